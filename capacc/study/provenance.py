@@ -3,6 +3,7 @@
 import hashlib
 import importlib.metadata
 import platform
+from functools import cache
 from pathlib import Path
 
 from capacc import cases as built_in
@@ -16,6 +17,13 @@ PACKAGES = ("dask", "distributed", "numba", "numpy", "pandas", "scipy", "xarray"
 def sha256(path: Path) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@cache
+def code_digest() -> str:
+    """A hash of capacc's own source, which can change while its version number does not."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
 
 
 def record(source: str | Path, system: System) -> Record:

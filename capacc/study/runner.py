@@ -22,7 +22,6 @@ from capacc.study import provenance, records, spec
 from capacc.study.cache import baseline_for
 from capacc.study.records import Record
 from capacc.system import System, identity
-from capacc.version import __version__
 
 log = logging.getLogger("capacc")
 
@@ -91,8 +90,8 @@ class Runner:
         return system
 
     def _once(self, key: list[Any], work: Callable[[], Record]) -> Record:
-        """The work's result and warnings, from the last run if that got so far."""
-        digest = hashlib.sha256(repr([__version__, *key]).encode()).hexdigest()[:24]
+        """The work's result and warnings, from the last run of this code if that got so far."""
+        digest = hashlib.sha256(repr([provenance.code_digest(), *key]).encode()).hexdigest()[:24]
         file = self.progress / f"{digest}.json"
         try:
             piece = json.loads(file.read_bytes())

@@ -40,6 +40,15 @@ def repair_cautions(parts: Iterable[Fallible]) -> list[str]:
 def cautions(system: System) -> list[str]:
     """The assumptions that also get a warning."""
     found = repair_cautions([*system.resources.values(), *system.lines])
+    if frozen := [
+        part.name
+        for part in (*system.resources.values(), *system.lines)
+        if not any(rate.any() for rate in outages.rates_per_hour(system, part))
+    ]:
+        found.append(
+            f"Both mttf_h and mttr_h are endless for {abridge(frozen)}, which gives no outage "
+            "rate. They are taken never to fail."
+        )
     spellings = defaultdict[str, set[str]](set)
     for part in system.resources.values():
         spellings["".join(part.class_.casefold().split())].add(part.class_)

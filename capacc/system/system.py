@@ -36,15 +36,23 @@ class Scenario:
     weight: float = 1.0
 
 
+def _is_immutable(array: np.ndarray) -> bool:
+    """A read-only array may be a view of one that its owner still edits. `bytes` never change."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return isinstance(owner, bytes) and array.flags.c_contiguous and array.flags.aligned
+
+
 def _frozen(what: str, values: Any, dtype: Any = float) -> np.ndarray:
-    if isinstance(values, np.ndarray) and values.dtype == dtype and not values.flags.writeable:
-        return values
+    """A copy that nobody can change. Systems made from one another share theirs."""
     try:
-        array = np.array(values, dtype=dtype, order="C")
+        array = np.asarray(values, dtype=dtype)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} cannot be read as an array: {error}.") from None
-    array.flags.writeable = False
-    return array
+    if _is_immutable(array):
+        return array
+    return np.frombuffer(array.tobytes(), array.dtype).reshape(array.shape)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
