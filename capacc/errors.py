@@ -1,10 +1,12 @@
 """The errors and the warning that users are meant to see."""
 
+import contextlib
 import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 
 class CapaccError(Exception):
@@ -34,6 +36,22 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "capacc":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CapaccWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Collects capacc's warnings for the results, and still shows them."""
+    noted: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def note(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+            if category is CapaccWarning and str(message) not in noted:
+                noted.append(str(message))
+            show(message, category, *rest)
+
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield noted
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

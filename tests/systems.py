@@ -131,5 +131,5 @@ def _dense_values(question, model, samples, episodes):
 def per_sample(evaluator, perturbations, metric="eue", slope=None):
     """values[sample, perturbation] from the product's own replay."""
     function = partial(_dense_values, Question(as_batch(perturbations), metric, slope))
-    reach = [p * 0.1 for p in perturbations] if slope else perturbations
+    reach = [p * evaluator.model.carry_step_mw for p in perturbations] if slope else perturbations
     return np.vstack(evaluator.reduce("test", function, reach))

@@ -75,22 +75,20 @@ def measure(name: str, samples: int, workers: int, methods: list[str]) -> Record
 
 def measure_stages(name: str, samples: int) -> Record:
     """Core time for each sample in each stage of one chunk, with no scheduler."""
-    import numpy as np
-
     import capacc
     from capacc.baseline import chunks
 
     system = system_named(name)
     baseline = capacc.simulate(system, samples, chunk_samples=samples)
     store, model = baseline._store, chunks.model_of(system)
-    screen, rows = model.screen(store.settings.allowance_mw), chunks.read_rows(store, 0)
-    all_quiet = screen._replace(slack_mw=screen.slack_mw + np.inf)
+    screen, rows = model.screen(chunks.stored_need(store)), chunks.read_rows(store, 0)
+    all_quiet = screen._replace(slack_mw=screen.slack_mw + float("inf"))
     work = {
         "bound": lambda: list(chunks.draw(model, all_quiet, 1, 0, samples)),
         "draw": lambda: list(chunks.draw(model, screen, 1, 0, samples)),
         "write": lambda: chunks.write_chunk(store, 0),
         "read": lambda: chunks.read_rows(store, 0),
-        "episodes": lambda: chunks.find_episodes(model, 1, rows, np.zeros((1, 1))),
+        "episodes": lambda: chunks.find_episodes(model, 1, rows, model.need()),
     }
     turns = [{key: timed(each)["core_s"] for key, each in work.items()} for _ in range(7)]
     # The best turn, because the stages are differences, which noise would swamp.

@@ -1,12 +1,11 @@
 """Accreditation from a baseline: choose the directions, and run the method along them."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import xarray as xr
 
-from capacc.accreditation import directions, results, steps
+from capacc.accreditation import directions, doubts, results, steps
 from capacc.accreditation.additions import average_credits
 from capacc.accreditation.directions import Direction, Subject
 from capacc.accreditation.marginal import Method
@@ -18,24 +17,36 @@ from capacc.baseline.estimator import Estimator
 from capacc.baseline.model import Model
 from capacc.errors import InputError, abridge, expect, warn
 from capacc.risk.measures import Risk
-from capacc.risk.metrics import FEW_SHORTFALLS
 from capacc.system import Resource, Storage, System, Unit
 
 
-def _check_room_to_shrink(model: Model, rows: Sequence[Direction], step_mw: float) -> None:
-    system = model.system
-    too_small = {
-        name: None
-        for row in rows
-        for name in row.members
-        if not isinstance(system.resources[name], Unit)
-        and (name in model.candidates or 0 < system.nameplate_mw(name) < step_mw)
+def _room_mw(model: Model, rows: Sequence[Direction]) -> dict[str, float]:
+    """How far each store or demand response can shrink. A unit's output can go below zero."""
+    parts = [model.system.resources[name] for row in rows for name in row.members]
+    return {
+        part.name: 0.0 if part.name in model.candidates else model.system.nameplate_mw(part)
+        for part in parts
+        if not isinstance(part, Unit) and model.system.nameplate_mw(part)
     }
-    if too_small:
+
+
+def _check_room_to_shrink(model: Model, rows: Sequence[Direction], step_mw: float) -> None:
+    if too_small := [name for name, mw in _room_mw(model, rows).items() if not mw or mw < step_mw]:
         raise InputError(
             f"A central difference takes {step_mw:g} MW away, which is more than there is of "
             f"{abridge(too_small)}. Give a smaller --step, or --difference forward."
         )
+
+
+def _for_interfaces(method: Method) -> Method:
+    """A step back that would be cut short is never taken, as it would be divided by the whole."""
+    if method.central and method.estimator.model.least_transfer_mw < method.step_mw:
+        warn(
+            f"A central difference takes {method.step_mw:g} MW from each interface, and at times "
+            "one carries less than that. So interfaces get a forward difference."
+        )
+        return replace(method, central=False)
+    return method
 
 
 def _usable(model: Model, rows: list[Direction], options: Options) -> list[Direction]:
@@ -69,17 +80,12 @@ def plan(
     return candidates, rows
 
 
-def _check_shortfalls(baseline: Baseline, model: Model) -> None:
+def _check_shortfalls(baseline: Baseline) -> None:
     if not baseline._short_samples:
         raise InputError(
             f"There is no shortfall in any of the {baseline.samples:,} samples, so there are no "
             "factors: capacity has no risk to reduce. Raise the load with --load-scale (`capacc "
             "calibrate` finds the scale that meets a target), or give more --samples."
-        )
-    if baseline._short_samples < FEW_SHORTFALLS and model.is_random:
-        warn(
-            f"Only {baseline._short_samples} of the samples have a shortfall, so the factors and "
-            "their errors are rough. Give more --samples, or --target-rse."
         )
 
 
@@ -95,7 +101,6 @@ def _marginal(method: Method, rows: Sequence[Direction], classes: Sequence[Direc
                 wanted["power_factor", row.name] = row.per_mw - longer * (1 / row.nameplate_mw)
                 wanted["energy_factor", row.name] = longer * (1 / energy_mwh)
     found = dict(zip(wanted, method.credits(list(wanted.values())), strict=True))
-    results.warn_of_noise(method, {row.name: found["factor", row.name] for row in rows})
 
     sums = {
         ("mean", group.name): [
@@ -135,7 +140,7 @@ def run(
     candidates, rows = plan(baseline.system, resources, options)
     evaluator, step_mw = baseline._evaluator(candidates), steps.parse_step(options.step)
     model, is_marginal = evaluator.model, options.addition == "marginal"
-    _check_shortfalls(baseline, model)
+    _check_shortfalls(baseline)
     method = Method(
         str(options.method),
         Estimator(evaluator, options.metric, Risk.parse(options.risk)),
@@ -150,25 +155,29 @@ def run(
         rows, classes = classes + new, []
     elif options.by != "class" and not (with_classes and is_marginal):
         classes = []
-    if step_mw is None and is_marginal:
-        method = replace(
-            method, step_mw=steps.smallest_clear_step(method, [r.per_mw for r in rows])
-        )
     if is_marginal:
+        if step_mw is None:
+            room_mw = _room_mw(model, rows).values() if method.central else ()
+            ways, most_mw = [row.per_mw for row in rows], min([baseline._depth_mw, *room_mw])
+            step_mw = steps.smallest_clear_step(method, ways, most_mw)
+            method = replace(method, step_mw=step_mw)
+        if options.by == "interface":
+            method = _for_interfaces(method)
         found = _marginal(method, rows, classes)
-    else:
+    else:  # The whole is the step, so the smallest whole sets the tolerance.
+        method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
         found = _average(method, rows, options.addition == "first-in")
-    if failed := [row.name for row in rows if math.isnan(found["factor", row.name].factor)]:
-        warn(f"The {method.solver} search did not converge: no factor for {abridge(failed)}.")
+    credits = {row.name: found["factor", row.name] for row in rows}
+    doubts.warn_of_all(baseline, method, rows, credits, is_marginal)
 
     settings = results.settings(method, options)
-    each = results.tabulate(baseline, method, rows, found, "factor").assign_attrs(settings)
+    each = results.tabulate(baseline, method, rows, found, "factor", settings)
     if not classes:
         return [each]
     found |= {("mean", row.name): found["factor", row.name] for row in new}
     found = {key: credit for key, credit in found.items() if key[0] in ("mean", "interaction")}
-    means = results.tabulate(baseline, method, classes + new, found, "mean")
-    means = means.assign_attrs(settings | {"by": "class"})
+    settings |= {"by": "class"}
+    means = results.tabulate(baseline, method, classes + new, found, "mean", settings)
     return [means] if options.by == "class" else [each, means]
 
 
@@ -189,6 +198,9 @@ def accredit(
     tolerance: float | None = None,
 ) -> xr.Dataset:
     """Factors over `resource`, with paired standard errors. docs/methods.md has the equations.
+
+    With three or more scenarios, a marginal factor also has `weather_stderr`, the error from
+    having these weather years and no others, and its range as one of them is left out.
 
     method: "ipa" (the default for EUE), "mri", "elcc", "efc" or "ipa-paper".
     resources: names of resources or classes, candidates and Portfolios. Default: all.

@@ -7,13 +7,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from capacc.accreditation.roots import Equation, solve
+from capacc.accreditation.roots import RESOLUTION, Equation, Solution, flat_stretches, solve
 from capacc.accreditation.solvers import Search
 from capacc.baseline import perturbation
 from capacc.baseline.estimator import Contrast, Estimator, change, scaled
 from capacc.baseline.perturbation import NOTHING, Perturbation
 from capacc.errors import InputError
 from capacc.risk.moments import Moments
+from capacc.risk.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,27 @@ class Credit:
     """`error` is a contrast whose sampling error is that of the factor, for use in combinations."""
 
     factor: float
-    stderr: float
+    noise: Noise
     evaluations: int
     error: Contrast
     mri: float = math.nan
     mri_stderr: float = math.nan
     reference_clearance: float = math.inf  # The effect of a perfect step, in standard errors.
+    flat_mw: float = 0.0  # The length of the stretch of load over which a count does not move.
+
+    @staticmethod
+    def of(solution: Solution, flat_mw: float, per_mw: float = 1.0) -> "Credit":
+        x, noise, evaluations, error, _ = solution
+        return Credit(
+            x * per_mw, noise.scaled(per_mw), evaluations, scaled(error, per_mw), flat_mw=flat_mw
+        )
+
+    def allowing_for_flats(self, size_mw: float) -> "Credit":
+        """Any load along a flat stretch would do as well, so a long one leaves no factor."""
+        if self.flat_mw > size_mw / 2:
+            return replace(self, factor=math.nan, noise=self.noise.scaled(math.nan))
+        grain = math.hypot(self.noise.grain, self.flat_mw / size_mw / math.sqrt(12))
+        return replace(self, noise=self.noise._replace(grain=grain)) if self.error else self
 
 
 @dataclass(frozen=True)
@@ -47,15 +63,15 @@ class Method:
 
     @property
     def tolerance(self) -> float:
-        return self.tolerance_mw or min(0.1, self.step_mw / 100)
+        """Of a search for the worth of `step_mw`: fine for the factor, and for the system."""
+        return self.tolerance_mw or min(
+            self.step_mw / 100, self.estimator.model.size_mw * RESOLUTION
+        )
 
     def measure(self, label: str, contrasts: Sequence[Contrast]) -> Moments:
         """Of outcomes, or for IPA of their slopes."""
-        if not self.is_pathwise:
-            return self.estimator.estimate(label, contrasts)
-        return self.estimator.slopes(
-            label, contrasts, "exact" if self.name == "ipa" else "shortage"
-        )
+        slope = {"ipa": "exact", "ipa-paper": "shortage"}.get(self.name)
+        return self.estimator.estimate(label, contrasts, slope)
 
     def saving(self, per_mw: Perturbation) -> Contrast:
         """The fall in risk for each MW along a direction."""
@@ -82,25 +98,23 @@ class Method:
         return self._ratios(directions)
 
     def _ratios(self, directions: Sequence[Perturbation]) -> list[Credit]:
-        reference, *savings = contrasts = [self.saving(d) for d in (self.firm, *directions)]
-        moments = self.measure(self.name, contrasts)
+        contrasts = [self.saving(d) for d in (self.firm, *directions)]
+        reference, moments = contrasts[0], self.measure(self.name, contrasts)
         clearance = self._check_reference(moments)
         evaluations = 0 if self.is_pathwise else 1 + self.central
-        columns = (moments.ratio, moments.ratio_stderr, moments.mean, moments.stderr)
+        columns = (moments.ratio.tolist(), moments.ratio_noise(), moments.mean, moments.noise())
         return [
             Credit(
                 factor,
-                stderr,
+                noise,
                 evaluations,
                 scaled([*saving, *scaled(reference, -factor)], 1 / moments.mean[0]),
-                mri,
-                mri_stderr,
+                float(mri),
+                mri_noise.stderr,
                 clearance,
             )
-            for saving, (factor, stderr, mri, mri_stderr) in zip(
-                savings, np.transpose(columns)[1:].tolist(), strict=True
-            )
-        ]
+            for saving, factor, noise, mri, mri_noise in zip(contrasts, *columns, strict=True)
+        ][1:]
 
     def _check_reference(self, moments: Moments) -> float:
         if not moments.mean[0] > 0:
@@ -108,10 +122,9 @@ class Method:
                 "Firm capacity" if self.is_pathwise else f"{self.step_mw:g} MW of firm capacity"
             )
             raise InputError(
-                f"{amount} at the reference does not lower the {self.estimator.risk} of "
-                f"{self.estimator.metric}, so any effect is lost in noise and there are no "
-                "factors. Try a larger --step, more "
-                "--samples, another --risk or --reference, or --metric eue."
+                f"{amount} at the reference does not lower {self.estimator}, so any effect is "
+                "lost in noise and there are no factors. Try a larger --step, more --samples, "
+                "another --risk or --reference, or --metric eue."
             )
         return moments.mean[0] / moments.stderr[0] if moments.stderr[0] > 0 else math.inf
 
@@ -122,6 +135,8 @@ class Method:
         def contrast(step: Perturbation, mw: float) -> Contrast:
             return change(step - firm * mw) if is_elcc else change(step, firm * mw)
 
+        if not self.estimator.is_smooth:  # To see how long the baseline's own flat stretch is.
+            directions = [*directions, NOTHING]
         steps, reference = [d * step_mw for d in directions], self.saving(firm)
         ends = [p for step in steps for mw in (0, step_mw) for _, p in contrast(step, mw)]
         self.estimator.evaluator.hold(ends)
@@ -131,30 +146,31 @@ class Method:
             f"{self.name} start", [reference, *map(self.saving, directions if guided else ())]
         )
         clearance = self._check_reference(first)
-        peak_mw = max(abs(self.estimator.model.system.peak_mw), 100 * step_mw)
+        most_mw = max(self.estimator.model.size_mw, 100 * step_mw)
         search = Search(
             0.0,
             step_mw,
             self.tolerance,
             slope=first.mean[0],
-            limits=(-peak_mw, peak_mw),
+            limits=(-most_mw, most_mw),
             smooth=self.estimator.is_smooth,
             leftmost=not is_elcc,
         )
         starts = np.clip(first.ratio[1:], 0, 1) * step_mw if guided else np.zeros(len(steps))
         equations = [
-            Equation(partial(contrast, step), replace(search, start=float(start)), step_mw / 2)
+            Equation(partial(contrast, step), replace(search, start=float(start)))
             for step, start in zip(steps, starts, strict=True)
         ]
+        solutions = solve(self.estimator, self.name, equations, self.solver, reference)
+        found = flat_stretches(self.estimator, self.name, equations, solutions)
+        baseline_flat_mw = 0.0 if self.estimator.is_smooth else found.pop()[1]
         return [
-            Credit(
-                s.x / step_mw,
-                s.stderr / step_mw,
-                s.evaluations + guided,
-                scaled(s.error, 1 / step_mw),
+            replace(
+                Credit.of(solution, max(flat_mw, baseline_flat_mw), 1 / step_mw),
+                evaluations=solution.evaluations + guided,
                 reference_clearance=clearance,
-            )
-            for s in solve(self.estimator, self.name, equations, self.solver, reference)
+            ).allowing_for_flats(step_mw)
+            for solution, flat_mw in found
         ]
 
     def combine(self, sums: Sequence[Sequence[tuple[float, Credit]]]) -> list[Credit]:
@@ -164,13 +180,22 @@ class Method:
         errors = [
             [term for w, credit in terms for term in scaled(credit.error, w)] for terms in sums
         ]
-        stderr = self.measure(f"{self.name} errors", errors).stderr
-        return [
-            Credit(
-                math.fsum(w * credit.factor for w, credit in terms),
-                math.nan if any(math.isnan(credit.stderr) for _, credit in terms) else float(error),
-                sum(credit.evaluations for _, credit in terms),
-                contrast,
+        combined = []
+        for terms, error, noise in zip(
+            sums, errors, self.measure(f"{self.name} errors", errors).noise(), strict=True
+        ):
+            parts = [credit.noise.scaled(w) for w, credit in terms]
+            noise = noise._replace(
+                shifts=np.sum([part.shifts for part in parts], axis=0),
+                grain=math.hypot(*(part.grain for part in parts)),
             )
-            for terms, contrast, error in zip(sums, errors, stderr, strict=True)
-        ]
+            combined.append(
+                Credit(
+                    math.fsum(w * credit.factor for w, credit in terms),
+                    noise.scaled(math.nan if any(math.isnan(p.stderr) for p in parts) else 1.0),
+                    sum(credit.evaluations for _, credit in terms),
+                    error,
+                    flat_mw=max(credit.flat_mw for _, credit in terms),
+                )
+            )
+        return combined

@@ -1,7 +1,7 @@
-"""Credits as a dataset, with their settings, and the warnings that they call for."""
+"""Credits as a dataset, with their settings."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,12 @@ from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
 from capacc.accreditation.options import Options
 from capacc.baseline.baseline import Baseline
-from capacc.baseline.evaluate import PAIRED_STEP, has_exact_slope
-from capacc.errors import abridge, warn
+from capacc.risk.noise import Weather
 
 Credits = dict[tuple[str, str], Credit]
 """By the variable that each goes to, and the name of its row."""
 
+MARGINAL = "marginal factor times nameplate"
 EXTRAS = ("power_factor", "energy_factor", "interaction")
 
 
@@ -26,57 +26,52 @@ def settings(method: Method, options: Options) -> dict[str, Any]:
         name: getattr(options, name) for name in ("method", "metric", "risk", "by", "addition")
     }
     found |= {"joint": int(options.joint), "reference": options.reference or "load share"}
-    if method.name in ("elcc", "efc"):
+    is_marginal, model = options.addition == "marginal", method.estimator.model
+    found["accredited_as"] = MARGINAL if is_marginal else "worth of the whole"
+    if method.name in ("elcc", "efc") or not is_marginal:
         found |= {"solver": method.solver, "tolerance_mw": method.tolerance}
     if method.name == "mri":
-        found["difference"] = options.difference
+        found["difference"] = "central" if method.central else "forward"
     if not method.is_pathwise:
-        return found | {"step_mw": method.step_mw}
-    if method.name == "ipa-paper" or has_exact_slope(method.estimator.model):
+        asked_mw = method.step_mw if is_marginal else steps.parse_step(options.step) or Options.step
+        return found | {"step_mw": asked_mw}
+    if method.name == "ipa-paper" or model.has_exact_slope:
         return found | {"derivative": "pathwise"}
-    warn(
-        "Demand response that must be paid back has no exact pathwise derivative, so IPA uses a "
-        f"paired step of {PAIRED_STEP} MW."
-    )
-    return found | {"derivative": "paired step", "step_mw": PAIRED_STEP}
-
-
-def warn_of_noise(method: Method, credits: Mapping[str, Credit]) -> None:
-    if method.is_pathwise or not method.estimator.model.is_random:
-        return
-    # With a count, an exact zero may only mean that the step was too short to move it.
-    lost = [
-        name
-        for name, credit in credits.items()
-        if abs(credit.factor) < steps.CLEAR * credit.stderr
-        or (credit.factor == 0 and not method.estimator.is_smooth)
-        or credit.reference_clearance < steps.CLEAR
-    ]
-    if lost:
-        warn(
-            f"The effect of a {method.step_mw:g} MW step is lost in sampling noise for "
-            f"{abridge(lost, 4)}. Give a larger --step, --step auto, or more --samples."
-        )
+    return found | {"derivative": "paired step", "step_mw": model.carry_step_mw}
 
 
 def _stderr(baseline: Baseline, method: Method, row: Direction, credit: Credit) -> float:
-    """Where no sample tells a resource from the reference or from nothing, the next one might.
+    """The samples' own error, but no less than the kind of sample that was not drawn could make it.
 
-    A typical shortfall moves a factor by up to the ceiling over the count of them.
+    A typical shortfall moves a factor by up to the ceiling, over the count of shortfalls.
     """
+    model, noise = method.estimator.model, credit.noise
     if math.isnan(credit.factor):
         return math.nan
-    if not method.estimator.model.is_random or row.per_mw == method.firm:
-        return credit.stderr if credit.stderr > 1e-12 else 0.0
-    hits = baseline._short_samples
-    if hits < 2:
+    if not model.is_random or row.per_mw == method.firm:
+        return noise.stderr if noise.stderr > 1e-12 else 0.0
+    hits = min(baseline._short_samples, method.estimator.risk.support(baseline.samples))
+    if hits < 2 or math.isnan(noise.stderr):
         return math.nan
-    dust = 1e-5 * max(abs(credit.factor), 1) / math.sqrt(hits)  # The root of a rounding error.
-    return method.ceiling / hits if credit.stderr < dust else credit.stderr
+    # A variance is a difference of large sums, so an error this small is only their rounding.
+    if noise.plain_stderr < 1e-5 * max(abs(credit.factor), 1) / math.sqrt(hits):
+        noise = noise._replace(plain_stderr=0.0, bearing=0.0)
+    least = noise.scarcity and noise.scarcity * method.ceiling / hits
+    if can_fail := [share for name, share in row.shares.items() if name in model.failing]:
+        # A reliable unit may never have been seen out in a shortfall. After none in n, the chance
+        # of one is below 3/n, and 1.96 of these errors reach that far.
+        hits = min(hits, baseline._equal_shortfalls)
+        least = max(least, 1.53 * max(can_fail) * abs(credit.factor) / hits)
+    return max(noise.stderr, least)
 
 
 def tabulate(
-    baseline: Baseline, method: Method, rows: Sequence[Direction], found: Credits, kind: str
+    baseline: Baseline,
+    method: Method,
+    rows: Sequence[Direction],
+    found: Credits,
+    kind: str,
+    settings: dict[str, Any],
 ) -> xr.Dataset:
     def column(values: Iterable[Any], dtype: type = float, **attributes: str) -> tuple:
         array: np.ndarray = np.array(list(values), dtype)
@@ -87,9 +82,16 @@ def tabulate(
         "factor": column((c.factor for _, c in pairs), long_name="accredited MW per MW"),
         "stderr": column(_stderr(baseline, method, *pair) for pair in pairs),
         "nameplate_mw": column((row.nameplate_mw for row in rows), units="MW"),
-        "accredited_mw": column((c.factor * row.nameplate_mw for row, c in pairs), units="MW"),
+        "accredited_mw": column(
+            (c.factor * row.nameplate_mw for row, c in pairs),
+            units="MW",
+            long_name=settings["accredited_as"],
+        ),
         "evaluations": column((c.evaluations for _, c in pairs), int),
     }
+    if settings["addition"] == "marginal" and any(c.noise.shifts.size for _, c in pairs):
+        weather = [Weather.of(c.factor + c.noise.shifts) for _, c in pairs]
+        variables |= zip(Weather._fields, map(column, zip(*weather, strict=True)), strict=True)
     if not all(math.isnan(c.mri) for _, c in pairs):
         variables["mri"] = column((c.mri for _, c in pairs), long_name="fall in risk per MW")
         is_random = method.estimator.model.is_random
@@ -100,10 +102,10 @@ def tabulate(
         some = [found.get((extra, row.name)) for row in rows]
         if any(some):
             variables[extra] = column(c.factor if c else math.nan for c in some)
-            variables[f"{extra}_stderr"] = column(c.stderr if c else math.nan for c in some)
+            variables[f"{extra}_stderr"] = column(c.noise.stderr if c else math.nan for c in some)
     coords = {
         "resource": column((row.name for row in rows), object),
         "class": column((row.class_ for row in rows), object),
         "region": column((row.region for row in rows), object),
     }
-    return xr.Dataset(variables, coords, baseline._attributes())
+    return xr.Dataset(variables, coords, baseline._attributes() | settings)

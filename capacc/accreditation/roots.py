@@ -3,61 +3,67 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from capacc.accreditation.solvers import Point, Root, Search, find_root
 from capacc.baseline.estimator import Contrast, Estimator, scaled
-from capacc.baseline.evaluate import carry_step
+from capacc.risk.metrics import Z95
+from capacc.risk.noise import NO_SHIFTS, Noise
 
 PILOT_SAMPLES = 1000
+STRIDE = 1 / 500
+"""As a share of the system's size: a first guess at a distance over which a count has a slope."""
+
+RESOLUTION = 1 / 50_000
+"""As a share of the system's size: a distance too short to matter."""
 
 
 @dataclass(frozen=True)
 class Equation:
-    """contrast(x) = target, where the left side rises with x.
+    """contrast(x) = target, where the left side rises with x, which is in MW.
 
     Risk grows about exponentially with load, so given the `level` of risk at the root, the search
-    works on a log scale. `width` is a distance in x over which even a counting metric has a slope.
+    works on a log scale.
     """
 
     contrast: Callable[[float], Contrast]
     search: Search
-    width: float
     target: float = 0.0
     level: float | None = None
 
 
 class Solution(NamedTuple):
-    """`error` is a contrast whose sampling error is that of x. All is NaN without convergence."""
+    """`error` is a contrast whose sampling error is that of x. Without convergence, x is NaN."""
 
     x: float
-    stderr: float
+    noise: Noise
     evaluations: int
     error: Contrast
     points: Sequence[Point]
 
 
-def _point(equation: Equation, x: float, value: float, slope: float, stderr: float) -> Point:
+def _point(equation: Equation, x: float, value: float, slope: float, noise: Noise) -> Point:
     if equation.level is None:
-        return Point(x, value, slope, stderr)
+        return Point(x, value, slope, noise)
     risk = equation.level + value
     if risk <= equation.level * 1e-12:
-        return Point(x, -math.inf, math.nan, stderr)
-    return Point(x, math.log1p(value / equation.level), slope / risk, stderr)
+        return Point(x, -math.inf, math.nan, noise)
+    return Point(x, math.log1p(value / equation.level), slope / risk, noise)
 
 
-def _search_all(
+def search_all(
     estimator: Estimator,
     label: str,
     equations: Sequence[Equation],
-    solver: str,
-    reference: Contrast,
+    solver: str = "secant",
+    reference: Contrast = (),
 ) -> list[Root]:
+    """`reference` is the fall in risk for each firm MW, if x is firm MW."""
     searches = {i: find_root(equation.search, solver) for i, equation in enumerate(equations)}
     asked, roots = {i: next(search) for i, search in searches.items()}, {}
-    nudge = carry_step(estimator.model) if solver == "newton" and estimator.is_smooth else 0
+    nudge = estimator.model.carry_step_mw if solver == "newton" and estimator.is_smooth else 0
     number = 0
     while asked:
         number += 1
@@ -65,16 +71,19 @@ def _search_all(
         if nudge:  # The pathwise slope, carried forward from each point.
             contrasts += [equations[i].contrast(x + nudge) for i, x in asked.items()]
         moments = estimator.estimate(f"{label} round {number}", [reference, *contrasts])
-        # Away from its root a contrast also holds some firm MW, whose noise is not the root's.
-        stderr = moments.residual_stderr if moments.mean[0] else moments.stderr
-        values, dust = moments.mean[1:], 1e-10 * abs(moments.mean[0])
+        if per_mw := moments.mean[0]:
+            # Away from its root a contrast also holds some firm MW, whose noise is not the root's.
+            noises = [noise.scaled(per_mw) for noise in moments.ratio_noise()]
+        else:  # Nothing says how steep the equation is without a year, so nor how far x moves.
+            noises = [noise._replace(shifts=NO_SHIFTS) for noise in moments.noise()]
+        values, dust = moments.mean[1:], 1e-10 * abs(per_mw)
         slopes = np.diff(values.reshape(2, -1), axis=0)[0] / nudge if nudge else values * np.nan
         for k, (i, x) in enumerate(list(asked.items())):
             value = float(values[k] - equations[i].target)
             value = 0.0 if abs(value) <= dust else value
             try:
                 asked[i] = searches[i].send(
-                    _point(equations[i], x, value, slopes[k], stderr[k + 1])
+                    _point(equations[i], x, value, slopes[k], noises[k + 1])
                 )
             except StopIteration as finished:
                 roots[i] = finished.value
@@ -82,54 +91,79 @@ def _search_all(
     return [roots[i] for i in range(len(equations))]
 
 
-def measure_slopes(
-    estimator: Estimator, label: str, equations: Sequence[Equation], at: Sequence[float]
-) -> np.ndarray:
+Slopes = tuple[Sequence[float], Sequence[int]]
+"""Each equation's slope around its root, and the evaluations that it took."""
+
+
+def _chords(
+    estimator: Estimator,
+    label: str,
+    equations: Sequence[Equation],
+    roots: Sequence[Root],
+    widths: Sequence[float],
+) -> list[float]:
+    """The slope over a width to each side of the root."""
     contrasts = [
-        [*each.contrast(x + each.width), *scaled(each.contrast(x - each.width), -1)]
-        for each, x in zip(equations, at, strict=True)
+        [*each.contrast(root.x + width), *scaled(each.contrast(root.x - width), -1)]
+        for each, root, width in zip(equations, roots, widths, strict=True)
     ]
-    widths = np.array([2 * equation.width for equation in equations])
-    return estimator.estimate(f"{label} slope", contrasts).mean / widths
+    return (estimator.estimate(f"{label} slope", contrasts).mean / widths / 2).tolist()
 
 
-def _invert(
+def _smooth_slopes(
     estimator: Estimator, label: str, equations: Sequence[Equation], roots: Sequence[Root]
-) -> tuple[list[float], list[int]]:
-    """Slopes for a metric that moves in uneven jumps, and the evaluations that they took.
+) -> Slopes:
+    """The last two points give the slope at the root.
 
-    Each is measured between the roots for a target two standard errors lower and two higher
+    A root far from the baseline may lie at a kink, so its slope is measured again, over the two
+    standard errors to each side within which it could really have fallen.
+    """
+    slopes, widths = [], {}
+    for i, (equation, root) in enumerate(zip(equations, roots, strict=True)):
+        a, b = root.nearest[0], root.nearest[-1]
+        rise = (a.value - b.value) * (equation.level or 1.0)
+        slopes.append(rise / (a.x - b.x) if a.x != b.x else math.nan)
+        if equation.level or a.x == b.x:
+            reach = 2 * a.noise.plain_stderr / slopes[i] if slopes[i] > 0 else 0.0
+            widths[i] = max(reach, equation.search.tolerance)
+    if widths:
+        some = [equations[i] for i in widths], [roots[i] for i in widths]
+        for i, slope in zip(
+            widths, _chords(estimator, label, *some, [*widths.values()]), strict=True
+        ):
+            slopes[i] = slope
+    return slopes, [2 * (i in widths) for i in range(len(roots))]
+
+
+def _uneven_slopes(
+    estimator: Estimator, label: str, equations: Sequence[Equation], roots: Sequence[Root]
+) -> Slopes:
+    """For a metric that moves in uneven jumps.
+
+    Each slope is measured between the roots for a target two standard errors lower and two higher
     (Woodruff's interval), which is the stretch over which the root could really have fallen.
     """
-    shifted, gaps = [], []
-    for equation, root in zip(equations, roots, strict=True):
-        gaps.append(4 * root.nearest[0].stderr)
-        reach = (
-            max(gaps[-1] / equation.search.slope, equation.search.tolerance)
-            if equation.search.slope > 0
-            else equation.width
-        )
+    stride = estimator.model.size_mw * STRIDE
+    guesses, counts = [equation.search.slope for equation in equations], 0
+    if not all(guess > 0 for guess in guesses):
+        guesses, counts = _chords(estimator, label, equations, roots, [stride] * len(roots)), 2
+    shifted, stderrs = [], [root.nearest[0].noise.plain_stderr for root in roots]
+    for equation, root, stderr, guess in zip(equations, roots, stderrs, guesses, strict=True):
+        reach = max(4 * stderr / guess, equation.search.tolerance) if guess > 0 else stride
         for sign in (-1, 1):
             low, high = sorted((root.x, root.x + sign * reach))
-            search = replace(
-                equation.search,
-                low=low,
-                high=high,
-                start=root.x + sign * reach / 2,
-                tolerance=min(reach / 4, equation.width / 16),
-            )
-            shifted.append(
-                replace(
-                    equation,
-                    search=search,
-                    target=equation.target + sign * gaps[-1] / 2,
-                    level=None,
-                )
-            )
-    edges = _search_all(estimator, f"{label} error", shifted, "secant", ())
-    pairs = list(zip(edges[::2], edges[1::2], strict=True))
-    slopes = [gap / max(b.x - a.x, 1e-12) for gap, (a, b) in zip(gaps, pairs, strict=True)]
-    return slopes, [len(a.points) + len(b.points) for a, b in pairs]
+            start, tolerance = root.x + sign * reach / 2, min(reach, stride) / 8
+            search = replace(equation.search, low=low, high=high, start=start, tolerance=tolerance)
+            target = equation.target + sign * 2 * stderr
+            shifted.append(replace(equation, search=search, target=target, level=None))
+    edges = search_all(estimator, f"{label} error", shifted)
+    slopes, evaluations = [], []
+    for root, stderr, a, b in zip(roots, stderrs, edges[::2], edges[1::2], strict=True):
+        # Where one edge is much the further, an interval around the root must still reach it.
+        spread = max((b.x - a.x) / 4, abs(a.x + b.x - 2 * root.x) / Z95, stride * 1e-12)
+        slopes.append(stderr / spread)
+        evaluations.append(counts + len(a.points) + len(b.points))
+    return slopes, evaluations
 
 
 def solve(
@@ -140,32 +174,35 @@ def solve(
     reference: Contrast = (),
 ) -> list[Solution]:
     """By the delta method, a root's error is that of its contrast over the slope there."""
-    roots = _search_all(estimator, label, equations, solver, reference)
-    slopes, extra = np.full(len(roots), np.nan), np.zeros(len(roots), int)
+    roots = search_all(estimator, label, equations, solver, reference)
     noisy = [
-        i for i, root in enumerate(roots) if not math.isnan(root.x) and root.nearest[0].stderr > 0
+        i
+        for i, root in enumerate(roots)
+        if not math.isnan(root.x) and root.nearest[0].noise.plain_stderr > 0
     ]
-    if not estimator.is_smooth and noisy:
-        slopes[noisy], extra[noisy] = _invert(
-            estimator, label, [equations[i] for i in noisy], [roots[i] for i in noisy]
-        )
-    elif distant := [i for i in noisy if len(roots[i].points) < 2 or equations[i].level]:
-        some, at = [equations[i] for i in distant], [roots[i].x for i in distant]
-        slopes[distant], extra[distant] = measure_slopes(estimator, label, some, at), 2
+    slopes, extra = np.full(len(roots), np.nan), np.zeros(len(roots), int)
+    if noisy:
+        measure = _smooth_slopes if estimator.is_smooth else _uneven_slopes
+        some = [equations[i] for i in noisy], [roots[i] for i in noisy]
+        slopes[noisy], extra[noisy] = measure(estimator, label, *some)
     solutions = []
     for i, (equation, root) in enumerate(zip(equations, roots, strict=True)):
-        stderr, error = math.nan if math.isnan(root.x) else root.nearest[0].stderr, list[Any]()
-        if i in noisy:
-            a, b = root.nearest[0], root.nearest[-1]
-            slope = slopes[i] if extra[i] else (a.value - b.value) / (a.x - b.x)
-            stderr = stderr / slope if slope > 0 else math.nan
-            error = list(scaled(equation.contrast(root.x), -1 / slope)) if slope > 0 else []
-        if (
-            not estimator.is_smooth and root.nearest[0].x != root.x
-        ):  # A jump is anywhere in the bracket.
-            stderr = math.hypot(stderr, equation.search.tolerance / math.sqrt(12))
+        noise, error = root.nearest[0].noise, scaled((), 1)
+        shifts = noise.shifts / -equation.search.slope
+        if math.isnan(root.x) or (i in noisy and not slopes[i] > 0):
+            noise = noise.scaled(math.nan)
+        elif i in noisy:
+            noise, error = (
+                noise.scaled(-1 / slopes[i]),
+                scaled(equation.contrast(root.x), -1 / slopes[i]),
+            )
+        if not estimator.is_smooth:
+            # A jump is anywhere in the last bracket. The weather moves a root past many jumps, so
+            # for that the broad slope serves better than the one at the root.
+            jump = equation.search.tolerance / math.sqrt(12) * (root.nearest[0].x != root.x)
+            noise = noise._replace(grain=jump, shifts=shifts)
         solutions.append(
-            Solution(root.x, stderr, len(root.points) + int(extra[i]), error, root.points)
+            Solution(root.x, noise, len(root.points) + int(extra[i]), error, root.points)
         )
     return solutions
 
@@ -179,18 +216,46 @@ def solve_from_afar(
     """
     pilot = max(PILOT_SAMPLES, math.ceil(20 / (1 - estimator.risk.level)))
     if estimator.evaluator.samples > 2 * pilot:
-        rough = [replace(e, search=replace(e.search, tolerance=e.width / 2)) for e in equations]
-        equations = list(equations)
-        for i, root in enumerate(
-            _search_all(estimator.head(pilot), f"{label} pilot", rough, "secant", ())
-        ):
+        stride, equations = estimator.model.size_mw * STRIDE, list(equations)
+        rough = [replace(e, search=replace(e.search, tolerance=stride / 2)) for e in equations]
+        for i, root in enumerate(search_all(estimator.head(pilot), f"{label} pilot", rough)):
             if not math.isnan(root.x):
-                search, reach = equations[i].search, 3 * equations[i].width
-                low, high = (
-                    max(root.x - reach, search.limits[0]),
-                    min(root.x + reach, search.limits[1]),
-                )
-                equations[i] = replace(
-                    equations[i], search=replace(search, low=low, high=high, start=root.x)
-                )
+                search = equations[i].search
+                low = max(root.x - 3 * stride, search.limits[0])
+                high = min(root.x + 3 * stride, search.limits[1])
+                search = replace(search, low=low, high=high, start=root.x)
+                equations[i] = replace(equations[i], search=search)
     return solve(estimator, label, equations, solver)
+
+
+def flat_stretches(
+    estimator: Estimator, label: str, equations: Sequence[Equation], solutions: Sequence[Solution]
+) -> list[tuple[Solution, float]]:
+    """A count can meet its target all along a stretch of x, of which a search finds one end.
+
+    This gives each solution with the length of its stretch, which is infinite if it has no end.
+    Where the stretch holds an end of the expected range, which stands for a credit of nothing or
+    of everything, that end is the solution.
+    """
+    found, others = [(solution, 0.0) for solution in solutions], {}
+    for i, (equation, solution) in enumerate(zip(equations, solutions, strict=True)):
+        met = [point.x for point in solution.points if point.value == 0]
+        if met and not estimator.is_smooth:
+            search = equation.search
+            start = max(met) if search.leftmost else min(met)
+            low, high = min(search.low, start), max(search.high, start)
+            search = replace(search, low=low, high=high, start=start, leftmost=not search.leftmost)
+            others[i] = replace(equation, search=search)
+    for i, other in zip(
+        others, search_all(estimator, f"{label} flat", [*others.values()]), strict=True
+    ):
+        solution, search = solutions[i], equations[i].search
+        solution = solution._replace(evaluations=solution.evaluations + len(other.points))
+        zeros = [p for p in (*solution.points, *other.points) if p.value == 0]
+        first, last = min(p.x for p in zeros), max(p.x for p in zeros)
+        for end in (search.low, search.high):
+            if first <= end <= last and not any(p.noise.plain_stderr for p in zeros):
+                solution = solution._replace(x=end, noise=zeros[0].noise, error=())
+        endless = math.isnan(other.x + solutions[i].x)
+        found[i] = solution, math.inf if endless else last - first
+    return found

@@ -9,6 +9,8 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from capacc.risk.noise import Noise
+
 MOST_EVALUATIONS = 80
 
 
@@ -16,7 +18,7 @@ class Point(NamedTuple):
     x: float
     value: float
     slope: float = math.nan
-    stderr: float = math.nan
+    noise: Noise = Noise(math.nan)
 
 
 @dataclass(frozen=True)
@@ -110,9 +112,8 @@ def find_root(search: Search, solver: str) -> Generator[float, Point, Root]:
         points.append(point)
         if math.isnan(point.value):
             break
-        if point.value == 0 and (
-            search.smooth or x == (search.low if search.leftmost else search.high)
-        ):
+        # A smooth risk is flat only where none is left, which a search for the left end may meet.
+        if point.value == 0 and search.smooth and not search.leftmost:
             return Root(x, points)
         if point.value > 0 or (point.value == 0 and search.leftmost):
             above, right = point, x

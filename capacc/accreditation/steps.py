@@ -13,7 +13,9 @@ from capacc.errors import InputError
 PRESETS_MW = {"pjm": 100.0, "nyiso": 100.0, "iso-ne": 0.5}
 """The steps that the paper cites for these markets. No tariff's method is claimed."""
 
-LADDER_MW = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
+LARGE = 0.25
+"""As a share of the mean depth of a shortfall. Over that depth, risk changes by a factor of e."""
+
 CLEAR = 3
 """An effect is lost in noise below this many of its standard errors."""
 
@@ -49,10 +51,22 @@ def _clearance(method: Method, trials: Sequence[tuple[float, Perturbation]]) -> 
         return np.where(moments.mean > 0, moments.mean / moments.stderr, 0)
 
 
-def smallest_clear_step(method: Method, directions: Sequence[Perturbation]) -> float:
+def ladder_mw(most_mw: float) -> list[float]:
+    """The round steps that `auto` chooses from.
+
+    >>> ladder_mw(187)
+    [0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0]
+    """
+    top = math.floor(math.log10(most_mw))
+    steps = [float(f"{digit}e{power}") for power in range(top - 4, top + 1) for digit in (1, 2, 5)]
+    return [mw for mw in steps if most_mw / 2000 <= mw <= most_mw]
+
+
+def smallest_clear_step(
+    method: Method, directions: Sequence[Perturbation], most_mw: float
+) -> float:
     """With few samples no step may clear the bar. Then the least that nears the best is taken."""
-    peak_mw = method.estimator.model.system.peak_mw
-    ladder = [mw for mw in LADDER_MW if mw <= max(peak_mw / 10, LADDER_MW[0])]
+    ladder = ladder_mw(most_mw)
     clearance = np.nan_to_num(_clearance(method, [(mw, method.firm) for mw in ladder]), posinf=1e9)
     ladder = ladder[int(np.argmax(clearance >= min(REFERENCE_CLEAR, 0.8 * clearance.max()))) :]
     hopeful = _clearance(method, [(ladder[-1], d) for d in directions]) >= 2 * CLEAR

@@ -12,25 +12,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from capacc.baseline import chunks, views
+from capacc.baseline import cautions, chunks, views
 from capacc.baseline.estimator import Estimator
 from capacc.baseline.evaluator import Evaluator
 from capacc.baseline.perturbation import NOTHING
 from capacc.baseline.store import Store
-from capacc.errors import InputError, choose, whole_number
+from capacc.errors import InputError, choose, warn, whole_number
 from capacc.risk import metrics
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import METRICS, Estimate
 from capacc.risk.moments import Moments
+from capacc.risk.noise import Weather
 from capacc.risk.shortfalls import TALLIED
-from capacc.system import Resource, System, calendar
+from capacc.system import Resource, System, calendar, summary
 
 
 class Baseline:
     """Sampled years of one system. Make one with `simulate` or `open_baseline`."""
 
-    def __init__(self, system: System, store: Store, samples: int) -> None:
+    def __init__(
+        self, system: System, store: Store, samples: int, every_step: bool = False
+    ) -> None:
         self.system, self.samples, self._store = system, samples, store
+        self._every_step = every_step
 
     @property
     def seed(self) -> int:
@@ -47,49 +51,105 @@ class Baseline:
 
     def head(self, samples: int) -> "Baseline":
         """The first samples, as a baseline of their own."""
-        return Baseline(self.system, self._store, whole_number("samples", samples, 1, self.samples))
+        return self._resized(whole_number("samples", samples, 1, self.samples))
+
+    def _resized(self, samples: int) -> "Baseline":
+        return Baseline(self.system, self._store, samples, self._every_step)
 
     def _evaluator(self, candidates: Iterable[Resource] = ()) -> Evaluator:
         candidates = tuple(candidates)
         model = chunks.model_of(self.system, candidates)
-        return Evaluator(self._store, model, self.samples, candidates)
+        return Evaluator(self._store, model, self.samples, candidates, self._every_step)
 
     def _attributes(self) -> dict[str, Any]:
-        return {
-            "system": self.system.name,
+        return summary.label(self.system) | {
             "samples": self.samples,
             "seed": self.seed,
             "storage_policy": self.system.storage_policy,
         }
 
     @cached_property
-    def _moments(self) -> dict[views.Group, Moments]:
+    def _tallies(self) -> views.Tallies:
         season_of = calendar.season_of(self.system).astype(np.int8)
-        function = partial(views.group_moments, self.seed, season_of)
-        return self._evaluator().reduce("shortfall", function, merge=views.merge_groups)
+        return self._evaluator().reduce("shortfall", partial(views.tallies, self.seed, season_of))
+
+    @property
+    def _whole(self) -> Moments:
+        return self._tallies.groups[views.WHOLE]
 
     @property
     def _short_samples(self) -> int:
-        return int(self._moments[views.WHOLE].nonzero[0])
+        return int(self._whole.nonzero[0])
+
+    @property
+    def _equal_shortfalls(self) -> float:
+        """So many samples with equal hours of shortfall would weigh as the unequal ones do."""
+        whole, hours = self._whole, metrics.SUMMED.index("lolh")
+        return float((whole.count * whole.mean[hours]) ** 2 / whole.raw_squares[hours])
+
+    @property
+    def _depth_mw(self) -> float:
+        """The mean MW of a shortfall: the scale over which firm capacity changes the risk."""
+        means = dict(zip(metrics.SUMMED, self._whole.mean.tolist(), strict=True))
+        return means["eue"] / means["lolh"]
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        return [
+            *cautions.rare_scenarios(self.system, self._tallies),
+            *cautions.concentration(self.system, self._tallies),
+            *cautions.empty_start(self._evaluator(), self._short_samples),
+        ]
+
+    def _warn(self) -> None:
+        for caution in self._cautions:
+            warn(caution)
 
     def _estimates(self, group: views.Group = views.WHOLE) -> dict[str, Estimate]:
-        energy_mwh = views.expected_energy_mwh(self.system, group)
-        return metrics.estimates(self._moments[group], energy_mwh)
+        by_scenario, (by, index) = views.energy_by_scenario_mwh(self.system, group), group
+        chances = calendar.probabilities(self.system)
+        energy_mwh = by_scenario[index] if by == "scenario" else chances @ by_scenario
+        return metrics.estimates(self._tallies.groups[group], float(energy_mwh))
+
+    def _weather(self, group: views.Group) -> dict[str, Weather]:
+        moments, chances = self._tallies.groups[group], calendar.probabilities(self.system)
+        if not moments.drawn.size:
+            return {}
+        energy_mwh = chances * views.energy_by_scenario_mwh(self.system, group)
+        return metrics.weather(moments, (energy_mwh.sum() - energy_mwh) / (1 - chances))
 
     def _tail_estimate(self, metric: str, risk: Risk) -> Estimate:
         estimator = Estimator(self._evaluator(), metric, risk)
         moments = estimator.estimate(risk.kind, [[(1.0, NOTHING)]])
-        stderr = float(moments.stderr[0]) if self._short_samples else np.nan
+        stderr = moments.noise()[0].stderr if self._short_samples else np.nan
         if risk.kind == "cvar":
             return metrics.normal(float(moments.mean[0]), stderr)
-        tail = estimator.tail(risk.kind, [NOTHING], risk)
+        tail = estimator.tail(risk.kind, [NOTHING])
         return Estimate(float(tail.quantile[0]), stderr, float(tail.low[0]), float(tail.high[0]))
+
+    def _figures(self, group: views.Group = views.WHOLE, risk: Risk = MEAN) -> dict[str, dict]:
+        """For each metric: its value, and all that says how far to trust it."""
+        if risk == MEAN:
+            estimates, weather = self._estimates(group), self._weather(group)
+        else:
+            estimates = {name: self._tail_estimate(name, risk) for name in metrics.ACCREDITED}
+            weather = {}
+            if self._evaluator().model.is_random:
+                risk.warn_if_thin(self.samples)
+        return {
+            name: found._asdict()
+            | {"rse": found.rse}
+            | (weather[name]._asdict() if weather else {})
+            for name, found in estimates.items()
+        }
 
     def metrics(self, *, by: str | None = None, risk: str = "mean") -> xr.Dataset:
         """Each metric `x` for one study period, with `x_stderr`, `x_rse`, `x_low` and `x_high`.
 
         Low and high bound a 95% interval. What the samples cannot tell is NaN. `by` is "region",
-        "scenario" or "season". `risk` may also be like "cvar:0.95" or "quantile:0.99".
+        "scenario" or "season". `risk` may also be like "cvar:0.95" or "quantile:0.99". With three
+        or more scenarios, a mean also has `x_weather_stderr`, the error from having these weather
+        years and no others, and `x_weather_low` to `x_weather_high`, its range as one is left out.
         """
         measure, members = Risk.parse(risk), {}
         if by is not None and measure != MEAN:
@@ -97,18 +157,17 @@ class Baseline:
         if by is not None:
             groups = views.groups(self.system)
             members = groups[choose("breakdown", by, groups)]
-            rows = [self._estimates((by, index)) for index in members]
-        elif measure == MEAN:
-            rows = [self._estimates()]
+            rows = [self._figures((by, index)) for index in members]
         else:
-            rows = [{name: self._tail_estimate(name, measure) for name in metrics.ACCREDITED}]
+            rows = [self._figures(risk=measure)]
+        self._warn()
         variables = {}
-        for name in rows[0]:
+        for name, parts in rows[0].items():
             unit, meaning = METRICS[name]
-            for part in ("value", "stderr", "rse", "low", "high"):
+            for part in parts:
                 variables[name if part == "value" else f"{name}_{part}"] = (
                     by or "row",
-                    [getattr(row[name], part) for row in rows],
+                    [row[name][part] for row in rows],
                     {"units": "" if part == "rse" else unit, "long_name": f"{meaning} ({part})"},
                 )
         dataset = xr.Dataset(variables, attrs=self._attributes() | {"risk": str(measure)})
@@ -200,7 +259,7 @@ class Baseline:
     @cached_property
     def shortfall(self) -> xr.DataArray:
         """Unserved MW after dispatch, over (sample, hour). Lazy."""
-        return self._dense("shortfall", views.dense_shortfall)
+        return self._dense("shortfall", partial(views.dense_shortfall, self._evaluator().need()))
 
     def __repr__(self) -> str:
         return f"<Baseline of {self.system.name!r}: {self.samples:,} samples, seed {self.seed}>"

@@ -1,6 +1,5 @@
 """What a worker does with one chunk of samples: draw it, store it, read it, find its episodes."""
 
-import hashlib
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -10,9 +9,10 @@ from zict import LRU
 
 from capacc.baseline import sealed
 from capacc.baseline.model import Model
+from capacc.baseline.need import Need
 from capacc.baseline.store import Store
 from capacc.kernels import layout
-from capacc.kernels.episodes import gather_episodes, mark_episodes
+from capacc.kernels.episodes import KEEP, RESTART, gather_episodes, mark_episodes
 from capacc.kernels.frames import sparse_frame
 from capacc.kernels.layout import Episodes, Rows
 from capacc.kernels.sampling import sample_rows
@@ -50,6 +50,15 @@ def stored_model(store: Store, candidates: tuple[Resource, ...] = ()) -> Model:
         return Model(stored_model(store).system if candidates else store.read_system(), candidates)
 
     return _keep((store.settings.system, candidates), build)
+
+
+def stored_need(store: Store) -> Need:
+    """What a store's tight steps cover. Which steps are tight does not depend on stored energy."""
+    return stored_model(store).need(store.settings.allowance_mw, any_start=True)
+
+
+def _screen(store: Store, need: Need) -> layout.Screen:
+    return _keep((store.settings.system, need.key), lambda: stored_model(store).screen(need))
 
 
 def row_bytes(model: Model) -> int:
@@ -104,7 +113,7 @@ def _encode_margin(store: Store, model: Model, rows: Rows, samples: range) -> by
     settings = store.settings
     scenarios = model.scenarios[scenarios_of(model, settings.seed, samples)]
     if not settings.capped:
-        screen = _keep((settings.system, np.inf), lambda: model.screen(np.inf))
+        screen = _screen(store, model.need(np.inf))
         rows = _joined(draw(model, screen, settings.seed, samples.start, samples.stop))
     sample = rows.sample - samples.start
     step, margin_mw = rows.t - scenarios["origin"][sample], rows.margin_mw.sum(axis=1)
@@ -120,8 +129,7 @@ def write_chunk(store: Store, index: int) -> Rows:
     """Draw a chunk from its seed and store it. Chunks are always whole, even the last."""
     store.attributes()
     settings, model = store.settings, stored_model(store)
-    allowance_mw = settings.allowance_mw
-    screen = _keep((settings.system, allowance_mw), lambda: model.screen(allowance_mw))
+    screen = _screen(store, stored_need(store))
     first, last = index * settings.chunk_samples, (index + 1) * settings.chunk_samples
     rows, checksums = _joined(draw(model, screen, settings.seed, first, last)), {}
     for start in range(first, last, settings.margin_samples):
@@ -177,7 +185,7 @@ def read_margin(store: Store, samples: range) -> np.ndarray:
     return margin_mw[: len(samples)] + (settings.headroom_mw if settings.capped else 0.0)
 
 
-def find_episodes(model: Model, seed: int, rows: Rows, loss_mw: np.ndarray) -> Episodes:
+def find_episodes(model: Model, seed: int, rows: Rows, need: Need) -> Episodes:
     key = np.uint64(seed)
     if model.candidate_chains.streams.size:
         rows = rows._replace(out=np.pad(rows.out, ((0, 0), (0, model.words - model.stored_words))))
@@ -185,32 +193,43 @@ def find_episodes(model: Model, seed: int, rows: Rows, loss_mw: np.ndarray) -> E
         mark_outages(chains, _spells(model.candidate_room), rows.sample, rows.t, rows.out)
     chains = model.store_chains._replace(seed=key)
     inputs = (model.fleet.fresh(), chains, model.stream_of_store, _spells(model.store_room))
-    marks = mark_episodes(*inputs, model.steps, rows, loss_mw, model.linger > 0)
+    if need.every_step:
+        marks = np.where(np.diff(rows.sample, prepend=-1), RESTART, KEEP).astype(np.uint8)
+    else:
+        demands = (need.loss_mw, need.debt_steps > 0, need.any_start)
+        marks = mark_episodes(*inputs, model.steps, rows, *demands)
     return gather_episodes(*inputs, model.steps, rows, marks)
 
 
-def _stored_episodes(store: Store, model: Model, samples: range, loss_mw: np.ndarray) -> Episodes:
+def _stored_episodes(store: Store, model: Model, samples: range, need: Need) -> Episodes:
     """Where few tight steps lead to a shortfall, finding those is most of a question's work.
 
-    So they are remembered for the next question, which is cheap for the same reason.
+    So they are remembered for the next question, which is cheap for the same reason. They cover
+    an equal need only: a larger one would be as right, but its sums would round differently, and
+    the last bit of a result would depend on which worker remembered what.
     """
-    settings, loss = store.settings, hashlib.sha256(loss_mw.tobytes()).digest()
-    key = (settings.token, identity.fingerprint(model.system), samples, loss)
+    settings = store.settings
+    key = (settings.token, identity.fingerprint(model.system), samples, need.key)
     if (episodes := _sparse.get(key)) is None:
         rows = within(read_rows(store, samples.start // settings.chunk_samples), samples)
-        episodes = find_episodes(model, settings.seed, rows, loss_mw)
+        episodes = find_episodes(model, settings.seed, rows, need)
         if 8 * size_of(episodes) < size_of(rows):
             _sparse[key] = episodes
     return episodes
 
 
-def episodes_of(
-    store: Store, model: Model, samples: range, loss_mw: np.ndarray
+def drawn_episodes(
+    model: Model, seed: int, samples: range, need: Need
 ) -> Iterator[tuple[range, Episodes]]:
-    """For samples of one chunk. If the store has too little headroom, they are drawn again."""
-    seed = store.settings.seed
-    if loss_mw.max() <= store.settings.allowance_mw * (1 + 1e-12):
-        yield samples, _stored_episodes(store, model, samples, loss_mw)
-        return
-    for part, rows in draw(model, model.screen(loss_mw), seed, samples.start, samples.stop):
-        yield part, find_episodes(model, seed, rows, loss_mw)
+    for part, rows in draw(model, model.screen(need), seed, samples.start, samples.stop):
+        yield part, find_episodes(model, seed, rows, need)
+
+
+def episodes_of(
+    store: Store, model: Model, samples: range, need: Need
+) -> Iterator[tuple[range, Episodes]]:
+    """For samples of one chunk. If the store does not cover the need, they are drawn again."""
+    if stored_need(store).covers(need):
+        yield samples, _stored_episodes(store, model, samples, need)
+    else:
+        yield from drawn_episodes(model, store.settings.seed, samples, need)

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from capacc.baseline.evaluate import Question, carry_step, evaluate
+from capacc.baseline import chunks
+from capacc.baseline.evaluate import Question, evaluate
 from capacc.baseline.evaluator import Evaluator
 from capacc.baseline.model import Model
 from capacc.baseline.perturbation import NOTHING, Perturbation, as_batch
@@ -14,6 +15,7 @@ from capacc.kernels.layout import Episodes
 from capacc.kernels.sums import contrast_sums
 from capacc.risk.measures import MEAN, Risk, Tail, merge_tails
 from capacc.risk.moments import Moments
+from capacc.risk.noise import FEWEST_SCENARIOS
 
 Contrast = Sequence[tuple[float, Perturbation]]
 """A weighted sum over perturbations, such as the difference of two."""
@@ -39,11 +41,8 @@ def _columns(contrasts: Sequence[Contrast]) -> tuple[list[Perturbation], Matrix]
     return list(index), (first, column, np.array([weight for weight, _ in terms], float))
 
 
-def _summed(values: np.ndarray, matrix: Matrix) -> Moments:
-    return Moments(len(values), *contrast_sums(values, *matrix))
-
-
 def _moments(
+    seed: int,
     question: Question,
     matrix: Matrix,
     tail: Tail | None,
@@ -51,10 +50,19 @@ def _moments(
     samples: range,
     episodes: Episodes,
 ) -> Moments:
-    total = Moments.zeros(len(samples) - episodes.sample.size, matrix[0].size - 1)
-    for _, values in evaluate(model, episodes, question):
-        total += _summed(values if tail is None else tail.influence(values), matrix)
-    return total
+    """Only means are summed by scenario: to leave a year out of a tail would move its edge."""
+    size, drawn = matrix[0].size - 1, np.zeros(0, int)
+    if tail is None and model.scenarios.size >= FEWEST_SCENARIOS:
+        picked = chunks.scenarios_of(model, seed, samples)
+        drawn = np.bincount(picked, minlength=model.scenarios.size)
+    scenario = model.steps["scenario"][episodes.t[episodes.first[:-1]]]
+    total = Moments.zeros(len(samples) - episodes.sample.size, size)
+    totals = np.zeros((drawn.size, size))
+    for chosen, values in evaluate(model, episodes, question):
+        values = values if tail is None else tail.influence(values)
+        sums = contrast_sums(values, matrix, scenario[chosen], totals)
+        total += Moments.from_sums(chosen.size, sums)
+    return total.by_scenario(drawn, totals)
 
 
 def _largest(
@@ -62,25 +70,6 @@ def _largest(
 ) -> np.ndarray:
     parts = [values.T for _, values in evaluate(model, episodes, question)]
     return merge_tails(keep, np.zeros((question.batch.first.size - 1, 0)), *parts)
-
-
-def _slopes_between(
-    question: Question,
-    matrix: Matrix,
-    eue_range: tuple[float, float],
-    origin: np.ndarray,
-    model: Model,
-    samples: range,
-    episodes: Episodes,
-) -> Moments:
-    """Moments of slope - origin, taken as 0 unless the sample's EUE is in the range."""
-    slices = evaluate(model, episodes, Question(as_batch([NOTHING])))
-    eue = np.concatenate([np.zeros((0, 1)), *(values for _, values in slices)])
-    inside = (eue > eue_range[0]) & (eue <= eue_range[1])
-    total = Moments.zeros(len(samples) - episodes.sample.size, matrix[0].size - 1)
-    for chosen, values in evaluate(model, episodes, question):
-        total += _summed((values - origin) * inside[chosen], matrix)
-    return total
 
 
 @dataclass(frozen=True)
@@ -100,52 +89,57 @@ class Estimator:
         """Whether the estimate has a usable slope over a short distance."""
         return self.metric == "eue" and self.risk.kind != "quantile"
 
+    def __str__(self) -> str:
+        return self.metric if self.risk == MEAN else f"the {self.risk} of {self.metric}"
+
     def head(self, samples: int) -> "Estimator":
         return replace(self, evaluator=self.evaluator.head(samples))
 
-    def tail(self, label: str, perturbations: Sequence[Perturbation], risk: Risk) -> Tail:
+    def _question(self, perturbations: Sequence[Perturbation], slope: str | None) -> Question:
+        """The tail of a slope has no meaning, so there it is carried a short way to an outcome."""
+        reach_mw = self.model.carry_step_mw if slope and self.risk != MEAN else 0.0
+        return Question(as_batch(perturbations), self.metric, slope, reach_mw)
+
+    def _moves(
+        self, perturbations: Sequence[Perturbation], slope: str | None
+    ) -> Sequence[Perturbation]:
+        """How far the question really moves the system."""
+        return [p * self.model.carry_step_mw for p in perturbations] if slope else perturbations
+
+    def tail(
+        self, label: str, perturbations: Sequence[Perturbation], slope: str | None = None
+    ) -> Tail:
         samples, tails = self.evaluator.samples, []
-        keep = risk.tail_size(samples)
+        keep = self.risk.tail_size(samples)
         at_once = max(TAIL_VALUES_AT_ONCE // keep, 1)
         for first in range(0, len(perturbations), at_once):
             some = perturbations[first : first + at_once]
-            function = partial(_largest, Question(as_batch(some), self.metric), keep)
-            largest = self.evaluator.reduce(label, function, some, partial(merge_tails, keep))
-            tails.append(risk.tail(largest, samples))
+            function = partial(_largest, self._question(some, slope), keep)
+            merge = partial(merge_tails, keep)
+            largest = self.evaluator.reduce(label, function, self._moves(some, slope), merge)
+            tails.append(self.risk.tail(largest, samples))
         return Tail.join(tails)
 
-    def estimate(self, label: str, contrasts: Sequence[Contrast]) -> Moments:
-        """The contrasts' values. Covariances are with the first."""
+    def estimate(
+        self, label: str, contrasts: Sequence[Contrast], slope: str | None = None
+    ) -> Moments:
+        """The contrasts' values. Covariances are with the first.
+
+        With `slope`, as in Question, they are of the derivatives along the perturbations. That of
+        a tail is a difference of two tails, which sorts the samples tied at its edge by slope.
+        """
+        if slope and self.risk != MEAN:
+            per_mw = 1 / self.model.carry_step_mw
+            contrasts = [
+                [term for weight, p in contrast for term in change(p, NOTHING, weight * per_mw)]
+                for contrast in contrasts
+            ]
         perturbations, matrix = _columns(contrasts)
-        tail = None if self.risk == MEAN else self.tail(f"{label} tail", perturbations, self.risk)
-        function = partial(_moments, Question(as_batch(perturbations), self.metric), matrix, tail)
-        moments = self.evaluator.reduce(label, function, perturbations)
+        tail = None if self.risk == MEAN else self.tail(f"{label} tail", perturbations, slope)
+        question = self._question(perturbations, slope)
+        function = partial(_moments, self.evaluator.seed, question, matrix, tail)
+        moments = self.evaluator.reduce(label, function, self._moves(perturbations, slope))
         if tail is None:
             return moments
-        return replace(moments, mean=_summed(tail.value[None], matrix).mean)
-
-    def slopes(self, label: str, contrasts: Sequence[Contrast], kind: str = "exact") -> Moments:
-        """Like `estimate`, but of the pathwise derivatives of EUE along the perturbations."""
-        directions, matrix = _columns(contrasts)
-        question = Question(as_batch(directions), slope=kind)
-        reach = [direction * carry_step(self.model) for direction in directions]
-        if self.risk == MEAN:
-            return self.evaluator.reduce(label, partial(_moments, question, matrix, None), reach)
-
-        def between(low: float, high: float, origin: np.ndarray, sums: Matrix) -> Moments:
-            function = partial(_slopes_between, question, sums, (low, high), origin)
-            return self.evaluator.reduce(label, function, reach)
-
-        # The slope of CVaR is the mean slope over the samples beyond the quantile. Measuring slopes
-        # from their mean at the quantile allows for its error, and for samples tied at it.
-        self.evaluator.hold(reach)
-        near = self.tail(f"{label} tail", [NOTHING], Risk("quantile", self.risk.level))
-        edge, origin = near.quantile[0], np.zeros(len(directions))
-        if edge > 0:
-            each = _columns([[(1.0, direction)] for direction in directions])[1]
-            band = between(near.low[0] * (1 - 1e-12), near.high[0], origin, each)
-            origin = band.mean * band.count / max(band.nonzero.max(), 1)
-        first, column, weight = matrix
-        scaled = (first, column, weight / (1 - self.risk.level))
-        moments = between(edge * (1 + 1e-12), np.inf, origin, scaled)
-        return replace(moments, mean=moments.mean + _summed(origin[None], matrix).mean)
+        measures = contrast_sums(tail.value[None], matrix, np.zeros(1, int), moments.totals)[0]
+        return replace(moments, mean=measures)

@@ -12,34 +12,22 @@ from capacc.kernels.prices import differentiate
 from capacc.kernels.replay import replay, replay_lanes, shortfalls
 from capacc.risk.shortfalls import Shortfalls
 
-CARRY_STEP = 1e-4
-"""Unserved energy is piecewise linear, so a step this short gives the slope just past a kink."""
-
-PAIRED_STEP = 0.1
-"""The step for systems that have no exact pathwise derivative."""
-
 VALUES_AT_ONCE = 1 << 18
+_UNPERTURBED = Batch(np.zeros(2, np.int64), np.zeros(0, layout.TERM))
 
 
 @dataclass(frozen=True)
 class Question:
     """Outcomes of a metric, or with `slope`, the derivatives of EUE along the perturbations.
 
-    `slope` is "exact", or "shortage" to count the hours of shortfall only.
+    `slope` is "exact", or "shortage" to count the hours of shortfall only. With `reach_mw` too,
+    the values are outcomes again: EUE carried that far along each derivative.
     """
 
     batch: Batch
     metric: str = "eue"
     slope: str | None = None
-
-
-def has_exact_slope(model: Model) -> bool:
-    """A debt's window opens with its first MWh, so owed demand response makes outcomes jump."""
-    return not model.linger
-
-
-def carry_step(model: Model) -> float:
-    return CARRY_STEP if has_exact_slope(model) else PAIRED_STEP
+    reach_mw: float = 0.0
 
 
 def _tally(model: Model, metric: str) -> layout.Tally:
@@ -63,7 +51,7 @@ def outcomes(
 def _carried_forward(
     model: Model, episodes: Episodes, batch: Batch, tally: layout.Tally, chosen: np.ndarray
 ) -> np.ndarray:
-    step, terms = carry_step(model), batch.terms.copy()
+    step, terms = model.carry_step_mw, batch.terms.copy()
     terms["amount"] *= step
     values = outcomes(model, episodes, Batch(np.r_[0, batch.first], terms), tally, chosen)
     return (values[:, 1:] - values[:, :1]) / step
@@ -83,24 +71,25 @@ def evaluate(
         chosen = np.arange(first, min(first + at_once, active))
         if question.slope is None:
             values = outcomes(model, episodes, batch, tally, chosen)
-        elif question.slope == "exact" and not has_exact_slope(model):
+        elif question.slope == "exact" and not model.has_exact_slope:
             values = _carried_forward(model, episodes, batch, tally, chosen)
         else:
             inputs = (model.fleet.fresh(), model.steps, model.shapes, episodes, batch)
             values, tied = differentiate(*inputs, question.slope == "exact", chosen, prices)
             if tied.any():
                 values[tied] = _carried_forward(model, episodes, batch, tally, chosen[tied])
+        if question.reach_mw:
+            values = (
+                outcomes(model, episodes, _UNPERTURBED, tally, chosen) + question.reach_mw * values
+            )
         yield chosen, values
 
 
 def shadow_prices(model: Model, episodes: Episodes) -> np.ndarray:
     """MWh of unserved energy saved by one more MWh, for each row and region."""
-    prices, nothing = (
-        np.empty(episodes.margin_mw.shape),
-        Batch(np.zeros(1, int), np.zeros(0, layout.TERM)),
-    )
-    inputs = (model.fleet.fresh(), model.steps, model.shapes, episodes, nothing)
-    differentiate(*inputs, has_exact_slope(model), np.arange(episodes.sample.size), prices)
+    prices = np.empty(episodes.margin_mw.shape)
+    inputs = (model.fleet.fresh(), model.steps, model.shapes, episodes, _UNPERTURBED)
+    differentiate(*inputs, True, np.arange(episodes.sample.size), prices)
     return -prices
 
 

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -10,9 +11,9 @@ import numpy as np
 from dask.delayed import Delayed
 
 from capacc.baseline import chunks, graph
-from capacc.baseline.evaluate import carry_step
 from capacc.baseline.model import Model
-from capacc.baseline.perturbation import Perturbation, worst_loss_mw
+from capacc.baseline.need import Need
+from capacc.baseline.perturbation import Perturbation, need_of
 from capacc.baseline.store import Store
 from capacc.kernels.layout import Episodes
 from capacc.system import Resource
@@ -20,64 +21,76 @@ from capacc.system import Resource
 T = TypeVar("T")
 Slices = Iterable[tuple[range, Episodes]]
 HELD_BYTES_PER_THREAD = 96 << 20
+TRIAL_SAMPLES = 256
 
 
-def _load(store: Store, candidates: tuple, loss_mw: np.ndarray, samples: range) -> Slices:
+def _load(store: Store, candidates: tuple, need: Need, samples: range) -> Slices:
     model = chunks.stored_model(store, candidates)
-    return list(chunks.episodes_of(store, model, samples, loss_mw))
+    return list(chunks.episodes_of(store, model, samples, need))
 
 
 def _answer(
     store: Store,
     candidates: tuple,
-    loss_mw: np.ndarray,
+    need: Need,
     function: Callable[..., Any],
     merge: Callable[[Any, Any], Any],
     chunk: range | Slices,
 ) -> Any:
     model = chunks.stored_model(store, candidates)
-    slices = chunks.episodes_of(store, model, chunk, loss_mw) if isinstance(chunk, range) else chunk
+    slices = chunks.episodes_of(store, model, chunk, need) if isinstance(chunk, range) else chunk
     return reduce(merge, (function(model, samples, episodes) for samples, episodes in slices))
 
 
+@dataclass(eq=False)
 class Evaluator:
     """The first `samples` of a store, with candidates standing by at size zero."""
 
-    def __init__(
-        self, store: Store, model: Model, samples: int, candidates: tuple[Resource, ...] = ()
-    ) -> None:
-        self.store, self.model, self.samples, self.candidates = store, model, samples, candidates
-        size = store.settings.chunk_samples
-        self.chunks = [range(at, min(at + size, samples)) for at in range(0, samples, size)]
-        self._held: tuple[np.ndarray, Sequence[Delayed]] | None = None
+    store: Store
+    model: Model
+    samples: int
+    candidates: tuple[Resource, ...] = ()
+    every_step: bool = False
+    _held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
+
+    @property
+    def seed(self) -> int:
+        return self.store.settings.seed
+
+    @property
+    def chunks(self) -> list[range]:
+        size = self.store.settings.chunk_samples
+        return [range(at, min(at + size, self.samples)) for at in range(0, self.samples, size)]
 
     def head(self, samples: int) -> "Evaluator":
-        return Evaluator(self.store, self.model, min(samples, self.samples), self.candidates)
+        return replace(self, samples=min(samples, self.samples))
 
-    def loss_mw(self, perturbations: Iterable[Perturbation]) -> np.ndarray:
+    def need(self, perturbations: Iterable[Perturbation] = ()) -> Need:
         """It is never less than a derivative needs, so that metrics and IPA share episodes."""
         allowance_mw = self.store.settings.allowance_mw
-        least_mw = min(4 * carry_step(self.model), allowance_mw)
-        return np.maximum(worst_loss_mw(self.model, perturbations, allowance_mw), least_mw)
+        least_mw = np.inf if self.every_step else min(4 * self.model.carry_step_mw, allowance_mw)
+        need = need_of(self.model, perturbations, allowance_mw)
+        return replace(need, loss_mw=np.maximum(need.loss_mw, least_mw))
 
     def hold(self, perturbations: Iterable[Perturbation]) -> None:
         """Keep in worker memory the episodes that these need, if they are small enough.
 
         Otherwise each round reads the store again, which bounds memory at any sample size.
         """
-        loss_mw, trial = self.loss_mw(perturbations), range(min(self.samples, 256))
-        if self._covers(loss_mw):
+        need, trial = self.need(perturbations), range(min(self.samples, TRIAL_SAMPLES))
+        if self._held_for(need):
             return
-        self._held, seed, size = None, self.store.settings.seed, 0
-        for _, rows in chunks.draw(self.model, self.model.screen(loss_mw), seed, 0, len(trial)):
-            size += chunks.size_of(chunks.find_episodes(self.model, seed, rows, loss_mw))
+        self._held = None
+        slices = chunks.drawn_episodes(self.model, self.seed, trial, need)
+        size = sum(chunks.size_of(episodes) for _, episodes in slices)
         if size * self.samples / len(trial) <= HELD_BYTES_PER_THREAD * graph.threads():
-            job = graph.Job(_load, self.store, self.candidates, loss_mw)
+            job = graph.Job(_load, self.store, self.candidates, need)
             loads = graph.tasks("episodes", job, self.chunks)
-            self._held = loss_mw, dask.persist(*loads, optimize_graph=False)
+            self._held = need, dask.persist(*loads, optimize_graph=False)
 
-    def _covers(self, loss_mw: np.ndarray) -> bool:
-        return self._held is not None and bool((loss_mw <= self._held[0] + 1e-9).all())
+    def _held_for(self, need: Need) -> Sequence[Delayed]:
+        """The held episodes if they cover the need, and otherwise none."""
+        return self._held[1] if self._held and self._held[0].covers(need) else ()
 
     def reduce(
         self,
@@ -87,7 +100,7 @@ class Evaluator:
         merge: Callable[[T, T], T] = operator.add,
     ) -> T:
         """Merge function(model, samples, episodes) over episodes fit for these perturbations."""
-        loss_mw = self.loss_mw(perturbations)
-        inputs = self._held[1] if self._held and self._covers(loss_mw) else self.chunks
-        job = graph.Job(_answer, self.store, self.candidates, loss_mw, function, merge)
+        need = self.need(perturbations)
+        job = graph.Job(_answer, self.store, self.candidates, need, function, merge)
+        inputs = self._held_for(need) or self.chunks
         return graph.gather(label, graph.tasks(label, job, inputs), merge)

@@ -115,6 +115,7 @@ def build_fleet(
         table = np.zeros(len(parts), dtype)
         table["region"] = [region_of(system, part) for part in parts]
         table["bit"] = [bits.get(part.name, layout.NEVER_OUT) for part in parts]
+        table["nameplate_mw"] = [system.nameplate_mw(part) for part in parts]
         table["size"] = [part.name not in candidates for part in parts]
         return table
 

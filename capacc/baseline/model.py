@@ -9,6 +9,7 @@ import numpy as np
 
 from capacc.baseline.chains import build_chains, can_fail
 from capacc.baseline.fleet import build_fleet, ordered, specs_of
+from capacc.baseline.need import Need
 from capacc.kernels import layout
 from capacc.system import Resource, System, Unit, calendar
 from capacc.system.operation import in_service, region_of
@@ -31,7 +32,8 @@ class Model:
             p for p in self.parts if isinstance(p, Unit) and p.name not in self.candidates
         ]
         self._maintained = {window.name for window in system.maintenance}
-        flagged = [p for p in self.parts if p.name in self._maintained or can_fail(system, p)]
+        self.failing = {part.name for part in self.parts if can_fail(system, part)}
+        flagged = [p for p in self.parts if p.name in self._maintained or p.name in self.failing]
         self.bits = {part.name: bit for bit, part in enumerate(flagged, start=1)}
         self.words = len(self.bits) // 64 + 1
         self.stored_words = len(self.bits.keys() - self.candidates) // 64 + 1
@@ -68,10 +70,7 @@ class Model:
 
     @property
     def is_random(self) -> bool:
-        return (
-            bool(self.chains.streams.size + self.candidate_chains.streams.size)
-            or self.scenarios.size > 1
-        )
+        return bool(self.failing) or self.scenarios.size > 1
 
     def specs(self, part: np.void, specs: np.ndarray) -> np.ndarray:
         return specs_of(part, specs, self.steps.size)
@@ -111,10 +110,32 @@ class Model:
         return mw
 
     @cached_property
-    def linger(self) -> int:
+    def debt_steps(self) -> int:
         """The most steps for which demand response can be owed. 0 if all debts are forgiven."""
         owing = [self.specs(r, self.fleet.response_specs) for r in self.fleet.responses]
         return max((int(s["window"].max()) for s in owing if s["growth"].any()), default=0)
+
+    @property
+    def has_exact_slope(self) -> bool:
+        """A debt's window opens with its first MWh, so owed demand response makes outcomes jump."""
+        return not self.debt_steps
+
+    @cached_property
+    def size_mw(self) -> float:
+        """The scale of the system, which sets every quantity that a user does not give."""
+        return float(np.abs(self.system.load_mw).sum(axis=1).max()) or 1.0
+
+    @cached_property
+    def carry_step_mw(self) -> float:
+        """The step over which a slope is measured where no backward pass gives it.
+
+        Unserved energy is piecewise linear, so a very short step gives the slope just past a kink.
+        It stays well above the dust that counts as no shortfall. Where outcomes jump, a longer
+        step sees enough of the jumps to allow for them.
+        """
+        if self.has_exact_slope:
+            return float(np.clip(self.size_mw * 1e-6, 1e-5, 1e-4))
+        return self.size_mw * 1e-5
 
     @cached_property
     def _supply(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -169,10 +190,25 @@ class Model:
                 least[:, index, way] = self._least_by_span(np.minimum(mw, total))
         return least
 
-    def screen(self, allowance_mw: np.ndarray | float) -> layout.Screen:
-        """For perturbations that take up to allowance_mw[region, t] from the margin."""
+    @property
+    def least_transfer_mw(self) -> float:
+        """The least that any interface carries either way, with all its fallible lines out."""
+        fleet, least = self.fleet, [np.inf]
+        failing = np.isin(fleet.lines["bit"], self.chains.streams["bit"])
+        for index, link in enumerate(fleet.links):
+            firm = fleet.lines[(fleet.lines["link"] == index) & ~failing]
+            for way in ("forward_mw", "reverse_mw"):
+                total = sum(self.specs(line, fleet.transfer_specs)[way] for line in firm)
+                least.append(np.minimum(self.specs(link, fleet.transfer_specs)[way], total).min())
+        return float(min(least))
+
+    def need(self, loss_mw: np.ndarray | float = 0.0, any_start: bool = False) -> Need:
+        """Of perturbations that take up to loss_mw[region, t] from the margin."""
+        return Need(np.zeros((self.fleet.regions.size, 1)) + loss_mw, self.debt_steps, any_start)
+
+    def screen(self, need: Need) -> layout.Screen:
         full_mw, planned, pattern = self._supply
-        need_mw = np.zeros(full_mw.shape) + self.charging_mw[:, None] + allowance_mw
+        need_mw = np.zeros(full_mw.shape) + self.charging_mw[:, None] + need.loss_mw
         slack_mw = np.ascontiguousarray(self._least_by_span(full_mw - need_mw).T) - 1e-6
         return layout.Screen(
             full_mw,
@@ -182,5 +218,5 @@ class Model:
             self._shapes_by_row,
             planned,
             pattern,
-            self.linger,
+            need.debt_steps,
         )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capacc.baseline.model import Model
+from capacc.baseline.need import Need
 from capacc.errors import choose
 from capacc.kernels import layout
 from capacc.kernels.layout import FLAT, INJECTION, NEVER_OUT
@@ -66,6 +67,13 @@ def longer(model: Model, name: str) -> Perturbation:
     return _term(layout.STORE_DURATION, model.index_of[name], 1)
 
 
+def full_start(model: Model, name: str) -> Perturbation:
+    """A store full at the start of each scenario."""
+    store = model.fleet.stores[model.index_of[name]]
+    full_mwh = model.specs(store, model.fleet.store_specs)["energy_mwh"].max()
+    return _term(layout.STORE_START, model.index_of[name], full_mwh - store["initial_mwh"])
+
+
 def firm(model: Model, region: str | None = None) -> Perturbation:
     """One MW that never fails, in a region or spread by the regions' shares of energy."""
     system = model.system
@@ -109,14 +117,12 @@ def _losses(model: Model, perturbation: Perturbation) -> Iterable[tuple[int, int
             yield part["region"], FLAT, abs(amount) * max(mw.max(), 0)
 
 
-def worst_loss_mw(model: Model, perturbations: Iterable[Perturbation], enough: float) -> np.ndarray:
-    """The most that any of these takes from the margin, by (region, t).
-
-    While that is within `enough` it is given as one figure for all t, which is cheaper.
-    """
+def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) -> Need:
+    """What these need together. A loss within `enough` MW is one figure for all t, to be cheap."""
     regions = len(model.system.regions)
-    worst = np.zeros((regions, 1))
+    worst, any_start = np.zeros((regions, 1)), False
     for perturbation in perturbations:
+        any_start |= any(place[0] == layout.STORE_START for place, _ in perturbation.terms)
         losses = list(_losses(model, perturbation))
         mw = np.zeros((regions, 1))
         for region, shape, amount in losses:
@@ -126,4 +132,4 @@ def worst_loss_mw(model: Model, perturbations: Iterable[Perturbation], enough: f
             for region, shape, amount in losses:
                 mw[region] += amount * model.shapes[:, shape]
         worst = np.maximum(worst, mw)
-    return worst
+    return model.need(worst, any_start)

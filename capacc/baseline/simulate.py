@@ -36,7 +36,7 @@ def default_allowance_mw(system: System) -> float:
 
 def _tight_steps(model: Model, allowance_mw: float, seed: int, samples: int) -> float:
     """The mean count in a sample, from the first few."""
-    pilot = chunks.draw(model, model.screen(allowance_mw), seed, 0, PILOT_SAMPLES)
+    pilot = chunks.draw(model, model.screen(model.need(allowance_mw)), seed, 0, PILOT_SAMPLES)
     rows = sum(part.t.size for _, part in pilot) / PILOT_SAMPLES
     size_gb = rows * chunks.row_bytes(model) * samples / 1e9
     if rows > model.longest / 5 and size_gb > 2:
@@ -84,7 +84,9 @@ def _settings(
     )
 
 
-def _fill(system: System, store: Store, samples: int, done: int = 0) -> Baseline:
+def _fill(baseline: Baseline, done: int = 0) -> Baseline:
+    """Make sure that the store has the baseline's samples. The first `done` are there already."""
+    store, samples = baseline._store, baseline.samples
     size = store.settings.chunk_samples
     indices = range(done // size, -(-samples // size))
     tasks = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), indices)
@@ -94,7 +96,7 @@ def _fill(system: System, store: Store, samples: int, done: int = 0) -> Baseline
         warn(f"{rebuilt} damaged chunk(s) of {store.path} were rebuilt from their seeds.")
     if reused and not done:
         log.info("Reused %d of %d chunks from the store.", reused, reused + new + rebuilt)
-    return Baseline(system, store, samples)
+    return baseline
 
 
 def _refine(baseline: Baseline, metric: str, target_rse: float, cap: int) -> Baseline:
@@ -112,7 +114,7 @@ def _refine(baseline: Baseline, metric: str, target_rse: float, cap: int) -> Bas
             return baseline
         growth = min(max(1.05 * (rse / target_rse) ** 2, 1.1), 30) if trusted else 8
         samples = min(math.ceil(baseline.samples * growth), cap)
-        baseline = _fill(baseline.system, baseline._store, samples, baseline.samples)
+        baseline = _fill(baseline._resized(samples), baseline.samples)
 
 
 def simulate(
@@ -127,12 +129,15 @@ def simulate(
     headroom_mw: float | None = None,
     capped: bool = True,
     chunk_samples: int | None = None,
+    every_step: bool = False,
 ) -> Baseline:
     """Sample a system's outages, or reuse and extend those already in `store`.
 
     Without a store, a temporary one lasts as long as the baseline. With `target_rse`, `samples`
     is the start, and more are added up to `max_samples`. `headroom_mw` and `chunk_samples` shape
     a new store and change no result. `capped=False` stores the margin in all hours.
+    `every_step=True` answers each question from every step of every sample, with nothing screened
+    out. That is hundreds of times slower and gives the same results, which is what it is for.
     """
     expect(system, System, "load")
     samples = whole_number("samples", samples, 1, MOST_SAMPLES)
@@ -164,7 +169,7 @@ def simulate(
         opened = Store.create(path, settings, model, system)
     opened.check_inputs(system, seed, capped)
     opened.mend(system)
-    baseline = _fill(system, replace(opened, lease=lease), samples)
+    baseline = _fill(Baseline(system, replace(opened, lease=lease), samples, bool(every_step)))
     return baseline if target_rse is None else _refine(baseline, metric, target_rse, max_samples)
 
 
@@ -173,4 +178,10 @@ def open_baseline(store: str | os.PathLike) -> Baseline:
     opened = Store.open(_local_path(store))
     if not (samples := opened.attributes()["samples"]):
         raise InputError(f"The run that made {opened.path} did not finish. Run it again to resume.")
-    return Baseline(opened.read_system(), opened, samples)
+    system = opened.read_system()
+    if identity.fingerprint(system) != opened.settings.system:
+        raise InputError(
+            f"An earlier capacc drew the outages in {opened.path} wrongly: it took a part with an "
+            "outage rate and an endless mttr_h or mttf_h never to fail. Sample into a new store."
+        )
+    return Baseline(system, opened, samples)

@@ -1,5 +1,6 @@
 """What is read off the unperturbed baseline. Each function here takes one slice of samples."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from capacc.baseline import chunks
 from capacc.baseline.evaluate import find_shortfalls, shadow_prices
 from capacc.baseline.model import Model
+from capacc.baseline.need import Need
 from capacc.baseline.store import Store
 from capacc.kernels.layout import Episodes
 from capacc.risk.moments import Moments
+from capacc.risk.noise import FEWEST_SCENARIOS
 from capacc.risk.shortfalls import Shortfalls
 from capacc.system import System, calendar
 
@@ -33,42 +36,62 @@ def groups(system: System) -> dict[str, dict[int, str]]:
     }
 
 
-def expected_energy_mwh(system: System, group: Group) -> float:
+def energy_by_scenario_mwh(system: System, group: Group) -> np.ndarray:
     by, index = group
-    weight = calendar.step_probabilities(system)
-    if by == "scenario":
-        weight = (calendar.scenario_of(system) == index) * calendar.counted(system)
-    elif by == "season":
-        weight = weight * (calendar.season_of(system) == index)
+    counted = calendar.counted(system)
+    if by == "season":
+        counted = counted & (calendar.season_of(system) == index)
     load_mw = system.load_mw[:, index] if by == "region" else system.load_mw.sum(axis=1)
-    return float((weight * load_mw).sum() * system.step_h)
+    return np.add.reduceat(load_mw * counted, calendar.starts(system)[:-1]) * system.step_h
 
 
 def _tally(model: Model, shortfalls: Shortfalls) -> tuple[np.ndarray, np.ndarray]:
     return shortfalls.tally(model.steps["day"], model.system.step_h)
 
 
-def group_moments(
+@dataclass(frozen=True)
+class Tallies:
+    """The metrics of each group, and the unserved MWh of all samples in each day."""
+
+    groups: dict[Group, Moments]
+    by_day_mwh: np.ndarray
+
+    def __add__(self, other: "Tallies") -> "Tallies":
+        return Tallies(merge_groups(self.groups, other.groups), self.by_day_mwh + other.by_day_mwh)
+
+
+def tallies(
     seed: int, season_of: np.ndarray, model: Model, samples: range, episodes: Episodes
-) -> dict[Group, Moments]:
+) -> Tallies:
     """Scenarios are drawn at random by weight, so each one's figures rest on its own samples."""
-    shortfalls, count = find_shortfalls(model, episodes), len(samples)
-    short, values = _tally(model, shortfalls)
-    found = {WHOLE: Moments.of(values, count)}
+    shortfalls, scenarios = find_shortfalls(model, episodes), model.scenarios.size
     picked = chunks.scenarios_of(model, seed, samples)
-    of_short = picked[short - samples.start]
-    for index, drawn in enumerate(np.bincount(picked, minlength=model.scenarios.size)):
-        found["scenario", index] = Moments.of(values[:, of_short == index], int(drawn))
-    regions = model.fleet.regions.size
+    drawn = np.bincount(picked, minlength=scenarios)
+
+    def summed(some: Shortfalls) -> tuple[np.ndarray, np.ndarray]:
+        """The scenario of each short sample, and its values of metrics.SUMMED."""
+        short, values = _tally(model, some)
+        return picked[short - samples.start], np.vstack([values, np.ones(short.size)])
+
+    def moments(scenario: np.ndarray, values: np.ndarray) -> Moments:
+        found = Moments.of(values, len(samples))
+        if scenarios < FEWEST_SCENARIOS:
+            return found
+        totals = [np.bincount(scenario, row, scenarios) for row in values]
+        return found.by_scenario(drawn, np.transpose(totals))
+
+    scenario, values = summed(shortfalls)
+    found, regions = {WHOLE: moments(scenario, values)}, model.fleet.regions.size
+    for index in range(scenarios):
+        found["scenario", index] = Moments.of(values[:, scenario == index], int(drawn[index]))
     for index in range(regions):
-        here = _tally(model, shortfalls.in_region(index))[1] if regions > 1 else values
-        found["region", index] = Moments.of(here, count)
+        here = moments(*summed(shortfalls.in_region(index))) if regions > 1 else found[WHOLE]
+        found["region", index] = here
     season = season_of[shortfalls.t]
     for index in range(len(calendar.SEASONS)):
-        found["season", index] = Moments.of(
-            _tally(model, shortfalls.where(season == index))[1], count
-        )
-    return found
+        found["season", index] = moments(*summed(shortfalls.where(season == index)))
+    day, energy_mwh = model.steps["day"], shortfalls.mw.sum(axis=1) * model.system.step_h
+    return Tallies(found, np.bincount(day[shortfalls.t], energy_mwh, day.max() + 1))
 
 
 def merge_groups(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
@@ -111,13 +134,11 @@ def worst_events(count: int, model: Model, _: range, episodes: Episodes) -> np.n
     return keep_worst(count, events)
 
 
-def dense_shortfall(store: Store, samples: range) -> np.ndarray:
+def dense_shortfall(need: Need, store: Store, samples: range) -> np.ndarray:
     model, settings = chunks.stored_model(store), store.settings
     scenarios = model.scenarios[chunks.scenarios_of(model, settings.seed, samples)]
     dense = np.where(np.arange(settings.steps) < scenarios["steps"][:, None], 0.0, np.nan)
-    for _, episodes in chunks.episodes_of(
-        store, model, samples, np.zeros((model.fleet.regions.size, 1))
-    ):
+    for _, episodes in chunks.episodes_of(store, model, samples, need):
         shortfalls = find_shortfalls(model, episodes)
         sample = shortfalls.sample - samples.start
         dense[sample, shortfalls.t - scenarios["origin"][sample]] = shortfalls.mw.sum(axis=1)

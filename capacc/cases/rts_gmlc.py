@@ -17,8 +17,13 @@ def source_folder() -> Path:
 
 def build() -> System:
     published = rts_gmlc.read(source_folder(), "rts-gmlc")
-    system = published.retire(CSP).copper_plate().scale_load(LOAD_SCALE)
+    system = published.retire(CSP).copper_plate()
     return system.replace(
+        load_mw=system.load_mw * LOAD_SCALE,  # Part of the case, so its own load scale is 1.
+        notes=[
+            *system.notes,
+            f"The load is {LOAD_SCALE} times the published one, as in the paper.",
+        ],
         storage=[
             dataclasses.replace(battery, round_trip_efficiency=None, initial_charge=0.0)
             for battery in system.storage

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from capacc.cli.flags import (
+    Command,
     Computing,
     Json,
     Output,
@@ -34,7 +35,7 @@ cluster_app = typer.Typer(
 )
 app.add_typer(cluster_app, name="cluster")
 Standard = Annotated[
-    str | None, flag("The standard in the report. Default: lold=0.1.", metavar="METRIC=X")
+    str | None, flag("The standard in the report. Default: lold=0.1 a year.", metavar="METRIC=X")
 ]
 
 
@@ -56,7 +57,7 @@ def capacc(
     """
 
 
-@app.command()
+@app.command(cls=Command)
 @grouped
 def assess(
     system: SystemName,
@@ -73,7 +74,7 @@ def assess(
     Session(system, shared, target).assess(risk, hourly)
 
 
-@app.command()
+@app.command(cls=Command)
 @grouped
 def accredit(
     system: SystemName,
@@ -117,7 +118,7 @@ def accredit(
         str, flag("secant, bisection, newton or brent.", metavar="NAME", show=True)
     ] = "secant",
     tolerance: Annotated[
-        float | None, flag("Of ELCC and EFC. Default: 1% of the step, at most 0.1.", metavar="MW")
+        float | None, flag("Of ELCC and EFC. Default: 1% of the step, or less.", metavar="MW")
     ] = None,
     difference: Annotated[
         str, flag("Of MRI: forward or central.", metavar="KIND", show=True)
@@ -149,7 +150,7 @@ def accredit(
     Session(system, shared, target).accredit(subjects, questions)
 
 
-@app.command()
+@app.command(cls=Command)
 @grouped
 def calibrate(
     system: SystemName,
@@ -170,7 +171,7 @@ def calibrate(
     session.calibrate(adjust, risk, reference)
 
 
-@app.command()
+@app.command(cls=Command)
 @grouped
 def curve(
     system: SystemName,
@@ -196,7 +197,7 @@ def curve(
     session.curve(step, span, price, reference)
 
 
-@app.command()
+@app.command(cls=Command)
 @grouped
 def exact(
     system: SystemName,
@@ -212,7 +213,7 @@ def exact(
     Session(system, Shared(**vars(reading), **vars(output))).exact(resolution)
 
 
-@app.command()
+@app.command(cls=Command)
 @grouped
 def check(system: SystemName, reading: Reading, json: Json = False) -> None:
     """Validate and summarise a system, without simulating."""
@@ -221,7 +222,7 @@ def check(system: SystemName, reading: Reading, json: Json = False) -> None:
     Session(system, Shared(**vars(reading), json=json)).check()
 
 
-@app.command()
+@app.command(cls=Command)
 @grouped
 def convert(
     system: SystemName,
@@ -237,7 +238,7 @@ def convert(
     Session(system, Shared(**vars(reading), json=json)).convert(destination)
 
 
-@app.command()
+@app.command(cls=Command)
 @grouped
 def run(
     study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")],
@@ -253,7 +254,7 @@ def run(
     run_study(study, load_scale, copper_plate, sampling, output, computing)
 
 
-@cluster_app.command()
+@cluster_app.command(cls=Command)
 def start(
     profile: Annotated[
         str, typer.Argument(metavar="PROFILE", help="A YAML profile, or `local` for this machine.")

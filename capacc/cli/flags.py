@@ -2,12 +2,33 @@
 
 import inspect
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
+
+from capacc.errors import noting_warnings, warn
+
+NOTED: ContextVar[list[str]] = ContextVar("noted")
+"""The warnings of the command that is running, from the parsing of its options on."""
+
+
+class Command(TyperCommand):
+    """Says so when an option that takes one value is given several, of which the last is used."""
+
+    def parse_args(self, context: Any, arguments: list[str]) -> list[str]:
+        NOTED.set(context.with_resource(noting_warnings()))
+        values, _, order = self.make_parser(context).parse_args(list(arguments))
+        for option in dict.fromkeys(order):
+            takes_one = not (option.multiple or getattr(option, "is_flag", False))
+            if takes_one and (times := order.count(option)) > 1:
+                last = values[option.name]
+                warn(f"{option.opts[0]} is given {times} times. Only the last, {last}, is used.")
+        return super().parse_args(context, arguments)
 
 
 def flag(help: str, *names: str, metavar: str | None = None, **more: Any) -> Any:
@@ -97,6 +118,9 @@ class Storing:
     headroom: Annotated[float | None, flag("The cap on the stored margin.", metavar="MW")] = None
     uncapped: Annotated[bool, flag("Store the margin in all hours.", "--uncapped")] = False
     chunk_samples: Annotated[int | None, count("Samples for each task. Changes no result.")] = None
+    every_step: Annotated[
+        bool, flag("Screen out no step. Very slow, and changes no result.", "--every-step")
+    ] = False
 
 
 @dataclass

@@ -18,7 +18,7 @@ from capacc.baseline.baseline import Baseline
 from capacc.baseline.simulate import DEFAULT_SAMPLES, open_baseline
 from capacc.baseline.store import read_root
 from capacc.cli import computing as compute
-from capacc.cli.flags import Computing, Output, Sampling, Shared
+from capacc.cli.flags import NOTED, Computing, Output, Sampling, Shared
 from capacc.errors import CapaccError, InputError, choose, warn
 from capacc.planning import calibration, curves
 from capacc.report import output, terminal
@@ -81,8 +81,9 @@ def _show(document: Record, as_json: bool, table: Callable[[Console, Record], No
 def _check_converged(cases: Sequence[Record]) -> None:
     if any(row["factor"] is None for case in cases for row in case.get("resources", ())):
         raise CapaccError(
-            "Some searches did not converge. Try --solver bisection, or more --samples. With "
-            "regions there may be no root, if the lines cut the --reference off from the risk."
+            "Some resources have no factor, and the warnings say why. Where a search did not "
+            "converge, try --solver bisection or more --samples. With regions there may be no "
+            "root, if the lines cut the --reference off from the risk."
         )
 
 
@@ -91,14 +92,15 @@ class Session:
         compute.narrate()
         self.source, self.flags = source, flags
         self.target = target and str(calibration.Target.parse(target))
-        self._until_exit = contextlib.ExitStack()
-        self.warnings = self._until_exit.enter_context(output.noting_warnings())
+        self.warnings = NOTED.get()
         self.stored = open_baseline(source) if read_root(Path(source).expanduser()) else None
         options = {name: getattr(flags, name) for name in READING}
         if self.stored:
             formats.refuse_options(source, options)
         self.original = self.stored.system if self.stored else formats.load(source, **options)
         self.system = self._changed(self.original)
+        if target:
+            calibration.Target.parse(target).check_period(self.system)
 
     def _changed(self, system: System) -> System:
         flags = self.flags
@@ -153,6 +155,7 @@ class Session:
             headroom_mw=flags.headroom,
             capped=capped,
             chunk_samples=flags.chunk_samples,
+            every_step=flags.every_step,
         )
 
     def _sample(self, work: Work, risk: str = "mean", questions: Sequence[Options] = ()) -> None:
@@ -254,12 +257,11 @@ def run_study(
 
     compute.narrate()
     folder = out.out or Path("results", path.stem)
-    with output.noting_warnings() as noted:
-        runner = Runner(path, sampling.samples, sampling.seed, load_scale, copper_plate)
-        compute.check_choice(computing)
-        output.claim(folder)
-        with compute.computing(computing):
-            document = output.finish_study(runner, folder, sampling.store, noted)
+    runner = Runner(path, sampling.samples, sampling.seed, load_scale, copper_plate)
+    compute.check_choice(computing)
+    output.claim(folder)
+    with compute.computing(computing):
+        document = output.finish_study(runner, folder, sampling.store, NOTED.get())
 
     def tables(console: Console, results: Record) -> None:
         for case in results["cases"]:

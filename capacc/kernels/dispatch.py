@@ -25,9 +25,15 @@ def spec_at(specs: np.ndarray, part: Any, t: int) -> Any:
 
 
 @inline
+def ceiling_slope_mwh(bridge: Any, duration: float) -> float:
+    """How a bridge's ceiling moves with the store's duration, on this side of 1."""
+    return bridge.longer_mwh if duration > 1.0 else bridge.shorter_mwh
+
+
+@inline
 def cross(bridge: Any, energy_mwh: float, duration: float) -> float:
     """Stored energy after a run of quiet steps."""
-    ceiling_mwh = bridge.ceiling_mwh + (duration - 1.0) * bridge.capacity_mwh
+    ceiling_mwh = bridge.ceiling_mwh + (duration - 1.0) * ceiling_slope_mwh(bridge, duration)
     return min(bridge.slope * energy_mwh + bridge.gain_mwh, ceiling_mwh)
 
 
@@ -248,7 +254,8 @@ def _open_responses(fleet: Fleet, t: int, out: np.ndarray) -> None:
         spec = spec_at(fleet.response_specs, response, t)
         debt_mwh = response.debt_mwh * spec.growth
         response.debt_mwh = min(debt_mwh, spec.energy_mwh)
-        excess_mw = (debt_mwh - response.debt_mwh) / fleet.step_h
+        response.unpaid_mwh = debt_mwh - response.debt_mwh
+        excess_mw = response.unpaid_mwh / fleet.step_h
         fleet.regions[response.region].default_mw += response.size * excess_mw
         if response.debt_mwh <= DUST_MW * fleet.step_h:
             response.debt_mwh, response.steps_left = 0.0, IDLE
@@ -268,7 +275,9 @@ def _close_responses(fleet: Fleet, final: bool) -> None:
     """What is still owed when a window or the scenario ends is unserved in that step."""
     for response in fleet.responses:
         response.debt_mwh = max(response.debt_mwh + response.flow_mw * fleet.step_h, 0.0)
-        if final or response.steps_left == 0:
+        response.due = final or response.steps_left == 0
+        if response.due:
+            response.unpaid_mwh += response.debt_mwh
             owed_mw = response.size * response.debt_mwh / fleet.step_h
             fleet.regions[response.region].default_mw += owed_mw
             response.debt_mwh, response.steps_left = 0.0, IDLE

@@ -22,6 +22,7 @@ DROP, KEEP, RESTART = range(3)
 # trace larger, so that one which fills just as a step ends does not yet count as at rest.
 MARGIN_MW = 0.01
 DURATION = 1.0 + 1e-9
+SAME_LIMIT = 1e-12  # Two energy limits this near, as a share, bind together.
 
 
 @inline
@@ -63,11 +64,15 @@ def _build_bridge(
     bridge: Any,
 ) -> None:
     """Compose the quiet steps from `start` up to `end`, last first, until the store must fill."""
-    slope, gain, ceiling, capacity = 1.0, 0.0, np.inf, 0.0
+    slope, gain, ceiling, longer, shorter = 1.0, 0.0, np.inf, 0.0, 0.0
     for t in range(end - 1, start - 1, -1):
         spec = spec_at(specs, store, t)
-        if slope * spec.energy_mwh + gain < ceiling:
-            ceiling, capacity = slope * spec.energy_mwh + gain, slope * spec.energy_mwh
+        capacity = slope * spec.energy_mwh  # What is left at the end if it is full at step t.
+        if capacity + gain < ceiling * (1.0 - SAME_LIMIT):
+            longer = shorter = capacity
+        elif capacity + gain <= ceiling * (1.0 + SAME_LIMIT):
+            longer, shorter = min(longer, capacity), max(shorter, capacity)
+        ceiling = min(ceiling, capacity + gain)
         while spell > first_spell and spells[1, spell - 1] > t - origin:
             spell -= 1
         if spell == first_spell or spells[2, spell - 1] <= t - origin:
@@ -76,7 +81,7 @@ def _build_bridge(
         if gain > ceiling * 1.001 or (store.steady and _quiet_gain(spec) == 0.0):
             break
     bridge.slope, bridge.gain_mwh = slope, gain
-    bridge.ceiling_mwh, bridge.capacity_mwh = ceiling, capacity
+    bridge.ceiling_mwh, bridge.longer_mwh, bridge.shorter_mwh = ceiling, longer, shorter
 
 
 @inline
@@ -124,8 +129,12 @@ def mark_episodes(
     rows: Rows,
     loss_mw: np.ndarray,
     debts_last: bool,
+    any_start: bool,
 ) -> np.ndarray:
-    """DROP, KEEP or RESTART for each row. loss_mw[region, t] may have one t for all."""
+    """DROP, KEEP or RESTART for each row. loss_mw[region, t] may have one t for all.
+
+    With `any_start`, the stores are not at rest until they are as full as a full start leaves them.
+    """
     stores, regions = fleet.stores, fleet.regions
     marks = np.zeros(rows.t.size, np.uint8)
     rest_mwh, bridges = np.empty(stores.size), np.empty(stores.size, BRIDGE)
@@ -143,6 +152,8 @@ def mark_episodes(
             for i in range(stores.size):
                 stores[i].duration = DURATION
                 stores[i].energy_mwh = rest_mwh[i] = stores[i].initial_mwh * DURATION
+                if any_start:
+                    rest_mwh[i] = 1e30  # The first step cuts this down to what the store holds.
         if not still:
             if t > following:
                 _build_bridges(fleet, spells, ends, origin, following, t, bridges)

@@ -40,15 +40,17 @@ STREAM = _record(
 # growing a store changes one number, and a candidate is a store of size 0.
 STORE = _record(
     ints="region bit first stride steady",
-    floats="initial_mwh rank size duration energy_mwh give_mw take_mw feed_mw flow_mw share",
+    floats="nameplate_mw initial_mwh rank size duration "
+    "energy_mwh give_mw take_mw feed_mw flow_mw share",
 )
 STORE_SPEC = _record(
     floats="carryover energy_mwh feed_mw spare_mwh give_mw take_mw "
     "drawn_per_mw stored_per_mw mw_per_drawn mw_per_stored hours_per_mwh"
 )
+# `due` is 1 if the last step ended the debt's window, and `unpaid_mwh` what went unserved in it.
 RESPONSE = _record(
-    ints="region bit first stride steps_left",
-    floats="size debt_mwh give_mw take_mw flow_mw",
+    ints="region bit first stride steps_left due",
+    floats="nameplate_mw size debt_mwh unpaid_mwh give_mw take_mw flow_mw",
 )
 RESPONSE_SPEC = _record(ints="window", floats="growth energy_mwh give_mw take_mw")
 LINE = _record(ints="link bit first stride")
@@ -63,12 +65,13 @@ REGION = _record(
 OFFER = _record(ints="index", floats="start width mw share")
 
 # Stored energy after a run of quiet steps: min(slope * before + gain_mwh, ceiling_mwh).
-# `capacity_mwh` is the part of the ceiling that grows with the store's duration.
-BRIDGE = _record(floats="slope gain_mwh ceiling_mwh capacity_mwh")
+# The ceiling moves with the store's duration: by `longer_mwh` as that grows, and `shorter_mwh` as
+# it shrinks. They differ where the energy limits of two steps bind at once.
+BRIDGE = _record(floats="slope gain_mwh ceiling_mwh longer_mwh shorter_mwh")
 
 # One term of a perturbation. `index` is a region, store, demand response or link, by `kind`.
 TERM = _record(ints="kind index shape bit", floats="amount")
-INJECTION, STORE_SIZE, STORE_DURATION, RESPONSE_SIZE, TRANSFER = range(5)
+INJECTION, STORE_SIZE, STORE_DURATION, RESPONSE_SIZE, TRANSFER, STORE_START = range(6)
 
 
 class Chains(NamedTuple):
@@ -89,7 +92,7 @@ class Screen(NamedTuple):
     shapes: np.ndarray  # (shape, t)
     planned: np.ndarray  # (pattern, word): outage bits of the units in maintenance
     pattern: np.ndarray  # (t,)
-    linger: int  # steps kept after a tight one, while demand response may be owed
+    debt_steps: int  # steps kept after a tight one, while demand response may be owed
 
 
 class Fleet(NamedTuple):

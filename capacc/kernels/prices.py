@@ -2,6 +2,7 @@
 
 A zone that sheds load has the price -1, and one that spills has 0. Otherwise its last MWh goes to
 or from the marginal stores, which move together, and the price is what their energy is worth later.
+Or it goes to the marginal demand responses, and the price is what their debt costs later.
 
 At a kink the two sides differ. So the pass runs on paths whose margins are nudged up and down, in
 a direction with no pattern to it. If the two sides agree, the result holds for every direction. If
@@ -18,6 +19,7 @@ from capacc.kernels.dispatch import (
     BORROW,
     SHED,
     SPILL,
+    ceiling_slope_mwh,
     cross,
     dispatch,
     spec_at,
@@ -48,6 +50,12 @@ STORE_TAPE = np.dtype(
     [("state", np.int64)]
     + [(name, np.float64) for name in ("chain", "stretch", "worth", "output_mw")]
 )
+# Of each MWh owed after the last row, `carried` is owed at the start of this step and `excess` is
+# over the limit. `limited` is 1 if the debt, or the room for more, is what bounds `limit_mw`.
+RESPONSE_TAPE = np.dtype(
+    [(name, np.float64) for name in ("carried", "excess", "limited", "due")]
+    + [(name, np.float64) for name in ("limit_mw", "flow_mw", "unpaid_mwh")]
+)
 REGION_TAPE = np.dtype([("zone", np.int64), ("tier", np.int64)])
 
 
@@ -56,7 +64,7 @@ class Tape(NamedTuple):
 
     stores: np.ndarray
     regions: np.ndarray
-    borrowed_mw: np.ndarray
+    responses: np.ndarray
     pressed: np.ndarray
 
 
@@ -73,7 +81,7 @@ def _tape_arrival(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) 
             unbounded_mwh = bridge.slope * energy_mwh + bridge.gain_mwh
             energy_mwh = cross(bridge, energy_mwh, store.duration)
             if energy_mwh < unbounded_mwh:
-                chain, stretch = 0.0, bridge.capacity_mwh
+                chain, stretch = 0.0, ceiling_slope_mwh(bridge, store.duration)
             else:
                 chain, stretch = chain * bridge.slope, stretch * bridge.slope
         spec = spec_at(fleet.store_specs, store, t)
@@ -101,6 +109,27 @@ def _tape_outcome(fleet: Fleet, t: int, tape: np.ndarray) -> None:
             tape[i].state = FILLED
 
 
+@inline
+def _tape_debts_arriving(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) -> None:
+    for i in range(fleet.responses.size):
+        response = fleet.responses[i]
+        spec = spec_at(fleet.response_specs, response, episodes.t[row])
+        growth = spec.growth if episodes.bridge[row] < 0 else 0.0
+        tape[i].excess = growth if growth * response.debt_mwh > spec.energy_mwh else 0.0
+        tape[i].carried = growth - tape[i].excess
+
+
+@inline
+def _tape_debts_leaving(fleet: Fleet, t: int, tape: np.ndarray) -> None:
+    for i in range(fleet.responses.size):
+        response, noted = fleet.responses[i], tape[i]
+        spec, borrows = spec_at(fleet.response_specs, response, t), response.flow_mw > 0.0
+        noted.limit_mw = response.give_mw if borrows else response.take_mw
+        noted.limited = noted.limit_mw < (spec.give_mw if borrows else spec.take_mw)
+        noted.flow_mw, noted.due = response.flow_mw, response.due
+        noted.unpaid_mwh = response.unpaid_mwh
+
+
 @helper
 def _forward(
     fleet: Fleet,
@@ -118,6 +147,7 @@ def _forward(
     for row in range(first, last):
         t, k = episodes.t[row], row - first
         _tape_arrival(fleet, episodes, row, tape.stores[k])
+        _tape_debts_arriving(fleet, episodes, row, tape.responses[k])
         arrive(fleet, episodes, row)
         for r in range(regions.size):
             u, _ = uniforms(np.uint64(t * regions.size + r + 1) * GAMMA)
@@ -129,8 +159,7 @@ def _forward(
             branches = (branches * 8191 + regions[r].zone) * 31 + regions[r].tier
         for noted in tape.stores[k]:
             branches = (branches * 31 + noted.state) * 31 + (noted.chain == 0.0)
-        for i in range(fleet.responses.size):
-            tape.borrowed_mw[k, i] = fleet.responses[i].flow_mw
+        _tape_debts_leaving(fleet, t, tape.responses[k])
         for i in range(fleet.links.size):
             tape.pressed[k, i] = fleet.links[i].pressed
     return branches
@@ -150,9 +179,10 @@ def _backward(
     """Fill price[row, region] in MWh for each MWh, and gradient[kind of term, index].
 
     A last column of `price` gets a digest of the worth of all stored energy, for comparing paths.
-    gradient[INJECTION] is scratch: the derivative by each store's energy.
+    gradient[INJECTION] is scratch: the derivative by each store's energy, then by each debt.
     """
-    stores, by_energy = fleet.stores, gradient[INJECTION]
+    stores, responses, by_energy = fleet.stores, fleet.responses, gradient[INJECTION]
+    by_debt = by_energy[stores.size :]
     gradient[:] = 0.0
     for k in range(times.size - 1, -1, -1):
         t = times[k]
@@ -164,15 +194,19 @@ def _backward(
                 zone = tape.regions[k, stores[i].region].zone
                 zone_sums[zone, 0] += by_energy[i] * pace
                 zone_sums[zone, 1] += stores[i].size * tape.stores[k, i].worth * pace
-        # Debts are forgiven, or this pass would not be run, except for those of the final step.
-        owed = -steps[t].counted if is_final(steps, t) else 0.0
+        for i in range(responses.size):
+            debt = tape.responses[k, i]
+            if debt.due:
+                by_debt[i] = responses[i].size * steps[t].counted
+            if 0.0 < abs(debt.flow_mw) < debt.limit_mw:
+                zone = tape.regions[k, responses[i].region].zone
+                zone_sums[zone, 0] -= by_debt[i] * debt.limit_mw
+                zone_sums[zone, 1] += responses[i].size * debt.limit_mw
         for r in range(fleet.regions.size):
             zone, tier = tape.regions[k, r].zone, tape.regions[k, r].tier
             price[k, r] = 0.0
-            if tier == SHED:
+            if tier == SHED or (tier == BORROW and is_final(steps, t)):
                 price[k, r] = -steps[t].counted
-            elif tier == BORROW:
-                price[k, r] = owed
             elif through_storage and tier != SPILL and zone_sums[zone, 1] > 0.0:
                 price[k, r] = zone_sums[zone, 0] / zone_sums[zone, 1]
         price[k, fleet.regions.size] = 0.0
@@ -187,16 +221,22 @@ def _backward(
             gradient[STORE_DURATION, i] += at_start * noted.stretch
             by_energy[i] = at_start * noted.chain
             price[k, fleet.regions.size] += by_energy[i] * np.sqrt(2.0 + i)
-        for i in range(fleet.responses.size):
-            here = price[k, fleet.responses[i].region]
-            gradient[RESPONSE_SIZE, i] += (here - owed) * tape.borrowed_mw[k, i] * fleet.step_h
+        for i in range(responses.size):
+            debt, here = tape.responses[k, i], price[k, responses[i].region]
+            lost_mwh = steps[t].counted * debt.unpaid_mwh
+            gradient[RESPONSE_SIZE, i] += here * debt.flow_mw * fleet.step_h + lost_mwh
+            if debt.limited and debt.flow_mw:  # More debt is then less borrowed, or more repaid.
+                share = abs(debt.flow_mw) / debt.limit_mw
+                by_debt[i] -= share * (by_debt[i] + here * responses[i].size)
+            by_excess = responses[i].size * steps[t].counted
+            by_debt[i] = by_debt[i] * debt.carried + by_excess * debt.excess
         for i in range(fleet.links.size):
             spread = price[k, fleet.links[i].end] - price[k, fleet.links[i].origin]
             gradient[TRANSFER, i] += spread * tape.pressed[k, i] * fleet.step_h
 
 
 @inline
-def _is_tied(price: np.ndarray, gradient: np.ndarray, rows: int, paths: int) -> bool:
+def _is_tied(fleet: Fleet, price: np.ndarray, gradient: np.ndarray, rows: int, paths: int) -> bool:
     """Whatever a store's own kink can change is compared between paths of the same duration."""
     tied = False
     for path in range(1, paths):
@@ -208,7 +248,12 @@ def _is_tied(price: np.ndarray, gradient: np.ndarray, rows: int, paths: int) -> 
             # Flows, which give the values of size, differ by about the nudge itself.
             alike, most = (path % 2, 1e-7) if kind == STORE_DURATION else (0, 1e-3)
             for i in range(gradient.shape[2]):
-                tied |= abs(gradient[path, kind, i] - gradient[alike, kind, i]) > most
+                scale = 1.0  # A part under 1 MW has flows that are small in proportion.
+                if kind == STORE_SIZE and i < fleet.stores.size:
+                    scale = min(fleet.stores[i].nameplate_mw, 1.0)
+                elif kind == RESPONSE_SIZE and i < fleet.responses.size:
+                    scale = min(fleet.responses[i].nameplate_mw, 1.0)
+                tied |= abs(gradient[path, kind, i] - gradient[alike, kind, i]) > most * scale
     return tied
 
 
@@ -335,12 +380,12 @@ def differentiate(
     tape = Tape(
         np.empty((longest, stores), STORE_TAPE),
         np.empty((longest, regions), REGION_TAPE),
-        np.empty((longest, fleet.responses.size)),
+        np.empty((longest, fleet.responses.size), RESPONSE_TAPE),
         np.empty((longest, fleet.links.size)),
     )
     price, zone_sums = np.empty((len(PATHS), longest, regions + 1)), np.empty((regions, 2))
     gradient = np.empty(
-        (len(PATHS), TRANSFER + 1, max(stores, fleet.responses.size, fleet.links.size))
+        (len(PATHS), TRANSFER + 1, max(stores + fleet.responses.size, fleet.links.size))
     )
     values, tied = np.empty((chosen.size, batch.first.size - 1)), np.zeros(chosen.size, np.bool_)
     priced = Priced(
@@ -361,7 +406,7 @@ def differentiate(
         )
         # More transfer moves two margins apart, which can meet several kinks at once.
         tied[i] = through_storage and (
-            (has_transfer and paths > 2) or _is_tied(price, gradient, last - first, paths)
+            (has_transfer and paths > 2) or _is_tied(fleet, price, gradient, last - first, paths)
         )
         for row in range(first, last):
             for r in range(regions):

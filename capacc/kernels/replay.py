@@ -22,6 +22,7 @@ from capacc.kernels.layout import (
     RESPONSE_SIZE,
     STORE_DURATION,
     STORE_SIZE,
+    STORE_START,
     TRANSFER,
     Batch,
     Episodes,
@@ -75,6 +76,8 @@ def _resize(fleet: Fleet, original: Fleet, terms: np.ndarray, on: float) -> None
             fleet.stores[i].size = max(original.stores[i].size + change, 0.0)
         elif term.kind == STORE_DURATION:
             fleet.stores[i].duration = 1.0 + change
+        elif term.kind == STORE_START:
+            fleet.stores[i].initial_mwh = original.stores[i].initial_mwh + change
         elif term.kind == RESPONSE_SIZE:
             fleet.responses[i].size = max(original.responses[i].size + change, 0.0)
         elif term.kind == TRANSFER:
@@ -202,7 +205,7 @@ def replay_lanes(
     size, per_size, duration = lanes[0], lanes[1], lanes[2]
     net, energy, last_period = lanes[3], lanes[4], lanes[5]
     firm_mw, shaped = np.zeros(count), np.empty(batch.terms.size, batch.terms.dtype)
-    varying = 0
+    initial_mwh, varying = np.full(count, store.initial_mwh), 0
     for p in range(count):
         size[p] = store.size
         for term in batch.terms[batch.first[p] : batch.first[p + 1]]:
@@ -210,6 +213,8 @@ def replay_lanes(
                 size[p] = max(store.size + term.amount, 0.0)
             elif term.kind == STORE_DURATION:
                 duration[p] += term.amount
+            elif term.kind == STORE_START:
+                initial_mwh[p] += term.amount
             elif term.shape == FLAT and term.bit == NEVER_OUT:
                 firm_mw[p] += term.amount
             else:
@@ -226,7 +231,7 @@ def replay_lanes(
             if episodes.bridge[row] >= 0 and episodes.bridges.shape[1]:
                 bridge, restart = episodes.bridges[episodes.bridge[row], 0], episodes.restart[row]
                 for p in range(count):
-                    before_mwh = store.initial_mwh * duration[p] if restart else energy[p]
+                    before_mwh = initial_mwh[p] * duration[p] if restart else energy[p]
                     energy[p] = cross(bridge, before_mwh, duration[p])
             for p in range(count):
                 net[p] = margin_mw + firm_mw[p]

@@ -71,9 +71,9 @@ def _doubtful_spans(
             regions[r].surplus_mw = slack_mw[span, r] - bound_kw[r, span] * 1e-3
         transfer_mw = screen.transfer_mw[u64(first_span + span)]
         before[span] = _quiet(regions, links, transfer_mw, bound_kw[:, span], 1e-3)
-    count, until, linger = 0, -1, (screen.linger + SPAN - 1) >> SPAN_BITS
+    count, until, debt_spans = 0, -1, (screen.debt_steps + SPAN - 1) >> SPAN_BITS
     for span in range(spans):
-        until = until if before[span] else span + linger
+        until = until if before[span] else span + debt_spans
         before[span], doubtful[u64(count)] = count, span
         count += span <= until
     before[spans] = count
@@ -162,7 +162,7 @@ def _record_tight(
             regions[r].surplus_mw = margin_mw - screen.need_mw[r, u64(t)]
         transfer_mw = screen.transfer_mw[scenario.first_span + doubtful[place >> SPAN_BITS]]
         if not _quiet(regions, links, transfer_mw, lost_mw[:, place], 1.0):
-            until = t + screen.linger
+            until = t + screen.debt_steps
         if t <= until:
             rows.t[filled] = t
             filled += 1

@@ -7,13 +7,13 @@ import xarray as xr
 
 from capacc.accreditation.roots import Equation, solve_from_afar
 from capacc.accreditation.solvers import Search
-from capacc.baseline import perturbation
+from capacc.baseline import cautions, perturbation
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.estimator import Estimator
 from capacc.errors import InputError, choose, expect, warn
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import FEW_SHORTFALLS, METRICS, check_metric
-from capacc.system import System
+from capacc.system import System, calendar
 
 
 class Target(NamedTuple):
@@ -37,6 +37,20 @@ class Target(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.metric}={self.value:g}"
+
+    def check_period(self, system: System) -> None:
+        """Targets are customarily for a year, and here they are for a study period."""
+        years = calendar.years(system)
+        if abs(years - 1) > 0.05:
+            length = f"{years:.3g} years" if years > 1 else f"{years * 365.25:.3g} days"
+            warn(
+                f"The target {self} is for each study period, which is {length} here, not a year. "
+                f"The same rate a year would be {self.metric}={self.value * years:.3g}."
+            )
+
+
+CUSTOMARY = Target("lold", 0.1)
+"""One day in ten years. Unlike a target that is given, it is for a year."""
 
 
 def installed_mw(system: System) -> float:
@@ -76,9 +90,7 @@ def calibrate(
         limits=(-peak_mw * 0.999 if by_load else -most, most),
         smooth=estimator.is_smooth,
     )
-    equation = Equation(
-        lambda x: [(1.0, strain * x)], search, peak_mw / 500, goal.value, goal.value
-    )
+    equation = Equation(lambda x: [(1.0, strain * x)], search, goal.value, goal.value)
     (solution,) = solve_from_afar(estimator, "calibrate", [equation], "secant")
     if math.isnan(solution.x):
         way = "load scale" if by_load else "amount of firm capacity"
@@ -98,13 +110,21 @@ def calibrate(
             f"Only {achieved.nonzero[0]:.0f} samples have a shortfall at {goal}, so the "
             "result and its error are rough. Give more --samples."
         )
+    goal.check_period(system)
+    if model.is_random:
+        estimator.risk.warn_if_thin(baseline.samples)
+    for caution in (
+        *cautions.rare_scenarios(system, baseline._tallies),
+        *cautions.empty_start(evaluator, int(achieved.nonzero[0]), at=strain * x),
+    ):
+        warn(caution)
     scale, firm_mw = (1 + x / peak_mw, 0.0) if by_load else (1.0, -x + 0.0)
     requirement_mw = installed_mw(system) + firm_mw
     values = {
         "load_scale": scale,
-        "load_scale_stderr": solution.stderr / peak_mw * by_load,
+        "load_scale_stderr": solution.noise.stderr / peak_mw * by_load,
         "firm_mw": firm_mw,
-        "firm_mw_stderr": solution.stderr * (not by_load),
+        "firm_mw_stderr": solution.noise.stderr * (not by_load),
         "peak_mw": peak_mw * scale,
         "requirement_mw": requirement_mw,
         "reserve_margin": requirement_mw / (peak_mw * scale) - 1,

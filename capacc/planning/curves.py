@@ -8,10 +8,10 @@ import xarray as xr
 from capacc.baseline import perturbation
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.estimator import Estimator, change
-from capacc.baseline.evaluate import carry_step
 from capacc.errors import InputError, expect
 from capacc.planning.calibration import calibrate, installed_mw
 from capacc.risk.metrics import ACCREDITED, METRICS
+from capacc.risk.noise import Noise
 
 MOST_POINTS = 2001
 
@@ -45,10 +45,12 @@ def curve(
     """
     expect(baseline, Baseline, "simulate")
     offsets, centre_mw = offsets_mw(step, span, price), 0.0
-    if target is not None:
+    if target is None:
+        baseline._warn()
+    else:
         centre_mw = float(calibrate(baseline, target, adjust="firm", reference=reference).firm_mw)
     evaluator = baseline._evaluator()
-    firm, nudge = perturbation.firm(evaluator.model, reference), carry_step(evaluator.model)
+    firm, nudge = perturbation.firm(evaluator.model, reference), evaluator.model.carry_step_mw
     points = [firm * (centre_mw + offset) for offset in offsets]
     evaluator.hold(points)
     variables = {
@@ -59,7 +61,8 @@ def curve(
         )
     }
 
-    def add(name: str, unit: str, values: np.ndarray, stderr: np.ndarray) -> None:
+    def add(name: str, unit: str, values: np.ndarray, noises: list[Noise]) -> None:
+        stderr = [noise.stderr for noise in noises]
         variables[name] = ("firm_mw", values, {"units": unit})
         variables[f"{name}_stderr"] = (
             "firm_mw",
@@ -71,17 +74,18 @@ def curve(
         moments = Estimator(evaluator, metric).estimate(
             f"curve {metric}", [[(1.0, p)] for p in points]
         )
-        add(metric, METRICS[metric][0], moments.mean, moments.stderr)
+        add(metric, METRICS[metric][0], moments.mean, moments.noise())
     savings = [change(p, p + firm * nudge, 1 / nudge) for p in (firm * centre_mw, *points)]
     moments = Estimator(evaluator).estimate("curve mri", savings)
-    add("mri", "MWh/MW", moments.mean[1:], moments.stderr[1:])
+    add("mri", "MWh/MW", moments.mean[1:], moments.noise()[1:])
     if price is not None:
         if not moments.mean[0] > 0:
             raise InputError(
                 "There is no shortfall at the centre, so no demand curve passes through that "
                 "price. Give a --target, or raise the load with --load-scale."
             )
-        add("price", "", price * moments.ratio[1:], price * moments.ratio_stderr[1:])
+        noises = [noise.scaled(price) for noise in moments.ratio_noise()]
+        add("price", "", price * moments.ratio[1:], noises[1:])
     attributes = {"centre_mw": centre_mw, "reference": reference or "load share"}
     attributes |= {} if target is None else {"target": target}
     return xr.Dataset(

@@ -1,14 +1,11 @@
 """The output folder: JSON, tidy CSV, provenance and the report."""
 
-import contextlib
 import json
 import os
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from capacc.errors import CapaccError, CapaccWarning, InputError
+from capacc.errors import CapaccError, InputError, noting_warnings
 from capacc.formats.files import write_csv
 from capacc.study.records import Record
 
@@ -43,22 +40,6 @@ def claim(out: Path) -> None:
         )
     if not os.access(out, os.W_OK):
         raise InputError(f"Cannot write to {out}. Give another --out.")
-
-
-@contextlib.contextmanager
-def noting_warnings() -> Iterator[list[str]]:
-    """Collects capacc's warnings for the report, and still shows them."""
-    noted: list[str] = []
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def note(message: Any, category: type[Warning], *rest: Any) -> None:
-            if category is CapaccWarning and str(message) not in noted:
-                noted.append(str(message))
-            show(message, category, *rest)
-
-        warnings.showwarning = note  # type: ignore[assignment]
-        yield noted
 
 
 def without_detail(case: Record) -> Record:

@@ -13,7 +13,7 @@ import matplotlib
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from capacc.planning.calibration import Target
+from capacc.planning.calibration import CUSTOMARY, Target
 from capacc.report import figures, wording
 from capacc.risk.metrics import ACCREDITED, METRICS
 from capacc.study.records import Record
@@ -30,14 +30,16 @@ def _image(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _verdict(case: Record, target: Target) -> Record:
-    estimate = wording.mean_metrics(case)[target.metric]
-    word = "unclear"
-    if estimate["high"] is not None and estimate["high"] <= target.value:
+def _verdict(case: Record, target: Target | None) -> Record:
+    """A target that is given is for a study period, and the customary one is for a year."""
+    metric, value = target or CUSTOMARY
+    years = 1.0 if target else case["period_years"]
+    estimate, word = wording.mean_metrics(case)[metric], "unclear"
+    if estimate["high"] is not None and estimate["high"] <= value * years:
         word = "meets"
-    elif estimate["low"] > target.value:
+    elif estimate["low"] > value * years:
         word = "misses"
-    return {"word": word, "estimate": estimate, "metric": target.metric, "target": target.value}
+    return {"word": word, "estimate": estimate, "metric": metric, "target": value, "years": years}
 
 
 def _by_name(runs: dict[str, list[Record]]) -> list[Record]:
@@ -72,7 +74,7 @@ def _step_series(rows: Sequence[Record]) -> dict[str, list[Record]]:
     return {name: [row for row in first if row["name"] == name] for name in names}
 
 
-def _section(case: Record, target: Target, detailed: bool) -> Record:
+def _section(case: Record, target: Target | None, detailed: bool) -> Record:
     rows, detail = case.get("resources", []), case["detail"]
     runs = wording.runs(rows)
     classes = wording.runs(case.get("classes") or [row for row in rows if row["by"] == "class"])
@@ -92,6 +94,7 @@ def _section(case: Record, target: Target, detailed: bool) -> Record:
     return case | {
         "verdict": _verdict(case, target),
         "labels": runs,
+        "weather_rows": next(iter((classes or runs).values()), []),
         "units": _by_name(runs),
         "class_rows": next(iter(classes.values()), []),
         "class_label": next(iter(classes), ""),
@@ -122,7 +125,7 @@ def _comparison(sections: Sequence[Record]) -> Record:
 
 
 def render(results: Record) -> str:
-    target = Target.parse(results.get("target") or "lold=0.1")
+    target = Target.parse(results["target"]) if results.get("target") else None
     sections = [
         _section(case, target, i < MOST_DETAILED) for i, case in enumerate(results["cases"])
     ]

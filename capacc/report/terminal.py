@@ -12,6 +12,8 @@ from capacc.report.wording import NAMES, figure, with_error
 from capacc.risk.metrics import ACCREDITED
 from capacc.study.records import Record
 
+WEATHER_COLUMNS = ("Weather error", "Leaving one out")
+
 
 def _text(value: object) -> Text:
     """Names come from users' files, so neither markup nor control codes in them take effect."""
@@ -48,8 +50,8 @@ def assessment(console: Console, case: Record, brief: bool = False) -> None:
     risk = "" if case["risk"] == "mean" else f", {case['risk']}"
     say(
         console,
-        f"{case['system']}: {case['samples']:,} samples, seed {case['seed']}, "
-        f"{case['storage_policy']} storage{risk}",
+        f"{case['system']}{wording.conditions(case)}: {case['samples']:,} samples, "
+        f"seed {case['seed']}, {case['storage_policy']} storage{risk}",
     )
     if not case["shortfall_samples"]:
         say(console, wording.no_shortfall(case))
@@ -66,6 +68,14 @@ def assessment(console: Console, case: Record, brief: bool = False) -> None:
         if name in ACCREDITED or not brief
     ]
     table(console, ("Per study period", "Value ± error", "Unit", "RSE", "95% interval"), rows)
+    if "weather_stderr" in (means := wording.mean_metrics(case))["eue"]:
+        spreads = [
+            (NAMES[name], figure(m["value"]), m["unit"], *wording.weather(m))
+            for name, m in means.items()
+            if name in ACCREDITED or not brief
+        ]
+        table(console, ("Across weather years", "Mean", "Unit", *WEATHER_COLUMNS), spreads)
+        say(console, wording.WEATHER)
     for by in ("region",) if brief else ("region", "scenario", "season"):
         if groups := case.get(f"{by}s"):
             cells = [
@@ -107,6 +117,10 @@ def factors(console: Console, rows: Sequence[Record]) -> None:
             for name, mw in sizes.items()
         ]
         table(console, ("Resource", "MW", *some), lines)
+    for label, run in runs.items():
+        if "weather_stderr" in run[0]:
+            spreads = [(r["name"], wording.factor(r), *wording.factor_weather(r)) for r in run]
+            table(console, ("Across weather years", f"{label} factor", *WEATHER_COLUMNS), spreads)
     if stores := [r for r in rows if "power_factor" in r]:
         split = [
             (r["name"], wording.factor(r, "power_factor"), wording.factor(r, "energy_factor"))
@@ -119,7 +133,8 @@ def factors(console: Console, rows: Sequence[Record]) -> None:
     console.print()
     for label, run in runs.items():
         say(console, f"{label}: {wording.describe(run)}.")
-    say(console, "A factor is accredited MW per MW of nameplate, ± one standard error.")
+    say(console, "A factor is accredited MW per MW of nameplate, ± one standard error of sampling.")
+    say(console, wording.accredited(rows))
 
 
 def locations(console: Console, rows: Sequence[Record]) -> None:
@@ -256,10 +271,8 @@ def summary(console: Console, found: Record) -> None:
 
 
 def exact(console: Console, found: Record) -> None:
-    say(
-        console,
-        f"{found['system']}: exact, from an outage table in steps of {found['resolution_mw']:g} MW",
-    )
+    name, resolution_mw = found["system"] + wording.conditions(found), found["resolution_mw"]
+    say(console, f"{name}: exact, from an outage table in steps of {resolution_mw:g} MW")
     names = NAMES | {"daily_peak_lole": "LOLE of daily peaks"}
     table(
         console,

@@ -1,7 +1,7 @@
 """Numbers and labels as people read them, the same in the terminal and on the page."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from capacc.study.records import Record
@@ -64,10 +64,46 @@ def factor(row: Record | None, key: str = "factor") -> str:
     if row is None or key not in row:
         return "n/a"
     if row[key] is None:
-        return "no convergence"
+        return "no factor"
     stderr = row.get("stderr" if key == "factor" else f"{key}_stderr")
     shown = stderr and max(stderr, 1e-4)  # A small error is rounded up, never to nothing.
     return f"{row[key]:z.4f}" + ("" if shown is None else f" ± {shown:.4f}")
+
+
+WEATHER = (
+    "The weather error is that of having these weather years and no others, and the range is "
+    "what leaving out one year gives. More samples do not narrow them."
+)
+
+
+def weather(row: Record | None, number: Callable[[float], str] = figure) -> tuple[str, str]:
+    """The weather error of a metric or a factor, and its range as one year is left out."""
+    if row is None or "weather_stderr" not in row:
+        return "n/a", "n/a"
+    if row["weather_stderr"] is None:
+        return "unknown", "rests on one year"
+    low, high = number(row["weather_low"]), number(row["weather_high"])
+    return f"± {number(row['weather_stderr'])}", f"{low} to {high}"
+
+
+def factor_weather(row: Record | None) -> tuple[str, str]:
+    return weather(row, "{:z.3f}".format)
+
+
+def conditions(case: Record) -> str:
+    """What was done to the system, as words to follow its name."""
+    season = case["season"] if case["season"].isalpha() else f"months {case['season']}"
+    words = [f"load × {case['load_scale']:.6g}"] * (case["load_scale"] != 1)
+    return "".join(f", {word}" for word in words + [f"{season} only"] * (season != "all"))
+
+
+def accredited(rows: Sequence[Record]) -> str:
+    if all(row["addition"] != "marginal" for row in rows):
+        return "Accredited MW is the worth of the whole resource."
+    return (
+        "Accredited MW is the factor times the nameplate. With a marginal factor, that is not "
+        "the worth of the whole resource, which --addition last-in gives."
+    )
 
 
 def mean_metrics(case: Record) -> Record:
@@ -124,14 +160,14 @@ def describe(rows: Sequence[Record]) -> str:
     elif row.get("derivative") == "pathwise":
         words.append("pathwise derivative")
     else:
-        words.append(f"{row['step_mw']:g} MW {row.get('derivative') or 'step'}")
-    if "difference" in row:
+        words.append(f"{row['step_mw']:.4g} MW {row.get('derivative') or 'step'}")
+    if "difference" in row and row["addition"] == "marginal":
         words.append(f"{row['difference']} difference")
     if "solver" in row:
         mean = sum(one["evaluations"] for one in rows) / len(rows)
         each = "a class" if row["by"] == "class" else "each"
         words.append(
-            f"{row['solver']} to {row['tolerance_mw']:g} MW, {mean:.1f} evaluations {each}"
+            f"{row['solver']} to {row['tolerance_mw']:.3g} MW, {mean:.1f} evaluations {each}"
         )
     if row["by"] == "class":
         words.append("joint" if row["joint"] or row["addition"] != "marginal" else "weighted mean")

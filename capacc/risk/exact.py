@@ -11,7 +11,7 @@ import xarray as xr
 from capacc.errors import InputError, expect
 from capacc.kernels.convolution import add_units, short_while_up
 from capacc.kernels.layout import DUST_MW
-from capacc.system import System, Unit, calendar, operation, outages
+from capacc.system import System, Unit, calendar, operation, outages, summary
 
 MOST_OPERATIONS = 3e11
 MOST_STATES = 3e7
@@ -117,8 +117,7 @@ def convolve(system: System, *, resolution_mw: float | None = None) -> xr.Datase
     for i in set(range(len(units))) - set(failing):
         saving[i] = (weight * chance * shape(i)).sum()
 
-    days = [calendar.scenario_of(system), calendar.day_of(system)]
-    peaks = pd.Series(system.load_mw[:, 0]).groupby(days).idxmax().to_numpy()
+    peaks = pd.Series(system.load_mw[:, 0]).groupby(calendar.day_of(system)).idxmax().to_numpy()
     lolh = float(weight @ chance * step_h)
     dataset = xr.Dataset(
         {
@@ -129,6 +128,6 @@ def convolve(system: System, *, resolution_mw: float | None = None) -> xr.Datase
             "nameplate_mw": ("resource", [float(unit.capacity_mw) for unit in units]),
         },
         {"resource": [u.name for u in units], "class": ("resource", [u.class_ for u in units])},
-        {"system": system.name, "resolution_mw": increment},
+        summary.label(system) | {"resolution_mw": increment},
     )
     return dataset.assign(factor=dataset.mri / lolh) if lolh else dataset

@@ -10,7 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capacc.errors import InputError
+from capacc.errors import InputError, warn
+
+THIN_TAIL = 50
+"""A tail of fewer samples gives errors that are not to be trusted."""
 
 
 def merge_tails(keep: int, *parts: np.ndarray) -> np.ndarray:
@@ -81,6 +84,21 @@ class Risk:
                 "and many more for a fair error. Raise the samples or lower the level."
             )
         return worse, min(2 * math.sqrt(worse * self.level), worse / 2, (samples - worse) / 2)
+
+    def support(self, samples: int) -> float:
+        """How many of the samples the measure is the mean of."""
+        if self.kind == "mean":
+            return samples
+        worse, half = self._ranks(samples)
+        return worse if self.kind == "cvar" else 2 * half
+
+    def warn_if_thin(self, samples: int) -> None:
+        if self.kind != "mean" and (worse := self._ranks(samples)[0]) < THIN_TAIL:
+            enough = math.ceil(round(THIN_TAIL / (1 - self.level), 3))
+            warn(
+                f"Only {worse:.0f} samples lie beyond the level of {self}, so its figures and "
+                f"their errors are rough. Give --samples {enough} or more."
+            )
 
     def tail_size(self, samples: int) -> int:
         worse, half = self._ranks(samples)

@@ -7,9 +7,11 @@ import numpy as np
 
 from capacc.errors import InputError, choose
 from capacc.risk.moments import Moments
+from capacc.risk.noise import Weather
 from capacc.risk.shortfalls import TALLIED
 
 ACCREDITED = ("eue", "lolh", "lold")
+SUMMED = (*TALLIED, "shortfall_probability")
 METRICS = {
     "eue": ("MWh", "unserved energy"),
     "lolh": ("h", "hours with a shortfall"),
@@ -91,7 +93,7 @@ def mean_of_rare(moments: Moments, index: int) -> Estimate:
 
 
 def estimates(moments: Moments, energy_mwh: float) -> dict[str, Estimate]:
-    """Every metric, from the moments of TALLIED and the expected load."""
+    """Every metric, from the moments of SUMMED and the expected load."""
     if not moments.count:
         return dict.fromkeys(METRICS, Estimate(*[math.nan] * 4))
     found = {name: mean_of_rare(moments, index) for index, name in enumerate(TALLIED)}
@@ -102,3 +104,13 @@ def estimates(moments: Moments, energy_mwh: float) -> dict[str, Estimate]:
         found["event_duration"] = normal(float(moments.ratio[1]), float(stderr))
     found["shortfall_probability"] = chance(hits, moments.count)
     return {name: found[name] for name in METRICS}
+
+
+def weather(moments: Moments, energy_mwh: np.ndarray) -> dict[str, Weather]:
+    """Of every metric. `energy_mwh` is the expected load as each scenario is left out."""
+    means = dict(zip(SUMMED, moments.left_out.T, strict=True))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means["neue"] = means["eue"] * 1e6 / energy_mwh
+        means["event_duration"] = means["lolh"] / means["lolf"]
+    seen = 1.0 if moments.nonzero[0] else math.nan  # With no shortfall, the spread is not 0.
+    return {name: Weather.of(means[name] * seen) for name in METRICS}

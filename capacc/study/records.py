@@ -14,8 +14,9 @@ from capacc.accreditation.options import Options
 from capacc.baseline import views
 from capacc.baseline.baseline import Baseline
 from capacc.risk.measures import MEAN, Risk
-from capacc.risk.metrics import ACCREDITED, METRICS, Estimate
-from capacc.system import System, operation, summary
+from capacc.risk.metrics import METRICS
+from capacc.risk.noise import Weather
+from capacc.system import System, calendar, operation, summary
 
 Record = dict[str, Any]
 HOURS_LISTED = 12
@@ -34,25 +35,27 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _metrics(estimates: dict[str, Estimate]) -> Record:
-    return {
-        name: estimate._asdict() | {"rse": estimate.rse, "unit": METRICS[name][0]}
-        for name, estimate in estimates.items()
-    }
+def _metrics(baseline: Baseline, group: views.Group = views.WHOLE, risk: Risk = MEAN) -> Record:
+    figures = baseline._figures(group, risk)
+    return {name: found | {"unit": METRICS[name][0]} for name, found in figures.items()}
 
 
 def assessment(baseline: Baseline, risk: str = "mean") -> Record:
     """With another risk measure, `metrics` holds that, and the means move to `mean_metrics`."""
     system, measure, hits = baseline.system, Risk.parse(risk), baseline._short_samples
     record = baseline._attributes() | {"peak_mw": system.peak_mw, "shortfall_samples": hits}
-    record |= {"risk": str(measure), "metrics": _metrics(baseline._estimates())}
+    baseline._warn()
+    record |= {
+        "period_years": calendar.years(system),
+        "risk": str(measure),
+        "metrics": _metrics(baseline),
+    }
     if measure != MEAN:
-        tails = {name: baseline._tail_estimate(name, measure) for name in ACCREDITED}
-        record |= {"mean_metrics": record["metrics"], "metrics": _metrics(tails)}
+        record |= {"mean_metrics": record["metrics"], "metrics": _metrics(baseline, risk=measure)}
     for by, members in views.groups(system).items():
         if len(members) > 1:
             record[f"{by}s"] = [
-                {"name": name, "metrics": _metrics(baseline._estimates((by, index)))}
+                {"name": name, "metrics": _metrics(baseline, (by, index))}
                 for index, name in members.items()
             ]
     return plain(record | {"assumptions": summary.assumptions(system)})
@@ -64,7 +67,7 @@ def rows(dataset: xr.Dataset) -> list[Record]:
 
 def factors(dataset: xr.Dataset) -> list[Record]:
     """One record for each resource, with the settings that it came from."""
-    skip = ("system", "samples", "seed", "storage_policy")
+    skip = ("system", "samples", "seed", "storage_policy", "season", "load_scale")
     settings = {key: value for key, value in dataset.attrs.items() if key not in skip}
     settings["joint"] = bool(settings["joint"])
     records = []
@@ -81,6 +84,7 @@ def factors(dataset: xr.Dataset) -> list[Record]:
                 "nameplate_mw",
                 "factor",
                 "stderr",
+                *(key for key in Weather._fields if key in row),
                 "accredited_mw",
                 "evaluations",
             )

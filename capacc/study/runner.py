@@ -78,6 +78,8 @@ class Runner:
                 offsets_mw(study.curve.step, study.curve.span, study.curve.price)
             for case in study.cases():
                 system = self._system(case, lambda *_: 1.0)
+                if self.target:
+                    Target.parse(self.target).check_period(system)
                 for subjects, options in self.questions:
                     accredit.plan(system, subjects, options)
         except InputError as error:
@@ -115,6 +117,7 @@ class Runner:
             store = self.stores / f"{identity.fingerprint(system)[:12]}-seed{case.seed}.zarr"
         questions = [options for _, options in self.questions]
         extent = {"target_rse": study.target_rse, "max_samples": study.max_samples}
+        extent["every_step"] = study.every_step
         return baseline_for(system, case.samples, case.seed, store, questions, **extent)
 
     def _case(self, case: spec.Case) -> Record:
@@ -126,7 +129,7 @@ class Runner:
                     baselines[system] = self._baseline(system, case)
                 return work(baselines[system])
 
-            size = (case.samples, case.seed, study.target_rse, study.max_samples)
+            size = (case.samples, case.seed, study.target_rse, study.max_samples, study.every_step)
             return self._once(
                 [identity.fingerprint(system), system.name, system.notes, size, what], sampled
             )

@@ -154,6 +154,7 @@ class Study(Section):
     seed: Seed = 1
     target_rse: Annotated[float, Field(gt=0, lt=1)] | None = None
     max_samples: Count = 10_000_000
+    every_step: bool = False
     target: str | None = None
     read: Reading = Reading()
     changes: Changes = Changes()

@@ -31,6 +31,24 @@ def parse_months(season: str) -> tuple[int, ...]:
     )
 
 
+def season_name(system: "System") -> str:
+    """The months that count, as `parse_months` would take them where they make one run."""
+    months = set(system.months)
+    if len(months) == 12:
+        return "all"
+    for name in (*SEASONS, *(f"{first}-{(first + len(months) - 2) % 12 + 1}" for first in months)):
+        if set(parse_months(name)) == months:
+            return name
+    return ", ".join(map(str, system.months))
+
+
+def years(system: "System") -> float:
+    """The mean length of a study period. One of 52 weeks, or of a leap year, is a year."""
+    days = np.diff(starts(system)) * system.step_h / 24
+    found = float(probabilities(system) @ days / 365.25)
+    return float(round(found)) if abs(found / max(round(found), 1) - 1) < 0.02 else found
+
+
 def starts(system: "System") -> np.ndarray:
     """The first row of each scenario, and the count of all rows."""
     return np.cumsum([0, *(scenario.steps for scenario in system.scenarios)])
@@ -60,7 +78,10 @@ def season_of(system: "System") -> np.ndarray:
 
 
 def day_of(system: "System") -> np.ndarray:
-    return system.time.astype("datetime64[D]").astype(np.int64)
+    """Each row's day, numbered from 0 through all the scenarios."""
+    date = system.time.astype("datetime64[D]").astype(np.int64)
+    date -= date.min()
+    return np.unique(scenario_of(system) * (date.max() + 1) + date, return_inverse=True)[1]
 
 
 def counted(system: "System") -> np.ndarray:

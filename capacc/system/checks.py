@@ -228,14 +228,6 @@ def _outage_faults(system: "System", part: Fallible) -> Iterator[tuple[str, str]
         if value is not None and system._values(value).min() < 1e-9
     ]:
         yield zero[0], "it must be above 0 for a part that fails. Give hours, or leave it blank."
-    elif rate is not None and (mttr is None) != (mttf is None):
-        header, hours = ("mttr_h", mttr) if mttf is None else ("mttf_h", mttf)
-        if (np.isinf(system._values(hours)) & (system._values(rate) > 0)).any():
-            yield (
-                header,
-                "a part that never fails, or is never repaired, has no outage rate. Give a finite "
-                "time: one far longer than the study keeps the part in the state that it starts in.",
-            )
     elif rate is not None and mttr is not None and mttf is not None:
         with np.errstate(invalid="ignore"):
             implied = 1 / (1 + system._values(mttf) / system._values(mttr))

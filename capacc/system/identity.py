@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from capacc.system.outages import has_endless_spells
 from capacc.system.parts import TABLES, from_row, to_row
 from capacc.system.system import Scenario, System
 
@@ -75,6 +76,9 @@ def hashes(system: System) -> dict[str, str]:
         for group in ("profiles", "series"):
             named = getattr(system, group)
             found[group] = _digest(*(x for name in sorted(named) for x in (name, named[name])))
+        for part in (*system.resources.values(), *system.lines):
+            if has_endless_spells(system, part):  # Version 0.1 drew these as if they never failed.
+                found[part.table] = _digest(found[part.table], "endless")
         _hashes[system] = found
     return dict(_hashes[system])
 

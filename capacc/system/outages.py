@@ -10,10 +10,18 @@ if TYPE_CHECKING:
     from capacc.system.system import System
 
 DEFAULT_MTTR_H = 24.0
+ENDLESS_H = 1e30
+"""Stands for an infinite spell beside an outage rate: the part stays in the state it starts in."""
 
 
 def lacks_repair_time(part: Fallible) -> bool:
     return bool(part.forced_outage_rate) and part.mttr_h is None and part.mttf_h is None
+
+
+def has_endless_spells(system: "System", part: Fallible) -> bool:
+    hours = [value for value in (part.mttr_h, part.mttf_h) if value is not None]
+    has_rate = bool(part.forced_outage_rate) and len(hours) == 1
+    return has_rate and bool(np.isinf(system._values(hours[0])).any())
 
 
 def rates_per_hour(system: "System", part: Fallible) -> tuple[np.ndarray, np.ndarray]:
@@ -26,10 +34,10 @@ def rates_per_hour(system: "System", part: Fallible) -> tuple[np.ndarray, np.nda
         share = system._values(part.forced_outage_rate)
         odds = share / (1 - share)
         if part.mttf_h is None:
-            repair = 1 / system._values(part.mttr_h, DEFAULT_MTTR_H)
+            repair = 1 / np.minimum(system._values(part.mttr_h, DEFAULT_MTTR_H), ENDLESS_H)
             failure = repair * odds
         else:
-            failure = np.where(odds > 0, 1 / system._values(part.mttf_h), 0)
+            failure = np.where(odds > 0, 1 / np.minimum(system._values(part.mttf_h), ENDLESS_H), 0)
             repair = np.divide(failure, odds, out=np.ones_like(failure), where=odds > 0)
     failure, repair = np.broadcast_arrays(failure, repair)
     return failure, repair

@@ -15,6 +15,12 @@ from capacc.system.parts import Fallible
 from capacc.system.system import System
 
 
+def label(system: System) -> dict[str, Any]:
+    """What every result says of the system that it is for."""
+    season = calendar.season_name(system)
+    return {"system": system.name, "season": season, "load_scale": system._load_scale}
+
+
 def fleet(system: System) -> pd.DataFrame:
     """One row for each resource."""
     rows = [

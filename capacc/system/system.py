@@ -1,6 +1,8 @@
 """The frozen description of a power system."""
 
 import dataclasses
+import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -161,7 +163,13 @@ class System:
     def scale_load(self, factor: float) -> Self:
         if not 0 < factor < np.inf:
             raise InputError(f"The load scale must be above 0, not {factor}.")
-        return self._changed(f"Load is scaled by {factor:.6g}.", load_mw=self.load_mw * factor)
+        return self._changed(f"{_SCALED}{factor:.6g}.", load_mw=self.load_mw * factor)
+
+    @property
+    def _load_scale(self) -> float:
+        """All that `scale_load` has done, from the notes, which a store keeps with its system."""
+        scales = [note[len(_SCALED) : -1] for note in self.notes if _SCALE_NOTE.fullmatch(note)]
+        return math.prod(map(float, scales), start=1.0)
 
     def scale(self, names: Iterable[str], factor: float) -> Self:
         """Resize the named resources or classes. They keep their outages."""
@@ -259,6 +267,8 @@ class System:
         return as_html(self)
 
 
+_SCALED = "Load is scaled by "
+_SCALE_NOTE = re.compile(_SCALED + r"\d+(\.\d+)?(e[+-]\d+)?\.")
 _RESOURCES = ("units", "storage", "demand_response")
 
 

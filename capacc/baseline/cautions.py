@@ -1,0 +1,122 @@
+"""Reasons to distrust a baseline's figures that their standard errors do not show."""
+
+import math
+import operator
+from collections.abc import Collection
+
+import numpy as np
+
+from capacc.baseline import perturbation, views
+from capacc.baseline.estimator import Estimator, change
+from capacc.baseline.evaluator import Evaluator
+from capacc.baseline.model import Model
+from capacc.baseline.perturbation import NOTHING, Perturbation
+from capacc.errors import abridge
+from capacc.kernels.layout import Episodes
+from capacc.risk.metrics import FEW_SHORTFALLS, SUMMED
+from capacc.risk.noise import FEWEST_SCENARIOS
+from capacc.system import System, calendar
+
+EUE = SUMMED.index("eue")
+FEW_DRAWS = 10
+FEW_DAYS = 5
+SHORTFALLS_TO_CHECK_THE_START = 300
+START_MATTERS = 0.02
+"""As a share of EUE, or as a change in a store's factor."""
+
+
+def rare_scenarios(system: System, tallies: views.Tallies) -> list[str]:
+    """The error of a mean knows nothing of a year that no sample drew."""
+    drawn = [tallies.groups["scenario", index].count for index in range(len(system.scenarios))]
+    rare = [index for index, count in enumerate(drawn) if count < FEW_DRAWS]
+    if len(drawn) == 1 or not rare:
+        return []
+    names = abridge(
+        (
+            f"{system.scenarios[i].name} ({drawn[i] or 'none'})"
+            for i in sorted(rare, key=drawn.__getitem__)
+        ),
+        4,
+    )
+    enough = math.ceil(3 * FEW_DRAWS / calendar.probabilities(system)[rare].min())
+    return [
+        f"Few of the {sum(drawn):,} samples drew the scenario {names}, so the figures and their "
+        f"errors may miss its risk. Give --samples {enough} or more."
+    ]
+
+
+def concentration(system: System, tallies: views.Tallies) -> list[str]:
+    """Where one weather year or a few days hold most of the risk, so do the factors."""
+    whole, found = tallies.groups[views.WHOLE], []
+    if len(system.scenarios) < FEWEST_SCENARIOS or whole.nonzero[EUE] < FEW_SHORTFALLS:
+        return []
+    shares = whole.totals[:, EUE] / whole.totals[:, EUE].sum()
+    if shares.max() > 0.5:
+        name = system.scenarios[shares.argmax()].name
+        found.append(f"the weather year {name} holds {shares.max():.0%}")
+    days = np.sort(tallies.by_day_mwh)[::-1]
+    held = np.cumsum(days[:FEW_DAYS]) / days.sum()
+    count = int(np.argmax(held > 0.5)) + 1
+    if held[-1] > 0.5 and days.size >= 20 * count:
+        verb = "holds" if count == 1 else "hold"
+        found.append(f"{count} of the {days.size:,} days {verb} {held[count - 1]:.0%}")
+    if not found:
+        return []
+    return [
+        f"The risk rests on little weather: of all unserved energy, {', and '.join(found)}. "
+        "Other years could give other figures. The weather error shows how far, and more samples "
+        "do not lower it."
+    ]
+
+
+def _start_remembered(model: Model, _: range, episodes: Episodes) -> np.ndarray:
+    """For each store: whether an episode begins before it must have filled, from any start."""
+    bridges = episodes.bridges[episodes.bridge[episodes.restart]]
+    return (bridges["gain_mwh"] < bridges["ceiling_mwh"]).any(axis=0)
+
+
+def empty_start(
+    evaluator: Evaluator,
+    short_samples: int,
+    accredited: Collection[str] = (),
+    at: Perturbation = NOTHING,
+) -> list[str]:
+    """Whether the stores that start empty would change EUE, or their own factors, if full.
+
+    The first few hundred shortfalls are enough to tell. `at` is where the system is checked.
+    """
+    model = evaluator.model
+    empty = [store.name for store in model.system.storage if not store.initial_charge]
+    if not (empty and short_samples):
+        return []
+    share = SHORTFALLS_TO_CHECK_THE_START / short_samples
+    estimator = Estimator(evaluator.head(math.ceil(evaluator.samples * share)))
+    remembered = estimator.evaluator.reduce("empty start", _start_remembered, [at], operator.or_)
+    if not (names := [name for name in empty if remembered[model.index_of[name]]]):
+        return []
+    remedy = "If they would not be empty then, give them an initial_charge."
+    full = at + Perturbation.total(perturbation.full_start(model, name) for name in names)
+    cold, warm = estimator.estimate("empty start", [[(1.0, at)], [(1.0, full)]]).mean
+    if cold - warm > START_MATTERS * cold:
+        own = [name for name in names if name not in model.candidates]
+        return [
+            f"These stores start empty, which changes the answer: {abridge(own, 4)}. Starting "
+            f"full, they would lower EUE by about {1 - warm / cold:.0%}. {remedy}"
+        ]
+    if not (names := [name for name in names if name in accredited]):
+        return []
+    ways = [perturbation.firm(model), *(perturbation.more_of(model, name) for name in names)]
+    steps = [way * model.carry_step_mw for way in ways]
+    savings = [change(start, start + step) for start in (at, full) for step in steps]
+    saved = estimator.estimate("empty start", savings).mean.reshape(2, -1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        gains = np.diff(saved[:, 1:] / saved[:, :1], axis=0)[0]
+    moved = [
+        f"{n} ({gain:+.2f})" for n, gain in zip(names, gains, strict=True) if gain > START_MATTERS
+    ]
+    if not moved:
+        return []
+    return [
+        "These stores start empty, which changes the answer. Starting full, their marginal "
+        f"factors would be higher: {abridge(moved, 4)}. {remedy}"
+    ]

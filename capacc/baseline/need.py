@@ -1,0 +1,41 @@
+"""What a question needs of the sampled steps, if skipping the others is to change no result."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Need:
+    """All that decides which steps can bear on a question.
+
+    Whatever keeps only some steps (a store, or episodes held in memory) is made for one Need,
+    and serves a question only if that `covers` the question's. Otherwise the steps are drawn again.
+    """
+
+    loss_mw: np.ndarray
+    """The most that a perturbation takes from the margin, by (region, t). One t stands for all."""
+
+    debt_steps: int
+    """The most steps for which demand response can be owed, that of candidates included."""
+
+    any_start: bool = False
+    """Whether a perturbation changes the energy with which a store starts."""
+
+    @property
+    def every_step(self) -> bool:
+        """No margin is safe from an endless loss, so then nothing is skipped."""
+        return bool(np.isposinf(self.loss_mw).all())
+
+    def covers(self, other: "Need") -> bool:
+        enough_mw = self.loss_mw * (1 + 1e-12)  # Sums of equal MW may round differently.
+        return (
+            bool((other.loss_mw <= enough_mw).all())
+            and other.debt_steps <= self.debt_steps
+            and other.any_start <= self.any_start
+        )
+
+    @property
+    def key(self) -> tuple:
+        return hashlib.sha256(self.loss_mw.tobytes()).digest(), self.debt_steps, self.any_start

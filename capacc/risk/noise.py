@@ -1,0 +1,73 @@
+"""How far a figure can be trusted: its sampling error, and how it depends on the weather years."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+FEWEST_SCENARIOS = 3
+"""With fewer, leaving one out says nothing about the spread between years."""
+
+ENOUGH_BEARING = 15
+"""An error that rests on fewer samples than this is itself uncertain, and is widened."""
+
+NO_SHIFTS = np.zeros(0)
+
+
+class Weather(NamedTuple):
+    """The jackknife error over scenarios, and the range of a figure as each one is left out.
+
+    All are NaN if some scenario cannot be left out, because the figure rests on it alone.
+    """
+
+    weather_stderr: float
+    weather_low: float
+    weather_high: float
+
+    @staticmethod
+    def of(left_out: np.ndarray) -> "Weather":
+        """
+        >>> Weather.of(np.array([1.0, 1.0, 4.0]))
+        Weather(weather_stderr=2.0, weather_low=1.0, weather_high=4.0)
+        """
+        if not (left_out.size and np.isfinite(left_out).all()):
+            return Weather(math.nan, math.nan, math.nan)
+        stderr = math.sqrt((left_out.size - 1) * left_out.var())
+        return Weather(stderr, float(left_out.min()), float(left_out.max()))
+
+
+class Noise(NamedTuple):
+    """What the samples say about the error of one figure."""
+
+    plain_stderr: float
+
+    bearing: float = math.inf
+    """The count of samples that bear on the error: so many of equal effect would give it."""
+
+    shifts: np.ndarray = NO_SHIFTS
+    """How far the figure moves as each scenario is left out."""
+
+    grain: float = 0.0
+    """The error that is not from sampling, where a count moves in jumps."""
+
+    def scaled(self, factor: float) -> "Noise":
+        size = abs(factor)
+        return Noise(
+            self.plain_stderr * size, self.bearing, self.shifts * factor, self.grain * size
+        )
+
+    @property
+    def scarcity(self) -> float:
+        """0 while enough samples bear on the error, and up to 1 as they fall to one."""
+        least = 1 / math.sqrt(ENOUGH_BEARING)
+        return max(1 / math.sqrt(max(self.bearing, 1)) - least, 0) / (1 - least)
+
+    @property
+    def stderr(self) -> float:
+        """The error to report.
+
+        An error that comes from a few rare samples is smallest just when too few of them were
+        drawn, which is when the figure is furthest off. So it is widened about as far as the upper
+        limit of a Poisson count is beyond the normal one: 2.4 times for a count of one.
+        """
+        return math.hypot(self.plain_stderr * (1 + 1.4 * self.scarcity), self.grain)
