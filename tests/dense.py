@@ -2,10 +2,9 @@
 
 import hashlib
 import math
-from itertools import count
+from itertools import count, product
 
 import numpy as np
-from scipy.optimize import brentq
 
 MASK, GAMMA = 2**64 - 1, 0x9E3779B97F4A7C15
 
@@ -77,87 +76,149 @@ def margins(system, seed, sample):
     return margin
 
 
-def share_out(wanted, limits, hours, per_hour, ranks):
-    """Split MW among stores: by rank, or so that the least `hours` rise together."""
-    if wanted >= limits.sum():
-        return limits
-    if ranks is not None:
-        order = np.argsort(ranks, kind="stable")
-        before = np.empty_like(limits)
-        before[order] = np.cumsum(limits[order]) - limits[order]
-        return np.clip(wanted - before, 0, limits)
+# A step clears like a market. Each part offers MW evenly over a band of prices, and the bands are
+# in tiers: to charge less is cheapest, then to repay less, to discharge, to borrow and to shed.
+CHARGE, REPAY, DISCHARGE, BORROW, SHED = np.arange(5) * 1e4
 
-    def taken(level):
-        return np.clip((level - hours) * per_hour, 0, limits)
 
-    top = (hours + limits / per_hour).max() + 1
-    return taken(brentq(lambda z: taken(z).sum() - wanted, hours.min() - 1, top, xtol=1e-14))
+def clear(net, limits, region, low, width, mw):
+    """The MW taken of each offer, so that no region is short. limits[a, b] is the line from a to b.
+
+    The set of regions that needs the highest price with all its imports must get them all. It is
+    found by trying every set, and is then taken out.
+    """
+    knots = np.unique(np.r_[-1e6, low, low + width])
+    supplied = mw[:, None] * np.clip((knots - low[:, None]) / width[:, None], 0, 1)
+    supply = (region == np.arange(net.size)[:, None]) @ supplied
+    price, left, net = np.full(net.size, knots[0]), np.ones(net.size, bool), net.copy()
+    while left.any():
+        best, chosen = knots[0], left
+        for inside in map(np.array, product([False, True], repeat=net.size)):
+            if not inside.any() or (inside & ~left).any():
+                continue
+            total = supply[inside].sum(axis=0) + net[inside].sum()
+            total += limits[left & ~inside][:, inside].sum()
+            if (k := np.argmax(total >= -1e-10)) > 0:
+                needed = np.interp(0, total[k - 1 : k + 1], knots[k - 1 : k + 1])
+                best, chosen = (needed, inside) if needed > best else (best, chosen)
+        price[chosen], left = best, left & ~chosen
+        net[left] -= limits[left][:, chosen].sum(axis=1)
+    return mw * np.clip((price[region] - low) / width, 0, 1)
+
+
+def transfer_limits(system, seed, sample):
+    """(step, from, to)."""
+    rows, index = rows_of(system, seed, sample), system.regions.index
+    limits = np.zeros((rows.size, len(system.regions), len(system.regions)))
+    for part in (*system.lines, *system.interfaces):
+        a, b = index(part.from_), index(part.to)
+        back = part.capacity_mw if part.reverse_capacity_mw is None else part.reverse_capacity_mw
+        for (i, j), mw in (((a, b), part.capacity_mw), ((b, a), back)):
+            mw = values(system, mw)[rows]
+            if part in system.lines:
+                limits[:, i, j] += np.where(up_states(system, part, seed, sample), mw, 0)
+            else:
+                limits[:, i, j] = np.minimum(limits[:, i, j], mw)
+    return limits
+
+
+class Table:
+    """The columns of some parts in one sample, each as (step, part)."""
+
+    def __init__(self, system, parts, seed, sample):
+        self.system, self.parts, self.rows = system, parts, rows_of(system, seed, sample)
+        self.up = self._stacked([up_states(system, part, seed, sample) for part in parts])
+        self.region = np.array(
+            [system.regions.index(p.region) if p.region else 0 for p in parts], int
+        )
+
+    def _stacked(self, columns):
+        return np.reshape(columns, (len(self.parts), self.rows.size)).T
+
+    def __call__(self, column, default=None):
+        found = [values(self.system, getattr(p, column), np.nan)[self.rows] for p in self.parts]
+        return np.where(np.isnan(self._stacked(found)), default, self._stacked(found)).astype(float)
+
+    def by_region(self, mw):
+        return np.bincount(self.region, mw, len(self.system.regions))
 
 
 def unserved(system, seed, sample, extra_mw=0.0):
-    """MW short in each step of a system of one region. Demand response may have one entry."""
-    rows, dt, stores = rows_of(system, seed, sample), system.step_h, system.storage
-    margin = margins(system, seed, sample)[:, 0] + extra_mw
+    """MW short by (step, region), and 0 outside the season. `extra_mw` is added to the margins."""
+    rows, dt, regions = rows_of(system, seed, sample), system.step_h, len(system.regions)
+    margin, limits = margins(system, seed, sample) + extra_mw, transfer_limits(system, seed, sample)
+    stores = Table(system, system.storage, seed, sample)
+    power, size, keep = stores("power_mw"), stores("energy_mwh"), stores("carryover_efficiency")
+    charge, inflows = stores("charge_mw", power) * stores.up, stores("inflow_mw", 0) * stores.up
+    for i, part in enumerate(system.storage):
+        inflows[:, i] *= system.profiles[part.profile][rows] if part.profile else 1
+    into, out_of = stores("charge_efficiency", 1), stores("discharge_efficiency", 1)
+    inject, withdraw = stores("injection_mw", np.inf), stores("withdrawal_mw", np.inf)
+    energy = np.array([s.initial_charge * values(system, s.energy_mwh).max() for s in stores.parts])
+    rank = np.argsort(np.argsort([s.priority for s in stores.parts]))
 
-    def table(column, default=None):
-        found = [values(system, getattr(s, column), default)[rows] for s in stores]
-        return np.reshape(found, (len(stores), rows.size)).T
+    loans = Table(system, system.demand_response, seed, sample)
+    lend, most, interest = loans("power_mw"), loans("energy_mwh"), loans("interest")
+    payback, window = loans("payback_mw", lend) * loans.up, np.floor(loans("window_h") / dt)
+    debt, deadline = np.zeros(len(loans.parts)), np.full(len(loans.parts), np.nan)
 
-    power, size = table("power_mw"), table("energy_mwh")
-    charge = np.where(np.isnan(table("charge_mw", np.nan)), power, table("charge_mw", 0))
-    into, out_of = table("charge_efficiency", 1), table("discharge_efficiency", 1)
-    keep, inflows = table("carryover_efficiency"), table("inflow_mw", 0)
-    inject, withdraw = table("injection_mw", np.inf), table("withdrawal_mw", np.inf)
-    ups = np.reshape([up_states(system, s, seed, sample) for s in stores], power.T.shape).T
-    energy = np.array([s.initial_charge * values(system, s.energy_mwh).max() for s in stores])
-    ranks = [s.priority for s in stores] if system.storage_policy == "priority" else None
-    response = system.demand_response[0] if system.demand_response else None
-    responding = response and up_states(system, response, seed, sample)
-    debt, deadline, short = 0.0, None, np.zeros(rows.size)
+    short = np.zeros((rows.size, regions))
     for t in range(rows.size):
         energy = np.minimum(energy * keep[t], size[t])
-        inflow = inflows[t] * ups[t]
-        to_grid = np.minimum(inflow, inject[t])
-        room = np.minimum(charge[t] * ups[t], (size[t] - energy) / into[t] / dt)
-        spare = np.minimum(inflow - to_grid, room)
+        to_grid = np.minimum(inflows[t], inject[t])
+        room = np.minimum(charge[t], (size[t] - energy) / into[t] / dt)
+        spare = np.minimum(inflows[t] - to_grid, room)
         energy = energy + spare * into[t] * dt
-        hours, net = energy * out_of[t] / power[t], margin[t] + to_grid.sum()
-        if response:
-            debt *= 1 + response.interest
-            short[t] += max(debt - response.energy_mwh, 0) / dt
-            debt = min(debt, response.energy_mwh)
-            if debt < 1e-9:
-                deadline = None
-            elif deadline is None:
-                deadline = t + round(response.window_h / dt) - 1
-        if net < 0:
-            limits = np.min(
-                [power[t] * ups[t], inject[t] - to_grid, energy * out_of[t] / dt], axis=0
+        take = np.minimum(room - spare, to_grid + withdraw[t])
+        give = np.min(
+            [power[t] * stores.up[t], inject[t] - to_grid, energy * out_of[t] / dt], axis=0
+        )
+
+        debt = debt * (1 + interest[t])
+        unpaid, debt = np.maximum(debt - most[t], 0), np.minimum(debt, most[t])
+        deadline = np.where(np.isnan(deadline), t + np.maximum(window[t] - 1, 0), deadline)
+        deadline[debt < 1e-9] = np.nan
+        left = np.where(np.isnan(deadline), window[t], deadline - t)
+        borrow = np.minimum(lend[t] * loans.up[t] * (window[t] > 0), (most[t] - debt) / dt)
+        repay = np.minimum(payback[t], debt / dt)
+
+        net = margin[t] + stores.by_region(to_grid)
+        deficit = np.maximum(-net - stores.by_region(give) - loans.by_region(borrow), 0)
+        hours = energy * out_of[t] / power[t]  # Stores keep these level, unless they have ranks.
+        rise, fall = take * dt * into[t] * out_of[t] / power[t], give * dt / power[t]
+        bands = [(CHARGE - hours - rise, rise), (DISCHARGE - hours, fall)]
+        if system.storage_policy == "priority":
+            bands = [(CHARGE - rank - 1, 1), (DISCHARGE + rank, 1)]
+        offers = [
+            np.broadcast_arrays(*offer)
+            for offer in (
+                (stores.region, *bands[0], take),
+                (stores.region, *bands[1], give),
+                (loans.region, REPAY - left - 1, 1, repay),
+                (loans.region, BORROW - left, 1, borrow),
+                (np.arange(regions), SHED, 1, deficit),
             )
-            flows = share_out(-net, limits, -hours, power[t] / dt, ranks)
-            energy = np.maximum(energy - flows * dt / out_of[t], 0)
-            missing = max(-net - limits.sum(), 0)
-            if response and responding[t]:
-                borrowed = min(missing, response.power_mw, (response.energy_mwh - debt) / dt)
-                debt, missing = debt + borrowed * dt, missing - borrowed
-            short[t] += missing
-        else:
-            if response and responding[t]:
-                repaid = min(net, response.power_mw, debt / dt)
-                debt, net = debt - repaid * dt, net - repaid
-            limits = np.minimum(room - spare, to_grid + withdraw[t])
-            flows = share_out(net, limits, hours, power[t] / (dt * into[t] * out_of[t]), ranks)
-            energy = energy + flows * into[t] * dt
-        if response and t in (deadline, rows.size - 1):
-            short[t], debt, deadline = short[t] + debt / dt, 0.0, None
-    return np.where(short > 1e-7, short, 0)
+        ]
+        region, low, width, mw = map(np.concatenate, zip(*offers, strict=True))
+        net -= stores.by_region(take) + loans.by_region(repay)
+        taken = clear(net, limits[t], region, low, np.maximum(width, 1e-10), mw)
+        edges = np.cumsum([offer[0].size for offer in offers])[:-1]
+        not_charged, given, not_repaid, borrowed, short[t] = np.split(taken, edges)
+
+        energy = np.maximum(energy + ((take - not_charged) * into[t] - given / out_of[t]) * dt, 0)
+        debt = np.maximum(debt + (borrowed - repay + not_repaid) * dt, 0)
+        due = (deadline == t) | (t == rows.size - 1)
+        short[t] += loans.by_region(unpaid + debt * due) / dt
+        debt[due], deadline[due] = 0, np.nan
+    month = system.time[rows].astype("datetime64[M]").astype(int) % 12 + 1
+    return np.where(short > 1e-7, short, 0) * np.isin(month, system.months)[:, None]
 
 
 def outcomes(system, seed, samples, extra_mw=0.0):
     """Each metric of each sample."""
     found = {"eue": [], "lolh": [], "lold": []}
     for sample in range(samples):
-        short = unserved(system, seed, sample, extra_mw)
+        short = unserved(system, seed, sample, extra_mw).sum(axis=1)
         days = system.time[rows_of(system, seed, sample)].astype("datetime64[D]")
         found["eue"].append(short.sum() * system.step_h)
         found["lolh"].append(np.count_nonzero(short) * system.step_h)

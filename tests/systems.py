@@ -54,8 +54,29 @@ def random_store(rng, name, series, steps, whole):
     return store(name, power, energy, **more)
 
 
-def random_system(seed, stores=None, whole=False, response=False, regions=1):
-    """Short of power now and then. With `whole`, all figures are integers, so ties are common."""
+def random_response(rng, name, whole, forgiven):
+    def draw(low, high):
+        return float(rng.integers(low, high)) if whole else rng.uniform(low, high)
+
+    return DemandResponse(
+        name=name,
+        class_="DR",
+        power_mw=draw(2, 7),
+        energy_mwh=draw(3, 16),
+        window_h=float(rng.integers(2, 12)),
+        payback_mw=draw(1, 4) if rng.random() < 0.6 else None,
+        interest=-1 if forgiven else rng.choice([0, 0.1]),
+        mttf_h=40,
+        mttr_h=4,
+    )
+
+
+def random_system(seed, stores=None, whole=False, response=False, regions=1, season=False):
+    """Short of power now and then. With `whole`, all figures are integers, so ties are common.
+
+    `response` is True for up to three demand responses, or "forgiven" for some that owe nothing.
+    The steps run from winter into spring, and with `season` only one of the two counts.
+    """
     rng = np.random.default_rng(seed)
     step_h = 1.0 if whole else rng.choice([0.5, 1.0, 2.0])
     lengths = rng.integers(30, 90, rng.integers(1, 3))
@@ -74,17 +95,9 @@ def random_system(seed, stores=None, whole=False, response=False, regions=1):
     count = rng.integers(0, 5) if stores is None else stores
     storage = [random_store(rng, f"S{i}", series, steps, whole) for i in range(count)]
     responses = [
-        DemandResponse(
-            name="DR",
-            class_="DR",
-            power_mw=5,
-            energy_mwh=12,
-            window_h=4,
-            interest=rng.choice([0, 0.1]) if response is True else -1,
-            mttf_h=40,
-            mttr_h=4,
-        )
-    ][: bool(response)]
+        random_response(rng, f"DR{i}", whole, response == "forgiven")
+        for i in range(rng.integers(1, 4) if response else 0)
+    ]
     pairs = [(rng.integers(i), i) for i in range(1, regions) if rng.random() < 0.95]
     pairs += [rng.choice(regions, 2, replace=False) for _ in range(regions - 1)]
     lines = [
@@ -103,9 +116,9 @@ def random_system(seed, stores=None, whole=False, response=False, regions=1):
     def placed(parts):
         return [dataclasses.replace(p, region=names[i % regions]) for i, p in enumerate(parts)]
 
-    window = {"start": "2030-01-01T10:00", "end": "2030-01-01T20:00"}
+    window = {"start": "2030-02-28T20:00", "end": "2030-03-01T06:00"}
     return System(
-        time=np.concatenate([times(length, step_h) for length in lengths]),
+        time=np.concatenate([times(length, step_h, "2030-02-28T10:00") for length in lengths]),
         step_h=step_h,
         scenarios=[Scenario(f"Y{i}", int(n), 1.0 + i) for i, n in enumerate(lengths)],
         regions=names,
@@ -118,6 +131,7 @@ def random_system(seed, stores=None, whole=False, response=False, regions=1):
         profiles={"wind": wind},
         series=series,
         storage_policy="priority" if rng.random() < 0.25 else "time-to-go",
+        months=[rng.choice([2, 3, 3])] if season else range(1, 13),
     )
 
 
@@ -133,3 +147,16 @@ def per_sample(evaluator, perturbations, metric="eue", slope=None):
     function = partial(_dense_values, Question(as_batch(perturbations), metric, slope))
     reach = [p * evaluator.model.carry_step_mw for p in perturbations] if slope else perturbations
     return np.vstack(evaluator.reduce("test", function, reach))
+
+
+def resized(system, factor):
+    """Every MW and MWh times a factor."""
+    lines = [
+        dataclasses.replace(
+            line,
+            capacity_mw=line.capacity_mw * factor,
+            reverse_capacity_mw=line.reverse_capacity_mw and line.reverse_capacity_mw * factor,
+        )
+        for line in system.lines
+    ]
+    return system.scale(list(system.resources), factor).scale_load(factor).replace(lines=lines)

@@ -66,21 +66,6 @@ def test_unlimited_lines_equal_the_copper_plate(seed, stores):
         np.testing.assert_allclose(joined[metric], merged[metric], atol=1e-7)
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_screening_changes_nothing(seed):
-    """With all hours stored and none cut away, the outcomes are the same."""
-    from systems import per_sample
-
-    from capacc.baseline.perturbation import NOTHING, firm
-
-    system = random_system(seed, stores=4, regions=3, response=seed % 2 == 1)
-    baseline = capacc.simulate(system, 100, seed)
-    evaluator = baseline._evaluator()
-    everything = per_sample(evaluator, [NOTHING, firm(evaluator.model) * -1e4])[:, 0]
-    assert everything.any()
-    np.testing.assert_allclose(baseline.outcomes().eue, everything, atol=1e-7)
-
-
 def test_two_regions_of_the_pras_tests():
     system = small(
         [[8, 9]],

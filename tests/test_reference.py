@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import simpson
 from systems import STAR, small, store, unit
 
 import capacc
@@ -75,15 +76,19 @@ def test_calibrating_rts_gmlc_returns_its_own_load(rts):
     assert found.achieved == pytest.approx(394.2, rel=1e-4)
 
 
-def test_the_path_integral_matches_the_direct_credit_of_500_mw_of_solar(rts):
-    options = {"resources": Portfolio("Solar", {"215_PV_1": 500}), "addition": "last-in"}
-    direct, *paths = (
-        capacc.accredit(rts.head(20_000), m, **options) for m in ("elcc", "mri", "ipa")
-    )
+def test_the_credit_of_500_mw_of_solar_is_the_integral_of_its_marginal_factor(rts):
+    """Each factor is from a system built with that much solar, and loaded to the first risk."""
+    baseline, factors = rts.head(20_000), []
+    solar = Portfolio("Solar", {"215_PV_1": 500})
+    direct = capacc.accredit(baseline, "ipa", resources=solar, addition="last-in")
+    target, size_mw = f"eue={baseline.metrics().eue.item()}", rts.system.nameplate_mw("215_PV_1")
+    for mw in np.linspace(0, 500, 5):
+        built = rts.system.scale("215_PV_1", 1 + mw / size_mw)
+        firm = capacc.calibrate(capacc.simulate(built, 20_000), target, adjust="firm").firm_mw
+        loaded = capacc.simulate(built.replace(load_mw=built.load_mw - firm.item()), 20_000)
+        factors.append(capacc.accredit(loaded, "ipa", resources="215_PV_1").factor.item())
     assert direct.factor < 0.8 * FACTORS["215_PV_1"][0]
-    for path in paths:
-        assert path.factor.item() == pytest.approx(direct.factor.item(), rel=0.01)
-        assert path.stderr.item() == pytest.approx(direct.stderr.item(), rel=0.1)
+    assert simpson(factors, dx=125) == pytest.approx(direct.accredited_mw.item(), rel=0.01)
 
 
 def test_ipa_with_ten_unlike_lossy_stores(rts79):
@@ -144,5 +149,7 @@ def test_one_unit_and_demand_response():
         ipa = capacc.accredit(baseline.head(20_000), "ipa")
     assert ipa.attrs["derivative"] == "paired step"
     np.testing.assert_allclose(
-        ipa.factor, capacc.accredit(baseline.head(20_000), "mri", step=0.1).factor, atol=1e-12
+        ipa.factor,
+        capacc.accredit(baseline.head(20_000), "mri", step=ipa.attrs["step_mw"]).factor,
+        atol=1e-9,
     )

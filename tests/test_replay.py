@@ -7,15 +7,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from systems import per_sample, random_store, random_system, small, store, unit
+from systems import per_sample, random_response, random_store, random_system, small, store, unit
 
 import capacc
 from capacc.accreditation.directions import interfaces
 from capacc.baseline import chunks
-from capacc.baseline.perturbation import NOTHING, firm, longer, more_load, more_of
+from capacc.baseline.perturbation import NOTHING, firm, full_start, longer, more_load, more_of
 
 SEEDS = st.integers(0, 10**6)
-SAMPLES = 5
+RESPONSES = st.sampled_from([False, True, True, "forgiven"])
+SAMPLES = 4
 
 
 def assert_same(evaluator, perturbations, expected):
@@ -25,10 +26,10 @@ def assert_same(evaluator, perturbations, expected):
         np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-6)
 
 
-@settings(max_examples=60)
-@given(SEEDS, st.booleans(), st.sampled_from([False, False, True, "forgiven"]), st.booleans())
-def test_replay_equals_dense_simulation(seed, whole, response, roomy):
-    system = random_system(seed, whole=whole, response=response)
+@settings(max_examples=30)
+@given(SEEDS, st.booleans(), RESPONSES, st.booleans(), st.booleans())
+def test_replay_equals_dense_simulation(seed, whole, response, roomy, season):
+    system = random_system(seed, whole=whole, response=response, season=season)
     baseline = capacc.simulate(system, SAMPLES, seed, chunk_samples=3)
     if roomy:  # Otherwise the larger perturbations exceed the headroom, and are drawn again.
         baseline = capacc.simulate(system, SAMPLES, seed, headroom_mw=baseline.headroom_mw + 15)
@@ -47,22 +48,34 @@ def test_replay_equals_dense_simulation(seed, whole, response, roomy):
         np.testing.assert_allclose(baseline.outcomes()[metric], values, rtol=0, atol=1e-6)
 
 
-@settings(max_examples=25)
-@given(SEEDS, st.integers(0, 3))
-def test_candidates_equal_the_system_with_them_built(seed, stores):
-    system, rng = random_system(seed, stores=stores), np.random.default_rng(seed)
+@settings(max_examples=40)
+@given(SEEDS, st.booleans(), RESPONSES, st.integers(2, 4), st.booleans())
+def test_a_congested_network_equals_dense_simulation(seed, whole, response, regions, season):
+    """Region by region, with stores and demand responses on both sides of the binding lines."""
+    system = random_system(seed, 4, whole, response, regions, season).scale_load(1.1)
+    found = capacc.simulate(system, 2, seed).metrics(by="region")
+    short = np.vstack([dense.unserved(system, seed, sample) for sample in range(2)])
+    np.testing.assert_allclose(found.eue, short.sum(axis=0) * system.step_h / 2, atol=1e-6)
+    np.testing.assert_allclose(found.lolh, (short > 0).sum(axis=0) * system.step_h / 2)
+
+
+@settings(max_examples=20)
+@given(SEEDS, st.integers(0, 3), RESPONSES)
+def test_candidates_equal_the_system_with_them_built(seed, stores, response):
+    system, rng = random_system(seed, stores, response=response), np.random.default_rng(seed)
     series = {}
     candidates = (
         unit("New", 3, profile="wind", mttf_h=12, mttr_h=4),
         random_store(rng, "New store", series, system.time.size, whole=False),
+        random_response(rng, "New response", whole=False, forgiven=False),
     )
     system = system.replace(series={**system.series, **series})
     baseline = capacc.simulate(system, SAMPLES, seed, headroom_mw=65)
     evaluator = baseline._evaluator(candidates)
     steps = [more_of(evaluator.model, c.name) * system.nameplate_mw(c) for c in candidates]
-    built = [system.add(candidates[0]), system.add(candidates[1]), system.add(*candidates), system]
+    built = [*map(system.add, candidates), system.add(*candidates), system]
     expected = [dense.outcomes(each, seed, SAMPLES) for each in built]
-    assert_same(evaluator, [*steps, steps[0] + steps[1], NOTHING], expected)
+    assert_same(evaluator, [*steps, sum(steps, NOTHING), NOTHING], expected)
 
 
 @settings(max_examples=15)
@@ -77,7 +90,7 @@ def test_dense_arrays_equal_dense_simulation(seed):
         wanted = (
             margin,
             np.minimum(margin, capped.headroom_mw),
-            dense.unserved(system, seed, sample),
+            dense.unserved(system, seed, sample)[:, 0],
         )
         for found, values in zip(arrays, wanted, strict=True):
             np.testing.assert_allclose(found[sample, : margin.size], values, atol=1e-7)
@@ -104,6 +117,41 @@ def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions)
     outcomes = per_sample(evaluator, [NOTHING, *(direction * step for direction in directions)])
     slopes = per_sample(evaluator, directions, slope="exact")
     np.testing.assert_allclose(slopes, (outcomes[:, 1:] - outcomes[:, :1]) / step, atol=1e-3)
+
+
+@settings(max_examples=25)
+@given(SEEDS, RESPONSES, st.sampled_from([1, 3]), st.booleans())
+def test_shadow_prices_equal_a_little_more_power_in_each_step(seed, response, regions, season):
+    system = random_system(seed, 3, False, response, regions, season).scale_load(1.15)
+    rng, rows = np.random.default_rng(seed), dense.rows_of(system, seed, 0)
+    prices = capacc.simulate(system, 1, seed).hourly().shadow_price.values[rows]
+    extra_mw = 1e-5 * rng.random(prices.shape)  # A wrong price in any step shows in the sum.
+    saved = dense.unserved(system, seed, 0) - dense.unserved(system, seed, 0, extra_mw)
+    assert (prices * extra_mw).sum() == pytest.approx(saved.sum(), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("limits", "energy", "power"), [([5, 5, 10, 10], 0.5, 0), ([9, 5, 10, 10], 0.5, 0)]
+)
+def test_energy_limits_that_bind_together_are_valued_by_the_tighter(limits, energy, power):
+    """A store at its early limit of 5 MWh has just the time to reach its later one of 10."""
+    battery = store("B", 20, "limit", charge_mw=5)
+    series = {"limit": np.array(limits, float)}
+    system = small([0, 0, 0, 200], units=[unit("G", 100)], series=series, storage=[battery])
+    found = capacc.accredit(capacc.simulate(system, 2), "ipa", resources="B")
+    assert (found.energy_factor, found.power_factor) == pytest.approx((energy, power), abs=1e-6)
+
+
+@settings(max_examples=20)
+@given(SEEDS, st.integers(1, 3), st.sampled_from([1, 1, 2]))
+def test_a_full_start_equals_the_system_that_has_one(seed, stores, regions):
+    system = random_system(seed, stores, regions=regions).scale("Battery", 3).scale_load(1.1)
+    full = system.replace(
+        storage=[dataclasses.replace(s, initial_charge=1) for s in system.storage]
+    )
+    evaluator = capacc.simulate(system, 30, seed)._evaluator()
+    start = sum((full_start(evaluator.model, s.name) for s in system.storage), NOTHING)
+    assert_same(evaluator, [start], [capacc.simulate(full, 30, seed).outcomes()])
 
 
 def test_power_and_energy_are_valued_apart_at_a_tie():

@@ -8,7 +8,7 @@ from commands import ROOT, run
 
 import capacc
 from capacc import InputError
-from capacc.study import records
+from capacc.study import provenance, records
 
 STUDY = """
 system = "ieee-rts-79"
@@ -63,9 +63,9 @@ def test_a_study_equals_the_same_steps_by_hand(study, tmp_path):
     by_hand = capacc.accredit(baseline, "elcc", step=5, resources=["Nuclear", "Battery"])
     assert rows.factor.tolist() == pytest.approx(by_hand.factor.values)
     assert len(list((tmp_path / "stores").iterdir())) == 5  # One more serves both calibrations.
-    provenance = json.loads((folder / "provenance.json").read_text())
-    assert (provenance["seed"], list(provenance["files"])) == (4, ["study.toml"])
-    assert provenance["versions"]["capacc"] == capacc.__version__
+    sources = json.loads((folder / "provenance.json").read_text())
+    assert (sources["seed"], list(sources["files"])) == (4, ["study.toml"])
+    assert sources["versions"]["capacc"] == capacc.__version__
     assert json.loads((folder / "study.json").read_text())["accredit"][0]["solver"] == ["secant"]
 
 
@@ -84,6 +84,9 @@ def test_an_interrupted_study_resumes(study, tmp_path, monkeypatch):
     results = capacc.run_study(study, tmp_path / "out", samples=500)
     assert len(calls) == 12 + 1
     assert all(len(case["resources"]) == 9 for case in results["cases"])
+    monkeypatch.setattr(provenance, "code_digest", lambda: "that of a later capacc")
+    capacc.run_study(study, tmp_path / "out", samples=500)
+    assert len(calls) == 12 + 1 + 12
 
 
 @pytest.mark.parametrize(

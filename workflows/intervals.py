@@ -1,4 +1,4 @@
-"""How often 95% intervals cover the exact value, over many seeds. Prints docs/validation.md's table.
+"""How often 95% intervals cover the exact value over many seeds: a table of docs/validation.md.
 
 It exits with status 1 if some case covers less than 90% of the time without a warning.
 """

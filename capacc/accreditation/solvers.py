@@ -88,15 +88,15 @@ def _guard(
     proposal: float, points: Sequence[Point], left: float, right: float, tolerance: float
 ) -> float:
     """Brent's safeguards: stay in the bracket, and give NaN if steps stall or creep."""
-    last = points[-1].x
-    stalled = len(points) > 3 and abs(proposal - last) > abs(points[-2].x - points[-3].x) / 2
+    last, dust = points[-1].x, tolerance * 1e-6  # So that rounding never decides the next point.
+    stalled = len(points) > 3 and abs(proposal - last) > abs(points[-2].x - points[-3].x) / 2 + dust
     creeping = len(points) > 3 and abs(last - points[-3].x) < 2 * tolerance
     if math.isnan(proposal) or stalled or creeping:
         return math.nan
     if abs(proposal - last) < 0.75 * tolerance:  # Step over the root to close the bracket.
         proposal = last + 0.95 * tolerance * (1 if last == left else -1)
     proposal = min(max(proposal, left), right)
-    return math.nan if any(proposal == point.x for point in points) else proposal
+    return math.nan if any(abs(proposal - point.x) < dust for point in points) else proposal
 
 
 def find_root(search: Search, solver: str) -> Generator[float, Point, Root]:
