@@ -5,10 +5,10 @@ other one that capacc starts needs TLS credentials, and dashboards listen on loo
 """
 
 import contextlib
-import importlib.metadata
 import json
 import logging
 import os
+import pkgutil
 import socket
 import uuid
 from collections.abc import Iterator
@@ -120,7 +120,7 @@ def _describe(path: Path) -> dict[str, str]:
 
 
 def check_workers(client: Client) -> None:
-    found = client.run(importlib.metadata.version, "capacc", on_error="return")
+    found = client.run(pkgutil.resolve_name, "capacc:__version__", on_error="return")
     for address, version in found.items():
         if version != __version__:
             has = f"capacc {version}" if isinstance(version, str) else "no capacc"

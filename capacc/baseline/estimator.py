@@ -141,5 +141,8 @@ class Estimator:
         moments = self.evaluator.reduce(label, function, self._moves(perturbations, slope))
         if tail is None:
             return moments
-        measures = contrast_sums(tail.value[None], matrix, np.zeros(1, int), moments.totals)[0]
-        return replace(moments, mean=measures)
+        measure, bend = (
+            contrast_sums(values[None], matrix, np.zeros(1, int), moments.totals)[0]
+            for values in (tail.value, tail.bend)
+        )
+        return replace(moments, mean=measure).with_bias(bend)

@@ -26,9 +26,14 @@ def merge_tails(keep: int, *parts: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Tail:
-    """For each perturbation: the measure, and the outcomes at the edges of its band."""
+    """For each perturbation: the measure, and the outcomes at the edges of its band.
+
+    `bend` is how far CVaR is from a straight line as the edge of its tail moves by one standard
+    error each way. Where the edge is near a jump in the outcomes, the estimate is off by about that.
+    """
 
     value: np.ndarray
+    bend: np.ndarray
     quantile: np.ndarray
     low: np.ndarray
     high: np.ndarray
@@ -118,14 +123,16 @@ class Risk:
         # The edges are means too: the noise of one order statistic would inflate paired errors.
         quantile, around = worst[:, math.floor(worse)], mean(worse - half, worse + half)
         if self.kind == "cvar":
-            return Tail(
-                mean(0, worse), quantile, around, np.full(len(worst), np.inf), worse / samples
+            bend = (
+                (mean(worse - half / 2, worse) - mean(worse, worse + half / 2)) * half / 4 / worse
             )
+            endless = np.full(len(worst), np.inf)
+            return Tail(mean(0, worse), bend, quantile, around, endless, worse / samples)
         low, high = (
             mean(worse + half / 2, worse + 1.5 * half),
             mean(worse - 1.5 * half, worse - half / 2),
         )
-        return Tail(around, quantile, low, high, 2 * half / samples)
+        return Tail(around, np.zeros(len(worst)), quantile, low, high, 2 * half / samples)
 
 
 MEAN = Risk()

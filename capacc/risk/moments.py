@@ -53,6 +53,12 @@ class Moments:
     def by_scenario(self, drawn: np.ndarray, totals: np.ndarray) -> "Moments":
         return replace(self, drawn=drawn, totals=totals)
 
+    def with_bias(self, bias: np.ndarray) -> "Moments":
+        """With errors that also allow for each mean being off by this much, all at once."""
+        spread = bias * (self.count * (self.count - 1.0))
+        squares, products = self.squares + spread * bias, self.products + spread * bias[0]
+        return replace(self, squares=squares, products=products)
+
     def __add__(self, other: "Moments") -> "Moments":
         if not (self.count and other.count):
             return self if self.count else other
