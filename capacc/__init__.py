@@ -18,14 +18,14 @@ if TYPE_CHECKING:
     from capacc.accreditation.directions import Portfolio
     from capacc.baseline.baseline import Baseline
     from capacc.baseline.simulate import open_baseline, simulate
-    from capacc.cluster import connect
-    from capacc.formats import load, save
+    from capacc.cluster.clients import connect
     from capacc.formats.tables import from_tables
     from capacc.planning.calibration import calibrate
     from capacc.planning.curves import curve
     from capacc.report import plots
     from capacc.report.output import run_study
     from capacc.risk.exact import convolve
+    from capacc.sources import load, save
     from capacc.system import (
         DemandResponse,
         Interface,
@@ -43,8 +43,8 @@ _HOMES = {
     "accreditation.directions": "Portfolio",
     "baseline.baseline": "Baseline",
     "baseline.simulate": "open_baseline simulate",
-    "cluster": "connect",
-    "formats": "load save",
+    "cluster.clients": "connect",
+    "sources": "load save",
     "formats.tables": "from_tables",
     "planning.calibration": "calibrate",
     "planning.curves": "curve",

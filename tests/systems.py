@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from capacc import DemandResponse, Line, Maintenance, Scenario, Storage, System, Unit
-from capacc.baseline.evaluate import Question, evaluate
-from capacc.baseline.perturbation import as_batch
+from capacc.questions.evaluate import Question, evaluate
+from capacc.questions.perturbation import as_batch
 
 # Fails with probability 0.1 and is repaired with probability 0.9 in each hour.
 STAR = {"mttf_h": 10, "mttr_h": 1 / 0.9}

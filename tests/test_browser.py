@@ -12,7 +12,7 @@ from playwright.sync_api import sync_playwright
 from systems import random_system
 
 import capacc
-from capacc import cluster
+from capacc.cluster import clients
 
 NAME = "<script>"
 TRAP = "</td><img src=x onerror=alert(1)> $x^$"
@@ -74,7 +74,7 @@ def test_the_report_sorts_keeps_names_as_text_and_loads_nothing(page, tmp_path):
 
 
 def test_the_dashboard_loads_and_tasks_have_plain_names(page, rts79):
-    with cluster.local(2) as client:
+    with clients.local(2) as client:
         page.goto(client.dashboard_link)
         page.wait_for_function("window.Bokeh?.documents.length > 0")
         baseline = capacc.simulate(rts79.system, 2000)

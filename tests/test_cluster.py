@@ -11,7 +11,8 @@ from commands import ROOT, run, run_json, serving
 from distributed import Security
 
 import capacc
-from capacc import CapaccError, InputError, slurm
+from capacc import CapaccError, InputError
+from capacc.cluster import slurm
 
 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("cluster/*.yaml")), ids=lambda file: file.stem)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import capacc
-from capacc.baseline import chunks
+from capacc.store import chunks
 
 pytestmark = pytest.mark.filterwarnings("ignore:Demand response", "ignore:Only", "ignore:The eff")
 

@@ -11,8 +11,8 @@ from systems import per_sample, random_response, random_store, random_system, sm
 
 import capacc
 from capacc.accreditation.directions import interfaces
-from capacc.baseline import chunks
-from capacc.baseline.perturbation import NOTHING, firm, full_start, longer, more_load, more_of
+from capacc.model import memo
+from capacc.questions.perturbation import NOTHING, firm, full_start, longer, more_load, more_of
 
 SEEDS = st.integers(0, 10**6)
 RESPONSES = st.sampled_from([False, True, True, "forgiven"])
@@ -195,7 +195,7 @@ def test_outcomes_are_bit_identical_across_chunks_and_row_order(regions):
     backwards = system.replace(**{table: getattr(system, table)[::-1] for table in tables})
     first = capacc.simulate(system, 300, 7, chunk_samples=512).outcomes()
     assert first.eue.std() > 0
-    chunks._kept.clear()
+    memo._kept.clear()
     for size in (1, 37):
         assert capacc.simulate(backwards, 300, 7, chunk_samples=size).outcomes().equals(first)
 

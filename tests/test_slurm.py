@@ -11,8 +11,8 @@ import pytest
 from commands import ENVIRONMENT, ROOT, finish, run, serving, start, wait_for
 
 import capacc
-from capacc import slurm
-from capacc.baseline import graph
+from capacc.cluster import slurm
+from capacc.questions import graph
 
 SAMPLES = 100_000
 OPTIONS = ("--samples", SAMPLES, "--chunk-samples", 1024, "--method", "elcc", "--json")

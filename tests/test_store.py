@@ -19,7 +19,9 @@ from systems import random_system, small, store, unit
 
 import capacc
 from capacc import CapaccError, CapaccWarning, InputError
-from capacc.baseline import chunks, graph
+from capacc.model import memo
+from capacc.questions import graph
+from capacc.store import chunks
 from capacc.study.cache import baseline_for
 from capacc.system import identity
 
@@ -66,7 +68,7 @@ def test_long_runs_of_tight_and_of_quiet_steps_survive_the_sparse_encoding(tmp_p
 
 def test_it_reopens_alone_with_the_whole_system(path):
     expected = simulate(path).outcomes()
-    chunks._kept.clear()
+    memo._kept.clear()
     moved = capacc.open_baseline(shutil.move(path, path.with_name("moved")))
     assert identity.to_plain(moved.system)[0] == identity.to_plain(SYSTEM)[0]
     assert identity.hashes(moved.system) == identity.hashes(SYSTEM)
@@ -237,7 +239,7 @@ def test_a_temporary_store_lasts_as_long_as_its_arrays():
 
 def test_a_killed_process_leaves_no_temporary_store_for_long():
     program = (
-        "import os; from capacc.baseline.lease import Lease; "
+        "import os; from capacc.store.lease import Lease; "
         "lease = Lease(); lease.path.mkdir(); print(lease.path, flush=True); os._exit(0)"
     )
     living = capacc.simulate(SYSTEM, 5)

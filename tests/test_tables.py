@@ -16,7 +16,7 @@ from systems import small, unit
 import capacc
 from capacc import CapaccWarning, InputError
 from capacc.cases.rts_gmlc import source_folder
-from capacc.formats import files
+from capacc.reading import files
 from capacc.system import identity, summary
 
 TIMES = pd.date_range("2030-01-12", periods=48, freq="h")

@@ -53,10 +53,10 @@ def draws_per_sample(system: Any) -> float:
 def measure(name: str, samples: int, workers: int, methods: list[str]) -> Record:
     """The baseline is its sampling, its store and its metrics."""
     import capacc
-    from capacc import cluster
+    from capacc.cluster import clients
 
     system, found, made = system_named(name), {}, []
-    with cluster.local(workers), tempfile.TemporaryDirectory() as folder:
+    with clients.local(workers), tempfile.TemporaryDirectory() as folder:
         warm = capacc.simulate(system, 1000)
         for method in methods:
             capacc.accredit(warm, method, resources=list(system.resources)[:2])
@@ -76,11 +76,13 @@ def measure(name: str, samples: int, workers: int, methods: list[str]) -> Record
 def measure_stages(name: str, samples: int) -> Record:
     """Core time for each sample in each stage of one chunk, with no scheduler."""
     import capacc
-    from capacc.baseline import chunks
+    from capacc.model.memo import model_of
+    from capacc.questions.episodes import find_episodes
+    from capacc.store import chunks
 
     system = system_named(name)
     baseline = capacc.simulate(system, samples, chunk_samples=samples)
-    store, model = baseline._store, chunks.model_of(system)
+    store, model = baseline._store, model_of(system)
     screen, rows = model.screen(chunks.stored_need(store)), chunks.read_rows(store, 0)
     all_quiet = screen._replace(slack_mw=screen.slack_mw + float("inf"))
     work = {
@@ -88,7 +90,7 @@ def measure_stages(name: str, samples: int) -> Record:
         "draw": lambda: list(chunks.draw(model, screen, 1, 0, samples)),
         "write": lambda: chunks.write_chunk(store, 0),
         "read": lambda: chunks.read_rows(store, 0),
-        "episodes": lambda: chunks.find_episodes(model, 1, rows, model.need()),
+        "episodes": lambda: find_episodes(model, 1, rows, model.need()),
     }
     turns = [{key: timed(each)["core_s"] for key, each in work.items()} for _ in range(7)]
     # The best turn, because the stages are differences, which noise would swamp.
@@ -110,13 +112,14 @@ def measure_scheduler(chunk_samples: int) -> Record:
     import operator
 
     import capacc
-    from capacc import cluster
-    from capacc.baseline import chunks, graph
+    from capacc.cluster import clients
+    from capacc.questions import graph
+    from capacc.store import chunks
 
     store, count = capacc.simulate(capacc.load("rts-gmlc"), 1)._store, 10**8 // chunk_samples
     real = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), range(count))
     size = len(pickle.dumps({key: task for each in real for key, task in each.dask.items()}))
-    with cluster.local(2):
+    with clients.local(2):
         spent = timed(
             lambda: graph.gather(
                 "idle", graph.tasks("idle", graph.Job(abs), range(count)), operator.add

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import capacc
-from capacc import cluster
+from capacc.cluster import clients
 from capacc.report import figures
 
 HERE = Path(__file__).parent
@@ -202,7 +202,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("results/paper"))
     options, started, studies = parser.parse_args(), time.perf_counter(), {}
     warnings.simplefilter("ignore", capacc.CapaccWarning)  # Each study's report lists its own.
-    with cluster.local():
+    with clients.local():
         for file in sorted((HERE / "paper").glob("*.toml")):
             results = capacc.run_study(file, options.out / file.stem, samples=options.samples)
             studies[file.stem] = results["cases"]

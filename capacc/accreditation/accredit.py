@@ -11,11 +11,12 @@ from capacc.accreditation.directions import Direction, Subject
 from capacc.accreditation.marginal import Method
 from capacc.accreditation.options import Options
 from capacc.accreditation.results import Credits
-from capacc.baseline import chunks, perturbation
 from capacc.baseline.baseline import Baseline
-from capacc.baseline.estimator import Estimator
-from capacc.baseline.model import Model
 from capacc.errors import InputError, abridge, expect, warn
+from capacc.model.memo import model_of
+from capacc.model.model import Model
+from capacc.questions import perturbation
+from capacc.questions.estimator import Estimator
 from capacc.risk.measures import Risk
 from capacc.system import Resource, Storage, System, Unit
 
@@ -68,7 +69,7 @@ def plan(
     """The candidates, and the directions before any grouping by class. Needs no samples."""
     subjects = directions.as_subjects(resources, system)
     candidates = directions.candidates_in(subjects, system)
-    model = chunks.model_of(system, candidates)
+    model = model_of(system, candidates)
     perturbation.firm(model, options.reference)
     rows = directions.resolve(model, system, subjects)
     if options.by in ("region", "interface"):

@@ -18,8 +18,8 @@ from capacc.accreditation.directions import Direction, single
 from capacc.accreditation.marginal import Credit, Method
 from capacc.accreditation.roots import STRIDE, Equation, flat_stretches, solve_from_afar
 from capacc.accreditation.solvers import Search
-from capacc.baseline.estimator import change
-from capacc.baseline.perturbation import NOTHING, Perturbation
+from capacc.questions.estimator import change
+from capacc.questions.perturbation import NOTHING, Perturbation
 from capacc.risk.noise import Noise
 from capacc.system import Unit
 

@@ -8,10 +8,10 @@ from numbers import Real
 
 import xarray as xr
 
-from capacc.baseline import perturbation
-from capacc.baseline.model import Model
-from capacc.baseline.perturbation import Perturbation
 from capacc.errors import InputError, warn
+from capacc.model.model import Model
+from capacc.questions import perturbation
+from capacc.questions.perturbation import Perturbation
 from capacc.system import Resource, System, operation, summary
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from capacc.accreditation.roots import RESOLUTION, Equation, Solution, flat_stretches, solve
 from capacc.accreditation.solvers import Search
-from capacc.baseline import perturbation
-from capacc.baseline.estimator import Contrast, Estimator, change, scaled
-from capacc.baseline.perturbation import NOTHING, Perturbation
 from capacc.errors import InputError
+from capacc.questions import perturbation
+from capacc.questions.estimator import Contrast, Estimator, change, scaled
+from capacc.questions.perturbation import NOTHING, Perturbation
 from capacc.risk.moments import Moments
 from capacc.risk.noise import Noise
 

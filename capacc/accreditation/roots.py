@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.accreditation.solvers import Point, Root, Search, find_root
-from capacc.baseline.estimator import Contrast, Estimator, scaled
+from capacc.questions.estimator import Contrast, Estimator, scaled
 from capacc.risk.metrics import Z95
 from capacc.risk.noise import NO_SHIFTS, Noise
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from capacc.accreditation.marginal import Method
-from capacc.baseline.perturbation import Perturbation
 from capacc.errors import InputError
+from capacc.questions.perturbation import Perturbation
 
 PRESETS_MW = {"pjm": 100.0, "nyiso": 100.0, "iso-ne": 0.5}
 """The steps that the paper cites for these markets. No tariff's method is claimed."""

@@ -1,1 +1,1 @@
-"""The sampled baseline: its Zarr store, its Dask graphs and `evaluate`."""
+"""Making a baseline, and what users read off it."""

@@ -12,18 +12,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from capacc.baseline import cautions, chunks, views
-from capacc.baseline.estimator import Estimator
-from capacc.baseline.evaluator import Evaluator
-from capacc.baseline.perturbation import NOTHING
-from capacc.baseline.store import Store
+from capacc.baseline import cautions, views
 from capacc.errors import InputError, choose, warn, whole_number
+from capacc.model.memo import model_of
+from capacc.questions.estimator import Estimator
+from capacc.questions.evaluator import Evaluator
+from capacc.questions.perturbation import NOTHING
 from capacc.risk import metrics
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import METRICS, Estimate
 from capacc.risk.moments import Moments
 from capacc.risk.noise import Weather
 from capacc.risk.shortfalls import TALLIED
+from capacc.store import chunks
+from capacc.store.store import Store
 from capacc.system import Resource, System, calendar, summary
 
 
@@ -58,7 +60,7 @@ class Baseline:
 
     def _evaluator(self, candidates: Iterable[Resource] = ()) -> Evaluator:
         candidates = tuple(candidates)
-        model = chunks.model_of(self.system, candidates)
+        model = model_of(self.system, candidates)
         return Evaluator(self._store, model, self.samples, candidates, self._every_step)
 
     def _attributes(self) -> dict[str, Any]:

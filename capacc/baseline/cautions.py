@@ -6,13 +6,14 @@ from collections.abc import Collection
 
 import numpy as np
 
-from capacc.baseline import perturbation, views
-from capacc.baseline.estimator import Estimator, change
-from capacc.baseline.evaluator import Evaluator
-from capacc.baseline.model import Model
-from capacc.baseline.perturbation import NOTHING, Perturbation
+from capacc.baseline import views
 from capacc.errors import abridge
 from capacc.kernels.layout import Episodes
+from capacc.model.model import Model
+from capacc.questions import perturbation
+from capacc.questions.estimator import Estimator, change
+from capacc.questions.evaluator import Evaluator
+from capacc.questions.perturbation import NOTHING, Perturbation
 from capacc.risk.metrics import FEW_SHORTFALLS, SUMMED
 from capacc.risk.noise import FEWEST_SCENARIOS
 from capacc.system import System, calendar

@@ -8,13 +8,15 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from capacc.baseline import chunks, graph
 from capacc.baseline.baseline import Baseline
-from capacc.baseline.lease import Lease
-from capacc.baseline.model import Model
-from capacc.baseline.store import Settings, Store, read_root
 from capacc.errors import InputError, expect, warn, whole_number
+from capacc.model.memo import model_of
+from capacc.model.model import Model
+from capacc.questions import graph
 from capacc.risk.metrics import FEW_SHORTFALLS, check_metric
+from capacc.store import chunks
+from capacc.store.lease import Lease
+from capacc.store.store import Settings, Store, read_root
 from capacc.system import System, identity, summary
 
 log = logging.getLogger("capacc")
@@ -150,7 +152,7 @@ def simulate(
     for note in summary.cautions(system):
         warn(note)
 
-    model, lease = chunks.model_of(system), None
+    model, lease = model_of(system), None
     if store is None:
         lease = Lease()
         path = lease.path

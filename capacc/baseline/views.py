@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from capacc.baseline import chunks
-from capacc.baseline.evaluate import find_shortfalls, shadow_prices
-from capacc.baseline.model import Model
-from capacc.baseline.need import Need
-from capacc.baseline.store import Store
 from capacc.kernels.layout import Episodes
+from capacc.model.model import Model
+from capacc.model.need import Need
+from capacc.questions.episodes import episodes_of
+from capacc.questions.evaluate import find_shortfalls, shadow_prices
 from capacc.risk.moments import Moments
 from capacc.risk.noise import FEWEST_SCENARIOS
 from capacc.risk.shortfalls import Shortfalls
+from capacc.store import chunks
+from capacc.store.store import Store
 from capacc.system import System, calendar
 
 Group = tuple[str, int]
@@ -138,7 +139,7 @@ def dense_shortfall(need: Need, store: Store, samples: range) -> np.ndarray:
     model, settings = chunks.stored_model(store), store.settings
     scenarios = model.scenarios[chunks.scenarios_of(model, settings.seed, samples)]
     dense = np.where(np.arange(settings.steps) < scenarios["steps"][:, None], 0.0, np.nan)
-    for _, episodes in chunks.episodes_of(store, model, samples, need):
+    for _, episodes in episodes_of(store, model, samples, need):
         shortfalls = find_shortfalls(model, episodes)
         sample = shortfalls.sample - samples.start
         dense[sample, shortfalls.t - scenarios["origin"][sample]] = shortfalls.mw.sum(axis=1)

@@ -35,7 +35,7 @@ def _progress(check: Callable[[], None]) -> Iterator[None]:
     from rich.console import Console
     from rich.progress import Progress
 
-    from capacc.baseline.graph import watching
+    from capacc.questions.graph import watching
 
     console, stage, started, told = Console(stderr=True), "", 0.0, 0.0
     with Progress(
@@ -69,7 +69,7 @@ def check_choice(options: Computing) -> None:
     if options.dry_run and options.cluster is None:
         raise InputError("--dry-run prints a SLURM job script, so it needs --cluster PROFILE.")
     if options.cluster is not None:
-        from capacc import slurm
+        from capacc.cluster import slurm
 
         profile = slurm.read_profile(options.cluster)
         if options.dry_run:
@@ -82,7 +82,7 @@ def computing(options: Computing) -> Iterator[None]:
     from distributed import KilledWorker
     from distributed.client import FutureCancelledError
 
-    from capacc import cluster
+    from capacc.cluster import clients
     from capacc.kernels.jit import is_cold
 
     if is_cold():
@@ -90,14 +90,14 @@ def computing(options: Computing) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         check: Callable[[], None] = lambda: None  # noqa: E731
         if options.cluster is not None:
-            from capacc import slurm
+            from capacc.cluster import slurm
 
             check = stack.enter_context(slurm.start(slurm.read_profile(options.cluster)))[1].check
         else:
             opened = (
-                cluster.connect(options.scheduler)
+                clients.connect(options.scheduler)
                 if options.scheduler
-                else cluster.local(options.workers)
+                else clients.local(options.workers)
             )
             client = stack.enter_context(opened)
             log.info("Dashboard: %s", client.dashboard_link)
@@ -119,18 +119,18 @@ def serve(name: str, file: Path | None, dry_run: bool) -> None:
     check_choice(Computing(cluster=None if name == "local" else name, dry_run=dry_run))
     from distributed import Security
 
-    from capacc import cluster, slurm
+    from capacc.cluster import clients, slurm
 
-    path = (file or cluster.default_scheduler_file()).absolute()
-    cluster.check_unused(path)
+    path = (file or clients.default_scheduler_file()).absolute()
+    clients.check_unused(path)
     with contextlib.suppress(Stopped), contextlib.ExitStack() as stack:
         supervisor = None
         if name == "local":
-            client = stack.enter_context(cluster.local(security=Security.temporary()))
+            client = stack.enter_context(clients.local(security=Security.temporary()))
             log.info("Dashboard: %s", client.dashboard_link)
         else:
             client, supervisor = stack.enter_context(slurm.start(slurm.read_profile(name)))
-        stack.enter_context(cluster.published(client, path))
+        stack.enter_context(clients.published(client, path))
         log.info("The cluster is up. Ctrl-C stops it. Attach to it with either of")
         log.info("  capacc accredit SYSTEM --scheduler %s", path)
         log.info("  capacc.connect(%s)", repr(str(path)) if file else "")

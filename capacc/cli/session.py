@@ -10,13 +10,12 @@ from typing import Any
 
 from rich.console import Console
 
-from capacc import formats
+from capacc import sources
 from capacc.accreditation import accredit
 from capacc.accreditation.directions import Subject
 from capacc.accreditation.options import Options
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.simulate import DEFAULT_SAMPLES, open_baseline
-from capacc.baseline.store import read_root
 from capacc.cli import computing as compute
 from capacc.cli.flags import NOTED, Computing, Output, Sampling, Shared
 from capacc.errors import CapaccError, InputError, choose, warn
@@ -24,6 +23,7 @@ from capacc.planning import calibration, curves
 from capacc.report import output, terminal
 from capacc.risk.exact import convolve
 from capacc.risk.measures import Risk
+from capacc.store.store import read_root
 from capacc.study import provenance, records
 from capacc.study.cache import baseline_for
 from capacc.study.records import Record
@@ -96,8 +96,8 @@ class Session:
         self.stored = open_baseline(source) if read_root(Path(source).expanduser()) else None
         options = {name: getattr(flags, name) for name in READING}
         if self.stored:
-            formats.refuse_options(source, options)
-        self.original = self.stored.system if self.stored else formats.load(source, **options)
+            sources.refuse_options(source, options)
+        self.original = self.stored.system if self.stored else sources.load(source, **options)
         self.system = self._changed(self.original)
         if target:
             calibration.Target.parse(target).check_period(self.system)
@@ -240,7 +240,7 @@ class Session:
         self._finish(summary.summarise(self.system), terminal.summary)
 
     def convert(self, destination: Path) -> None:
-        formats.save(self.system, destination)
+        sources.save(self.system, destination)
         done = {"system": self.system.name, "destination": str(destination)}
         self._finish(done, lambda console, _: terminal.say(console, f"Wrote {destination}"))
 

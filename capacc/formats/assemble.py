@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from capacc.errors import InputError, choose, suggest
-from capacc.formats import timeline
-from capacc.formats.files import decimal_votes
-from capacc.formats.stamps import TIME_HEADERS, StampReader
-from capacc.formats.table import BLANKS, Log, Table, match, text
-from capacc.formats.timeline import Timeline, TimelineReader
+from capacc.reading import timeline
+from capacc.reading.files import decimal_votes
+from capacc.reading.stamps import TIME_HEADERS, StampReader
+from capacc.reading.table import BLANKS, Log, Table, match, text
+from capacc.reading.timeline import Timeline, TimelineReader
 from capacc.system import Scenario, System
 from capacc.system.checks import Fault, InvalidSystem, check_size
 from capacc.system.parts import TABLES, columns, from_row

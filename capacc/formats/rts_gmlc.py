@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from capacc.errors import InputError, abridge
-from capacc.formats import timeline
-from capacc.formats.files import read_csv
-from capacc.formats.stamps import TIME_HEADERS, StampReader
-from capacc.formats.table import Log, Table
+from capacc.reading import timeline
+from capacc.reading.files import read_csv
+from capacc.reading.stamps import TIME_HEADERS, StampReader
+from capacc.reading.table import Log, Table
 from capacc.system import Line, Scenario, Storage, System, Unit
 
 HOURS_PER_YEAR = 8760

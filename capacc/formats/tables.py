@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from capacc import cases
 from capacc.errors import InputError, choose, suggest
-from capacc.formats import files
 from capacc.formats.assemble import HEADERS, SERIES, assemble
-from capacc.formats.table import Log, Table, match
+from capacc.reading import files
+from capacc.reading.table import Log, Table, match
 from capacc.system import System, calendar
 from capacc.system.parts import TABLES, columns, to_row
 
@@ -140,9 +139,8 @@ def to_sheets(system: System) -> dict[str, Sheet]:
         if rows or table == "units":
             header = [c for c in columns(kind) if not rows or any(c in row for row in rows)]
             sheets[table] = header, [[row.get(column) for column in header] for row in rows]
-    # These tables are there to be edited. They must not pass for a built-in system afterwards,
-    # nor overrule what new times say of themselves.
-    settings: list[Sequence[Any]] = [] if system.name in cases.NAMES else [("name", system.name)]
+    # These tables are there to be edited, so they must not overrule what new times say.
+    settings: list[Sequence[Any]] = [("name", system.name)] if system.name else []
     if (first := system.time.min()) != first.astype("datetime64[D]"):
         settings.append(("stamps", "beginning"))
     if all(scenario.steps == 1 for scenario in system.scenarios):

@@ -7,10 +7,11 @@ import xarray as xr
 
 from capacc.accreditation.roots import Equation, solve_from_afar
 from capacc.accreditation.solvers import Search
-from capacc.baseline import cautions, perturbation
+from capacc.baseline import cautions
 from capacc.baseline.baseline import Baseline
-from capacc.baseline.estimator import Estimator
 from capacc.errors import InputError, choose, expect, warn
+from capacc.questions import perturbation
+from capacc.questions.estimator import Estimator
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import FEW_SHORTFALLS, METRICS, check_metric
 from capacc.system import System, calendar

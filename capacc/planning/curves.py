@@ -5,11 +5,11 @@ import math
 import numpy as np
 import xarray as xr
 
-from capacc.baseline import perturbation
 from capacc.baseline.baseline import Baseline
-from capacc.baseline.estimator import Estimator, change
 from capacc.errors import InputError, expect
 from capacc.planning.calibration import calibrate, installed_mw
+from capacc.questions import perturbation
+from capacc.questions.estimator import Estimator, change
 from capacc.risk.metrics import ACCREDITED, METRICS
 from capacc.risk.noise import Noise
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from capacc.errors import CapaccError, InputError, noting_warnings
-from capacc.formats.files import write_csv
+from capacc.reading.files import write_csv
 from capacc.study.records import Record
 
 TABLES = (

@@ -29,7 +29,7 @@ class Tail:
     """For each perturbation: the measure, and the outcomes at the edges of its band.
 
     `bend` is how far CVaR is from a straight line as the edge of its tail moves by one standard
-    error each way. Where the edge is near a jump in the outcomes, the estimate is off by about that.
+    error each way. With the edge near a jump in the outcomes, the estimate is off by about that.
     """
 
     value: np.ndarray

@@ -12,12 +12,12 @@ from typing import Any
 
 from capacc.accreditation.options import Options
 from capacc.accreditation.steps import parse_step
-from capacc.baseline import chunks
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.simulate import DEFAULT_SAMPLES, default_allowance_mw, simulate
-from capacc.baseline.store import read_root
 from capacc.errors import InputError
+from capacc.model.memo import model_of
 from capacc.paths import cache_dir
+from capacc.store.store import read_root
 from capacc.system import System, identity
 
 log = logging.getLogger("capacc")
@@ -66,7 +66,7 @@ def baseline_for(
     **options: Any,
 ) -> Baseline:
     if options.get("headroom_mw") is None:
-        charging_mw = float(chunks.model_of(system).charging_mw.sum())
+        charging_mw = float(model_of(system).charging_mw.sum())
         options["headroom_mw"] = charging_mw + allowance_for(system, questions)
     if store is None:
         shape = [f"{options['headroom_mw']:g}MW", options.get("chunk_samples")]

@@ -15,9 +15,9 @@ from capacc import cases as built_in
 from capacc.accreditation import accredit
 from capacc.baseline.baseline import Baseline
 from capacc.errors import CapaccWarning, InputError, warn
-from capacc.formats import load
 from capacc.planning.calibration import Target, calibrate
 from capacc.planning.curves import curve, offsets_mw
+from capacc.sources import load
 from capacc.study import provenance, records, spec
 from capacc.study.cache import baseline_for
 from capacc.study.records import Record

@@ -1,5 +1,6 @@
 """A frozen, validated description of a power system."""
 
+from capacc.system.description import Scenario
 from capacc.system.parts import (
     DemandResponse,
     Interface,
@@ -9,7 +10,7 @@ from capacc.system.parts import (
     Storage,
     Unit,
 )
-from capacc.system.system import Scenario, System
+from capacc.system.system import System
 
 __all__ = [
     "DemandResponse",

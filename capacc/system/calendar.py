@@ -1,15 +1,12 @@
 """Where each step falls: its scenario, day, month and season."""
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from capacc.errors import InputError
-
-if TYPE_CHECKING:
-    from capacc.system.parts import Maintenance
-    from capacc.system.system import System
+from capacc.system.description import Description
+from capacc.system.parts import Maintenance
 
 SEASONS = {"winter": (12, 1, 2), "spring": (3, 4, 5), "summer": (6, 7, 8), "autumn": (9, 10, 11)}
 
@@ -31,7 +28,7 @@ def parse_months(season: str) -> tuple[int, ...]:
     )
 
 
-def season_name(system: "System") -> str:
+def season_name(system: Description) -> str:
     """The months that count, as `parse_months` would take them where they make one run."""
     months = set(system.months)
     if len(months) == 12:
@@ -42,53 +39,53 @@ def season_name(system: "System") -> str:
     return ", ".join(map(str, system.months))
 
 
-def years(system: "System") -> float:
+def years(system: Description) -> float:
     """The mean length of a study period. One of 52 weeks, or of a leap year, is a year."""
     days = np.diff(starts(system)) * system.step_h / 24
     found = float(probabilities(system) @ days / 365.25)
     return float(round(found)) if abs(found / max(round(found), 1) - 1) < 0.02 else found
 
 
-def starts(system: "System") -> np.ndarray:
+def starts(system: Description) -> np.ndarray:
     """The first row of each scenario, and the count of all rows."""
     return np.cumsum([0, *(scenario.steps for scenario in system.scenarios)])
 
 
-def scenario_of(system: "System") -> np.ndarray:
+def scenario_of(system: Description) -> np.ndarray:
     return np.repeat(np.arange(len(system.scenarios)), np.diff(starts(system)))
 
 
-def probabilities(system: "System") -> np.ndarray:
+def probabilities(system: Description) -> np.ndarray:
     weights = np.array([scenario.weight for scenario in system.scenarios], float)
     return weights / weights.sum()
 
 
-def step_probabilities(system: "System") -> np.ndarray:
+def step_probabilities(system: Description) -> np.ndarray:
     """The chance that a sample contains each row, or 0 outside the months that count."""
     return probabilities(system)[scenario_of(system)] * counted(system)
 
 
-def month_of(system: "System") -> np.ndarray:
+def month_of(system: Description) -> np.ndarray:
     return system.time.astype("datetime64[M]").astype(np.int64) % 12 + 1
 
 
-def season_of(system: "System") -> np.ndarray:
+def season_of(system: Description) -> np.ndarray:
     """Each row's position in SEASONS."""
     return month_of(system) % 12 // 3
 
 
-def day_of(system: "System") -> np.ndarray:
+def day_of(system: Description) -> np.ndarray:
     """Each row's day, numbered from 0 through all the scenarios."""
     date = system.time.astype("datetime64[D]").astype(np.int64)
     date -= date.min()
     return np.unique(scenario_of(system) * (date.max() + 1) + date, return_inverse=True)[1]
 
 
-def counted(system: "System") -> np.ndarray:
+def counted(system: Description) -> np.ndarray:
     return np.isin(month_of(system), system.months)
 
 
-def rows_in(system: "System", window: "Maintenance") -> np.ndarray:
+def rows_in(system: Description, window: Maintenance) -> np.ndarray:
     """The rows whose step overlaps a maintenance window."""
     first, last = 0, system.time.size
     if window.scenario is not None:

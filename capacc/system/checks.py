@@ -3,12 +3,13 @@
 import numbers
 from collections.abc import Iterator
 from dataclasses import MISSING
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from capacc.errors import InputError, suggest
 from capacc.system import calendar
+from capacc.system.description import Description
 from capacc.system.parts import (
     LARGEST,
     TABLES,
@@ -21,9 +22,6 @@ from capacc.system.parts import (
     Storage,
     columns,
 )
-
-if TYPE_CHECKING:
-    from capacc.system.system import System
 
 POLICIES = ("time-to-go", "priority")
 MOST = {
@@ -64,7 +62,7 @@ def check_size(what: str, count: int, where: str) -> None:
         )
 
 
-def validate(system: "System") -> None:
+def validate(system: Description) -> None:
     check_size("parts", sum(len(getattr(system, table)) for table in TABLES), system.name)
     check_size("scenarios", len(system.scenarios), system.name)
     check_size("regions", len(system.regions), system.name)
@@ -76,7 +74,7 @@ def validate(system: "System") -> None:
         raise error
 
 
-def _frame_faults(system: "System") -> Iterator[Fault]:
+def _frame_faults(system: Description) -> Iterator[Fault]:
     """Faults of shape, which would make every other check meaningless."""
     steps = system.time.size
     if system.time.ndim != 1 or not steps or np.isnat(system.time).any():
@@ -111,7 +109,7 @@ def _frame_faults(system: "System") -> Iterator[Fault]:
         yield Fault("storage", None, None, f"unknown policy {system.storage_policy!r}. {hint}")
 
 
-def _series_faults(system: "System") -> Iterator[Fault]:
+def _series_faults(system: Description) -> Iterator[Fault]:
     step = np.timedelta64(round(system.step_h * 3600), "s")
     instants = system.time
     if system.utc_offset_min is not None:
@@ -139,7 +137,7 @@ def _outside(table: str, column: str, values: np.ndarray, allowed: Range) -> Ite
         yield Fault(table, int(rows[0]), column, text)
 
 
-def part_faults(system: "System") -> Iterator[Fault]:
+def part_faults(system: Description) -> Iterator[Fault]:
     seen: dict[Any, str] = {}
     for table, kind in TABLES.items():
         for row, part in enumerate(getattr(system, table)):
@@ -161,7 +159,7 @@ def part_faults(system: "System") -> Iterator[Fault]:
             yield from (Fault(table, row, column, text) for column, text in found)
 
 
-def _cell_faults(system: "System", part: Any) -> Iterator[tuple[str, str]]:
+def _cell_faults(system: Description, part: Any) -> Iterator[tuple[str, str]]:
     for header, column in columns(type(part)).items():
         value, allowed = getattr(part, column.name), column.metadata.get("range")
         if value is None:
@@ -185,7 +183,7 @@ def _cell_faults(system: "System", part: Any) -> Iterator[tuple[str, str]]:
             yield header, f"{value:g} is not {allowed.wording}."
 
 
-def _meaning_faults(system: "System", part: Any) -> Iterator[tuple[str, str]]:
+def _meaning_faults(system: Description, part: Any) -> Iterator[tuple[str, str]]:
     if isinstance(part, Fallible):
         yield from _outage_faults(system, part)
     if (profile := getattr(part, "profile", None)) and profile not in system.profiles:
@@ -215,7 +213,7 @@ def _meaning_faults(system: "System", part: Any) -> Iterator[tuple[str, str]]:
         yield from _window_faults(system, part)
 
 
-def _outage_faults(system: "System", part: Fallible) -> Iterator[tuple[str, str]]:
+def _outage_faults(system: Description, part: Fallible) -> Iterator[tuple[str, str]]:
     rate, mttr, mttf = part.forced_outage_rate, part.mttr_h, part.mttf_h
     if rate is None and (mttr is None) != (mttf is None) and (mttr or mttf):
         given = "mttr_h" if mttr else "mttf_h"
@@ -242,7 +240,7 @@ def _outage_faults(system: "System", part: Fallible) -> Iterator[tuple[str, str]
             )
 
 
-def _window_faults(system: "System", window: Maintenance) -> Iterator[tuple[str, str]]:
+def _window_faults(system: Description, window: Maintenance) -> Iterator[tuple[str, str]]:
     scenarios = [scenario.name for scenario in system.scenarios]
     if window.name not in system.resources and all(window.name != x.name for x in system.lines):
         yield "name", f"nothing is named {window.name!r}. {suggest(window.name, system.resources)}"

@@ -8,9 +8,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from capacc.system.description import Scenario
 from capacc.system.outages import has_endless_spells
 from capacc.system.parts import TABLES, from_row, to_row
-from capacc.system.system import Scenario, System
+from capacc.system.system import System
 
 _SETTINGS = ("name", "step_h", "regions", "storage_policy", "months", "notes")
 _hashes: WeakKeyDictionary[System, dict[str, str]] = WeakKeyDictionary()

@@ -5,21 +5,21 @@ from typing import Any
 import numpy as np
 
 from capacc.system import calendar
+from capacc.system.description import Description
 from capacc.system.parts import DemandResponse, Storage
-from capacc.system.system import System
 
 
-def region_of(system: System, part: Any) -> int:
+def region_of(system: Description, part: Any) -> int:
     return 0 if part.region is None else system.regions.index(part.region)
 
 
-def load_shares(system: System) -> np.ndarray:
+def load_shares(system: Description) -> np.ndarray:
     """Each region's share of the expected energy."""
     energy = np.maximum((calendar.step_probabilities(system) * system.load_mw.T).sum(axis=1), 0)
     return energy / energy.sum() if energy.any() else np.full(energy.size, 1 / energy.size)
 
 
-def in_service(system: System, name: str) -> np.ndarray:
+def in_service(system: Description, name: str) -> np.ndarray:
     """False during a part's maintenance. One value stands for all steps if it has none."""
     windows = [window for window in system.maintenance if window.name == name]
     serving = np.ones(system.time.size if windows else 1, bool)
@@ -28,7 +28,7 @@ def in_service(system: System, name: str) -> np.ndarray:
     return serving
 
 
-def efficiencies(system: System, store: Storage) -> tuple[np.ndarray, np.ndarray]:
+def efficiencies(system: Description, store: Storage) -> tuple[np.ndarray, np.ndarray]:
     """Of charging and of discharging. A round trip is split evenly."""
     one_way = np.sqrt(system._values(store.round_trip_efficiency, 1))
     return (
@@ -37,24 +37,24 @@ def efficiencies(system: System, store: Storage) -> tuple[np.ndarray, np.ndarray
     )
 
 
-def inflow_mw(system: System, store: Storage) -> np.ndarray:
+def inflow_mw(system: Description, store: Storage) -> np.ndarray:
     shape = system.profiles[store.profile] if store.profile else 1.0
     return system._values(store.inflow_mw, 0) * shape
 
 
-def window_steps(system: System, response: DemandResponse) -> np.ndarray:
+def window_steps(system: Description, response: DemandResponse) -> np.ndarray:
     longest = max(scenario.steps for scenario in system.scenarios)
     return np.minimum(np.floor(system._values(response.window_h) / system.step_h + 1e-9), longest)
 
 
-def links(system: System) -> list[tuple[str, str]]:
+def links(system: Description) -> list[tuple[str, str]]:
     """The pairs of regions that lines join, each in the order of the regions."""
     order = {region: index for index, region in enumerate(system.regions)}
     pairs = {tuple(sorted((order[line.from_], order[line.to]))) for line in system.lines}
     return [(system.regions[a], system.regions[b]) for a, b in sorted(pairs)]
 
 
-def transfer(system: System, part: Any, origin: str) -> tuple[np.ndarray, np.ndarray]:
+def transfer(system: Description, part: Any, origin: str) -> tuple[np.ndarray, np.ndarray]:
     """A line's or an interface's capacity away from `origin`, and back."""
     forward = system._values(part.capacity_mw)
     reverse = system._values(part.reverse_capacity_mw, forward)

@@ -1,13 +1,9 @@
 """From a part's outage figures to the transition probabilities of its Markov chain."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from capacc.system.description import Description
 from capacc.system.parts import Fallible
-
-if TYPE_CHECKING:
-    from capacc.system.system import System
 
 DEFAULT_MTTR_H = 24.0
 ENDLESS_H = 1e30
@@ -18,13 +14,13 @@ def lacks_repair_time(part: Fallible) -> bool:
     return bool(part.forced_outage_rate) and part.mttr_h is None and part.mttf_h is None
 
 
-def has_endless_spells(system: "System", part: Fallible) -> bool:
+def has_endless_spells(system: Description, part: Fallible) -> bool:
     hours = [value for value in (part.mttr_h, part.mttf_h) if value is not None]
     has_rate = bool(part.forced_outage_rate) and len(hours) == 1
     return has_rate and bool(np.isinf(system._values(hours[0])).any())
 
 
-def rates_per_hour(system: "System", part: Fallible) -> tuple[np.ndarray, np.ndarray]:
+def rates_per_hour(system: Description, part: Fallible) -> tuple[np.ndarray, np.ndarray]:
     """Failure and repair rates: one value each, or one a step. FOR = MTTR / (MTTF + MTTR)."""
     if part.forced_outage_rate == 0 or not (part.forced_outage_rate or part.mttf_h):
         return np.zeros(1), np.ones(1)
@@ -43,7 +39,7 @@ def rates_per_hour(system: "System", part: Fallible) -> tuple[np.ndarray, np.nda
     return failure, repair
 
 
-def transitions(system: "System", part: Fallible) -> tuple[np.ndarray, np.ndarray]:
+def transitions(system: Description, part: Fallible) -> tuple[np.ndarray, np.ndarray]:
     """The chances of failure and of repair in a step.
 
     A spell cannot be shorter than a step, so a faster chain is slowed. That keeps its outage rate.
@@ -58,6 +54,6 @@ def stationary(failure: np.ndarray, repair: np.ndarray) -> np.ndarray:
     return np.divide(failure, failure + repair, out=np.zeros(failure.shape), where=failure > 0)
 
 
-def outage_rate(system: "System", part: Fallible) -> float:
+def outage_rate(system: Description, part: Fallible) -> float:
     """The forced outage rate, as a mean over the steps where it varies."""
     return float(stationary(*rates_per_hour(system, part)).mean())

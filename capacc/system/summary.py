@@ -10,18 +10,18 @@ import pandas as pd
 
 from capacc.errors import abridge
 from capacc.system import calendar, outages
+from capacc.system.description import Description
 from capacc.system.operation import links, transfer
 from capacc.system.parts import Fallible
-from capacc.system.system import System
 
 
-def label(system: System) -> dict[str, Any]:
+def label(system: Description) -> dict[str, Any]:
     """What every result says of the system that it is for."""
     season = calendar.season_name(system)
     return {"system": system.name, "season": season, "load_scale": system._load_scale}
 
 
-def fleet(system: System) -> pd.DataFrame:
+def fleet(system: Description) -> pd.DataFrame:
     """One row for each resource."""
     rows = [
         (name, part.class_, part.region or system.regions[0], system.nameplate_mw(part))
@@ -43,7 +43,7 @@ def repair_cautions(parts: Iterable[Fallible]) -> list[str]:
     return []
 
 
-def cautions(system: System) -> list[str]:
+def cautions(system: Description) -> list[str]:
     """The assumptions that also get a warning."""
     found = repair_cautions([*system.resources.values(), *system.lines])
     if frozen := [
@@ -78,7 +78,7 @@ def cautions(system: System) -> list[str]:
     return found
 
 
-def assumptions(system: System) -> list[str]:
+def assumptions(system: Description) -> list[str]:
     notes = [*system.notes, *cautions(system)]
     parts = [*system.resources.values(), *system.lines]
     rates = {part.name: outages.rates_per_hour(system, part) for part in parts}
@@ -116,7 +116,7 @@ def assumptions(system: System) -> list[str]:
     return notes
 
 
-def _interface(system: System, origin: str, end: str) -> dict[str, Any]:
+def _interface(system: Description, origin: str, end: str) -> dict[str, Any]:
     def between(parts: Any) -> list[tuple[np.ndarray, np.ndarray]]:
         return [transfer(system, p, origin) for p in parts if {p.from_, p.to} == {origin, end}]
 
@@ -130,7 +130,7 @@ def _interface(system: System, origin: str, end: str) -> dict[str, Any]:
     return row
 
 
-def summarise(system: System) -> dict[str, Any]:
+def summarise(system: Description) -> dict[str, Any]:
     """Plain data, fit for JSON."""
     resources = fleet(system)
     resources["out_mw"] = resources.nameplate_mw * resources.forced_outage_rate
@@ -176,7 +176,7 @@ def summarise(system: System) -> dict[str, Any]:
     }
 
 
-def as_html(system: System) -> str:
+def as_html(system: Description) -> str:
     summary = summarise(system)
     notes = "".join(f"<li>{html.escape(note)}</li>" for note in summary["assumptions"])
     table = pd.DataFrame(summary["classes"]).to_html(index=False, float_format="{:,.3f}".format)

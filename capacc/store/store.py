@@ -16,10 +16,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from capacc.baseline import sealed
-from capacc.baseline.lease import Lease
-from capacc.baseline.model import Model
 from capacc.errors import CapaccError, InputError
+from capacc.model.model import Model
+from capacc.store import sealed
+from capacc.store.lease import Lease
 from capacc.system import System, identity
 from capacc.version import __version__
 

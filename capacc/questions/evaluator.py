@@ -10,12 +10,14 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from capacc.baseline import chunks, graph
-from capacc.baseline.model import Model
-from capacc.baseline.need import Need
-from capacc.baseline.perturbation import Perturbation, need_of
-from capacc.baseline.store import Store
 from capacc.kernels.layout import Episodes
+from capacc.model.model import Model
+from capacc.model.need import Need
+from capacc.questions import graph
+from capacc.questions.episodes import drawn_episodes, episodes_of, size_of
+from capacc.questions.perturbation import Perturbation, need_of
+from capacc.store import chunks
+from capacc.store.store import Store
 from capacc.system import Resource
 
 T = TypeVar("T")
@@ -26,7 +28,7 @@ TRIAL_SAMPLES = 256
 
 def _load(store: Store, candidates: tuple, need: Need, samples: range) -> Slices:
     model = chunks.stored_model(store, candidates)
-    return list(chunks.episodes_of(store, model, samples, need))
+    return list(episodes_of(store, model, samples, need))
 
 
 def _answer(
@@ -38,7 +40,7 @@ def _answer(
     chunk: range | Slices,
 ) -> Any:
     model = chunks.stored_model(store, candidates)
-    slices = chunks.episodes_of(store, model, chunk, need) if isinstance(chunk, range) else chunk
+    slices = episodes_of(store, model, chunk, need) if isinstance(chunk, range) else chunk
     return reduce(merge, (function(model, samples, episodes) for samples, episodes in slices))
 
 
@@ -81,8 +83,8 @@ class Evaluator:
         if self._held_for(need):
             return
         self._held = None
-        slices = chunks.drawn_episodes(self.model, self.seed, trial, need)
-        size = sum(chunks.size_of(episodes) for _, episodes in slices)
+        slices = drawn_episodes(self.model, self.seed, trial, need)
+        size = sum(size_of(episodes) for _, episodes in slices)
         if size * self.samples / len(trial) <= HELD_BYTES_PER_THREAD * graph.threads():
             job = graph.Job(_load, self.store, self.candidates, need)
             loads = graph.tasks("episodes", job, self.chunks)

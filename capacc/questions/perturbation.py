@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capacc.baseline.model import Model
-from capacc.baseline.need import Need
 from capacc.errors import choose
 from capacc.kernels import layout
 from capacc.kernels.layout import FLAT, INJECTION, NEVER_OUT
+from capacc.model.model import Model
+from capacc.model.need import Need
 from capacc.system import Storage, Unit
 from capacc.system.operation import load_shares, region_of
 

@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from capacc.baseline import chunks
-from capacc.baseline.evaluate import Question, evaluate
-from capacc.baseline.evaluator import Evaluator
-from capacc.baseline.model import Model
-from capacc.baseline.perturbation import NOTHING, Perturbation, as_batch
 from capacc.kernels.layout import Episodes
 from capacc.kernels.sums import contrast_sums
+from capacc.model.model import Model
+from capacc.questions.evaluate import Question, evaluate
+from capacc.questions.evaluator import Evaluator
+from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
 from capacc.risk.measures import MEAN, Risk, Tail, merge_tails
 from capacc.risk.moments import Moments
 from capacc.risk.noise import FEWEST_SCENARIOS
+from capacc.store import chunks
 
 Contrast = Sequence[tuple[float, Perturbation]]
 """A weighted sum over perturbations, such as the difference of two."""

@@ -1,55 +1,29 @@
-"""What a worker does with one chunk of samples: draw it, store it, read it, find its episodes."""
+"""What a worker does with one chunk of samples: draw it, store it and read it."""
 
-import threading
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterator
 
 import numpy as np
-from zict import LRU
 
-from capacc.baseline import sealed
-from capacc.baseline.model import Model
-from capacc.baseline.need import Need
-from capacc.baseline.store import Store
 from capacc.kernels import layout
-from capacc.kernels.episodes import KEEP, RESTART, gather_episodes, mark_episodes
 from capacc.kernels.frames import sparse_frame
-from capacc.kernels.layout import Episodes, Rows
+from capacc.kernels.layout import Rows
 from capacc.kernels.sampling import sample_rows
-from capacc.kernels.streams import mark_outages, pick_scenarios
-from capacc.system import Resource, System, identity
+from capacc.kernels.streams import pick_scenarios
+from capacc.model.memo import keep
+from capacc.model.model import Model
+from capacc.model.need import Need
+from capacc.store import sealed
+from capacc.store.store import Store
+from capacc.system import Resource
 
-T = TypeVar("T")
 BUFFER_BYTES = 32 << 20
-SPARSE_BYTES = 128 << 20
-
-
-def size_of(arrays: Rows | Episodes) -> int:
-    return sum(array.nbytes for array in arrays)
-
-
-_kept: LRU[Any, Any] = LRU(6, {})
-_lock = threading.RLock()
-_sparse: LRU[Any, Episodes] = LRU(SPARSE_BYTES, {}, weight=lambda _, found: size_of(found) + 4096)
-
-
-def _keep(key: Any, build: Callable[[], T]) -> T:
-    """Build once for each process, so that tasks need carry only a path."""
-    with _lock:
-        if key not in _kept:
-            _kept[key] = build()
-        return _kept[key]
-
-
-def model_of(system: System, candidates: tuple[Resource, ...] = ()) -> Model:
-    return _keep((identity.fingerprint(system), candidates), lambda: Model(system, candidates))
 
 
 def stored_model(store: Store, candidates: tuple[Resource, ...] = ()) -> Model:
     def build() -> Model:
         return Model(stored_model(store).system if candidates else store.read_system(), candidates)
 
-    return _keep((store.settings.system, candidates), build)
+    return keep((store.settings.system, candidates), build)
 
 
 def stored_need(store: Store) -> Need:
@@ -58,14 +32,14 @@ def stored_need(store: Store) -> Need:
 
 
 def _screen(store: Store, need: Need) -> layout.Screen:
-    return _keep((store.settings.system, need.key), lambda: stored_model(store).screen(need))
+    return keep((store.settings.system, need.key), lambda: stored_model(store).screen(need))
 
 
 def row_bytes(model: Model) -> int:
     return 12 + 8 * (len(model.system.regions) + model.stored_words)
 
 
-def _spells(room: int) -> np.ndarray:
+def spell_buffer(room: int) -> np.ndarray:
     return np.empty((3, room), np.int32)
 
 
@@ -82,7 +56,7 @@ def draw(
             np.empty((size, fleet.regions.size)),
             np.empty((size, model.stored_words), np.uint64),
         )
-        spells = _spells(model.room)
+        spells = spell_buffer(model.room)
         end, count = sample_rows(
             chains, screen, fleet.regions, fleet.links, spells, first, last, rows
         )
@@ -183,53 +157,3 @@ def read_margin(store: Store, samples: range) -> np.ndarray:
         data = _group(store, index).read(file)
     margin_mw = sealed.decompress(data, (settings.margin_samples, settings.steps), float)
     return margin_mw[: len(samples)] + (settings.headroom_mw if settings.capped else 0.0)
-
-
-def find_episodes(model: Model, seed: int, rows: Rows, need: Need) -> Episodes:
-    key = np.uint64(seed)
-    if model.candidate_chains.streams.size:
-        rows = rows._replace(out=np.pad(rows.out, ((0, 0), (0, model.words - model.stored_words))))
-        chains = model.candidate_chains._replace(seed=key)
-        mark_outages(chains, _spells(model.candidate_room), rows.sample, rows.t, rows.out)
-    chains = model.store_chains._replace(seed=key)
-    inputs = (model.fleet.fresh(), chains, model.stream_of_store, _spells(model.store_room))
-    if need.every_step:
-        marks = np.where(np.diff(rows.sample, prepend=-1), RESTART, KEEP).astype(np.uint8)
-    else:
-        demands = (need.loss_mw, need.debt_steps > 0, need.any_start)
-        marks = mark_episodes(*inputs, model.steps, rows, *demands)
-    return gather_episodes(*inputs, model.steps, rows, marks)
-
-
-def _stored_episodes(store: Store, model: Model, samples: range, need: Need) -> Episodes:
-    """Where few tight steps lead to a shortfall, finding those is most of a question's work.
-
-    So they are remembered for the next question, which is cheap for the same reason. They cover
-    an equal need only: a larger one would be as right, but its sums would round differently, and
-    the last bit of a result would depend on which worker remembered what.
-    """
-    settings = store.settings
-    key = (settings.token, identity.fingerprint(model.system), samples, need.key)
-    if (episodes := _sparse.get(key)) is None:
-        rows = within(read_rows(store, samples.start // settings.chunk_samples), samples)
-        episodes = find_episodes(model, settings.seed, rows, need)
-        if 8 * size_of(episodes) < size_of(rows):
-            _sparse[key] = episodes
-    return episodes
-
-
-def drawn_episodes(
-    model: Model, seed: int, samples: range, need: Need
-) -> Iterator[tuple[range, Episodes]]:
-    for part, rows in draw(model, model.screen(need), seed, samples.start, samples.stop):
-        yield part, find_episodes(model, seed, rows, need)
-
-
-def episodes_of(
-    store: Store, model: Model, samples: range, need: Need
-) -> Iterator[tuple[range, Episodes]]:
-    """For samples of one chunk. If the store does not cover the need, they are drawn again."""
-    if stored_need(store).covers(need):
-        yield samples, _stored_episodes(store, model, samples, need)
-    else:
-        yield from drawn_episodes(model, store.settings.seed, samples, need)

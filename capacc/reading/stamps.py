@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.errors import InputError
-from capacc.formats.table import Log, Table, first_few, key
+from capacc.reading.table import Log, Table, first_few, key
 
 STAMP_HEADERS = ("time", "timestamp", "datetime", "datehour")
 HOUR_HEADERS = ("hour_ending", "he", "hour_beginning", "hour", "period")

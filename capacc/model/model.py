@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from capacc.baseline.chains import build_chains, can_fail
-from capacc.baseline.fleet import build_fleet, ordered, specs_of
-from capacc.baseline.need import Need
 from capacc.kernels import layout
+from capacc.model.chains import build_chains, can_fail
+from capacc.model.fleet import build_fleet, ordered, specs_of
+from capacc.model.need import Need
 from capacc.system import Resource, System, Unit, calendar
 from capacc.system.operation import in_service, region_of
 

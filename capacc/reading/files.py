@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from capacc.errors import InputError
-from capacc.formats.table import HEADER_ROWS, Log, Table, header_score, read_as
+from capacc.reading.table import HEADER_ROWS, Log, Table, header_score, read_as
 
 MOST_BYTES = 1 << 30
 MOST_CELLS = 100_000_000

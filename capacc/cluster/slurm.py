@@ -22,7 +22,7 @@ import yaml
 from dask_jobqueue.slurm import SLURMCluster, SLURMJob
 from distributed import Client, Security, Status
 
-from capacc import cluster as clusters
+from capacc.cluster import clients
 from capacc.errors import CapaccError, InputError, suggest
 from capacc.paths import cache_dir
 
@@ -138,7 +138,7 @@ def read_profile(name: str) -> Profile:
     arguments["walltime"] = str(given.get("walltime") or dask.config.get("jobqueue.slurm.walltime"))
     try:
         seconds, extra = walltime_s(arguments["walltime"]), given.get("worker_extra_args", [])
-        ours = ["--no-dashboard", "--dashboard-address", f"{clusters.LOOPBACK}:0"]
+        ours = ["--no-dashboard", "--dashboard-address", f"{clients.LOOPBACK}:0"]
         if seconds and not any("--lifetime" in word for word in extra):
             # Retire in time to hand over what the worker holds, and not all at once.
             spare = min(max(seconds // 10, 30), seconds // 2, 600)
@@ -196,7 +196,7 @@ class Supervisor:
                     self.status = Status.closed
                     supervisor._rejected(" ".join(str(error).rpartition("stderr:")[2].split()))
 
-        options = {"dashboard_address": clusters.dashboard_address()}
+        options = {"dashboard_address": clients.dashboard_address()}
         options |= profile.arguments.get("scheduler_options", {})
         arguments: dict[str, Any] = (
             {"job_cls": Job, "security": _credentials(folder)}
@@ -290,7 +290,7 @@ def start(profile: Profile) -> Iterator[tuple[Client, Supervisor]]:
     if shared and not os.access(shared := os.path.abspath(os.path.expanduser(shared)), os.W_OK):
         raise InputError(f"Cannot write to {shared}. Change the profile's shared-temp-directory.")
     with (
-        dask.config.set(clusters.DASK_SETTINGS),
+        dask.config.set(clients.DASK_SETTINGS),
         tempfile.TemporaryDirectory(dir=shared or cache_dir("credentials")) as folder,
     ):
         supervisor = Supervisor(profile, folder)
@@ -318,7 +318,7 @@ def start(profile: Profile) -> Iterator[tuple[Client, Supervisor]]:
                 while not client.nthreads():
                     supervisor.check()
                     time.sleep(0.2)
-                clusters.check_workers(client)
+                clients.check_workers(client)
                 yield client, supervisor
             finally:
                 supervisor.stopping.set()

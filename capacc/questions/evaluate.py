@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capacc.baseline.model import Model
 from capacc.kernels import layout
 from capacc.kernels.layout import Batch, Episodes
 from capacc.kernels.prices import differentiate
 from capacc.kernels.replay import replay, replay_lanes, shortfalls
+from capacc.model.model import Model
 from capacc.risk.shortfalls import Shortfalls
 
 VALUES_AT_ONCE = 1 << 18

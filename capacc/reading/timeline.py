@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError
-from capacc.formats.stamps import DAY, StampReader, Stamps
-from capacc.formats.table import Log, Table, first_few
+from capacc.reading.stamps import DAY, StampReader, Stamps
+from capacc.reading.table import Log, Table, first_few
 from capacc.system.checks import check_size
 
 

@@ -1,0 +1,1 @@
+"""Getting a Dask client: here, on SLURM, or attached to a running cluster."""

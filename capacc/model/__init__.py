@@ -1,0 +1,1 @@
+"""A system compiled to the arrays that the kernels take."""

@@ -1,0 +1,1 @@
+"""Perturbations, and the task graphs that evaluate them on a store."""

@@ -1,0 +1,84 @@
+"""The episodes that a question is answered from: out of the store, remembered, or drawn again."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from zict import LRU
+
+from capacc.kernels.episodes import KEEP, RESTART, gather_episodes, mark_episodes
+from capacc.kernels.layout import Episodes, Rows
+from capacc.kernels.streams import mark_outages
+from capacc.model.model import Model
+from capacc.model.need import Need
+from capacc.store import chunks
+from capacc.store.store import Store
+from capacc.system import identity
+
+REMEMBERED_BYTES = 128 << 20
+
+
+def size_of(arrays: Rows | Episodes) -> int:
+    return sum(array.nbytes for array in arrays)
+
+
+_remembered: LRU[Any, Episodes] = LRU(REMEMBERED_BYTES, {}, weight=lambda _, x: size_of(x) + 4096)
+
+
+def find_episodes(model: Model, seed: int, rows: Rows, need: Need) -> Episodes:
+    key = np.uint64(seed)
+    if model.candidate_chains.streams.size:
+        rows = rows._replace(out=np.pad(rows.out, ((0, 0), (0, model.words - model.stored_words))))
+        chains = model.candidate_chains._replace(seed=key)
+        mark_outages(
+            chains, chunks.spell_buffer(model.candidate_room), rows.sample, rows.t, rows.out
+        )
+    chains = model.store_chains._replace(seed=key)
+    inputs = (
+        model.fleet.fresh(),
+        chains,
+        model.stream_of_store,
+        chunks.spell_buffer(model.store_room),
+    )
+    if need.every_step:
+        marks = np.where(np.diff(rows.sample, prepend=-1), RESTART, KEEP).astype(np.uint8)
+    else:
+        demands = (need.loss_mw, need.debt_steps > 0, need.any_start)
+        marks = mark_episodes(*inputs, model.steps, rows, *demands)
+    return gather_episodes(*inputs, model.steps, rows, marks)
+
+
+def _stored_episodes(store: Store, model: Model, samples: range, need: Need) -> Episodes:
+    """Where few tight steps lead to a shortfall, finding those is most of a question's work.
+
+    So they are remembered for the next question, which is cheap for the same reason. They cover
+    an equal need only: a larger one would be as right, but its sums would round differently, and
+    the last bit of a result would depend on which worker remembered what.
+    """
+    settings = store.settings
+    key = (settings.token, identity.fingerprint(model.system), samples, need.key)
+    if (episodes := _remembered.get(key)) is None:
+        rows = chunks.within(
+            chunks.read_rows(store, samples.start // settings.chunk_samples), samples
+        )
+        episodes = find_episodes(model, settings.seed, rows, need)
+        if 8 * size_of(episodes) < size_of(rows):
+            _remembered[key] = episodes
+    return episodes
+
+
+def drawn_episodes(
+    model: Model, seed: int, samples: range, need: Need
+) -> Iterator[tuple[range, Episodes]]:
+    for part, rows in chunks.draw(model, model.screen(need), seed, samples.start, samples.stop):
+        yield part, find_episodes(model, seed, rows, need)
+
+
+def episodes_of(
+    store: Store, model: Model, samples: range, need: Need
+) -> Iterator[tuple[range, Episodes]]:
+    """For samples of one chunk. If the store does not cover the need, they are drawn again."""
+    if chunks.stored_need(store).covers(need):
+        yield samples, _stored_episodes(store, model, samples, need)
+    else:
+        yield from drawn_episodes(model, store.settings.seed, samples, need)

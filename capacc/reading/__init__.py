@@ -1,0 +1,1 @@
+"""Cells, numbers and times, as people and their programs write them."""

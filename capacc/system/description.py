@@ -1,0 +1,151 @@
+"""The data of a power system."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from capacc.errors import InputError, suggest
+from capacc.system.parts import (
+    TABLES,
+    DemandResponse,
+    Interface,
+    Line,
+    Maintenance,
+    Resource,
+    Storage,
+    Unit,
+    Value,
+)
+
+LOAD_SCALED = "Load is scaled by "
+_SCALE_NOTE = re.compile(LOAD_SCALED + r"\d+(\.\d+)?(e[+-]\d+)?\.")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One weather year: a run of `steps` consecutive rows of every series."""
+
+    name: str
+    steps: int
+    weight: float = 1.0
+
+
+def _is_immutable(array: np.ndarray) -> bool:
+    """A read-only array may be a view of one that its owner still edits. `bytes` never change."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return isinstance(owner, bytes) and array.flags.c_contiguous and array.flags.aligned
+
+
+def _frozen(what: str, values: Any, dtype: Any = float) -> np.ndarray:
+    """A copy that nobody can change. Systems made from one another share theirs."""
+    try:
+        array = np.asarray(values, dtype=dtype)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} cannot be read as an array: {error}.") from None
+    if _is_immutable(array):
+        return array
+    return np.frombuffer(array.tobytes(), array.dtype).reshape(array.shape)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Description:
+    """A system's data, frozen but not yet checked. It is all that checks and calendars read."""
+
+    name: str = "system"
+    time: np.ndarray
+    load_mw: np.ndarray
+    step_h: float = 1.0
+    utc_offset_min: np.ndarray | None = None
+    scenarios: Sequence[Scenario] = ()
+    regions: Sequence[str] = ("system",)
+    units: Sequence[Unit] = ()
+    storage: Sequence[Storage] = ()
+    demand_response: Sequence[DemandResponse] = ()
+    lines: Sequence[Line] = ()
+    interfaces: Sequence[Interface] = ()
+    maintenance: Sequence[Maintenance] = ()
+    profiles: Mapping[str, np.ndarray] = field(default_factory=dict)
+    series: Mapping[str, np.ndarray] = field(default_factory=dict)
+    storage_policy: str = "time-to-go"
+    months: Sequence[int] = tuple(range(1, 13))
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if getattr(getattr(self.time, "dtype", None), "tz", None):  # NumPy would shift it to UTC.
+            zoned = pd.DatetimeIndex(self.time)
+            offsets = (zoned.tz_localize(None) - zoned.tz_convert(None)) // pd.Timedelta("1min")
+            object.__setattr__(self, "time", zoned.tz_localize(None))
+            object.__setattr__(self, "utc_offset_min", offsets)
+        time = _frozen("time", self.time, "datetime64[s]")
+        load = _frozen("load_mw", self.load_mw)
+        tidy: dict[str, Any] = {
+            name: tuple(getattr(self, name)) for name in (*TABLES, "regions", "notes")
+        }
+        tidy["time"] = time
+        tidy["load_mw"] = load[:, None] if load.ndim == 1 else load
+        tidy["months"] = tuple(sorted(set(self.months)))
+        tidy["scenarios"] = tuple(self.scenarios) or (Scenario("base", time.size),)
+        if self.utc_offset_min is not None:
+            tidy["utc_offset_min"] = _frozen("utc_offset_min", self.utc_offset_min, np.int64)
+        for group in ("profiles", "series"):
+            arrays = {name: _frozen(name, array) for name, array in getattr(self, group).items()}
+            tidy[group] = MappingProxyType(arrays)
+        for name, value in tidy.items():
+            object.__setattr__(self, name, value)
+
+    @cached_property
+    def resources(self) -> Mapping[str, Resource]:
+        """Every generator, store and demand response by name."""
+        parts = (*self.units, *self.storage, *self.demand_response)
+        return MappingProxyType({part.name: part for part in parts})
+
+    @property
+    def peak_mw(self) -> float:
+        return float(self.load_mw.sum(axis=1).max())
+
+    def _values(self, value: Value | None, default: Any = None) -> np.ndarray:
+        """A column's numbers: one for a constant, and one a step for a series."""
+        if isinstance(value, str):
+            return self.series[value]
+        return np.atleast_1d(np.asarray(default if value is None else value, float))
+
+    def nameplate_mw(self, resource: Resource | str) -> float:
+        """The most that a resource can give the grid."""
+        if isinstance(resource, str):
+            resource = self._select([resource])[0]
+        if isinstance(resource, Unit):
+            return float(resource.capacity_mw)
+        assert isinstance(resource, Storage | DemandResponse)
+        power = self._values(resource.power_mw).max()
+        if isinstance(resource, Storage):
+            power += self._values(resource.inflow_mw, 0).max()
+            power = min(power, self._values(resource.injection_mw, np.inf).max())
+        return float(power)
+
+    def _select(self, names: Iterable[str]) -> list[Resource]:
+        """The resources that have these names or, where none has, these classes."""
+        chosen: dict[str, Resource] = {}
+        for name in [names] if isinstance(names, str) else names:
+            if name in self.resources:
+                chosen[name] = self.resources[name]
+            elif members := {n: r for n, r in self.resources.items() if r.class_ == name}:
+                chosen |= members
+            else:
+                known = [*self.resources, *(r.class_ for r in self.resources.values())]
+                raise InputError(f"No resource or class is named {name!r}. {suggest(name, known)}")
+        return list(chosen.values())
+
+    @property
+    def _load_scale(self) -> float:
+        """All that `scale_load` has done, from the notes, which a store keeps with its system."""
+        scales = [note[len(LOAD_SCALED) : -1] for note in self.notes if _SCALE_NOTE.fullmatch(note)]
+        return math.prod(map(float, scales), start=1.0)
