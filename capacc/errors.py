@@ -26,6 +26,10 @@ class InputError(CapaccError, ValueError):
         return "\n- ".join([f"{len(self.problems)} problems:", *self.problems])
 
 
+class Stopped(BaseException):
+    """Ctrl-C or SIGTERM. It unwinds like an error, so that jobs are cancelled on the way out."""
+
+
 class CapaccWarning(UserWarning):
     """The run goes on, but its input or its result deserves a look."""
 
@@ -36,6 +40,17 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "capacc":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CapaccWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def placed(file: object) -> Iterator[None]:
+    """Say in which file each problem is, if there is a file."""
+    try:
+        yield
+    except InputError as error:
+        if file is None:
+            raise
+        raise InputError(*(f"{file}: {problem}" for problem in error.problems)) from None
 
 
 @contextlib.contextmanager

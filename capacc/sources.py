@@ -3,46 +3,32 @@
 import os
 import shutil
 import uuid
-from collections.abc import Mapping
 from pathlib import Path
 
 from capacc import cases
 from capacc.errors import CapaccError, InputError, expect, suggest
+from capacc.options import Reading, takes
 from capacc.system import System
 
 
-def refuse_options(source: object, options: Mapping[str, str | None]) -> None:
-    if given := [name for name, value in options.items() if value is not None]:
-        raise InputError(f"{given[0]} applies to tables only, not to {source}. Leave it out.")
+def refuse_options(source: object, options: Reading, *allowed: str) -> None:
+    for name, value in vars(options).items():
+        if value is not None and name not in allowed:
+            raise InputError(f"{name} applies to tables only, not to {source}. Leave it out.")
 
 
-def load(
-    source: str | os.PathLike,
-    *,
-    timezone: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    stamps: str | None = None,
-    encoding: str | None = None,
-) -> System:
-    """A built-in system by name, a folder of tables, an RTS-GMLC folder, a .xlsx or a .pras file.
-
-    The options settle what tables can leave in doubt: their time zone, "dmy" or "mdy", a decimal
-    "point" or "comma", whether times mark the "beginning" or the "ending" of their steps, and the
-    code page of CSV files that are not Unicode.
-    """
+@takes(Reading)
+def load(source: str | os.PathLike, options: Reading) -> System:
+    """A built-in system, a folder of tables, an RTS-GMLC folder, a .xlsx or a .pras file."""
     from capacc.formats import rts_gmlc, tables
     from capacc.reading import files
 
-    options = {"timezone": timezone, "date_order": date_order, "decimal": decimal, "stamps": stamps}
-    all_options = options | {"encoding": encoding}
-    if encoding is not None:
-        files.check_encoding(encoding)
+    if options.encoding is not None:
+        files.check_encoding(options.encoding)
     path = Path(source).expanduser()
-
     try:
         if isinstance(source, str) and source in cases.NAMES:
-            refuse_options(source, all_options)
+            refuse_options(source, options)
             return cases.build(source)
         if not path.exists():
             hint = suggest(str(source), cases.NAMES)
@@ -51,15 +37,15 @@ def load(
             raise InputError(f"{source} is a store. Use capacc.open_baseline(...).system.")
         if path.is_dir():
             if folder := rts_gmlc.source_folder(path):
-                refuse_options(source, options)
-                return rts_gmlc.read(folder, path.resolve().name, encoding)
-            return tables.read_folder(path, **all_options)
+                refuse_options(source, options, "encoding")
+                return rts_gmlc.read(folder, path.resolve().name, options.encoding)
+            return tables.read_folder(path, options)
         if path.suffix.lower() in (".xlsx", ".xlsm"):
-            return tables.read_workbook(path, **all_options)
+            return tables.read_workbook(path, options)
         if path.suffix.lower() == ".pras":
             from capacc.formats import pras_reader
 
-            refuse_options(source, all_options)
+            refuse_options(source, options)
             return pras_reader.read(path)
     except OSError as error:
         raise InputError(f"Cannot read {error.filename or source}: {error.strerror}.") from None

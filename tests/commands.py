@@ -1,12 +1,18 @@
 """Run the command line as users do."""
 
 import contextlib
+import io
 import json
 import os
 import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
+
+import pytest
+
+from capacc.cli import execute
 
 ROOT = Path(__file__).parents[1]
 CAPACC = [sys.executable, "-m", "capacc"]
@@ -29,8 +35,19 @@ def finish(process, status=0):
     return out, err
 
 
-def run(*arguments, status=0, **options):
-    return finish(start(*arguments, **options), status)
+def run(*arguments, status=0, cwd="."):
+    """In this process, which spares the seconds that a new one takes to import."""
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        mock.patch.dict(os.environ, ENVIRONMENT),
+        pytest.raises(SystemExit) as ended,
+    ):
+        execute(list(map(str, arguments)))
+    assert ended.value.code == status, err.getvalue()
+    return out.getvalue(), err.getvalue()
 
 
 def run_json(*arguments):

@@ -20,6 +20,7 @@ from systems import random_system, small, store, unit
 import capacc
 from capacc import CapaccError, CapaccWarning, InputError
 from capacc.model import memo
+from capacc.options import Sampling
 from capacc.questions import graph
 from capacc.store import chunks
 from capacc.study.cache import baseline_for
@@ -108,7 +109,7 @@ def test_other_inputs_are_refused_with_the_reason(path, options, reason):
 def test_a_long_run_in_the_cache_does_not_inherit_the_chunks_of_a_trial(tmp_path, monkeypatch):
     monkeypatch.setenv("CAPACC_CACHE", str(tmp_path))
     system = small([1], units=[unit("G", 2, mttf_h=9, mttr_h=1)])
-    trial, again, long, later = (baseline_for(system, n, 1) for n in (10, 20, 100_000, 10))
+    trial, again, long, later = (baseline_for(system, Sampling(n)) for n in (10, 20, 100_000, 10))
     assert trial.store == again.store != long.store == later.store
 
 

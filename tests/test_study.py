@@ -73,7 +73,7 @@ def test_an_interrupted_study_resumes(study, tmp_path, monkeypatch):
     calls, accreditation = [], records.accreditation
 
     def stop_at_the_fifth(*arguments, **options):
-        calls.append(options["options"])
+        calls.append(arguments)
         if len(calls) == 5:
             raise KeyboardInterrupt
         return accreditation(*arguments, **options)

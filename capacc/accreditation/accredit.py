@@ -1,20 +1,22 @@
 """Accreditation from a baseline: choose the directions, and run the method along them."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import xarray as xr
 
 from capacc.accreditation import directions, doubts, results, steps
 from capacc.accreditation.additions import average_credits
-from capacc.accreditation.directions import Direction, Subject
+from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Method
-from capacc.accreditation.options import Options
 from capacc.accreditation.results import Credits
+from capacc.accreditation.settling import settled
 from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, abridge, expect, warn
 from capacc.model.memo import model_of
 from capacc.model.model import Model
+from capacc.options import Accreditation, takes
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
 from capacc.risk.measures import Risk
@@ -50,7 +52,7 @@ def _for_interfaces(method: Method) -> Method:
     return method
 
 
-def _usable(model: Model, rows: list[Direction], options: Options) -> list[Direction]:
+def _usable(model: Model, rows: list[Direction], options: Accreditation) -> list[Direction]:
     reason, left_out = "", []
     if options.method == "ipa-paper":
         reason, parts = "The paper's IPA covers generators only", model.system.resources
@@ -63,11 +65,9 @@ def _usable(model: Model, rows: list[Direction], options: Options) -> list[Direc
     return [row for row in rows if row.name not in left_out]
 
 
-def plan(
-    system: System, resources: Subject | Iterable[Subject] | None, options: Options
-) -> tuple[tuple[Resource, ...], list[Direction]]:
+def plan(system: System, options: Accreditation) -> tuple[tuple[Resource, ...], list[Direction]]:
     """The candidates, and the directions before any grouping by class. Needs no samples."""
-    subjects = directions.as_subjects(resources, system)
+    subjects = directions.as_subjects(options.resources, system)
     candidates = directions.candidates_in(subjects, system)
     model = model_of(system, candidates)
     perturbation.firm(model, options.reference)
@@ -131,14 +131,9 @@ def _average(method: Method, rows: Sequence[Direction], first_in: bool) -> Credi
     return found
 
 
-def run(
-    baseline: Baseline,
-    resources: Subject | Iterable[Subject] | None,
-    options: Options,
-    with_classes: bool = False,
-) -> list[xr.Dataset]:
+def run(baseline: Baseline, options: Accreditation, with_classes: bool = False) -> list[xr.Dataset]:
     """The factors. If asked, and they are marginal ones by unit, the class means follow."""
-    candidates, rows = plan(baseline.system, resources, options)
+    candidates, rows = plan(baseline.system, options)
     evaluator, step_mw = baseline._evaluator(candidates), steps.parse_step(options.step)
     model, is_marginal = evaluator.model, options.addition == "marginal"
     _check_shortfalls(baseline)
@@ -146,7 +141,7 @@ def run(
         str(options.method),
         Estimator(evaluator, options.metric, Risk.parse(options.risk)),
         perturbation.firm(model, options.reference),
-        step_mw or 10.0,
+        step_mw or math.nan,
         options.difference == "central",
         options.solver,
         options.tolerance,
@@ -182,50 +177,12 @@ def run(
     return [means] if options.by == "class" else [each, means]
 
 
-def accredit(
-    baseline: Baseline,
-    method: str | None = None,
-    *,
-    resources: Subject | Iterable[Subject] | None = None,
-    step: float | str = 10.0,
-    metric: str = "eue",
-    risk: str = "mean",
-    by: str = "unit",
-    joint: bool = False,
-    addition: str = "marginal",
-    reference: str | None = None,
-    difference: str = "forward",
-    solver: str = "secant",
-    tolerance: float | None = None,
-) -> xr.Dataset:
+@takes(Accreditation)
+def accredit(baseline: Baseline, options: Accreditation) -> xr.Dataset:
     """Factors over `resource`, with paired standard errors. docs/methods.md has the equations.
 
     With three or more scenarios, a marginal factor also has `weather_stderr`, the error from
     having these weather years and no others, and its range as one of them is left out.
-
-    method: "ipa" (the default for EUE), "mri", "elcc", "efc" or "ipa-paper".
-    resources: names of resources or classes, candidates and Portfolios. Default: all.
-    step: MW, "auto", "pjm", "nyiso" or "iso-ne".
-    metric, risk: "eue", "lolh" or "lold"; and "mean" or like "cvar:0.95" or "quantile:0.99".
-    by: "unit" or "class"; or "region" for firm capacity in each, or "interface".
-    joint: perturb a class as a whole, instead of taking its capacity-weighted mean.
-    addition: "marginal", or "last-in" or "first-in" for the average credit of the whole.
-    reference: the region of the perfect MW and of added load. Default: spread by load share.
-    difference: "forward" or "central", for MRI.
-    solver, tolerance: "secant", "bisection", "newton" or "brent"; and the final bracket in MW.
     """
     expect(baseline, Baseline, "simulate")
-    options = Options(
-        method=method,
-        step=step,
-        metric=metric,
-        risk=risk,
-        by=by,
-        joint=joint,
-        addition=addition,
-        reference=reference,
-        difference=difference,
-        solver=solver,
-        tolerance=tolerance,
-    )
-    return run(baseline, resources, options)[0]
+    return run(baseline, settled(options))[0]

@@ -10,8 +10,8 @@ import xarray as xr
 from capacc.accreditation import steps
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
-from capacc.accreditation.options import Options
 from capacc.baseline.baseline import Baseline
+from capacc.options import Accreditation
 from capacc.risk.noise import Weather
 
 Credits = dict[tuple[str, str], Credit]
@@ -21,7 +21,7 @@ MARGINAL = "marginal factor times nameplate"
 EXTRAS = ("power_factor", "energy_factor", "interaction")
 
 
-def settings(method: Method, options: Options) -> dict[str, Any]:
+def settings(method: Method, options: Accreditation) -> dict[str, Any]:
     found: dict[str, Any] = {
         name: getattr(options, name) for name in ("method", "metric", "risk", "by", "addition")
     }
@@ -33,7 +33,9 @@ def settings(method: Method, options: Options) -> dict[str, Any]:
     if method.name == "mri":
         found["difference"] = "central" if method.central else "forward"
     if not method.is_pathwise:
-        asked_mw = method.step_mw if is_marginal else steps.parse_step(options.step) or Options.step
+        asked_mw = (
+            method.step_mw if is_marginal else steps.parse_step(options.step) or Accreditation.step
+        )
         return found | {"step_mw": asked_mw}
     if method.name == "ipa-paper" or model.has_exact_slope:
         return found | {"derivative": "pathwise"}

@@ -12,6 +12,7 @@ from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, expect, warn, whole_number
 from capacc.model.memo import model_of
 from capacc.model.model import Model
+from capacc.options import Sampling, takes
 from capacc.questions import graph
 from capacc.risk.metrics import FEW_SHORTFALLS, check_metric
 from capacc.store import chunks
@@ -20,8 +21,6 @@ from capacc.store.store import Settings, Store, read_root
 from capacc.system import System, identity, summary
 
 log = logging.getLogger("capacc")
-DEFAULT_SAMPLES = 100_000
-MOST_SAMPLES = 10**10
 PILOT_SAMPLES = 64
 
 
@@ -62,9 +61,13 @@ def _chunk_samples(model: Model, rows: float, samples: int) -> int:
     return 2 ** int(math.log2(max(wanted, 1)))
 
 
-def _settings(
-    model: Model, seed: int, samples: int, headroom_mw: float | None, capped: bool, size: int | None
-) -> Settings:
+def _settings(model: Model, samples: int, options: Sampling) -> Settings:
+    seed, headroom_mw, capped, size = (
+        options.seed,
+        options.headroom_mw,
+        options.capped,
+        options.chunk_samples,
+    )
     charging_mw = float(model.charging_mw.sum())
     allowance_mw = default_allowance_mw(model.system)
     if headroom_mw is not None:
@@ -119,36 +122,20 @@ def _refine(baseline: Baseline, metric: str, target_rse: float, cap: int) -> Bas
         baseline = _fill(baseline._resized(samples), baseline.samples)
 
 
-def simulate(
-    system: System,
-    samples: int = DEFAULT_SAMPLES,
-    seed: int = 1,
-    store: str | os.PathLike | None = None,
-    *,
-    target_rse: float | None = None,
-    target_metric: str = "eue",
-    max_samples: int = 10_000_000,
-    headroom_mw: float | None = None,
-    capped: bool = True,
-    chunk_samples: int | None = None,
-    every_step: bool = False,
-) -> Baseline:
+@takes(Sampling)
+def simulate(system: System, options: Sampling) -> Baseline:
     """Sample a system's outages, or reuse and extend those already in `store`.
 
     Without a store, a temporary one lasts as long as the baseline. With `target_rse`, `samples`
-    is the start, and more are added up to `max_samples`. `headroom_mw` and `chunk_samples` shape
-    a new store and change no result. `capped=False` stores the margin in all hours.
-    `every_step=True` answers each question from every step of every sample, with nothing screened
-    out. That is hundreds of times slower and gives the same results, which is what it is for.
+    is the start, and more are added up to `max_samples`.
     """
     expect(system, System, "load")
-    samples = whole_number("samples", samples, 1, MOST_SAMPLES)
-    seed, metric = whole_number("seed", seed, 0, 2**63 - 1), check_metric(target_metric)
-    if target_rse is not None:
-        if not 0 < target_rse < 1:
-            raise InputError(f"The target RSE is a share such as 0.01 for 1%, not {target_rse}.")
-        max_samples = whole_number("max_samples", max_samples, 1, MOST_SAMPLES)
-        samples = min(samples, max_samples)
+    metric, target_rse, store = (
+        check_metric(options.target_metric),
+        options.target_rse,
+        options.store,
+    )
+    samples = options.samples if target_rse is None else min(options.samples, options.max_samples)
     for note in summary.cautions(system):
         warn(note)
 
@@ -167,12 +154,18 @@ def simulate(
         opened = Store.open(path)
     else:
         planned = samples * (1 if target_rse is None else 8)
-        settings = _settings(model, seed, planned, headroom_mw, capped, chunk_samples)
+        settings = _settings(model, planned, options)
         opened = Store.create(path, settings, model, system)
-    opened.check_inputs(system, seed, capped)
+    opened.check_inputs(system, options.seed, options.capped)
     opened.mend(system)
-    baseline = _fill(Baseline(system, replace(opened, lease=lease), samples, bool(every_step)))
-    return baseline if target_rse is None else _refine(baseline, metric, target_rse, max_samples)
+    baseline = _fill(
+        Baseline(system, replace(opened, lease=lease), samples, bool(options.every_step))
+    )
+    return (
+        baseline
+        if target_rse is None
+        else _refine(baseline, metric, target_rse, options.max_samples)
+    )
 
 
 def open_baseline(store: str | os.PathLike) -> Baseline:

@@ -7,11 +7,7 @@ import sys
 import warnings
 from typing import Any
 
-from capacc.errors import CapaccError, CapaccWarning, InputError
-
-
-class Stopped(BaseException):
-    """Ctrl-C or SIGTERM. It unwinds like an error, so that jobs are cancelled on the way out."""
+from capacc.errors import CapaccError, CapaccWarning, InputError, Stopped
 
 
 def _stop(number: int, _frame: Any) -> None:
@@ -25,9 +21,8 @@ def _tell(kind: str, message: object) -> None:
     print(f"{kind}: {text}", file=sys.stderr)
 
 
-def main() -> None:
-    # Imports make a million objects that last. Collecting less often saves a fifth of a short run.
-    gc.set_threshold(500_000)
+def execute(arguments: list[str]) -> None:
+    """Run one command, with its warnings and errors on standard error. It ends in SystemExit."""
     from capacc.cli.commands import app
 
     shown = set()
@@ -37,8 +32,21 @@ def main() -> None:
             shown.add(str(message))
             _tell("Warning", message)
 
-    warnings.showwarning = show
-    warnings.simplefilter("always", CapaccWarning)
+    try:
+        with warnings.catch_warnings(action="always", category=CapaccWarning):
+            warnings.showwarning = show
+            app(arguments, prog_name="capacc")
+    except CapaccError as error:
+        _tell("Error", error)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except Stopped as stopped:
+        _tell("Stopped", "run the same command again to resume.")
+        sys.exit(128 + stopped.args[0])
+
+
+def main() -> None:
+    # Imports make a million objects that last. Collecting less often saves a fifth of a short run.
+    gc.set_threshold(500_000)
     # The kernels use a thread each, so a linear algebra pool would only take time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
@@ -48,12 +56,6 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="capacc")
-    except CapaccError as error:
-        _tell("Error", error)
-        sys.exit(2 if isinstance(error, InputError) else 1)
-    except Stopped as stopped:
-        _tell("Stopped", "run the same command again to resume.")
-        sys.exit(128 + stopped.args[0])
+        execute(sys.argv[1:])
     finally:
         gc.freeze()

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import typer
 
-from capacc.cli import Stopped
-from capacc.cli.flags import Computing
-from capacc.errors import CapaccError, InputError
+from capacc.errors import CapaccError, InputError, Stopped
+from capacc.options import Computing
 
 log = logging.getLogger("capacc")
 QUIET_S, LINE_EVERY_S = 1.0, 15.0

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from capacc.errors import InputError, choose, suggest
+from capacc.errors import InputError, suggest
+from capacc.options import Reading
 from capacc.reading import timeline
 from capacc.reading.files import decimal_votes
 from capacc.reading.stamps import TIME_HEADERS, StampReader
@@ -23,15 +24,11 @@ HEADERS: dict[str, tuple[str, ...]] = {
     "scenarios": ("scenario", "weight"),
     "settings": ("setting", "value"),
 }
-CHOICES = {
-    "decimal": ("point", "comma"),
-    "date_order": ("dmy", "mdy"),
-    "stamps": ("beginning", "ending"),
-}
-SETTINGS = ("name", "step_h", "storage_policy", "months", "timezone", *CHOICES)
+READING = tuple(name for name in vars(Reading()) if name != "encoding")
+SETTINGS = ("name", "step_h", "storage_policy", "months", *READING)
 
 
-def _settings(table: Table | None, given: Mapping[str, str | None]) -> dict[str, Any]:
+def _settings(table: Table | None, given: Reading) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if table is not None:
         names, values = (table.texts(table.require(header)) for header in HEADERS["settings"])
@@ -51,16 +48,13 @@ def _settings(table: Table | None, given: Mapping[str, str | None]) -> dict[str,
                 raise InputError(
                     f"{place}: {value!r} will not do for {name}. Give numbers."
                 ) from None
-    found |= {name: value for name, value in given.items() if value is not None}
-    for name in found.keys() & CHOICES.keys():
-        choose(name.replace("_", " "), found[name], CHOICES[name])
+    found |= {name: value for name, value in vars(given).items() if value is not None}
+    Reading(**{name: found.get(name) for name in READING})  # Checks what the table says.
     return found
 
 
 class _Assembly:
-    def __init__(
-        self, tables: Mapping[str, Table], log: Log, options: Mapping[str, str | None]
-    ) -> None:
+    def __init__(self, tables: Mapping[str, Table], log: Log, options: Reading) -> None:
         self.tables, self.log = tables, log
         self.settings = settings = _settings(tables.get("settings"), options)
         self._settle_decimals()
@@ -294,5 +288,5 @@ def _runs(load: Timeline) -> np.ndarray:
     return np.diff(np.flatnonzero(np.r_[True, names[1:] != names[:-1], True]))
 
 
-def assemble(name: str, tables: Mapping[str, Table], log: Log, **options: str | None) -> System:
+def assemble(name: str, tables: Mapping[str, Table], log: Log, options: Reading) -> System:
     return _Assembly(tables, log, options).system(name)

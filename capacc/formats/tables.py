@@ -9,6 +9,7 @@ import pandas as pd
 
 from capacc.errors import InputError, choose, suggest
 from capacc.formats.assemble import HEADERS, SERIES, assemble
+from capacc.options import Reading
 from capacc.reading import files
 from capacc.reading.table import Log, Table, match
 from capacc.system import System, calendar
@@ -42,23 +43,23 @@ def _gather(
     return tables, log
 
 
-def read_folder(path: Path, encoding: str | None = None, **options: str | None) -> System:
+def read_folder(path: Path, options: Reading) -> System:
     names = [p.name for p in path.iterdir() if p.suffix.lower() == ".csv" and p.name[0] not in ".~"]
     tables, log = _gather(
         path,
         names,
         ".csv",
-        lambda name, known, log: files.read_csv(path / name, known, log, encoding),
+        lambda name, known, log: files.read_csv(path / name, known, log, options.encoding),
     )
-    return assemble(path.resolve().name, tables, log, **options)
+    return assemble(path.resolve().name, tables, log, options)
 
 
-def read_workbook(path: Path, encoding: str | None = None, **options: str | None) -> System:
-    if encoding is not None:
+def read_workbook(path: Path, options: Reading) -> System:
+    if options.encoding is not None:
         raise InputError(f"encoding applies to CSV files only, not to {path}. Leave it out.")
     sheets = files.sheet_names(path)
     tables, log = _gather(path, sheets, "", lambda *arguments: files.read_sheet(path, *arguments))
-    return assemble(path.stem, tables, log, **options)
+    return assemble(path.stem, tables, log, options)
 
 
 def _as_frame(name: str, data: Any) -> pd.DataFrame:
@@ -100,7 +101,7 @@ def from_tables(
             read[table].rows, read[table].decimal = read[table].rows - 1, "."
     if missing := {"units", "load"} - read.keys():
         raise InputError(f"A system needs {' and '.join(sorted(missing))}.")
-    return assemble(name, read, log, timezone=timezone)
+    return assemble(name, read, log, Reading(timezone=timezone))
 
 
 def _series_sheets(system: System) -> dict[str, Sheet]:

@@ -10,6 +10,7 @@ from capacc.accreditation.solvers import Search
 from capacc.baseline import cautions
 from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, choose, expect, warn
+from capacc.options import Calibration, Curve, takes
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
 from capacc.risk.measures import MEAN, Risk
@@ -58,24 +59,25 @@ def installed_mw(system: System) -> float:
     return math.fsum(map(system.nameplate_mw, system.resources.values()))
 
 
-def calibrate(
-    baseline: Baseline,
-    target: str = "lold=0.1",
-    *,
-    adjust: str = "load",
-    risk: str = "mean",
-    reference: str | None = None,
-) -> xr.Dataset:
+def check(system: System, options: Calibration | Curve) -> None:
+    """All that can be found wrong before sampling."""
+    if options.target is not None:
+        Target.parse(options.target)
+    if options.reference is not None:
+        choose("region", options.reference, system.regions)
+
+
+@takes(Calibration)
+def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
     """The `load_scale`, or with adjust="firm" the `firm_mw` to add, that meets the target.
 
     `requirement_mw` is the installed capacity at that point, and `reserve_margin` its excess over
     `peak_mw`. Firm capacity goes to the `reference` region, or is spread by load share.
     """
     expect(baseline, Baseline, "simulate")
-    goal, system, evaluator = Target.parse(target), baseline.system, baseline._evaluator()
-    model = evaluator.model
-    by_load = choose("adjustment", adjust, ("load", "firm")) == "load"
-    estimator, peak_mw = Estimator(evaluator, goal.metric, Risk.parse(risk)), system.peak_mw
+    goal, system, evaluator = Target.parse(options.target), baseline.system, baseline._evaluator()
+    model, by_load, reference = evaluator.model, options.adjust == "load", options.reference
+    estimator, peak_mw = Estimator(evaluator, goal.metric, Risk.parse(options.risk)), system.peak_mw
     if peak_mw <= 0:
         raise InputError("The load is never above 0, so there is nothing to calibrate.")
     # x is MW of strain: peak load added, or firm capacity taken away.
@@ -133,6 +135,6 @@ def calibrate(
         "achieved_stderr": achieved.stderr[0],
         "evaluations": solution.evaluations,
     }
-    attributes = {"target": str(goal), "unit": METRICS[goal.metric][0], "adjust": adjust}
+    attributes = {"target": str(goal), "unit": METRICS[goal.metric][0], "adjust": options.adjust}
     attributes |= {"risk": str(estimator.risk), "reference": reference or "load share"}
     return xr.Dataset(values, attrs=baseline._attributes() | attributes)

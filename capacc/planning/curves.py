@@ -1,42 +1,33 @@
 """Reliability and MRI against firm capacity, and the demand curve that follows from them."""
 
-import math
-
 import numpy as np
 import xarray as xr
 
 from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, expect
+from capacc.options import Curve, takes
+from capacc.planning import calibration
 from capacc.planning.calibration import calibrate, installed_mw
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator, change
 from capacc.risk.metrics import ACCREDITED, METRICS
 from capacc.risk.noise import Noise
+from capacc.system import System
 
 MOST_POINTS = 2001
 
 
-def offsets_mw(step: float, span: float, price: float | None) -> np.ndarray:
-    if not (0 < step < math.inf and 0 <= span < step * MOST_POINTS / 2):
+def check(system: System, options: Curve) -> None:
+    calibration.check(system, options)
+    if not 0 <= options.span < options.step * MOST_POINTS / 2:
         raise InputError(
-            f"A step of {step:g} MW over {span:g} MW each way will not do. Give a step above 0 "
-            f"that makes at most {MOST_POINTS:,} points."
+            f"A step of {options.step:g} MW over {options.span:g} MW each way will not do. Give a "
+            f"step that makes at most {MOST_POINTS:,} points."
         )
-    if price is not None and not 0 < price < math.inf:
-        raise InputError(f"The price must be above 0, not {price}.")
-    each_way = int(span / step + 1e-9)
-    return np.arange(-each_way, each_way + 1) * float(step)
 
 
-def curve(
-    baseline: Baseline,
-    target: str | None = None,
-    *,
-    step: float = 10.0,
-    span: float = 100.0,
-    price: float | None = None,
-    reference: str | None = None,
-) -> xr.Dataset:
+@takes(Curve)
+def curve(baseline: Baseline, options: Curve) -> xr.Dataset:
     """Metrics and MRI over `firm_mw`, in steps of `step` MW to `span` on each side.
 
     The centre is the requirement that meets `target`, or the system as it is. `mri` is the MWh
@@ -44,7 +35,10 @@ def curve(
     in proportion to the MRI.
     """
     expect(baseline, Baseline, "simulate")
-    offsets, centre_mw = offsets_mw(step, span, price), 0.0
+    check(baseline.system, options)
+    target, price, reference = options.target, options.price, options.reference
+    each_way = int(options.span / options.step + 1e-9)
+    offsets, centre_mw = np.arange(-each_way, each_way + 1) * float(options.step), 0.0
     if target is None:
         baseline._warn()
     else:

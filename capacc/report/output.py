@@ -2,12 +2,14 @@
 
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from capacc.errors import CapaccError, InputError, noting_warnings
+from capacc.options import Changes
 from capacc.reading.files import write_csv
 from capacc.study.records import Record
+from capacc.study.runner import Runner
 
 TABLES = (
     "metrics",
@@ -42,10 +44,6 @@ def claim(out: Path) -> None:
         raise InputError(f"Cannot write to {out}. Give another --out.")
 
 
-def without_detail(case: Record) -> Record:
-    return {key: value for key, value in case.items() if key != "detail"}
-
-
 def _tables(case: Record) -> dict[str, list[Record]]:
     groups = [("system", case["system"], case.get("risk", "mean"), case["metrics"])]
     if "mean_metrics" in case:
@@ -78,37 +76,37 @@ def write(out: Path, results: Record, document: Record) -> None:
         from capacc.report.page import render
 
         page = render(results)
+    for name in FILES:  # An earlier run's files would pass for this one's.
+        (out / name).unlink(missing_ok=True)
+    for name, content in texts.items():
+        (out / name).write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
+    for name in TABLES:
+        if rows := [row for case in tables for row in case[name]]:
+            header = list(dict.fromkeys(key for row in rows for key in row))
+            write_csv(out / f"{name}.csv", header, ([r.get(key) for key in header] for r in rows))
+    if page:
+        (out / "report.html").write_text(page, encoding="utf-8")
+
+
+def finish(
+    runner: Runner, out: Path | None, noted: list[str], arguments: Sequence[str] = ()
+) -> Record:
+    """Run, and write the output folder if there is one. Returns the contents of results.json."""
     try:
-        for name in FILES:  # An earlier run's files would pass for this one's.
-            (out / name).unlink(missing_ok=True)
-        for name, content in texts.items():
-            (out / name).write_text(
-                json.dumps(content, indent=1, allow_nan=False), encoding="utf-8"
-            )
-        for name in TABLES:
-            if rows := [row for case in tables for row in case[name]]:
-                header = list(dict.fromkeys(key for row in rows for key in row))
-                write_csv(
-                    out / f"{name}.csv", header, ([row.get(key) for key in header] for row in rows)
-                )
-        if page:
-            (out / "report.html").write_text(page, encoding="utf-8")
+        results: Record = runner.run(out) | {"warnings": noted}
+        cases = [{k: v for k, v in case.items() if k != "detail"} for case in results["cases"]]
+        document = (
+            results | {"cases": cases} if runner.study.file else cases[0] | {"warnings": noted}
+        )
+        if out:
+            results["provenance"] |= {"arguments": list(arguments)} if arguments else {}
+            write(out, results, document)
     except OSError as error:
+        if out is None:
+            raise
         raise CapaccError(
             f"Cannot write to {out}: {error.strerror}. Make room and run again."
         ) from None
-
-
-def finish_study(runner: Any, out: Path, store: Path | None, noted: list[str]) -> Record:
-    claim(out)
-    try:
-        results = runner.run(out, store) | {"warnings": noted}
-    except OSError as error:
-        raise CapaccError(
-            f"Cannot write to {out}: {error.strerror}. Make room and run again."
-        ) from None
-    document = results | {"cases": [without_detail(case) for case in results["cases"]]}
-    write(out, results, document)
     return document
 
 
@@ -124,8 +122,11 @@ def run_study(
 
     `samples` and `seed` override the file. `store` is a folder for the baselines.
     """
-    from capacc.study.runner import Runner
+    from capacc.study import spec
 
+    given = {"samples": samples, "seed": seed, "store": store}
     with noting_warnings() as noted:
-        runner = Runner(Path(study), samples, seed)
-        return finish_study(runner, Path(out), None if store is None else Path(store), noted)
+        sampling = {key: value for key, value in given.items() if value is not None}
+        runner = Runner(spec.read(Path(study), sampling, Changes()))
+        claim(Path(out))
+        return finish(runner, Path(out), noted)

@@ -221,6 +221,14 @@ def case(console: Console, record: Record) -> None:
             show(console, record[key])  # type: ignore[operator]
 
 
+def study(console: Console, results: Record) -> None:
+    for record in results["cases"]:
+        if len(results["cases"]) > 1:
+            console.print()
+            say(console, f"Case: {record['case']}")
+        case(console, record)
+
+
 def summary(console: Console, found: Record) -> None:
     margin = (
         "" if found["reserve_margin"] is None else f", reserve margin {found['reserve_margin']:.1%}"

@@ -1,6 +1,5 @@
 """Exact metrics and MRI by convolution, for one region without storage."""
 
-import math
 from functools import cache
 from itertools import accumulate, pairwise
 
@@ -11,6 +10,7 @@ import xarray as xr
 from capacc.errors import InputError, expect
 from capacc.kernels.convolution import add_units, short_while_up
 from capacc.kernels.layout import DUST_MW
+from capacc.options import Convolution, takes
 from capacc.system import System, Unit, calendar, operation, outages, summary
 
 MOST_OPERATIONS = 3e11
@@ -55,7 +55,8 @@ def _excess(
     )
 
 
-def convolve(system: System, *, resolution_mw: float | None = None) -> xr.Dataset:
+@takes(Convolution)
+def convolve(system: System, options: Convolution) -> xr.Dataset:
     """`eue`, `lolh` and `daily_peak_lole`; and over `resource`, each unit's `mri` and `factor`.
 
     `daily_peak_lole` counts each day's hour of highest load only, so it is less than LOLD.
@@ -66,8 +67,6 @@ def convolve(system: System, *, resolution_mw: float | None = None) -> xr.Datase
             "Exact convolution cannot follow storage, demand response or transmission. Retire "
             "them (--retire NAME) and merge the regions (--copper-plate), or sample instead."
         )
-    if resolution_mw is not None and not 0 < resolution_mw < math.inf:
-        raise InputError(f"The resolution must be above 0 MW, not {resolution_mw}.")
     units, steps, step_h = system.units, system.time.size, system.step_h
 
     @cache
@@ -81,7 +80,9 @@ def convolve(system: System, *, resolution_mw: float | None = None) -> xr.Datase
     failing = [i for i, share in enumerate(shares) if share.any()]
     varying = [i for i in failing if np.ptp(shares[i]) or np.ptp(offered[i])]
     fixed = [i for i in failing if i not in varying]
-    increment = resolution_mw or _increment_mw(np.concatenate([[], *(offered[i] for i in failing)]))
+    increment = options.resolution_mw or _increment_mw(
+        np.concatenate([[], *(offered[i] for i in failing)])
+    )
     sizes = [np.rint(mw / increment) for mw in offered]
 
     # Steps at which the varying units look the same share one table.

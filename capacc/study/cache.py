@@ -7,15 +7,15 @@ import re
 import shutil
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from capacc.accreditation.options import Options
 from capacc.accreditation.steps import parse_step
 from capacc.baseline.baseline import Baseline
-from capacc.baseline.simulate import DEFAULT_SAMPLES, default_allowance_mw, simulate
+from capacc.baseline.simulate import default_allowance_mw, simulate
 from capacc.errors import InputError
 from capacc.model.memo import model_of
+from capacc.options import Accreditation, Options, Sampling
 from capacc.paths import cache_dir
 from capacc.store.store import read_root
 from capacc.system import System, identity
@@ -28,7 +28,7 @@ SPARED_S = 24 * 3600
 def allowance_for(system: System, questions: Iterable[Options]) -> float:
     """Headroom for these steps, so that they are answered from the store."""
     needs = [default_allowance_mw(system)]
-    for options in questions:
+    for options in (each for each in questions if isinstance(each, Accreditation)):
         # ELCC adds a step of load, and a store that has grown by a step charges by one more.
         steps = (options.method == "elcc" or options.difference == "central") + bool(
             system.storage or system.demand_response
@@ -57,25 +57,26 @@ def _make_room(folder: Path) -> None:
             shutil.rmtree(store, ignore_errors=True)
 
 
-def baseline_for(
-    system: System,
-    samples: int,
-    seed: int,
-    store: Path | None = None,
-    questions: Iterable[Options] = (),
-    **options: Any,
-) -> Baseline:
-    if options.get("headroom_mw") is None:
-        charging_mw = float(model_of(system).charging_mw.sum())
-        options["headroom_mw"] = charging_mw + allowance_for(system, questions)
+def baseline_for(system: System, options: Sampling, questions: Iterable[Options] = ()) -> Baseline:
+    headroom_mw, store = options.headroom_mw, options.store
+    if headroom_mw is None:
+        headroom_mw = float(model_of(system).charging_mw.sum()) + allowance_for(system, questions)
     if store is None:
-        shape = [f"{options['headroom_mw']:g}MW", options.get("chunk_samples")]
-        shape.append(None if options.get("capped", True) else "uncapped")
+        shape = [
+            f"{headroom_mw:g}MW",
+            options.chunk_samples,
+            None if options.capped else "uncapped",
+        ]
         name = re.sub(r"[^A-Za-z0-9]+", "-", system.name).strip("-")[:40] or "system"
-        parts = [name, identity.fingerprint(system)[:12], f"seed{seed}", *filter(None, shape)]
+        parts = [
+            name,
+            identity.fingerprint(system)[:12],
+            f"seed{options.seed}",
+            *filter(None, shape),
+        ]
         store = cache_dir("baselines") / ("-".join(map(str, parts)) + ".zarr")
         # A trial run has small chunks, which would halve the speed of a long run that extended it.
-        if samples < DEFAULT_SAMPLES and not options.get("target_rse") and not store.exists():
+        if options.samples < Sampling.samples and not options.target_rse and not store.exists():
             store = store.with_suffix(".trial.zarr")
         if store.exists():
             os.utime(store)
@@ -83,4 +84,4 @@ def baseline_for(
             with contextlib.suppress(OSError, InputError):  # Another run may be doing the same.
                 _make_room(store.parent)
     log.info("Store: %s", store)
-    return simulate(system, samples, seed, store, **options)
+    return simulate(system, **vars(replace(options, store=store, headroom_mw=headroom_mw)))

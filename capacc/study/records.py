@@ -9,10 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from capacc.accreditation import accredit
-from capacc.accreditation.directions import Subject
-from capacc.accreditation.options import Options
+from capacc.accreditation.settling import settled
 from capacc.baseline import views
 from capacc.baseline.baseline import Baseline
+from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve
+from capacc.planning.calibration import calibrate
+from capacc.planning.curves import curve
+from capacc.risk.exact import convolve
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import METRICS
 from capacc.risk.noise import Weather
@@ -40,9 +43,9 @@ def _metrics(baseline: Baseline, group: views.Group = views.WHOLE, risk: Risk = 
     return {name: found | {"unit": METRICS[name][0]} for name, found in figures.items()}
 
 
-def assessment(baseline: Baseline, risk: str = "mean") -> Record:
+def assessment(baseline: Baseline, options: Assessment) -> Record:
     """With another risk measure, `metrics` holds that, and the means move to `mean_metrics`."""
-    system, measure, hits = baseline.system, Risk.parse(risk), baseline._short_samples
+    system, measure, hits = baseline.system, Risk.parse(options.risk), baseline._short_samples
     record = baseline._attributes() | {"peak_mw": system.peak_mw, "shortfall_samples": hits}
     baseline._warn()
     record |= {
@@ -58,7 +61,8 @@ def assessment(baseline: Baseline, risk: str = "mean") -> Record:
                 {"name": name, "metrics": _metrics(baseline, (by, index))}
                 for index, name in members.items()
             ]
-    return plain(record | {"assumptions": summary.assumptions(system)})
+    record["assumptions"] = summary.assumptions(system)
+    return plain(record | ({"hourly": hourly_rows(baseline.hourly())} if options.hourly else {}))
 
 
 def rows(dataset: xr.Dataset) -> list[Record]:
@@ -95,33 +99,53 @@ def factors(dataset: xr.Dataset) -> list[Record]:
     return records
 
 
-def accreditation(
-    baseline: Baseline, subjects: list[Subject] | None, options: Options, with_classes: bool = False
-) -> Record:
+def accreditation(baseline: Baseline, options: Accreditation, with_classes: bool = False) -> Record:
     """Factors under `resources`; with lines, also the worth of capacity by place."""
-    found = map(factors, accredit.run(baseline, subjects, options, with_classes))
+    found = map(factors, accredit.run(baseline, options, with_classes))
     record = dict(zip(("resources", "classes"), found, strict=False))
     if len(baseline.system.regions) > 1 and options.by in ("unit", "class"):
         method = options.method if str(options.method).startswith("ipa") else "mri"
-        marginal = replace(options, method=method, joint=False, addition="marginal")
+        marginal = replace(options, method=method, resources=[], joint=False, addition="marginal")
         record["locations"] = [
             row
             for by in ("region", "interface")[: 1 + bool(baseline.system.lines)]
-            for row in factors(accredit.run(baseline, [], replace(marginal, by=by))[0])
+            for row in factors(accredit.run(baseline, settled(replace(marginal, by=by)))[0])
         ]
     return record
 
 
 def merge(record: Record, more: Record) -> None:
-    """Extend the record's lists, without repeating a row."""
+    """Extend the record's lists, without repeating a place, and set the rest."""
     for key, found in more.items():
-        known = record.setdefault(key, [])
-        known += [row for row in found if key != "locations" or row not in known]
+        if isinstance(found, list):
+            known = record.get(key, [])
+            found = known + [row for row in found if key != "locations" or row not in known]
+        record[key] = found
 
 
-def scalars(dataset: xr.Dataset) -> Record:
-    settings = {k: dataset.attrs[k] for k in ("target", "unit", "adjust", "risk", "reference")}
-    return plain({name: array.values for name, array in dataset.items()} | settings)
+def calibration(baseline: Baseline, options: Calibration) -> Record:
+    found = calibrate(baseline, **vars(options))
+    settings = {k: found.attrs[k] for k in ("target", "unit", "adjust", "risk", "reference")}
+    return plain({"calibration": {name: array.values for name, array in found.items()} | settings})
+
+
+def firm_curve(baseline: Baseline, options: Curve) -> Record:
+    found = curve(baseline, **vars(options))
+    return {"curve": rows(found), "centre_mw": found.attrs["centre_mw"]}
+
+
+def exact(system: System, options: Convolution) -> Record:
+    found, names = convolve(system, **vars(options)), ("eue", "lolh", "daily_peak_lole")
+    metrics = {
+        name: {"value": float(found[name]), "stderr": 0.0, "unit": found[name].attrs["units"]}
+        for name in names
+    }
+    resources = [
+        {"name": row.pop("resource"), "method": "exact", **row}
+        | {"accredited_mw": row["factor"] * row["nameplate_mw"]}
+        for row in (rows(found.drop_vars(names)) if "factor" in found else ())
+    ]
+    return {**found.attrs, "metrics": metrics, "resources": resources}
 
 
 def risk_map(hourly: xr.Dataset) -> np.ndarray:

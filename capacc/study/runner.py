@@ -1,42 +1,65 @@
-"""Run a study's cases, keeping each finished piece so that an interrupted study resumes."""
+"""The one way from a request to results: read the system, change it, sample it and ask."""
 
-import hashlib
-import json
 import logging
-import os
-import time
-import warnings
+import math
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from capacc import cases as built_in
+from capacc import sources
 from capacc.accreditation import accredit
 from capacc.baseline.baseline import Baseline
-from capacc.errors import CapaccWarning, InputError, warn
-from capacc.planning.calibration import Target, calibrate
-from capacc.planning.curves import curve, offsets_mw
-from capacc.sources import load
-from capacc.study import provenance, records, spec
+from capacc.baseline.simulate import open_baseline
+from capacc.errors import placed, warn
+from capacc.options import (
+    Accreditation,
+    Assessment,
+    Calibration,
+    Changes,
+    Convolution,
+    Curve,
+    Sampling,
+)
+from capacc.planning import calibration, curves
+from capacc.planning.calibration import Target
+from capacc.risk.measures import Risk
+from capacc.store.store import read_root
+from capacc.study import provenance, records
 from capacc.study.cache import baseline_for
+from capacc.study.progress import Progress
 from capacc.study.records import Record
+from capacc.study.request import Case, Study, candidate
 from capacc.system import System, identity
 
 log = logging.getLogger("capacc")
 
 
-def change(
-    system: System, changes: spec.Changes, scale_for: Callable[[System, str], float]
-) -> System:
-    if changes.scenario:
+class Question(NamedTuple):
+    """Both take the question's options too."""
+
+    check: Callable[[System, Any], object]  # Finds what is wrong before anything is sampled.
+    answer: Callable[[Baseline, Any], Record]
+
+
+QUESTIONS: dict[type, Question] = {
+    Assessment: Question(lambda _, options: Risk.parse(options.risk), records.assessment),
+    Accreditation: Question(accredit.plan, records.accreditation),
+    Calibration: Question(calibration.check, records.calibration),
+    Curve: Question(curves.check, records.firm_curve),
+}
+
+
+def change(system: System, changes: Changes, scale_for: Callable[[System, str], float]) -> System:
+    if changes.scenario is not None:
         system = system.scenario(changes.scenario)
     if changes.retire:
         system = system.retire(changes.retire)
     for name, factor in changes.scale.items():
         system = system.scale(name, factor)
     if changes.add:
-        system = system.add(*map(spec.candidate, changes.add))
+        system = system.add(*map(candidate, changes.add))
     if changes.copper_plate:
         system = system.copper_plate()
     if changes.storage_policy:
@@ -51,145 +74,122 @@ def change(
 class Runner:
     """Checks the whole study when made, before anything is sampled."""
 
-    def __init__(
-        self,
-        path: Path,
-        samples: int | None = None,
-        seed: int | None = None,
-        load_scale: float | None = None,
-        copper_plate: bool = False,
-    ) -> None:
-        study, self.path = spec.read(path), path
-        given = {
-            key: value for key, value in (("samples", samples), ("seed", seed)) if value is not None
-        }
-        sweep = study.sweep.model_copy(update=dict.fromkeys(given))
-        first: Record = {"copper_plate": copper_plate or study.changes.copper_plate}
-        if load_scale is not None:
-            first["load_scale"] = load_scale * (study.changes.load_scale or 1)
-        changes = study.changes.model_copy(update=first)
-        self.study = study = study.model_copy(update=given | {"sweep": sweep, "changes": changes})
-        self.source = study.system if study.system in built_in.NAMES else path.parent / study.system
-        self.system = load(self.source, **study.read.model_dump())
-        try:
-            self.target = study.target and str(Target.parse(study.target))
-            self.questions = [(b.subjects(), o) for b in study.accredit for o in b.options()]
-            if study.curve:
-                offsets_mw(study.curve.step, study.curve.span, study.curve.price)
-            for case in study.cases():
-                system = self._system(case, lambda *_: 1.0)
+    def __init__(self, study: Study) -> None:
+        self.study, source = study, study.source
+        self.stored = open_baseline(source) if read_root(Path(source).expanduser()) else None
+        if self.stored:
+            sources.refuse_options(source, study.reading)
+        self.original = (
+            self.stored.system if self.stored else sources.load(source, **vars(study.reading))
+        )
+        with placed(study.file):
+            self.target = Target.parse(study.target) if study.target else None
+            for case in study.cases:
+                system = self.system(case)
+                self._sampling(system, case)
                 if self.target:
-                    Target.parse(self.target).check_period(system)
-                for subjects, options in self.questions:
-                    accredit.plan(system, subjects, options)
-        except InputError as error:
-            raise InputError(*(f"{path}: {problem}" for problem in error.problems)) from None
+                    self.target.check_period(system)
+                for options in study.questions:
+                    if type(options) in QUESTIONS:
+                        QUESTIONS[type(options)].check(system, options)
 
-    def _system(self, case: spec.Case, scale_for: Callable[[System, str], float]) -> System:
-        system = self.system
+    def system(
+        self, case: Case, scale_for: Callable[[System, str], float] = lambda *_: 1
+    ) -> System:
+        system = self.original
         for changes in case.changes:
             system = change(system, changes, scale_for)
         return system
 
-    def _once(self, key: list[Any], work: Callable[[], Record]) -> Record:
-        """The work's result and warnings, from the last run of this code if that got so far."""
-        digest = hashlib.sha256(repr([provenance.code_digest(), *key]).encode()).hexdigest()[:24]
-        file = self.progress / f"{digest}.json"
-        try:
-            piece = json.loads(file.read_bytes())
-            self.resumed += 1
-        except (OSError, ValueError):
-            started = time.perf_counter()
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", CapaccWarning)
-                piece = work()
-            piece["seconds"] = time.perf_counter() - started
-            piece["warnings"] = [str(w.message) for w in caught if w.category is CapaccWarning]
-            file.with_suffix(".part").write_text(json.dumps(piece), encoding="utf-8")
-            os.replace(file.with_suffix(".part"), file)
-        for message in piece.pop("warnings"):
-            warn(message)
-        return piece
+    def _sampling(self, system: System, case: Case) -> Sampling:
+        """A store given as the system supplies the defaults, and is used while nothing differs."""
+        stored, defaults = self.stored, dict[str, Any]()
+        if stored:
+            defaults = {"samples": stored.samples, "seed": stored.seed}
+        elif case.sampling.get("target_rse") and not self.study.file:
+            defaults = {"samples": 10_000}
+        options = Sampling(**{**defaults, **case.sampling})
+        if options.store and self.study.file:  # A study's is a folder of stores.
+            name = f"{identity.fingerprint(system)[:12]}-seed{options.seed}.zarr"
+            return replace(options, store=Path(options.store, name))
+        if (
+            stored
+            and not options.store
+            and options.seed == stored.seed
+            and identity.hashes(system) == identity.hashes(stored.system)
+        ):
+            return replace(options, store=stored.store, capped=stored._store.settings.capped)
+        return options
 
-    def _baseline(self, system: System, case: spec.Case) -> Baseline:
-        study, store = self.study, None
-        if self.stores:
-            store = self.stores / f"{identity.fingerprint(system)[:12]}-seed{case.seed}.zarr"
-        questions = [options for _, options in self.questions]
-        extent = {"target_rse": study.target_rse, "max_samples": study.max_samples}
-        extent["every_step"] = study.every_step
-        return baseline_for(system, case.samples, case.seed, store, questions, **extent)
+    def _case(self, case: Case, progress: Progress, detailed: bool) -> Record:
+        study, record, runs = self.study, dict[str, Any](), []
+        if isinstance(study.questions[0], Convolution):
+            return records.exact(self.system(case), study.questions[0])
 
-    def _case(self, case: spec.Case) -> Record:
-        study, baselines, calibrations = self.study, dict[System, Baseline](), []
+        @cache
+        def baseline(system: System) -> Baseline:
+            return baseline_for(system, self._sampling(system, case), study.questions)
 
-        def once(system: System, what: Any, work: Callable[[Baseline], Record]) -> Record:
-            def sampled() -> Record:
-                if system not in baselines:
-                    baselines[system] = self._baseline(system, case)
-                return work(baselines[system])
-
-            size = (case.samples, case.seed, study.target_rse, study.max_samples, study.every_step)
-            return self._once(
-                [identity.fingerprint(system), system.name, system.notes, size, what], sampled
-            )
+        def ask(system: System, answer: Callable, options: Any) -> tuple[Record, float]:
+            sampling = replace(self._sampling(system, case), store=None)
+            key = (identity.fingerprint(system), system.name, system.notes, sampling, options)
+            return progress.once(key, lambda: answer(baseline(system), options))
 
         def scale_for(system: System, target: str) -> float:
-            calibrations.append(
-                once(system, target, lambda b: records.scalars(calibrate(b, target)))
-            )
-            calibrations[-1].pop("seconds")
-            return calibrations[-1]["load_scale"]
+            record.update(ask(system, records.calibration, Calibration(target))[0])
+            return record["calibration"]["load_scale"]
 
-        system = self._system(case, scale_for)
-        record: Record = {"case": case.name, "settings": case.settings}
-        record |= once(system, "assess", records.assessment)
-        record["runs"] = [{"method": "baseline", "seconds": record.pop("seconds")}]
-        for subjects, options in self.questions if record["shortfall_samples"] else ():
-            piece = once(
-                system,
-                (subjects, options),
-                partial(
-                    records.accreditation, subjects=subjects, options=options, with_classes=True
-                ),
-            )
-            counts = [row["evaluations"] for row in piece["resources"]]
-            run = vars(options) | {
-                "resources": len(counts),
-                "evaluations": sum(counts) / len(counts),
-            }
-            record["runs"].append(run | {"seconds": piece.pop("seconds")})
+        system = self.system(case, scale_for)
+        for options in study.questions:
+            answer = QUESTIONS[type(options)].answer
+            if isinstance(options, Accreditation):
+                answer = partial(records.accreditation, with_classes=detailed)
+                if study.file and not record["shortfall_samples"]:  # The other cases go on.
+                    warn(f"Case {case.name!r} has no shortfall, so no factors. Raise its load.")
+                    continue
+            piece, seconds = ask(system, answer, options)
+            if "calibration" in piece:  # Of the load as it was read, to be given as a load scale.
+                found, scale = (
+                    piece["calibration"],
+                    math.prod(c.load_scale or 1 for c in case.changes),
+                )
+                found |= {
+                    k: found[k] and found[k] * scale for k in ("load_scale", "load_scale_stderr")
+                }
             records.merge(record, piece)
-        if self.questions and not record["shortfall_samples"]:
-            warn(f"Case {case.name!r} has no shortfall, so no factors. Raise its load or samples.")
-        if study.curve:
-            arguments = study.curve.model_dump()
-            record["curve"] = once(
-                system, arguments, lambda b: {"rows": records.rows(curve(b, **arguments))}
-            )["rows"]
-        if calibrations:
-            record["calibration"] = calibrations[-1]
-        record["detail"] = once(system, "detail", records.detail)
-        del record["detail"]["seconds"]
-        return record
+            if isinstance(options, Assessment):
+                runs.append({"method": "baseline", "seconds": seconds})
+            elif isinstance(options, Accreditation):
+                counts = [row["evaluations"] for row in piece["resources"]]
+                sizes = {"resources": len(counts), "evaluations": sum(counts) / len(counts)}
+                runs.append(vars(options) | sizes | {"seconds": seconds})
+        if detailed:
+            record["detail"] = ask(system, lambda b, _: records.detail(b), "detail")[0]
+        return (
+            {"case": case.name, "settings": case.settings} | record | {"runs": runs}
+            if study.file
+            else record
+        )
 
-    def run(self, out: Path, stores: Path | None = None) -> Record:
-        self.progress, self.stores, self.resumed = out / ".progress", stores, 0
-        self.progress.mkdir(parents=True, exist_ok=True)
-        cases, finished = list(self.study.cases()), []
-        for number, case in enumerate(cases, start=1):
-            log.info("Case %d of %d: %s", number, len(cases), case.name)
-            finished.append(self._case(case))
-        if self.resumed:
-            log.info("Resumed: %d pieces of work were already done.", self.resumed)
-        sources = provenance.record(self.source, self.system)
-        sources["files"][self.path.name] = provenance.sha256(self.path)
-        return {
-            "title": self.study.title or self.path.stem,
-            "target": self.target,
-            "samples": self.study.samples,
-            "seed": self.study.seed,
-            "cases": finished,
-            "study": self.study.model_dump(exclude_none=True),
-            "provenance": sources,
-        }
+    def run(self, out: Path | None) -> Record:
+        """With an output folder, each case also has what the report shows."""
+        study, finished = self.study, []
+        progress = Progress(out / ".progress" if out and study.file else None)
+        for number, case in enumerate(study.cases, start=1):
+            if study.file:
+                log.info("Case %d of %d: %s", number, len(study.cases), case.name)
+            finished.append(self._case(case, progress, out is not None))
+        if progress.resumed:
+            log.info("Resumed: %d pieces of work were already done.", progress.resumed)
+        results: Record = {"title": self.original.name, "target": self.target and str(self.target)}
+        results |= {"seed": finished[0].get("seed"), "cases": finished}
+        if out:
+            results["provenance"] = provenance.record(study.source, self.original)
+        if study.file:
+            results |= {key: study.contents[key] for key in ("samples", "seed")}
+            results |= {
+                "title": study.contents.get("title") or study.file.stem,
+                "study": study.contents,
+            }
+            results["provenance"]["files"][study.file.name] = provenance.sha256(study.file)
+        return results

@@ -1,0 +1,147 @@
+"""From flags to a study, and from its results to the terminal."""
+
+import contextlib
+import json
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from rich.console import Console
+
+from capacc import sources
+from capacc.accreditation.settling import settled
+from capacc.cli import computing
+from capacc.cli.flags import Given
+from capacc.errors import CapaccError, InputError, warn
+from capacc.options import (
+    Accreditation,
+    Assessment,
+    Cells,
+    Changes,
+    Computing,
+    Convolution,
+    Options,
+    Output,
+    Reading,
+    Sampling,
+    Subjects,
+)
+from capacc.report import output, terminal
+from capacc.study.records import Record
+from capacc.study.request import Case, Study, subjects
+from capacc.study.runner import Runner
+from capacc.system import System, summary
+
+Printer = Callable[[Console, Record], None]
+
+
+def _pairs(flag: str, text: str) -> dict[str, str]:
+    pairs = [item.rpartition("=") for item in re.findall(r"[^=]*=[^,]*,?|.+", text)]
+    found = {key.strip(): value.strip(" ,") for key, _, value in pairs}
+    if not found or "" in found or len(found) < len(pairs):
+        raise InputError(
+            f"{flag} {text!r} will not do. Give distinct NAME=VALUE pairs, with commas between."
+        )
+    return found
+
+
+def _cells(text: str) -> Cells:
+    cells: Cells = {}
+    for key, value in _pairs("--candidate", text).items():
+        cells[key] = value
+        with contextlib.suppress(ValueError):
+            if key not in ("name", "class", "region", "profile"):
+                cells[key] = float(value.removesuffix("%")) / (100 if value.endswith("%") else 1)
+    return cells
+
+
+def _mix(text: str) -> tuple[str, dict[str, float]]:
+    try:
+        mix = {name: float(mw) for name, mw in _pairs("--portfolio", text).items()}
+    except ValueError as error:
+        raise InputError(f"--portfolio takes MW for each name, like A=5,B=5: {error}.") from None
+    return " + ".join(f"{mw:g} {name}" for name, mw in mix.items()), mix
+
+
+def accreditations(given: Given) -> list[Accreditation]:
+    candidates = list(map(_cells, given.values.get("candidates", ())))
+    portfolios = dict(map(_mix, given.values.get("portfolios", ())))
+    resources = subjects(given.of(Subjects, candidates=candidates, portfolios=portfolios))
+    methods = dict.fromkeys(given.values.get("method") or [None])
+    return [settled(given.of(Accreditation, method=m, resources=resources)) for m in methods]
+
+
+def _one_case(source: str, given: Given, *questions: Options) -> Study:
+    """The target RSE is of the metric that is asked about, and the report judges by its target."""
+    asked = {key: value for options in questions for key, value in vars(options).items()}
+    case = Case(
+        [given.of(Changes)], given.only(Sampling) | {"target_metric": asked.get("metric", "eue")}
+    )
+    target = given.values.get("target", asked.get("target"))
+    return Study(source, given.of(Reading), [case], questions, target)
+
+
+def _show(document: Record, given: Given, printer: Printer) -> None:
+    if given.of(Output).json:
+        print(json.dumps(document, indent=1, allow_nan=False))
+    else:
+        printer(Console(highlight=False), document)
+
+
+def _run(
+    study: Study, given: Given, printer: Printer, out: Path | None, samples: bool = True
+) -> None:
+    computing.narrate()
+    runner = Runner(study)
+    computing.check_choice(given.of(Computing))
+    if out:
+        output.claim(out)
+    with computing.computing(given.of(Computing)) if samples else contextlib.nullcontext():
+        document = output.finish(runner, out, given.warnings, sys.argv[1:])
+    _show(document, given, printer)
+    if out:
+        computing.log.info("Wrote %s", out / "report.html" if samples else out)
+    rows = [row for case in document.get("cases", [document]) for row in case.get("resources", ())]
+    if any(row["factor"] is None for row in rows):
+        raise CapaccError(
+            "Some resources have no factor, and the warnings say why. Where a search did not "
+            "converge, try --solver bisection or more --samples. With regions there may be no "
+            "root, if the lines cut the --reference off from the risk."
+        )
+
+
+def ask(source: str, given: Given, *questions: Options) -> None:
+    study = _one_case(source, given, given.of(Assessment), *questions)
+    _run(study, given, terminal.case, given.of(Output).out)
+
+
+def exact(source: str, given: Given) -> None:
+    study = _one_case(source, given, given.of(Convolution))
+    _run(study, given, terminal.exact, given.of(Output).out, samples=False)
+
+
+def run_study(path: Path, given: Given) -> None:
+    from capacc.study import spec
+
+    study = spec.read(path, given.only(Sampling), given.of(Changes))
+    _run(study, given, terminal.study, given.of(Output).out or Path("results", path.stem))
+
+
+def _system(source: str, given: Given) -> System:
+    study = _one_case(source, given)
+    return Runner(study).system(study.cases[0])
+
+
+def check(source: str, given: Given) -> None:
+    system = _system(source, given)
+    for note in summary.cautions(system):
+        warn(note)
+    _show(summary.summarise(system) | {"warnings": given.warnings}, given, terminal.summary)
+
+
+def convert(source: str, destination: Path, given: Given) -> None:
+    system = _system(source, given)
+    sources.save(system, destination)
+    done = {"system": system.name, "destination": str(destination), "warnings": given.warnings}
+    _show(done, given, lambda console, _: terminal.say(console, f"Wrote {destination}"))

@@ -1,0 +1,248 @@
+"""Every option, declared once. Library arguments, flags and study keys are all made from these.
+
+Nothing heavy is imported here, so that `capacc --help` is quick.
+"""
+
+import inspect
+import math
+import os
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import partial, wraps
+from pathlib import Path
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+
+from capacc.errors import InputError, choose, whole_number
+
+MOST_SAMPLES = 10**10
+Cells = dict[str, str | float]
+"""A part, by the columns of its table."""
+
+
+class Option(NamedTuple):
+    help: str
+    value: str | None = None  # What stands for the value in help. A switch has none.
+    check: Callable[[str, Any], Any] | None = None  # Takes the name and value, and gives the value.
+    flag: str | None = ""  # Where it is not the name with dashes. None if there is no flag.
+    in_study: bool = True
+    several: bool = False  # Whether a study may give a list, of which each is run.
+
+
+def option(default: Any, *described: Any, **more: Any) -> Any:
+    """A field with this default, and the arguments of Option."""
+    metadata = {"option": Option(*described, **more)}
+    if isinstance(default, list | dict):
+        return field(default_factory=type(default), metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+def choice(default: str | None, help: str, words: str, noun: str = "", **more: Any) -> Any:
+    """An option that takes one of some words, which have bars between them."""
+    return option(
+        default, help, words, lambda what, x: choose(noun or what, x, words.split("|")), **more
+    )
+
+
+def _within(low: float, high: float, wording: str) -> Callable[[str, float], float]:
+    def check(what: str, value: float) -> float:
+        if not low <= value < high:
+            raise InputError(f"The {what} must be {wording}, not {value}.")
+        return value
+
+    return check
+
+
+_count = partial(whole_number, low=1, high=MOST_SAMPLES)
+_positive = _within(1e-9, math.inf, "above 0")
+_share = _within(1e-9, 1, "a share such as 0.01 for 1%")
+RISK = ("mean", "The risk measure: mean, cvar:0.95 or quantile:0.99.", "MEASURE")
+REFERENCE = (None, "Where firm MW and added load go. Default: spread by load share.", "REGION")
+
+
+@dataclass(frozen=True)
+class Options:
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            value, check = getattr(self, each.name), each.metadata["option"].check
+            if check and not (value is None and each.default is None):
+                object.__setattr__(self, each.name, check(each.name.replace("_", " "), value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Options):
+    """What tables can leave in doubt."""
+
+    timezone: str | None = option(None, "Of local times, like America/New_York.", "ZONE")
+    date_order: str | None = choice(None, "For dates like 01/02/2030.", "dmy|mdy")
+    decimal: str | None = choice(None, "For numbers like 1,234.", "point|comma")
+    stamps: str | None = choice(None, "Which end of its step a time marks.", "beginning|ending")
+    encoding: str | None = option(None, "Of CSV files that are not Unicode, like cp1250.", "PAGE")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Changes(Options):
+    """To a system, in the order in which they are made."""
+
+    scenario: str | None = option(None, "Use one scenario only.", "NAME")
+    retire: list[str] = option([], "Remove a resource or class.", "NAME")
+    scale: dict[str, float] = option({}, "Resize resources or classes.", flag=None)
+    add: list[Cells] = option([], "Add resources.", flag=None)
+    copper_plate: bool = option(False, "Merge the regions.")
+    storage_policy: str | None = option(None, "time-to-go (default) or priority.", "POLICY")
+    season: str | None = option(None, "Count only a season (summer) or months (6-9).", "WHEN")
+    calibrate: str | None = option(None, "Scale the load to meet a target.", flag=None)
+    load_scale: float | None = option(None, "Multiply the load.", "X")
+
+
+@dataclass(frozen=True)
+class Sampling(Options):
+    samples: int = option(100_000, "Study periods to sample.", "N", _count)
+    seed: int = option(
+        1, "Of the random streams.", "S", partial(whole_number, low=0, high=2**63 - 1)
+    )
+    store: str | os.PathLike | None = option(
+        None, "Keep the baseline here.", "PATH", in_study=False
+    )
+    _: KW_ONLY
+    target_rse: float | None = option(
+        None, "Add samples until the RSE is this, like 0.01.", "X", _share
+    )
+    target_metric: str = option("eue", "The metric of the target RSE.", flag=None)
+    max_samples: int = option(10_000_000, "The most samples for the target RSE.", "N", _count)
+    headroom_mw: float | None = option(
+        None, "The cap on a new store's margin.", "MW", flag="--headroom"
+    )
+    capped: bool = option(True, "Uncapped, the margin is stored in all hours.", flag="--uncapped")
+    chunk_samples: int | None = option(None, "Samples for each task. Changes no result.", "N")
+    every_step: bool = option(False, "Screen out no step. Very slow, and changes no result.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assessment(Options):
+    risk: str = option(*RISK)
+    hourly: bool = option(False, "Add each hour's chance of shortfall and shadow price.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subjects(Options):
+    """What is accredited, as commands and studies give it. With none, every resource is."""
+
+    resources: list[str] = option([], "A resource or class.", "NAME", flag="--resource")
+    candidates: list[Cells] = option(
+        [],
+        "A new resource, like name=B8,power_mw=100,energy_mwh=800.",
+        "COLUMNS",
+        flag="--candidate",
+    )
+    portfolios: dict[str, dict[str, float]] = option(
+        {}, "Resources added together, like A=5,B=5 in MW.", "MIX", flag="--portfolio"
+    )
+
+
+@dataclass(frozen=True)
+class Accreditation(Options):
+    method: str | None = choice(
+        None,
+        "Default: ipa where it applies, or else mri.",
+        "ipa|mri|elcc|efc|ipa-paper",
+        several=True,
+    )
+    _: KW_ONLY
+    resources: Any = option(
+        None, "Names of resources or classes, candidates and Portfolios.", flag=None, in_study=False
+    )
+    metric: str = option("eue", "The metric to accredit by.", "eue|lolh|lold", several=True)
+    risk: str = option(*RISK, several=True)
+    addition: str = choice(
+        "marginal", "One more MW, or the whole.", "marginal|last-in|first-in", several=True
+    )
+    step: float | str = option(10.0, "MW, auto, pjm, nyiso or iso-ne.", "MW", several=True)
+    solver: str = choice(
+        "secant", "Of ELCC and EFC.", "secant|bisection|newton|brent", several=True
+    )
+    difference: str = choice("forward", "Of MRI.", "forward|central", several=True)
+    by: str = choice("unit", "What gets a factor.", "unit|class|region|interface", "grouping")
+    joint: bool = option(False, "Perturb each class as a whole, not unit by unit.")
+    reference: str | None = option(*REFERENCE)
+    tolerance: float | None = option(
+        None, "Of a search. Default: 1% of the step, or less.", "MW", _positive
+    )
+
+
+@dataclass(frozen=True)
+class Calibration(Options):
+    target: str = option("lold=0.1", "To be met, like eue=394.2.", "METRIC=X")
+    _: KW_ONLY
+    adjust: str = choice("load", "Scale the load, or add firm MW.", "load|firm", "adjustment")
+    risk: str = option(*RISK)
+    reference: str | None = option(*REFERENCE)
+
+
+@dataclass(frozen=True)
+class Curve(Options):
+    target: str | None = option(
+        None, "Centre on the requirement for this, like lold=0.1.", "METRIC=X"
+    )
+    _: KW_ONLY
+    step: float = option(10.0, "Between points.", "MW", _positive)
+    span: float = option(100.0, "To each side of the centre.", "MW")
+    price: float | None = option(None, "At the centre, for an MRI demand curve.", "X", _positive)
+    reference: str | None = option(*REFERENCE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Convolution(Options):
+    resolution_mw: float | None = option(
+        None, "Round outages to this.", "MW", _positive, "--resolution"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Standard(Options):
+    target: str | None = option(None, "For the report. Default: lold=0.1 a year.", "METRIC=X")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output(Options):
+    out: Path | None = option(None, "Write CSV, JSON and an HTML report here.", "DIR")
+    json: bool = option(False, "Print one JSON object instead of tables.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Computing(Options):
+    workers: int | None = option(None, "Cores to use here. Default: all.", "N")
+    cluster: str | None = option(None, "Run as SLURM jobs from a YAML profile.", "PROFILE")
+    scheduler: str | None = option(None, "Attach to a running cluster.", "ADDRESS_OR_FILE")
+    dry_run: bool = option(False, "Print the SLURM job script and stop.")
+
+
+Arguments = ParamSpec("Arguments")
+Kind = TypeVar("Kind")
+First = TypeVar("First")
+Result = TypeVar("Result")
+
+
+def takes(
+    kind: Callable[Arguments, Kind],
+) -> Callable[[Callable[[First, Kind], Result]], Callable[Concatenate[First, Arguments], Result]]:
+    """Make function(first, options) public, with each option as an argument of its own."""
+
+    def publish(function: Any) -> Any:
+        signature, described = inspect.signature(function), fields(kind)  # type: ignore[arg-type]
+        first = next(iter(signature.parameters.values()))
+        public = signature.replace(parameters=[first, *inspect.signature(kind).parameters.values()])
+
+        @wraps(function)
+        def call(*arguments: Any, **named: Any) -> Any:
+            given = public.bind(*arguments, **named).arguments
+            return function(given.pop(first.name), kind(**given))  # type: ignore[call-arg]
+
+        lines = [(each.name, each.metadata["option"]) for each in described]
+        helps = [
+            f"{name} ({o.value}): {o.help}" if o.value else f"{name}: {o.help}" for name, o in lines
+        ]
+        call.__doc__ = "\n".join([inspect.getdoc(function) or "", "", *helps])
+        call.__signature__ = public  # type: ignore[attr-defined]
+        return call
+
+    return publish

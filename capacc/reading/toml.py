@@ -1,0 +1,80 @@
+"""TOML files whose keys are checked against a model, with mistakes put in the user's terms."""
+
+import re
+import tomllib
+import unicodedata
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
+
+from capacc.errors import InputError, suggest
+
+T = TypeVar("T")
+Several = Annotated[
+    list[T], BeforeValidator(lambda x: x if isinstance(x, list) else [x]), Field(min_length=1)
+]
+Whole = Annotated[
+    int, BeforeValidator(lambda x: int(x) if isinstance(x, float) and x.is_integer() else x)
+]
+
+
+def keys_of(*kinds: type) -> dict[str, tuple[Any, Any]]:
+    """The type and default of each option of these kinds that a file may give."""
+    keys = {}
+    for each in (each for kind in kinds for each in fields(kind)):
+        option: Any = each.metadata["option"]
+        types: dict[Any, Any] = {int: Whole, int | None: Whole | None}
+        kind: Any = types.get(each.type, each.type)
+        default = each.default if each.default_factory is MISSING else each.default_factory()
+        if option.several:
+            kind, default = Several[kind], [default]
+        if option.in_study:
+            keys[each.name] = kind, default
+    return keys
+
+
+def section(**keys: Any) -> Any:
+    """A model that has these keys, each with its type and default, and no others."""
+    return create_model("Section", __config__=ConfigDict(extra="forbid", strict=True), **keys)
+
+
+def _keys_at(model: Any, location: tuple) -> list[str]:
+    for step in location:
+        if isinstance(step, str):
+            annotation = model.model_fields[step].annotation
+            kinds = (annotation, *get_args(annotation))
+            model = next(k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel))
+    return list(model.model_fields)
+
+
+def _explain(model: Any, error: Any) -> str:
+    location = error["loc"]
+    place = "".join(f"[{at + 1}]" if isinstance(at, int) else f".{at}" for at in location)[1:]
+    if error["type"] == "extra_forbidden":
+        return f"unknown key {place!r}. {suggest(location[-1], _keys_at(model, location[:-1]))}"
+    if error["type"] == "missing":
+        return f"the key {place!r} is missing. Add it."
+    if location == ("format",):
+        return f"this capacc reads format 1, not {error['input']!r}. Upgrade capacc."
+    if error["type"] == "list_type" and isinstance(error["input"], dict):
+        return f"write [[{place}]], with two pairs of brackets."
+    return f"{place} = {error['input']!r} will not do. {error['msg']}."
+
+
+def read(path: Path, model: Any) -> Any:
+    try:
+        data = path.read_bytes()
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        # Names must have the form that they take when tables are read.
+        text = unicodedata.normalize("NFC", re.sub("\r\n?", "\n", data.decode(encoding)))
+        return model.model_validate(tomllib.loads(text))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except ValidationError as error:
+        raise InputError(*(f"{path}: {_explain(model, each)}" for each in error.errors())) from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: it is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: it is not valid TOML: {error}.") from None
