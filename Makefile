@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint paper benchmark
+.PHONY: demo test test-all lint paper benchmark
 
 demo: $(READY)
 	$(BIN)/capacc accredit rts-gmlc --method ipa --method mri --method elcc --out results/demo
 
 test: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
+
+test-all: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(READY)

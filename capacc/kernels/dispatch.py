@@ -11,48 +11,19 @@ from typing import Any
 import numpy as np
 
 from capacc.kernels.jit import helper, inline, int64
-from capacc.kernels.layout import DUST_MW, Fleet
+from capacc.kernels.layout import Fleet
 from capacc.kernels.network import UNREACHED, route
+from capacc.kernels.storage import spec_at, store_after, store_limits
 from capacc.kernels.streams import is_out
+from capacc.kernels.tolerances import DUST_MW
 
 DISCHARGE, BORROW, SHED, PAYBACK, CHARGE, SPILL = range(6)
 IDLE = -1
 
 
 @inline
-def spec_at(specs: np.ndarray, part: Any, t: int) -> Any:
-    return specs[np.uint64(part.first + part.stride * t)]
-
-
-@inline
-def ceiling_slope_mwh(bridge: Any, duration: float) -> float:
-    """How a bridge's ceiling moves with the store's duration, on this side of 1."""
-    return bridge.longer_mwh if duration > 1.0 else bridge.shorter_mwh
-
-
-@inline
-def cross(bridge: Any, energy_mwh: float, duration: float) -> float:
-    """Stored energy after a run of quiet steps."""
-    ceiling_mwh = bridge.ceiling_mwh + (duration - 1.0) * ceiling_slope_mwh(bridge, duration)
-    return min(bridge.slope * energy_mwh + bridge.gain_mwh, ceiling_mwh)
-
-
-@inline
-def store_limits(
-    spec: Any, up: float, energy_mwh: float, duration: float
-) -> tuple[float, float, float]:
-    """A store's energy after losses and spare inflow, and the MW that it can then give or take."""
-    full_mwh = spec.energy_mwh * duration
-    energy_mwh = min(spec.carryover * energy_mwh + up * spec.spare_mwh, full_mwh)
-    give_mw = min(up * spec.give_mw, energy_mwh * spec.mw_per_drawn)
-    take_mw = min(up * spec.take_mw, (full_mwh - energy_mwh) * spec.mw_per_stored)
-    return energy_mwh, give_mw, take_mw
-
-
-@inline
-def store_after(spec: Any, energy_mwh: float, flow_mw: float) -> float:
-    per_mw = spec.drawn_per_mw if flow_mw > 0.0 else spec.stored_per_mw
-    return max(energy_mwh - flow_mw * per_mw, 0.0)
+def is_final(steps: np.ndarray, t: int) -> bool:
+    return t + 1 == steps.size or steps[t + 1].scenario != steps[t].scenario
 
 
 @helper
@@ -192,7 +163,7 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
 def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
     regions, links = fleet.regions, fleet.links
     for i in range(links.size):
-        links[i].forward_mw, links[i].reverse_mw, links[i].pressed = 0.0, 0.0, 0
+        links[i].forward_mw, links[i].reverse_mw, links[i].binding = 0.0, 0.0, 0
     for line in fleet.lines:
         if not is_out(out, line.bit):
             spec = spec_at(fleet.transfer_specs, line, t)
@@ -235,7 +206,7 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
         if crosses and origin.zone == zone and end.zone == zone:
             origin.net_mw -= link.flow_mw
             end.net_mw += link.flow_mw
-            link.pressed = 1 if end.depth == UNREACHED else -1
+            link.binding = 1 if end.depth == UNREACHED else -1
     for store in fleet.stores:
         if regions[store.region].zone == zone:
             store.flow_mw = store.share = 0.0

@@ -7,110 +7,75 @@ the past no longer matters. Only the stretch from such a step to a pessimistic s
 Debts of demand response are not monotone, so the rest of a sample is kept after the first.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from capacc.kernels.dispatch import cross, dispatch, forget_debts, spec_at
+from capacc.kernels.dispatch import dispatch, forget_debts, is_final
 from capacc.kernels.jit import helper, inline, int64, kernel
-from capacc.kernels.layout import BRIDGE, Chains, Episodes, Fleet, Rows
-from capacc.kernels.streams import draw_one, is_out
+from capacc.kernels.layout import BRIDGE, Episodes, Fleet, Rows, StoreOutages
+from capacc.kernels.storage import (
+    build_bridges,
+    cross,
+    draw_store_outages,
+    held_mwh,
+    quiet_gain_mwh,
+    spec_at,
+)
+from capacc.kernels.streams import is_out
+from capacc.kernels.tolerances import AT_REST, MARGIN_DURATION, MARGIN_MW
 
 DROP, KEEP, RESTART = range(3)
-
-# Derivatives look a little past the perturbations, and so must the pessimist. Its stores are a
-# trace larger, so that one which fills just as a step ends does not yet count as at rest.
-MARGIN_MW = 0.01
-DURATION = 1.0 + 1e-9
-SAME_LIMIT = 1e-12  # Two energy limits this near, as a share, bind together.
+DURATION = 1.0 + MARGIN_DURATION
 
 
-@inline
-def is_final(steps: np.ndarray, t: int) -> bool:
-    return t + 1 == steps.size or steps[t + 1].scenario != steps[t].scenario
+class Pessimist(NamedTuple):
+    """What the pessimistic run must allow for, as in a Need, and room for its own state."""
 
-
-@inline
-def _quiet_gain(spec: Any) -> float:
-    return spec.spare_mwh + spec.take_mw * spec.stored_per_mw
-
-
-@helper
-def _draw_store_outages(
-    chains: Chains,
-    stream_of: np.ndarray,
-    sample: int,
-    picked: int,
-    spells: np.ndarray,
-    ends: np.ndarray,
-) -> None:
-    """Store i's outages go to spells[:, ends[i]:ends[i + 1]]."""
-    for i in range(stream_of.size):
-        ends[i + 1] = ends[i]
-        if stream_of[i] >= 0:
-            ends[i + 1] = draw_one(chains, stream_of[i], sample, picked, spells, ends[i])
-
-
-@helper
-def _build_bridge(
-    store: Any,
-    specs: np.ndarray,
-    spells: np.ndarray,
-    first_spell: int,
-    spell: int,
-    origin: int,
-    start: int,
-    end: int,
-    bridge: Any,
-) -> None:
-    """Compose the quiet steps from `start` up to `end`, last first, until the store must fill."""
-    slope, gain, ceiling, longer, shorter = 1.0, 0.0, np.inf, 0.0, 0.0
-    for t in range(end - 1, start - 1, -1):
-        spec = spec_at(specs, store, t)
-        capacity = slope * spec.energy_mwh  # What is left at the end if it is full at step t.
-        if capacity + gain < ceiling * (1.0 - SAME_LIMIT):
-            longer = shorter = capacity
-        elif capacity + gain <= ceiling * (1.0 + SAME_LIMIT):
-            longer, shorter = min(longer, capacity), max(shorter, capacity)
-        ceiling = min(ceiling, capacity + gain)
-        while spell > first_spell and spells[1, spell - 1] > t - origin:
-            spell -= 1
-        if spell == first_spell or spells[2, spell - 1] <= t - origin:
-            gain += slope * _quiet_gain(spec)
-        slope *= spec.carryover
-        if gain > ceiling * 1.001 or (store.steady and _quiet_gain(spec) == 0.0):
-            break
-    bridge.slope, bridge.gain_mwh = slope, gain
-    bridge.ceiling_mwh, bridge.longer_mwh, bridge.shorter_mwh = ceiling, longer, shorter
+    loss_mw: np.ndarray  # (region, t), or one t for all
+    debts_last: bool
+    any_start: bool
+    rest_mwh: np.ndarray  # (store,): its energy if every step so far had been quiet
+    bridges: np.ndarray  # (store,)
 
 
 @inline
-def _build_bridges(
-    fleet: Fleet,
-    spells: np.ndarray,
-    ends: np.ndarray,
-    origin: int,
-    start: int,
-    end: int,
-    bridges: np.ndarray,
-) -> None:
-    for i in range(fleet.stores.size):
-        store, specs = fleet.stores[i], fleet.store_specs
-        _build_bridge(store, specs, spells, ends[i], ends[i + 1], origin, start, end, bridges[i])
+def _start(fleet: Fleet, run: Pessimist) -> None:
+    """With any start, rest is what a full start leaves: the first step cuts 1e30 down to that."""
+    forget_debts(fleet)
+    for i, store in enumerate(fleet.stores):
+        store.duration, store.energy_mwh = DURATION, store.initial_mwh * DURATION
+        run.rest_mwh[i] = 1e30 if run.any_start else store.energy_mwh
+
+
+@inline
+def _cross_quiet_steps(fleet: Fleet, run: Pessimist) -> None:
+    forget_debts(fleet)
+    for i, store in enumerate(fleet.stores):
+        store.energy_mwh = cross(run.bridges[i], store.energy_mwh, DURATION)
+        run.rest_mwh[i] = cross(run.bridges[i], run.rest_mwh[i], DURATION)
 
 
 @inline
 def _compare(fleet: Fleet, rest_mwh: np.ndarray) -> tuple[bool, bool]:
     """Whether all stores are at rest, and whether quiet steps will also leave them as they are."""
-    at_rest = still = True
-    for i in range(fleet.stores.size):
-        store = fleet.stores[i]
+    at_rest = stays = True
+    for i, store in enumerate(fleet.stores):
         spec = fleet.store_specs[store.first]
-        at_rest &= store.energy_mwh >= rest_mwh[i] * (1.0 - 1e-13)
-        still &= store.steady != 0 and (
-            rest_mwh[i] == spec.energy_mwh * DURATION or _quiet_gain(spec) == 0.0
-        )
-    return at_rest, at_rest and still
+        at_rest &= store.energy_mwh >= rest_mwh[i] * (1.0 - AT_REST)
+        is_full = rest_mwh[i] == spec.energy_mwh * DURATION
+        stays &= store.is_simple != 0 and (is_full or quiet_gain_mwh(spec) == 0.0)
+    return at_rest, at_rest and stays
+
+
+@inline
+def _load_margins(fleet: Fleet, run: Pessimist, rows: Rows, row: int) -> float:
+    """Returns the least of them."""
+    t, least_mw = rows.t[row] if run.loss_mw.shape[1] > 1 else 0, np.inf
+    for r, region in enumerate(fleet.regions):
+        region.net_mw = rows.margin_mw[row, r] - (run.loss_mw[r, t] + MARGIN_MW)
+        least_mw = min(least_mw, region.net_mw)
+    return least_mw
 
 
 @inline
@@ -119,85 +84,71 @@ def _keep(marks: np.ndarray, first: int, last: int) -> None:
         marks[row] = RESTART if row == first else KEEP
 
 
-@kernel
-def mark_episodes(
+@helper
+def _mark_sample(
     fleet: Fleet,
-    chains: Chains,
-    stream_of: np.ndarray,
-    spells: np.ndarray,
+    outages: StoreOutages,
     steps: np.ndarray,
     rows: Rows,
-    loss_mw: np.ndarray,
-    debts_last: bool,
-    any_start: bool,
-) -> np.ndarray:
-    """DROP, KEEP or RESTART for each row. loss_mw[region, t] may have one t for all.
+    run: Pessimist,
+    first: int,
+    marks: np.ndarray,
+) -> int:
+    """Mark the sample that begins at row `first`, and return the row after its last.
 
-    With `any_start`, the stores are not at rest until they are as full as a full start leaves them.
+    The episode at hand runs from row `opened`, the last at rest, to row `last_short`.
     """
-    stores, regions = fleet.stores, fleet.regions
-    marks = np.zeros(rows.t.size, np.uint8)
-    rest_mwh, bridges = np.empty(stores.size), np.empty(stores.size, BRIDGE)
-    ends = np.zeros(stores.size + 1, np.int64)
-    opened, last_short, following, origin, indebted, still = 0, -1, 0, 0, False, False
-    for row in range(rows.t.size):
-        t = rows.t[row]
-        if row == 0 or rows.sample[row] != rows.sample[row - 1]:
-            _keep(marks, opened, last_short)
-            picked = steps[t].scenario
-            following = origin = chains.scenarios[picked].origin
-            opened, indebted, still = row, False, False
-            _draw_store_outages(chains, stream_of, rows.sample[row], picked, spells, ends)
-            forget_debts(fleet)
-            for i in range(stores.size):
-                stores[i].duration = DURATION
-                stores[i].energy_mwh = rest_mwh[i] = stores[i].initial_mwh * DURATION
-                if any_start:
-                    rest_mwh[i] = 1e30  # The first step cuts this down to what the store holds.
-        if not still:
-            if t > following:
-                _build_bridges(fleet, spells, ends, origin, following, t, bridges)
-                forget_debts(fleet)
-                for i in range(stores.size):
-                    stores[i].energy_mwh = cross(bridges[i], stores[i].energy_mwh, DURATION)
-                    rest_mwh[i] = cross(bridges[i], rest_mwh[i], DURATION)
-            at_rest, still = _compare(fleet, rest_mwh)
-            if at_rest and not indebted:
+    last, picked = first + 1, steps[rows.t[first]].scenario
+    while last < marks.size and rows.sample[last] == rows.sample[first]:
+        last += 1
+    origin = outages.chains.scenarios[picked].origin
+    draw_store_outages(outages, rows.sample[first], picked)
+    _start(fleet, run)
+    opened, last_short, is_idle = first, -1, False  # Idle stores are at rest, and stay so.
+    for row in range(first, last):
+        t, start = rows.t[row], origin if row == first else rows.t[row - 1] + 1
+        if not is_idle:
+            if t > start:
+                build_bridges(fleet, outages, origin, start, int64(t), run.bridges)
+                _cross_quiet_steps(fleet, run)
+            at_rest, is_idle = _compare(fleet, run.rest_mwh)
+            if at_rest:
                 _keep(marks, opened, last_short)
                 opened = row
-        following, least_mw = t + 1, np.inf
-        for r in range(regions.size):
-            loss = loss_mw[r, t if loss_mw.shape[1] > 1 else 0] + MARGIN_MW
-            regions[r].net_mw = rows.margin_mw[row, r] - loss
-            least_mw = min(least_mw, regions[r].net_mw)
-        if indebted:
-            last_short = row
-            continue
-        if still and least_mw >= 0.0:
+        is_idle &= _load_margins(fleet, run, rows, row) >= 0.0
+        if is_idle:
             opened = row + 1
             continue
-        still = False
         if dispatch(fleet, t, rows.out[row], is_final(steps, t)) > 0.0 and steps[t].counted:
             last_short = row
+        borrowed = False
         for response in fleet.responses:
-            indebted |= debts_last and response.flow_mw > 0.0
-        for i in range(stores.size):
-            spec = spec_at(fleet.store_specs, stores[i], t)
-            gain_mwh = 0.0 if is_out(rows.out[row], stores[i].bit) else _quiet_gain(spec)
-            rest_mwh[i] = min(spec.carryover * rest_mwh[i] + gain_mwh, spec.energy_mwh * DURATION)
+            borrowed |= response.flow_mw > 0.0
+        if borrowed and run.debts_last and row + 1 < last:
+            last_short = last - 1
+            break
+        for i, store in enumerate(fleet.stores):
+            spec = spec_at(fleet.store_specs, store, t)
+            gain_mwh = 0.0 if is_out(rows.out[row], store.bit) else quiet_gain_mwh(spec)
+            run.rest_mwh[i] = held_mwh(spec, run.rest_mwh[i], gain_mwh, DURATION)
     _keep(marks, opened, last_short)
+    return last
+
+
+@kernel
+def mark_episodes(
+    fleet: Fleet, outages: StoreOutages, steps: np.ndarray, rows: Rows, run: Pessimist
+) -> np.ndarray:
+    """DROP, KEEP or RESTART for each row."""
+    marks, first = np.zeros(rows.t.size, np.uint8), int64(0)
+    while first < marks.size:
+        first = _mark_sample(fleet, outages, steps, rows, run, first, marks)
     return marks
 
 
 @kernel
 def gather_episodes(
-    fleet: Fleet,
-    chains: Chains,
-    stream_of: np.ndarray,
-    spells: np.ndarray,
-    steps: np.ndarray,
-    rows: Rows,
-    marks: np.ndarray,
+    fleet: Fleet, outages: StoreOutages, steps: np.ndarray, rows: Rows, marks: np.ndarray
 ) -> Episodes:
     kept = active = runs = 0
     current = -1
@@ -217,18 +168,17 @@ def gather_episodes(
         np.empty(kept, np.int32),
         np.empty((runs, fleet.stores.size), BRIDGE),
     )
-    ends = np.zeros(fleet.stores.size + 1, np.int64)
     kept = active = runs = 0
     for row in range(marks.size):
         if marks[row] == DROP:
             continue
         t, restart = int64(rows.t[row]), marks[row] == RESTART
         picked = steps[t].scenario
-        origin = chains.scenarios[picked].origin
+        origin = outages.chains.scenarios[picked].origin
         if active == 0 or rows.sample[row] != found.sample[active - 1]:
             found.sample[active], found.first[active] = rows.sample[row], kept
             active += 1
-            _draw_store_outages(chains, stream_of, rows.sample[row], picked, spells, ends)
+            draw_store_outages(outages, rows.sample[row], picked)
         found.t[kept], found.restart[kept], found.bridge[kept] = t, restart, -1
         for r in range(rows.margin_mw.shape[1]):
             found.margin_mw[kept, r] = rows.margin_mw[row, r]
@@ -236,7 +186,7 @@ def gather_episodes(
             found.out[kept, word] = rows.out[row, word]
         start = origin if restart else rows.t[row - 1] + 1
         if restart or t > start:
-            _build_bridges(fleet, spells, ends, origin, start, t, found.bridges[runs])
+            build_bridges(fleet, outages, origin, start, t, found.bridges[runs])
             found.bridge[kept] = runs
             runs += 1
         kept += 1

@@ -4,9 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-DUST_MW = 1e-7
-"""A shortfall up to this size is rounding error, not a shortfall."""
-
 SPAN_BITS = 4
 SPAN = 1 << SPAN_BITS
 """The sampler bounds outages over spans of this many steps, to pass over the quiet ones."""
@@ -38,8 +35,9 @@ STREAM = _record(
 # A part's limits at row t are specs[first + stride * t]: stride 0 if constant, 1 if they vary.
 # State is kept for a part of its given size, and `size` multiplies what the grid sees of it. So
 # growing a store changes one number, and a candidate is a store of size 0.
+# `is_simple` is 1 if a store's limits never vary and it loses nothing while idle.
 STORE = _record(
-    ints="region bit first stride steady",
+    ints="region bit first stride is_simple",
     floats="nameplate_mw initial_mwh rank size duration "
     "energy_mwh give_mw take_mw feed_mw flow_mw share",
 )
@@ -54,9 +52,9 @@ RESPONSE = _record(
 )
 RESPONSE_SPEC = _record(ints="window", floats="growth energy_mwh give_mw take_mw")
 LINE = _record(ints="link bit first stride")
-# `pressed` is 1 if the last dispatch would have sent more forward, -1 if back, and else 0.
+# `binding` is 1 if the last dispatch would have sent more forward, -1 if back, and else 0.
 LINK = _record(
-    ints="origin end first stride pressed", floats="extra_mw forward_mw reverse_mw flow_mw"
+    ints="origin end first stride binding", floats="extra_mw forward_mw reverse_mw flow_mw"
 )
 TRANSFER_SPEC = _record(floats="forward_mw reverse_mw")
 REGION = _record(
@@ -125,6 +123,15 @@ class Rows(NamedTuple):
     out: np.ndarray  # (row, word): one bit for each part that is out
 
 
+class StoreOutages(NamedTuple):
+    """Room for one sample's outages of stores, which matter in the quiet steps too."""
+
+    chains: Chains
+    stream_of: np.ndarray  # (store,): its stream, or -1
+    spells: np.ndarray
+    ends: np.ndarray  # Store i's spells are spells[:, ends[i]:ends[i + 1]].
+
+
 class Episodes(NamedTuple):
     """The tight steps that can bear on a shortfall, and the quiet runs between them."""
 
@@ -151,3 +158,13 @@ class Tally(NamedTuple):
     per_mw: float
     per_period: float
     period: np.ndarray  # (t,)
+
+
+class Query(NamedTuple):
+    """All that a replay or a derivative reads, apart from the fleet."""
+
+    steps: np.ndarray  # STEP
+    shapes: np.ndarray  # (t, shape)
+    episodes: Episodes
+    batch: Batch
+    tally: Tally

@@ -3,8 +3,8 @@
 import numpy as np
 
 from capacc.kernels.jit import helper, inline
+from capacc.kernels.tolerances import TRACE_MW
 
-TRACE_MW = 1e-10
 UNREACHED = -1
 
 

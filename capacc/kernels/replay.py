@@ -4,18 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from capacc.kernels.dispatch import (
-    cross,
-    dispatch,
-    forget_debts,
-    spec_at,
-    store_after,
-    store_limits,
-)
-from capacc.kernels.episodes import is_final
+from capacc.kernels.dispatch import dispatch, forget_debts, is_final
 from capacc.kernels.jit import helper, inline, kernel
 from capacc.kernels.layout import (
-    DUST_MW,
     FLAT,
     INJECTION,
     NEVER_OUT,
@@ -24,12 +15,13 @@ from capacc.kernels.layout import (
     STORE_SIZE,
     STORE_START,
     TRANSFER,
-    Batch,
     Episodes,
     Fleet,
-    Tally,
+    Query,
 )
+from capacc.kernels.storage import cross, spec_at, store_after, store_limits
 from capacc.kernels.streams import GAMMA, is_out, mix, to_bits
+from capacc.kernels.tolerances import DUST_MW
 
 REMEMBERED = 128
 
@@ -103,16 +95,8 @@ def _digest(
 
 
 @helper
-def _replay_sample(
-    fleet: Fleet,
-    steps: np.ndarray,
-    shapes: np.ndarray,
-    episodes: Episodes,
-    terms: np.ndarray,
-    tally: Tally,
-    first: int,
-    last: int,
-) -> float:
+def _replay_sample(fleet: Fleet, query: Query, terms: np.ndarray, first: int, last: int) -> float:
+    steps, shapes, episodes, _, tally = query
     total, period = 0.0, np.nan
     for row in range(first, last):
         t, out = episodes.t[row], episodes.out[row]
@@ -128,20 +112,12 @@ def _replay_sample(
 
 
 @kernel
-def replay(
-    fleet: Fleet,
-    original: Fleet,
-    steps: np.ndarray,
-    shapes: np.ndarray,
-    episodes: Episodes,
-    batch: Batch,
-    tally: Tally,
-    chosen: np.ndarray,
-) -> np.ndarray:
+def replay(fleet: Fleet, original: Fleet, query: Query, chosen: np.ndarray) -> np.ndarray:
     """The metric of each chosen active sample under each perturbation.
 
     In a sample's few rows, most units of a kind are up throughout, and so share one replay.
     """
+    _, shapes, episodes, batch, _ = query
     values = np.empty((chosen.size, batch.first.size - 1))
     digests, known = np.empty(REMEMBERED, np.uint64), np.empty(REMEMBERED)
     for i in range(chosen.size):
@@ -154,9 +130,7 @@ def replay(
             if not digest or digests[slot] != digest:
                 _resize(fleet, original, terms, 1.0)
                 digests[slot] = digest
-                known[slot] = _replay_sample(
-                    fleet, steps, shapes, episodes, terms, tally, first, last
-                )
+                known[slot] = _replay_sample(fleet, query, terms, first, last)
                 _resize(fleet, original, terms, 0.0)
             values[i, p] = known[slot]
     return values
@@ -172,6 +146,7 @@ def _step_lanes(
     lanes: np.ndarray,
     total: np.ndarray,
 ) -> None:
+    """What `dispatch` does in one step, where one store has nothing to share."""
     size, per_size, duration = lanes[0], lanes[1], lanes[2]
     net, energy, last_period = lanes[3], lanes[4], lanes[5]
     for p in range(total.size):
@@ -186,20 +161,12 @@ def _step_lanes(
 
 
 @kernel
-def replay_lanes(
-    store: Any,
-    specs: np.ndarray,
-    steps: np.ndarray,
-    shapes: np.ndarray,
-    episodes: Episodes,
-    batch: Batch,
-    tally: Tally,
-    chosen: np.ndarray,
-) -> np.ndarray:
+def replay_lanes(store: Any, specs: np.ndarray, query: Query, chosen: np.ndarray) -> np.ndarray:
     """`replay` for one region with at most one store, with all perturbations side by side.
 
     Nothing has to be shared out, so a step has no branches and vectorises.
     """
+    steps, shapes, episodes, batch, tally = query
     count = batch.first.size - 1
     values, lanes = np.zeros((chosen.size, count)), np.ones((6, count))
     size, per_size, duration = lanes[0], lanes[1], lanes[2]

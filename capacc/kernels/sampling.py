@@ -5,16 +5,30 @@ the outages in each span of steps clears most spans, and only the rest are worke
 Outages fall on *slots*: one for each region, then one for each link.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from capacc.kernels.jit import helper, inline, int64, kernel
-from capacc.kernels.layout import FLAT, SPAN, SPAN_BITS, Chains, Rows, Screen
+from capacc.kernels.layout import FLAT, SPAN, SPAN_BITS, Chains, Fleet, Rows, Screen
 from capacc.kernels.network import route
 from capacc.kernels.streams import draw_all, is_out, make_lanes, pick_scenario
+from capacc.kernels.tolerances import MARGINS_PER_MW
 
 u64 = np.uint64  # An unsigned index spares the test for a negative one.
+
+
+class Work(NamedTuple):
+    """Room for one sample. A *place* counts the steps of the doubtful spans only."""
+
+    regions: np.ndarray
+    links: np.ndarray
+    spells: np.ndarray  # (stream, start or end, spell)
+    bound_kw: np.ndarray  # (slot, span): the size of all that is out at any time in the span
+    doubtful: np.ndarray  # The spans that the bound cannot clear.
+    before: np.ndarray  # (span,): how many of those lie ahead of it
+    lost_mw: np.ndarray  # (slot, place)
+    row_of: np.ndarray  # (place,): the first row at or after it
 
 
 @inline
@@ -38,7 +52,6 @@ def _quiet(
 def _bound_outages(
     streams: np.ndarray, spells: np.ndarray, count: int, spans: int, bound_kw: np.ndarray
 ) -> None:
-    """For each slot and span, the size of all that is out at any time in the span."""
     bound_kw[:] = 0
     for k in range(count):
         stream = streams[u64(spells[0, k])]
@@ -52,17 +65,9 @@ def _bound_outages(
 
 
 @helper
-def _doubtful_spans(
-    screen: Screen,
-    regions: np.ndarray,
-    links: np.ndarray,
-    first_span: int,
-    spans: int,
-    bound_kw: np.ndarray,
-    doubtful: np.ndarray,
-    before: np.ndarray,
-) -> int:
-    """List the spans that the bound cannot clear. before[s] counts those ahead of span s."""
+def _doubtful_spans(screen: Screen, work: Work, first_span: int, spans: int) -> int:
+    """List the spans that the bound cannot clear, and return how many they are."""
+    regions, links, _, bound_kw, doubtful, before, _, _ = work
     slack_mw = screen.slack_mw[first_span : first_span + spans]
     for span in range(spans):  # For one region, this is the whole test.
         before[span] = bound_kw[0, span] * 1e-3 <= slack_mw[span, 0]
@@ -108,15 +113,9 @@ def _row_at(doubtful: np.ndarray, scenario: Any, place: int) -> int:
 
 @helper
 def _sum_outages(
-    streams: np.ndarray,
-    screen: Screen,
-    scenario: Any,
-    doubtful: np.ndarray,
-    spells: np.ndarray,
-    count: int,
-    places: int,
-    lost_mw: np.ndarray,
+    streams: np.ndarray, screen: Screen, scenario: Any, work: Work, count: int, places: int
 ) -> None:
+    spells, doubtful, lost_mw = work.spells, work.doubtful, work.lost_mw
     lost_mw[:, :places] = 0.0
     for k in range(count):
         stream, start, end = streams[u64(spells[0, k])], spells[1, k], spells[2, k]
@@ -139,25 +138,17 @@ def _sum_outages(
 
 @helper
 def _record_tight(
-    screen: Screen,
-    regions: np.ndarray,
-    links: np.ndarray,
-    scenario: Any,
-    doubtful: np.ndarray,
-    places: int,
-    lost_mw: np.ndarray,
-    rows: Rows,
-    filled: int,
-    row_of: np.ndarray,
+    screen: Screen, scenario: Any, work: Work, places: int, rows: Rows, filled: int
 ) -> int:
-    """Append the tight steps to `rows`. row_of[p] is the first row at or after place p."""
+    """Append the tight steps to `rows`."""
+    regions, links, _, _, doubtful, _, lost_mw, row_of = work
     until = -1
     for place in range(places):
         t = _row_at(doubtful, scenario, place)
         row_of[place] = filled
         for r in range(regions.size):
-            # Rounding to 1e-9 MW turns a margin of zero and some dust into zero.
-            margin_mw = np.rint((screen.full_mw[r, u64(t)] - lost_mw[r, place]) * 1e9) / 1e9
+            margin_mw = screen.full_mw[r, u64(t)] - lost_mw[r, place]
+            margin_mw = np.rint(margin_mw * MARGINS_PER_MW) / MARGINS_PER_MW
             rows.margin_mw[u64(filled), r] = margin_mw
             regions[r].surplus_mw = margin_mw - screen.need_mw[r, u64(t)]
         transfer_mw = screen.transfer_mw[scenario.first_span + doubtful[place >> SPAN_BITS]]
@@ -199,8 +190,7 @@ def _record_states(
 def sample_rows(
     chains: Chains,
     screen: Screen,
-    regions: np.ndarray,
-    links: np.ndarray,
+    fleet: Fleet,
     spells: np.ndarray,
     first: int,
     last: int,
@@ -213,10 +203,11 @@ def sample_rows(
     streams, lanes, longest = chains.streams, make_lanes(chains.streams), 0
     for i in range(chains.scenarios.size):
         longest = max(longest, chains.scenarios[i].steps)
-    slots, most_spans = regions.size + links.size, (longest >> SPAN_BITS) + 3
+    slots, most_spans = fleet.regions.size + fleet.links.size, (longest >> SPAN_BITS) + 3
     bound_kw, lost_mw = np.empty((slots, most_spans), np.int64), np.empty((slots, longest))
     doubtful, before = np.zeros(most_spans, np.int64), np.zeros(most_spans, np.int64)
     row_of = np.empty(longest + 1, np.int64)
+    work = Work(fleet.regions, fleet.links, spells, bound_kw, doubtful, before, lost_mw, row_of)
 
     filled = int64(0)
     for sample in range(first, last):
@@ -227,15 +218,11 @@ def sample_rows(
         spans = (scenario.steps + SPAN - 1) >> SPAN_BITS
         count = draw_all(chains, lanes, sample, picked, spells)
         _bound_outages(streams, spells, count, spans, bound_kw)
-        if not _doubtful_spans(
-            screen, regions, links, scenario.first_span, spans, bound_kw, doubtful, before
-        ):
+        if not _doubtful_spans(screen, work, scenario.first_span, spans):
             continue
         count, places = _narrow(spells, count, before), _place(before, scenario.steps)
-        _sum_outages(streams, screen, scenario, doubtful, spells, count, places, lost_mw)
-        filled = _record_tight(
-            screen, regions, links, scenario, doubtful, places, lost_mw, rows, filled, row_of
-        )
+        _sum_outages(streams, screen, scenario, work, count, places)
+        filled = _record_tight(screen, scenario, work, places, rows, filled)
         if filled > row_of[0]:
             rows.sample[row_of[0] : filled] = sample
             _record_states(streams, screen, spells, count, row_of, filled, rows)

@@ -168,12 +168,12 @@ class Lanes(NamedTuple):
 
 @kernel
 def make_lanes(streams: np.ndarray) -> Lanes:
-    steady = 0
-    while steady < streams.size and streams[steady].table < 0:
-        steady += 1
-    shape = (2, steady + LANES)
+    constant = 0
+    while constant < streams.size and streams[constant].table < 0:
+        constant += 1
+    shape = (2, constant + LANES)
     lanes = Lanes(
-        steady,
+        constant,
         np.zeros(shape[1], np.uint64),
         np.zeros(shape),
         np.zeros(shape),
@@ -181,7 +181,7 @@ def make_lanes(streams: np.ndarray) -> Lanes:
         np.zeros(shape, np.int32),
         np.zeros(shape, np.int32),
     )
-    for i in range(steady):
+    for i in range(constant):
         lanes.scale[0, i], lanes.scale[1, i] = streams[i].up_scale, streams[i].down_scale
     return lanes
 

@@ -123,7 +123,7 @@ def build_fleet(
     stores = records(parts, layout.STORE)
     store_specs = _pack(stores, [_store_columns(system, p) for p in parts], layout.STORE_SPEC)
     opening = store_specs[stores["first"]]
-    stores["steady"] = (stores["stride"] == 0) & (opening["carryover"] == 1)
+    stores["is_simple"] = (stores["stride"] == 0) & (opening["carryover"] == 1)
     stores["initial_mwh"] = [
         part.initial_charge * system._values(part.energy_mwh).max() for part in parts
     ]

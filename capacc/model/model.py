@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from capacc.kernels import layout
+from capacc.kernels.tolerances import CARRY_STEPS_MW
 from capacc.model.chains import build_chains, can_fail
 from capacc.model.fleet import build_fleet, ordered, specs_of
 from capacc.model.need import Need
@@ -134,7 +135,7 @@ class Model:
         step sees enough of the jumps to allow for them.
         """
         if self.has_exact_slope:
-            return float(np.clip(self.size_mw * 1e-6, 1e-5, 1e-4))
+            return float(np.clip(self.size_mw * 1e-6, *CARRY_STEPS_MW))
         return self.size_mw * 1e-5
 
     @cached_property

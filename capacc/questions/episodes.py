@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from zict import LRU
 
-from capacc.kernels.episodes import KEEP, RESTART, gather_episodes, mark_episodes
-from capacc.kernels.layout import Episodes, Rows
+from capacc.kernels.episodes import KEEP, RESTART, Pessimist, gather_episodes, mark_episodes
+from capacc.kernels.layout import BRIDGE, Episodes, Rows, StoreOutages
 from capacc.kernels.streams import mark_outages
 from capacc.model.model import Model
 from capacc.model.need import Need
@@ -33,19 +33,21 @@ def find_episodes(model: Model, seed: int, rows: Rows, need: Need) -> Episodes:
         mark_outages(
             chains, chunks.spell_buffer(model.candidate_room), rows.sample, rows.t, rows.out
         )
-    chains = model.store_chains._replace(seed=key)
+    chains, stores = model.store_chains._replace(seed=key), model.fleet.stores.size
+    room = chunks.spell_buffer(model.store_room), np.zeros(stores + 1, np.int64)
     inputs = (
         model.fleet.fresh(),
-        chains,
-        model.stream_of_store,
-        chunks.spell_buffer(model.store_room),
+        StoreOutages(chains, model.stream_of_store, *room),
+        model.steps,
+        rows,
     )
     if need.every_step:
         marks = np.where(np.diff(rows.sample, prepend=-1), RESTART, KEEP).astype(np.uint8)
     else:
-        demands = (need.loss_mw, need.debt_steps > 0, need.any_start)
-        marks = mark_episodes(*inputs, model.steps, rows, *demands)
-    return gather_episodes(*inputs, model.steps, rows, marks)
+        state = np.empty(stores), np.empty(stores, BRIDGE)
+        run = Pessimist(need.loss_mw, need.debt_steps > 0, need.any_start, *state)
+        marks = mark_episodes(*inputs, run)
+    return gather_episodes(*inputs, marks)
 
 
 def _stored_episodes(store: Store, model: Model, samples: range, need: Need) -> Episodes:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from capacc.kernels import layout
-from capacc.kernels.layout import Batch, Episodes
-from capacc.kernels.prices import differentiate
+from capacc.kernels.derivatives import differentiate
+from capacc.kernels.layout import Batch, Episodes, Query
 from capacc.kernels.replay import replay, replay_lanes, shortfalls
 from capacc.model.model import Model
 from capacc.risk.shortfalls import Shortfalls
@@ -37,23 +37,25 @@ def _tally(model: Model, metric: str) -> layout.Tally:
     return layout.Tally(per_mw, per_period, period.astype(float))
 
 
-def outcomes(
-    model: Model, episodes: Episodes, batch: Batch, tally: layout.Tally, chosen: np.ndarray
-) -> np.ndarray:
-    fleet, shared = model.fleet, (model.steps, model.shapes, episodes, batch, tally, chosen)
+def _query(model: Model, episodes: Episodes, batch: Batch, metric: str = "eue") -> Query:
+    return Query(model.steps, model.shapes, episodes, batch, _tally(model, metric))
+
+
+def _outcomes(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
+    fleet = model.fleet
     if fleet.regions.size > 1 or fleet.stores.size > 1 or fleet.responses.size:
-        return replay(fleet.fresh(), fleet, *shared)
+        return replay(fleet.fresh(), fleet, query, chosen)
     if fleet.stores.size:
-        return replay_lanes(fleet.stores[0], fleet.store_specs, *shared)
-    return replay_lanes(np.zeros(1, layout.STORE)[0], np.zeros(1, layout.STORE_SPEC), *shared)
+        return replay_lanes(fleet.stores[0], fleet.store_specs, query, chosen)
+    return replay_lanes(np.zeros(1, layout.STORE)[0], np.zeros(1, layout.STORE_SPEC), query, chosen)
 
 
-def _carried_forward(
-    model: Model, episodes: Episodes, batch: Batch, tally: layout.Tally, chosen: np.ndarray
-) -> np.ndarray:
-    step, terms = model.carry_step_mw, batch.terms.copy()
+def _carried_forward(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
+    step, terms = model.carry_step_mw, query.batch.terms.copy()
     terms["amount"] *= step
-    values = outcomes(model, episodes, Batch(np.r_[0, batch.first], terms), tally, chosen)
+    values = _outcomes(
+        model, query._replace(batch=Batch(np.r_[0, query.batch.first], terms)), chosen
+    )
     return (values[:, 1:] - values[:, :1]) / step
 
 
@@ -64,32 +66,32 @@ def evaluate(
 
     Every sample that is not listed has the value 0 under every perturbation.
     """
-    batch, tally = question.batch, _tally(model, question.metric)
-    at_once, active = max(VALUES_AT_ONCE // batch.first.size, 1), episodes.sample.size
+    query, is_exact = (
+        _query(model, episodes, question.batch, question.metric),
+        question.slope == "exact",
+    )
+    at_once, active = max(VALUES_AT_ONCE // query.batch.first.size, 1), episodes.sample.size
     prices = np.empty(episodes.margin_mw.shape)
     for first in range(0, active, at_once):
         chosen = np.arange(first, min(first + at_once, active))
         if question.slope is None:
-            values = outcomes(model, episodes, batch, tally, chosen)
-        elif question.slope == "exact" and not model.has_exact_slope:
-            values = _carried_forward(model, episodes, batch, tally, chosen)
+            values = _outcomes(model, query, chosen)
+        elif is_exact and not model.has_exact_slope:
+            values = _carried_forward(model, query, chosen)
         else:
-            inputs = (model.fleet.fresh(), model.steps, model.shapes, episodes, batch)
-            values, tied = differentiate(*inputs, question.slope == "exact", chosen, prices)
+            values, tied = differentiate(model.fleet.fresh(), query, is_exact, chosen, prices)
             if tied.any():
-                values[tied] = _carried_forward(model, episodes, batch, tally, chosen[tied])
+                values[tied] = _carried_forward(model, query, chosen[tied])
         if question.reach_mw:
-            values = (
-                outcomes(model, episodes, _UNPERTURBED, tally, chosen) + question.reach_mw * values
-            )
+            here = _outcomes(model, query._replace(batch=_UNPERTURBED), chosen)
+            values = here + question.reach_mw * values
         yield chosen, values
 
 
 def shadow_prices(model: Model, episodes: Episodes) -> np.ndarray:
     """MWh of unserved energy saved by one more MWh, for each row and region."""
-    prices = np.empty(episodes.margin_mw.shape)
-    inputs = (model.fleet.fresh(), model.steps, model.shapes, episodes, _UNPERTURBED)
-    differentiate(*inputs, True, np.arange(episodes.sample.size), prices)
+    prices, query = np.empty(episodes.margin_mw.shape), _query(model, episodes, _UNPERTURBED)
+    differentiate(model.fleet.fresh(), query, True, np.arange(episodes.sample.size), prices)
     return -prices
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from capacc.errors import InputError, expect
 from capacc.kernels.convolution import add_units, short_while_up
-from capacc.kernels.layout import DUST_MW
+from capacc.kernels.tolerances import DUST_MW
 from capacc.options import Convolution, takes
 from capacc.system import System, Unit, calendar, operation, outages, summary
 

@@ -57,9 +57,7 @@ def draw(
             np.empty((size, model.stored_words), np.uint64),
         )
         spells = spell_buffer(model.room)
-        end, count = sample_rows(
-            chains, screen, fleet.regions, fleet.links, spells, first, last, rows
-        )
+        end, count = sample_rows(chains, screen, fleet, spells, first, last, rows)
         yield range(first, end), Rows(*(array[:count] for array in rows))
         first = end
 

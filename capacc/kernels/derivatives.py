@@ -1,0 +1,149 @@
+"""From shadow prices to the derivative of each sample's unserved energy along perturbations."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from capacc.kernels.jit import helper, inline, kernel
+from capacc.kernels.layout import (
+    FLAT,
+    INJECTION,
+    STORE_DURATION,
+    TRANSFER,
+    Batch,
+    Episodes,
+    Fleet,
+    Query,
+)
+from capacc.kernels.prices import Worth, is_tied, trace
+from capacc.kernels.streams import is_out
+from capacc.kernels.tape import PATHS, REGION_TAPE, RESPONSE_TAPE, STORE_TAPE, Tape
+
+
+@inline
+def _derivative(term: Any, gradient: np.ndarray) -> float:
+    """The derivative along a term that is not an injection."""
+    upper, lower = gradient[0, term.kind, term.index], gradient[1, term.kind, term.index]
+    if term.kind == STORE_DURATION:
+        return term.amount * (upper if term.amount > 0.0 else lower)
+    return term.amount * (upper + lower) / 2  # The two nudges cancel.
+
+
+class Priced(NamedTuple):
+    """A sample's rows that have a price in any region, and what they come to together."""
+
+    rows: np.ndarray
+    t: np.ndarray
+    mwh_per_mw: np.ndarray  # (region, row)
+    firm: np.ndarray  # (region,): the sum over the rows
+    ever_out: np.ndarray  # (word,)
+
+
+@inline
+def _find_priced(
+    episodes: Episodes, first: int, last: int, prices: np.ndarray, step_h: float, priced: Priced
+) -> int:
+    count = 0
+    priced.firm[:] = 0.0
+    priced.ever_out[:] = 0
+    for row in range(first, last):
+        any_price = False
+        for r in range(priced.firm.size):
+            priced.mwh_per_mw[r, count] = prices[row, r] * step_h
+            priced.firm[r] += prices[row, r] * step_h
+            any_price |= prices[row, r] != 0.0
+        if any_price:
+            priced.rows[count], priced.t[count] = row, episodes.t[row]
+            for word in range(priced.ever_out.size):
+                priced.ever_out[word] |= episodes.out[row, word]
+            count += 1
+    return count
+
+
+@inline
+def _injection(term: Any, shapes: np.ndarray, out: np.ndarray, priced: Priced, count: int) -> float:
+    """The derivative along an injection. Most units are up in all of a sample's few priced rows."""
+    region, shape, total = np.uint64(term.index), np.uint64(term.shape), 0.0
+    if is_out(priced.ever_out, term.bit):
+        for k in range(count):
+            up = np.float64(not is_out(out[priced.rows[k]], term.bit))
+            total += priced.mwh_per_mw[region, k] * shapes[priced.t[k], shape] * up
+    elif term.shape == FLAT:
+        total = priced.firm[region]
+    else:
+        for k in range(count):
+            total += priced.mwh_per_mw[region, k] * shapes[priced.t[k], shape]
+    return term.amount * total
+
+
+@helper
+def _derivatives(
+    batch: Batch,
+    shapes: np.ndarray,
+    out: np.ndarray,
+    priced: Priced,
+    count: int,
+    gradient: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    for p in range(values.size):
+        total = 0.0
+        for j in range(np.uint64(batch.first[p]), np.uint64(batch.first[p + 1])):
+            if batch.terms[j].kind == INJECTION:
+                total += _injection(batch.terms[j], shapes, out, priced, count)
+            else:
+                total += _derivative(batch.terms[j], gradient)
+        values[p] = total
+
+
+@kernel
+def differentiate(
+    fleet: Fleet, query: Query, through_storage: bool, chosen: np.ndarray, prices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The derivative of each chosen sample's unserved energy along each perturbation.
+
+    Also says which samples are tied, and fills their rows of prices[row, region].
+    """
+    _, shapes, episodes, batch, _ = query
+    longest, regions, stores = 0, fleet.regions.size, fleet.stores.size
+    for active in chosen:
+        longest = max(longest, episodes.first[active + 1] - episodes.first[active])
+    tape = Tape(
+        np.empty((longest, stores), STORE_TAPE),
+        np.empty((longest, regions), REGION_TAPE),
+        np.empty((longest, fleet.responses.size), RESPONSE_TAPE),
+        np.empty((longest, fleet.links.size)),
+    )
+    worth = Worth(
+        np.empty((len(PATHS), longest, regions)),
+        np.empty((len(PATHS), TRANSFER + 1, max(stores, fleet.responses.size, fleet.links.size))),
+        np.empty((len(PATHS), longest)),
+        np.empty(stores),
+        np.empty(fleet.responses.size),
+        np.empty((regions, 2)),
+    )
+    values, tied = np.empty((chosen.size, batch.first.size - 1)), np.zeros(chosen.size, np.bool_)
+    priced = Priced(
+        np.empty(longest, np.uint64),
+        np.empty(longest, np.uint64),
+        np.empty((regions, longest)),
+        np.empty(regions),
+        np.empty(episodes.out.shape[1], np.uint64),
+    )
+    has_transfer = False
+    for term in batch.terms:
+        has_transfer |= term.kind == TRANSFER
+
+    for i in range(chosen.size):
+        first, last = episodes.first[chosen[i]], episodes.first[chosen[i] + 1]
+        paths = trace(fleet, query, first, last, through_storage, tape, worth)
+        # More transfer moves two margins apart, which can meet several kinks at once.
+        tied[i] = through_storage and (
+            (has_transfer and paths > 2) or is_tied(fleet, worth, last - first, paths)
+        )
+        for row in range(first, last):
+            for r in range(regions):
+                prices[row, r] = worth.price[0, row - first, r]
+        count = _find_priced(episodes, first, last, prices, fleet.step_h, priced)
+        _derivatives(batch, shapes, episodes.out, priced, count, worth.gradient, values[i])
+    return values, tied

@@ -1,0 +1,113 @@
+"""The physics of a store: over one step, and over a run of quiet ones.
+
+Each step begins with `held_mwh`. Dispatch then picks a flow within `store_limits`, and
+`store_after` applies it. In a quiet step the flow is all that the store can take, so the step
+is `held_mwh` with `quiet_gain_mwh`, and a run of them composes into one *bridge*.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from capacc.kernels.jit import helper, inline
+from capacc.kernels.layout import Fleet, StoreOutages
+from capacc.kernels.streams import draw_one
+from capacc.kernels.tolerances import SAME_LIMIT
+
+
+@inline
+def spec_at(specs: np.ndarray, part: Any, t: int) -> Any:
+    return specs[np.uint64(part.first + part.stride * t)]
+
+
+@inline
+def held_mwh(spec: Any, energy_mwh: float, gain_mwh: float, duration: float) -> float:
+    """Stored energy after a step's losses and a gain, up to what the store holds."""
+    return min(spec.carryover * energy_mwh + gain_mwh, spec.energy_mwh * duration)
+
+
+@inline
+def store_limits(
+    spec: Any, up: float, energy_mwh: float, duration: float
+) -> tuple[float, float, float]:
+    """A store's energy after losses and spare inflow, and the MW that it can then give or take."""
+    energy_mwh = held_mwh(spec, energy_mwh, up * spec.spare_mwh, duration)
+    give_mw = min(up * spec.give_mw, energy_mwh * spec.mw_per_drawn)
+    take_mw = min(up * spec.take_mw, (spec.energy_mwh * duration - energy_mwh) * spec.mw_per_stored)
+    return energy_mwh, give_mw, take_mw
+
+
+@inline
+def store_after(spec: Any, energy_mwh: float, flow_mw: float) -> float:
+    per_mw = spec.drawn_per_mw if flow_mw > 0.0 else spec.stored_per_mw
+    return max(energy_mwh - flow_mw * per_mw, 0.0)
+
+
+@inline
+def quiet_gain_mwh(spec: Any) -> float:
+    return spec.spare_mwh + spec.take_mw * spec.stored_per_mw
+
+
+@inline
+def ceiling_slope_mwh(bridge: Any, duration: float) -> float:
+    """How a bridge's ceiling moves with the store's duration, on this side of 1."""
+    return bridge.longer_mwh if duration > 1.0 else bridge.shorter_mwh
+
+
+@inline
+def cross(bridge: Any, energy_mwh: float, duration: float) -> float:
+    """Stored energy after a run of quiet steps."""
+    ceiling_mwh = bridge.ceiling_mwh + (duration - 1.0) * ceiling_slope_mwh(bridge, duration)
+    return min(bridge.slope * energy_mwh + bridge.gain_mwh, ceiling_mwh)
+
+
+@helper
+def draw_store_outages(outages: StoreOutages, sample: int, picked: int) -> None:
+    chains, ends = outages.chains, outages.ends
+    for i, stream in enumerate(outages.stream_of):
+        ends[i + 1] = ends[i]
+        if stream >= 0:
+            ends[i + 1] = draw_one(chains, stream, sample, picked, outages.spells, ends[i])
+
+
+@inline
+def _build_bridge(
+    store: Any,
+    specs: np.ndarray,
+    spells: np.ndarray,
+    origin: int,
+    start: int,
+    end: int,
+    bridge: Any,
+) -> None:
+    """Compose the quiet steps from `start` up to `end`, last first, until the store must fill."""
+    slope, gain, ceiling, longer, shorter = 1.0, 0.0, np.inf, 0.0, 0.0
+    spell = spells.shape[1]
+    for t in range(end - 1, start - 1, -1):
+        spec = spec_at(specs, store, t)
+        capacity = slope * spec.energy_mwh  # What is left at the end if it is full at step t.
+        if capacity + gain < ceiling * (1.0 - SAME_LIMIT):
+            longer = shorter = capacity
+        elif capacity + gain <= ceiling * (1.0 + SAME_LIMIT):
+            longer, shorter = min(longer, capacity), max(shorter, capacity)
+        ceiling = min(ceiling, capacity + gain)
+        while spell > 0 and spells[1, spell - 1] > t - origin:
+            spell -= 1
+        if spell == 0 or spells[2, spell - 1] <= t - origin:
+            gain += slope * quiet_gain_mwh(spec)
+        slope *= spec.carryover
+        # Earlier steps change nothing once the gain is clear of the ceiling, or if there is none.
+        if gain > ceiling * 1.001 or (store.is_simple and quiet_gain_mwh(spec) == 0.0):
+            break
+    bridge.slope, bridge.gain_mwh = slope, gain
+    bridge.ceiling_mwh, bridge.longer_mwh, bridge.shorter_mwh = ceiling, longer, shorter
+
+
+@helper
+def build_bridges(
+    fleet: Fleet, outages: StoreOutages, origin: int, start: int, end: int, bridges: np.ndarray
+) -> None:
+    """`origin` is the first row of the scenario, from which spells count their steps."""
+    for i in range(fleet.stores.size):
+        spells = outages.spells[:, outages.ends[i] : outages.ends[i + 1]]
+        _build_bridge(fleet.stores[i], fleet.store_specs, spells, origin, start, end, bridges[i])

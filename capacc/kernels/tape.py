@@ -1,0 +1,138 @@
+"""The forward pass of a derivative: run a sample on a nudged path, and note what each part did."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capacc.kernels.dispatch import SHED, dispatch, is_final
+from capacc.kernels.jit import helper, inline
+from capacc.kernels.layout import Episodes, Fleet, Query
+from capacc.kernels.replay import arrive
+from capacc.kernels.storage import ceiling_slope_mwh, cross, held_mwh, spec_at
+from capacc.kernels.streams import GAMMA, is_out, uniforms
+from capacc.kernels.tolerances import NUDGE_DURATION, NUDGE_MW
+
+PATHS = ((1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0))  # Signs of the two nudges.
+# A store's energy after a step follows from that before it, or is fixed by a limit or by the level.
+FOLLOWS, EMPTIED, FILLED, MARGINAL = range(4)
+
+# `by_energy` and `by_duration` are the derivatives of a store's energy at the start of a step, by
+# its energy after the last row and by its duration. `worth` is MWh at the grid for each MWh held.
+STORE_TAPE = np.dtype(
+    [("state", np.int64)]
+    + [(name, np.float64) for name in ("by_energy", "by_duration", "worth", "output_mw")]
+)
+# Of each MWh owed after the last row, `carried` is owed at the start of this step and `excess` is
+# over the limit. `limited` is 1 if the debt, or the room for more, is what bounds `limit_mw`.
+RESPONSE_TAPE = np.dtype(
+    [(name, np.float64) for name in ("carried", "excess", "limited", "due")]
+    + [(name, np.float64) for name in ("limit_mw", "flow_mw", "unpaid_mwh")]
+)
+REGION_TAPE = np.dtype([("zone", np.int64), ("tier", np.int64)])
+
+
+class Tape(NamedTuple):
+    """What the forward pass notes for each row and part."""
+
+    stores: np.ndarray
+    regions: np.ndarray
+    responses: np.ndarray
+    binding: np.ndarray
+
+
+@inline
+def _tape_arrival(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) -> None:
+    t = episodes.t[row]
+    for i in range(fleet.stores.size):
+        store, by_energy, by_duration = fleet.stores[i], 1.0, 0.0
+        energy_mwh = store.energy_mwh
+        if episodes.restart[row]:
+            energy_mwh, by_energy, by_duration = (
+                store.initial_mwh * store.duration,
+                0.0,
+                store.initial_mwh,
+            )
+        if episodes.bridge[row] >= 0:
+            bridge = episodes.bridges[episodes.bridge[row], i]
+            unbounded_mwh = bridge.slope * energy_mwh + bridge.gain_mwh
+            energy_mwh = cross(bridge, energy_mwh, store.duration)
+            if energy_mwh < unbounded_mwh:
+                by_energy, by_duration = 0.0, ceiling_slope_mwh(bridge, store.duration)
+            else:
+                by_energy, by_duration = by_energy * bridge.slope, by_duration * bridge.slope
+        spec = spec_at(fleet.store_specs, store, t)
+        spare_mwh = 0.0 if is_out(episodes.out[row], store.bit) else spec.spare_mwh
+        unbounded_mwh = spec.carryover * energy_mwh + spare_mwh
+        if held_mwh(spec, energy_mwh, spare_mwh, store.duration) < unbounded_mwh:
+            tape[i].by_energy, tape[i].by_duration = 0.0, spec.energy_mwh
+        else:
+            tape[i].by_energy, tape[i].by_duration = (
+                by_energy * spec.carryover,
+                by_duration * spec.carryover,
+            )
+
+
+@inline
+def _tape_outcome(fleet: Fleet, t: int, tape: np.ndarray) -> None:
+    for i in range(fleet.stores.size):
+        store = fleet.stores[i]
+        spec, tier = spec_at(fleet.store_specs, store, t), fleet.regions[store.region].tier
+        giving = tier <= SHED
+        tape[i].worth = fleet.step_h * (spec.mw_per_drawn if giving else spec.mw_per_stored)
+        tape[i].output_mw = store.feed_mw + store.flow_mw
+        tape[i].state = FOLLOWS
+        if 0.0 < store.share < 1.0:
+            tape[i].state = MARGINAL
+        elif store.share == 1.0 and giving and store.give_mw < spec.give_mw:
+            tape[i].state = EMPTIED
+        elif store.share == 1.0 and not giving and store.take_mw < spec.take_mw:
+            tape[i].state = FILLED
+
+
+@inline
+def _tape_debts_arriving(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) -> None:
+    for i in range(fleet.responses.size):
+        response = fleet.responses[i]
+        spec = spec_at(fleet.response_specs, response, episodes.t[row])
+        growth = spec.growth if episodes.bridge[row] < 0 else 0.0
+        tape[i].excess = growth if growth * response.debt_mwh > spec.energy_mwh else 0.0
+        tape[i].carried = growth - tape[i].excess
+
+
+@inline
+def _tape_debts_leaving(fleet: Fleet, t: int, tape: np.ndarray) -> None:
+    for i in range(fleet.responses.size):
+        response, noted = fleet.responses[i], tape[i]
+        spec, borrows = spec_at(fleet.response_specs, response, t), response.flow_mw > 0.0
+        noted.limit_mw = response.give_mw if borrows else response.take_mw
+        noted.limited = noted.limit_mw < (spec.give_mw if borrows else spec.take_mw)
+        noted.flow_mw, noted.due = response.flow_mw, response.due
+        noted.unpaid_mwh = response.unpaid_mwh
+
+
+@helper
+def forward(fleet: Fleet, query: Query, first: int, last: int, path: int, tape: Tape) -> int:
+    """Returns a hash of the branches taken."""
+    steps, episodes = query.steps, query.episodes
+    regions, (side, lengthening), branches = fleet.regions, PATHS[path], 0
+    for store in fleet.stores:
+        store.duration = 1.0 + lengthening * NUDGE_DURATION
+    for row in range(first, last):
+        t, k = episodes.t[row], row - first
+        _tape_arrival(fleet, episodes, row, tape.stores[k])
+        _tape_debts_arriving(fleet, episodes, row, tape.responses[k])
+        arrive(fleet, episodes, row)
+        for r in range(regions.size):
+            u, _ = uniforms(np.uint64(t * regions.size + r + 1) * GAMMA)
+            regions[r].net_mw += side * NUDGE_MW * (1.0 + u)
+        dispatch(fleet, t, episodes.out[row], is_final(steps, t))
+        _tape_outcome(fleet, t, tape.stores[k])
+        for r in range(regions.size):
+            tape.regions[k, r].zone, tape.regions[k, r].tier = regions[r].zone, regions[r].tier
+            branches = (branches * 8191 + regions[r].zone) * 31 + regions[r].tier
+        for noted in tape.stores[k]:
+            branches = (branches * 31 + noted.state) * 31 + (noted.by_energy == 0.0)
+        _tape_debts_leaving(fleet, t, tape.responses[k])
+        for i in range(fleet.links.size):
+            tape.binding[k, i] = fleet.links[i].binding
+    return branches

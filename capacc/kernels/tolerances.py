@@ -1,0 +1,40 @@
+"""The small quantities that tell rounding from fact. Each must stay well below the next.
+
+In MW: rounding of margins < DUST_MW < NUDGE_MW < a carried step < MARGIN_MW.
+As shares of stored energy: AT_REST < SAME_LIMIT < NUDGE_DURATION < MARGIN_DURATION.
+"""
+
+MARGINS_PER_MW = 1e9
+"""Margins are rounded to this, so that sums of capacities that should cancel do. Stores keep it."""
+
+TRACE_MW = 1e-10
+"""A flow between regions up to this size is rounding error, and is not routed."""
+
+DUST_MW = 1e-7
+"""A shortfall up to this size is rounding error, not a shortfall."""
+
+NUDGE_MW = 1e-6
+"""How far margins are moved to look at each side of a kink. The shortfall it makes must count."""
+
+CARRY_STEPS_MW = (1e-5, 1e-4)
+"""The least and the greatest step that is carried through a kink, to measure the slope past it."""
+
+MARGIN_MW = 0.01
+"""What the pessimistic run takes on top of a question's loss, to cover nudges and carried steps."""
+
+AT_REST = 1e-13
+"""A store this near its energy at rest is at rest."""
+
+SAME_LIMIT = 1e-12
+"""Two limits on a store's energy that are this near bind together."""
+
+NUDGE_DURATION = 1e-10
+"""How far durations are moved to look at each side of a store that just empties or fills."""
+
+MARGIN_DURATION = 1e-9
+"""How much longer the pessimistic run's stores are, so that one which just fills is not at rest."""
+
+# Two nudged paths agree while they differ by no more than these.
+SAME_PRICE = 1e-9
+SAME_WORTH_MWH = 1e-7
+SAME_FLOWS_MWH = 1000 * NUDGE_MW  # Flows differ by the nudge itself, in each of many steps.
