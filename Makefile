@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-all lint paper benchmark
+.PHONY: demo test test-all lint paper intervals benchmark
 
 demo: $(READY)
 	$(BIN)/capacc accredit rts-gmlc --method ipa --method mri --method elcc --out results/demo
@@ -21,6 +21,9 @@ lint: $(READY)
 
 paper: $(READY)
 	$(BIN)/python workflows/paper.py
+
+intervals: $(READY)
+	$(BIN)/python workflows/intervals.py
 
 benchmark: $(READY) .venv-assetra/.ready
 	$(BIN)/python workflows/benchmark.py --assetra .venv-assetra/bin/python

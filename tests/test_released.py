@@ -1,10 +1,11 @@
-"""What users stored with a release opens whole. Files under released/ are never edited."""
+"""What users stored or wrote with a release still works. Files under released/ are never edited."""
 
 import json
 import shutil
 from pathlib import Path
 
 import pytest
+from surface import surface
 
 import capacc
 from capacc.store import chunks
@@ -37,3 +38,9 @@ def test_its_chunks_rebuild_from_the_same_streams(folder):
 def test_the_study_and_its_tables_give_the_same_factors(folder):
     rows = capacc.run_study(folder / "study.toml", folder / "out")["cases"][0]["resources"]
     assert [row["factor"] for row in rows if row["method"] == "mri"] == expected(folder, "mri")
+
+
+def test_every_released_name_argument_flag_column_and_key_is_still_there():
+    released = set(Path(__file__).with_name("surface.txt").read_text().splitlines())
+    assert len(released) > 1000
+    assert sorted(released - surface()) == []

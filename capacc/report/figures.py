@@ -1,8 +1,7 @@
 """Matplotlib figures from plain records."""
 
 import calendar
-from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -15,17 +14,8 @@ from matplotlib.ticker import StrMethodFormatter
 from capacc.risk.metrics import Z95
 from capacc.study.records import Record
 
-COLOURS = [
-    "#1f5fa8",
-    "#d9730d",
-    "#2b8a5e",
-    "#9a4fa3",
-    "#b3363c",
-    "#6b7280",
-    "#1a9aa8",
-    "#8a6d1d",
-    "#d160a2",
-]
+COLOURS = ["#1f5fa8", "#d9730d", "#2b8a5e", "#9a4fa3", "#b3363c"]
+COLOURS += ["#6b7280", "#1a9aa8", "#8a6d1d", "#d160a2"]
 STYLE: Any = {
     "font.size": 11,
     "text.parse_math": False,
@@ -40,15 +30,7 @@ STYLE: Any = {
     "svg.hashsalt": "capacc",
 }
 MOST_BARS = 40
-
-
-def _styled(draw: Callable[..., Figure]) -> Callable[..., Figure]:
-    @wraps(draw)
-    def drawn(*arguments: Any, **options: Any) -> Figure:
-        with matplotlib.rc_context(STYLE):
-            return draw(*arguments, **options)
-
-    return drawn
+_styled = matplotlib.rc_context(STYLE)
 
 
 def _canvas(height: float = 3.6) -> tuple[Figure, Any]:

@@ -99,7 +99,7 @@ def finish(
             results | {"cases": cases} if runner.study.file else cases[0] | {"warnings": noted}
         )
         if out:
-            results["provenance"] |= {"arguments": list(arguments)} if arguments else {}
+            results["provenance"]["arguments"] = list(arguments)
             write(out, results, document)
     except OSError as error:
         if out is None:

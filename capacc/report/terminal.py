@@ -1,6 +1,8 @@
 """Results as tables that fit 80 columns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -12,7 +14,10 @@ from capacc.report.wording import NAMES, figure, with_error
 from capacc.risk.metrics import ACCREDITED
 from capacc.study.records import Record
 
-WEATHER_COLUMNS = ("Weather error", "Leaving one out")
+Columns = Mapping[str, str | Callable[[Any], object]]
+"""For each heading: a key of the rows, or a function of a row."""
+
+HEADINGS = {"eue": "EUE (MWh)", "lolh": "LOLH (h)", "lold": "LOLD (d)"}
 
 
 def _text(value: object) -> Text:
@@ -24,112 +29,101 @@ def say(console: Console, message: str) -> None:
     console.print(_text(message))
 
 
-def table(
-    console: Console, headers: Sequence[str], rows: Iterable[Sequence], left: int = 1
-) -> None:
+def table(console: Console, rows: Iterable, texts: Columns, numbers: Columns | None = None) -> None:
+    """With no rows, nothing is printed."""
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for index, header in enumerate(headers):
-        is_text = index < left
-        grid.add_column(
-            _text(header),
-            justify="left" if is_text else "right",
-            no_wrap=not is_text,
-            overflow="fold",
-        )
+    for heading in texts:
+        grid.add_column(_text(heading), overflow="fold")
+    for heading in numbers or ():
+        grid.add_column(_text(heading), justify="right", no_wrap=True, overflow="fold")
+    cells = [*texts.values(), *(numbers or {}).values()]
     for row in rows:
-        grid.add_row(*map(_text, row))
-    console.print()
-    console.print(grid)
+        grid.add_row(*(_text(row[cell] if isinstance(cell, str) else cell(row)) for cell in cells))
+    if grid.row_count:
+        console.print()
+        console.print(grid)
 
 
-def _megawatts(value: float | None) -> str:
-    return "n/a" if value is None else f"{value:,.1f}"
+def _number(key: str, form: str = ",.1f", missing: str = "n/a") -> Callable[[Record], str]:
+    return lambda row: missing if row[key] is None else format(row[key], form)
+
+
+def _measured(key: str) -> Callable[[Record], str]:
+    return lambda row: with_error(row.get(key), row.get(f"{key}_stderr"))
+
+
+def _estimate(metric: Record) -> str:
+    return with_error(metric["value"], metric["stderr"])
+
+
+def _weather(words: Callable[[Record], tuple[str, str]]) -> Columns:
+    return {"Weather error": lambda r: words(r)[0], "Leaving one out": lambda r: words(r)[1]}
+
+
+def _named(metrics: Record, brief: bool = False) -> list[Record]:
+    return [m | {"name": NAMES[k]} for k, m in metrics.items() if k in ACCREDITED or not brief]
 
 
 def assessment(console: Console, case: Record, brief: bool = False) -> None:
     risk = "" if case["risk"] == "mean" else f", {case['risk']}"
-    say(
-        console,
-        f"{case['system']}{wording.conditions(case)}: {case['samples']:,} samples, "
-        f"seed {case['seed']}, {case['storage_policy']} storage{risk}",
-    )
+    sampled = f"{case['samples']:,} samples, seed {case['seed']}, {case['storage_policy']} storage"
+    say(console, f"{case['system']}{wording.conditions(case)}: {sampled}{risk}")
     if not case["shortfall_samples"]:
         say(console, wording.no_shortfall(case))
         return
-    rows = [
-        (
-            NAMES[name],
-            with_error(m["value"], m["stderr"]),
-            m["unit"],
-            "" if m["rse"] is None else f"{m['rse']:.2%}",
-            wording.interval(m),
-        )
-        for name, m in case["metrics"].items()
-        if name in ACCREDITED or not brief
-    ]
-    table(console, ("Per study period", "Value ± error", "Unit", "RSE", "95% interval"), rows)
+    numbers: Columns = {
+        "Value ± error": _estimate,
+        "Unit": "unit",
+        "RSE": _number("rse", ".2%", ""),
+        "95% interval": wording.interval,
+    }
+    table(console, _named(case["metrics"], brief), {"Per study period": "name"}, numbers)
     if "weather_stderr" in (means := wording.mean_metrics(case))["eue"]:
-        spreads = [
-            (NAMES[name], figure(m["value"]), m["unit"], *wording.weather(m))
-            for name, m in means.items()
-            if name in ACCREDITED or not brief
-        ]
-        table(console, ("Across weather years", "Mean", "Unit", *WEATHER_COLUMNS), spreads)
+        numbers = {
+            "Mean": lambda m: figure(m["value"]),
+            "Unit": "unit",
+            **_weather(wording.weather),
+        }
+        table(console, _named(means, brief), {"Across weather years": "name"}, numbers)
         say(console, wording.WEATHER)
     for by in ("region",) if brief else ("region", "scenario", "season"):
-        if groups := case.get(f"{by}s"):
-            cells = [
-                (
-                    g["name"],
-                    *(
-                        with_error(g["metrics"][k]["value"], g["metrics"][k]["stderr"])
-                        for k in ACCREDITED
-                    ),
-                )
-                for g in groups
-            ]
-            table(console, (f"Mean by {by}", "EUE (MWh)", "LOLH (h)", "LOLD (d)"), cells)
+        groups = [
+            g | {k: _estimate(g["metrics"][k]) for k in HEADINGS} for g in case.get(f"{by}s", ())
+        ]
+        table(console, groups, {f"Mean by {by}": "name"}, {h: key for key, h in HEADINGS.items()})
 
 
 def factors(console: Console, rows: Sequence[Record]) -> None:
-    runs = wording.runs(rows)
+    runs, size = wording.runs(rows), {"MW": _number("nameplate_mw")}
     if len(runs) == 1:
-        cells = [
-            (
-                r["name"],
-                r["class"],
-                _megawatts(r["nameplate_mw"]),
-                wording.factor(r),
-                _megawatts(r["accredited_mw"]),
-            )
-            for r in rows
-        ]
-        headers = ("Resource", "Class", "MW", f"{next(iter(runs))} factor", "Accredited")
-        skip = int(all(row["name"] == row["class"] for row in rows))
-        table(console, headers[skip:], [row[skip:] for row in cells], left=2 - skip)
-    for first in range(0, len(runs) if len(runs) > 1 else 0, 3):
-        some = {
-            label: {r["name"]: r for r in runs[label]} for label in list(runs)[first : first + 3]
+        names = {"Resource": "name"} if any(row["name"] != row["class"] for row in rows) else {}
+        found: Columns = {
+            f"{next(iter(runs))} factor": wording.factor,
+            "Accredited": _number("accredited_mw"),
         }
-        sizes = {name: r["nameplate_mw"] for run in some.values() for name, r in run.items()}
-        lines = [
-            (name, _megawatts(mw), *(wording.factor(run.get(name)) for run in some.values()))
-            for name, mw in sizes.items()
-        ]
-        table(console, ("Resource", "MW", *some), lines)
+        table(console, rows, names | {"Class": "class"}, {**size, **found})
+    for first in range(0, len(runs) if len(runs) > 1 else 0, 3):
+        labels, lines = list(runs)[first : first + 3], dict[str, Record]()
+        for label in labels:
+            for row in runs[label]:
+                lines.setdefault(row["name"], row | dict.fromkeys(labels, "n/a"))[label] = (
+                    wording.factor(row)
+                )
+        table(console, lines.values(), {"Resource": "name"}, {**size, **{k: k for k in labels}})
     for label, run in runs.items():
-        if "weather_stderr" in run[0]:
-            spreads = [(r["name"], wording.factor(r), *wording.factor_weather(r)) for r in run]
-            table(console, ("Across weather years", f"{label} factor", *WEATHER_COLUMNS), spreads)
-    if stores := [r for r in rows if "power_factor" in r]:
-        split = [
-            (r["name"], wording.factor(r, "power_factor"), wording.factor(r, "energy_factor"))
-            for r in stores
-        ]
-        table(console, ("Store", "Per MW alone", "Per MWh alone"), split)
-    if mixes := [(label, r) for label, run in runs.items() for r in run if "interaction" in r]:
-        gaps = [(r["name"], label, wording.factor(r, "interaction")) for label, r in mixes]
-        table(console, ("Portfolio", "Method", "Beyond its parts"), gaps, left=2)
+        found = {f"{label} factor": wording.factor, **_weather(wording.factor_weather)}
+        table(
+            console,
+            (r for r in run if "weather_stderr" in r),
+            {"Across weather years": "name"},
+            found,
+        )
+    alone = {"Per MW alone": "power_factor", "Per MWh alone": "energy_factor"}
+    found = {heading: partial(wording.factor, key=key) for heading, key in alone.items()}
+    table(console, (r for r in rows if "power_factor" in r), {"Store": "name"}, found)
+    mixes = [r | {"run": label} for label, run in runs.items() for r in run if "interaction" in r]
+    found = {"Beyond its parts": partial(wording.factor, key="interaction")}
+    table(console, mixes, {"Portfolio": "name", "Method": "run"}, found)
     console.print()
     for label, run in runs.items():
         say(console, f"{label}: {wording.describe(run)}.")
@@ -138,18 +132,10 @@ def factors(console: Console, rows: Sequence[Record]) -> None:
 
 
 def locations(console: Console, rows: Sequence[Record]) -> None:
-    cells = [
-        (
-            r["name"],
-            r["class"],
-            label,
-            with_error(r.get("mri"), r.get("mri_stderr")),
-            wording.factor(r),
-        )
-        for label, run in wording.runs([row | {"by": ""} for row in rows]).items()
-        for r in run
-    ]
-    table(console, ("Place", "One more MW of", "Method", "Fall in risk", "Factor"), cells, left=3)
+    runs = wording.runs([row | {"by": ""} for row in rows])
+    places = [row | {"run": label} for label, run in runs.items() for row in run]
+    texts = {"Place": "name", "One more MW of": "class", "Method": "run"}
+    table(console, places, texts, {"Fall in risk": _measured("mri"), "Factor": wording.factor})
     say(console, wording.reference(rows[0]))
 
 
@@ -157,68 +143,48 @@ def calibration(console: Console, found: Record) -> None:
     key, label = (
         ("load_scale", "Load scale") if found["adjust"] == "load" else ("firm_mw", "Firm MW to add")
     )
-    rows = [
-        (label, with_error(found[key], found[f"{key}_stderr"])),
-        (f"Achieved ({found['unit']})", with_error(found["achieved"], found["achieved_stderr"])),
-        ("Peak load (MW)", _megawatts(found["peak_mw"])),
-        ("Installed capacity requirement (MW)", _megawatts(found["requirement_mw"])),
-        ("Reserve margin, of nameplate over peak", f"{found['reserve_margin']:.1%}"),
-    ]
-    table(console, (f"To meet {found['target']}", ""), rows)
+    rows = {
+        label: _measured(key),
+        f"Achieved ({found['unit']})": _measured("achieved"),
+        "Peak load (MW)": _number("peak_mw"),
+        "Installed capacity requirement (MW)": _number("requirement_mw"),
+        "Reserve margin, of nameplate over peak": _number("reserve_margin", ".1%"),
+    }
+    table(console, rows, {f"To meet {found['target']}": str}, {"": lambda row: rows[row](found)})
 
 
 def curve(console: Console, points: Sequence[Record]) -> None:
-    keys = [key for key in (*ACCREDITED, "mri", "price") if key in points[0]]
-    headers = {
-        "eue": "EUE (MWh)",
-        "lolh": "LOLH (h)",
-        "lold": "LOLD (d)",
-        "mri": "MRI (h)",
-        "price": "Price",
-    }
-    rows = [
-        (
-            f"{p['firm_mw']:+,.1f}",
-            *(
-                with_error(p[k], p[f"{k}_stderr"]) if k in ("eue", "mri") else figure(p[k])
-                for k in keys
-            ),
-        )
-        for p in points
-    ]
-    table(console, ("Firm MW", *map(headers.get, keys)), rows, left=0)  # type: ignore[arg-type]
+    numbers = {"Firm MW": _number("firm_mw", "+,.1f")}
+    for key, heading in (HEADINGS | {"mri": "MRI (h)", "price": "Price"}).items():
+        if key in points[0]:
+            numbers[heading] = _measured(key) if key in ("eue", "mri") else partial(_figure, key, 4)
+    table(console, points, {}, numbers)
     say(console, "MRI is the MWh of EUE that one more firm MW saves.")
 
 
+def _figure(key: str, digits: int, row: Record) -> str:
+    return figure(row[key], digits)
+
+
 def hourly(console: Console, rows: Sequence[Record]) -> None:
-    cells = [
-        (
-            r["scenario"],
-            r["time"],
-            r["region"],
-            f"{r['shortfall_probability']:.2%}",
-            figure(r["shadow_price"], 3),
-        )
-        for r in sorted(rows, key=lambda row: -row["shadow_price"])[:20]
-    ]
+    highest = sorted(rows, key=lambda row: -row["shadow_price"])[:20]
+    numbers: Columns = {
+        "Chance short": _number("shortfall_probability", ".2%"),
+        "Shadow price": partial(_figure, "shadow_price", 3),
+    }
     table(
-        console, ("Scenario", "Step from", "Region", "Chance short", "Shadow price"), cells, left=3
+        console, highest, {"Scenario": "scenario", "Step from": "time", "Region": "region"}, numbers
     )
     say(console, "These have the highest prices. --json and --out give every hour.")
 
 
 def case(console: Console, record: Record) -> None:
-    extras = {
-        "calibration": calibration,
-        "resources": factors,
-        "locations": locations,
-        "curve": curve,
-        "hourly": hourly,
-    }
+    extras: dict[str, Callable] = {"calibration": calibration, "resources": factors}
+    extras |= {"locations": locations, "curve": curve, "hourly": hourly}
     assessment(console, record, brief=bool(extras.keys() & record.keys()))
     for key, show in extras.items():
         if key in record:
-            show(console, record[key])  # type: ignore[operator]
+            show(console, record[key])
 
 
 def study(console: Console, results: Record) -> None:
@@ -230,77 +196,48 @@ def study(console: Console, results: Record) -> None:
 
 
 def summary(console: Console, found: Record) -> None:
-    margin = (
-        "" if found["reserve_margin"] is None else f", reserve margin {found['reserve_margin']:.1%}"
-    )
+    peak, nameplate = _number("peak_mw"), _number("nameplate_mw")
+    margin = _number("reserve_margin", ".1%")(found)
     say(console, f"{found['system']}: valid, with steps of {found['step_h'] * 60:g} minutes")
-    say(
+    say(console, f"Peak {peak(found)} MW, nameplate {nameplate(found)} MW, reserve margin {margin}")
+    rate = _number("forced_outage_rate", ".1%")
+    table(
         console,
-        f"Peak {found['peak_mw']:,.1f} MW, nameplate {found['nameplate_mw']:,.1f} MW{margin}",
+        found["classes"],
+        {"Class": "class"},
+        {"Count": "count", "MW": nameplate, "Outage rate": rate},
     )
-    classes = [
-        (c["class"], c["count"], _megawatts(c["nameplate_mw"]), f"{c['forced_outage_rate']:.1%}")
-        for c in found["classes"]
-    ]
-    table(console, ("Class", "Count", "MW", "Outage rate"), classes)
-    scenarios = [
-        (
-            s["name"],
-            s["start"].replace("T", " ")[:16],
-            f"{s['steps']:,}",
-            f"{s['probability']:.3f}",
-            _megawatts(s["peak_mw"]),
-        )
-        for s in found["scenarios"]
-    ]
-    table(console, ("Scenario", "Start", "Steps", "Chance", "Peak MW"), scenarios, left=2)
+    texts: Columns = {"Scenario": "name", "Start": lambda s: s["start"].replace("T", " ")[:16]}
+    numbers = {"Steps": _number("steps", ","), "Chance": _number("probability", ".3f")}
+    table(console, found["scenarios"], texts, numbers | {"Peak MW": peak})
     if len(found["regions"]) > 1:
-        regions = [
-            (r["name"], _megawatts(r["peak_mw"]), _megawatts(r["nameplate_mw"]))
-            for r in found["regions"]
-        ]
-        table(console, ("Region", "Peak MW", "Nameplate MW"), regions)
-    if found["interfaces"]:
-        links = [
-            (
-                i["from"],
-                i["to"],
-                i["lines"],
-                *(
-                    "no limit" if i[k] is None else _megawatts(i[k])
-                    for k in ("capacity_mw", "reverse_capacity_mw")
-                ),
-            )
-            for i in found["interfaces"]
-        ]
-        table(console, ("Interface from", "To", "Lines", "MW forward", "MW back"), links, left=2)
-    if found["assumptions"]:
-        table(console, ("Assumptions",), [(note,) for note in found["assumptions"]])
+        table(
+            console,
+            found["regions"],
+            {"Region": "name"},
+            {"Peak MW": peak, "Nameplate MW": nameplate},
+        )
+    ways = {"MW forward": "capacity_mw", "MW back": "reverse_capacity_mw"}
+    numbers = {heading: _number(key, missing="no limit") for heading, key in ways.items()}
+    table(
+        console,
+        found["interfaces"],
+        {"Interface from": "from", "To": "to"},
+        {"Lines": "lines", **numbers},
+    )
+    table(console, found["assumptions"], {"Assumptions": str})
 
 
 def exact(console: Console, found: Record) -> None:
     name, resolution_mw = found["system"] + wording.conditions(found), found["resolution_mw"]
     say(console, f"{name}: exact, from an outage table in steps of {resolution_mw:g} MW")
-    names = NAMES | {"daily_peak_lole": "LOLE of daily peaks"}
-    table(
-        console,
-        ("Per study period", "Value", "Unit"),
-        [(names[k], figure(m["value"], 6), m["unit"]) for k, m in found["metrics"].items()],
-    )
-    rows = [
-        (
-            r["name"],
-            r["class"],
-            _megawatts(r["nameplate_mw"]),
-            figure(r["mri"], 6),
-            f"{r['factor']:.6f}",
-        )
-        for r in found["resources"]
-    ]
-    if rows:
-        table(console, ("Resource", "Class", "MW", "MRI (h)", "Factor"), rows, left=2)
-    else:
-        say(
-            console,
-            "A shortfall is impossible, so there are no factors. Raise the load with --load-scale.",
-        )
+    numbers: Columns = {"Value": partial(_figure, "value", 6), "Unit": "unit"}
+    table(console, _named(found["metrics"]), {"Per study period": "name"}, numbers)
+    numbers = {
+        "MW": _number("nameplate_mw"),
+        "MRI (h)": partial(_figure, "mri", 6),
+        "Factor": _number("factor", ".6f"),
+    }
+    table(console, found["resources"], {"Resource": "name", "Class": "class"}, numbers)
+    if not found["resources"]:
+        say(console, "A shortfall is impossible, so there are no factors. Try a --load-scale.")

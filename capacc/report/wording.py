@@ -14,6 +14,7 @@ NAMES = {
     "lolf": "Event frequency",
     "event_duration": "Event duration",
     "shortfall_probability": "Chance of shortfall",
+    "daily_peak_lole": "LOLE of daily peaks",
 }
 UNITS = {"eue": "MWh", "lolh": "hours", "lold": "days"}
 _SETTINGS = (
@@ -131,13 +132,7 @@ def _word(key: str, value: Any) -> str:
         return f"{value:g} MW"
     if key == "joint":
         return "joint" if value else ""
-    return (
-        NAMES.get(value, str(value))
-        if key == "metric"
-        else f"by {value}"
-        if key == "by"
-        else str(value)
-    )
+    return f"by {value}" if key == "by" else NAMES.get(value, value) if key == "metric" else value
 
 
 def runs(rows: Sequence[Record]) -> dict[str, list[Record]]:

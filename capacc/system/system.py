@@ -10,12 +10,7 @@ import numpy as np
 from capacc.errors import InputError, choose
 from capacc.system import calendar, checks, summary
 from capacc.system.description import LOAD_SCALED, Description
-from capacc.system.parts import (
-    TABLES,
-    Fallible,
-    Part,
-    Resource,
-)
+from capacc.system.parts import TABLES, Fallible, Part, Resource
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -1,14 +1,19 @@
 """Error bars against the spread over seeds, and against exact values."""
 
+import subprocess
+import sys
+
 import dask
 import numpy as np
 import pytest
+from commands import ROOT
 from scipy.optimize import brentq
 from systems import small, unit
 
 import capacc
 from capacc.risk.metrics import Z95
 
+pytestmark = pytest.mark.slow
 NAMES = ["U400_1", "U197_1", "U20_1"]
 
 
@@ -97,3 +102,10 @@ def test_calibration_errors_match_the_spread_over_seeds(baselines):
     assert_errors_match_spread(
         [f.load_scale.item() for f in found], [f.load_scale_stderr.item() for f in found]
     )
+
+
+def test_tail_factors_of_reliable_units_are_covered():
+    """The workflow fails if a case covers under 90% unwarned. Here the widening alone must do."""
+    command = [sys.executable, ROOT / "workflows/intervals.py", "--only", "IPA of"]
+    rows = subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()
+    assert [float(row.split("|")[4].split("%")[0]) >= 90 for row in rows[2:]] == [True, True]

@@ -40,6 +40,7 @@ def rts():
     return capacc.simulate(capacc.load("rts-gmlc"), samples=1_000_000, seed=1)
 
 
+@pytest.mark.slow
 def test_rts_gmlc_baseline(rts):
     system = rts.system
     assert (len(system.units), len(system.storage), system.time.size) == (153, 1, 8784)
@@ -48,6 +49,7 @@ def test_rts_gmlc_baseline(rts):
     assert_metrics(rts, eue=(394.5, 1.0), lolh=(2.109, 0.004), lold=(0.848, 0.001))
 
 
+@pytest.mark.slow
 def test_rts_gmlc_factors_by_every_method(rts):
     mri, elcc, ipa = (capacc.accredit(rts, method) for method in ("mri", "elcc", "ipa"))
     nine = mri.sel(resource=list(FACTORS))
@@ -62,6 +64,7 @@ def test_rts_gmlc_factors_by_every_method(rts):
     assert abs(paper.factor - mri.factor).max() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("metric", "expected"), [("lolh", LOLH), ("lold", LOLD)])
 def test_rts_gmlc_counting_factors(rts, metric, expected):
     found = capacc.accredit(rts, "mri", metric=metric, resources=FACTORS)
@@ -70,12 +73,14 @@ def test_rts_gmlc_counting_factors(rts, metric, expected):
     )
 
 
+@pytest.mark.slow
 def test_calibrating_rts_gmlc_returns_its_own_load(rts):
     found = capacc.calibrate(rts.head(200_000), "eue=394.2")
     assert found.load_scale == pytest.approx(1, abs=0.001)
     assert found.achieved == pytest.approx(394.2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_credit_of_500_mw_of_solar_is_the_integral_of_its_marginal_factor(rts):
     """Each factor is from a system built with that much solar, and loaded to the first risk."""
     baseline, factors = rts.head(20_000), []

@@ -16,6 +16,7 @@ from capacc.questions import graph
 
 SAMPLES = 100_000
 OPTIONS = ("--samples", SAMPLES, "--chunk-samples", 1024, "--method", "elcc", "--json")
+pytestmark = pytest.mark.slow
 
 
 def call(*command):

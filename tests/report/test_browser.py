@@ -88,6 +88,7 @@ def test_the_dashboard_loads_and_tasks_have_plain_names(page, rts79):
     assert not page.problems
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda file: file.stem)
 def test_notebooks_are_committed_bare_and_run(file, tmp_path, monkeypatch):
     notebook = nbformat.read(file, 4)

@@ -113,6 +113,7 @@ def test_a_mistake_stops_the_study_before_any_work(study, tmp_path, old, new, me
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_every_study_of_the_paper_at_a_small_size(tmp_path):
     command = [sys.executable, ROOT / "workflows/paper.py", "--samples", "10000", "--out", tmp_path]
     subprocess.run(command, check=True, timeout=600)
