@@ -19,13 +19,12 @@ if TYPE_CHECKING:
     from capacc.baseline.baseline import Baseline
     from capacc.baseline.simulate import open_baseline, simulate
     from capacc.cluster.clients import connect
-    from capacc.formats.tables import from_tables
     from capacc.planning.calibration import calibrate
     from capacc.planning.curves import curve
     from capacc.report import plots
     from capacc.report.output import run_study
     from capacc.risk.exact import convolve
-    from capacc.sources import load, save
+    from capacc.sources import from_tables, load, save
     from capacc.system import (
         DemandResponse,
         Interface,
@@ -44,8 +43,7 @@ _HOMES = {
     "baseline.baseline": "Baseline",
     "baseline.simulate": "open_baseline simulate",
     "cluster.clients": "connect",
-    "sources": "load save",
-    "formats.tables": "from_tables",
+    "sources": "from_tables load save",
     "planning.calibration": "calibrate",
     "planning.curves": "curve",
     "risk.exact": "convolve",

@@ -72,11 +72,31 @@ class Options:
 class Reading(Options):
     """What tables can leave in doubt."""
 
-    timezone: str | None = option(None, "Of local times, like America/New_York.", "ZONE")
+    timezone: str | None = option(None, "The system's own, like America/New_York.", "ZONE")
+    stamp_zone: str | None = option(
+        None, "That of the times in the files, if another: UTC.", "ZONE"
+    )
     date_order: str | None = choice(None, "For dates like 01/02/2030.", "dmy|mdy")
     decimal: str | None = choice(None, "For numbers like 1,234.", "point|comma")
-    stamps: str | None = choice(None, "Which end of its step a time marks.", "beginning|ending")
+    stamps: str | None = choice(None, "Where in its step a time is.", "beginning|middle|ending")
     encoding: str | None = option(None, "Of CSV files that are not Unicode, like cp1250.", "PAGE")
+    first_date: str | None = option(None, "Of a series that only counts its hours.", "DATE")
+    dates: str | None = option(None, "Keep these days, like 2016-01-01..2019-12-31.", "FROM..TO")
+    year_start: int | str | None = option(
+        None, "Split into years that start then, like 7.", "MONTH"
+    )
+    year_days: int | None = option(
+        None, "If leap years lack a day.", "365", partial(whole_number, low=365, high=365)
+    )
+    ignore_year: bool = option(False, "Match profiles to the load by the day of the year.")
+    fill_gaps_h: float | None = option(
+        None, "Interpolate gaps up to this long.", "HOURS", _within(0, 8760, "hours from 0 up")
+    )
+    study_date: int | str | None = option(None, "Keep the parts that are in service then.", "DATE")
+    summer_months: str | None = option(None, "When summer ratings hold. Default: 5-10.", "MONTHS")
+    keep_totals: bool = option(False, "Take no row or column for a total.")
+    classes: Any = option(None, "A table of defaults by class, such as outage rates.", "FILE")
+    bus_regions: Any = option(None, "For PyPSA: bus, none, or a column of the buses.", "COLUMN")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,60 +3,140 @@
 import os
 import shutil
 import uuid
+import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from capacc import cases
 from capacc.errors import CapaccError, InputError, expect, suggest
 from capacc.options import Reading, takes
 from capacc.system import System
 
+if TYPE_CHECKING:
+    from capacc.formats.tables.gather import Gatherer
+
 
 def refuse_options(source: object, options: Reading, *allowed: str) -> None:
     for name, value in vars(options).items():
-        if value is not None and name not in allowed:
+        if value is not None and value is not False and name not in allowed:
             raise InputError(f"{name} applies to tables only, not to {source}. Leave it out.")
 
 
-@takes(Reading)
-def load(source: str | os.PathLike, options: Reading) -> System:
-    """A built-in system, a folder of tables, an RTS-GMLC folder, a .xlsx or a .pras file."""
-    from capacc.formats import rts_gmlc, tables
-    from capacc.reading import files
+def _from_tables(gatherer: "Gatherer", name: str, network: Any = None) -> System:
+    from capacc.formats import pypsa
+    from capacc.formats.tables import assemble, recipe
 
-    if options.encoding is not None:
-        files.check_encoding(options.encoding)
+    if gatherer.recipe.network:
+        network = pypsa.open_network(
+            recipe.files_for(gatherer.folder, [gatherer.recipe.network])[0]
+        )
+    if network is not None:
+        return pypsa.read(network, name, gatherer.gather())
+    if gatherer.options.bus_regions is not None:
+        raise InputError("bus_regions applies to a PyPSA network only. Leave it out.")
+    gatherer.require("units", "load")
+    return assemble.assemble(name, gatherer.gather())
+
+
+def _load(source: Any, options: Reading) -> System:
+    from capacc.formats import pypsa, rts_gmlc
+    from capacc.formats.tables import recipe
+    from capacc.formats.tables.gather import Gatherer
+    from capacc.reading import workbooks
+
+    if pypsa.is_network(source):
+        return _from_tables(Gatherer(None, options), source.name or "network", source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"Cannot load {source!r:.100}. Give a name, a path or a PyPSA network.")
     path = Path(source).expanduser()
-    try:
-        if isinstance(source, str) and source in cases.NAMES:
-            refuse_options(source, options)
-            return cases.build(source)
-        if not path.exists():
-            hint = suggest(str(source), cases.NAMES)
-            raise InputError(f"{source} is not a file, a folder or a built-in system. {hint}")
-        if (path / "zarr.json").exists():
-            raise InputError(f"{source} is a store. Use capacc.open_baseline(...).system.")
-        if path.is_dir():
-            if folder := rts_gmlc.source_folder(path):
-                refuse_options(source, options, "encoding")
-                return rts_gmlc.read(folder, path.resolve().name, options.encoding)
-            return tables.read_folder(path, options)
-        if path.suffix.lower() in (".xlsx", ".xlsm"):
-            return tables.read_workbook(path, options)
-        if path.suffix.lower() == ".pras":
-            from capacc.formats import pras_reader
+    suffix = path.suffix.lower()
+    if not path.exists():
+        hint = suggest(str(source), cases.NAMES)
+        raise InputError(f"{source} is not a file, a folder or a built-in system. {hint}")
+    if (path / "zarr.json").exists():
+        raise InputError(f"{source} is a store. Use capacc.open_baseline(...).system.")
+    if path.is_dir() and not recipe.find(path) and (folder := rts_gmlc.source_folder(path)):
+        refuse_options(source, options, "encoding")
+        return rts_gmlc.read(folder, path.resolve().name, options.encoding)
+    if path.is_dir() or path.name == recipe.NAME:
+        return _from_tables(
+            Gatherer(path, options), (path if path.is_dir() else path.parent).resolve().name
+        )
+    if suffix in workbooks.SUFFIXES and options.encoding is not None:
+        raise InputError(f"encoding applies to CSV files only, not to {path}. Leave it out.")
+    if suffix in (*workbooks.SUFFIXES, ".toml", ".nc"):
+        network = pypsa.open_network(path) if suffix == ".nc" else None
+        return _from_tables(Gatherer(path, options), path.stem, network)
+    if suffix == ".pras":
+        from capacc.formats import pras_reader
 
-            refuse_options(source, options)
-            return pras_reader.read(path)
+        refuse_options(source, options)
+        return pras_reader.read(path)
+    raise InputError(
+        f"{source} is not a system. Give a folder of tables, a workbook, or a .pras or .nc file. "
+        "`capacc init FILES` makes a system of files as they are."
+    )
+
+
+@takes(Reading)
+def load(source: Any, options: Reading) -> System:
+    """A system from its name if it is built in, from a PyPSA network, or from a path.
+
+    That may be a folder of tables or with a system.toml, an RTS-GMLC folder, a workbook, or a
+    .toml, .pras or .nc file.
+
+    >>> load("ieee-rts-79").peak_mw
+    2850.0
+    """
+    if isinstance(source, str) and source in cases.NAMES:
+        refuse_options(source, options)
+        return cases.build(source)
+    try:
+        return _load(source, options)
     except OSError as error:
         raise InputError(f"Cannot read {error.filename or source}: {error.strerror}.") from None
-    raise InputError(
-        f"{source} is not a system. Give a folder of CSV tables, a .xlsx or a .pras file."
-    )
+    except MemoryError:
+        raise CapaccError(
+            f"There is not enough memory to read {source}. A CSV file takes about three times its "
+            "size. Take fewer years or columns, or use a machine with more."
+        ) from None
+
+
+def from_tables(
+    *, units: Any, load: Any, name: str = "system", timezone: str | None = None, **tables: Any
+) -> System:
+    """A system from pandas or xarray objects that have the columns of the CSV tables.
+
+    Further tables go by their names: profiles, storage, series, scenarios, lines and so on. A
+    series may have its times, and its scenarios, in its index. The options of `load` apply too.
+    """
+    from capacc.formats.tables.gather import Gatherer
+
+    options = {key: tables.pop(key) for key in vars(Reading()) if key in tables}
+    objects = {"units": units, "load": load, **tables}
+    return _from_tables(Gatherer(None, Reading(timezone=timezone, **options), objects), name)
+
+
+def files_of(source: str | os.PathLike, options: Reading) -> list[Path]:
+    """Every file that a system is read from. A store has hashes of its own."""
+    from capacc.formats import rts_gmlc
+    from capacc.formats.tables import recipe
+    from capacc.formats.tables.gather import Gatherer
+
+    path = Path(source).expanduser()
+    if source in cases.NAMES or (path / "zarr.json").exists():
+        return []
+    if path.is_dir() and not recipe.find(path) and rts_gmlc.source_folder(path):
+        return sorted(path.rglob("*.[cC][sS][vV]"))
+    with warnings.catch_warnings(action="ignore"):  # They were given when it was read.
+        tables = [] if path.suffix.lower() == ".pras" else Gatherer(path, options).files()
+    return list(dict.fromkeys([path] * path.is_file() + tables))
 
 
 def save(system: System, destination: str | os.PathLike) -> None:
     """Write a .xlsx or a .pras file, or else a folder of tables. Nothing is ever overwritten."""
-    from capacc.formats import pras_writer, tables
+    from capacc.formats import pras_writer
+    from capacc.formats.tables import writer as tables
 
     expect(system, System, "load")
     path = Path(destination).expanduser().resolve()

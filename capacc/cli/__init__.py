@@ -39,6 +39,11 @@ def execute(arguments: list[str]) -> None:
     except CapaccError as error:
         _tell("Error", error)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        _tell(
+            "Error", "there is not enough memory. Take fewer years, --workers or --chunk-samples."
+        )
+        sys.exit(1)
     except Stopped as stopped:
         _tell("Stopped", "run the same command again to resume.")
         sys.exit(128 + stopped.args[0])

@@ -43,8 +43,8 @@ SystemName = Annotated[
     typer.Argument(
         metavar="SYSTEM",
         show_default=False,
-        help="rts-gmlc, ieee-rts-79 or new-england; or a folder of tables, an RTS-GMLC folder, "
-        "a .xlsx or .pras file, or a store.",
+        help="rts-gmlc, ieee-rts-79 or new-england; or a folder of tables or with a system.toml, "
+        "an RTS-GMLC folder, a workbook, a .pras or PyPSA .nc file, or a store.",
     ),
 ]
 
@@ -123,6 +123,23 @@ def convert(
 ) -> None:
     """Write a system as tables, a workbook or a PRAS file."""
     _running().convert(system, destination, given)
+
+
+@command(Reading)
+def init(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILES...", help="Tables, workbooks or folders.")
+    ],
+    given: Given,
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR", help="The folder for system.toml. Default: here.", show_default=False
+        ),
+    ] = Path(),
+) -> None:
+    """Look at your files, and write a system.toml that says how to read them."""
+    _running().init(files, out, given)
 
 
 @command(Sampling, Output, pick(Changes, "load_scale", "copper_plate"), Computing)

@@ -145,3 +145,14 @@ def convert(source: str, destination: Path, given: Given) -> None:
     sources.save(system, destination)
     done = {"system": system.name, "destination": str(destination), "warnings": given.warnings}
     _show(done, given, lambda console, _: terminal.say(console, f"Wrote {destination}"))
+
+
+def init(files: list[Path], out: Path, given: Given) -> None:
+    from capacc.formats.tables import init, recipe
+
+    file = out if out.suffix == ".toml" else out / recipe.NAME
+    init.write(files, file, given.of(Reading), sources.load)
+    text = file.read_text(encoding="utf-8")
+    guesses, doubts = text.count("  # guess"), text.count("# CHOOSE:")
+    print(f"Wrote {file}, with {guesses} guess(es) to look over and {doubts} doubt(s) to settle.")
+    print(f"Then run: capacc check {file.parent if file.name == recipe.NAME else file}")

@@ -172,7 +172,14 @@ def _stores(file: _File) -> Iterator[Storage]:
         ("storages", STORE_DATASETS),
         ("generatorstorages", STORE_DATASETS | GRID_DATASETS),
     ):
-        for part, data in file.parts(group, **datasets):
+        has_start = (path := f"{group}/initialsoc") in file.file
+        starts = file.dataset(path).ravel() if has_start else np.zeros(len(file.core(group)))
+        for start, (part, data) in zip(starts, file.parts(group, **datasets), strict=True):
+            # PRAS takes it as a share of the first step's capacity, and we of the greatest.
+            energy = data["energy_mwh"]
+            part["initial_charge"] = float(
+                start * (energy[0] / energy.max() if energy.any() else 1)
+            )
             yield Storage(**part, **file.columns(part["name"], data, *datasets))
 
 

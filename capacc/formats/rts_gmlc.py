@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from capacc.errors import InputError, abridge
-from capacc.reading import timeline
-from capacc.reading.files import read_csv
-from capacc.reading.stamps import TIME_HEADERS, StampReader
-from capacc.reading.table import Log, Table
+from capacc.reading import timeline, values
+from capacc.reading.csv_files import read_csv
+from capacc.reading.layout import Wanted
+from capacc.reading.log import Log
+from capacc.reading.stamps import StampReader
+from capacc.reading.table import Table
+from capacc.reading.time_columns import TIME_HEADERS
 from capacc.system import Line, Scenario, Storage, System, Unit
 
 HOURS_PER_YEAR = 8760
@@ -51,7 +54,7 @@ class _Source:
         path, words, figures = _resolve(self.folder, file), texts.split(","), numbers.split(",")
         if not needed and not path.exists():
             return []
-        table = read_csv(path, words, self.log, self.encoding)
+        table = read_csv(path, Wanted(words), self.log, self.encoding)
         if needed and not len(table):
             raise InputError(f"{table.source}: it has a header but no rows. Add them.")
         cells: dict[str, Any] = {}
@@ -77,10 +80,15 @@ class _Source:
         if (file := self.pointers.get((name, parameter))) is None:
             return None
         if file not in self.read:
-            table = read_csv(_resolve(self.folder, file), TIME_HEADERS, self.log, self.encoding)
+            table = read_csv(
+                _resolve(self.folder, file),
+                Wanted(TIME_HEADERS, is_series=True),
+                self.log,
+                self.encoding,
+            )
             line = self.times.read(table)
             self.load = self.load or line
-            self.read[file] = table, timeline.align(line, self.load)
+            self.read[file] = table, line.order[values.align(line, self.load, self.log), 0]
         table, rows = self.read[file]
         header = column or name
         return table.numbers(header if header in table.columns else table.require(header))[rows]

@@ -1,6 +1,8 @@
 """Dates and times as people write them."""
 
+import contextlib
 import datetime
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.errors import InputError
-from capacc.reading.table import Log, Table, first_few, key
+from capacc.reading.log import Log, first_few
+from capacc.reading.table import Table
 
-STAMP_HEADERS = ("time", "timestamp", "datetime", "datehour")
-HOUR_HEADERS = ("hour_ending", "he", "hour_beginning", "hour", "period")
-TIME_HEADERS = (*STAMP_HEADERS, *HOUR_HEADERS, "date", "year", "month", "day")
 DAY = 86_400
 
 _EPOCH = datetime.date(1970, 1, 1)
@@ -34,10 +34,37 @@ _SERIAL, _SERIAL_ORIGIN = re.compile(r"[2-7][0-9]{4}([.,][0-9]+)?"), datetime.da
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ])\s*(\d{1,2})[-/. ]\s*(\d{1,4})\.?", re.ASCII)
 
 
+# Most stamps are a date in figures and then a clock, and few of the clocks differ.
+_PLAIN = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}(?=[T ][0-9])")
+_FROM_TO = re.compile(r"(.*?\d:\d\d\S*(?: ?\(?[A-Z]{2,4}\)?)?)(?: [-–] | to |/(?=\d{4}-)).+")
+_REPEAT_MARK = re.compile(r"\s*(?:DST|\*|X)$", re.IGNORECASE)
+_ZONE_NAME = re.compile(r"\s*\(?([A-Z]{3,4})\)?$")
+_WINTER_H = {"EST": -5, "CST": -6, "MST": -7, "PST": -8, "WET": 0, "CET": 1, "EET": 2, "AEST": 10}
+_SUMMER_H = {
+    "EDT": -4,
+    "CDT": -5,
+    "MDT": -6,
+    "PDT": -7,
+    "WEST": 1,
+    "CEST": 2,
+    "EEST": 3,
+    "AEDT": 11,
+}
+ZONE_HOURS = _WINTER_H | _SUMMER_H | {"BST": 1}
+
+
 class Stamps(NamedTuple):
     clock: np.ndarray  # seconds since 1970 on the clock as written
     offset: np.ndarray | None  # seconds ahead of UTC
-    ending: bool  # whether the way they are written shows that they end their steps
+    ending: bool | None  # whether the way they are written shows that they end their steps
+    repeats: np.ndarray  # whether each is marked as the second of an hour that comes twice
+    written: Sequence[str]
+
+
+def near_clock_change(clock: np.ndarray) -> np.ndarray:
+    """The small hours of a Sunday in spring or autumn, when most countries change their clocks."""
+    month = clock.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64) % 12 + 1
+    return (clock // DAY % 7 == 3) & (clock % DAY <= 4 * 3600) & np.isin(month, (3, 4, 9, 10, 11))
 
 
 def _split(stamp: str) -> tuple[str, int, int | None]:
@@ -63,6 +90,41 @@ def _split(stamp: str) -> tuple[str, int, int | None]:
             int(shift[1] + "1") * (3600 * int(shift[2]) + 60 * int(shift[3] or 0)) if shift else 0
         )
     return found["date"], seconds, offset
+
+
+class _Piece(NamedTuple):
+    date: str
+    seconds: int
+    offset: int | None
+    is_repeat: bool
+    is_interval: bool
+
+
+def _piece(stamp: str) -> _Piece:
+    """Of a stamp that runs from one time to another, this is the first."""
+    interval = _FROM_TO.fullmatch(stamp) if len(stamp) < 160 else None
+    stamp, marks = _REPEAT_MARK.subn("", interval[1] if interval else stamp)
+    if (zone := _ZONE_NAME.search(stamp)) and zone[1] in ZONE_HOURS:
+        stamp = f"{stamp[: zone.start()]} {ZONE_HOURS[zone[1]]:+03}:00"
+    return _Piece(*_split(stamp), bool(marks), bool(interval))
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell is plainly a date, which a number by itself is not."""
+    for order in ("dmy", "mdy") if not re.fullmatch(r"[0-9]{0,7}([.,][0-9]*)?", cell) else ():
+        with contextlib.suppress(ValueError, OverflowError):
+            return -30_000 < _day(_piece(cell).date, order) < 90_000
+    return False
+
+
+def parse_date(what: str, value: object) -> np.datetime64:
+    """Of an option: a date, or a year for its first day."""
+    try:
+        if re.fullmatch(r"[0-9]{4}(-[0-9]{2}-[0-9]{2}([T ][0-9:]+)?)?", str(value)):
+            return np.datetime64(str(value), "s")
+    except ValueError:
+        pass
+    raise InputError(f"The {what} {value!r} will not do. Write it like 2030-01-31.")
 
 
 def _year(digits: str) -> int:
@@ -91,33 +153,54 @@ def _day(date: str, order: str) -> int:
     return (datetime.date(year, month, day) - _EPOCH).days
 
 
+def _falls_on_a_change(dates: Sequence[str], order: str) -> bool:
+    try:
+        return bool(near_clock_change(np.array([_day(d, order) * DAY for d in dates])).all())
+    except (ValueError, OverflowError):
+        return False
+
+
 class StampReader:
     """Reads the times of one system. The order of day and month in one table serves the rest."""
 
-    def __init__(self, log: Log, order: str | None = None) -> None:
-        self.log, self.order = log, order
-        self._last: tuple[Sequence[str], Stamps] | None = None
+    def __init__(self, log: Log) -> None:
+        self.log = log
+        self.order: str | None = None
+        self._last: tuple[tuple, Stamps] | None = None
 
-    def _order(self, table: Table, header: str, dates: dict[str, int]) -> str:
+    def _order(
+        self, table: Table, header: str, dates: dict[str, int], marked: Sequence[str]
+    ) -> str:
+        if table.options.date_order:
+            return table.options.date_order
         found = {date: m for date in dates if (m := _NUMERIC.fullmatch(date)) and len(m[1]) < 4}
-        doubtful = [date for date, m in found.items() if int(m[1]) != int(m[3])]
-        if self.order is None and doubtful:
-            day_first = sum(int(m[1]) > 12 for m in found.values())
-            month_first = sum(int(m[3]) > 12 for m in found.values())
-            if not day_first and not month_first and found[doubtful[0]][2] != ".":
-                raise InputError(
+        if not (doubtful := [date for date, m in found.items() if int(m[1]) != int(m[3])]):
+            return "dmy"
+        votes = {
+            order: sum(int(m[at]) > 12 for m in found.values())
+            for order, at in (("dmy", 1), ("mdy", 3))
+        }
+        if marked and not any(votes.values()):  # An hour comes twice only when the clocks change.
+            fits = [order for order in votes if _falls_on_a_change(marked, order)]
+            votes |= dict.fromkeys(fits if len(fits) == 1 else (), 1)
+        if not any(votes.values()):
+            if self.order:
+                return self.order
+            if found[doubtful[0]][2] != ".":
+                reason = (
                     f"{table.place(dates[doubtful[0]], header)}: in {doubtful[0]!r} the day and "
-                    "the month could be swapped. Write dates like 2030-01-31, or give "
-                    "--date-order dmy or --date-order mdy."
+                    "the month could be swapped. Give --date-order dmy or --date-order mdy."
                 )
-            self.order = "mdy" if month_first > day_first else "dmy"
-            first = "month" if self.order == "mdy" else "day"
-            self.log.note(f"{table.source}: dates like {doubtful[0]} have the {first} first.")
-        return self.order or "dmy"
+                raise InputError(table.block.doubt(reason, *({"date_order": o} for o in votes)))
+        self.order = max(votes, key=votes.__getitem__)
+        first = "month" if self.order == "mdy" else "day"
+        self.log.note(f"{table.source}: dates like {doubtful[0]} have the {first} first.")
+        return self.order
 
     def parse(self, table: Table, header: str, stamps: Sequence[str]) -> Stamps:
-        if self._last is None or self._last[0] != stamps:  # Most tables repeat the load's times.
-            self._last = stamps, self._parse(table, header, stamps)
+        given = (table.options.date_order, stamps)
+        if self._last is None or self._last[0] != given:  # Most tables repeat the load's times.
+            self._last = given, self._parse(table, header, stamps)
         return self._last[1]
 
     def _parse(self, table: Table, header: str, stamps: Sequence[str]) -> Stamps:
@@ -127,14 +210,28 @@ class StampReader:
             )
             return f"{table.place(row, header)}: {what}. Write it like 2030-01-31 17:00."
 
-        pieces, first_row, problems = [], dict[str, int](), []
+        clocks, first_row, problems = dict[str, _Piece](), dict[str, int](), []
+        dates, pieces = [], []
         for row, stamp in enumerate(stamps):
             try:
-                pieces.append(_split(stamp))
-                first_row.setdefault(pieces[-1][0], row)
+                if plain := _PLAIN.match(stamp):
+                    date, clock = plain[0], stamp[plain.end() :]
+                    piece = clocks.get(clock) or clocks.setdefault(
+                        clock, _piece(f"2000-01-01{clock}")
+                    )
+                    if piece.date != "2000-01-01":
+                        raise ValueError
+                else:
+                    date = (piece := _piece(stamp)).date
             except ValueError:
                 problems.append(fault(row))
-        order, days = self._order(table, header, first_row), {}
+                continue
+            dates.append(date)
+            pieces.append(piece)
+            first_row.setdefault(date, row)
+        _, seconds, offsets, repeats, intervals = zip(*pieces, strict=True) if pieces else [()] * 5
+        marked = list(itertools.compress(dates, repeats))
+        order, days = self._order(table, header, first_row, marked), {}
         for date, row in first_row.items():
             try:
                 days[date] = _day(date, order)
@@ -144,55 +241,17 @@ class StampReader:
             raise InputError(*first_few(problems))
         if _SERIAL.fullmatch(stamps[0]):
             self.log.warn(f"{table.source}: times like {stamps[0]} are read as spreadsheet dates.")
-        seconds = np.array([piece[1] for piece in pieces], np.int64)
-        zoned = [piece[2] is not None for piece in pieces]
-        if any(zoned) and not all(zoned):
+        zoned = [offset is not None for offset in offsets]
+        into_day, is_repeat = np.array(seconds, np.int64), np.array(repeats)
+        clock_s = np.array([days[date] for date in dates], np.int64) * DAY + into_day
+        if any(zoned) and not all(zoned) and not near_clock_change(clock_s[zoned]).all():
             raise InputError(
                 f"{table.place(zoned.index(not zoned[0]), header)}: some times have a UTC offset "
                 "and some have none. Give it for all or for none."
             )
         hours_only = all(len(stamp) == 10 and stamp.isdigit() for stamp in stamps)
+        ending = (into_day == DAY).any() or (hours_only and into_day.all())
+        offset = np.array(offsets, np.int64) if all(zoned) else None
         return Stamps(
-            np.array([days[piece[0]] for piece in pieces], np.int64) * DAY + seconds,
-            np.array([piece[2] for piece in pieces], np.int64) if any(zoned) else None,
-            bool((seconds == DAY).any() or (hours_only and seconds.all())),
+            clock_s, offset, False if all(intervals) else bool(ending) or None, is_repeat, stamps
         )
-
-    def read(self, table: Table) -> tuple[Stamps, list[str]]:
-        """A series' times, from one column or several, and the headers that they came from."""
-        stamp, date, hour = (
-            table.find(*STAMP_HEADERS),
-            table.find("date"),
-            table.find(*HOUR_HEADERS),
-        )
-        parts = [header for name in ("year", "month", "day") if (header := table.find(name))]
-        if stamp and not (
-            date and len(table.texts(stamp)[0]) < 16 and ":" in table.texts(stamp)[0]
-        ):
-            return self.parse(table, stamp, table.texts(stamp)), [stamp]
-        if date:
-            used, dates = [date], table.texts(date)
-        elif len(parts) == 3:
-            used, dates = (
-                parts,
-                ["-".join(cells) for cells in zip(*map(table.texts, parts), strict=True)],
-            )
-        elif hour and key(hour) != "hour":
-            used, dates, hour = [hour], table.texts(hour), None
-        else:
-            table.require("time")
-        bare = False
-        if hour := stamp or hour:
-            clocks = table.texts(hour)
-            bare = all(clock.isdigit() for clock in clocks) and min(map(float, clocks)) == 1
-            dates = [
-                f"{day.removesuffix(' 00:00:00')} {clock}" + ("" if ":" in clock else ":00")
-                for day, clock in zip(dates, clocks, strict=True)
-            ]
-            used = [*used, hour]
-        stamps = self.parse(table, " and ".join(used), dates)
-        label = key(used[-1])
-        ending = label in ("he", "hourending") or (
-            label != "hourbeginning" and (stamps.ending or bare)
-        )
-        return stamps._replace(ending=ending), used

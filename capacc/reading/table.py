@@ -1,159 +1,108 @@
 """A table as it was typed: its cells, and where each one came from."""
 
+import contextlib
 import re
-import unicodedata
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from functools import lru_cache
-from itertools import chain
-from typing import Any
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from capacc.errors import InputError, abridge, suggest, warn
+from capacc.errors import InputError, abridge, suggest
+from capacc.options import Reading
+from capacc.reading.cells import (
+    NO_NUMBER,
+    PER_CENT,
+    Share,
+    Unit,
+    as_cell,
+    key,
+    read_as,
+    split_unit,
+    text,
+)
+from capacc.reading.log import Block, Log, first_few
 
-BLANKS = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null"}
-HEADER_ROWS = 50
-MOST_ALIKE = 5
-
-_SPACERS = "[ \u00a0\u202f\u2009'’]"
-_NUMBER = {
-    mark: re.compile(
-        rf"[+-]?(?:[1-9]\d{{0,2}}(?:(?:[{other}]|{_SPACERS})\d{{3}})+|\d*)"
-        rf"(?:[{mark}]\d*)?(?:[eE][+-]?\d{{1,3}})?",
-        re.ASCII,
-    )
-    for mark, other in (".,", ",.")
-}
-
-
-@lru_cache(maxsize=1 << 16)
-def key(name: str) -> str:
-    """What is left of a name when case, spacing and punctuation are set aside.
-
-    >>> key(" Capacity (MW) ") == key("capacity_mw")
-    True
-    """
-    return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if c.isalnum())
+# A spreadsheet runs text that starts like this as a formula, unless an apostrophe comes first.
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
-def match(name: str, known: Collection[str]) -> str:
-    """The one known name that differs from this at most in case and spacing, or else this."""
-    alike = [] if name in known else [other for other in known if key(other) == key(name)]
-    return alike[0] if len(alike) == 1 and key(name) else name
+def typed(cell: str) -> str:
+    """A cell of a CSV file, as it was meant."""
+    cell = cell.strip()
+    return cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell
 
 
-def text(cell: Any) -> str:
-    if isinstance(cell, str):
-        return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
-    return str(int(cell)) if float(cell).is_integer() else repr(float(cell))
+class Column(NamedTuple):
+    """`cells` are Arrow text as a CSV file has it, floats, or objects as `as_cell` gives them."""
+
+    cells: pd.Series
+    label: str  # The header as the file has it.
+    unit: Unit | None = None
+    group: str = ""  # The header above it.
+    scale: float | None = None
+    labels: np.ndarray | None = None  # For each row, where several columns were put end to end.
+
+    @staticmethod
+    def of(cells: Any, label: str) -> "Column":
+        series = cells if isinstance(cells, pd.Series) else pd.Series(cells, dtype=object)
+        return Column(series, label, split_unit(label)[1])
 
 
-def read_as(cell: str, mark: str) -> Decimal | None:
-    """A number in which `mark` is the decimal mark, or None.
-
-    >>> read_as("1.234,5", ","), read_as("5 %", "."), read_as("0,05", ".")
-    (Decimal('1234.5'), Decimal('0.05'), None)
-    """
-    digits = cell.replace("−", "-").removesuffix("%").strip()
-    if not _NUMBER[mark].fullmatch(digits) or not re.match(r"[^eE]*\d", digits):
-        return None
-    value = Decimal(re.sub(rf"[^\deE+\-{mark}]", "", digits).replace(mark, "."))
-    return value / 100 if cell.endswith("%") else value
+def is_text(cells: pd.Series) -> bool:
+    return isinstance(cells.dtype, pd.ArrowDtype)
 
 
-@dataclass
-class Log:
-    """What went wrong and what was assumed, across all the tables of a system."""
-
-    problems: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-    def note(self, message: str) -> None:
-        if message not in self.notes:
-            self.notes.append(message)
-
-    def warn(self, message: str) -> None:
-        if message not in self.notes:
-            self.notes.append(message)
-            warn(message)
-
-    def attempt(self, action: Callable[..., Any], *arguments: Any) -> Any:
-        """The action's result, or None once its input error is recorded."""
-        try:
-            return action(*arguments)
-        except InputError as error:
-            self.problems += error.problems
-            return None
-
-    def raise_any(self) -> None:
-        if self.problems:
-            raise InputError(*dict.fromkeys(self.problems))
-
-
-def header_score(cells: Iterable[Any], expected: Collection[str]) -> int:
-    names = {key(cell) for cell in cells if isinstance(cell, str) and len(cell) < 200}
-    return len(names & {key(name) for name in expected})
+def as_cells(cells: pd.Series) -> np.ndarray:
+    if cells.dtype == object:
+        return cells.to_numpy()
+    values = map(typed, pa.array(cells).to_pylist()) if is_text(cells) else map(as_cell, cells)
+    return np.fromiter(values, object, len(cells))
 
 
 @dataclass
 class Table:
-    """Cells are stripped text or floats. `rows` holds each row's number in a spreadsheet."""
+    """Only the rows `at` count, so that choosing rows copies no cells."""
 
     source: str
-    columns: dict[str, np.ndarray]
-    rows: np.ndarray
-    decimal: str | None = None
-    """The decimal mark, or None if nothing tells."""
-
-    @staticmethod
-    def from_grid(
-        source: str, grid: Sequence[list], expected: Collection[str], log: Log
-    ) -> "Table":
-        """Find the header among any title rows, and drop empty rows and columns."""
-        filled = [index for index, row in enumerate(grid) if any(row) or 0 in row]
-        if not filled:
-            raise InputError(f"{source}: it is empty. Add a header row and data, or remove it.")
-
-        def merit(index: int) -> tuple[int, bool]:
-            row = grid[index]
-            return header_score(row, expected), len(row) - row.count("") > 1
-
-        top = max(filled[:HEADER_ROWS], key=merit)
-        if top != filled[0]:
-            log.note(f"{source}: the header is row {top + 1}, and the rows above it are a title.")
-        body, header = [index for index in filled if index > top], list(map(text, grid[top]))
-        named = max(i for i, name in enumerate(header) if name) + 1
-        rows = [grid[index] for index in body]
-        for at in [at for at, row in enumerate(rows) if len(row) != named]:
-            if extra := [cell for cell in rows[at][named:] if cell != ""]:
-                raise InputError(
-                    f"{source}, row {body[at] + 1}: {extra[0]!r} is beyond the last column. "
-                    "Name its column, or put quotes round a value that contains the separator."
-                )
-            rows[at] = (rows[at] + [""] * named)[:named]
-        cells = np.fromiter(chain.from_iterable(rows), object).reshape(len(rows), named)
-        if short := [index + 1 for index in body if len(grid[index]) < named]:
-            log.warn(f"{source}, row {short[0]}: it ends early, so its last cells count as blank.")
-        table = Table(source, {}, np.array(body, int) + 1)
-        for position, (name, column) in enumerate(zip(header, cells.T, strict=False), start=1):
-            if name in table.columns:
-                raise InputError(
-                    f"{source}, row {top + 1}: two columns are named {name!r}. Rename one."
-                )
-            if name:
-                table.columns[name] = column
-            elif (column != "").any():
-                log.warn(f"{source}: column {position} has no header, so it is not used.")
-        return table
+    columns: dict[str, Column]
+    rows: np.ndarray  # Each row's number in a spreadsheet.
+    at: np.ndarray
+    decimal: str | None = None  # The decimal mark, or None if nothing tells.
+    title: str = ""
+    sources: np.ndarray | None = None  # Each row's file, if there are several.
+    block: Block = field(default_factory=Block)
+    options: Reading = field(default_factory=Reading)
+    is_chosen: bool = False  # Whether the user named the columns.
 
     def __len__(self) -> int:
-        return self.rows.size
+        return self.at.size
 
-    def place(self, row: int | None, column: str | None = None) -> str:
-        at = "" if row is None else f", row {self.rows[row]}"
-        return self.source + at + ("" if column is None else f", column {column!r}")
+    def taken(self, rows: np.ndarray) -> "Table":
+        return replace(self, at=self.at[rows])
+
+    def only(self, headers: Collection[str]) -> "Table":
+        return replace(self, columns={h: c for h, c in self.columns.items() if h in headers})
+
+    def row_number(self, row: int) -> int:
+        return int(self.rows[self.at[row]])
+
+    def label(self, header: str, row: int | None = None) -> str:
+        column = self.columns.get(header)
+        if column is not None and column.labels is not None and row is not None:
+            return column.labels[self.at[row]]
+        return header if column is None else column.label
+
+    def place(self, row: int | None, header: str | None = None) -> str:
+        place = self.source if row is None or self.sources is None else self.sources[self.at[row]]
+        place += "" if row is None else f", row {self.row_number(row)}"
+        return place + ("" if header is None else f", column {self.label(header, row)!r}")
 
     def find(self, *names: str) -> str | None:
         """The header of the first of these columns that is present."""
@@ -175,13 +124,25 @@ class Table:
             f"{abridge(map(repr, self.columns), 12)}."
         )
 
+    def raw(self, header: str) -> pd.Series:
+        cells, at = self.columns[header].cells, self.at
+        is_run = at.size and (np.diff(at) == 1).all()
+        return cells.iloc[at[0] : at[-1] + 1] if is_run else cells.iloc[at]
+
+    def cells(self, header: str) -> np.ndarray:
+        """Stripped text or floats."""
+        return as_cells(self.raw(header))
+
     def texts(self, header: str) -> list[str]:
-        return [text(cell) for cell in self.columns[header]]
+        return list(map(text, self.cells(header)))
+
+    def first(self, header: str, count: int = 20) -> list[str]:
+        return self.taken(np.arange(min(count, len(self)))).texts(header)
 
     def number(self, cell: Any, header: str, shares: bool = True) -> float:
         """NaN for a blank. Raises ValueError with the reason and the remedy."""
         if isinstance(cell, str):
-            if cell.lower() in BLANKS:
+            if cell.lower() in NO_NUMBER:
                 return np.nan
             if cell.lower() in ("inf", "infinity"):
                 return np.inf
@@ -200,41 +161,155 @@ class Table:
             assert value is not None
         else:
             value = Decimal(repr(float(cell)))
-        return float(value / 100 if "%" in header and not text(cell).endswith("%") else value)
+        is_share = isinstance(cell, Share) or text(cell).endswith("%")
+        return float(value / 100 if self._in_per_cent(header) and not is_share else value)
 
-    def numbers(self, header: str, shares: bool = True) -> np.ndarray:
-        """A column in which every cell must be a number."""
-        cells = self.columns[header]
-        if self.decimal == "." and "%" not in header:
-            try:
-                values = cells.astype(float)
-                if not np.isnan(values).any():
-                    return values
-            except ValueError:
-                pass
-        values, problems = np.empty(cells.size), []
-        for row, cell in enumerate(cells):
+    def _in_per_cent(self, header: str) -> bool:
+        column = self.columns.get(header)
+        return column is not None and column.unit == PER_CENT and column.scale != 0.01
+
+    def _plain_numbers(self, header: str) -> np.ndarray:
+        """The cells that need no thought, all at once. The rest are NaN."""
+        cells = self.raw(header)
+        if self._in_per_cent(header):
+            return np.full(len(cells), np.nan)
+        if not is_text(cells):
+            known = (
+                cells
+                if cells.dtype == float
+                else [c if type(c) is float else np.nan for c in cells]
+            )
+            return np.array(known, float)
+        texts = pa.array(cells)
+        if self.decimal == ".":
+            with contextlib.suppress(pa.ArrowInvalid):
+                return np.asarray(texts.cast(pa.float64()))
+        texts = pc.utf8_trim_whitespace(texts)
+        fraction = rf"([{self.decimal}][0-9]+)?" if self.decimal else ""
+        is_plain = pc.match_substring_regex(texts, rf"^-?[0-9]+{fraction}$")
+        plain = pc.if_else(is_plain, pc.replace_substring(texts, ",", "."), "nan")
+        return np.asarray(plain.cast(pa.float64()))
+
+    def numbers(self, header: str, shares: bool = True, blanks: bool = False) -> np.ndarray:
+        """A column in which every cell must be a number, or with `blanks`, may be NaN."""
+        values, problems = self._plain_numbers(header), []
+        if not (rest := np.flatnonzero(np.isnan(values))).size:
+            return values
+        values, blank = values.copy(), []
+        for row, cell in zip(rest.tolist(), self.taken(rest).cells(header), strict=True):
             try:
                 values[row] = self.number(cell, header, shares)
-                if np.isnan(values[row]):
-                    raise ValueError("it is blank. Fill it in; gaps are never filled for you.")
-            except ValueError as reason:
-                problems.append(f"{self.place(row, header)}: {reason}")
+                blank += [row] if np.isnan(values[row]) and not blanks else []
+            except ValueError as error:
+                problems.append(f"{self.place(row, header)}: {error}")
+        if blank:
+            rows = abridge(map(str, map(self.row_number, blank[1:])), 4)
+            reason = f"{self.place(blank[0], header)}: it is blank"
+            reason += f", as are rows {rows}" if rows else ""
+            reason += ". Fill it in, or have short gaps interpolated."
+            problems.insert(0, self.block.doubt(reason, {"fill_gaps_h": 3}))
         if problems:
             raise InputError(*first_few(problems))
         return values
 
+    def is_numeric(self, header: str) -> bool:
+        """Whether any of its first cells that are not blank is a number."""
+        cells = [cell for cell in self.first(header, 200) if cell.lower() not in NO_NUMBER]
+        return any(read_as(cell, mark) is not None for cell in cells for mark in ".,")
+
+    def converted(self, values: Any, header: str, measures: str | None, log: Log) -> Any:
+        """Values in MW, MWh or hours, by the column's unit and any scale that the user gave."""
+        unit, scale = self.columns[header].unit, self.columns[header].scale
+        size = Fraction(1)
+        if unit and measures and unit.measures == measures:
+            size = unit.size
+        elif unit and measures and unit != PER_CENT and scale is None:
+            raise InputError(
+                f"{self.place(None, header)}: it is in {unit.name}, which is not a unit of "
+                f"{measures}. Name another column, or give it a scale."
+            )
+        if size != 1 and unit and scale != float(size):  # A scale may be that very conversion.
+            log.note(f"{self.place(None, header)} is converted from {unit.name}.")
+            values = values * size.numerator / size.denominator
+        return values if scale is None else values * scale
+
+    def decimal_votes(self) -> Counter[str]:
+        """How many cells read as a number under one decimal mark only."""
+        votes: Counter[str] = Counter()
+        for cells in map(self.raw, self.columns):
+            if is_text(cells):
+                cells = cells[cells.str.contains("[.,]")].head(200)
+            marked = (
+                [c for c in as_cells(cells) if isinstance(c, str) and ("," in c or "." in c)]
+                if cells.dtype != float
+                else []
+            )
+            for cell in marked[:200]:
+                fits = [mark for mark in ".," if read_as(cell, mark) is not None]
+                votes.update(fits if len(fits) == 1 else ())
+        return votes
+
     def warn_unknown(self, used: Collection[str | None], known: Collection[str], log: Log) -> None:
-        for header in self.columns:
-            if header not in used:
-                log.warn(
-                    f"{self.source}: the column {header!r} is unknown and not used. "
-                    f"{suggest(header, known)}"
+        unused = [header for header in self.columns if header not in used]
+        if len(unused) > 3:
+            names = abridge(map(repr, map(self.label, unused)), 12)
+            log.warn(f"{self.source}: {len(unused)} columns are unknown and not used: {names}.")
+        for header in unused if len(unused) <= 3 else ():
+            log.warn(
+                f"{self.source}: the column {self.label(header)!r} is unknown and not used. "
+                f"{suggest(header, known)}"
+            )
+
+
+def end_to_end(tables: Sequence[Table]) -> Table:
+    """The rows of tables that have the same columns."""
+    first, columns = tables[0], {}
+    for header, column in first.columns.items():
+        found = [
+            (table, table.find(header) if header not in table.columns else header)
+            for table in tables
+        ]
+        for table, name in found:
+            if (
+                name is None
+                or len(table.columns) != len(first.columns)
+                or table.columns[name].unit != column.unit
+            ):
+                raise InputError(
+                    f"{table.source} does not have the columns of {first.source}. Name those to "
+                    "take under `columns`, or give the file a table of its own."
                 )
+        parts = [table.raw(str(name)) for table, name in found]
+        if len({part.dtype for part in parts}) > 1:
+            parts = [pd.Series(as_cells(part), dtype=object) for part in parts]
+        labels = np.repeat(
+            np.array([t.label(str(name)) for t, name in found], object), [*map(len, tables)]
+        )
+        columns[header] = column._replace(cells=pd.concat(parts, ignore_index=True), labels=labels)
+    rows = np.concatenate([table.rows[table.at] for table in tables])
+    sources = [
+        np.full(len(t), t.source, object) if t.sources is None else t.sources[t.at] for t in tables
+    ]
+    names = list(dict.fromkeys(table.source for table in tables))
+    if len(marks := {table.decimal for table in tables} - {None}) > 1:
+        raise InputError(f"{abridge(names, 3)} differ in their decimal mark. Read them apart.")
+    shared: dict[str, Any] = {
+        "source": abridge(names, 2),
+        "decimal": marks.pop() if marks else None,
+    }
+    return replace(
+        first,
+        columns=columns,
+        rows=rows,
+        at=np.arange(rows.size),
+        sources=np.concatenate(sources),
+        **shared,
+    )
 
 
-def first_few(problems: list[str]) -> list[str]:
-    if len(problems) <= MOST_ALIKE:
-        return problems
-    more = f" The same goes for {len(problems) - MOST_ALIKE:,} more rows."
-    return [*problems[: MOST_ALIKE - 1], problems[MOST_ALIKE - 1] + more]
+def with_constants(table: Table, constants: Mapping[str, Any]) -> Table:
+    added = {
+        name: Column.of([as_cell(value)] * table.rows.size, name)
+        for name, value in constants.items()
+    }
+    return replace(table, columns=table.columns | added)

@@ -1,16 +1,21 @@
 """Put a series' rows in order, split them into scenarios, and check that no step is missing."""
 
+import calendar
 import re
-import zoneinfo
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError
-from capacc.reading.stamps import DAY, StampReader, Stamps
-from capacc.reading.table import Log, Table, first_few
+from capacc.reading import time_columns, zones
+from capacc.reading.cells import NO_NUMBER
+from capacc.reading.log import Log, first_few
+from capacc.reading.stamps import DAY, StampReader, Stamps, near_clock_change, parse_date
+from capacc.reading.table import Table
 from capacc.system.checks import check_size
+
+NO_ROW = -1
 
 
 @dataclass(frozen=True)
@@ -19,43 +24,37 @@ class Timeline:
 
     table: Table
     headers: list[str]
-    order: np.ndarray
+    order: np.ndarray  # (step, row): those whose mean is the step's value. NO_ROW for a gap.
     scenario: np.ndarray | None
     clock: np.ndarray
     offset: np.ndarray | None
     step_s: int
 
+    def row(self, index: int) -> int | None:
+        return None if self.order[index, 0] == NO_ROW else int(self.order[index, 0])
+
     def place(self, index: int) -> str:
-        return self.table.place(self.order[index], self.headers[0])
+        return self.table.place(self.row(index), self.headers[0])
 
     def instants(self) -> np.ndarray:
         return self.clock if self.offset is None else self.clock - self.offset
 
+    def opens_scenario(self) -> np.ndarray:
+        names = np.zeros(self.clock.size) if self.scenario is None else self.scenario
+        return np.r_[True, names[1:] != names[:-1]]
+
+    def taken(self, steps: np.ndarray) -> "Timeline":
+        return replace(
+            self,
+            order=self.order[steps],
+            scenario=None if self.scenario is None else self.scenario[steps],
+            clock=self.clock[steps],
+            offset=None if self.offset is None else self.offset[steps],
+        )
+
 
 def show(seconds: int) -> str:
     return str(np.datetime64(int(seconds), "s")).replace("T", " ").removesuffix(":00")
-
-
-def zone_named(name: str) -> zoneinfo.ZoneInfo:
-    try:
-        return zoneinfo.ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(f"Unknown time zone {name!r}. Give one like America/New_York.") from None
-
-
-def _offsets_at(instants: np.ndarray, zone: zoneinfo.ZoneInfo) -> np.ndarray:
-    local = pd.DatetimeIndex(instants.astype("datetime64[s]"), tz="UTC").tz_convert(zone)
-    return local.tz_localize(None).to_numpy("datetime64[s]").astype(np.int64) - instants
-
-
-def _localise(clock: np.ndarray, group: np.ndarray, zone: zoneinfo.ZoneInfo) -> np.ndarray | None:
-    """UTC for local times, or None if one does not exist. A repeat is in summer time at first."""
-    first = ~pd.DataFrame({"group": group, "clock": clock}).duplicated().to_numpy()
-    naive = pd.DatetimeIndex(clock.astype("datetime64[s]"))
-    local = naive.tz_localize(zone, ambiguous=first, nonexistent="NaT")
-    if local.hasnans:
-        return None
-    return local.tz_convert("UTC").tz_localize(None).to_numpy("datetime64[s]").astype(np.int64)
 
 
 def _usual_step(instants: np.ndarray, group: np.ndarray) -> int | None:
@@ -65,44 +64,95 @@ def _usual_step(instants: np.ndarray, group: np.ndarray) -> int | None:
     return int(lengths[counts.argmax()]) if lengths.size else None
 
 
-def _breaks(instants: np.ndarray, group: np.ndarray, step_s: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sorting order, and the places in it that do not follow on from the one before."""
-    order = np.lexsort((instants, group))
-    uneven = (np.diff(instants[order]) != step_s) & (np.diff(group[order]) == 0)
-    return order, np.flatnonzero(uneven) + 1
-
-
 def _natural(name: str) -> list:
     return [int(p) if i % 2 else p for i, p in enumerate(re.split(r"([0-9]{1,18})", name))]
 
 
-def _whole_years(clock: np.ndarray, step_s: int) -> np.ndarray | None:
-    """Each row's year, if the rows make up two or more calendar years from end to end."""
-    years = clock.astype("datetime64[s]").astype("datetime64[Y]")
-    distinct = np.unique(years)
-    edges = np.array([distinct, distinct + np.timedelta64(1, "Y")])
-    opening, closing = edges.astype("datetime64[s]").astype(np.int64)
-    whole = np.isin(opening, clock).all() and np.isin(closing - step_s, clock).all()
-    return years.astype(str) if whole and distinct.size > 1 else None
+def _ranks(names: np.ndarray) -> np.ndarray:
+    codes, distinct = pd.factorize(names)
+    order = sorted(range(distinct.size), key=lambda index: _natural(distinct[index]))
+    return np.argsort(order)[codes]
 
 
-def near_clock_change(clock: np.ndarray) -> np.ndarray:
-    """The small hours of a Sunday in spring or autumn, when most countries change their clocks."""
-    month = clock.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64) % 12 + 1
-    return (clock // DAY % 7 == 3) & (clock % DAY <= 4 * 3600) & np.isin(month, (3, 4, 9, 10, 11))
+def _is_extra_day(clock: np.ndarray) -> np.ndarray:
+    """29 February, or the last day of a leap year: a year of 365 days leaves out one of them."""
+    times = pd.DatetimeIndex(clock.astype("datetime64[s]"))
+    return times.is_leap_year & np.isin(times.day_of_year, (60, 366))
+
+
+def first_month(table: Table) -> int:
+    word = str(table.options.year_start or 1).strip().lower()
+    for month in range(1, 13):
+        if word.lstrip("0") in (
+            str(month),
+            calendar.month_name[month].lower(),
+            calendar.month_abbr[month].lower(),
+        ):
+            return month
+    raise InputError(f"The year start {word!r} is not a month. Give one from 1 to 12.")
+
+
+def _years(table: Table, clock: np.ndarray, step_s: int) -> np.ndarray | None:
+    """Each row's year, if the rows make up two or more years from end to end."""
+    shift = first_month(table) - 1
+    year = (clock.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64) - shift) // 12
+    distinct, inverse = np.unique(year, return_inverse=True)
+    opening, closing = (
+        (12 * y + shift).astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
+        for y in (distinct, distinct + 1)
+    )
+    ends = np.isin(closing - step_s, clock)
+    if table.options.year_days == 365:
+        ends |= _is_extra_day(closing - 1) & np.isin(closing - DAY - step_s, clock)
+    whole = np.isin(opening, clock) & ends
+    if table.options.year_start and whole.any() and not whole.all():
+        days = f"{show(opening[whole][0])[:10]}..{show(closing[whole][-1] - 1)[:10]}"
+        reason = (
+            f"{table.source} does not cover its first or last year from end to end. Keep the "
+            f"whole ones with --dates {days}."
+        )
+        raise InputError(table.block.doubt(reason, {"dates": days}))
+    if distinct.size < 2 or not whole.all():
+        return None
+    names = [f"{y}/{(y + 1) % 100:02}" if shift else str(y) for y in (distinct + 1970).tolist()]
+    return np.array(names)[inverse]
+
+
+def _within_dates(table: Table, clock: np.ndarray) -> np.ndarray:
+    first, dots, last = str(table.options.dates).partition("..")
+    if not dots:
+        raise InputError(f"The dates {first!r} will not do. Give them like 2016-01-01..2019-12-31.")
+    keep = np.ones(clock.size, bool)
+    if first := first.strip():
+        keep &= clock >= parse_date("date", first).astype(np.int64)
+    if last := last.strip():
+        keep &= (
+            clock
+            < parse_date("date", f"{last}-12-31" if len(last) == 4 else last).astype(np.int64) + DAY
+        )
+    return keep
+
+
+def _picked(table: Table, stamps: Stamps, keep: np.ndarray) -> tuple[Table, Stamps]:
+    offset = None if stamps.offset is None else stamps.offset[keep]
+    written = np.array(stamps.written, object)[keep]
+    return table.taken(keep), Stamps(
+        stamps.clock[keep], offset, stamps.ending, stamps.repeats[keep], written
+    )
 
 
 @dataclass
 class TimelineReader:
     log: Log
     stamps: StampReader
-    zone: zoneinfo.ZoneInfo | None = None
-    ending: bool | None = None
     step_s: int | None = None
 
-    def _is_ending(self, table: Table, stamps: Stamps, step_s: int) -> bool:
-        if self.ending is not None:
-            return self.ending
+    def _back(self, table: Table, stamps: Stamps, step_s: int) -> int:
+        """How long before its stamp each step begins."""
+        if stamps.ending is False:
+            return 0
+        if table.options.stamps:
+            return {"beginning": 0, "middle": step_s // 2, "ending": step_s}[table.options.stamps]
         first, last = stamps.clock.min() % DAY, stamps.clock.max() % DAY
         if stamps.ending:
             self.log.note(f"{table.source}: each time marks the end of its step.")
@@ -111,42 +161,32 @@ class TimelineReader:
                 f"{table.source} runs from one step past midnight up to midnight, so each time is "
                 "taken to end its step. If they begin their steps, give --stamps beginning."
             )
-            return True
-        return stamps.ending
+            return step_s
+        return step_s * bool(stamps.ending)
 
-    def _in_zone(
-        self, table: Table, stamps: Stamps, group: np.ndarray, step_s: int, back: int
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The local clock at the start of each step, and its offset if known."""
-        clock = stamps.clock - back
-        if self.zone is None:
-            return clock, stamps.offset
-        if stamps.offset is not None:
-            readings = [clock - stamps.offset]
-        else:  # On the day of a change, some sources skip the hour ending 2 and some that ending 3.
-            by_end = _localise(stamps.clock, group, self.zone)
-            readings = [
-                _localise(clock, group, self.zone),
-                None if by_end is None else by_end - back,
-            ]
-        options = [instants for instants in readings if instants is not None]
-        best = min(options, key=lambda x: _breaks(x, group, step_s)[1].size, default=None)
-        plain_breaks = _breaks(clock, group, step_s)[1].size
-        if best is None or (
-            stamps.offset is None and plain_breaks < _breaks(best, group, step_s)[1].size
+    def _real_rows(self, table: Table, stamps: Stamps, headers: list[str], back: int) -> np.ndarray:
+        """All but the blank rows that stand for an hour, or a day, that the calendar leaves out."""
+        clock, zone = stamps.clock - back, zones.written_in(table)
+        unreal = stamps.repeats.copy()
+        if zone is not None and stamps.offset is None:
+            unreal |= zones.is_skipped(clock, zone) | zones.is_skipped(clock + back, zone)
+        if table.options.year_days == 365:
+            unreal |= _is_extra_day(clock)
+        for header in (
+            header for header in table.columns if header not in headers and unreal.any()
         ):
-            self.log.warn(
-                f"{table.source}: its times do not follow the clock changes of {self.zone.key}, "
-                "so they are used as they stand."
-            )
-            return clock, None
-        offset = _offsets_at(best, self.zone)
-        return best + offset, offset
+            if table.is_numeric(header):
+                unreal[unreal] = [
+                    cell.lower() in NO_NUMBER for cell in table.taken(unreal).texts(header)
+                ]
+        if (unreal & ~stamps.repeats).any():
+            self.log.note(f"{table.source}: blank rows for times that do not exist are left out.")
+        return ~unreal
 
-    def read(self, table: Table) -> Timeline:
+    def read(self, table: Table, is_load: bool = True) -> Timeline:
         if not len(table):
             raise InputError(f"{table.source}: it has a header but no rows. Add one for each step.")
-        stamps, headers = self.stamps.read(table)
+        stamps, headers = time_columns.read(table, self.stamps, self.step_s or 3600)
         names, group = None, np.zeros(len(table), int)
         if header := table.find("scenario"):
             names, headers = np.array(table.texts(header)), [*headers, header]
@@ -159,106 +199,76 @@ class TimelineReader:
         if step_s is None:
             self.log.note(f"{table.source}: its single step is taken to last one hour.")
             step_s = 3600
-        back = step_s * self._is_ending(table, stamps, step_s)
-        clock, offset = self._in_zone(table, stamps, group, step_s, back)
-        if names is None and (names := _whole_years(clock, step_s)) is not None:
-            group = _ranks(names)
+        back = self._back(table, stamps, step_s)
+        if not (keep := self._real_rows(table, stamps, headers, back)).all() and keep.any():
+            (table, stamps), group = _picked(table, stamps, keep), group[keep]
+            names = None if names is None else names[keep]
+        clock, offset = zones.local_clock(table, stamps, group, step_s, back, self.log)
+        line = Timeline(
+            table, headers, np.arange(len(table))[:, None], names, clock, offset, step_s
+        )
+        if table.options.dates and (keep := _within_dates(table, clock)).any():
+            line, group = line.taken(keep), group[keep]
+        elif table.options.dates and is_load:
+            raise InputError(f"{table.source} has no step in the dates {table.options.dates}.")
+        if names is None and (years := _years(table, line.clock, step_s)) is not None:
+            line, group = replace(line, scenario=years), _ranks(years)
         check_size("scenarios", group.max() + 1, table.source)
         check_size("steps in a scenario", np.bincount(group).max(), table.source)
-        order, breaks = _breaks(clock if offset is None else clock - offset, group, step_s)
-        timeline = Timeline(
-            table,
-            headers,
-            order,
-            None if names is None else names[order],
-            clock[order],
-            None if offset is None else offset[order],
-            step_s,
+        order, breaks = zones.breaks(line.instants(), group, step_s)
+        return self._mended(line.taken(order), breaks, stamps)
+
+    def _mended(self, line: Timeline, breaks: np.ndarray, stamps: Stamps) -> Timeline:
+        """With a step for each missing row that the user lets be filled. Other breaks stop it."""
+        options, step_s = line.table.options, line.step_s
+        missing_s = np.diff(line.instants())[breaks - 1] - step_s
+        is_extra_day = (missing_s == DAY) & _is_extra_day(line.clock[breaks - 1] + step_s)
+        is_extra_day &= line.clock[breaks] % DAY < step_s
+        is_short = (
+            (missing_s > 0)
+            & (missing_s % step_s == 0)
+            & (missing_s <= 3600 * (options.fill_gaps_h or 0))
         )
-        if breaks.size:
-            raise InputError(
-                *first_few([self._explain(timeline, index) for index in breaks[:10_000]])
-            )
-        return timeline
-
-    def _explain(self, timeline: Timeline, index: int) -> str:
-        before, now = timeline.clock[index - 1 : index + 1]
-        gap = int(np.diff(timeline.instants()[index - 1 : index + 1])[0])
-        other = timeline.table.rows[timeline.order[index - 1]]
-        if gap == 0:
-            what = f"{show(now)} repeats row {other}. Remove one, or add a scenario column."
-        elif "-02-29" in show(before + timeline.step_s) and gap == DAY + timeline.step_s:
-            what = "29 February is missing. Add it, or give the dates of a year that has none."
-        elif gap > timeline.step_s:
-            what = f"there is a gap between {show(before)} (row {other}) and {show(now)}."
-            what += " Add the missing rows."
-        else:
-            what = f"{show(now)} is under {timeline.step_s / 60:g} minutes after row {other}."
-            what += " Even out the steps."
-        if self.zone is None and near_clock_change(timeline.clock[index : index + 1])[0]:
-            what += " If this is daylight saving, give the zone, as in --timezone America/New_York."
-        return f"{timeline.place(index)}: {what}"
-
-
-def _ranks(names: np.ndarray) -> np.ndarray:
-    distinct, inverse = np.unique(names, return_inverse=True)
-    order = sorted(range(distinct.size), key=lambda index: _natural(distinct[index]))
-    return np.argsort(order)[inverse]
-
-
-def align(other: Timeline, load: Timeline) -> np.ndarray:
-    """For each step of the load, the row of the other table. Both must cover the same times."""
-    zoned = load.offset is not None and other.offset is not None
-    by_scenario = other.table.find("scenario") is not None
-    if by_scenario and load.scenario is None:
-        raise InputError(
-            f"{other.table.source} has scenarios but {load.table.source} has none. Add them."
+        is_leap_day = is_extra_day & (
+            line.clock[breaks].astype("datetime64[s]").astype("datetime64[M]").astype(np.int64) % 12
+            == 2
+        )
+        is_short &= ~(is_leap_day & (options.year_days == 365))
+        wrong = ~is_short & ~(is_leap_day & (options.year_days == 365))
+        if wrong.any():
+            cases = zip(breaks[wrong][:10_000], missing_s[wrong], is_extra_day[wrong], strict=False)
+            problems = [_explain(line, stamps, *case) for case in cases]
+            raise InputError(*first_few(problems, 1 if hasattr(problems[0], "choices") else 5))
+        counts = np.ones(line.clock.size, int)
+        counts[breaks[is_short] - 1] += missing_s[is_short] // step_s
+        line = line.taken(np.repeat(np.arange(counts.size), counts))
+        later = np.arange(line.clock.size) - np.repeat(np.cumsum(counts) - counts, counts)
+        return replace(
+            line,
+            clock=line.clock + later * step_s,
+            order=np.where(later[:, None], NO_ROW, line.order),
         )
 
-    def keys(timeline: Timeline) -> pd.MultiIndex:
-        times = timeline.instants() if zoned else timeline.clock
-        names = np.zeros(times.size) if timeline.scenario is None else timeline.scenario
-        repeat = pd.Series(times).groupby([names, times]).cumcount()
-        return pd.MultiIndex.from_arrays(
-            [names if by_scenario else np.zeros(times.size), times, repeat]
-        )
 
-    found = keys(other).get_indexer(keys(load))
-    unused = np.setdiff1d(np.arange(other.order.size), found)
-    problems = []
-    for here, there, rows in ((load, other, np.flatnonzero(found < 0)), (other, load, unused)):
-        if rows.size:
-            scenario = (
-                f" in scenario {str(here.scenario[rows[0]])!r}"
-                if by_scenario and here.scenario is not None
-                else ""
-            )
-            problems.append(
-                f"{here.place(rows[0])}: {there.table.source} has no step at "
-                f"{show(here.clock[rows[0]])}{scenario} ({rows.size:,} such rows). "
-                "Give both tables the same times."
-            )
-    if problems:
-        raise InputError(*problems)
-    return other.order[found]
-
-
-def flag_clock_faults(load: Timeline, header: str, load_mw: np.ndarray, log: Log) -> None:
-    """Sources that force 24 rows into each day leave a zero in spring and a doubled autumn hour."""
-    reach = max(3600 // load.step_s, 1)
-    before, now, after = load_mw[: -2 * reach], load_mw[reach:-reach], load_mw[2 * reach :]
-    lower, higher = np.minimum(before, after), np.maximum(before, after)
-    changes = near_clock_change(load.clock)
-    if load.offset is not None:
-        for index in np.flatnonzero(np.diff(load.offset)):
-            changes[max(index - reach, 0) : index + reach + 2] = True
-    odd = changes[reach:-reach] & (lower > 0) & ((now > 1.5 * higher) | (now < 0.55 * lower))
-    for index in np.flatnonzero(odd & ~np.r_[False, odd[:-1]]):
-        kind = "spike" if now[index] > higher[index] else "zero" if now[index] == 0 else "dip"
-        log.warn(
-            f"{load.table.place(load.order[index + reach], header)}: a load {kind} at a "
-            f"daylight-saving clock change, {now[index]:,.0f} MW at "
-            f"{show(load.clock[index + reach])} between {before[index]:,.0f} and "
-            f"{after[index]:,.0f}. It is used as given. Correct it: one doubled hour can "
-            "outweigh a year's real risk."
-        )
+def _explain(line: Timeline, stamps: Stamps, index: int, missing_s: int, is_extra_day: bool) -> str:
+    """Times are quoted as the file has them."""
+    table, rows = line.table, line.order[index - 1 : index + 1, 0]
+    (before, now), other = (stamps.written[row] for row in rows), table.row_number(rows[0])
+    choices: list[dict] = []
+    if missing_s == -line.step_s:
+        what = f"{now} repeats row {other}. Remove one, or add a scenario column."
+    elif is_extra_day:
+        day = "29 February" if "-03-01" in show(line.clock[index]) else "31 December of a leap year"
+        what = f"{day} is missing. Add it, or if the years have 365 days, give --year-days 365."
+        choices = [{"year_days": 365}]
+    elif missing_s > 0:
+        what = f"there is a gap between {before} (row {other}) and {now}. Add the missing rows"
+        what += ", or have short gaps interpolated." if missing_s <= DAY else "."
+        choices = [{"fill_gaps_h": float(missing_s / 3600)}] if missing_s <= DAY else []
+    else:
+        what = f"{now} is under {line.step_s / 60:g} minutes after row {other}. Even out the steps."
+    if zones.written_in(table) is None and near_clock_change(line.clock[index : index + 1])[0]:
+        what += " If this is daylight saving, give the zone, as in --timezone America/New_York."
+        choices = [{"timezone": "America/New_York"}]
+    reason = f"{line.place(index)}: {what}"
+    return table.block.doubt(reason, *choices) if choices else reason

@@ -1,8 +1,10 @@
 """TOML files whose keys are checked against a model, with mistakes put in the user's terms."""
 
+import datetime
 import re
 import tomllib
 import unicodedata
+from collections.abc import Callable
 from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -25,7 +27,7 @@ def keys_of(*kinds: type) -> dict[str, tuple[Any, Any]]:
     keys = {}
     for each in (each for kind in kinds for each in fields(kind)):
         option: Any = each.metadata["option"]
-        types: dict[Any, Any] = {int: Whole, int | None: Whole | None}
+        types: dict[Any, Any] = {int: Whole, int | None: Whole | None, Any: str | None}
         kind: Any = types.get(each.type, each.type)
         default = each.default if each.default_factory is MISSING else each.default_factory()
         if option.several:
@@ -43,9 +45,9 @@ def section(**keys: Any) -> Any:
 def _keys_at(model: Any, location: tuple) -> list[str]:
     for step in location:
         if isinstance(step, str):
-            annotation = model.model_fields[step].annotation
-            kinds = (annotation, *get_args(annotation))
-            model = next(k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel))
+            model = model.model_fields[step].annotation
+            while not (isinstance(model, type) and issubclass(model, BaseModel)):
+                model = get_args(model)[0]
     return list(model.model_fields)
 
 
@@ -63,13 +65,21 @@ def _explain(model: Any, error: Any) -> str:
     return f"{place} = {error['input']!r} will not do. {error['msg']}."
 
 
-def read(path: Path, model: Any) -> Any:
+def _dates_as_text(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _dates_as_text(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(_dates_as_text, value))
+    return str(value) if isinstance(value, datetime.date | datetime.time) else value
+
+
+def read(path: Path, model: Any, prepare: Callable[[dict], dict] = dict) -> Any:
     try:
         data = path.read_bytes()
         encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
         # Names must have the form that they take when tables are read.
         text = unicodedata.normalize("NFC", re.sub("\r\n?", "\n", data.decode(encoding)))
-        return model.model_validate(tomllib.loads(text))
+        return model.model_validate(prepare(_dates_as_text(tomllib.loads(text))))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except ValidationError as error:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from capacc.errors import CapaccError, InputError, noting_warnings
 from capacc.options import Changes
-from capacc.reading.files import write_csv
+from capacc.reading.csv_files import write_csv
 from capacc.study.records import Record
 from capacc.study.runner import Runner
 

@@ -6,7 +6,8 @@ import platform
 from functools import cache
 from pathlib import Path
 
-from capacc import cases as built_in
+from capacc import sources
+from capacc.options import Reading
 from capacc.study.records import Record
 from capacc.system import System, identity
 from capacc.version import __version__
@@ -26,14 +27,17 @@ def code_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
 
 
-def record(source: str | Path, system: System) -> Record:
+def record(source: str | Path, options: Reading, system: System) -> Record:
     """The hashes of the input files and of the system as read, and the versions in use."""
-    path, files = Path(source).expanduser(), []
-    if source not in built_in.NAMES:
-        files = [path] if path.is_file() else sorted(path.rglob("*.[cC][sS][vV]"))
+    files, folder = sources.files_of(source, options), Path(source).expanduser().parent
     versions = {"capacc": __version__, "python": platform.python_version()}
     return {
-        "files": {file.relative_to(path.parent).as_posix(): sha256(file) for file in files},
+        "files": {
+            (file.relative_to(folder) if file.is_relative_to(folder) else file).as_posix(): sha256(
+                file
+            )
+            for file in files
+        },
         "system": identity.fingerprint(system),
         "inputs": identity.hashes(system),
         "versions": versions | {name: importlib.metadata.version(name) for name in PACKAGES},

@@ -184,7 +184,7 @@ class Runner:
         results: Record = {"title": self.original.name, "target": self.target and str(self.target)}
         results |= {"seed": finished[0].get("seed"), "cases": finished}
         if out:
-            results["provenance"] = provenance.record(study.source, self.original)
+            results["provenance"] = provenance.record(study.source, study.reading, self.original)
         if study.file:
             results |= {key: study.contents[key] for key in ("samples", "seed")}
             results |= {

@@ -100,7 +100,8 @@ def read(path: Path, sampling: Mapping[str, Any], changes: Changes) -> Study:
         questions += [options for block in file.accredit for options in _accreditations(block)]
         for kind, given in ((Calibration, file.calibrate), (Curve, file.curve)):
             questions += [kind(**dict(given))] if given else []
-        reading = Reading(**dict(file.read))
+        classes = file.read.classes and path.parent / file.read.classes
+        reading = Reading(**dict(file.read) | {"classes": classes})
     contents = file.model_dump(exclude_none=True)
     contents |= {key: value for key, value in sampling.items() if key in _SAMPLING}
     contents["sweep"] = {k: v for k, v in contents["sweep"].items() if k not in sampling}

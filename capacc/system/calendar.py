@@ -102,3 +102,12 @@ def offset_text(minutes: int) -> str:
     '-03:30'
     """
     return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
+
+
+def after_missing_leap_day(system: Description) -> np.ndarray:
+    """The rows at which a year of 365 days goes from 28 February to 1 March of a leap year."""
+    jump = np.timedelta64(round(system.step_h * 3600) + 86_400, "s")
+    rows = np.flatnonzero(np.diff(system.time) == jump) + 1
+    skipped = system.time[rows].astype("datetime64[D]") - np.timedelta64(1, "D")
+    is_skipped = system.time[rows - 1] < skipped
+    return rows[is_skipped & np.char.endswith(skipped.astype(str), "-02-29")]

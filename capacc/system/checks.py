@@ -115,7 +115,9 @@ def _series_faults(system: Description) -> Iterator[Fault]:
     if system.utc_offset_min is not None:
         instants = instants - system.utc_offset_min.astype("timedelta64[m]")
     uneven = (np.diff(instants) != step) & (np.diff(calendar.scenario_of(system)) == 0)
-    for row in np.flatnonzero(uneven)[:1] + 1:
+    for row in np.setdiff1d(np.flatnonzero(uneven) + 1, calendar.after_missing_leap_day(system))[
+        :1
+    ]:
         text = f"{system.time[row]} is not {system.step_h:g} h after the row before. Check step_h."
         yield Fault("load", int(row), "time", text)
     if not calendar.counted(system).any() or not set(system.months) <= set(range(1, 13)):

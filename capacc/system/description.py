@@ -45,7 +45,7 @@ def _is_immutable(array: np.ndarray) -> bool:
     return isinstance(owner, bytes) and array.flags.c_contiguous and array.flags.aligned
 
 
-def _frozen(what: str, values: Any, dtype: Any = float) -> np.ndarray:
+def frozen(what: str, values: Any, dtype: Any = float) -> np.ndarray:
     """A copy that nobody can change. Systems made from one another share theirs."""
     try:
         array = np.asarray(values, dtype=dtype)
@@ -85,8 +85,8 @@ class Description:
             offsets = (zoned.tz_localize(None) - zoned.tz_convert(None)) // pd.Timedelta("1min")
             object.__setattr__(self, "time", zoned.tz_localize(None))
             object.__setattr__(self, "utc_offset_min", offsets)
-        time = _frozen("time", self.time, "datetime64[s]")
-        load = _frozen("load_mw", self.load_mw)
+        time = frozen("time", self.time, "datetime64[s]")
+        load = frozen("load_mw", self.load_mw)
         tidy: dict[str, Any] = {
             name: tuple(getattr(self, name)) for name in (*TABLES, "regions", "notes")
         }
@@ -95,9 +95,9 @@ class Description:
         tidy["months"] = tuple(sorted(set(self.months)))
         tidy["scenarios"] = tuple(self.scenarios) or (Scenario("base", time.size),)
         if self.utc_offset_min is not None:
-            tidy["utc_offset_min"] = _frozen("utc_offset_min", self.utc_offset_min, np.int64)
+            tidy["utc_offset_min"] = frozen("utc_offset_min", self.utc_offset_min, np.int64)
         for group in ("profiles", "series"):
-            arrays = {name: _frozen(name, array) for name, array in getattr(self, group).items()}
+            arrays = {name: frozen(name, array) for name, array in getattr(self, group).items()}
             tidy[group] = MappingProxyType(arrays)
         for name, value in tidy.items():
             object.__setattr__(self, name, value)

@@ -111,6 +111,8 @@ def assumptions(system: Description) -> list[str]:
             notes.append(f"No efficiency given, so lossless: {abridge(lossless, 4)}.")
     if len(system.scenarios) > 1 and len({s.weight for s in system.scenarios}) == 1:
         notes.append(f"The {len(system.scenarios)} scenarios are equally likely.")
+    if calendar.after_missing_leap_day(system).size:
+        notes.append("29 February is left out, so 1 March follows 28 February.")
     if len(system.months) < 12:
         notes.append(f"Only shortfall in months {', '.join(map(str, system.months))} counts.")
     return notes

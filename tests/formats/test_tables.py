@@ -16,7 +16,7 @@ from systems import small, unit
 import capacc
 from capacc import CapaccWarning, InputError
 from capacc.cases.rts_gmlc import source_folder
-from capacc.reading import files
+from capacc.reading import csv_files
 from capacc.system import identity, summary
 
 TIMES = pd.date_range("2030-01-12", periods=48, freq="h")
@@ -376,7 +376,7 @@ def test_a_weather_year_that_no_maintenance_falls_in_gets_a_warning(tmp_path):
 def test_limits_are_checked_before_reading(tmp_path):
     write(tmp_path, tables())
     with open(tmp_path / "load.csv", "ab") as file:
-        file.truncate(files.MOST_BYTES + 1)
+        file.truncate(csv_files.MOST_BYTES + 1)
     with pytest.raises(InputError, match=r"load\.csv: .* over the limit"):
         capacc.load(tmp_path)
     with pytest.raises(InputError, match="50,001 parts is over the limit"):

@@ -1,0 +1,379 @@
+"""From tables to a System, with every problem reported once and in its place."""
+
+import itertools
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from capacc.errors import InputError, suggest
+from capacc.formats.tables import fleet, rows, series, totals, words
+from capacc.formats.tables.gather import Gathered
+from capacc.formats.tables.rows import Row
+from capacc.formats.tables.series import Series
+from capacc.formats.tables.words import COLUMNS, HEADERS, RESOURCES
+from capacc.reading import values
+from capacc.reading.cells import BLANKS, key, match, split_unit
+from capacc.reading.log import Log, first_few
+from capacc.reading.stamps import DAY, StampReader
+from capacc.reading.table import Table
+from capacc.reading.timeline import Timeline
+from capacc.system import Scenario, System
+from capacc.system.checks import HIGHEST_SHARE, Fault, InvalidSystem, check_size
+from capacc.system.description import frozen
+from capacc.system.parts import TABLES, from_row
+
+PLACES = ("region", "from", "to")
+
+
+def _weights(table: Table, names: list[str], load: Timeline, log: Log) -> dict[str, float]:
+    header, amounts = table.require("scenario"), table.require("weight")
+    table.warn_unknown((header, amounts), HEADERS["scenarios"], log)
+    listed = [match(name, names) for name in table.texts(header)]
+    for row, name in enumerate(listed):
+        if name not in names or name in listed[:row]:
+            raise InputError(
+                f"{table.place(row, header)}: {name!r} is repeated, or is not a scenario "
+                f"of {load.table.source}. {suggest(name, names)}"
+            )
+    if missing := [name for name in names if name not in listed]:
+        raise InputError(f"{table.source}: scenario {missing[0]!r} has no weight. Add a row.")
+    return dict(zip(listed, table.numbers(amounts).tolist(), strict=True))
+
+
+def _frame(load: Timeline, weights: list[Table], log: Log) -> tuple[dict[str, Any], np.ndarray]:
+    """A system's times and scenarios, in the order of their own table if any, and that order."""
+    table = load.table
+    names = load.scenario if load.scenario is not None else np.full(load.clock.size, "base")
+    listed = dict.fromkeys(names[load.opens_scenario()].tolist(), 1.0)
+    if load.scenario is not None and not table.find("scenario") and not table.options.year_start:
+        log.warn(
+            f"{table.source} is split by calendar year into {len(listed)} scenarios, {names[0]} "
+            f"to {names[-1]}."
+        )
+    elif load.scenario is None and load.clock.size * load.step_s > 550 * DAY:
+        month = int(
+            load.clock[:1].astype("datetime64[s]").astype("datetime64[M]").astype(int)[0] % 12 + 1
+        )
+        reason = (
+            f"{table.source} is not a set of whole calendar years, so it is one long study "
+            "period. For figures per year, give the month in which years start, as in "
+            f"--year-start {month}."
+        )
+        log.warn(table.block.doubt(reason, {"year_start": month}))
+    if load.offset is not None and not load.offset.any() and not table.options.timezone:
+        said = table.options.stamp_zone or re.search(
+            "utc|gmt", table.label(load.headers[0]).lower()
+        )
+        (log.warn if said else log.note)(
+            f"{table.source} is in UTC, so days are UTC days. For local ones, give --timezone."
+        )
+    for each in weights[:1]:
+        listed = log.attempt(_weights, each, list(listed), load, log) or listed
+    steps = [np.flatnonzero(names == name) for name in listed]
+    order = np.concatenate(steps)
+    return {
+        "scenarios": [
+            Scenario(n, s.size, w) for (n, w), s in zip(listed.items(), steps, strict=True)
+        ],
+        "time": load.clock[order].astype("datetime64[s]"),
+        "step_h": load.step_s / 3600,
+        "utc_offset_min": None if load.offset is None else load.offset[order] // 60,
+    }, order
+
+
+class _Assembly:
+    """What cannot be read has a stand-in, so that the checks of the rest can go on."""
+
+    def __init__(self, gathered: Gathered) -> None:
+        self.tables, self.failed, self.settings, self.options, self.log = gathered
+        self.stamps, self.measured = StampReader(self.log), set[str]()
+        self.sheets: list[tuple[str, Table, dict[str, str]]] = []
+        for name, table in ((n, t) for n in COLUMNS for t in self.tables.get(n, ())):
+            check_size("parts", len(table), table.source)
+            if (headers := self.log.attempt(words.headers_in, table, name, self.log)) is None:
+                self.failed.add(name)
+            else:
+                table = (
+                    totals.without_total_rows(table, headers, self.log)
+                    if name in RESOURCES
+                    else table
+                )
+                self.sheets.append((name, table, headers))
+
+    def _regions_named(self, by_any_word: bool) -> list[str]:
+        cells = (
+            cell
+            for _, table, headers in self.sheets
+            for column in PLACES
+            if column in headers and (by_any_word or key(headers[column]) == column)
+            for cell in table.texts(headers[column])
+        )
+        return [cell for cell in dict.fromkeys(cells) if cell.lower() not in BLANKS]
+
+    def _read_load(self) -> None:
+        log, regions = self.log, self._regions_named(True)
+        step_s = (
+            round(self.settings["step_h"] * 3600)
+            if 0 < self.settings.get("step_h", 0) < 1e6
+            else None
+        )
+        self.load, self.columns, self.unread = series.columns_of(
+            self.tables, regions, step_s, self.stamps, log
+        )
+        self.failed |= {
+            name for name, headers in self.unread.items() if name == "load" or not headers
+        }
+        self.loads: dict[str, tuple[Series, np.ndarray]] = {}
+        if self.load and "load" not in self.failed:
+            if len(self.columns["load"]) == 1 or "loadmw" in map(key, self.columns["load"]):
+                regions = self._regions_named(
+                    any(match(r, self.columns["load"]) in self.columns["load"] for r in regions)
+                )
+            self.loads = (
+                log.attempt(series.loads, self.columns["load"], regions, self.load, log) or {}
+            )
+        if len(self.loads) == 1:  # With one load, a column like Zone is only a label.
+            for _, table, headers in self.sheets:
+                if key(headers.get("region", "region")) != "region" and set(
+                    table.texts(headers["region"])
+                ) != set(self.loads):
+                    log.notes.remove(
+                        f"{table.source}: the column {headers.pop('region')!r} is read as region."
+                    )
+        self.frame: dict[str, Any] = {"time": np.zeros(1, "datetime64[s]")}
+        self.order = np.zeros(1, int)
+        if self.load and self.loads:
+            self.frame, self.order = _frame(self.load, self.tables.get("scenarios", []), log)
+            self.frame |= {
+                k: self.settings[k] for k in ("months", "storage_policy") if k in self.settings
+            }
+            for column, load_mw in self.loads.values():
+                values.flag_clock_faults(column.line, column.header, load_mw, log)
+        else:
+            self.failed.add("load")
+        self.regions = list(self.loads) or regions or ["system"]
+
+    def _read_parts(self) -> dict[str, list[Row]]:
+        known: dict[str, Any] = dict.fromkeys(PLACES, self.regions)
+        for column, name in (("profile", "profiles"), ("series", "series")):
+            known[column] = [*self.columns[name], *self.unread.get(name, ())]
+        known["scenario"] = [scenario.name for scenario in self.frame.get("scenarios", ())]
+        known["classes"] = {
+            c for name, _, headers in self.sheets if name == "classes" for c in headers
+        }
+        if "series" in self.failed:
+            known["series"] = [*known["series"], ""]
+        parts: dict[str, list[Row]] = defaultdict(list)
+        for name, table, headers in self.sheets:
+            found = self.log.attempt(rows.read, table, name, headers, known, self.stamps, self.log)
+            self.failed |= {name} if found is None else set()
+            parts[name] += found or []
+        self.log.attempt(rows.fill_from_classes, parts, parts.pop("classes", ()), self.log)
+        fleet.settle_sizes(parts, self.log)
+        if not self.failed and not any(parts.values()) and "units" in self.tables:
+            self.log.problems.append(
+                f"{self.tables['units'][0].source}: it has no rows. Add the units."
+            )
+        return parts
+
+    def _link_outputs(self, parts: dict[str, list[Row]]) -> None:
+        """A column in MW that bears a unit's name is that unit's output."""
+        columns = self.columns["profiles"]
+        stems = {split_unit(header)[0]: header for header in columns}
+        outputs = {
+            stem: h
+            for stem, h in stems.items()
+            if (unit := columns[h].unit) and unit.measures in ("power", "energy")
+        }
+        for cells in (row.cells for name in RESOURCES[:2] for row in parts.get(name, ())):
+            if "profile" in cells and cells["profile"] not in columns:
+                cells["profile"] = stems.get(match(cells["profile"], stems), cells["profile"])
+            elif (
+                "profile" not in cells
+                and "capacity_mw" in cells
+                and (header := outputs.get(match(cells.get("name", ""), outputs)))
+            ):
+                cells["profile"] = header
+                self.log.note(
+                    f"{columns[header].table.place(None, header)} is the output of {cells['name']}."
+                )
+
+    def _profile(self, column: Series, capacity_mw: float, log: Log) -> np.ndarray:
+        unit, table = column.unit, column.table
+        if (
+            not unit
+            or unit.measures not in ("power", "energy")
+            or table.columns[column.header].scale not in (None, float(unit.size))
+        ):
+            return column.read(None, log)
+        output_mw, place = column.read("power", log), table.place(None, column.header)
+        if output_mw.max() <= HIGHEST_SHARE < capacity_mw / 2 and unit.size == 1:
+            if output_mw.any():
+                log.warn(
+                    f"{place}: no value is above {HIGHEST_SHARE}, so they are taken for shares, "
+                    "not MW."
+                )
+            return output_mw
+        if not capacity_mw:
+            return output_mw
+        log.note(f"{place} is divided by the {capacity_mw:g} MW of the units that follow it.")
+        self.measured.add(column.header)
+        return output_mw / capacity_mw
+
+    def _series(self, name: str, parts: dict[str, list[Row]]) -> dict[str, np.ndarray]:
+        """A column that no part uses is kept for candidates, unless it is not fit to be."""
+        uses: dict[str, list] = defaultdict(list)
+        for cells in (row.cells for each in parts.values() for row in each):
+            if name == "profiles" and "profile" in cells:
+                size_mw = cells.get("capacity_mw", cells.get("inflow_mw"))
+                uses[cells["profile"]].append(size_mw if isinstance(size_mw, float) else 0.0)
+            for what, value in cells.items() if name == "series" else ():
+                if isinstance(value, str) and what not in (*PLACES, "name", "class", "profile"):
+                    uses[value].append(words.measures(what))
+        found, unfit = (
+            dict.fromkeys(self.unread.get(name, ()), np.full(self.order.size, 0.5)),
+            defaultdict(list),
+        )
+        for header, column in self.columns[name].items():
+            log = self.log if header in uses else Log()
+            if name == "profiles":
+                array = log.attempt(self._profile, column, sum(uses.get(header, ())), log)
+            else:
+                array = log.attempt(column.read, uses[header][0] if header in uses else None, log)
+            if header not in uses and (
+                array is None
+                or (name == "profiles" and not 0 <= array.min() <= array.max() <= HIGHEST_SHARE)
+            ):
+                unfit[column.table.source].append(repr(column.table.label(header)))
+            elif array is None or column.steps is None or "load" in self.failed:
+                found[header] = np.full(self.order.size, 0.5)
+            else:
+                found[header] = frozen(header, array[self.order])
+        for source, headers in unfit.items():
+            what = "shares of capacity" if name == "profiles" else "numbers"
+            self.log.warn(
+                f"{source}: no part uses {', '.join(headers)}, which are not all {what}, so they "
+                "are passed over."
+            )
+        return found
+
+    def _problem(self, fault: Fault, parts: dict[str, list[Row]]) -> str | None:
+        """The fault in the terms of the files, or None if it only follows from another."""
+        column, text = fault.column or "", fault.text
+        if fault.table in ("load", "profiles") and fault.row is not None and self.load:
+            loads = {
+                "load_mw" if len(self.loads) == 1 else r: s for r, (s, _) in self.loads.items()
+            }
+            if (
+                found := (loads if fault.table == "load" else self.columns["profiles"]).get(column)
+            ) is None or found.steps is None:
+                return str(fault)
+            table, header, row = (
+                found.table,
+                found.header,
+                found.line.row(found.steps[self.order[fault.row]]),
+            )
+        elif (
+            fault.table in parts
+            and fault.row is not None
+            and (part := parts[fault.table][fault.row]).table
+        ):
+            causes = {
+                "load": PLACES,
+                "profiles": ("profile",),
+                "classes": {column} - part.cells.keys(),
+            }
+            if (
+                column in part.refused
+                or any(column in causes.get(name, ()) for name in self.failed)
+                or ("series" in self.failed and isinstance(part.cells.get(column), str))
+            ):
+                return None
+            table, header, row = part.table, part.headers.get(column, column), part.index
+        else:
+            return str(fault)
+        place = table.place(row, header)
+        cell = (
+            table.taken(np.array([row])).texts(header)[0]
+            if row is not None and header in table.columns
+            else ""
+        )
+        if cell and re.match(r"-?[0-9]", text) and not text.startswith(f"{cell} "):
+            text += f" The cell has {cell}."
+        choices: list[dict] = []
+        if fault.table == "profiles":
+            choices = [{"unit": {header: "MW"}}, {"scale": {header: 0.01}}]
+        elif "write" in text and "%" in text and "%" not in cell:
+            choices = [{"scale": {header: 0.01}}]
+        elif "already a name" in text and fault.table in RESOURCES:
+            labels = {c: table.label(h) for c, h in part.headers.items()}
+            others = [
+                h
+                for h in table.columns
+                if h != header
+                and len({*zip(table.texts(header), table.texts(h), strict=True)}) == len(table)
+            ]
+            choices = [
+                {"columns": labels | {"name": [table.label(header), table.label(h)]}}
+                for h in others[:1]
+            ]
+        return table.block.doubt(f"{place}: {text}", *choices) if choices else f"{place}: {text}"
+
+    def system(self, name: str) -> System:
+        log = self.log
+        self._read_load()
+        parts = self._read_parts()
+        self._link_outputs(parts)
+        profiles, named = (self._series(table, parts) for table in ("profiles", "series"))
+        shaped = {row.cells.get("name", "") for row in parts["units"] if "profile" in row.cells}
+        time = self.frame["time"]
+        fleet.rate_by_season(parts["units"], profiles, time, self.measured, self.options, log)
+        starts = np.cumsum([0, *(scenario.steps for scenario in self.frame.get("scenarios", ()))])
+        spans = [(time[first], time[last - 1]) for first, last in itertools.pairwise(starts)]
+        fleet.keep_in_service(parts, spans, self.options, log if spans else Log())
+        if log.problems:  # The windows would be blamed for parts and times that could not be read.
+            parts.pop("maintenance", None)
+        load_mw = [mw[self.order] for _, mw in self.loads.values()] or [np.zeros(1)] * len(
+            self.regions
+        )
+        built: dict[str, Any] = {
+            table: [
+                from_row(
+                    TABLES[table],
+                    {c: None for c, kind in COLUMNS[table].items() if kind.is_required} | row.cells,
+                )
+                for row in each
+            ]
+            for table, each in parts.items()
+        }
+        try:
+            system = System(
+                name=self.settings.get("name") or name,
+                regions=self.regions,
+                load_mw=np.column_stack(load_mw),
+                profiles=profiles,
+                series=named,
+                **self.frame,
+                **built,
+            )
+        except InvalidSystem as error:
+            alike = defaultdict(list)
+            for fault in error.faults:
+                alike[
+                    fault.table,
+                    fault.column if fault.table != "profiles" else "",
+                    re.sub(r"'.*?'|[-0-9.e+]+", "", fault.text)[:30],
+                ].append(fault)
+            for faults in alike.values():
+                first = next(filter(None, (self._problem(fault, parts) for fault in faults)), None)
+                log.problems += first_few([first] * len(faults), 1) if first else []
+            log.problems = log.problems or list(error.problems)
+        log.raise_any()
+        fleet.warn_of_the_unlikely(system, shaped, log)
+        return system.replace(notes=map(str, log.notes))
+
+
+def assemble(name: str, gathered: Gathered) -> System:
+    return _Assembly(gathered).system(name)

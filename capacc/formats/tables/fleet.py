@@ -1,0 +1,202 @@
+"""What tables say of parts in their own way: durations, seasonal ratings and dates of service."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from capacc.errors import abridge
+from capacc.formats.tables.rows import Row
+from capacc.formats.tables.words import RESOURCES
+from capacc.options import Reading
+from capacc.reading.log import Log
+from capacc.reading.stamps import parse_date
+from capacc.system import System, calendar, outages
+from capacc.system.checks import check_size
+
+_WEATHER = re.compile(
+    r"solar|wind(?!ow)|photovolt|(?<![a-z])pv(?![a-z])|^(sun|wnd)$", re.IGNORECASE
+)
+_STORES = re.compile(r"batter|storage|pumped|(?<![a-z])bess(?![a-z])", re.IGNORECASE)
+
+
+def _numbers(row: Row, *columns: str) -> list[float]:
+    return [row.cells[c] for c in columns if isinstance(row.cells.get(c), float)]
+
+
+def settle_sizes(parts: Mapping[str, list[Row]], log: Log) -> None:
+    """A unit's capacity is its highest rating, and a store's energy its power for its duration."""
+    for row in parts.get("units", ()):
+        if row.cells.keys() & {"summer_mw", "winter_mw"}:
+            rated = _numbers(row, "summer_mw", "winter_mw")
+            spare = row.cells.get("capacity_mw", max(rated))  # For a season that has no rating.
+            row.cells = {"summer_mw": spare, "winter_mw": spare} | row.cells
+            row.cells["capacity_mw"] = max(*rated, spare)
+    for row in (row for name in RESOURCES[1:] for row in parts.get(name, ())):
+        hours, power = row.cells.pop("duration_h", None), _numbers(row, "power_mw")
+        if hours is not None and power:
+            energy = row.cells.setdefault("energy_mwh", hours * power[0])
+            if isinstance(energy, float) and not np.isclose(energy, hours * power[0], 0.05):
+                log.warn(
+                    f"{row.cells.get('name')}: its {energy:g} MWh are used, though its power and "
+                    f"duration make {hours * power[0]:g}."
+                )
+
+
+def rate_by_season(
+    units: list[Row],
+    profiles: dict[str, np.ndarray],
+    time: np.ndarray,
+    measured: set[str],
+    options: Reading,
+    log: Log,
+) -> None:
+    """Units of the same ratings share a profile. Output that was given in MW is not rated again."""
+    months = calendar.parse_months(options.summer_months or "5-10")
+    is_summer = np.isin(time.astype("datetime64[M]").astype(np.int64) % 12 + 1, months)
+    for cells in (row.cells for row in units if "summer_mw" in row.cells):
+        summer, winter = (
+            cells.pop(c) / (cells["capacity_mw"] or 1) for c in ("summer_mw", "winter_mw")
+        )
+        own = cells.get("profile")
+        if summer == winter == 1 or own in measured or own not in (None, *profiles):
+            continue
+        log.note(
+            f"Summer ratings hold in months {months[0]} to {months[-1]}, and winter ones in the "
+            "rest. A unit's nameplate is its highest rating."
+        )
+        name = cells["profile"] = (
+            f"{own + ', ' if own else ''}rated {summer:.12g} in summer and {winter:.12g} in winter"
+        )
+        if name not in profiles:
+            check_size("values in all series", time.size * len(profiles), "The seasonal ratings")
+            profiles[name] = np.where(is_summer, summer, winter) * (profiles[own] if own else 1)
+
+
+def keep_in_service(
+    parts: dict[str, list[Row]],
+    spans: list[tuple[np.datetime64, np.datetime64]],
+    options: Reading,
+    log: Log,
+) -> None:
+    """The fleet is that of the study date. With none, it is that of the load's own dates.
+
+    `spans` has each scenario's first and last time. A part that comes or goes within them is out
+    for the rest, as if for maintenance.
+    """
+    dated = [
+        row
+        for rows in parts.values()
+        for row in rows
+        if row.cells.keys() & {"in_service", "retirement"}
+    ]
+    lives = [
+        tuple(
+            np.datetime64(row.cells.pop(c, end), "s")
+            for c, end in (("in_service", "0001"), ("retirement", "9999"))
+        )
+        for row in dated
+    ]
+    if options.study_date is not None:
+        first = parse_date("study date", options.study_date)
+        last, when = first, f"on {first.astype('datetime64[D]')}"
+    elif len({start for start, _ in spans}) == 1:
+        first, last = spans[0][0], max(end for _, end in spans)
+        when = (
+            f"in the load's own dates, from {first.astype('datetime64[D]')}. If the study is of "
+            "another time, give --study-date"
+        )
+    else:
+        if dated:
+            log.warn(
+                "The dates of service are not used, as the weather years do not say when the "
+                "study is. Give --study-date."
+            )
+        return
+    gone, partly = [], []
+    for row, (start, end) in zip(dated, lives, strict=True):
+        name = row.cells.get("name", "")
+        if start > last or end <= first:
+            gone.append(name)
+        elif windows := [(a, b) for a, b in ((first, start), (end, last + 1)) if a < b]:
+            partly.append(name)
+            parts.setdefault("maintenance", []).extend(
+                Row({"name": name, "start": str(a), "end": str(b)}) for a, b in windows
+            )
+    left_out = {
+        id(row)
+        for row, (start, end) in zip(dated, lives, strict=True)
+        if start > last or end <= first
+    }
+    for rows in parts.values():
+        rows[:] = [row for row in rows if id(row) not in left_out]
+    absent = set(gone) - {
+        row.cells.get("name") for name in parts if name != "maintenance" for row in parts[name]
+    }
+    parts["maintenance"] = [
+        row for row in parts.get("maintenance", ()) if row.cells.get("name") not in absent
+    ]
+    if gone:
+        (log.warn if options.study_date is None else log.note)(
+            f"{len(gone)} parts are left out ({abridge(gone)}), as they are not in service {when}."
+        )
+    if partly:
+        log.warn(
+            f"{abridge(partly)} are in service for only part of the load's dates, and are out for "
+            "the rest."
+        )
+
+
+def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
+    """What is valid, but more likely a slip. `shaped` are the units that were given a profile."""
+    spare = [
+        name
+        for name in system.profiles
+        if all(getattr(r, "profile", None) != name for r in system.resources.values())
+    ]
+    if firm := [
+        u.name
+        for u in system.units
+        if u.name not in shaped and u.capacity_mw and _WEATHER.search(u.class_)
+    ]:
+        hint = f" No unit uses the profile {abridge(map(repr, spare), 4)}." if spare else ""
+        log.warn(
+            f"No profile for the wind or solar units {abridge(firm, 4)}, so they give their full "
+            f"capacity at all times.{hint} Name one in the column profile, of the units or of "
+            "their classes."
+        )
+    if stores := [
+        u.name for u in system.units if _STORES.search(u.class_) and u.name not in shaped
+    ]:
+        log.warn(
+            f"{abridge(stores, 4)} look like storage, but as units they never run out of energy. "
+            "Put them in the table storage."
+        )
+    served = {part.region for part in system.resources.values()} | {
+        end for line in system.lines for end in (line.from_, line.to)
+    }
+    if len(system.regions) > 1 and (
+        bare := [
+            r
+            for r, mw in zip(system.regions, system.load_mw.T, strict=True)
+            if r not in served and mw.max() > 0
+        ]
+    ):
+        log.warn(
+            f"{abridge(bare)} has load but no units and no lines, so it is always short. If it is "
+            "not a region, leave it out with `columns`."
+        )
+    if len(system.units) >= 10 and not any(
+        outages.outage_rate(system, unit) for unit in system.units
+    ):
+        log.warn(
+            "No unit has outage figures, so none ever fails. Give them by class, in a table "
+            "classes."
+        )
+    ways = {(line.from_, line.to) for line in system.lines if line.reverse_capacity_mw is None}
+    if len(ways) == len(system.lines) > 0 and all((b, a) in ways for a, b in ways):
+        log.warn(
+            "Each pair of regions has a line each way, and each of those carries both ways. If "
+            "they are the two directions of one line, give constant = { reverse_capacity_mw = 0 "
+            "}."
+        )

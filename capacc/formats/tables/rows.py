@@ -1,0 +1,209 @@
+"""The tables of parts, as cells by column, with the defaults of each part's class."""
+
+import difflib
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from capacc.errors import InputError, abridge
+from capacc.formats.tables.words import COLUMNS, DATES, OUTAGE_COLUMNS, RESOURCES, measures
+from capacc.reading.cells import BLANKS, key, match, text
+from capacc.reading.log import Log, first_few
+from capacc.reading.stamps import StampReader
+from capacc.reading.table import Table
+
+ANY_CLASS = "*"
+_LIKE_OUTAGE = re.compile(r"outage|efor|^(w|d)?for(d|rate)?$|availab|failure|forced|reliab|mtbf")
+_NOT_FORCED = re.compile(r"planned|scheduled|maint|partial|date|start|end$")
+_STANDS_FOR = {"capacity_mw": ("summer_mw", "winter_mw"), "energy_mwh": ("duration_h",)}
+_RIVALS = [
+    {"round_trip_efficiency", "charge_efficiency"},
+    {"round_trip_efficiency", "discharge_efficiency"},
+    {"energy_mwh", "duration_h"},
+]
+_USUAL_CLASS = {"storage": "Storage", "demand_response": "Demand response"}
+
+
+@dataclass
+class Row:
+    """`refused` are the columns whose cells already have a problem reported."""
+
+    cells: dict[str, Any]
+    table: Table | None = None
+    index: int = 0
+    headers: Mapping[str, str] = field(default_factory=dict)
+    refused: set[str] = field(default_factory=set)
+
+
+def _check_columns(
+    table: Table, name: str, headers: Mapping[str, str], supplied: Collection[str], log: Log
+) -> None:
+    """`supplied` are the columns that the table of classes has."""
+    unread = [header for header in table.columns if header not in headers.values()]
+    labels = {column: table.label(header) for column, header in headers.items()}
+    made_up = {"class"} if name in _USUAL_CLASS else {"name"} if name == "lines" else set()
+    problems = []
+    for column, kind in COLUMNS[name].items():
+        if kind.is_required and not {column, *_STANDS_FOR.get(column, ())} & {
+            *headers,
+            *made_up,
+            *(supplied if name in RESOURCES and column != "class" else ()),
+        }:
+            fits = [h for h in unread if table.is_numeric(h) == (kind.allowed is not None)]
+            fits.sort(key=lambda h: -difflib.SequenceMatcher(None, key(h), key(column)).ratio())
+            reason = (
+                f"{table.source}: it needs a column {column!r}. It has "
+                f"{abridge(map(repr, table.columns), 12)}."
+            )
+            choices: list[dict] = [{"columns": labels | {column: header}} for header in fits[:1]]
+            choices += [{"constant": {column: 100 if kind.allowed else "Thermal"}}] * (
+                column != "name"
+            )
+            problems.append(table.block.doubt(reason, *choices) if choices else reason)
+    if "mttr_h" in COLUMNS[name] and not headers.keys() & {"forced_outage_rate", "mttf_h"}:
+        for header in unread:
+            if (
+                _LIKE_OUTAGE.search(key(header))
+                and not _NOT_FORCED.search(key(header))
+                and table.is_numeric(header)
+            ):
+                reason = (
+                    f"{table.place(None, header)} looks like an outage figure, and the table has "
+                    "no other. Name it if it is the share of time on forced outage, or else "
+                    "leave it out."
+                )
+                problems.append(
+                    table.block.doubt(
+                        reason,
+                        {"columns": labels | {"forced_outage_rate": header}},
+                        {"columns": labels},
+                    )
+                )
+    table.warn_unknown(headers.values(), COLUMNS[name], log)
+    if problems:
+        raise InputError(*problems)
+
+
+def _value(
+    table: Table,
+    header: str,
+    cell: Any,
+    column: str,
+    name: str,
+    known: Mapping[str, Collection[str]],
+    log: Log,
+) -> Any:
+    """None if the cell is blank. Raises ValueError with the reason."""
+    kind = COLUMNS[name][column]
+    if kind.allowed is None:
+        word = match(text(cell), known.get(column, ()))
+        unset = (
+            not kind.is_required and word.lower() in BLANKS and word not in known.get(column, ())
+        )
+        return None if unset or not word else word
+    try:
+        value = table.number(cell, header, kind.allowed.high <= 1)
+    except ValueError:
+        word, series = match(text(cell), known["series"]), known["series"]
+        if kind.allowed.varies and series and (word in series or word[0].isalpha()):
+            return word  # Validation suggests the series that a misspelt name is nearest to.
+        raise
+    return None if np.isnan(value) else table.converted(value, header, measures(column), log)
+
+
+def _dates(table: Table, header: str, stamps: StampReader) -> list[str | None]:
+    """A year by itself is its first day."""
+    cells = [f"{c}-01-01" if re.fullmatch(r"[0-9]{4}", c) else c for c in table.texts(header)]
+    given = np.array([cell.lower() not in BLANKS for cell in cells], bool)
+    found = np.full(len(cells), None)
+    if given.any():
+        clock = stamps.parse(table.taken(given), header, np.array(cells)[given].tolist()).clock
+        found[given] = clock.astype("datetime64[s]").astype(str).tolist()
+    return found.tolist()
+
+
+def read(
+    table: Table,
+    name: str,
+    headers: Mapping[str, str],
+    known: Mapping[str, Collection[str]],
+    stamps: StampReader,
+    log: Log,
+) -> list[Row]:
+    """`known` has the names that a text column may refer to, and `series` and `classes`."""
+    _check_columns(table, name, headers, known.get("classes", ()), log)
+    rows = [Row({}, table, index, headers) for index in range(len(table))]
+    for column, header in headers.items():
+        problems = []
+        for row, cell in zip(
+            rows,
+            _dates(table, header, stamps) if column in DATES else table.cells(header),
+            strict=True,
+        ):
+            try:
+                value = (
+                    cell
+                    if column in DATES
+                    else _value(table, header, cell, column, name, known, log)
+                )
+            except InputError:
+                raise
+            except ValueError as reason:
+                problems.append(f"{table.place(row.index, header)}: {reason}")
+                row.refused.add(column)
+            else:
+                row.cells |= {} if value is None else {column: value}
+        log.problems += first_few(problems)
+    if name in _USUAL_CLASS and "class" not in headers:
+        log.note(
+            f"{table.source} has no class, so its parts are of the class {_USUAL_CLASS[name]}."
+        )
+    for row in rows:
+        if name in _USUAL_CLASS and "class" not in headers:
+            row.cells["class"] = _USUAL_CLASS[name]
+        if name == "lines" and "name" not in headers:
+            row.cells["name"] = f"{row.cells.get('from')}-{row.cells.get('to')}"
+    return rows
+
+
+def _may_fill(cells: Mapping[str, Any], column: str) -> bool:
+    """A default never overrules a part's own figures, nor contradicts them."""
+    if column in OUTAGE_COLUMNS:
+        return (
+            column not in cells
+            and len(cells.keys() & OUTAGE_COLUMNS) < 2
+            and cells.get("forced_outage_rate") != 0
+        )
+    return not any(cells.keys() & pair for pair in ({column}, *_RIVALS) if column in pair)
+
+
+def fill_from_classes(parts: Mapping[str, list[Row]], classes: Iterable[Row], log: Log) -> None:
+    defaults: dict[str, Row] = {}
+    for row in classes:
+        if defaults.setdefault(row.cells.get("class", ""), row) is not row and row.table:
+            raise InputError(
+                f"{row.table.place(row.index)}: the class {row.cells.get('class', '')!r} is there "
+                "twice. Keep one."
+            )
+    filled, unlisted, used = defaultdict[str, dict](dict), dict[str, None](), set()
+    for name in RESOURCES if defaults else ():
+        for row in parts.get(name, ()):
+            own = row.cells.get("class", "")
+            label = match(own, defaults) if match(own, defaults) in defaults else ANY_CLASS
+            used.add(label)
+            for column, value in defaults[label].cells.items() if label in defaults else ():
+                if column in COLUMNS[name] and _may_fill(row.cells, column):
+                    row.cells[column] = filled[own][column] = value
+            if label not in defaults and not row.cells.keys() & OUTAGE_COLUMNS:
+                unlisted[own] = None
+    for own, cells in filled.items():
+        taken = ", ".join(f"{column} {text(value)}" for column, value in cells.items())
+        log.note(f"Where they have none of their own, parts of the class {own} take {taken}.")
+    if unlisted:
+        log.warn(f"The classes table has no row for {abridge(unlisted)}, which then never fail.")
+    if spare := [label for label in defaults if label not in used and label != ANY_CLASS]:
+        log.note(f"No part is of these classes in the classes table: {abridge(spare)}.")

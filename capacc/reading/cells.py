@@ -1,0 +1,122 @@
+"""One cell or header: its name, its number and its unit."""
+
+import datetime
+import numbers
+import re
+import unicodedata
+from collections.abc import Collection
+from decimal import Decimal
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+BLANKS = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null"}
+NO_NUMBER = BLANKS | {"missing", "n/e"}
+
+_SPACERS = "[ \u00a0\u202f\u2009'’]"
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:[1-9]\d{{0,2}}(?:(?:[{other}]|{_SPACERS})\d{{3}})+|\d*)"
+        rf"(?:[{mark}]\d*)?(?:[eE][+-]?\d{{1,3}})?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+@lru_cache(maxsize=1 << 16)
+def key(name: str) -> str:
+    """What is left of a name when case, spacing and punctuation are set aside.
+
+    >>> key(" Capacity (MW) ") == key("capacity_mw")
+    True
+    """
+    return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if c.isalnum())
+
+
+def match(name: str, known: Collection[str]) -> str:
+    """The one known name that differs from this at most in case and spacing, or else this."""
+    alike = [] if name in known else [other for other in known if key(other) == key(name)]
+    return alike[0] if len(alike) == 1 and key(name) else name
+
+
+def text(cell: Any) -> str:
+    if isinstance(cell, str):
+        return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
+    return str(int(cell)) if float(cell).is_integer() else repr(float(cell))
+
+
+def read_as(cell: str, mark: str) -> Decimal | None:
+    """A number in which `mark` is the decimal mark, or None.
+
+    >>> read_as("1.234,5", ","), read_as("5 %", "."), read_as("0,05", ".")
+    (Decimal('1234.5'), Decimal('0.05'), None)
+    """
+    digits = cell.replace("−", "-").removesuffix("%").strip()
+    if not _NUMBER[mark].fullmatch(digits) or not re.match(r"[^eE]*\d", digits):
+        return None
+    value = Decimal(re.sub(rf"[^\deE+\-{mark}]", "", digits).replace(mark, "."))
+    return value / 100 if cell.endswith("%") else value
+
+
+class Share(float):
+    """A number that a spreadsheet shows in per cent: 0.05 for 5%, whatever its header says."""
+
+
+def as_cell(value: Any) -> Any:
+    """A value from a workbook or a data frame, as stripped text or a float."""
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+        return "" if value != value else float(value)
+    if isinstance(value, datetime.timedelta):  # How a spreadsheet holds 24:00.
+        minutes = round(value.total_seconds() / 60)
+        return f"{minutes // 60}:{minutes % 60:02}"
+    return "" if value is None else str(value)
+
+
+class Unit(NamedTuple):
+    name: str
+    measures: str
+    size: Fraction  # In MW, MWh, hours or shares.
+
+
+PER_CENT = Unit("%", "share", Fraction(1, 100))
+_PREFIXES = {"": -6, "k": -3, "M": 0, "G": 3, "T": 6}
+_TIMES: dict[str, Any] = {
+    "min mins minutes": Fraction(1, 60),
+    "h hr hrs hour hours": 1,
+    "d day days": 24,
+    "week weeks": 168,
+}
+UNITS = {
+    **{
+        f"{prefix}{base}{more}".lower(): Unit(prefix + base, measures, Fraction(10) ** power)
+        for prefix, power in _PREFIXES.items()
+        for base, measures, kinds in (("W", "power", ("", "e", "ac")), ("Wh", "energy", ("",)))
+        for more in kinds
+    },
+    **{
+        w: Unit(words.split()[-1], "time", Fraction(h))
+        for words, h in _TIMES.items()
+        for w in words.split()
+    },
+    **dict.fromkeys(("%", "pct", "percent"), PER_CENT),
+}
+_BRACKETED = re.compile(r"[(\[]\s*(?:in\s+)?([a-z%]+)\s*[)\]]", re.IGNORECASE)
+_LAST_WORD = re.compile(r"(?:^|[\s_,/]+(?:in[\s_]+)?)([a-z]{2,}|h)$", re.IGNORECASE)
+
+
+@lru_cache(maxsize=1 << 12)
+def split_unit(header: str) -> tuple[str, Unit | None]:
+    """A header without its unit, and the unit.
+
+    >>> found = map(split_unit, ["Load (GW)", "mttr_days", "North W"])
+    >>> [(stem, unit and unit.name) for stem, unit in found]
+    [('Load', 'GW'), ('mttr', 'days'), ('North W', None)]
+    """
+    for found in (*_BRACKETED.finditer(header), *_LAST_WORD.finditer(header)):
+        if found[1].lower() in UNITS and (found.re is _BRACKETED or found[1].lower() != "min"):
+            stem = header[: found.start()] + header[found.end() :]
+            return " ".join(stem.split()), UNITS[found[1].lower()]
+    return (header.replace("%", "").strip(), PER_CENT) if "%" in header else (header, None)

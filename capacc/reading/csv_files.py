@@ -1,0 +1,185 @@
+"""CSV files, as Windows and spreadsheets save them. Arrow parses all below the header."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from capacc.errors import InputError
+from capacc.reading.layout import HEADER_ROWS, Page, Wanted, find_header, header_score, table_on
+from capacc.reading.log import Log
+from capacc.reading.table import FORMULA, Table, typed
+
+MOST_BYTES = 1 << 30
+HEAD_BYTES = 4 << 20
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+
+
+def check_bytes(source: object, size: int) -> None:
+    if size > MOST_BYTES:
+        raise InputError(
+            f"{source}: {size:,} bytes is over the limit of {MOST_BYTES:,}. Split the study."
+        )
+
+
+def check_encoding(name: str) -> None:
+    try:
+        b"a".decode(name, "replace")
+    except (LookupError, ValueError):
+        raise InputError(f"Unknown encoding {name!r}. Give one like cp1250 or cp932.") from None
+
+
+def _as_utf_8(path: Path, log: Log, code_page: str | None) -> bytes:
+    check_encoding(code_page or "utf-8")
+    try:
+        check_bytes(path.name, path.stat().st_size)
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path.name}: cannot read it: {error.strerror}.") from None
+    if data.isascii() and b"\0" not in data:
+        return data.removesuffix(b"\x1a")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) // 3:
+        encoding = "utf-16-be" if data[0:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    content = data.decode(encoding, "replace").replace("\ufeff", "").removesuffix("\x1a")
+    if encoding == "utf-8" and "\ufffd" in content:
+        # These bytes mean a code page, unless the rest has characters that are UTF-8.
+        if code_page is None and content.replace("\ufffd", "").isascii():
+            code_page = "cp1252"
+            log.warn(
+                f"{path.name} is not UTF-8, so it is read as Windows-1252. If its names look "
+                "wrong, give the code page, as in --encoding cp1250."
+            )
+        content = data.decode(code_page or encoding, "replace").removesuffix("\x1a")
+    if bad := re.search("[\0\ufffd]", content):
+        raise InputError(
+            f"{path.name}, line {content.count(chr(10), 0, bad.start()) + 1}: it has a byte that "
+            "is not text in the file's encoding. Correct it and save the file as CSV UTF-8, or "
+            "give the code page, as in --encoding cp932."
+        )
+    return content.encode()
+
+
+def _separator(lines: list[str], expected: Collection[str]) -> str:
+    def merit(separator: str) -> tuple[int, int]:
+        rows = [line.split(separator) for line in lines] or [[]]
+        return max(header_score(row, expected) for row in rows), max(map(len, rows))
+
+    return max(",;\t|", key=merit)
+
+
+def _rows(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _check_quotes(source: str, data: bytes, separator: str) -> None:
+    """Arrow would let a quotation mark that is never closed swallow the rows after it."""
+    count = 0
+    try:
+        for _ in _rows(io.TextIOWrapper(io.BytesIO(data), "utf-8"), separator, strict=True):
+            count += 1
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, row {count + 1}: {error}. Check the quotation marks from there on."
+        ) from None
+
+
+def _body(
+    data: Any, separator: str, width: int, least: int
+) -> tuple[list[pd.Series], dict[int, int]]:
+    """At least so many columns, as text, and the length of each row that has fewer cells."""
+    odd: dict[int, list[str]] = {}
+
+    def set_aside(row: Any) -> str:
+        odd[row.number - 1] = next(_rows(io.StringIO(row.text, newline=None), separator), [])
+        return "skip"
+
+    names = list(map(str, range(width)))
+    columns = [pa.chunked_array([], pa.string())] * width
+    if len(data):
+        columns = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(use_threads=False, block_size=1 << 24, column_names=names),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        ).columns
+    count, widest = len(columns[0]), max([width, least, *map(len, odd.values())])
+    columns += [pa.chunked_array([pa.repeat("", count)])] * (widest - width)
+    even = np.setdiff1d(np.arange(count + len(odd)), list(odd), assume_unique=True)
+    order = np.argsort(np.r_[even, list(odd)], kind="stable")
+    for i in range(widest if odd else 0):
+        rest = pa.array([row[i] if i < len(row) else "" for row in odd.values()], pa.string())
+        columns[i] = pa.chunked_array([*columns[i].chunks, rest])
+        columns[i] = columns[i].take(order) if min(odd) < count else columns[i]
+    lengths = dict.fromkeys(even.tolist() if width < least else (), width)
+    lengths |= {position: len(row) for position, row in odd.items()}
+    return [pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in columns], lengths
+
+
+def read_csv(path: Path, wanted: Wanted, log: Log, code_page: str | None = None) -> Table:
+    data, source = _as_utf_8(path, log, code_page), path.name
+    lines = data[:HEAD_BYTES].splitlines(keepends=True)
+    texts = [line[:5000].decode(errors="ignore").strip("\r\n") for line in lines[:HEADER_ROWS]]
+    declared = re.fullmatch(r'"?sep=([,;\t|])"?', texts[0].strip(" ")) if texts else None
+    separator = declared[1] if declared else _separator(texts, wanted.headers)
+    if has_quotes := b'"' in data:
+        spaced = re.escape(separator.encode()) + rb' +"'  # Arrow takes a quote only at the start.
+        data = re.sub(spaced, separator.encode() + b'"', data) if b' "' in data else data
+        lines = data[:HEAD_BYTES].splitlines(keepends=True)
+        _check_quotes(source, data, separator)
+    reader, head, ends = (
+        _rows((line.decode(errors="ignore") for line in lines), separator),
+        list[list](),
+        [],
+    )
+    try:
+        for row in itertools.islice(reader, max(2 * HEADER_ROWS, wanted.header_row or 0) + 20):
+            head.append([] if declared and not head else list(map(typed, row)))
+            ends.append(reader.line_num)
+        top = find_header(source, head, wanted)
+        start = sum(map(len, lines[: ends[top]]))
+        width = Counter(len(row) for row in head[top:] if row).most_common(1)[0][0]
+        body, lengths = _body(pa.py_buffer(data)[start:], separator, width, len(head[top]))
+    except (csv.Error, pa.ArrowInvalid) as error:
+        raise InputError(f"{source}: cannot read it as CSV ({error}). Save it again.") from None
+    del data
+    rows = np.arange(len(body[0])) + top + 2
+    table = table_on(Page(source, head[: top + 1], body, rows, lengths), wanted, log)
+    # Between commas, the decimal mark is a point unless quoted cells show otherwise.
+    votes = Counter(".") if separator == "," and not has_quotes else table.decimal_votes()
+    table.decimal = votes.most_common(1)[0][0] if votes else "." if separator == "," else None
+    return table
+
+
+def _written(value: Any) -> Any:
+    if isinstance(value, str):
+        return "'" + value if FORMULA.match(value) else value
+    return "" if value is None or value != value else value
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Floats are written in full, and text can never be taken for a formula."""
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerows(map(_written, row) for row in itertools.chain([header], rows))
