@@ -101,10 +101,13 @@ def _check_quotes(source: str, data: bytes, separator: str) -> None:
 
 
 def _body(
-    data: Any, separator: str, width: int, least: int
+    data: pa.Buffer, separator: str, widths: tuple[int, int], has_quotes: bool
 ) -> tuple[list[pd.Series], dict[int, int]]:
-    """At least so many columns, as text, and the length of each row that has fewer cells."""
-    odd: dict[int, list[str]] = {}
+    """The columns as text, and the length of each row that has fewer cells.
+
+    `widths` are the count of cells in most rows, and in the header.
+    """
+    odd, (width, least) = dict[int, list[str]](), widths
 
     def set_aside(row: Any) -> str:
         odd[row.number - 1] = next(_rows(io.StringIO(row.text, newline=None), separator), [])
@@ -115,18 +118,23 @@ def _body(
     if len(data):
         columns = pyarrow.csv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(use_threads=False, block_size=1 << 24, column_names=names),
+            # With threads, Arrow does not know the number of a row that it sets aside.
+            pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=max(1 << 20, width << 12), column_names=names
+            ),
             pyarrow.csv.ParseOptions(
                 delimiter=separator,
-                newlines_in_values=True,
+                newlines_in_values=has_quotes,
                 ignore_empty_lines=False,
                 invalid_row_handler=set_aside,
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+            ),
         ).columns
     count, widest = len(columns[0]), max([width, least, *map(len, odd.values())])
     columns += [pa.chunked_array([pa.repeat("", count)])] * (widest - width)
-    even = np.setdiff1d(np.arange(count + len(odd)), list(odd), assume_unique=True)
+    even = np.delete(np.arange(count + len(odd)), list(odd))
     order = np.argsort(np.r_[even, list(odd)], kind="stable")
     for i in range(widest if odd else 0):
         rest = pa.array([row[i] if i < len(row) else "" for row in odd.values()], pa.string())
@@ -137,32 +145,36 @@ def _body(
     return [pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in columns], lengths
 
 
+def _head(data: bytes, separator: str, count: int) -> tuple[list[list], list[int]]:
+    """The first rows, and the byte at which each ends."""
+    lines = data[:HEAD_BYTES].splitlines(keepends=True)
+    reader = _rows((line.decode(errors="ignore") for line in lines), separator)
+    rows = [(list(map(typed, row)), reader.line_num) for row in itertools.islice(reader, count)]
+    return [row for row, _ in rows], [sum(map(len, lines[:line])) for _, line in rows]
+
+
 def read_csv(path: Path, wanted: Wanted, log: Log, code_page: str | None = None) -> Table:
     data, source = _as_utf_8(path, log, code_page), path.name
-    lines = data[:HEAD_BYTES].splitlines(keepends=True)
-    texts = [line[:5000].decode(errors="ignore").strip("\r\n") for line in lines[:HEADER_ROWS]]
+    lines = data[:HEAD_BYTES].splitlines()[:HEADER_ROWS]
+    texts = [line[:5000].decode(errors="ignore") for line in lines]
     declared = re.fullmatch(r'"?sep=([,;\t|])"?', texts[0].strip(" ")) if texts else None
     separator = declared[1] if declared else _separator(texts, wanted.headers)
-    if has_quotes := b'"' in data:
-        spaced = re.escape(separator.encode()) + rb' +"'  # Arrow takes a quote only at the start.
-        data = re.sub(spaced, separator.encode() + b'"', data) if b' "' in data else data
-        lines = data[:HEAD_BYTES].splitlines(keepends=True)
-        _check_quotes(source, data, separator)
-    reader, head, ends = (
-        _rows((line.decode(errors="ignore") for line in lines), separator),
-        list[list](),
-        [],
-    )
+    if b' "' in data[:HEAD_BYTES]:  # Arrow takes a quotation mark only at the start of a cell.
+        data = re.sub(re.escape(separator.encode()) + b' +"', separator.encode() + b'"', data)
     try:
-        for row in itertools.islice(reader, max(2 * HEADER_ROWS, wanted.header_row or 0) + 20):
-            head.append([] if declared and not head else list(map(typed, row)))
-            ends.append(reader.line_num)
+        head, ends = _head(data, separator, max(2 * HEADER_ROWS, wanted.header_row or 0) + 20)
+        head = [[], *head[1:]] if declared else head
         top = find_header(source, head, wanted)
-        start = sum(map(len, lines[: ends[top]]))
-        width = Counter(len(row) for row in head[top:] if row).most_common(1)[0][0]
-        body, lengths = _body(pa.py_buffer(data)[start:], separator, width, len(head[top]))
+        widths = Counter(len(row) for row in head[top:] if row).most_common(1)[0][0], len(head[top])
+        has_quotes = data.find(b'"', ends[top]) >= 0
+        body, lengths = _body(pa.py_buffer(data)[ends[top] :], separator, widths, has_quotes)
     except (csv.Error, pa.ArrowInvalid) as error:
+        _check_quotes(source, data, separator)
         raise InputError(f"{source}: cannot read it as CSV ({error}). Save it again.") from None
+    may_swallow = has_quotes and (
+        data.count(b'"') % 2 or data.count(b"\n", ends[top], -1) + 1 != len(body[0])
+    )
+    _check_quotes(source, data if may_swallow else data[: ends[top]], separator)
     del data
     rows = np.arange(len(body[0])) + top + 2
     table = table_on(Page(source, head[: top + 1], body, rows, lengths), wanted, log)

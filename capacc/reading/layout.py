@@ -11,7 +11,7 @@ import pandas as pd
 from capacc.errors import InputError, abridge
 from capacc.reading.cells import BLANKS, UNITS, Unit, key, read_as, split_unit, text
 from capacc.reading.log import Log
-from capacc.reading.table import Column, Table, as_cells
+from capacc.reading.table import Column, Table, as_cells, is_text
 
 HEADER_ROWS = 50
 _NOTE = re.compile(r"[*†‡#¹²³]|\(?\d\)|\[\d\]|\d\. [A-Z]|(notes?|sources?)\b", re.IGNORECASE)
@@ -69,6 +69,11 @@ def _goes_on(header: Sequence[Any], row: Sequence[Any]) -> bool:
     )
 
 
+def _is_only_a_unit(name: str) -> bool:
+    """Hour and Day are headers in their own right."""
+    return name.lower() in UNITS and UNITS[name.lower()].measures != "time"
+
+
 def _names(head: Sequence[list], top: int) -> tuple[list[str], list[str]]:
     """Each column's header and the group's above it, which tells apart those that are alike."""
     names = [text(cell) for cell in head[top]]
@@ -81,10 +86,14 @@ def _names(head: Sequence[list], top: int) -> tuple[list[str], list[str]]:
         return names, [""] * len(names)  # That row is a title.
     return [
         f"{group} {name}".strip()
-        if name and (counts[name] > 1 or name.lower() in UNITS)
+        if name and (counts[name] > 1 or _is_only_a_unit(name))
         else name or over
         for name, over, group in zip(names, above, groups, strict=True)
     ], groups
+
+
+def _stripped(cells: pd.Series) -> pd.Series:
+    return cells.str.strip() if is_text(cells) else cells.astype(str)
 
 
 def _filled(body: Sequence[pd.Series], rows: np.ndarray) -> np.ndarray:
@@ -94,7 +103,7 @@ def _filled(body: Sequence[pd.Series], rows: np.ndarray) -> np.ndarray:
         if found.all():
             break
         some = cells.iloc[rows[~found]] if found.any() or rows.size < len(cells) else cells
-        found[~found] = some.notna() if some.dtype == float else some.astype(str).str.strip() != ""
+        found[~found] = some.notna() if some.dtype == float else _stripped(some) != ""
     return found
 
 
@@ -113,10 +122,8 @@ def _notes(
 ) -> dict[int, str]:
     """Comment lines anywhere, and at the foot, sentences and a series' totals."""
     found = {}
-    first = body[0].iloc[at]
-    for position in at[
-        first.astype(str).str.lstrip().str.startswith("#").to_numpy(bool, na_value=False)
-    ]:
+    is_marked = _stripped(body[0]).str.startswith("#").to_numpy(bool, na_value=False)
+    for position in at[is_marked[at]]:
         if position in short or is_series or not _filled(body[1:], np.array([position]))[0]:
             found[position] = as_cells(body[0].iloc[[position]])[0]
     foot, is_note = dict[int, str](), False

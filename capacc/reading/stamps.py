@@ -2,12 +2,13 @@
 
 import contextlib
 import datetime
-import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from capacc.errors import InputError
 from capacc.reading.log import Log, first_few
@@ -35,7 +36,8 @@ _NUMERIC = re.compile(r"(\d{1,4})([-/. ])\s*(\d{1,2})[-/. ]\s*(\d{1,4})\.?", re.
 
 
 # Most stamps are a date in figures and then a clock, and few of the clocks differ.
-_PLAIN = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}(?=[T ][0-9])")
+_PLAIN = r"^(?P<date>[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4})(?P<clock>[T ][0-9].*)$"
+_ANY_DATE = "2000-01-01"
 _FROM_TO = re.compile(r"(.*?\d:\d\d\S*(?: ?\(?[A-Z]{2,4}\)?)?)(?: [-–] | to |/(?=\d{4}-)).+")
 _REPEAT_MARK = re.compile(r"\s*(?:DST|\*|X)$", re.IGNORECASE)
 _ZONE_NAME = re.compile(r"\s*\(?([A-Z]{3,4})\)?$")
@@ -58,7 +60,7 @@ class Stamps(NamedTuple):
     offset: np.ndarray | None  # seconds ahead of UTC
     ending: bool | None  # whether the way they are written shows that they end their steps
     repeats: np.ndarray  # whether each is marked as the second of an hour that comes twice
-    written: Sequence[str]
+    written: pa.Array
 
 
 def near_clock_change(clock: np.ndarray) -> np.ndarray:
@@ -135,6 +137,8 @@ def _year(digits: str) -> int:
 
 def _day(date: str, order: str) -> int:
     """Days since 1970."""
+    if len(date) == 10 and date[4] == date[7] == "-":
+        return (datetime.date.fromisoformat(date) - _EPOCH).days
     numeric, digits = _NUMERIC.fullmatch(date), re.findall(r"[0-9]+", date)
     names = [w for w in re.findall(r"[a-z]{3,}", date.lower()) if f" {w}" in f" {_MONTHS}"]
     if re.fullmatch(r"[0-9]{8}", date):
@@ -158,6 +162,26 @@ def _falls_on_a_change(dates: Sequence[str], order: str) -> bool:
         return bool(near_clock_change(np.array([_day(d, order) * DAY for d in dates])).all())
     except (ValueError, OverflowError):
         return False
+
+
+def _distinct(texts: pa.Array) -> tuple[list[str], np.ndarray]:
+    """The distinct texts, and which each one is."""
+    coded = texts.dictionary_encode()
+    return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+
+
+def _pieces(stamps: pa.Array) -> tuple[list[_Piece | None], np.ndarray, pa.Array]:
+    """The distinct clocks, None where one is not valid; which each stamp has; and its date."""
+    plain = pc.extract_regex(stamps, _PLAIN)
+    date, clock = plain.flatten()
+    keys, which = _distinct(pc.coalesce(pc.binary_join_element_wise(_ANY_DATE, clock, ""), stamps))
+    pieces: list[_Piece | None] = [None] * len(keys)
+    for index, key in enumerate(keys):
+        with contextlib.suppress(ValueError):
+            piece = _piece(key)
+            pieces[index] = None if key.startswith(_ANY_DATE) and piece.date != _ANY_DATE else piece
+    own = pa.array([piece.date if piece else "" for piece in pieces], pa.string())
+    return pieces, which, pc.coalesce(date, own.take(which))
 
 
 class StampReader:
@@ -197,61 +221,56 @@ class StampReader:
         self.log.note(f"{table.source}: dates like {doubtful[0]} have the {first} first.")
         return self.order
 
-    def parse(self, table: Table, header: str, stamps: Sequence[str]) -> Stamps:
-        given = (table.options.date_order, stamps)
+    def parse(self, table: Table, header: str, stamps: Sequence[str] | pa.Array) -> Stamps:
+        given = (
+            table.options.date_order,
+            stamps if isinstance(stamps, pa.Array) else pa.array(stamps, pa.string()),
+        )
         if self._last is None or self._last[0] != given:  # Most tables repeat the load's times.
-            self._last = given, self._parse(table, header, stamps)
+            self._last = given, self._parse(table, header, given[1])
         return self._last[1]
 
-    def _parse(self, table: Table, header: str, stamps: Sequence[str]) -> Stamps:
+    def _parse(self, table: Table, header: str, stamps: pa.Array) -> Stamps:
         def fault(row: int) -> str:
-            what = (
-                f"{stamps[row]!r} is not a date and time" if stamps[row].strip() else "it is blank"
-            )
+            cell = stamps[row].as_py()
+            what = f"{cell!r} is not a date and time" if cell.strip() else "it is blank"
             return f"{table.place(row, header)}: {what}. Write it like 2030-01-31 17:00."
 
-        clocks, first_row, problems = dict[str, _Piece](), dict[str, int](), []
-        dates, pieces = [], []
-        for row, stamp in enumerate(stamps):
+        found, which, each_date = _pieces(stamps)
+        pieces = [piece or _Piece("", 0, None, False, False) for piece in found]
+        is_valid, is_repeat = (
+            np.array(each)[which]
+            for each in ([p is not None for p in found], [p.is_repeat for p in pieces])
+        )
+        dates, date_of = _distinct(each_date)
+        first_row = dict(zip(dates, np.unique(date_of, return_index=True)[1].tolist(), strict=True))
+        order = self._order(table, header, first_row, [dates[i] for i in date_of[is_repeat]])
+        days = np.zeros(len(dates), np.int64)
+        for index, date in enumerate(dates):
             try:
-                if plain := _PLAIN.match(stamp):
-                    date, clock = plain[0], stamp[plain.end() :]
-                    piece = clocks.get(clock) or clocks.setdefault(
-                        clock, _piece(f"2000-01-01{clock}")
-                    )
-                    if piece.date != "2000-01-01":
-                        raise ValueError
-                else:
-                    date = (piece := _piece(stamp)).date
-            except ValueError:
-                problems.append(fault(row))
-                continue
-            dates.append(date)
-            pieces.append(piece)
-            first_row.setdefault(date, row)
-        _, seconds, offsets, repeats, intervals = zip(*pieces, strict=True) if pieces else [()] * 5
-        marked = list(itertools.compress(dates, repeats))
-        order, days = self._order(table, header, first_row, marked), {}
-        for date, row in first_row.items():
-            try:
-                days[date] = _day(date, order)
+                days[index] = _day(date, order)
             except (ValueError, OverflowError):
-                problems.append(fault(row))
-        if problems:
-            raise InputError(*first_few(problems))
-        if _SERIAL.fullmatch(stamps[0]):
-            self.log.warn(f"{table.source}: times like {stamps[0]} are read as spreadsheet dates.")
-        zoned = [offset is not None for offset in offsets]
-        into_day, is_repeat = np.array(seconds, np.int64), np.array(repeats)
-        clock_s = np.array([days[date] for date in dates], np.int64) * DAY + into_day
-        if any(zoned) and not all(zoned) and not near_clock_change(clock_s[zoned]).all():
+                is_valid[first_row[date]] = False
+        if not is_valid.all():
+            raise InputError(*first_few([fault(row) for row in np.flatnonzero(~is_valid).tolist()]))
+        if _SERIAL.fullmatch(first := stamps[0].as_py()):
+            self.log.warn(f"{table.source}: times like {first} are read as spreadsheet dates.")
+        into_day = np.array([piece.seconds for piece in pieces], np.int64)[which]
+        offset = np.array([piece.offset for piece in pieces], float)[which]
+        clock_s, zoned = days[date_of] * DAY + into_day, ~np.isnan(offset)
+        # Some sources name the zone only in the hour that comes twice.
+        if not zoned.all() and not near_clock_change(clock_s[zoned]).all():
             raise InputError(
-                f"{table.place(zoned.index(not zoned[0]), header)}: some times have a UTC offset "
-                "and some have none. Give it for all or for none."
+                f"{table.place(int(np.argmax(zoned != zoned[0])), header)}: some times have a UTC "
+                "offset and some have none. Give it for all or for none."
             )
-        hours_only = all(len(stamp) == 10 and stamp.isdigit() for stamp in stamps)
-        ending = (into_day == DAY).any() or (hours_only and into_day.all())
-        offset = np.array(offsets, np.int64) if all(zoned) else None
+        hours_only = (
+            len(first) == 10 and pc.all(pc.match_substring_regex(stamps, "^[0-9]{10}$")).as_py()
+        )
+        ending: bool | None = (
+            bool((into_day == DAY).any() or (hours_only and into_day.all())) or None
+        )
+        ending = False if all(piece.is_interval for piece in pieces) else ending
         return Stamps(
-            clock_s, offset, False if all(intervals) else bool(ending) or None, is_repeat, stamps
+            clock_s, offset.astype(np.int64) if zoned.all() else None, ending, is_repeat, stamps
         )

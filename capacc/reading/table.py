@@ -1,12 +1,14 @@
 """A table as it was typed: its cells, and where each one came from."""
 
 import contextlib
+import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,10 +126,13 @@ class Table:
             f"{abridge(map(repr, self.columns), 12)}."
         )
 
+    @cached_property
+    def _selection(self) -> slice | np.ndarray:
+        is_run = self.at.size and (np.diff(self.at) == 1).all()
+        return slice(self.at[0], self.at[-1] + 1) if is_run else self.at
+
     def raw(self, header: str) -> pd.Series:
-        cells, at = self.columns[header].cells, self.at
-        is_run = at.size and (np.diff(at) == 1).all()
-        return cells.iloc[at[0] : at[-1] + 1] if is_run else cells.iloc[at]
+        return self.columns[header].cells.iloc[self._selection]
 
     def cells(self, header: str) -> np.ndarray:
         """Stripped text or floats."""
@@ -135,6 +140,14 @@ class Table:
 
     def texts(self, header: str) -> list[str]:
         return list(map(text, self.cells(header)))
+
+    def arrow_texts(self, header: str) -> pa.Array:
+        """For long columns, which this spares from being gone through in Python."""
+        if is_text(cells := self.raw(header)):
+            return pc.utf8_trim_whitespace(
+                pa.table([pa.array(cells)], [header])[0].combine_chunks()
+            )
+        return pa.array(self.texts(header), pa.string())
 
     def first(self, header: str, count: int = 20) -> list[str]:
         return self.taken(np.arange(min(count, len(self)))).texts(header)
@@ -235,16 +248,17 @@ class Table:
 
     def decimal_votes(self) -> Counter[str]:
         """How many cells read as a number under one decimal mark only."""
-        votes: Counter[str] = Counter()
-        for cells in map(self.raw, self.columns):
+        votes, most = Counter[str](), max(2000 // max(len(self.columns), 10), 10)
+        for cells in (cells for cells in map(self.raw, self.columns) if cells.dtype != float):
             if is_text(cells):
-                cells = cells[cells.str.contains("[.,]")].head(200)
-            marked = (
-                [c for c in as_cells(cells) if isinstance(c, str) and ("," in c or "." in c)]
-                if cells.dtype != float
-                else []
-            )
-            for cell in marked[:200]:
+                top = cells.head(most)
+                cells = (
+                    top
+                    if top.str.contains("[.,]").all()
+                    else cells[cells.str.contains("[.,]")].head(most)
+                )
+            marked = (c for c in as_cells(cells) if isinstance(c, str) and ("," in c or "." in c))
+            for cell in itertools.islice(marked, most):
                 fits = [mark for mark in ".," if read_as(cell, mark) is not None]
                 votes.update(fits if len(fits) == 1 else ())
         return votes

@@ -1,7 +1,7 @@
 """Which columns of a series give its times, and the stamps that they come to."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,7 +123,7 @@ def _indexed(table: Table, found: TimeColumns, step_s: int) -> Stamps:
     if (wrong := np.flatnonzero((index % 1 != 0) | (index < 0) | (index > 1e7))).size:
         raise InputError(f"{table.place(wrong[0], header)}: it is not the number of a step.")
     clock = first.astype(np.int64) + (index - min(index.min(), 1)).astype(np.int64) * step_s
-    return Stamps(clock, None, False, np.zeros(clock.size, bool), table.texts(header))
+    return Stamps(clock, None, False, np.zeros(clock.size, bool), table.arrow_texts(header))
 
 
 def _dates(table: Table, found: TimeColumns) -> list[str]:
@@ -149,7 +149,12 @@ def read(table: Table, reader: StampReader, step_s: int) -> tuple[Stamps, list[s
         )
     if found.is_counted and not found.date and _counts(table, str(found.hour)):
         return _indexed(table, found, step_s), found.headers
-    written, from_one = _dates(table, found), False
+    written: Any = (
+        table.arrow_texts(found.date[0])
+        if len(found.headers) == 1 and found.date
+        else _dates(table, found)
+    )
+    from_one = False
     if found.hour:
         clocks, from_one = _clocks(table, found)
         written = [

@@ -3,6 +3,7 @@
 import calendar
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,10 @@ class Timeline:
     clock: np.ndarray
     offset: np.ndarray | None
     step_s: int
+
+    @cached_property
+    def in_order(self) -> Table:
+        return self.table.taken(self.order[self.order != NO_ROW])
 
     def row(self, index: int) -> int | None:
         return None if self.order[index, 0] == NO_ROW else int(self.order[index, 0])
@@ -69,9 +74,10 @@ def _natural(name: str) -> list:
 
 
 def _ranks(names: np.ndarray) -> np.ndarray:
-    codes, distinct = pd.factorize(names)
+    first = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])  # Most rows repeat the last.
+    codes, distinct = pd.factorize(names[first])
     order = sorted(range(distinct.size), key=lambda index: _natural(distinct[index]))
-    return np.argsort(order)[codes]
+    return np.repeat(np.argsort(order)[codes], np.diff(first, append=names.size))
 
 
 def _is_extra_day(clock: np.ndarray) -> np.ndarray:
@@ -101,10 +107,14 @@ def _years(table: Table, clock: np.ndarray, step_s: int) -> np.ndarray | None:
         (12 * y + shift).astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
         for y in (distinct, distinct + 1)
     )
-    ends = np.isin(closing - step_s, clock)
+
+    def has(times: np.ndarray) -> np.ndarray:
+        return np.isin(times, clock[np.isin(clock, times)])
+
+    ends = has(closing - step_s)
     if table.options.year_days == 365:
-        ends |= _is_extra_day(closing - 1) & np.isin(closing - DAY - step_s, clock)
-    whole = np.isin(opening, clock) & ends
+        ends |= _is_extra_day(closing - 1) & has(closing - DAY - step_s)
+    whole = has(opening) & ends
     if table.options.year_start and whole.any() and not whole.all():
         days = f"{show(opening[whole][0])[:10]}..{show(closing[whole][-1] - 1)[:10]}"
         reason = (
@@ -135,7 +145,7 @@ def _within_dates(table: Table, clock: np.ndarray) -> np.ndarray:
 
 def _picked(table: Table, stamps: Stamps, keep: np.ndarray) -> tuple[Table, Stamps]:
     offset = None if stamps.offset is None else stamps.offset[keep]
-    written = np.array(stamps.written, object)[keep]
+    written = stamps.written.filter(keep)
     return table.taken(keep), Stamps(
         stamps.clock[keep], offset, stamps.ending, stamps.repeats[keep], written
     )
@@ -253,14 +263,14 @@ class TimelineReader:
 def _explain(line: Timeline, stamps: Stamps, index: int, missing_s: int, is_extra_day: bool) -> str:
     """Times are quoted as the file has them."""
     table, rows = line.table, line.order[index - 1 : index + 1, 0]
-    (before, now), other = (stamps.written[row] for row in rows), table.row_number(rows[0])
+    (before, now), other = (stamps.written[row].as_py() for row in rows), table.row_number(rows[0])
     choices: list[dict] = []
     if missing_s == -line.step_s:
         what = f"{now} repeats row {other}. Remove one, or add a scenario column."
     elif is_extra_day:
         day = "29 February" if "-03-01" in show(line.clock[index]) else "31 December of a leap year"
         what = f"{day} is missing. Add it, or if the years have 365 days, give --year-days 365."
-        choices = [{"year_days": 365}]
+        choices = [] if table.options.year_days else [{"year_days": 365}]
     elif missing_s > 0:
         what = f"there is a gap between {before} (row {other}) and {now}. Add the missing rows"
         what += ", or have short gaps interpolated." if missing_s <= DAY else "."

@@ -41,12 +41,10 @@ def read(line: Timeline, header: str, shares: bool, log: Log) -> np.ndarray:
     """One value for each step."""
     rows, table = line.order.ravel(), line.table
     if not table.options.fill_gaps_h:
-        values = table.taken(rows).numbers(header, shares)
+        values = line.in_order.numbers(header, shares)
     else:
         values = np.full(rows.size, np.nan)
-        values[rows != NO_ROW] = table.taken(rows[rows != NO_ROW]).numbers(
-            header, shares, blanks=True
-        )
+        values[rows != NO_ROW] = line.in_order.numbers(header, shares, blanks=True)
         values = _interpolated(line, header, values, log)
     return values if rows.size == line.clock.size else values.reshape(line.order.shape).mean(axis=1)
 

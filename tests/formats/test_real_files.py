@@ -164,7 +164,7 @@ def test_init_marks_what_pjms_files_leave_in_doubt(data, tmp_path):
     run("init", data / "pjm", "--out", tmp_path)
     text = (tmp_path / "system.toml").read_text()
     for line in (
-        'columns.class = "PlantType"  # guess',
+        'name = ["Plant Name", "UniqueID_Final"], class = "PlantType"',
         '# first_date = "2030-01-01"',
         "TTC_Capacity_2028",
         "# Nuclear = { forced_outage_rate",

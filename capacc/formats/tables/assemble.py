@@ -24,6 +24,7 @@ from capacc.system.checks import HIGHEST_SHARE, Fault, InvalidSystem, check_size
 from capacc.system.description import frozen
 from capacc.system.parts import TABLES, from_row
 
+_PARTICULARS = re.compile(r"""\"[^"]*"|'[^']*'|[-0-9.e+]+""")
 PLACES = ("region", "from", "to")
 
 
@@ -332,7 +333,7 @@ class _Assembly:
         fleet.rate_by_season(parts["units"], profiles, time, self.measured, self.options, log)
         starts = np.cumsum([0, *(scenario.steps for scenario in self.frame.get("scenarios", ()))])
         spans = [(time[first], time[last - 1]) for first, last in itertools.pairwise(starts)]
-        fleet.keep_in_service(parts, spans, self.options, log if spans else Log())
+        fleet.keep_in_service(parts, spans, self.options, log)
         if log.problems:  # The windows would be blamed for parts and times that could not be read.
             parts.pop("maintenance", None)
         load_mw = [mw[self.order] for _, mw in self.loads.values()] or [np.zeros(1)] * len(
@@ -364,7 +365,7 @@ class _Assembly:
                 alike[
                     fault.table,
                     fault.column if fault.table != "profiles" else "",
-                    re.sub(r"'.*?'|[-0-9.e+]+", "", fault.text)[:30],
+                    _PARTICULARS.sub("", fault.text)[:30],
                 ].append(fault)
             for faults in alike.values():
                 first = next(filter(None, (self._problem(fault, parts) for fault in faults)), None)

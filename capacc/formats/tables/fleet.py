@@ -9,7 +9,7 @@ from capacc.errors import abridge
 from capacc.formats.tables.rows import Row
 from capacc.formats.tables.words import RESOURCES
 from capacc.options import Reading
-from capacc.reading.log import Log
+from capacc.reading.log import Block, Log
 from capacc.reading.stamps import parse_date
 from capacc.system import System, calendar, outages
 from capacc.system.checks import check_size
@@ -107,7 +107,7 @@ def keep_in_service(
             "another time, give --study-date"
         )
     else:
-        if dated:
+        if dated and spans:
             log.warn(
                 "The dates of service are not used, as the weather years do not say when the "
                 "study is. Give --study-date."
@@ -195,8 +195,8 @@ def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
         )
     ways = {(line.from_, line.to) for line in system.lines if line.reverse_capacity_mw is None}
     if len(ways) == len(system.lines) > 0 and all((b, a) in ways for a, b in ways):
-        log.warn(
+        reason = (
             "Each pair of regions has a line each way, and each of those carries both ways. If "
-            "they are the two directions of one line, give constant = { reverse_capacity_mw = 0 "
-            "}."
+            "they are the two directions of one line, that doubles it."
         )
+        log.warn(Block("lines").doubt(reason, {"constant": {"reverse_capacity_mw": 0}}))

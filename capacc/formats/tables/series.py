@@ -78,7 +78,7 @@ def columns_of(
             line.clock.size > 1
             and (line := log.attempt(values.averaged, line, longest, log)) is None
         ):
-            failed.add(name)
+            failed.setdefault(name, [])
             continue
         load = load or (line if name == "load" else None)
         steps = (
