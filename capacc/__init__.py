@@ -29,10 +29,12 @@ if TYPE_CHECKING:
         DemandResponse,
         Interface,
         Line,
+        LoadLevel,
         Maintenance,
         Scenario,
         Storage,
         System,
+        TemperatureOutage,
         Unit,
     )
 
@@ -48,7 +50,10 @@ _HOMES = {
     "planning.curves": "curve",
     "risk.exact": "convolve",
     "report.output": "run_study",
-    "system": "DemandResponse Interface Line Maintenance Scenario Storage System Unit",
+    "system": (
+        "DemandResponse Interface Line LoadLevel Maintenance Scenario Storage System "
+        "TemperatureOutage Unit"
+    ),
 }
 
 __all__ = [
@@ -59,11 +64,13 @@ __all__ = [
     "InputError",
     "Interface",
     "Line",
+    "LoadLevel",
     "Maintenance",
     "Portfolio",
     "Scenario",
     "Storage",
     "System",
+    "TemperatureOutage",
     "Unit",
     "__version__",
     "accredit",

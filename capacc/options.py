@@ -110,6 +110,12 @@ class Changes(Options):
     copper_plate: bool = option(False, "Merge the regions.")
     storage_policy: str | None = option(None, "time-to-go (default) or priority.", "POLICY")
     season: str | None = option(None, "Count only a season (summer) or months (6-9).", "WHEN")
+    load_uncertainty: float | None = option(
+        None, "The standard deviation of the load forecast, like 0.05.", "SHARE"
+    )
+    reserve_mw: float | None = option(None, "Reserve to hold while load is shed.", "MW")
+    reserve_share: float | None = option(None, "The same, as a share of load.", "SHARE")
+    varying_outages: str | None = choice(None, "What a varying outage rate sets.", "failures|share")
     calibrate: str | None = option(None, "Scale the load to meet a target.", flag=None)
     load_scale: float | None = option(None, "Multiply the load.", "X")
 
@@ -141,6 +147,7 @@ class Sampling(Options):
 class Assessment(Options):
     risk: str = option(*RISK)
     hourly: bool = option(False, "Add each hour's chance of shortfall and shadow price.")
+    events: bool = option(False, "Add how large the events are, and the calls on demand response.")
 
 
 @dataclass(frozen=True, kw_only=True)

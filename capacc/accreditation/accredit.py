@@ -98,7 +98,7 @@ def _marginal(method: Method, rows: Sequence[Direction], classes: Sequence[Direc
         if isinstance(store, Storage) and not row.is_new and list(row.members) == [row.name]:
             longer = perturbation.longer(model, row.name)
             energy_mwh = model.system._values(store.energy_mwh).max()
-            if row.nameplate_mw and energy_mwh:
+            if row.nameplate_mw and energy_mwh and not store.min_output_mw:  # That takes both.
                 wanted["power_factor", row.name] = row.per_mw - longer * (1 / row.nameplate_mw)
                 wanted["energy_factor", row.name] = longer * (1 / energy_mwh)
     found = dict(zip(wanted, method.credits(list(wanted.values())), strict=True))

@@ -12,7 +12,7 @@ from capacc.errors import InputError, warn
 from capacc.model.model import Model
 from capacc.questions import perturbation
 from capacc.questions.perturbation import Perturbation
-from capacc.system import Resource, System, operation, summary
+from capacc.system import Resource, System, assumptions, operation
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def candidates_in(subjects: Iterable[Subject], system: System) -> tuple[Resource
             raise InputError(*(problems or error.problems)) from None
         if not extended.nameplate_mw(candidate):
             raise InputError(f"Candidate {candidate.name!r} has no capacity. Give it some MW.")
-    for note in summary.repair_cautions(found.values()):
+    for note in assumptions.repair_cautions(system, found.values()):
         warn(note)
     return tuple(found.values())
 

@@ -101,6 +101,6 @@ def warn_of_all(
             _lost_in_noise(method, credits)
         if method.name == "ipa" and not model.has_exact_slope:
             warn(
-                "Demand response that must be paid back has no exact pathwise derivative, so IPA "
-                f"uses a paired step of {model.carry_step_mw:.3g} MW."
+                "Demand response that is paid back or rationed has no exact pathwise derivative, "
+                f"so IPA uses a paired step of {model.carry_step_mw:.3g} MW."
             )

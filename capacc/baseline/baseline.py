@@ -4,6 +4,7 @@ import html
 import operator
 import uuid
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from capacc.baseline import cautions, views
+from capacc.baseline import cautions, usage, views
 from capacc.errors import InputError, choose, warn, whole_number
 from capacc.model.memo import model_of
 from capacc.questions.estimator import Estimator
@@ -26,7 +27,7 @@ from capacc.risk.noise import Weather
 from capacc.risk.shortfalls import TALLIED
 from capacc.store import chunks
 from capacc.store.store import Store
-from capacc.system import Resource, System, calendar, summary
+from capacc.system import Resource, System, calendar, demand, summary
 
 
 class Baseline:
@@ -98,7 +99,7 @@ class Baseline:
     @cached_property
     def _cautions(self) -> list[str]:
         return [
-            *cautions.rare_scenarios(self.system, self._tallies),
+            *cautions.rare_draws(self.system, self._tallies),
             *cautions.concentration(self.system, self._tallies),
             *cautions.empty_start(self._evaluator(), self._short_samples),
         ]
@@ -149,9 +150,10 @@ class Baseline:
         """Each metric `x` for one study period, with `x_stderr`, `x_rse`, `x_low` and `x_high`.
 
         Low and high bound a 95% interval. What the samples cannot tell is NaN. `by` is "region",
-        "scenario" or "season". `risk` may also be like "cvar:0.95" or "quantile:0.99". With three
-        or more scenarios, a mean also has `x_weather_stderr`, the error from having these weather
-        years and no others, and `x_weather_low` to `x_weather_high`, its range as one is left out.
+        "scenario", "season" or "load_level". `risk` may also be like "cvar:0.95" or
+        "quantile:0.99". With three or more scenarios, a mean also has `x_weather_stderr`, the error
+        from having these weather years and no others, and `x_weather_low` to `x_weather_high`, its
+        range as one is left out.
         """
         measure, members = Risk.parse(risk), {}
         if by is not None and measure != MEAN:
@@ -179,13 +181,33 @@ class Baseline:
         """Each sample's scenario, unserved energy, and hours, days and events of shortfall."""
         evaluator = self._evaluator()
         values = np.hstack(evaluator.reduce("shortfall", views.sample_outcomes, merge=operator.add))
-        picked = chunks.scenarios_of(evaluator.model, self.seed, range(self.samples))
+        picked, level = chunks.draws_of(evaluator.model, self.seed, range(self.samples))
         names = np.array([scenario.name for scenario in self.system.scenarios], object)
         variables = {
             name: ("sample", row, {"units": METRICS[name][0]})
             for name, row in zip(TALLIED, values, strict=True)
         }
-        return xr.Dataset(variables, {"scenario": ("sample", names[picked])}, self._attributes())
+        coords = {"scenario": ("sample", names[picked])}
+        if (scales := demand.levels(self.system)[0]).size > 1:
+            coords["load_level"] = ("sample", scales[level])
+        return xr.Dataset(variables, coords, self._attributes())
+
+    def events(self) -> xr.Dataset:
+        """The distribution of events' energy, depth and length. Their means are among the metrics.
+
+        Each row has the `share` of events whose `measure` is `at_least` so much, and their count
+        `per_period`, with standard errors.
+        """
+        counts = self._evaluator().reduce("events", usage.event_counts, merge=views.merge_groups)
+        return usage.distribution(counts).assign_attrs(self._attributes())
+
+    def calls(self) -> xr.Dataset:
+        """Each demand response's expected `calls`, `hours` and `energy_mwh` in a study period."""
+        names = sorted(part.name for part in self.system.demand_response)
+        if not names:
+            raise InputError(f"{self.system.name} has no demand response, so it has no calls.")
+        moments = replace(self._evaluator(), every_call=True).reduce("calls", usage.call_moments)
+        return usage.calls(names, moments).assign_attrs(self._attributes())
 
     def hourly(self) -> xr.Dataset:
         """For each step: the chance of shortfall, its mean MW and the shadow price.

@@ -16,7 +16,7 @@ from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING, Perturbation
 from capacc.risk.metrics import FEW_SHORTFALLS, SUMMED
 from capacc.risk.noise import FEWEST_SCENARIOS
-from capacc.system import System, calendar
+from capacc.system import System, calendar, demand, operation
 
 EUE = SUMMED.index("eue")
 FEW_DRAWS = 10
@@ -26,24 +26,23 @@ START_MATTERS = 0.02
 """As a share of EUE, or as a change in a store's factor."""
 
 
-def rare_scenarios(system: System, tallies: views.Tallies) -> list[str]:
-    """The error of a mean knows nothing of a year that no sample drew."""
-    drawn = [tallies.groups["scenario", index].count for index in range(len(system.scenarios))]
-    rare = [index for index, count in enumerate(drawn) if count < FEW_DRAWS]
-    if len(drawn) == 1 or not rare:
-        return []
-    names = abridge(
-        (
-            f"{system.scenarios[i].name} ({drawn[i] or 'none'})"
-            for i in sorted(rare, key=drawn.__getitem__)
-        ),
-        4,
-    )
-    enough = math.ceil(3 * FEW_DRAWS / calendar.probabilities(system)[rare].min())
-    return [
-        f"Few of the {sum(drawn):,} samples drew the scenario {names}, so the figures and their "
-        f"errors may miss its risk. Give --samples {enough} or more."
-    ]
+def rare_draws(system: System, tallies: views.Tallies) -> list[str]:
+    """The error of a mean knows nothing of a year, or a level of load, that no sample drew."""
+    found, groups = [], views.groups(system)
+    for by, chances in (
+        ("scenario", calendar.probabilities(system)),
+        ("load_level", demand.levels(system)[1]),
+    ):
+        drawn = [tallies.groups[by, index].count for index in groups[by]]
+        rare = sorted((i for i in groups[by] if drawn[i] < FEW_DRAWS), key=drawn.__getitem__)
+        if rare and len(drawn) > 1:
+            names = abridge((f"{groups[by][i]} ({drawn[i] or 'none'})" for i in rare), 4)
+            found.append(
+                f"Few of the {sum(drawn):,} samples drew the {by.replace('_', ' ')} {names}, so "
+                "the figures and their errors may miss its risk. Give --samples "
+                f"{math.ceil(3 * FEW_DRAWS / chances[rare].min())} or more."
+            )
+    return found
 
 
 def concentration(system: System, tallies: views.Tallies) -> list[str]:
@@ -87,7 +86,7 @@ def empty_start(
     The first few hundred shortfalls are enough to tell. `at` is where the system is checked.
     """
     model = evaluator.model
-    empty = [store.name for store in model.system.storage if not store.initial_charge]
+    empty = [store.name for store in model.system.storage if operation.starts_empty(store)]
     if not (empty and short_samples):
         return []
     share = SHORTFALLS_TO_CHECK_THE_START / short_samples

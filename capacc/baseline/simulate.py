@@ -18,7 +18,7 @@ from capacc.risk.metrics import FEW_SHORTFALLS, check_metric
 from capacc.store import chunks
 from capacc.store.lease import Lease
 from capacc.store.store import Settings, Store, read_root
-from capacc.system import System, identity, summary
+from capacc.system import System, assumptions, identity
 
 log = logging.getLogger("capacc")
 PILOT_SAMPLES = 64
@@ -136,7 +136,7 @@ def simulate(system: System, options: Sampling) -> Baseline:
         options.store,
     )
     samples = options.samples if target_rse is None else min(options.samples, options.max_samples)
-    for note in summary.cautions(system):
+    for note in assumptions.cautions(system):
         warn(note)
 
     model, lease = model_of(system), None

@@ -15,13 +15,10 @@ from capacc.risk.noise import FEWEST_SCENARIOS
 from capacc.risk.shortfalls import Shortfalls
 from capacc.store import chunks
 from capacc.store.store import Store
-from capacc.system import System, calendar
+from capacc.system import System, calendar, demand
 
 Group = tuple[str, int]
 WHOLE: Group = ("system", 0)
-EVENT = np.dtype(
-    [("sample", int), ("t", int), ("steps", int), ("energy_mwh", float), ("peak_mw", float)]
-)
 
 
 def groups(system: System) -> dict[str, dict[int, str]]:
@@ -34,6 +31,7 @@ def groups(system: System) -> dict[str, dict[int, str]]:
         "region": dict(enumerate(system.regions)),
         "scenario": {index: scenario.name for index, scenario in enumerate(system.scenarios)},
         "season": {int(index): names[index] for index in seasons},
+        "load_level": {i: f"{scale:.10g}" for i, scale in enumerate(demand.levels(system)[0])},
     }
 
 
@@ -43,7 +41,9 @@ def energy_by_scenario_mwh(system: System, group: Group) -> np.ndarray:
     if by == "season":
         counted = counted & (calendar.season_of(system) == index)
     load_mw = system.load_mw[:, index] if by == "region" else system.load_mw.sum(axis=1)
-    return np.add.reduceat(load_mw * counted, calendar.starts(system)[:-1]) * system.step_h
+    scales, chances = demand.levels(system)
+    scale = scales[index] if by == "load_level" else scales @ chances
+    return np.add.reduceat(load_mw * counted, calendar.starts(system)[:-1]) * system.step_h * scale
 
 
 def _tally(model: Model, shortfalls: Shortfalls) -> tuple[np.ndarray, np.ndarray]:
@@ -66,16 +66,18 @@ def tallies(
 ) -> Tallies:
     """Scenarios are drawn at random by weight, so each one's figures rest on its own samples."""
     shortfalls, scenarios = find_shortfalls(model, episodes), model.scenarios.size
-    picked = chunks.scenarios_of(model, seed, samples)
+    picked, level = chunks.draws_of(model, seed, samples)
     drawn = np.bincount(picked, minlength=scenarios)
 
     def summed(some: Shortfalls) -> tuple[np.ndarray, np.ndarray]:
         """The scenario of each short sample, and its values of metrics.SUMMED."""
         short, values = _tally(model, some)
-        return picked[short - samples.start], np.vstack([values, np.ones(short.size)])
+        events = some.events(model.system.step_h)
+        depths = np.bincount(np.searchsorted(short, events["sample"]), events["peak_mw"])
+        return picked[short - samples.start], np.vstack([values, np.ones(short.size), depths])
 
-    def moments(scenario: np.ndarray, values: np.ndarray) -> Moments:
-        found = Moments.of(values, len(samples))
+    def moments(scenario: np.ndarray, values: np.ndarray, drawn: np.ndarray = drawn) -> Moments:
+        found = Moments.of(values, int(drawn.sum()))
         if scenarios < FEWEST_SCENARIOS:
             return found
         totals = [np.bincount(scenario, row, scenarios) for row in values]
@@ -88,6 +90,12 @@ def tallies(
     for index in range(regions):
         here = moments(*summed(shortfalls.in_region(index))) if regions > 1 else found[WHOLE]
         found["region", index] = here
+    for index in range(levels := model.chains.levels.size):
+        found["load_level", index] = found[WHOLE]
+        if levels > 1:
+            some = shortfalls.where(level[shortfalls.sample - samples.start] == index)
+            counts = np.bincount(picked[level == index], minlength=scenarios)
+            found["load_level", index] = moments(*summed(some), counts)
     season = season_of[shortfalls.t]
     for index in range(len(calendar.SEASONS)):
         found["season", index] = moments(*summed(shortfalls.where(season == index)))
@@ -124,15 +132,7 @@ def keep_worst(count: int, *parts: np.ndarray) -> np.ndarray:
 
 
 def worst_events(count: int, model: Model, _: range, episodes: Episodes) -> np.ndarray:
-    shortfalls = find_shortfalls(model, episodes)
-    first, mw = np.flatnonzero(shortfalls.opens_event), shortfalls.mw.sum(axis=1)
-    events = np.zeros(first.size, EVENT)
-    if first.size:
-        events["sample"], events["t"] = shortfalls.sample[first], shortfalls.t[first]
-        events["steps"] = np.diff(first, append=mw.size)
-        events["energy_mwh"] = np.add.reduceat(mw, first) * model.system.step_h
-        events["peak_mw"] = np.maximum.reduceat(mw, first)
-    return keep_worst(count, events)
+    return keep_worst(count, find_shortfalls(model, episodes).events(model.system.step_h))
 
 
 def dense_shortfall(need: Need, store: Store, samples: range) -> np.ndarray:

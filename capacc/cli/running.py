@@ -31,7 +31,8 @@ from capacc.report import output, terminal
 from capacc.study.records import Record
 from capacc.study.request import Case, Study, subjects
 from capacc.study.runner import Runner
-from capacc.system import System, summary
+from capacc.system import System, assumptions, summary
+from capacc.system.parts import TEXT_COLUMNS
 
 Printer = Callable[[Console, Record], None]
 
@@ -51,7 +52,7 @@ def _cells(text: str) -> Cells:
     for key, value in _pairs("--candidate", text).items():
         cells[key] = value
         with contextlib.suppress(ValueError):
-            if key not in ("name", "class", "region", "profile"):
+            if key not in TEXT_COLUMNS:
                 cells[key] = float(value.removesuffix("%")) / (100 if value.endswith("%") else 1)
     return cells
 
@@ -135,7 +136,7 @@ def _system(source: str, given: Given) -> System:
 
 def check(source: str, given: Given) -> None:
     system = _system(source, given)
-    for note in summary.cautions(system):
+    for note in assumptions.cautions(system):
         warn(note)
     _show(summary.summarise(system) | {"warnings": given.warnings}, given, terminal.summary)
 

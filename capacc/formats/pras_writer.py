@@ -1,6 +1,6 @@
 """Write a PRAS file of version 0.8, laid out as PRAS itself writes them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,10 +40,31 @@ def _store(system: System, store: Storage) -> Item:
         values["inflow_mw"] = operation.inflow_mw(system, store) * serving
         values["injection_mw"] = system._values(store.injection_mw, np.inf)
         values["withdrawal_mw"] = system._values(store.withdrawal_mw, np.inf)
+    if operation.is_fuelled(store):
+        values |= _as_reservoir(system, store, power * serving)
     return _item(system, store, pras.STORE_DATASETS | pras.GRID_DATASETS, values)
 
 
+def _as_reservoir(system: System, store: Storage, power_mw: np.ndarray) -> dict[str, Any]:
+    """A budget arrives evenly over its period, and fuel as it is delivered."""
+    inflow_mw = operation.inflow_mw(system, store) + system._values(store.refill_mw, 0)
+    if store.budget is not None:
+        free_mwh, opens = operation.budget_mwh(system, store)
+        steps = np.diff(np.flatnonzero(opens), append=opens.size)
+        inflow_mw = free_mwh / np.repeat(steps, steps) / system.step_h
+        inflow_mw += system._values(store.min_output_mw, 0)
+    from_grid_mw = system._values(store.charge_mw, 0)
+    return {
+        "inflow_mw": inflow_mw,
+        "charge_mw": np.maximum(inflow_mw, from_grid_mw),
+        "injection_mw": system._values(store.injection_mw, power_mw),
+        "withdrawal_mw": system._values(store.withdrawal_mw, from_grid_mw),
+    }
+
+
 def _has_plant(store: Storage) -> bool:
+    if operation.is_fuelled(store):
+        return True
     return (store.inflow_mw, store.injection_mw, store.withdrawal_mw) != (None, None, None)
 
 
@@ -70,11 +91,11 @@ def _groups(system: System) -> dict[str, list[Item]]:
             system._values(response.power_mw),
         )
         values = {
-            "power_mw": power * serving,
+            "power_mw": power * serving * operation.on_call(system, response),
             "payback_mw": system._values(response.payback_mw, power) * serving,
-            "energy_mwh": system._values(response.energy_mwh),
-            "interest": system._values(response.interest),
-            "window_h": operation.window_steps(system, response).astype(np.int64),
+            "energy_mwh": system._values(response.energy_mwh, np.inf),
+            "interest": system._values(-1 if response.window_h is None else response.interest),
+            "window_h": operation.whole_steps(system, response.window_h).astype(np.int64),
         }
         core, data = _item(system, response, pras.RESPONSE_DATASETS, values)
         groups["demandresponses"].append(
@@ -127,6 +148,21 @@ def _warn_of_losses(system: System) -> None:
         warn("PRAS counts shortfall in all months, so the season is not carried.")
     if system.maintenance:
         warn("Maintenance windows are carried as steps with no capacity.")
+    losses: list[tuple[str, Sequence[Any], Callable[[Any], object]]] = [
+        ("partial outages", system.units, outages.derate_of),
+        ("limits on calls", system.demand_response, operation.limits_calls),
+        ("daily energy limit", system.demand_response, lambda r: r.energy_mwh and not r.window_h),
+        ("budget or tank, written as a reservoir,", system.storage, operation.is_fuelled),
+    ]
+    for what, parts, has in losses:
+        if names := [part.name for part in parts if has(part)]:
+            warn(f"PRAS cannot carry the {what} of {abridge(names)}.")
+    if system.load_levels or system.load_uncertainty:
+        warn("PRAS has no load levels, so the load uncertainty is not carried.")
+    if system.reserve_mw or system.reserve_share:
+        warn("PRAS holds no reserve, so that is not carried.")
+    if system.temperature:
+        warn("Temperatures are carried only as each step's chances of failure and repair.")
     if system.utc_offset_min is not None and np.ptp(system.utc_offset_min):
         warn("A PRAS file has one UTC offset, so daylight saving is not carried.")
     if spare := sorted(

@@ -28,6 +28,16 @@ def add_units(tail: np.ndarray, sizes: np.ndarray, out_shares: np.ndarray) -> np
     return now
 
 
+def add_three_states(tail: np.ndarray, sizes: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """The table with more units, each of which is out by sizes[unit, state] with those chances."""
+    for some, weights in zip(sizes, chances, strict=True):
+        before, tail = tail, np.zeros(tail.size + some.max())
+        for size, weight in zip(some, weights, strict=True):
+            tail[:size] += weight
+            tail[size : size + before.size] += weight * before
+    return tail
+
+
 @kernel
 def short_while_up(
     tail: np.ndarray, slack: np.ndarray, sizes: np.ndarray, out_shares: np.ndarray

@@ -13,17 +13,12 @@ import numpy as np
 from capacc.kernels.jit import helper, inline, int64
 from capacc.kernels.layout import Fleet
 from capacc.kernels.network import UNREACHED, route
+from capacc.kernels.responses import close_responses, open_responses, place_in_line
 from capacc.kernels.storage import spec_at, store_after, store_limits
 from capacc.kernels.streams import is_out
 from capacc.kernels.tolerances import DUST_MW
 
 DISCHARGE, BORROW, SHED, PAYBACK, CHARGE, SPILL = range(6)
-IDLE = -1
-
-
-@inline
-def is_final(steps: np.ndarray, t: int) -> bool:
-    return t + 1 == steps.size or steps[t + 1].scenario != steps[t].scenario
 
 
 @helper
@@ -112,16 +107,14 @@ def _call_stores(fleet: Fleet, t: int, zone: int, wanted_mw: float, sign: float)
 
 @helper
 def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, sign: float) -> float:
-    """Borrow from the longest remaining window down (sign 1), or repay from the shortest up."""
+    """Borrow (sign 1) or repay."""
     count = 0
     for i in range(fleet.responses.size):
         response = fleet.responses[i]
         limit_mw = response.give_mw if sign > 0.0 else response.take_mw
         if limit_mw > 0.0 and fleet.regions[response.region].zone == zone:
-            window = response.steps_left
-            if window == IDLE:
-                window = spec_at(fleet.response_specs, response, t).window
-            _offer(fleet.offers[count], i, -sign * window, 1.0, limit_mw * response.size)
+            start = place_in_line(response, spec_at(fleet.response_specs, response, t), sign)
+            _offer(fleet.offers[count], i, start, 1.0, limit_mw * response.size)
             count += 1
     rest_mw = _share(fleet.offers, count, wanted_mw)
     for k in range(count):
@@ -219,53 +212,8 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
     return True
 
 
-@helper
-def _open_responses(fleet: Fleet, t: int, out: np.ndarray) -> None:
-    for response in fleet.responses:
-        spec = spec_at(fleet.response_specs, response, t)
-        debt_mwh = response.debt_mwh * spec.growth
-        response.debt_mwh = min(debt_mwh, spec.energy_mwh)
-        response.unpaid_mwh = debt_mwh - response.debt_mwh
-        excess_mw = response.unpaid_mwh / fleet.step_h
-        fleet.regions[response.region].default_mw += response.size * excess_mw
-        if response.debt_mwh <= DUST_MW * fleet.step_h:
-            response.debt_mwh, response.steps_left = 0.0, IDLE
-        elif response.steps_left == IDLE:
-            response.steps_left = max(spec.window - 1, 0)
-        else:
-            response.steps_left -= 1
-        response.give_mw = response.take_mw = response.flow_mw = 0.0
-        if not is_out(out, response.bit):
-            room_mwh = spec.energy_mwh - response.debt_mwh
-            response.give_mw = min(spec.give_mw, room_mwh / fleet.step_h)
-            response.take_mw = min(spec.take_mw, response.debt_mwh / fleet.step_h)
-
-
-@helper
-def _close_responses(fleet: Fleet, final: bool) -> None:
-    """What is still owed when a window or the scenario ends is unserved in that step."""
-    for response in fleet.responses:
-        response.debt_mwh = max(response.debt_mwh + response.flow_mw * fleet.step_h, 0.0)
-        response.due = final or response.steps_left == 0
-        if response.due:
-            response.unpaid_mwh += response.debt_mwh
-            owed_mw = response.size * response.debt_mwh / fleet.step_h
-            fleet.regions[response.region].default_mw += owed_mw
-            response.debt_mwh, response.steps_left = 0.0, IDLE
-    for region in fleet.regions:
-        if region.default_mw > DUST_MW:
-            region.shed_mw += region.default_mw
-        region.default_mw = 0.0
-
-
 @inline
-def forget_debts(fleet: Fleet) -> None:
-    for response in fleet.responses:
-        response.debt_mwh, response.steps_left = 0.0, IDLE
-
-
-@inline
-def dispatch(fleet: Fleet, t: int, out: np.ndarray, final: bool) -> float:
+def dispatch(fleet: Fleet, steps: np.ndarray, t: int, out: np.ndarray) -> float:
     """Run one step from each region's `net_mw`. Returns the MW unserved in all regions."""
     for store in fleet.stores:
         spec, up = spec_at(fleet.store_specs, store, t), 0.0 if is_out(out, store.bit) else 1.0
@@ -275,7 +223,7 @@ def dispatch(fleet: Fleet, t: int, out: np.ndarray, final: bool) -> float:
         store.feed_mw, store.flow_mw, store.share = up * spec.feed_mw, 0.0, 0.0
         fleet.regions[np.uint64(store.region)].net_mw += store.size * store.feed_mw
     if fleet.responses.size:
-        _open_responses(fleet, t, out)
+        open_responses(fleet, steps[t].day, t, out)
     if fleet.regions.size > 1:
         _open_network(fleet, t, out)
     zone, zones = int64(0), int64(1)
@@ -289,7 +237,7 @@ def dispatch(fleet: Fleet, t: int, out: np.ndarray, final: bool) -> float:
         spec = spec_at(fleet.store_specs, store, t)
         store.energy_mwh = store_after(spec, store.energy_mwh, store.flow_mw)
     if fleet.responses.size:
-        _close_responses(fleet, final)
+        close_responses(fleet, steps, t)
     unserved_mw = 0.0
     for region in fleet.regions:
         unserved_mw += region.shed_mw

@@ -4,16 +4,17 @@ Dispatch is monotone: less power now never leaves more in any store. So one pess
 the largest loss that any perturbation brings, bounds all the runs to come. Whenever its stores are
 *at rest*, as full as if every earlier step had been quiet, so are those of every other run, and
 the past no longer matters. Only the stretch from such a step to a pessimistic shortfall is kept.
-Debts of demand response are not monotone, so the rest of a sample is kept after the first.
+Debts and limited calls are not monotone, so the rest of a sample is kept after the first.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from capacc.kernels.dispatch import dispatch, forget_debts, is_final
+from capacc.kernels.dispatch import dispatch
 from capacc.kernels.jit import helper, inline, int64, kernel
 from capacc.kernels.layout import BRIDGE, Episodes, Fleet, Rows, StoreOutages
+from capacc.kernels.responses import pass_quiet_steps
 from capacc.kernels.storage import (
     build_bridges,
     cross,
@@ -34,6 +35,7 @@ class Pessimist(NamedTuple):
 
     loss_mw: np.ndarray  # (region, t), or one t for all
     debts_last: bool
+    calls: bool
     any_start: bool
     rest_mwh: np.ndarray  # (store,): its energy if every step so far had been quiet
     bridges: np.ndarray  # (store,)
@@ -42,7 +44,7 @@ class Pessimist(NamedTuple):
 @inline
 def _start(fleet: Fleet, run: Pessimist) -> None:
     """With any start, rest is what a full start leaves: the first step cuts 1e30 down to that."""
-    forget_debts(fleet)
+    pass_quiet_steps(fleet, True)
     for i, store in enumerate(fleet.stores):
         store.duration, store.energy_mwh = DURATION, store.initial_mwh * DURATION
         run.rest_mwh[i] = 1e30 if run.any_start else store.energy_mwh
@@ -50,7 +52,7 @@ def _start(fleet: Fleet, run: Pessimist) -> None:
 
 @inline
 def _cross_quiet_steps(fleet: Fleet, run: Pessimist) -> None:
-    forget_debts(fleet)
+    pass_quiet_steps(fleet, False)
     for i, store in enumerate(fleet.stores):
         store.energy_mwh = cross(run.bridges[i], store.energy_mwh, DURATION)
         run.rest_mwh[i] = cross(run.bridges[i], run.rest_mwh[i], DURATION)
@@ -64,7 +66,7 @@ def _compare(fleet: Fleet, rest_mwh: np.ndarray) -> tuple[bool, bool]:
         spec = fleet.store_specs[store.first]
         at_rest &= store.energy_mwh >= rest_mwh[i] * (1.0 - AT_REST)
         is_full = rest_mwh[i] == spec.energy_mwh * DURATION
-        stays &= store.is_simple != 0 and (is_full or quiet_gain_mwh(spec) == 0.0)
+        stays &= store.is_simple != 0 and (is_full or quiet_gain_mwh(spec, 1.0) == 0.0)
     return at_rest, at_rest and stays
 
 
@@ -119,17 +121,17 @@ def _mark_sample(
         if is_idle:
             opened = row + 1
             continue
-        if dispatch(fleet, t, rows.out[row], is_final(steps, t)) > 0.0 and steps[t].counted:
+        if dispatch(fleet, steps, t, rows.out[row]) > 0.0 and steps[t].counted:
             last_short = row
         borrowed = False
         for response in fleet.responses:
             borrowed |= response.flow_mw > 0.0
-        if borrowed and run.debts_last and row + 1 < last:
+        if borrowed and (run.calls or (run.debts_last and row + 1 < last)):
             last_short = last - 1
             break
         for i, store in enumerate(fleet.stores):
             spec = spec_at(fleet.store_specs, store, t)
-            gain_mwh = 0.0 if is_out(rows.out[row], store.bit) else quiet_gain_mwh(spec)
+            gain_mwh = quiet_gain_mwh(spec, 0.0 if is_out(rows.out[row], store.bit) else 1.0)
             run.rest_mwh[i] = held_mwh(spec, run.rest_mwh[i], gain_mwh, DURATION)
     _keep(marks, opened, last_short)
     return last

@@ -24,10 +24,13 @@ def _record(*, ints: str = "", floats: str = "", **others: type) -> np.dtype:
 STEP = _record(ints="scenario day", floats="counted")
 SCENARIO = _record(ints="origin steps first_span", floats="cumulative")
 
+LEVEL = _record(floats="scale cumulative")
+
 # One Markov chain. A spell lasts 1 + floor(exponential * scale) steps, unless `table` points to
 # hazards that vary. While out, it takes `mw * shapes[t, shape]`, at most `most_kw`, from `slot`.
+# A unit's partial outages take nothing while its stream `full` is out too. Others have -1 there.
 STREAM = _record(
-    ints="bit table slot shape most_kw maintained",
+    ints="bit table slot shape most_kw maintained full",
     floats="mw out_share up_scale down_scale",
     key=np.uint64,
 )
@@ -41,14 +44,18 @@ STORE = _record(
     floats="nameplate_mw initial_mwh rank size duration "
     "energy_mwh give_mw take_mw feed_mw flow_mw share",
 )
+# In each step a store gains `spare_mwh` of its inflow if it is up, and `grant_mwh` in any case.
 STORE_SPEC = _record(
-    floats="carryover energy_mwh feed_mw spare_mwh give_mw take_mw "
+    floats="carryover energy_mwh feed_mw spare_mwh grant_mwh give_mw take_mw "
     "drawn_per_mw stored_per_mw mw_per_drawn mw_per_stored hours_per_mwh"
 )
 # `due` is 1 if the last step ended the debt's window, and `unpaid_mwh` what went unserved in it.
+# `calls` have begun so far, the last on `call_day`, and the one under way has had `call_steps`.
+# `max_calls` is -1 if calls are free. Unless it `is_repaid`, `used_mwh` is what `day` has taken.
 RESPONSE = _record(
-    ints="region bit first stride steps_left due",
-    floats="nameplate_mw size debt_mwh unpaid_mwh give_mw take_mw flow_mw",
+    ints="region bit first stride steps_left due "
+    "is_repaid max_calls max_call_steps calls call_day call_steps day",
+    floats="nameplate_mw size debt_mwh unpaid_mwh used_mwh give_mw take_mw flow_mw",
 )
 RESPONSE_SPEC = _record(ints="window", floats="growth energy_mwh give_mw take_mw")
 LINE = _record(ints="link bit first stride")
@@ -77,15 +84,17 @@ class Chains(NamedTuple):
     hazards: np.ndarray  # (table, up or out, t): cumulative hazard of leaving that state
     opening: np.ndarray  # (table, scenario): chance of starting out
     scenarios: np.ndarray  # SCENARIO
+    levels: np.ndarray  # LEVEL
     seed: np.uint64
 
 
 class Screen(NamedTuple):
     """What the sampler needs to tell tight steps from quiet ones."""
 
-    full_mw: np.ndarray  # (region, t): margin with no forced outage
+    full_mw: np.ndarray  # (region, t): margin with no forced outage, at the forecast load
+    scaling_mw: np.ndarray  # (region, t): the demand that a level multiplies
     need_mw: np.ndarray  # (region, t): the headroom
-    slack_mw: np.ndarray  # (span, region): least of full_mw - need_mw
+    slack_mw: np.ndarray  # (level, span, region): the least margin less the headroom
     transfer_mw: np.ndarray  # (span, link, way): least capacity with no forced outage
     shapes: np.ndarray  # (shape, t)
     planned: np.ndarray  # (pattern, word): outage bits of the units in maintenance

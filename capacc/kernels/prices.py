@@ -15,9 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.kernels.dispatch import BORROW, SHED, SPILL, is_final
+from capacc.kernels.dispatch import BORROW, SHED, SPILL
 from capacc.kernels.jit import helper, inline
 from capacc.kernels.layout import RESPONSE_SIZE, STORE_DURATION, STORE_SIZE, TRANSFER, Fleet, Query
+from capacc.kernels.responses import is_final
 from capacc.kernels.storage import spec_at
 from capacc.kernels.tape import FILLED, FOLLOWS, MARGINAL, PATHS, Tape, forward
 from capacc.kernels.tolerances import SAME_FLOWS_MWH, SAME_PRICE, SAME_WORTH_MWH
@@ -104,7 +105,8 @@ def _backward(
         for r in range(fleet.regions.size):
             zone, tier = tape.regions[k, r].zone, tape.regions[k, r].tier
             price[k, r] = 0.0
-            if tier == SHED or (tier == BORROW and is_final(steps, t)):
+            # What is borrowed in the last step is unserved, unless it need not be repaid.
+            if tier == SHED or (tier == BORROW and is_final(steps, t) and marginal[zone, 0] != 0.0):
                 price[k, r] = -counted
             elif through_storage and tier != SPILL and marginal[zone, 1] > 0.0:
                 price[k, r] = marginal[zone, 0] / marginal[zone, 1]

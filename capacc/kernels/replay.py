@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.kernels.dispatch import dispatch, forget_debts, is_final
+from capacc.kernels.dispatch import dispatch
 from capacc.kernels.jit import helper, inline, kernel
 from capacc.kernels.layout import (
     FLAT,
@@ -19,6 +19,7 @@ from capacc.kernels.layout import (
     Fleet,
     Query,
 )
+from capacc.kernels.responses import pass_quiet_steps
 from capacc.kernels.storage import cross, spec_at, store_after, store_limits
 from capacc.kernels.streams import GAMMA, is_out, mix, to_bits
 from capacc.kernels.tolerances import DUST_MW
@@ -36,7 +37,7 @@ def injected_mw(term: Any, shapes: np.ndarray, out: np.ndarray) -> float:
 def arrive(fleet: Fleet, episodes: Episodes, row: int) -> None:
     """Bring the fleet to the start of a row, and load the row's margins."""
     if episodes.bridge[row] >= 0:
-        forget_debts(fleet)
+        pass_quiet_steps(fleet, episodes.restart[row])
         for i in range(fleet.stores.size):
             store, bridge = fleet.stores[i], episodes.bridges[episodes.bridge[row], i]
             if episodes.restart[row]:
@@ -53,10 +54,27 @@ def shortfalls(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndarra
     for row in range(episodes.t.size):
         t = episodes.t[row]
         arrive(fleet, episodes, row)
-        dispatch(fleet, t, episodes.out[row], is_final(steps, t))
+        dispatch(fleet, steps, t, episodes.out[row])
         for r in range(fleet.regions.size):
             unserved_mw[row, r] = fleet.regions[r].shed_mw * steps[t].counted
     return unserved_mw
+
+
+@kernel
+def response_use(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndarray:
+    """The baseline's (calls, hours or MWh; demand response; active sample)."""
+    used = np.zeros((3, fleet.responses.size, episodes.sample.size))
+    for active in range(episodes.sample.size):
+        for row in range(episodes.first[active], episodes.first[active + 1]):
+            t = episodes.t[row]
+            arrive(fleet, episodes, row)
+            dispatch(fleet, steps, t, episodes.out[row])
+            for i, response in enumerate(fleet.responses):
+                if response.call_steps and steps[t].counted:
+                    used[0, i, active] += response.call_steps == 1
+                    used[1, i, active] += fleet.step_h
+                    used[2, i, active] += response.flow_mw * fleet.step_h
+    return used
 
 
 @helper
@@ -104,7 +122,7 @@ def _replay_sample(fleet: Fleet, query: Query, terms: np.ndarray, first: int, la
         for term in terms:
             if term.kind == INJECTION:
                 fleet.regions[term.index].net_mw += injected_mw(term, shapes[t], out)
-        unserved_mw = dispatch(fleet, t, out, is_final(steps, t))
+        unserved_mw = dispatch(fleet, steps, t, out)
         if unserved_mw > 0.0 and steps[t].counted:
             total += tally.per_mw * unserved_mw + tally.per_period * (tally.period[t] != period)
             period = tally.period[t]

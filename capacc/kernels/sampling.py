@@ -12,7 +12,14 @@ import numpy as np
 from capacc.kernels.jit import helper, inline, int64, kernel
 from capacc.kernels.layout import FLAT, SPAN, SPAN_BITS, Chains, Fleet, Rows, Screen
 from capacc.kernels.network import route
-from capacc.kernels.streams import draw_all, is_out, make_lanes, pick_scenario
+from capacc.kernels.streams import (
+    check_room,
+    draw_all,
+    is_out,
+    make_lanes,
+    pick_level,
+    pick_scenario,
+)
 from capacc.kernels.tolerances import MARGINS_PER_MW
 
 u64 = np.uint64  # An unsigned index spares the test for a negative one.
@@ -65,10 +72,10 @@ def _bound_outages(
 
 
 @helper
-def _doubtful_spans(screen: Screen, work: Work, first_span: int, spans: int) -> int:
+def _doubtful_spans(screen: Screen, work: Work, level: int, first_span: int, spans: int) -> int:
     """List the spans that the bound cannot clear, and return how many they are."""
     regions, links, _, bound_kw, doubtful, before, _, _ = work
-    slack_mw = screen.slack_mw[first_span : first_span + spans]
+    slack_mw = screen.slack_mw[level, first_span : first_span + spans]
     for span in range(spans):  # For one region, this is the whole test.
         before[span] = bound_kw[0, span] * 1e-3 <= slack_mw[span, 0]
     for span in range(spans if regions.size > 1 else 0):
@@ -112,14 +119,38 @@ def _row_at(doubtful: np.ndarray, scenario: Any, place: int) -> int:
 
 
 @helper
-def _sum_outages(
-    streams: np.ndarray, screen: Screen, scenario: Any, work: Work, count: int, places: int
-) -> None:
-    spells, doubtful, lost_mw = work.spells, work.doubtful, work.lost_mw
-    lost_mw[:, :places] = 0.0
+def _find_overlaps(streams: np.ndarray, spells: np.ndarray, count: int, links: np.ndarray) -> int:
+    """Append the stretches of partial outages in which the unit is fully out. Returns the count.
+
+    Each stream's spells come in order of time, so one walk along its list of full outages will do.
+    """
+    waiting, following, total = links[0], links[1], count
+    waiting[: streams.size] = -1
+    for k in range(count - 1, -1, -1):
+        following[k], waiting[u64(spells[0, k])] = waiting[u64(spells[0, k])], k
     for k in range(count):
+        full = streams[u64(spells[0, k])].full
+        j = waiting[u64(full)] if full >= 0 else -1
+        while j >= 0 and spells[1, j] < spells[2, k]:
+            start, end = max(spells[1, k], spells[1, j]), min(spells[2, k], spells[2, j])
+            spells[0, total], spells[1, total], spells[2, total] = spells[0, k], start, end
+            total += start < end
+            if spells[2, j] > spells[2, k]:  # It may reach into the next partial outage too.
+                break
+            waiting[u64(full)] = j = following[j]
+    return total
+
+
+@helper
+def _sum_outages(
+    streams: np.ndarray, screen: Screen, scenario: Any, work: Work, count: int, total: int
+) -> None:
+    """The spells from `count` up to `total` are overlaps, and are taken off."""
+    spells, doubtful, lost_mw = work.spells, work.doubtful, work.lost_mw
+    for k in range(total):
         stream, start, end = streams[u64(spells[0, k])], spells[1, k], spells[2, k]
-        mw, lost, shape = stream.mw, lost_mw[u64(stream.slot)], screen.shapes[u64(stream.shape)]
+        lost, shape = lost_mw[u64(stream.slot)], screen.shapes[u64(stream.shape)]
+        mw = stream.mw if k < count else -stream.mw
         while start < end:  # One span at a time, as the spans need not be neighbours.
             t, steps = _row_at(doubtful, scenario, start), min(end - start, SPAN - start % SPAN)
             if stream.maintained:
@@ -134,6 +165,15 @@ def _sum_outages(
                 for i in range(u64(steps)):
                     lost[u64(start) + i] += mw * shape[u64(t) + i]
             start += steps
+
+
+@helper
+def _scale_load(screen: Screen, scenario: Any, work: Work, places: int, scale: float) -> None:
+    """Load above the forecast tells on the margin just as an outage does."""
+    for r in range(work.regions.size):
+        for place in range(places):
+            t = _row_at(work.doubtful, scenario, place)
+            work.lost_mw[r, place] = (scale - 1.0) * screen.scaling_mw[r, u64(t)]
 
 
 @helper
@@ -208,20 +248,29 @@ def sample_rows(
     doubtful, before = np.zeros(most_spans, np.int64), np.zeros(most_spans, np.int64)
     row_of = np.empty(longest + 1, np.int64)
     work = Work(fleet.regions, fleet.links, spells, bound_kw, doubtful, before, lost_mw, row_of)
+    links, has_partial = np.empty((2, spells.shape[1]), np.int32), False
+    room = spells.shape[1] // 2  # The rest is for overlaps, which are fewer than the spells.
+    for i in range(streams.size):
+        has_partial |= streams[i].full >= 0
 
     filled = int64(0)
     for sample in range(first, last):
         if filled + longest >= rows.t.size:
             return sample, filled
-        picked = pick_scenario(chains, sample)
+        picked, level = pick_scenario(chains, sample), pick_level(chains, sample)
         scenario = chains.scenarios[picked]
         spans = (scenario.steps + SPAN - 1) >> SPAN_BITS
         count = draw_all(chains, lanes, sample, picked, spells)
+        check_room(count, room)
         _bound_outages(streams, spells, count, spans, bound_kw)
-        if not _doubtful_spans(screen, work, scenario.first_span, spans):
+        if not _doubtful_spans(screen, work, level, scenario.first_span, spans):
             continue
         count, places = _narrow(spells, count, before), _place(before, scenario.steps)
-        _sum_outages(streams, screen, scenario, work, count, places)
+        lost_mw[:, :places] = 0.0
+        if chains.levels[level].scale != 1.0:
+            _scale_load(screen, scenario, work, places, chains.levels[level].scale)
+        total = _find_overlaps(streams, spells, count, links) if has_partial else count
+        _sum_outages(streams, screen, scenario, work, count, total)
         filled = _record_tight(screen, scenario, work, places, rows, filled)
         if filled > row_of[0]:
             rows.sample[row_of[0] : filled] = sample

@@ -27,11 +27,17 @@ def held_mwh(spec: Any, energy_mwh: float, gain_mwh: float, duration: float) -> 
 
 
 @inline
+def own_gain_mwh(spec: Any, up: float) -> float:
+    """What a store gains in a step without the grid."""
+    return up * spec.spare_mwh + spec.grant_mwh
+
+
+@inline
 def store_limits(
     spec: Any, up: float, energy_mwh: float, duration: float
 ) -> tuple[float, float, float]:
     """A store's energy after losses and spare inflow, and the MW that it can then give or take."""
-    energy_mwh = held_mwh(spec, energy_mwh, up * spec.spare_mwh, duration)
+    energy_mwh = held_mwh(spec, energy_mwh, own_gain_mwh(spec, up), duration)
     give_mw = min(up * spec.give_mw, energy_mwh * spec.mw_per_drawn)
     take_mw = min(up * spec.take_mw, (spec.energy_mwh * duration - energy_mwh) * spec.mw_per_stored)
     return energy_mwh, give_mw, take_mw
@@ -44,8 +50,8 @@ def store_after(spec: Any, energy_mwh: float, flow_mw: float) -> float:
 
 
 @inline
-def quiet_gain_mwh(spec: Any) -> float:
-    return spec.spare_mwh + spec.take_mw * spec.stored_per_mw
+def quiet_gain_mwh(spec: Any, up: float) -> float:
+    return own_gain_mwh(spec, up) + up * spec.take_mw * spec.stored_per_mw
 
 
 @inline
@@ -93,11 +99,11 @@ def _build_bridge(
         ceiling = min(ceiling, capacity + gain)
         while spell > 0 and spells[1, spell - 1] > t - origin:
             spell -= 1
-        if spell == 0 or spells[2, spell - 1] <= t - origin:
-            gain += slope * quiet_gain_mwh(spec)
+        is_up = spell == 0 or spells[2, spell - 1] <= t - origin
+        gain += slope * quiet_gain_mwh(spec, np.float64(is_up))
         slope *= spec.carryover
         # Earlier steps change nothing once the gain is clear of the ceiling, or if there is none.
-        if gain > ceiling * 1.001 or (store.is_simple and quiet_gain_mwh(spec) == 0.0):
+        if gain > ceiling * 1.001 or (store.is_simple and quiet_gain_mwh(spec, 1.0) == 0.0):
             break
     bridge.slope, bridge.gain_mwh = slope, gain
     bridge.ceiling_mwh, bridge.longer_mwh, bridge.shorter_mwh = ceiling, longer, shorter

@@ -15,6 +15,7 @@ from capacc.kernels.jit import helper, inline, int64, kernel
 from capacc.kernels.layout import Chains
 
 GAMMA = np.uint64(0x9E3779B97F4A7C15)
+LEVEL_KEY = np.uint64(0x6C6576656C73)  # Takes the place of a part's name, to draw the load level.
 LANES = 16
 
 
@@ -85,23 +86,35 @@ def spell_length(variate: float, scale: float) -> Any:
 
 
 @inline
-def pick_scenario(chains: Chains, sample: int) -> int:
-    u = np.float64(mix(sample_key(chains.seed, sample)) >> np.uint64(11)) * 2.0**-53
-    low, high = 0, chains.scenarios.size - 1
+def _pick(table: np.ndarray, key: np.uint64) -> int:
+    """A row, by its column `cumulative`."""
+    u = np.float64(mix(key) >> np.uint64(11)) * 2.0**-53
+    low, high = 0, table.size - 1
     while low < high:
         middle = (low + high) >> 1
-        if u < chains.scenarios[middle].cumulative:
+        if u < table[middle].cumulative:
             high = middle
         else:
             low = middle + 1
     return low
 
 
+@inline
+def pick_scenario(chains: Chains, sample: int) -> int:
+    return _pick(chains.scenarios, sample_key(chains.seed, sample))
+
+
+@inline
+def pick_level(chains: Chains, sample: int) -> int:
+    return _pick(chains.levels, mix(LEVEL_KEY ^ sample_key(chains.seed, sample)))
+
+
 @kernel
-def pick_scenarios(chains: Chains, first: int, count: int) -> np.ndarray:
-    picked = np.empty(count, np.int64)
+def pick_all(chains: Chains, first: int, count: int) -> np.ndarray:
+    """(scenario or level, sample)."""
+    picked = np.empty((2, count), np.int64)
     for i in range(count):
-        picked[i] = pick_scenario(chains, first + i)
+        picked[0, i], picked[1, i] = pick_scenario(chains, first + i), pick_level(chains, first + i)
     return picked
 
 
@@ -124,8 +137,8 @@ def _leave(chains: Chains, stream: Any, scenario: Any, state: int, start: int, u
 
 
 @inline
-def _check_room(spells: np.ndarray, wanted: int) -> None:
-    if wanted > spells.shape[1]:
+def check_room(wanted: int, room: int) -> None:
+    if wanted > room:
         raise MemoryError("a sample has far more outages than its rates allow")
 
 
@@ -142,7 +155,7 @@ def draw_one(
     while True:
         if out:
             end = _leave(chains, stream, scenario, 1, start, v)
-            _check_room(spells, count + 1)
+            check_room(count + 1, spells.shape[1])
             spells[0, count], spells[1, count], spells[2, count] = index, start, end
             count += 1
         if end == scenario.steps:
@@ -228,7 +241,7 @@ def draw_all(chains: Chains, lanes: Lanes, sample: int, picked: int, spells: np.
             end[i] = min(np.int32(start[i] + length[1, i]), steps)
         while live and start[live - 1] == steps:
             live -= 1
-        _check_room(spells, count + live)
+        check_room(count + live, spells.shape[1])
         for i in range(live):
             at, first, last = np.uint64(count), start[i], end[i]
             spells[0, at], spells[1, at], spells[2, at] = i, first, last

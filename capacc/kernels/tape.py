@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.kernels.dispatch import SHED, dispatch, is_final
+from capacc.kernels.dispatch import SHED, dispatch
 from capacc.kernels.jit import helper, inline
 from capacc.kernels.layout import Episodes, Fleet, Query
 from capacc.kernels.replay import arrive
-from capacc.kernels.storage import ceiling_slope_mwh, cross, held_mwh, spec_at
+from capacc.kernels.storage import ceiling_slope_mwh, cross, held_mwh, own_gain_mwh, spec_at
 from capacc.kernels.streams import GAMMA, is_out, uniforms
 from capacc.kernels.tolerances import NUDGE_DURATION, NUDGE_MW
 
@@ -61,9 +61,9 @@ def _tape_arrival(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) 
             else:
                 by_energy, by_duration = by_energy * bridge.slope, by_duration * bridge.slope
         spec = spec_at(fleet.store_specs, store, t)
-        spare_mwh = 0.0 if is_out(episodes.out[row], store.bit) else spec.spare_mwh
-        unbounded_mwh = spec.carryover * energy_mwh + spare_mwh
-        if held_mwh(spec, energy_mwh, spare_mwh, store.duration) < unbounded_mwh:
+        gain_mwh = own_gain_mwh(spec, 0.0 if is_out(episodes.out[row], store.bit) else 1.0)
+        unbounded_mwh = spec.carryover * energy_mwh + gain_mwh
+        if held_mwh(spec, energy_mwh, gain_mwh, store.duration) < unbounded_mwh:
             tape[i].by_energy, tape[i].by_duration = 0.0, spec.energy_mwh
         else:
             tape[i].by_energy, tape[i].by_duration = (
@@ -125,7 +125,7 @@ def forward(fleet: Fleet, query: Query, first: int, last: int, path: int, tape: 
         for r in range(regions.size):
             u, _ = uniforms(np.uint64(t * regions.size + r + 1) * GAMMA)
             regions[r].net_mw += side * NUDGE_MW * (1.0 + u)
-        dispatch(fleet, t, episodes.out[row], is_final(steps, t))
+        dispatch(fleet, steps, t, episodes.out[row])
         _tape_outcome(fleet, t, tape.stores[k])
         for r in range(regions.size):
             tape.regions[k, r].zone, tape.regions[k, r].tier = regions[r].zone, regions[r].tier

@@ -6,14 +6,28 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from capacc.kernels import layout
-from capacc.system import System, calendar, outages
+from capacc.system import System, calendar, demand, outages
 from capacc.system.parts import Fallible
 
+Chain = tuple[str, bool]  # A part's name, and whether this is the chain of its partial outages.
 CERTAIN = 40.0  # A hazard above every exponential that a stream can give.
 
 
-def can_fail(system: System, part: Fallible) -> bool:
-    return bool(outages.rates_per_hour(system, part)[0].any())
+def can_fail(system: System, part: Fallible, partial: bool = False) -> bool:
+    return bool(outages.rates_per_hour(system, part, partial)[0].any())
+
+
+def _level_table(system: System) -> np.ndarray:
+    scales, chances = demand.levels(system)
+    table = np.zeros(scales.size, layout.LEVEL)
+    table["scale"], table["cumulative"] = scales, np.cumsum(chances)
+    return table
+
+
+def _key(part: Fallible, partial: bool) -> int:
+    person = b"partial" if partial else b""
+    digest = hashlib.blake2b(part.name.encode(), digest_size=8, person=person).digest()
+    return int.from_bytes(digest, "little")
 
 
 def scenario_table(system: System) -> np.ndarray:
@@ -31,44 +45,49 @@ def _hazard(probability: np.ndarray) -> np.ndarray:
 
 
 def build_chains(
-    system: System, parts: Sequence[Fallible], fields: Mapping[str, Mapping[str, float]]
+    system: System, parts: Sequence[Fallible], fields: Mapping[Chain, Mapping[str, float]]
 ) -> tuple[layout.Chains, int]:
     """The chains of those parts that can fail, and room for one sample's spells.
 
     `fields` gives each stream's other columns by name. The seed is left at 0.
     """
-    scenarios = scenario_table(system)
-    parts = sorted((part for part in parts if can_fail(system, part)), key=lambda part: part.name)
-    streams, pace = np.zeros(len(parts), layout.STREAM), np.zeros(len(parts))
-    tables: dict[tuple, tuple[int, float]] = {}
+    scenarios, parts = scenario_table(system), sorted(parts, key=lambda part: part.name)
+    drawn = [(p, kind) for p in parts for kind in (False, True) if can_fail(system, p, kind)]
+    streams = np.zeros(len(drawn), layout.STREAM)
+    # Each cycle needs a failure and a repair, so the rarer of the two bounds the count.
+    pace, cycles = np.zeros(len(drawn)), np.zeros(len(drawn))
+    tables: dict[tuple, tuple[int, float, float]] = {}
     hazards, opening = [], []
-    for index, (part, stream) in enumerate(zip(parts, streams, strict=True)):
-        for column, value in fields[part.name].items():
+    for index, ((part, partial), stream) in enumerate(zip(drawn, streams, strict=True)):
+        for column, value in fields[part.name, partial].items():
             stream[column] = value
-        digest = hashlib.blake2b(part.name.encode(), digest_size=8).digest()
-        stream["key"] = int.from_bytes(digest, "little")
-        figures = (part.forced_outage_rate, part.mttr_h, part.mttf_h)
+        stream["key"], figures = _key(part, partial), outages.figures(system, part, partial)
         if figures in tables:
-            stream["table"], pace[index] = tables[figures]
+            stream["table"], pace[index], cycles[index] = tables[figures]
             continue
-        failure, repair = outages.transitions(system, part)
+        failure, repair = outages.transitions(system, part, partial)
         out_share = outages.stationary(failure, repair)
         pace[index] = np.minimum(failure, repair).max()
         if np.ptp(failure) or np.ptp(repair):
             stream["table"] = len(tables)
-            tables[figures] = (len(tables), pace[index])
+            cycles[index] = np.add.reduceat([failure, repair], scenarios["origin"], 1).min(0).max()
+            tables[figures] = (len(tables), pace[index], cycles[index])
             hazards.append(np.cumsum([_hazard(failure), _hazard(repair)], axis=1))
             opening.append(out_share[scenarios["origin"]])
         else:
+            cycles[index] = pace[index] * scenarios["steps"].max()
             stream["table"], stream["out_share"] = -1, out_share[0]
             with np.errstate(divide="ignore"):
                 stream["up_scale"], stream["down_scale"] = 1 / _hazard(np.r_[failure[0], repair[0]])
+    order = np.lexsort((-pace, streams["table"] >= 0))
+    place = {(drawn[i][0].name, drawn[i][1]): at for at, i in enumerate(order)}
+    streams["full"] = [place.get((p.name, False), -1) if partial else -1 for p, partial in drawn]
     chains = layout.Chains(
-        streams[np.lexsort((-pace, streams["table"] >= 0))],
+        streams[order],
         np.array(hazards).reshape(len(tables), 2, system.time.size),
         np.array(opening).reshape(len(tables), scenarios.size),
         scenarios,
+        _level_table(system),
         np.uint64(0),
     )
-    # Each cycle needs a failure and a repair, so the rarer of the two bounds the count.
-    return chains, int(2 * pace.sum() * scenarios["steps"].max()) + 4 * len(parts) + 1024
+    return chains, int(2 * cycles.sum()) + 4 * len(drawn) + 1024

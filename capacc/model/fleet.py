@@ -6,15 +6,20 @@ from typing import Any
 import numpy as np
 
 from capacc.kernels import layout
+from capacc.kernels.responses import FREE
 from capacc.system import DemandResponse, Storage, System
 from capacc.system.operation import (
+    budget_mwh,
     efficiencies,
     in_service,
     inflow_mw,
+    is_fuelled,
+    limits_calls,
     links,
+    on_call,
     region_of,
     transfer,
-    window_steps,
+    whole_steps,
 )
 
 Columns = dict[str, Any]
@@ -40,7 +45,7 @@ def _store_columns(system: System, store: Storage) -> Columns:
     """Inflow goes to the grid as far as the connection allows, and the rest to the store."""
     serving, step_h = in_service(system, store.name), system.step_h
     power = system._values(store.power_mw)
-    charge = system._values(store.charge_mw, power) * serving
+    charge = system._values(store.charge_mw, 0 if is_fuelled(store) else power) * serving
     into, out_of = efficiencies(system, store)
     inflow, injection = (
         inflow_mw(system, store) * serving,
@@ -48,11 +53,12 @@ def _store_columns(system: System, store: Storage) -> Columns:
     )
     feed = np.minimum(inflow, injection)
     spare = np.minimum(inflow - feed, charge)
-    return {
+    columns = {
         "carryover": system._values(store.carryover_efficiency),
         "energy_mwh": system._values(store.energy_mwh),
         "feed_mw": feed,
         "spare_mwh": spare * into * step_h,
+        "grant_mwh": system._values(store.refill_mw, 0) * step_h,
         "give_mw": np.minimum(power * serving, injection - feed),
         "take_mw": np.minimum(charge - spare, feed + system._values(store.withdrawal_mw, np.inf)),
         "drawn_per_mw": step_h / out_of,
@@ -61,17 +67,29 @@ def _store_columns(system: System, store: Storage) -> Columns:
         "mw_per_stored": 1 / (step_h * into),
         "hours_per_mwh": out_of / np.where(power > 0, power, power.max() or 1.0),
     }
+    if store.budget is None:
+        return columns
+    # The minimum output is set aside from the budget. The rest is the store, and a grant of more
+    # than it holds fills it as each period opens.
+    (free_mwh, opens), least_mw = budget_mwh(system, store), system._values(store.min_output_mw, 0)
+    return columns | {
+        "energy_mwh": np.maximum(free_mwh, 0),
+        "grant_mwh": opens * 2 * np.maximum(free_mwh, 0),
+        "feed_mw": least_mw * serving,
+        "give_mw": (power - least_mw) * serving,
+    }
 
 
 def _response_columns(system: System, response: DemandResponse) -> Columns:
     serving, power = in_service(system, response.name), system._values(response.power_mw)
-    window = window_steps(system, response)
+    is_repaid = response.window_h is not None
+    window = whole_steps(system, response.window_h) + (not is_repaid)  # None is the longest.
     return {
         "window": window,
-        "growth": 1 + system._values(response.interest),
-        "energy_mwh": system._values(response.energy_mwh),
-        "give_mw": power * serving * (window > 0),
-        "take_mw": system._values(response.payback_mw, power) * serving,
+        "growth": (1 + system._values(response.interest)) * is_repaid,
+        "energy_mwh": system._values(response.energy_mwh, np.inf),
+        "give_mw": power * serving * (window > 0) * on_call(system, response),
+        "take_mw": system._values(response.payback_mw, power) * serving * is_repaid,
     }
 
 
@@ -134,6 +152,11 @@ def build_fleet(
 
     parts = ordered(system.demand_response, candidates)
     responses = records(parts, layout.RESPONSE)
+    for response, part in zip(responses, parts, strict=True):
+        response["is_repaid"] = part.window_h is not None
+        calls = min(np.inf if part.max_calls is None else part.max_calls, system.time.size)
+        response["max_calls"] = calls if limits_calls(part) else FREE
+        response["max_call_steps"] = whole_steps(system, part.max_call_h)[0]
     columns = [_response_columns(system, part) for part in parts]
     return layout.Fleet(
         stores,

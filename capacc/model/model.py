@@ -8,14 +8,27 @@ from functools import cached_property
 import numpy as np
 
 from capacc.kernels import layout
+from capacc.kernels.responses import FREE
 from capacc.kernels.tolerances import CARRY_STEPS_MW
-from capacc.model.chains import build_chains, can_fail
+from capacc.model.bits import Bits
+from capacc.model.chains import Chain, build_chains, can_fail
 from capacc.model.fleet import build_fleet, ordered, specs_of
 from capacc.model.need import Need
-from capacc.system import Resource, System, Unit, calendar
+from capacc.system import Resource, System, Unit, calendar, demand, outages
 from capacc.system.operation import in_service, region_of
 
 UNLIMITED_MW = 1e9
+
+
+def _with_candidates(system: System, candidates: Sequence[Resource]) -> System:
+    """Each one's maintenance is placed as if it alone were built."""
+    windows = [
+        window
+        for part in candidates
+        if isinstance(part, Unit) and part.maintenance_weeks
+        for window in system.add(part)._windows[part.name]
+    ]
+    return system.add(*candidates, *windows) if candidates else system
 
 
 class Model:
@@ -27,23 +40,21 @@ class Model:
 
     def __init__(self, system: System, candidates: Sequence[Resource] = ()) -> None:
         self.candidates = frozenset(candidate.name for candidate in candidates)
-        self.system = system = system.add(*candidates) if candidates else system
+        self.system = system = _with_candidates(system, candidates)
         self.parts = ordered([*system.resources.values(), *system.lines], self.candidates)
         self.units = [
             p for p in self.parts if isinstance(p, Unit) and p.name not in self.candidates
         ]
-        self._maintained = {window.name for window in system.maintenance}
-        self.failing = {part.name for part in self.parts if can_fail(system, part)}
+        self._maintained = system._windows.keys()
+        self.failing = {p.name for p in self.parts if can_fail(system, p) or outages.derate_of(p)}
         flagged = [p for p in self.parts if p.name in self._maintained or p.name in self.failing]
-        self.bits = {part.name: bit for bit, part in enumerate(flagged, start=1)}
-        self.words = len(self.bits) // 64 + 1
-        self.stored_words = len(self.bits.keys() - self.candidates) // 64 + 1
+        self.bits = Bits(flagged, self.candidates, demand.levels(system)[0].size)
 
         self.shape_of = {name: i for i, name in enumerate([None, *sorted(system.profiles)])}
         profiles = [system.profiles[name] for name in sorted(system.profiles)]
         self.first_load_shape = len(self.shape_of)
         self.shapes = np.ascontiguousarray(
-            np.column_stack([np.ones(system.time.size), *profiles, system.load_mw])
+            np.column_stack([np.ones(system.time.size), *profiles, demand.scaling_mw(system)])
         )
         self.shape_range = np.array([self.shapes.min(axis=0), self.shapes.max(axis=0)])
 
@@ -51,7 +62,7 @@ class Model:
         self.steps["scenario"] = calendar.scenario_of(system)
         self.steps["day"], self.steps["counted"] = calendar.day_of(system), calendar.counted(system)
 
-        self.fleet = build_fleet(system, self.bits, self.candidates)
+        self.fleet = build_fleet(system, self.bits.out, self.candidates)
         self.index_of = {
             part.name: index
             for table in (system.storage, system.demand_response)
@@ -71,29 +82,34 @@ class Model:
 
     @property
     def is_random(self) -> bool:
-        return bool(self.failing) or self.scenarios.size > 1
+        return bool(self.failing) or self.scenarios.size > 1 or self.chains.levels.size > 1
 
     def specs(self, part: np.void, specs: np.ndarray) -> np.ndarray:
         return specs_of(part, specs, self.steps.size)
 
-    def _stream_fields(self) -> dict[str, dict[str, float]]:
-        """What each part's outage takes from which slot. Only units and lines take anything."""
-        fields: dict[str, dict[str, float]] = {name: {"bit": b} for name, b in self.bits.items()}
+    def _stream_fields(self) -> dict[Chain, dict[str, float]]:
+        """What each outage takes from which slot. Only those of units and lines take anything."""
+        fields: dict[Chain, dict[str, float]] = {
+            (name, partial): {"bit": bit}
+            for partial, bits in ((False, self.bits.out), (True, self.bits.reduced))
+            for name, bit in bits.items()
+        }
 
-        def place(name: str, slot: int, mw: float, shape: int = layout.FLAT) -> None:
+        def place(chain: Chain, slot: int, mw: float, shape: int = layout.FLAT) -> None:
             most_kw = math.ceil(mw * self.shape_range[1, shape] * 1000) + 1
-            if name in fields:
-                fields[name] |= {"slot": slot, "mw": mw, "shape": shape, "most_kw": most_kw}
-                fields[name]["maintained"] = name in self._maintained
+            if chain in fields:
+                fields[chain] |= {"slot": slot, "mw": mw, "shape": shape, "most_kw": most_kw}
+                fields[chain]["maintained"] = chain[0] in self._maintained
 
         for unit in self.units:
-            slot = region_of(self.system, unit)
-            place(unit.name, slot, unit.capacity_mw, self.shape_of[unit.profile])
+            slot, shape = region_of(self.system, unit), self.shape_of[unit.profile]
+            place((unit.name, False), slot, unit.capacity_mw, shape)
+            place((unit.name, True), slot, unit.capacity_mw * outages.derate_of(unit), shape)
         names = sorted(line.name for line in self.system.lines)
         for name, line in zip(names, self.fleet.lines, strict=True):
             specs = self.specs(line, self.fleet.transfer_specs)
             mw = min(max(specs["forward_mw"].max(), specs["reverse_mw"].max()), UNLIMITED_MW)
-            place(name, len(self.system.regions) + line["link"], mw)
+            place((name, False), len(self.system.regions) + line["link"], mw)
         return fields
 
     @cached_property
@@ -116,10 +132,22 @@ class Model:
         owing = [self.specs(r, self.fleet.response_specs) for r in self.fleet.responses]
         return max((int(s["window"].max()) for s in owing if s["growth"].any()), default=0)
 
+    @cached_property
+    def rations_calls(self) -> bool:
+        """Whether demand response can run out of calls, or of energy that it never gets back."""
+        return any(
+            part["max_calls"] != FREE
+            or (
+                not part["is_repaid"]
+                and np.isfinite(self.specs(part, self.fleet.response_specs)["energy_mwh"]).any()
+            )
+            for part in self.fleet.responses
+        )
+
     @property
     def has_exact_slope(self) -> bool:
-        """A debt's window opens with its first MWh, so owed demand response makes outcomes jump."""
-        return not self.debt_steps
+        """A debt's window opens with its first MWh, and a call is spent by it, so outcomes jump."""
+        return not (self.debt_steps or self.rations_calls)
 
     @cached_property
     def size_mw(self) -> float:
@@ -146,7 +174,7 @@ class Model:
             sizes[region_of(self.system, unit), self.shape_of[unit.profile]].append(
                 unit.capacity_mw
             )
-        full_mw = np.ascontiguousarray(-self.system.load_mw.T)
+        full_mw = np.ascontiguousarray(-demand.required_mw(self.system).T)
         for (region, shape), capacities in sorted(sizes.items()):
             full_mw[region] += math.fsum(capacities) * self.shapes[:, shape]
 
@@ -159,11 +187,11 @@ class Model:
         for rows in away.values():
             changes[np.setxor1d(rows, rows + 1)] = True
         pattern = np.cumsum(changes[:-1])
-        planned = np.zeros((pattern[-1] + 1, self.stored_words), np.uint64)
+        planned = np.zeros((pattern[-1] + 1, self.bits.stored_words), np.uint64)
         for unit in self.units:
             if unit.name in away:
-                rows, (word, bit) = away[unit.name], divmod(self.bits[unit.name], 64)
-                planned[np.unique(pattern[rows]), word] |= np.uint64(1 << bit)
+                rows, mask = away[unit.name], self.bits.mask(self.bits.of(unit.name))
+                planned[np.unique(pattern[rows])] |= mask[: self.bits.stored_words]
                 shape = self.shapes[rows, self.shape_of[unit.profile]]
                 full_mw[region_of(self.system, unit), rows] -= unit.capacity_mw * shape
         return full_mw, planned, pattern
@@ -205,16 +233,22 @@ class Model:
 
     def need(self, loss_mw: np.ndarray | float = 0.0, any_start: bool = False) -> Need:
         """Of perturbations that take up to loss_mw[region, t] from the margin."""
-        return Need(np.zeros((self.fleet.regions.size, 1)) + loss_mw, self.debt_steps, any_start)
+        by_region = np.zeros((self.fleet.regions.size, 1)) + loss_mw
+        return Need(by_region, self.debt_steps, any_start, self.rations_calls)
 
     def screen(self, need: Need) -> layout.Screen:
         full_mw, planned, pattern = self._supply
         need_mw = np.zeros(full_mw.shape) + self.charging_mw[:, None] + need.loss_mw
-        slack_mw = np.ascontiguousarray(self._least_by_span(full_mw - need_mw).T) - 1e-6
+        scaling_mw = self._shapes_by_row[self.first_load_shape :]
+        slack_mw = [
+            self._least_by_span(full_mw - need_mw - (scale - 1) * scaling_mw).T - 1e-6
+            for scale in self.chains.levels["scale"]
+        ]
         return layout.Screen(
             full_mw,
+            scaling_mw,
             need_mw,
-            slack_mw,
+            np.ascontiguousarray(slack_mw),
             self._transfer_mw,
             self._shapes_by_row,
             planned,

@@ -23,6 +23,9 @@ class Need:
     any_start: bool = False
     """Whether a perturbation changes the energy with which a store starts."""
 
+    calls: bool = False
+    """Whether a call on demand response matters even where no shortfall comes of it."""
+
     @property
     def every_step(self) -> bool:
         """No margin is safe from an endless loss, so then nothing is skipped."""
@@ -34,8 +37,10 @@ class Need:
             bool((other.loss_mw <= enough_mw).all())
             and other.debt_steps <= self.debt_steps
             and other.any_start <= self.any_start
+            and other.calls <= self.calls
         )
 
     @property
     def key(self) -> tuple:
-        return hashlib.sha256(self.loss_mw.tobytes()).digest(), self.debt_steps, self.any_start
+        digest = hashlib.sha256(self.loss_mw.tobytes()).digest()
+        return digest, self.debt_steps, self.any_start, self.calls

@@ -117,7 +117,7 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
     if model.is_random:
         estimator.risk.warn_if_thin(baseline.samples)
     for caution in (
-        *cautions.rare_scenarios(system, baseline._tallies),
+        *cautions.rare_draws(system, baseline._tallies),
         *cautions.empty_start(evaluator, int(achieved.nonzero[0]), at=strain * x),
     ):
         warn(caution)

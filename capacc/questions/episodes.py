@@ -14,6 +14,7 @@ from capacc.model.need import Need
 from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import identity
+from capacc.system.operation import in_service
 
 REMEMBERED_BYTES = 128 << 20
 
@@ -25,10 +26,26 @@ def size_of(arrays: Rows | Episodes) -> int:
 _remembered: LRU[Any, Episodes] = LRU(REMEMBERED_BYTES, {}, weight=lambda _, x: size_of(x) + 4096)
 
 
+def _complete(model: Model, seed: int, episodes: Episodes) -> Episodes:
+    """Set the bits that only perturbations read, and that sampling therefore leaves clear."""
+    bits, out = model.bits, episodes.out
+    if model.chains.levels.size > 1 and episodes.sample.size:
+        first, last = episodes.sample[[0, -1]].tolist()
+        level = chunks.draws_of(model, seed, range(first, last + 1))[1, episodes.sample - first]
+        masks = [bits.mask(bits.below_level[i + 1 :]) for i in range(model.chains.levels.size)]
+        out |= np.array(masks)[np.repeat(level, np.diff(episodes.first))]
+    for name in model.candidates & model.system._windows.keys():
+        out[~in_service(model.system, name)[episodes.t]] |= bits.mask(bits.of(name))
+    if bits.reduced:  # A unit that is out is reduced too.
+        out |= (out & bits.mask(bits.out[name] for name in bits.reduced)) << np.uint64(1)
+    return episodes
+
+
 def find_episodes(model: Model, seed: int, rows: Rows, need: Need) -> Episodes:
     key = np.uint64(seed)
-    if model.candidate_chains.streams.size:
-        rows = rows._replace(out=np.pad(rows.out, ((0, 0), (0, model.words - model.stored_words))))
+    more_words = model.bits.words - model.bits.stored_words
+    if more_words or model.candidate_chains.streams.size:
+        rows = rows._replace(out=np.pad(rows.out, ((0, 0), (0, more_words))))
         chains = model.candidate_chains._replace(seed=key)
         mark_outages(
             chains, chunks.spell_buffer(model.candidate_room), rows.sample, rows.t, rows.out
@@ -45,9 +62,9 @@ def find_episodes(model: Model, seed: int, rows: Rows, need: Need) -> Episodes:
         marks = np.where(np.diff(rows.sample, prepend=-1), RESTART, KEEP).astype(np.uint8)
     else:
         state = np.empty(stores), np.empty(stores, BRIDGE)
-        run = Pessimist(need.loss_mw, need.debt_steps > 0, need.any_start, *state)
+        run = Pessimist(need.loss_mw, need.debt_steps > 0, need.calls, need.any_start, *state)
         marks = mark_episodes(*inputs, run)
-    return gather_episodes(*inputs, marks)
+    return _complete(model, seed, gather_episodes(*inputs, marks))
 
 
 def _stored_episodes(store: Store, model: Model, samples: range, need: Need) -> Episodes:

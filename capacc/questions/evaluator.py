@@ -53,6 +53,7 @@ class Evaluator:
     samples: int
     candidates: tuple[Resource, ...] = ()
     every_step: bool = False
+    every_call: bool = False
     _held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
 
     @property
@@ -72,7 +73,8 @@ class Evaluator:
         allowance_mw = self.store.settings.allowance_mw
         least_mw = np.inf if self.every_step else min(4 * self.model.carry_step_mw, allowance_mw)
         need = need_of(self.model, perturbations, allowance_mw)
-        return replace(need, loss_mw=np.maximum(need.loss_mw, least_mw))
+        loss_mw = np.maximum(need.loss_mw, least_mw)
+        return replace(need, loss_mw=loss_mw, calls=need.calls or self.every_call)
 
     def hold(self, perturbations: Iterable[Perturbation]) -> None:
         """Keep in worker memory the episodes that these need, if they are small enough.

@@ -12,7 +12,9 @@ from capacc.kernels.layout import FLAT, INJECTION, NEVER_OUT
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.system import Storage, Unit
-from capacc.system.operation import load_shares, region_of
+from capacc.system.demand import load_shares
+from capacc.system.operation import region_of
+from capacc.system.outages import derate_of
 
 Place = tuple[int, int, int, int]  # kind, index, shape and bit, as in layout.TERM
 
@@ -56,7 +58,11 @@ def more_of(model: Model, name: str) -> Perturbation:
     part = model.system.resources[name]
     if isinstance(part, Unit):
         region, shape = region_of(model.system, part), model.shape_of[part.profile]
-        return _term(INJECTION, region, 1, shape, model.bits.get(name, NEVER_OUT))
+        lost = derate_of(part)  # This share of it is gone while it is reduced, or out.
+        return Perturbation.total(
+            _term(INJECTION, region, share, shape, bits.get(name, NEVER_OUT))
+            for share, bits in ((1 - lost, model.bits.out), (lost, model.bits.reduced))
+        )
     kind = layout.STORE_SIZE if isinstance(part, Storage) else layout.RESPONSE_SIZE
     nameplate_mw = model.system.nameplate_mw(part)
     return _term(kind, model.index_of[name], 1 / nameplate_mw if nameplate_mw else 0)
@@ -84,9 +90,13 @@ def firm(model: Model, region: str | None = None) -> Perturbation:
 
 
 def more_load(model: Model) -> Perturbation:
-    """The whole load once more."""
-    regions = range(len(model.system.regions))
-    return Perturbation.total(_term(INJECTION, r, -1, model.first_load_shape + r) for r in regions)
+    """The whole load once more. A sample's level is the sum of the rises that lead up to it."""
+    rises = np.diff(model.chains.levels["scale"], prepend=0)
+    return Perturbation.total(
+        _term(INJECTION, region, -rise, model.first_load_shape + region, bit)
+        for region in range(len(model.system.regions))
+        for rise, bit in zip(rises, model.bits.below_level, strict=True)
+    )
 
 
 def more_transfer(link: int) -> Perturbation:
@@ -100,21 +110,27 @@ def as_batch(perturbations: Sequence[Perturbation]) -> layout.Batch:
     return layout.Batch(first, np.array(terms, layout.TERM))
 
 
-def _losses(model: Model, perturbation: Perturbation) -> Iterable[tuple[int, int, float]]:
-    """The worst that each term can do to the rest of the system: region, shape and MW taken."""
+def _losses(model: Model, perturbation: Perturbation) -> Iterable[tuple[int, int, float, float]]:
+    """The worst that each term can do to the rest of the system: region, shape and MW taken.
+
+    Last is the least that it can take: 0 for one that does not act at all times.
+    """
     fleet = model.fleet
     for (kind, index, shape, bit), amount in perturbation.terms:
-        if kind == INJECTION and (amount < 0 or bit == NEVER_OUT):
-            yield index, shape, -amount
+        if kind == INJECTION and bit == NEVER_OUT:
+            yield index, shape, -amount, -np.inf
+        elif kind == INJECTION and (amount * model.shape_range[:, shape]).min() < 0:
+            yield index, shape, -amount, 0
         elif kind == layout.TRANSFER:
-            yield from ((fleet.links[index][end], FLAT, abs(amount)) for end in ("origin", "end"))
+            for end in ("origin", "end"):
+                yield fleet.links[index][end], FLAT, abs(amount), 0
         elif kind in (layout.STORE_SIZE, layout.RESPONSE_SIZE):
             is_store = kind == layout.STORE_SIZE
             part = (fleet.stores if is_store else fleet.responses)[index]
             specs = model.specs(part, fleet.store_specs if is_store else fleet.response_specs)
             feed = specs["feed_mw"] if is_store else 0
             mw = specs["take_mw"] - feed if amount > 0 else specs["give_mw"] + feed
-            yield part["region"], FLAT, abs(amount) * max(mw.max(), 0)
+            yield part["region"], FLAT, abs(amount) * max(mw.max(), 0), 0
 
 
 def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) -> Need:
@@ -125,11 +141,11 @@ def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) 
         any_start |= any(place[0] == layout.STORE_START for place, _ in perturbation.terms)
         losses = list(_losses(model, perturbation))
         mw = np.zeros((regions, 1))
-        for region, shape, amount in losses:
-            mw[region] += (amount * model.shape_range[:, shape]).max()
-        if mw.max() > enough and any(shape != FLAT for _, shape, _ in losses):
+        for region, shape, amount, least in losses:
+            mw[region] += max((amount * model.shape_range[:, shape]).max(), least)
+        if mw.max() > enough and any(shape != FLAT for _, shape, _, _ in losses):
             mw = np.zeros((regions, model.steps.size))
-            for region, shape, amount in losses:
-                mw[region] += amount * model.shapes[:, shape]
+            for region, shape, amount, least in losses:
+                mw[region] += np.maximum(amount * model.shapes[:, shape], least)
         worst = np.maximum(worst, mw)
     return model.need(worst, any_start)

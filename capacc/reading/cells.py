@@ -103,6 +103,9 @@ UNITS = {
     },
     **dict.fromkeys(("%", "pct", "percent"), PER_CENT),
 }
+_WIDE = str.maketrans(
+    "\uff08\uff09\uff3b\uff3d\uff05", "()[]%"
+)  # As East Asian keyboards type them.
 _BRACKETED = re.compile(r"[(\[]\s*(?:in\s+)?([a-z%]+)\s*[)\]]", re.IGNORECASE)
 _LAST_WORD = re.compile(r"(?:^|[\s_,/]+(?:in[\s_]+)?)([a-z]{2,}|h)$", re.IGNORECASE)
 
@@ -115,6 +118,7 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
     >>> [(stem, unit and unit.name) for stem, unit in found]
     [('Load', 'GW'), ('mttr', 'days'), ('North W', None)]
     """
+    header = header.translate(_WIDE)
     for found in (*_BRACKETED.finditer(header), *_LAST_WORD.finditer(header)):
         if found[1].lower() in UNITS and (found.re is _BRACKETED or found[1].lower() != "min"):
             stem = header[: found.start()] + header[found.end() :]

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import StrMethodFormatter
 
+from capacc.report.wording import EVENT_MEASURES
 from capacc.risk.metrics import Z95
 from capacc.study.records import Record
 
@@ -163,6 +164,23 @@ def lines(
     axes.grid()
     if len(series) > 1:
         _legend(figure, handles, list(series))
+    return figure
+
+
+@_styled
+def event_sizes(rows: Sequence[Record]) -> Figure:
+    figure = Figure((5.6, 3), layout="constrained")
+    panels = figure.subplots(1, len(EVENT_MEASURES), sharey=True)
+    for axes, (measure, label) in zip(panels, EVENT_MEASURES.items(), strict=True):
+        some = [row for row in rows if row["measure"] == measure]
+        at, share, stderr = (_numbers(some, key) for key in ("at_least", "share", "share_stderr"))
+        axes.plot(at, share, marker="o", markersize=3)
+        axes.fill_between(at, share - Z95 * stderr, share + Z95 * stderr, alpha=0.16, linewidth=0)
+        axes.set(xlabel=label, xscale="log", ylim=(0, 1.03))
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_minor_formatter("")
+        axes.grid()
+    panels[0].set_ylabel("Share at least so large")
     return figure
 
 

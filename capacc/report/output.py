@@ -8,6 +8,7 @@ from pathlib import Path
 from capacc.errors import CapaccError, InputError, noting_warnings
 from capacc.options import Changes
 from capacc.reading.csv_files import write_csv
+from capacc.report.wording import GROUPS
 from capacc.study.records import Record
 from capacc.study.runner import Runner
 
@@ -21,6 +22,8 @@ TABLES = (
     "runs",
     "hourly",
     "events",
+    "event_sizes",
+    "calls",
 )
 FILES = (*(f"{name}.csv" for name in TABLES), "results.json", "study.json", "report.html")
 MARKER = "provenance.json"
@@ -48,7 +51,7 @@ def _tables(case: Record) -> dict[str, list[Record]]:
     groups = [("system", case["system"], case.get("risk", "mean"), case["metrics"])]
     if "mean_metrics" in case:
         groups.append(("system", case["system"], "mean", case["mean_metrics"]))
-    for by in ("region", "scenario", "season"):
+    for by in GROUPS:
         groups += [
             (by, group["name"], "mean", group["metrics"]) for group in case.get(f"{by}s", ())
         ]

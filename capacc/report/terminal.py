@@ -86,11 +86,26 @@ def assessment(console: Console, case: Record, brief: bool = False) -> None:
         }
         table(console, _named(means, brief), {"Across weather years": "name"}, numbers)
         say(console, wording.WEATHER)
-    for by in ("region",) if brief else ("region", "scenario", "season"):
+    for by in ("region",) if brief else wording.GROUPS:
         groups = [
             g | {k: _estimate(g["metrics"][k]) for k in HEADINGS} for g in case.get(f"{by}s", ())
         ]
-        table(console, groups, {f"Mean by {by}": "name"}, {h: key for key, h in HEADINGS.items()})
+        heading = f"Mean by {by.replace('_', ' ')}"
+        table(console, groups, {heading: "name"}, {h: key for key, h in HEADINGS.items()})
+
+
+def calls(console: Console, rows: Sequence[Record]) -> None:
+    numbers = {h: _measured(k) for h, k in wording.USES.items()}
+    table(console, rows, {"Demand response, per study period": "name"}, numbers)
+
+
+def event_sizes(console: Console, rows: Sequence[Record]) -> None:
+    numbers: Columns = {
+        "At least": _number("at_least", ",.6g"),
+        "Share of events": _measured("share"),
+        "Per study period": _measured("per_period"),
+    }
+    table(console, rows, {"Events by": lambda r: wording.EVENT_MEASURES[r["measure"]]}, numbers)
 
 
 def factors(console: Console, rows: Sequence[Record]) -> None:
@@ -182,7 +197,7 @@ def case(console: Console, record: Record) -> None:
     extras: dict[str, Callable] = {"calibration": calibration, "resources": factors}
     extras |= {"locations": locations, "curve": curve, "hourly": hourly}
     assessment(console, record, brief=bool(extras.keys() & record.keys()))
-    for key, show in extras.items():
+    for key, show in ({"calls": calls, "event_sizes": event_sizes} | extras).items():
         if key in record:
             show(console, record[key])
 
@@ -225,6 +240,8 @@ def summary(console: Console, found: Record) -> None:
         {"Interface from": "from", "To": "to"},
         {"Lines": "lines", **numbers},
     )
+    numbers = {heading: _number(key) for heading, key in wording.WEEKLY.items()}
+    table(console, found["weeks"], {"Week, at its tightest": "week"}, numbers)
     table(console, found["assumptions"], {"Assumptions": str})
 
 

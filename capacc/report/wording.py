@@ -13,9 +13,19 @@ NAMES = {
     "neue": "Normalised EUE",
     "lolf": "Event frequency",
     "event_duration": "Event duration",
+    "event_energy": "Event energy",
+    "event_depth": "Event depth",
     "shortfall_probability": "Chance of shortfall",
     "daily_peak_lole": "LOLE of daily peaks",
 }
+GROUPS = ("region", "scenario", "season", "load_level")
+EVENT_MEASURES = {
+    "energy_mwh": "Energy (MWh)",
+    "depth_mw": "Depth (MW)",
+    "duration_h": "Length (h)",
+}
+USES = {"Calls": "calls", "Hours": "hours", "MWh": "energy_mwh"}
+WEEKLY = {"Load MW": "load_mw", "Maintenance MW": "maintenance_mw", "Reserve MW": "reserve_mw"}
 UNITS = {"eue": "MWh", "lolh": "hours", "lold": "days"}
 _SETTINGS = (
     "metric",

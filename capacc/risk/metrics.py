@@ -11,7 +11,8 @@ from capacc.risk.noise import Weather
 from capacc.risk.shortfalls import TALLIED
 
 ACCREDITED = ("eue", "lolh", "lold")
-SUMMED = (*TALLIED, "shortfall_probability")
+SUMMED = (*TALLIED, "shortfall_probability", "depths")  # The last sums each event's peak MW.
+PER_EVENT = {"event_duration": "lolh", "event_energy": "eue", "event_depth": "depths"}
 METRICS = {
     "eue": ("MWh", "unserved energy"),
     "lolh": ("h", "hours with a shortfall"),
@@ -20,6 +21,8 @@ METRICS = {
     "lolf": ("events", "runs of steps with a shortfall"),
     "event_duration": ("h", "mean length of an event"),
     "shortfall_probability": ("", "chance of any shortfall in the period"),
+    "event_energy": ("MWh", "mean unserved energy of an event"),
+    "event_depth": ("MW", "mean of each event's greatest shortfall"),
 }
 Z95 = 1.959964
 FEW_SHORTFALLS = 30
@@ -100,8 +103,9 @@ def estimates(moments: Moments, energy_mwh: float) -> dict[str, Estimate]:
     found["neue"] = found["eue"].scaled(1e6 / energy_mwh if energy_mwh > 0 else math.nan)
     hits = int(moments.nonzero[0])
     with np.errstate(invalid="ignore", divide="ignore"):
-        stderr = moments.ratio_stderr[1] if hits > 1 else math.nan
-        found["event_duration"] = normal(float(moments.ratio[1]), float(stderr))
+        for name, total in PER_EVENT.items():
+            stderr = moments.ratio_stderr[SUMMED.index(total)] if hits > 1 else math.nan
+            found[name] = normal(float(moments.ratio[SUMMED.index(total)]), float(stderr))
     found["shortfall_probability"] = chance(hits, moments.count)
     return {name: found[name] for name in METRICS}
 
@@ -111,6 +115,6 @@ def weather(moments: Moments, energy_mwh: np.ndarray) -> dict[str, Weather]:
     means = dict(zip(SUMMED, moments.left_out.T, strict=True))
     with np.errstate(invalid="ignore", divide="ignore"):
         means["neue"] = means["eue"] * 1e6 / energy_mwh
-        means["event_duration"] = means["lolh"] / means["lolf"]
+        means |= {name: means[total] / means["lolf"] for name, total in PER_EVENT.items()}
     seen = 1.0 if moments.nonzero[0] else math.nan  # With no shortfall, the spread is not 0.
     return {name: Weather.of(means[name] * seen) for name in METRICS}

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 TALLIED = ("lolf", "lolh", "lold", "eue")
+EVENT = np.dtype(
+    [("sample", int), ("t", int), ("steps", int), ("energy_mwh", float), ("peak_mw", float)]
+)
 
 
 class Shortfalls(NamedTuple):
@@ -28,6 +31,16 @@ class Shortfalls(NamedTuple):
     def opens_event(self) -> np.ndarray:
         """An event is a run of consecutive steps with a shortfall."""
         return self.opens_sample | (np.diff(self.t, prepend=-2) != 1)
+
+    def events(self, step_h: float) -> np.ndarray:
+        first, mw = np.flatnonzero(self.opens_event), self.mw.sum(axis=1)
+        events = np.zeros(first.size, EVENT)
+        if first.size:
+            events["sample"], events["t"] = self.sample[first], self.t[first]
+            events["steps"] = np.diff(first, append=mw.size)
+            events["energy_mwh"] = np.add.reduceat(mw, first) * step_h
+            events["peak_mw"] = np.maximum.reduceat(mw, first)
+        return events
 
     def tally(self, day: np.ndarray, step_h: float) -> tuple[np.ndarray, np.ndarray]:
         """The samples with a shortfall, and their metrics as (TALLIED, sample)."""

@@ -1,6 +1,7 @@
 """What a worker does with one chunk of samples: draw it, store it and read it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from capacc.kernels import layout
 from capacc.kernels.frames import sparse_frame
 from capacc.kernels.layout import Rows
 from capacc.kernels.sampling import sample_rows
-from capacc.kernels.streams import pick_scenarios
+from capacc.kernels.streams import pick_all
 from capacc.model.memo import keep
 from capacc.model.model import Model
 from capacc.model.need import Need
@@ -28,7 +29,8 @@ def stored_model(store: Store, candidates: tuple[Resource, ...] = ()) -> Model:
 
 def stored_need(store: Store) -> Need:
     """What a store's tight steps cover. Which steps are tight does not depend on stored energy."""
-    return stored_model(store).need(store.settings.allowance_mw, any_start=True)
+    need = stored_model(store).need(store.settings.allowance_mw)
+    return replace(need, any_start=True, calls=True)
 
 
 def _screen(store: Store, need: Need) -> layout.Screen:
@@ -36,7 +38,7 @@ def _screen(store: Store, need: Need) -> layout.Screen:
 
 
 def row_bytes(model: Model) -> int:
-    return 12 + 8 * (len(model.system.regions) + model.stored_words)
+    return 12 + 8 * (len(model.system.regions) + model.bits.stored_words)
 
 
 def spell_buffer(room: int) -> np.ndarray:
@@ -54,9 +56,9 @@ def draw(
             np.empty(size, np.int64),
             np.empty(size, np.int32),
             np.empty((size, fleet.regions.size)),
-            np.empty((size, model.stored_words), np.uint64),
+            np.empty((size, model.bits.stored_words), np.uint64),
         )
-        spells = spell_buffer(model.room)
+        spells = spell_buffer(2 * model.room)
         end, count = sample_rows(chains, screen, fleet, spells, first, last, rows)
         yield range(first, end), Rows(*(array[:count] for array in rows))
         first = end
@@ -72,8 +74,13 @@ def within(rows: Rows, samples: range) -> Rows:
     return Rows(*(array[first:last] for array in rows))
 
 
+def draws_of(model: Model, seed: int, samples: range) -> np.ndarray:
+    """Each sample's scenario, and under that its load level."""
+    return pick_all(model.chains._replace(seed=np.uint64(seed)), samples.start, len(samples))
+
+
 def scenarios_of(model: Model, seed: int, samples: range) -> np.ndarray:
-    return pick_scenarios(model.chains._replace(seed=np.uint64(seed)), samples.start, len(samples))
+    return draws_of(model, seed, samples)[0]
 
 
 def _margin_file(store: Store, samples: range) -> str:

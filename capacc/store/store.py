@@ -23,7 +23,9 @@ from capacc.store.lease import Lease
 from capacc.system import System, identity
 from capacc.version import __version__
 
-FORMAT = 1
+FORMAT = 2
+"""The newest that can be read. A store is written in the oldest format that can hold it."""
+
 FORMAT_KEY = "capacc_format"
 
 
@@ -89,7 +91,14 @@ class Store:
         draft = Store(path.with_name(f".{path.name}.{uuid.uuid4().hex}"), settings)
         try:
             draft.write_system(system)
-            draft._write_root(0, inputs=identity.hashes(system), out_bits=model.bits)
+            described: dict[str, Any] = {
+                FORMAT_KEY: identity.format_of(system),
+                "inputs": identity.hashes(system),
+            }
+            described["out_bits"] = model.bits.out
+            if model.bits.reduced:
+                described["partial_bits"] = model.bits.reduced
+            draft._write_root(0, described)
             os.rename(draft.path, path)
         except CapaccError as error:
             raise CapaccError(str(error).replace(str(draft.path), str(path))) from None
@@ -116,9 +125,8 @@ class Store:
             reasons.append(f"its seed is {self.settings.seed}, not {seed}")
         if self.settings.capped != capped:
             reasons.append(f"its margin is {'capped' if self.settings.capped else 'uncapped'}")
-        if changed := [
-            key for key, value in identity.hashes(system).items() if stored[key] != value
-        ]:
+        given = identity.hashes(system)
+        if changed := [key for key in given | stored if stored.get(key) != given.get(key)]:
             reasons.append(f"its system differs in {', '.join(changed).replace('_', ' ')}")
         if reasons:
             raise InputError(
@@ -162,7 +170,7 @@ class Store:
             shown = (self.path / "margin" / sealed.METADATA).read_bytes()
             if samples == attributes["samples"] and shown == _encode(self._margin(samples)):
                 return
-        self._write_root(samples, inputs=attributes["inputs"], out_bits=attributes["out_bits"])
+        self._write_root(samples, attributes)
 
     def _margin(self, samples: int) -> dict[str, Any]:
         settings = self.settings
@@ -176,10 +184,10 @@ class Store:
             add_offset=settings.headroom_mw if settings.capped else 0.0,
         )
 
-    def _write_root(self, samples: int, **described: Any) -> None:
+    def _write_root(self, samples: int, described: dict[str, Any]) -> None:
         margin = self._margin(samples)
-        attributes = {FORMAT_KEY: FORMAT, "samples": samples, "token": self.settings.token}
-        root = sealed.group_metadata(**attributes, **asdict(self.settings), **described)
+        state = {"samples": samples, "token": self.settings.token, **asdict(self.settings)}
+        root = sealed.group_metadata(**described | state)
         root["consolidated_metadata"] = {
             "kind": "inline",
             "must_understand": False,

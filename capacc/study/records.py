@@ -19,7 +19,7 @@ from capacc.risk.exact import convolve
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import METRICS
 from capacc.risk.noise import Weather
-from capacc.system import System, calendar, operation, summary
+from capacc.system import System, assumptions, calendar, demand, operation, summary
 
 Record = dict[str, Any]
 HOURS_LISTED = 12
@@ -61,12 +61,21 @@ def assessment(baseline: Baseline, options: Assessment) -> Record:
                 {"name": name, "metrics": _metrics(baseline, (by, index))}
                 for index, name in members.items()
             ]
-    record["assumptions"] = summary.assumptions(system)
+    if any(options.events or operation.is_programme(part) for part in system.demand_response):
+        record["calls"] = [{"name": r.pop("resource")} | r for r in rows(baseline.calls())]
+    if options.events:
+        record["event_sizes"] = event_sizes(baseline)
+    record["assumptions"] = assumptions.assumptions(system)
     return plain(record | ({"hourly": hourly_rows(baseline.hourly())} if options.hourly else {}))
 
 
 def rows(dataset: xr.Dataset) -> list[Record]:
     return plain(dataset.to_dataframe().reset_index().to_dict("records"))
+
+
+def event_sizes(baseline: Baseline) -> list[Record]:
+    found = baseline.events()
+    return plain(found.to_dataframe()[[*found.coords, *found.data_vars]].to_dict("records"))
 
 
 def factors(dataset: xr.Dataset) -> list[Record]:
@@ -160,7 +169,7 @@ def risk_map(hourly: xr.Dataset) -> np.ndarray:
 
 def hours_that_matter(hourly: xr.Dataset, system: System) -> list[Record]:
     """The steps that carry the most of the worth of a firm MW, spread by load share."""
-    price = hourly.shadow_price.values @ operation.load_shares(system)
+    price = hourly.shadow_price.values @ demand.load_shares(system)
     frame = hourly.assign(shadow_price=("step", price)).drop_vars("region").to_dataframe()
     worth = (frame.shadow_price * frame.probability).fillna(0)
     frame = frame.assign(share=worth / (worth.sum() or 1)).query("share > 0")
@@ -204,6 +213,7 @@ def detail(baseline: Baseline) -> Record:
             "hours": hours_that_matter(hourly, baseline.system),
             "hourly": hourly_rows(hourly),
             "events": baseline.worst_events(8).to_dict("records"),
+            "event_sizes": event_sizes(baseline),
             "convergence": convergence(baseline),
         }
     )

@@ -36,7 +36,7 @@ class Study:
 def candidate(cells: Mapping[str, Any]) -> Resource:
     """A new resource from the columns of its table, which tell what kind it is."""
     kind: type = Unit
-    if "window_h" in cells:
+    if cells.keys() & columns(DemandResponse).keys() - columns(Storage).keys():
         kind = DemandResponse
     elif "power_mw" in cells or "energy_mwh" in cells:
         kind = Storage

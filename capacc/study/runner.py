@@ -66,6 +66,9 @@ def change(system: System, changes: Changes, scale_for: Callable[[System, str], 
         system = system.replace(storage_policy=changes.storage_policy)
     if changes.season:
         system = system.season(changes.season)
+    settings = {name: getattr(changes, name) for name in identity.MODEL_SETTINGS}
+    if given := {name: value for name, value in settings.items() if value is not None}:
+        system = system.replace(**given)
     if changes.calibrate:
         system = system.scale_load(scale_for(system, str(Target.parse(changes.calibrate))))
     return system.scale_load(changes.load_scale) if changes.load_scale is not None else system

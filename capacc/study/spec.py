@@ -23,9 +23,10 @@ from capacc.options import (
 from capacc.reading import toml
 from capacc.reading.toml import Several, keys_of, section
 from capacc.study.request import Case, Study, subjects
+from capacc.system.identity import MODEL_SETTINGS
 
 MOST_CASES = 1000
-SWEPT = ("samples", "seed", "load_scale", "storage_policy", "season", "scenario")
+SWEPT = ("samples", "seed", "load_scale", "storage_policy", "season", "scenario", *MODEL_SETTINGS)
 _SAMPLING, _CHANGES = keys_of(Sampling), keys_of(Changes)
 _sweep: Any = Several
 

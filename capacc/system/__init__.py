@@ -5,9 +5,11 @@ from capacc.system.parts import (
     DemandResponse,
     Interface,
     Line,
+    LoadLevel,
     Maintenance,
     Resource,
     Storage,
+    TemperatureOutage,
     Unit,
 )
 from capacc.system.system import System
@@ -16,10 +18,12 @@ __all__ = [
     "DemandResponse",
     "Interface",
     "Line",
+    "LoadLevel",
     "Maintenance",
     "Resource",
     "Scenario",
     "Storage",
     "System",
+    "TemperatureOutage",
     "Unit",
 ]

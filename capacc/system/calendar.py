@@ -9,6 +9,7 @@ from capacc.system.description import Description
 from capacc.system.parts import Maintenance
 
 SEASONS = {"winter": (12, 1, 2), "spring": (3, 4, 5), "summer": (6, 7, 8), "autumn": (9, 10, 11)}
+PERIODS = {"day": "D", "week": "W", "month": "M"}
 
 
 def parse_months(season: str) -> tuple[int, ...]:
@@ -26,6 +27,46 @@ def parse_months(season: str) -> tuple[int, ...]:
     raise InputError(
         f"Unknown season {season!r}. Give {', '.join(SEASONS)}, or months such as 6-9 or 11-3."
     )
+
+
+def _runs(text: str) -> list[str]:
+    return re.split(r"[\s,;]+", re.sub(r"\s*[-\u2013]\s*", "-", text.strip()))
+
+
+def in_months(system: Description, text: str) -> np.ndarray:
+    """Whether each step is in any of some seasons or ranges of months, like "6-9 12"."""
+    return np.isin(month_of(system), [month for run in _runs(text) for month in parse_months(run)])
+
+
+def in_hours(system: Description, text: str) -> np.ndarray:
+    """Whether each step begins within some ranges of the clock, like "7-9:30 22-6"."""
+    minute = (system.time - system.time.astype("datetime64[D]")).astype(np.int64) / 60
+    inside, clock = np.zeros(minute.size, bool), r"(\d\d?)(?::([0-5]\d))?"
+    for run in _runs(text):
+        match = re.fullmatch(f"{clock}-{clock}", run)
+        start, end = (int(match[i]) * 60 + int(match[i + 1] or 0) if match else 0 for i in (1, 3))
+        if start == end or start >= 1440 or end > 1440:
+            raise InputError(f"{run!r} is not a range of hours. Write 14:00 to 19:00 as 14-19.")
+        inside |= (minute - start) % 1440 < ((end - start) % 1440 or 1440)
+    return inside
+
+
+def periods(system: Description, period: str) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each day, week or month, and how much of that its scenario holds.
+
+    Weeks begin on Monday.
+    """
+    unit, shift = PERIODS[period], np.timedelta64(3 * (period == "week"), "D")
+    opening = (system.time + shift).astype(f"datetime64[{unit}]")  # NumPy's begin on Thursday.
+    is_new = np.r_[True, opening[1:] != opening[:-1]]
+    is_new[starts(system)[:-1]] = True
+    first = np.flatnonzero(is_new)
+    last = np.r_[first[1:], system.time.size] - 1
+    begins, ends = ((opening[first] + n).astype("datetime64[s]") - shift for n in (0, 1))
+    step = np.timedelta64(round(system.step_h * 3600), "s")
+    held_to = np.where(np.isin(last + 1, starts(system)), system.time[last] + step, ends)
+    held_from = np.where(np.isin(first, starts(system)), system.time[first], begins)
+    return first, np.minimum((held_to - held_from) / (ends - begins), 1)
 
 
 def season_name(system: Description) -> str:
@@ -87,13 +128,17 @@ def counted(system: Description) -> np.ndarray:
 
 def rows_in(system: Description, window: Maintenance) -> np.ndarray:
     """The rows whose step overlaps a maintenance window."""
-    first, last = 0, system.time.size
-    if window.scenario is not None:
-        index = [scenario.name for scenario in system.scenarios].index(window.scenario)
-        first, last = starts(system)[index : index + 2]
-    time = system.time[first:last]
-    opens = np.datetime64(window.start) - np.timedelta64(round(system.step_h * 3600), "s")
-    return first + np.flatnonzero((time > opens) & (time < np.datetime64(window.end)))
+
+    def find() -> np.ndarray:
+        first, last = 0, system.time.size
+        if window.scenario is not None:
+            index = [scenario.name for scenario in system.scenarios].index(window.scenario)
+            first, last = starts(system)[index : index + 2]
+        time = system.time[first:last]
+        opens = np.datetime64(window.start) - np.timedelta64(round(system.step_h * 3600), "s")
+        return first + np.flatnonzero((time > opens) & (time < np.datetime64(window.end)))
+
+    return system._shared(("rows", window.start, window.end, window.scenario), find)
 
 
 def offset_text(minutes: int) -> str:

@@ -9,23 +9,21 @@ import numpy as np
 
 from capacc.errors import InputError, suggest
 from capacc.system import calendar
-from capacc.system.description import Description
-from capacc.system.parts import (
-    LARGEST,
-    TABLES,
-    Fallible,
-    Interface,
-    Line,
-    Maintenance,
-    Range,
-    Resource,
-    Storage,
-    columns,
-)
+from capacc.system.conflicts import conflicts
+from capacc.system.description import NAMED_SERIES, Description
+from capacc.system.parts import ANY, LARGEST, TABLES, Fallible, Interface, Range, columns
 
 POLICIES = ("time-to-go", "priority")
+MEANINGS = ("failures", "share")
+SETTING_RANGES = {
+    "load_uncertainty": Range(0, 0.33, "a share from 0 to 0.33; write 5% as 0.05"),
+    "reserve_mw": Range(0, LARGEST, "MW from 0 to 1e9"),
+    "reserve_share": Range(0, 1, "a share from 0 to 1; write 3% as 0.03"),
+}
 MOST = {
     "parts": 50_000,
+    "maintenance windows": 500_000,
+    "load levels": 100,
     "steps in a scenario": 1_100_000,
     "scenarios": 2_000,
     "regions": 500,
@@ -63,11 +61,17 @@ def check_size(what: str, count: int, where: str) -> None:
 
 
 def validate(system: Description) -> None:
-    check_size("parts", sum(len(getattr(system, table)) for table in TABLES), system.name)
+    rows = {table: len(getattr(system, table)) for table in TABLES}
+    check_size("maintenance windows", rows.pop("maintenance"), system.name)
+    check_size("load levels", rows.pop("load_levels"), system.name)
+    check_size("parts", sum(rows.values()), system.name)
     check_size("scenarios", len(system.scenarios), system.name)
     check_size("regions", len(system.regions), system.name)
     check_size("steps in a scenario", max(s.steps for s in system.scenarios), system.name)
-    faults = list(_frame_faults(system)) or [*_series_faults(system), *part_faults(system)]
+    faults = [*_frame_faults(system), *_setting_faults(system)] or [
+        *_series_faults(system),
+        *(list(_level_and_curve_faults(system)) or part_faults(system)),
+    ]
     if faults:
         error = InvalidSystem(*map(str, faults))
         error.faults = tuple(faults)
@@ -87,11 +91,7 @@ def _frame_faults(system: Description) -> Iterator[Fault]:
     if len(set(system.regions)) < len(system.regions):
         yield Fault("load", None, None, "two regions have one name. Rename one.")
     offsets = {} if system.utc_offset_min is None else {"utc_offset_min": system.utc_offset_min}
-    for table, arrays in (
-        ("profiles", system.profiles),
-        ("series", system.series),
-        ("load", offsets),
-    ):
+    for table, arrays in (*((g, getattr(system, g)) for g in NAMED_SERIES), ("load", offsets)):
         for name, values in arrays.items():
             if values.shape != (steps,):
                 yield Fault(table, None, name, f"it has {values.size} values for {steps} steps.")
@@ -107,6 +107,36 @@ def _frame_faults(system: Description) -> Iterator[Fault]:
     if system.storage_policy not in POLICIES:
         hint = suggest(system.storage_policy, POLICIES)
         yield Fault("storage", None, None, f"unknown policy {system.storage_policy!r}. {hint}")
+
+
+def _setting_faults(system: Description) -> Iterator[Fault]:
+    for name, allowed in SETTING_RANGES.items():
+        value = getattr(system, name)
+        if not (isinstance(value, numbers.Real) and allowed.low <= float(value) <= allowed.high):
+            yield Fault("settings", None, None, f"{name} must be {allowed.wording}, not {value!r}.")
+    if system.varying_outages not in MEANINGS:
+        text = f"varying_outages must be failures or share, not {system.varying_outages!r}."
+        yield Fault("settings", None, None, text)
+    if system.load_uncertainty and system.load_levels:
+        text = "the system has these and a load_uncertainty too. Give one of the two."
+        yield Fault("load_levels", None, None, text)
+
+
+def _level_and_curve_faults(system: Description) -> Iterator[Fault]:
+    """Of the tables whose rows mean something only together. Parts are checked against them."""
+    for table, same in (("load_levels", "scale"), ("temperature_outages", "temperature")):
+        rows, seen = getattr(system, table), set()
+        if faults := list(_row_faults(system, table)):
+            yield from faults
+            return
+        for row, part in enumerate(rows):
+            if (key := (getattr(part, "class_", ""), getattr(part, same))) in seen:
+                yield Fault(table, row, same, f"{key[1]:g} is there twice. Keep one.")
+            seen.add(key)
+    weights = np.array([level.weight for level in system.load_levels], float)
+    if abs(weights.sum() - 1) > 0.005 and (weights != weights.round()).any():
+        text = f"the weights sum to {weights.sum():.6g}. Make them sum to 1, or give whole numbers."
+        yield Fault("load_levels", None, "weight", text)
 
 
 def _series_faults(system: Description) -> Iterator[Fault]:
@@ -129,6 +159,8 @@ def _series_faults(system: Description) -> Iterator[Fault]:
     share = Range(0, HIGHEST_SHARE, "a share of capacity from 0 to 1; divide MW by the capacity")
     for name, profile in system.profiles.items():
         yield from _outside("profiles", name, profile, share)
+    for name, degrees in system.temperature.items():
+        yield from _outside("temperature", name, degrees, ANY)
 
 
 def _outside(table: str, column: str, values: np.ndarray, allowed: Range) -> Iterator[Fault]:
@@ -139,26 +171,30 @@ def _outside(table: str, column: str, values: np.ndarray, allowed: Range) -> Ite
         yield Fault(table, int(rows[0]), column, text)
 
 
+def _row_faults(system: Description, table: str, seen: dict | None = None) -> Iterator[Fault]:
+    """`seen` has the table of each name, and of each pair of regions, met so far."""
+    kind, seen = TABLES[table], {} if seen is None else seen
+    for row, part in enumerate(getattr(system, table)):
+        if not isinstance(part, kind):
+            yield Fault(table, row, None, f"expected a {kind.__name__}, not {part!r}.")
+            continue
+        found = list(_cell_faults(system, part)) or list(conflicts(system, part))
+        if isinstance(part, Fallible) and isinstance(part.name, str):
+            if part.name in seen:
+                text = f"{part.name!r} is already a name in {seen[part.name]}. Rename one."
+                found.append(("name", text))
+            seen[part.name] = table
+        elif isinstance(part, Interface):
+            if (pair := frozenset((part.from_, part.to))) in seen:
+                found.append(("to", "these regions already have an interface. Keep one."))
+            seen[pair] = table
+        yield from (Fault(table, row, column, text) for column, text in found)
+
+
 def part_faults(system: Description) -> Iterator[Fault]:
     seen: dict[Any, str] = {}
-    for table, kind in TABLES.items():
-        for row, part in enumerate(getattr(system, table)):
-            if not isinstance(part, kind):
-                yield Fault(table, row, None, f"expected a {kind.__name__}, not {part!r}.")
-                continue
-            found = list(_cell_faults(system, part))
-            if not found:
-                found = list(_meaning_faults(system, part))
-            if isinstance(part, Fallible) and isinstance(part.name, str):
-                if part.name in seen:
-                    text = f"{part.name!r} is already a name in {seen[part.name]}. Rename one."
-                    found.append(("name", text))
-                seen[part.name] = table
-            elif isinstance(part, Interface):
-                if (pair := frozenset((part.from_, part.to))) in seen:
-                    found.append(("to", "these regions already have an interface. Keep one."))
-                seen[pair] = table
-            yield from (Fault(table, row, column, text) for column, text in found)
+    for table in TABLES:
+        yield from _row_faults(system, table, seen)
 
 
 def _cell_faults(system: Description, part: Any) -> Iterator[tuple[str, str]]:
@@ -183,82 +219,3 @@ def _cell_faults(system: Description, part: Any) -> Iterator[tuple[str, str]]:
             yield header, f"{value!r} is not a number. Give {allowed.wording}."
         elif not allowed.low <= float(value) <= allowed.high:
             yield header, f"{value:g} is not {allowed.wording}."
-
-
-def _meaning_faults(system: Description, part: Any) -> Iterator[tuple[str, str]]:
-    if isinstance(part, Fallible):
-        yield from _outage_faults(system, part)
-    if (profile := getattr(part, "profile", None)) and profile not in system.profiles:
-        yield "profile", f"profiles has no column {profile!r}. {suggest(profile, system.profiles)}"
-    for header in ("region", "from", "to"):
-        region = getattr(part, header.replace("from", "from_"), None)
-        if region is not None and region not in system.regions:
-            hint = suggest(region, system.regions)
-            if system.regions == ("system",):
-                hint = "Give load one column for each region, or leave the regions out."
-            yield header, f"load has no column for region {region!r}. {hint}"
-    if isinstance(part, Resource) and part.region is None and len(system.regions) > 1:
-        yield "region", f"{part.name!r} needs a region, because the load has several."
-    if isinstance(part, Line | Interface) and part.from_ == part.to:
-        yield "to", f"both ends are in {part.to!r}. Join two regions."
-    if isinstance(part, Interface):
-        ends = {part.from_, part.to}
-        if not any(ends == {line.from_, line.to} for line in system.lines):
-            yield "to", "no line joins these regions, so nothing can flow. Add one to lines."
-    if isinstance(part, Storage):
-        one_way = part.charge_efficiency is not None or part.discharge_efficiency is not None
-        if one_way and part.round_trip_efficiency is not None:
-            yield "round_trip_efficiency", "give this or the one-way efficiencies, not both."
-        if part.profile is not None and part.inflow_mw is None:
-            yield "inflow_mw", "a store's profile shapes its inflow. Give the plant's MW here."
-    if isinstance(part, Maintenance):
-        yield from _window_faults(system, part)
-
-
-def _outage_faults(system: Description, part: Fallible) -> Iterator[tuple[str, str]]:
-    rate, mttr, mttf = part.forced_outage_rate, part.mttr_h, part.mttf_h
-    if rate is None and (mttr is None) != (mttf is None) and (mttr or mttf):
-        given = "mttr_h" if mttr else "mttf_h"
-        yield "forced_outage_rate", f"{given} alone gives no outage rate. Add one, or 0 for none."
-    elif (rate == 0 and not (mttr and mttf)) or not (rate or mttr or mttf):
-        return
-    elif zero := [
-        header
-        for header, value in (("mttr_h", mttr), ("mttf_h", mttf))
-        if value is not None and system._values(value).min() < 1e-9
-    ]:
-        yield zero[0], "it must be above 0 for a part that fails. Give hours, or leave it blank."
-    elif rate is not None and mttr is not None and mttf is not None:
-        with np.errstate(invalid="ignore"):
-            implied = 1 / (1 + system._values(mttf) / system._values(mttr))
-        stated, implied = np.broadcast_arrays(system._values(rate), implied)
-        # Tables round their rates, commonly to three decimals.
-        wrong = ~np.isclose(stated, implied, rtol=0.02, atol=0.0005)
-        for row in np.flatnonzero(wrong)[:1]:
-            yield (
-                "forced_outage_rate",
-                f"{stated[row]:g} contradicts mttr_h and mttf_h, which give {implied[row]:.4g}. "
-                "Correct one of the three, or leave one blank.",
-            )
-
-
-def _window_faults(system: Description, window: Maintenance) -> Iterator[tuple[str, str]]:
-    scenarios = [scenario.name for scenario in system.scenarios]
-    if window.name not in system.resources and all(window.name != x.name for x in system.lines):
-        yield "name", f"nothing is named {window.name!r}. {suggest(window.name, system.resources)}"
-    if window.scenario is not None and window.scenario not in scenarios:
-        hint = suggest(window.scenario, scenarios)
-        yield "scenario", f"load has no scenario {window.scenario!r}. {hint}"
-        return
-    try:
-        backwards = not np.datetime64(window.start) < np.datetime64(window.end)
-    except ValueError:
-        yield "start", "write start and end like 2030-04-01T00:00."
-        return
-    if backwards:
-        yield "end", f"{window.end} is not after the start. The end is the time of return."
-    elif not calendar.rows_in(system, window).size:
-        yield (
-            "start",
-            f"{window.start} to {window.end} is outside the load's times. Check the year.",
-        )

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
@@ -17,13 +18,16 @@ from capacc.system.parts import (
     DemandResponse,
     Interface,
     Line,
+    LoadLevel,
     Maintenance,
     Resource,
     Storage,
+    TemperatureOutage,
     Unit,
     Value,
 )
 
+NAMED_SERIES = ("profiles", "series", "temperature")
 LOAD_SCALED = "Load is scaled by "
 _SCALE_NOTE = re.compile(LOAD_SCALED + r"\d+(\.\d+)?(e[+-]\d+)?\.")
 
@@ -78,6 +82,13 @@ class Description:
     storage_policy: str = "time-to-go"
     months: Sequence[int] = tuple(range(1, 13))
     notes: Sequence[str] = ()
+    load_levels: Sequence[LoadLevel] = ()
+    load_uncertainty: float = 0.0
+    reserve_mw: float = 0.0
+    reserve_share: float = 0.0
+    varying_outages: str = "failures"
+    temperature_outages: Sequence[TemperatureOutage] = ()
+    temperature: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if getattr(getattr(self.time, "dtype", None), "tz", None):  # NumPy would shift it to UTC.
@@ -96,7 +107,7 @@ class Description:
         tidy["scenarios"] = tuple(self.scenarios) or (Scenario("base", time.size),)
         if self.utc_offset_min is not None:
             tidy["utc_offset_min"] = frozen("utc_offset_min", self.utc_offset_min, np.int64)
-        for group in ("profiles", "series"):
+        for group in NAMED_SERIES:
             arrays = {name: frozen(name, array) for name, array in getattr(self, group).items()}
             tidy[group] = MappingProxyType(arrays)
         for name, value in tidy.items():
@@ -107,6 +118,21 @@ class Description:
         """Every generator, store and demand response by name."""
         parts = (*self.units, *self.storage, *self.demand_response)
         return MappingProxyType({part.name: part for part in parts})
+
+    @cached_property
+    def _windows(self) -> Mapping[str, list[Maintenance]]:
+        """Of each part that has any maintenance."""
+        found = defaultdict(list)
+        for window in self.maintenance:
+            found[window.name].append(window)
+        return dict(found)
+
+    def _shared(self, key: tuple, build: Callable[[], Any]) -> Any:
+        """Something that many parts would each work out alike."""
+        known = vars(self).setdefault("_known", {})
+        if key not in known:
+            known[key] = build()
+        return known[key]
 
     @property
     def peak_mw(self) -> float:

@@ -8,13 +8,31 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from capacc.system.description import Scenario
+from capacc.system.description import NAMED_SERIES, Scenario
 from capacc.system.outages import has_endless_spells
 from capacc.system.parts import TABLES, from_row, to_row
 from capacc.system.system import System
 
 _SETTINGS = ("name", "step_h", "regions", "storage_policy", "months", "notes")
+# What format 2 added is described only where it is used, so that other systems keep their hashes.
+MODEL_SETTINGS = ("load_uncertainty", "reserve_mw", "reserve_share", "varying_outages")
+_LATER = (*MODEL_SETTINGS, "load_levels", "temperature_outages", "temperature")
+_LATER_COLUMNS = {
+    *("weather_station", "partial_outage_rate", "partial_derate", "partial_mttr_h"),
+    *("maintenance_weeks", "budget", "min_output_mw", "refill_mw"),
+    *("max_calls", "max_call_h", "available_hours", "available_months"),
+}
 _hashes: WeakKeyDictionary[System, dict[str, str]] = WeakKeyDictionary()
+
+
+def changed_settings(system: System) -> dict[str, float | str]:
+    """The settings of the model that are not at their defaults."""
+    given = {name: getattr(system, name) for name in MODEL_SETTINGS}
+    return {
+        name: value if isinstance(value, str) else float(value)
+        for name, value in given.items()
+        if value != getattr(System, name)
+    }
 
 
 def _description(system: System) -> dict[str, Any]:
@@ -25,7 +43,20 @@ def _description(system: System) -> dict[str, Any]:
         (name, int(steps), float(weight)) for name, steps, weight in map(astuple, system.scenarios)
     ]
     described |= {table: [to_row(part) for part in getattr(system, table)] for table in TABLES}
-    return described | {"profiles": list(system.profiles), "series": list(system.series)}
+    described |= {group: list(getattr(system, group)) for group in NAMED_SERIES}
+    described |= changed_settings(system)
+    return {name: value for name, value in described.items() if value or name not in _LATER}
+
+
+def format_of(system: System) -> int:
+    """The oldest store format that can hold it."""
+    described = _description(system)
+    uses_more = (
+        described.keys() & set(_LATER)
+        or any(row.keys() & _LATER_COLUMNS for table in TABLES for row in described.get(table, ()))
+        or any(None in (part.window_h, part.energy_mwh) for part in system.demand_response)
+    )
+    return 2 if uses_more else 1
 
 
 def to_plain(system: System) -> tuple[str, dict[str, np.ndarray]]:
@@ -33,7 +64,7 @@ def to_plain(system: System) -> tuple[str, dict[str, np.ndarray]]:
     arrays = {"time": system.time.astype(np.int64), "load_mw": system.load_mw}
     if system.utc_offset_min is not None:
         arrays["utc_offset_min"] = system.utc_offset_min
-    for group in ("profiles", "series"):
+    for group in NAMED_SERIES:
         if named := getattr(system, group):
             arrays[group] = np.stack(list(named.values()))
     return json.dumps(_description(system)), arrays
@@ -43,9 +74,9 @@ def from_plain(text: str, arrays: dict[str, np.ndarray]) -> System:
     described = json.loads(text)
     described["scenarios"] = [Scenario(*row) for row in described["scenarios"]]
     for table, kind in TABLES.items():
-        described[table] = [from_row(kind, row) for row in described[table]]
-    for group in ("profiles", "series"):
-        described[group] = dict(zip(described[group], arrays.get(group, ()), strict=True))
+        described[table] = [from_row(kind, row) for row in described.get(table, ())]
+    for group in NAMED_SERIES:
+        described[group] = dict(zip(described.get(group, ()), arrays.get(group, ()), strict=True))
     return System(
         time=arrays["time"].astype("datetime64[s]"),
         load_mw=arrays["load_mw"],
@@ -70,11 +101,11 @@ def hashes(system: System) -> dict[str, str]:
             "times": _digest(system.time.astype(np.int64), described["step_h"]),
             "load": _digest(system.load_mw),
         }
-        for name in ("regions", "scenarios", "storage_policy", "months"):
+        for name in ("regions", "scenarios", "storage_policy", "months", *changed_settings(system)):
             found[name] = _digest(described[name])
-        for table in TABLES:
+        for table in (table for table in TABLES if table in described):
             found[table] = _digest(sorted(json.dumps(r, sort_keys=True) for r in described[table]))
-        for group in ("profiles", "series"):
+        for group in (group for group in NAMED_SERIES if group in described):
             named = getattr(system, group)
             found[group] = _digest(*(x for name in sorted(named) for x in (name, named[name])))
         for part in (*system.resources.values(), *system.lines):

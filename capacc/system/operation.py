@@ -6,22 +6,16 @@ import numpy as np
 
 from capacc.system import calendar
 from capacc.system.description import Description
-from capacc.system.parts import DemandResponse, Storage
+from capacc.system.parts import DemandResponse, Storage, Value
 
 
 def region_of(system: Description, part: Any) -> int:
     return 0 if part.region is None else system.regions.index(part.region)
 
 
-def load_shares(system: Description) -> np.ndarray:
-    """Each region's share of the expected energy."""
-    energy = np.maximum((calendar.step_probabilities(system) * system.load_mw.T).sum(axis=1), 0)
-    return energy / energy.sum() if energy.any() else np.full(energy.size, 1 / energy.size)
-
-
 def in_service(system: Description, name: str) -> np.ndarray:
     """False during a part's maintenance. One value stands for all steps if it has none."""
-    windows = [window for window in system.maintenance if window.name == name]
+    windows = system._windows.get(name, ())
     serving = np.ones(system.time.size if windows else 1, bool)
     for window in windows:
         serving[calendar.rows_in(system, window)] = False
@@ -42,9 +36,54 @@ def inflow_mw(system: Description, store: Storage) -> np.ndarray:
     return system._values(store.inflow_mw, 0) * shape
 
 
-def window_steps(system: Description, response: DemandResponse) -> np.ndarray:
+def is_fuelled(store: Storage) -> bool:
+    """Whether its energy comes from a budget or a delivery, and so by default not from the grid."""
+    return store.budget is not None or store.refill_mw is not None
+
+
+def starts_empty(store: Storage) -> bool:
+    return not store.initial_charge and store.budget is None
+
+
+def budget_mwh(system: Description, store: Storage) -> tuple[np.ndarray, np.ndarray]:
+    """For each step: its period's budget less all the minimum output, and if it opens the period.
+
+    A period that a scenario holds only in part has that part of a budget.
+    """
+    first, held = calendar.periods(system, str(store.budget))
+    steps = np.diff(first, append=system.time.size)
+
+    def total(value: Any) -> np.ndarray:
+        return np.add.reduceat(np.broadcast_to(system._values(value, 0), system.time.size), first)
+
+    free_mwh = total(store.energy_mwh) / steps * held - total(store.min_output_mw) * system.step_h
+    return np.repeat(free_mwh, steps), np.isin(np.arange(system.time.size), first)
+
+
+def whole_steps(system: Description, hours: Value | None) -> np.ndarray:
+    """How many fit in some hours, up to the longest scenario's. None is no limit."""
     longest = max(scenario.steps for scenario in system.scenarios)
-    return np.minimum(np.floor(system._values(response.window_h) / system.step_h + 1e-9), longest)
+    return np.minimum(np.floor(system._values(hours, np.inf) / system.step_h + 1e-9), longest)
+
+
+def on_call(system: Description, response: DemandResponse) -> np.ndarray:
+    """Whether it may be called, by the hour and the month. One value may stand for all steps."""
+    allowed = np.ones(1, bool)
+    if response.available_hours is not None:
+        allowed = allowed & calendar.in_hours(system, response.available_hours)
+    if response.available_months is not None:
+        allowed = allowed & calendar.in_months(system, response.available_months)
+    return allowed
+
+
+def limits_calls(response: DemandResponse) -> bool:
+    return response.max_calls is not None or response.max_call_h is not None
+
+
+def is_programme(response: DemandResponse) -> bool:
+    """Whether it is written in terms of calls, and not only as load that moves."""
+    when = response.available_hours or response.available_months
+    return response.window_h is None or limits_calls(response) or bool(when)
 
 
 def links(system: Description) -> list[tuple[str, str]]:

@@ -1,17 +1,28 @@
-"""From a part's outage figures to the transition probabilities of its Markov chain."""
+"""From a part's outage figures to the transition probabilities of its Markov chains.
+
+A unit with partial outages has a second chain, independent of the first. It is derated while the
+second is down and the first is up.
+"""
+
+from itertools import accumulate, pairwise
 
 import numpy as np
 
+from capacc.system import calendar, weather
 from capacc.system.description import Description
-from capacc.system.parts import Fallible
+from capacc.system.parts import Fallible, Unit
 
 DEFAULT_MTTR_H = 24.0
 ENDLESS_H = 1e30
 """Stands for an infinite spell beside an outage rate: the part stays in the state it starts in."""
 
+Pair = tuple[np.ndarray, np.ndarray]
+"""Of failure and of repair: one value each, or one a step."""
 
-def lacks_repair_time(part: Fallible) -> bool:
-    return bool(part.forced_outage_rate) and part.mttr_h is None and part.mttf_h is None
+
+def derate_of(part: Fallible) -> float:
+    """The share of capacity that a partial outage takes, or 0 for a part that has none."""
+    return (part.partial_derate or 0) if isinstance(part, Unit) and part.partial_outage_rate else 0
 
 
 def has_endless_spells(system: Description, part: Fallible) -> bool:
@@ -20,33 +31,88 @@ def has_endless_spells(system: Description, part: Fallible) -> bool:
     return has_rate and bool(np.isinf(system._values(hours[0])).any())
 
 
-def rates_per_hour(system: Description, part: Fallible) -> tuple[np.ndarray, np.ndarray]:
-    """Failure and repair rates: one value each, or one a step. FOR = MTTR / (MTTF + MTTR)."""
+def _repair_rate(system: Description, mttr_h: float | str | None) -> np.ndarray:
+    return 1 / np.minimum(system._values(mttr_h, DEFAULT_MTTR_H), ENDLESS_H)
+
+
+def _with_share(share: np.ndarray, repair: np.ndarray) -> Pair:
+    failure, repair = np.broadcast_arrays(repair * (share / (1 - share)), repair)
+    return failure, repair
+
+
+def _own_rates(system: Description, part: Fallible) -> Pair:
+    """FOR = MTTR / (MTTF + MTTR)."""
     if part.forced_outage_rate == 0 or not (part.forced_outage_rate or part.mttf_h):
         return np.zeros(1), np.ones(1)
-    if part.mttf_h is not None and part.mttr_h is not None:
+    if part.mttf_h is None:
+        share = system._values(part.forced_outage_rate)
+        return _with_share(share, _repair_rate(system, part.mttr_h))
+    if part.mttr_h is not None:
         failure, repair = 1 / system._values(part.mttf_h), 1 / system._values(part.mttr_h)
     else:
         share = system._values(part.forced_outage_rate)
         odds = share / (1 - share)
-        if part.mttf_h is None:
-            repair = 1 / np.minimum(system._values(part.mttr_h, DEFAULT_MTTR_H), ENDLESS_H)
-            failure = repair * odds
-        else:
-            failure = np.where(odds > 0, 1 / np.minimum(system._values(part.mttf_h), ENDLESS_H), 0)
-            repair = np.divide(failure, odds, out=np.ones_like(failure), where=odds > 0)
+        failure = np.where(odds > 0, 1 / np.minimum(system._values(part.mttf_h), ENDLESS_H), 0)
+        repair = np.divide(failure, odds, out=np.ones_like(failure), where=odds > 0)
     failure, repair = np.broadcast_arrays(failure, repair)
     return failure, repair
 
 
-def transitions(system: Description, part: Fallible) -> tuple[np.ndarray, np.ndarray]:
+def rates_per_hour(system: Description, part: Fallible, partial: bool = False) -> Pair:
+    """Of full outages, or of partial ones. A rate by temperature keeps the part's repair time."""
+    failure, repair = _own_rates(system, part)
+    if exposure := weather.exposure(system, part):
+        repair = repair if failure.any() else _repair_rate(system, part.mttr_h or None)
+        failure, repair = _with_share(weather.share_out(system, *exposure), repair)
+    if not partial:
+        return failure, repair
+    if not (isinstance(part, Unit) and derate_of(part)):
+        return np.zeros(1), np.ones(1)
+    while_up = system._values(part.partial_outage_rate) / (1 - stationary(failure, repair))
+    return _with_share(np.minimum(while_up, 1 - 1e-12), _repair_rate(system, part.partial_mttr_h))
+
+
+def figures(system: Description, part: Fallible, partial: bool = False) -> tuple:
+    """All that a chain depends on. Parts for which this is equal have equal transitions."""
+    full = (part.forced_outage_rate, part.mttr_h, part.mttf_h, weather.exposure(system, part))
+    if partial and isinstance(part, Unit):
+        return (*full, part.partial_outage_rate, part.partial_mttr_h)
+    return full
+
+
+def follows_share(system: Description, part: Fallible) -> bool:
+    """Whether a varying rate is the share out in each step, and not what that only tends to."""
+    return system.varying_outages == "share" or weather.exposure(system, part) is not None
+
+
+def _tracking(system: Description, failure: np.ndarray, repair: np.ndarray) -> Pair:
+    """The chances that take the share out from each step's own rate to that of the next.
+
+    The chance of repair stays as it is, so spells keep their length, unless the share falls faster
+    than repairs allow, or rises faster than even certain failure would.
+    """
+    share = stationary(failure, repair)
+    before = np.r_[share[0], share[:-1]]
+    before[calendar.starts(system)[:-1]] = share[calendar.starts(system)[:-1]]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        least, most = 1 - share / before, (1 - share) / before
+        mended = np.where(before > 0, np.clip(repair, least, most), repair)
+        failed = np.clip((share - before * (1 - mended)) / (1 - before), 0, 1)
+    is_steady = share == before
+    return np.where(is_steady, failure, np.nan_to_num(failed)), np.where(is_steady, repair, mended)
+
+
+def transitions(system: Description, part: Fallible, partial: bool = False) -> Pair:
     """The chances of failure and of repair in a step.
 
     A spell cannot be shorter than a step, so a faster chain is slowed. That keeps its outage rate.
     """
-    failure, repair = (rate * system.step_h for rate in rates_per_hour(system, part))
+    failure, repair = (rate * system.step_h for rate in rates_per_hour(system, part, partial))
     excess = np.maximum(1, np.maximum(failure, repair))
-    return failure / excess, repair / excess
+    failure, repair = failure / excess, repair / excess
+    if failure.size > 1 and follows_share(system, part):
+        return _tracking(system, failure, repair)
+    return failure, repair
 
 
 def stationary(failure: np.ndarray, repair: np.ndarray) -> np.ndarray:
@@ -54,6 +120,24 @@ def stationary(failure: np.ndarray, repair: np.ndarray) -> np.ndarray:
     return np.divide(failure, failure + repair, out=np.zeros(failure.shape), where=failure > 0)
 
 
+def chance_down(system: Description, part: Fallible, partial: bool = False) -> np.ndarray:
+    """That a chain is down: one figure, or one for each step by its own recursion."""
+    if follows_share(system, part):
+        return stationary(*rates_per_hour(system, part, partial))
+    failure, repair = transitions(system, part, partial)
+    shares = stationary(failure, repair)
+    for first, last in pairwise(calendar.starts(system)) if shares.size > 1 else ():
+        rates = zip(
+            failure[first + 1 : last].tolist(), repair[first + 1 : last].tolist(), strict=True
+        )
+        chain = accumulate(
+            rates, lambda q, r: q * (1 - r[1]) + (1 - q) * r[0], initial=shares[first]
+        )
+        shares[first:last] = list(chain)
+    return shares
+
+
 def outage_rate(system: Description, part: Fallible) -> float:
-    """The forced outage rate, as a mean over the steps where it varies."""
-    return float(stationary(*rates_per_hour(system, part)).mean())
+    """The equivalent forced outage rate, as a mean over the steps where it varies."""
+    full, partial = (stationary(*rates_per_hour(system, part, p)) for p in (False, True))
+    return float((full + (1 - full) * partial * derate_of(part)).mean())

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from dataclasses import MISSING, Field, dataclass, field, fields
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, get_args
 
 import numpy as np
 
@@ -26,6 +26,8 @@ LIMIT = Range(0, math.inf, "0 or more")
 RATE = Range(0, 1 - 1e-9, "a share from 0 to below 1; write 5% as 0.05 or as 5%")
 EFFICIENCY = Range(1e-6, 1, "a share above 0 and up to 1; write 90% as 0.9 or as 90%")
 SHARE = Range(0, 1, "a share from 0 to 1; write 50% as 0.5 or as 50%")
+POSITIVE = Range(1e-9, LARGEST, "a number above 0")
+ANY = Range(-LARGEST, LARGEST, "a number")
 
 
 def number(allowed: Range, default: Any = MISSING, *, varies: bool = True) -> Any:
@@ -49,15 +51,26 @@ class Resource(Fallible):
 
     class_: str
     region: str | None = None
+    weather_station: str | None = None  # Its column of temperatures, if not its region's.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Unit(Resource):
-    """A generator. While it is up it offers `capacity_mw` times its profile."""
+    """A generator. While it is up it offers `capacity_mw` times its profile.
+
+    For the share `partial_outage_rate` of all time, it offers `partial_derate` of that less.
+    With `maintenance_weeks` and no windows of its own, the system places some for it.
+    """
 
     table = "units"
     capacity_mw: float = number(SIZE, varies=False)
     profile: str | None = None
+    partial_outage_rate: Value | None = number(RATE, None)
+    partial_derate: float | None = number(SHARE, None, varies=False)
+    partial_mttr_h: Value | None = number(SIZE, None)
+    maintenance_weeks: float | None = number(
+        Range(0, 52, "a count of weeks from 0 to 52"), None, varies=False
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +79,9 @@ class Storage(Resource):
 
     The inflow is `inflow_mw` times the profile. `injection_mw` limits inflow and discharge
     together at the grid connection, and `withdrawal_mw` limits charging from the grid.
+
+    With a `budget` of "day", "week" or "month", `energy_mwh` is what it may give in each, of which
+    `min_output_mw` runs at all times. With `refill_mw` it is a fuel tank that fills at that rate.
     """
 
     table = "storage"
@@ -81,22 +97,31 @@ class Storage(Resource):
     profile: str | None = None
     injection_mw: Value | None = number(LIMIT, None)
     withdrawal_mw: Value | None = number(LIMIT, None)
-    priority: float | None = number(Range(-LARGEST, LARGEST, "a number"), None, varies=False)
+    priority: float | None = number(ANY, None, varies=False)
+    budget: str | None = None
+    min_output_mw: Value | None = number(SIZE, None)
+    refill_mw: Value | None = number(SIZE, None)
 
 
 @dataclass(frozen=True, kw_only=True)
 class DemandResponse(Resource):
-    """Load that can be put off and must be served within `window_h`.
+    """Load that can be dropped, up to `energy_mwh` a day, or with `window_h`, put off.
 
-    The debt grows by `interest` in each step; at -1 it is forgiven, which is plain curtailment.
+    What is put off, up to `energy_mwh` at a time, grows by `interest` in each step and must be
+    served within the window. A call is a run of steps in use. With `max_calls` in a study period,
+    or `max_call_h`, at most one begins in a day. Hours are like "14-19", and months like "6-9".
     """
 
     table = "demand_response"
     power_mw: Value = number(SIZE)
-    energy_mwh: Value = number(LIMIT)
-    window_h: Value = number(LIMIT)
+    energy_mwh: Value | None = number(LIMIT, None)
+    window_h: Value | None = number(LIMIT, None)
     payback_mw: Value | None = number(SIZE, None)
     interest: Value = number(Range(-1, 1, "a share from -1 to 1"), 0.0)
+    max_calls: float | None = number(LIMIT, None, varies=False)
+    max_call_h: float | None = number(LIMIT, None, varies=False)
+    available_hours: str | None = None
+    available_months: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,16 +160,43 @@ class Maintenance:
                 object.__setattr__(self, name, str(np.datetime64(getattr(self, name), "s")))
 
 
-Part = Unit | Storage | DemandResponse | Line | Interface | Maintenance
-TABLES: dict[str, type[Part]] = {
-    kind.table: kind for kind in (Unit, Storage, DemandResponse, Line, Interface, Maintenance)
-}
+@dataclass(frozen=True, kw_only=True)
+class LoadLevel:
+    """In the share `weight` of study periods, all load is `scale` times its forecast."""
+
+    table: ClassVar[str] = "load_levels"
+    scale: float = number(Range(1e-9, 10, "a multiple of the load, like 1.05"), varies=False)
+    weight: float = number(POSITIVE, varies=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TemperatureOutage:
+    """The share of a class that is out at one temperature. Between two, it follows a line."""
+
+    table: ClassVar[str] = "temperature_outages"
+    class_: str
+    temperature: float = number(ANY, varies=False)
+    forced_outage_rate: float = number(RATE, varies=False)
+
+
+Part = (
+    Unit | Storage | DemandResponse | Line | Interface | Maintenance | LoadLevel | TemperatureOutage
+)
+TABLES: dict[str, type[Part]] = {kind.table: kind for kind in get_args(Part)}
 
 
 def columns(kind: type) -> dict[str, Field]:
     """A table's fields by column name, the required ones first."""
     ordered = sorted(fields(kind), key=lambda column: column.default is not MISSING)
     return {column.name.rstrip("_"): column for column in ordered}
+
+
+TEXT_COLUMNS = {
+    header
+    for kind in TABLES.values()
+    for header, column in columns(kind).items()
+    if "range" not in column.metadata
+}
 
 
 def to_row(part: Part) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from capacc.errors import InputError, choose
-from capacc.system import calendar, checks, summary
-from capacc.system.description import LOAD_SCALED, Description
+from capacc.system import calendar, checks, maintenance, summary, weather
+from capacc.system.description import LOAD_SCALED, NAMED_SERIES, Description
 from capacc.system.parts import TABLES, Fallible, Part, Resource
 
 
@@ -24,10 +24,13 @@ class System(Description):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.validate(self)
+        if windows := maintenance.schedule(self):  # As rows, they stay put through later changes.
+            object.__setattr__(self, "maintenance", (*self.maintenance, *windows))
+            del vars(self)["_windows"]
 
     def __reduce__(self) -> tuple:
         state = {column.name: getattr(self, column.name) for column in dataclasses.fields(self)}
-        return _rebuild, (state | {"profiles": dict(self.profiles), "series": dict(self.series)},)
+        return _rebuild, (state | {group: dict(state[group]) for group in NAMED_SERIES},)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -90,10 +93,12 @@ class System(Description):
         """Merge the regions, as if transmission had no limits."""
         if len(self.regions) == 1:
             return self
-        tables = {
-            table: [dataclasses.replace(part, region=None) for part in getattr(self, table)]
-            for table in _RESOURCES
-        }
+
+        def merged(part: Resource) -> Resource:
+            exposure = weather.exposure(self, part)
+            return dataclasses.replace(part, region=None, weather_station=exposure and exposure[1])
+
+        tables = {table: [merged(part) for part in getattr(self, table)] for table in _RESOURCES}
         return self._changed(
             f"The {len(self.regions)} regions are merged into a copper plate.",
             load_mw=self.load_mw.sum(axis=1),
@@ -119,9 +124,8 @@ class System(Description):
             time=self.time[rows],
             load_mw=self.load_mw[rows],
             utc_offset_min=None if self.utc_offset_min is None else self.utc_offset_min[rows],
-            profiles={key: values[rows] for key, values in self.profiles.items()},
-            series={key: values[rows] for key, values in self.series.items()},
             maintenance=[w for w in self.maintenance if rows[calendar.rows_in(self, w)].any()],
+            **{g: {key: x[rows] for key, x in getattr(self, g).items()} for g in NAMED_SERIES},
         )
 
     def __repr__(self) -> str:

@@ -17,7 +17,7 @@ import capacc
 from capacc import CapaccWarning, InputError
 from capacc.cases.rts_gmlc import source_folder
 from capacc.reading import csv_files
-from capacc.system import identity, summary
+from capacc.system import assumptions, identity
 
 TIMES = pd.date_range("2030-01-12", periods=48, freq="h")
 LOAD = 1000.5 + 10 * np.arange(48)
@@ -370,7 +370,7 @@ def test_a_weather_year_that_no_maintenance_falls_in_gets_a_warning(tmp_path):
     with pytest.warns(CapaccWarning, match="none falls in scenario 2031"):
         capacc.simulate(system, 1)
     again = capacc.Maintenance(name="Gas 1", start="2031-04-01", end="2031-04-20")
-    assert not summary.cautions(system.replace(maintenance=[*system.maintenance, again]))
+    assert not assumptions.cautions(system.replace(maintenance=[*system.maintenance, again]))
 
 
 def test_limits_are_checked_before_reading(tmp_path):
@@ -388,4 +388,4 @@ def test_an_rts_gmlc_folder_is_read_whole():
     assert (len(system.units), len(system.lines), system.regions) == (153, 6, ("1", "2", "3"))
     assert [part.name for part in system.storage] == ["212_CSP_1", "313_STORAGE_1"]
     assert system.peak_mw == pytest.approx(9502.5 / 1.16, abs=0.05)
-    assert any("condensers" in note for note in summary.assumptions(system))
+    assert any("condensers" in note for note in assumptions.assumptions(system))

@@ -21,8 +21,9 @@ from capacc.reading.table import Table
 from capacc.reading.timeline import Timeline
 from capacc.system import Scenario, System
 from capacc.system.checks import HIGHEST_SHARE, Fault, InvalidSystem, check_size
-from capacc.system.description import frozen
-from capacc.system.parts import TABLES, from_row
+from capacc.system.description import NAMED_SERIES, frozen
+from capacc.system.identity import MODEL_SETTINGS
+from capacc.system.parts import TABLES, TEXT_COLUMNS, from_row
 
 _PARTICULARS = re.compile(r"""\"[^"]*"|'[^']*'|[-0-9.e+]+""")
 PLACES = ("region", "from", "to")
@@ -147,9 +148,8 @@ class _Assembly:
         self.order = np.zeros(1, int)
         if self.load and self.loads:
             self.frame, self.order = _frame(self.load, self.tables.get("scenarios", []), log)
-            self.frame |= {
-                k: self.settings[k] for k in ("months", "storage_policy") if k in self.settings
-            }
+            own = ("months", "storage_policy", *MODEL_SETTINGS)
+            self.frame |= {k: self.settings[k] for k in own if k in self.settings}
             for column, load_mw in self.loads.values():
                 values.flag_clock_faults(column.line, column.header, load_mw, log)
         else:
@@ -158,7 +158,9 @@ class _Assembly:
 
     def _read_parts(self) -> dict[str, list[Row]]:
         known: dict[str, Any] = dict.fromkeys(PLACES, self.regions)
-        for column, name in (("profile", "profiles"), ("series", "series")):
+        for column, name in zip(
+            ("profile", "series", "weather_station"), NAMED_SERIES, strict=True
+        ):
             known[column] = [*self.columns[name], *self.unread.get(name, ())]
         known["scenario"] = [scenario.name for scenario in self.frame.get("scenarios", ())]
         known["classes"] = {
@@ -226,12 +228,14 @@ class _Assembly:
     def _series(self, name: str, parts: dict[str, list[Row]]) -> dict[str, np.ndarray]:
         """A column that no part uses is kept for candidates, unless it is not fit to be."""
         uses: dict[str, list] = defaultdict(list)
+        if name == "temperature":
+            uses |= {header: [None] for header in self.columns[name]}
         for cells in (row.cells for each in parts.values() for row in each):
             if name == "profiles" and "profile" in cells:
                 size_mw = cells.get("capacity_mw", cells.get("inflow_mw"))
                 uses[cells["profile"]].append(size_mw if isinstance(size_mw, float) else 0.0)
             for what, value in cells.items() if name == "series" else ():
-                if isinstance(value, str) and what not in (*PLACES, "name", "class", "profile"):
+                if isinstance(value, str) and what not in TEXT_COLUMNS:
                     uses[value].append(words.measures(what))
         found, unfit = (
             dict.fromkeys(self.unread.get(name, ()), np.full(self.order.size, 0.5)),
@@ -284,6 +288,7 @@ class _Assembly:
             causes = {
                 "load": PLACES,
                 "profiles": ("profile",),
+                "temperature": ("class", "weather_station"),
                 "classes": {column} - part.cells.keys(),
             }
             if (
@@ -327,7 +332,7 @@ class _Assembly:
         self._read_load()
         parts = self._read_parts()
         self._link_outputs(parts)
-        profiles, named = (self._series(table, parts) for table in ("profiles", "series"))
+        profiles, named, degrees = (self._series(table, parts) for table in NAMED_SERIES)
         shaped = {row.cells.get("name", "") for row in parts["units"] if "profile" in row.cells}
         time = self.frame["time"]
         fleet.rate_by_season(parts["units"], profiles, time, self.measured, self.options, log)
@@ -356,6 +361,7 @@ class _Assembly:
                 load_mw=np.column_stack(load_mw),
                 profiles=profiles,
                 series=named,
+                temperature={match(header, self.regions): x for header, x in degrees.items()},
                 **self.frame,
                 **built,
             )

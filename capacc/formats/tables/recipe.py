@@ -17,6 +17,10 @@ SETTINGS: dict[str, Any] = {
     "step_h": float,
     "storage_policy": str,
     "months": list[int],
+    "load_uncertainty": float,
+    "reserve_mw": float,
+    "reserve_share": float,
+    "varying_outages": str,
 }
 """The settings that are not reading options, with their types."""
 

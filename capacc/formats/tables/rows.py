@@ -189,6 +189,7 @@ def fill_from_classes(parts: Mapping[str, list[Row]], classes: Iterable[Row], lo
                 f"{row.table.place(row.index)}: the class {row.cells.get('class', '')!r} is there "
                 "twice. Keep one."
             )
+    by_weather = {row.cells.get("class") for row in parts.get("temperature_outages", ())}
     filled, unlisted, used = defaultdict[str, dict](dict), dict[str, None](), set()
     for name in RESOURCES if defaults else ():
         for row in parts.get(name, ()):
@@ -198,7 +199,7 @@ def fill_from_classes(parts: Mapping[str, list[Row]], classes: Iterable[Row], lo
             for column, value in defaults[label].cells.items() if label in defaults else ():
                 if column in COLUMNS[name] and _may_fill(row.cells, column):
                     row.cells[column] = filled[own][column] = value
-            if label not in defaults and not row.cells.keys() & OUTAGE_COLUMNS:
+            if not (label in defaults or own in by_weather or row.cells.keys() & OUTAGE_COLUMNS):
                 unlisted[own] = None
     for own, cells in filled.items():
         taken = ", ".join(f"{column} {text(value)}" for column, value in cells.items())

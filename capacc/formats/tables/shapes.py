@@ -15,6 +15,7 @@ from capacc.reading.log import Log
 from capacc.reading.table import Column, Table, as_cells
 
 _KEYS = {
+    "temperature": ("weather_station", "station", "region", "zone"),
     "load": (
         "region",
         "region_id",

@@ -11,9 +11,10 @@ from capacc.reading.cells import key, split_unit
 from capacc.reading.log import Log
 from capacc.reading.table import Table
 from capacc.reading.time_columns import TIME_HEADERS
+from capacc.system.description import NAMED_SERIES
 from capacc.system.parts import SIZE, TABLES, Range, columns
 
-SERIES = ("load", "profiles", "series")
+SERIES = ("load", *NAMED_SERIES)
 RESOURCES = ("units", "storage", "demand_response")
 OUTAGE_COLUMNS = ("forced_outage_rate", "mttr_h", "mttf_h")
 DATES = ("start", "end", "in_service", "retirement")
@@ -25,6 +26,7 @@ TABLE_WORDS = {
     "profiles": "renewables vre capacityfactors renewableprofiles",
     "lines": "transmission ties tielines",
     "maintenance": "plannedoutages",
+    "temperature": "temperatures",
 }
 LOAD_WORDS = re.compile(
     r"(total|system|actual|actualtotal|hourly|native|operational)?(load|demand)"
@@ -65,6 +67,7 @@ _WORDS = {
     ),
     "retirement": "retirementdate retirementyear retireyear plannedretirementyear closureyear",
     "from": "fromregion fromzone fromarea",
+    "weight": "probability",
     "to": "toregion tozone toarea",
 }
 _MEASURES = {"_mw": "power", "_mwh": "energy", "_h": "time"}

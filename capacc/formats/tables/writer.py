@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from capacc.errors import InputError
-from capacc.formats.tables.words import HEADERS, SERIES
+from capacc.formats.tables.words import HEADERS
 from capacc.reading import csv_files, workbooks
 from capacc.reading.cells import match
-from capacc.system import System, calendar
+from capacc.system import System, calendar, identity
+from capacc.system.description import NAMED_SERIES
 from capacc.system.parts import TABLES, columns, to_row
 
 Sheet = tuple[Sequence[str], Sequence[Sequence[Any]]]
@@ -33,7 +34,10 @@ def _series_sheets(system: System) -> dict[str, Sheet]:
         )
     regions = ["load_mw"] if system.regions == ("system",) else system.regions
     loads = dict(zip(regions, system.load_mw.T, strict=True))
-    for table, named in zip(SERIES, (loads, system.profiles, system.series), strict=True):
+    for table, named in {
+        "load": loads,
+        **{name: getattr(system, name) for name in NAMED_SERIES},
+    }.items():
         reserved = ("time", "scenario", "date", *(("weight",) * (table == "load")))
         if clash := [name for name in named if match(name, reserved) in reserved]:
             raise InputError(
@@ -64,6 +68,7 @@ def to_sheets(system: System) -> dict[str, Sheet]:
         settings.append(("year_days", 365))
     if len(system.months) < 12:
         settings.append(("months", " ".join(map(str, system.months))))
+    settings += identity.changed_settings(system).items()
     sheets |= _series_sheets(system)
     if settings:
         sheets["settings"] = HEADERS["settings"], settings

@@ -1,0 +1,177 @@
+"""What can be wrong with a row whose every cell is valid: cells that conflict, or name nothing."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from capacc.errors import InputError, suggest
+from capacc.system import calendar, operation, outages, weather
+from capacc.system.description import Description
+from capacc.system.parts import (
+    DemandResponse,
+    Fallible,
+    Interface,
+    Line,
+    Maintenance,
+    Resource,
+    Storage,
+    Unit,
+)
+
+Found = Iterator[tuple[str, str]]
+"""The column and the text of each fault."""
+
+
+def conflicts(system: Description, part: Any) -> Found:
+    if isinstance(part, Fallible):
+        found = list(_outage_faults(system, part))
+        found += _weather_faults(system, part) if isinstance(part, Resource) else ()
+        yield from found or (_partial_faults(system, part) if isinstance(part, Unit) else ())
+    if (profile := getattr(part, "profile", None)) and profile not in system.profiles:
+        yield "profile", f"profiles has no column {profile!r}. {suggest(profile, system.profiles)}"
+    for header in ("region", "from", "to"):
+        region = getattr(part, header.replace("from", "from_"), None)
+        if region is not None and region not in system.regions:
+            hint = suggest(region, system.regions)
+            if system.regions == ("system",):
+                hint = "Give load one column for each region, or leave the regions out."
+            yield header, f"load has no column for region {region!r}. {hint}"
+    if isinstance(part, Resource) and part.region is None and len(system.regions) > 1:
+        yield "region", f"{part.name!r} needs a region, because the load has several."
+    if isinstance(part, Line | Interface) and part.from_ == part.to:
+        yield "to", f"both ends are in {part.to!r}. Join two regions."
+    if isinstance(part, Interface):
+        ends = {part.from_, part.to}
+        if not any(ends == {line.from_, line.to} for line in system.lines):
+            yield "to", "no line joins these regions, so nothing can flow. Add one to lines."
+    if isinstance(part, Storage):
+        yield from _store_faults(system, part)
+    if isinstance(part, DemandResponse):
+        yield from _response_faults(system, part)
+    if isinstance(part, Maintenance):
+        yield from _window_faults(system, part)
+
+
+def _outage_faults(system: Description, part: Fallible) -> Found:
+    rate, mttr, mttf = part.forced_outage_rate, part.mttr_h, part.mttf_h
+    if rate is None and mttf is None and weather.exposure(system, part):
+        return
+    if rate is None and (mttr is None) != (mttf is None) and (mttr or mttf):
+        given = "mttr_h" if mttr else "mttf_h"
+        yield "forced_outage_rate", f"{given} alone gives no outage rate. Add one, or 0 for none."
+    elif (rate == 0 and not (mttr and mttf)) or not (rate or mttr or mttf):
+        return
+    elif zero := [
+        header
+        for header, value in (("mttr_h", mttr), ("mttf_h", mttf))
+        if value is not None and system._values(value).min() < 1e-9
+    ]:
+        yield zero[0], "it must be above 0 for a part that fails. Give hours, or leave it blank."
+    elif rate is not None and mttr is not None and mttf is not None:
+        with np.errstate(invalid="ignore"):
+            implied = 1 / (1 + system._values(mttf) / system._values(mttr))
+        stated, implied = np.broadcast_arrays(system._values(rate), implied)
+        # Tables round their rates, commonly to three decimals.
+        wrong = ~np.isclose(stated, implied, rtol=0.02, atol=0.0005)
+        for row in np.flatnonzero(wrong)[:1]:
+            yield (
+                "forced_outage_rate",
+                f"{stated[row]:g} contradicts mttr_h and mttf_h, which give {implied[row]:.4g}. "
+                "Correct one of the three, or leave one blank.",
+            )
+
+
+def _window_faults(system: Description, window: Maintenance) -> Found:
+    scenarios = [scenario.name for scenario in system.scenarios]
+    if window.name not in system.resources and all(window.name != x.name for x in system.lines):
+        yield "name", f"nothing is named {window.name!r}. {suggest(window.name, system.resources)}"
+    if window.scenario is not None and window.scenario not in scenarios:
+        hint = suggest(window.scenario, scenarios)
+        yield "scenario", f"load has no scenario {window.scenario!r}. {hint}"
+        return
+    try:
+        backwards = not np.datetime64(window.start) < np.datetime64(window.end)
+    except ValueError:
+        yield "start", "write start and end like 2030-04-01T00:00."
+        return
+    if backwards:
+        yield "end", f"{window.end} is not after the start. The end is the time of return."
+    elif not calendar.rows_in(system, window).size:
+        yield (
+            "start",
+            f"{window.start} to {window.end} is outside the load's times. Check the year.",
+        )
+
+
+def _weather_faults(system: Description, part: Resource) -> Found:
+    station = weather.station_of(system, part)
+    if (
+        part.weather_station or weather.exposure(system, part)
+    ) and station not in system.temperature:
+        hint = suggest(station, system.temperature) if system.temperature else "Add that table."
+        yield (
+            "weather_station" if part.weather_station else "class",
+            f"its outages follow the temperature, but temperature has no column {station!r}. "
+            f"{hint}",
+        )
+
+
+def _partial_faults(system: Description, unit: Unit) -> Found:
+    if unit.partial_outage_rate is None and unit.partial_derate:
+        yield "partial_outage_rate", "partial_derate needs a share of time. Add one, or 0 for none."
+    elif unit.partial_outage_rate and not unit.partial_derate:
+        yield "partial_derate", "give the share of capacity that a partial outage takes, above 0."
+    elif unit.partial_outage_rate:
+        if system._values(unit.partial_mttr_h, 1).min() < 1e-9:
+            yield "partial_mttr_h", "it must be above 0. Give hours, or leave it blank."
+        full = outages.stationary(*outages.rates_per_hour(system, unit))
+        if (most := (full + system._values(unit.partial_outage_rate)).max()) > 1 + 1e-9:
+            yield (
+                "partial_outage_rate",
+                f"with the forced outage rate it comes to {most:.4g} of all time. The two shares "
+                "must sum to 1 or less.",
+            )
+
+
+def _store_faults(system: Description, store: Storage) -> Found:
+    one_way = store.charge_efficiency is not None or store.discharge_efficiency is not None
+    if one_way and store.round_trip_efficiency is not None:
+        yield "round_trip_efficiency", "give this or the one-way efficiencies, not both."
+    if store.profile is not None and store.inflow_mw is None:
+        yield "inflow_mw", "a store's profile shapes its inflow. Give the plant's MW here."
+    if store.budget is None:
+        if store.min_output_mw:
+            yield "min_output_mw", "it comes out of a budget. Give one: day, week or month."
+    elif store.budget not in calendar.PERIODS:
+        yield "budget", f"{store.budget!r} is not day, week or month. The MWh go in energy_mwh."
+    elif given := [c for c in ("refill_mw", "inflow_mw", "injection_mw") if getattr(store, c)]:
+        yield given[0], "a store with a budget takes none. Leave one of the two blank."
+    elif system.step_h > 24:
+        yield "budget", "it needs steps of a day or less."
+    elif (system._values(store.min_output_mw, 0) > system._values(store.power_mw)).any():
+        yield "min_output_mw", "it is above power_mw. Lower it."
+    elif (free_mwh := operation.budget_mwh(system, store)[0]).min() < -1e-6:
+        yield (
+            "min_output_mw",
+            f"it takes {-free_mwh.min():,.6g} MWh more than the budget of the {store.budget} from "
+            f"{system.time[free_mwh.argmin()]}. Lower it, or raise energy_mwh.",
+        )
+
+
+def _response_faults(system: Description, response: DemandResponse) -> Found:
+    if response.window_h is None and (response.payback_mw or response.interest not in (0, -1)):
+        yield "window_h", "with none nothing is repaid. Give one, or clear payback_mw and interest."
+    if response.max_calls is not None and response.max_calls != np.floor(response.max_calls):
+        yield "max_calls", f"{response.max_calls:g} is not a whole number of calls."
+    if response.max_call_h is not None and operation.whole_steps(system, response.max_call_h) < 1:
+        yield "max_call_h", f"{response.max_call_h:g} is less than a step of {system.step_h:g} h."
+    for column, within in (
+        ("available_hours", calendar.in_hours),
+        ("available_months", calendar.in_months),
+    ):
+        try:
+            if text := getattr(response, column):
+                within(system, text)
+        except InputError as error:
+            yield column, str(error)

@@ -1,0 +1,35 @@
+"""What supply must cover: the load at each of its levels, and the reserve held on top."""
+
+import numpy as np
+
+from capacc.system import calendar
+from capacc.system.description import Description
+
+SEVEN_STEPS = np.array([0.006, 0.061, 0.242, 0.382, 0.242, 0.061, 0.006])
+"""The customary weights of a normal error, cut at each whole standard deviation from -3 to 3."""
+
+
+def levels(system: Description) -> tuple[np.ndarray, np.ndarray]:
+    """The multiples of the load from the lowest up, and the chance of each."""
+    if system.load_uncertainty:
+        return np.round(1 + np.arange(-3, 4) * system.load_uncertainty, 12), SEVEN_STEPS
+    given = sorted((level.scale, level.weight) for level in system.load_levels) or [(1, 1)]
+    scales, weights = np.array(given, float).T
+    return scales.copy(), weights / weights.sum()
+
+
+def load_shares(system: Description) -> np.ndarray:
+    """Each region's share of the expected energy."""
+    energy = np.maximum((calendar.step_probabilities(system) * system.load_mw.T).sum(axis=1), 0)
+    return energy / energy.sum() if energy.any() else np.full(energy.size, 1 / energy.size)
+
+
+def scaling_mw(system: Description) -> np.ndarray:
+    """By (t, region), the demand that scales with the load: itself and its share of reserve."""
+    return system.load_mw * (1 + system.reserve_share) if system.reserve_share else system.load_mw
+
+
+def required_mw(system: Description, scale: float = 1.0) -> np.ndarray:
+    """By (t, region), all the demand at one level of load."""
+    fixed_mw = system.reserve_mw * load_shares(system) if system.reserve_mw else 0.0
+    return scaling_mw(system) * scale + fixed_mw

@@ -1,0 +1,42 @@
+"""Outage rates that follow the temperature."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from capacc.system.description import Description
+from capacc.system.parts import Fallible, Resource
+
+
+def curves(system: Description) -> dict[str, np.ndarray]:
+    """For each class that has one: its temperatures, rising, over its outage rates."""
+
+    def gather() -> dict[str, np.ndarray]:
+        points = defaultdict(list)
+        for row in system.temperature_outages:
+            points[row.class_].append((row.temperature, row.forced_outage_rate))
+        return {name: np.array(sorted(some), float).T for name, some in points.items()}
+
+    return system._shared(("curves",), gather)
+
+
+def station_of(system: Description, part: Resource) -> str:
+    """The column of temperatures that a part goes by. One region takes the only column there is."""
+    is_alone = len(system.regions) == len(system.temperature) == 1
+    usual = next(iter(system.temperature)) if is_alone else part.region or system.regions[0]
+    return part.weather_station or usual
+
+
+def exposure(system: Description, part: Fallible) -> tuple[str, str] | None:
+    """The class and the station that give a part's outage rate, if any do."""
+    if isinstance(part, Resource) and part.class_ in curves(system):
+        return part.class_, station_of(system, part)
+    return None
+
+
+def share_out(system: Description, class_: str, station: str) -> np.ndarray:
+    """Past either end of the curve, its last value holds."""
+    return system._shared(
+        ("share out", class_, station),
+        lambda: np.interp(system.temperature[station], *curves(system)[class_]),
+    )
