@@ -36,41 +36,98 @@ def rows_of(system, seed, sample):
     return np.arange(first, first + system.scenarios[index].steps)
 
 
-def up_states(system, part, seed, sample):
-    """Walks the chain one step at a time, spending each exponential on the steps' hazards."""
+def load_scale(system, seed, sample):
+    levels = sorted((level.scale, level.weight) for level in system.load_levels) or [(1, 1)]
+    if system.load_uncertainty:
+        weights = [6, 61, 242, 382, 242, 61, 6]
+        levels = [(1 + (k - 3) * system.load_uncertainty, w) for k, w in enumerate(weights)]
+    scales, weights = zip(*levels, strict=True)
+    u = (mix(mix(int.from_bytes(b"levels", "big") ^ sample_key(seed, sample))) >> 11) / 2**53
+    return scales[np.searchsorted(np.cumsum(weights) / sum(weights), u, side="right")]
+
+
+def walk(fail, mend, key):
+    """Steps through a chain, spending each exponential on the steps' hazards. True while up."""
+    halves = (h for k in count() for h in divmod(mix(key + k * GAMMA), 2**32))
+    uniforms = (((half ^ 2**31) + 0.5) / 2**32 for half in halves)
+    state = next(uniforms) >= fail[0] / (fail[0] + mend[0])
+    if state:
+        next(uniforms)
+    budget, up = -math.log(next(uniforms)), [state]
+    for t in range(1, fail.size):
+        chance = fail[t] if state else mend[t]
+        budget -= math.inf if chance >= 1 else -math.log1p(-chance)
+        if budget < 0:
+            state, budget = not state, -math.log(next(uniforms))
+        up.append(state)
+    return np.array(up)
+
+
+def follow(fail, mend):
+    """The chances under which the share out is each step's own long-run share."""
+    share, fail, mend = fail / (fail + mend), fail.copy(), mend.copy()
+    for t in range(1, share.size):
+        fail[t] = (share[t] - share[t - 1] * (1 - mend[t])) / (1 - share[t - 1])
+        if not 0 <= fail[t] <= 1:
+            fail[t] = fail[t] > 1
+            mend[t] = 1 - (share[t] - (1 - share[t - 1]) * fail[t]) / share[t - 1]
+    return fail, mend
+
+
+def chain_states(system, part, seed, sample, partial=False):
     rows = rows_of(system, seed, sample)
-    up = np.ones(rows.size, bool)
+    fail, mend = np.zeros(rows.size), np.ones(rows.size)
     if part.mttf_h is not None:
         fail = system.step_h / values(system, part.mttf_h)[rows]
         mend = system.step_h / values(system, part.mttr_h)[rows]
-        name = int.from_bytes(hashlib.blake2b(part.name.encode(), digest_size=8).digest(), "little")
-        key = mix(name ^ sample_key(seed, sample))
-        halves = (h for k in count() for h in divmod(mix(key + k * GAMMA), 2**32))
-        uniforms = (((half ^ 2**31) + 0.5) / 2**32 for half in halves)
-        state = next(uniforms) >= fail[0] / (fail[0] + mend[0])
-        if state:
-            next(uniforms)
-        budget = -math.log(next(uniforms))
-        for t in range(rows.size):
-            if t:
-                chance = fail[t] if state else mend[t]
-                budget -= math.inf if chance >= 1 else -math.log1p(-chance)
-                if budget < 0:
-                    state, budget = not state, -math.log(next(uniforms))
-            up[t] = state
+    curve = sorted(
+        (row.temperature, row.forced_outage_rate)
+        for row in system.temperature_outages
+        if row.class_ == getattr(part, "class_", None)
+    )
+    if curve:
+        degrees = system.temperature[part.weather_station or part.region or system.regions[0]][rows]
+        share = np.interp(degrees, *zip(*curve, strict=True))
+        fail = mend * share / (1 - share)
+    if partial:
+        share = values(system, part.partial_outage_rate)[rows] * (fail + mend) / mend
+        mend = system.step_h / values(system, part.partial_mttr_h)[rows]
+        fail = mend * share / (1 - share)
+    fail, mend = np.array([fail, mend]) / np.maximum(np.maximum(fail, mend), 1)
+    if not fail.any():
+        return np.ones(rows.size, bool)
+    if (curve or system.varying_outages == "share") and (np.ptp(fail) or np.ptp(mend)):
+        fail, mend = follow(fail, mend)
+    digest = hashlib.blake2b(part.name.encode(), digest_size=8, person=b"partial" * partial)
+    return walk(
+        fail, mend, mix(int.from_bytes(digest.digest(), "little") ^ sample_key(seed, sample))
+    )
+
+
+def up_states(system, part, seed, sample):
+    up, time = chain_states(system, part, seed, sample), system.time[rows_of(system, seed, sample)]
     for window in system.maintenance:
         if window.name == part.name:
-            time = system.time[rows]
             up &= (time < np.datetime64(window.start)) | (time >= np.datetime64(window.end))
     return up
+
+
+def month_of(time):
+    return time.astype("datetime64[M]").astype(int) % 12 + 1
 
 
 def margins(system, seed, sample):
     """(step, region)."""
     rows = rows_of(system, seed, sample)
-    margin = -system.load_mw[rows]
+    margin = -system.load_mw[rows] * load_scale(system, seed, sample) * (1 + system.reserve_share)
+    weights = [s.weight for s in system.scenarios for _ in range(s.steps)]
+    energy = (weights * np.isin(month_of(system.time), system.months)) @ system.load_mw
+    margin -= system.reserve_mw * energy / energy.sum() if system.reserve_mw else 0
     for unit in system.units:
         shape = system.profiles[unit.profile][rows] if unit.profile else 1
+        if unit.partial_outage_rate:
+            is_whole = chain_states(system, unit, seed, sample, partial=True)
+            shape = shape * np.where(is_whole, 1, 1 - unit.partial_derate)
         region = system.regions.index(unit.region) if unit.region else 0
         margin[:, region] += unit.capacity_mw * shape * up_states(system, unit, seed, sample)
     return margin
@@ -143,13 +200,53 @@ class Table:
         return np.bincount(self.region, mw, len(self.system.regions))
 
 
+def budgets(stores, size, least):
+    """What is free to use in each step's day or month, and where that period opens."""
+    system, size, opens = stores.system, size.copy(), np.zeros(size.shape, bool)
+    for i, part in enumerate(stores.parts):
+        period = system.time[stores.rows].astype(f"datetime64[{(part.budget or 'd')[0].upper()}]")
+        for each in np.unique(period) if part.budget else ():
+            inside = period == each
+            hours = ((each + 1).astype("datetime64[h]") - each.astype("datetime64[h]")).astype(int)
+            held_h = inside.sum() * system.step_h
+            size[inside, i] = size[inside, i].mean() * held_h / hours - least[i] * held_h
+            opens[inside.argmax(), i] = True
+    return size, opens
+
+
+def may_call(part, system, time, in_use):
+    """Whether a programme may be in use at the last of these times, given its use before."""
+    hour = (time[-1] - time[-1].astype("datetime64[D]")) / np.timedelta64(1, "h")
+    if part.available_hours:
+        start, end = map(int, part.available_hours.split("-"))
+        if not (start <= hour < end if start < end else hour >= start or hour < end):
+            return False
+    if part.available_months and month_of(time[-1]) != int(part.available_months):
+        return False
+    if part.max_calls is None and part.max_call_h is None:
+        return True
+    began = np.flatnonzero(np.diff(in_use.astype(int), prepend=0) == 1)
+    if in_use[-1:].any():
+        return (in_use.size - began[-1] + 1) * system.step_h <= (part.max_call_h or np.inf)
+    days = time.astype("datetime64[D]")
+    return began.size != part.max_calls and days[-1] not in days[began]
+
+
 def unserved(system, seed, sample, extra_mw=0.0):
     """MW short by (step, region), and 0 outside the season. `extra_mw` is added to the margins."""
+    return operate(system, seed, sample, extra_mw)[0]
+
+
+def operate(system, seed, sample, extra_mw=0.0):
+    """That, and the MW of demand response by (step, programme)."""
     rows, dt, regions = rows_of(system, seed, sample), system.step_h, len(system.regions)
     margin, limits = margins(system, seed, sample) + extra_mw, transfer_limits(system, seed, sample)
     stores = Table(system, system.storage, seed, sample)
     power, size, keep = stores("power_mw"), stores("energy_mwh"), stores("carryover_efficiency")
-    charge, inflows = stores("charge_mw", power) * stores.up, stores("inflow_mw", 0) * stores.up
+    from_grid = [part.budget is None and part.refill_mw is None for part in system.storage]
+    charge, refill = stores("charge_mw", power * from_grid) * stores.up, stores("refill_mw", 0)
+    inflows, least = stores("inflow_mw", 0) * stores.up, stores("min_output_mw", 0)[0]
+    size, renewed = budgets(stores, size, least)
     for i, part in enumerate(system.storage):
         inflows[:, i] *= system.profiles[part.profile][rows] if part.profile else 1
     into, out_of = stores("charge_efficiency", 1), stores("discharge_efficiency", 1)
@@ -158,20 +255,26 @@ def unserved(system, seed, sample, extra_mw=0.0):
     rank = np.argsort(np.argsort([s.priority for s in stores.parts]))
 
     loans = Table(system, system.demand_response, seed, sample)
-    lend, most, interest = loans("power_mw"), loans("energy_mwh"), loans("interest")
-    payback, window = loans("payback_mw", lend) * loans.up, np.floor(loans("window_h") / dt)
+    lend, most, interest = loans("power_mw"), loans("energy_mwh", np.inf), loans("interest")
+    payback, window = loans("payback_mw", lend) * loans.up, np.floor(loans("window_h", 200) / dt)
+    repaid = np.array([part.window_h is not None for part in loans.parts], bool)
+    limited = np.array([(p.max_calls, p.max_call_h) != (None, None) for p in loans.parts], bool)
+    time, used = system.time[rows], np.zeros((rows.size, len(loans.parts)))
+    days = time.astype("datetime64[D]")
     debt, deadline = np.zeros(len(loans.parts)), np.full(len(loans.parts), np.nan)
 
     short = np.zeros((rows.size, regions))
     for t in range(rows.size):
-        energy = np.minimum(energy * keep[t], size[t])
+        energy = np.minimum(energy * keep[t] + refill[t] * dt, size[t])
+        energy = np.where(renewed[t], size[t], energy)
         to_grid = np.minimum(inflows[t], inject[t])
         room = np.minimum(charge[t], (size[t] - energy) / into[t] / dt)
         spare = np.minimum(inflows[t] - to_grid, room)
         energy = energy + spare * into[t] * dt
         take = np.minimum(room - spare, to_grid + withdraw[t])
         give = np.min(
-            [power[t] * stores.up[t], inject[t] - to_grid, energy * out_of[t] / dt], axis=0
+            [(power[t] - least) * stores.up[t], inject[t] - to_grid, energy * out_of[t] / dt],
+            axis=0,
         )
 
         debt = debt * (1 + interest[t])
@@ -179,10 +282,13 @@ def unserved(system, seed, sample, extra_mw=0.0):
         deadline = np.where(np.isnan(deadline), t + np.maximum(window[t] - 1, 0), deadline)
         deadline[debt < 1e-9] = np.nan
         left = np.where(np.isnan(deadline), window[t], deadline - t)
-        borrow = np.minimum(lend[t] * loans.up[t] * (window[t] > 0), (most[t] - debt) / dt)
+        taken_mwh = np.where(repaid, debt, used[days == days[t]].sum(axis=0) * dt)
+        borrow = np.clip((most[t] - taken_mwh) / dt, 0, lend[t] * loans.up[t] * (window[t] > 0))
+        for i, part in enumerate(loans.parts):
+            borrow[i] *= may_call(part, system, time[: t + 1], used[:t, i] > 1e-7)
         repay = np.minimum(payback[t], debt / dt)
 
-        net = margin[t] + stores.by_region(to_grid)
+        net = margin[t] + stores.by_region(to_grid + least * stores.up[t])
         deficit = np.maximum(-net - stores.by_region(give) - loans.by_region(borrow), 0)
         hours = energy * out_of[t] / power[t]  # Stores keep these level, unless they have ranks.
         rise, fall = take * dt * into[t] * out_of[t] / power[t], give * dt / power[t]
@@ -195,7 +301,7 @@ def unserved(system, seed, sample, extra_mw=0.0):
                 (stores.region, *bands[0], take),
                 (stores.region, *bands[1], give),
                 (loans.region, REPAY - left - 1, 1, repay),
-                (loans.region, BORROW - left, 1, borrow),
+                (loans.region, BORROW - np.where(limited, -1, left), 1, borrow),
                 (np.arange(regions), SHED, 1, deficit),
             )
         ]
@@ -206,12 +312,12 @@ def unserved(system, seed, sample, extra_mw=0.0):
         not_charged, given, not_repaid, borrowed, short[t] = np.split(taken, edges)
 
         energy = np.maximum(energy + ((take - not_charged) * into[t] - given / out_of[t]) * dt, 0)
-        debt = np.maximum(debt + (borrowed - repay + not_repaid) * dt, 0)
+        debt = np.maximum(debt + (borrowed - repay + not_repaid) * dt, 0) * repaid
+        used[t] = borrowed
         due = (deadline == t) | (t == rows.size - 1)
         short[t] += loans.by_region(unpaid + debt * due) / dt
         debt[due], deadline[due] = 0, np.nan
-    month = system.time[rows].astype("datetime64[M]").astype(int) % 12 + 1
-    return np.where(short > 1e-7, short, 0) * np.isin(month, system.months)[:, None]
+    return np.where(short > 1e-7, short, 0) * np.isin(month_of(time), system.months)[:, None], used
 
 
 def outcomes(system, seed, samples, extra_mw=0.0):

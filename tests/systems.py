@@ -5,7 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from capacc import DemandResponse, Line, Maintenance, Scenario, Storage, System, Unit
+from capacc import (
+    DemandResponse,
+    Line,
+    LoadLevel,
+    Maintenance,
+    Scenario,
+    Storage,
+    System,
+    TemperatureOutage,
+    Unit,
+)
 from capacc.questions.evaluate import Question, evaluate
 from capacc.questions.perturbation import as_batch
 
@@ -71,11 +81,14 @@ def random_response(rng, name, whole, forgiven):
     )
 
 
-def random_system(seed, stores=None, whole=False, response=False, regions=1, season=False):
+def random_system(
+    seed, stores=None, whole=False, response=False, regions=1, season=False, features=False
+):
     """Short of power now and then. With `whole`, all figures are integers, so ties are common.
 
     `response` is True for up to three demand responses, or "forgiven" for some that owe nothing.
     The steps run from winter into spring, and with `season` only one of the two counts.
+    With `features` it has those of `with_features`, and with "smooth" all but rationed calls.
     """
     rng = np.random.default_rng(seed)
     step_h = 1.0 if whole else rng.choice([0.5, 1.0, 2.0])
@@ -117,7 +130,7 @@ def random_system(seed, stores=None, whole=False, response=False, regions=1, sea
         return [dataclasses.replace(p, region=names[i % regions]) for i, p in enumerate(parts)]
 
     window = {"start": "2030-02-28T20:00", "end": "2030-03-01T06:00"}
-    return System(
+    system = System(
         time=np.concatenate([times(length, step_h, "2030-02-28T10:00") for length in lengths]),
         step_h=step_h,
         scenarios=[Scenario(f"Y{i}", int(n), 1.0 + i) for i, n in enumerate(lengths)],
@@ -133,6 +146,68 @@ def random_system(seed, stores=None, whole=False, response=False, regions=1, sea
         storage_policy="priority" if rng.random() < 0.25 else "time-to-go",
         months=[rng.choice([2, 3, 3])] if season else range(1, 13),
     )
+    return with_features(system, seed, features != "smooth") if features else system
+
+
+def random_programme(rng, name, rationed=True):
+    """Demand response that repays nothing, or has limits on its calls, or both."""
+    choices = {"available_hours": rng.choice(["12-20", "18-7"]).item(), "available_months": "3"}
+    if rationed:
+        choices |= {"max_calls": rng.integers(0, 4), "max_call_h": 2.0 * rng.integers(1, 4)}
+        choices |= {"energy_mwh": rng.uniform(4, 20), "window_h": 2.0 * rng.integers(2, 5)}
+    more = {column: value for column, value in choices.items() if rng.random() < 0.45}
+    power = rng.uniform(2, 7)
+    return DemandResponse(name=name, class_="DR", power_mw=power, mttf_h=40, mttr_h=4, **more)
+
+
+def random_fuelled(rng, name):
+    more = {"mttf_h": 20, "mttr_h": 5, "priority": rng.uniform()}
+    if rng.random() < 0.4:
+        return store(name, 5, 20, refill_mw=rng.uniform(0, 2), initial_charge=0.8, **more)
+    budget, hours = [("day", 24), ("month", 744)][rng.integers(2)]
+    least = rng.choice([0, 0.5])
+    energy = (least + rng.uniform(0.1, 0.8)) * hours
+    return store(name, 5, energy, budget=budget, min_output_mw=least, **more)
+
+
+def derated(rng, part):
+    return dataclasses.replace(
+        part,
+        partial_outage_rate=rng.uniform(0.1, 0.3),
+        partial_derate=rng.choice([0.25, 0.5, 1.0]),
+        partial_mttr_h=rng.uniform(2, 12),
+    )
+
+
+def with_features(system, seed, rationed=True):
+    """With each of these by chance: partial outages, load levels, reserve, outages that follow a
+    share or the temperature, energy budgets and tanks, and demand response programmes.
+    """
+    rng = np.random.default_rng([seed, 1])
+
+    def some():
+        return rng.random() < 0.6
+
+    units = [derated(rng, part) if some() else part for part in system.units]
+    changes = {"varying_outages": "share" if some() else "failures"}
+    changes |= {"reserve_mw": 2.5 * some(), "reserve_share": 0.03 * some()}
+    if some():
+        changes["load_levels"] = [
+            LoadLevel(scale=s, weight=w) for s, w in ((1.1, 1), (0.85, 2), (1, 1))
+        ]
+    elif some():
+        changes["load_uncertainty"] = 0.04
+    if some():
+        units[2] = dataclasses.replace(units[2], class_="Gas")
+        changes["temperature"] = {r: rng.normal(5, 12, system.time.size) for r in system.regions}
+        changes["temperature_outages"] = [
+            TemperatureOutage(class_="Gas", temperature=degrees, forced_outage_rate=rate)
+            for degrees, rate in ((10, 0.02), (-15, 0.6), (25, 0.1))
+        ]
+    added = [random_fuelled(rng, f"F{i}") for i in range(2) if some()]
+    added += [random_programme(rng, f"P{i}", rationed) for i in range(2) if some()]
+    added = [dataclasses.replace(p, region=rng.choice(system.regions).item()) for p in added]
+    return system.replace(units=units, **changes).add(*added)
 
 
 def _dense_values(question, model, samples, episodes):
@@ -159,4 +234,5 @@ def resized(system, factor):
         )
         for line in system.lines
     ]
-    return system.scale(list(system.resources), factor).scale_load(factor).replace(lines=lines)
+    system = system.scale(list(system.resources), factor).scale_load(factor)
+    return system.replace(lines=lines, reserve_mw=system.reserve_mw * factor)

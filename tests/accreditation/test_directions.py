@@ -6,10 +6,21 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from systems import random_response, random_store, random_system, resized, store, unit
+from systems import (
+    derated,
+    random_fuelled,
+    random_programme,
+    random_response,
+    random_store,
+    random_system,
+    resized,
+    store,
+    unit,
+)
 
 import capacc
 from capacc import InputError, Line, Portfolio
+from capacc.system.demand import load_shares
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 SAMPLES, STEP = 40, 1.5
@@ -25,6 +36,7 @@ def systems(draw, regions=(1, 1, 2, 3), response=(False, True, "forgiven")):
         response=draw(st.sampled_from(response)),
         regions=draw(st.sampled_from(regions)),
         season=draw(st.booleans()),
+        features=draw(st.booleans()),
     ).scale_load(1.1)
     assume(risk(system) > 1)
     return system
@@ -32,9 +44,19 @@ def systems(draw, regions=(1, 1, 2, 3), response=(False, True, "forgiven")):
 
 def risk(system, metric="eue", firm_mw=0.0):
     """With firm MW in the first region. It shares no shortcut with the run that it checks."""
-    load_mw = system.load_mw - firm_mw * (np.arange(len(system.regions)) == 0)
-    baseline = capacc.simulate(system.replace(load_mw=load_mw), SAMPLES, every_step=True)
+    baseline = capacc.simulate(with_firm(system, "R0", firm_mw), SAMPLES, every_step=True)
     return baseline.outcomes()[metric].mean().item()
+
+
+def with_firm(system, region, mw):
+    """Load would scale with the levels. So a gain is a plant, and a loss is more reserve."""
+    lift = max(-mw, 0) / load_shares(system).min()
+    sizes = lift * load_shares(system) + mw * (np.array(system.regions) == region)
+    plants = [
+        unit(f"Firm {name}", max(size, 0), region=name, class_="Firm")
+        for name, size in zip(system.regions, sizes, strict=True)
+    ]
+    return system.replace(reserve_mw=system.reserve_mw + lift).add(*plants) if mw else system
 
 
 def candidates(system, seed):
@@ -46,6 +68,9 @@ def candidates(system, seed):
         store("New hybrid", 3, 6, inflow_mw=8, profile="wind", injection_mw=5, mttf_h=30, mttr_h=4),
         random_response(rng, "New response", whole=False, forgiven=False),
     ]
+    if seed % 2:
+        new[0], new[1] = derated(rng, new[0]), random_fuelled(rng, "New store")
+        new[3] = random_programme(rng, "New response")
     system = system.replace(series={**system.series, **series})
     return system, [dataclasses.replace(part, **here) for part in new]
 
@@ -75,7 +100,8 @@ def saved(baseline, metric="eue", **options):
 @given(systems(), SEEDS, st.sampled_from(["eue", "lolh", "lold"]))
 def test_a_step_forward_equals_the_system_built(system, seed, metric):
     system, new = candidates(system, seed)
-    names = ["G1", "G2", "Wind", "S0", *(part.name for part in system.demand_response[:1])]
+    last = (*system.storage[1:][-1:], *system.demand_response[-1:])
+    names = ["G1", "G2", "Wind", "S0", *(part.name for part in last)]
     mix = {"Battery": 0.3 * STEP, "G0": 0.2 * STEP, new[2]: 0.1 * STEP, new[3]: 0.4 * STEP}
     baseline, base = capacc.simulate(system, SAMPLES), risk(system, metric)
     found = [
@@ -91,7 +117,8 @@ def test_a_step_forward_equals_the_system_built(system, seed, metric):
 @settings(max_examples=15)
 @given(systems())
 def test_a_step_each_way_equals_the_systems_built(system):
-    names = ["G1", "Wind", "S0", *(part.name for part in system.demand_response[:1])]
+    last = (*system.storage[1:][-1:], *system.demand_response[-1:])
+    names = ["G1", "Wind", "S0", *(part.name for part in last)]
     mix = {"S0": 0.5 * STEP, "Thermal": 0.5 * STEP}
     resources = [*names, Portfolio("Mix", mix)]
     found = saved(capacc.simulate(system, SAMPLES), resources=resources, difference="central")
@@ -128,8 +155,7 @@ def test_places_equal_the_systems_built(system, difference, has_room):
         return (risk(before) - risk(built(STEP))) / (1 + both_ways)
 
     wanted = [
-        fall(lambda mw, here=here: case.replace(load_mw=case.load_mw - mw * here), central)
-        for here in np.eye(len(system.regions))
+        fall(lambda mw, here=here: with_firm(case, here, mw), central) for here in system.regions
     ]
     np.testing.assert_allclose(
         saved(baseline, by="region", difference=difference), wanted, atol=1e-6
@@ -207,7 +233,9 @@ SCALED = [
 
 @pytest.mark.parametrize("options", SCALED, ids=str)
 @pytest.mark.parametrize(
-    "kind", [{"whole": True}, {"response": True}, {"regions": 2}], ids=lambda kind: next(iter(kind))
+    "kind",
+    [{"whole": True}, {"response": True}, {"regions": 2, "features": "smooth"}],
+    ids=lambda kind: next(iter(kind)),
 )
 def test_the_unit_of_power_changes_no_factor_and_no_error(kind, options):
     system = random_system(4, stores=2, **kind)

@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from systems import per_sample, random_response, random_store, random_system, small, store, unit
+from systems import (
+    derated,
+    per_sample,
+    random_fuelled,
+    random_programme,
+    random_response,
+    random_store,
+    random_system,
+    small,
+    store,
+    unit,
+)
 
 import capacc
 from capacc.accreditation.directions import interfaces
@@ -26,10 +37,10 @@ def assert_same(evaluator, perturbations, expected):
         np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-6)
 
 
-@settings(max_examples=30)
-@given(SEEDS, st.booleans(), RESPONSES, st.booleans(), st.booleans())
-def test_replay_equals_dense_simulation(seed, whole, response, roomy, season):
-    system = random_system(seed, whole=whole, response=response, season=season)
+@settings(max_examples=40)
+@given(SEEDS, st.booleans(), RESPONSES, st.booleans(), st.booleans(), st.booleans())
+def test_replay_equals_dense_simulation(seed, whole, response, roomy, season, features):
+    system = random_system(seed, whole=whole, response=response, season=season, features=features)
     baseline = capacc.simulate(system, SAMPLES, seed, chunk_samples=3)
     if roomy:  # Otherwise the larger perturbations exceed the headroom, and are drawn again.
         baseline = capacc.simulate(system, SAMPLES, seed, headroom_mw=baseline.headroom_mw + 15)
@@ -49,10 +60,10 @@ def test_replay_equals_dense_simulation(seed, whole, response, roomy, season):
 
 
 @settings(max_examples=40)
-@given(SEEDS, st.booleans(), RESPONSES, st.integers(2, 4), st.booleans())
-def test_a_congested_network_equals_dense_simulation(seed, whole, response, regions, season):
+@given(SEEDS, st.booleans(), RESPONSES, st.integers(2, 4), st.booleans(), st.booleans())
+def test_a_congested_network_equals_dense_simulation(seed, whole, response, regions, season, more):
     """Region by region, with stores and demand responses on both sides of the binding lines."""
-    system = random_system(seed, 4, whole, response, regions, season).scale_load(1.1)
+    system = random_system(seed, 4, whole, response, regions, season, more).scale_load(1.1)
     found = capacc.simulate(system, 2, seed).metrics(by="region")
     short = np.vstack([dense.unserved(system, seed, sample) for sample in range(2)])
     np.testing.assert_allclose(found.eue, short.sum(axis=0) * system.step_h / 2, atol=1e-6)
@@ -60,15 +71,18 @@ def test_a_congested_network_equals_dense_simulation(seed, whole, response, regi
 
 
 @settings(max_examples=20)
-@given(SEEDS, st.integers(0, 3), RESPONSES)
-def test_candidates_equal_the_system_with_them_built(seed, stores, response):
-    system, rng = random_system(seed, stores, response=response), np.random.default_rng(seed)
-    series = {}
+@given(SEEDS, st.integers(0, 3), RESPONSES, st.booleans())
+def test_candidates_equal_the_system_with_them_built(seed, stores, response, features):
+    system = random_system(seed, stores, response=response, features=features)
+    rng, series = np.random.default_rng(seed), {}
     candidates = (
         unit("New", 3, profile="wind", mttf_h=12, mttr_h=4),
         random_store(rng, "New store", series, system.time.size, whole=False),
         random_response(rng, "New response", whole=False, forgiven=False),
     )
+    if features:
+        gas = derated(rng, unit("New", 3, class_="Gas", mttf_h=12, mttr_h=4))
+        candidates = (gas, random_fuelled(rng, "New store"), random_programme(rng, "New response"))
     system = system.replace(series={**system.series, **series})
     baseline = capacc.simulate(system, SAMPLES, seed, headroom_mw=65)
     evaluator = baseline._evaluator(candidates)
@@ -79,9 +93,9 @@ def test_candidates_equal_the_system_with_them_built(seed, stores, response):
 
 
 @settings(max_examples=15)
-@given(SEEDS)
-def test_dense_arrays_equal_dense_simulation(seed):
-    system = random_system(seed)
+@given(SEEDS, st.booleans())
+def test_dense_arrays_equal_dense_simulation(seed, features):
+    system = random_system(seed, features=features)
     capped = capacc.simulate(system, SAMPLES, seed, chunk_samples=2)
     whole = capacc.simulate(system, SAMPLES, seed, capped=False)
     arrays = [array.values for array in (whole.margin, capped.margin, capped.shortfall)]
@@ -98,10 +112,16 @@ def test_dense_arrays_equal_dense_simulation(seed):
 
 
 @settings(max_examples=80)
-@given(SEEDS, st.booleans(), st.sampled_from([False, "forgiven"]), st.sampled_from([1, 1, 3]))
-def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions):
+@given(
+    SEEDS,
+    st.booleans(),
+    st.sampled_from([False, "forgiven"]),
+    st.sampled_from([1, 1, 3]),
+    st.sampled_from([False, "smooth"]),
+)
+def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions, features):
     """Sample by sample, for every direction, with ties (whole numbers) and without."""
-    system = random_system(seed, whole=whole, response=response, regions=regions)
+    system = random_system(seed, whole=whole, response=response, regions=regions, features=features)
     candidate = store("New", 4, 8, region="R0")
     evaluator = capacc.simulate(system, 12, seed)._evaluator([candidate])
     model = evaluator.model
