@@ -130,11 +130,14 @@ class Sampling(Options):
         None, "Keep the baseline here.", "PATH", in_study=False
     )
     _: KW_ONLY
+    focus: bool | None = option(
+        None, "Sample risky days, not whole periods. Far faster.", flag="--focus/--no-focus"
+    )
     target_rse: float | None = option(
         None, "Add samples until the RSE is this, like 0.01.", "X", _share
     )
     target_metric: str = option("eue", "The metric of the target RSE.", flag=None)
-    max_samples: int = option(10_000_000, "The most samples for the target RSE.", "N", _count)
+    max_samples: int = option(10_000_000, "The most for a target RSE or a precision.", "N", _count)
     headroom_mw: float | None = option(
         None, "The cap on a new store's margin.", "MW", flag="--headroom"
     )
@@ -193,6 +196,9 @@ class Accreditation(Options):
     reference: str | None = option(*REFERENCE)
     tolerance: float | None = option(
         None, "Of a search. Default: 1% of the step, or less.", "MW", _positive
+    )
+    precision: float | None = option(
+        None, "Add samples until every factor's error is this, like 0.001.", "X", _share
     )
 
 

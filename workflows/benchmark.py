@@ -77,19 +77,23 @@ def measure_stages(name: str, samples: int) -> Record:
     """Core time for each sample in each stage of one chunk, with no scheduler."""
     import capacc
     from capacc.model.memo import model_of
-    from capacc.questions.episodes import find_episodes
+    from capacc.sampling.episodes import find_episodes
+    from capacc.sampling.rows import draw
     from capacc.store import chunks
 
     system = system_named(name)
     baseline = capacc.simulate(system, samples, chunk_samples=samples)
     store, model = baseline._store, model_of(system)
-    screen, rows = model.screen(chunks.stored_need(store)), chunks.read_rows(store, 0)
+    screen, rows = (
+        model.screen(chunks.stored_need(store)),
+        chunks.read_rows(store, range(samples)),
+    )
     all_quiet = screen._replace(slack_mw=screen.slack_mw + float("inf"))
     work = {
-        "bound": lambda: list(chunks.draw(model, all_quiet, 1, 0, samples)),
-        "draw": lambda: list(chunks.draw(model, screen, 1, 0, samples)),
+        "bound": lambda: list(draw(model, all_quiet, 1, range(samples))),
+        "draw": lambda: list(draw(model, screen, 1, range(samples))),
         "write": lambda: chunks.write_chunk(store, 0),
-        "read": lambda: chunks.read_rows(store, 0),
+        "read": lambda: chunks.read_rows(store, range(samples)),
         "episodes": lambda: find_episodes(model, 1, rows, model.need()),
     }
     turns = [{key: timed(each)["core_s"] for key, each in work.items()} for _ in range(7)]

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import xarray as xr
 
-from capacc.accreditation import directions, doubts, results, steps
-from capacc.accreditation.additions import average_credits
+from capacc.accreditation import directions, doubts, precision, results, steps
+from capacc.accreditation.additions import average_credits, moves
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Method
 from capacc.accreditation.results import Credits
@@ -19,6 +20,7 @@ from capacc.model.model import Model
 from capacc.options import Accreditation, takes
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
+from capacc.questions.perturbation import Perturbation
 from capacc.risk.measures import Risk
 from capacc.system import Resource, Storage, System, Unit
 
@@ -131,8 +133,13 @@ def _average(method: Method, rows: Sequence[Direction], first_in: bool) -> Credi
     return found
 
 
-def run(baseline: Baseline, options: Accreditation, with_classes: bool = False) -> list[xr.Dataset]:
-    """The factors. If asked, and they are marginal ones by unit, the class means follow."""
+def _aimed(method: Method, moves: Sequence[Perturbation], depth_mw: float) -> Method:
+    """Windows are drawn afresh for changes that are large enough to move the risk to other days."""
+    evaluator = method.estimator.evaluator.aimed_at_equal_risk(moves, depth_mw)
+    return replace(method, estimator=replace(method.estimator, evaluator=evaluator))
+
+
+def _attempt(baseline: Baseline, options: Accreditation, with_classes: bool) -> precision.Attempt:
     candidates, rows = plan(baseline.system, options)
     evaluator, step_mw = baseline._evaluator(candidates), steps.parse_step(options.step)
     model, is_marginal = evaluator.model, options.addition == "marginal"
@@ -159,22 +166,41 @@ def run(baseline: Baseline, options: Accreditation, with_classes: bool = False) 
             method = replace(method, step_mw=step_mw)
         if options.by == "interface":
             method = _for_interfaces(method)
+        if baseline.focus and not method.is_pathwise:
+            method = _aimed(method, [r.per_mw * method.step_mw for r in rows], baseline._depth_mw)
         found = _marginal(method, rows, classes)
     else:  # The whole is the step, so the smallest whole sets the tolerance.
         method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
-        found = _average(method, rows, options.addition == "first-in")
+        first_in = options.addition == "first-in"
+        if baseline.focus:
+            method = _aimed(method, moves(method, rows, first_in), baseline._depth_mw)
+        found = _average(method, rows, first_in)
+    if options.precision:
+        found |= precision.pooled(method, rows, found)
     credits = {row.name: found["factor", row.name] for row in rows}
-    doubts.warn_of_all(baseline, method, rows, credits, is_marginal)
+    caution = partial(doubts.warn_of_all, baseline, method, rows, credits, is_marginal)
 
     settings = results.settings(method, options)
     each = results.tabulate(baseline, method, rows, found, "factor", settings)
     if not classes:
-        return [each]
+        return precision.Attempt([each], caution)
     found |= {("mean", row.name): found["factor", row.name] for row in new}
     found = {key: credit for key, credit in found.items() if key[0] in ("mean", "interaction")}
     settings |= {"by": "class"}
     means = results.tabulate(baseline, method, classes + new, found, "mean", settings)
-    return [means] if options.by == "class" else [each, means]
+    return precision.Attempt([means] if options.by == "class" else [each, means], caution)
+
+
+def run(baseline: Baseline, options: Accreditation, with_classes: bool = False) -> list[xr.Dataset]:
+    """The factors. If asked, and they are marginal ones by unit, the class means follow."""
+    attempt = partial(_attempt, options=options, with_classes=with_classes)
+    found = (
+        precision.reach(baseline, options.precision, attempt)
+        if options.precision
+        else attempt(baseline)
+    )
+    found.warn()
+    return found.tables
 
 
 @takes(Accreditation)
@@ -182,7 +208,8 @@ def accredit(baseline: Baseline, options: Accreditation) -> xr.Dataset:
     """Factors over `resource`, with paired standard errors. docs/methods.md has the equations.
 
     With three or more scenarios, a marginal factor also has `weather_stderr`, the error from
-    having these weather years and no others, and its range as one of them is left out.
+    having these weather years and no others, and its range as one of them is left out. With
+    `precision`, the baseline's store grows until every error is that small.
     """
     expect(baseline, Baseline, "simulate")
     return run(baseline, settled(options))[0]

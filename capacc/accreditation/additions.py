@@ -39,13 +39,20 @@ def _fleets(method: Method, direction: Direction, first_in: bool) -> tuple[dict,
     return without, without | added
 
 
+def _moved(method: Method, fleet: dict[str, float]) -> Perturbation:
+    model = method.estimator.model
+    return Perturbation.total(single(model, name).per_mw * mw for name, mw in sorted(fleet.items()))
+
+
+def moves(method: Method, directions: Sequence[Direction], first_in: bool) -> list[Perturbation]:
+    """To each of the fleets that the credits compare."""
+    return [_moved(method, fleet) for d in directions for fleet in _fleets(method, d, first_in)]
+
+
 def _equation(
     method: Method, fleet: dict[str, float], level: float
 ) -> tuple[Perturbation, Equation]:
-    model = method.estimator.model
-    moved = Perturbation.total(
-        single(model, name).per_mw * mw for name, mw in sorted(fleet.items())
-    )
+    model, moved = method.estimator.model, _moved(method, fleet)
     low, high = (math.fsum(bound(mw, 0) for mw in fleet.values()) for bound in (min, max))
     high = high if high > low else model.size_mw * STRIDE
     most, smooth = 2 * model.size_mw + high - low, method.estimator.is_smooth

@@ -26,6 +26,7 @@ def settings(method: Method, options: Accreditation) -> dict[str, Any]:
         name: getattr(options, name) for name in ("method", "metric", "risk", "by", "addition")
     }
     found |= {"joint": int(options.joint), "reference": options.reference or "load share"}
+    found |= {"precision": options.precision} if options.precision else {}
     is_marginal, model = options.addition == "marginal", method.estimator.model
     found["accredited_as"] = MARGINAL if is_marginal else "worth of the whole"
     if method.name in ("elcc", "efc") or not is_marginal:
@@ -52,7 +53,7 @@ def _stderr(baseline: Baseline, method: Method, row: Direction, credit: Credit) 
         return math.nan
     if not model.is_random or row.per_mw == method.firm:
         return noise.stderr if noise.stderr > 1e-12 else 0.0
-    hits = min(baseline._short_samples, method.estimator.risk.support(baseline.samples))
+    hits = min(baseline._effective_shortfalls, method.estimator.risk.support(baseline.samples))
     if hits < 2 or math.isnan(noise.stderr):
         return math.nan
     # A variance is a difference of large sums, so an error this small is only their rounding.

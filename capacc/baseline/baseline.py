@@ -16,7 +16,9 @@ import xarray as xr
 from capacc.baseline import cautions, usage, views
 from capacc.errors import InputError, choose, warn, whole_number
 from capacc.model.memo import model_of
-from capacc.questions.estimator import Estimator
+from capacc.options import Sampling
+from capacc.questions import graph
+from capacc.questions.estimator import Estimator, needs_whole_periods
 from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING
 from capacc.risk import metrics
@@ -34,10 +36,15 @@ class Baseline:
     """Sampled years of one system. Make one with `simulate` or `open_baseline`."""
 
     def __init__(
-        self, system: System, store: Store, samples: int, every_step: bool = False
+        self, system: System, store: Store, samples: int, options: Sampling | None = None
     ) -> None:
         self.system, self.samples, self._store = system, samples, store
-        self._every_step = every_step
+        self._options = options or Sampling()
+
+    @property
+    def focus(self) -> bool:
+        """Whether the samples are weighted windows, each of which counts one day."""
+        return self._store.settings.aim is not None
 
     @property
     def seed(self) -> int:
@@ -57,24 +64,32 @@ class Baseline:
         return self._resized(whole_number("samples", samples, 1, self.samples))
 
     def _resized(self, samples: int) -> "Baseline":
-        return Baseline(self.system, self._store, samples, self._every_step)
+        return Baseline(self.system, self._store, samples, self._options)
 
     def _evaluator(self, candidates: Iterable[Resource] = ()) -> Evaluator:
         candidates = tuple(candidates)
         model = model_of(self.system, candidates)
-        return Evaluator(self._store, model, self.samples, candidates, self._every_step)
+        return Evaluator(
+            self._store, model, self.samples, candidates, bool(self._options.every_step)
+        )
 
     def _attributes(self) -> dict[str, Any]:
-        return summary.label(self.system) | {
-            "samples": self.samples,
-            "seed": self.seed,
-            "storage_policy": self.system.storage_policy,
-        }
+        focus = {"focus": 1} if self.focus else {}
+        return (
+            summary.label(self.system)
+            | focus
+            | {
+                "samples": self.samples,
+                "seed": self.seed,
+                "storage_policy": self.system.storage_policy,
+            }
+        )
 
     @cached_property
     def _tallies(self) -> views.Tallies:
         season_of = calendar.season_of(self.system).astype(np.int8)
-        return self._evaluator().reduce("shortfall", partial(views.tallies, self.seed, season_of))
+        evaluator = self._evaluator()
+        return evaluator.reduce("shortfall", partial(views.tallies, evaluator.draws, season_of))
 
     @property
     def _whole(self) -> Moments:
@@ -82,12 +97,20 @@ class Baseline:
 
     @property
     def _short_samples(self) -> int:
-        return int(self._whole.nonzero[0])
+        return int(self._whole.nonzero[metrics.HOURS])
+
+    @property
+    def _effective_shortfalls(self) -> int:
+        """So many short samples of equal weight would do as well as the weighted ones."""
+        if not (self.focus and self._short_samples):
+            return self._short_samples
+        whole, days = self._whole, metrics.SUMMED.index("lold")
+        return max(round((whole.count * whole.mean[days]) ** 2 / whole.raw_squares[days]), 1)
 
     @property
     def _equal_shortfalls(self) -> float:
         """So many samples with equal hours of shortfall would weigh as the unequal ones do."""
-        whole, hours = self._whole, metrics.SUMMED.index("lolh")
+        whole, hours = self._whole, metrics.HOURS
         return float((whole.count * whole.mean[hours]) ** 2 / whole.raw_squares[hours])
 
     @property
@@ -100,6 +123,7 @@ class Baseline:
     def _cautions(self) -> list[str]:
         return [
             *cautions.rare_draws(self.system, self._tallies),
+            *cautions.uneven_weights(self._short_samples, self._effective_shortfalls),
             *cautions.concentration(self.system, self._tallies),
             *cautions.empty_start(self._evaluator(), self._short_samples),
         ]
@@ -112,14 +136,16 @@ class Baseline:
         by_scenario, (by, index) = views.energy_by_scenario_mwh(self.system, group), group
         chances = calendar.probabilities(self.system)
         energy_mwh = by_scenario[index] if by == "scenario" else chances @ by_scenario
-        return metrics.estimates(self._tallies.groups[group], float(energy_mwh))
+        found = metrics.estimates(self._tallies.groups[group], float(energy_mwh))
+        return found | dict.fromkeys(metrics.OF_WHOLE_PERIODS * self.focus, Estimate(*[np.nan] * 4))
 
     def _weather(self, group: views.Group) -> dict[str, Weather]:
         moments, chances = self._tallies.groups[group], calendar.probabilities(self.system)
         if not moments.drawn.size:
             return {}
         energy_mwh = chances * views.energy_by_scenario_mwh(self.system, group)
-        return metrics.weather(moments, (energy_mwh.sum() - energy_mwh) / (1 - chances))
+        found = metrics.weather(moments, (energy_mwh.sum() - energy_mwh) / (1 - chances))
+        return found | dict.fromkeys(metrics.OF_WHOLE_PERIODS * self.focus, Weather(*[np.nan] * 3))
 
     def _tail_estimate(self, metric: str, risk: Risk) -> Estimate:
         estimator = Estimator(self._evaluator(), metric, risk)
@@ -177,17 +203,33 @@ class Baseline:
         dataset = xr.Dataset(variables, attrs=self._attributes() | {"risk": str(measure)})
         return dataset.assign_coords({by: list(members.values())}) if by else dataset.squeeze("row")
 
+    @cached_property
+    def _labels(self) -> np.ndarray:
+        tasks = graph.tasks(
+            "labels", graph.Job(views.sample_labels, self._store), self._evaluator().chunks
+        )
+        return np.hstack(graph.gather("labels", tasks, operator.add))
+
+    def _window_coords(self) -> dict[str, tuple]:
+        if not self.focus:
+            return {}
+        start = self.system.time[self._labels[2].astype(int)]
+        return {"start": ("sample", start), "weight": ("sample", self._labels[3])}
+
     def outcomes(self) -> xr.Dataset:
-        """Each sample's scenario, unserved energy, and hours, days and events of shortfall."""
+        """Each sample's scenario, unserved energy, and hours, days and events of shortfall.
+
+        With focus they are those of one day, and a metric is the mean of one times `weight`.
+        """
         evaluator = self._evaluator()
         values = np.hstack(evaluator.reduce("shortfall", views.sample_outcomes, merge=operator.add))
-        picked, level = chunks.draws_of(evaluator.model, self.seed, range(self.samples))
+        picked, level = self._labels[:2].astype(int)
         names = np.array([scenario.name for scenario in self.system.scenarios], object)
         variables = {
             name: ("sample", row, {"units": METRICS[name][0]})
             for name, row in zip(TALLIED, values, strict=True)
         }
-        coords = {"scenario": ("sample", names[picked])}
+        coords = {"scenario": ("sample", names[picked])} | self._window_coords()
         if (scales := demand.levels(self.system)[0]).size > 1:
             coords["load_level"] = ("sample", scales[level])
         return xr.Dataset(variables, coords, self._attributes())
@@ -198,6 +240,8 @@ class Baseline:
         Each row has the `share` of events whose `measure` is `at_least` so much, and their count
         `per_period`, with standard errors.
         """
+        if self.focus:
+            raise needs_whole_periods("The distribution of events")
         counts = self._evaluator().reduce("events", usage.event_counts, merge=views.merge_groups)
         return usage.distribution(counts).assign_attrs(self._attributes())
 
@@ -215,7 +259,7 @@ class Baseline:
         The price is the mean MWh of unserved energy that one more MWh would save, by region. All
         are means over the samples of the step's scenario, whose `probability` is given too.
         """
-        system, function = self.system, partial(views.step_sums, self.seed)
+        system, function = self.system, partial(views.step_sums, self._evaluator().draws)
         sums = self._evaluator().reduce("shadow price", function, merge=views.merge_groups)
         scenario = calendar.scenario_of(system)
         drawn = np.where(sums["drawn"], sums["drawn"], np.nan)[scenario]
@@ -239,6 +283,8 @@ class Baseline:
 
     def worst_events(self, count: int = 10) -> pd.DataFrame:
         """The runs of shortfall with the most unserved energy, over all samples."""
+        if self.focus:
+            raise needs_whole_periods("A list of the worst events")
         count = whole_number("count", count, 1, 10**9)
         function, merge = partial(views.worst_events, count), partial(views.keep_worst, count)
         events, system = (
@@ -268,7 +314,10 @@ class Baseline:
             meta=np.empty((0, 0)),
             name=f"{name}-{uuid.uuid4().hex}",
         )
-        coords = {"time": ("hour", self.system.time)} if len(self.system.scenarios) == 1 else {}
+        coords: dict = (
+            {"time": ("hour", self.system.time)} if len(self.system.scenarios) == 1 else {}
+        )
+        coords = self._window_coords() or coords
         return xr.DataArray(data, coords, ("sample", "hour"), name, {"units": "MW"})
 
     @cached_property
@@ -276,7 +325,7 @@ class Baseline:
         """Available generation minus load, before storage, over (sample, hour). Lazy.
 
         It is capped at `headroom_mw` unless made with `capped=False`. `hour` counts steps, and
-        is NaN past the end of a shorter scenario.
+        is NaN past the end of a shorter scenario. With focus it counts from each sample's `start`.
         """
         return self._dense("margin", chunks.read_margin)
 
@@ -286,7 +335,10 @@ class Baseline:
         return self._dense("shortfall", partial(views.dense_shortfall, self._evaluator().need()))
 
     def __repr__(self) -> str:
-        return f"<Baseline of {self.system.name!r}: {self.samples:,} samples, seed {self.seed}>"
+        return (
+            f"<Baseline of {self.system.name!r}: {self.samples:,} "
+            f"{'windows' if self.focus else 'samples'}, seed {self.seed}>"
+        )
 
     def _repr_html_(self) -> str:
         rows = [

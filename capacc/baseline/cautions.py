@@ -21,6 +21,7 @@ from capacc.system import System, calendar, demand, operation
 EUE = SUMMED.index("eue")
 FEW_DRAWS = 10
 FEW_DAYS = 5
+FEW_EFFECTIVE = 100
 SHORTFALLS_TO_CHECK_THE_START = 300
 START_MATTERS = 0.02
 """As a share of EUE, or as a change in a store's factor."""
@@ -43,6 +44,16 @@ def rare_draws(system: System, tallies: views.Tallies) -> list[str]:
                 f"{math.ceil(3 * FEW_DRAWS / chances[rare].min())} or more."
             )
     return found
+
+
+def uneven_weights(short: int, effective: int) -> list[str]:
+    if effective >= FEW_EFFECTIVE or effective > short / 10:
+        return []
+    return [
+        f"A few weights dominate: the {short:,} windows with a shortfall count as only {effective} "
+        "of equal weight, so the figures and their errors are rough. Give more --samples, or "
+        "sample without --focus."
+    ]
 
 
 def concentration(system: System, tallies: views.Tallies) -> list[str]:

@@ -8,8 +8,9 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from capacc.baseline import design
 from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, expect, warn, whole_number
+from capacc.errors import InputError, expect, warn
 from capacc.model.memo import model_of
 from capacc.model.model import Model
 from capacc.options import Sampling, takes
@@ -17,76 +18,16 @@ from capacc.questions import graph
 from capacc.risk.metrics import FEW_SHORTFALLS, check_metric
 from capacc.store import chunks
 from capacc.store.lease import Lease
-from capacc.store.store import Settings, Store, read_root
+from capacc.store.store import Store, read_root
 from capacc.system import System, assumptions, identity
 
 log = logging.getLogger("capacc")
-PILOT_SAMPLES = 64
 
 
 def _local_path(store: str | os.PathLike) -> Path:
     if re.match(r"\w\w+:/", os.fspath(store)):
         raise InputError(f"A store is a folder, not a URL like {store}. Give a mounted path.")
     return Path(store).expanduser().resolve()
-
-
-def default_allowance_mw(system: System) -> float:
-    """Room for perturbations: five default steps, or less on a small system."""
-    return float(min(50, max(math.ceil(system.peak_mw * 0.02), 1)))
-
-
-def _tight_steps(model: Model, allowance_mw: float, seed: int, samples: int) -> float:
-    """The mean count in a sample, from the first few."""
-    pilot = chunks.draw(model, model.screen(model.need(allowance_mw)), seed, 0, PILOT_SAMPLES)
-    rows = sum(part.t.size for _, part in pilot) / PILOT_SAMPLES
-    size_gb = rows * chunks.row_bytes(model) * samples / 1e9
-    if rows > model.longest / 5 and size_gb > 2:
-        warn(
-            f"{rows / model.longest:.0%} of all steps are tight, so this run is slow and its store "
-            f"may take up to {size_gb:,.0f} GB. The cause is a large storage fleet, or a load "
-            "too high for the units, which `capacc check` would show. Fewer --samples take less."
-        )
-    return rows
-
-
-def _chunk_samples(model: Model, rows: float, samples: int) -> int:
-    """A power of two, so that a task far outlasts its scheduling and a small run still splits."""
-    fleet = model.fleet
-    parts = 1 + fleet.stores.size + fleet.responses.size + fleet.links.size
-    nanoseconds = 4 * model.room + model.longest * fleet.regions.size / 4 + 20 * rows * parts
-    most = min(0.6e9 / nanoseconds, chunks.BUFFER_BYTES / (rows * chunks.row_bytes(model)))
-    if samples < 64 * most:  # Cores wait for the last chunk, which tells when there are few.
-        most /= 2
-    wanted = min(max(samples / 8, 2e7 / nanoseconds), most)
-    return 2 ** int(math.log2(max(wanted, 1)))
-
-
-def _settings(model: Model, samples: int, options: Sampling) -> Settings:
-    seed, headroom_mw, capped, size = (
-        options.seed,
-        options.headroom_mw,
-        options.capped,
-        options.chunk_samples,
-    )
-    charging_mw = float(model.charging_mw.sum())
-    allowance_mw = default_allowance_mw(model.system)
-    if headroom_mw is not None:
-        if not charging_mw <= headroom_mw < math.inf:
-            raise InputError(
-                f"The headroom must be finite and cover the {charging_mw:g} MW that storage can "
-                f"charge, not {headroom_mw}. For the whole margin, give --uncapped, or "
-                "capped=False."
-            )
-        allowance_mw = float(headroom_mw - charging_mw)
-    if size is None:
-        size = _chunk_samples(model, _tight_steps(model, allowance_mw, seed, samples) + 1, samples)
-    size = whole_number("chunk_samples", size, 1, 1 << 22)
-    most = max((40 << 20 if capped else 10 << 20) // (8 * model.longest), 1)
-    margin_samples = next(n for n in range(min(most, size), 0, -1) if size % n == 0)
-    fingerprint, headroom_mw = identity.fingerprint(model.system), charging_mw + allowance_mw
-    return Settings(
-        fingerprint, seed, allowance_mw, headroom_mw, capped, size, margin_samples, model.longest
-    )
 
 
 def _fill(baseline: Baseline, done: int = 0) -> Baseline:
@@ -104,10 +45,31 @@ def _fill(baseline: Baseline, done: int = 0) -> Baseline:
     return baseline
 
 
+def grown(baseline: Baseline, samples: int) -> Baseline:
+    """With more samples, in the same store."""
+    return _fill(baseline._resized(samples), baseline.samples)
+
+
+def _is_focused(model: Model, options: Sampling, store: Store | None) -> bool:
+    if not options.focus or (store and store.settings.aim):
+        return bool(options.focus)
+    if reason := design.why_not_focus(model):
+        warn(f"Whole study periods are sampled in place of focused windows, because {reason}.")
+    elif design.trial_of(model).aim.lead >= model.longest > 240:
+        warn(
+            "Storage or demand response remembers so long that each window begins with its study "
+            "period. The figures are unbiased, but focus saves less time."
+        )
+    return reason is None
+
+
 def _refine(baseline: Baseline, metric: str, target_rse: float, cap: int) -> Baseline:
     """Add samples until the RSE meets the target. It is not trusted on few shortfalls."""
     while True:
-        rse, trusted = baseline._estimates()[metric].rse, baseline._short_samples >= FEW_SHORTFALLS
+        rse, trusted = (
+            baseline._estimates()[metric].rse,
+            baseline._effective_shortfalls >= FEW_SHORTFALLS,
+        )
         if trusted and rse <= target_rse:
             return baseline
         if baseline.samples >= cap:
@@ -118,8 +80,7 @@ def _refine(baseline: Baseline, metric: str, target_rse: float, cap: int) -> Bas
             )
             return baseline
         growth = min(max(1.05 * (rse / target_rse) ** 2, 1.1), 30) if trusted else 8
-        samples = min(math.ceil(baseline.samples * growth), cap)
-        baseline = _fill(baseline._resized(samples), baseline.samples)
+        baseline = grown(baseline, min(math.ceil(baseline.samples * growth), cap))
 
 
 @takes(Sampling)
@@ -127,7 +88,8 @@ def simulate(system: System, options: Sampling) -> Baseline:
     """Sample a system's outages, or reuse and extend those already in `store`.
 
     Without a store, a temporary one lasts as long as the baseline. With `target_rse`, `samples`
-    is the start, and more are added up to `max_samples`.
+    is the start, and more are added up to `max_samples`. With `focus`, each sample is a window
+    around one risky day, with a weight. That reaches the same error far sooner, but gives no tails.
     """
     expect(system, System, "load")
     metric, target_rse, store = (
@@ -152,15 +114,16 @@ def simulate(system: System, options: Sampling) -> Baseline:
                 "Give a new or empty folder for the store."
             )
         opened = Store.open(path)
+        focused = _is_focused(model, options, opened)
     else:
+        focused = _is_focused(model, options, None)
+        trial = design.trial_of(model) if focused else None
         planned = samples * (1 if target_rse is None else 8)
-        settings = _settings(model, planned, options)
-        opened = Store.create(path, settings, model, system)
-    opened.check_inputs(system, options.seed, options.capped)
-    opened.mend(system)
-    baseline = _fill(
-        Baseline(system, replace(opened, lease=lease), samples, bool(options.every_step))
-    )
+        settings = design.settings_for(model, planned, options, trial)
+        opened = Store.create(path, settings, model, system, trial.aim if trial else None)
+    opened.check_inputs(system, options.seed, options.capped, focused)
+    opened.mend(system, lambda: design.trial_of(model).aim)
+    baseline = _fill(Baseline(system, replace(opened, lease=lease), samples, options))
     return (
         baseline
         if target_rse is None

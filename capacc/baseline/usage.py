@@ -48,7 +48,7 @@ def distribution(counts: dict[str, Moments]) -> xr.Dataset:
 
 
 def call_moments(model: Model, samples: range, episodes: Episodes) -> Moments:
-    used = response_use(model.fleet.fresh(), model.steps, episodes)
+    used = response_use(model.fleet.fresh(), model.steps, episodes) * episodes.weight
     return Moments.of(used.reshape(len(USES) * used.shape[1], used.shape[2]), len(samples))
 
 

@@ -10,9 +10,11 @@ from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.questions.episodes import episodes_of
 from capacc.questions.evaluate import find_shortfalls, shadow_prices
+from capacc.questions.evaluator import Draws
 from capacc.risk.moments import Moments
 from capacc.risk.noise import FEWEST_SCENARIOS
 from capacc.risk.shortfalls import Shortfalls
+from capacc.sampling.rows import draws_of
 from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import System, calendar, demand
@@ -62,23 +64,27 @@ class Tallies:
 
 
 def tallies(
-    seed: int, season_of: np.ndarray, model: Model, samples: range, episodes: Episodes
+    draws: Draws, season_of: np.ndarray, model: Model, samples: range, episodes: Episodes
 ) -> Tallies:
-    """Scenarios are drawn at random by weight, so each one's figures rest on its own samples."""
+    """A scenario's figures rest on the samples that drew it, and so do those of a load level."""
     shortfalls, scenarios = find_shortfalls(model, episodes), model.scenarios.size
-    picked, level = chunks.draws_of(model, seed, samples)
-    drawn = np.bincount(picked, minlength=scenarios)
+    counts, step_h = draws.counts(model, samples), model.system.step_h
+    drawn = counts.sum(axis=0)
 
     def summed(some: Shortfalls) -> tuple[np.ndarray, np.ndarray]:
         """The scenario of each short sample, and its values of metrics.SUMMED."""
-        short, values = _tally(model, some)
-        events = some.events(model.system.step_h)
+        (short, values), events = _tally(model, some), some.events(step_h)
         depths = np.bincount(np.searchsorted(short, events["sample"]), events["peak_mw"])
-        return picked[short - samples.start], np.vstack([values, np.ones(short.size), depths])
+        scenario = model.steps["scenario"][some.t[some.opens_sample]]
+        return scenario, np.vstack([values, np.ones(short.size), depths])
 
     def moments(scenario: np.ndarray, values: np.ndarray, drawn: np.ndarray = drawn) -> Moments:
-        found = Moments.of(values, int(drawn.sum()))
-        if scenarios < FEWEST_SCENARIOS:
+        """Given that a period is among those `drawn`. Every window bears on such a mean."""
+        if draws.is_focused:
+            share = drawn.sum() / len(samples)
+            values, drawn = values / share, drawn / share
+        found = Moments.of(values, round(drawn.sum()))
+        if drawn.size < FEWEST_SCENARIOS:
             return found
         totals = [np.bincount(scenario, row, scenarios) for row in values]
         return found.by_scenario(drawn, np.transpose(totals))
@@ -86,20 +92,21 @@ def tallies(
     scenario, values = summed(shortfalls)
     found, regions = {WHOLE: moments(scenario, values)}, model.fleet.regions.size
     for index in range(scenarios):
-        found["scenario", index] = Moments.of(values[:, scenario == index], int(drawn[index]))
+        found["scenario", index] = moments(scenario, values[:, scenario == index], drawn[[index]])
     for index in range(regions):
         here = moments(*summed(shortfalls.in_region(index))) if regions > 1 else found[WHOLE]
         found["region", index] = here
-    for index in range(levels := model.chains.levels.size):
+    level = episodes.level[np.searchsorted(episodes.sample, shortfalls.sample)]
+    for index, some in enumerate(counts):
         found["load_level", index] = found[WHOLE]
-        if levels > 1:
-            some = shortfalls.where(level[shortfalls.sample - samples.start] == index)
-            counts = np.bincount(picked[level == index], minlength=scenarios)
-            found["load_level", index] = moments(*summed(some), counts)
+        if len(counts) > 1:
+            found["load_level", index] = moments(*summed(shortfalls.where(level == index)), some)
     season = season_of[shortfalls.t]
-    for index in range(len(calendar.SEASONS)):
-        found["season", index] = moments(*summed(shortfalls.where(season == index)))
-    day, energy_mwh = model.steps["day"], shortfalls.mw.sum(axis=1) * model.system.step_h
+    goes_on = shortfalls.under_way & (season == season_of[shortfalls.t - 1])[:, None]
+    for index in range(len(calendar.SEASONS)):  # An event counts in each season that it touches.
+        some = shortfalls._replace(under_way=goes_on).where(season == index)
+        found["season", index] = moments(*summed(some))
+    day, energy_mwh = model.steps["day"], shortfalls.mw.sum(axis=1) * step_h * shortfalls.weight
     return Tallies(found, np.bincount(day[shortfalls.t], energy_mwh, day.max() + 1))
 
 
@@ -108,22 +115,35 @@ def merge_groups(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def sample_outcomes(model: Model, samples: range, episodes: Episodes) -> list[np.ndarray]:
-    short, values = _tally(model, find_shortfalls(model, episodes))
+    """Not weighted."""
+    unweighted = episodes._replace(weight=np.ones(episodes.weight.size))
+    short, values = _tally(model, find_shortfalls(model, unweighted))
     dense = np.zeros((len(values), len(samples)))
     dense[:, short - samples.start] = values
     return [dense]
 
 
-def step_sums(seed: int, model: Model, samples: range, episodes: Episodes) -> dict[str, np.ndarray]:
+def step_sums(
+    draws: Draws, model: Model, samples: range, episodes: Episodes
+) -> dict[str, np.ndarray]:
     shortfalls, steps = find_shortfalls(model, episodes), model.steps.size
-    picked = chunks.scenarios_of(model, seed, samples)
-    prices = shadow_prices(model, episodes)
+    prices, weight = shadow_prices(model, episodes), shortfalls.weight
     return {
-        "drawn": np.bincount(picked, minlength=model.scenarios.size),
-        "short": np.bincount(shortfalls.t, minlength=steps),
-        "unserved_mw": np.bincount(shortfalls.t, shortfalls.mw.sum(axis=1), steps),
+        "drawn": draws.counts(model, samples).sum(axis=0),
+        "short": np.bincount(shortfalls.t, weight, steps),
+        "unserved_mw": np.bincount(shortfalls.t, shortfalls.mw.sum(axis=1) * weight, steps),
         "price": np.column_stack([np.bincount(episodes.t, price, steps) for price in prices.T]),
     }
+
+
+def sample_labels(store: Store, samples: range) -> list[np.ndarray]:
+    """Each sample's scenario, level, first row and weight."""
+    model, aim = chunks.stored_model(store), chunks.stored_aim(store)
+    if aim is None:
+        scenario, level = draws_of(model, store.settings.seed, samples)
+        return [np.array([scenario, level, model.scenarios["origin"][scenario], 0 * level + 1])]
+    _, cell, begin, weight = chunks.read_windows(store, samples)[2]
+    return [np.array([aim.cells["scenario"][cell], aim.cells["level"][cell], begin, weight])]
 
 
 def keep_worst(count: int, *parts: np.ndarray) -> np.ndarray:
@@ -136,11 +156,12 @@ def worst_events(count: int, model: Model, _: range, episodes: Episodes) -> np.n
 
 
 def dense_shortfall(need: Need, store: Store, samples: range) -> np.ndarray:
-    model, settings = chunks.stored_model(store), store.settings
-    scenarios = model.scenarios[chunks.scenarios_of(model, settings.seed, samples)]
-    dense = np.where(np.arange(settings.steps) < scenarios["steps"][:, None], 0.0, np.nan)
+    model = chunks.stored_model(store)
+    cell = chunks.read_windows(store, samples)[2].cell if store.settings.aim else None
+    begin, steps = chunks.spans_of(store, samples, cell)
+    dense = np.where(np.arange(store.settings.steps) < steps[:, None], 0.0, np.nan)
     for _, episodes in episodes_of(store, model, samples, need):
         shortfalls = find_shortfalls(model, episodes)
         sample = shortfalls.sample - samples.start
-        dense[sample, shortfalls.t - scenarios["origin"][sample]] = shortfalls.mw.sum(axis=1)
+        dense[sample, shortfalls.t - begin[sample]] = shortfalls.mw.sum(axis=1)
     return dense

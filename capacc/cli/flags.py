@@ -66,11 +66,12 @@ def _parameter(each: Field) -> inspect.Parameter:
         _whole if kind is int else None,
     )
     flag = typer.Option(name, help=help, metavar=option.value, parser=parser, show_default=False)
+    is_switch = kind is bool and each.default is not None
     return inspect.Parameter(
         each.name,
         inspect.Parameter.KEYWORD_ONLY,
-        default=False if kind is bool else None,
-        annotation=Annotated[kind if kind is bool else kind | None, flag],
+        default=False if is_switch else None,
+        annotation=Annotated[kind if is_switch else kind | None, flag],
     )
 
 
@@ -94,7 +95,7 @@ def with_flags(command: Callable[..., None], *groups: Any) -> Callable[..., None
         for name, each in options.items():
             if (value := values.pop(name)) is True:  # A switch turns its default round.
                 given[name] = not each.default
-            elif value is not None and value is not False:
+            elif value is not None and (value is not False or each.default is None):
                 given[name] = value
         command(**values, given=Given(given, context.obj))
 

@@ -5,6 +5,9 @@ the largest loss that any perturbation brings, bounds all the runs to come. When
 *at rest*, as full as if every earlier step had been quiet, so are those of every other run, and
 the past no longer matters. Only the stretch from such a step to a pessimistic shortfall is kept.
 Debts and limited calls are not monotone, so the rest of a sample is kept after the first.
+
+In a window, what came before is not known. So the run starts with empty stores, at a step where
+nothing can be owed. If it comes to rest before any shortfall that counts, the past did not matter.
 """
 
 from typing import NamedTuple
@@ -26,7 +29,7 @@ from capacc.kernels.storage import (
 from capacc.kernels.streams import is_out
 from capacc.kernels.tolerances import AT_REST, MARGIN_DURATION, MARGIN_MW
 
-DROP, KEEP, RESTART = range(3)
+DROP, KEEP, RESTART, UNKNOWN = range(4)
 DURATION = 1.0 + MARGIN_DURATION
 
 
@@ -34,11 +37,13 @@ class Pessimist(NamedTuple):
     """What the pessimistic run must allow for, as in a Need, and room for its own state."""
 
     loss_mw: np.ndarray  # (region, t), or one t for all
-    debts_last: bool
+    debt_steps: int
     calls: bool
     any_start: bool
     rest_mwh: np.ndarray  # (store,): its energy if every step so far had been quiet
     bridges: np.ndarray  # (store,)
+    first_sample: int
+    windows: np.ndarray  # From that sample on: its first row and the first that counts. Or empty.
 
 
 @inline
@@ -48,6 +53,12 @@ def _start(fleet: Fleet, run: Pessimist) -> None:
     for i, store in enumerate(fleet.stores):
         store.duration, store.energy_mwh = DURATION, store.initial_mwh * DURATION
         run.rest_mwh[i] = 1e30 if run.any_start else store.energy_mwh
+
+
+@inline
+def _empty_stores(fleet: Fleet) -> None:
+    for store in fleet.stores:
+        store.energy_mwh = 0.0
 
 
 @inline
@@ -98,35 +109,56 @@ def _mark_sample(
 ) -> int:
     """Mark the sample that begins at row `first`, and return the row after its last.
 
-    The episode at hand runs from row `opened`, the last at rest, to row `last_short`.
+    The episode at hand runs from row `opened`, the last at rest, to row `last_short`. In a window,
+    the run is a bound on all others only while it `is_bound`, and is exact once it `has_rested`.
     """
     last, picked = first + 1, steps[rows.t[first]].scenario
     while last < marks.size and rows.sample[last] == rows.sample[first]:
         last += 1
-    origin = outages.chains.scenarios[picked].origin
+    origin = begin = counts_from = outages.chains.scenarios[picked].origin
+    if run.windows.size:
+        window = run.windows[rows.sample[first] - run.first_sample]
+        begin, counts_from = max(window[0], origin), window[1]
+    if rows.t[last - 1] < counts_from:
+        return last
     draw_store_outages(outages, rows.sample[first], picked)
     _start(fleet, run)
+    has_rested, remembers = begin == origin, run.calls or run.debt_steps > 0
+    is_bound = has_rested or not remembers
+    if not has_rested:
+        build_bridges(fleet, outages, origin, origin, begin, run.bridges)
+        _cross_quiet_steps(fleet, run)
+        _empty_stores(fleet)
     opened, last_short, is_idle = first, -1, False  # Idle stores are at rest, and stay so.
     for row in range(first, last):
-        t, start = rows.t[row], origin if row == first else rows.t[row - 1] + 1
+        t, start = rows.t[row], begin if row == first else rows.t[row - 1] + 1
+        counts = t >= counts_from and steps[t].counted != 0.0
         if not is_idle:
             if t > start:
+                if not is_bound and t > begin + run.debt_steps:
+                    is_bound = True
+                    _empty_stores(fleet)
                 build_bridges(fleet, outages, origin, start, int64(t), run.bridges)
                 _cross_quiet_steps(fleet, run)
-            at_rest, is_idle = _compare(fleet, run.rest_mwh)
+            at_rest, is_idle = _compare(fleet, run.rest_mwh) if is_bound else (False, False)
             if at_rest:
                 _keep(marks, opened, last_short)
-                opened = row
+                opened, has_rested = row, True
         is_idle &= _load_margins(fleet, run, rows, row) >= 0.0
         if is_idle:
             opened = row + 1
             continue
-        if dispatch(fleet, steps, t, rows.out[row]) > 0.0 and steps[t].counted:
+        if dispatch(fleet, steps, t, rows.out[row]) > 0.0 and counts:
             last_short = row
         borrowed = False
         for response in fleet.responses:
             borrowed |= response.flow_mw > 0.0
-        if borrowed and (run.calls or (run.debts_last and row + 1 < last)):
+        if not has_rested:
+            is_bound &= not (borrowed and remembers)
+            if counts and (last_short >= 0 or not is_bound):
+                marks[first] = UNKNOWN
+                return last
+        elif borrowed and (run.calls or (run.debt_steps > 0 and row + 1 < last)):
             last_short = last - 1
             break
         for i, store in enumerate(fleet.stores):
@@ -141,7 +173,7 @@ def _mark_sample(
 def mark_episodes(
     fleet: Fleet, outages: StoreOutages, steps: np.ndarray, rows: Rows, run: Pessimist
 ) -> np.ndarray:
-    """DROP, KEEP or RESTART for each row."""
+    """DROP, KEEP or RESTART for each row, or UNKNOWN where a window is too short."""
     marks, first = np.zeros(rows.t.size, np.uint8), int64(0)
     while first < marks.size:
         first = _mark_sample(fleet, outages, steps, rows, run, first, marks)
@@ -169,6 +201,9 @@ def gather_episodes(
         np.empty(kept, np.bool_),
         np.empty(kept, np.int32),
         np.empty((runs, fleet.stores.size), BRIDGE),
+        np.empty(kept, np.bool_),
+        np.zeros(active, np.int64),
+        np.ones(active),
     )
     kept = active = runs = 0
     for row in range(marks.size):
@@ -182,6 +217,7 @@ def gather_episodes(
             active += 1
             draw_store_outages(outages, rows.sample[row], picked)
         found.t[kept], found.restart[kept], found.bridge[kept] = t, restart, -1
+        found.counted[kept] = steps[t].counted != 0.0
         for r in range(rows.margin_mw.shape[1]):
             found.margin_mw[kept, r] = rows.margin_mw[row, r]
         for word in range(rows.out.shape[1]):

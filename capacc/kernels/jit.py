@@ -60,7 +60,7 @@ def _helper(function: Function, **options: bool) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """A function that only kernels call."""
+    """A function that only kernels call. It must return no array, which would be freed twice."""
     return _helper(function)
 
 

@@ -26,11 +26,15 @@ SCENARIO = _record(ints="origin steps first_span", floats="cumulative")
 
 LEVEL = _record(floats="scale cumulative")
 
+# A day, from row `first` up to `end`, at one load level.
+# `weight` is the chance that a study period has it, over the chance that a window is drawn for it.
+CELL = _record(ints="scenario level first end", floats="cumulative weight")
+
 # One Markov chain. A spell lasts 1 + floor(exponential * scale) steps, unless `table` points to
 # hazards that vary. While out, it takes `mw * shapes[t, shape]`, at most `most_kw`, from `slot`.
 # A unit's partial outages take nothing while its stream `full` is out too. Others have -1 there.
 STREAM = _record(
-    ints="bit table slot shape most_kw maintained full",
+    ints="bit table slot shape most_kw maintained full is_store",
     floats="mw out_share up_scale down_scale",
     key=np.uint64,
 )
@@ -86,6 +90,27 @@ class Chains(NamedTuple):
     scenarios: np.ndarray  # SCENARIO
     levels: np.ndarray  # LEVEL
     seed: np.uint64
+
+
+class Hindsight(NamedTuple):
+    """What it takes to run the chains whose rates vary backward in time."""
+
+    share_out: np.ndarray  # (table, t)
+    hazards: np.ndarray  # (table, up or out, t): cumulative hazard of having just entered it
+
+
+class Aim(NamedTuple):
+    """Where windows are drawn. An *area* is the whole system or, after that, one of its regions.
+
+    Each half of a day has an *anchor*, the row at which outages are tilted. A night can be short
+    from the evening before, or a morning from its own peak, with outages that are over by evening.
+    """
+
+    cells: np.ndarray  # CELL
+    anchor: np.ndarray  # (cell, half)
+    tilt: np.ndarray  # (cell, half, area): each MW multiplies a part's odds of outage by exp(tilt)
+    share: np.ndarray  # (cell, half, area): how often that is the one tilted
+    lead: int  # The steps before its day at which a window begins, unless it must be lengthened.
 
 
 class Screen(NamedTuple):
@@ -152,6 +177,9 @@ class Episodes(NamedTuple):
     restart: np.ndarray  # (row,): its bridge runs from the start of the scenario
     bridge: np.ndarray  # (row,): the quiet run before it in `bridges`, or -1
     bridges: np.ndarray  # (run, store) of BRIDGE
+    counted: np.ndarray  # (row,): false outside the season, and in the lead-in of a window
+    level: np.ndarray  # (active,)
+    weight: np.ndarray  # (active,): 1 for a whole period
 
 
 class Batch(NamedTuple):

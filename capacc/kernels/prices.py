@@ -87,17 +87,18 @@ def _back_through_debts(
 @helper
 def _backward(
     fleet: Fleet,
-    steps: np.ndarray,
-    times: np.ndarray,
+    query: Query,
+    rows: tuple[int, int],
     through_storage: bool,
     tape: Tape,
     worth: Worth,
     path: int,
 ) -> None:
-    price, marginal = worth.price[path], worth.marginal
+    price, marginal, (first, last) = worth.price[path], worth.marginal, rows
+    steps, episodes = query.steps, query.episodes
     worth.gradient[path], worth.by_energy[:], worth.by_debt[:] = 0.0, 0.0, 0.0
-    for k in range(times.size - 1, -1, -1):
-        t, counted = times[k], steps[times[k]].counted
+    for k in range(last - first - 1, -1, -1):
+        t, counted = episodes.t[first + k], np.float64(episodes.counted[first + k])
         for i, response in enumerate(fleet.responses):
             if tape.responses[k, i].due:
                 worth.by_debt[i] = response.size * counted
@@ -128,10 +129,10 @@ def trace(
     worth: Worth,
 ) -> int:
     """Run one sample forward and back along each path that it needs. Returns how many."""
-    times, upper = query.episodes.t[first:last], 0
+    upper = 0
     for path in range(len(PATHS)):
         branches = forward(fleet, query, first, last, path, tape)
-        _backward(fleet, query.steps, times, through_storage, tape, worth, path)
+        _backward(fleet, query, (first, last), through_storage, tape, worth, path)
         if path == 1 and branches == upper:  # There is no kink at all.
             return 2
         upper = branches

@@ -49,7 +49,7 @@ def arrive(fleet: Fleet, episodes: Episodes, row: int) -> None:
 
 @kernel
 def shortfalls(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndarray:
-    """The baseline's unserved MW by row and region."""
+    """The baseline's unserved MW by row and region, in the lead-in of a window too."""
     unserved_mw = np.empty(episodes.margin_mw.shape)
     for row in range(episodes.t.size):
         t = episodes.t[row]
@@ -70,7 +70,7 @@ def response_use(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndar
             arrive(fleet, episodes, row)
             dispatch(fleet, steps, t, episodes.out[row])
             for i, response in enumerate(fleet.responses):
-                if response.call_steps and steps[t].counted:
+                if response.call_steps and episodes.counted[row]:
                     used[0, i, active] += response.call_steps == 1
                     used[1, i, active] += fleet.step_h
                     used[2, i, active] += response.flow_mw * fleet.step_h
@@ -123,7 +123,7 @@ def _replay_sample(fleet: Fleet, query: Query, terms: np.ndarray, first: int, la
             if term.kind == INJECTION:
                 fleet.regions[term.index].net_mw += injected_mw(term, shapes[t], out)
         unserved_mw = dispatch(fleet, steps, t, out)
-        if unserved_mw > 0.0 and steps[t].counted:
+        if unserved_mw > 0.0 and episodes.counted[row]:
             total += tally.per_mw * unserved_mw + tally.per_period * (tally.period[t] != period)
             period = tally.period[t]
     return total
@@ -184,7 +184,7 @@ def replay_lanes(store: Any, specs: np.ndarray, query: Query, chosen: np.ndarray
 
     Nothing has to be shared out, so a step has no branches and vectorises.
     """
-    steps, shapes, episodes, batch, tally = query
+    _, shapes, episodes, batch, tally = query
     count = batch.first.size - 1
     values, lanes = np.zeros((chosen.size, count)), np.ones((6, count))
     size, per_size, duration = lanes[0], lanes[1], lanes[2]
@@ -221,7 +221,8 @@ def replay_lanes(store: Any, specs: np.ndarray, query: Query, chosen: np.ndarray
             for p in range(count):
                 net[p] = margin_mw + firm_mw[p]
             _add_shaped(shaped, varying, shapes, t, episodes.out, row, net)
-            up, counted = 0.0 if is_out(episodes.out[row], store.bit) else 1.0, steps[t].counted
+            up = 0.0 if is_out(episodes.out[row], store.bit) else 1.0
+            counted = np.float64(episodes.counted[row])
             per_mw, per_period = tally.per_mw * counted, tally.per_period * counted
             spec = spec_at(specs, store, t)
             _step_lanes(spec, up, per_mw, per_period, tally.period[t], lanes, values[i])

@@ -36,6 +36,13 @@ class Work(NamedTuple):
     before: np.ndarray  # (span,): how many of those lie ahead of it
     lost_mw: np.ndarray  # (slot, place)
     row_of: np.ndarray  # (place,): the first row at or after it
+    lists: np.ndarray  # Of each stream's spells. Empty if no unit has partial outages.
+
+
+class Drawn(NamedTuple):
+    sample: int
+    level: int
+    spells: int
 
 
 @inline
@@ -59,7 +66,7 @@ def _quiet(
 def _bound_outages(
     streams: np.ndarray, spells: np.ndarray, count: int, spans: int, bound_kw: np.ndarray
 ) -> None:
-    bound_kw[:] = 0
+    bound_kw[:, : spans + 2] = 0
     for k in range(count):
         stream = streams[u64(spells[0, k])]
         bound_kw[u64(stream.slot), u64(spells[1, k] >> SPAN_BITS)] += stream.most_kw
@@ -74,7 +81,7 @@ def _bound_outages(
 @helper
 def _doubtful_spans(screen: Screen, work: Work, level: int, first_span: int, spans: int) -> int:
     """List the spans that the bound cannot clear, and return how many they are."""
-    regions, links, _, bound_kw, doubtful, before, _, _ = work
+    regions, links, _, bound_kw, doubtful, before, _, _, _ = work
     slack_mw = screen.slack_mw[level, first_span : first_span + spans]
     for span in range(spans):  # For one region, this is the whole test.
         before[span] = bound_kw[0, span] * 1e-3 <= slack_mw[span, 0]
@@ -119,12 +126,12 @@ def _row_at(doubtful: np.ndarray, scenario: Any, place: int) -> int:
 
 
 @helper
-def _find_overlaps(streams: np.ndarray, spells: np.ndarray, count: int, links: np.ndarray) -> int:
+def _find_overlaps(streams: np.ndarray, spells: np.ndarray, count: int, lists: np.ndarray) -> int:
     """Append the stretches of partial outages in which the unit is fully out. Returns the count.
 
     Each stream's spells come in order of time, so one walk along its list of full outages will do.
     """
-    waiting, following, total = links[0], links[1], count
+    waiting, following, total = lists[0], lists[1], count
     waiting[: streams.size] = -1
     for k in range(count - 1, -1, -1):
         following[k], waiting[u64(spells[0, k])] = waiting[u64(spells[0, k])], k
@@ -181,7 +188,7 @@ def _record_tight(
     screen: Screen, scenario: Any, work: Work, places: int, rows: Rows, filled: int
 ) -> int:
     """Append the tight steps to `rows`."""
-    regions, links, _, _, doubtful, _, lost_mw, row_of = work
+    regions, links, _, _, doubtful, _, lost_mw, row_of, _ = work
     until = -1
     for place in range(places):
         t = _row_at(doubtful, scenario, place)
@@ -227,52 +234,63 @@ def _record_states(
 
 
 @kernel
+def make_work(chains: Chains, fleet: Fleet, spells: np.ndarray) -> Work:
+    longest, has_partial = 0, False
+    for i in range(chains.scenarios.size):
+        longest = max(longest, chains.scenarios[i].steps)
+    for i in range(chains.streams.size):
+        has_partial |= chains.streams[i].full >= 0
+    slots, spans = fleet.regions.size + fleet.links.size, (longest >> SPAN_BITS) + 3
+    return Work(
+        fleet.regions,
+        fleet.links,
+        spells,
+        np.empty((slots, spans), np.int64),
+        np.zeros(spans, np.int64),
+        np.zeros(spans, np.int64),
+        np.empty((slots, longest)),
+        np.empty(longest + 1, np.int64),
+        np.empty((2, spells.shape[1] * has_partial), np.int32),
+    )
+
+
+@helper
+def find_tight(
+    chains: Chains, screen: Screen, scenario: Any, work: Work, drawn: Drawn, rows: Rows, filled: int
+) -> int:
+    """Append a sample's tight steps to `rows`, given its spells. Returns the count of rows."""
+    (sample, level, count), streams, spells = drawn, chains.streams, work.spells
+    check_room(count, spells.shape[1] // 2)  # The rest is for overlaps, which are no more.
+    spans = (scenario.steps + SPAN - 1) >> SPAN_BITS
+    _bound_outages(streams, spells, count, spans, work.bound_kw)
+    if not _doubtful_spans(screen, work, level, scenario.first_span, spans):
+        return filled
+    count, places = _narrow(spells, count, work.before), _place(work.before, scenario.steps)
+    work.lost_mw[:, :places] = 0.0
+    if chains.levels[level].scale != 1.0:
+        _scale_load(screen, scenario, work, places, chains.levels[level].scale)
+    total = _find_overlaps(streams, spells, count, work.lists) if work.lists.size else count
+    _sum_outages(streams, screen, scenario, work, count, total)
+    first, filled = filled, _record_tight(screen, scenario, work, places, rows, filled)
+    if filled > first:
+        rows.sample[first:filled] = sample
+        _record_states(streams, screen, spells, count, work.row_of, filled, rows)
+    return filled
+
+
+@kernel
 def sample_rows(
-    chains: Chains,
-    screen: Screen,
-    fleet: Fleet,
-    spells: np.ndarray,
-    first: int,
-    last: int,
-    rows: Rows,
+    chains: Chains, screen: Screen, work: Work, first: int, last: int, rows: Rows
 ) -> tuple[int, int]:
     """Fill `rows` for samples from `first`. Returns the next sample and the count of rows.
 
     It stops short of `last` when another sample might not fit.
     """
-    streams, lanes, longest = chains.streams, make_lanes(chains.streams), 0
-    for i in range(chains.scenarios.size):
-        longest = max(longest, chains.scenarios[i].steps)
-    slots, most_spans = fleet.regions.size + fleet.links.size, (longest >> SPAN_BITS) + 3
-    bound_kw, lost_mw = np.empty((slots, most_spans), np.int64), np.empty((slots, longest))
-    doubtful, before = np.zeros(most_spans, np.int64), np.zeros(most_spans, np.int64)
-    row_of = np.empty(longest + 1, np.int64)
-    work = Work(fleet.regions, fleet.links, spells, bound_kw, doubtful, before, lost_mw, row_of)
-    links, has_partial = np.empty((2, spells.shape[1]), np.int32), False
-    room = spells.shape[1] // 2  # The rest is for overlaps, which are fewer than the spells.
-    for i in range(streams.size):
-        has_partial |= streams[i].full >= 0
-
-    filled = int64(0)
+    lanes, filled = make_lanes(chains.streams), int64(0)
     for sample in range(first, last):
-        if filled + longest >= rows.t.size:
+        if filled + work.lost_mw.shape[1] >= rows.t.size:
             return sample, filled
         picked, level = pick_scenario(chains, sample), pick_level(chains, sample)
-        scenario = chains.scenarios[picked]
-        spans = (scenario.steps + SPAN - 1) >> SPAN_BITS
-        count = draw_all(chains, lanes, sample, picked, spells)
-        check_room(count, room)
-        _bound_outages(streams, spells, count, spans, bound_kw)
-        if not _doubtful_spans(screen, work, level, scenario.first_span, spans):
-            continue
-        count, places = _narrow(spells, count, before), _place(before, scenario.steps)
-        lost_mw[:, :places] = 0.0
-        if chains.levels[level].scale != 1.0:
-            _scale_load(screen, scenario, work, places, chains.levels[level].scale)
-        total = _find_overlaps(streams, spells, count, links) if has_partial else count
-        _sum_outages(streams, screen, scenario, work, count, total)
-        filled = _record_tight(screen, scenario, work, places, rows, filled)
-        if filled > row_of[0]:
-            rows.sample[row_of[0] : filled] = sample
-            _record_states(streams, screen, spells, count, row_of, filled, rows)
+        drawn = Drawn(sample, level, draw_all(chains, lanes, sample, picked, work.spells))
+        filled = find_tight(chains, screen, chains.scenarios[picked], work, drawn, rows, filled)
     return last, filled

@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from capacc.kernels.jit import helper, inline, int64, kernel
-from capacc.kernels.layout import Chains
+from capacc.kernels.layout import Chains, Rows
 
 GAMMA = np.uint64(0x9E3779B97F4A7C15)
 LEVEL_KEY = np.uint64(0x6C6576656C73)  # Takes the place of a part's name, to draw the load level.
@@ -86,7 +86,7 @@ def spell_length(variate: float, scale: float) -> Any:
 
 
 @inline
-def _pick(table: np.ndarray, key: np.uint64) -> int:
+def pick(table: np.ndarray, key: np.uint64) -> int:
     """A row, by its column `cumulative`."""
     u = np.float64(mix(key) >> np.uint64(11)) * 2.0**-53
     low, high = 0, table.size - 1
@@ -101,12 +101,12 @@ def _pick(table: np.ndarray, key: np.uint64) -> int:
 
 @inline
 def pick_scenario(chains: Chains, sample: int) -> int:
-    return _pick(chains.scenarios, sample_key(chains.seed, sample))
+    return pick(chains.scenarios, sample_key(chains.seed, sample))
 
 
 @inline
 def pick_level(chains: Chains, sample: int) -> int:
-    return _pick(chains.levels, mix(LEVEL_KEY ^ sample_key(chains.seed, sample)))
+    return pick(chains.levels, mix(LEVEL_KEY ^ sample_key(chains.seed, sample)))
 
 
 @kernel
@@ -119,7 +119,7 @@ def pick_all(chains: Chains, first: int, count: int) -> np.ndarray:
 
 
 @inline
-def _leave(chains: Chains, stream: Any, scenario: Any, state: int, start: int, u: float) -> int:
+def spell_end(chains: Chains, stream: Any, scenario: Any, state: int, start: int, u: float) -> int:
     """The step at which a spell ends. A change into step t goes by step t's hazard."""
     if stream.table < 0:
         scale = stream.down_scale if state else stream.up_scale
@@ -154,7 +154,7 @@ def draw_one(
     start = end = 0
     while True:
         if out:
-            end = _leave(chains, stream, scenario, 1, start, v)
+            end = spell_end(chains, stream, scenario, 1, start, v)
             check_room(count + 1, spells.shape[1])
             spells[0, count], spells[1, count], spells[2, count] = index, start, end
             count += 1
@@ -162,7 +162,7 @@ def draw_one(
             return count
         counter += GAMMA
         u, v = uniforms(counter)
-        start, out = _leave(chains, stream, scenario, 0, end, u), True
+        start, out = spell_end(chains, stream, scenario, 0, end, u), True
         if start == scenario.steps:
             return count
 
@@ -262,16 +262,15 @@ def set_out(out: np.ndarray, bit: int) -> None:
 
 
 @kernel
-def mark_outages(
-    chains: Chains, spells: np.ndarray, sample: np.ndarray, t: np.ndarray, out: np.ndarray
-) -> None:
+def mark_outages(chains: Chains, spells: np.ndarray, steps: np.ndarray, rows: Rows) -> None:
     """Set the bits of these streams in rows that were sampled without them."""
+    sample, t, _, out = rows
     first = 0
     while first < sample.size:
         last = first
         while last < sample.size and sample[last] == sample[first]:
             last += 1
-        picked = pick_scenario(chains, sample[first])
+        picked = steps[t[first]].scenario
         origin = chains.scenarios[picked].origin
         for index in range(chains.streams.size):
             row = first

@@ -10,7 +10,7 @@ from capacc.model.model import Model
 from capacc.system import Resource, System, identity
 
 T = TypeVar("T")
-_kept: LRU[Any, Any] = LRU(6, {})
+_kept: LRU[Any, Any] = LRU(8, {})
 _lock = threading.RLock()
 
 

@@ -11,7 +11,7 @@ from capacc.kernels import layout
 from capacc.kernels.responses import FREE
 from capacc.kernels.tolerances import CARRY_STEPS_MW
 from capacc.model.bits import Bits
-from capacc.model.chains import Chain, build_chains, can_fail
+from capacc.model.chains import Chain, build_chains, can_fail, hindsight
 from capacc.model.fleet import build_fleet, ordered, specs_of
 from capacc.model.need import Need
 from capacc.system import Resource, System, Unit, calendar, demand, outages
@@ -83,6 +83,10 @@ class Model:
     @property
     def is_random(self) -> bool:
         return bool(self.failing) or self.scenarios.size > 1 or self.chains.levels.size > 1
+
+    @cached_property
+    def hindsight(self) -> layout.Hindsight:
+        return hindsight(self.chains)
 
     def specs(self, part: np.void, specs: np.ndarray) -> np.ndarray:
         return specs_of(part, specs, self.steps.size)
@@ -234,7 +238,8 @@ class Model:
     def need(self, loss_mw: np.ndarray | float = 0.0, any_start: bool = False) -> Need:
         """Of perturbations that take up to loss_mw[region, t] from the margin."""
         by_region = np.zeros((self.fleet.regions.size, 1)) + loss_mw
-        return Need(by_region, self.debt_steps, any_start, self.rations_calls)
+        adds_state = not self.candidates.isdisjoint(self.index_of)
+        return Need(by_region, self.debt_steps, any_start, self.rations_calls, adds_state)
 
     def screen(self, need: Need) -> layout.Screen:
         full_mw, planned, pattern = self._supply

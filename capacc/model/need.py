@@ -26,6 +26,9 @@ class Need:
     calls: bool = False
     """Whether a call on demand response matters even where no shortfall comes of it."""
 
+    adds_state: bool = False
+    """Whether there are candidate stores or demand response, whose past may reach further back."""
+
     @property
     def every_step(self) -> bool:
         """No margin is safe from an endless loss, so then nothing is skipped."""
@@ -38,9 +41,10 @@ class Need:
             and other.debt_steps <= self.debt_steps
             and other.any_start <= self.any_start
             and other.calls <= self.calls
+            and other.adds_state <= self.adds_state
         )
 
     @property
     def key(self) -> tuple:
         digest = hashlib.sha256(self.loss_mw.tobytes()).digest()
-        return digest, self.debt_steps, self.any_start, self.calls
+        return digest, self.debt_steps, self.any_start, self.calls, self.adds_state

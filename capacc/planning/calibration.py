@@ -1,11 +1,12 @@
 """The load, or the firm capacity, at which a system just meets a reliability target."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import xarray as xr
 
-from capacc.accreditation.roots import Equation, solve_from_afar
+from capacc.accreditation.roots import STRIDE, Equation, search_all, solve_from_afar
 from capacc.accreditation.solvers import Search
 from capacc.baseline import cautions
 from capacc.baseline.baseline import Baseline
@@ -13,9 +14,12 @@ from capacc.errors import InputError, choose, expect, warn
 from capacc.options import Calibration, Curve, takes
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
+from capacc.questions.perturbation import Perturbation
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import FEW_SHORTFALLS, METRICS, check_metric
 from capacc.system import System, calendar
+
+MOST_AIMS, AIMING_WINDOWS = 8, 3000
 
 
 class Target(NamedTuple):
@@ -67,6 +71,22 @@ def check(system: System, options: Calibration | Curve) -> None:
         choose("region", options.reference, system.regions)
 
 
+def _aimed(
+    estimator: Estimator, equation: Equation, strain: Perturbation
+) -> tuple[Estimator, Equation]:
+    """Windows say little about a system far from their aim. So the aim follows a rough search."""
+    stride, search = estimator.model.size_mw * STRIDE, equation.search
+    for _ in range(MOST_AIMS):
+        rough = replace(equation, search=replace(search, tolerance=stride / 2))
+        (root,) = search_all(estimator.head(AIMING_WINDOWS), "aim", [rough])
+        if math.isnan(root.x) or abs(root.x - (search.start or 0)) < 2 * stride:
+            break
+        low = max(root.x - 6 * stride, search.limits[0])
+        search = replace(search, low=low, high=root.x + 6 * stride, start=root.x)
+        estimator = replace(estimator, evaluator=estimator.evaluator.aimed_at([strain * root.x]))
+    return estimator, replace(equation, search=search)
+
+
 @takes(Calibration)
 def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
     """The `load_scale`, or with adjust="firm" the `firm_mw` to add, that meets the target.
@@ -94,6 +114,8 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
         smooth=estimator.is_smooth,
     )
     equation = Equation(lambda x: [(1.0, strain * x)], search, goal.value, goal.value)
+    if baseline.focus:
+        estimator, equation = _aimed(estimator, equation, strain)
     (solution,) = solve_from_afar(estimator, "calibrate", [equation], "secant")
     if math.isnan(solution.x):
         way = "load scale" if by_load else "amount of firm capacity"
@@ -118,7 +140,7 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
         estimator.risk.warn_if_thin(baseline.samples)
     for caution in (
         *cautions.rare_draws(system, baseline._tallies),
-        *cautions.empty_start(evaluator, int(achieved.nonzero[0]), at=strain * x),
+        *cautions.empty_start(estimator.evaluator, int(achieved.nonzero[0]), at=strain * x),
     ):
         warn(caution)
     scale, firm_mw = (1 + x / peak_mw, 0.0) if by_load else (1.0, -x + 0.0)

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from capacc.accreditation.roots import STRIDE
 from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, expect
 from capacc.options import Curve, takes
@@ -46,6 +47,8 @@ def curve(baseline: Baseline, options: Curve) -> xr.Dataset:
     evaluator = baseline._evaluator()
     firm, nudge = perturbation.firm(evaluator.model, reference), evaluator.model.carry_step_mw
     points = [firm * (centre_mw + offset) for offset in offsets]
+    if baseline.focus and max(abs(centre_mw), options.span) > evaluator.model.size_mw * STRIDE:
+        evaluator = evaluator.aimed_at([points[0], points[each_way], points[-1]])
     evaluator.hold(points)
     variables = {
         "capacity_mw": (

@@ -6,22 +6,29 @@ from functools import partial
 
 import numpy as np
 
+from capacc.errors import InputError
 from capacc.kernels.layout import Episodes
 from capacc.kernels.sums import contrast_sums
 from capacc.model.model import Model
 from capacc.questions.evaluate import Question, evaluate
-from capacc.questions.evaluator import Evaluator
+from capacc.questions.evaluator import Draws, Evaluator
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
 from capacc.risk.measures import MEAN, Risk, Tail, merge_tails
 from capacc.risk.moments import Moments
 from capacc.risk.noise import FEWEST_SCENARIOS
-from capacc.store import chunks
 
 Contrast = Sequence[tuple[float, Perturbation]]
 """A weighted sum over perturbations, such as the difference of two."""
 
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
 TAIL_VALUES_AT_ONCE = 8_000_000
+
+
+def needs_whole_periods(what: str) -> InputError:
+    return InputError(
+        f"{what} needs whole study periods, and with focus each sample is a single day. "
+        "Sample without --focus."
+    )
 
 
 def change(after: Perturbation, before: Perturbation = NOTHING, scale: float = 1.0) -> Contrast:
@@ -42,7 +49,7 @@ def _columns(contrasts: Sequence[Contrast]) -> tuple[list[Perturbation], Matrix]
 
 
 def _moments(
-    seed: int,
+    draws: Draws,
     question: Question,
     matrix: Matrix,
     tail: Tail | None,
@@ -53,8 +60,7 @@ def _moments(
     """Only means are summed by scenario: to leave a year out of a tail would move its edge."""
     size, drawn = matrix[0].size - 1, np.zeros(0, int)
     if tail is None and model.scenarios.size >= FEWEST_SCENARIOS:
-        picked = chunks.scenarios_of(model, seed, samples)
-        drawn = np.bincount(picked, minlength=model.scenarios.size)
+        drawn = draws.counts(model, samples).sum(axis=0)
     scenario = model.steps["scenario"][episodes.t[episodes.first[:-1]]]
     total = Moments.zeros(len(samples) - episodes.sample.size, size)
     totals = np.zeros((drawn.size, size))
@@ -79,6 +85,10 @@ class Estimator:
     evaluator: Evaluator
     metric: str = "eue"
     risk: Risk = MEAN
+
+    def __post_init__(self) -> None:
+        if self.evaluator.is_focused and self.risk != MEAN:
+            raise needs_whole_periods(f"The {self.risk}")
 
     @property
     def model(self) -> Model:
@@ -137,7 +147,7 @@ class Estimator:
         perturbations, matrix = _columns(contrasts)
         tail = None if self.risk == MEAN else self.tail(f"{label} tail", perturbations, slope)
         question = self._question(perturbations, slope)
-        function = partial(_moments, self.evaluator.seed, question, matrix, tail)
+        function = partial(_moments, self.evaluator.draws, question, matrix, tail)
         moments = self.evaluator.reduce(label, function, self._moves(perturbations, slope))
         if tail is None:
             return moments

@@ -64,14 +64,14 @@ def evaluate(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Slices of (positions in episodes.sample, values[sample, perturbation]).
 
-    Every sample that is not listed has the value 0 under every perturbation.
+    Values are weighted. Every sample that is not listed has the value 0 under every perturbation.
     """
     query, is_exact = (
         _query(model, episodes, question.batch, question.metric),
         question.slope == "exact",
     )
     at_once, active = max(VALUES_AT_ONCE // query.batch.first.size, 1), episodes.sample.size
-    prices = np.empty(episodes.margin_mw.shape)
+    prices, is_weighted = np.empty(episodes.margin_mw.shape), (episodes.weight != 1).any()
     for first in range(0, active, at_once):
         chosen = np.arange(first, min(first + at_once, active))
         if question.slope is None:
@@ -85,6 +85,8 @@ def evaluate(
         if question.reach_mw:
             here = _outcomes(model, query._replace(batch=_UNPERTURBED), chosen)
             values = here + question.reach_mw * values
+        if is_weighted:
+            values *= episodes.weight[chosen, None]
         yield chosen, values
 
 
@@ -92,10 +94,16 @@ def shadow_prices(model: Model, episodes: Episodes) -> np.ndarray:
     """MWh of unserved energy saved by one more MWh, for each row and region."""
     prices, query = np.empty(episodes.margin_mw.shape), _query(model, episodes, _UNPERTURBED)
     differentiate(model.fleet.fresh(), query, True, np.arange(episodes.sample.size), prices)
-    return -prices
+    return -prices * np.repeat(episodes.weight, np.diff(episodes.first))[:, None]
 
 
 def find_shortfalls(model: Model, episodes: Episodes) -> Shortfalls:
     mw = shortfalls(model.fleet.fresh(), model.steps, episodes)
-    sample, short = np.repeat(episodes.sample, np.diff(episodes.first)), mw.any(axis=1)
-    return Shortfalls(sample[short], episodes.t[short], mw[short])
+    rows = np.flatnonzero(mw.any(axis=1) & episodes.counted)
+    active = np.searchsorted(episodes.first, rows, "right") - 1
+    follows = (rows > episodes.first[active]) & (episodes.t[rows] == episodes.t[rows - 1] + 1)
+    after_lead = follows & ~episodes.counted[rows - 1]
+    under_way = after_lead[:, None] & (mw[rows - 1] > 0)
+    return Shortfalls(
+        episodes.sample[active], episodes.t[rows], mw[rows], episodes.weight[active], under_way
+    )

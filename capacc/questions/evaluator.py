@@ -1,21 +1,23 @@
 """Ask questions of every chunk of a baseline, and merge the answers."""
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from capacc.kernels.layout import Episodes
+from capacc.kernels.layout import Aim, Episodes
 from capacc.model.model import Model
 from capacc.model.need import Need
-from capacc.questions import graph
+from capacc.questions import aiming, graph
 from capacc.questions.episodes import drawn_episodes, episodes_of, size_of
 from capacc.questions.perturbation import Perturbation, need_of
+from capacc.sampling.rows import draws_of
 from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import Resource
@@ -26,21 +28,49 @@ HELD_BYTES_PER_THREAD = 96 << 20
 TRIAL_SAMPLES = 256
 
 
-def _load(store: Store, candidates: tuple, need: Need, samples: range) -> Slices:
-    model = chunks.stored_model(store, candidates)
-    return list(episodes_of(store, model, samples, need))
+class Draws(NamedTuple):
+    """How samples come by their scenario and their load level."""
+
+    seed: int
+    is_focused: bool
+
+    def counts(self, model: Model, samples: range) -> np.ndarray:
+        """By (level, scenario). Weighted windows stand for as many periods as chance would give."""
+        tables = model.chains.levels, model.scenarios
+        if self.is_focused:
+            return np.outer(*(np.diff(x["cumulative"], prepend=0) for x in tables)) * len(samples)
+        scenario, level = draws_of(model, self.seed, samples)
+        shape = tables[0].size, tables[1].size
+        return np.bincount(level * shape[1] + scenario, minlength=math.prod(shape)).reshape(shape)
+
+
+class _Source(NamedTuple):
+    """Where a task gets its episodes."""
+
+    store: Store
+    candidates: tuple
+    need: Need
+    aim: Aim | None
+
+    @property
+    def model(self) -> Model:
+        return chunks.stored_model(self.store, self.candidates)
+
+    def slices(self, samples: range) -> Slices:
+        return episodes_of(self.store, self.model, samples, self.need, self.aim)
+
+
+def _load(source: _Source, samples: range) -> Slices:
+    return list(source.slices(samples))
 
 
 def _answer(
-    store: Store,
-    candidates: tuple,
-    need: Need,
+    source: _Source,
     function: Callable[..., Any],
     merge: Callable[[Any, Any], Any],
     chunk: range | Slices,
 ) -> Any:
-    model = chunks.stored_model(store, candidates)
-    slices = episodes_of(store, model, chunk, need) if isinstance(chunk, range) else chunk
+    model, slices = source.model, source.slices(chunk) if isinstance(chunk, range) else chunk
     return reduce(merge, (function(model, samples, episodes) for samples, episodes in slices))
 
 
@@ -54,11 +84,16 @@ class Evaluator:
     candidates: tuple[Resource, ...] = ()
     every_step: bool = False
     every_call: bool = False
+    aim: Aim | None = None  # In place of the store's, whose windows are then not used.
     _held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
 
     @property
-    def seed(self) -> int:
-        return self.store.settings.seed
+    def draws(self) -> Draws:
+        return Draws(self.store.settings.seed, self.is_focused)
+
+    @property
+    def is_focused(self) -> bool:
+        return self.store.settings.aim is not None
 
     @property
     def chunks(self) -> list[range]:
@@ -67,6 +102,18 @@ class Evaluator:
 
     def head(self, samples: int) -> "Evaluator":
         return replace(self, samples=min(samples, self.samples))
+
+    def aimed_at(self, moves: Sequence[Perturbation]) -> "Evaluator":
+        """For a question about these systems, in place of the baseline's."""
+        if (aim := chunks.stored_aim(self.store)) is None:
+            return self
+        return replace(self, aim=aiming.aim_at_moves(self.model, moves, aim.lead))
+
+    def aimed_at_equal_risk(self, moves: Sequence[Perturbation], least_mw: float) -> "Evaluator":
+        """For a question that makes these changes, and then restores the risk with firm MW."""
+        if (aim := chunks.stored_aim(self.store)) is None:
+            return self
+        return replace(self, aim=aiming.aim_at_equal_risk(self.model, moves, aim.lead, least_mw))
 
     def need(self, perturbations: Iterable[Perturbation] = ()) -> Need:
         """It is never less than a derivative needs, so that metrics and IPA share episodes."""
@@ -85,10 +132,10 @@ class Evaluator:
         if self._held_for(need):
             return
         self._held = None
-        slices = drawn_episodes(self.model, self.seed, trial, need)
+        slices = drawn_episodes(self.store, self.model, trial, need, self.aim)
         size = sum(size_of(episodes) for _, episodes in slices)
         if size * self.samples / len(trial) <= HELD_BYTES_PER_THREAD * graph.threads():
-            job = graph.Job(_load, self.store, self.candidates, need)
+            job = graph.Job(_load, _Source(self.store, self.candidates, need, self.aim))
             loads = graph.tasks("episodes", job, self.chunks)
             self._held = need, dask.persist(*loads, optimize_graph=False)
 
@@ -105,6 +152,8 @@ class Evaluator:
     ) -> T:
         """Merge function(model, samples, episodes) over episodes fit for these perturbations."""
         need = self.need(perturbations)
-        job = graph.Job(_answer, self.store, self.candidates, need, function, merge)
+        job = graph.Job(
+            _answer, _Source(self.store, self.candidates, need, self.aim), function, merge
+        )
         inputs = self._held_for(need) or self.chunks
         return graph.gather(label, graph.tasks(label, job, inputs), merge)

@@ -82,7 +82,8 @@ def _section(case: Record, target: Target | None, detailed: bool) -> Record:
     if detailed and case["shortfall_samples"]:
         images["risk_map"] = figures.risk_map(detail["risk_map"])
         images["convergence"] = figures.convergence(detail["convergence"])
-        images["event_sizes"] = figures.event_sizes(detail["event_sizes"])
+        if detail["event_sizes"]:
+            images["event_sizes"] = figures.event_sizes(detail["event_sizes"])
         if runs:
             images["factors"] = figures.factors(dict(list((classes or runs).items())[:MOST_RUNS]))
         if series := _step_series(rows):

@@ -11,8 +11,8 @@ from rich.text import Text
 
 from capacc.report import wording
 from capacc.report.wording import NAMES, figure, with_error
-from capacc.risk.metrics import ACCREDITED
-from capacc.study.records import Record
+from capacc.risk.metrics import ACCREDITED, OF_WHOLE_PERIODS
+from capacc.study.records import FOCUSED, Record
 
 Columns = Mapping[str, str | Callable[[Any], object]]
 """For each heading: a key of the rows, or a function of a row."""
@@ -66,7 +66,8 @@ def _named(metrics: Record, brief: bool = False) -> list[Record]:
 
 def assessment(console: Console, case: Record, brief: bool = False) -> None:
     risk = "" if case["risk"] == "mean" else f", {case['risk']}"
-    sampled = f"{case['samples']:,} samples, seed {case['seed']}, {case['storage_policy']} storage"
+    kind = "windows" if case["focus"] else "samples"
+    sampled = f"{case['samples']:,} {kind}, seed {case['seed']}, {case['storage_policy']} storage"
     say(console, f"{case['system']}{wording.conditions(case)}: {sampled}{risk}")
     if not case["shortfall_samples"]:
         say(console, wording.no_shortfall(case))
@@ -77,7 +78,15 @@ def assessment(console: Console, case: Record, brief: bool = False) -> None:
         "RSE": _number("rse", ".2%", ""),
         "95% interval": wording.interval,
     }
-    table(console, _named(case["metrics"], brief), {"Per study period": "name"}, numbers)
+    known = {
+        k: m for k, m in case["metrics"].items() if not (case["focus"] and k in OF_WHOLE_PERIODS)
+    }
+    table(console, _named(known, brief), {"Per study period": "name"}, numbers)
+    if case["focus"]:
+        short, effective = case["shortfall_samples"], case["effective_samples"]
+        say(console, f"{short:,} windows are short, and count as {effective:,} of equal weight.")
+    if case["focus"] and not brief:
+        say(console, FOCUSED)
     if "weather_stderr" in (means := wording.mean_metrics(case))["eue"]:
         numbers = {
             "Mean": lambda m: figure(m["value"]),

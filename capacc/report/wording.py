@@ -122,6 +122,8 @@ def mean_metrics(case: Record) -> Record:
 
 
 def no_shortfall(case: Record) -> str:
+    if case["focus"]:
+        return f"No shortfall in {case['samples']:,} windows. To see one, raise the samples."
     bound = mean_metrics(case)["shortfall_probability"]["high"]
     return (
         f"No shortfall in {case['samples']:,} samples. The chance of one in a study period is "

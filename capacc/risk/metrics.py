@@ -12,6 +12,8 @@ from capacc.risk.shortfalls import TALLIED
 
 ACCREDITED = ("eue", "lolh", "lold")
 SUMMED = (*TALLIED, "shortfall_probability", "depths")  # The last sums each event's peak MW.
+HOURS = SUMMED.index("lolh")
+OF_WHOLE_PERIODS = ("shortfall_probability", "event_depth")
 PER_EVENT = {"event_duration": "lolh", "event_energy": "eue", "event_depth": "depths"}
 METRICS = {
     "eue": ("MWh", "unserved energy"),
@@ -101,7 +103,7 @@ def estimates(moments: Moments, energy_mwh: float) -> dict[str, Estimate]:
         return dict.fromkeys(METRICS, Estimate(*[math.nan] * 4))
     found = {name: mean_of_rare(moments, index) for index, name in enumerate(TALLIED)}
     found["neue"] = found["eue"].scaled(1e6 / energy_mwh if energy_mwh > 0 else math.nan)
-    hits = int(moments.nonzero[0])
+    hits = int(moments.nonzero[HOURS])
     with np.errstate(invalid="ignore", divide="ignore"):
         for name, total in PER_EVENT.items():
             stderr = moments.ratio_stderr[SUMMED.index(total)] if hits > 1 else math.nan
@@ -116,5 +118,5 @@ def weather(moments: Moments, energy_mwh: np.ndarray) -> dict[str, Weather]:
     with np.errstate(invalid="ignore", divide="ignore"):
         means["neue"] = means["eue"] * 1e6 / energy_mwh
         means |= {name: means[total] / means["lolf"] for name, total in PER_EVENT.items()}
-    seen = 1.0 if moments.nonzero[0] else math.nan  # With no shortfall, the spread is not 0.
+    seen = 1.0 if moments.nonzero[HOURS] else math.nan  # With no shortfall, the spread is not 0.
     return {name: Weather.of(means[name] * seen) for name in METRICS}

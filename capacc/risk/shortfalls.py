@@ -16,12 +16,15 @@ class Shortfalls(NamedTuple):
     sample: np.ndarray
     t: np.ndarray
     mw: np.ndarray  # (row, region)
+    weight: np.ndarray  # Of the row's sample.
+    under_way: np.ndarray  # (row, region): it goes on from a shortfall before the window's day
 
     def where(self, keep: np.ndarray) -> "Shortfalls":
         return Shortfalls(*(array[keep] for array in self))
 
     def in_region(self, region: int) -> "Shortfalls":
-        return self._replace(mw=self.mw[:, [region]]).where(self.mw[:, region] > 0)
+        here = self._replace(mw=self.mw[:, [region]], under_way=self.under_way[:, [region]])
+        return here.where(self.mw[:, region] > 0)
 
     @property
     def opens_sample(self) -> np.ndarray:
@@ -43,15 +46,16 @@ class Shortfalls(NamedTuple):
         return events
 
     def tally(self, day: np.ndarray, step_h: float) -> tuple[np.ndarray, np.ndarray]:
-        """The samples with a shortfall, and their metrics as (TALLIED, sample)."""
+        """The samples with a shortfall, and their weighted metrics as (TALLIED, sample)."""
         opens_sample = self.opens_sample
         first = np.flatnonzero(opens_sample)
         if not first.size:
             return first, np.zeros((len(TALLIED), 0))
         opens_day = opens_sample | (np.diff(day[self.t], prepend=0) != 0)
         hours = np.diff(first, append=self.t.size) * step_h
+        begins = self.opens_event & ~self.under_way.any(axis=1)
         events, days, energy = (
             np.add.reduceat(values, first, dtype=float)
-            for values in (self.opens_event, opens_day, self.mw.sum(axis=1) * step_h)
+            for values in (begins, opens_day, self.mw.sum(axis=1) * step_h)
         )
-        return self.sample[first], np.array([events, hours, days, energy])
+        return self.sample[first], np.array([events, hours, days, energy]) * self.weight[first]

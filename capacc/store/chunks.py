@@ -1,23 +1,21 @@
 """What a worker does with one chunk of samples: draw it, store it and read it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from capacc.kernels import layout
 from capacc.kernels.frames import sparse_frame
-from capacc.kernels.layout import Rows
-from capacc.kernels.sampling import sample_rows
-from capacc.kernels.streams import pick_all
+from capacc.kernels.layout import SPAN, Aim, Rows
 from capacc.model.memo import keep
 from capacc.model.model import Model
 from capacc.model.need import Need
+from capacc.sampling import windows
+from capacc.sampling.rows import draw, draws_of, joined, within
+from capacc.sampling.windows import Drawing, Windows
 from capacc.store import sealed
 from capacc.store.store import Store
 from capacc.system import Resource
-
-BUFFER_BYTES = 32 << 20
 
 
 def stored_model(store: Store, candidates: tuple[Resource, ...] = ()) -> Model:
@@ -27,102 +25,105 @@ def stored_model(store: Store, candidates: tuple[Resource, ...] = ()) -> Model:
     return keep((store.settings.system, candidates), build)
 
 
+def stored_aim(store: Store) -> Aim | None:
+    return keep(("aim", store.settings.aim), store.read_aim) if store.settings.aim else None
+
+
 def stored_need(store: Store) -> Need:
-    """What a store's tight steps cover. Which steps are tight does not depend on stored energy."""
+    """What a store's steps cover.
+
+    Of whole periods it has all tight steps, which do not depend on stored energy. Of windows it has
+    only the episodes, as a window is quick to draw again.
+    """
     need = stored_model(store).need(store.settings.allowance_mw)
-    return replace(need, any_start=True, calls=True)
+    return (
+        need if store.settings.aim else replace(need, any_start=True, calls=True, adds_state=True)
+    )
 
 
 def _screen(store: Store, need: Need) -> layout.Screen:
     return keep((store.settings.system, need.key), lambda: stored_model(store).screen(need))
 
 
-def row_bytes(model: Model) -> int:
-    return 12 + 8 * (len(model.system.regions) + model.bits.stored_words)
-
-
-def spell_buffer(room: int) -> np.ndarray:
-    return np.empty((3, room), np.int32)
-
-
-def draw(
-    model: Model, screen: layout.Screen, seed: int, first: int, last: int
-) -> Iterator[tuple[range, Rows]]:
-    """The tight rows of a range of samples, in as many slices as memory calls for."""
-    chains, fleet = model.chains._replace(seed=np.uint64(seed)), model.fleet.fresh()
-    size = min(BUFFER_BYTES // row_bytes(model) + model.longest, (last - first) * model.longest) + 1
-    while first < last:
-        rows = Rows(
-            np.empty(size, np.int64),
-            np.empty(size, np.int32),
-            np.empty((size, fleet.regions.size)),
-            np.empty((size, model.bits.stored_words), np.uint64),
-        )
-        spells = spell_buffer(2 * model.room)
-        end, count = sample_rows(chains, screen, fleet, spells, first, last, rows)
-        yield range(first, end), Rows(*(array[:count] for array in rows))
-        first = end
-
-
-def _joined(slices: Iterator[tuple[range, Rows]]) -> Rows:
-    parts = [rows for _, rows in slices]
-    return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def within(rows: Rows, samples: range) -> Rows:
-    first, last = np.searchsorted(rows.sample, (samples.start, samples.stop))
-    return Rows(*(array[first:last] for array in rows))
-
-
-def draws_of(model: Model, seed: int, samples: range) -> np.ndarray:
-    """Each sample's scenario, and under that its load level."""
-    return pick_all(model.chains._replace(seed=np.uint64(seed)), samples.start, len(samples))
-
-
-def scenarios_of(model: Model, seed: int, samples: range) -> np.ndarray:
-    return draws_of(model, seed, samples)[0]
+def spans_of(
+    store: Store, samples: range, cell: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The row at which each sample begins in the dense arrays, and its count of steps there."""
+    model, aim = stored_model(store), stored_aim(store)
+    if aim is None:
+        scenarios = model.scenarios[draws_of(model, store.settings.seed, samples)[0]]
+        return scenarios["origin"].copy(), scenarios["steps"].copy()
+    origin = model.scenarios["origin"][aim.cells["scenario"][cell]]
+    begin = origin + np.maximum(aim.cells["first"][cell] - aim.lead - origin, 0) // SPAN * SPAN
+    return begin, aim.cells["end"][cell] - begin
 
 
 def _margin_file(store: Store, samples: range) -> str:
     return f"margin/c/{samples.start // store.settings.margin_samples}/0"
 
 
-def _encode_margin(store: Store, model: Model, rows: Rows, samples: range) -> bytes:
+def _every_step(store: Store, samples: range) -> Rows:
+    model, aim, seed = stored_model(store), stored_aim(store), store.settings.seed
+    screen = _screen(store, model.need(np.inf))
+    if aim is None:
+        return joined(rows for _, rows in draw(model, screen, seed, samples))
+    blank = Windows.blank(samples)
+    return joined(windows.draw(model, screen, aim, seed, blank, np.arange(len(samples))))
+
+
+def _encode_margin(store: Store, rows: Rows, samples: range, cell: np.ndarray | None) -> bytes:
     """Capped, it is stored as the distance below the cap, so that nearly every value is zero."""
-    settings = store.settings
-    scenarios = model.scenarios[scenarios_of(model, settings.seed, samples)]
-    if not settings.capped:
-        screen = _screen(store, model.need(np.inf))
-        rows = _joined(draw(model, screen, settings.seed, samples.start, samples.stop))
+    settings, (begin, steps) = store.settings, spans_of(store, samples, cell)
+    rows = within(rows, samples) if settings.capped else _every_step(store, samples)
     sample = rows.sample - samples.start
-    step, margin_mw = rows.t - scenarios["origin"][sample], rows.margin_mw.sum(axis=1)
+    step, margin_mw = rows.t - begin[sample], rows.margin_mw.sum(axis=1)
     if not settings.capped:
         dense = np.full((len(samples), settings.steps), np.nan)
         dense[sample, step] = margin_mw
         return sealed.compress(dense)
     bits = np.minimum(margin_mw - settings.headroom_mw, 0).view(np.int64)
-    return sparse_frame(sample, step, bits, scenarios["steps"].copy(), settings.steps).tobytes()
+    return sparse_frame(sample, step, bits, steps, settings.steps).tobytes()
 
 
-def write_chunk(store: Store, index: int) -> Rows:
+def _draw_windows(store: Store, aim: Aim, samples: range) -> tuple[Rows, dict[str, np.ndarray]]:
+    """The tight steps before any lengthening, less their bits, and the arrays of the chunk."""
+    need, tight = stored_need(store), []
+
+    def note(rows: Rows, turn: int) -> None:
+        if not turn:
+            tight.append(Rows(*map(np.copy, rows._replace(out=rows.out[:, :0]))))
+
+    model = stored_model(store)
+    drawing = Drawing(model, _screen(store, need), aim, store.settings.seed, need)
+    rows, marks, found = drawing.settle(samples, note)
+    arrays = rows._replace(out=rows.out[:, : model.bits.stored_words])._asdict()
+    return joined(tight), arrays | {"mark": marks, "cell": found.cell, "weight": found.weight}
+
+
+def write_chunk(store: Store, index: int) -> dict[str, np.ndarray]:
     """Draw a chunk from its seed and store it. Chunks are always whole, even the last."""
     store.attributes()
-    settings, model = store.settings, stored_model(store)
-    screen = _screen(store, stored_need(store))
-    first, last = index * settings.chunk_samples, (index + 1) * settings.chunk_samples
-    rows, checksums = _joined(draw(model, screen, settings.seed, first, last)), {}
-    for start in range(first, last, settings.margin_samples):
-        samples = range(start, start + settings.margin_samples)
-        file, data = (
-            _margin_file(store, samples),
-            _encode_margin(store, model, within(rows, samples), samples),
-        )
+    settings, model, aim = store.settings, stored_model(store), stored_aim(store)
+    chunk = range(index * settings.chunk_samples, (index + 1) * settings.chunk_samples)
+    files, cell = {}, None
+    if aim is None:
+        slices = draw(model, _screen(store, stored_need(store)), settings.seed, chunk)
+        tight = joined(rows for _, rows in slices)
+        arrays = tight._asdict()
+    else:
+        tight, arrays = _draw_windows(store, aim, chunk)
+        cell, weight = arrays["cell"], arrays["weight"]
+        for name, values in (("start", spans_of(store, chunk, cell)[0]), ("weight", weight)):
+            files[f"{name}/c/{index}"] = sealed.compress(values)
+    checksums = {file: sealed.put(store.path, file, data) for file, data in files.items()}
+    for at in range(0, len(chunk), settings.margin_samples):
+        part = slice(at, at + settings.margin_samples)
+        data = _encode_margin(store, tight, chunk[part], None if cell is None else cell[part])
+        file = _margin_file(store, chunk[part])
         checksums[file] = sealed.put(store.path, file, data)
     name = f"tight/{index}"
-    sealed.write_group(
-        store.path, name, rows._asdict(), checksums, token=settings.token, index=index
-    )
-    return rows
+    sealed.write_group(store.path, name, arrays, checksums, token=settings.token, index=index)
+    return arrays
 
 
 def _group(store: Store, index: int) -> sealed.Group:
@@ -144,11 +145,27 @@ def ensure_chunk(store: Store, index: int) -> np.ndarray:
     return np.array([1, 0, 0])
 
 
-def read_rows(store: Store, index: int) -> Rows:
+def _arrays(store: Store, samples: range) -> dict[str, np.ndarray]:
+    """Those of one chunk, cut to these samples."""
+    index, offset = divmod(samples.start, store.settings.chunk_samples)
     try:
-        return Rows(**_group(store, index).arrays())
+        arrays = _group(store, index).arrays()
     except sealed.Damaged:
-        return write_chunk(store, index)
+        arrays = write_chunk(store, index)
+    rows = slice(*np.searchsorted(arrays["sample"], (samples.start, samples.stop)))
+    by_sample = dict.fromkeys(("cell", "weight"), slice(offset, offset + len(samples)))
+    return {k: np.ascontiguousarray(x[by_sample.get(k, rows)]) for k, x in arrays.items()}
+
+
+def read_rows(store: Store, samples: range) -> Rows:
+    return Rows(**_arrays(store, samples))
+
+
+def read_windows(store: Store, samples: range) -> tuple[Rows, np.ndarray, Windows]:
+    """As `Drawing.settle` gave them, but with each window's beginning before any lengthening."""
+    arrays = _arrays(store, samples)
+    marks, cell, weight = (arrays.pop(name) for name in ("mark", "cell", "weight"))
+    return Rows(**arrays), marks, Windows(samples, cell, spans_of(store, samples, cell)[0], weight)
 
 
 def read_margin(store: Store, samples: range) -> np.ndarray:

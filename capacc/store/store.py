@@ -11,12 +11,16 @@ import os
 import shutil
 import time
 import uuid
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from capacc.errors import CapaccError, InputError
+from capacc.kernels.layout import CELL, Aim
 from capacc.model.model import Model
 from capacc.store import sealed
 from capacc.store.lease import Lease
@@ -41,10 +45,25 @@ class Settings:
     chunk_samples: int
     margin_samples: int
     steps: int
+    aim: str | None = None  # The hash of the aim, if the samples are windows.
+
+    @property
+    def described(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
 
     @cached_property
     def token(self) -> str:
-        return hashlib.sha256(json.dumps(asdict(self)).encode()).hexdigest()[:16]
+        return hashlib.sha256(json.dumps(self.described).encode()).hexdigest()[:16]
+
+
+def _aim_arrays(aim: Aim) -> dict[str, np.ndarray]:
+    columns = {name: np.ascontiguousarray(aim.cells[name]) for name in CELL.names or ()}
+    return columns | {"anchor": aim.anchor, "tilt": aim.tilt, "share": aim.share}
+
+
+def digest_of(aim: Aim) -> str:
+    pieces = [str(aim.lead).encode(), *(array.tobytes() for array in _aim_arrays(aim).values())]
+    return hashlib.sha256(b"".join(pieces)).hexdigest()[:32]
 
 
 def read_root(path: Path) -> dict[str, Any] | None:
@@ -76,8 +95,9 @@ class Store:
         if attributes is None:
             raise InputError(f"{path} is not a capacc store. Make one with --store or store=.")
         try:
-            settings = Settings(**{f.name: attributes[f.name] for f in fields(Settings)})
-        except KeyError:
+            given = [f.name for f in fields(Settings) if f.name in attributes]
+            settings = Settings(**{name: attributes[name] for name in given})
+        except TypeError:
             settings = None
         if settings is None or attributes.get("token") != settings.token:
             raise InputError(
@@ -86,13 +106,17 @@ class Store:
         return Store(path, settings)
 
     @staticmethod
-    def create(path: Path, settings: Settings, model: Model, system: System) -> "Store":
+    def create(
+        path: Path, settings: Settings, model: Model, system: System, aim: Aim | None
+    ) -> "Store":
         """Make the store beside its place and rename it, so that it is whole or absent."""
         draft = Store(path.with_name(f".{path.name}.{uuid.uuid4().hex}"), settings)
         try:
             draft.write_system(system)
+            if aim is not None:
+                draft.write_aim(aim)
             described: dict[str, Any] = {
-                FORMAT_KEY: identity.format_of(system),
+                FORMAT_KEY: max(identity.format_of(system), 2 * bool(settings.aim)),
                 "inputs": identity.hashes(system),
             }
             described["out_bits"] = model.bits.out
@@ -119,12 +143,14 @@ class Store:
             )
         return attributes
 
-    def check_inputs(self, system: System, seed: int, capped: bool) -> None:
+    def check_inputs(self, system: System, seed: int, capped: bool, focused: bool) -> None:
         stored, reasons = self.attributes()["inputs"], []
         if self.settings.seed != seed:
             reasons.append(f"its seed is {self.settings.seed}, not {seed}")
         if self.settings.capped != capped:
             reasons.append(f"its margin is {'capped' if self.settings.capped else 'uncapped'}")
+        if bool(self.settings.aim) != focused:
+            reasons.append(f"its samples are {'whole periods' if focused else 'focused windows'}")
         given = identity.hashes(system)
         if changed := [key for key in given | stored if stored.get(key) != given.get(key)]:
             reasons.append(f"its system differs in {', '.join(changed).replace('_', ' ')}")
@@ -146,13 +172,39 @@ class Store:
             group = sealed.Group(self.path, "system")
             return identity.from_plain(group.attributes["description"], group.arrays())
         except sealed.Damaged as file:
-            raise InputError(
-                f"The file {file} of the store {self.path} is damaged. "
-                "Run again with the original system and this store to mend it."
-            ) from None
+            raise self._unreadable(file) from None
 
-    def mend(self, system: System) -> None:
-        """Restore the system if it is damaged, and sweep up after killed writers."""
+    def write_aim(self, aim: Aim) -> None:
+        if digest_of(aim) != self.settings.aim:
+            raise InputError(f"The aim of the store {self.path} is lost. Sample into a new store.")
+        sealed.write_group(self.path, "aim", _aim_arrays(aim), {}, lead=aim.lead)
+
+    def read_aim(self) -> Aim:
+        try:
+            group = sealed.Group(self.path, "aim")
+            arrays = group.arrays()
+        except sealed.Damaged as file:
+            raise self._unreadable(file) from None
+        cells = np.zeros(len(arrays["tilt"]), CELL)
+        for name in CELL.names or ():
+            cells[name] = arrays[name]
+        return Aim(
+            cells, arrays["anchor"], arrays["tilt"], arrays["share"], group.attributes["lead"]
+        )
+
+    def _unreadable(self, file: sealed.Damaged) -> InputError:
+        return InputError(
+            f"The file {file} of the store {self.path} is damaged. "
+            "Run again with the original system and this store to mend it."
+        )
+
+    def mend(self, system: System, aim: Callable[[], Aim]) -> None:
+        """Restore the system and the aim if they are damaged, and sweep up after killed writers."""
+        try:
+            if self.settings.aim:
+                sealed.Group(self.path, "aim").verify()
+        except sealed.Damaged:
+            self.write_aim(aim())
         try:
             sealed.Group(self.path, "system").verify()
         except sealed.Damaged:
@@ -167,14 +219,17 @@ class Store:
         attributes = self.attributes()
         samples = max(samples, attributes["samples"])
         with contextlib.suppress(OSError):
-            shown = (self.path / "margin" / sealed.METADATA).read_bytes()
-            if samples == attributes["samples"] and shown == _encode(self._margin(samples)):
+            if samples == attributes["samples"] and all(
+                (self.path / name / sealed.METADATA).read_bytes() == _encode(metadata)
+                for name, metadata in self._arrays(samples).items()
+            ):
                 return
         self._write_root(samples, attributes)
 
-    def _margin(self, samples: int) -> dict[str, Any]:
+    def _arrays(self, samples: int) -> dict[str, dict[str, Any]]:
+        """The metadata of those at the root."""
         settings = self.settings
-        return sealed.array_metadata(
+        margin = sealed.array_metadata(
             (samples, settings.steps),
             (settings.margin_samples, settings.steps),
             float,
@@ -183,17 +238,28 @@ class Store:
             long_name="available generation minus load, before storage",
             add_offset=settings.headroom_mw if settings.capped else 0.0,
         )
+        by_sample = {
+            name: sealed.array_metadata(
+                (samples,), (settings.chunk_samples,), dtype, ("sample",), long_name=meaning
+            )
+            for name, dtype, meaning in (
+                ("start", np.int64, "the row of the system's series at which the window begins"),
+                ("weight", float, "what the window's last day counts for in a mean over samples"),
+            )
+        }
+        return {"margin": margin} | (by_sample if settings.aim else {})
 
     def _write_root(self, samples: int, described: dict[str, Any]) -> None:
-        margin = self._margin(samples)
-        state = {"samples": samples, "token": self.settings.token, **asdict(self.settings)}
+        arrays = self._arrays(samples)
+        state = {"samples": samples, "token": self.settings.token, **self.settings.described}
         root = sealed.group_metadata(**described | state)
         root["consolidated_metadata"] = {
             "kind": "inline",
             "must_understand": False,
-            "metadata": {"margin": margin},
+            "metadata": arrays,
         }
-        sealed.put(self.path, f"margin/{sealed.METADATA}", _encode(margin))
+        for name, metadata in arrays.items():
+            sealed.put(self.path, f"{name}/{sealed.METADATA}", _encode(metadata))
         sealed.put(self.path, sealed.METADATA, _encode(root))
 
 

@@ -12,7 +12,8 @@ from pathlib import Path
 
 from capacc.accreditation.steps import parse_step
 from capacc.baseline.baseline import Baseline
-from capacc.baseline.simulate import default_allowance_mw, simulate
+from capacc.baseline.design import default_allowance_mw
+from capacc.baseline.simulate import simulate
 from capacc.errors import InputError
 from capacc.model.memo import model_of
 from capacc.options import Accreditation, Options, Sampling
@@ -66,6 +67,7 @@ def baseline_for(system: System, options: Sampling, questions: Iterable[Options]
             f"{headroom_mw:g}MW",
             options.chunk_samples,
             None if options.capped else "uncapped",
+            "focus" if options.focus else None,
         ]
         name = re.sub(r"[^A-Za-z0-9]+", "-", system.name).strip("-")[:40] or "system"
         parts = [

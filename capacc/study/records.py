@@ -23,6 +23,10 @@ from capacc.system import System, assumptions, calendar, demand, operation, summ
 
 Record = dict[str, Any]
 HOURS_LISTED = 12
+FOCUSED = (
+    "Each sample is one weighted day. The chance of a shortfall in a period, and the depth and "
+    "distribution of events, need whole periods, so they are not given."
+)
 
 
 def plain(value: Any) -> Any:
@@ -49,6 +53,8 @@ def assessment(baseline: Baseline, options: Assessment) -> Record:
     record = baseline._attributes() | {"peak_mw": system.peak_mw, "shortfall_samples": hits}
     baseline._warn()
     record |= {
+        "focus": baseline.focus,
+        "effective_samples": baseline._effective_shortfalls,
         "period_years": calendar.years(system),
         "risk": str(measure),
         "metrics": _metrics(baseline),
@@ -65,7 +71,7 @@ def assessment(baseline: Baseline, options: Assessment) -> Record:
         record["calls"] = [{"name": r.pop("resource")} | r for r in rows(baseline.calls())]
     if options.events:
         record["event_sizes"] = event_sizes(baseline)
-    record["assumptions"] = assumptions.assumptions(system)
+    record["assumptions"] = assumptions.assumptions(system) + [FOCUSED] * baseline.focus
     return plain(record | ({"hourly": hourly_rows(baseline.hourly())} if options.hourly else {}))
 
 
@@ -80,7 +86,8 @@ def event_sizes(baseline: Baseline) -> list[Record]:
 
 def factors(dataset: xr.Dataset) -> list[Record]:
     """One record for each resource, with the settings that it came from."""
-    skip = ("system", "samples", "seed", "storage_policy", "season", "load_scale")
+    skip = ["system", "seed", "storage_policy", "season", "load_scale", "focus"]
+    skip += ["samples"] * ("precision" not in dataset.attrs)
     settings = {key: value for key, value in dataset.attrs.items() if key not in skip}
     settings["joint"] = bool(settings["joint"])
     records = []
@@ -114,7 +121,9 @@ def accreditation(baseline: Baseline, options: Accreditation, with_classes: bool
     record = dict(zip(("resources", "classes"), found, strict=False))
     if len(baseline.system.regions) > 1 and options.by in ("unit", "class"):
         method = options.method if str(options.method).startswith("ipa") else "mri"
-        marginal = replace(options, method=method, resources=[], joint=False, addition="marginal")
+        marginal = replace(
+            options, method=method, resources=[], joint=False, addition="marginal", precision=None
+        )
         record["locations"] = [
             row
             for by in ("region", "interface")[: 1 + bool(baseline.system.lines)]
@@ -212,8 +221,8 @@ def detail(baseline: Baseline) -> Record:
             "risk_map": risk_map(hourly),
             "hours": hours_that_matter(hourly, baseline.system),
             "hourly": hourly_rows(hourly),
-            "events": baseline.worst_events(8).to_dict("records"),
-            "event_sizes": event_sizes(baseline),
+            "events": [] if baseline.focus else baseline.worst_events(8).to_dict("records"),
+            "event_sizes": [] if baseline.focus else event_sizes(baseline),
             "convergence": convergence(baseline),
         }
     )

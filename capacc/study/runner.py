@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from capacc import sources
 from capacc.accreditation import accredit
 from capacc.baseline.baseline import Baseline
-from capacc.baseline.simulate import open_baseline
+from capacc.baseline.simulate import grown, open_baseline
 from capacc.errors import placed, warn
 from capacc.options import (
     Accreditation,
@@ -20,11 +20,13 @@ from capacc.options import (
     Changes,
     Convolution,
     Curve,
+    Options,
     Sampling,
 )
 from capacc.planning import calibration, curves
 from capacc.planning.calibration import Target
-from capacc.risk.measures import Risk
+from capacc.questions.estimator import needs_whole_periods
+from capacc.risk.measures import MEAN, Risk
 from capacc.store.store import read_root
 from capacc.study import provenance, records
 from capacc.study.cache import baseline_for
@@ -74,6 +76,14 @@ def change(system: System, changes: Changes, scale_for: Callable[[System, str], 
     return system.scale_load(changes.load_scale) if changes.load_scale is not None else system
 
 
+def _of_whole_periods(options: Options) -> str | None:
+    """What a question asks that windows cannot tell."""
+    if getattr(options, "events", False):
+        return "The distribution of events"
+    risk = Risk.parse(getattr(options, "risk", "mean"))
+    return None if risk == MEAN else f"The {risk}"
+
+
 class Runner:
     """Checks the whole study when made, before anything is sampled."""
 
@@ -106,51 +116,66 @@ class Runner:
 
     def _sampling(self, system: System, case: Case) -> Sampling:
         """A store given as the system supplies the defaults, and is used while nothing differs."""
-        stored, defaults = self.stored, dict[str, Any]()
+        stored, defaults, questions = self.stored, dict[str, Any](), self.study.questions
+        tails = [what for options in questions if (what := _of_whole_periods(options))]
         if stored:
-            defaults = {"samples": stored.samples, "seed": stored.seed}
+            defaults = {"samples": stored.samples, "seed": stored.seed, "focus": stored.focus}
+        elif any(getattr(options, "precision", None) for options in questions):
+            defaults = {"samples": 20_000, "focus": not tails}
         elif case.sampling.get("target_rse") and not self.study.file:
             defaults = {"samples": 10_000}
         options = Sampling(**{**defaults, **case.sampling})
+        if options.focus and tails:
+            raise needs_whole_periods(tails[0])
         if options.store and self.study.file:  # A study's is a folder of stores.
-            name = f"{identity.fingerprint(system)[:12]}-seed{options.seed}.zarr"
+            kind = "-focus" * bool(options.focus)
+            name = f"{identity.fingerprint(system)[:12]}-seed{options.seed}{kind}.zarr"
             return replace(options, store=Path(options.store, name))
         if (
             stored
             and not options.store
-            and options.seed == stored.seed
+            and (options.seed, bool(options.focus)) == (stored.seed, stored.focus)
             and identity.hashes(system) == identity.hashes(stored.system)
         ):
             return replace(options, store=stored.store, capped=stored._store.settings.capped)
         return options
 
     def _case(self, case: Case, progress: Progress, detailed: bool) -> Record:
-        study, record, runs = self.study, dict[str, Any](), []
+        study, record, runs, reached = self.study, dict[str, Any](), [], 0
         if isinstance(study.questions[0], Convolution):
             return records.exact(self.system(case), study.questions[0])
 
         @cache
-        def baseline(system: System) -> Baseline:
+        def baseline(system: System, at_least: int) -> Baseline:
+            if at_least and at_least > (first := baseline(system, 0)).samples:
+                return grown(first, at_least)
             return baseline_for(system, self._sampling(system, case), study.questions)
 
         def ask(system: System, answer: Callable, options: Any) -> tuple[Record, float]:
             sampling = replace(self._sampling(system, case), store=None)
             key = (identity.fingerprint(system), system.name, system.notes, sampling, options)
-            return progress.once(key, lambda: answer(baseline(system), options))
+            return progress.once(
+                (*key, reached), lambda: answer(baseline(system, reached), options)
+            )
 
         def scale_for(system: System, target: str) -> float:
             record.update(ask(system, records.calibration, Calibration(target))[0])
             return record["calibration"]["load_scale"]
 
         system = self.system(case, scale_for)
-        for options in study.questions:
+        factors, pieces = partial(records.accreditation, with_classes=detailed), {}
+        for index, options in enumerate(study.questions):  # The others use the samples these add.
+            if getattr(options, "precision", None):
+                pieces[index] = ask(system, factors, options)
+                reached = max(reached, pieces[index][0]["resources"][0]["samples"])
+        for index, options in enumerate(study.questions):
             answer = QUESTIONS[type(options)].answer
             if isinstance(options, Accreditation):
-                answer = partial(records.accreditation, with_classes=detailed)
+                answer = factors
                 if study.file and not record["shortfall_samples"]:  # The other cases go on.
                     warn(f"Case {case.name!r} has no shortfall, so no factors. Raise its load.")
                     continue
-            piece, seconds = ask(system, answer, options)
+            piece, seconds = pieces.get(index) or ask(system, answer, options)
             if "calibration" in piece:  # Of the load as it was read, to be given as a load scale.
                 found, scale = (
                     piece["calibration"],

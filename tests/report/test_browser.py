@@ -65,7 +65,7 @@ def test_the_report_sorts_keeps_names_as_text_and_loads_nothing(page, tmp_path):
         assert sizes == sorted(sizes, reverse=descending)
     table.get_by_role("button", name="Region").click()
     assert column(3) == sorted(column(3))
-    assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 4
+    assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 5
     assert page.get_by_role("heading", name="Regions and interfaces").is_visible()
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360

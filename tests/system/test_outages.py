@@ -134,7 +134,7 @@ def test_the_share_out_is_the_series_in_every_step_and_spells_are_as_long_as_it_
     assert (abs(found - rate) <= 4.2 * np.sqrt(rate * (1 - rate) / 39_000)).all()
     repair = outages.transitions(system, part)[1]
     np.testing.assert_allclose(repair[[6, 9, 10]], 1 / 8)
-    np.testing.assert_allclose(repair[[2, 3, 4, 7]], [0.1 / 0.9, 1 - 0.1 / 0.9, 1, 0.01 / 0.49])
+    np.testing.assert_allclose(repair[[2, 3, 4, 7]], [0.1 / 0.9, 1 - 0.1 / 0.9, 1, 0.01 / 0.99])
 
 
 def by_temperature(degrees, **changes):

@@ -1,0 +1,95 @@
+"""Add samples until every factor is as precise as was asked."""
+
+import logging
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from capacc.accreditation.directions import Direction
+from capacc.accreditation.marginal import Method
+from capacc.accreditation.results import Credits
+from capacc.baseline.baseline import Baseline
+from capacc.baseline.simulate import grown
+from capacc.errors import warn
+from capacc.risk.metrics import FEW_SHORTFALLS
+
+log = logging.getLogger("capacc")
+MOST_GROWTH = 100
+SPARE = 1.1  # An error is itself an estimate, and one more round costs more than these samples.
+
+
+class Attempt(NamedTuple):
+    """Factors, and the warnings that they call for if they turn out to be the last."""
+
+    tables: list[xr.Dataset]
+    warn: Callable[[], None]
+
+
+def pooled(method: Method, rows: Sequence[Direction], found: Credits) -> Credits:
+    """Resources that are alike in all but name have one true factor, so each gets their mean."""
+    system, alike = method.estimator.model.system, defaultdict(list)
+    for row in rows:
+        if list(row.members) == [row.name]:
+            part = system.resources[row.name]
+            windows = frozenset(replace(w, name="") for w in system._windows.get(row.name, ()))
+            is_ranked = system.storage_policy == "priority" and hasattr(part, "priority")
+            if not is_ranked:  # There the name breaks ties.
+                alike[replace(part, name=""), windows, row.is_new].append(row.name)
+    groups = [
+        [(kind, name) for name in names]
+        for names in alike.values()
+        for kind in ("factor", "power_factor", "energy_factor")
+        if len(names) > 1 and (kind, names[0]) in found
+    ]
+    means = method.combine([[(1 / len(keys), found[key]) for key in keys] for keys in groups])
+    shared: Credits = {}
+    for keys, mean in zip(groups, means, strict=True):
+        mri, mri_stderr = np.mean([(found[key].mri, found[key].mri_stderr) for key in keys], axis=0)
+        same = {"factor": mean.factor, "noise": mean.noise, "mri": mri, "mri_stderr": mri_stderr}
+        shared |= {key: replace(found[key], **same) for key in keys}
+    return shared
+
+
+def _duration(seconds: float) -> str:
+    """
+    >>> _duration(0.2), _duration(200), _duration(20_000)
+    ('1 s', '3 min', '5.6 h')
+    """
+    if seconds < 120:
+        return f"{math.ceil(seconds)} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def reach(baseline: Baseline, precision: float, attempt: Callable[[Baseline], Attempt]) -> Attempt:
+    """Errors are not trusted on few shortfalls. A resource with no factor holds nothing up."""
+    cap, started = baseline._options.max_samples, time.perf_counter()
+    while baseline._effective_shortfalls < FEW_SHORTFALLS and baseline.samples < cap:
+        if not baseline._evaluator().model.is_random:
+            break
+        baseline = grown(baseline, min(8 * baseline.samples, cap))
+    while True:
+        found, samples = attempt(baseline), baseline.samples
+        errors = found.tables[0].stderr.fillna(0)
+        worst, name = float(errors.max()), errors.idxmax().item()
+        if worst <= precision:
+            return found
+        wanted = math.ceil(samples * SPARE * (worst / precision) ** 2)
+        if samples >= cap:
+            warn(
+                f"Stopped at the cap of {cap:,} samples with an error of {worst:.2g} for {name}, "
+                f"short of the precision {precision:g}. That needs about {wanted:,}. Raise "
+                "--max-samples to go on."
+            )
+            return found
+        each_s, started = (time.perf_counter() - started) / samples, time.perf_counter()
+        log.info(
+            "The largest error is %.2g after %s samples. Going on to about %s, in about %s.",
+            *(worst, f"{samples:,}", f"{min(wanted, cap):,}", _duration(each_s * min(wanted, cap))),
+        )
+        baseline = grown(baseline, min(wanted, MOST_GROWTH * samples, cap))

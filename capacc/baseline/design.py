@@ -1,0 +1,128 @@
+"""The settings of a new store: whole periods or windows, its headroom and the size of its chunks.
+
+Costs are reckoned from counts, and never timed, so that a system gets the same design anywhere.
+"""
+
+import math
+
+from capacc.errors import InputError, warn, whole_number
+from capacc.kernels.layout import SPAN
+from capacc.model.memo import keep
+from capacc.model.model import Model
+from capacc.options import Sampling
+from capacc.questions.aiming import Trial, first_aim
+from capacc.sampling.rows import BUFFER_BYTES, draw, row_bytes
+from capacc.store.store import Settings, digest_of
+from capacc.system import System, identity
+
+PILOT_SAMPLES = 64
+CLEARLY_WORSE = 1.3
+
+
+def default_allowance_mw(system: System) -> float:
+    """Room for perturbations: five default steps, or less on a small system."""
+    return float(min(50, max(math.ceil(system.peak_mw * 0.02), 1)))
+
+
+def _tight_steps(model: Model, allowance_mw: float, seed: int) -> float:
+    """The mean count in a whole period, from the first few."""
+    pilot = draw(model, model.screen(model.need(allowance_mw)), seed, range(PILOT_SAMPLES))
+    return sum(part.t.size for _, part in pilot) / PILOT_SAMPLES
+
+
+def _warn_if_large(model: Model, rows: float, samples: int) -> None:
+    size_gb = rows * row_bytes(model) * samples / 1e9
+    if rows > model.longest / 5 and size_gb > 2:
+        warn(
+            f"{rows / model.longest:.0%} of all steps are tight, so this run is slow and its store "
+            f"may take up to {size_gb:,.0f} GB. The cause is a large storage fleet, or a load "
+            "too high for the units, which `capacc check` would show. Fewer --samples take less, "
+            "and so may --focus."
+        )
+
+
+def _dispatch_ns(model: Model, rows: float) -> float:
+    fleet = model.fleet
+    return 20 * rows * (1 + fleet.stores.size + fleet.responses.size + fleet.links.size)
+
+
+def _period_ns(model: Model, rows: float) -> float:
+    screening_ns = model.longest * model.fleet.regions.size / 4
+    return 4 * model.room + screening_ns + _dispatch_ns(model, rows)
+
+
+def _window_ns(model: Model, trial: Trial) -> float:
+    spells = model.room * min((trial.aim.lead + 32) / model.longest, 1)
+    drawing_ns = 1000 + 25 * model.chains.streams.size + 10 * spells
+    return (
+        drawing_ns
+        + 20 * max(model.store_room - 1024, 0)
+        + 3 * _dispatch_ns(model, trial.tight_steps)
+    )
+
+
+def trial_of(model: Model) -> Trial:
+    return keep(("trial", identity.fingerprint(model.system)), lambda: first_aim(model))
+
+
+def why_not_focus(model: Model) -> str | None:
+    if not model.is_random:
+        return "nothing in this system is random"
+    trial = trial_of(model)
+    if not trial.hits:
+        return "a trial run found no shortfall to aim at"
+    period_ns = _period_ns(model, _tight_steps(model, default_allowance_mw(model.system), 0))
+    windows = trial.window_variance * _window_ns(model, trial)
+    if windows > CLEARLY_WORSE * trial.period_variance * period_ns:
+        return "so many days are short that whole periods reach the same error sooner"
+    return None
+
+
+def _chunk_samples(model: Model, nanoseconds: float, rows: float, samples: int) -> int:
+    """A power of two, so that a task far outlasts its scheduling and a small run still splits."""
+    most = min(0.6e9 / nanoseconds, BUFFER_BYTES / (rows * row_bytes(model)))
+    if samples < 64 * most:  # Cores wait for the last chunk, which tells when there are few.
+        most /= 2
+    wanted = min(max(samples / 8, 2e7 / nanoseconds), most)
+    return 2 ** int(math.log2(max(wanted, 1)))
+
+
+def _allowance_mw(model: Model, headroom_mw: float | None) -> float:
+    charging_mw = float(model.charging_mw.sum())
+    if headroom_mw is None:
+        return default_allowance_mw(model.system)
+    if not charging_mw <= headroom_mw < math.inf:
+        raise InputError(
+            f"The headroom must be finite and cover the {charging_mw:g} MW that storage can "
+            f"charge, not {headroom_mw}. For the whole margin, give --uncapped, or "
+            "capped=False."
+        )
+    return float(headroom_mw - charging_mw)
+
+
+def settings_for(model: Model, samples: int, options: Sampling, trial: Trial | None) -> Settings:
+    """With a trial, the samples are windows."""
+    allowance_mw, size = _allowance_mw(model, options.headroom_mw), options.chunk_samples
+    steps = model.longest
+    if trial is not None:
+        day = int((trial.aim.cells["end"] - trial.aim.cells["first"]).max())
+        steps = min(trial.aim.lead + SPAN - 1 + day, steps)
+    if size is None and trial is not None:
+        size = _chunk_samples(model, _window_ns(model, trial), trial.tight_steps / 2 + 1, samples)
+    elif size is None:
+        rows = _tight_steps(model, allowance_mw, options.seed)
+        _warn_if_large(model, rows, samples)
+        size = _chunk_samples(model, _period_ns(model, rows + 1), rows + 1, samples)
+    size = whole_number("chunk_samples", size, 1, 1 << 22)
+    most = max((40 << 20 if options.capped else 10 << 20) // (8 * steps), 1)
+    return Settings(
+        identity.fingerprint(model.system),
+        options.seed,
+        allowance_mw,
+        float(model.charging_mw.sum()) + allowance_mw,
+        options.capped,
+        size,
+        next(n for n in range(min(most, size), 0, -1) if size % n == 0),
+        steps,
+        None if trial is None else digest_of(trial.aim),
+    )

@@ -1,0 +1,1 @@
+"""Draw whole periods or weighted windows, and cut them down to the steps that matter."""

@@ -1,0 +1,72 @@
+"""From tight steps to episodes, by the pessimistic run."""
+
+from typing import Any
+
+import numpy as np
+
+from capacc.kernels.episodes import KEEP, RESTART, Pessimist, gather_episodes, mark_episodes
+from capacc.kernels.layout import BRIDGE, Episodes, Rows, StoreOutages
+from capacc.kernels.streams import mark_outages
+from capacc.model.model import Model
+from capacc.model.need import Need
+from capacc.sampling.rows import draws_of, spell_buffer
+from capacc.system.operation import in_service
+
+WHOLE_PERIODS = (0, np.zeros((0, 2), np.int64))
+
+
+def with_candidates(model: Model, seed: int, rows: Rows) -> Rows:
+    """With room for all of the model's bits, and those of its candidates' outages set."""
+    more_words = model.bits.words - model.bits.stored_words
+    if more_words or model.candidate_chains.streams.size:
+        rows = rows._replace(out=np.pad(rows.out, ((0, 0), (0, more_words))))
+        chains = model.candidate_chains._replace(seed=np.uint64(seed))
+        mark_outages(chains, spell_buffer(model.candidate_room), model.steps, rows)
+    return rows
+
+
+def _inputs(model: Model, seed: int, rows: Rows) -> tuple[Any, StoreOutages, np.ndarray, Rows]:
+    chains = model.store_chains._replace(seed=np.uint64(seed))
+    room = spell_buffer(model.store_room), np.zeros(model.fleet.stores.size + 1, np.int64)
+    outages = StoreOutages(chains, model.stream_of_store, *room)
+    return model.fleet.fresh(), outages, model.steps, rows
+
+
+def mark(
+    model: Model, seed: int, rows: Rows, need: Need, windows: tuple[int, np.ndarray] = WHOLE_PERIODS
+) -> np.ndarray:
+    """`windows` are the last two fields of a Pessimist."""
+    if need.every_step:
+        return np.where(np.diff(rows.sample, prepend=-1), RESTART, KEEP).astype(np.uint8)
+    state = np.empty(model.fleet.stores.size), np.empty(model.fleet.stores.size, BRIDGE)
+    run = Pessimist(need.loss_mw, need.debt_steps, need.calls, need.any_start, *state, *windows)
+    return mark_episodes(*_inputs(model, seed, rows), run)
+
+
+def gather(model: Model, seed: int, rows: Rows, marks: np.ndarray) -> Episodes:
+    return gather_episodes(*_inputs(model, seed, rows), marks)
+
+
+def complete(model: Model, episodes: Episodes) -> Episodes:
+    """Set the bits that only perturbations read, and that sampling therefore leaves clear."""
+    bits, out = model.bits, episodes.out
+    if (levels := model.chains.levels.size) > 1:
+        masks = np.array([bits.mask(bits.below_level[i + 1 :]) for i in range(levels)])
+        out |= masks[np.repeat(episodes.level, np.diff(episodes.first))]
+    for name in model.candidates & model.system._windows.keys():
+        out[~in_service(model.system, name)[episodes.t]] |= bits.mask(bits.of(name))
+    if bits.reduced:  # A unit that is out is reduced too.
+        out |= (out & bits.mask(bits.out[name] for name in bits.reduced)) << np.uint64(1)
+    return episodes
+
+
+def find_episodes(model: Model, seed: int, rows: Rows, need: Need) -> Episodes:
+    """In whole periods."""
+    rows = with_candidates(model, seed, rows)
+    episodes = gather(model, seed, rows, mark(model, seed, rows, need))
+    if model.chains.levels.size > 1 and episodes.sample.size:
+        first, last = episodes.sample[[0, -1]].tolist()
+        episodes.level[:] = draws_of(model, seed, range(first, last + 1))[
+            1, episodes.sample - first
+        ]
+    return complete(model, episodes)
