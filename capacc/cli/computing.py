@@ -77,15 +77,19 @@ def check_choice(options: Computing) -> None:
 
 
 @contextlib.contextmanager
-def computing(options: Computing) -> Iterator[None]:
+def computing(options: Computing, differentiates: bool) -> Iterator[None]:
+    from dask.system import CPU_COUNT
     from distributed import KilledWorker
     from distributed.client import FutureCancelledError
 
+    from capacc.cli import first_run
     from capacc.cluster import clients
     from capacc.kernels.jit import is_cold
 
     if is_cold():
-        log.info("This first run compiles the kernels, which takes a minute or so.")
+        log.info("This first run compiles the kernels, which takes half a minute or so.")
+        if not (options.cluster or options.scheduler) and (options.workers or CPU_COUNT) > 1:
+            first_run.compile_side_by_side(["episodes", *["derivatives"] * differentiates])
     with contextlib.ExitStack() as stack:
         check: Callable[[], None] = lambda: None  # noqa: E731
         if options.cluster is not None:

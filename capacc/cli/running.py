@@ -98,7 +98,9 @@ def _run(
     computing.check_choice(given.of(Computing))
     if out:
         output.claim(out)
-    with computing.computing(given.of(Computing)) if samples else contextlib.nullcontext():
+    by_ipa = any(str(getattr(each, "method", "")).startswith("ipa") for each in study.questions)
+    cores = computing.computing(given.of(Computing), differentiates=by_ipa or out is not None)
+    with cores if samples else contextlib.nullcontext():
         document = output.finish(runner, out, given.warnings, sys.argv[1:])
     _show(document, given, printer)
     if out:

@@ -138,6 +138,14 @@ def test_a_kept_cluster_serves_runs_and_cancels_its_jobs_on_sigterm(jobs, local,
     assert not jobs.ids("pending,running")
 
 
+def test_focus_and_precision_give_what_they_give_here(jobs, tmp_path):
+    command = ("accredit", "rts-gmlc", "--by", "class", "--precision", 0.002, "--json", "--store")
+    here = json.loads(run(*command, tmp_path / "here")[0])
+    there = json.loads(run(*command, tmp_path / "there", "--cluster", jobs.profile())[0])
+    assert there["focus"]
+    assert (there["metrics"], there["resources"]) == (here["metrics"], here["resources"])
+
+
 def test_a_long_wait_gives_slurms_reason_and_sigterm_cancels_it(jobs):
     driver = start(
         "assess", "ieee-rts-79", "--cluster", jobs.profile(**{"job-extra-directives": ["--hold"]})

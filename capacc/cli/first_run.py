@@ -1,0 +1,72 @@
+"""Compile the kernels side by side on a machine's first run.
+
+Numba compiles one function at a time in a process. So each stage gets a process of its own, which
+runs it on no samples and leaves the kernels in the cache. The run compiles any that are left.
+"""
+
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from capacc.kernels import layout
+from capacc.kernels.frames import sparse_frame
+from capacc.kernels.sums import contrast_sums
+from capacc.model.model import Model
+from capacc.questions.evaluate import find_shortfalls, shadow_prices
+from capacc.sampling import rows
+from capacc.sampling.episodes import find_episodes
+from capacc.system import System
+
+_NONE = np.zeros(0, np.int64)
+
+
+def _model() -> Model:
+    return Model(System(time=np.zeros(1, "datetime64[s]"), load_mw=np.ones(1)))
+
+
+def _sampling(model: Model) -> None:
+    list(rows.draw(model, model.screen(model.need()), 1, range(1)))
+    rows.draws_of(model, 1, range(1))
+    sparse_frame(_NONE, _NONE, _NONE, _NONE, 1)
+
+
+def _episodes(model: Model) -> None:
+    nothing = rows.taken(rows.row_buffer(model, 1), slice(0))
+    find_shortfalls(model, find_episodes(model, 1, nothing, model.need()))
+
+
+def _derivatives(model: Model) -> None:
+    _, t, margin_mw, out = rows.taken(rows.row_buffer(model, 1), slice(0))
+    flags, bridges, first = (
+        np.zeros(0, bool),
+        np.zeros((0, 0), layout.BRIDGE),
+        np.zeros(1, np.int64),
+    )
+    rest = flags, t, bridges, flags, _NONE, np.zeros(0)
+    shadow_prices(model, layout.Episodes(_NONE, first, t, margin_mw, out, *rest))
+    contrast_sums(np.zeros((0, 0)), (first, _NONE, np.zeros(0)), _NONE, np.zeros((0, 0)))
+
+
+STAGES: dict[str, Callable[[Model], None]] = {"episodes": _episodes, "derivatives": _derivatives}
+
+
+def compile_side_by_side(stages: Sequence[str]) -> None:
+    """These stages in other processes, and sampling in this one."""
+    children, quiet = [], subprocess.DEVNULL
+    try:
+        for stage in stages:
+            command = [sys.executable, "-P", "-m", __name__, stage]
+            children.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
+        _sampling(_model())
+        for child in children:
+            child.wait()
+    finally:
+        for child in children:
+            child.kill()
+            child.wait()
+
+
+if __name__ == "__main__":
+    STAGES[sys.argv[1]](_model())
