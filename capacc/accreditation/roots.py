@@ -32,6 +32,7 @@ class Equation:
     search: Search
     target: float = 0.0
     level: float | None = None
+    is_held: bool = False  # Whether to keep a round's episodes for the later ones that they cover.
 
 
 class Solution(NamedTuple):
@@ -70,6 +71,8 @@ def search_all(
         contrasts = [equations[i].contrast(x) for i, x in asked.items()]
         if nudge:  # The pathwise slope, carried forward from each point.
             contrasts += [equations[i].contrast(x + nudge) for i, x in asked.items()]
+        if equations[0].is_held:
+            estimator.evaluator.hold([p for contrast in contrasts for _, p in contrast])
         moments = estimator.estimate(f"{label} round {number}", [reference, *contrasts])
         if per_mw := moments.mean[0]:
             # Away from its root a contrast also holds some firm MW, whose noise is not the root's.

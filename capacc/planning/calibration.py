@@ -113,7 +113,7 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
         limits=(-peak_mw * 0.999 if by_load else -most, most),
         smooth=estimator.is_smooth,
     )
-    equation = Equation(lambda x: [(1.0, strain * x)], search, goal.value, goal.value)
+    equation = Equation(lambda x: [(1.0, strain * x)], search, goal.value, goal.value, is_held=True)
     if baseline.focus:
         estimator, equation = _aimed(estimator, equation, strain)
     (solution,) = solve_from_afar(estimator, "calibrate", [equation], "secant")
