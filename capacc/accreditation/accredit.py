@@ -175,7 +175,7 @@ def _attempt(baseline: Baseline, options: Accreditation, with_classes: bool) -> 
         if baseline.focus:
             method = _aimed(method, moves(method, rows, first_in), baseline._depth_mw)
         found = _average(method, rows, first_in)
-    if options.precision:
+    if options.precision and options.by == "unit":
         found |= precision.pooled(method, rows, found)
     credits = {row.name: found["factor", row.name] for row in rows}
     caution = partial(doubts.warn_of_all, baseline, method, rows, credits, is_marginal)

@@ -40,6 +40,7 @@ class Baseline:
     ) -> None:
         self.system, self.samples, self._store = system, samples, store
         self._options = options or Sampling()
+        self._tallied: dict[int, views.Tallies] = {}  # By samples. Resized baselines share it.
 
     @property
     def focus(self) -> bool:
@@ -64,7 +65,9 @@ class Baseline:
         return self._resized(whole_number("samples", samples, 1, self.samples))
 
     def _resized(self, samples: int) -> "Baseline":
-        return Baseline(self.system, self._store, samples, self._options)
+        resized = Baseline(self.system, self._store, samples, self._options)
+        resized._tallied = self._tallied
+        return resized
 
     def _evaluator(self, candidates: Iterable[Resource] = ()) -> Evaluator:
         candidates = tuple(candidates)
@@ -85,11 +88,16 @@ class Baseline:
             }
         )
 
-    @cached_property
+    @property
     def _tallies(self) -> views.Tallies:
-        season_of = calendar.season_of(self.system).astype(np.int8)
-        evaluator = self._evaluator()
-        return evaluator.reduce("shortfall", partial(views.tallies, evaluator.draws, season_of))
+        if self.samples not in self._tallied:
+            season_of, evaluator = (
+                calendar.season_of(self.system).astype(np.int8),
+                self._evaluator(),
+            )
+            function = partial(views.tallies, evaluator.draws, season_of)
+            self._tallied[self.samples] = evaluator.reduce("shortfall", function)
+        return self._tallied[self.samples]
 
     @property
     def _whole(self) -> Moments:

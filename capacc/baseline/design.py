@@ -108,7 +108,11 @@ def settings_for(model: Model, samples: int, options: Sampling, trial: Trial | N
         day = int((trial.aim.cells["end"] - trial.aim.cells["first"]).max())
         steps = min(trial.aim.lead + SPAN - 1 + day, steps)
     if size is None and trial is not None:
-        size = _chunk_samples(model, _window_ns(model, trial), trial.tight_steps / 2 + 1, samples)
+        each_ns = _window_ns(model, trial)
+        planned = max(
+            samples, min(int(6e8 / each_ns), 8 * samples)
+        )  # A precision often takes a small store far on.
+        size = _chunk_samples(model, each_ns, trial.tight_steps / 2 + 1, planned)
     elif size is None:
         rows = _tight_steps(model, allowance_mw, options.seed)
         _warn_if_large(model, rows, samples)

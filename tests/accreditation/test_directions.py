@@ -231,6 +231,7 @@ SCALED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", SCALED, ids=str)
 @pytest.mark.parametrize(
     "kind",

@@ -134,6 +134,7 @@ def test_bad_input_exits_with_2(tmp_path, arguments, message):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_local_run_listens_for_the_dashboard_only_and_resumes_after_a_signal(tmp_path, number):
     options = ("assess", "ieee-rts-79", "--store", tmp_path / "s", "--samples", 400_000)

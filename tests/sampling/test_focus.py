@@ -95,6 +95,7 @@ def test_windows_match_convolution(name):
     assert_factors_agree(capacc.accredit(baseline), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [a_lull_that_drains_the_stores, one_line_out])
 def test_systems_built_to_fool_the_aim(build):
     windows, periods = focused(build(), 40_000), capacc.simulate(build(), 100_000)
@@ -225,6 +226,7 @@ def test_a_long_memory_and_uneven_weights_are_said():
     assert not cautions.uneven_weights(50, 30)
 
 
+@pytest.mark.slow
 def test_precision_adds_samples_and_gives_like_units_one_figure(tmp_path):
     found = run_json("accredit", "ieee-rts-79", "--precision", 0.003, "--out", tmp_path)
     rows, exact = found["resources"], capacc.convolve(capacc.load("ieee-rts-79"))
@@ -260,6 +262,5 @@ def test_intervals_cover(name):
         found, factors = baseline.metrics(), capacc.accredit(baseline)
         covered = abs(factors.factor - exact.factor) <= 1.96 * factors.stderr
         hits.append([found.eue_low <= exact.eue <= found.eue_high, covered.mean()])
-    print(name, np.mean(hits, axis=0))
     assert (np.mean(hits, axis=0) >= 0.9).all()
     assert (np.mean(hits, axis=0) <= 0.99).all()

@@ -69,6 +69,7 @@ def test_a_study_equals_the_same_steps_by_hand(study, tmp_path):
     assert json.loads((folder / "study.json").read_text())["accredit"][0]["solver"] == ["secant"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_resumes(study, tmp_path, monkeypatch):
     calls, accreditation = [], records.accreditation
 
