@@ -199,42 +199,28 @@ def report(runs: dict[str, Record], extra: Record) -> None:
     )
     each = per_sample(one)
     ratios = [
-        ("Baseline per core against assetra", per_sample(runs["assetra"]) / each, "800 or more"),
-        ("Baseline against NumPy's exponentials alone", each / extra["floor_s"], ""),
-        ("IPA for all 154, in baselines", per_sample(one, "ipa") / each, "0.25 or less"),
+        ("Baseline per core against assetra", per_sample(runs["assetra"]) / each),
+        ("Baseline against NumPy's exponentials alone", each / extra["floor_s"]),
+        ("IPA for all 154, in baselines", per_sample(one, "ipa") / each),
         (
             "MRI and secant ELCC for all 154, in baselines",
             (per_sample(one, "mri") + per_sample(one, "elcc")) / each,
-            "2 or less",
         ),
-        (
-            "Two workers against one",
-            one["baseline"]["wall_s"] / two["baseline"]["wall_s"],
-            "1.8 or more",
-        ),
-        (
-            "Ten times the samples: time",
-            large["baseline"]["wall_s"] / two["baseline"]["wall_s"],
-            "11 or less",
-        ),
-        ("Ten times the samples: peak memory", large["peak_mb"] / two["peak_mb"], "1.5 or less"),
-        ("Three regions against one", per_sample(runs["3 regions"]) / each, "5 or less"),
+        ("Two workers against one", one["baseline"]["wall_s"] / two["baseline"]["wall_s"]),
+        ("Ten times the samples: time", large["baseline"]["wall_s"] / two["baseline"]["wall_s"]),
+        ("Ten times the samples: peak memory", large["peak_mb"] / two["peak_mb"]),
+        ("Three regions against one", per_sample(runs["3 regions"]) / each),
         (
             "ISO scale against RTS-GMLC, per outage event",
             per_sample(iso) / iso["draws"] / (each / one["draws"]),
-            "3 or less",
         ),
-        ("ISO scale, start to end with IPA, in minutes", iso["total_s"] / 60, "about 2"),
-        ("ISO scale, peak GB", iso["peak_mb"] / 1000, "under 4"),
-        (
-            "A warm small run against the bare imports",
-            extra["warm_s"] / extra["imports_s"],
-            "3 or less",
-        ),
+        ("ISO scale, start to end with IPA, in minutes", iso["total_s"] / 60),
+        ("ISO scale, peak GB", iso["peak_mb"] / 1000),
+        ("A warm small run against the bare imports", extra["warm_s"] / extra["imports_s"]),
     ]
-    print("\n| Measure | Result | Target |\n|---|---|---|")
-    for name, value, target in ratios:
-        print(f"| {name} | {value:,.{0 if value > 100 else 2}f} | {target} |")
+    print("\n| Measure | Result |\n|---|---|")
+    for name, value in ratios:
+        print(f"| {name} | {value:,.{0 if value > 100 else 2}f} |")
     print("\n| For each sample | RTS-GMLC | ISO scale |\n|---|---|---|")
     for name, value in extra["stages"][0].items():
         print(f"| {name} | {value:.1f} | {extra['stages'][1][name]:.1f} |")
