@@ -17,6 +17,8 @@ from capacc.system import System, identity
 
 PILOT_SAMPLES = 64
 CLEARLY_WORSE = 1.3
+MANY_TIGHT_STEPS = 1000
+"""With more in a period, most are only steps in which the stores cannot charge in full."""
 
 
 def default_allowance_mw(system: System) -> float:
@@ -103,20 +105,20 @@ def _allowance_mw(model: Model, headroom_mw: float | None) -> float:
 def settings_for(model: Model, samples: int, options: Sampling, trial: Trial | None) -> Settings:
     """With a trial, the samples are windows."""
     allowance_mw, size = _allowance_mw(model, options.headroom_mw), options.chunk_samples
-    steps = model.longest
+    steps, low_cap_mw = model.longest, None
     if trial is not None:
         day = int((trial.aim.cells["end"] - trial.aim.cells["first"]).max())
-        steps = min(trial.aim.lead + SPAN - 1 + day, steps)
-    if size is None and trial is not None:
+        steps, rows = min(trial.aim.lead + SPAN - 1 + day, steps), trial.tight_steps / 2 + 1
         each_ns = _window_ns(model, trial)
-        planned = max(
-            samples, min(int(6e8 / each_ns), 8 * samples)
-        )  # A precision often takes a small store far on.
-        size = _chunk_samples(model, each_ns, trial.tight_steps / 2 + 1, planned)
-    elif size is None:
-        rows = _tight_steps(model, allowance_mw, options.seed)
-        _warn_if_large(model, rows, samples)
-        size = _chunk_samples(model, _period_ns(model, rows + 1), rows + 1, samples)
+        samples = max(samples, min(int(6e8 / each_ns), 8 * samples))  # A precision may add many.
+    else:
+        rows = _tight_steps(model, allowance_mw, options.seed) + 1
+        each_ns = _period_ns(model, rows)
+        if rows > MANY_TIGHT_STEPS and options.capped and model.fleet.stores.size:
+            low_cap_mw = allowance_mw
+        elif size is None:
+            _warn_if_large(model, rows - 1, samples)
+    size = _chunk_samples(model, each_ns, rows, samples) if size is None else size
     size = whole_number("chunk_samples", size, 1, 1 << 22)
     most = max((40 << 20 if options.capped else 10 << 20) // (8 * steps), 1)
     return Settings(
@@ -129,4 +131,5 @@ def settings_for(model: Model, samples: int, options: Sampling, trial: Trial | N
         next(n for n in range(min(most, size), 0, -1) if size % n == 0),
         steps,
         None if trial is None else digest_of(trial.aim),
+        low_cap_mw,
     )

@@ -9,7 +9,7 @@ from capacc.kernels.layout import Aim, Episodes, Rows
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.sampling import windows
-from capacc.sampling.episodes import find_episodes, with_candidates
+from capacc.sampling.episodes import find_episodes, unweighted, with_candidates
 from capacc.sampling.rows import draw
 from capacc.store import chunks
 from capacc.store.store import Store
@@ -63,11 +63,15 @@ def episodes_of(
     store: Store, model: Model, samples: range, need: Need, aim: Aim | None = None
 ) -> Iterator[tuple[range, Episodes]]:
     """For samples of one chunk. If the store does not cover the need, they are drawn again."""
+    seed = store.settings.seed
     if aim is not None or not chunks.stored_need(store).covers(need):
         yield from drawn_episodes(store, model, samples, need, aim)
-    elif (aim := chunks.stored_aim(store)) is None:
-        yield samples, _stored_episodes(store, model, samples, need)
-    else:
-        (rows, marks, drawn), seed = chunks.read_windows(store, samples), store.settings.seed
+    elif aim := chunks.stored_aim(store):
+        rows, marks, drawn = chunks.read_windows(store, samples)
         rows = with_candidates(model, seed, rows)
         yield samples, windows.weighted(model, aim, seed, rows, marks, drawn)
+    elif store.settings.keeps_episodes:
+        rows, marks = chunks.read_episodes(store, samples)
+        yield samples, unweighted(model, seed, with_candidates(model, seed, rows), marks)
+    else:
+        yield samples, _stored_episodes(store, model, samples, need)

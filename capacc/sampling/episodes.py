@@ -63,7 +63,11 @@ def complete(model: Model, episodes: Episodes) -> Episodes:
 def find_episodes(model: Model, seed: int, rows: Rows, need: Need) -> Episodes:
     """In whole periods."""
     rows = with_candidates(model, seed, rows)
-    episodes = gather(model, seed, rows, mark(model, seed, rows, need))
+    return unweighted(model, seed, rows, mark(model, seed, rows, need))
+
+
+def unweighted(model: Model, seed: int, rows: Rows, marks: np.ndarray) -> Episodes:
+    episodes = gather(model, seed, rows, marks)
     if model.chains.levels.size > 1 and episodes.sample.size:
         first, last = episodes.sample[[0, -1]].tolist()
         episodes.level[:] = draws_of(model, seed, range(first, last + 1))[

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from capacc.kernels import layout
+from capacc.kernels.episodes import DROP
 from capacc.kernels.frames import sparse_frame
 from capacc.kernels.layout import SPAN, Aim, Rows
 from capacc.model.memo import keep
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.sampling import windows
-from capacc.sampling.rows import draw, draws_of, joined, within
+from capacc.sampling.episodes import mark
+from capacc.sampling.rows import draw, draws_of, joined, taken, within
 from capacc.sampling.windows import Drawing, Windows
 from capacc.store import sealed
 from capacc.store.store import Store
@@ -32,13 +34,12 @@ def stored_aim(store: Store) -> Aim | None:
 def stored_need(store: Store) -> Need:
     """What a store's steps cover.
 
-    Of whole periods it has all tight steps, which do not depend on stored energy. Of windows it has
-    only the episodes, as a window is quick to draw again.
+    Which steps are tight does not depend on stored energy or on calls, but episodes do.
     """
     need = stored_model(store).need(store.settings.allowance_mw)
-    return (
-        need if store.settings.aim else replace(need, any_start=True, calls=True, adds_state=True)
-    )
+    if store.settings.keeps_episodes:
+        return need
+    return replace(need, any_start=True, calls=True, adds_state=True)
 
 
 def _screen(store: Store, need: Need) -> layout.Screen:
@@ -62,9 +63,10 @@ def _margin_file(store: Store, samples: range) -> str:
     return f"margin/c/{samples.start // store.settings.margin_samples}/0"
 
 
-def _every_step(store: Store, samples: range) -> Rows:
+def _draw_again(store: Store, samples: range, loss_mw: float) -> Rows:
+    """The steps that are tight under this loss."""
     model, aim, seed = stored_model(store), stored_aim(store), store.settings.seed
-    screen = _screen(store, model.need(np.inf))
+    screen = _screen(store, model.need(loss_mw))
     if aim is None:
         return joined(rows for _, rows in draw(model, screen, seed, samples))
     blank = Windows.blank(samples)
@@ -74,14 +76,14 @@ def _every_step(store: Store, samples: range) -> Rows:
 def _encode_margin(store: Store, rows: Rows, samples: range, cell: np.ndarray | None) -> bytes:
     """Capped, it is stored as the distance below the cap, so that nearly every value is zero."""
     settings, (begin, steps) = store.settings, spans_of(store, samples, cell)
-    rows = within(rows, samples) if settings.capped else _every_step(store, samples)
+    rows = within(rows, samples) if settings.capped else _draw_again(store, samples, np.inf)
     sample = rows.sample - samples.start
     step, margin_mw = rows.t - begin[sample], rows.margin_mw.sum(axis=1)
     if not settings.capped:
         dense = np.full((len(samples), settings.steps), np.nan)
         dense[sample, step] = margin_mw
         return sealed.compress(dense)
-    bits = np.minimum(margin_mw - settings.headroom_mw, 0).view(np.int64)
+    bits = np.minimum(margin_mw - settings.cap_mw, 0).view(np.int64)
     return sparse_frame(sample, step, bits, steps, settings.steps).tobytes()
 
 
@@ -100,16 +102,30 @@ def _draw_windows(store: Store, aim: Aim, samples: range) -> tuple[Rows, dict[st
     return joined(tight), arrays | {"mark": marks, "cell": found.cell, "weight": found.weight}
 
 
+def _draw_periods(store: Store, samples: range) -> tuple[Rows, dict[str, np.ndarray]]:
+    """The steps that the margin array needs, and the arrays of the chunk."""
+    settings, model, need = store.settings, stored_model(store), stored_need(store)
+    slices = (rows for _, rows in draw(model, _screen(store, need), settings.seed, samples))
+    if not settings.keeps_episodes:
+        tight = joined(slices)
+        return tight, tight._asdict()
+    low, kept, marks = [], [], []
+    for rows in slices:
+        found = mark(model, settings.seed, rows, need)
+        low.append(taken(rows, np.flatnonzero(rows.margin_mw.sum(axis=1) < settings.cap_mw)))
+        kept.append(taken(rows, np.flatnonzero(found != DROP)))
+        marks.append(found[found != DROP])
+    return joined(low), joined(kept)._asdict() | {"mark": np.concatenate(marks)}
+
+
 def write_chunk(store: Store, index: int) -> dict[str, np.ndarray]:
     """Draw a chunk from its seed and store it. Chunks are always whole, even the last."""
     store.attributes()
-    settings, model, aim = store.settings, stored_model(store), stored_aim(store)
+    settings, aim = store.settings, stored_aim(store)
     chunk = range(index * settings.chunk_samples, (index + 1) * settings.chunk_samples)
     files, cell = {}, None
     if aim is None:
-        slices = draw(model, _screen(store, stored_need(store)), settings.seed, chunk)
-        tight = joined(rows for _, rows in slices)
-        arrays = tight._asdict()
+        tight, arrays = _draw_periods(store, chunk)
     else:
         tight, arrays = _draw_windows(store, aim, chunk)
         cell, weight = arrays["cell"], arrays["weight"]
@@ -161,6 +177,13 @@ def read_rows(store: Store, samples: range) -> Rows:
     return Rows(**_arrays(store, samples))
 
 
+def read_episodes(store: Store, samples: range) -> tuple[Rows, np.ndarray]:
+    """The rows and their marks."""
+    arrays = _arrays(store, samples)
+    marks = arrays.pop("mark")
+    return Rows(**arrays), marks
+
+
 def read_windows(store: Store, samples: range) -> tuple[Rows, np.ndarray, Windows]:
     """As `Drawing.settle` gave them, but with each window's beginning before any lengthening."""
     arrays = _arrays(store, samples)
@@ -171,6 +194,12 @@ def read_windows(store: Store, samples: range) -> tuple[Rows, np.ndarray, Window
 def read_margin(store: Store, samples: range) -> np.ndarray:
     """The margin of samples that begin a file of the margin array, and stay within it."""
     settings, file = store.settings, _margin_file(store, samples)
+    if settings.low_cap_mw is not None:  # What lies between the two caps is drawn again.
+        rows = _draw_again(store, samples, settings.allowance_mw)
+        data = _encode_margin(
+            replace(store, settings=replace(settings, low_cap_mw=None)), rows, samples, None
+        )
+        return sealed.decompress(data, (len(samples), settings.steps), float) + settings.headroom_mw
     index = samples.start // settings.chunk_samples
     try:
         data = _group(store, index).read(file)
@@ -178,4 +207,4 @@ def read_margin(store: Store, samples: range) -> np.ndarray:
         write_chunk(store, index)
         data = _group(store, index).read(file)
     margin_mw = sealed.decompress(data, (settings.margin_samples, settings.steps), float)
-    return margin_mw[: len(samples)] + (settings.headroom_mw if settings.capped else 0.0)
+    return margin_mw[: len(samples)] + settings.cap_mw

@@ -46,6 +46,18 @@ class Settings:
     margin_samples: int
     steps: int
     aim: str | None = None  # The hash of the aim, if the samples are windows.
+    low_cap_mw: float | None = None  # Of the stored margin, if most steps are under the headroom.
+
+    @property
+    def keeps_episodes(self) -> bool:
+        """Whether only the steps that can bear on a shortfall are stored, not all tight ones."""
+        return self.aim is not None or self.low_cap_mw is not None
+
+    @property
+    def cap_mw(self) -> float:
+        """What the margin array is stored less."""
+        cap_mw = self.headroom_mw if self.low_cap_mw is None else self.low_cap_mw
+        return cap_mw if self.capped else 0.0
 
     @property
     def described(self) -> dict[str, Any]:
@@ -116,7 +128,7 @@ class Store:
             if aim is not None:
                 draft.write_aim(aim)
             described: dict[str, Any] = {
-                FORMAT_KEY: max(identity.format_of(system), 2 * bool(settings.aim)),
+                FORMAT_KEY: max(identity.format_of(system), 2 * settings.keeps_episodes),
                 "inputs": identity.hashes(system),
             }
             described["out_bits"] = model.bits.out
@@ -236,7 +248,7 @@ class Store:
             ("sample", "hour"),
             units="MW",
             long_name="available generation minus load, before storage",
-            add_offset=settings.headroom_mw if settings.capped else 0.0,
+            add_offset=settings.cap_mw,
         )
         by_sample = {
             name: sealed.array_metadata(
