@@ -44,10 +44,10 @@ def _stored_episodes(store: Store, model: Model, samples: range, need: Need) -> 
 
 
 def drawn_episodes(
-    store: Store, model: Model, samples: range, need: Need, aim: Aim | None = None
+    model: Model, seed: int, samples: range, need: Need, aim: Aim | None = None
 ) -> Iterator[tuple[range, Episodes]]:
-    """`aim` takes the place of the store's own."""
-    seed, screen, aim = store.settings.seed, model.screen(need), aim or chunks.stored_aim(store)
+    """Of whole periods, or with an aim, of windows."""
+    screen = model.screen(need)
     if aim is None:
         for part, rows in draw(model, screen, seed, samples):
             yield part, find_episodes(model, seed, rows, need)
@@ -62,10 +62,13 @@ def drawn_episodes(
 def episodes_of(
     store: Store, model: Model, samples: range, need: Need, aim: Aim | None = None
 ) -> Iterator[tuple[range, Episodes]]:
-    """For samples of one chunk. If the store does not cover the need, they are drawn again."""
+    """For samples of one chunk. If the store does not cover the need, they are drawn again.
+
+    So they are for an `aim` that takes the place of the store's own.
+    """
     seed = store.settings.seed
     if aim is not None or not chunks.stored_need(store).covers(need):
-        yield from drawn_episodes(store, model, samples, need, aim)
+        yield from drawn_episodes(model, seed, samples, need, aim or chunks.stored_aim(store))
     elif aim := chunks.stored_aim(store):
         rows, marks, drawn = chunks.read_windows(store, samples)
         rows = with_candidates(model, seed, rows)

@@ -132,7 +132,8 @@ class Evaluator:
         if self._held_for(need):
             return
         self._held = None
-        slices = drawn_episodes(self.store, self.model, trial, need, self.aim)
+        aim = self.aim or chunks.stored_aim(self.store)
+        slices = drawn_episodes(self.model, self.draws.seed, trial, need, aim)
         size = sum(size_of(episodes) for _, episodes in slices)
         if size * self.samples / len(trial) <= HELD_BYTES_PER_THREAD * graph.threads():
             job = graph.Job(_load, _Source(self.store, self.candidates, need, self.aim))

@@ -120,3 +120,12 @@ def test_a_header_may_have_wide_brackets(tmp_path):
     units = [["name", "class", "Nameplate\uff08GW\uff09"], ["A", "Gas", 1.5]]
     system = capacc.load(write(tmp_path, {"units": units, "load": TABLES["load"]}))
     assert system.units[0].capacity_mw == 1500
+
+
+def test_shares_under_a_header_in_per_cent_get_a_warning(tmp_path):
+    units = [["name", "class", "capacity_mw", "EFORd (%)", "mttr_h"], ["A", "Gas", 9, 0.05, 9]]
+    folder = write(tmp_path, {"units": units, "load": TABLES["load"]})
+    with pytest.warns(CapaccWarning, match="its highest is only 0.05%"):
+        capacc.load(folder)
+    (folder / "system.toml").write_text('[units]\nscale = { "EFORd (%)" = 100 }')
+    assert capacc.load(folder).units[0].forced_outage_rate == 0.05

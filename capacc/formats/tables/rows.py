@@ -11,7 +11,7 @@ import numpy as np
 
 from capacc.errors import InputError, abridge
 from capacc.formats.tables.words import COLUMNS, DATES, OUTAGE_COLUMNS, RESOURCES, measures
-from capacc.reading.cells import BLANKS, key, match, text
+from capacc.reading.cells import BLANKS, PER_CENT, key, match, text
 from capacc.reading.log import Log, first_few
 from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
@@ -126,6 +126,17 @@ def _dates(table: Table, header: str, stamps: StampReader) -> list[str | None]:
     return found.tolist()
 
 
+def _warn_if_shares_already(table: Table, header: str, values: list, log: Log) -> None:
+    """A header that says per cent may have been left over figures that are not."""
+    most = max((value for value in values if isinstance(value, float)), default=0)
+    is_bare = table.columns[header].scale is None and "%" not in "".join(table.texts(header))
+    if table.columns[header].unit == PER_CENT and is_bare and 0 < most < 0.01:
+        log.warn(
+            f"{table.place(None, header)} is read in per cent, so its highest is only "
+            f"{most * 100:g}%. If its figures are shares, give it a scale of 100 in system.toml."
+        )
+
+
 def read(
     table: Table,
     name: str,
@@ -158,6 +169,8 @@ def read(
             else:
                 row.cells |= {} if value is None else {column: value}
         log.problems += first_few(problems)
+        if name != "lines" and (allowed := COLUMNS[name][column].allowed) and allowed.high <= 1:
+            _warn_if_shares_already(table, header, [row.cells.get(column) for row in rows], log)
     if name in _USUAL_CLASS and "class" not in headers:
         log.note(
             f"{table.source} has no class, so its parts are of the class {_USUAL_CLASS[name]}."
