@@ -100,7 +100,7 @@ def _level_reserve_mw(system: Description, reserve_mw: np.ndarray, scale_mw: flo
 
 
 def _effective_mw(system: Description, unit: Unit, mw: np.ndarray, scale_mw: float) -> np.ndarray:
-    """The firm capacity that is as much missed as a unit, by Garver's approximation (1966)."""
+    """The firm capacity that is as much missed as a unit, if risk is exponential in the reserve."""
     rate = outages.outage_rate(system, unit)
     with np.errstate(divide="ignore"):
         return -scale_mw * np.logaddexp(np.log1p(-rate) - mw / scale_mw, np.log(rate))

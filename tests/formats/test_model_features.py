@@ -129,3 +129,10 @@ def test_shares_under_a_header_in_per_cent_get_a_warning(tmp_path):
         capacc.load(folder)
     (folder / "system.toml").write_text('[units]\nscale = { "EFORd (%)" = 100 }')
     assert capacc.load(folder).units[0].forced_outage_rate == 0.05
+
+
+def test_a_fault_in_the_load_is_not_blamed_on_the_schedule(tmp_path):
+    load = [*TABLES["load"][:9], [STAMPS[8], "n/a?"], *TABLES["load"][10:]]
+    with pytest.raises(InputError, match=r"load\.csv, row 10") as caught:
+        capacc.load(write(tmp_path, TABLES | {"load": load}))
+    assert len(caught.value.problems) == 1

@@ -377,6 +377,8 @@ class _Assembly:
                 first = next(filter(None, (self._problem(fault, parts) for fault in faults)), None)
                 log.problems += first_few([first] * len(faults), 1) if first else []
             log.problems = log.problems or list(error.problems)
+        except InputError as error:  # Maintenance cannot be placed in a load that was not read.
+            log.problems = log.problems or list(error.problems)
         log.raise_any()
         fleet.warn_of_the_unlikely(system, shaped, log)
         return system.replace(notes=map(str, log.notes))
