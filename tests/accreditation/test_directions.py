@@ -114,6 +114,7 @@ def test_a_step_forward_equals_the_system_built(system, seed, metric):
     np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(systems())
 def test_a_step_each_way_equals_the_systems_built(system):
@@ -133,6 +134,7 @@ def test_a_step_each_way_equals_the_systems_built(system):
     np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(systems(regions=(2, 3)), st.sampled_from(["forward", "central"]), st.booleans())
 def test_places_equal_the_systems_built(system, difference, has_room):
@@ -171,6 +173,7 @@ def assert_carries(system, load_mw, level):
     assert min(near) - 1e-9 <= level <= max(near) + 1e-9
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(systems(regions=(1, 1, 2)), SEEDS, st.sampled_from(["ipa", "mri", "elcc"]))
 def test_whole_and_marginal_credits_hold_the_risk_of_the_system_built(system, seed, method):

@@ -126,6 +126,7 @@ def test_a_short_window_gives_what_one_from_the_start_does(seed, response, regio
         xr.testing.assert_allclose(short.calls(), whole.calls(), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_every_feature_agrees_with_whole_periods(seed):
     system = random_system(seed, 2, response=seed % 2, regions=1 + seed % 3, features=True)

@@ -46,6 +46,7 @@ def study(tmp_path):
     return tmp_path / "study.toml"
 
 
+@pytest.mark.slow
 def test_a_study_equals_the_same_steps_by_hand(study, tmp_path):
     out, _ = run("run", study, "--store", tmp_path / "stores", "--json", cwd=tmp_path)
     folder, results = tmp_path / "results/study", json.loads(out)
