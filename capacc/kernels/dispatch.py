@@ -153,8 +153,8 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
 
 
 @helper
-def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
-    regions, links = fleet.regions, fleet.links
+def open_links(fleet: Fleet, t: int, out: np.ndarray) -> None:
+    links = fleet.links
     for i in range(links.size):
         links[i].forward_mw, links[i].reverse_mw, links[i].binding = 0.0, 0.0, 0
     for line in fleet.lines:
@@ -166,6 +166,12 @@ def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
         limit = spec_at(fleet.transfer_specs, link, t)
         link.forward_mw = max(min(link.forward_mw, limit.forward_mw) + link.extra_mw, 0.0)
         link.reverse_mw = max(min(link.reverse_mw, limit.reverse_mw) + link.extra_mw, 0.0)
+
+
+@helper
+def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
+    regions = fleet.regions
+    open_links(fleet, t, out)
     for region in regions:
         region.zone, region.deficit_mw = 0, -region.net_mw
     for store in fleet.stores:

@@ -18,6 +18,7 @@ from capacc.kernels.dispatch import dispatch
 from capacc.kernels.jit import helper, inline, int64, kernel
 from capacc.kernels.layout import BRIDGE, Episodes, Fleet, Rows, StoreOutages
 from capacc.kernels.responses import pass_quiet_steps
+from capacc.kernels.safety import Gauge, last_in_doubt
 from capacc.kernels.storage import (
     build_bridges,
     cross,
@@ -42,6 +43,7 @@ class Pessimist(NamedTuple):
     any_start: bool
     rest_mwh: np.ndarray  # (store,): its energy if every step so far had been quiet
     bridges: np.ndarray  # (store,)
+    gauge: Gauge
     first_sample: int
     windows: np.ndarray  # From that sample on: its first row and the first that counts. Or empty.
 
@@ -122,15 +124,23 @@ def _mark_sample(
     if rows.t[last - 1] < counts_from:
         return last
     draw_store_outages(outages, rows.sample[first], picked)
-    _start(fleet, run)
     has_rested, remembers = begin == origin, run.calls or run.debt_steps > 0
     is_bound = has_rested or not remembers
+    # The gauge visits every plain store at each outage of one, which few rows do not repay.
+    is_cheap = last - first > outages.ends[fleet.stores.size] or not run.gauge.plain.size
+    until, is_gauged = last, is_bound and is_cheap and fleet.stores.size > 1
+    if is_gauged:
+        span = first, last, origin, begin
+        until = last_in_doubt(fleet, outages, rows, run.loss_mw, run.gauge, span) + 1
+        if until == first or (rows.t[until - 1] < counts_from and not remembers):
+            return last
+    _start(fleet, run)
     if not has_rested:
         build_bridges(fleet, outages, origin, origin, begin, run.bridges)
         _cross_quiet_steps(fleet, run)
         _empty_stores(fleet)
     opened, last_short, is_idle = first, -1, False  # Idle stores are at rest, and stay so.
-    for row in range(first, last):
+    for row in range(first, until):
         t, start = rows.t[row], begin if row == first else rows.t[row - 1] + 1
         counts = t >= counts_from and steps[t].counted != 0.0
         if not is_idle:
@@ -144,7 +154,8 @@ def _mark_sample(
             if at_rest:
                 _keep(marks, opened, last_short)
                 opened, has_rested = row, True
-        is_idle &= _load_margins(fleet, run, rows, row) >= 0.0
+        is_passable = is_gauged and run.gauge.passable[row - first]
+        is_idle &= _load_margins(fleet, run, rows, row) >= 0.0 or is_passable
         if is_idle:
             opened = row + 1
             continue

@@ -72,6 +72,9 @@ REGION = _record(
     ints="zone tier depth via", floats="net_mw deficit_mw surplus_mw shed_mw default_mw"
 )
 OFFER = _record(ints="index", floats="start width mw share")
+# A plain store, in hours of its output. `full_h` is a hair over `hours`. While it is the shortest
+# with room, a step raises the level by `rise_per_mw` for each MW to spare, and by at most `rise_h`.
+PLAIN = _record(ints="index is_up spell", floats="give_mw hours full_h rise_h rise_per_mw kept_h")
 
 # Stored energy after a run of quiet steps: min(slope * before + gain_mwh, ceiling_mwh).
 # The ceiling moves with the store's duration: by `longer_mwh` as that grows, and `shorter_mwh` as

@@ -1,7 +1,7 @@
 """The small quantities that tell rounding from fact. Each must stay well below the next.
 
 In MW: rounding of margins < DUST_MW < NUDGE_MW < a carried step < MARGIN_MW.
-As shares of stored energy: AT_REST < SAME_LIMIT < NUDGE_DURATION < MARGIN_DURATION.
+As shares of stored energy: AT_REST < SAME_LIMIT < NUDGE_DURATION < MARGIN_DURATION < PAST_FULL.
 """
 
 MARGINS_PER_MW = 1e9
@@ -33,6 +33,9 @@ NUDGE_DURATION = 1e-10
 
 MARGIN_DURATION = 1e-9
 """How much longer the pessimistic run's stores are, so that one which just fills is not at rest."""
+
+PAST_FULL = 1e-6
+"""How far past its duration a store's level must be seen to rise, to prove that it is full."""
 
 # Two nudged paths agree while they differ by no more than these.
 SAME_PRICE = 1e-9

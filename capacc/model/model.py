@@ -9,10 +9,12 @@ import numpy as np
 
 from capacc.kernels import layout
 from capacc.kernels.responses import FREE
+from capacc.kernels.safety import Gauge
 from capacc.kernels.tolerances import CARRY_STEPS_MW
 from capacc.model.bits import Bits
 from capacc.model.chains import Chain, build_chains, can_fail, hindsight
 from capacc.model.fleet import build_fleet, ordered, specs_of
+from capacc.model.gauge import build_gauge
 from capacc.model.need import Need
 from capacc.system import Resource, System, Unit, calendar, demand, outages
 from capacc.system.operation import in_service, region_of
@@ -87,6 +89,10 @@ class Model:
     @cached_property
     def hindsight(self) -> layout.Hindsight:
         return hindsight(self.chains)
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        return build_gauge(self.fleet, self.steps.size)
 
     def specs(self, part: np.void, specs: np.ndarray) -> np.ndarray:
         return specs_of(part, specs, self.steps.size)

@@ -38,7 +38,10 @@ def mark(
     """`windows` are the last two fields of a Pessimist."""
     if need.every_step:
         return np.where(np.diff(rows.sample, prepend=-1), RESTART, KEEP).astype(np.uint8)
-    state = np.empty(model.fleet.stores.size), np.empty(model.fleet.stores.size, BRIDGE)
+    gauge = model.gauge._replace(
+        plain=model.gauge.plain.copy(), passable=np.empty(model.longest, bool)
+    )
+    state = np.empty(model.fleet.stores.size), np.empty(model.fleet.stores.size, BRIDGE), gauge
     run = Pessimist(need.loss_mw, need.debt_steps, need.calls, need.any_start, *state, *windows)
     return mark_episodes(*_inputs(model, seed, rows), run)
 

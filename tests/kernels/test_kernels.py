@@ -87,7 +87,7 @@ def test_the_tolerances_keep_their_order():
     t = tolerances
     for chain in (
         (t.TRACE_MW, 1 / t.MARGINS_PER_MW, t.DUST_MW, t.NUDGE_MW, *t.CARRY_STEPS_MW, t.MARGIN_MW),
-        (t.AT_REST, t.SAME_LIMIT, t.NUDGE_DURATION, t.MARGIN_DURATION),
+        (t.AT_REST, t.SAME_LIMIT, t.NUDGE_DURATION, t.MARGIN_DURATION, t.PAST_FULL),
     ):
         assert (np.diff(np.log10(chain)) > 0.99).all()
 

@@ -1,0 +1,141 @@
+"""Prove cheaply that most of a sample is safe, so that the pessimistic run can pass over it.
+
+In one region, time-to-go dispatch draws the longest stores first and charges the shortest first.
+So one number bounds them all: the *level*, such that each holds that many hours of output, or is
+full. It covers the *plain* stores, whose limits never vary and which lose nothing while idle.
+The others are taken to be empty, and to charge ahead of the rest. With regions, all are.
+
+A row is *in doubt* if that much storage, with the lines, might leave it short.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capacc.kernels.dispatch import open_links
+from capacc.kernels.jit import helper, inline
+from capacc.kernels.layout import Fleet, Rows, StoreOutages
+from capacc.kernels.network import route
+from capacc.kernels.storage import spec_at
+from capacc.kernels.streams import is_out
+from capacc.kernels.tolerances import MARGIN_MW
+
+NEVER = 1 << 40
+
+
+class Gauge(NamedTuple):
+    plain: np.ndarray  # PLAIN, the shortest first
+    fed: np.ndarray  # The stores whose inflow reaches the grid.
+    others_take_mw: float  # The most that the stores which are not plain can charge.
+    covers_all: bool
+    first_level_h: float
+    passable: np.ndarray  # (row of a sample,): no doubt comes before all stores are full again
+
+
+@inline
+def _is_served(fleet: Fleet, t: int, out: np.ndarray) -> bool:
+    """Whether the lines can bring each region's `net_mw` to zero."""
+    for region in fleet.regions:
+        region.zone, region.surplus_mw = 0, region.net_mw
+    open_links(fleet, t, out)
+    return route(fleet.regions, fleet.links, 0)
+
+
+@inline
+def _after_deficit(plain: np.ndarray, level_h: float, wanted_mw: float, step_h: float) -> float:
+    """Any set of the longest stores that could give it all bounds how far the level falls."""
+    best_h, give_mw = -1.0, 0.0
+    for i in range(plain.size - 1, -1, -1):
+        give_mw += plain[i].give_mw * plain[i].is_up
+        if give_mw >= wanted_mw:
+            best_h = max(best_h, min(level_h, plain[i].hours) - step_h * wanted_mw / give_mw)
+    return best_h
+
+
+@inline
+def _shortest_with_room(plain: np.ndarray, level_h: float, guess: int) -> int:
+    while guess > 0 and plain[guess - 1].full_h > level_h:
+        guess -= 1
+    while guess < plain.size - 1 and plain[guess].full_h <= level_h:
+        guess += 1
+    return guess
+
+
+@helper
+def _pass_outages(
+    plain: np.ndarray, outages: StoreOutages, step: int, level_h: float
+) -> tuple[float, int, float]:
+    """A store keeps its level while it is out, and brings all down to that as it returns.
+
+    Gives the level, the step of the next failure or repair, and the least level of those out.
+    """
+    following, least_h = NEVER, np.inf
+    for store in plain:
+        while store.spell < outages.ends[store.index + 1]:
+            due = outages.spells[2 - store.is_up, store.spell]
+            if due > step:
+                following = min(following, due)
+                break
+            if store.is_up:
+                store.is_up, store.kept_h = 0, level_h
+            else:
+                store.is_up, store.spell = 1, store.spell + 1
+                level_h = min(level_h, store.kept_h)
+        least_h = least_h if store.is_up else min(least_h, store.kept_h)
+    return level_h, following, least_h
+
+
+@helper
+def last_in_doubt(
+    fleet: Fleet,
+    outages: StoreOutages,
+    rows: Rows,
+    loss_mw: np.ndarray,
+    gauge: Gauge,
+    span: tuple[int, int, int, int],
+) -> int:
+    """Of the rows from `first` up to `last`, or the one before those. Fills in `passable`.
+
+    `span` also has the rows of the series at which the scenario and the sample begin.
+    """
+    (first, last, origin, begin), plain = span, gauge.plain
+    for store in plain:
+        store.is_up, store.spell = 1, outages.ends[store.index]
+    level_h, now = gauge.first_level_h * (begin == origin), begin - origin
+    level_h, change, least_out_h = _pass_outages(plain, outages, now, level_h)
+    full_h, at = plain[plain.size - 1].full_h if plain.size else 0.0, 0
+    doubt, was_full = first - 1, first
+    for row in range(first, last):
+        t, out = rows.t[row], rows.out[row]
+        while plain.size:  # The quiet steps since the last row.
+            until = min(change, t - origin)
+            at = _shortest_with_room(plain, level_h, at)
+            level_h, now = min(level_h + (until - now) * plain[at].rise_h, full_h), until
+            if change > t - origin:
+                break
+            level_h, change, least_out_h = _pass_outages(plain, outages, now, level_h)
+        gauge.passable[row - first] = False
+        if gauge.covers_all and min(level_h, least_out_h) >= full_h:
+            for passed in range(max(was_full, doubt + 1), row):
+                gauge.passable[passed - first] = True
+            was_full = row
+        for r, region in enumerate(fleet.regions):
+            lost_mw = loss_mw[r, t if loss_mw.shape[1] > 1 else 0] + MARGIN_MW
+            region.net_mw = rows.margin_mw[row, r] - lost_mw
+        for index in gauge.fed:
+            store = fleet.stores[index]
+            if not is_out(out, store.bit):
+                feed_mw = spec_at(fleet.store_specs, store, t).feed_mw
+                fleet.regions[store.region].net_mw += store.size * feed_mw
+        net_mw, now = fleet.regions[0].net_mw, now + 1
+        if not plain.size:
+            doubt = doubt if _is_served(fleet, t, out) else row
+        elif net_mw < 0.0:
+            level_h = _after_deficit(plain, level_h, -net_mw, fleet.step_h)
+            if level_h < 0.0:
+                level_h, doubt = 0.0, row
+        elif level_h < full_h:
+            store = plain[_shortest_with_room(plain, level_h, at)]
+            spare_mw = max(net_mw - gauge.others_take_mw, 0.0)
+            level_h = min(level_h + min(spare_mw * store.rise_per_mw, store.rise_h), full_h)
+    return doubt

@@ -1,0 +1,41 @@
+"""What kernels/safety.py knows of a fleet's stores."""
+
+import numpy as np
+
+from capacc.kernels import layout
+from capacc.kernels.safety import Gauge
+from capacc.kernels.tolerances import PAST_FULL
+from capacc.model.fleet import specs_of
+
+
+def build_gauge(fleet: layout.Fleet, steps: int) -> Gauge:
+    """With no room yet for `passable`."""
+    stores, opening = fleet.stores, fleet.store_specs[fleet.stores["first"]]
+    draws_h = opening["give_mw"] * opening["drawn_per_mw"] * opening["hours_per_mwh"]
+    rise_per_mw = opening["stored_per_mw"] * opening["hours_per_mwh"]
+    is_plain = (stores["is_simple"] == 1) & np.isclose(draws_h, fleet.step_h, 1e-12, 0)
+    is_plain &= (opening["take_mw"] > 0) & (fleet.regions.size == 1) & (not fleet.by_rank)
+    hours = opening["energy_mwh"] * opening["hours_per_mwh"]
+    index = np.flatnonzero(is_plain)[np.argsort(hours[is_plain], kind="stable")]
+
+    plain = np.zeros(index.size, layout.PLAIN)
+    plain["index"], plain["hours"] = index, hours[index]
+    plain["full_h"] = hours[index] * (1 + PAST_FULL)
+    plain["give_mw"] = (stores["size"] * opening["give_mw"])[index]
+    longest_first = index[::-1]
+    rises_h = (opening["take_mw"] * rise_per_mw)[longest_first]
+    plain["rise_h"] = np.minimum.accumulate(rises_h)[::-1]
+    mw_per_rise = np.cumsum((stores["size"] / rise_per_mw)[longest_first])[::-1]
+    plain["rise_per_mw"] = 1 / np.maximum(mw_per_rise, 1e-30)
+
+    specs = [specs_of(store, fleet.store_specs, steps) for store in stores]
+    take_mw = stores["size"] * [each["take_mw"].max() for each in specs]
+    first_h = (stores["initial_mwh"] * opening["hours_per_mwh"])[index]
+    return Gauge(
+        plain,
+        np.flatnonzero([each["feed_mw"].any() for each in specs]),
+        float(take_mw[~is_plain].sum()),
+        bool(index.size and is_plain.all()),
+        float(first_h[first_h < hours[index]].min(initial=hours.max(initial=0))),
+        np.zeros(0, bool),
+    )
