@@ -14,13 +14,15 @@ from capacc.errors import CapaccError, CapaccWarning, InputError
 from capacc.version import __version__
 
 if TYPE_CHECKING:
-    from capacc.accreditation.accredit import accredit
     from capacc.accreditation.directions import Portfolio
     from capacc.baseline.baseline import Baseline
     from capacc.baseline.simulate import open_baseline, simulate
     from capacc.cluster.clients import connect
+    from capacc.market.clearing import clear
     from capacc.planning.calibration import calibrate
     from capacc.planning.curves import curve
+    from capacc.planning.surface import surface
+    from capacc.planning.usual import accredit
     from capacc.report import plots
     from capacc.report.output import run_study
     from capacc.risk.exact import convolve
@@ -40,7 +42,9 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `capacc --help` need not wait for Dask and Numba.
 _HOMES = {
-    "accreditation.accredit": "accredit",
+    "planning.usual": "accredit",
+    "planning.surface": "surface",
+    "market.clearing": "clear",
     "accreditation.directions": "Portfolio",
     "baseline.baseline": "Baseline",
     "baseline.simulate": "open_baseline simulate",
@@ -75,6 +79,7 @@ __all__ = [
     "__version__",
     "accredit",
     "calibrate",
+    "clear",
     "connect",
     "convolve",
     "curve",
@@ -85,6 +90,7 @@ __all__ = [
     "run_study",
     "save",
     "simulate",
+    "surface",
 ]
 
 

@@ -57,6 +57,8 @@ _positive = _within(1e-9, math.inf, "above 0")
 _share = _within(1e-9, 1, "a share such as 0.01 for 1%")
 RISK = ("mean", "The risk measure: mean, cvar:0.95 or quantile:0.99.", "MEASURE")
 REFERENCE = (None, "Where firm MW and added load go. Default: spread by load share.", "REGION")
+CANDIDATES: tuple = ([], "A new resource, like name=B8,power_mw=100,energy_mwh=800.", "COLUMNS")
+CALIBRATE = (None, "First scale the load to meet this target, like lold=0.1.", "METRIC=X")
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,7 @@ class Changes(Options):
     reserve_mw: float | None = option(None, "Reserve to hold while load is shed.", "MW")
     reserve_share: float | None = option(None, "The same, as a share of load.", "SHARE")
     varying_outages: str | None = choice(None, "What a varying outage rate sets.", "failures|share")
-    calibrate: str | None = option(None, "Scale the load to meet a target.", flag=None)
+    calibrate: str | None = option(*CALIBRATE)
     load_scale: float | None = option(None, "Multiply the load.", "X")
 
 
@@ -158,12 +160,7 @@ class Subjects(Options):
     """What is accredited, as commands and studies give it. With none, every resource is."""
 
     resources: list[str] = option([], "A resource or class.", "NAME", flag="--resource")
-    candidates: list[Cells] = option(
-        [],
-        "A new resource, like name=B8,power_mw=100,energy_mwh=800.",
-        "COLUMNS",
-        flag="--candidate",
-    )
+    candidates: list[Cells] = option(*CANDIDATES, flag="--candidate")
     portfolios: dict[str, dict[str, float]] = option(
         {}, "Resources added together, like A=5,B=5 in MW.", "MIX", flag="--portfolio"
     )
@@ -184,7 +181,10 @@ class Accreditation(Options):
     metric: str = option("eue", "The metric to accredit by.", "eue|lolh|lold", several=True)
     risk: str = option(*RISK, several=True)
     addition: str = choice(
-        "marginal", "One more MW, or the whole.", "marginal|last-in|first-in", several=True
+        "marginal",
+        "Credit one more MW, each whole alone, or shares of all together.",
+        "marginal|last-in|first-in|delta|path",
+        several=True,
     )
     step: float | str = option(10.0, "MW, auto, pjm, nyiso or iso-ne.", "MW", several=True)
     solver: str = choice(
@@ -200,6 +200,10 @@ class Accreditation(Options):
     precision: float | None = option(
         None, "Add samples until every factor's error is this, like 0.001.", "X", _share
     )
+    seasons: str | list[str] | dict[str, str] | None = option(
+        None, "Also give factors for each of these, like summer=5-10,winter=11-4.", "SEASONS"
+    )
+    calibrate: str | None = option(*CALIBRATE, flag=None)
 
 
 @dataclass(frozen=True)
@@ -221,6 +225,34 @@ class Curve(Options):
     span: float = option(100.0, "To each side of the centre.", "MW")
     price: float | None = option(None, "At the centre, for an MRI demand curve.", "X", _positive)
     reference: str | None = option(*REFERENCE)
+    moved_to: str | None = option(
+        None, "Move the firm MW here from the other regions, and add none.", "REGION"
+    )
+
+
+@dataclass(frozen=True)
+class Surface(Options):
+    add: dict[str, str | list[float]] = option(
+        {}, "MW to add of a resource, class or candidate.", "NAME=FROM:TO:STEP"
+    )
+    _: KW_ONLY
+    candidates: list[Cells] = option(*CANDIDATES, flag="--candidate")
+    metric: str = option("eue", "The metric to hold.", "eue|lolh|lold")
+    risk: str = option(*RISK)
+    reference: str | None = option(*REFERENCE)
+    tolerance: float | None = option(None, "Of each search.", "MW", _positive)
+
+
+@dataclass(frozen=True)
+class Clearing(Options):
+    offers: Any = option(None, "A table of name and price, and mw for steps.", "FILE")
+    _: KW_ONLY
+    voll: float | None = option(
+        None, "Minimise cost plus this value of lost load times EUE.", "PRICE_PER_MWH", _positive
+    )
+    target: str | None = option(None, "Buy the cheapest fleet that meets this.", "METRIC=X")
+    demand: Any = option(None, "Clear fixed factors against this curve of mw and price.", "FILE")
+    candidates: list[Cells] = option(*CANDIDATES, flag="--candidate")
 
 
 @dataclass(frozen=True, kw_only=True)

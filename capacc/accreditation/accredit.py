@@ -7,20 +7,21 @@ from functools import partial
 
 import xarray as xr
 
-from capacc.accreditation import directions, doubts, precision, results, steps
-from capacc.accreditation.additions import average_credits, moves
+from capacc.accreditation import directions, doubts, precision, results, seasons, steps, totals
+from capacc.accreditation.additions import whole_credits
+from capacc.accreditation.capability import aimed
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Method
 from capacc.accreditation.results import Credits
-from capacc.accreditation.settling import settled
+from capacc.accreditation.settling import SHARED
 from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, abridge, expect, warn
+from capacc.errors import InputError, abridge, warn
 from capacc.model.memo import model_of
 from capacc.model.model import Model
-from capacc.options import Accreditation, takes
+from capacc.options import Accreditation
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
-from capacc.questions.perturbation import Perturbation
+from capacc.questions.perturbation import NOTHING
 from capacc.risk.measures import Risk
 from capacc.system import Resource, Storage, System, Unit
 
@@ -73,7 +74,10 @@ def plan(system: System, options: Accreditation) -> tuple[tuple[Resource, ...], 
     candidates = directions.candidates_in(subjects, system)
     model = model_of(system, candidates)
     perturbation.firm(model, options.reference)
-    rows = directions.resolve(model, system, subjects)
+    members = directions.members_of(model, subjects) if options.addition in SHARED else None
+    rows = members or directions.resolve(model, system, subjects)
+    if options.seasons:
+        seasons.steps_of(system, options.seasons)
     if options.by in ("region", "interface"):
         rows = directions.regions(model) if options.by == "region" else directions.interfaces(model)
     if not (rows := _usable(model, rows, options)):
@@ -83,7 +87,7 @@ def plan(system: System, options: Accreditation) -> tuple[tuple[Resource, ...], 
     return candidates, rows
 
 
-def _check_shortfalls(baseline: Baseline) -> None:
+def check_shortfalls(baseline: Baseline) -> None:
     if not baseline._short_samples:
         raise InputError(
             f"There is no shortfall in any of the {baseline.samples:,} samples, so there are no "
@@ -92,8 +96,15 @@ def _check_shortfalls(baseline: Baseline) -> None:
         )
 
 
-def _marginal(method: Method, rows: Sequence[Direction], classes: Sequence[Direction]) -> Credits:
-    """Each row's factor and what goes with it, and the weighted means of the classes."""
+def _total(rows: Sequence[Direction], addition: str) -> list[Direction]:
+    """The rows that add up to something, as one direction whose members are those rows."""
+    counted = [row for row in rows if not row.is_new or addition in SHARED]
+    members = {row.name: row.nameplate_mw for row in counted}
+    return [Direction("", "", "", math.fsum(members.values()), NOTHING, members)] if counted else []
+
+
+def _marginal(method: Method, rows: Sequence[Direction], groups: Sequence[Direction]) -> Credits:
+    """Each row's factor and what goes with it, and the weighted mean of each group of rows."""
     model, wanted = method.estimator.model, {("factor", row.name): row.per_mw for row in rows}
     for row in rows if method.name == "ipa" else ():
         store = model.system.resources.get(row.name)
@@ -103,14 +114,13 @@ def _marginal(method: Method, rows: Sequence[Direction], classes: Sequence[Direc
             if row.nameplate_mw and energy_mwh and not store.min_output_mw:  # That takes both.
                 wanted["power_factor", row.name] = row.per_mw - longer * (1 / row.nameplate_mw)
                 wanted["energy_factor", row.name] = longer * (1 / energy_mwh)
-    found = dict(zip(wanted, method.credits(list(wanted.values())), strict=True))
-
-    sums = {
-        ("mean", group.name): [
-            (share, found["factor", name]) for name, share in group.shares.items()
-        ]
-        for group in classes
+    place = {row.name: index for index, row in enumerate(rows)}
+    means = {
+        ("mean", group.name): [(share, place[name]) for name, share in group.shares.items()]
+        for group in groups
     }
+    credits = method.credits([*wanted.values()], [*means.values()])
+    found, sums = dict(zip([*wanted, *means], credits, strict=True)), {}
     for row in rows:
         if row.is_new and len(row.members) > 1:  # Less each part alone, at its share of the step.
             sums["interaction", row.name] = terms = [(1.0, found["factor", row.name])]
@@ -120,30 +130,29 @@ def _marginal(method: Method, rows: Sequence[Direction], classes: Sequence[Direc
     return found | dict(zip(sums, method.combine(list(sums.values())), strict=True))
 
 
-def _average(method: Method, rows: Sequence[Direction], first_in: bool) -> Credits:
+def _whole(
+    method: Method, baseline: Baseline, rows: Sequence[Direction], addition: str
+) -> tuple[Method, Credits]:
     """EFC and ELCC differ only for what is added on top of the baseline."""
-    found = {
-        ("factor", row.name): replace(method, step_mw=row.nameplate_mw).credits([row.per_mw])[0]
-        for row in rows
-        if method.name == "efc" and row.is_new and not first_in
-    }
+    found, asked = {}, method
+    by_efc = [r for r in rows if method.name == "efc" and r.is_new and addition == "last-in"]
+    for row in by_efc:
+        alone = aimed(replace(method, step_mw=row.nameplate_mw), [row.whole], baseline)
+        (found["factor", row.name],) = alone.credits([row.per_mw])
     if rest := [row for row in rows if ("factor", row.name) not in found]:
-        credits = average_credits(method, rest, first_in)
+        method, credits = whole_credits(method, baseline, rest, addition)
         found |= {("factor", row.name): credit for row, credit in zip(rest, credits, strict=True)}
-    return found
-
-
-def _aimed(method: Method, moves: Sequence[Perturbation], depth_mw: float) -> Method:
-    """Windows are drawn afresh for changes that are large enough to move the risk to other days."""
-    evaluator = method.estimator.evaluator.aimed_at_equal_risk(moves, depth_mw)
-    return replace(method, estimator=replace(method.estimator, evaluator=evaluator))
+    for total in _total(rows, addition):
+        terms = [(share, found["factor", name]) for name, share in total.shares.items()]
+        (found["mean", total.name],) = method.combine([terms])
+    return replace(asked, estimator=method.estimator), found
 
 
 def _attempt(baseline: Baseline, options: Accreditation, with_classes: bool) -> precision.Attempt:
     candidates, rows = plan(baseline.system, options)
     evaluator, step_mw = baseline._evaluator(candidates), steps.parse_step(options.step)
     model, is_marginal = evaluator.model, options.addition == "marginal"
-    _check_shortfalls(baseline)
+    check_shortfalls(baseline)
     method = Method(
         str(options.method),
         Estimator(evaluator, options.metric, Risk.parse(options.risk)),
@@ -156,8 +165,7 @@ def _attempt(baseline: Baseline, options: Accreditation, with_classes: bool) -> 
     classes, new = directions.classes(model, rows), [row for row in rows if row.is_new]
     if options.by == "class" and (options.joint or not is_marginal):
         rows, classes = classes + new, []
-    elif options.by != "class" and not (with_classes and is_marginal):
-        classes = []
+    total = _total(rows, options.addition)
     if is_marginal:
         if step_mw is None:
             room_mw = _room_mw(model, rows).values() if method.central else ()
@@ -166,21 +174,20 @@ def _attempt(baseline: Baseline, options: Accreditation, with_classes: bool) -> 
             method = replace(method, step_mw=step_mw)
         if options.by == "interface":
             method = _for_interfaces(method)
-        if baseline.focus and not method.is_pathwise:
-            method = _aimed(method, [r.per_mw * method.step_mw for r in rows], baseline._depth_mw)
-        found = _marginal(method, rows, classes)
+        if not method.is_pathwise:
+            method = aimed(method, [row.per_mw * method.step_mw for row in rows], baseline)
+        found = _marginal(method, rows, classes + total)
     else:  # The whole is the step, so the smallest whole sets the tolerance.
         method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
-        first_in = options.addition == "first-in"
-        if baseline.focus:
-            method = _aimed(method, moves(method, rows, first_in), baseline._depth_mw)
-        found = _average(method, rows, first_in)
+        (method, found), classes = _whole(method, baseline, rows, options.addition), []
     if options.precision and options.by == "unit":
         found |= precision.pooled(method, rows, found)
     credits = {row.name: found["factor", row.name] for row in rows}
     caution = partial(doubts.warn_of_all, baseline, method, rows, credits, is_marginal)
 
     settings = results.settings(method, options)
+    for whole in total:
+        settings |= totals.of(baseline, method, rows, whole, found["mean", whole.name])
     each = results.tabulate(baseline, method, rows, found, "factor", settings)
     if not classes:
         return precision.Attempt([each], caution)
@@ -188,7 +195,10 @@ def _attempt(baseline: Baseline, options: Accreditation, with_classes: bool) -> 
     found = {key: credit for key, credit in found.items() if key[0] in ("mean", "interaction")}
     settings |= {"by": "class"}
     means = results.tabulate(baseline, method, classes + new, found, "mean", settings)
-    return precision.Attempt([means] if options.by == "class" else [each, means], caution)
+    if options.by == "class":
+        return precision.Attempt([means], caution)
+    each = totals.with_class_ratios(baseline.system, each, means)
+    return precision.Attempt([each, means] if with_classes else [each], caution)
 
 
 def run(baseline: Baseline, options: Accreditation, with_classes: bool = False) -> list[xr.Dataset]:
@@ -200,16 +210,9 @@ def run(baseline: Baseline, options: Accreditation, with_classes: bool = False) 
         else attempt(baseline)
     )
     found.warn()
-    return found.tables
-
-
-@takes(Accreditation)
-def accredit(baseline: Baseline, options: Accreditation) -> xr.Dataset:
-    """Factors over `resource`, with paired standard errors. docs/methods.md has the equations.
-
-    With three or more scenarios, a marginal factor also has `weather_stderr`, the error from
-    having these weather years and no others, and its range as one of them is left out. With
-    `precision`, the baseline's store grows until every error is that small.
-    """
-    expect(baseline, Baseline, "simulate")
-    return run(baseline, settled(options))[0]
+    if not options.seasons:
+        return found.tables
+    baseline = baseline._resized(found.tables[0].attrs["samples"])
+    return seasons.side_by_side(
+        baseline, options.seasons, options.metric, found.tables, lambda part: attempt(part).tables
+    )

@@ -1,96 +1,160 @@
-"""Average credit of a whole unit, class or portfolio.
+"""Credits of whole units, classes or portfolios: each by itself, or shares of all together.
 
-The *capability* of a fleet is the firm load that it can carry beyond the baseline's, at the
-baseline's risk. A resource's credit is the capability with it less the capability without it.
 Last-in, the rest of the fleet is all there. First-in, the rest has no resource with a profile, no
-storage and no demand response.
-
-Along the way from one fleet to the other, capability grows at the rate of the marginal factor. So
-the credit is also the integral of MRI or IPA, and the search for the two capabilities gives that
-integral for every method, with no step and no error of integration.
+storage and no demand response. The Delta rule and the path share out what the members are worth
+together, last-in.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
-from capacc.accreditation.directions import Direction, single
+import numpy as np
+
+from capacc.accreditation.capability import Capabilities, Fleet, plus
+from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
-from capacc.accreditation.roots import STRIDE, Equation, flat_stretches, solve_from_afar
-from capacc.accreditation.solvers import Search
-from capacc.questions.estimator import change
-from capacc.questions.perturbation import NOTHING, Perturbation
-from capacc.risk.noise import Noise
+from capacc.baseline.baseline import Baseline
+from capacc.errors import InputError, warn
 from capacc.system import Unit
 
+Terms = list[tuple[float, Credit]]
+"""A weighted sum of credits, which comes to MW."""
 
-def _fleets(method: Method, direction: Direction, first_in: bool) -> tuple[dict, dict]:
-    """Each resource's MW less the baseline's: without the addition, and with it."""
-    model, without = method.estimator.model, {}
-    if first_in:
-        without = {
-            name: -model.system.nameplate_mw(part)
-            for name, part in model.system.resources.items()
-            if name not in model.candidates and (not isinstance(part, Unit) or part.profile)
-        }
-    if not direction.is_new:
-        without |= {name: -mw for name, mw in direction.members.items()}
-    added = {name: without.get(name, 0) + mw for name, mw in direction.members.items()}
-    return without, without | added
+MOST_LEVERAGE = 3
+"""Of the Delta rule's weights, as the sum of their sizes. It is 1 where all have one sign."""
+
+PATH_INTERVALS = (8, 16, 32)
+PATH_ACCURACY = 0.002  # In each factor.
 
 
-def _moved(method: Method, fleet: dict[str, float]) -> Perturbation:
+def _without(rows: Sequence[Direction], fleet: Fleet) -> Fleet:
+    """What is new is not there to begin with."""
+    return {**fleet, **{n: -mw for r in rows if not r.is_new for n, mw in r.members.items()}}
+
+
+def _each_alone(
+    method: Method, baseline: Baseline, rows: Sequence[Direction], first_in: bool
+) -> tuple[Method, list[Terms]]:
     model = method.estimator.model
-    return Perturbation.total(single(model, name).per_mw * mw for name, mw in sorted(fleet.items()))
-
-
-def moves(method: Method, directions: Sequence[Direction], first_in: bool) -> list[Perturbation]:
-    """To each of the fleets that the credits compare."""
-    return [_moved(method, fleet) for d in directions for fleet in _fleets(method, d, first_in)]
-
-
-def _equation(
-    method: Method, fleet: dict[str, float], level: float
-) -> tuple[Perturbation, Equation]:
-    model, moved = method.estimator.model, _moved(method, fleet)
-    low, high = (math.fsum(bound(mw, 0) for mw in fleet.values()) for bound in (min, max))
-    high = high if high > low else model.size_mw * STRIDE
-    most, smooth = 2 * model.size_mw + high - low, method.estimator.is_smooth
-    start = (low + high) / 2 if moved != NOTHING else 0.0
-    search = Search(low, high, method.tolerance, start, limits=(-most, most), smooth=smooth)
-    return moved, Equation(lambda mw: change(moved - method.firm * mw), search, level=level)
-
-
-def _capabilities(
-    method: Method, equations: dict[Perturbation, Equation]
-) -> dict[Perturbation, Credit]:
-    """In MW, in the `factor` field. The baseline's is 0, but a count may be flat around that."""
-    estimator = method.estimator
-    wanted = {moved: e for moved, e in equations.items() if moved != NOTHING or not e.search.smooth}
-    solutions = solve_from_afar(estimator, method.name, [*wanted.values()], method.solver)
-    stretches = flat_stretches(estimator, method.name, [*wanted.values()], solutions)
-    found = {moved: Credit.of(*each) for moved, each in zip(wanted, stretches, strict=True)}
-    flat_mw = found[NOTHING].flat_mw if NOTHING in found else 0.0
-    return found | {NOTHING: Credit(0.0, Noise(0.0), 0, (), flat_mw=flat_mw)}
-
-
-def average_credits(
-    method: Method, directions: Sequence[Direction], first_in: bool
-) -> list[Credit]:
-    method = replace(method, name="elcc", central=False)
-    level = float(method.estimator.estimate("risk", [[(1.0, NOTHING)]]).mean[0])
-    # This stops if no amount of firm capacity has any effect.
-    replace(method, name="mri", step_mw=method.estimator.model.size_mw).credits([])
-    pairs = [
-        [_equation(method, fleet, level) for fleet in _fleets(method, direction, first_in)]
-        for direction in directions
+    rest = {
+        name: -model.system.nameplate_mw(part)
+        for name, part in model.system.resources.items()
+        if first_in and name not in model.candidates
+        if not isinstance(part, Unit) or part.profile
+    }
+    befores = [_without([row], rest) for row in rows]
+    fleets = [f for row, b in zip(rows, befores, strict=True) for f in (b, plus(b, row.members))]
+    capabilities = Capabilities(method, baseline, fleets)
+    found = capabilities.of(fleets)
+    return capabilities.method, [
+        [(-1, before), (1, after)] for before, after in zip(found[::2], found[1::2], strict=True)
     ]
-    known = _capabilities(method, dict(end for pair in pairs for end in pair))
-    sums = [
-        [(-1 / direction.nameplate_mw, known[without]), (1 / direction.nameplate_mw, known[added])]
-        for direction, ((without, _), (added, _)) in zip(directions, pairs, strict=True)
+
+
+def _ends(rows: Sequence[Direction]) -> tuple[Fleet, Fleet]:
+    """With none of the members, and with all."""
+    everyone = none = _without(rows, {})
+    for row in rows:
+        everyone = plus(everyone, row.members)
+    return none, everyone
+
+
+def _by_delta(
+    method: Method, baseline: Baseline, rows: Sequence[Direction]
+) -> tuple[Method, list[Terms]]:
+    """Each gets its last-in credit L, and a share of what those leave of the whole.
+
+    The shares go by L less the first-in credit F. The rule scales with the capabilities, so its
+    derivatives by them are weights that give both the credit and its error.
+    """
+    (none, everyone), count = _ends(rows), len(rows)
+    fleets = [none, everyone, *(plus(none, row.members) for row in rows)]
+    fleets += [plus(everyone, row.members, -1) for row in rows]
+    capabilities = Capabilities(method, baseline, fleets)
+    found, pick = capabilities.of(fleets), np.eye(len(fleets))
+    first, last = pick[2 : 2 + count] - pick[0], pick[1] - pick[2 + count :]
+    left, gaps = pick[1] - pick[0] - last.sum(axis=0), last - first
+    mw = np.array([credit.factor for credit in found])
+    left_mw, gaps_mw, dust_mw = left @ mw, gaps @ mw, method.tolerance * count
+    if count < 3 or abs(left_mw) <= dust_mw or math.isnan(left_mw):  # Two always share equally.
+        weights = last + left / count
+    elif abs(gaps_mw.sum()) <= 1e-6 * dust_mw:
+        raise InputError(
+            "The Delta rule has no answer here: the members' last-in and first-in credits differ "
+            "by nothing in all. Use --addition path."
+        )
+    else:
+        shares = gaps_mw[:, None] / gaps_mw.sum()
+        drift = (gaps - shares * gaps.sum(axis=0)) * left_mw / gaps_mw.sum()
+        weights = last + shares * left + drift
+        if np.abs(shares).sum() > MOST_LEVERAGE:
+            warn(
+                "The Delta rule gives no stable answer here: some members gain from the others "
+                "about as much as the rest lose, so it divides by almost nothing. The credits add "
+                "up, but may be far from fair. Use --addition path."
+            )
+    return capabilities.method, [
+        [(w, credit) for w, credit in zip(row.tolist(), found, strict=True) if w] for row in weights
     ]
-    return [
-        credit.allowing_for_flats(direction.nameplate_mw)
-        for direction, credit in zip(directions, method.combine(sums), strict=True)
+
+
+def _simpson(intervals: int) -> np.ndarray:
+    return np.r_[1, np.tile([4, 2], intervals // 2)[:-1], 1] / (3 * intervals)
+
+
+def _by_path(
+    method: Method, baseline: Baseline, rows: Sequence[Direction]
+) -> tuple[Method, list[Terms]]:
+    """Each member's marginal factor, integrated while all grow together and risk is held.
+
+    What the integrals miss of the whole is shared by their sizes, and counts in each one's error,
+    as does how far they moved when the points were last doubled.
+    """
+    (none, everyone), sizes = _ends(rows), np.array([row.nameplate_mw for row in rows])
+    growth = plus(everyone, none, -1)
+    capabilities = Capabilities(method, baseline, [plus(none, growth, t) for t in (0, 0.5, 1)])
+    whole = list(zip((-1.0, 1.0), capabilities.of([none, everyone]), strict=True))
+    known: dict[float, list[Credit]] = {}
+    for intervals in PATH_INTERVALS:
+        points = (np.arange(intervals + 1) / intervals).tolist()
+        new = [t for t in points if t not in known]
+        fleets = [everyone if t == 1 else plus(none, growth, t) for t in new]
+        known |= zip(new, capabilities.slopes(fleets, [row.per_mw for row in rows]), strict=True)
+        factors = np.array([[credit.factor for credit in known[t]] for t in points])
+        means, weights = _simpson(intervals) @ factors, _simpson(intervals).tolist()
+        missed_mw = sum(w * credit.factor for w, credit in whole) - means @ sizes
+        shares = np.abs(means * sizes) + 1e-12 * sizes
+        shares /= shares.sum()
+        moved = means - _simpson(intervals // 2) @ factors[::2]
+        doubts_mw = np.hypot((moved * sizes - shares * (moved @ sizes)) / 2, shares * missed_mw)
+        if not (doubts_mw / sizes).max() > PATH_ACCURACY or len(rows) == 1:
+            break
+    integrals = [
+        [(w * row.nameplate_mw, known[t][i]) for w, t in zip(weights, points, strict=True)]
+        for i, row in enumerate(rows)
+    ]
+    missed = whole + [(-w, credit) for terms in integrals for w, credit in terms]
+    (rest,) = capabilities.method.combine([missed])
+    grains = doubts_mw * (len(rows) > 1)
+    return capabilities.method, [
+        [*terms, (share, rest), (1.0, Credit(0.0, rest.noise._replace(grain=grain), 0, ()))]
+        for terms, share, grain in zip(integrals, shares.tolist(), grains.tolist(), strict=True)
+    ]
+
+
+def whole_credits(
+    method: Method, baseline: Baseline, rows: Sequence[Direction], addition: str
+) -> tuple[Method, list[Credit]]:
+    """The method that comes back has the samples that the credits' errors refer to."""
+    if addition in ("delta", "path"):
+        method, sums = (_by_delta if addition == "delta" else _by_path)(method, baseline, rows)
+    else:
+        method, sums = _each_alone(method, baseline, rows, addition == "first-in")
+    per_mw = [
+        [(w / row.nameplate_mw, credit) for w, credit in terms]
+        for row, terms in zip(rows, sums, strict=True)
+    ]
+    return method, [
+        credit.allowing_for_flats(row.nameplate_mw)
+        for row, credit in zip(rows, method.combine(per_mw), strict=True)
     ]

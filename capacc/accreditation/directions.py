@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import xarray as xr
@@ -46,6 +46,10 @@ class Direction:
     @property
     def shares(self) -> dict[str, float]:
         return _shares(self.members)
+
+    @property
+    def whole(self) -> Perturbation:
+        return self.per_mw * self.nameplate_mw
 
 
 def _shares(members: Mapping[str, float]) -> dict[str, float]:
@@ -145,6 +149,27 @@ def resolve(model: Model, system: System, subjects: Iterable[Subject]) -> list[D
         else:
             found |= {part.name: single(model, part.name) for part in system._select(subject)}
     return list(found.values())
+
+
+def members_of(model: Model, subjects: Sequence[Subject]) -> list[Direction] | None:
+    """If the subjects are a portfolio and its candidates, each member as a direction of its own."""
+    if not (portfolios := [each for each in subjects if isinstance(each, Portfolio)]):
+        return None
+    portfolio, *others = portfolios
+    if others or any(each not in (portfolio, *portfolio.members) for each in subjects):
+        raise InputError(
+            "Credits that add up are shares of one whole. Give one portfolio by itself, or else "
+            "resources, classes and candidates, which are then taken together."
+        )
+    _portfolio(model, portfolio)
+    return [addition(model, member, mw) for member, mw in portfolio.members.items()]
+
+
+def addition(model: Model, member: str | Resource, mw: float) -> Direction:
+    """So many MW more of a resource, class or candidate."""
+    name = member if isinstance(member, str) else member.name
+    found = _portfolio(model, Portfolio(name, {member: mw}))
+    return replace(found, class_=model.system.resources[next(iter(found.members))].class_)
 
 
 def classes(model: Model, directions: Sequence[Direction]) -> list[Direction]:

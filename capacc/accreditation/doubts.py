@@ -28,7 +28,7 @@ def _no_factor(method: Method, credits: Mapping[str, Credit]) -> None:
         warn(f"The {method.solver} search did not converge: no factor for {abridge(failed)}.")
 
 
-def _few_samples(baseline: Baseline, method: Method, credits: Mapping[str, Credit]) -> None:
+def warn_of_few_samples(baseline: Baseline, method: Method, credits: Mapping[str, Credit]) -> None:
     method.estimator.risk.warn_if_thin(baseline.samples)
     if baseline._short_samples < FEW_SHORTFALLS:
         warn(
@@ -94,7 +94,7 @@ def warn_of_all(
                 warn(caution)
     _no_factor(method, credits)
     if model.is_random:
-        _few_samples(baseline, method, credits)
+        warn_of_few_samples(baseline, method, credits)
     if is_marginal:
         _not_marginal(method, rows, baseline._depth_mw)
         if model.is_random and not method.is_pathwise:

@@ -14,7 +14,10 @@ from capacc.questions import perturbation
 from capacc.questions.estimator import Contrast, Estimator, change, scaled
 from capacc.questions.perturbation import NOTHING, Perturbation
 from capacc.risk.moments import Moments
-from capacc.risk.noise import Noise
+from capacc.risk.noise import NO_SHIFTS, Noise
+
+Sum = Sequence[tuple[float, int]]
+"""Weights, each with a position among some directions."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,25 @@ class Credit:
             return replace(self, factor=math.nan, noise=self.noise.scaled(math.nan))
         grain = math.hypot(self.noise.grain, self.flat_mw / size_mw / math.sqrt(12))
         return replace(self, noise=self.noise._replace(grain=grain)) if self.error else self
+
+
+def _error_of(terms: Sequence[tuple[float, Credit]]) -> Contrast:
+    return [term for w, credit in terms for term in scaled(credit.error, w)]
+
+
+def _summed(terms: Sequence[tuple[float, Credit]], noise: Noise) -> Credit:
+    parts = [credit.noise.scaled(w) for w, credit in terms]
+    noise = noise._replace(
+        shifts=np.sum([part.shifts for part in parts if part.shifts.size] or [NO_SHIFTS], axis=0),
+        grain=math.hypot(*(part.grain for part in parts)),
+    )
+    return Credit(
+        math.fsum(w * credit.factor for w, credit in terms),
+        noise.scaled(math.nan if any(math.isnan(part.stderr) for part in parts) else 1.0),
+        sum(credit.evaluations for _, credit in terms),
+        _error_of(terms),
+        flat_mw=max(credit.flat_mw for _, credit in terms),
+    )
 
 
 @dataclass(frozen=True)
@@ -92,18 +114,21 @@ class Method:
         savings = [self.saving(self.firm), self.saving(everywhere)]
         return float(self.measure(f"{self.name} errors", savings).ratio[1])
 
-    def credits(self, directions: Sequence[Perturbation]) -> list[Credit]:
-        if self.name in ("elcc", "efc"):
-            return self._equivalents(directions)
-        return self._ratios(directions)
+    def credits(self, directions: Sequence[Perturbation], sums: Sequence[Sum] = ()) -> list[Credit]:
+        """Of the directions, and after those, of each weighted sum of them."""
+        if self.name not in ("elcc", "efc"):
+            return self._ratios(directions, sums)
+        found = self._equivalents(directions)
+        return found + self.combine([[(w, found[i]) for w, i in terms] for terms in sums])
 
-    def _ratios(self, directions: Sequence[Perturbation]) -> list[Credit]:
-        contrasts = [self.saving(d) for d in (self.firm, *directions)]
-        reference, moments = contrasts[0], self.measure(self.name, contrasts)
-        clearance = self._check_reference(moments)
+    def _ratios(self, directions: Sequence[Perturbation], sums: Sequence[Sum]) -> list[Credit]:
+        reference, *savings = (self.saving(d) for d in (self.firm, *directions))
+        summed = [[term for w, i in terms for term in scaled(savings[i], w)] for terms in sums]
+        moments = self.measure(self.name, [reference, *savings, *summed])
+        clearance, noises = self._check_reference(moments), moments.ratio_noise()[1:]
         evaluations = 0 if self.is_pathwise else 1 + self.central
-        columns = (moments.ratio.tolist(), moments.ratio_noise(), moments.mean, moments.noise())
-        return [
+        columns = (moments.ratio[1:].tolist(), noises, moments.mean[1:], moments.noise()[1:])
+        found = [
             Credit(
                 factor,
                 noise,
@@ -113,8 +138,12 @@ class Method:
                 mri_noise.stderr,
                 clearance,
             )
-            for saving, factor, noise, mri, mri_noise in zip(contrasts, *columns, strict=True)
-        ][1:]
+            for saving, factor, noise, mri, mri_noise in zip(savings, *columns, strict=False)
+        ]
+        return found + [
+            _summed([(w, found[i]) for w, i in terms], noise)
+            for terms, noise in zip(sums, noises[len(found) :], strict=True)
+        ]
 
     def _check_reference(self, moments: Moments) -> float:
         if not moments.mean[0] > 0:
@@ -177,25 +206,5 @@ class Method:
         """Weighted sums of credits. Their errors are paired, so they take one more pass."""
         if not sums:
             return []
-        errors = [
-            [term for w, credit in terms for term in scaled(credit.error, w)] for terms in sums
-        ]
-        combined = []
-        for terms, error, noise in zip(
-            sums, errors, self.measure(f"{self.name} errors", errors).noise(), strict=True
-        ):
-            parts = [credit.noise.scaled(w) for w, credit in terms]
-            noise = noise._replace(
-                shifts=np.sum([part.shifts for part in parts], axis=0),
-                grain=math.hypot(*(part.grain for part in parts)),
-            )
-            combined.append(
-                Credit(
-                    math.fsum(w * credit.factor for w, credit in terms),
-                    noise.scaled(math.nan if any(math.isnan(p.stderr) for p in parts) else 1.0),
-                    sum(credit.evaluations for _, credit in terms),
-                    error,
-                    flat_mw=max(credit.flat_mw for _, credit in terms),
-                )
-            )
-        return combined
+        noises = self.measure(f"{self.name} errors", list(map(_error_of, sums))).noise()
+        return list(map(_summed, sums, noises))

@@ -10,6 +10,7 @@ import xarray as xr
 from capacc.accreditation import steps
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
+from capacc.accreditation.settling import SHARED
 from capacc.baseline.baseline import Baseline
 from capacc.options import Accreditation
 from capacc.risk.noise import Weather
@@ -28,7 +29,8 @@ def settings(method: Method, options: Accreditation) -> dict[str, Any]:
     found |= {"joint": int(options.joint), "reference": options.reference or "load share"}
     found |= {"precision": options.precision} if options.precision else {}
     is_marginal, model = options.addition == "marginal", method.estimator.model
-    found["accredited_as"] = MARGINAL if is_marginal else "worth of the whole"
+    whole = "share of the worth of all" if options.addition in SHARED else "worth of the whole"
+    found["accredited_as"] = MARGINAL if is_marginal else whole
     if method.name in ("elcc", "efc") or not is_marginal:
         found |= {"solver": method.solver, "tolerance_mw": method.tolerance}
     if method.name == "mri":
@@ -43,7 +45,7 @@ def settings(method: Method, options: Accreditation) -> dict[str, Any]:
     return found | {"derivative": "paired step", "step_mw": model.carry_step_mw}
 
 
-def _stderr(baseline: Baseline, method: Method, row: Direction, credit: Credit) -> float:
+def stderr_of(baseline: Baseline, method: Method, row: Direction, credit: Credit) -> float:
     """The samples' own error, but no less than the kind of sample that was not drawn could make it.
 
     A typical shortfall moves a factor by up to the ceiling, over the count of shortfalls.
@@ -83,7 +85,7 @@ def tabulate(
     pairs = [(row, found[kind, row.name]) for row in rows]
     variables = {
         "factor": column((c.factor for _, c in pairs), long_name="accredited MW per MW"),
-        "stderr": column(_stderr(baseline, method, *pair) for pair in pairs),
+        "stderr": column(stderr_of(baseline, method, *pair) for pair in pairs),
         "nameplate_mw": column((row.nameplate_mw for row in rows), units="MW"),
         "accredited_mw": column(
             (c.factor * row.nameplate_mw for row, c in pairs),

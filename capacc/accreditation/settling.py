@@ -8,6 +8,9 @@ from capacc.options import Accreditation
 from capacc.risk.measures import Risk
 from capacc.risk.metrics import check_metric
 
+SHARED = ("delta", "path")
+"""The additions whose credits add up to what the members are worth together."""
+
 
 def settled(options: Accreditation) -> Accreditation:
     """With one spelling of each choice, and defaults for what the method ignores."""
@@ -29,6 +32,8 @@ def settled(options: Accreditation) -> Accreditation:
     is_place = options.by in ("region", "interface")
     if options.addition != "marginal" and (method == "ipa-paper" or is_place):
         raise InputError(f"{options.addition} is for units and classes, by ipa, mri, elcc or efc.")
+    if options.addition in SHARED and method == "efc":
+        raise InputError(f"{options.addition} shares out an ELCC. Use ipa, mri or elcc.")
     ignored = {
         "solver": method not in ("elcc", "efc"),
         "difference": method != "mri",

@@ -40,6 +40,7 @@ class Baseline:
     ) -> None:
         self.system, self.samples, self._store = system, samples, store
         self._options = options or Sampling()
+        self._counted: np.ndarray | None = None
         self._tallied: dict[int, views.Tallies] = {}  # By samples. Resized baselines share it.
 
     @property
@@ -69,11 +70,30 @@ class Baseline:
         resized._tallied = self._tallied
         return resized
 
+    @property
+    def _sampling(self) -> Sampling:
+        """To sample another system as this one was, into a store of its own."""
+        options = self._options
+        return Sampling(
+            self.samples,
+            self.seed,
+            focus=self.focus or options.focus,
+            max_samples=options.max_samples,
+            every_step=options.every_step,
+        )
+
+    def _within(self, counted: np.ndarray) -> "Baseline":
+        """The same samples, in which shortfalls count only at these steps."""
+        narrowed = Baseline(self.system, self._store, self.samples, self._options)
+        narrowed._counted = counted
+        return narrowed
+
     def _evaluator(self, candidates: Iterable[Resource] = ()) -> Evaluator:
         candidates = tuple(candidates)
         model = model_of(self.system, candidates)
+        every_step = bool(self._options.every_step)
         return Evaluator(
-            self._store, model, self.samples, candidates, bool(self._options.every_step)
+            self._store, model, self.samples, candidates, every_step, counted=self._counted
         )
 
     def _attributes(self) -> dict[str, Any]:

@@ -6,12 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
-from capacc.cli.flags import Command, Given, pick, with_flags
+from capacc.cli.flags import Command, Given, all_but, pick, with_flags
 from capacc.options import (
     Accreditation,
     Assessment,
     Calibration,
     Changes,
+    Clearing,
     Computing,
     Convolution,
     Curve,
@@ -20,6 +21,7 @@ from capacc.options import (
     Sampling,
     Standard,
     Subjects,
+    Surface,
 )
 from capacc.version import __version__
 
@@ -36,8 +38,8 @@ cluster_app = typer.Typer(
     help="Keep a cluster up for notebooks and later runs.",
 )
 app.add_typer(cluster_app, name="cluster")
-SYSTEM = (Changes, Reading)
-SAMPLED = (Sampling, Output, *SYSTEM, Computing)
+SYSTEM = (all_but(Changes, "calibrate"), Reading)
+SAMPLED = (Sampling, Output, Changes, Reading, Computing)
 SystemName = Annotated[
     str,
     typer.Argument(
@@ -89,7 +91,7 @@ def accredit(system: SystemName, given: Given) -> None:
     _running().ask(system, given, *_running().accreditations(given))
 
 
-@command(Calibration, *SAMPLED)
+@command(Calibration, Sampling, Output, *SYSTEM, Computing)
 def calibrate(system: SystemName, given: Given) -> None:
     """The load scale, or the firm MW, that meets a target."""
     _running().ask(system, given, given.of(Calibration))
@@ -99,6 +101,18 @@ def calibrate(system: SystemName, given: Given) -> None:
 def curve(system: SystemName, given: Given) -> None:
     """Reliability and MRI against firm capacity."""
     _running().ask(system, given, given.of(Curve))
+
+
+@command(Surface, Standard, *SAMPLED)
+def surface(system: SystemName, given: Given) -> None:
+    """Total and marginal ELCC as up to three things are added."""
+    _running().surface(system, given)
+
+
+@command(Clearing, *SAMPLED)
+def clear(system: SystemName, given: Given) -> None:
+    """Clear a capacity market, with the simulation inside."""
+    _running().clear(system, given)
 
 
 @command(Convolution, Output, *SYSTEM)

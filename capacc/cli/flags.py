@@ -23,7 +23,8 @@ class Given:
     warnings: list[str]
 
     def only(self, kind: type) -> dict[str, Any]:
-        return {f.name: self.values[f.name] for f in fields(kind) if f.name in self.values}
+        flagged = (f.name for f in fields(kind) if f.metadata["option"].flag is not None)
+        return {name: self.values[name] for name in flagged if name in self.values}
 
     def of(self, kind: type[T], **more: Any) -> T:
         return kind(**self.only(kind) | more)
@@ -77,6 +78,10 @@ def _parameter(each: Field) -> inspect.Parameter:
 
 def pick(kind: type, *names: str) -> list[Field]:
     return [each for each in fields(kind) if each.name in names]
+
+
+def all_but(kind: type, *names: str) -> list[Field]:
+    return [each for each in fields(kind) if each.name not in names]
 
 
 def with_flags(command: Callable[..., None], *groups: Any) -> Callable[..., None]:

@@ -5,6 +5,7 @@ import json
 import re
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from rich.console import Console
@@ -19,6 +20,7 @@ from capacc.options import (
     Assessment,
     Cells,
     Changes,
+    Clearing,
     Computing,
     Convolution,
     Options,
@@ -26,6 +28,7 @@ from capacc.options import (
     Reading,
     Sampling,
     Subjects,
+    Surface,
 )
 from capacc.report import output, terminal
 from capacc.study.records import Record
@@ -65,10 +68,13 @@ def _mix(text: str) -> tuple[str, dict[str, float]]:
     return " + ".join(f"{mw:g} {name}" for name, mw in mix.items()), mix
 
 
+def _candidates(given: Given) -> list[Cells]:
+    return list(map(_cells, given.values.get("candidates", ())))
+
+
 def accreditations(given: Given) -> list[Accreditation]:
-    candidates = list(map(_cells, given.values.get("candidates", ())))
     portfolios = dict(map(_mix, given.values.get("portfolios", ())))
-    resources = subjects(given.of(Subjects, candidates=candidates, portfolios=portfolios))
+    resources = subjects(given.of(Subjects, candidates=_candidates(given), portfolios=portfolios))
     methods = dict.fromkeys(given.values.get("method") or [None])
     return [settled(given.of(Accreditation, method=m, resources=resources)) for m in methods]
 
@@ -79,7 +85,7 @@ def _one_case(source: str, given: Given, *questions: Options) -> Study:
     case = Case(
         [given.of(Changes)], given.only(Sampling) | {"target_metric": asked.get("metric", "eue")}
     )
-    target = given.values.get("target", asked.get("target"))
+    target = given.values.get("target", asked.get("target")) or given.values.get("calibrate")
     return Study(source, given.of(Reading), [case], questions, target)
 
 
@@ -99,7 +105,9 @@ def _run(
     if out:
         output.claim(out)
     by_ipa = any(str(getattr(each, "method", "")).startswith("ipa") for each in study.questions)
-    cores = computing.computing(given.of(Computing), differentiates=by_ipa or out is not None)
+    cores = computing.computing(
+        given.of(Computing), differentiates=bool(by_ipa or out or study.market)
+    )
     with cores if samples else contextlib.nullcontext():
         document = output.finish(runner, out, given.warnings, sys.argv[1:])
     _show(document, given, printer)
@@ -116,6 +124,19 @@ def _run(
 
 def ask(source: str, given: Given, *questions: Options) -> None:
     study = _one_case(source, given, given.of(Assessment), *questions)
+    _run(study, given, terminal.case, given.of(Output).out)
+
+
+def surface(source: str, given: Given) -> None:
+    pairs = [pair for text in given.values.get("add", ()) for pair in _pairs("--add", text).items()]
+    if len(dict(pairs)) < len(pairs):
+        raise InputError("Give each name to --add once.")
+    ask(source, given, given.of(Surface, add=dict(pairs), candidates=_candidates(given)))
+
+
+def clear(source: str, given: Given) -> None:
+    market = given.of(Clearing, candidates=_candidates(given))
+    study = replace(_one_case(source, given, given.of(Assessment)), market=market)
     _run(study, given, terminal.case, given.of(Output).out)
 
 

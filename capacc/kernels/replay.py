@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from capacc.kernels.dispatch import dispatch
-from capacc.kernels.jit import helper, inline, kernel
+from capacc.kernels.jit import helper, inline, int64, kernel
 from capacc.kernels.layout import (
     FLAT,
     INJECTION,
@@ -22,7 +23,7 @@ from capacc.kernels.layout import (
 from capacc.kernels.responses import pass_quiet_steps
 from capacc.kernels.storage import cross, spec_at, store_after, store_limits
 from capacc.kernels.streams import GAMMA, is_out, mix, to_bits
-from capacc.kernels.tolerances import DUST_MW
+from capacc.kernels.tolerances import DUST_MW, MARGINS_PER_MW
 
 REMEMBERED = 128
 
@@ -45,6 +46,35 @@ def arrive(fleet: Fleet, episodes: Episodes, row: int) -> None:
             store.energy_mwh = cross(bridge, store.energy_mwh, store.duration)
     for r in range(fleet.regions.size):
         fleet.regions[r].net_mw = episodes.margin_mw[row, r]
+
+
+@kernel
+def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) -> np.ndarray:
+    """The margins with these injections, which are in order of their bits.
+
+    All are added by region and shape, and the few that are out in a row are then taken off.
+    """
+    margin_mw, words = episodes.margin_mw.copy(), episodes.out.shape[1]
+    all_mw, first = np.zeros((margin_mw.shape[1], shapes.shape[1])), np.zeros(64 * words + 1, int64)
+    for term in terms:
+        all_mw[term.index, term.shape] += term.amount
+        first[term.bit + 1] += 1
+    for bit in range(64 * words):
+        first[bit + 1] += first[bit]
+    for row in range(episodes.t.size):
+        now, mw = shapes[episodes.t[row]], margin_mw[row]
+        for word in range(words):
+            bits = episodes.out[row, word]
+            while bits:
+                bit = 64 * word + int64(trailing_zeros(bits))  # type: ignore[call-arg]
+                for k in range(first[bit], first[bit + 1]):
+                    mw[terms[k].index] -= terms[k].amount * now[terms[k].shape]
+                bits &= bits - np.uint64(1)
+        for r in range(mw.size):
+            for shape in range(now.size):
+                mw[r] += all_mw[r, shape] * now[shape]
+            mw[r] = np.rint(mw[r] * MARGINS_PER_MW) / MARGINS_PER_MW
+    return margin_mw
 
 
 @kernel

@@ -19,6 +19,9 @@ NUDGE_MW = 1e-6
 CARRY_STEPS_MW = (1e-5, 1e-4)
 """The least and the greatest step that is carried through a kink, to measure the slope past it."""
 
+PAST_TIES_MW = 2e-5
+"""How far a fleet is moved off any kink, past the nudges, to take slopes that belong together."""
+
 MARGIN_MW = 0.01
 """What the pessimistic run takes on top of a question's loss, to cover nudges and carried steps."""
 

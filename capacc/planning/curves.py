@@ -5,7 +5,7 @@ import xarray as xr
 
 from capacc.accreditation.roots import STRIDE
 from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, expect
+from capacc.errors import InputError, choose, expect
 from capacc.options import Curve, takes
 from capacc.planning import calibration
 from capacc.planning.calibration import calibrate, installed_mw
@@ -20,6 +20,10 @@ MOST_POINTS = 2001
 
 def check(system: System, options: Curve) -> None:
     calibration.check(system, options)
+    if options.moved_to is not None:
+        choose("region", options.moved_to, system.regions)
+        if len(system.regions) == 1:
+            raise InputError("There is only one region, so no capacity can be moved to it.")
     if not 0 <= options.span < options.step * MOST_POINTS / 2:
         raise InputError(
             f"A step of {options.step:g} MW over {options.span:g} MW each way will not do. Give a "
@@ -33,29 +37,33 @@ def curve(baseline: Baseline, options: Curve) -> xr.Dataset:
 
     The centre is the requirement that meets `target`, or the system as it is. `mri` is the MWh
     of EUE that one more firm MW saves. The demand curve is `price` at the centre, and elsewhere
-    in proportion to the MRI.
+    in proportion to the MRI. With `moved_to`, `firm_mw` goes to that region from the others, so
+    MRI and price are what a MW is worth there beyond what it is worth in the rest.
     """
     expect(baseline, Baseline, "simulate")
     check(baseline.system, options)
+    if options.target is None:
+        baseline._warn()
+        return curve_around(baseline, options, 0.0)
+    found = calibrate(baseline, options.target, adjust="firm", reference=options.reference)
+    return curve_around(baseline, options, float(found.firm_mw))
+
+
+def curve_around(baseline: Baseline, options: Curve, centre_mw: float) -> xr.Dataset:
     target, price, reference = options.target, options.price, options.reference
     each_way = int(options.span / options.step + 1e-9)
-    offsets, centre_mw = np.arange(-each_way, each_way + 1) * float(options.step), 0.0
-    if target is None:
-        baseline._warn()
-    else:
-        centre_mw = float(calibrate(baseline, target, adjust="firm", reference=reference).firm_mw)
+    offsets = np.arange(-each_way, each_way + 1) * float(options.step)
     evaluator = baseline._evaluator()
     firm, nudge = perturbation.firm(evaluator.model, reference), evaluator.model.carry_step_mw
-    points = [firm * (centre_mw + offset) for offset in offsets]
+    centre, is_moved = firm * centre_mw, options.moved_to is not None
+    way = perturbation.moved_to(evaluator.model, str(options.moved_to)) if is_moved else firm
+    points = [centre + way * offset for offset in offsets]
+    added_mw = centre_mw + offsets * (not is_moved)
     if baseline.focus and max(abs(centre_mw), options.span) > evaluator.model.size_mw * STRIDE:
         evaluator = evaluator.aimed_at([points[0], points[each_way], points[-1]])
     evaluator.hold(points)
     variables = {
-        "capacity_mw": (
-            "firm_mw",
-            installed_mw(baseline.system) + centre_mw + offsets,
-            {"units": "MW"},
-        )
+        "capacity_mw": ("firm_mw", installed_mw(baseline.system) + added_mw, {"units": "MW"})
     }
 
     def add(name: str, unit: str, values: np.ndarray, noises: list[Noise]) -> None:
@@ -63,7 +71,7 @@ def curve(baseline: Baseline, options: Curve) -> xr.Dataset:
         variables[name] = ("firm_mw", values, {"units": unit})
         variables[f"{name}_stderr"] = (
             "firm_mw",
-            np.where(values > 0, stderr, np.nan),
+            np.where(values != 0, stderr, np.nan),
             {"units": unit},
         )
 
@@ -72,7 +80,8 @@ def curve(baseline: Baseline, options: Curve) -> xr.Dataset:
             f"curve {metric}", [[(1.0, p)] for p in points]
         )
         add(metric, METRICS[metric][0], moments.mean, moments.noise())
-    savings = [change(p, p + firm * nudge, 1 / nudge) for p in (firm * centre_mw, *points)]
+    savings = [change(centre, centre + firm * nudge, 1 / nudge)]
+    savings += [change(point, point + way * nudge, 1 / nudge) for point in points]
     moments = Estimator(evaluator).estimate("curve mri", savings)
     add("mri", "MWh/MW", moments.mean[1:], moments.noise()[1:])
     if price is not None:
@@ -84,7 +93,10 @@ def curve(baseline: Baseline, options: Curve) -> xr.Dataset:
         noises = [noise.scaled(price) for noise in moments.ratio_noise()]
         add("price", "", price * moments.ratio[1:], noises[1:])
     attributes = {"centre_mw": centre_mw, "reference": reference or "load share"}
+    attributes |= {} if options.moved_to is None else {"moved_to": options.moved_to}
     attributes |= {} if target is None else {"target": target}
     return xr.Dataset(
-        variables, {"firm_mw": centre_mw + offsets}, baseline._attributes() | attributes
+        variables,
+        {"firm_mw": offsets if is_moved else added_mw},
+        baseline._attributes() | attributes,
     )

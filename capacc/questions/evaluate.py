@@ -1,5 +1,6 @@
 """The one primitive: the outcomes of a chunk's samples under a batch of perturbations."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 from capacc.kernels import layout
 from capacc.kernels.derivatives import differentiate
 from capacc.kernels.layout import Batch, Episodes, Query
-from capacc.kernels.replay import replay, replay_lanes, shortfalls
+from capacc.kernels.replay import injected_margins, replay, replay_lanes, shortfalls
 from capacc.model.model import Model
 from capacc.risk.shortfalls import Shortfalls
 
@@ -59,21 +60,37 @@ def _carried_forward(model: Model, query: Query, chosen: np.ndarray) -> np.ndarr
     return (values[:, 1:] - values[:, :1]) / step
 
 
+def shifted(model: Model, episodes: Episodes, terms: np.ndarray) -> tuple[Model, Episodes]:
+    """With more or less of some resources, so that questions are asked about that system.
+
+    The episodes must be fit for the change, and for the questions on top of it.
+    """
+    moved, fleet = copy.copy(model), model.fleet.fresh()
+    for kind, parts in ((layout.STORE_SIZE, fleet.stores), (layout.RESPONSE_SIZE, fleet.responses)):
+        some = terms[terms["kind"] == kind]
+        parts["size"][some["index"]] = np.maximum(parts["size"][some["index"]] + some["amount"], 0)
+    injections, moved.fleet = terms[terms["kind"] == layout.INJECTION], fleet
+    by_bit = injections[np.argsort(injections["bit"], kind="stable")]
+    return moved, episodes._replace(margin_mw=injected_margins(model.shapes, episodes, by_bit))
+
+
 def evaluate(
-    model: Model, episodes: Episodes, question: Question
+    model: Model, episodes: Episodes, question: Question, among: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Slices of (positions in episodes.sample, values[sample, perturbation]).
 
     Values are weighted. Every sample that is not listed has the value 0 under every perturbation.
+    Only the positions `among` are evaluated, if it is given.
     """
     query, is_exact = (
         _query(model, episodes, question.batch, question.metric),
         question.slope == "exact",
     )
-    at_once, active = max(VALUES_AT_ONCE // query.batch.first.size, 1), episodes.sample.size
+    at_once = max(VALUES_AT_ONCE // query.batch.first.size, 1)
+    among = np.arange(episodes.sample.size) if among is None else among
     prices, is_weighted = np.empty(episodes.margin_mw.shape), (episodes.weight != 1).any()
-    for first in range(0, active, at_once):
-        chosen = np.arange(first, min(first + at_once, active))
+    for first in range(0, among.size, at_once):
+        chosen = among[first : first + at_once]
         if question.slope is None:
             values = _outcomes(model, query, chosen)
         elif is_exact and not model.has_exact_slope:

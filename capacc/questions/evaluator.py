@@ -51,6 +51,7 @@ class _Source(NamedTuple):
     candidates: tuple
     need: Need
     aim: Aim | None
+    counted: np.ndarray | None = None
 
     @property
     def model(self) -> Model:
@@ -71,6 +72,8 @@ def _answer(
     chunk: range | Slices,
 ) -> Any:
     model, slices = source.model, source.slices(chunk) if isinstance(chunk, range) else chunk
+    if (counted := source.counted) is not None:
+        slices = ((some, e._replace(counted=e.counted & counted[e.t])) for some, e in slices)
     return reduce(merge, (function(model, samples, episodes) for samples, episodes in slices))
 
 
@@ -85,6 +88,7 @@ class Evaluator:
     every_step: bool = False
     every_call: bool = False
     aim: Aim | None = None  # In place of the store's, whose windows are then not used.
+    counted: np.ndarray | None = None  # By t: whether it counts, if only some of the system's do.
     _held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
 
     @property
@@ -123,15 +127,16 @@ class Evaluator:
         loss_mw = np.maximum(need.loss_mw, least_mw)
         return replace(need, loss_mw=loss_mw, calls=need.calls or self.every_call)
 
-    def hold(self, perturbations: Iterable[Perturbation]) -> None:
+    def hold(self, perturbations: Iterable[Perturbation], spare_mw: float = 0.0) -> None:
         """Keep in worker memory the episodes that these need, if they are small enough.
 
         Otherwise each round reads the store again, which bounds memory at any sample size.
+        When they must be found anew, they also cover `spare_mw` more of loss in each region.
         """
         need, trial = self.need(perturbations), range(min(self.samples, TRIAL_SAMPLES))
         if self._held_for(need):
             return
-        self._held = None
+        self._held, need = None, replace(need, loss_mw=need.loss_mw + spare_mw)
         aim = self.aim or chunks.stored_aim(self.store)
         slices = drawn_episodes(self.model, self.draws.seed, trial, need, aim)
         size = sum(size_of(episodes) for _, episodes in slices)
@@ -153,8 +158,7 @@ class Evaluator:
     ) -> T:
         """Merge function(model, samples, episodes) over episodes fit for these perturbations."""
         need = self.need(perturbations)
-        job = graph.Job(
-            _answer, _Source(self.store, self.candidates, need, self.aim), function, merge
-        )
+        source = _Source(self.store, self.candidates, need, self.aim, self.counted)
+        job = graph.Job(_answer, source, function, merge)
         inputs = self._held_for(need) or self.chunks
         return graph.gather(label, graph.tasks(label, job, inputs), merge)

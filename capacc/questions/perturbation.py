@@ -89,6 +89,14 @@ def firm(model: Model, region: str | None = None) -> Perturbation:
     return Perturbation.total(_term(INJECTION, r, share) for r, share in shares)
 
 
+def moved_to(model: Model, region: str) -> Perturbation:
+    """One firm MW more in a region, and one less in the others by their shares of energy."""
+    shares = load_shares(model.system) + 1e-12
+    shares[model.system.regions.index(region)] = 0
+    taken = (_term(INJECTION, r, share) for r, share in enumerate(shares / shares.sum()))
+    return firm(model, region) - Perturbation.total(taken)
+
+
 def more_load(model: Model) -> Perturbation:
     """The whole load once more. A sample's level is the sum of the rises that lead up to it."""
     rises = np.diff(model.chains.levels["scale"], prepend=0)
@@ -139,7 +147,10 @@ def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) 
     worst, any_start = np.zeros((regions, 1)), False
     for perturbation in perturbations:
         any_start |= any(place[0] == layout.STORE_START for place, _ in perturbation.terms)
-        losses = list(_losses(model, perturbation))
+        alike: dict[tuple[int, int, float, bool], float] = defaultdict(float)
+        for region, shape, amount, least in _losses(model, perturbation):
+            alike[region, shape, least, amount > 0] += amount
+        losses = [(region, shape, mw, least) for (region, shape, least, _), mw in alike.items()]
         mw = np.zeros((regions, 1))
         for region, shape, amount, least in losses:
             mw[region] += max((amount * model.shape_range[:, shape]).max(), least)

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from capacc.accreditation import accredit
+from capacc.accreditation import accredit, totals
 from capacc.accreditation.settling import settled
 from capacc.baseline import views
 from capacc.baseline.baseline import Baseline
-from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve
-from capacc.planning.calibration import calibrate
-from capacc.planning.curves import curve
+from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
+from capacc.planning.calibration import calibrate, installed_mw
+from capacc.planning.curves import curve, curve_around
+from capacc.planning.surface import surface
 from capacc.risk.exact import convolve
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import METRICS
@@ -88,10 +89,11 @@ def factors(dataset: xr.Dataset) -> list[Record]:
     """One record for each resource, with the settings that it came from."""
     skip = ["system", "seed", "storage_policy", "season", "load_scale", "focus"]
     skip += ["samples"] * ("precision" not in dataset.attrs)
+    skip += [key for key in dataset.attrs if key.startswith(totals.PREFIX)]
     settings = {key: value for key, value in dataset.attrs.items() if key not in skip}
     settings["joint"] = bool(settings["joint"])
     records = []
-    for row in rows(dataset):
+    for row in rows(dataset.drop_dims("season", errors="ignore")):
         lead = {
             "name": row.pop("resource"),
             "class": row.pop("class"),
@@ -112,18 +114,34 @@ def factors(dataset: xr.Dataset) -> list[Record]:
         records.append(
             lead | {key: value for key, value in row.items() if value is not None} | settings
         )
+    for key in (str(key) for key in dataset.data_vars if str(key).startswith("season_")):
+        for record, values in zip(records, _by(dataset[key], "season"), strict=True):
+            record[key] = values
     return records
+
+
+def _by(array: xr.DataArray, dim: str) -> list[Record]:
+    """For each position along the array's other dimension, its values by their label in this."""
+    values = array.transpose(..., dim).values
+    return plain([dict(zip(array[dim].values, row, strict=True)) for row in values])
 
 
 def accreditation(baseline: Baseline, options: Accreditation, with_classes: bool = False) -> Record:
     """Factors under `resources`; with lines, also the worth of capacity by place."""
-    found = map(factors, accredit.run(baseline, options, with_classes))
-    record = dict(zip(("resources", "classes"), found, strict=False))
+    tables = accredit.run(baseline, options, with_classes)
+    record: Record = dict(zip(("resources", "classes"), map(factors, tables), strict=False))
+    attributes = tables[0].attrs
+    if sums := {
+        k.removeprefix(totals.PREFIX): v for k, v in attributes.items() if totals.PREFIX in k
+    }:
+        record["totals"] = plain(sums | {key: attributes[key] for key in ("method", "addition")})
+    if options.seasons:
+        shares = rows(tables[0][["risk_share", "risk_share_stderr"]])
+        record["season_shares"] = [row | {"metric": options.metric} for row in shares]
     if len(baseline.system.regions) > 1 and options.by in ("unit", "class"):
         method = options.method if str(options.method).startswith("ipa") else "mri"
-        marginal = replace(
-            options, method=method, resources=[], joint=False, addition="marginal", precision=None
-        )
+        marginal = replace(options, method=method, resources=[], joint=False, addition="marginal")
+        marginal = replace(marginal, precision=None, seasons=None)
         record["locations"] = [
             row
             for by in ("region", "interface")[: 1 + bool(baseline.system.lines)]
@@ -133,12 +151,13 @@ def accreditation(baseline: Baseline, options: Accreditation, with_classes: bool
 
 
 def merge(record: Record, more: Record) -> None:
-    """Extend the record's lists, without repeating a place, and set the rest."""
+    """Extend the record's lists, and set the rest. The totals stay those of the first run."""
     for key, found in more.items():
         if isinstance(found, list):
             known = record.get(key, [])
-            found = known + [row for row in found if key != "locations" or row not in known]
-        record[key] = found
+            may_repeat = key not in ("locations", "season_shares")
+            found = known + [row for row in found if may_repeat or row not in known]
+        record[key] = record.get(key, found) if key == "totals" else found
 
 
 def calibration(baseline: Baseline, options: Calibration) -> Record:
@@ -148,8 +167,65 @@ def calibration(baseline: Baseline, options: Calibration) -> Record:
 
 
 def firm_curve(baseline: Baseline, options: Curve) -> Record:
-    found = curve(baseline, **vars(options))
-    return {"curve": rows(found), "centre_mw": found.attrs["centre_mw"]}
+    """With regions, also the curve of each for capacity that is moved there from the rest."""
+    found, regions = curve(baseline, **vars(options)), baseline.system.regions
+    centre_mw = found.attrs["centre_mw"]
+    record = {"curve": rows(found), "centre_mw": centre_mw}
+    record["requirement_mw"] = installed_mw(baseline.system) + centre_mw
+    record |= {
+        f"curve_{key}": found.attrs[key] for key in ("target", "moved_to") if key in found.attrs
+    }
+    if len(regions) > 1 and options.moved_to is None:
+        record["region_curves"] = [
+            {"region": region, "moved_mw": row.pop("firm_mw")} | row
+            for region in regions
+            for row in rows(curve_around(baseline, replace(options, moved_to=region), centre_mw))
+        ]
+    return record
+
+
+def elcc_surface(baseline: Baseline, options: Surface) -> Record:
+    found = surface(baseline, **vars(options))
+    columns = {
+        str(key): _by(array, "resource") if array.ndim > 1 else plain(array.values)
+        for key, array in found.items()
+    }
+    points = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    planes = [
+        {key: point.pop(key) for key in ("intercept_mw", "intercept_mw_stderr")}
+        | {"slope": point["marginal"], "slope_stderr": point["marginal_stderr"]}
+        | {"added_mw": point["added_mw"]}
+        for point in points
+    ]
+    settings = {key: found.attrs[key] for key in ("metric", "risk", "reference")}
+    return {"surface": [point | settings for point in points], "planes": planes}
+
+
+def _one_market(found: xr.Dataset) -> Record:
+    def along(dim: str, **names: str) -> list[Record]:
+        some = found[[key for key, array in found.items() if array.dims == (dim,)]]
+        table = some.drop_vars(["market", "guarantee"]).to_dataframe().reset_index()
+        table = table.rename(columns=names).drop(columns="step", errors="ignore")
+        lead = [*names.values(), *(key for key in ("class", "nameplate_mw") if key in table)]
+        return plain(table[list(dict.fromkeys([*lead, *table]))].to_dict("records"))
+
+    clearing = {key: array.values for key, array in found.variables.items() if not array.ndim}
+    clearing |= {key: found.attrs[key] for key in ("voll", "target") if key in found.attrs}
+    steps = {f"step_{key}": key for key in ("mw", "price", "cleared_mw")}
+    return {
+        "clearing": plain({"market": None} | clearing),
+        "offers": along("offer", offer="name"),
+        "offer_steps": along("step", step_of="name", **steps),
+        "prices": along(
+            "region", region="region", region_price="price", region_price_stderr="stderr"
+        ),
+    }
+
+
+def markets(found: xr.Dataset) -> Record:
+    """The one that was asked for, and the other under `beside`."""
+    first, *others = (_one_market(found.sel(market=name)) for name in found.market.values)
+    return first | ({"beside": others[0]} if others else {})
 
 
 def exact(system: System, options: Convolution) -> Record:

@@ -1,15 +1,13 @@
 """What is asked: of which system, in which cases. A command is a study of one case."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from capacc.accreditation.directions import Portfolio, Subject
-from capacc.errors import InputError, suggest
-from capacc.options import Changes, Options, Reading, Subjects
-from capacc.system import DemandResponse, Resource, Storage, Unit
-from capacc.system.parts import columns, from_row
+from capacc.options import Changes, Clearing, Options, Reading, Subjects
+from capacc.system.parts import candidate
 
 
 @dataclass(frozen=True)
@@ -31,28 +29,12 @@ class Study:
     target: str | None = None
     file: Path | None = None
     contents: Mapping[str, Any] = field(default_factory=dict)  # The file's, with its defaults.
+    market: Clearing | None = None  # If there is one, the questions are of the fleet that clears.
 
-
-def candidate(cells: Mapping[str, Any]) -> Resource:
-    """A new resource from the columns of its table, which tell what kind it is."""
-    kind: type = Unit
-    if cells.keys() & columns(DemandResponse).keys() - columns(Storage).keys():
-        kind = DemandResponse
-    elif "power_mw" in cells or "energy_mwh" in cells:
-        kind = Storage
-    known, cells = columns(kind), {"class": "Candidate", **cells}
-    label = f"Candidate {cells.get('name', '')!r}"
-    problems = [
-        f"{label}: unknown key {key!r}. {suggest(key, known)}" for key in cells if key not in known
-    ]
-    problems += [
-        f"{label}: it needs {key}."
-        for key in known
-        if known[key].default is MISSING and key not in cells
-    ]
-    if problems:
-        raise InputError(*problems)
-    return from_row(kind, cells)
+    @property
+    def market_files(self) -> list[Path]:
+        tables = (self.market.offers, self.market.demand) if self.market else ()
+        return [Path(table).expanduser() for table in tables if table]
 
 
 def subjects(given: Subjects) -> list[Subject] | None:

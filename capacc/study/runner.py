@@ -13,17 +13,20 @@ from capacc.accreditation import accredit
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.simulate import grown, open_baseline
 from capacc.errors import placed, warn
+from capacc.market import clearing
 from capacc.options import (
     Accreditation,
     Assessment,
     Calibration,
     Changes,
+    Clearing,
     Convolution,
     Curve,
     Options,
     Sampling,
+    Surface,
 )
-from capacc.planning import calibration, curves
+from capacc.planning import calibration, curves, surface
 from capacc.planning.calibration import Target
 from capacc.questions.estimator import needs_whole_periods
 from capacc.risk.measures import MEAN, Risk
@@ -32,8 +35,9 @@ from capacc.study import provenance, records
 from capacc.study.cache import baseline_for
 from capacc.study.progress import Progress
 from capacc.study.records import Record
-from capacc.study.request import Case, Study, candidate
+from capacc.study.request import Case, Study
 from capacc.system import System, identity
+from capacc.system.parts import candidate
 
 log = logging.getLogger("capacc")
 
@@ -50,6 +54,7 @@ QUESTIONS: dict[type, Question] = {
     Accreditation: Question(accredit.plan, records.accreditation),
     Calibration: Question(calibration.check, records.calibration),
     Curve: Question(curves.check, records.firm_curve),
+    Surface: Question(surface.plan, records.elcc_surface),
 }
 
 
@@ -100,6 +105,8 @@ class Runner:
             for case in study.cases:
                 system = self.system(case)
                 self._sampling(system, case)
+                if study.market:
+                    system = clearing.plan(system, study.market).system
                 if self.target:
                     self.target.check_period(system)
                 for options in study.questions:
@@ -122,6 +129,8 @@ class Runner:
             defaults = {"samples": stored.samples, "seed": stored.seed, "focus": stored.focus}
         elif any(getattr(options, "precision", None) for options in questions):
             defaults = {"samples": 20_000, "focus": not tails}
+        elif self.study.market or any(isinstance(options, Surface) for options in questions):
+            defaults = {"samples": 40_000, "focus": not tails}
         elif case.sampling.get("target_rse") and not self.study.file:
             defaults = {"samples": 10_000}
         options = Sampling(**{**defaults, **case.sampling})
@@ -151,18 +160,34 @@ class Runner:
                 return grown(first, at_least)
             return baseline_for(system, self._sampling(system, case), study.questions)
 
-        def ask(system: System, answer: Callable, options: Any) -> tuple[Record, float]:
+        def once(system: System, asked: Any, work: Callable[[], Record]) -> tuple[Record, float]:
             sampling = replace(self._sampling(system, case), store=None)
-            key = (identity.fingerprint(system), system.name, system.notes, sampling, options)
-            return progress.once(
-                (*key, reached), lambda: answer(baseline(system, reached), options)
-            )
+            key = (identity.fingerprint(system), system.name, system.notes, sampling, asked)
+            return progress.once((*key, reached), work)
+
+        def ask(system: System, answer: Callable, options: Any) -> tuple[Record, float]:
+            return once(system, options, lambda: answer(baseline(system, reached), options))
 
         def scale_for(system: System, target: str) -> float:
-            record.update(ask(system, records.calibration, Calibration(target))[0])
+            options, sampling = Calibration(target), self._sampling(system, case)
+            if case.sampling.get("store") and not study.file:  # It is for the calibrated system.
+                sampling = replace(sampling, store=None)
+            calibrated = partial(baseline_for, system, sampling, study.questions)
+            record.update(
+                once(system, options, lambda: records.calibration(calibrated(), options))[0]
+            )
             return record["calibration"]["load_scale"]
 
+        def cleared(system: System, options: Clearing) -> System:
+            market, sampling = clearing.plan(system, options), self._sampling(system, case)
+            asked = options, [provenance.sha256(file) for file in study.market_files]
+            run = partial(clearing.run, system, sampling, options)
+            record.update(once(system, asked, lambda: records.markets(run()))[0])
+            cleared_mw = [offer["cleared_mw"] for offer in record["offers"]]
+            return market.offers.built(market.system, cleared_mw)
+
         system = self.system(case, scale_for)
+        system = cleared(system, study.market) if study.market else system
         factors, pieces = partial(records.accreditation, with_classes=detailed), {}
         for index, options in enumerate(study.questions):  # The others use the samples these add.
             if getattr(options, "precision", None):
@@ -213,6 +238,8 @@ class Runner:
         results |= {"seed": finished[0].get("seed"), "cases": finished}
         if out:
             results["provenance"] = provenance.record(study.source, study.reading, self.original)
+            for file in study.market_files:
+                results["provenance"]["files"][file.name] = provenance.sha256(file)
         if study.file:
             results |= {key: study.contents[key] for key in ("samples", "seed")}
             results |= {

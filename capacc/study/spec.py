@@ -1,6 +1,7 @@
 """The study file: what it may say, and the cases that follow from it. See docs/studies.md."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -13,19 +14,21 @@ from capacc.options import (
     Assessment,
     Calibration,
     Changes,
+    Clearing,
     Curve,
     Options,
     Reading,
     Sampling,
     Standard,
     Subjects,
+    Surface,
 )
 from capacc.reading import toml
 from capacc.reading.toml import Several, keys_of, section
 from capacc.study.request import Case, Study, subjects
 from capacc.system.identity import MODEL_SETTINGS
 
-MOST_CASES = 1000
+MOST_CASES, MOST_RUNS = 1000, 1000
 SWEPT = ("samples", "seed", "load_scale", "storage_policy", "season", "scenario", *MODEL_SETTINGS)
 _SAMPLING, _CHANGES = keys_of(Sampling), keys_of(Changes)
 _sweep: Any = Several
@@ -54,6 +57,8 @@ _File = section(
     accredit=_tables(**keys_of(Accreditation, Subjects)),
     calibrate=_table(Calibration, optional=True),
     curve=_table(Curve, optional=True),
+    surface=_table(Surface, optional=True),
+    clear=_table(Clearing, optional=True),
 )
 
 
@@ -63,9 +68,15 @@ def _combinations(lists: Mapping[str, list]) -> Iterator[dict[str, Any]]:
 
 def _accreditations(block: Any) -> list[Accreditation]:
     """Each combination of the values in the lists, less those that come to the same."""
-    given = dict(block)
+    given: dict[str, Any] = dict(block) | {"calibrate": None}  # That is done to the whole case.
     resources = subjects(Subjects(**{key: given.pop(key) for key in keys_of(Subjects)}))
-    lists = {key: value if isinstance(value, list) else [value] for key, value in given.items()}
+    lists = {
+        key: x if isinstance(x, list) and key != "seasons" else [x] for key, x in given.items()
+    }
+    if (count := math.prod(map(len, lists.values()))) > MOST_RUNS:
+        raise InputError(
+            f"one [[accredit]] has {count:,} combinations. Give at most {MOST_RUNS:,}."
+        )
     found = (settled(Accreditation(resources=resources, **each)) for each in _combinations(lists))
     return list({repr(options): options for options in found}.values())
 
@@ -74,13 +85,17 @@ def _cases(file: Any, sampling: Mapping[str, Any]) -> Iterator[Case]:
     """Each variant at each point of the sweep."""
     swept = {key: values for key, values in file.sweep if values and key not in sampling}
     shared = file.model_dump(include=set(_SAMPLING), exclude_unset=True) | dict(sampling)
+    targets = {block.calibrate for block in file.accredit} or {None}
+    if len(targets) > 1:
+        raise InputError("calibrate is for a whole case. Give it in [changes] or a [[variant]].")
+    last = {"calibrate": targets.pop()}
     for variant in [dict(variant) for variant in file.variant] or [{"name": ""}]:
         label = variant.pop("name")
         for point in _combinations(swept):
             name = ", ".join(filter(None, [label, *(f"{k}={v}" for k, v in point.items())]))
             here = {key: value for key, value in point.items() if key in _CHANGES}
             yield Case(
-                [Changes(**changes) for changes in (dict(file.changes), variant, here)],
+                [Changes(**changes) for changes in (dict(file.changes), variant, here, last)],
                 shared | {key: value for key, value in point.items() if key in _SAMPLING},
                 name or "base",
                 {"variant": label} | point if label else point,
@@ -99,12 +114,22 @@ def read(path: Path, sampling: Mapping[str, Any], changes: Changes) -> Study:
             raise InputError(f"give at most {MOST_CASES:,} cases, and no variant or value twice.")
         questions: list[Options] = [Assessment(**dict(file.assess))]
         questions += [options for block in file.accredit for options in _accreditations(block)]
-        for kind, given in ((Calibration, file.calibrate), (Curve, file.curve)):
+        for kind, given in (
+            (Calibration, file.calibrate),
+            (Curve, file.curve),
+            (Surface, file.surface),
+        ):
             questions += [kind(**dict(given))] if given else []
+        market = None
+        if file.clear:
+            tables = {
+                k: path.parent / x for k in ("offers", "demand") if (x := getattr(file.clear, k))
+            }
+            market = Clearing(**dict(file.clear) | tables)
         classes = file.read.classes and path.parent / file.read.classes
         reading = Reading(**dict(file.read) | {"classes": classes})
     contents = file.model_dump(exclude_none=True)
     contents |= {key: value for key, value in sampling.items() if key in _SAMPLING}
     contents["sweep"] = {k: v for k, v in contents["sweep"].items() if k not in sampling}
     source = file.system if file.system in built_in.NAMES else path.parent / file.system
-    return Study(source, reading, cases, questions, file.target, path, contents)
+    return Study(source, reading, cases, questions, file.target, path, contents, market)

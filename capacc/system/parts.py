@@ -2,10 +2,13 @@
 
 import contextlib
 import math
+from collections.abc import Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple, get_args
 
 import numpy as np
+
+from capacc.errors import InputError, suggest
 
 Value = float | str
 """A constant, or the name of one of the system's series."""
@@ -212,3 +215,29 @@ def to_row(part: Part) -> dict[str, Any]:
 def from_row(kind: type, cells: dict[str, Any]) -> Any:
     known = columns(kind)
     return kind(**{known[header].name: value for header, value in cells.items()})
+
+
+def candidate(cells: Mapping[str, Any] | Resource) -> Resource:
+    """A new resource from the columns of its table, which tell what kind it is."""
+    if isinstance(cells, Resource):
+        return cells
+    if not isinstance(cells, Mapping):
+        raise InputError(f"{cells!r} is not a Unit, a Storage or a DemandResponse.")
+    kind: type = Unit
+    if cells.keys() & columns(DemandResponse).keys() - columns(Storage).keys():
+        kind = DemandResponse
+    elif "power_mw" in cells or "energy_mwh" in cells:
+        kind = Storage
+    known, cells = columns(kind), {"class": "Candidate", **cells}
+    label = f"Candidate {cells.get('name', '')!r}"
+    problems = [
+        f"{label}: unknown key {key!r}. {suggest(key, known)}" for key in cells if key not in known
+    ]
+    problems += [
+        f"{label}: it needs {key}."
+        for key in known
+        if known[key].default is MISSING and key not in cells
+    ]
+    if problems:
+        raise InputError(*problems)
+    return from_row(kind, cells)

@@ -1,7 +1,7 @@
 """A validated power system, and the ways to change one."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -48,13 +48,17 @@ class System(Description):
         if not 0 < factor < np.inf:
             raise InputError(f"A scale must be above 0, not {factor}. Retire a resource instead.")
         names = [names] if isinstance(names, str) else list(names)
-        chosen = {resource.name for resource in self._select(names)}
-        series = dict(self.series)
+        factors = dict.fromkeys((resource.name for resource in self._select(names)), factor)
+        return self._resized(factors, f"Scaled by {factor:.6g}: {', '.join(names)}.")
+
+    def _resized(self, factors: Mapping[str, float], note: str) -> Self:
+        """Each named resource by a factor of its own. At 0 it is gone."""
+        series, gone = dict(self.series), {name for name, factor in factors.items() if not factor}
 
         def resize(part: Resource) -> Resource:
-            sizes: dict[str, Any] = {}
+            sizes, factor = dict[str, Any](), factors.get(part.name)
             for column, value in vars(part).items():
-                if part.name not in chosen or value is None or not column.endswith(("_mw", "_mwh")):
+                if not factor or value is None or not column.endswith(("_mw", "_mwh")):
                     continue
                 if isinstance(value, str):
                     sizes[column] = f"{value} x {factor!r}"
@@ -63,19 +67,18 @@ class System(Description):
                     sizes[column] = value * factor
             return dataclasses.replace(part, **sizes)
 
-        tables = {table: [resize(part) for part in getattr(self, table)] for table in _RESOURCES}
-        note = f"Scaled by {factor:.6g}: {', '.join(names)}."
-        return self._changed(note, series=series, **tables)
+        tables = {
+            table: [resize(part) for part in getattr(self, table) if part.name not in gone]
+            for table in _RESOURCES
+        }
+        windows = [window for window in self.maintenance if window.name not in gone]
+        return self._changed(note, series=series, maintenance=windows, **tables)
 
     def retire(self, names: Iterable[str]) -> Self:
         """Remove the named resources or classes."""
         names = [names] if isinstance(names, str) else list(names)
-        gone = {resource.name for resource in self._select(names)}
-        tables = {
-            table: [part for part in getattr(self, table) if part.name not in gone]
-            for table in (*_RESOURCES, "maintenance")
-        }
-        return self._changed(f"Retired: {', '.join(names)}.", **tables)
+        gone = dict.fromkeys((resource.name for resource in self._select(names)), 0.0)
+        return self._resized(gone, f"Retired: {', '.join(names)}.")
 
     def add(self, *parts: Resource | Part) -> Self:
         """Add resources, lines, interfaces or maintenance. What is there keeps its outages."""

@@ -1,0 +1,102 @@
+"""The *capability* of a fleet: the firm load that it carries beyond the baseline's, at its risk.
+
+Every credit of a large change is a difference of capabilities. Along the way from one fleet to
+another, capability grows at the rate of the marginal factor.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from capacc.accreditation.directions import single
+from capacc.accreditation.marginal import Credit, Method
+from capacc.accreditation.roots import STRIDE, Equation, flat_stretches, solve_from_afar
+from capacc.accreditation.solvers import Search
+from capacc.baseline.baseline import Baseline
+from capacc.questions.estimator import change, scaled
+from capacc.questions.perturbation import NOTHING, Perturbation
+from capacc.risk.noise import Noise
+
+Fleet = Mapping[str, float]
+"""Each resource's MW less the baseline's."""
+
+NO_CREDIT = Credit(math.nan, Noise(math.nan), 0, ())
+
+
+def plus(fleet: Fleet, members: Fleet, times: float = 1.0) -> Fleet:
+    return {**fleet, **{name: fleet.get(name, 0) + mw * times for name, mw in members.items()}}
+
+
+def aimed(method: Method, moves: Sequence[Perturbation], baseline: Baseline) -> Method:
+    """Windows are drawn afresh for changes that are large enough to move the risk to other days."""
+    if not baseline.focus:
+        return method
+    evaluator = method.estimator.evaluator.aimed_at_equal_risk(moves, baseline._depth_mw)
+    return replace(method, estimator=replace(method.estimator, evaluator=evaluator))
+
+
+class Capabilities:
+    """Of fleets that lie among those that it is made for. Each is found once, in MW."""
+
+    def __init__(self, method: Method, baseline: Baseline, fleets: Iterable[Fleet]) -> None:
+        self.model, self._per_mw = method.estimator.model, dict[str, Perturbation]()
+        method = aimed(method, list(dict.fromkeys(map(self._moved, fleets))), baseline)
+        self.method = replace(method, name="elcc", central=False)
+        self._level = float(self.method.estimator.estimate("risk", [[(1.0, NOTHING)]]).mean[0])
+        # This stops if no amount of firm capacity has any effect.
+        replace(self.method, name="mri", step_mw=self.model.size_mw).credits([])
+        # A count is uneven over a short distance, so its slope is measured over a longer one.
+        self._width_mw = self.model.carry_step_mw
+        if not self.method.estimator.is_smooth:
+            self._width_mw = baseline._depth_mw / 10
+        self._known: dict[Perturbation, Credit] = {}
+
+    def _moved(self, fleet: Fleet) -> Perturbation:
+        for name in fleet.keys() - self._per_mw.keys():
+            self._per_mw[name] = single(self.model, name).per_mw
+        return Perturbation.total(self._per_mw[name] * mw for name, mw in sorted(fleet.items()))
+
+    def _equation(self, fleet: Fleet) -> Equation:
+        method, moved = self.method, self._moved(fleet)
+        low, high = (math.fsum(bound(mw, 0) for mw in fleet.values()) for bound in (min, max))
+        high = high if high > low else self.model.size_mw * STRIDE
+        most, smooth = 2 * self.model.size_mw + high - low, method.estimator.is_smooth
+        start = (low + high) / 2 if moved != NOTHING else 0.0
+        search = Search(low, high, method.tolerance, start, limits=(-most, most), smooth=smooth)
+        return Equation(lambda mw: change(moved - method.firm * mw), search, level=self._level)
+
+    def of(self, fleets: Sequence[Fleet]) -> list[Credit]:
+        """The MW are in `factor`. The baseline's are 0, but a count may be flat around that."""
+        estimator, moves = self.method.estimator, list(map(self._moved, fleets))
+        wanted = {
+            moved: self._equation(fleet)
+            for moved, fleet in zip(moves, fleets, strict=True)
+            if moved not in self._known and (moved != NOTHING or not estimator.is_smooth)
+        }
+        equations = [*wanted.values()]
+        solutions = solve_from_afar(estimator, "elcc", equations, self.method.solver)
+        stretches = flat_stretches(estimator, "elcc", equations, solutions)
+        self._known |= {m: Credit.of(*each) for m, each in zip(wanted, stretches, strict=True)}
+        flat_mw = self._known.get(NOTHING, NO_CREDIT).flat_mw
+        self._known[NOTHING] = Credit(0.0, Noise(0.0), 0, (), flat_mw=flat_mw)
+        return [self._known[moved] for moved in moves]
+
+    def slopes(self, fleets: Sequence[Fleet], ways: Sequence[Perturbation]) -> list[list[Credit]]:
+        """For each fleet, with its capability used up: the marginal factor along each way."""
+        estimator, firm, savings = self.method.estimator, self.method.firm, []
+        for fleet, carried in zip(fleets, self.of(fleets), strict=True):
+            mw = 0.0 if math.isnan(carried.factor) else carried.factor
+            at = self._moved(fleet) - firm * mw
+            savings.append([change(at, at + way * self._width_mw) for way in (firm, *ways)])
+        saved = estimator.estimate("slopes", [each for row in savings for each in row]).mean
+        found = []
+        for (reference, *rest), (per_firm, *means), carried in zip(
+            savings, saved.reshape(len(fleets), -1).tolist(), self.of(fleets), strict=True
+        ):
+            for saving, mean in zip(rest, means, strict=True):
+                if per_firm > 0 and not math.isnan(carried.factor):
+                    error = scaled([*saving, *scaled(reference, -mean / per_firm)], 1 / per_firm)
+                    found.append(Credit(mean / per_firm, Noise(0.0), 1, error))
+                else:
+                    found.append(NO_CREDIT)
+        return [found[at : at + len(ways)] for at in range(0, len(found), len(ways))]

@@ -1,0 +1,65 @@
+"""What the factors come to: for the fleet, and for each unit beside its class."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from capacc.accreditation.directions import Direction
+from capacc.accreditation.marginal import Credit, Method
+from capacc.accreditation.results import stderr_of
+from capacc.baseline.baseline import Baseline
+from capacc.risk.noise import Weather
+from capacc.system import System, calendar
+
+PREFIX = "total_"
+
+
+def of(
+    baseline: Baseline, method: Method, rows: Sequence[Direction], total: Direction, mean: Credit
+) -> dict[str, float]:
+    """As attributes. A reserve margin is given only if the rows are the whole fleet."""
+    system, nameplate_mw = baseline.system, total.nameplate_mw
+    own = {name for row in rows if not row.is_new for name in row.members}
+    has_all = all(name in own or not system.nameplate_mw(name) for name in system.resources)
+    peak_mw = float(system.load_mw.sum(axis=1)[calendar.counted(system)].max())
+    is_fleet = has_all and not any(r.is_new and r.name in total.members for r in rows)
+    per_peak = nameplate_mw / peak_mw if is_fleet and peak_mw > 0 else math.nan
+    stderr = stderr_of(baseline, method, total, mean)
+    found = {
+        "nameplate_mw": nameplate_mw,
+        "accredited_mw": mean.factor * nameplate_mw,
+        "accredited_mw_stderr": stderr * nameplate_mw,
+        "accredited_share": mean.factor,
+        "accredited_share_stderr": stderr,
+        "peak_mw": peak_mw,
+        "reserve_margin": per_peak - 1,
+        "accredited_reserve_margin": mean.factor * per_peak - 1,
+        "accredited_reserve_margin_stderr": stderr * per_peak,
+    }
+    if mean.noise.shifts.size:
+        spread = Weather.of(mean.noise.shifts).weather_stderr
+        found["accredited_mw_weather_stderr"] = spread * nameplate_mw
+    return {PREFIX + key: float(value) for key, value in found.items()}
+
+
+def with_class_ratios(system: System, units: xr.Dataset, means: xr.Dataset) -> xr.Dataset:
+    """Each unit's factor over its class's, where the whole class is accredited.
+
+    The error is the most that it could be, whichever way the two factors move together.
+    """
+    names, classes = units.resource.values, units["class"].values
+    is_own = np.array([name in system.resources for name in names])
+    given, there = Counter(classes[is_own]), Counter(p.class_ for p in system.resources.values())
+    if not (has_ratio := is_own & [given[name] == there[name] for name in classes]).any():
+        return units
+    table = means[["factor", "stderr"]].to_dataframe().reindex(classes)
+    mean = table.factor.where(has_ratio & (table.factor > 0)).to_numpy()
+    ratio = units.factor.values / mean
+    stderr = (units.stderr.values + np.abs(ratio) * table.stderr.to_numpy()) / mean
+    return units.assign(
+        factor_over_class=("resource", ratio),
+        factor_over_class_stderr=("resource", stderr * [there[name] > 1 for name in classes]),
+    )

@@ -1,0 +1,160 @@
+"""The auction as it is run today: factors fixed beforehand, and accredited MW against a curve."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from capacc.accreditation import accredit
+from capacc.baseline.baseline import Baseline
+from capacc.market import master
+from capacc.market.master import Goal, Planes
+from capacc.market.offers import Demand, Offers
+from capacc.market.pricing import Outcome, uniform_price
+from capacc.market.simulation import quietly, sampled
+from capacc.options import Accreditation, Sampling
+from capacc.planning.calibration import CUSTOMARY, Target, calibrate
+from capacc.questions import perturbation
+from capacc.questions.estimator import Estimator
+from capacc.system import Resource, System, Unit, calendar
+from capacc.system.demand import load_shares
+
+ROUGH_SAMPLES, TANGENTS = 1000, 400
+CURVE_DEPTHS = np.linspace(-2, 3, 26)
+"""Where the MRI curve has its points, in mean depths of a shortfall from the requirement."""
+
+
+class Ratings(NamedTuple):
+    """What is fixed before the auction."""
+
+    baseline: Baseline
+    factor: np.ndarray  # (resource on offer,)
+    stderr: np.ndarray
+    region_factor: np.ndarray
+    unoffered_mw: float  # Accredited, of what stays whole.
+    requirement_mw: float  # Accredited, of the fleet at the risk for which the factors are.
+    note: str
+
+
+def _with_firm(system: System, mw: float) -> System:
+    """Spread by load share. Less firm capacity is more reserve to hold."""
+    if mw <= 0:
+        return system.replace(reserve_mw=system.reserve_mw - mw)
+    return system.add(
+        *(
+            Unit(name=f"(perfect in {name})", class_="Perfect", region=name, capacity_mw=mw * share)
+            for name, share in zip(system.regions, load_shares(system).tolist(), strict=True)
+        )
+    )
+
+
+def _at_risk(system: System, target: Target | None, sampling: Sampling) -> tuple[Baseline, float]:
+    """With the firm MW that bring it to the target. With none, one that has risk stays put."""
+    if target is None:
+        baseline, customary = sampled(system, sampling), CUSTOMARY.value * calendar.years(system)
+        if baseline._estimates()[CUSTOMARY.metric].value >= customary / 10:
+            return baseline, 0.0
+        target = Target(CUSTOMARY.metric, customary)
+    firm_mw = 0.0
+    rough = replace(sampling, samples=min(ROUGH_SAMPLES, sampling.samples), focus=False)
+    for stage in (rough, sampling):
+        baseline = sampled(_with_firm(system, firm_mw), stage)
+        with quietly():
+            firm_mw += float(calibrate(baseline, str(target), adjust="firm").firm_mw)
+    return sampled(_with_firm(system, firm_mw), sampling), firm_mw
+
+
+def rate(
+    system: System,
+    candidates: Sequence[Resource],
+    offers: Offers,
+    target: Target | None,
+    sampling: Sampling,
+) -> Ratings:
+    """Marginal factors by IPA, in the system without the candidates."""
+    baseline, firm_mw = _at_risk(system, target, sampling)
+    with quietly():
+        asked = Accreditation("ipa", resources=[*system.resources, *candidates])
+        table = accredit.run(baseline, asked)[0][["factor", "stderr"]].to_dataframe()
+        places = accredit.run(baseline, replace(asked, resources=[], by="region"))[0]
+    given = {n: x for n, x in zip(offers.names, offers.factor, strict=True) if not math.isnan(x)}
+    factors = table.factor.to_dict() | given
+    accredited = {name: factors[name] * system.nameplate_mw(name) for name in system.resources}
+    note = "Factors are fixed at the system as it is given" + ", less candidates" * bool(candidates)
+    if firm_mw:
+        lold = baseline._estimates()["lold"].value
+        note += f", with {firm_mw:+,.0f} MW of perfect capacity, where LOLD is {lold:.2g}"
+    return Ratings(
+        baseline,
+        np.array([factors[name] for name in offers.names]),
+        np.where(np.isnan(offers.factor), table.stderr[offers.names], 0),
+        places.factor.values,
+        math.fsum(accredited[name] for name in accredited.keys() - offers.names),
+        math.fsum(accredited.values()) + firm_mw,
+        f"{note}. Those in the table of offers are used as given." if given else f"{note}.",
+    )
+
+
+def mri_demand(ratings: Ratings, voll: float) -> Demand:
+    """The value of lost load times the EUE that each further accredited MW would save."""
+    evaluator, offsets = ratings.baseline._evaluator(), CURVE_DEPTHS * ratings.baseline._depth_mw
+    points = [perturbation.firm(evaluator.model) * mw for mw in offsets]
+    eue = Estimator(evaluator).estimate("demand curve", [[(1.0, point)] for point in points]).mean
+    price = np.minimum.accumulate(np.maximum(voll * -np.diff(eue) / np.diff(offsets), 0))
+    return Demand(ratings.requirement_mw + (offsets[1:] + offsets[:-1]) / 2, price)
+
+
+def _price_at(demand: Demand, mw: np.ndarray | float) -> np.ndarray:
+    return np.interp(mw, demand.mw, demand.price, right=0)
+
+
+def _demanded_mw(demand: Demand, price: float) -> float:
+    """The most for which it pays this price."""
+    if price <= 0 or price > demand.price[0]:
+        return math.inf if price <= 0 else -math.inf
+    last = int((demand.price >= price).sum()) - 1
+    ends = slice(last, last + 2)
+    return float(np.interp(-price, -demand.price[ends], demand.mw[ends]))
+
+
+def _lumps(offers: Offers, ratings: Ratings, demand: Demand) -> master.Choice:
+    """The master problem, whose risk is here the area under the curve that is left unbought."""
+    first, last = demand.mw[[0, -1]]
+    least_mw = min(ratings.unoffered_mw, first) - 1
+    edges = np.unique(np.r_[least_mw, demand.mw, np.linspace(first, last, TANGENTS)])
+    price = _price_at(demand, (edges[1:] + edges[:-1]) / 2)
+    left = np.cumsum((price * np.diff(edges))[::-1])[::-1]
+    heights = left + price * (edges[:-1] - ratings.unoffered_mw)
+    planes = Planes(heights, np.outer(price, ratings.factor), left[0] / 1e4 or 1.0)
+    choice = master.choose(offers, planes, Goal(voll=1))
+    assert choice, "With no level to meet, there is always a choice."
+    return choice
+
+
+def clear(offers: Offers, ratings: Ratings, demand: Demand | None) -> Outcome:
+    """In order of price for each accredited MW. With no demand curve, it buys the requirement."""
+    size_mw = offers.mw * np.maximum(ratings.factor[offers.owner], 0)
+    worthless = np.where(offers.price < 0, -np.inf, np.inf)
+    each = np.divide(offers.price * offers.mw, size_mw, out=worthless, where=size_mw > 0)
+    highest = float(each[np.isfinite(each)].max(initial=1))
+    curve = demand or Demand(np.array([ratings.requirement_mw]), np.array([1000 * highest]))
+    has_lump, taken, gap = offers.summed(offers.is_lump)[offers.owner] > 0, 0 * size_mw, 0.0
+    if has_lump.any():
+        choice = _lumps(offers, ratings, curve)
+        taken, cost = choice.taken * has_lump, offers.cost(choice.taken) + choice.risk
+        gap = max(cost - choice.bound, 0) / (abs(cost) or 1)
+    bought_mw = ratings.unoffered_mw + taken @ size_mw
+    for step in np.argsort(each, kind="stable"):
+        if not has_lump[step]:
+            room_mw = _demanded_mw(curve, each[step]) - bought_mw
+            share = min(room_mw / size_mw[step], 1) if size_mw[step] else float(each[step] < 0)
+            taken[step] = share if share > 1e-12 else 0
+            bought_mw += taken[step] * size_mw[step]
+    before, after = _price_at(curve, bought_mw + np.array([-1, 1]) * 1e-12 * (1 + abs(bought_mw)))
+    price = max(uniform_price(offers, taken, ratings.factor, before), after if demand else 0.0)
+    errors = {"factor": ratings.stderr}
+    return Outcome(
+        taken, ratings.factor, price, price * ratings.region_factor, errors, gap, ratings.note
+    )

@@ -1,0 +1,37 @@
+"""The usual job: bring a system to its target, and accredit it there."""
+
+import xarray as xr
+
+from capacc.accreditation.accredit import plan, run
+from capacc.accreditation.settling import settled
+from capacc.baseline.baseline import Baseline
+from capacc.baseline.simulate import simulate
+from capacc.errors import expect
+from capacc.options import Accreditation, takes
+from capacc.planning.calibration import calibrate
+
+
+@takes(Accreditation)
+def accredit(baseline: Baseline, options: Accreditation) -> xr.Dataset:
+    """Factors over `resource`, with paired standard errors. docs/methods.md has the equations.
+
+    With three or more scenarios, a marginal factor also has `weather_stderr`, the error from
+    having these weather years and no others, and its range as one of them is left out. With
+    `precision`, the baseline's store grows until every error is that small. With `calibrate`, the
+    system is sampled again at the load that meets the target. Totals are among the attributes.
+
+    >>> import capacc
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), samples=5_000)
+    >>> found = capacc.accredit(baseline, by="class")
+    >>> found.attrs["total_nameplate_mw"]
+    3405.0
+    """
+    expect(baseline, Baseline, "simulate")
+    options = settled(options)
+    if options.calibrate:
+        plan(baseline.system, options)
+        system = baseline.system.scale_load(
+            float(calibrate(baseline, options.calibrate).load_scale)
+        )
+        baseline = simulate(system, **vars(baseline._sampling))
+    return run(baseline, options)[0]
