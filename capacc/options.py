@@ -203,6 +203,7 @@ class Accreditation(Options):
     seasons: str | list[str] | dict[str, str] | None = option(
         None, "Also give factors for each of these, like summer=5-10,winter=11-4.", "SEASONS"
     )
+    why: bool = option(False, "Split each factor's distance from 1 into its causes.")
     calibrate: str | None = option(*CALIBRATE, flag=None)
 
 
@@ -269,7 +270,9 @@ class Standard(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class Output(Options):
-    out: Path | None = option(None, "Write CSV, JSON and an HTML report here.", "DIR")
+    out: Path | None = option(
+        None, "A folder for CSV, JSON and a report, or an .xlsx file.", "PATH"
+    )
     json: bool = option(False, "Print one JSON object instead of tables.")
 
 
@@ -280,6 +283,18 @@ class Computing(Options):
     scheduler: str | None = option(None, "Attach to a running cluster.", "ADDRESS_OR_FILE")
     dry_run: bool = option(False, "Print the SLURM job script and stop.")
 
+
+HEADINGS: dict[type, str] = {
+    Subjects: "What to accredit",
+    Accreditation: "How to accredit",
+    Standard: "Results",
+    Output: "Results",
+    Sampling: "Sampling",
+    Changes: "Changing the system",
+    Reading: "Reading your files",
+    Computing: "Where it runs",
+}
+"""In help, in this order. The options of a command's own question come before them all."""
 
 Arguments = ParamSpec("Arguments")
 Kind = TypeVar("Kind")

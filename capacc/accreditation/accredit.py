@@ -7,7 +7,7 @@ from functools import partial
 
 import xarray as xr
 
-from capacc.accreditation import directions, doubts, precision, results, seasons, steps, totals
+from capacc.accreditation import directions, doubts, precision, results, seasons, steps, totals, why
 from capacc.accreditation.additions import whole_credits
 from capacc.accreditation.capability import aimed
 from capacc.accreditation.directions import Direction
@@ -148,7 +148,7 @@ def _whole(
     return replace(asked, estimator=method.estimator), found
 
 
-def _attempt(baseline: Baseline, options: Accreditation, with_classes: bool) -> precision.Attempt:
+def _attempt(baseline: Baseline, options: Accreditation) -> precision.Attempt:
     candidates, rows = plan(baseline.system, options)
     evaluator, step_mw = baseline._evaluator(candidates), steps.parse_step(options.step)
     model, is_marginal = evaluator.model, options.addition == "marginal"
@@ -190,29 +190,32 @@ def _attempt(baseline: Baseline, options: Accreditation, with_classes: bool) -> 
         settings |= totals.of(baseline, method, rows, whole, found["mean", whole.name])
     each = results.tabulate(baseline, method, rows, found, "factor", settings)
     if not classes:
-        return precision.Attempt([each], caution)
+        return precision.Attempt([each], [rows], caution)
     found |= {("mean", row.name): found["factor", row.name] for row in new}
     found = {key: credit for key, credit in found.items() if key[0] in ("mean", "interaction")}
     settings |= {"by": "class"}
     means = results.tabulate(baseline, method, classes + new, found, "mean", settings)
     if options.by == "class":
-        return precision.Attempt([means], caution)
+        return precision.Attempt([means], [classes + new], caution)
     each = totals.with_class_ratios(baseline.system, each, means)
-    return precision.Attempt([each, means] if with_classes else [each], caution)
+    return precision.Attempt([each, means], [rows, classes + new], caution)
 
 
-def run(baseline: Baseline, options: Accreditation, with_classes: bool = False) -> list[xr.Dataset]:
-    """The factors. If asked, and they are marginal ones by unit, the class means follow."""
-    attempt = partial(_attempt, options=options, with_classes=with_classes)
+def run(baseline: Baseline, options: Accreditation) -> list[xr.Dataset]:
+    """The factors. If they are marginal ones by unit, the class means follow."""
+    attempt = partial(_attempt, options=options)
     found = (
         precision.reach(baseline, options.precision, attempt)
         if options.precision
         else attempt(baseline)
     )
     found.warn()
-    if not options.seasons:
-        return found.tables
-    baseline = baseline._resized(found.tables[0].attrs["samples"])
-    return seasons.side_by_side(
-        baseline, options.seasons, options.metric, found.tables, lambda part: attempt(part).tables
-    )
+    tables, baseline = found.tables, baseline._resized(found.tables[0].attrs["samples"])
+    if options.why:
+        evaluator = baseline._evaluator(plan(baseline.system, options)[0])
+        tables = why.explained(evaluator, list(zip(tables, found.rows, strict=True)))
+    if options.seasons:
+        tables = seasons.side_by_side(
+            baseline, options.seasons, options.metric, tables, lambda part: attempt(part).tables
+        )
+    return tables

@@ -28,6 +28,7 @@ class Attempt(NamedTuple):
     """Factors, and the warnings that they call for if they turn out to be the last."""
 
     tables: list[xr.Dataset]
+    rows: list[list[Direction]]  # Of each table.
     warn: Callable[[], None]
 
 

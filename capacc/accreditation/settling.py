@@ -32,6 +32,8 @@ def settled(options: Accreditation) -> Accreditation:
     is_place = options.by in ("region", "interface")
     if options.addition != "marginal" and (method == "ipa-paper" or is_place):
         raise InputError(f"{options.addition} is for units and classes, by ipa, mri, elcc or efc.")
+    if options.why and is_place:
+        raise InputError(f"--why explains the factors of units and classes, not by {options.by}.")
     if options.addition in SHARED and method == "efc":
         raise InputError(f"{options.addition} shares out an ELCC. Use ipa, mri or elcc.")
     ignored = {

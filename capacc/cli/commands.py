@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from capacc.cli.flags import Command, Given, all_but, pick, with_flags
+from capacc.cli.flags import Command, Commands, Given, all_but, pick, with_flags
 from capacc.options import (
     Accreditation,
     Assessment,
@@ -26,6 +26,7 @@ from capacc.options import (
 from capacc.version import __version__
 
 app = typer.Typer(
+    cls=Commands,
     add_completion=False,
     no_args_is_help=True,
     rich_markup_mode=None,
@@ -37,7 +38,8 @@ cluster_app = typer.Typer(
     rich_markup_mode=None,
     help="Keep a cluster up for notebooks and later runs.",
 )
-app.add_typer(cluster_app, name="cluster")
+FILES, RISK, WORTH, MANY = "Bring your files", "Find the risk", "Value resources", "Do much at once"
+app.add_typer(cluster_app, name="cluster", rich_help_panel=MANY)
 SYSTEM = (all_but(Changes, "calibrate"), Reading)
 SAMPLED = (Sampling, Output, Changes, Reading, Computing)
 SystemName = Annotated[
@@ -51,8 +53,13 @@ SystemName = Annotated[
 ]
 
 
-def command(*groups: Any, of: typer.Typer = app) -> Callable:
-    return lambda function: of.command(cls=Command)(with_flags(function, *groups))
+def command(purpose: str, example: str, *groups: Any, of: typer.Typer = app) -> Callable:
+    def add(function: Callable) -> Callable:
+        words = f"{function.__doc__}\n\n\b\nExample:\n  capacc {example}"  # \b: do not wrap.
+        register = of.command(cls=Command, help=words, rich_help_panel=purpose)
+        return register(with_flags(function, *groups))
+
+    return add
 
 
 def _running() -> Any:
@@ -79,67 +86,7 @@ def capacc(
     """
 
 
-@command(Assessment, Standard, *SAMPLED)
-def assess(system: SystemName, given: Given) -> None:
-    """Reliability metrics of the baseline."""
-    _running().ask(system, given)
-
-
-@command(Accreditation, Subjects, Standard, *SAMPLED)
-def accredit(system: SystemName, given: Given) -> None:
-    """Accreditation factors, with standard errors."""
-    _running().ask(system, given, *_running().accreditations(given))
-
-
-@command(Calibration, Sampling, Output, *SYSTEM, Computing)
-def calibrate(system: SystemName, given: Given) -> None:
-    """The load scale, or the firm MW, that meets a target."""
-    _running().ask(system, given, given.of(Calibration))
-
-
-@command(Curve, *SAMPLED)
-def curve(system: SystemName, given: Given) -> None:
-    """Reliability and MRI against firm capacity."""
-    _running().ask(system, given, given.of(Curve))
-
-
-@command(Surface, Standard, *SAMPLED)
-def surface(system: SystemName, given: Given) -> None:
-    """Total and marginal ELCC as up to three things are added."""
-    _running().surface(system, given)
-
-
-@command(Clearing, *SAMPLED)
-def clear(system: SystemName, given: Given) -> None:
-    """Clear a capacity market, with the simulation inside."""
-    _running().clear(system, given)
-
-
-@command(Convolution, Output, *SYSTEM)
-def exact(system: SystemName, given: Given) -> None:
-    """Exact metrics and MRI by convolution, without storage."""
-    _running().exact(system, given)
-
-
-@command(*SYSTEM, pick(Output, "json"))
-def check(system: SystemName, given: Given) -> None:
-    """Validate and summarise a system, without simulating."""
-    _running().check(system, given)
-
-
-@command(*SYSTEM, pick(Output, "json"))
-def convert(
-    system: SystemName,
-    destination: Annotated[
-        Path, typer.Argument(metavar="DEST", help="A new folder, .xlsx or .pras file.")
-    ],
-    given: Given,
-) -> None:
-    """Write a system as tables, a workbook or a PRAS file."""
-    _running().convert(system, destination, given)
-
-
-@command(Reading)
+@command(FILES, "init units.xlsx load.csv --out my-system", Reading)
 def init(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILES...", help="Tables, workbooks or folders.")
@@ -152,11 +99,88 @@ def init(
         ),
     ] = Path(),
 ) -> None:
-    """Look at your files, and write a system.toml that says how to read them."""
+    """Look at your files, and write how to read them."""
     _running().init(files, out, given)
 
 
-@command(Sampling, Output, pick(Changes, "load_scale", "copper_plate"), Computing)
+@command(FILES, "check my-system", *SYSTEM, pick(Output, "json"))
+def check(system: SystemName, given: Given) -> None:
+    """Validate and summarise a system, without simulating."""
+    _running().check(system, given)
+
+
+@command(FILES, "convert ieee-rts-79 my-system", *SYSTEM, pick(Output, "json"))
+def convert(
+    system: SystemName,
+    destination: Annotated[
+        Path, typer.Argument(metavar="DEST", help="A new folder, .xlsx or .pras file.")
+    ],
+    given: Given,
+) -> None:
+    """Write a system as tables, a workbook or a PRAS file."""
+    _running().convert(system, destination, given)
+
+
+@command(RISK, "assess rts-gmlc --out results", Assessment, Standard, *SAMPLED)
+def assess(system: SystemName, given: Given) -> None:
+    """How reliable a system is: EUE, LOLH and LOLD."""
+    _running().ask(system, given)
+
+
+@command(
+    RISK,
+    "calibrate rts-gmlc --target lold=0.1 --adjust firm",
+    Calibration,
+    Sampling,
+    Output,
+    *SYSTEM,
+    Computing,
+)
+def calibrate(system: SystemName, given: Given) -> None:
+    """The load scale, or the firm MW, that meets a target."""
+    _running().ask(system, given, given.of(Calibration))
+
+
+@command(RISK, "curve rts-gmlc --target lold=0.1 --step 50 --span 200", Curve, *SAMPLED)
+def curve(system: SystemName, given: Given) -> None:
+    """Reliability against firm capacity, and a demand curve."""
+    _running().ask(system, given, given.of(Curve))
+
+
+@command(RISK, "exact ieee-rts-79", Convolution, Output, *SYSTEM)
+def exact(system: SystemName, given: Given) -> None:
+    """Exact metrics and MRI by convolution, without storage."""
+    _running().exact(system, given)
+
+
+@command(
+    WORTH,
+    "accredit rts-gmlc --by class --calibrate lold=0.1 --precision 0.002",
+    Accreditation,
+    Subjects,
+    Standard,
+    *SAMPLED,
+)
+def accredit(system: SystemName, given: Given) -> None:
+    """How much each resource counts: factors, with standard errors."""
+    _running().ask(system, given, *_running().accreditations(given))
+
+
+@command(WORTH, 'surface rts-gmlc --add "Solar PV=0:2000:500"', Surface, Standard, *SAMPLED)
+def surface(system: SystemName, given: Given) -> None:
+    """Total and marginal ELCC as up to three things are added."""
+    _running().surface(system, given)
+
+
+@command(WORTH, "clear my-system --offers offers.csv --voll 30000", Clearing, *SAMPLED)
+def clear(system: SystemName, given: Given) -> None:
+    """Clear a capacity market, with the simulation inside."""
+    _running().clear(system, given)
+
+
+@command(
+    MANY, "run study.toml", Sampling, Output, pick(Changes, "load_scale", "copper_plate"), Computing
+)
 def run(
     study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")],
     given: Given,
@@ -165,7 +189,7 @@ def run(
     _running().run_study(study, given)
 
 
-@command(pick(Computing, "dry_run"), of=cluster_app)
+@command(MANY, "cluster start local", pick(Computing, "dry_run"), of=cluster_app)
 def start(
     profile: Annotated[
         str, typer.Argument(metavar="PROFILE", help="A YAML profile, or `local` for this machine.")

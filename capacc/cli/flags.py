@@ -1,18 +1,21 @@
 """Options as flags. Nothing heavy is imported here, so that help is quick."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import Field, dataclass, fields
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
 from capacc.errors import noting_warnings, warn
+from capacc.options import HEADINGS
 
 T = TypeVar("T")
+OWN = "Options"
+_HEADING_OF = {each: heading for kind, heading in HEADINGS.items() for each in fields(kind)}
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,41 @@ class Given:
         return kind(**self.only(kind) | more)
 
 
+def _write_sections(formatter: Any, records: Mapping[str, list]) -> None:
+    for heading, rows in records.items():
+        if rows:
+            with formatter.section(heading):
+                formatter.write_dl(rows)
+
+
+class Commands(TyperGroup):
+    """Its help groups the commands by purpose."""
+
+    def format_commands(self, context: Any, formatter: Any) -> None:
+        records: dict[str, list] = {}
+        for name, command in self.commands.items():
+            heading = getattr(command, "rich_help_panel", None)
+            records.setdefault(heading if isinstance(heading, str) else "Commands", []).append(
+                (name, command.get_short_help_str(200))
+            )
+        _write_sections(formatter, records)
+
+
 class Command(TyperCommand):
-    """Says so when an option that takes one value is given several, of which the last is used."""
+    """Says so when an option that takes one value is given several, of which the last is used.
+
+    Its help groups the options by purpose.
+    """
+
+    def format_options(self, context: Any, formatter: Any) -> None:
+        records: dict[str, list] = {name: [] for name in ("Arguments", OWN, *HEADINGS.values())}
+        for each in self.get_params(context):
+            heading = getattr(each, "rich_help_panel", None) or OWN
+            if (record := each.get_help_record(context)) and "--help" not in each.opts:
+                records["Arguments" if each.param_type_name == "argument" else heading].append(
+                    record
+                )
+        _write_sections(formatter, records)
 
     def parse_args(self, context: Any, arguments: list[str]) -> list[str]:
         context.obj = context.with_resource(noting_warnings())
@@ -66,7 +102,14 @@ def _parameter(each: Field) -> inspect.Parameter:
         option.flag or f"--{each.name.replace('_', '-')}",
         _whole if kind is int else None,
     )
-    flag = typer.Option(name, help=help, metavar=option.value, parser=parser, show_default=False)
+    flag = typer.Option(
+        name,
+        help=help,
+        metavar=option.value,
+        parser=parser,
+        show_default=False,
+        rich_help_panel=_HEADING_OF.get(each),
+    )
     is_switch = kind is bool and each.default is not None
     return inspect.Parameter(
         each.name,

@@ -85,7 +85,7 @@ def _one_case(source: str, given: Given, *questions: Options) -> Study:
     case = Case(
         [given.of(Changes)], given.only(Sampling) | {"target_metric": asked.get("metric", "eue")}
     )
-    target = given.values.get("target", asked.get("target")) or given.values.get("calibrate")
+    target = given.values.get("target", asked.get("target"))
     return Study(source, given.of(Reading), [case], questions, target)
 
 
@@ -112,7 +112,7 @@ def _run(
         document = output.finish(runner, out, given.warnings, sys.argv[1:])
     _show(document, given, printer)
     if out:
-        computing.log.info("Wrote %s", out / "report.html" if samples else out)
+        computing.log.info("Wrote %s", out / "report.html" if samples and out.is_dir() else out)
     rows = [row for case in document.get("cases", [document]) for row in case.get("resources", ())]
     if any(row["factor"] is None for row in rows):
         raise CapaccError(

@@ -14,9 +14,10 @@ from capacc.errors import InputError, abridge, expect, warn
 from capacc.market import auction, pricing, search
 from capacc.market.offers import Demand, Offers, read_demand, read_offers
 from capacc.market.pricing import Outcome
-from capacc.market.simulation import BATCHES, quietly, sampled
+from capacc.market.simulation import quietly, sampled
 from capacc.options import Clearing, Sampling, takes
 from capacc.planning.calibration import Target, calibrate
+from capacc.risk.batches import BATCHES
 from capacc.risk.metrics import ACCREDITED, FEW_SHORTFALLS
 from capacc.system import Resource, System, summary
 from capacc.system.parts import candidate

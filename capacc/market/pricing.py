@@ -4,16 +4,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import hadamard
 
 from capacc.market import master
 from capacc.market.offers import Offers
-from capacc.market.search import EVENLY, Found, Search
-from capacc.market.simulation import BATCHES
+from capacc.market.search import Found, Search
+from capacc.risk.batches import EVENLY, HALVES, spread
 from capacc.system.demand import load_shares
-
-HALVES = (1 + hadamard(BATCHES)[1:]) / BATCHES
-"""Weights that take half of the batches. A half strays from the whole by the whole's own error."""
 
 
 class Outcome(NamedTuple):
@@ -48,10 +44,6 @@ def _values(search: Search, duals: np.ndarray, weights: np.ndarray) -> np.ndarra
     return np.r_[shares @ worth[: shares.size], worth]
 
 
-def _spread(halves: list[Any], whole: Any) -> np.ndarray:
-    return np.sqrt(np.mean(np.square(np.subtract(halves, whole)), axis=0))
-
-
 def _cleared_again(search: Search, found: Found, fixed: np.ndarray) -> dict[str, np.ndarray]:
     """The errors that come of clearing again on halves of the samples, by the same planes."""
     offers, cut, regions = search.offers, found.cut, len(search.simulation.system.regions)
@@ -74,7 +66,7 @@ def _cleared_again(search: Search, found: Found, fixed: np.ndarray) -> dict[str,
         }
 
     whole, halves = clear(EVENLY), list(map(clear, HALVES))
-    return {key: _spread([half[key] for half in halves], whole[key]) for key in whole}
+    return {key: spread([half[key] for half in halves], whole[key]) for key in whole}
 
 
 def _guarantee(search: Search) -> str:
@@ -105,7 +97,7 @@ def outcome(search: Search, found: Found) -> Outcome:
     worth, halves = _values(search, duals, EVENLY), [_values(search, duals, w) for w in HALVES]
     with np.errstate(invalid="ignore", divide="ignore"):
         factors = worth / worth[0]
-        stderr = _spread([half / half[0] for half in halves], factors)[1 + regions :]
+        stderr = spread([half / half[0] for half in halves], factors)[1 + regions :]
     price = worth[0] * is_priced
     if not is_priced and not found.goal.voll:
         price = uniform_price(offers, found.taken, factors[1 + regions :], np.inf)
@@ -114,7 +106,7 @@ def outcome(search: Search, found: Found) -> Outcome:
     if offers.is_lump.any():  # Other samples might also have picked other lumps.
         relaxed = _cleared_again(search, found, np.full(offers.mw.size, np.nan))
         errors = {key: np.maximum(errors[key], relaxed[key]) for key in errors}
-    held = _spread(halves, worth) * is_priced  # With this very fleet, as a check of it would find.
+    held = spread(halves, worth) * is_priced  # With this very fleet, as a check of it would find.
     errors["price"] = max(errors["price"], held[0])
     errors["region_price"] = np.maximum(errors["region_price"], held[1 : 1 + regions])
     # A factor that no sample tells from 0 or 1 could still be moved by one more shortfall.

@@ -9,15 +9,15 @@ import numpy as np
 from capacc.market import master
 from capacc.market.master import Choice, Goal, Planes
 from capacc.market.offers import Offers
-from capacc.market.simulation import BATCHES, Cut, Simulation
+from capacc.market.simulation import Cut, Simulation
 from capacc.options import Sampling
 from capacc.planning.calibration import Target
+from capacc.risk.batches import BATCHES, EVENLY
 from capacc.system import System
 
 MOST_CUTS, MOST_LUMP_ROUNDS, MOST_LEVELS, MOST_AIMS = 300, 40, 20, 3
 ROUGH_SAMPLES = 256
 STRIDES = (0.002, 0.02, 0.15)  # As shares of the system's size: the least, first and greatest.
-EVENLY = np.full(BATCHES, 1 / BATCHES)
 
 
 class Found(NamedTuple):

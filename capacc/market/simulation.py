@@ -20,10 +20,8 @@ from capacc.options import Sampling
 from capacc.questions import perturbation
 from capacc.questions.evaluate import Question, evaluate, shifted
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
+from capacc.risk.batches import BATCHES, add_by_batch
 from capacc.system import System, Unit
-
-BATCHES = 16
-"""Samples are summed in so many batches, and errors come from halves made of those."""
 
 LEAST_SHARE = 0.01  # Of each offer in an anchor, so that it is there to be grown.
 REACH, SPARE = 0.05, 0.004  # As shares of the system's size.
@@ -62,17 +60,16 @@ def _sums(
     episodes: Episodes,
 ) -> np.ndarray:
     """By batch: EUE, the metric, and the slopes along the ways. Only short samples have any."""
-    sums, batch = np.zeros((BATCHES, ways.first.size + 1)), episodes.sample % BATCHES
-    there, short = shifted(model, episodes, moves[0]), np.zeros(batch.size, bool)
+    sums, samples = np.zeros((BATCHES, ways.first.size + 1)), episodes.sample
+    there, short = shifted(model, episodes, moves[0]), np.zeros(samples.size, bool)
     for column, name in enumerate(("eue", metric)):
         among = np.flatnonzero(short) if column else None
         for chosen, values in evaluate(*there, Question(as_batch([NOTHING]), name), among):
-            sums[:, column] += np.bincount(batch[chosen], values[:, 0], BATCHES)
+            add_by_batch(sums[:, column : column + 1], samples[chosen], values)
             short[chosen] = values[:, 0] > 0
     beside = shifted(model, episodes, moves[1])
     for chosen, values in evaluate(*beside, Question(ways, slope="exact"), np.flatnonzero(short)):
-        for index in np.unique(batch[chosen]):
-            sums[index, 2:] += values[batch[chosen] == index].sum(axis=0)
+        add_by_batch(sums[:, 2:], samples[chosen], values)
     return sums
 
 

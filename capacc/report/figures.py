@@ -31,55 +31,55 @@ STYLE: Any = {
     "svg.hashsalt": "capacc",
 }
 MOST_BARS = 40
-_styled = matplotlib.rc_context(STYLE)
+styled = matplotlib.rc_context(STYLE)
 
 
-def _canvas(height: float = 3.6) -> tuple[Figure, Any]:
+def canvas(height: float = 3.6) -> tuple[Figure, Any]:
     figure = Figure((5.6, height), layout="constrained")
     return figure, figure.subplots()
 
 
-def _short(name: str) -> str:
+def short(name: str) -> str:
     name = "".join(c if c.isprintable() else " " for c in name)
     return name if len(name) <= 24 else name[:23] + "…"
 
 
-def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
+def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
     columns = 3 if max(map(len, labels)) < 15 else 2
-    figure.legend(handles, list(map(_short, labels)), loc="outside lower center", ncols=columns)
+    figure.legend(handles, list(map(short, labels)), loc="outside lower center", ncols=columns)
 
 
-def _numbers(rows: Sequence[Record], key: str) -> np.ndarray:
+def numbers(rows: Sequence[Record], key: str) -> np.ndarray:
     return np.array([row.get(key) for row in rows], float)
 
 
-@_styled
+@styled
 def factors(runs: Mapping[str, Sequence[Record]]) -> Figure:
     """Bars with 95% intervals. Of many resources, the largest are shown."""
     first = {row["name"]: row for run in reversed(list(runs.values())) for row in run}
     largest = sorted(first.values(), key=lambda row: -row["nameplate_mw"])[:MOST_BARS]
     names = [row["name"] for row in sorted(largest, key=lambda row: -(row["factor"] or 0))]
-    figure, axes = _canvas(1.1 + len(names) * (0.2 + 0.08 * len(runs)))
+    figure, axes = canvas(1.1 + len(names) * (0.2 + 0.08 * len(runs)))
     height, bars = 0.78 / len(runs), []
     for index, run in enumerate(runs.values()):
         by_name = {row["name"]: row for row in run}
         rows = [by_name.get(name, {}) for name in names]
         place = np.arange(len(names)) + (index - (len(runs) - 1) / 2) * height
-        errors = {"xerr": Z95 * _numbers(rows, "stderr"), "error_kw": {"linewidth": 1}}
-        bars.append(axes.barh(place, _numbers(rows, "factor"), height, **errors))
-    axes.set_yticks(range(len(names)), list(map(_short, names)))
+        errors = {"xerr": Z95 * numbers(rows, "stderr"), "error_kw": {"linewidth": 1}}
+        bars.append(axes.barh(place, numbers(rows, "factor"), height, **errors))
+    axes.set_yticks(range(len(names)), list(map(short, names)))
     axes.set(ylim=(len(names) - 0.4, -0.6), xlabel="Accredited MW per MW")
     axes.set_xlim(right=max(axes.get_xlim()[1], 1.0))
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="x")
     if len(runs) > 1:
-        _legend(figure, bars, list(runs))
+        legend(figure, bars, list(runs))
     return figure
 
 
-@_styled
+@styled
 def risk_map(hours: Any) -> Figure:
-    figure, axes = _canvas()
+    figure, axes = canvas()
     colours = matplotlib.colormaps["YlOrRd"].with_extremes(bad="#f4f6f8")
     values = np.ma.masked_equal(np.array(hours, float), 0)
     mesh = axes.pcolormesh(
@@ -93,25 +93,25 @@ def risk_map(hours: Any) -> Figure:
     return figure
 
 
-@_styled
+@styled
 def hours_that_matter(hours: Sequence[Record]) -> Figure:
-    figure, axes = _canvas(1.1 + 0.24 * len(hours))
+    figure, axes = canvas(1.1 + 0.24 * len(hours))
     labels = [f"{pd.Timestamp(hour['time']):%d %b %Y %H:%M}" for hour in hours]
-    axes.barh(range(len(hours)), 100 * _numbers(hours, "share"), tick_label=labels)
+    axes.barh(range(len(hours)), 100 * numbers(hours, "share"), tick_label=labels)
     axes.set(xlabel="Per cent of a firm MW's worth", ylim=(len(hours) - 0.4, -0.6))
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="x")
     return figure
 
 
-@_styled
+@styled
 def convergence(points: Sequence[Record]) -> Figure:
-    figure, axes = _canvas(3.2)
-    samples = _numbers(points, "samples")
+    figure, axes = canvas(3.2)
+    samples = numbers(points, "samples")
     axes.fill_between(
-        samples, _numbers(points, "low"), _numbers(points, "high"), alpha=0.18, linewidth=0
+        samples, numbers(points, "low"), numbers(points, "high"), alpha=0.18, linewidth=0
     )
-    axes.plot(samples, _numbers(points, "value"), marker="o", markersize=4)
+    axes.plot(samples, numbers(points, "value"), marker="o", markersize=4)
     axes.set(xscale="log", xlabel="Samples", ylabel="EUE (MWh)")
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     axes.xaxis.set_minor_formatter("")
@@ -119,35 +119,33 @@ def convergence(points: Sequence[Record]) -> Figure:
     return figure
 
 
-@_styled
+@styled
 def agreement(runs: Mapping[str, Sequence[Record]]) -> Figure:
     """Each method's factors less those of the first."""
     (label, first), *others = runs.items()
-    figure, axes = _canvas(3.4)
+    figure, axes = canvas(3.4)
     base, marks = {row["name"]: row["factor"] for row in first}, []
     for colour, (_, run) in zip(COLOURS[1:], others, strict=False):
         shared = [row for row in run if row["name"] in base]
         x = np.array([base[row["name"]] for row in shared], float)
-        marks.append(
-            axes.scatter(x, _numbers(shared, "factor") - x, s=16, color=colour, alpha=0.75)
-        )
+        marks.append(axes.scatter(x, numbers(shared, "factor") - x, s=16, color=colour, alpha=0.75))
     axes.axhline(0, color="#6b7280", linewidth=1)
-    axes.set(xlabel=f"{label} factor", ylabel=f"Difference from {_short(label)}")
+    axes.set(xlabel=f"{label} factor", ylabel=f"Difference from {short(label)}")
     axes.grid()
-    _legend(figure, marks, [name for name, _ in others][: len(marks)])
+    legend(figure, marks, [name for name, _ in others][: len(marks)])
     return figure
 
 
-@_styled
+@styled
 def lines(
     series: Mapping[str, Sequence[Record]], x: str, y: str, xlabel: str, ylabel: str
 ) -> Figure:
     """One line for each series, with a 95% band."""
-    figure, axes = _canvas()
+    figure, axes = canvas()
     handles = []
     for rows in series.values():
-        at, values = _numbers(rows, x), _numbers(rows, y)
-        spread = Z95 * _numbers(rows, "stderr" if y == "factor" else f"{y}_stderr")
+        at, values = numbers(rows, x), numbers(rows, y)
+        spread = Z95 * numbers(rows, "stderr" if y == "factor" else f"{y}_stderr")
         handles += axes.plot(at, values, marker="o", markersize=3.5)
         axes.fill_between(
             at,
@@ -163,17 +161,17 @@ def lines(
         axes.xaxis.set_minor_formatter("")
     axes.grid()
     if len(series) > 1:
-        _legend(figure, handles, list(series))
+        legend(figure, handles, list(series))
     return figure
 
 
-@_styled
+@styled
 def event_sizes(rows: Sequence[Record]) -> Figure:
     figure = Figure((5.6, 3), layout="constrained")
     panels = figure.subplots(1, len(EVENT_MEASURES), sharey=True)
     for axes, (measure, label) in zip(panels, EVENT_MEASURES.items(), strict=True):
         some = [row for row in rows if row["measure"] == measure]
-        at, share, stderr = (_numbers(some, key) for key in ("at_least", "share", "share_stderr"))
+        at, share, stderr = (numbers(some, key) for key in ("at_least", "share", "share_stderr"))
         axes.plot(at, share, marker="o", markersize=3)
         axes.fill_between(at, share - Z95 * stderr, share + Z95 * stderr, alpha=0.16, linewidth=0)
         axes.set(xlabel=label, xscale="log", ylim=(0, 1.03))
@@ -182,14 +180,3 @@ def event_sizes(rows: Sequence[Record]) -> Figure:
         axes.grid()
     panels[0].set_ylabel("Share at least so large")
     return figure
-
-
-def curve(points: Sequence[Record], variable: str) -> Figure:
-    labels = {
-        "eue": "EUE (MWh)",
-        "lolh": "LOLH (h)",
-        "lold": "LOLD (d)",
-        "mri": "MRI (MWh per MW)",
-        "price": "Price",
-    }
-    return lines({"": points}, "firm_mw", variable, "Firm capacity added (MW)", labels[variable])

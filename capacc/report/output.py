@@ -1,94 +1,125 @@
-"""The output folder: JSON, tidy CSV, provenance and the report."""
+"""Where results go: a folder of JSON, tidy CSV, provenance and the report, or one workbook."""
 
 import json
 import os
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from capacc.errors import CapaccError, InputError, noting_warnings
+from capacc.errors import CapaccError, InputError, abridge, noting_warnings, warn
 from capacc.options import Changes
 from capacc.reading.csv_files import write_csv
-from capacc.report.wording import GROUPS
+from capacc.report import sheets, workbook
 from capacc.study.records import Record
 from capacc.study.runner import Runner
 
-TABLES = (
-    "metrics",
-    "resources",
-    "classes",
-    "locations",
-    "calibration",
-    "curve",
-    "runs",
-    "hourly",
-    "events",
-    "event_sizes",
-    "calls",
+_FIRST_TABLES = "metrics resources classes locations calibration curve runs hourly events"
+FIRST_FILES = (
+    *(f"{name}.csv" for name in _FIRST_TABLES.split()),
+    "results.json",
+    "study.json",
+    "report.html",
 )
-FILES = (*(f"{name}.csv" for name in TABLES), "results.json", "study.json", "report.html")
+"""A folder that has any of these, and is not an earlier run's, is refused. Another table whose
+name is taken, as by the user's own offers.csv, gets a number.
+"""
 MARKER = "provenance.json"
+
+
+def is_workbook(out: Path) -> bool:
+    return out.suffix.lower() == ".xlsx" and not out.is_dir()
+
+
+def _written_before(out: Path) -> Sequence[str]:
+    """The files that the last run left here. Before 0.2, none were listed."""
+    try:
+        marker = json.loads((out / MARKER).read_bytes())
+        is_ours = "capacc" in marker["versions"]
+        return [MARKER, *marker.get("written", FIRST_FILES)] if is_ours else []
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return []
 
 
 def claim(out: Path) -> None:
     """Make sure, before the work, that results can go here without harming anything else."""
+    folder = out.parent if is_workbook(out) else out
     try:
-        out.mkdir(parents=True, exist_ok=True)
-        theirs = [name for name in FILES if (out / name).exists()]
-        if (out / MARKER).exists():
-            is_ours = b'"capacc"' in (out / MARKER).read_bytes()
-            theirs = [] if is_ours else [MARKER]
+        folder.mkdir(parents=True, exist_ok=True)
+        if is_workbook(out):
+            theirs = [out.name] if out.exists() and not workbook.is_ours(out) else []
+        else:
+            ours = _written_before(out)
+            theirs = [n for n in (MARKER, *FIRST_FILES) if (out / n).exists() and not ours]
     except OSError as error:
-        raise InputError(f"Cannot use {out} as the output folder: {error.strerror}.") from None
+        raise InputError(f"Cannot use {out} for the results: {error.strerror}.") from None
     if theirs:
         raise InputError(
-            f"{out / theirs[0]} is not capacc's and would be overwritten. Give another --out."
+            f"{folder / theirs[0]} is not capacc's, or has been changed, and would be "
+            "overwritten. Give another --out."
         )
-    if not os.access(out, os.W_OK):
-        raise InputError(f"Cannot write to {out}. Give another --out.")
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write to {folder}. Give another --out.")
 
 
-def _tables(case: Record) -> dict[str, list[Record]]:
-    groups = [("system", case["system"], case.get("risk", "mean"), case["metrics"])]
-    if "mean_metrics" in case:
-        groups.append(("system", case["system"], "mean", case["mean_metrics"]))
-    for by in GROUPS:
-        groups += [
-            (by, group["name"], "mean", group["metrics"]) for group in case.get(f"{by}s", ())
-        ]
-    found = case | case.get("detail", {})
-    found["metrics"] = [
-        {"metric": metric, **estimate, "risk": risk, "by": by, "name": name}
-        for by, name, risk, metrics in groups
-        for metric, estimate in metrics.items()
-    ]
-    found["calibration"] = [case["calibration"]] if "calibration" in case else []
-    lead = {"case": case["case"], **case["settings"]} if "case" in case else {}
-    return {name: [lead | row for row in found.get(name, ())] for name in TABLES}
+def _move_in(file: Path, folder: Path, ours: Collection[str]) -> str:
+    """Returns the name that it has there, which is numbered if its own cannot be taken."""
+    name, number = file.name, 1
+    while True:
+        is_there = os.path.lexists(folder / name)
+        if name in ours or not is_there:
+            try:
+                os.replace(file, folder / name)
+                break
+            except OSError:
+                if not is_there:
+                    raise
+        number += 1
+        name = f"{file.stem} ({number}){file.suffix}"
+    if number > 1:
+        is_locked = file.name in ours
+        reason = "cannot be replaced, and may be open elsewhere" if is_locked else "is not capacc's"
+        warn(f"{folder / file.name} {reason}. This run's results are in {name}, beside it.")
+    return name
 
 
-def write(out: Path, results: Record, document: Record) -> None:
-    """`results` feeds the tables and the report, and `document` is what --json prints."""
-    tables = [_tables(case) for case in results["cases"]]
-    texts = {
-        MARKER: results["provenance"] | {"seed": results.get("seed")},
-        "results.json": document,
-    }
+def _fill(folder: Path, results: Record, document: Record) -> None:
+    texts = {"results.json": document}
     texts |= {"study.json": results["study"]} if "study" in results else {}
-    page = None
+    for name, content in texts.items():
+        (folder / name).write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
+    for name, (header, rows) in sheets.sheets(results).items():
+        write_csv(folder / f"{name}.csv", header, rows)
     if "detail" in results["cases"][0]:
         from capacc.report.page import render
 
-        page = render(results)
-    for name in FILES:  # An earlier run's files would pass for this one's.
-        (out / name).unlink(missing_ok=True)
-    for name, content in texts.items():
-        (out / name).write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
-    for name in TABLES:
-        if rows := [row for case in tables for row in case[name]]:
-            header = list(dict.fromkeys(key for row in rows for key in row))
-            write_csv(out / f"{name}.csv", header, ([r.get(key) for key in header] for r in rows))
-    if page:
-        (out / "report.html").write_text(page, encoding="utf-8")
+        (folder / "report.html").write_text(render(results), encoding="utf-8")
+
+
+def write(out: Path, results: Record, document: Record) -> None:
+    """`results` feeds the tables and the report, and `document` is what --json prints.
+
+    Nothing of an earlier run is touched until all of this one is on the disk.
+    """
+    folder = out.parent if is_workbook(out) else out
+    with tempfile.TemporaryDirectory(prefix=".capacc-", dir=folder) as temporary:
+        new = Path(temporary)
+        if is_workbook(out):
+            workbook.write(new / out.name, results)
+            _move_in(new / out.name, folder, [out.name])
+            return
+        _fill(new, results, document)
+        before, stale = _written_before(out), []
+        written = [_move_in(file, out, before) for file in sorted(new.iterdir())]
+        for name in set(before) - {MARKER, *written}:  # They would pass for this run's.
+            try:
+                (out / Path(name).name).unlink(missing_ok=True)
+            except OSError:
+                stale.append(name)
+        if stale:
+            warn(f"These in {out} are of an earlier run, and cannot be removed: {abridge(stale)}.")
+        marker = results["provenance"] | {"seed": results.get("seed"), "written": written + stale}
+        (new / MARKER).write_text(json.dumps(marker, indent=1), encoding="utf-8")
+        _move_in(new / MARKER, out, [MARKER])
 
 
 def finish(
@@ -96,7 +127,8 @@ def finish(
 ) -> Record:
     """Run, and write the output folder if there is one. Returns the contents of results.json."""
     try:
-        results: Record = runner.run(out) | {"warnings": noted}
+        folder = None if out is None or is_workbook(out) else out
+        results: Record = runner.run(out is not None, folder) | {"warnings": noted}
         cases = [{k: v for k, v in case.items() if k != "detail"} for case in results["cases"]]
         document = (
             results | {"cases": cases} if runner.study.file else cases[0] | {"warnings": noted}
@@ -121,7 +153,7 @@ def run_study(
     seed: int | None = None,
     store: str | os.PathLike | None = None,
 ) -> Record:
-    """Run a study file and write its output folder. Returns the contents of results.json.
+    """Run a study file and write its results. Returns the contents of results.json.
 
     `samples` and `seed` override the file. `store` is a folder for the baselines.
     """
@@ -130,6 +162,7 @@ def run_study(
     given = {"samples": samples, "seed": seed, "store": store}
     with noting_warnings() as noted:
         sampling = {key: value for key, value in given.items() if value is not None}
+        given_flags = [str(word) for key, x in sampling.items() for word in (f"--{key}", x)]
         runner = Runner(spec.read(Path(study), sampling, Changes()))
         claim(Path(out))
-        return finish(runner, Path(out), noted)
+        return finish(runner, Path(out), noted, ["run", os.fspath(study), *given_flags])

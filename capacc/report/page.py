@@ -1,9 +1,12 @@
 """The HTML report: one file that loads nothing from anywhere."""
 
 import base64
+import datetime
 import hashlib
 import io
+import shlex
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
@@ -14,11 +17,21 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from capacc.planning.calibration import CUSTOMARY, Target
-from capacc.report import figures, wording
+from capacc.report import (
+    factor_tables,
+    figures,
+    market_tables,
+    planning_figures,
+    risk_tables,
+    wording,
+)
+from capacc.report.factor_tables import Runs
+from capacc.report.listing import Columns, listing, number
 from capacc.risk.metrics import ACCREDITED, METRICS
 from capacc.study.records import Record
 
-MOST_RUNS, MOST_LINES, MOST_DETAILED = 5, 9, 16
+MOST_LINES, MOST_DETAILED, FEW_RESOURCES = 9, 16, 12
+VERDICTS = {"meets": "Met", "at": "Brought to it", "near": "Too close to tell", "misses": "Missed"}
 SWEPT = {"load_scale": "Load scale", "samples": "Samples"}
 
 
@@ -31,33 +44,43 @@ def _image(figure: Figure) -> str:
 
 
 def _verdict(case: Record, target: Target | None) -> Record:
-    """A target that is given is for a study period, and the customary one is for a year."""
+    """A target that is given is for a study period, and the customary one is for a year.
+
+    A fleet that was brought to a target on other samples is within two such errors of it.
+    """
+    aimed = case.get("calibrated_to") or case.get("clearing", {}).get("target")
+    target = target or (Target.parse(aimed) if aimed else None)
     metric, value = target or CUSTOMARY
     years = 1.0 if target else case["period_years"]
-    estimate, word = wording.mean_metrics(case)[metric], "unclear"
-    if estimate["high"] is not None and estimate["high"] <= value * years:
+    estimate, word = wording.mean_metrics(case)[metric], "near"
+    reach = 5 * (estimate["stderr"] or 0) + 1e-3 * value
+    if aimed == str(target) and abs(estimate["value"] - value) <= reach:
+        word = "at"
+    elif estimate["high"] is not None and estimate["high"] <= value * years:
         word = "meets"
     elif estimate["low"] > value * years:
         word = "misses"
-    return {"word": word, "estimate": estimate, "metric": metric, "target": value, "years": years}
+    found = {"word": word, "estimate": estimate, "metric": metric, "target": value}
+    return found | {"years": years, "is_customary": not target}
 
 
-def _by_name(runs: dict[str, list[Record]]) -> list[Record]:
-    """One entry for each name, with its row in each run."""
-    entries: dict[str, Record] = {}
-    for label, run in runs.items():
-        for row in run:
-            entries.setdefault(row["name"], {"first": row, "runs": {}})["runs"][label] = row
-    return list(entries.values())
-
-
-def _largest_gap(runs: dict[str, list[Record]]) -> Record | None:
-    gaps = []
-    for entry in _by_name(runs):
-        found = [row["factor"] for row in entry["runs"].values() if row["factor"] is not None]
-        if len(found) > 1:
-            gaps.append({"name": entry["first"]["name"], "size": max(found) - min(found)})
-    return max(gaps, key=lambda gap: gap["size"], default=None)
+def _agreement(runs: Runs) -> Record | None:
+    """Of the most runs that differ in their method alone. A derivative has no step to differ in."""
+    groups: dict[tuple, dict] = {}
+    steps = {row["step_mw"] for rows in runs.values() for row in rows[:1] if "step_mw" in row}
+    for label, rows in runs.items():
+        first = rows[0]
+        asked = [first[key] for key in ("metric", "risk", "addition", "by", "joint", "reference")]
+        for step in steps if first["method"].startswith("ipa") else [first["step_mw"]]:
+            key = (*asked, step, *(row["name"] for row in rows))
+            groups.setdefault(key, {}).setdefault(first["method"], (label, rows))
+    best = dict(max(groups.values(), key=len, default={}).values())
+    gaps = [
+        (max(found) - min(found), rows[0]["name"])
+        for rows in zip(*best.values(), strict=True)
+        if len(found := [row["factor"] for row in rows if row["factor"] is not None]) > 1
+    ]
+    return {"runs": best, "gap": max(gaps)[0], "name": max(gaps)[1]} if gaps else None
 
 
 def _step_series(rows: Sequence[Record]) -> dict[str, list[Record]]:
@@ -74,56 +97,83 @@ def _step_series(rows: Sequence[Record]) -> dict[str, list[Record]]:
     return {name: [row for row in first if row["name"] == name] for name in names}
 
 
+def _planning_figures(case: Record) -> dict[str, list[Figure]]:
+    found: dict[str, list[Figure]] = {}
+    if points := case.get("curve"):
+        is_centred = "curve_target" in case and "curve_moved_to" not in case
+        found["curve"] = [
+            planning_figures.curve(points, variable, case["centre_mw"] if is_centred else None)
+            for variable in ("eue", "mri", "price")
+            if variable in points[0]
+        ]
+    if "region_curves" in case:
+        found["region_curves"] = [planning_figures.region_curves(case["region_curves"])]
+    if points := case.get("surface"):
+        names = list(points[0]["added_mw"])
+        found["surface"] = [planning_figures.surface(points)] if len(names) > 1 else []
+        found["surface"].append(planning_figures.surface_curves(points, names[0], "elcc_mw"))
+        found["surface"] += [planning_figures.surface_curves(points, n, "marginal") for n in names]
+    if "clearing" in case:
+        found["market"] = [planning_figures.cleared(case), planning_figures.supply(case)]
+    return found
+
+
+def _risk_figures(detail: Record) -> dict[str, list[Figure]]:
+    return {
+        "risk_map": [figures.risk_map(detail["risk_map"])],
+        "convergence": [figures.convergence(detail["convergence"])],
+        "event": [planning_figures.event(detail["event"])] if detail["event"] else [],
+        "event_sizes": [figures.event_sizes(rows)] if (rows := detail["event_sizes"]) else [],
+    }
+
+
 def _section(case: Record, target: Target | None, detailed: bool) -> Record:
-    rows, detail = case.get("resources", []), case["detail"]
-    runs = wording.runs(rows)
-    classes = wording.runs(case.get("classes") or [row for row in rows if row["by"] == "class"])
-    images: dict[str, Figure] = {}
+    """The `lead` run is the one whose factors the page opens with."""
+    rows = case.get("resources", [])
+    runs, classes = wording.runs(rows), wording.class_runs(case)
+    has_few = len(rows) and len(next(iter(runs.values()))) <= FEW_RESOURCES
+    label, lead = next(iter((runs if has_few or not classes else classes).items()), ("", []))
+    explained = [row for row in (*case.get("classes", ()), *rows) if "why_output" in row]
+    why = [row for row in explained if row["by"] == lead[0]["by"]] or explained
+    drawn, agreement = _planning_figures(case), _agreement(runs)
     if detailed and case["shortfall_samples"]:
-        images["risk_map"] = figures.risk_map(detail["risk_map"])
-        images["convergence"] = figures.convergence(detail["convergence"])
-        if detail["event_sizes"]:
-            images["event_sizes"] = figures.event_sizes(detail["event_sizes"])
-        if runs:
-            images["factors"] = figures.factors(dict(list((classes or runs).items())[:MOST_RUNS]))
+        drawn |= _risk_figures(case["detail"])
+        drawn["factors"] = [figures.factors({label: lead})] if lead else []
+        drawn["why"] = [planning_figures.why(why)] if why else []
         if series := _step_series(rows):
-            images["steps"] = figures.lines(series, "step", "factor", "Step (MW)", "Factor")
-        if _largest_gap(runs):
-            images["agreement"] = figures.agreement(dict(list(runs.items())[:MOST_RUNS]))
-    for variable in ("eue", "mri", "price") if "curve" in case else ():
-        if variable in case["curve"][0]:
-            images[variable] = figures.curve(case["curve"], variable)
+            drawn["steps"] = [figures.lines(series, "step", "factor", "Step (MW)", "Factor")]
+        if agreement:
+            drawn["agreement"] = [figures.agreement(agreement["runs"])]
     return case | {
         "verdict": _verdict(case, target),
         "labels": runs,
-        "weather_rows": next(iter((classes or runs).values()), []),
-        "units": _by_name(runs),
-        "class_rows": next(iter(classes.values()), []),
-        "class_label": next(iter(classes), ""),
-        "places": wording.runs([row | {"by": ""} for row in case.get("locations", [])]),
-        "gap": _largest_gap(runs),
-        "images": {name: _image(figure) for name, figure in images.items()},
+        "lead": {label: lead} if lead else {},
+        "lead_rows": lead,
+        "why": why,
+        "why_units": [row for row in explained if row["by"] != why[0]["by"]],
+        "agreement": agreement,
+        "images": {name: list(map(_image, some)) for name, some in drawn.items() if some},
     }
 
 
 def _comparison(sections: Sequence[Record]) -> Record:
-    """The first run of each case side by side, and against the swept setting if there is one."""
-    columns: dict[str, list[Record]] = {
-        s["case"]: s["class_rows"] if len(s["units"]) > 12 else next(iter(s["labels"].values()), [])
-        for s in sections
+    """The leading factors of each case side by side, and against the swept setting if any."""
+    runs = {s["case"]: s["lead_rows"] for s in sections if s["lead_rows"]}
+    images, settings = [], {key for section in sections for key in section["settings"]}
+    if runs and len(settings) == 1 and (key := settings.pop()) in SWEPT:
+        series = defaultdict(list)
+        for section in sections:
+            for row in section["lead_rows"]:
+                series[row["name"]].append(row | {key: section["settings"][key]})
+        shown = dict(list(series.items())[:MOST_LINES])
+        images = [_image(figures.lines(shown, key, "factor", SWEPT[key], "Factor"))]
+    texts: Columns = {"Case": "case", "Target": lambda case: VERDICTS[case["verdict"]["word"]]}
+    numbers = {**risk_tables.metric_columns(), "Peak MW": number("peak_mw")}
+    return {
+        "reliability": listing(sections, texts, numbers),
+        "factors": factor_tables.side_by_side(runs, missing="none"),
+        "images": images,
     }
-    entries, image = _by_name(columns), None
-    settings = {key for section in sections for key in section["settings"]}
-    if entries and len(settings) == 1 and (key := settings.pop()) in SWEPT:
-        value = {section["case"]: section["settings"][key] for section in sections}
-        series = {
-            entry["first"]["name"]: [
-                row | {key: value[case]} for case, row in entry["runs"].items()
-            ]
-            for entry in entries[:MOST_LINES]
-        }
-        image = _image(figures.lines(series, key, "factor", SWEPT[key], "Factor"))
-    return {"entries": entries, "image": image}
 
 
 def render(results: Record) -> str:
@@ -133,7 +183,7 @@ def render(results: Record) -> str:
     ]
     assets = files("capacc.report") / "templates"
     script, style = (
-        (assets / name).read_text(encoding="utf-8") for name in ("sort.js", "report.css")
+        (assets / name).read_text(encoding="utf-8") for name in ("report.js", "report.css")
     )
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("capacc.report"),
@@ -143,12 +193,15 @@ def render(results: Record) -> str:
         lstrip_blocks=True,
     )
     shared: dict[str, Any] = {"say": wording, "METRICS": METRICS, "ACCREDITED": ACCREDITED}
+    shared |= {"risks": risk_tables, "factors": factor_tables, "markets": market_tables}
     environment.globals |= shared
+    environment.filters["thousands"] = "{:,}".format
     return environment.get_template("report.html").render(
         results=results,
         sections=sections,
         comparison=_comparison(sections) if len(sections) > 1 else None,
-        default_target=not results.get("target"),
+        command=shlex.join(["capacc", *results["provenance"]["arguments"]]),
+        date=datetime.date.today().isoformat(),
         script=Markup(script),
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         style=Markup(style),

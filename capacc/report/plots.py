@@ -5,12 +5,24 @@ import io
 import xarray as xr
 from matplotlib.figure import Figure
 
+from capacc.baseline import story
 from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, choose, expect
-from capacc.report import figures, wording
+from capacc.report import figures, planning_figures, wording
 from capacc.study import records
 
-__all__ = ["agreement", "convergence", "curve", "factors", "hours_that_matter", "risk_map"]
+__all__ = [
+    "agreement",
+    "convergence",
+    "curve",
+    "event",
+    "factors",
+    "hours_that_matter",
+    "market",
+    "risk_map",
+    "surface",
+    "why",
+]
 
 
 class _Shown(Figure):
@@ -68,4 +80,40 @@ def curve(result: xr.Dataset, variable: str = "mri") -> Figure:
     """A metric, the MRI or the price against firm capacity, from the result of `curve`."""
     expect(result, xr.Dataset, "curve")
     known = [name for name in ("eue", "lolh", "lold", "mri", "price") if name in result]
-    return _shown(figures.curve(records.rows(result), choose("variable", variable, known)))
+    is_centred = "target" in result.attrs and "moved_to" not in result.attrs
+    points, marked_mw = records.rows(result), result.attrs["centre_mw"] if is_centred else None
+    return _shown(planning_figures.curve(points, choose("variable", variable, known), marked_mw))
+
+
+def why(result: xr.Dataset) -> Figure:
+    """Each factor and the causes of its distance from 1, from `accredit` with `why=True`."""
+    (rows,) = _runs((result,), 1).values()
+    if "why_output" not in result:
+        raise InputError("This result has no causes. Give why=True to capacc.accredit.")
+    return _shown(planning_figures.why(rows))
+
+
+def event(baseline: Baseline) -> Figure:
+    """One of the worst events, step by step: load, supply by class, shortfall and storage."""
+    expect(baseline, Baseline, "simulate")
+    if (told := story.told(baseline)) is None:
+        raise InputError("No sample has a shortfall, so there is no event to draw.")
+    return _shown(planning_figures.event(told))
+
+
+def surface(result: xr.Dataset, marginal: str | None = None) -> Figure:
+    """The ELCC from `surface`, as a curve or as contours, or the `marginal` factor of one name."""
+    expect(result, xr.Dataset, "surface")
+    points, names = records.points(result)["surface"], result.resource.values.tolist()
+    if marginal is not None:
+        name = choose("name", marginal, names)
+        return _shown(planning_figures.surface_curves(points, name, "marginal"))
+    if len(names) == 1:
+        return _shown(planning_figures.surface_curves(points, names[0], "elcc_mw"))
+    return _shown(planning_figures.surface(points))
+
+
+def market(result: xr.Dataset) -> Figure:
+    """What each kind of market took of each class, from the result of `clear`."""
+    expect(result, xr.Dataset, "clear")
+    return _shown(planning_figures.cleared(records.markets(result)))

@@ -24,8 +24,22 @@ EVENT_MEASURES = {
     "depth_mw": "Depth (MW)",
     "duration_h": "Length (h)",
 }
-USES = {"Calls": "calls", "Hours": "hours", "MWh": "energy_mwh"}
-WEEKLY = {"Load MW": "load_mw", "Maintenance MW": "maintenance_mw", "Reserve MW": "reserve_mw"}
+CAUSES = {
+    "why_outage_rate": "Outage rate",
+    "why_output": "Output",
+    "why_own_outage": "Own outage",
+    "why_energy_limit": "Energy limit",
+    "why_place": "Place",
+    "why_method": "Method",
+}
+WHY = {
+    "why_outage_rate": "time on outage or in maintenance, in the hours that matter",
+    "why_output": "output below nameplate in those hours",
+    "why_own_outage": "the shortfalls that its own outage causes, in which it cannot help",
+    "why_energy_limit": "running out of energy or calls, and charging when power is short",
+    "why_place": "lines that keep it from the risk; below 0, it is nearer than the average MW",
+    "why_method": "how this step, metric or addition differs from the marginal factor by EUE",
+}
 UNITS = {"eue": "MWh", "lolh": "hours", "lold": "days"}
 _SETTINGS = (
     "metric",
@@ -65,6 +79,44 @@ def with_error(value: float | None, stderr: float | None) -> str:
     return f"{value:,.{places}f} ± {stderr:,.{places}f}"
 
 
+def money(value: float | None, stderr: float | None = None) -> str:
+    """
+    >>> money(412_345_678.0, 1_200_000.0), money(51_234.5), money(0.0)
+    ('412.3 ± 1.2 million', '51,234', '0')
+    """
+    if value is not None and abs(value) >= 1e7:
+        return f"{with_error(value / 1e6, stderr and stderr / 1e6)} million"
+    return with_error(value, stderr or 0.0)
+
+
+def per_cent(key: str, row: Record) -> str:
+    """
+    >>> per_cent("share", {"share": 0.1234, "share_stderr": 0.0056})
+    '12.34% ± 0.56%'
+    """
+    if row[key] is None:
+        return "unknown"
+    stderr = row[f"{key}_stderr"]
+    return f"{row[key]:z.2%}" + (f" ± {max(stderr, 1e-4):.2%}" if stderr else "")
+
+
+def causes(rows: Sequence[Record]) -> dict[str, str]:
+    """What each cause means, of those that take something from any of the rows."""
+    return {CAUSES[key]: words for key, words in WHY.items() if any(r.get(key) for r in rows)}
+
+
+def requirement(case: Record) -> str:
+    """What the centre of a curve is."""
+    nameplate = f"{case['requirement_mw']:,.0f} MW"
+    if "curve_target" not in case:
+        return f"The centre is the system as it is, with {nameplate} of nameplate."
+    change = f"{abs(case['centre_mw']):,.1f} MW {'more' if case['centre_mw'] > 0 else 'less'}"
+    return (
+        f"The requirement for {case['curve_target']} is {nameplate} of nameplate: the system "
+        f"with {change} firm capacity."
+    )
+
+
 def interval(estimate: Record) -> str:
     if estimate["low"] is None or estimate["high"] is None:
         return "too few shortfalls"
@@ -85,6 +137,23 @@ WEATHER = (
     "The weather error is that of having these weather years and no others, and the range is "
     "what leaving out one year gives. More samples do not narrow them."
 )
+MRI = "MRI, the marginal reliability impact, is the MWh of EUE that one more firm MW saves."
+MOVED = (
+    "As firm MW move to a region from the rest, MRI is what one more saves. Below 0, the region "
+    "has more than its share."
+)
+SURFACE = (
+    "ELCC is the load that all the added MW carry at the same risk. A tranche's factor is what "
+    "its step added to that, for each MW. The next MW's factor is the slope of the plane there."
+)
+PAYMENTS = (
+    "A payment is the MW cleared, times the factor, times the price of a perfect MW. Prices and "
+    "costs are for one study period, in the currency of the offers."
+)
+
+
+def unwarned(assumptions: Sequence[str], warnings: Sequence[str]) -> list[str]:
+    return [note for note in assumptions if note not in warnings]
 
 
 def weather(row: Record | None, number: Callable[[float], str] = figure) -> tuple[str, str]:
@@ -109,6 +178,8 @@ def conditions(case: Record) -> str:
 
 
 def accredited(rows: Sequence[Record]) -> str:
+    if all(row["addition"] in ("delta", "path") for row in rows):
+        return "Accredited MW are shares of what all of these are worth together."
     if all(row["addition"] != "marginal" for row in rows):
         return "Accredited MW is the worth of the whole resource."
     return (
@@ -158,12 +229,19 @@ def runs(rows: Sequence[Record]) -> dict[str, list[Record]]:
     return groups
 
 
+def class_runs(case: Record) -> dict[str, list[Record]]:
+    """Runs by class, or else the class means of those by unit."""
+    by_class = [row for row in case.get("resources", ()) if row["by"] == "class"]
+    return runs(by_class or case.get("classes", ()))
+
+
 def describe(rows: Sequence[Record]) -> str:
     """How one group of factors was computed."""
     row = rows[0]
     words = [("" if row["risk"] == "mean" else f"{row['risk']} of ") + NAMES[row["metric"]]]
     if row["addition"] != "marginal":
-        words.append(f"{row['addition']} average")
+        shared = {"delta": "shared by the Delta rule", "path": "shared along a path"}
+        words.append(shared.get(row["addition"], f"{row['addition']} average"))
     elif row.get("derivative") == "pathwise":
         words.append("pathwise derivative")
     else:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from capacc.accreditation import accredit, totals
 from capacc.accreditation.settling import settled
-from capacc.baseline import views
+from capacc.baseline import story, views
 from capacc.baseline.baseline import Baseline
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
 from capacc.planning.calibration import calibrate, installed_mw
@@ -126,9 +126,9 @@ def _by(array: xr.DataArray, dim: str) -> list[Record]:
     return plain([dict(zip(array[dim].values, row, strict=True)) for row in values])
 
 
-def accreditation(baseline: Baseline, options: Accreditation, with_classes: bool = False) -> Record:
+def accreditation(baseline: Baseline, options: Accreditation) -> Record:
     """Factors under `resources`; with lines, also the worth of capacity by place."""
-    tables = accredit.run(baseline, options, with_classes)
+    tables = accredit.run(baseline, options)
     record: Record = dict(zip(("resources", "classes"), map(factors, tables), strict=False))
     attributes = tables[0].attrs
     if sums := {
@@ -141,7 +141,7 @@ def accreditation(baseline: Baseline, options: Accreditation, with_classes: bool
     if len(baseline.system.regions) > 1 and options.by in ("unit", "class"):
         method = options.method if str(options.method).startswith("ipa") else "mri"
         marginal = replace(options, method=method, resources=[], joint=False, addition="marginal")
-        marginal = replace(marginal, precision=None, seasons=None)
+        marginal = replace(marginal, precision=None, seasons=None, why=False)
         record["locations"] = [
             row
             for by in ("region", "interface")[: 1 + bool(baseline.system.lines)]
@@ -185,20 +185,24 @@ def firm_curve(baseline: Baseline, options: Curve) -> Record:
 
 
 def elcc_surface(baseline: Baseline, options: Surface) -> Record:
-    found = surface(baseline, **vars(options))
+    return points(surface(baseline, **vars(options)))
+
+
+def points(found: xr.Dataset) -> Record:
+    """Of a surface, and the plane through each."""
     columns = {
         str(key): _by(array, "resource") if array.ndim > 1 else plain(array.values)
         for key, array in found.items()
     }
-    points = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    each = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     planes = [
         {key: point.pop(key) for key in ("intercept_mw", "intercept_mw_stderr")}
         | {"slope": point["marginal"], "slope_stderr": point["marginal_stderr"]}
         | {"added_mw": point["added_mw"]}
-        for point in points
+        for point in each
     ]
     settings = {key: found.attrs[key] for key in ("metric", "risk", "reference")}
-    return {"surface": [point | settings for point in points], "planes": planes}
+    return {"surface": [point | settings for point in each], "planes": planes}
 
 
 def _one_market(found: xr.Dataset) -> Record:
@@ -299,6 +303,7 @@ def detail(baseline: Baseline) -> Record:
             "hourly": hourly_rows(hourly),
             "events": [] if baseline.focus else baseline.worst_events(8).to_dict("records"),
             "event_sizes": [] if baseline.focus else event_sizes(baseline),
+            "event": plain(story.told(baseline)),
             "convergence": convergence(baseline),
         }
     )

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -87,6 +87,16 @@ def _of_whole_periods(options: Options) -> str | None:
         return "The distribution of events"
     risk = Risk.parse(getattr(options, "risk", "mean"))
     return None if risk == MEAN else f"The {risk}"
+
+
+def _explained(questions: Sequence[Options]) -> list[Options]:
+    """A report says why the factors are what they are, for the first marginal ones."""
+    found = list(questions)
+    for index, each in enumerate(found):
+        if isinstance(each, Accreditation) and each.addition == "marginal":
+            found[index] = replace(each, why=each.by in ("unit", "class"))
+            break
+    return found
 
 
 class Runner:
@@ -176,6 +186,7 @@ class Runner:
             record.update(
                 once(system, options, lambda: records.calibration(calibrated(), options))[0]
             )
+            record["calibrated_to"] = target
             return record["calibration"]["load_scale"]
 
         def cleared(system: System, options: Clearing) -> System:
@@ -188,18 +199,17 @@ class Runner:
 
         system = self.system(case, scale_for)
         system = cleared(system, study.market) if study.market else system
-        factors, pieces = partial(records.accreditation, with_classes=detailed), {}
-        for index, options in enumerate(study.questions):  # The others use the samples these add.
+        questions, pieces = _explained(study.questions) if detailed else study.questions, {}
+        for index, options in enumerate(questions):  # The others use the samples that these add.
             if getattr(options, "precision", None):
-                pieces[index] = ask(system, factors, options)
+                pieces[index] = ask(system, records.accreditation, options)
                 reached = max(reached, pieces[index][0]["resources"][0]["samples"])
-        for index, options in enumerate(study.questions):
+        for index, options in enumerate(questions):
             answer = QUESTIONS[type(options)].answer
-            if isinstance(options, Accreditation):
-                answer = factors
-                if study.file and not record["shortfall_samples"]:  # The other cases go on.
-                    warn(f"Case {case.name!r} has no shortfall, so no factors. Raise its load.")
-                    continue
+            needs_risk = isinstance(options, Accreditation | Surface)
+            if needs_risk and study.file and not record["shortfall_samples"]:  # Other cases go on.
+                warn(f"Case {case.name!r} has no shortfall, so no factors. Raise its load.")
+                continue
             piece, seconds = pieces.get(index) or ask(system, answer, options)
             if "calibration" in piece:  # Of the load as it was read, to be given as a load scale.
                 found, scale = (
@@ -224,19 +234,19 @@ class Runner:
             else record
         )
 
-    def run(self, out: Path | None) -> Record:
-        """With an output folder, each case also has what the report shows."""
+    def run(self, detailed: bool, folder: Path | None) -> Record:
+        """If `detailed`, each case has all that a report shows. A study resumes from `folder`."""
         study, finished = self.study, []
-        progress = Progress(out / ".progress" if out and study.file else None)
+        progress = Progress(folder / ".progress" if folder and study.file else None)
         for number, case in enumerate(study.cases, start=1):
             if study.file:
                 log.info("Case %d of %d: %s", number, len(study.cases), case.name)
-            finished.append(self._case(case, progress, out is not None))
+            finished.append(self._case(case, progress, detailed))
         if progress.resumed:
             log.info("Resumed: %d pieces of work were already done.", progress.resumed)
         results: Record = {"title": self.original.name, "target": self.target and str(self.target)}
         results |= {"seed": finished[0].get("seed"), "cases": finished}
-        if out:
+        if detailed or study.file:
             results["provenance"] = provenance.record(study.source, study.reading, self.original)
             for file in study.market_files:
                 results["provenance"]["files"][file.name] = provenance.sha256(file)

@@ -1,0 +1,144 @@
+"""Why a factor is not 1: what a MW loses at each step from a perfect one to the resource itself.
+
+A MW is worth the shadow prices of the steps in which it gives power. In turn it is moved to the
+resource's place, held to its output, and taken out at its outage rate by chance alone. Then it is
+out when the resource really is, which is more often in a shortfall. What is left is energy.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from capacc.accreditation.directions import Direction
+from capacc.kernels.layout import Batch, Episodes
+from capacc.model.model import Model
+from capacc.questions import perturbation
+from capacc.questions.evaluate import Question, evaluate, shadow_prices
+from capacc.questions.evaluator import Evaluator
+from capacc.risk.batches import BATCHES, EVENLY, HALVES, add_by_batch, spread
+from capacc.system import DemandResponse, Resource, Storage, System, Unit, operation, outages
+from capacc.system.demand import load_shares
+
+PARTS = ("outage_rate", "output", "own_outage", "energy_limit", "place")
+
+
+def _sums(ways: Batch, model: Model, _: range, episodes: Episodes) -> tuple[Any, np.ndarray]:
+    """By batch: the prices of each step, and the EUE saved along each way.
+
+    Prices are in each region, and then for each store or demand response while it is out.
+    """
+    prices, fleet = shadow_prices(model, episodes) * model.system.step_h, model.fleet
+    rows = np.flatnonzero(prices.any(axis=1))
+    batch = np.repeat(episodes.sample, np.diff(episodes.first))[rows] % BATCHES
+    region, bit = (np.r_[fleet.stores[key], fleet.responses[key]] for key in ("region", "bit"))
+    is_out = episodes.out[rows][:, bit >> 6] >> (bit & 63).astype(np.uint64) & np.uint64(1)
+    values = np.c_[prices[rows], prices[rows][:, region] * is_out]
+    row, column = np.nonzero(values)
+    by_step = sparse.csc_array(
+        (values[row, column], (column * BATCHES + batch[row], episodes.t[rows][row])),
+        (values.shape[1] * BATCHES, model.steps.size),
+    )
+    saved = np.zeros((BATCHES, ways.first.size - 1))
+    for chosen, slopes in evaluate(model, episodes, Question(ways, slope="exact")):
+        add_by_batch(saved, episodes.sample[chosen], -slopes)
+    return by_step, saved
+
+
+def _added(left: tuple, right: tuple) -> tuple:
+    return left[0] + right[0], left[1] + right[1]
+
+
+def _output(system: System, part: Resource) -> np.ndarray:
+    """The most that it can give in each step, for each MW of nameplate."""
+    if isinstance(part, Unit):
+        return system.profiles[part.profile] if part.profile else np.ones(1)
+    assert isinstance(part, Storage | DemandResponse)
+    mw = system._values(part.power_mw)
+    if isinstance(part, Storage):
+        most_mw = system._values(part.injection_mw, np.inf)
+        mw = np.minimum(mw + operation.inflow_mw(system, part), most_mw)
+    else:
+        mw = mw * operation.on_call(system, part)
+    return mw / (system.nameplate_mw(part) or 1)
+
+
+def _worth(model: Model, name: str, t: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """By batch, of a MW at its place, with its output, its outage rate and its own outages."""
+    system, part = model.system, model.system.resources[name]
+
+    def at(values: Any) -> np.ndarray:
+        return np.broadcast_to(values, system.time.size)[t]
+
+    here, output = prices[operation.region_of(system, part)], at(_output(system, part))
+    serving = output * at(operation.in_service(system, name))
+    full, reduced = (at(outages.chance_down(system, part, each)) for each in (False, True))
+    expected = serving * (1 - full) * (1 - reduced * outages.derate_of(part))
+    found = [here.sum(axis=1), here @ output, here @ expected, here @ expected]
+    if not isinstance(part, Unit):
+        before = len(system.regions) + len(system.storage) * isinstance(part, DemandResponse)
+        found[3] = (here - prices[before + model.index_of[name]]) @ serving
+    return np.array(found)
+
+
+def _losses(model: Model, name: str, worth: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """In the order of PARTS. What the prices do not explain goes to the last that can apply."""
+    placed, output, expected, own = worth
+    if isinstance(model.system.resources[name], Unit):
+        own = factor
+        if name not in model.failing:
+            output, expected = output + factor - expected, factor
+    return np.array([output - expected, placed - output, expected - own, own - factor, 1 - placed])
+
+
+def explained(
+    evaluator: Evaluator, tables: Sequence[tuple[xr.Dataset, Sequence[Direction]]]
+) -> list[xr.Dataset]:
+    """The tables of these rows, each with parts that add up to 1 less its factor.
+
+    The parts are of the marginal factor by EUE. For another, `why_method` is the difference.
+    """
+    model, settings = evaluator.model, tables[0][0].attrs
+    names = sorted({name for _, rows in tables for row in rows for name in row.members})
+    reference, shares = settings["reference"], load_shares(model.system)
+    if reference != "load share":
+        shares = np.equal(model.system.regions, reference) * 1.0
+    firm = perturbation.firm(model, None if reference == "load share" else reference)
+    ways = [firm, *(perturbation.more_of(model, name) for name in names)]
+    function = partial(_sums, perturbation.as_batch(ways))
+    moves = [way * model.carry_step_mw for way in ways]
+    by_step, saved = evaluator.reduce("why", function, moves, _added)
+    t = np.flatnonzero(np.diff(by_step.indptr))
+    prices = by_step[:, t].toarray().reshape(-1, BATCHES, t.size)
+
+    weights = np.vstack([EVENLY, HALVES]).T  # So the first of each figure is that of all samples.
+    is_own = [settings[key] for key in ("method", "risk", "addition")] == [
+        "ipa",
+        "mean",
+        "marginal",
+    ]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        per_mw = 1 / (shares @ prices[: shares.size].sum(axis=2) @ weights)
+        factors = dict(zip(names, saved.T[1:] @ weights / (saved[:, 0] @ weights), strict=True))
+        if is_own:  # Alike resources may have been given their mean.
+            for row, factor in zip(tables[0][1], tables[0][0].factor.values, strict=True):
+                if list(row.members) == [row.name]:
+                    factors[row.name] += factor - factors[row.name][0]
+        losses = {
+            name: _losses(model, name, _worth(model, name, t, prices) @ weights * per_mw, factor)
+            for name, factor in factors.items()
+        }
+    found = []
+    for table, rows in tables:
+        parts = np.array([sum(s * losses[name] for name, s in row.shares.items()) for row in rows])
+        parts = np.where(np.abs(parts) < 1e-9, 0, parts)
+        values, errors = parts[..., 0], spread(np.moveaxis(parts[..., 1:], 2, 0), parts[..., 0])
+        columns = {f"why_{part}": values[:, i] for i, part in enumerate(PARTS)}
+        columns |= {f"why_{part}_stderr": errors[:, i] for i, part in enumerate(PARTS)}
+        if not is_own:
+            columns["why_method"] = 1 - values.sum(axis=1) - table.factor.values
+        found.append(table.assign({key: ("resource", each) for key, each in columns.items()}))
+    return found

@@ -1,0 +1,160 @@
+"""Tables of factors, and of what they come to."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from capacc.report import wording
+from capacc.report.listing import Cell, Columns, Listing, facts, listing, measured, number
+from capacc.report.risk_tables import weather_columns
+from capacc.study.records import Record
+
+SIDE_BY_SIDE = 3
+Runs = Mapping[str, Sequence[Record]]
+
+
+def _name(rows: Sequence[Record]) -> Columns:
+    return {"Class" if all(row["name"] == row["class"] for row in rows) else "Resource": "name"}
+
+
+def _run(label: str, rows: Sequence[Record], is_wide: bool) -> Listing:
+    texts, numbers = dict(_name(rows)), dict[str, Cell](MW=number("nameplate_mw"))
+    if "Resource" in texts:
+        texts["Class"] = "class"
+        if is_wide and len({row["region"] for row in rows}) > 1:
+            texts["Region"] = "region"
+    numbers[f"{label} factor"] = wording.factor
+    if is_wide and any("weather_stderr" in row for row in rows):
+        numbers["Weather error"] = lambda row: wording.factor_weather(row)[0]
+    if any("factor_over_class" in row for row in rows):
+        numbers["Over class"] = number("factor_over_class", "z.3f", "")
+    return listing(rows, texts, numbers | {"Accredited": number("accredited_mw", "z,.1f")})
+
+
+def side_by_side(runs: Runs, missing: str = "n/a") -> list[Listing]:
+    """A column for each run, and as many tables as that takes."""
+    found = []
+    for first in range(0, len(runs), SIDE_BY_SIDE):
+        labels, lines = list(runs)[first : first + SIDE_BY_SIDE], dict[str, Record]()
+        for label in labels:
+            for row in runs[label]:
+                lines.setdefault(row["name"], row | {"cells": {}})["cells"][label] = row
+        cells = {label: partial(_cell, label, missing) for label in labels}
+        rows = list(lines.values())
+        found.append(listing(rows, _name(rows), {"MW": number("nameplate_mw"), **cells}))
+    return found
+
+
+def _cell(label: str, missing: str, line: Record) -> str:
+    return wording.factor(line["cells"][label]) if label in line["cells"] else missing
+
+
+def factors(runs: Runs, is_wide: bool = False) -> list[Listing]:
+    """Runs stand side by side only where they are of the same resources."""
+    alike: dict[tuple, dict] = defaultdict(dict)
+    for label, rows in runs.items():
+        alike[tuple(row["name"] for row in rows)][label] = rows
+    found = []
+    for some in alike.values():
+        if len(some) == 1 or is_wide:
+            found.append(_run(*next(iter(some.items())), is_wide))
+        found += side_by_side(some) if len(some) > 1 else []
+    return found
+
+
+def weather(label: str, rows: Sequence[Record]) -> Listing:
+    numbers = {f"{label} factor": wording.factor, **weather_columns(wording.factor_weather)}
+    known = [row for row in rows if "weather_stderr" in row]
+    return listing(known, {"Across weather years": "name"}, numbers)
+
+
+def stores(rows: Sequence[Record]) -> Listing:
+    alone = {"Per MW alone": "power_factor", "Per MWh alone": "energy_factor"}
+    numbers = {heading: partial(wording.factor, key=key) for heading, key in alone.items()}
+    return listing((row for row in rows if "power_factor" in row), {"Store": "name"}, numbers)
+
+
+def interactions(runs: Runs) -> Listing:
+    mixes = [r | {"run": label} for label, run in runs.items() for r in run if "interaction" in r]
+    numbers = {"Beyond its parts": partial(wording.factor, key="interaction")}
+    return listing(mixes, {"Portfolio": "name", "Method": "run"}, numbers)
+
+
+def totals(found: Record) -> Listing:
+    figures = {
+        "Nameplate (MW)": number("nameplate_mw"),
+        "Accredited (MW)": measured("accredited_mw"),
+        "Accredited over nameplate": measured("accredited_share"),
+    }
+    if found.get("accredited_mw_weather_stderr"):
+        figures["Weather error of accredited MW"] = number("accredited_mw_weather_stderr")
+    if found["reserve_margin"] is not None:
+        figures |= {
+            "Peak load (MW)": number("peak_mw"),
+            "Reserve margin in nameplate": number("reserve_margin", ".1%"),
+            "Reserve margin in accredited MW": partial(
+                wording.per_cent, "accredited_reserve_margin"
+            ),
+        }
+    return facts(f"Totals by {found['method'].upper()}", figures, {"": found})
+
+
+def why(rows: Sequence[Record]) -> Listing:
+    """Causes that take nothing from any of them are left out."""
+    known = [row for row in rows if "why_output" in row]
+    numbers = {
+        heading: number(key, "z.3f")
+        for key, heading in wording.CAUSES.items()
+        if any(row.get(key) for row in known)
+    }
+    return listing(known, {"1, less": "name"}, numbers | {"Factor": number("factor", "z.3f")})
+
+
+def seasons(case: Record, rows: Sequence[Record]) -> list[Listing]:
+    """Each season's share of the risk, and the factors of these rows in each."""
+    shares, known = case.get("season_shares", ()), [r for r in rows if "season_factor" in r]
+    texts: Columns = {"Season": "season", "Months": "months"}
+    texts = {**texts, "Risk": lambda row: wording.NAMES[row["metric"]]}
+    runs = {
+        season: [
+            row | {"factor": row["season_factor"][season], "stderr": row["season_stderr"][season]}
+            for row in known
+        ]
+        for season in (known[0]["season_factor"] if known else ())
+    }
+    share = {"Its share": partial(wording.per_cent, "risk_share")}
+    return [listing(shares, texts, share), *side_by_side(runs)]
+
+
+def locations(rows: Sequence[Record]) -> Listing:
+    runs = wording.runs([row | {"by": ""} for row in rows])
+    places = [row | {"run": label} for label, run in runs.items() for row in run]
+    texts = {"Place": "name", "One more MW of": "class", "Method": "run"}
+    return listing(places, texts, {"Fall in risk": measured("mri"), "Factor": wording.factor})
+
+
+def surface(points: Sequence[Record]) -> list[Listing]:
+    """The total at each point, and then the factors of each thing that is added."""
+    names = list(points[0]["added_mw"])
+
+    def flat(name: str, point: Record) -> Record:
+        return {key: x[name] if isinstance(x, dict) else x for key, x in point.items()}
+
+    def of(name: str, cell: Cell) -> Cell:
+        return lambda point: cell(flat(name, point))
+
+    def tranche(row: Record) -> str:
+        return "" if row["tranche"] is None else wording.factor(row, "tranche")
+
+    added = {f"{name} MW": of(name, number("added_mw", ",.6g")) for name in names}
+    total = {"ELCC (MW)": lambda point: wording.with_error(point["elcc_mw"], point["stderr"])}
+    each = [
+        {
+            f"Last tranche of {name}": of(name, tranche),
+            f"Next MW of {name}": of(name, partial(wording.factor, key="marginal")),
+        }
+        for name in names
+    ]
+    if len(names) == 1:
+        return [listing(points, {}, added | total | each[0])]
+    return [listing(points, {}, added | numbers) for numbers in (total, *each)]

@@ -1,0 +1,96 @@
+"""Results as a formatted workbook, with a sheet for each table and one that says what was run."""
+
+import datetime
+import shlex
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from capacc.reading.workbooks import MOST_SHEET_ROWS
+from capacc.report import wording
+from capacc.report.sheets import sheets
+from capacc.study.records import Record
+
+CREATOR = "capacc results"
+LEADING = ("totals", "classes", "resources", "clearing", "offers", "surface", "curve", "metrics")
+
+
+def is_ours(path: Path) -> bool:
+    """Whether it is an earlier run's, and no one has saved it since."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.read("docProps/core.xml").count(f">{CREATOR}<".encode()) == 2
+    except (zipfile.BadZipFile, KeyError):
+        return False
+
+
+def _about(results: Record) -> tuple[list[str], list[list]]:
+    made, cases = results["provenance"], results["cases"]
+    notes = dict.fromkeys(note for case in cases for note in case.get("assumptions", ()))
+    rows = [
+        ["Title", results["title"]],
+        ["Date", datetime.date.today().isoformat()],
+        ["Command", shlex.join(["capacc", *made["arguments"]])],
+        ["Errors", "A column that ends in stderr is one standard error of the figure before it."],
+        *(["Warning", message] for message in results["warnings"]),
+        *(["Assumption", note] for note in wording.unwarned([*notes], results["warnings"])),
+        ["System hash", made["system"]],
+        *([f"SHA-256 of {name}", digest] for name, digest in made["files"].items()),
+        *([f"Version of {name}", version] for name, version in made["versions"].items()),
+    ]
+    return ["About", ""], rows
+
+
+def _number_format(values: Sequence[Any]) -> str:
+    largest = max((abs(x) for x in values if isinstance(x, float)), default=None)
+    if largest is None:
+        return "General"
+    if 0 < largest < 0.001:
+        return "0.00E+00"
+    return "#,##0" if largest >= 1e5 else "#,##0.0" if largest >= 100 else "0.0000"
+
+
+def _add_sheet(book: Any, name: str, header: Sequence[str], rows: Sequence[list]) -> None:
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.styles import Alignment, Font, PatternFill
+    from openpyxl.utils import get_column_letter
+
+    def cell(value: Any, number_format: str = "General") -> Any:
+        is_text = isinstance(value, str)
+        made = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value) if is_text else value)
+        made.number_format = "@" if is_text and len(value) < 255 else number_format
+        if is_text:  # Or a name like =1+1 would be a formula.
+            made.data_type = "s"
+        if name == "about":
+            made.alignment = Alignment(wrap_text=True, vertical="top")
+        return made
+
+    sheet, columns = book.create_sheet(name), list(zip(*rows, strict=True))
+    for index, (heading, values) in enumerate(zip(header, columns, strict=True), start=1):
+        texts = [len(value) for value in (heading, *values[:2000]) if isinstance(value, str)]
+        sheet.column_dimensions[get_column_letter(index)].width = min(max(*texts, 10) + 4, 100)
+    sheet.freeze_panes = "B2"
+    if name != "about":
+        sheet.auto_filter.ref = f"A1:{get_column_letter(len(header))}{len(rows) + 1}"
+    headings, formats = list(map(cell, header)), list(map(_number_format, columns))
+    for each in headings:
+        each.font, each.fill = Font(bold=True), PatternFill("solid", fgColor="DDE2E8")
+    sheet.append(headings)
+    for row in rows:
+        sheet.append([x if x is None else cell(x, f) for x, f in zip(row, formats, strict=True)])
+
+
+def write(path: Path, results: Record) -> None:
+    """A table that is too long for one sheet goes on in the next."""
+    import openpyxl
+
+    book, tables = openpyxl.Workbook(write_only=True), sheets(results)
+    book.properties.creator = book.properties.lastModifiedBy = CREATOR
+    tables = {name: tables[name] for name in LEADING if name in tables} | tables
+    for name, (header, rows) in ({"about": _about(results)} | tables).items():
+        for part, first in enumerate(range(0, len(rows), MOST_SHEET_ROWS - 1), start=1):
+            title = name if part == 1 else f"{name} {part}"
+            _add_sheet(book, title, header, rows[first : first + MOST_SHEET_ROWS - 1])
+    book.save(path)
