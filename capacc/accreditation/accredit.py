@@ -203,19 +203,25 @@ def _attempt(baseline: Baseline, options: Accreditation) -> precision.Attempt:
 
 def run(baseline: Baseline, options: Accreditation) -> list[xr.Dataset]:
     """The factors. If they are marginal ones by unit, the class means follow."""
-    attempt = partial(_attempt, options=options)
-    found = (
-        precision.reach(baseline, options.precision, attempt)
-        if options.precision
-        else attempt(baseline)
-    )
+    if options.seasons:
+        seasons.steps_of(baseline.system, options.seasons)
+    attempt = partial(_attempt, options=replace(options, seasons=None))
+
+    def precisely(baseline: Baseline) -> precision.Attempt:
+        if not options.precision:
+            return attempt(baseline)
+        return precision.reach(baseline, options.precision, attempt)
+
+    def of_season(part: Baseline) -> list[xr.Dataset]:
+        """In whole periods, a season with little risk could take samples without end."""
+        return (precisely if part.focus else attempt)(part).tables
+
+    found = precisely(baseline)
     found.warn()
     tables, baseline = found.tables, baseline._resized(found.tables[0].attrs["samples"])
     if options.why:
         evaluator = baseline._evaluator(plan(baseline.system, options)[0])
         tables = why.explained(evaluator, list(zip(tables, found.rows, strict=True)))
     if options.seasons:
-        tables = seasons.side_by_side(
-            baseline, options.seasons, options.metric, tables, lambda part: attempt(part).tables
-        )
+        tables = seasons.side_by_side(baseline, options.seasons, options.metric, tables, of_season)
     return tables

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from capacc.baseline.baseline import Baseline
+from capacc.baseline.trials import sampled
 from capacc.errors import InputError, warn
 from capacc.kernels.layout import Episodes
 from capacc.model.model import Model
@@ -18,6 +19,7 @@ from capacc.risk.shortfalls import TALLIED
 from capacc.system import System, calendar
 
 Given = str | Sequence[str] | Mapping[str, str]
+FAIR_SHARE = 0.25
 
 
 def parse(given: Given) -> dict[str, str]:
@@ -60,6 +62,15 @@ def _moments(
     return Moments.of(values, len(samples))
 
 
+def _narrowed(baseline: Baseline, steps: np.ndarray) -> Baseline:
+    """Windows go where the risk is, so for a season with little of it they are aimed again."""
+    narrowed, system = baseline._within(steps), baseline.system
+    if not baseline.focus or narrowed._short_samples > FAIR_SHARE * baseline._short_samples:
+        return narrowed
+    months = np.unique(calendar.month_of(system)[steps & calendar.counted(system)]).tolist()
+    return sampled(system.replace(months=months), baseline._sampling)
+
+
 def _factors(
     name: str, baseline: Baseline, accredit: Callable[[Baseline], list[xr.Dataset]]
 ) -> list[xr.Dataset] | None:
@@ -68,8 +79,8 @@ def _factors(
         return None
     if baseline._effective_shortfalls < FEW_SHORTFALLS and baseline._evaluator().model.is_random:
         warn(
-            f"Only {baseline._effective_shortfalls} samples' worth of shortfalls fall in {name}, "
-            "so its factors and their errors are rough. Give more --samples."
+            f"Few samples have a shortfall in {name}, so its factors and their errors are rough. "
+            f"Give {'more --samples' if baseline.focus else '--focus, or more --samples'}."
         )
     try:
         return accredit(baseline)
@@ -100,7 +111,9 @@ def side_by_side(
         "risk_share": ("season", moments.ratio[1:]),
         "risk_share_stderr": ("season", np.where(np.less(stderr, 1e-9), least, stderr)),
     }
-    found = [_factors(name, baseline._within(steps), accredit) for name, steps in seasons.items()]
+    found = [
+        _factors(name, _narrowed(baseline, steps), accredit) for name, steps in seasons.items()
+    ]
     coords = {"season": list(seasons), "months": ("season", list(parse(given).values()))}
     widened = []
     for index, table in enumerate(tables):

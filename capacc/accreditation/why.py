@@ -1,7 +1,7 @@
 """Why a factor is not 1: what a MW loses at each step from a perfect one to the resource itself.
 
-A MW is worth the shadow prices of the steps in which it gives power. In turn it is moved to the
-resource's place, held to its output, and taken out at its outage rate by chance alone. Then it is
+A MW is worth the shadow prices of the steps in which it gives power. In turn it is held to the
+resource's output, taken out at its outage rate by chance alone, and moved to its place. Then it is
 out when the resource really is, which is more often in a shortfall. What is left is energy.
 """
 
@@ -66,8 +66,10 @@ def _output(system: System, part: Resource) -> np.ndarray:
     return mw / (system.nameplate_mw(part) or 1)
 
 
-def _worth(model: Model, name: str, t: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    """By batch, of a MW at its place, with its output, its outage rate and its own outages."""
+def _worth(
+    model: Model, name: str, t: np.ndarray, prices: np.ndarray, reference: np.ndarray
+) -> np.ndarray:
+    """By batch, of a MW with its output, its outage rate, its place and its own outages."""
     system, part = model.system, model.system.resources[name]
 
     def at(values: Any) -> np.ndarray:
@@ -77,7 +79,7 @@ def _worth(model: Model, name: str, t: np.ndarray, prices: np.ndarray) -> np.nda
     serving = output * at(operation.in_service(system, name))
     full, reduced = (at(outages.chance_down(system, part, each)) for each in (False, True))
     expected = serving * (1 - full) * (1 - reduced * outages.derate_of(part))
-    found = [here.sum(axis=1), here @ output, here @ expected, here @ expected]
+    found = [reference @ output, reference @ expected, here @ expected, here @ expected]
     if not isinstance(part, Unit):
         before = len(system.regions) + len(system.storage) * isinstance(part, DemandResponse)
         found[3] = (here - prices[before + model.index_of[name]]) @ serving
@@ -86,12 +88,18 @@ def _worth(model: Model, name: str, t: np.ndarray, prices: np.ndarray) -> np.nda
 
 def _losses(model: Model, name: str, worth: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """In the order of PARTS. What the prices do not explain goes to the last that can apply."""
-    placed, output, expected, own = worth
+    output, expected, placed, own = worth
     if isinstance(model.system.resources[name], Unit):
         own = factor
         if name not in model.failing:
-            output, expected = output + factor - expected, factor
-    return np.array([output - expected, placed - output, expected - own, own - factor, 1 - placed])
+            output, expected, placed = worth[:3] + factor - placed
+    return np.array([output - expected, 1 - output, placed - own, own - factor, expected - placed])
+
+
+def _last_cause(model: Model, row: Direction) -> int:
+    if not model.index_of.keys().isdisjoint(row.members):
+        return PARTS.index("energy_limit")
+    return PARTS.index("output" if model.failing.isdisjoint(row.members) else "own_outage")
 
 
 def explained(
@@ -113,6 +121,7 @@ def explained(
     by_step, saved = evaluator.reduce("why", function, moves, _added)
     t = np.flatnonzero(np.diff(by_step.indptr))
     prices = by_step[:, t].toarray().reshape(-1, BATCHES, t.size)
+    perfect = np.tensordot(shares, prices[: shares.size], 1)
 
     weights = np.vstack([EVENLY, HALVES]).T  # So the first of each figure is that of all samples.
     is_own = [settings[key] for key in ("method", "risk", "addition")] == [
@@ -121,24 +130,22 @@ def explained(
         "marginal",
     ]
     with np.errstate(invalid="ignore", divide="ignore"):
-        per_mw = 1 / (shares @ prices[: shares.size].sum(axis=2) @ weights)
+        per_mw = weights / (perfect.sum(axis=1) @ weights)
         factors = dict(zip(names, saved.T[1:] @ weights / (saved[:, 0] @ weights), strict=True))
-        if is_own:  # Alike resources may have been given their mean.
-            for row, factor in zip(tables[0][1], tables[0][0].factor.values, strict=True):
-                if list(row.members) == [row.name]:
-                    factors[row.name] += factor - factors[row.name][0]
         losses = {
-            name: _losses(model, name, _worth(model, name, t, prices) @ weights * per_mw, factor)
+            name: _losses(model, name, _worth(model, name, t, prices, perfect) @ per_mw, factor)
             for name, factor in factors.items()
         }
     found = []
     for table, rows in tables:
         parts = np.array([sum(s * losses[name] for name, s in row.shares.items()) for row in rows])
-        parts = np.where(np.abs(parts) < 1e-9, 0, parts)
         values, errors = parts[..., 0], spread(np.moveaxis(parts[..., 1:], 2, 0), parts[..., 0])
+        rest = 1 - values.sum(axis=1) - table.factor.values
+        if is_own:  # Alike resources may share a mean, and at a kink a mix is not its members' sum.
+            values[range(len(rows)), [_last_cause(model, row) for row in rows]] += rest
         columns = {f"why_{part}": values[:, i] for i, part in enumerate(PARTS)}
         columns |= {f"why_{part}_stderr": errors[:, i] for i, part in enumerate(PARTS)}
-        if not is_own:
-            columns["why_method"] = 1 - values.sum(axis=1) - table.factor.values
-        found.append(table.assign({key: ("resource", each) for key, each in columns.items()}))
+        columns |= {} if is_own else {"why_method": rest}
+        clean = {key: ("resource", np.where(abs(x) < 1e-9, 0, x)) for key, x in columns.items()}
+        found.append(table.assign(clean))
     return found

@@ -67,7 +67,7 @@ class Baseline:
 
     def _resized(self, samples: int) -> "Baseline":
         resized = Baseline(self.system, self._store, samples, self._options)
-        resized._tallied = self._tallied
+        resized._tallied, resized._counted = self._tallied, self._counted
         return resized
 
     @property

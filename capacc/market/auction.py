@@ -9,11 +9,11 @@ import numpy as np
 
 from capacc.accreditation import accredit
 from capacc.baseline.baseline import Baseline
+from capacc.baseline.trials import quietly, sampled
 from capacc.market import master
 from capacc.market.master import Goal, Planes
 from capacc.market.offers import Demand, Offers
 from capacc.market.pricing import Outcome, uniform_price
-from capacc.market.simulation import quietly, sampled
 from capacc.options import Accreditation, Sampling
 from capacc.planning.calibration import CUSTOMARY, Target, calibrate
 from capacc.questions import perturbation
@@ -82,10 +82,10 @@ def rate(
     given = {n: x for n, x in zip(offers.names, offers.factor, strict=True) if not math.isnan(x)}
     factors = table.factor.to_dict() | given
     accredited = {name: factors[name] * system.nameplate_mw(name) for name in system.resources}
-    note = "Factors are fixed at the system as it is given" + ", less candidates" * bool(candidates)
+    note = "Factors are those of the system as it is given" + ", less candidates" * bool(candidates)
     if firm_mw:
         lold = baseline._estimates()["lold"].value
-        note += f", with {firm_mw:+,.0f} MW of perfect capacity, where LOLD is {lold:.2g}"
+        note += f", with {firm_mw:+,.0f} MW of perfect capacity, so that LOLD is {lold:.2g}"
     return Ratings(
         baseline,
         np.array([factors[name] for name in offers.names]),

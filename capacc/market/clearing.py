@@ -10,11 +10,11 @@ import xarray as xr
 
 from capacc.accreditation.directions import candidates_in
 from capacc.baseline.baseline import Baseline
+from capacc.baseline.trials import quietly, sampled
 from capacc.errors import InputError, abridge, expect, warn
 from capacc.market import auction, pricing, search
 from capacc.market.offers import Demand, Offers, read_demand, read_offers
 from capacc.market.pricing import Outcome
-from capacc.market.simulation import quietly, sampled
 from capacc.options import Clearing, Sampling, takes
 from capacc.planning.calibration import Target, calibrate
 from capacc.risk.batches import BATCHES

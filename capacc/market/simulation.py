@@ -1,17 +1,12 @@
 """The simulation inside a clearing: the risk of any fleet, and its slope by every offer."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from capacc.baseline.baseline import Baseline
-from capacc.baseline.simulate import simulate
-from capacc.errors import CapaccWarning
+from capacc.baseline.trials import sampled
 from capacc.kernels.layout import Batch, Episodes
 from capacc.kernels.tolerances import PAST_TIES_MW
 from capacc.market.offers import Offers
@@ -36,19 +31,6 @@ class Cut(NamedTuple):
     metric: np.ndarray  # (batch,): that of the target
     saved: np.ndarray  # (batch, resource): MWh for each MW more
     firm_saved: np.ndarray  # (batch, region): the same for a perfect MW
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """For fleets on the way to an answer, whose warnings would not be about the answer."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CapaccWarning)
-        yield
-
-
-def sampled(system: System, sampling: Sampling) -> Baseline:
-    with quietly():
-        return simulate(system, **vars(sampling))
 
 
 def _sums(

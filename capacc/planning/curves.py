@@ -46,7 +46,8 @@ def curve(baseline: Baseline, options: Curve) -> xr.Dataset:
         baseline._warn()
         return curve_around(baseline, options, 0.0)
     found = calibrate(baseline, options.target, adjust="firm", reference=options.reference)
-    return curve_around(baseline, options, float(found.firm_mw))
+    around = curve_around(baseline, options, float(found.firm_mw))
+    return around.assign_attrs(centre_mw_stderr=float(found.firm_mw_stderr))
 
 
 def curve_around(baseline: Baseline, options: Curve, centre_mw: float) -> xr.Dataset:

@@ -107,23 +107,26 @@ def why(rows: Sequence[Record]) -> Listing:
         for key, heading in wording.CAUSES.items()
         if any(row.get(key) for row in known)
     }
-    return listing(known, {"1, less": "name"}, numbers | {"Factor": number("factor", "z.3f")})
+    return listing(known, {"Lost to": "name"}, numbers | {"Factor": number("factor", "z.3f")})
 
 
-def seasons(case: Record, rows: Sequence[Record]) -> list[Listing]:
-    """Each season's share of the risk, and the factors of these rows in each."""
-    shares, known = case.get("season_shares", ()), [r for r in rows if "season_factor" in r]
+def season_shares(case: Record) -> Listing:
     texts: Columns = {"Season": "season", "Months": "months"}
     texts = {**texts, "Risk": lambda row: wording.NAMES[row["metric"]]}
-    runs = {
-        season: [
-            row | {"factor": row["season_factor"][season], "stderr": row["season_stderr"][season]}
-            for row in known
-        ]
-        for season in (known[0]["season_factor"] if known else ())
-    }
     share = {"Its share": partial(wording.per_cent, "risk_share")}
-    return [listing(shares, texts, share), *side_by_side(runs)]
+    return listing(case.get("season_shares", ()), texts, share)
+
+
+def seasons(label: str, rows: Sequence[Record]) -> list[Listing]:
+    """The factors of one run in each season, if it has any."""
+    runs = {
+        f"{season} {label}": [
+            row | {"factor": row["season_factor"][season], "stderr": row["season_stderr"][season]}
+            for row in rows
+        ]
+        for season in rows[0].get("season_factor", ())
+    }
+    return side_by_side(runs)
 
 
 def locations(rows: Sequence[Record]) -> Listing:

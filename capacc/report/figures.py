@@ -81,7 +81,7 @@ def factors(runs: Mapping[str, Sequence[Record]]) -> Figure:
 def risk_map(hours: Any) -> Figure:
     figure, axes = canvas()
     colours = matplotlib.colormaps["YlOrRd"].with_extremes(bad="#f4f6f8")
-    values = np.ma.masked_equal(np.array(hours, float), 0)
+    values = np.ma.masked_less_equal(np.array(hours, float), np.max(hours) / 1000)
     mesh = axes.pcolormesh(
         range(25), range(13), values, cmap=colours, vmin=0, edgecolors="white", linewidth=0.4
     )

@@ -26,7 +26,7 @@ from capacc.report import (
     wording,
 )
 from capacc.report.factor_tables import Runs
-from capacc.report.listing import Columns, listing, number
+from capacc.report.listing import Columns, Listing, listing, number
 from capacc.risk.metrics import ACCREDITED, METRICS
 from capacc.study.records import Record
 
@@ -41,6 +41,16 @@ def _image(figure: Figure) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _least_width(table: Listing) -> int:
+    """In pixels, with every cell wrapped, rounded up to one that the style sheet has a rule for."""
+    width = 0.0
+    for index, (heading, *cells) in enumerate(zip(table.headings, *table.rows, strict=True)):
+        words = [] if index < table.texts else " ".join(cells).replace("± ", "±_").split()
+        longest = max([len(word) for word in words] + [8 * (index < table.texts)])
+        width += 12 + max(8.8 * longest, 9.6 * max(map(len, heading.split()), default=0))
+    return next((step for step in (300, 380, 460, 560, 700) if width <= step), 900)
 
 
 def _verdict(case: Record, target: Target | None) -> Record:
@@ -127,14 +137,20 @@ def _risk_figures(detail: Record) -> dict[str, list[Figure]]:
     }
 
 
+def _by_factor(row: Record) -> float:
+    return -(row["factor"] or 0)
+
+
 def _section(case: Record, target: Target | None, detailed: bool) -> Record:
     """The `lead` run is the one whose factors the page opens with."""
     rows = case.get("resources", [])
     runs, classes = wording.runs(rows), wording.class_runs(case)
     has_few = len(rows) and len(next(iter(runs.values()))) <= FEW_RESOURCES
     label, lead = next(iter((runs if has_few or not classes else classes).items()), ("", []))
+    lead = sorted(lead, key=_by_factor)
     explained = [row for row in (*case.get("classes", ()), *rows) if "why_output" in row]
     why = [row for row in explained if row["by"] == lead[0]["by"]] or explained
+    why.sort(key=_by_factor)
     drawn, agreement = _planning_figures(case), _agreement(runs)
     if detailed and case["shortfall_samples"]:
         drawn |= _risk_figures(case["detail"])
@@ -195,7 +211,7 @@ def render(results: Record) -> str:
     shared: dict[str, Any] = {"say": wording, "METRICS": METRICS, "ACCREDITED": ACCREDITED}
     shared |= {"risks": risk_tables, "factors": factor_tables, "markets": market_tables}
     environment.globals |= shared
-    environment.filters["thousands"] = "{:,}".format
+    environment.filters |= {"thousands": "{:,}".format, "least_width": _least_width}
     return environment.get_template("report.html").render(
         results=results,
         sections=sections,

@@ -104,12 +104,14 @@ def surface_curves(points: Sequence[Record], name: str, variable: str) -> Figure
     """Against the MW of one thing, with a line for each of a few amounts of the others."""
     series = defaultdict(list)
     for point in points:
-        others = [f"{mw:,.6g} {other}" for other, mw in point["added_mw"].items() if other != name]
+        others = [
+            f"{mw:,.6g} MW {other}" for other, mw in point["added_mw"].items() if other != name
+        ]
         value, stderr = point["elcc_mw"], point["stderr"]
         if variable == "marginal":
             value, stderr = point["marginal"][name], point["marginal_stderr"][name]
         row = {"x": point["added_mw"][name], "y": value, "y_stderr": stderr}
-        series["+" + ", ".join(others)].append(row)
+        series[", ".join(others)].append(row)
     labels = list(series)
     chosen = np.unique(np.linspace(0, len(labels) - 1, MOST_LINES).round().astype(int))
     label = "Factor of the next MW" if variable == "marginal" else "ELCC of all that is added (MW)"
@@ -129,7 +131,7 @@ def surface(points: Sequence[Record]) -> Figure:
         return surface_curves(points, names[grid.shape[1] < 2], "elcc_mw")
     figure, axes = canvas(4)
     bands = axes.contourf(grid.columns, grid.index, grid.to_numpy(), 10, cmap="Blues")
-    axes.clabel(axes.contour(bands, colors="#1c2530", linewidths=0.5), fmt="{:,.6g}".format)
+    axes.contour(bands, colors="white", linewidths=0.6)
     axes.set(xlabel=f"{short(names[0])} added (MW)", ylabel=f"{short(names[1])} added (MW)")
     figure.colorbar(bands, label="ELCC (MW)")
     return figure

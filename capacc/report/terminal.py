@@ -28,12 +28,15 @@ def show(console: Console, *listings: Listing, note: str = "") -> None:
     """A listing with no rows is left out, and the note with the last of them."""
     for headings, texts, rows in filter(lambda each: each.rows, listings):
         grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-        for index, heading in enumerate(headings):
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        fits = (
+            sum(max(w, len(h)) + 2 for w, h in zip(widths, headings, strict=True)) <= console.width
+        )
+        for index, (heading, width) in enumerate(zip(headings, widths, strict=True)):
             if index < texts:
                 grid.add_column(_text(heading), overflow="fold")
-            else:  # A long heading wraps, and a number never does.
-                width = max(map(len, [*(row[index] for row in rows), *heading.split()]))
-                width = max(width, len(heading) if len(heading) < 13 else (len(heading) + 8) // 2)
+            else:  # A heading may wrap, and a number never does.
+                width = max([width, *map(len, [heading] if fits else heading.split())])
                 grid.add_column(_text(heading), justify="right", width=width, overflow="fold")
         for row in rows:
             grid.add_row(*map(_text, row))
@@ -64,10 +67,11 @@ def assessment(console: Console, case: Record, brief: bool) -> None:
 
 
 def _details(console: Console, case: Record, runs: factor_tables.Runs) -> None:
+    show(console, factor_tables.weather(*next(iter(runs.items()))))
+    show(console, factor_tables.season_shares(case))
     for label, rows in runs.items():
-        show(console, factor_tables.weather(label, rows))
+        show(console, *factor_tables.seasons(label, rows))
     for rows in runs.values():
-        show(console, *factor_tables.seasons(case, rows) * ("season_factor" in rows[0]))
         show(console, factor_tables.why(rows))
         for cause, meaning in wording.causes(rows).items():
             say(console, f"{cause}: {meaning}.")
@@ -96,7 +100,7 @@ def factors(console: Console, case: Record) -> None:
 
 
 def market(console: Console, case: Record) -> None:
-    show(console, market_tables.comparison(case), market_tables.prices(case["prices"]))
+    show(console, market_tables.prices(case["prices"]), market_tables.comparison(case))
     for name, each in market_tables.both(case).items():
         say(console, f"{name}: {each['clearing']['guarantee']}")
     if len(case["offers"]) > MANY_ROWS or "beside" in case:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from capacc.study.records import Record
@@ -110,7 +111,8 @@ def requirement(case: Record) -> str:
     nameplate = f"{case['requirement_mw']:,.0f} MW"
     if "curve_target" not in case:
         return f"The centre is the system as it is, with {nameplate} of nameplate."
-    change = f"{abs(case['centre_mw']):,.1f} MW {'more' if case['centre_mw'] > 0 else 'less'}"
+    change = with_error(abs(case["centre_mw"]), case["centre_mw_stderr"] or 0.0)
+    change += f" MW {'more' if case['centre_mw'] > 0 else 'less'}"
     return (
         f"The requirement for {case['curve_target']} is {nameplate} of nameplate: the system "
         f"with {change} firm capacity."
@@ -133,6 +135,7 @@ def factor(row: Record | None, key: str = "factor") -> str:
     return f"{row[key]:z.4f}" + ("" if shown is None else f" ± {shown:.4f}")
 
 
+_three_digits = partial(figure, digits=3)
 WEATHER = (
     "The weather error is that of having these weather years and no others, and the range is "
     "what leaving out one year gives. More samples do not narrow them."
@@ -156,7 +159,7 @@ def unwarned(assumptions: Sequence[str], warnings: Sequence[str]) -> list[str]:
     return [note for note in assumptions if note not in warnings]
 
 
-def weather(row: Record | None, number: Callable[[float], str] = figure) -> tuple[str, str]:
+def weather(row: Record | None, number: Callable[[float], str] = _three_digits) -> tuple[str, str]:
     """The weather error of a metric or a factor, and its range as one year is left out."""
     if row is None or "weather_stderr" not in row:
         return "n/a", "n/a"
@@ -215,6 +218,8 @@ def _word(key: str, value: Any) -> str:
         return f"{value:g} MW"
     if key == "joint":
         return "joint" if value else ""
+    if value in ("marginal", "unit"):
+        return ""
     return f"by {value}" if key == "by" else NAMES.get(value, value) if key == "metric" else value
 
 

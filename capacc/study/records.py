@@ -171,6 +171,7 @@ def firm_curve(baseline: Baseline, options: Curve) -> Record:
     found, regions = curve(baseline, **vars(options)), baseline.system.regions
     centre_mw = found.attrs["centre_mw"]
     record = {"curve": rows(found), "centre_mw": centre_mw}
+    record["centre_mw_stderr"] = plain(found.attrs.get("centre_mw_stderr", 0.0))
     record["requirement_mw"] = installed_mw(baseline.system) + centre_mw
     record |= {
         f"curve_{key}": found.attrs[key] for key in ("target", "moved_to") if key in found.attrs

@@ -252,6 +252,8 @@ class Runner:
                 results["provenance"]["files"][file.name] = provenance.sha256(file)
         if study.file:
             results |= {key: study.contents[key] for key in ("samples", "seed")}
+            if "samples" not in study.cases[0].sampling:  # Some questions have their own default.
+                results["samples"] = self._sampling(self.original, study.cases[0]).samples
             results |= {
                 "title": study.contents.get("title") or study.file.stem,
                 "study": study.contents,

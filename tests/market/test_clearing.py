@@ -1,0 +1,292 @@
+"""Cleared fleets against enumeration, and against the fleet built and run again."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from commands import run, run_json
+from enumerated import market, solve
+from systems import random_system, small, store, unit
+
+import capacc
+from capacc import CapaccWarning, InputError
+from capacc.market import search
+from capacc.market.offers import read_offers
+from capacc.market.simulation import Simulation
+from capacc.options import Sampling
+
+pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+VOLL = 150
+
+
+def table(prices, **more):
+    return pd.DataFrame({"name": list(prices), "price": list(prices.values())} | more)
+
+
+def cleared(system, prices, samples=8000, seed=1, focus=None, lumps=(), **options):
+    baseline = capacc.simulate(system, samples, seed, focus=focus)
+    offers = table(prices, all_or_nothing=[name in lumps for name in prices])
+    return capacc.clear(baseline, offers, **options).isel(market=0)
+
+
+def fleet(found):
+    return found.cleared_mw.to_series().to_dict()
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+CASES = [(1, 2), *(slow(seed, 1 + seed % 2) for seed in (0, *range(2, 10)))]
+
+
+@pytest.mark.parametrize(("seed", "regions"), CASES)
+def test_the_cost_is_that_of_a_linear_program_over_every_state(seed, regions):
+    system, prices = market(seed, regions)
+    found = cleared(system, prices, voll=VOLL, focus=seed % 4 > 1)
+    true_cost, _, true_eue = solve(system, prices, VOLL, fixed=fleet(found))
+    assert true_cost <= 1.005 * solve(system, prices, VOLL)[0]
+    assert abs(found.eue - true_eue) < 4 * found.eue_stderr
+    assert found.gap < 1e-4
+    value, asked = found.factor * found.price, table(prices).set_index("name").price[found.offer]
+    assert (asked <= value * (1 + 1e-6))[found.cleared_mw.values > 0].all()
+    assert (asked >= value * (1 - 1e-6))[(found.cleared_mw < found.nameplate_mw).values].all()
+    np.testing.assert_allclose(found.payment, found.cleared_mw * value)
+    assert not found.make_whole.any()
+
+
+@pytest.mark.parametrize(("seed", "regions"), CASES)
+def test_a_target_is_met_at_the_least_cost(seed, regions):
+    system, prices = market(seed, regions)
+    target = 1.3 * solve(system, prices, VOLL)[2]
+    found = cleared(system, prices, target=f"eue={target}")
+    true_eue = solve(system, prices, 1, fixed=fleet(found))[2]
+    assert abs(true_eue - target) < 4 * found.eue_stderr
+    assert found.offer_cost <= 1.005 * solve(system, prices, target=true_eue)[0]
+    assert (
+        abs(found.offer_cost - solve(system, prices, target=target)[0])
+        < 4 * found.offer_cost_stderr
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "regions"), CASES[:5])
+@pytest.mark.parametrize("divisible", [(), ("G1", "Sun")])
+def test_all_or_nothing_matches_enumeration(seed, regions, divisible):
+    system, prices = market(seed, regions)
+    lumps = [name for name in prices if name not in divisible]
+    sizes = [(0, system.nameplate_mw(name)) for name in lumps]
+    best = min(
+        solve(system, prices, VOLL, fixed=dict(zip(lumps, mw, strict=True)))[0]
+        for mw in product(*sizes)
+    )
+    found = cleared(system, prices, voll=VOLL, lumps=lumps)
+    assert all(fleet(found)[name] in mw for name, mw in zip(lumps, sizes, strict=True))
+    assert solve(system, prices, VOLL, fixed=fleet(found))[0] <= 1.002 * best
+    np.testing.assert_array_less(found.cost, (found.payment + found.make_whole) * 1.00001 + 1e-9)
+
+
+def test_lumps_that_meet_a_target_are_the_cheapest_that_do_and_are_made_whole():
+    system = small(
+        [90.0], units=[unit(n, mw) for n, mw in zip("ABCD", (60, 50, 45, 35), strict=True)]
+    )
+    prices = {"A": 10, "B": 12, "C": 13, "D": 30}
+    found = cleared(system, prices, 160, lumps=prices, target="eue=0.001")
+    assert fleet(found) == {"A": 60, "B": 0, "C": 45, "D": 0}
+    assert found.price == pytest.approx(13)
+    assert (found.payment + found.make_whole >= found.cost).all()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed):
+    """With every kind of part. Slopes are against a small step from the same fleet."""
+    kinds = {"regions": 1 + seed % 2, "response": seed % 3 > 0, "features": seed > 3}
+    system = random_system(seed, 2, season=seed == 5, **kinds).scale_load(1.05)
+    offers, rng = (
+        read_offers(table(dict.fromkeys(system.resources, 1)), system),
+        np.random.default_rng(seed),
+    )
+    start, taken = rng.uniform(0.7, 1, (2, len(offers.names)))
+    taken[offers.names.index("S0")] = taken[offers.names.index("G2")] = 0
+    simulation = Simulation(system, offers, "lolh", Sampling(48), start)
+    simulation._anchor = lambda _: None  # So that the whole change is made to the samples.
+    cut = simulation.cut(taken)
+    built = capacc.simulate(offers.built(system, offers.cleared_mw(taken)), 48, every_step=True)
+    metrics = built.metrics()
+    assert cut.eue.mean() == pytest.approx(metrics.eue.item())
+    assert cut.metric.mean() == pytest.approx(metrics.lolh.item())
+    saved = pd.Series(cut.saved.mean(axis=0), offers.names)
+    wanted = capacc.accredit(built, "ipa").mri.to_series()
+    np.testing.assert_allclose(saved[wanted.index], wanted, rtol=1e-3, atol=1e-3)
+
+
+def with_storage():
+    system = capacc.load("ieee-rts-79")
+    day = np.maximum(np.sin((np.arange(system.time.size) % 24 - 6) * np.pi / 12), 0)
+    new = [unit("Sun", 2000, profile="sun", class_="Solar"), store("B", 1000, 2000)]
+    new.append(unit("Gas", 600, forced_outage_rate=0.05, mttr_h=20))
+    return system.replace(profiles={"sun": day}), new, {"Sun": 6000, "B": 20_000, "Gas": 60_000}
+
+
+@pytest.mark.slow
+def test_solar_and_storage_saturate_and_fixed_factors_cost_more():
+    system, new, prices = with_storage()
+    baseline = capacc.simulate(system, 20_000, focus=True)
+    both = capacc.clear(baseline, table(prices), voll=100_000, candidates=new)
+    found, fixed = both.sel(market="simulated"), both.sel(market="fixed factors")
+    assert 0 < found.cleared_mw.sel(offer="B") < 1000
+    assert (found.factor < fixed.factor).sel(offer=["B", "Sun"]).all()
+    assert fixed.total_cost - found.total_cost > 4 * fixed.total_cost_stderr
+
+    sizes = {
+        part.name: fleet(found)[part.name] / part.__dict__.get("capacity_mw", 1000) for part in new
+    }
+    built = system.add(*new)._resized({name: max(x, 1e-4) for name, x in sizes.items()}, "")
+    fresh = capacc.accredit(capacc.simulate(built, 40_000, 7, focus=True), resources=list(prices))
+    for name, price in prices.items():
+        mri = fresh.sel(resource=name)
+        error = 100_000 * np.hypot(mri.mri_stderr, mri.mri * found.price_stderr / found.price)
+        assert sizes[name] == 0 or price <= 100_000 * mri.mri + 4 * error
+        assert sizes[name] == 1 or price >= 100_000 * mri.mri - 4 * error
+
+
+@pytest.mark.slow
+def test_a_count_is_met_and_says_what_is_guaranteed():
+    system, new, prices = with_storage()
+    found = cleared(system, prices, 20_000, focus=True, candidates=new, target="lold=0.1")
+    assert abs(found.lold - 0.1) < 4 * np.sqrt(2) * found.lold_stderr
+    assert "LOLD is a count" in found.guarantee.item()
+    assert "need not be convex" in found.guarantee.item()
+
+
+@pytest.mark.slow
+def test_errors_match_the_spread_over_seeds():
+    system, new, prices = with_storage()
+    runs = [
+        cleared(system, prices, 4000, 2 * seed, True, candidates=new, target="eue=100")
+        for seed in range(20)
+    ]
+    for key, error in (
+        ("price", "price_stderr"),
+        ("offer_cost", "offer_cost_stderr"),
+        ("cleared_mw", "cleared_mw_stderr"),
+    ):
+        spread = np.std([found[key] for found in runs], axis=0, ddof=1)
+        stated = np.sqrt(np.mean([found[error] ** 2 for found in runs], axis=0))
+        assert np.all(spread <= 1.6 * stated + 1e-9), (key, spread, stated)
+        assert np.all(stated <= 4 * spread + 1e-9), (key, spread, stated)
+
+
+def firm_market():
+    units = [unit(name, mw) for name, mw in (("Old", 50), ("A", 30), ("B", 40), ("C", 20))]
+    return small([100.0, 80.0, 60.0], units=units)
+
+
+def test_steps_clear_in_order():
+    """Each firm MW up to 80 saves two MWh, and up to 100 one."""
+    offers = pd.DataFrame(
+        {"name": ["A", "B", "A", "C"], "price": [5, 15, 12, 9], "mw": [10, None, None, None]}
+    )
+    found = capacc.clear(capacc.simulate(firm_market(), 160), offers, voll=13).isel(market=0)
+    assert found.step_of.values.tolist() == ["A", "A", "B", "C"]
+    np.testing.assert_allclose(found.step_cleared_mw, [10, 20, 0, 20], atol=1e-4)
+    assert 12 <= found.price <= 13
+    # A's second step would pay its way, but comes only with the first, which does not.
+    lumpy = offers.assign(
+        all_or_nothing=["yes", "", "", ""], price=[10, 99, 10, 1], mw=[25, None, None, None]
+    )
+    found = capacc.clear(capacc.simulate(firm_market(), 160), lumpy, voll=6.3).isel(market=0)
+    np.testing.assert_allclose(found.step_cleared_mw, [0, 0, 0, 20], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("lumps", "bought", "price"),
+    [("no", {"A": 30, "B": 20, "C": 0}, 20), ("yes", {"A": 30, "B": 40, "C": 0}, 12)],
+)
+def test_an_auction_clears_accredited_mw_against_a_curve(lumps, bought, price):
+    """B's 10 for each MW is 20 for each accredited one, which the curve pays up to 90 MW."""
+    offers = table({"A": 4, "B": 10, "C": 35}, factor=[1, 0.5, 1], all_or_nothing=lumps)
+    demand = pd.DataFrame({"mw": [65, 115], "price": [40, 0]})
+    if lumps == "yes":
+        offers.loc[1, "price"] = 9
+    system = firm_market().scale_load(1.5)
+    both = capacc.clear(capacc.simulate(system, 160), offers, demand=demand)
+    found = both.isel(market=0)
+    assert both.market.values.tolist() == ["fixed factors", "simulated"]
+    assert (fleet(found), found.price.item()) == (pytest.approx(bought), pytest.approx(price))
+    assert found.make_whole_payments == pytest.approx(120 * (lumps == "yes"))
+    short = np.maximum(system.load_mw - 50 - sum(bought.values()), 0).sum()
+    np.testing.assert_allclose(both.eue, short, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("name,price\nAa,1", "--voll 9", "row 2, column 'name': no resource is named 'Aa'"),
+        ("name,price,mw\nA,1,-5", "--voll 9", "must be above 0, not -5"),
+        ("name,price,mw\nA,3,5\nA,2,5", "--voll 9", "out of order, as 2 follows 3"),
+        ("name,price,mw\nA,3,25\nA,4,25", "--voll 9", "nameplate of 30 MW"),
+        ("name,price\nA,3\nA,4", "--voll 9", "is offered again"),
+        ("name,price\nA,", "--voll 9", "give a price"),
+        ("name,Price ($/kW-month)\nA,3", "--voll 9", "needs a column 'price'"),
+        ("name,price,all_or_nothing\nA,3,maybe", "--voll 9", "give yes or no"),
+        ("name,price\n", "--voll 9", "no rows"),
+        ("name,price\nA,3", "", "one of --voll, --target and --demand"),
+        ("name,price\nA,3", "--voll 9 --target eue=1", "one of --voll"),
+        ("name,price\nA,3", "--voll -9", "above 0"),
+        ("name,price\nA,3", "--demand offers.csv", "needs a column 'mw'"),
+        ("name,price,mw\nA,3,9\nB,4,20", "--demand offers.csv", "cannot pay more for more"),
+        ("name,price\nA,3", "--voll 9 --candidate name=N,capacity_mw=5", "no offer for the"),
+        ("name,price\nA,3", "--target eue=2 --load-scale 1.5", "shortfall is 8 MW"),
+    ],
+)
+def test_bad_input_gets_a_clear_error(tmp_path, text, options, message):
+    capacc.save(firm_market(), tmp_path / "s")
+    (tmp_path / "offers.csv").write_text(text)
+    given = ("clear", "s", "--offers", "offers.csv", "--samples", 160, *options.split())
+    assert message in " ".join(run(*given, status=2, cwd=tmp_path)[1].split())
+
+
+def test_steps_that_leave_some_out_and_a_search_that_is_cut_short_say_so(monkeypatch):
+    baseline = capacc.simulate(market(0)[0], 400)
+    with pytest.warns(CapaccWarning, match="less than the nameplate"):
+        found = capacc.clear(baseline, table({"G1": 0}, mw=[5]), voll=VOLL)
+    assert found.cleared_mw[0] == 5
+    monkeypatch.setattr(search, "MOST_CUTS", 1)
+    with pytest.warns(CapaccWarning, match=r"did not converge .* gap is \d"):
+        assert capacc.clear(baseline, table(market(0)[1]), voll=VOLL).gap[0] > 0.005
+    with pytest.raises(InputError, match="cannot be read as a table"):
+        capacc.clear(baseline, 5, voll=1)
+
+
+@pytest.mark.slow
+def test_the_command_the_study_and_the_library_agree(tmp_path):
+    system, prices = market(1, 2)
+    capacc.save(system, tmp_path / "s")
+    table(prices).iloc[::-1].to_csv(offers := tmp_path / "offers.csv", index=False)
+    given = ("clear", tmp_path / "s", "--offers", offers, "--voll", VOLL, "--samples", 800)
+    found, before = run_json(*given, "--no-focus", "--out", tmp_path), offers.read_text()
+    library = cleared(system, prices, 800, voll=VOLL)
+    assert {o["name"]: o["cleared_mw"] for o in found["offers"]} == pytest.approx(fleet(library))
+    assert found["metrics"]["eue"]["value"] == found["clearing"]["eue"] == library.eue
+    assert {"name", "cleared_mw", "factor", "accredited_mw", "payment"} <= found["offers"][0].keys()
+    assert {"price", "offer_cost", "gap"} <= found["clearing"].keys()
+    assert [row["region"] for row in found["prices"]] == ["A", "B"]
+    assert found["beside"]["clearing"]["market"] == "fixed factors"
+    assert offers.read_text() == before
+    assert len(pd.read_csv(tmp_path / "offers (2).csv")) == len(prices)
+    assert max(map(len, run(*given)[0].splitlines())) <= 80
+
+    (tmp_path / "study.toml").write_text(
+        f'system = "s"\nsamples = 800\nfocus = false\n'
+        f'[clear]\noffers = "offers.csv"\nvoll = {VOLL}\n[[accredit]]\nby = "class"'
+    )
+    study = capacc.run_study(tmp_path / "study.toml", tmp_path / "out")
+    assert study["cases"][0]["offers"] == found["offers"]
+    assert "offers.csv" in study["provenance"]["files"]
+    table(prices | {"G1": 1e6}).to_csv(offers, index=False)  # A resumed study sees the change.
+    (case,) = capacc.run_study(tmp_path / "study.toml", tmp_path / "out")["cases"]
+    assert case["offers"][0]["cleared_mw"] == 0
+    cleared_mw = sum(offer["cleared_mw"] for offer in case["offers"])
+    assert case["totals"]["nameplate_mw"] == pytest.approx(cleared_mw + system.nameplate_mw("G0"))

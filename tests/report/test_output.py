@@ -1,0 +1,111 @@
+"""Results on the disk and in the terminal: none is lost, and each is easy to find."""
+
+import dataclasses
+import os
+
+import numpy as np
+import openpyxl
+import pytest
+from commands import run, run_json
+from systems import random_system
+
+import capacc
+from capacc.baseline import story
+from capacc.cli.commands import app
+from capacc.report import workbook
+
+pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+EXACT = ("exact", "ieee-rts-79")
+
+
+def test_a_workbook_is_formatted_and_keeps_names_as_text(tmp_path, monkeypatch):
+    system, names = random_system(2, stores=1), ["=1+1", "007"]
+    odd = [dataclasses.replace(u, name=n) for u, n in zip(system.units[:2], names, strict=False)]
+    capacc.save(system.replace(units=[*odd, *system.units[2:]]), tmp_path / "s")
+    monkeypatch.setattr(workbook, "MOST_SHEET_ROWS", 30)
+    out = tmp_path / "new/results.xlsx"
+    found = run_json("accredit", tmp_path / "s", "--samples", 200, "--out", out)
+    assert [file.name for file in out.parent.iterdir()] == ["results.xlsx"]
+    book = openpyxl.load_workbook(out)
+    assert book.sheetnames[:4] == ["about", "totals", "classes", "resources"]
+    assert "hourly 2" in book.sheetnames
+    header, *rows = book["resources"].iter_rows()
+    cells = {cell.value: [row[index] for row in rows] for index, cell in enumerate(header)}
+    assert [(c.value, c.data_type) for c in cells["name"][:2]] == [("=1+1", "s"), ("007", "s")]
+    assert [c.value for c in cells["factor"]] == pytest.approx(
+        [r["factor"] for r in found["resources"]]
+    )
+    assert (cells["factor"][0].number_format, header[0].font.bold) == ("0.0000", True)
+
+    run(*EXACT, "--out", out)  # An earlier run's is replaced, but not once someone has saved it.
+    book.properties.lastModifiedBy = "A planner"
+    book.save(out)
+    assert "would be overwritten" in run(*EXACT, "--out", out, status=2)[1]
+
+
+@pytest.mark.parametrize(("out", "locked"), [("", "resources.csv"), ("r.xlsx", "r.xlsx")])
+def test_a_file_that_is_open_elsewhere_loses_no_results(tmp_path, monkeypatch, out, locked):
+    """As on Windows, where such a file can be neither replaced nor deleted."""
+
+    def refusing(action):
+        def call(*paths, **more):
+            if str(paths[-1]) == str(tmp_path / locked):
+                raise PermissionError(13, "The process cannot access the file")
+            return action(*paths, **more)
+
+        return call
+
+    run(*EXACT, "--out", tmp_path / out)
+    before = {file.name: file.read_bytes() for file in tmp_path.iterdir()}
+    for name in ("replace", "unlink"):
+        monkeypatch.setattr(os, name, refusing(getattr(os, name)))
+    err = " ".join(run(*EXACT, "--load-scale", 1.1, "--out", tmp_path / out)[1].split())
+    second = locked.replace(".", " (2).")
+    assert f"results are in {second}" in err
+    assert {file.name for file in tmp_path.iterdir()} == {*before, second}
+    assert (tmp_path / locked).read_bytes() == before[locked] != (tmp_path / second).read_bytes()
+    monkeypatch.undo()
+    if not out:
+        run(*EXACT, "--out", tmp_path)
+        assert {file.name for file in tmp_path.iterdir()} == set(before)
+
+
+def test_a_run_that_cannot_be_written_leaves_the_last_one_whole(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    run(*EXACT, "--out", tmp_path)
+    before = {file.name: file.read_bytes() for file in tmp_path.iterdir()}
+    monkeypatch.setattr("capacc.report.output.write_csv", full)
+    assert "No space" in run(*EXACT, "--load-scale", 1.1, "--out", tmp_path, status=1)[1]
+    assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+def test_a_large_system_shows_its_classes_and_totals_first():
+    out, _ = run("accredit", "ieee-rts-79", "--samples", 500, "--why")
+    places = [out.index(words) for words in ("Class ", "Totals by IPA", "Lost to", "Resource ")]
+    assert places == sorted(places)
+    assert max(map(len, out.splitlines())) <= 80
+
+
+@pytest.mark.parametrize("command", [each.callback.__name__ for each in app.registered_commands])
+def test_help_has_an_example_and_no_long_run_of_options(command):
+    out, _ = run(command, "--help")
+    assert f"Example:\n    capacc {command} " in out
+    assert max(section.count("\n  --") for section in out.split("\n\n")) <= 17
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_event_that_is_drawn_is_the_worst_and_its_power_balances(seed):
+    system = random_system(seed, 2, regions=1 + seed % 2, response="forgiven", features=seed > 2)
+    baseline = capacc.simulate(system.scale_load(1.1), 30)
+    told, worst = story.told(baseline), baseline.worst_events(1).iloc[0]
+    assert (told["sample"], np.datetime64(told["start"])) == (worst["sample"], worst.start)
+    steps = np.searchsorted(system.time[: system.scenarios[0].steps], told["time"].astype("M8[s]"))
+    wanted = baseline.shortfall[told["sample"]].values[steps[0] :][: steps.size]
+    np.testing.assert_allclose(told["shortfall_mw"], wanted, atol=1e-9)
+    supply_mw = sum(told["available_mw"].values()) + told["storage_mw"] + told["response_mw"]
+    spare_mw = supply_mw + told["shortfall_mw"] - told["load_mw"]
+    assert spare_mw.min() > -1e-6
+    if len(system.regions) == 1:
+        np.testing.assert_allclose(spare_mw[told["shortfall_mw"] > 0], 0, atol=1e-6)
