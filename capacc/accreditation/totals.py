@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -43,6 +44,16 @@ def of(
         spread = Weather.of(mean.noise.shifts).weather_stderr
         found["accredited_mw_weather_stderr"] = spread * nameplate_mw
     return {PREFIX + key: float(value) for key, value in found.items()}
+
+
+def at_target(found: Mapping[str, Any], scale_error: float, prefix: str = "") -> dict[str, float]:
+    """The errors of the margins, where calibration has set the peak to within this share of it."""
+    errors = {}
+    for key in (f"{prefix}reserve_margin", f"{prefix}accredited_reserve_margin"):
+        if found.get(key) is not None:
+            own = found.get(f"{key}_stderr") or 0
+            errors[f"{key}_stderr"] = math.hypot(own, (1 + found[key]) * scale_error)
+    return errors
 
 
 def with_class_ratios(system: System, units: xr.Dataset, means: xr.Dataset) -> xr.Dataset:

@@ -47,7 +47,7 @@ def rare_draws(system: System, tallies: views.Tallies) -> list[str]:
 
 
 def uneven_weights(short: int, effective: int) -> list[str]:
-    if effective >= FEW_EFFECTIVE or effective > short / 10:
+    if effective >= FEW_EFFECTIVE or effective >= short / 10:
         return []
     return [
         f"A few weights dominate: the {short:,} windows with a shortfall count as only {effective} "

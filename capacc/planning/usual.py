@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from capacc.accreditation import totals
 from capacc.accreditation.accredit import plan, run
 from capacc.accreditation.settling import settled
 from capacc.baseline.baseline import Baseline
@@ -28,10 +29,11 @@ def accredit(baseline: Baseline, options: Accreditation) -> xr.Dataset:
     """
     expect(baseline, Baseline, "simulate")
     options = settled(options)
-    if options.calibrate:
-        plan(baseline.system, options)
-        system = baseline.system.scale_load(
-            float(calibrate(baseline, options.calibrate).load_scale)
-        )
-        baseline = simulate(system, **vars(baseline._sampling))
-    return run(baseline, options)[0]
+    if not options.calibrate:
+        return run(baseline, options)[0]
+    plan(baseline.system, options)
+    scale = calibrate(baseline, options.calibrate)
+    system = baseline.system.scale_load(float(scale.load_scale))
+    found = run(simulate(system, **vars(baseline._sampling)), options)[0]
+    error = float(scale.load_scale_stderr / scale.load_scale)
+    return found.assign_attrs(totals.at_target(found.attrs, error, totals.PREFIX))

@@ -91,7 +91,7 @@ def totals(found: Record) -> Listing:
     if found["reserve_margin"] is not None:
         figures |= {
             "Peak load (MW)": number("peak_mw"),
-            "Reserve margin in nameplate": number("reserve_margin", ".1%"),
+            "Reserve margin in nameplate": partial(wording.per_cent, "reserve_margin"),
             "Reserve margin in accredited MW": partial(
                 wording.per_cent, "accredited_reserve_margin"
             ),

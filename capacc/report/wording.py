@@ -34,7 +34,7 @@ CAUSES = {
     "why_method": "Method",
 }
 WHY = {
-    "why_outage_rate": "time on outage or in maintenance, in the hours that matter",
+    "why_outage_rate": "time out of service, forced or planned, in the hours that matter",
     "why_output": "output below nameplate in those hours",
     "why_own_outage": "the shortfalls that its own outage causes, in which it cannot help",
     "why_energy_limit": "running out of energy or calls, and charging when power is short",
@@ -97,7 +97,7 @@ def per_cent(key: str, row: Record) -> str:
     """
     if row[key] is None:
         return "unknown"
-    stderr = row[f"{key}_stderr"]
+    stderr = row.get(f"{key}_stderr")
     return f"{row[key]:z.2%}" + (f" ± {max(stderr, 1e-4):.2%}" if stderr else "")
 
 

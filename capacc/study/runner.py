@@ -1,38 +1,22 @@
 """The one way from a request to results: read the system, change it, sample it and ask."""
 
 import logging
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from capacc import sources
-from capacc.accreditation import accredit
-from capacc.baseline.baseline import Baseline
-from capacc.baseline.simulate import grown, open_baseline
-from capacc.errors import placed, warn
+from capacc.baseline.simulate import open_baseline
+from capacc.errors import placed
 from capacc.market import clearing
-from capacc.options import (
-    Accreditation,
-    Assessment,
-    Calibration,
-    Changes,
-    Clearing,
-    Convolution,
-    Curve,
-    Options,
-    Sampling,
-    Surface,
-)
-from capacc.planning import calibration, curves, surface
+from capacc.options import Changes, Convolution, Options, Sampling, Surface
 from capacc.planning.calibration import Target
 from capacc.questions.estimator import needs_whole_periods
 from capacc.risk.measures import MEAN, Risk
 from capacc.store.store import read_root
 from capacc.study import provenance, records
-from capacc.study.cache import baseline_for
+from capacc.study.answers import QUESTIONS, Answers
 from capacc.study.progress import Progress
 from capacc.study.records import Record
 from capacc.study.request import Case, Study
@@ -40,22 +24,6 @@ from capacc.system import System, identity
 from capacc.system.parts import candidate
 
 log = logging.getLogger("capacc")
-
-
-class Question(NamedTuple):
-    """Both take the question's options too."""
-
-    check: Callable[[System, Any], object]  # Finds what is wrong before anything is sampled.
-    answer: Callable[[Baseline, Any], Record]
-
-
-QUESTIONS: dict[type, Question] = {
-    Assessment: Question(lambda _, options: Risk.parse(options.risk), records.assessment),
-    Accreditation: Question(accredit.plan, records.accreditation),
-    Calibration: Question(calibration.check, records.calibration),
-    Curve: Question(curves.check, records.firm_curve),
-    Surface: Question(surface.plan, records.elcc_surface),
-}
 
 
 def change(system: System, changes: Changes, scale_for: Callable[[System, str], float]) -> System:
@@ -87,16 +55,6 @@ def _of_whole_periods(options: Options) -> str | None:
         return "The distribution of events"
     risk = Risk.parse(getattr(options, "risk", "mean"))
     return None if risk == MEAN else f"The {risk}"
-
-
-def _explained(questions: Sequence[Options]) -> list[Options]:
-    """A report says why the factors are what they are, for the first marginal ones."""
-    found = list(questions)
-    for index, each in enumerate(found):
-        if isinstance(each, Accreditation) and each.addition == "marginal":
-            found[index] = replace(each, why=each.by in ("unit", "class"))
-            break
-    return found
 
 
 class Runner:
@@ -160,78 +118,13 @@ class Runner:
         return options
 
     def _case(self, case: Case, progress: Progress, detailed: bool) -> Record:
-        study, record, runs, reached = self.study, dict[str, Any](), [], 0
+        study = self.study
         if isinstance(study.questions[0], Convolution):
             return records.exact(self.system(case), study.questions[0])
-
-        @cache
-        def baseline(system: System, at_least: int) -> Baseline:
-            if at_least and at_least > (first := baseline(system, 0)).samples:
-                return grown(first, at_least)
-            return baseline_for(system, self._sampling(system, case), study.questions)
-
-        def once(system: System, asked: Any, work: Callable[[], Record]) -> tuple[Record, float]:
-            sampling = replace(self._sampling(system, case), store=None)
-            key = (identity.fingerprint(system), system.name, system.notes, sampling, asked)
-            return progress.once((*key, reached), work)
-
-        def ask(system: System, answer: Callable, options: Any) -> tuple[Record, float]:
-            return once(system, options, lambda: answer(baseline(system, reached), options))
-
-        def scale_for(system: System, target: str) -> float:
-            options, sampling = Calibration(target), self._sampling(system, case)
-            if case.sampling.get("store") and not study.file:  # It is for the calibrated system.
-                sampling = replace(sampling, store=None)
-            calibrated = partial(baseline_for, system, sampling, study.questions)
-            record.update(
-                once(system, options, lambda: records.calibration(calibrated(), options))[0]
-            )
-            record["calibrated_to"] = target
-            return record["calibration"]["load_scale"]
-
-        def cleared(system: System, options: Clearing) -> System:
-            market, sampling = clearing.plan(system, options), self._sampling(system, case)
-            asked = options, [provenance.sha256(file) for file in study.market_files]
-            run = partial(clearing.run, system, sampling, options)
-            record.update(once(system, asked, lambda: records.markets(run()))[0])
-            cleared_mw = [offer["cleared_mw"] for offer in record["offers"]]
-            return market.offers.built(market.system, cleared_mw)
-
-        system = self.system(case, scale_for)
-        system = cleared(system, study.market) if study.market else system
-        questions, pieces = _explained(study.questions) if detailed else study.questions, {}
-        for index, options in enumerate(questions):  # The others use the samples that these add.
-            if getattr(options, "precision", None):
-                pieces[index] = ask(system, records.accreditation, options)
-                reached = max(reached, pieces[index][0]["resources"][0]["samples"])
-        for index, options in enumerate(questions):
-            answer = QUESTIONS[type(options)].answer
-            needs_risk = isinstance(options, Accreditation | Surface)
-            if needs_risk and study.file and not record["shortfall_samples"]:  # Other cases go on.
-                warn(f"Case {case.name!r} has no shortfall, so no factors. Raise its load.")
-                continue
-            piece, seconds = pieces.get(index) or ask(system, answer, options)
-            if "calibration" in piece:  # Of the load as it was read, to be given as a load scale.
-                found, scale = (
-                    piece["calibration"],
-                    math.prod(c.load_scale or 1 for c in case.changes),
-                )
-                found |= {
-                    k: found[k] and found[k] * scale for k in ("load_scale", "load_scale_stderr")
-                }
-            records.merge(record, piece)
-            if isinstance(options, Assessment):
-                runs.append({"method": "baseline", "seconds": seconds})
-            elif isinstance(options, Accreditation):
-                counts = [row["evaluations"] for row in piece["resources"]]
-                sizes = {"resources": len(counts), "evaluations": sum(counts) / len(counts)}
-                runs.append(vars(options) | sizes | {"seconds": seconds})
-        if detailed:
-            record["detail"] = ask(system, lambda b, _: records.detail(b), "detail")[0]
-        return (
-            {"case": case.name, "settings": case.settings} | record | {"runs": runs}
-            if study.file
-            else record
+        answers = Answers(study, case, progress, lambda system: self._sampling(system, case))
+        system = self.system(case, answers.scale_for)
+        return answers.of(
+            answers.cleared(system, study.market) if study.market else system, detailed
         )
 
     def run(self, detailed: bool, folder: Path | None) -> Record:

@@ -224,7 +224,7 @@ def test_the_accredited_mw_of_a_large_candidate_is_labelled(rts79):
     assert whole.accredited_mw < 0.6 * found.accredited_mw[0]
 
 
-@pytest.mark.parametrize(("days", "short_days", "verdict"), [(2, 1, "Misses"), (1096, 4, "Meets")])
+@pytest.mark.parametrize(("days", "short_days", "verdict"), [(2, 1, "misses"), (1096, 4, "meets")])
 def test_the_customary_target_is_for_a_year(tmp_path, days, short_days, verdict):
     """Each peak is short 5% of the time: 9 days a year in the one, and 0.07 in the other."""
     load = np.zeros(days)
@@ -233,9 +233,9 @@ def test_the_customary_target_is_for_a_year(tmp_path, days, short_days, verdict)
     capacc.save(small(load, 24, units=units), tmp_path / "s")
     options = ("assess", tmp_path / "s", "--samples", 5000, "--out", tmp_path)
     assert "not a year" not in run(*options)[1]
-    assert f"<b>{verdict}\nthe customary target" in (tmp_path / "report.html").read_text()
+    assert f"{verdict}\nthe customary target" in (tmp_path / "report.html").read_text()
     assert "for each study period, which is" in run(*options, "--target", "lold=0.1")[1]
-    assert f"<b>{verdict}" not in (tmp_path / "report.html").read_text()
+    assert f"verdict {verdict}" not in (tmp_path / "report.html").read_text()
 
 
 def test_results_name_what_was_changed_and_an_option_given_twice():

@@ -70,7 +70,8 @@ def test_hourly_prices_add_up_to_the_worth_of_a_firm_mw():
 
 
 def test_no_shortfall():
-    out, _ = run("assess", *SMALL, "--load-scale", 0.3)
+    out, err = run("assess", *SMALL, "--load-scale", 0.3)
+    assert "Warning" not in err
     assert "No shortfall in 3,000 samples" in out
     assert "0 ± 0" not in out
     out, err = run("accredit", *SMALL, "--load-scale", 0.3, "--json", status=2)

@@ -58,7 +58,7 @@ def test_commands_and_the_report_show_every_feature(folder, tmp_path):
     assert [level["name"] for level in results["load_levels"]] == ["0.95", "1", "1.05"]
     assert 0 < results["calls"][0]["calls"] <= 3
     page = (out / "report.html").read_text()
-    assert all(x in page for x in ("By load level", "Programme", "How large", "tightest step"))
+    assert all(x in page for x in ("By load level", "Calls", "How large", "at its tightest"))
     assert "load_level,1.05" in (out / "metrics.csv").read_text()
 
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import datetime
 import json
+import re
 import shutil
 
 import nbformat
@@ -64,7 +65,7 @@ def test_the_report_sorts_keeps_names_as_text_and_loads_nothing(page, tmp_path):
     assert page.locator("h1").inner_text() == TRAP
     assert page.locator("script").count() == 1
     for descending in (False, True):
-        table.get_by_role("button", name="MW", exact=True).click()
+        table.get_by_role("button", name=re.compile("^MW")).click()
         sizes = list(map(float, column(4)))
         assert sizes == sorted(sizes, reverse=descending)
     table.get_by_role("button", name="Region").click()

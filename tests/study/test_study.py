@@ -128,8 +128,7 @@ def test_every_study_of_the_paper_at_a_small_size(tmp_path):
 
 
 def test_a_block_of_too_many_combinations_is_refused_at_once(tmp_path):
-    (tmp_path / "s.toml").write_text(
-        f'system = "ieee-rts-79"\n[[accredit]]\nmethod = ["mri", "elcc"]\nstep = {[*range(1, 10_001)]}'
-    )
+    block = f'[[accredit]]\nmethod = ["mri", "elcc"]\nstep = {[*range(1, 10_001)]}'
+    (tmp_path / "s.toml").write_text(f'system = "ieee-rts-79"\n{block}')
     with pytest.raises(capacc.InputError, match="20,000 combinations"):
         capacc.run_study(tmp_path / "s.toml", tmp_path / "out")

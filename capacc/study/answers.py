@@ -1,0 +1,145 @@
+"""One case of a study: calibrate its load, clear its market, and answer each question."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from capacc.accreditation import accredit, totals
+from capacc.baseline.baseline import Baseline
+from capacc.baseline.simulate import grown
+from capacc.errors import warn
+from capacc.market import clearing
+from capacc.options import (
+    Accreditation,
+    Assessment,
+    Calibration,
+    Clearing,
+    Curve,
+    Options,
+    Sampling,
+    Surface,
+)
+from capacc.planning import calibration, curves, surface
+from capacc.risk.measures import Risk
+from capacc.study import provenance, records
+from capacc.study.cache import baseline_for
+from capacc.study.progress import Progress
+from capacc.study.records import Record
+from capacc.study.request import Case, Study
+from capacc.system import System, identity
+
+Piece = tuple[Record, float]
+"""Part of a case's record, and the seconds that it took."""
+
+
+class Question(NamedTuple):
+    """Both take the question's options too."""
+
+    check: Callable[[System, Any], object]  # Finds what is wrong before anything is sampled.
+    answer: Callable[[Baseline, Any], Record]
+
+
+QUESTIONS: dict[type, Question] = {
+    Assessment: Question(lambda _, options: Risk.parse(options.risk), records.assessment),
+    Accreditation: Question(accredit.plan, records.accreditation),
+    Calibration: Question(calibration.check, records.calibration),
+    Curve: Question(curves.check, records.firm_curve),
+    Surface: Question(surface.plan, records.elcc_surface),
+}
+
+
+def _explained(questions: Sequence[Options]) -> list[Options]:
+    """A report says why the factors are what they are, for the first marginal ones."""
+    found = list(questions)
+    for index, each in enumerate(found):
+        if isinstance(each, Accreditation) and each.addition == "marginal":
+            found[index] = replace(each, why=each.by in ("unit", "class"))
+            break
+    return found
+
+
+class Answers:
+    """Gathers a case's `record`. Work that an earlier run finished is not done again."""
+
+    def __init__(
+        self, study: Study, case: Case, progress: Progress, sampling: Callable[[System], Sampling]
+    ) -> None:
+        self.study, self.case, self.progress, self.sampling = study, case, progress, sampling
+        self.record: Record = {}
+        self._baseline: Baseline | None = None
+        self._reached = 0  # The most samples that a precision has called for.
+        self._scale_error: float | None = None
+
+    def _once(self, system: System, asked: Any, work: Callable[[], Record]) -> Piece:
+        sampling = replace(self.sampling(system), store=None)
+        key = (identity.fingerprint(system), system.name, system.notes, sampling, asked)
+        return self.progress.once((*key, self._reached), work)
+
+    def _ask(self, system: System, answer: Callable, options: Any) -> Piece:
+        def work() -> Record:
+            if self._baseline is None:
+                self._baseline = baseline_for(system, self.sampling(system), self.study.questions)
+            if self._reached > self._baseline.samples:
+                self._baseline = grown(self._baseline, self._reached)
+            return answer(self._baseline, options)
+
+        return self._once(system, options, work)
+
+    def scale_for(self, system: System, target: str) -> float:
+        options, sampling = Calibration(target), self.sampling(system)
+        if self.case.sampling.get("store") and not self.study.file:  # It is for the result.
+            sampling = replace(sampling, store=None)
+
+        def work() -> Record:
+            baseline = baseline_for(system, sampling, self.study.questions)
+            return records.calibration(baseline, options)
+
+        self.record |= self._once(system, options, work)[0] | {"calibrated_to": target}
+        found = self.record["calibration"]
+        self._scale_error = (found["load_scale_stderr"] or 0) / found["load_scale"]
+        return found["load_scale"]
+
+    def cleared(self, system: System, options: Clearing) -> System:
+        def work() -> Record:
+            return records.markets(clearing.run(system, self.sampling(system), options))
+
+        asked = options, [provenance.sha256(file) for file in self.study.market_files]
+        self.record |= self._once(system, asked, work)[0]
+        market = clearing.plan(system, options)
+        return market.offers.built(market.system, [o["cleared_mw"] for o in self.record["offers"]])
+
+    def _take(self, options: Options, piece: Record, seconds: float) -> list[Record]:
+        """Into the record. Returns any row for the table of runs."""
+        if found := piece.get("calibration"):  # Of the load as read, to be given as a load scale.
+            scale = math.prod(changes.load_scale or 1 for changes in self.case.changes)
+            found |= {k: found[k] and found[k] * scale for k in ("load_scale", "load_scale_stderr")}
+        records.merge(self.record, piece)
+        if not isinstance(options, Accreditation):
+            return [{"method": "baseline", "seconds": seconds}] * isinstance(options, Assessment)
+        counts = [row["evaluations"] for row in piece["resources"]]
+        sizes = {"resources": len(counts), "evaluations": sum(counts) / len(counts)}
+        return [vars(options) | sizes | {"seconds": seconds}]
+
+    def of(self, system: System, detailed: bool) -> Record:
+        """If `detailed`, it also has all that a report shows."""
+        study, case, record, pieces, runs = self.study, self.case, self.record, {}, []
+        questions = _explained(study.questions) if detailed else study.questions
+        for index, options in enumerate(questions):  # The others use the samples that these add.
+            if getattr(options, "precision", None):
+                pieces[index] = self._ask(system, records.accreditation, options)
+                self._reached = max(self._reached, pieces[index][0]["resources"][0]["samples"])
+        for index, options in enumerate(questions):
+            needs_risk = isinstance(options, Accreditation | Surface)
+            if needs_risk and study.file and not record["shortfall_samples"]:  # Other cases go on.
+                warn(f"Case {case.name!r} has no shortfall, so no factors. Raise its load.")
+                continue
+            answer = QUESTIONS[type(options)].answer
+            runs += self._take(options, *pieces.get(index) or self._ask(system, answer, options))
+        if self._scale_error is not None and "totals" in record:
+            record["totals"] |= totals.at_target(record["totals"], self._scale_error)
+        if detailed:
+            record["detail"] = self._ask(system, lambda b, _: records.detail(b), "detail")[0]
+        if not study.file:
+            return record
+        return {"case": case.name, "settings": case.settings} | record | {"runs": runs}
