@@ -93,11 +93,12 @@ class _Columns:
     def __init__(self, what: str, source: Any, known: Mapping[str, Sequence[str]]) -> None:
         self.log, self.headers = Log(), dict[str, str]()
         self.table = table = _table(what, source, known, self.log)
+        bare = {h: h.removeprefix(f"{column.group} ") for h, column in table.columns.items()}
         for name, words in known.items():
             found = [
                 header
-                for header in table.columns
-                if {key(header), key(split_unit(header)[0]) * (name == "mw")} & {*map(key, words)}
+                for header, own in bare.items()
+                if {key(own), key(split_unit(own)[0]) * (name == "mw")} & {*map(key, words)}
             ]
             if len(found) > 1:
                 raise InputError(f"{table.source}: {abridge(map(repr, found))} are one column.")

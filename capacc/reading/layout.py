@@ -78,6 +78,7 @@ def _names(head: Sequence[list], top: int) -> tuple[list[str], list[str]]:
     """Each column's header and the group's above it, which tells apart those that are alike."""
     names = [text(cell) for cell in head[top]]
     above = [text(cell) for cell in head[top - 1]] if top else []
+    above = [] if above and above[0].startswith("# ") else above  # A comment may hold commas.
     above, groups = (above + [""] * len(names))[: len(names)], [""]
     for cell in above:
         groups.append(cell or groups[-1])

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from commands import run, run_json
+from commands import ROOT, run, run_json
 from enumerated import market, solve
 from systems import random_system, small, store, unit
 
@@ -290,3 +290,25 @@ def test_the_command_the_study_and_the_library_agree(tmp_path):
     assert case["offers"][0]["cleared_mw"] == 0
     cleared_mw = sum(offer["cleared_mw"] for offer in case["offers"])
     assert case["totals"]["nameplate_mw"] == pytest.approx(cleared_mw + system.nameplate_mw("G0"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# Made up, for a year.\nname,price,mw\nA,1234.5,10",
+        "Auction of 2030,,Size\nResource,Price,MW\nA,1234.5,10",
+        "Name;Price;Size (kW)\r\na;1234,5;10000\r\n",
+    ],
+)
+def test_offers_are_read_as_people_save_them(tmp_path, text):
+    (tmp_path / "offers.csv").write_text(text)
+    offers = read_offers(tmp_path / "offers.csv", firm_market())
+    assert (offers.names, offers.price.tolist(), offers.mw.tolist()) == (["A"], [1234.5], [10])
+
+
+@pytest.mark.slow
+def test_the_market_study_shows_what_fixed_factors_cost(tmp_path):
+    results = capacc.run_study(ROOT / "workflows/market/study.toml", tmp_path, samples=8000)
+    simulated, fixed = results["cases"][0]["clearing"], results["cases"][0]["beside"]["clearing"]
+    assert fixed["total_cost"] - simulated["total_cost"] > 4 * fixed["total_cost_stderr"]
+    assert fixed["lold"] > 2 * simulated["lold"]
