@@ -28,6 +28,7 @@ intervals: $(READY)
 benchmark: $(READY) .venv-assetra/.ready
 	$(BIN)/python workflows/benchmark.py --assetra .venv-assetra/bin/python
 	$(BIN)/python workflows/benchmark_focus.py
+	$(BIN)/python workflows/benchmark_markets.py
 	$(BIN)/python workflows/benchmark_reading.py
 
 $(READY): pyproject.toml

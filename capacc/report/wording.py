@@ -76,6 +76,8 @@ def with_error(value: float | None, stderr: float | None) -> str:
         return "unknown"
     if not stderr or stderr < abs(value) * 1e-9:
         return "none seen" if not value and stderr is None else figure(value)
+    if abs(value) + stderr < 1e-4:
+        return f"{value:.1e} ± {stderr:.0e}"
     places = min(max(1 - math.floor(math.log10(stderr)), 0), 12)
     return f"{value:,.{places}f} ± {stderr:,.{places}f}"
 

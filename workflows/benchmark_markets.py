@@ -1,0 +1,92 @@
+"""Wall time and memory of clearing a market and of a surface, each in a fresh process.
+
+All offers and candidates are synthetic.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from benchmark import system_named
+
+import capacc
+
+SAMPLES = 40_000  # As the commands take.
+# A value of lost load that gives a LOLD near 0.1, the size of candidates, and their sun and wind.
+MARKETS = {
+    "rts-gmlc": (150_000, 1, "215_PV_1", "122_WIND_1"),
+    "iso": (300_000, 15, "pv", "land wind"),
+}
+
+
+def offers_for(name: str, system: capacc.System) -> tuple[list, pd.DataFrame]:
+    """Every resource, and 30 candidates."""
+    _, size, sun, wind = MARKETS[name]
+    random, candidates, prices = np.random.RandomState(1), [], {}
+    for part in system.resources.values():
+        is_variable = getattr(part, "profile", None) not in (None, "summer rating")
+        prices[part.name] = random.uniform(10e3, 90e3) * (0.15 if is_variable else 1)
+    lossy = {"round_trip_efficiency": 0.85}
+    for copy in range(6):
+        for kind, label, price, columns in (
+            (capacc.Unit, "gas", 90e3, {"capacity_mw": 120 * size, "forced_outage_rate": 0.04}),
+            (capacc.Unit, "solar", 9e3, {"capacity_mw": 300 * size, "profile": sun}),
+            (capacc.Unit, "wind", 11e3, {"capacity_mw": 200 * size, "profile": wind}),
+            (
+                capacc.Storage,
+                "4 h",
+                48e3,
+                {"power_mw": 150 * size, "energy_mwh": 600 * size} | lossy,
+            ),
+            (
+                capacc.Storage,
+                "2 h",
+                28e3,
+                {"power_mw": 100 * size, "energy_mwh": 200 * size} | lossy,
+            ),
+        ):
+            candidates.append(kind(name=f"New {label} {copy}", class_=f"New {label}", **columns))
+            prices[candidates[-1].name] = price * random.uniform(0.8, 1.2)
+    return candidates, pd.DataFrame({"name": list(prices), "price": list(prices.values())})
+
+
+def measure(name: str) -> dict:
+    warnings.simplefilter("ignore", capacc.CapaccWarning)
+    started, system = time.perf_counter(), system_named(name)
+    baseline = capacc.simulate(system, SAMPLES, focus=True)
+    if name in MARKETS:
+        candidates, offers = offers_for(name, system)
+        found = capacc.clear(baseline, offers, voll=MARKETS[name][0], candidates=candidates)
+        run = f"{len(offers):,} offers, both markets"
+        result = f"gap {float(found.gap[0]):.0e}, LOLD {float(found.lold[0]):.2f}"
+    else:
+        found = capacc.surface(baseline, {"Solar PV": "0:5000:1000", "Storage": "0:2500:500"})
+        run, result = "a 6 by 6 surface", f"largest error {float(found.stderr.max()):.1f} MW"
+    seconds, peak_kb = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF)[2]
+    return {"run": run, "seconds": seconds, "gb": peak_kb / 1e6, "result": result}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=[*MARKETS, "new-england"])
+    parser.add_argument("--here", action="store_true", help="Measure one, in this process.")
+    arguments = parser.parse_args()
+    if arguments.here:
+        print(json.dumps(measure(arguments.cases[0])))
+        return
+    print("| System | Run | Wall s | Peak GB | Result |\n|---|---|---|---|---|")
+    for name in arguments.cases:
+        row = json.loads(subprocess.check_output([sys.executable, __file__, "--here", name]))
+        print(
+            f"| {name} | {row['run']} | {row['seconds']:.0f} | {row['gb']:.2f} | {row['result']} |"
+        )
+
+
+if __name__ == "__main__":
+    main()
