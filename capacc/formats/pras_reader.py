@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from capacc.errors import InputError, abridge, choose
+from capacc.reading.log import Log
 from capacc.system import DemandResponse, Interface, Line, Storage, System, Unit
 from capacc.system.checks import InvalidSystem, check_size
 from capacc.system.parts import Value
@@ -19,18 +20,24 @@ STEP_H = {"sec": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
 PREFIXES = {"k": 1e-3, "M": 1.0, "G": 1e3, "T": 1e6}
 NO_LIMIT = 2**32 - 1
 NAMED = ("generators", "storages", "generatorstorages", "demandresponses", "lines")
+ATTRIBUTES = (
+    *("pras_dataversion", "start_timestamp", "power_unit", "energy_unit"),
+    *("timestep_count", "timestep_length", "timestep_unit"),
+)
+CORE_FIELDS = ("name", "category", "region", "region_from", "region_to")
 
 
-def _text(value: Any) -> str:
-    value = value.item() if isinstance(value, np.ndarray | np.generic) else value
-    return value.decode().strip() if isinstance(value, bytes) else str(value)
+def _text(value: Any, errors: str = "strict") -> str:
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    return value.decode(errors=errors).strip() if isinstance(value, bytes) else str(value)
 
 
 class _File:
     """Keeps track of what has been read, so that nothing in the file is passed over."""
 
     def __init__(self, file: h5py.File, source: str) -> None:
-        self.file, self.source, self.notes = file, source, list[str]()
+        self.file, self.source, self.log = file, source, Log()
         version = self.attribute("pras_dataversion")
         if not re.fullmatch(r"v?0\.[5-8](\.\d+)?\S*", version):
             raise InputError(
@@ -52,6 +59,20 @@ class _File:
         self.profiles: dict[str, np.ndarray] = {}
         self.names = Counter(row["name"] for group in NAMED for row in self.core(group))
         self.renamed: list[str] = []
+        self.frozen: list[str] = []  # Parts with no chance of failure or of repair at the start.
+
+    def extras(self) -> Iterator[str]:
+        """What its author added that has no bearing on results: attributes, and labels of parts."""
+        paths = ["/"]
+        self.file.visit(paths.append)
+        for path in paths:
+            node = self.file[path]
+            for name in node.attrs:
+                if path != "/" or name not in ATTRIBUTES:
+                    value = _text(node.attrs[name], errors="replace")
+                    yield f"{path}/{name}".lstrip("/") + f" = {value[:200]!r}"
+            if path.endswith("_core"):
+                yield from (f"{path}/{x}" for x in node.dtype.names or () if x not in CORE_FIELDS)
 
     def attribute(self, name: str) -> str:
         if name not in self.file.attrs:
@@ -121,6 +142,8 @@ class _File:
                 if data["failure"].any():
                     with np.errstate(divide="ignore"):
                         part[column] = self.value(f"{name} {column}", self.step_h / data[key])
+            if not (data["failure"][0] or data["repair"][0]):
+                self.frozen.append(name)
             yield part, data
 
     def columns(self, label: str, data: dict[str, np.ndarray], *names: str) -> dict[str, Any]:
@@ -208,7 +231,7 @@ def _network(file: _File) -> tuple[list[Line], list[Interface]]:
             limits = file.columns("{} to {}".format(*ends), data, *TRANSFER_DATASETS)
             interfaces.append(Interface(from_=ends[0], to=ends[1], **limits))
         else:
-            file.notes.append(
+            file.log.note(
                 "The interface from {} to {} has no lines, so it carries nothing.".format(*ends)
             )
     return lines, interfaces
@@ -226,10 +249,22 @@ def _system(file: _File, name: str) -> System:
             f"{file.source}: capacc cannot model {abridge(sorted(file.unread))}, and will not "
             "pass over any part of a system. Remove it from the file to go on without it."
         )
+    if file.frozen:
+        file.log.warn(
+            f"{file.source}: the first step's failure and repair probabilities are both 0 for "
+            f"{abridge(file.frozen)}. Such a part starts up here, but in PRAS it starts out, and "
+            "stays out while its repair probability is 0. Give it a repair probability of 1 to "
+            "have it up in both, or a capacity of 0 to have it out."
+        )
+    if extras := list(file.extras()):
+        file.log.warn(
+            f"{file.source}: these attributes and labels are not used, and a file that capacc "
+            f"writes will not have them: {abridge(extras, 20)}."
+        )
     if file.renamed:
-        file.notes.append(f"Parts that shared a name are now {abridge(file.renamed, 4)}.")
+        file.log.note(f"Parts that shared a name are now {abridge(file.renamed, 4)}.")
     if file.steps * file.step_h > 550 * 24:
-        file.notes.append("As in PRAS, all the file's years make one study period.")
+        file.log.note("As in PRAS, all the file's years make one study period.")
     return System(
         name=name,
         time=np.datetime64(start.replace(tzinfo=None), "s") + seconds,
@@ -246,7 +281,7 @@ def _system(file: _File, name: str) -> System:
         interfaces=interfaces,
         profiles=file.profiles,
         series=file.series,
-        notes=file.notes,
+        notes=file.log.notes,
     )
 
 

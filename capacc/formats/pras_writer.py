@@ -9,10 +9,11 @@ import numpy as np
 
 from capacc.errors import InputError, abridge, warn
 from capacc.formats import pras_reader as pras
-from capacc.system import Storage, System, calendar, operation, outages
+from capacc.system import Storage, System, Unit, calendar, operation, outages
 
 Item = tuple[dict[str, str], dict[str, Any]]  # Core fields, and the values of each dataset.
 EXACT = ("efficiency", "probability", "interest", "allowablepaybackperiod")
+LARGEST_WHOLE = 2**53  # Only a limit can be above this, and it then limits nothing.
 
 
 def _item(system: System, part: Any, datasets: dict[str, str], values: dict[str, Any]) -> Item:
@@ -21,7 +22,9 @@ def _item(system: System, part: Any, datasets: dict[str, str], values: dict[str,
         core["region"] = part.region or system.regions[0]
     data = {datasets[column].split()[0]: value for column, value in values.items()}
     failure, repair = outages.transitions(system, part)
-    repair = repair if failure.any() else np.ones(1)
+    repair = repair.copy() if failure.any() else np.ones(1)
+    if not (failure[0] or repair[0]):  # The first step's set only the start, which must be up.
+        repair[0] = 1
     return core, data | {"failureprobability": failure, "repairprobability": repair}
 
 
@@ -90,12 +93,13 @@ def _groups(system: System) -> dict[str, list[Item]]:
             operation.in_service(system, response.name),
             system._values(response.power_mw),
         )
+        window = operation.whole_steps(system, response.window_h).astype(np.int64)
         values = {
-            "power_mw": power * serving * operation.on_call(system, response),
+            "power_mw": power * serving * operation.on_call(system, response) * (window > 0),
             "payback_mw": system._values(response.payback_mw, power) * serving,
             "energy_mwh": system._values(response.energy_mwh, np.inf),
             "interest": system._values(-1 if response.window_h is None else response.interest),
-            "window_h": operation.whole_steps(system, response.window_h).astype(np.int64),
+            "window_h": np.maximum(window, 1),
         }
         core, data = _item(system, response, pras.RESPONSE_DATASETS, values)
         groups["demandresponses"].append(
@@ -132,11 +136,49 @@ def _rounding(groups: dict[str, list[Item]], per_mw: int) -> dict[str, float]:
         for _, data in items:
             for name, values in data.items():
                 amounts = np.atleast_1d(values) * per_mw
-                amounts = amounts[np.isfinite(amounts)]
+                amounts = amounts[amounts <= LARGEST_WHOLE]
                 change = np.abs(amounts - amounts.round()).max(initial=0) / per_mw
                 if change > 1e-9 and not name.endswith(EXACT):
                     worst[f"{group}/{name}"] = max(change, worst.get(f"{group}/{name}", 0))
     return worst
+
+
+def _whole(amounts: np.ndarray) -> np.ndarray:
+    return np.where(amounts > LARGEST_WHOLE, pras.NO_LIMIT, amounts).round().astype(np.int64)
+
+
+def _without_negative_load(system: System) -> System:
+    """PRAS takes none. A unit that never fails gives the same power, and so the same margins."""
+    units, profiles, taken = [], {}, {*system.resources, *system.profiles}
+    for region, spare_mw in zip(system.regions, np.maximum(-system.load_mw.T, 0), strict=True):
+        if peak_mw := float(spare_mw.max()):
+            name = f"Negative load in {region}"
+            while name in taken:
+                name += "'"
+            kind = {"class_": "Negative load", "region": region, "profile": name}
+            units.append(Unit(name=name, capacity_mw=peak_mw, **kind))
+            profiles[name] = spare_mw / peak_mw
+    if not units:
+        return system
+    warn(
+        "PRAS takes no negative load, so it is written as a load of 0 and the output of a "
+        f"generator that never fails: {abridge(repr(name) for name in profiles)}."
+    )
+    return system.replace(
+        load_mw=np.maximum(system.load_mw, 0),
+        units=[*system.units, *units],
+        profiles={**system.profiles, **profiles},
+    )
+
+
+def _check_can_be_written(system: System) -> None:
+    if (seconds := round(system.step_h * 3600)) % 60:
+        raise InputError(
+            f"PRAS needs a step of whole minutes, and this system's is {seconds} s. "
+            "Write it as tables or a workbook, or give its series a longer step."
+        )
+    if not (system.units or any(map(_has_plant, system.storage))):
+        raise InputError("PRAS needs a generator, and this system has none. Add a unit.")
 
 
 def _warn_of_losses(system: System) -> None:
@@ -165,6 +207,17 @@ def _warn_of_losses(system: System) -> None:
         warn("Temperatures are carried only as each step's chances of failure and repair.")
     if system.utc_offset_min is not None and np.ptp(system.utc_offset_min):
         warn("A PRAS file has one UTC offset, so daylight saving is not carried.")
+    if calendar.after_missing_leap_day(system).size:
+        warn("PRAS's steps have no gap, so the dates after a missing 29 February move a day back.")
+    if brief := [
+        part.name
+        for part in system.demand_response
+        if not operation.whole_steps(system, part.window_h).all()
+    ]:
+        warn(
+            f"PRAS takes no window under one step. Where {abridge(brief)} has one, it gives "
+            "nothing, so it is written with no power and a window of one step."
+        )
     if spare := sorted(
         system.profiles.keys() - {getattr(r, "profile", None) for r in system.resources.values()}
     ):
@@ -179,6 +232,8 @@ def write(system: System, path: Path) -> None:
             "be carried. Write each to a file of its own with --scenario."
         )
         system = system.scenario(first)
+    system = _without_negative_load(system)
+    _check_can_be_written(system)
     _warn_of_losses(system)
     groups, steps, seconds = _groups(system), system.time.size, round(system.step_h * 3600)
     per_mw = 1000 if _rounding(groups, 1) else 1
@@ -189,9 +244,7 @@ def write(system: System, path: Path) -> None:
             f"PRAS needs whole numbers, so the file is in kW and kWh. "
             f"Rounded, in MW: {changes or 'nothing'}."
         )
-    unit = next(
-        name for name in ("h", "min", "sec") if seconds % round(pras.STEP_H[name] * 3600) == 0
-    )
+    unit = "min" if seconds % 3600 else "h"
     offset = 0 if system.utc_offset_min is None else int(system.utc_offset_min[0])
     texts = {
         "pras_dataversion": "v0.8.0",
@@ -216,5 +269,5 @@ def write(system: System, path: Path) -> None:
             for name in items[0][1]:
                 values = np.column_stack([np.broadcast_to(data[name], steps) for _, data in items])
                 if not name.endswith(EXACT):
-                    values = np.minimum(values * per_mw, pras.NO_LIMIT).round().astype(np.int64)
+                    values = _whole(values * per_mw)
                 file.create_dataset(f"{group}/{name}", data=values, compression="gzip")

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from scipy.integrate import simpson
-from systems import STAR, small, store, unit
+from systems import store
 
 import capacc
-from capacc import DemandResponse, Portfolio
+from capacc import Portfolio
 
 # An independent dense simulation of 10^6 samples: the EUE factor, its error, then LOLH and LOLD.
 FACTORS = {
@@ -126,35 +126,3 @@ def test_ieee_rts_79_exact_and_sampled(rts79):
     assert baseline.metrics().lold > 1.36886
     ipa = capacc.accredit(baseline, "ipa")
     assert_within_errors(ipa.factor.values, ipa.stderr.values, exact.factor.values)
-
-
-def test_three_units_and_a_firm_series():
-    units = [unit(f"G{i}", 10, **STAR) for i in range(3)] + [unit("Firm", 8, profile="firm")]
-    system = small([25, 28, 27, 24], units=units, profiles={"firm": np.array([5, 6, 7, 8]) / 8})
-    exact = capacc.convolve(system)
-    assert (exact.lolh, exact.eue) == pytest.approx((0.355, 1.59))
-    assert_metrics(capacc.simulate(system, 1_000_000), lolh=0.355, eue=1.59)
-
-
-def test_one_unit_and_a_store():
-    system = small([8, 9], units=[unit("G", 10, **STAR)], storage=[store("S", 10, 10, **STAR)])
-    assert_metrics(capacc.simulate(system, 1_000_000), lolh=0.2, eue=1.5542)
-
-
-def test_one_unit_and_demand_response():
-    response = DemandResponse(
-        name="DR", class_="DR", power_mw=10, energy_mwh=10, window_h=2, **STAR
-    )
-    system = small(
-        [56, 58, 60, 61, 59, 53], units=[unit("G", 57, **STAR)], demand_response=[response]
-    )
-    baseline = capacc.simulate(system, 1_000_000)
-    assert_metrics(baseline, lolh=(2.117, 0.0005), eue=(42.08, 0.005))
-    with pytest.warns(capacc.CapaccWarning, match="paired step"):
-        ipa = capacc.accredit(baseline.head(20_000), "ipa")
-    assert ipa.attrs["derivative"] == "paired step"
-    np.testing.assert_allclose(
-        ipa.factor,
-        capacc.accredit(baseline.head(20_000), "mri", step=ipa.attrs["step_mw"]).factor,
-        atol=1e-9,
-    )

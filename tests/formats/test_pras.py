@@ -4,7 +4,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from systems import random_system, small, store, unit
+from systems import STAR, random_system, small, store, unit
 
 import capacc
 from capacc import CapaccWarning, InputError
@@ -130,3 +130,96 @@ def test_a_written_system_behaves_as_its_source(tmp_path):
     )
     assert first.eue.mean() > 10
     np.testing.assert_allclose(first.eue, second.eue, atol=0.05)
+
+
+def written(system, folder, saying):
+    with pytest.warns(CapaccWarning) as caught:
+        capacc.save(system, folder / "s.pras")
+    assert any(saying in str(warning.message) for warning in caught)
+    return folder / "s.pras"
+
+
+def assert_same_shortfalls(system, file):
+    first, second = (capacc.simulate(s, 50).shortfall.values for s in (system, capacc.load(file)))
+    assert first.any()
+    np.testing.assert_allclose(first, second, atol=1e-9)
+
+
+def test_a_large_reservoir_is_written_whole_in_kwh(tmp_path):
+    lake = store("Lake", 5000, 14e6, inflow_mw=1, injection_mw=1e30)
+    system = small([10.5], units=[unit("G", 9)], storage=[lake])
+    (found,) = capacc.load(written(system, tmp_path, "in MW: nothing")).storage
+    assert (found.energy_mwh, found.injection_mw) == (14e6, np.inf)
+
+
+def test_negative_load_is_written_as_a_generator(tmp_path):
+    system = small([-4, 12, -1, 15], units=[unit("G", 9, **STAR)], storage=[store("B", 20, 20)])
+    file = written(system, tmp_path, "no negative load")
+    with h5py.File(file) as found:
+        assert found["regions/load"][:, 0].tolist() == [0, 12, 0, 15]
+    assert_same_shortfalls(system, file)
+
+
+def test_a_window_under_a_step_is_written_as_no_power(tmp_path):
+    response = capacc.DemandResponse(name="DR", class_="DR", power_mw=2, window_h="window")
+    system = small(
+        [11, 11, 8, 11, 8],
+        units=[unit("G", 10)],
+        demand_response=[response],
+        series={"window": np.array([0.5, 2, 0, 2, 2])},
+    )
+    file = written(system, tmp_path, "no window under one step")
+    with h5py.File(file) as found:
+        assert found["demandresponses/allowablepaybackperiod"][:, 0].tolist() == [1, 2, 1, 2, 2]
+    assert_same_shortfalls(system, file)
+
+
+def test_a_part_that_starts_up_here_is_written_to_start_up_in_pras(tmp_path):
+    hours = {"hours": np.array([np.inf, 10])}
+    system = small([1, 1], units=[unit("G", 9, mttf_h="hours", mttr_h="hours")], series=hours)
+    capacc.save(system, tmp_path / "s.pras")
+    with h5py.File(tmp_path / "s.pras") as found:
+        assert found["generators/repairprobability"][:, 0].tolist() == [1, 0.1]
+
+
+def test_writing_says_that_dates_move_after_a_missing_leap_day(tmp_path):
+    time = np.array(["2020-02-28T23", "2020-03-01T00"], "datetime64[s]")
+    system = capacc.System(time=time, load_mw=[1, 1], units=[unit("G", 9)])
+    written(system, tmp_path, "29 February")
+
+
+@pytest.mark.parametrize(
+    ("system", "message"),
+    [
+        (small([1, 1], 90 / 3600, units=[unit("G", 9)]), "whole minutes, and this system's is 90"),
+        (small([1, 1], storage=[store("B", 1, 1)]), "needs a generator"),
+    ],
+)
+def test_what_pras_would_reject_is_not_written(tmp_path, system, message):
+    with pytest.raises(InputError, match=message):
+        capacc.save(system, tmp_path / "s.pras")
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_part_that_pras_would_keep_out_is_named(toy):
+    with h5py.File(toy, "r+") as file:
+        name = file["generators/_core"][1]["name"].decode()
+        for kind in ("failure", "repair"):
+            file[f"generators/{kind}probability"][:, 1] = 0
+    with pytest.warns(CapaccWarning, match=f"both 0 for {name}\\. .* in PRAS it starts out"):
+        capacc.load(toy)
+
+
+def test_user_attributes_and_labels_are_named_and_kept_in_the_notes(toy):
+    with h5py.File(toy, "r+") as file:
+        file.attrs.update(author="Ada", years=[2030, 2031], place=np.bytes_(b"K\xf6ln"))
+        file["generators"].attrs["source"] = "EIA"
+        del file["regions/_core"]
+        file["regions/_core"] = np.array([("A", "TX")], [("name", "S8"), ("state", "S8")])
+        core = file["generators/_core"][()]
+        core["region"] = "A"
+        file["generators/_core"][:] = core
+    with pytest.warns(CapaccWarning, match="not used"):
+        (note,) = capacc.load(toy).notes
+    for words in ("author = 'Ada'", "2031", "place", "generators/source = 'EIA'", "_core/state"):
+        assert words in note
