@@ -1,5 +1,6 @@
 """Folders in the format of RTS-GMLC: SourceData tables that point to day-ahead series."""
 
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -115,6 +116,17 @@ def _lines(source: _Source) -> list[Line]:
     return lines
 
 
+def _nameplate_notes(sizes_mw: dict[str, np.ndarray]) -> list[str]:
+    """From each class's sum of peaks, and of `PMax MW`. A factor is a share of the nameplate."""
+    return [
+        f"As read, the nameplates of {name} come to {peaks:,.1f} MW, {abs(peaks / rated - 1):.1%} "
+        f"{'under' if peaks < rated else 'over'} the {rated:,.1f} MW of gen.csv's PMax MW. "
+        f"For a share of that, multiply the class's factor by {peaks / rated:.3f}."
+        for name, (peaks, rated) in sizes_mw.items()
+        if rated and abs(peaks / rated - 1) >= 0.0005
+    ]
+
+
 def read(folder: Path, name: str, encoding: str | None = None) -> System:
     source = _Source(folder, encoding)
     regions = list(dict.fromkeys(source.area.values()))
@@ -126,6 +138,7 @@ def read(folder: Path, name: str, encoding: str | None = None) -> System:
     )
     reservoirs = {row["GEN UID"]: row for row in heads if row["position"] == "head"}
     units, stores, profiles, condensers = [], [], {}, []
+    sizes_mw: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
 
     def shaped(uid: str, series_mw: np.ndarray) -> float:
         peak_mw = float(series_mw.max())
@@ -155,11 +168,13 @@ def read(folder: Path, name: str, encoding: str | None = None) -> System:
             stores.append(Storage(**part))
         elif (output := source.series(uid, "PMax MW")) is not None:
             units.append(Unit(capacity_mw=shaped(uid, output), profile=uid, **part))
+            sizes_mw[row["Category"]] += units[-1].capacity_mw, row["PMax MW"]
         else:
             units.append(Unit(capacity_mw=row["PMax MW"], **part))
 
     notes = [
         "Day-ahead series are used, and a unit with a series has its peak as nameplate.",
+        *_nameplate_notes(sizes_mw),
         "Areas are regions. Branches within an area and scheduled maintenance are not modelled.",
     ]
     if condensers:
