@@ -19,6 +19,13 @@ from capacc.store import sealed
 from capacc.store.store import Store
 from capacc.system import Resource
 
+DIMENSIONS = {
+    **dict.fromkeys(("sample", "t", "mark"), ("row",)),
+    **dict.fromkeys(("cell", "weight"), ("window",)),
+    "margin_mw": ("row", "region"),
+    "out": ("row", "word"),
+}
+
 
 def stored_model(store: Store, candidates: tuple[Resource, ...] = ()) -> Model:
     def build() -> Model:
@@ -137,8 +144,8 @@ def write_chunk(store: Store, index: int) -> dict[str, np.ndarray]:
         data = _encode_margin(store, tight, chunk[part], None if cell is None else cell[part])
         file = _margin_file(store, chunk[part])
         checksums[file] = sealed.put(store.path, file, data)
-    name = f"tight/{index}"
-    sealed.write_group(store.path, name, arrays, checksums, token=settings.token, index=index)
+    owner = {"token": settings.token, "index": index}
+    sealed.write_group(store.path, f"tight/{index}", arrays, DIMENSIONS, checksums, **owner)
     return arrays
 
 

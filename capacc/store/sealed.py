@@ -7,9 +7,10 @@ and its writer has no such order, so the files are laid out here by the Zarr 3 s
 
 import json
 import os
+import time
 import uuid
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,21 @@ from capacc.errors import CapaccError
 
 METADATA = "zarr.json"
 PARTIAL = "margin/partial"  # Inside an array's folder, where no Zarr reader looks.
+PAUSES_S = (0.01, 0.05, 0.2, 0.5, 1.0)
 
 
 class Damaged(Exception):
     """A file is missing, cut short or altered."""
+
+
+def patiently(move: Callable[[Any, Any], None], source: str | Path, target: str | Path) -> None:
+    """Windows refuses a move while another run or a virus scanner has one of its files open."""
+    for pause_s in PAUSES_S:
+        try:
+            return move(source, target)
+        except PermissionError:
+            time.sleep(pause_s)
+    return move(source, target)
 
 
 def put(root: Path, name: str, data: bytes) -> int:
@@ -35,7 +47,7 @@ def put(root: Path, name: str, data: bytes) -> int:
             os.makedirs(os.path.dirname(partial), exist_ok=True)
         with open(partial, "wb") as file:
             file.write(data)
-        os.replace(partial, path)
+        patiently(os.replace, partial, path)
     except OSError as error:
         if os.path.exists(partial):
             os.unlink(partial)
@@ -50,7 +62,7 @@ def array_metadata(
     shape: Sequence[int],
     chunks: Sequence[int],
     dtype: Any,
-    dimensions: Sequence[str] | None = None,
+    dimensions: Sequence[str],
     **attributes: Any,
 ) -> dict[str, Any]:
     return {
@@ -69,7 +81,8 @@ def array_metadata(
             {"name": "zstd", "configuration": {"level": 1, "checksum": False}},
         ],
         "attributes": attributes,
-    } | ({"dimension_names": list(dimensions)} if dimensions else {})
+        "dimension_names": list(dimensions),
+    }
 
 
 def group_metadata(**attributes: Any) -> dict[str, Any]:
@@ -94,13 +107,14 @@ def write_group(
     root: Path,
     name: str,
     arrays: Mapping[str, np.ndarray],
+    dimensions: Mapping[str, Sequence[str]],
     others: Mapping[str, int],
     **attributes: Any,
 ) -> None:
     """Write arrays of one chunk each. The seal also covers `others`, files already written."""
     checksums = dict(others)
     for key, array in arrays.items():
-        metadata = array_metadata(array.shape, array.shape, array.dtype)
+        metadata = array_metadata(array.shape, array.shape, array.dtype, dimensions[key])
         files = {f"{name}/{key}/{METADATA}": json.dumps(metadata).encode()}
         if array.size:
             files[_chunk_name(f"{name}/{key}", array.ndim)] = compress(array)

@@ -25,12 +25,23 @@ from capacc.model.model import Model
 from capacc.store import sealed
 from capacc.store.lease import Lease
 from capacc.system import System, identity
+from capacc.system.description import NAMED_SERIES
 from capacc.version import __version__
 
 FORMAT = 2
 """The newest that can be read. A store is written in the oldest format that can hold it."""
 
 FORMAT_KEY = "capacc_format"
+SYSTEM_DIMENSIONS = {
+    **dict.fromkeys(("time", "utc_offset_min"), ("t",)),
+    **{group: (f"{group}_column", "t") for group in NAMED_SERIES},
+    "load_mw": ("t", "region"),
+}
+AIM_DIMENSIONS = {
+    **dict.fromkeys(CELL.names or (), ("cell",)),
+    **dict.fromkeys(("tilt", "share"), ("cell", "half", "area")),
+    "anchor": ("cell", "half"),
+}
 
 
 @dataclass(frozen=True)
@@ -93,6 +104,15 @@ def read_root(path: Path) -> dict[str, Any] | None:
     return attributes
 
 
+def _move_in(draft: Path, path: Path) -> None:
+    """Rename a folder to a place that is free, or that holds an empty one."""
+    try:
+        os.rename(draft, path)
+    except FileExistsError:  # Windows replaces no folder, not even an empty one.
+        path.rmdir()
+        os.rename(draft, path)
+
+
 @dataclass(frozen=True)
 class Store:
     """A handle on a store, small enough to travel in every task."""
@@ -135,12 +155,15 @@ class Store:
             if model.bits.reduced:
                 described["partial_bits"] = model.bits.reduced
             draft._write_root(0, described)
-            os.rename(draft.path, path)
+            sealed.patiently(_move_in, draft.path, path)
         except CapaccError as error:
             raise CapaccError(str(error).replace(str(draft.path), str(path))) from None
         except OSError as error:
             if read_root(path) is None:  # Otherwise another run was first, and its store will do.
-                raise CapaccError(f"Cannot make the store {path}: {error.strerror}.") from None
+                raise CapaccError(
+                    f"Cannot make the store {path}: {error.strerror}. "
+                    "Give a folder that does not exist yet, inside one that you can write to."
+                ) from None
         finally:
             shutil.rmtree(draft.path, ignore_errors=True)
         return Store.open(path)
@@ -176,7 +199,7 @@ class Store:
         text, arrays = identity.to_plain(system)
         index = f"tight/{sealed.METADATA}"
         others = {index: sealed.put(self.path, index, _encode(sealed.group_metadata()))}
-        sealed.write_group(self.path, "system", arrays, others, description=text)
+        sealed.write_group(self.path, "system", arrays, SYSTEM_DIMENSIONS, others, description=text)
 
     def read_system(self) -> System:
         self.attributes()
@@ -189,7 +212,7 @@ class Store:
     def write_aim(self, aim: Aim) -> None:
         if digest_of(aim) != self.settings.aim:
             raise InputError(f"The aim of the store {self.path} is lost. Sample into a new store.")
-        sealed.write_group(self.path, "aim", _aim_arrays(aim), {}, lead=aim.lead)
+        sealed.write_group(self.path, "aim", _aim_arrays(aim), AIM_DIMENSIONS, {}, lead=aim.lead)
 
     def read_aim(self) -> Aim:
         try:
