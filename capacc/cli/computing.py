@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from capacc.errors import CapaccError, InputError, Stopped
 from capacc.options import Computing
 
 log = logging.getLogger("capacc")
-QUIET_S, LINE_EVERY_S = 1.0, 15.0
+QUIET_S, FIRST_LINE_S, LINE_EVERY_S = 1.0, 5.0, 15.0
 
 
 class _Stderr(logging.Handler):
@@ -28,32 +29,59 @@ def narrate() -> None:
         log.propagate = False
 
 
+def _time_left(elapsed_s: float, done: int, total: int) -> str:
+    """At the stage's mean pace so far, once there is one.
+
+    >>> [_time_left(10, done, 1000) for done in (0, 1, 100, 900, 1000)]
+    ['', 'about 2 h 46 min left', 'about 90 s left', 'about 2 s left', '']
+    """
+    if not 0 < done < total or elapsed_s < QUIET_S:
+        return ""
+    seconds = math.ceil(elapsed_s * (total - done) / done)
+    hours, minutes = divmod(seconds // 60, 60)
+    if seconds < 120:
+        return f"about {seconds} s left"
+    return f"about {hours} h {minutes} min left" if hours else f"about {minutes} min left"
+
+
 @contextlib.contextmanager
 def _progress(check: Callable[[], None]) -> Iterator[None]:
     """A bar on a terminal. In a log file, a line for each stage that takes a while."""
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import BarColumn, Progress, TaskProgressColumn
 
     from capacc.questions.graph import watching
 
-    console, stage, started, told = Console(stderr=True), "", 0.0, 0.0
+    console, stage, started, due = Console(stderr=True), "", 0.0, 0.0
     with Progress(
-        console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+        *("{task.description}", BarColumn(), TaskProgressColumn(), "{task.fields[left]}"),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not console.is_terminal,
     ) as bar:
-        task = bar.add_task("", visible=False)
+        task = bar.add_task("", visible=False, left="")
 
         def watch(label: str, done: int, total: int) -> None:
-            nonlocal stage, started, told
+            nonlocal stage, started, due
             check()
             now = time.monotonic()
             if label != stage:
-                stage, started, told = label, now, now
-                bar.reset(task)
-            bar.update(task, description=label, completed=done, total=total, visible=done < total)
+                stage, started, due = label, now, now + FIRST_LINE_S
+            left = _time_left(now - started, done, total)
+            bar.update(
+                task,
+                description=label,
+                completed=done,
+                total=total,
+                visible=done < total,
+                left=left,
+            )
             finished = done == total and (now - started > QUIET_S or label == "sample")
-            if not console.is_terminal and (finished or now - told > LINE_EVERY_S):
-                log.info("%s: %d%% after %.1f s", label, 100 * done // total, now - started)
-                told = now
+            if not console.is_terminal and (finished or now > due):
+                line = f"{label}: {100 * done // total}% after {now - started:.1f} s"
+                log.info("%s", f"{line}, {left}" if left else line)
+                due = now + LINE_EVERY_S
             if done == total:
                 stage = ""
 

@@ -1,10 +1,13 @@
 """Task graphs over chunks: map, then merge in an order that no count of workers changes."""
 
 import contextlib
+import itertools
 import sys
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -16,7 +19,9 @@ from capacc.version import __version__
 
 T = TypeVar("T")
 Watcher = Callable[[str, int, int], None]
-MOST_RESULTS = 128
+Results = Callable[[int, int], list[Delayed]]  # Those from one index up to another.
+MOST_RESULTS, FAN_IN = 128, 8
+WAVE_TASKS, WAVE_TASKS_PER_THREAD = 512, 32
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
@@ -46,7 +51,7 @@ def threads() -> int:
 
 
 class Job:
-    """A function and its fixed arguments. It enters a graph once, however many tasks call it."""
+    """A function and its fixed arguments. It enters a wave once, however many tasks call it."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.function, self.arguments, self.version = function, arguments, __version__
@@ -60,50 +65,104 @@ class Job:
         return self.function(*self.arguments, item)
 
 
-def tasks(label: str, job: Job, items: Sequence[Any]) -> list[Delayed]:
-    """One lazy task for each item, shown in the dashboard under `label`."""
-    token = uuid.uuid4().hex
-    shared = dask.delayed(job, name=f"question-{token}", traverse=False)
-    run = dask.delayed(Job.run, name="run", traverse=False)
-    return [run(shared, x, dask_key_name=(f"{label}-{token}", i)) for i, x in enumerate(items)]
+@dataclass(frozen=True)
+class Tasks:
+    """One lazy task for each item. They are made when asked for, as a long run has millions."""
+
+    label: str
+    job: Job
+    items: Sequence[Any]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __iter__(self) -> Iterator[Delayed]:
+        return iter(self.between(0, len(self)))
+
+    def between(self, start: int, stop: int) -> list[Delayed]:
+        token = uuid.uuid4().hex
+        shared = dask.delayed(self.job, name=f"question-{token}", traverse=False)
+        run = dask.delayed(Job.run, name="run", traverse=False)
+        numbered = enumerate(self.items[start:stop], start)
+        return [run(shared, x, dask_key_name=(f"{self.label}-{token}", i)) for i, x in numbered]
+
+
+def tasks(label: str, job: Job, items: Sequence[Any]) -> Tasks:
+    """They are shown in the dashboard under `label`."""
+    return Tasks(label, job, items)
 
 
 def _fold(merge: Callable[[T, T], T], *parts: T) -> T:
     return reduce(merge, parts)
 
 
-def gather(label: str, parts: Sequence[Delayed], merge: Callable[[T, T], T]) -> T:
-    """Compute the parts and merge them from left to right."""
-    fold = dask.delayed(_fold, name="fold", traverse=False)
-    while len(parts) > MOST_RESULTS:
-        name = f"merge-{uuid.uuid4().hex}"
-        groups = range(0, len(parts), 8)
-        parts = [fold(merge, *parts[i : i + 8], dask_key_name=(name, i)) for i in groups]
+def _groups(values: Iterable[T]) -> Iterator[list[T]]:
+    rest = iter(values)
+    return iter(lambda: list(itertools.islice(rest, FAN_IN)), [])
+
+
+def gather(label: str, parts: Tasks, merge: Callable[[T, T], T]) -> T:
+    """Compute the parts and merge them from left to right. Many are merged as a tree.
+
+    The workers merge its lowest level, and the rest is merged here as the results come in.
+    """
+    size = FAN_IN if len(parts) > MOST_RESULTS else 1
+    total = -(-len(parts) // size)
+
+    def results(start: int, stop: int) -> list[Delayed]:
+        some = parts.between(start * size, stop * size)
+        if size == 1:
+            return some
+        fold, name = dask.delayed(_fold, name="fold", traverse=False), f"merge-{uuid.uuid4().hex}"
+        return [fold(merge, *x, dask_key_name=(name, i)) for i, x in enumerate(_groups(some))]
+
+    def wave() -> int:
+        return max(WAVE_TASKS, WAVE_TASKS_PER_THREAD * threads()) // size
+
     client = current_client()
-    if client is None:
-        return reduce(merge, dask.compute(*parts, optimize_graph=False))
-    futures = client.compute(list(parts), optimize_graph=False)
+    found = _on(client, label, results, total, wave) if client else _here(results, total, wave())
+    with contextlib.closing(found):
+        merged: Iterator[T] = found
+        while total > MOST_RESULTS:
+            merged, total = (reduce(merge, x) for x in _groups(merged)), -(-total // FAN_IN)
+        return reduce(merge, merged)
+
+
+def _here(results: Results, total: int, wave: int) -> Generator[Any, None, None]:
+    for start in range(0, total, wave):
+        yield from dask.compute(*results(start, start + wave), optimize_graph=False)
+
+
+def _on(
+    client: Any, label: str, results: Results, total: int, wave: Callable[[], int]
+) -> Generator[Any, None, None]:
+    """Each result in turn, released as soon as it is taken.
+
+    The scheduler holds one or two waves of tasks at a time. It answers nobody while it takes in
+    a graph, so one for the whole of a long run would hold up both progress and Ctrl-C.
+    """
+    watcher, futures, sent, size = _watcher.get(), deque[Any](), 0, 0
     try:
-        return reduce(merge, _in_order(label, futures))
+        while futures or sent < total:
+            if sent < total and len(futures) <= size:
+                size = wave()
+                some = results(sent, sent + size)
+                # With a `fifo_timeout` of 0, each wave comes strictly after the one before.
+                futures += client.compute(some, optimize_graph=False, fifo_timeout="0 ms")
+                sent += len(some)
+            if watcher:
+                watcher(label, sent - max(sum(not future.done() for future in futures), 1), total)
+            try:
+                result = futures[0].result(timeout=1)
+            except TimeoutError:
+                if futures[0].status == "error":
+                    raise
+                continue
+            futures.popleft()
+            yield result
     except BaseException:
         with contextlib.suppress(Exception):
-            client.cancel(futures)
+            client.cancel(list(futures))
         raise
-
-
-def _in_order(label: str, futures: list[Any]) -> Iterator[Any]:
-    """Each future's result, released as soon as it is taken."""
-    watcher, total = _watcher.get(), len(futures)
-    while futures:
-        if watcher:
-            watcher(label, total - max(sum(not future.done() for future in futures), 1), total)
-        try:
-            result = futures[0].result(timeout=1)
-        except TimeoutError:
-            if futures[0].status == "error":
-                raise
-            continue
-        del futures[0]
-        yield result
     if watcher:
         watcher(label, total, total)

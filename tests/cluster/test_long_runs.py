@@ -1,0 +1,77 @@
+"""Runs of very many tasks: they start at once, say how long they will take, and can be stopped."""
+
+import contextlib
+import itertools
+import re
+from types import SimpleNamespace
+
+import pytest
+from commands import finish, start, wait_for
+
+from capacc.cli import computing
+from capacc.cluster import clients
+from capacc.questions import graph
+
+
+def paired(left, right):
+    return f"({left} {right})"
+
+
+def tree(values):
+    """Eight at a time while there are over 128, and then from left to right."""
+
+    def fold(first, *rest):
+        return fold(paired(first, rest[0]), *rest[1:]) if rest else first
+
+    while len(values) > 128:
+        values = [fold(*values[i : i + 8]) for i in range(0, len(values), 8)]
+    return fold(*values)
+
+
+@pytest.mark.parametrize(
+    ("count", "on_client"),
+    [(1, False), (128, False), (1100, False), pytest.param(1100, True, marks=pytest.mark.slow)],
+)
+def test_waves_leave_the_order_of_merging_as_it_is(count, on_client):
+    with clients.local(2) if on_client else contextlib.nullcontext():
+        found = graph.gather("test", graph.tasks("test", graph.Job(str), range(count)), paired)
+    assert found == tree(list(map(str, range(count))))
+
+
+def test_the_scheduler_holds_only_the_next_tasks_and_none_after_a_stop():
+    held = []
+    with clients.local(1) as client:
+
+        def stop_at_the_first_result(label, done, total):
+            if done:
+                held.append(len(client.cluster.scheduler.tasks))
+                raise InterruptedError
+
+        with graph.watching(stop_at_the_first_result), pytest.raises(InterruptedError):
+            graph.gather("test", graph.tasks("test", graph.Job(abs), range(20_000)), max)
+        wait_for(lambda: not client.cluster.scheduler.tasks)
+    assert held[0] < 2000
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_progress_gives_the_time_left(monkeypatch, capsys, is_terminal):
+    computing.narrate()
+    monkeypatch.setenv("TTY_COMPATIBLE", str(int(is_terminal)))
+    monkeypatch.setenv("TERM", "xterm")
+    clock = SimpleNamespace(monotonic=iter([0, 20]).__next__)
+    monkeypatch.setattr(computing, "time", clock)
+    with computing._progress(lambda: None):
+        for done in (0, 10):
+            graph._watcher.get()("sample", done, 100)
+    assert re.search(r"sample.*10%.*about 3 min left", capsys.readouterr().err)
+
+
+@pytest.mark.slow
+def test_a_billion_samples_show_the_time_left_and_end_on_sigterm(tmp_path):
+    driver = start("assess", "rts-gmlc", "--samples", "1e9", "--workers", 1, "--store", tmp_path)
+    try:
+        lines = (line for line in driver.stderr if line.startswith("sample:"))
+        assert any("left" in line for line in itertools.islice(lines, 8))
+    finally:
+        driver.terminate()
+    finish(driver, 143)
