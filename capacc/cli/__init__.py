@@ -1,9 +1,11 @@
 """The command line: parse, call the library, print."""
 
+import _thread
 import gc
 import os
 import signal
 import sys
+import threading
 import warnings
 from typing import Any
 
@@ -14,6 +16,15 @@ def _stop(number: int, _frame: Any) -> None:
     for each in (signal.SIGINT, signal.SIGTERM):  # A second signal ends the process at once.
         signal.signal(each, signal.SIG_DFL)
     raise Stopped(number)
+
+
+def _stop_again(lost: Any) -> None:
+    """Python drops what a finalizer raises, and a run of many tasks is often in one."""
+    if not isinstance(lost.exc_value, Stopped):
+        return sys.__unraisablehook__(lost)
+    number = lost.exc_value.args[0]
+    signal.signal(number, _stop)
+    threading.Timer(0.05, _thread.interrupt_main, [number]).start()
 
 
 def _tell(kind: str, message: object) -> None:
@@ -57,6 +68,7 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
         if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _stop)
+    sys.unraisablehook = _stop_again
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -3,6 +3,8 @@
 import contextlib
 import itertools
 import re
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -75,3 +77,28 @@ def test_a_billion_samples_show_the_time_left_and_end_on_sigterm(tmp_path):
     finally:
         driver.terminate()
     finish(driver, 143)
+
+
+def test_a_signal_that_lands_in_a_finalizer_still_stops_the_run():
+    program = """
+import signal, time
+from capacc import cli
+from capacc.errors import Stopped
+
+class Future:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+def execute(arguments):
+    try:
+        Future()
+        for _ in range(100):
+            time.sleep(0.05)
+    except Stopped:
+        print("stopped")
+
+cli.execute = execute
+cli.main()
+"""
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (ended.stdout, ended.stderr) == ("stopped\n", "")
