@@ -46,11 +46,12 @@ ReturnToService=2
 KillWait=5
 NodeName=$host NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
 PartitionName=local Nodes=ALL Default=YES MaxTime=04:00:00 State=UP
+PartitionName=hidden Nodes=ALL Hidden=YES MaxTime=UNLIMITED State=UP
 CONF
   slurmctld
   slurmd
   for _ in $(seq 100); do
-    [ "$(sinfo --noheader --format=%T 2>/dev/null)" = idle ] && return
+    [ "$(sinfo --partition=local --noheader --format=%T 2>/dev/null)" = idle ] && return
     sleep 0.2
   done
   tail "$dir"/*.log >&2
@@ -60,8 +61,9 @@ CONF
 stop() {
   if [ -f "$dir/slurmctld.pid" ]; then
     scancel --partition=local || true
+    scancel --partition=hidden || true
     for _ in $(seq 50); do
-      [ -n "$(squeue --noheader)" ] || break
+      [ -n "$(squeue --all --noheader)" ] || break
       sleep 0.2
     done
   fi

@@ -155,7 +155,7 @@ def _without_negative_load(system: System) -> System:
             name = f"Negative load in {region}"
             while name in taken:
                 name += "'"
-            kind = {"class_": "Negative load", "region": region, "profile": name}
+            kind: dict[str, Any] = {"class_": "Negative load", "region": region, "profile": name}
             units.append(Unit(name=name, capacity_mw=peak_mw, **kind))
             profiles[name] = spare_mw / peak_mw
     if not units:

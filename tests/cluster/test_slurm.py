@@ -3,12 +3,12 @@
 import json
 import os
 import re
-import shutil
+import signal
 import subprocess
-import uuid
 
 import pytest
 from commands import ENVIRONMENT, ROOT, finish, run, serving, start, wait_for
+from local_slurm import call, skip_without_slurm, tidied
 
 import capacc
 from capacc.cluster import slurm
@@ -19,56 +19,14 @@ OPTIONS = ("--samples", SAMPLES, "--chunk-samples", 1024, "--method", "elcc", "-
 pytestmark = pytest.mark.slow
 
 
-def call(*command):
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _local_slurm():
-    if not (shutil.which("sbatch") and os.environ.get("SLURM_CONF")) or "capacc" not in call(
-        "scontrol", "show", "config"
-    ):
-        pytest.skip("no test SLURM: run cluster/local-slurm.sh start DIR and set SLURM_CONF")
-
-
-class Jobs:
-    """A profile with a job name of its own, and a view of its jobs."""
-
-    def __init__(self, folder):
-        self.name, self.folder = f"test-{uuid.uuid4().hex[:8]}", folder
-
-    def profile(self, **more):
-        keys = {
-            "name": self.name,
-            "cores": 1,
-            "memory": "2GB",
-            "interface": "lo",
-            "walltime": "10",
-            "jobs": 2,
-        }
-        keys["log-directory"] = str(self.folder)
-        (self.folder / "profile.yaml").write_text(json.dumps({"jobqueue": {"slurm": keys | more}}))
-        return str(self.folder / "profile.yaml")
-
-    def ids(self, states="all"):
-        return call("squeue", "-h", "-n", self.name, "-t", states, "-o", "%i").split()
-
-    def gone(self):
-        return not self.ids("pending,running,completing")
-
-
 @pytest.fixture
 def jobs(tmp_path):
-    yield (jobs := Jobs(tmp_path))
-    try:
-        wait_for(jobs.gone, 60)
-    finally:
-        for job in jobs.ids("pending,running"):
-            call("scancel", job)
+    yield from tidied(tmp_path)
 
 
 @pytest.fixture(scope="module")
 def local():
+    skip_without_slurm()
     baseline = capacc.simulate(capacc.load("rts-gmlc"), SAMPLES, chunk_samples=1024)
     return baseline.outcomes(), capacc.accredit(baseline, "elcc").factor.values.tolist()
 
@@ -146,15 +104,16 @@ def test_focus_and_precision_give_what_they_give_here(jobs, tmp_path):
     assert (there["metrics"], there["resources"]) == (here["metrics"], here["resources"])
 
 
-def test_a_long_wait_gives_slurms_reason_and_sigterm_cancels_it(jobs):
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT], ids=["SIGTERM", "Ctrl-C"])
+def test_a_long_wait_gives_slurms_reason_and_a_signal_cancels_it(jobs, number):
     driver = start(
         "assess", "ieee-rts-79", "--cluster", jobs.profile(**{"job-extra-directives": ["--hold"]})
     )
     try:
         assert any("SLURM's reason: JobHeldUser" in line for line in driver.stderr)
     finally:
-        driver.terminate()
-    finish(driver, 143)
+        driver.send_signal(number)
+    assert "Stopped" in finish(driver, 128 + number)[1]
     assert jobs.gone()
 
 

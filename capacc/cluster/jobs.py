@@ -1,0 +1,105 @@
+"""dask-jobqueue's job and Dask's adaptive scaling, mended where SLURM needs it."""
+
+import asyncio
+import math
+import pickle
+import re
+import shlex
+import signal
+from typing import Any
+
+from distributed import Adaptive, Status
+
+from capacc.cluster import commands
+from capacc.errors import CapaccError
+
+# Importing dask-jobqueue makes Ctrl-C exit with status 0, as if the run had finished.
+_on_interrupt = signal.getsignal(signal.SIGINT)
+from dask_jobqueue.slurm import SLURMCluster, SLURMJob  # noqa: E402
+
+if _on_interrupt is not None:
+    signal.signal(signal.SIGINT, _on_interrupt)
+
+__all__ = ["NO_CREDENTIALS", "AdaptiveJobs", "Job", "SLURMCluster", "job_of"]
+
+NO_CREDENTIALS = 78
+"""The exit code of a job whose node cannot read them. SLURM reports it even if no log is shared."""
+
+
+class Job(SLURMJob):
+    """Once started, it has either an `id` or the `error` that says why not."""
+
+    def __init__(self, *arguments: Any, security: Any, **options: Any) -> None:
+        check = f"test -r {shlex.quote(security.tls_worker_key)} || exit {NO_CREDENTIALS}"
+        options["job_script_prologue"] = [*options.get("job_script_prologue", ()), check]
+        super().__init__(*arguments, security=security, **options)
+        self.id: commands.JobId | None = None
+        self.error: CapaccError | None = None
+        self.has_arrived = False  # Whether one of its workers has ever connected.
+        self.reason, self.reason_since, self.told = "", 0.0, ""  # Of its wait in the queue.
+
+    async def start(self) -> None:
+        try:
+            with self.job_file() as script:
+                self.id = await asyncio.to_thread(commands.submit, script)
+        except CapaccError as error:
+            self.error = error
+        except OSError as error:
+            self.error = CapaccError(f"Cannot write a job script: {error}. Check $TMPDIR.")
+        self.status = Status.running
+
+    async def close(self) -> None:
+        if self.id and self.status != Status.closed:
+            await asyncio.to_thread(commands.cancel, self.id)
+        self.status = Status.closed
+
+
+def job_of(worker: object) -> str:
+    """A worker has its job's name, with a number added if the job has several processes.
+
+    >>> job_of("SLURMCluster-3"), job_of("SLURMCluster-3-12")
+    ('SLURMCluster-3', 'SLURMCluster-3')
+    """
+    return re.sub(r"(-\d+)-\d+$", r"\1", str(worker))
+
+
+def _job_of_state(worker: Any) -> str:
+    return job_of(worker.name)
+
+
+class AdaptiveJobs(Adaptive):
+    """Counts in whole jobs. Dask counts workers, and closing any one cancels its whole job."""
+
+    cluster: Any
+
+    @property
+    def processes(self) -> int:
+        return self.cluster.new_spec["options"]["processes"]
+
+    @property
+    def plan(self) -> set[Any]:
+        return set(map(job_of, self.cluster.plan))
+
+    @property
+    def requested(self) -> set[Any]:
+        return set(map(job_of, self.cluster.requested))
+
+    @property
+    def observed(self) -> set[Any]:
+        return set(map(job_of, self.cluster.observed))
+
+    async def target(self) -> int:
+        return math.ceil(await super().target() / self.processes)
+
+    async def workers_to_close(self, target: int) -> list[str]:
+        workers = await self.scheduler.workers_to_close(
+            target=target * self.processes, key=pickle.dumps(_job_of_state), attribute="name"
+        )
+        return list(set(map(job_of, workers)))
+
+    async def scale_down(self, workers: Any) -> None:
+        """Dask passes what `plan` holds, so these are the names of jobs."""
+        await super().scale_down([name for name in self.cluster.plan if job_of(name) in workers])
+
+    async def scale_up(self, n: Any) -> None:
+        self.cluster.scale(jobs=n)
