@@ -82,6 +82,10 @@ def _settings(name: str) -> dict[str, Any]:
         raise InputError(f"There is no profile {name!r}. Give a YAML file like cluster/small.yaml.")
     try:
         pending, found = [yaml.load(path.read_bytes(), _Loader)], {}
+    except yaml.reader.ReaderError as error:
+        raise InputError(
+            f"{path}: byte {error.position} is not UTF-8 text. Save the file as UTF-8."
+        ) from None
     except (OSError, yaml.YAMLError) as error:
         raise InputError(
             f"{path}: cannot read it as YAML: {' '.join(str(error).split())}"
@@ -175,8 +179,8 @@ def read_profile(name: str) -> Profile:
         "jobs" in counts and len(counts) > 1
     ):
         raise InputError(
-            f"{name}: give jobs, or else minimum-jobs and maximum-jobs. At least one job must "
-            "stay, to hold the chunks between ELCC rounds."
+            f"{name}: give jobs, or else minimum-jobs and maximum-jobs, as whole numbers without "
+            "quotes. At least one job must stay, to hold the chunks between ELCC rounds."
         )
     given = _merged(_checked(_configured(), "Your Dask configuration"), _checked(given, name))
     arguments = {

@@ -98,3 +98,9 @@ def test_importing_it_leaves_ctrl_c_as_it_was():
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert ended.returncode
     assert "KeyboardInterrupt" in ended.stderr
+
+
+def test_a_legacy_encoding_is_named(tmp_path):
+    (tmp_path / "p.yaml").write_bytes("# Zoë's\ncores: 2".encode("cp1252"))
+    with pytest.raises(InputError, match="Save the file as UTF-8"):
+        slurm.read_profile(str(tmp_path / "p.yaml"))

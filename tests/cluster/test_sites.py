@@ -152,8 +152,6 @@ def test_a_limit_on_submissions_does_not_end_a_run_that_has_workers(jobs, wrap, 
     tries = tmp_path / "tries"
     with slurm.start(slurm.read_profile(jobs.profile(jobs=1))) as (client, supervisor):
         wrap("sbatch", f"echo >> {tries}; echo QOSMaxSubmitJobPerUserLimit >&2; exit 1")
-        wait_for(lambda: jobs.ids("running"))
-        time.sleep(2)  # For the supervisor to see the worker.
         for count in range(1, 5):
             client.cluster.scale(jobs=2)
             wait_for(lambda n=count: tries.exists() and len(tries.read_text()) >= n)
