@@ -31,7 +31,10 @@ class Job(SLURMJob):
 
     def __init__(self, *arguments: Any, security: Any, **options: Any) -> None:
         check = f"test -r {shlex.quote(security.tls_worker_key)} || exit {NO_CREDENTIALS}"
-        options["job_script_prologue"] = [*options.get("job_script_prologue", ()), check]
+        # The shell must outlive its worker. A SLURM without cgroups loses sight of an orphan, and
+        # so never kills one that hangs as it closes.
+        stay = "trap : TERM"
+        options["job_script_prologue"] = [*options.get("job_script_prologue", ()), check, stay]
         super().__init__(*arguments, security=security, **options)
         self.id: commands.JobId | None = None
         self.error: CapaccError | None = None

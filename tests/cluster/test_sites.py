@@ -1,5 +1,7 @@
 """The local SLURM behind wrappers that make it behave as real sites do."""
 
+import atexit
+import contextlib
 import os
 import shutil
 import signal
@@ -9,6 +11,7 @@ import time
 import commands
 import dask
 import numpy as np
+import psutil
 import pytest
 from commands import finish, run, start, wait_for
 from local_slurm import call, tidied
@@ -206,3 +209,16 @@ def test_a_sites_ports_and_no_time_limit_reach_the_running_cluster(jobs):
             assert client.scheduler.address == f"tls://127.0.0.1:{for_scheduler}"
             assert list(client.nthreads()) == [f"tls://127.0.0.1:{for_worker}"]
             assert call("squeue", "-h", "-j", *jobs.ids(), "-o", "%l").strip() == "UNLIMITED"
+
+
+def test_a_worker_that_hangs_does_not_outlive_its_job(jobs):
+    with slurm.start(slurm.read_profile(jobs.profile(jobs=1))) as (client, _):
+        (pid,) = client.run(os.getpid).values()
+        worker = psutil.Process(pid)
+        client.run(atexit.register, time.sleep, 100)
+    try:
+        wait_for(jobs.gone)
+        wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE, 10)
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            worker.kill()
