@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import math
 import numbers
 import sys
 import warnings
@@ -89,6 +90,17 @@ def abridge(names: Iterable[str], most: int = 8) -> str:
     names = list(names)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(0.2), duration(200), duration(20_000)
+    ('1 s', '3 min', '5 h 33 min')
+    """
+    hours, minutes = divmod(math.ceil(seconds) // 60, 60)
+    if seconds < 120:
+        return f"{math.ceil(seconds)} s"
+    return f"{hours} h {minutes} min" if hours else f"{minutes} min"
 
 
 def expect(value: object, kind: type, source: str) -> None:

@@ -16,7 +16,7 @@ from capacc.accreditation.marginal import Method
 from capacc.accreditation.results import Credits
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.simulate import grown
-from capacc.errors import warn
+from capacc.errors import duration, warn
 from capacc.risk.metrics import FEW_SHORTFALLS
 
 log = logging.getLogger("capacc")
@@ -57,16 +57,6 @@ def pooled(method: Method, rows: Sequence[Direction], found: Credits) -> Credits
     return shared
 
 
-def _duration(seconds: float) -> str:
-    """
-    >>> _duration(0.2), _duration(200), _duration(20_000)
-    ('1 s', '3 min', '5.6 h')
-    """
-    if seconds < 120:
-        return f"{math.ceil(seconds)} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
-
-
 def reach(baseline: Baseline, precision: float, attempt: Callable[[Baseline], Attempt]) -> Attempt:
     """Errors are not trusted on few shortfalls. A resource with no factor holds nothing up."""
     cap, started = baseline._options.max_samples, time.perf_counter()
@@ -91,6 +81,6 @@ def reach(baseline: Baseline, precision: float, attempt: Callable[[Baseline], At
         each_s, started = (time.perf_counter() - started) / samples, time.perf_counter()
         log.info(
             "The largest error is %.2g after %s samples. Going on to about %s, in about %s.",
-            *(worst, f"{samples:,}", f"{min(wanted, cap):,}", _duration(each_s * min(wanted, cap))),
+            *(worst, f"{samples:,}", f"{min(wanted, cap):,}", duration(each_s * min(wanted, cap))),
         )
         baseline = grown(baseline, min(wanted, MOST_GROWTH * samples, cap))

@@ -3,8 +3,10 @@
 import _thread
 import gc
 import os
+import shutil
 import signal
 import sys
+import textwrap
 import threading
 import warnings
 from typing import Any
@@ -29,7 +31,12 @@ def _stop_again(lost: Any) -> None:
 
 def _tell(kind: str, message: object) -> None:
     text = "".join(c if c.isprintable() or c == "\n" else " " for c in str(message))
-    print(f"{kind}: {text}", file=sys.stderr)
+    lines = f"{kind}: {text}".split("\n")
+    if sys.stderr.isatty():  # In a log, a message stays on one line, where a search finds it.
+        wrapper = textwrap.TextWrapper(shutil.get_terminal_size().columns - 1, "", "  ")
+        wrapper.break_long_words = wrapper.break_on_hyphens = False
+        lines = [line if line.startswith("    ") else wrapper.fill(line) for line in lines]
+    print(*lines, sep="\n", file=sys.stderr)
 
 
 def execute(arguments: list[str]) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import typer
 
-from capacc.errors import CapaccError, InputError, Stopped
+from capacc.errors import CapaccError, InputError, Stopped, duration
 from capacc.options import Computing
 
 log = logging.getLogger("capacc")
@@ -37,11 +36,7 @@ def _time_left(elapsed_s: float, done: int, total: int) -> str:
     """
     if not 0 < done < total or elapsed_s < QUIET_S:
         return ""
-    seconds = math.ceil(elapsed_s * (total - done) / done)
-    hours, minutes = divmod(seconds // 60, 60)
-    if seconds < 120:
-        return f"about {seconds} s left"
-    return f"about {hours} h {minutes} min left" if hours else f"about {minutes} min left"
+    return f"about {duration(elapsed_s * (total - done) / done)} left"
 
 
 @contextlib.contextmanager
@@ -53,6 +48,7 @@ def _progress(check: Callable[[], None]) -> Iterator[None]:
     from capacc.questions.graph import watching
 
     console, stage, started, due = Console(stderr=True), "", 0.0, 0.0
+    has_told = False
     with Progress(
         *("{task.description}", BarColumn(), TaskProgressColumn(), "{task.fields[left]}"),
         console=console,
@@ -63,7 +59,7 @@ def _progress(check: Callable[[], None]) -> Iterator[None]:
         task = bar.add_task("", visible=False, left="")
 
         def watch(label: str, done: int, total: int) -> None:
-            nonlocal stage, started, due
+            nonlocal stage, started, due, has_told
             check()
             now = time.monotonic()
             if label != stage:
@@ -77,11 +73,11 @@ def _progress(check: Callable[[], None]) -> Iterator[None]:
                 visible=done < total,
                 left=left,
             )
-            finished = done == total and (now - started > QUIET_S or label == "sample")
+            finished = done == total and (now - started > QUIET_S or not has_told)
             if not console.is_terminal and (finished or now > due):
                 line = f"{label}: {100 * done // total}% after {now - started:.1f} s"
                 log.info("%s", f"{line}, {left}" if left else line)
-                due = now + LINE_EVERY_S
+                due, has_told = now + LINE_EVERY_S, True
             if done == total:
                 stage = ""
 

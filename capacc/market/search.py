@@ -1,5 +1,6 @@
 """Cutting planes: simulate the master problem's choice, add its plane, and choose again."""
 
+import logging
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from capacc.planning.calibration import Target
 from capacc.risk.batches import BATCHES, EVENLY
 from capacc.system import System
 
+log = logging.getLogger("capacc")
 MOST_CUTS, MOST_LUMP_ROUNDS, MOST_LEVELS, MOST_AIMS = 300, 40, 20, 3
 ROUGH_SAMPLES = 256
 STRIDES = (0.002, 0.02, 0.15)  # As shares of the system's size: the least, first and greatest.
@@ -192,6 +194,7 @@ def find(
     taken, level = np.ones(offers.mw.size), None
     for stage in stages + [sampling] * MOST_AIMS:
         is_last = stage is sampling
+        log.info("Trying fleets on %s samples.", f"{stage.samples:,}")
         search = Search(Simulation(system, offers, metric, stage, taken), taken, not is_last)
         if not isinstance(aim, Target):
             found = search.best(Goal(voll=aim), is_last)

@@ -20,6 +20,7 @@ from capacc.system import System, Unit
 
 LEAST_SHARE = 0.01  # Of each offer in an anchor, so that it is there to be grown.
 REACH, SPARE = 0.05, 0.004  # As shares of the system's size.
+ROOM = 10
 GOLDEN = 0.618_033_988_75
 
 
@@ -106,7 +107,7 @@ class Simulation:
         move = Perturbation.total(way * mw for way, mw in changes)
         moves = as_batch([move]).terms, as_batch([move + self._aside]).terms
         worst = move - Perturbation.total(self._firm) * (2 * self.model.carry_step_mw)
-        self._evaluator.hold([move, worst], SPARE * self.model.size_mw / len(self._firm))
+        self._evaluator.hold([move, worst], SPARE * self.model.size_mw / len(self._firm), ROOM)
         function = partial(_sums, moves, as_batch([*self._ways, *self._firm]), self.metric)
         means = self._evaluator.reduce("clear", function, [move, worst])
         means *= BATCHES / self.baseline.samples

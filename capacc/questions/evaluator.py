@@ -127,11 +127,14 @@ class Evaluator:
         loss_mw = np.maximum(need.loss_mw, least_mw)
         return replace(need, loss_mw=loss_mw, calls=need.calls or self.every_call)
 
-    def hold(self, perturbations: Iterable[Perturbation], spare_mw: float = 0.0) -> None:
+    def hold(
+        self, perturbations: Iterable[Perturbation], spare_mw: float = 0.0, room: float = 1.0
+    ) -> None:
         """Keep in worker memory the episodes that these need, if they are small enough.
 
         Otherwise each round reads the store again, which bounds memory at any sample size.
         When they must be found anew, they also cover `spare_mw` more of loss in each region.
+        A question of very many rounds may take `room` times the usual memory.
         """
         need, trial = self.need(perturbations), range(min(self.samples, TRIAL_SAMPLES))
         if self._held_for(need):
@@ -140,7 +143,7 @@ class Evaluator:
         aim = self.aim or chunks.stored_aim(self.store)
         slices = drawn_episodes(self.model, self.draws.seed, trial, need, aim)
         size = sum(size_of(episodes) for _, episodes in slices)
-        if size * self.samples / len(trial) <= HELD_BYTES_PER_THREAD * graph.threads():
+        if size * self.samples / len(trial) <= room * HELD_BYTES_PER_THREAD * graph.threads():
             job = graph.Job(_load, _Source(self.store, self.candidates, need, self.aim))
             loads = graph.tasks("episodes", job, self.chunks)
             self._held = need, dask.persist(*loads, optimize_graph=False)

@@ -11,6 +11,7 @@ from systems import random_system
 
 import capacc
 from capacc.baseline import story
+from capacc.cli import execute
 from capacc.cli.commands import app
 from capacc.report import workbook
 
@@ -109,3 +110,14 @@ def test_the_event_that_is_drawn_is_the_worst_and_its_power_balances(seed):
     assert spare_mw.min() > -1e-6
     if len(system.regions) == 1:
         np.testing.assert_allclose(spare_mw[told["shortfall_mw"] > 0], 0, atol=1e-6)
+
+
+def test_on_a_terminal_warnings_wrap_between_words_and_stand_once(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "50")
+    with pytest.raises(SystemExit):
+        execute(["check", "ieee-rts-79", *["--load-scale", "1"] * 2])
+    err = capsys.readouterr().err
+    assert 1 < len(err.splitlines()) < 4
+    assert max(map(len, err.splitlines())) < 50
+    assert " ".join(err.split()).count("is given 2 times. Only the last, 1, is used.") == 1
