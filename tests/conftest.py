@@ -25,6 +25,11 @@ DATA = Path(__file__).parents[2] / "shared" / "data"
 def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         shutil.rmtree(CACHE / "baselines", ignore_errors=True)
+        from capacc.cli import first_run
+        from capacc.kernels.jit import is_cold
+
+        if is_cold():  # Or each worker would compile every kernel for itself.
+            first_run.compile_side_by_side(list(first_run.STAGES))
 
 
 def pytest_sessionfinish(session):

@@ -1,9 +1,11 @@
 """Small systems for tests, and per-sample access to perturbed outcomes."""
 
 import dataclasses
+import os
 from functools import partial
 
 import numpy as np
+from hypothesis import settings
 
 from capacc import (
     DemandResponse,
@@ -21,6 +23,11 @@ from capacc.questions.perturbation import as_batch
 
 # Fails with probability 0.1 and is repaired with probability 0.9 in each hour.
 STAR = {"mttf_h": 10, "mttr_h": 1 / 0.9}
+
+
+def examples(count):
+    """For a costly property test. `make test` tries a third, and CI all of them."""
+    return settings(max_examples=count if os.environ.get("THOROUGH") else count // 3)
 
 
 def times(steps, step_h=1.0, start="2030-01-01"):

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import typer
@@ -101,7 +101,8 @@ def check_choice(options: Computing) -> None:
 
 
 @contextlib.contextmanager
-def computing(options: Computing, differentiates: bool) -> Iterator[None]:
+def computing(options: Computing, kernels: Sequence[str]) -> Iterator[None]:
+    """`kernels` are the stages of first_run.py that the work will need."""
     from dask.system import CPU_COUNT
     from distributed import KilledWorker
     from distributed.client import FutureCancelledError
@@ -113,7 +114,7 @@ def computing(options: Computing, differentiates: bool) -> Iterator[None]:
     if is_cold():
         log.info("This first run compiles the kernels, which takes half a minute or so.")
         if not (options.cluster or options.scheduler) and (options.workers or CPU_COUNT) > 1:
-            first_run.compile_side_by_side(["episodes", *["derivatives"] * differentiates])
+            first_run.compile_side_by_side(kernels)
     with contextlib.ExitStack() as stack:
         check: Callable[[], None] = lambda: None  # noqa: E731
         if options.cluster is not None:

@@ -12,10 +12,13 @@ import numpy as np
 
 from capacc.kernels import layout
 from capacc.kernels.frames import sparse_frame
+from capacc.kernels.replay import replay, replay_lanes
 from capacc.kernels.sums import contrast_sums
 from capacc.model.model import Model
-from capacc.questions.evaluate import find_shortfalls, shadow_prices
-from capacc.sampling import rows
+from capacc.questions.aiming import aim_at_moves
+from capacc.questions.evaluate import find_shortfalls, query_of, shadow_prices
+from capacc.questions.perturbation import NOTHING, as_batch
+from capacc.sampling import rows, windows
 from capacc.sampling.episodes import find_episodes
 from capacc.system import System
 
@@ -37,19 +40,36 @@ def _episodes(model: Model) -> None:
     find_shortfalls(model, find_episodes(model, 1, nothing, model.need()))
 
 
-def _derivatives(model: Model) -> None:
+def _no_episodes(model: Model) -> layout.Episodes:
     _, t, margin_mw, out = rows.taken(rows.row_buffer(model, 1), slice(0))
-    flags, bridges, first = (
-        np.zeros(0, bool),
-        np.zeros((0, 0), layout.BRIDGE),
-        np.zeros(1, np.int64),
-    )
+    flags, bridges = np.zeros(0, bool), np.zeros((0, 0), layout.BRIDGE)
     rest = flags, t, bridges, flags, _NONE, np.zeros(0)
-    shadow_prices(model, layout.Episodes(_NONE, first, t, margin_mw, out, *rest))
-    contrast_sums(np.zeros((0, 0)), (first, _NONE, np.zeros(0)), _NONE, np.zeros((0, 0)))
+    return layout.Episodes(_NONE, np.zeros(1, np.int64), t, margin_mw, out, *rest)
 
 
-STAGES: dict[str, Callable[[Model], None]] = {"episodes": _episodes, "derivatives": _derivatives}
+def _derivatives(model: Model) -> None:
+    shadow_prices(model, _no_episodes(model))
+    matrix = np.zeros(1, np.int64), _NONE, np.zeros(0)
+    contrast_sums(np.zeros((0, 0)), matrix, _NONE, np.zeros((0, 0)))
+
+
+def _replays(model: Model) -> None:
+    query, fleet = query_of(model, _no_episodes(model), as_batch([NOTHING])), model.fleet
+    replay(fleet.fresh(), fleet, query, _NONE)
+    replay_lanes(np.zeros(1, layout.STORE)[0], fleet.store_specs, query, _NONE)
+
+
+def _windows(model: Model) -> None:
+    aim, blank = aim_at_moves(model, [NOTHING], 2), windows.Windows.blank(range(1))
+    list(windows.draw(model, model.screen(model.need()), aim, 1, blank, np.arange(1)))
+
+
+STAGES: dict[str, Callable[[Model], None]] = {
+    "episodes": _episodes,
+    "derivatives": _derivatives,
+    "replays": _replays,
+    "windows": _windows,
+}
 
 
 def compile_side_by_side(stages: Sequence[str]) -> None:

@@ -96,6 +96,20 @@ def _show(document: Record, given: Given, printer: Printer) -> None:
         printer(Console(highlight=False), document)
 
 
+def _kernels(runner: Runner, detailed: bool) -> list[str]:
+    """Only a guess, to compile them side by side. Any other is compiled when it is called."""
+    study = runner.study
+    asked = [each for each in study.questions if not isinstance(each, Assessment)]
+    by_ipa = [str(getattr(each, "method", "")).startswith("ipa") for each in asked]
+    wanted = {
+        "episodes": True,
+        "derivatives": any(by_ipa) or detailed or study.market,
+        "replays": not all(by_ipa) or study.market,
+        "windows": runner.sampling(runner.original, study.cases[0]).focus,
+    }
+    return [stage for stage, is_wanted in wanted.items() if is_wanted]
+
+
 def _run(
     study: Study, given: Given, printer: Printer, out: Path | None, samples: bool = True
 ) -> None:
@@ -104,10 +118,7 @@ def _run(
     computing.check_choice(given.of(Computing))
     if out:
         output.claim(out)
-    by_ipa = any(str(getattr(each, "method", "")).startswith("ipa") for each in study.questions)
-    cores = computing.computing(
-        given.of(Computing), differentiates=bool(by_ipa or out or study.market)
-    )
+    cores = computing.computing(given.of(Computing), _kernels(runner, out is not None))
     with cores if samples else contextlib.nullcontext():
         document = output.finish(runner, out, given.warnings, sys.argv[1:])
     _show(document, given, printer)

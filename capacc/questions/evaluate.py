@@ -38,7 +38,7 @@ def _tally(model: Model, metric: str) -> layout.Tally:
     return layout.Tally(per_mw, per_period, period.astype(float))
 
 
-def _query(model: Model, episodes: Episodes, batch: Batch, metric: str = "eue") -> Query:
+def query_of(model: Model, episodes: Episodes, batch: Batch, metric: str = "eue") -> Query:
     return Query(model.steps, model.shapes, episodes, batch, _tally(model, metric))
 
 
@@ -83,7 +83,7 @@ def evaluate(
     Only the positions `among` are evaluated, if it is given.
     """
     query, is_exact = (
-        _query(model, episodes, question.batch, question.metric),
+        query_of(model, episodes, question.batch, question.metric),
         question.slope == "exact",
     )
     at_once = max(VALUES_AT_ONCE // query.batch.first.size, 1)
@@ -109,7 +109,7 @@ def evaluate(
 
 def shadow_prices(model: Model, episodes: Episodes) -> np.ndarray:
     """MWh of unserved energy saved by one more MWh, for each row and region."""
-    prices, query = np.empty(episodes.margin_mw.shape), _query(model, episodes, _UNPERTURBED)
+    prices, query = np.empty(episodes.margin_mw.shape), query_of(model, episodes, _UNPERTURBED)
     differentiate(model.fleet.fresh(), query, True, np.arange(episodes.sample.size), prices)
     return -prices * np.repeat(episodes.weight, np.diff(episodes.first))[:, None]
 

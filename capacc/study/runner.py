@@ -72,7 +72,7 @@ class Runner:
             self.target = Target.parse(study.target) if study.target else None
             for case in study.cases:
                 system = self.system(case)
-                self._sampling(system, case)
+                self.sampling(system, case)
                 if study.market:
                     system = clearing.plan(system, study.market).system
                 if self.target:
@@ -89,7 +89,7 @@ class Runner:
             system = change(system, changes, scale_for)
         return system
 
-    def _sampling(self, system: System, case: Case) -> Sampling:
+    def sampling(self, system: System, case: Case) -> Sampling:
         """A store given as the system supplies the defaults, and is used while nothing differs."""
         stored, defaults, questions = self.stored, dict[str, Any](), self.study.questions
         tails = [what for options in questions if (what := _of_whole_periods(options))]
@@ -121,7 +121,7 @@ class Runner:
         study = self.study
         if isinstance(study.questions[0], Convolution):
             return records.exact(self.system(case), study.questions[0])
-        answers = Answers(study, case, progress, lambda system: self._sampling(system, case))
+        answers = Answers(study, case, progress, lambda system: self.sampling(system, case))
         system = self.system(case, answers.scale_for)
         return answers.of(
             answers.cleared(system, study.market) if study.market else system, detailed
@@ -146,7 +146,7 @@ class Runner:
         if study.file:
             results |= {key: study.contents[key] for key in ("samples", "seed")}
             if "samples" not in study.cases[0].sampling:  # Some questions have their own default.
-                results["samples"] = self._sampling(self.original, study.cases[0]).samples
+                results["samples"] = self.sampling(self.original, study.cases[0]).samples
             results |= {
                 "title": study.contents.get("title") or study.file.stem,
                 "study": study.contents,

@@ -4,10 +4,11 @@ import dataclasses
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from systems import (
     derated,
+    examples,
     random_fuelled,
     random_programme,
     random_response,
@@ -96,7 +97,7 @@ def saved(baseline, metric="eue", **options):
         raise
 
 
-@settings(max_examples=25)
+@examples(25)
 @given(systems(), SEEDS, st.sampled_from(["eue", "lolh", "lold"]))
 def test_a_step_forward_equals_the_system_built(system, seed, metric):
     system, new = candidates(system, seed)
@@ -115,7 +116,7 @@ def test_a_step_forward_equals_the_system_built(system, seed, metric):
 
 
 @pytest.mark.slow
-@settings(max_examples=15)
+@examples(15)
 @given(systems())
 def test_a_step_each_way_equals_the_systems_built(system):
     last = (*system.storage[1:][-1:], *system.demand_response[-1:])
@@ -135,7 +136,7 @@ def test_a_step_each_way_equals_the_systems_built(system):
 
 
 @pytest.mark.slow
-@settings(max_examples=15)
+@examples(15)
 @given(systems(regions=(2, 3)), st.sampled_from(["forward", "central"]), st.booleans())
 def test_places_equal_the_systems_built(system, difference, has_room):
     """Beside each line that can fail, there may be one that cannot, and has room to shrink."""
@@ -174,7 +175,7 @@ def assert_carries(system, load_mw, level):
 
 
 @pytest.mark.slow
-@settings(max_examples=12)
+@examples(12)
 @given(systems(regions=(1, 1, 2)), SEEDS, st.sampled_from(["ipa", "mri", "elcc"]))
 def test_whole_and_marginal_credits_hold_the_risk_of_the_system_built(system, seed, method):
     system, new = candidates(system, seed)
@@ -195,7 +196,7 @@ def test_whole_and_marginal_credits_hold_the_risk_of_the_system_built(system, se
     assert_carries(with_more(system, {part: STEP}), step.factor.item() * STEP, base)
 
 
-@settings(max_examples=15)
+@examples(15)
 @given(systems(), SEEDS)
 def test_keeping_every_step_changes_nothing(system, seed):
     system, new = candidates(system, seed)

@@ -212,6 +212,7 @@ def test_a_factor_that_rests_on_one_year_has_no_weather_error(tmp_path):
     assert results["metrics"]["eue"]["weather_low"] == 0
 
 
+@pytest.mark.slow
 def test_the_accredited_mw_of_a_large_candidate_is_labelled(rts79):
     large, little = store("Large", 2000, 8000), store("Little", 20, 80)
     with pytest.warns(CapaccWarning, match="accredited MW of Large is .*--addition last-in"):
@@ -224,6 +225,7 @@ def test_the_accredited_mw_of_a_large_candidate_is_labelled(rts79):
     assert whole.accredited_mw < 0.6 * found.accredited_mw[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days", "short_days", "verdict"), [(2, 1, "misses"), (1096, 4, "meets")])
 def test_the_customary_target_is_for_a_year(tmp_path, days, short_days, verdict):
     """Each peak is short 5% of the time: 9 days a year in the one, and 0.07 in the other."""

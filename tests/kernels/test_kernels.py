@@ -22,7 +22,7 @@ from capacc.kernels.storage import cross, spec_at, store_after, store_limits
 from capacc.model.model import Model
 from capacc.questions import perturbation
 from capacc.questions.episodes import drawn_episodes
-from capacc.questions.evaluate import _query
+from capacc.questions.evaluate import query_of
 
 EXERCISE = """
 import capacc, systems
@@ -133,7 +133,7 @@ def test_the_lanes_of_one_store_equal_the_general_dispatch(seed):
     ((_, episodes),) = drawn_episodes(model, seed, range(30), model.need(5.0, any_start=True))
     fleet, chosen = model.fleet, np.arange(episodes.sample.size)
     for metric in ("eue", "lolh", "lold"):
-        query = _query(model, episodes, batch, metric)
+        query = query_of(model, episodes, batch, metric)
         lanes = replay_lanes(fleet.stores[0], fleet.store_specs, query, chosen)
         assert lanes.any()
         np.testing.assert_allclose(lanes, replay(fleet.fresh(), fleet, query, chosen), atol=1e-9)

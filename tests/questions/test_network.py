@@ -6,10 +6,10 @@ import itertools
 import dense
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
-from systems import STAR, random_system, small, store, unit
+from systems import STAR, examples, random_system, small, store, unit
 
 import capacc
 from capacc import Interface, Line
@@ -35,7 +35,7 @@ def least_shortfall(system, margin, lines_up):
     return linprog(cost, np.hstack([exports, -np.eye(regions)]), margin, bounds=bounds).fun
 
 
-@settings(max_examples=25)
+@examples(25)
 @given(st.integers(0, 10**6), st.integers(2, 12), st.booleans())
 def test_each_step_equals_a_linear_program(seed, regions, whole):
     system = random_system(seed, stores=0, regions=regions, whole=whole)

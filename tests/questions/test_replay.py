@@ -5,10 +5,11 @@ import dataclasses
 import dense
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from systems import (
     derated,
+    examples,
     per_sample,
     random_fuelled,
     random_programme,
@@ -37,7 +38,7 @@ def assert_same(evaluator, perturbations, expected):
         np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-6)
 
 
-@settings(max_examples=40)
+@examples(40)
 @given(SEEDS, st.booleans(), RESPONSES, st.booleans(), st.booleans(), st.booleans())
 def test_replay_equals_dense_simulation(seed, whole, response, roomy, season, features):
     system = random_system(seed, whole=whole, response=response, season=season, features=features)
@@ -59,7 +60,7 @@ def test_replay_equals_dense_simulation(seed, whole, response, roomy, season, fe
         np.testing.assert_allclose(baseline.outcomes()[metric], values, rtol=0, atol=1e-6)
 
 
-@settings(max_examples=40)
+@examples(40)
 @given(SEEDS, st.booleans(), RESPONSES, st.integers(2, 4), st.booleans(), st.booleans())
 def test_a_congested_network_equals_dense_simulation(seed, whole, response, regions, season, more):
     """Region by region, with stores and demand responses on both sides of the binding lines."""
@@ -70,7 +71,7 @@ def test_a_congested_network_equals_dense_simulation(seed, whole, response, regi
     np.testing.assert_allclose(found.lolh, (short > 0).sum(axis=0) * system.step_h / 2)
 
 
-@settings(max_examples=20)
+@examples(20)
 @given(SEEDS, st.integers(0, 3), RESPONSES, st.booleans())
 def test_candidates_equal_the_system_with_them_built(seed, stores, response, features):
     system = random_system(seed, stores, response=response, features=features)
@@ -92,7 +93,7 @@ def test_candidates_equal_the_system_with_them_built(seed, stores, response, fea
     assert_same(evaluator, [*steps, sum(steps, NOTHING), NOTHING], expected)
 
 
-@settings(max_examples=15)
+@examples(15)
 @given(SEEDS, st.booleans())
 def test_dense_arrays_equal_dense_simulation(seed, features):
     system = random_system(seed, features=features)
@@ -111,7 +112,7 @@ def test_dense_arrays_equal_dense_simulation(seed, features):
             assert np.isnan(found[sample, margin.size :]).all()
 
 
-@settings(max_examples=80)
+@examples(80)
 @given(
     SEEDS,
     st.booleans(),
@@ -139,7 +140,7 @@ def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions,
     np.testing.assert_allclose(slopes, (outcomes[:, 1:] - outcomes[:, :1]) / step, atol=1e-3)
 
 
-@settings(max_examples=25)
+@examples(25)
 @given(SEEDS, RESPONSES, st.sampled_from([1, 3]), st.booleans())
 def test_shadow_prices_equal_a_little_more_power_in_each_step(seed, response, regions, season):
     system = random_system(seed, 3, False, response, regions, season).scale_load(1.15)
@@ -162,7 +163,7 @@ def test_energy_limits_that_bind_together_are_valued_by_the_tighter(limits, ener
     assert (found.energy_factor, found.power_factor) == pytest.approx((energy, power), abs=1e-6)
 
 
-@settings(max_examples=20)
+@examples(20)
 @given(SEEDS, st.integers(1, 3), st.sampled_from([1, 1, 2]))
 def test_a_full_start_equals_the_system_that_has_one(seed, stores, regions):
     system = random_system(seed, stores, regions=regions).scale("Battery", 3).scale_load(1.1)

@@ -9,9 +9,9 @@ import pytest
 import reference
 import xarray as xr
 from commands import run, run_json
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
-from systems import random_system, small, store, unit
+from systems import examples, random_system, small, store, unit
 
 import capacc
 from capacc import CapaccWarning, InputError, Line
@@ -103,7 +103,7 @@ def test_systems_built_to_fool_the_aim(build):
     assert_factors_agree(*(capacc.accredit(b, by="class") for b in (windows, periods)))
 
 
-@settings(max_examples=30)
+@examples(30)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([False, True, "forgiven"]),

@@ -3,9 +3,9 @@
 import dense
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from systems import random_system, small, store, times, unit
+from systems import examples, random_system, small, store, times, unit
 
 import capacc
 from capacc import DemandResponse, InputError, Maintenance, System
@@ -50,7 +50,7 @@ def test_no_limited_call_is_spent_while_a_free_programme_can_serve():
     np.testing.assert_allclose(found.energy_mwh, [5, 15])
 
 
-@settings(max_examples=15)
+@examples(15)
 @given(st.integers(0, 10**6), st.sampled_from([False, True, "forgiven"]), st.sampled_from([1, 2]))
 def test_calls_and_events_equal_the_dense_simulation(seed, response, regions):
     system = random_system(seed, 1, response=response, regions=regions, features=True)
