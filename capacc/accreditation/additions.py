@@ -87,7 +87,8 @@ def _by_delta(
         shares = gaps_mw[:, None] / gaps_mw.sum()
         drift = (gaps - shares * gaps.sum(axis=0)) * left_mw / gaps_mw.sum()
         weights = last + shares * left + drift
-        if np.abs(shares).sum() > MOST_LEVERAGE:
+        is_material = np.abs(shares * left_mw).max() > 0.01 * abs(mw[1] - mw[0])
+        if np.abs(shares).sum() > MOST_LEVERAGE and is_material:
             warn(
                 "The Delta rule gives no stable answer here: some members gain from the others "
                 "about as much as the rest lose, so it divides by almost nothing. The credits add "

@@ -11,6 +11,8 @@ from capacc.market.search import Found, Search
 from capacc.risk.batches import EVENLY, HALVES, spread
 from capacc.system.demand import load_shares
 
+MOST_PROBES = 8
+
 
 class Outcome(NamedTuple):
     """Of either market."""
@@ -58,6 +60,7 @@ def _cleared_again(search: Search, found: Found, fixed: np.ndarray) -> dict[str,
         taken = choice.taken if choice else np.nan_to_num(fixed, nan=1)
         worth = _values(search, choice.duals if choice else found.duals, weights)
         return {
+            "taken": taken,
             "cleared_mw": offers.cleared_mw(taken),
             "offer_cost": offers.cost(taken),
             "price": worth[0],
@@ -65,7 +68,13 @@ def _cleared_again(search: Search, found: Found, fixed: np.ndarray) -> dict[str,
             "payment": worth[1 + regions :] * offers.cleared_mw(taken),
         }
 
-    whole, halves = clear(EVENLY), list(map(clear, HALVES))
+    for _ in range(MOST_PROBES):  # Where planes are few, a half may stray for want of one.
+        whole, halves = clear(EVENLY), list(map(clear, HALVES))
+        moves = [
+            search.simulation.distance_mw(h["cleared_mw"] - whole["cleared_mw"]) for h in halves
+        ]
+        if search.confirms(found, halves[int(np.argmax(moves))]["taken"]):
+            break
     return {key: spread([half[key] for half in halves], whole[key]) for key in whole}
 
 

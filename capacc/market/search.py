@@ -85,6 +85,16 @@ class Search:
             return taken
         return centre.taken + (taken - centre.taken) * (self._stride_mw / far_mw)
 
+    def confirms(self, found: Found, taken: np.ndarray) -> bool:
+        """Whether the planes are right about another fleet, to within the sampling error.
+
+        Either way they know more afterward.
+        """
+        nearer = self._toward(found.cut, taken)
+        expected = (self._heights - self._saved @ self.offers.cleared_mw(nearer)).max(initial=0)
+        eue = self._simulate(nearer).eue
+        return nearer is taken and eue.mean() - expected <= eue.std() / math.sqrt(BATCHES) / 4
+
     def _divisible(self, goal: Goal, fixed: np.ndarray, start: Cut) -> Found:
         """The best shares of the steps that are not fixed. If none will do, it ends on them all."""
         centre, size_mw = start, self.simulation.model.size_mw

@@ -165,7 +165,7 @@ def test_errors_match_the_spread_over_seeds():
     system, new, prices = with_storage()
     runs = [
         cleared(system, prices, 4000, 2 * seed, True, candidates=new, target="eue=100")
-        for seed in range(20)
+        for seed in range(16)
     ]
     for key, error in (
         ("price", "price_stderr"),

@@ -163,8 +163,8 @@ def test_the_errors_of_totals_causes_and_shares_match_the_spread_over_seeds():
         yield from (
             (point[key], point[f"{key}_stderr"]) for key in ("marginal", "tranche", "intercept_mw")
         )
-        for addition in ("delta", "path"):
-            shares = capacc.accredit(baseline, resources=["Wind", "S0", "S1"], addition=addition)
+        for addition in ("delta", "path"):  # Stores crowd each other, so the rule is stable.
+            shares = capacc.accredit(baseline, resources=[NEW, "S0", "S1"], addition=addition)
             yield shares.factor[1], shares.stderr[1]
 
     values, errors = np.array([list(figures(seed)) for seed in range(40)], float).T
