@@ -53,10 +53,10 @@ def _with_firm(system: System, mw: float) -> System:
 def _at_risk(system: System, target: Target | None, sampling: Sampling) -> tuple[Baseline, float]:
     """With the firm MW that bring it to the target. With none, one that has risk stays put."""
     if target is None:
-        baseline, customary = sampled(system, sampling), CUSTOMARY.value * calendar.years(system)
-        if baseline._estimates()[CUSTOMARY.metric].value >= customary / 10:
+        baseline, years = sampled(system, sampling), calendar.years(system)
+        if baseline._estimates()[CUSTOMARY.metric].value >= CUSTOMARY.value * years / 10:
             return baseline, 0.0
-        target = Target(CUSTOMARY.metric, customary)
+        target = Target(CUSTOMARY.metric, CUSTOMARY.value * max(years, 1))
     firm_mw = 0.0
     rough = replace(sampling, samples=min(ROUGH_SAMPLES, sampling.samples), focus=False)
     for stage in (rough, sampling):
@@ -153,7 +153,8 @@ def clear(offers: Offers, ratings: Ratings, demand: Demand | None) -> Outcome:
             taken[step] = share if share > 1e-12 else 0
             bought_mw += taken[step] * size_mw[step]
     before, after = _price_at(curve, bought_mw + np.array([-1, 1]) * 1e-12 * (1 + abs(bought_mw)))
-    price = max(uniform_price(offers, taken, ratings.factor, before), after if demand else 0.0)
+    most, least = (before, after) if demand else (math.inf, 0.0)
+    price = max(uniform_price(offers, taken, ratings.factor, most), least)
     errors = {"factor": ratings.stderr}
     return Outcome(
         taken, ratings.factor, price, price * ratings.region_factor, errors, gap, ratings.note

@@ -41,7 +41,8 @@ class Search:
         self.simulation, self.offers, self.is_rough = simulation, simulation.offers, is_rough
         self.cuts: list[Cut] = []
         self._heights, self._saved = np.zeros(0), np.zeros((0, len(self.offers.names)))
-        self._scale, self._stride_mw = 1.0, STRIDES[1] * simulation.model.size_mw
+        self._size_mw = max(simulation.model.size_mw, self.offers.mw.sum() / 3)
+        self._scale, self._stride_mw = 1.0, STRIDES[1] * self._size_mw
         self.latest = self._simulate(taken)
 
     def _simulate(self, taken: np.ndarray) -> Cut:
@@ -97,7 +98,7 @@ class Search:
 
     def _divisible(self, goal: Goal, fixed: np.ndarray, start: Cut) -> Found:
         """The best shares of the steps that are not fixed. If none will do, it ends on them all."""
-        centre, size_mw = start, self.simulation.model.size_mw
+        centre, size_mw = start, self._size_mw
         last = Found(start, goal, np.zeros(0), -math.inf, False)
         for _ in range(MOST_CUTS):
             tolerance, planes = self._tolerance(centre), self.planes()

@@ -312,3 +312,11 @@ def test_the_market_study_shows_what_fixed_factors_cost(tmp_path):
     simulated, fixed = results["cases"][0]["clearing"], results["cases"][0]["beside"]["clearing"]
     assert fixed["total_cost"] - simulated["total_cost"] > 4 * fixed["total_cost_stderr"]
     assert fixed["lold"] > 2 * simulated["lold"]
+
+
+def test_a_fleet_far_larger_than_its_load_clears_down_to_it():
+    system, prices = market(0)
+    baseline = capacc.simulate(system.retire("G0").scale_load(0.01), 160)
+    found = capacc.clear(baseline, table(prices), voll=VOLL).isel(market=0)
+    assert found.gap < 1e-4
+    assert 0 < found.cleared_mw.sum() < 3 * baseline.system.peak_mw
