@@ -94,13 +94,14 @@ def empty_start(
 ) -> list[str]:
     """Whether the stores that start empty would change EUE, or their own factors, if full.
 
-    The first few hundred shortfalls are enough to tell. `at` is where the system is checked.
+    The first of the shortfalls are enough to tell. `at` is where the system is checked.
     """
     model = evaluator.model
     empty = [store.name for store in model.system.storage if operation.starts_empty(store)]
     if not (empty and short_samples):
         return []
-    share = SHORTFALLS_TO_CHECK_THE_START / short_samples
+    wanted = np.clip(short_samples / 8, FEW_SHORTFALLS, SHORTFALLS_TO_CHECK_THE_START)
+    share = wanted / short_samples
     estimator = Estimator(evaluator.head(math.ceil(evaluator.samples * share)))
     remembered = estimator.evaluator.reduce("empty start", _start_remembered, [at], operator.or_)
     if not (names := [name for name in empty if remembered[model.index_of[name]]]):

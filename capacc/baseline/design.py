@@ -20,6 +20,8 @@ CLEARLY_WORSE = 1.3
 MANY_TIGHT_STEPS = 1000
 """With more in a period, most are only steps in which the stores cannot charge in full."""
 
+MANY_STORES = 15  # With more, each step costs so much to dispatch that fewer count as many.
+
 
 def default_allowance_mw(system: System) -> float:
     """Room for perturbations: five default steps, or less on a small system."""
@@ -114,7 +116,8 @@ def settings_for(model: Model, samples: int, options: Sampling, trial: Trial | N
     else:
         rows = _tight_steps(model, allowance_mw, options.seed) + 1
         each_ns = _period_ns(model, rows)
-        if rows > MANY_TIGHT_STEPS and options.capped and model.fleet.stores.size:
+        stores = model.fleet.stores.size
+        if rows * max(stores / MANY_STORES, 1) > MANY_TIGHT_STEPS and options.capped and stores:
             low_cap_mw = allowance_mw
         elif size is None:
             _warn_if_large(model, rows - 1, samples)

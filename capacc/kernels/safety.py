@@ -25,7 +25,8 @@ NEVER = 1 << 40
 
 class Gauge(NamedTuple):
     plain: np.ndarray  # PLAIN, the shortest first
-    fed: np.ndarray  # The stores whose inflow reaches the grid.
+    feed_mw: np.ndarray  # (t, region): all the inflow that reaches the grid. One t may do for all.
+    fed: np.ndarray  # (store, its index or its bit): of those with inflow that can be out
     others_take_mw: float  # The most that the stores which are not plain can charge.
     covers_all: bool
     first_level_h: float
@@ -121,12 +122,13 @@ def last_in_doubt(
             was_full = row
         for r, region in enumerate(fleet.regions):
             lost_mw = loss_mw[r, t if loss_mw.shape[1] > 1 else 0] + MARGIN_MW
-            region.net_mw = rows.margin_mw[row, r] - lost_mw
-        for index in gauge.fed:
-            store = fleet.stores[index]
-            if not is_out(out, store.bit):
+            feed_mw = gauge.feed_mw[t if gauge.feed_mw.shape[0] > 1 else 0, r]
+            region.net_mw = rows.margin_mw[row, r] - lost_mw + feed_mw
+        for k in range(gauge.fed.shape[0]):
+            if is_out(out, gauge.fed[k, 1]):
+                store = fleet.stores[gauge.fed[k, 0]]
                 feed_mw = spec_at(fleet.store_specs, store, t).feed_mw
-                fleet.regions[store.region].net_mw += store.size * feed_mw
+                fleet.regions[store.region].net_mw -= store.size * feed_mw
         net_mw, now = fleet.regions[0].net_mw, now + 1
         if not plain.size:
             doubt = doubt if _is_served(fleet, t, out) else row

@@ -31,9 +31,15 @@ def build_gauge(fleet: layout.Fleet, steps: int) -> Gauge:
     specs = [specs_of(store, fleet.store_specs, steps) for store in stores]
     take_mw = stores["size"] * [each["take_mw"].max() for each in specs]
     first_h = (stores["initial_mwh"] * opening["hours_per_mwh"])[index]
+    fed = np.flatnonzero([each["feed_mw"].any() for each in specs])
+    feed_mw = np.zeros((steps if fed.size else 1, fleet.regions.size))
+    for i in fed:
+        feed_mw[:, stores["region"][i]] += stores["size"][i] * specs[i]["feed_mw"]
+    fed = fed[stores["bit"][fed] != layout.NEVER_OUT]
     return Gauge(
         plain,
-        np.flatnonzero([each["feed_mw"].any() for each in specs]),
+        feed_mw,
+        np.column_stack([fed, stores["bit"][fed]]),
         float(take_mw[~is_plain].sum()),
         bool(index.size and is_plain.all()),
         float(first_h[first_h < hours[index]].min(initial=hours.max(initial=0))),
