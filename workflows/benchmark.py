@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -55,6 +56,7 @@ def measure(name: str, samples: int, workers: int, methods: list[str]) -> Record
     import capacc
     from capacc.cluster import clients
 
+    warnings.simplefilter("ignore", capacc.CapaccWarning)
     system, found, made = system_named(name), {}, []
     with clients.local(workers), tempfile.TemporaryDirectory() as folder:
         warm = capacc.simulate(system, 1000)
@@ -78,22 +80,21 @@ def measure_stages(name: str, samples: int) -> Record:
     import capacc
     from capacc.model.memo import model_of
     from capacc.sampling.episodes import find_episodes
-    from capacc.sampling.rows import draw
+    from capacc.sampling.rows import draw, joined
     from capacc.store import chunks
 
     system = system_named(name)
     baseline = capacc.simulate(system, samples, chunk_samples=samples)
     store, model = baseline._store, model_of(system)
-    screen, rows = (
-        model.screen(chunks.stored_need(store)),
-        chunks.read_rows(store, range(samples)),
-    )
+    screen, is_lean = model.screen(chunks.stored_need(store)), store.settings.keeps_episodes
+    rows = joined(part for _, part in draw(model, screen, 1, range(samples)))
+    read = chunks.read_episodes if is_lean else chunks.read_rows
     all_quiet = screen._replace(slack_mw=screen.slack_mw + float("inf"))
     work = {
         "bound": lambda: list(draw(model, all_quiet, 1, range(samples))),
         "draw": lambda: list(draw(model, screen, 1, range(samples))),
         "write": lambda: chunks.write_chunk(store, 0),
-        "read": lambda: chunks.read_rows(store, range(samples)),
+        "read": lambda: read(store, range(samples)),
         "episodes": lambda: find_episodes(model, 1, rows, model.need()),
     }
     turns = [{key: timed(each)["core_s"] for key, each in work.items()} for _ in range(7)]
@@ -102,7 +103,7 @@ def measure_stages(name: str, samples: int) -> Record:
     stages = {
         "Draw outages and bound each span (µs)": us["bound"],
         "Work out the doubtful spans (µs)": us["draw"] - us["bound"],
-        "Compress and write (µs)": us["write"] - us["draw"],
+        "Compress and write (µs)": us["write"] - us["draw"] - is_lean * us["episodes"],
         "Read and verify (µs)": us["read"],
         "Cut down to episodes (µs)": us["episodes"],
         "Tight steps": rows.t.size / samples,

@@ -45,11 +45,12 @@ def _sums(
     """By batch: EUE, the metric, and the slopes along the ways. Only short samples have any."""
     sums, samples = np.zeros((BATCHES, ways.first.size + 1)), episodes.sample
     there, short = shifted(model, episodes, moves[0]), np.zeros(samples.size, bool)
-    for column, name in enumerate(("eue", metric)):
+    for column, name in enumerate(dict.fromkeys(("eue", metric))):
         among = np.flatnonzero(short) if column else None
         for chosen, values in evaluate(*there, Question(as_batch([NOTHING]), name), among):
             add_by_batch(sums[:, column : column + 1], samples[chosen], values)
             short[chosen] = values[:, 0] > 0
+    sums[:, 1] = sums[:, column]
     beside = shifted(model, episodes, moves[1])
     for chosen, values in evaluate(*beside, Question(ways, slope="exact"), np.flatnonzero(short)):
         add_by_batch(sums[:, 2:], samples[chosen], values)
