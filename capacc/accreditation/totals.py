@@ -47,12 +47,21 @@ def of(
 
 
 def at_target(found: Mapping[str, Any], scale_error: float, prefix: str = "") -> dict[str, float]:
-    """The errors of the margins, where calibration has set the peak to within this share of it."""
+    """The errors of the totals, where calibration has set the load to within this share of it.
+
+    Accredited MW are taken to move in proportion to the load, which they roughly do.
+    """
     errors = {}
-    for key in (f"{prefix}reserve_margin", f"{prefix}accredited_reserve_margin"):
-        if found.get(key) is not None:
-            own = found.get(f"{key}_stderr") or 0
-            errors[f"{key}_stderr"] = math.hypot(own, (1 + found[key]) * scale_error)
+    for name in (
+        "accredited_mw",
+        "accredited_share",
+        "reserve_margin",
+        "accredited_reserve_margin",
+    ):
+        if (value := found.get(prefix + name)) is not None:
+            own, size = found.get(f"{prefix}{name}_stderr", 0), value + name.endswith("margin")
+            if own is not None:
+                errors[f"{prefix}{name}_stderr"] = math.hypot(own, size * scale_error)
     return errors
 
 

@@ -4,6 +4,7 @@ import base64
 import datetime
 import hashlib
 import io
+import math
 import shlex
 import warnings
 from collections import defaultdict
@@ -56,14 +57,16 @@ def _least_width(table: Listing) -> int:
 def _verdict(case: Record, target: Target | None) -> Record:
     """A target that is given is for a study period, and the customary one is for a year.
 
-    A fleet that was brought to a target on other samples is within two such errors of it.
+    A fleet that was brought to a target on other samples is off it by the errors of both.
     """
     aimed = case.get("calibrated_to") or case.get("clearing", {}).get("target")
     target = target or (Target.parse(aimed) if aimed else None)
     metric, value = target or CUSTOMARY
     years = 1.0 if target else case["period_years"]
     estimate, word = wording.mean_metrics(case)[metric], "near"
-    reach = 5 * (estimate["stderr"] or 0) + 1e-3 * value
+    stderr = estimate["stderr"] or 0
+    aim_stderr = case.get("calibration", {}).get("achieved_stderr") or stderr
+    reach = 4 * math.hypot(stderr, aim_stderr) + 1e-3 * value
     if aimed == str(target) and abs(estimate["value"] - value) <= reach:
         word = "at"
     elif estimate["high"] is not None and estimate["high"] <= value * years:

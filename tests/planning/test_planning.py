@@ -208,6 +208,8 @@ def test_one_command_calibrates_and_accredits(tmp_path):
     assert found["metrics"]["lold"]["value"] == pytest.approx(0.1, abs=0.001)
     keys = {"nameplate_mw", "accredited_mw", "reserve_margin", "accredited_reserve_margin"}
     assert keys <= found["totals"].keys()
+    scale_error = found["calibration"]["load_scale_stderr"] / scale
+    assert found["totals"]["accredited_mw_stderr"] > scale_error * found["totals"]["accredited_mw"]
     assert capacc.open_baseline(tmp_path / "s").system.peak_mw == pytest.approx(2850 * scale)
 
     baseline = capacc.simulate(capacc.load("ieee-rts-79"), 4000)
