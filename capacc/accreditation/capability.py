@@ -84,14 +84,15 @@ class Capabilities:
     def slopes(self, fleets: Sequence[Fleet], ways: Sequence[Perturbation]) -> list[list[Credit]]:
         """For each fleet, with its capability used up: the marginal factor along each way."""
         estimator, firm, savings = self.method.estimator, self.method.firm, []
-        for fleet, carried in zip(fleets, self.of(fleets), strict=True):
+        capabilities = self.of(fleets)
+        for fleet, carried in zip(fleets, capabilities, strict=True):
             mw = 0.0 if math.isnan(carried.factor) else carried.factor
             at = self._moved(fleet) - firm * mw
             savings.append([change(at, at + way * self._width_mw) for way in (firm, *ways)])
         saved = estimator.estimate("slopes", [each for row in savings for each in row]).mean
         found = []
         for (reference, *rest), (per_firm, *means), carried in zip(
-            savings, saved.reshape(len(fleets), -1).tolist(), self.of(fleets), strict=True
+            savings, saved.reshape(len(fleets), -1).tolist(), capabilities, strict=True
         ):
             for saving, mean in zip(rest, means, strict=True):
                 if per_firm > 0 and not math.isnan(carried.factor):

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from capacc.accreditation.directions import Direction
 from capacc.kernels.layout import Batch, Episodes
+from capacc.model.bits import are_set
 from capacc.model.model import Model
 from capacc.questions import perturbation
 from capacc.questions.evaluate import Question, evaluate, shadow_prices
@@ -35,8 +36,7 @@ def _sums(ways: Batch, model: Model, _: range, episodes: Episodes) -> tuple[Any,
     rows = np.flatnonzero(prices.any(axis=1))
     batch = np.repeat(episodes.sample, np.diff(episodes.first))[rows] % BATCHES
     region, bit = (np.r_[fleet.stores[key], fleet.responses[key]] for key in ("region", "bit"))
-    is_out = episodes.out[rows][:, bit >> 6] >> (bit & 63).astype(np.uint64) & np.uint64(1)
-    values = np.c_[prices[rows], prices[rows][:, region] * is_out]
+    values = np.c_[prices[rows], prices[rows][:, region] * are_set(episodes.out[rows], bit)]
     row, column = np.nonzero(values)
     by_step = sparse.csc_array(
         (values[row, column], (column * BATCHES + batch[row], episodes.t[rows][row])),

@@ -1,6 +1,7 @@
 """One of the worst events, step by step: the load, what supplied it, and what was stored."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from capacc.baseline import views
 from capacc.baseline.baseline import Baseline
 from capacc.kernels.layout import NEVER_OUT, Episodes
 from capacc.kernels.replay import shortfalls
+from capacc.model.bits import are_set
 from capacc.model.model import Model
 from capacc.questions.episodes import drawn_episodes
 from capacc.questions.evaluate import find_shortfalls
@@ -31,14 +33,14 @@ def _steps(episodes: Episodes, first: int, last: int) -> Episodes:
 
 
 def _available_mw(model: Model, shown: Episodes) -> dict[str, np.ndarray]:
-    def is_up(bit: int) -> np.ndarray:
-        return shown.out[:, bit >> 6] >> np.uint64(bit & 63) & np.uint64(1) == 0
+    def is_in(bits: Mapping[str, int], name: str) -> np.ndarray:
+        return are_set(shown.out, bits.get(name, NEVER_OUT))
 
     by_class: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shown.t.size))
     for unit in model.units:
         mw = unit.capacity_mw * model.shapes[shown.t, model.shape_of[unit.profile]]
-        lost = (unit.partial_derate or 0) * ~is_up(model.bits.reduced.get(unit.name, NEVER_OUT))
-        by_class[unit.class_] += mw * (1 - lost) * is_up(model.bits.out.get(unit.name, NEVER_OUT))
+        lost = (unit.partial_derate or 0) * is_in(model.bits.reduced, unit.name)
+        by_class[unit.class_] += mw * (1 - lost) * ~is_in(model.bits.out, unit.name)
     return dict(by_class)
 
 

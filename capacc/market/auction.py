@@ -140,7 +140,7 @@ def clear(offers: Offers, ratings: Ratings, demand: Demand | None) -> Outcome:
     each = np.divide(offers.price * offers.mw, size_mw, out=worthless, where=size_mw > 0)
     highest = float(each[np.isfinite(each)].max(initial=1))
     curve = demand or Demand(np.array([ratings.requirement_mw]), np.array([1000 * highest]))
-    has_lump, taken, gap = offers.summed(offers.is_lump)[offers.owner] > 0, 0 * size_mw, 0.0
+    has_lump, taken, gap = offers.has_lump, 0 * size_mw, 0.0
     if has_lump.any():
         choice = _lumps(offers, ratings, curve)
         taken, cost = choice.taken * has_lump, offers.cost(choice.taken) + choice.risk

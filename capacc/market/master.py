@@ -36,8 +36,7 @@ class Choice(NamedTuple):
 
 def _order(offers: Offers) -> sparse.csr_array:
     """Prices alone keep steps in order, except where one is all or nothing."""
-    has_lump = offers.summed(offers.is_lump)[offers.owner] > 0
-    later = np.flatnonzero(has_lump[1:] & (np.diff(offers.owner) == 0)) + 1
+    later = np.flatnonzero(offers.has_lump[1:] & (np.diff(offers.owner) == 0)) + 1
     each = sparse.eye_array(offers.mw.size + 1, format="csr")
     return each[later] - each[later - 1]
 

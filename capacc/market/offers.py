@@ -46,6 +46,11 @@ class Offers(NamedTuple):
     def summed(self, by_step: np.ndarray) -> np.ndarray:
         return np.bincount(self.owner, by_step, len(self.names))
 
+    @property
+    def has_lump(self) -> np.ndarray:
+        """For each step: whether any step of its resource is all or nothing."""
+        return self.summed(self.is_lump)[self.owner] > 0
+
     def cleared_mw(self, taken: np.ndarray) -> np.ndarray:
         """Of each resource, given the share taken of each step."""
         return self.summed(taken * self.mw)

@@ -33,7 +33,7 @@ def uniform_price(offers: Offers, taken: np.ndarray, factor: np.ndarray, most: f
     """
     counts = factor[offers.owner] > 0
     each = offers.price[counts] / factor[offers.owner][counts]
-    is_left = (taken < 1) & (offers.summed(offers.is_lump)[offers.owner] == 0)
+    is_left = (taken < 1) & ~offers.has_lump
     return max(min(each[taken[counts] > 0].max(initial=0), *each[is_left[counts]], most), 0.0)
 
 

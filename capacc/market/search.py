@@ -138,11 +138,11 @@ class Search:
         """For the goal itself, from the choice for a level a little inside it."""
         return choice.bound - (0 if goal.voll else choice.duals.sum() * (goal.level - inside.level))
 
-    def best(self, goal: Goal, with_lumps: bool) -> Found:
+    def best(self, goal: Goal) -> Found:
         """All is divisible at first. Then each round fixes the lumps that the master picks."""
         offers = self.offers
         found = self._divisible(goal, np.full(offers.mw.size, np.nan), self.latest)
-        if not (with_lumps and offers.is_lump.any()) or found.cut.eue.mean() > goal.level:
+        if self.is_rough or not offers.is_lump.any() or found.cut.eue.mean() > goal.level:
             return found
         tried: dict[bytes, Found] = {}
         bound, least = found.bound, math.inf
@@ -164,12 +164,12 @@ class Search:
         is_close = self.cost(found.cut, goal) - bound <= 50 * master.LUMP_GAP * abs(bound)
         return found._replace(bound=bound, is_converged=found.is_converged and is_close)
 
-    def meeting(self, count: float, level: float, with_lumps: bool) -> Found:
+    def meeting(self, count: float, level: float) -> Found:
         """For a target that is a count: the highest level of EUE whose best fleet meets it."""
         low, high, met = 0.0, math.inf, None
         closeness = 0.1 if self.is_rough else 0.003
         for _ in range(MOST_LEVELS):
-            found = self.best(Goal(level=level), with_lumps)
+            found = self.best(Goal(level=level))
             value, eue = found.cut.metric.mean(), found.cut.eue.mean()
             if value <= count:
                 low, met = max(level, eue), found._replace(goal=Goal(level=max(level, eue)))
@@ -208,12 +208,12 @@ def find(
         log.info("Trying fleets on %s samples.", f"{stage.samples:,}")
         search = Search(Simulation(system, offers, metric, stage, taken), taken, not is_last)
         if not isinstance(aim, Target):
-            found = search.best(Goal(voll=aim), is_last)
+            found = search.best(Goal(voll=aim))
         elif metric == "eue":
-            found = search.best(Goal(level=aim.value), is_last)
+            found = search.best(Goal(level=aim.value))
         else:
             level = level or aim.value * search.simulation.model.size_mw / 50
-            found = search.meeting(aim.value, level, is_last)
+            found = search.meeting(aim.value, level)
             level = found.goal.level
         taken = found.taken
         if is_last and search.simulation.is_aimed_at(taken):

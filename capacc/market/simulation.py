@@ -20,7 +20,7 @@ from capacc.system import System, Unit
 
 LEAST_SHARE = 0.01  # Of each offer in an anchor, so that it is there to be grown.
 REACH, SPARE = 0.05, 0.004  # As shares of the system's size.
-ROOM = 10
+ROOM = 10  # Times the usual memory for held episodes, as a clearing has some fifty rounds.
 GOLDEN = 0.618_033_988_75
 
 

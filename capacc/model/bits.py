@@ -9,6 +9,11 @@ from capacc.system import outages
 from capacc.system.parts import Fallible
 
 
+def are_set(out: np.ndarray, bits: np.ndarray | int) -> np.ndarray:
+    """For each row of out[row, word]: whether a bit is set, or each of an array of bits."""
+    return out[:, bits // 64] >> np.asarray(bits % 64, np.uint64) & np.uint64(1) == 1
+
+
 class Bits:
     """First come the system's own parts, whose bits are stored, then candidates and load levels.
 

@@ -294,11 +294,9 @@ def convergence(baseline: Baseline) -> list[Record]:
 def detail(baseline: Baseline) -> Record:
     """What only the report shows."""
     hourly = baseline.hourly()
-    fleet = summary.fleet(baseline.system)
     return plain(
         {
             "summary": summary.summarise(baseline.system),
-            "availability": dict(zip(fleet.name, 1 - fleet.forced_outage_rate, strict=True)),
             "risk_map": risk_map(hourly),
             "hours": hours_that_matter(hourly, baseline.system),
             "hourly": hourly_rows(hourly),
