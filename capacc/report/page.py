@@ -84,7 +84,7 @@ def _agreement(runs: Runs) -> Record | None:
     for label, rows in runs.items():
         first = rows[0]
         asked = [first[key] for key in ("metric", "risk", "addition", "by", "joint", "reference")]
-        for step in steps if first["method"].startswith("ipa") else [first["step_mw"]]:
+        for step in (steps or [None]) if first["method"].startswith("ipa") else [first["step_mw"]]:
             key = (*asked, step, *(row["name"] for row in rows))
             groups.setdefault(key, {}).setdefault(first["method"], (label, rows))
     best = dict(max(groups.values(), key=len, default={}).values())
@@ -175,6 +175,11 @@ def _section(case: Record, target: Target | None, detailed: bool) -> Record:
     }
 
 
+def _in_a_word(case: Record) -> str:
+    is_unseen = case["verdict"]["word"] == "near" and not case["shortfall_samples"]
+    return "No shortfall seen" if is_unseen else VERDICTS[case["verdict"]["word"]]
+
+
 def _comparison(sections: Sequence[Record]) -> Record:
     """The leading factors of each case side by side, and against the swept setting if any."""
     runs = {s["case"]: s["lead_rows"] for s in sections if s["lead_rows"]}
@@ -186,7 +191,7 @@ def _comparison(sections: Sequence[Record]) -> Record:
                 series[row["name"]].append(row | {key: section["settings"][key]})
         shown = dict(list(series.items())[:MOST_LINES])
         images = [_image(figures.lines(shown, key, "factor", SWEPT[key], "Factor"))]
-    texts: Columns = {"Case": "case", "Target": lambda case: VERDICTS[case["verdict"]["word"]]}
+    texts: Columns = {"Case": "case", "Target": _in_a_word}
     numbers = {**risk_tables.metric_columns(), "Peak MW": number("peak_mw")}
     return {
         "reliability": listing(sections, texts, numbers),

@@ -121,3 +121,14 @@ def test_on_a_terminal_warnings_wrap_between_words_and_stand_once(capsys, monkey
     assert 1 < len(err.splitlines()) < 4
     assert max(map(len, err.splitlines())) < 50
     assert " ".join(err.split()).count("is given 2 times. Only the last, 1, is used.") == 1
+
+
+def test_a_study_compares_two_derivatives_and_names_a_case_with_no_shortfall(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'system = "ieee-rts-79"\nsamples = 200\nsweep.load_scale = [0.3, 1]\n'
+        '[[accredit]]\nmethod = ["ipa", "ipa-paper"]'
+    )
+    capacc.run_study(tmp_path / "s.toml", tmp_path / "out")
+    page = (tmp_path / "out/report.html").read_text()
+    assert "No shortfall seen" in page
+    assert "Agreement between methods" in page
