@@ -1,6 +1,7 @@
-"""dask-jobqueue's job and Dask's adaptive scaling, mended where SLURM needs it."""
+"""dask-jobqueue's job and cluster, and Dask's adaptive scaling, mended where SLURM needs it."""
 
 import asyncio
+import itertools
 import math
 import pickle
 import re
@@ -20,7 +21,7 @@ from dask_jobqueue.slurm import SLURMCluster, SLURMJob  # noqa: E402
 if _on_interrupt is not None:
     signal.signal(signal.SIGINT, _on_interrupt)
 
-__all__ = ["NO_CREDENTIALS", "AdaptiveJobs", "Job", "SLURMCluster", "job_of"]
+__all__ = ["NO_CREDENTIALS", "AdaptiveJobs", "Cluster", "Job", "job_of"]
 
 NO_CREDENTIALS = 78
 """The exit code of a job whose node cannot read them. SLURM reports it even if no log is shared."""
@@ -57,11 +58,24 @@ class Job(SLURMJob):
         self.status = Status.closed
 
 
+class Cluster(SLURMCluster):
+    """Never gives a job's name to its replacement, as Dask would.
+
+    Some seconds after it loses a worker, Dask cancels whichever job then has the worker's name. A
+    replacement that was still waiting would lose its place in the queue.
+    """
+
+    _numbers = itertools.count()
+
+    def _new_worker_name(self, worker_number: int) -> str:
+        return super()._new_worker_name(next(self._numbers))
+
+
 def job_of(worker: object) -> str:
     """A worker has its job's name, with a number added if the job has several processes.
 
-    >>> job_of("SLURMCluster-3"), job_of("SLURMCluster-3-12")
-    ('SLURMCluster-3', 'SLURMCluster-3')
+    >>> job_of("Cluster-3"), job_of("Cluster-3-12")
+    ('Cluster-3', 'Cluster-3')
     """
     return re.sub(r"(-\d+)-\d+$", r"\1", str(worker))
 

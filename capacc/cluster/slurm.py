@@ -18,7 +18,7 @@ import dask
 from distributed import Client, Security
 
 from capacc.cluster import clients
-from capacc.cluster.jobs import AdaptiveJobs, Job, SLURMCluster
+from capacc.cluster.jobs import AdaptiveJobs, Cluster, Job
 from capacc.cluster.profile import SHARED_FOLDERS, Profile, job_script, read_profile
 from capacc.cluster.supervisor import Supervisor
 from capacc.errors import InputError
@@ -61,9 +61,7 @@ def _cluster(profile: Profile, folder: str) -> Any:
     options |= profile.arguments["scheduler_options"]
     arguments: dict[str, Any] = profile.arguments | {"scheduler_options": options, "job_cls": Job}
     try:
-        return SLURMCluster(
-            security=_credentials(folder), silence_logs=logging.CRITICAL, **arguments
-        )
+        return Cluster(security=_credentials(folder), silence_logs=logging.CRITICAL, **arguments)
     except (RuntimeError, ValueError, OSError) as error:
         raise InputError(
             f"Cannot start the scheduler: {error}. "

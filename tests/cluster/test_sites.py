@@ -191,6 +191,23 @@ def test_adaptive_scaling_closes_whole_jobs_and_keeps_the_minimum(jobs):
         assert [part[0] for part in client.gather(held)] == [0, 1]
 
 
+def test_a_replacement_keeps_its_place_in_a_slow_queue(jobs, wrap):
+    """Some seconds after it loses a worker, Dask cancels whichever job then has its name."""
+    patience_s = 10
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": patience_s}),
+        slurm.start(slurm.read_profile(jobs.profile(jobs=1))) as (_, supervisor),
+    ):
+        wrap("sbatch", '$real --hold "$@"')
+        (lost,) = jobs.ids()
+        call("scancel", "--signal=KILL", "--full", lost)
+        replacement = wait_for(lambda: jobs.ids("pending"))
+        time.sleep(patience_s + 2)
+        supervisor.check()
+        assert jobs.ids("pending") == replacement
+        assert len(jobs.ids()) == 2
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
