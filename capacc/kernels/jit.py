@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 
+from capacc.kernels.linking import helper_compiler
 from capacc.paths import cache_dir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -55,7 +56,12 @@ def _helper(function: Function, **options: bool) -> Function:
     # Helpers allocate nothing, so they can skip reference counts, which cost more than their work.
     compiler: Any = numba.njit
     return compiler(
-        error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options
+        error_model="numpy",
+        _nrt=False,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        pipeline_class=helper_compiler(numba.version_info.short),
+        **options,
     )(function)
 
 
