@@ -6,11 +6,13 @@ Costs are reckoned from counts, and never timed, so that a system gets the same 
 import math
 
 from capacc.errors import InputError, warn, whole_number
+from capacc.kernels.episodes import DROP
 from capacc.kernels.layout import SPAN
 from capacc.model.memo import keep
 from capacc.model.model import Model
 from capacc.options import Sampling
 from capacc.questions.aiming import Trial, first_aim
+from capacc.sampling.episodes import mark
 from capacc.sampling.rows import BUFFER_BYTES, draw, row_bytes
 from capacc.store.store import Settings, digest_of
 from capacc.system import System, identity
@@ -32,6 +34,15 @@ def _tight_steps(model: Model, allowance_mw: float, seed: int) -> float:
     """The mean count in a whole period, from the first few."""
     pilot = draw(model, model.screen(model.need(allowance_mw)), seed, range(PILOT_SAMPLES))
     return sum(part.t.size for _, part in pilot) / PILOT_SAMPLES
+
+
+def _kept_steps(model: Model, allowance_mw: float, seed: int) -> float:
+    """Likewise, of those that a store of episodes keeps, or writes to its margin array."""
+    need, count = model.need(allowance_mw), 0
+    for _, rows in draw(model, model.screen(need), seed, range(PILOT_SAMPLES)):
+        is_low = rows.margin_mw.sum(axis=1) < allowance_mw
+        count += int((is_low | (mark(model, seed, rows, need) != DROP)).sum())
+    return count / PILOT_SAMPLES
 
 
 def _warn_if_large(model: Model, rows: float, samples: int) -> None:
@@ -57,10 +68,10 @@ def _period_ns(model: Model, rows: float) -> float:
 
 def _window_ns(model: Model, trial: Trial) -> float:
     spells = model.room * min((trial.aim.lead + 32) / model.longest, 1)
-    drawing_ns = 1000 + 25 * model.chains.streams.size + 10 * spells
+    drawing_ns = 1000 + 10 * model.chains.streams.size + 10 * spells
     return (
         drawing_ns
-        + 20 * max(model.store_room - 1024, 0)
+        + 5 * max(model.store_room - 1024, 0)
         + 3 * _dispatch_ns(model, trial.tight_steps)
     )
 
@@ -118,7 +129,8 @@ def settings_for(model: Model, samples: int, options: Sampling, trial: Trial | N
         each_ns = _period_ns(model, rows)
         stores = model.fleet.stores.size
         if rows * max(stores / MANY_STORES, 1) > MANY_TIGHT_STEPS and options.capped and stores:
-            low_cap_mw = allowance_mw
+            low_cap_mw, kept = allowance_mw, _kept_steps(model, allowance_mw, options.seed) + 1
+            each_ns, rows = _period_ns(model, kept) + 50 * rows, kept
         elif size is None:
             _warn_if_large(model, rows - 1, samples)
     size = _chunk_samples(model, each_ns, rows, samples) if size is None else size

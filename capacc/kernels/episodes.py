@@ -99,6 +99,14 @@ def _keep(marks: np.ndarray, first: int, last: int) -> None:
         marks[row] = RESTART if row == first else KEEP
 
 
+@inline
+def _end_of_sample(rows: Rows, row: int) -> int:
+    end = row + 1
+    while end < rows.sample.size and rows.sample[end] == rows.sample[row]:
+        end += 1
+    return end
+
+
 @helper
 def _mark_sample(
     fleet: Fleet,
@@ -114,16 +122,14 @@ def _mark_sample(
     The episode at hand runs from row `opened`, the last at rest, to row `last_short`. In a window,
     the run is a bound on all others only while it `is_bound`, and is exact once it `has_rested`.
     """
-    last, picked = first + 1, steps[rows.t[first]].scenario
-    while last < marks.size and rows.sample[last] == rows.sample[first]:
-        last += 1
+    last, picked = _end_of_sample(rows, first), steps[rows.t[first]].scenario
     origin = begin = counts_from = outages.chains.scenarios[picked].origin
     if run.windows.size:
         window = run.windows[rows.sample[first] - run.first_sample]
         begin, counts_from = max(window[0], origin), window[1]
     if rows.t[last - 1] < counts_from:
         return last
-    draw_store_outages(outages, rows.sample[first], picked)
+    draw_store_outages(outages, rows.sample[first], picked, rows.t[last - 1] + 1 - origin)
     has_rested, remembers = begin == origin, run.calls or run.debt_steps > 0
     is_bound = has_rested or not remembers
     # The gauge visits every plain store at each outage of one, which few rows do not repay.
@@ -226,7 +232,8 @@ def gather_episodes(
         if active == 0 or rows.sample[row] != found.sample[active - 1]:
             found.sample[active], found.first[active] = rows.sample[row], kept
             active += 1
-            draw_store_outages(outages, rows.sample[row], picked)
+            until = rows.t[_end_of_sample(rows, row) - 1] + 1 - origin
+            draw_store_outages(outages, rows.sample[row], picked, until)
         found.t[kept], found.restart[kept], found.bridge[kept] = t, restart, -1
         found.counted[kept] = steps[t].counted != 0.0
         for r in range(rows.margin_mw.shape[1]):

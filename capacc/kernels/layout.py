@@ -74,7 +74,10 @@ REGION = _record(
 OFFER = _record(ints="index", floats="start width mw share")
 # A plain store, in hours of its output. `full_h` is a hair over `hours`. While it is the shortest
 # with room, a step raises the level by `rise_per_mw` for each MW to spare, and by at most `rise_h`.
-PLAIN = _record(ints="index is_up spell", floats="give_mw hours full_h rise_h rise_per_mw kept_h")
+# It next fails or is repaired at step `due`, and `kept_h` is its level while it is out.
+PLAIN = _record(
+    ints="index is_up spell due", floats="give_mw hours full_h rise_h rise_per_mw kept_h"
+)
 
 # Stored energy after a run of quiet steps: min(slope * before + gain_mwh, ceiling_mwh).
 # The ceiling moves with the store's duration: by `longer_mwh` as that grows, and `shorter_mwh` as
@@ -93,6 +96,18 @@ class Chains(NamedTuple):
     scenarios: np.ndarray  # SCENARIO
     levels: np.ndarray  # LEVEL
     seed: np.uint64
+
+
+class Lanes(NamedTuple):
+    """The streams of constant rates side by side, padded to whole vectors."""
+
+    streams: int
+    counter: np.ndarray
+    scale: np.ndarray  # (up or down, lane)
+    uniform: np.ndarray
+    reduced: np.ndarray  # (the two parts of a logarithm, lane)
+    length: np.ndarray
+    edge: np.ndarray  # (start or end, lane) of the latest outage
 
 
 class Hindsight(NamedTuple):
@@ -164,7 +179,9 @@ class StoreOutages(NamedTuple):
     """Room for one sample's outages of stores, which matter in the quiet steps too."""
 
     chains: Chains
-    stream_of: np.ndarray  # (store,): its stream, or -1
+    lanes: Lanes
+    store_of: np.ndarray  # (stream,)
+    drawn: np.ndarray  # The spells, before they are put in order of store.
     spells: np.ndarray
     ends: np.ndarray  # Store i's spells are spells[:, ends[i]:ends[i + 1]].
 

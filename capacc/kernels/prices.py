@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.kernels.dispatch import BORROW, SHED, SPILL
-from capacc.kernels.jit import helper, inline
+from capacc.kernels.jit import inline
 from capacc.kernels.layout import RESPONSE_SIZE, STORE_DURATION, STORE_SIZE, TRANSFER, Fleet, Query
 from capacc.kernels.responses import is_final
 from capacc.kernels.storage import spec_at
@@ -84,7 +84,7 @@ def _back_through_debts(
         by_debt[i] = by_debt[i] * debt.carried + response.size * counted * debt.excess
 
 
-@helper
+@inline
 def _backward(
     fleet: Fleet,
     query: Query,
@@ -118,7 +118,7 @@ def _backward(
             worth.gradient[path, TRANSFER, i] += spread * tape.binding[k, i] * fleet.step_h
 
 
-@helper
+@inline
 def trace(
     fleet: Fleet,
     query: Query,

@@ -4,7 +4,7 @@ import numpy as np
 
 from capacc.kernels.jit import helper, kernel
 from capacc.kernels.layout import Chains, Hindsight, Screen
-from capacc.kernels.windows import exposed_mw
+from capacc.kernels.tilts import exposed_mw
 
 SIZES = 16
 POWER, ENERGY, GAIN, INITIAL = range(4)  # Of merged stores. Energy is in MW for one step.

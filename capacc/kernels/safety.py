@@ -8,12 +8,12 @@ The others are taken to be empty, and to charge ahead of the rest. With regions,
 A row is *in doubt* if that much storage, with the lines, might leave it short.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from capacc.kernels.dispatch import open_links
-from capacc.kernels.jit import helper, inline
+from capacc.kernels.jit import inline
 from capacc.kernels.layout import Fleet, Rows, StoreOutages
 from capacc.kernels.network import route
 from capacc.kernels.storage import spec_at
@@ -44,12 +44,18 @@ def _is_served(fleet: Fleet, t: int, out: np.ndarray) -> bool:
 
 @inline
 def _after_deficit(plain: np.ndarray, level_h: float, wanted_mw: float, step_h: float) -> float:
-    """Any set of the longest stores that could give it all bounds how far the level falls."""
+    """Any set of the longest stores that could give it all bounds how far the level falls.
+
+    Stores that hold the same hours count as one, as the set with all of them gives the best bound.
+    """
     best_h, give_mw = -1.0, 0.0
     for i in range(plain.size - 1, -1, -1):
         give_mw += plain[i].give_mw * plain[i].is_up
-        if give_mw >= wanted_mw:
-            best_h = max(best_h, min(level_h, plain[i].hours) - step_h * wanted_mw / give_mw)
+        held_h, next_h = min(level_h, plain[i].hours), plain[i - 1].hours if i else -1.0
+        if next_h < held_h and give_mw >= wanted_mw:
+            best_h = max(best_h, held_h - step_h * wanted_mw / give_mw)
+            if best_h >= next_h:
+                break
     return best_h
 
 
@@ -62,7 +68,14 @@ def _shortest_with_room(plain: np.ndarray, level_h: float, guess: int) -> int:
     return guess
 
 
-@helper
+@inline
+def _next_change(store: Any, outages: StoreOutages) -> int:
+    if store.spell == outages.ends[store.index + 1]:
+        return NEVER
+    return outages.spells[2 - store.is_up, store.spell]
+
+
+@inline
 def _pass_outages(
     plain: np.ndarray, outages: StoreOutages, step: int, level_h: float
 ) -> tuple[float, int, float]:
@@ -72,21 +85,18 @@ def _pass_outages(
     """
     following, least_h = NEVER, np.inf
     for store in plain:
-        while store.spell < outages.ends[store.index + 1]:
-            due = outages.spells[2 - store.is_up, store.spell]
-            if due > step:
-                following = min(following, due)
-                break
+        while store.due <= step:
             if store.is_up:
                 store.is_up, store.kept_h = 0, level_h
             else:
-                store.is_up, store.spell = 1, store.spell + 1
                 level_h = min(level_h, store.kept_h)
-        least_h = least_h if store.is_up else min(least_h, store.kept_h)
+                store.is_up, store.kept_h, store.spell = 1, np.inf, store.spell + 1
+            store.due = _next_change(store, outages)
+        following, least_h = min(following, store.due), min(least_h, store.kept_h)
     return level_h, following, least_h
 
 
-@helper
+@inline
 def last_in_doubt(
     fleet: Fleet,
     outages: StoreOutages,
@@ -101,7 +111,8 @@ def last_in_doubt(
     """
     (first, last, origin, begin), plain = span, gauge.plain
     for store in plain:
-        store.is_up, store.spell = 1, outages.ends[store.index]
+        store.is_up, store.kept_h, store.spell = 1, np.inf, outages.ends[store.index]
+        store.due = _next_change(store, outages)
     level_h, now = gauge.first_level_h * (begin == origin), begin - origin
     level_h, change, least_out_h = _pass_outages(plain, outages, now, level_h)
     full_h, at = plain[plain.size - 1].full_h if plain.size else 0.0, 0

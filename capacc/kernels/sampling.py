@@ -10,16 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.kernels.jit import helper, inline, int64, kernel
-from capacc.kernels.layout import FLAT, SPAN, SPAN_BITS, Chains, Fleet, Rows, Screen
+from capacc.kernels.layout import FLAT, SPAN, SPAN_BITS, Chains, Fleet, Lanes, Rows, Screen
 from capacc.kernels.network import route
-from capacc.kernels.streams import (
-    check_room,
-    draw_all,
-    is_out,
-    make_lanes,
-    pick_level,
-    pick_scenario,
-)
+from capacc.kernels.streams import check_room, draw_all, is_out, pick_level, pick_scenario
 from capacc.kernels.tolerances import MARGINS_PER_MW
 
 u64 = np.uint64  # An unsigned index spares the test for a negative one.
@@ -158,7 +151,7 @@ def _sum_outages(
         stream, start, end = streams[u64(spells[0, k])], spells[1, k], spells[2, k]
         lost, shape = lost_mw[u64(stream.slot)], screen.shapes[u64(stream.shape)]
         mw = stream.mw if k < count else -stream.mw
-        while start < end:  # One span at a time, as the spans need not be neighbours.
+        while mw and start < end:  # One span at a time, as the spans need not be neighbours.
             t, steps = _row_at(doubtful, scenario, start), min(end - start, SPAN - start % SPAN)
             if stream.maintained:
                 for i in range(steps):
@@ -183,27 +176,38 @@ def _scale_load(screen: Screen, scenario: Any, work: Work, places: int, scale: f
             work.lost_mw[r, place] = (scale - 1.0) * screen.scaling_mw[r, u64(t)]
 
 
+@inline
+def _losses_to_margins(screen: Screen, scenario: Any, work: Work, places: int) -> None:
+    """Overwrite the regions' rows of `lost_mw`, a span at a time, which vectorises."""
+    for r in range(work.regions.size):
+        mw, full_mw = work.lost_mw[r], screen.full_mw[r]
+        for first in range(0, places, SPAN):
+            t = u64(_row_at(work.doubtful, scenario, first))
+            for i in range(u64(min(places - first, SPAN))):
+                margin_mw = full_mw[t + i] - mw[u64(first) + i]
+                mw[u64(first) + i] = np.rint(margin_mw * MARGINS_PER_MW) / MARGINS_PER_MW
+
+
 @helper
 def _record_tight(
     screen: Screen, scenario: Any, work: Work, places: int, rows: Rows, filled: int
 ) -> int:
-    """Append the tight steps to `rows`."""
-    regions, links, _, _, doubtful, _, lost_mw, row_of, _ = work
+    """Append the tight steps to `rows`. A quiet one is written too, and then written over."""
+    regions, links, _, _, doubtful, _, margin_mw, row_of, _ = work
+    _losses_to_margins(screen, scenario, work, places)
     until = -1
-    for place in range(places):
-        t = _row_at(doubtful, scenario, place)
-        row_of[place] = filled
-        for r in range(regions.size):
-            margin_mw = screen.full_mw[r, u64(t)] - lost_mw[r, place]
-            margin_mw = np.rint(margin_mw * MARGINS_PER_MW) / MARGINS_PER_MW
-            rows.margin_mw[u64(filled), r] = margin_mw
-            regions[r].surplus_mw = margin_mw - screen.need_mw[r, u64(t)]
-        transfer_mw = screen.transfer_mw[scenario.first_span + doubtful[place >> SPAN_BITS]]
-        if not _quiet(regions, links, transfer_mw, lost_mw[:, place], 1.0):
-            until = t + screen.debt_steps
-        if t <= until:
-            rows.t[filled] = t
-            filled += 1
+    for place in range(u64(places)):
+        t, row = _row_at(doubtful, scenario, int64(place)), u64(filled)
+        row_of[place], rows.t[row], rows.margin_mw[row, 0] = filled, t, margin_mw[0, place]
+        is_quiet = margin_mw[0, place] >= screen.need_mw[0, u64(t)]  # All, with one region.
+        if regions.size > 1:
+            for r in range(regions.size):
+                rows.margin_mw[row, r] = margin_mw[r, place]
+                regions[r].surplus_mw = margin_mw[r, place] - screen.need_mw[r, u64(t)]
+            span = scenario.first_span + doubtful[place // u64(SPAN)]
+            is_quiet = _quiet(regions, links, screen.transfer_mw[span], work.lost_mw[:, place], 1.0)
+        until = until if is_quiet else t + screen.debt_steps
+        filled += t <= until
     row_of[places] = filled
     return filled
 
@@ -233,13 +237,8 @@ def _record_states(
             out[row, word] |= screen.planned[screen.pattern[rows.t[row]], word]
 
 
-@kernel
 def make_work(chains: Chains, fleet: Fleet, spells: np.ndarray) -> Work:
-    longest, has_partial = 0, False
-    for i in range(chains.scenarios.size):
-        longest = max(longest, chains.scenarios[i].steps)
-    for i in range(chains.streams.size):
-        has_partial |= chains.streams[i].full >= 0
+    longest, has_partial = chains.scenarios["steps"].max(), (chains.streams["full"] >= 0).any()
     slots, spans = fleet.regions.size + fleet.links.size, (longest >> SPAN_BITS) + 3
     return Work(
         fleet.regions,
@@ -254,7 +253,7 @@ def make_work(chains: Chains, fleet: Fleet, spells: np.ndarray) -> Work:
     )
 
 
-@helper
+@inline
 def find_tight(
     chains: Chains, screen: Screen, scenario: Any, work: Work, drawn: Drawn, rows: Rows, filled: int
 ) -> int:
@@ -280,17 +279,19 @@ def find_tight(
 
 @kernel
 def sample_rows(
-    chains: Chains, screen: Screen, work: Work, first: int, last: int, rows: Rows
+    chains: Chains, screen: Screen, lanes: Lanes, work: Work, first: int, last: int, rows: Rows
 ) -> tuple[int, int]:
     """Fill `rows` for samples from `first`. Returns the next sample and the count of rows.
 
     It stops short of `last` when another sample might not fit.
     """
-    lanes, filled = make_lanes(chains.streams), int64(0)
+    filled = int64(0)
     for sample in range(first, last):
         if filled + work.lost_mw.shape[1] >= rows.t.size:
             return sample, filled
         picked, level = pick_scenario(chains, sample), pick_level(chains, sample)
-        drawn = Drawn(sample, level, draw_all(chains, lanes, sample, picked, work.spells))
-        filled = find_tight(chains, screen, chains.scenarios[picked], work, drawn, rows, filled)
+        scenario = chains.scenarios[picked]
+        count = draw_all(chains, lanes, sample, picked, scenario.steps, work.spells)
+        drawn = Drawn(sample, level, count)
+        filled = find_tight(chains, screen, scenario, work, drawn, rows, filled)
     return last, filled

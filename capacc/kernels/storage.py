@@ -11,7 +11,7 @@ import numpy as np
 
 from capacc.kernels.jit import helper, inline
 from capacc.kernels.layout import Fleet, StoreOutages
-from capacc.kernels.streams import draw_one
+from capacc.kernels.streams import draw_all
 from capacc.kernels.tolerances import SAME_LIMIT
 
 
@@ -68,12 +68,23 @@ def cross(bridge: Any, energy_mwh: float, duration: float) -> float:
 
 
 @helper
-def draw_store_outages(outages: StoreOutages, sample: int, picked: int) -> None:
-    chains, ends = outages.chains, outages.ends
-    for i, stream in enumerate(outages.stream_of):
-        ends[i + 1] = ends[i]
-        if stream >= 0:
-            ends[i + 1] = draw_one(chains, stream, sample, picked, outages.spells, ends[i])
+def draw_store_outages(outages: StoreOutages, sample: int, picked: int, until: int) -> None:
+    """Those before step `until`, sorted by counting. `ends` has room for two more than stores."""
+    chains, lanes, store_of, drawn, spells, ends = outages
+    if not store_of.size:
+        return
+    count = draw_all(chains, lanes, sample, picked, until, drawn)
+    for i in range(ends.size):
+        ends[i] = 0
+    for k in range(count):
+        ends[np.uint64(store_of[np.uint64(drawn[0, k])] + 2)] += 1
+    for i in range(2, ends.size):
+        ends[i] += ends[i - 1]
+    for k in range(count):
+        following = np.uint64(store_of[np.uint64(drawn[0, k])] + 1)
+        at = np.uint64(ends[following])
+        spells[1, at], spells[2, at] = drawn[1, k], drawn[2, k]
+        ends[following] += 1
 
 
 @inline

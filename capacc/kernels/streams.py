@@ -5,14 +5,14 @@ finaliser. Its two halves time one cycle: a spell up, then a spell out. Draw 0 g
 state and, if that is out, the first repair. Stored baselines depend on every detail here.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
 from capacc.kernels.jit import helper, inline, int64, kernel
-from capacc.kernels.layout import Chains, Rows
+from capacc.kernels.layout import Chains, Lanes, Rows
 
 GAMMA = np.uint64(0x9E3779B97F4A7C15)
 LEVEL_KEY = np.uint64(0x6C6576656C73)  # Takes the place of a part's name, to draw the load level.
@@ -167,36 +167,14 @@ def draw_one(
             return count
 
 
-class Lanes(NamedTuple):
-    """The streams of constant rates side by side, padded to whole vectors."""
-
-    streams: int
-    counter: np.ndarray
-    scale: np.ndarray  # (up or down, lane)
-    uniform: np.ndarray
-    reduced: np.ndarray  # (the two parts from `_reduce`, lane)
-    length: np.ndarray
-    edge: np.ndarray  # (start or end, lane) of the latest outage
-
-
-@kernel
 def make_lanes(streams: np.ndarray) -> Lanes:
-    constant = 0
-    while constant < streams.size and streams[constant].table < 0:
-        constant += 1
-    shape = (2, constant + LANES)
-    lanes = Lanes(
-        constant,
-        np.zeros(shape[1], np.uint64),
-        np.zeros(shape),
-        np.zeros(shape),
-        np.zeros(shape),
-        np.zeros(shape, np.int32),
-        np.zeros(shape, np.int32),
-    )
-    for i in range(constant):
-        lanes.scale[0, i], lanes.scale[1, i] = streams[i].up_scale, streams[i].down_scale
-    return lanes
+    """Room for one thread. The streams of constant rates come first."""
+    constant = streams[streams["table"] < 0]
+    width = constant.size + LANES
+    scale, uniform, reduced = np.zeros((3, 2, width))
+    scale[:, : constant.size] = constant["up_scale"], constant["down_scale"]
+    length, edge = np.zeros((2, 2, width), np.int32)
+    return Lanes(constant.size, np.zeros(width, np.uint64), scale, uniform, reduced, length, edge)
 
 
 @inline
@@ -215,13 +193,15 @@ def _draw_lengths(lanes: Lanes, turn: np.uint64, live: int) -> None:
 
 
 @helper
-def draw_all(chains: Chains, lanes: Lanes, sample: int, picked: int, spells: np.ndarray) -> int:
-    """Every stream's outages, exactly as `draw_one` gives them but in another order.
+def draw_all(
+    chains: Chains, lanes: Lanes, sample: int, picked: int, until: int, spells: np.ndarray
+) -> int:
+    """Every stream's outages, as `draw_one` gives them up to step `until`, but in another order.
 
     The lanes advance by one cycle a turn. They are sorted from the fastest to the slowest, so
     that those at the back finish first.
     """
-    steps, key = np.int32(chains.scenarios[picked].steps), sample_key(chains.seed, sample)
+    steps, key = np.int32(until), sample_key(chains.seed, sample)
     start, end, length = lanes.edge[0], lanes.edge[1], lanes.length
     live, turn, count = lanes.streams, np.uint64(0), 0
     for i in range(live):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.kernels.dispatch import SHED, dispatch
-from capacc.kernels.jit import helper, inline
+from capacc.kernels.jit import inline
 from capacc.kernels.layout import Episodes, Fleet, Query
 from capacc.kernels.replay import arrive
 from capacc.kernels.storage import ceiling_slope_mwh, cross, held_mwh, own_gain_mwh, spec_at
@@ -110,7 +110,7 @@ def _tape_debts_leaving(fleet: Fleet, t: int, tape: np.ndarray) -> None:
         noted.unpaid_mwh = response.unpaid_mwh
 
 
-@helper
+@inline
 def forward(fleet: Fleet, query: Query, first: int, last: int, path: int, tape: Tape) -> int:
     """Returns a hash of the branches taken."""
     steps, episodes = query.steps, query.episodes

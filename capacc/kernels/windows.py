@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.kernels.jit import helper, inline, int64, kernel
-from capacc.kernels.layout import SPAN_BITS, Aim, Chains, Hindsight, Rows, Screen
+from capacc.kernels.layout import SPAN_BITS, Aim, Chains, Hindsight, Lanes, Rows, Screen
 from capacc.kernels.sampling import Drawn, Work, find_tight
 from capacc.kernels.streams import (
     GAMMA,
     check_room,
-    draw_one,
+    draw_all,
     exponential,
-    is_out,
+    make_lanes,
     mix,
     pick,
     sample_key,
@@ -26,85 +26,39 @@ from capacc.kernels.streams import (
     spell_length,
     uniforms,
 )
-
-# The shares of windows that are tilted not at all, by half and in full. The first keeps every
-# weight bounded, and the second covers an aim that is too high.
-UNTILTED, HALF_TILTED, TILTED = 0.06, 0.22, 0.72
-STRENGTH = 1.1  # A little past the tilt that centres outages on the first MW of shortfall.
-MOST_TILT = 14.0
+from capacc.kernels.tilts import (
+    OUT,
+    UNTILTED,
+    Tilting,
+    choose_tilt,
+    draw_states,
+    look_at,
+    tilted_ratio,
+)
 
 
 class Order(NamedTuple):
     """Which windows to draw, and room for what is found out about each."""
 
     sample: np.ndarray
-    lead: int
     window: np.ndarray  # One SCENARIO, to describe the window at hand.
     cell: np.ndarray
     begin: np.ndarray  # Its first row.
     weight: np.ndarray
 
 
-class _Scratch(NamedTuple):
-    """By stream. A unit belongs to the system and its region, and a line to those at its ends."""
+class Stores(NamedTuple):
+    """The streams of stores by themselves, and the place of each among all streams."""
 
-    areas: np.ndarray  # (one or the other, stream)
-    mw: np.ndarray  # At the anchor at hand, as are the next two.
-    share: np.ndarray
-    out: np.ndarray
-    terms: np.ndarray  # (half or full tilt, stream)
-    ratio: np.ndarray  # (half or full tilt, area): the chance of the states, over their true chance
+    chains: Chains
+    lanes: Lanes
+    place: np.ndarray
 
 
-@inline
-def exposed_mw(stream: Any, screen: Screen, t: int) -> float:
-    """What a stream takes at row t if it is out."""
-    if stream.maintained and is_out(screen.planned[screen.pattern[t]], stream.bit):
-        return 0.0
-    return stream.mw * screen.shapes[np.uint64(stream.shape), np.uint64(t)]
-
-
-@inline
-def _half_odds(tilted_mw: float) -> float:
-    """About exp(STRENGTH x / 2). Any function would be unbiased, and this is the same anywhere."""
-    odds = 1.0 + min(tilted_mw, MOST_TILT) * (STRENGTH / 64)
-    for _ in range(5):
-        odds *= odds
-    return odds
-
-
-@helper
-def _look_at(chains: Chains, past: Hindsight, screen: Screen, t: int, scratch: _Scratch) -> None:
-    for i, stream in enumerate(chains.streams):
-        scratch.mw[i] = exposed_mw(stream, screen, t)
-        scratch.share[i] = stream.out_share if stream.table < 0 else past.share_out[stream.table, t]
-
-
-@helper
-def _mixture(tilt: np.ndarray, shares: np.ndarray, scratch: _Scratch) -> float:
-    """One anchor's part of the chance of these states, over their true chance."""
-    areas, mw, share, out, terms, ratio = scratch
-    ratio[:] = 1.0
-    for side in range(1 + (tilt.size > 1)):
-        for i in range(mw.size):
-            terms[0, i] = tilt[np.uint64(areas[side, i])] * mw[i]
-        for i in range(mw.size):  # By itself, this loop vectorises.
-            half = _half_odds(terms[0, i])
-            terms[0, i] = (half if out[i] else 1.0) / (1.0 + share[i] * (half - 1.0))
-            terms[1, i] = (half * half if out[i] else 1.0) / (1.0 + share[i] * (half * half - 1.0))
-        area, by_half, by_full = areas[side, 0] if mw.size else 0, 1.0, 1.0
-        for i in range(mw.size + 1):
-            if i == mw.size or areas[side, i] != area:
-                ratio[0, area], ratio[1, area] = ratio[0, area] * by_half, ratio[1, area] * by_full
-                if i == mw.size:
-                    break
-                area, by_half, by_full = areas[side, i], 1.0, 1.0
-            by_half, by_full = by_half * terms[0, i], by_full * terms[1, i]
-    total = 0.0
-    for area in range(tilt.size):
-        if shares[area]:
-            total += shares[area] * (HALF_TILTED * ratio[0, area] + TILTED * ratio[1, area])
-    return total
+def stores_of(chains: Chains) -> Stores:
+    place = np.flatnonzero(chains.streams["is_store"])
+    streams = chains.streams[place]
+    return Stores(chains._replace(streams=streams), make_lanes(streams), place)
 
 
 @inline
@@ -140,7 +94,7 @@ class _Known(NamedTuple):
     counter: np.uint64
 
 
-@helper
+@inline
 def _run_both_ways(
     chains: Chains, past: Hindsight, window: Any, known: _Known, spells: np.ndarray, count: int
 ) -> int:
@@ -168,40 +122,16 @@ def _run_both_ways(
 
 @helper
 def _store_outages(
-    chains: Chains, sample: int, picked: int, window: Any, spells: np.ndarray
+    stores: Stores, sample: int, picked: int, window: Any, spells: np.ndarray
 ) -> int:
     """Stores fail as they do in a whole period, as their state before the window matters too."""
-    count = int64(0)
-    for index in range(chains.streams.size):
-        if chains.streams[index].is_store:
-            count = draw_one(chains, index, sample, picked, spells, count)
-    kept, before = int64(0), window.origin - chains.scenarios[picked].origin
-    for k in range(count):
+    kept, before = int64(0), window.origin - stores.chains.scenarios[picked].origin
+    until = before + window.steps
+    for k in range(draw_all(stores.chains, stores.lanes, sample, picked, until, spells)):
         start, end = max(spells[1, k] - before, 0), min(spells[2, k] - before, window.steps)
-        kept = _append(spells, kept, spells[0, k], start, end) if start < end else kept
+        if start < end:
+            kept = _append(spells, kept, stores.place[spells[0, k]], start, end)
     return kept
-
-
-@inline
-def _choose_tilt(shares: np.ndarray, key: np.uint64) -> tuple[int, int, int]:
-    """The half of the day, the area, and whether it is tilted not at all (0), by half or fully."""
-    u, v = uniforms(key + GAMMA)
-    half = area = 0
-    for h in range(shares.shape[0]):
-        for a in range(shares.shape[1]):
-            if shares[h, a] and v >= 0.0:
-                half, area, v = h, a, v - shares[h, a]
-    return half, area, (u >= UNTILTED) + (u >= 1.0 - TILTED)
-
-
-class _Start(NamedTuple):
-    """Where and how a window's states are drawn."""
-
-    key: np.uint64
-    step: int
-    area: int
-    strength: int
-    tilt: float
 
 
 @helper
@@ -209,80 +139,63 @@ def _draw_spells(
     chains: Chains,
     past: Hindsight,
     window: Any,
-    start: _Start,
-    scratch: _Scratch,
+    anchored: tuple[np.uint64, int, np.ndarray],
     spells: np.ndarray,
     count: int,
 ) -> int:
-    areas, mw, share, out, _, _ = scratch
-    for i, stream in enumerate(chains.streams):
-        if stream.is_store:
-            continue
-        counter = mix(stream.key ^ start.key)
-        (u, v), (w, _) = uniforms(counter), uniforms(counter - GAMMA)
-        odds = 1.0
-        if start.strength and (areas[0, i] == start.area or areas[1, i] == start.area):
-            odds = _half_odds(start.tilt * mw[i])
-            odds *= odds if start.strength == 2 else 1.0
-        out[i] = u * (1.0 + share[i] * (odds - 1.0)) < share[i] * odds
-        # Most stay up throughout, which shows without a logarithm: -log(v) is at least 1 - v.
-        onward, back = (1.0 - v) * stream.up_scale, (1.0 - w) * stream.up_scale
-        if out[i] or onward <= window.steps - start.step or back <= start.step + 1:
-            known = _Known(i, start.step, int64(out[i]), counter)
-            count = _run_both_ways(chains, past, window, known, spells, count)
+    """From the window's key, the step of its anchor and the states there, which it overwrites."""
+    (key, step, states), eventful = anchored, 0
+    for i in range(states.size):  # Listed first, as a branch for each would often be mispredicted.
+        state = states[i]
+        states[np.uint64(eventful)] = 2 * i + (state & OUT)
+        eventful += state != 0
+    for k in range(eventful):
+        i, out = states[k] >> 1, states[k] & 1
+        known = _Known(i, step, out, mix(chains.streams[np.uint64(i)].key ^ key))
+        count = _run_both_ways(chains, past, window, known, spells, count)
     return count
 
 
 @kernel
-def _make_scratch(streams: np.ndarray, work: Work, areas: int) -> _Scratch:
-    size, regions = streams.size, work.regions.size
-    belongs = np.zeros((2, size), np.int64)
-    for i in range(size):
-        if streams[i].slot >= regions:
-            link = work.links[streams[i].slot - regions]
-            belongs[0, i], belongs[1, i] = 1 + link.origin, 1 + link.end
-        elif regions > 1:
-            belongs[1, i] = 1 + streams[i].slot
-    mw, share, out = np.zeros(size), np.zeros(size), np.zeros(size, np.bool_)
-    return _Scratch(belongs, mw, share, out, np.zeros((2, size)), np.zeros((2, areas)))
-
-
-@kernel
 def sample_windows(
-    chains: Chains, past: Hindsight, screen: Screen, aim: Aim, work: Work, order: Order, rows: Rows
+    chains: Chains,
+    past: Hindsight,
+    screen: Screen,
+    aim: Aim,
+    room: tuple[Work, Tilting, Stores],
+    order: Order,
+    rows: Rows,
 ) -> tuple[int, int]:
     """Fill `rows`. Returns how many windows there was room for, and the count of rows."""
-    scratch, window = _make_scratch(chains.streams, work, aim.share.shape[2]), order.window[0]
-    spells, filled = work.spells, int64(0)
-    for i, sample in enumerate(order.sample):
+    (work, tilting, stores), window, filled = room, order.window[0], int64(0)
+    for i in range(order.sample.size):
         if filled + work.lost_mw.shape[1] >= rows.t.size:
             return i, filled
+        sample, spells = order.sample[i], work.spells
         key = sample_key(chains.seed, sample)
         picked = order.cell[i] = pick(aim.cells, key)
-        cell, anchor, shares = aim.cells[picked], aim.anchor[picked], aim.share[picked]
+        cell = aim.cells[picked]
 
         # To the sampler, a window is a scenario that begins some whole spans into the real one.
         scenario = chains.scenarios[cell.scenario]
-        spans = max(cell.first - order.lead - scenario.origin, 0) >> SPAN_BITS
+        spans = max(cell.first - aim.lead - scenario.origin, 0) >> SPAN_BITS
         order.begin[i] = window.origin = scenario.origin + (spans << SPAN_BITS)
         window.first_span, window.steps = scenario.first_span + spans, cell.end - window.origin
 
-        half, area, strength = _choose_tilt(shares, key)
-        start = _Start(
-            key, anchor[half] - window.origin, area, strength, aim.tilt[picked, half, area]
-        )
-        _look_at(chains, past, screen, anchor[half], scratch)
-        count = _store_outages(chains, sample, cell.scenario, window, spells)
-        count = _draw_spells(chains, past, window, start, scratch, spells, count)
-
-        mixture = UNTILTED + _mixture(aim.tilt[picked, half], shares[half], scratch)
-        if shares[1 - half].any():
-            _look_at(chains, past, screen, anchor[1 - half], scratch)
-            scratch.out[:] = False
-            for k in range(count):
-                if spells[1, k] <= anchor[1 - half] - window.origin < spells[2, k]:
-                    scratch.out[spells[0, k]] = True
-            mixture += _mixture(aim.tilt[picked, 1 - half], shares[1 - half], scratch)
+        tilt, count, mixture = choose_tilt(aim.share[picked], key), int64(0), UNTILTED
+        if stores.place.size:
+            count = _store_outages(stores, sample, cell.scenario, window, spells)
+        for half in (tilt.half, 1 - tilt.half):
+            if not aim.share[picked, half, 0]:  # Where any area is tilted, the system is too.
+                continue
+            step = aim.anchor[picked, half] - window.origin
+            look_at(chains, past, screen, aim.anchor[picked, half], tilting)
+            if half == tilt.half:
+                per_mw = aim.tilt[picked, half, tilt.area]
+                draw_states(tilting, key, tilt, per_mw, step + 1, window.steps - step)
+                anchored = key, step, tilting.state
+                count = _draw_spells(chains, past, window, anchored, spells, count)
+            mixture += tilted_ratio(aim, picked, half, tilting, spells, count, step)
         order.weight[i] = cell.weight / mixture
         drawn = Drawn(sample, cell.level, count)
         filled = find_tight(chains, screen, window, work, drawn, rows, filled)

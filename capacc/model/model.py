@@ -75,9 +75,9 @@ class Model:
         self.chains, self.room = build_chains(system, own, fields)
         self.candidate_chains, self.candidate_room = build_chains(system, candidates, fields)
         self.store_chains, self.store_room = build_chains(system, system.storage, fields)
-        stream_of = {bit: i for i, bit in enumerate(self.store_chains.streams["bit"])}
-        self.stream_of_store = np.array(
-            [stream_of.get(bit, -1) for bit in self.fleet.stores["bit"]], np.int64
+        store_of = {bit: i for i, bit in enumerate(self.fleet.stores["bit"])}
+        self.store_of_stream = np.array(
+            [store_of[bit] for bit in self.store_chains.streams["bit"]], np.int64
         )
         self.scenarios = self.chains.scenarios
         self.longest = int(self.scenarios["steps"].max())

@@ -6,7 +6,7 @@ import numpy as np
 
 from capacc.kernels.episodes import KEEP, RESTART, Pessimist, gather_episodes, mark_episodes
 from capacc.kernels.layout import BRIDGE, Episodes, Rows, StoreOutages
-from capacc.kernels.streams import mark_outages
+from capacc.kernels.streams import make_lanes, mark_outages
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.sampling.rows import draws_of, spell_buffer
@@ -27,8 +27,14 @@ def with_candidates(model: Model, seed: int, rows: Rows) -> Rows:
 
 def _inputs(model: Model, seed: int, rows: Rows) -> tuple[Any, StoreOutages, np.ndarray, Rows]:
     chains = model.store_chains._replace(seed=np.uint64(seed))
-    room = spell_buffer(model.store_room), np.zeros(model.fleet.stores.size + 1, np.int64)
-    outages = StoreOutages(chains, model.stream_of_store, *room)
+    outages = StoreOutages(
+        chains,
+        make_lanes(chains.streams),
+        model.store_of_stream,
+        spell_buffer(model.store_room),
+        spell_buffer(model.store_room),
+        np.zeros(model.fleet.stores.size + 2, np.int64),
+    )
     return model.fleet.fresh(), outages, model.steps, rows
 
 

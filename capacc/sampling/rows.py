@@ -7,7 +7,7 @@ import numpy as np
 from capacc.kernels import layout
 from capacc.kernels.layout import Rows
 from capacc.kernels.sampling import Work, make_work, sample_rows
-from capacc.kernels.streams import pick_all
+from capacc.kernels.streams import make_lanes, pick_all
 from capacc.model.model import Model
 
 BUFFER_BYTES = 32 << 20
@@ -37,7 +37,10 @@ def row_buffer(model: Model, samples: int) -> Rows:
 
 
 def taken(rows: Rows, which: slice | np.ndarray) -> Rows:
-    return Rows(*(array[which] for array in rows))
+    """A slice of them, or those at some positions."""
+    if isinstance(which, slice):
+        return Rows(*(array[which] for array in rows))
+    return Rows(*(array.take(which, axis=0) for array in rows))
 
 
 def joined(some: Iterable[Rows]) -> Rows:
@@ -54,9 +57,10 @@ def draw(
 ) -> Iterator[tuple[range, Rows]]:
     """In as many slices as memory calls for."""
     (chains, work), first = workspace(model, seed), samples.start
+    lanes = make_lanes(chains.streams)
     while first < samples.stop:
         rows = row_buffer(model, len(samples))
-        end, count = sample_rows(chains, screen, work, first, samples.stop, rows)
+        end, count = sample_rows(chains, screen, lanes, work, first, samples.stop, rows)
         yield range(first, end), taken(rows, slice(count))
         first = end
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from capacc.kernels.episodes import DROP, UNKNOWN
 from capacc.kernels.layout import SCENARIO, Aim, Episodes, Rows, Screen
-from capacc.kernels.windows import Order, sample_windows
+from capacc.kernels.tilts import make_tilting
+from capacc.kernels.windows import Order, sample_windows, stores_of
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.sampling import episodes
@@ -37,10 +38,13 @@ def draw(
 ) -> Iterator[Rows]:
     """The tight steps at these positions among the windows, whose columns it fills in."""
     chains, work = workspace(model, seed)
+    tilting, stores = make_tilting(chains.streams, work, aim.share.shape[2]), stores_of(chains)
     while which.size:
         rows, found = row_buffer(model, which.size), Windows.blank(range(which.size))[1:]
-        order = Order(which + windows.samples.start, aim.lead, np.zeros(1, SCENARIO), *found)
-        done, count = sample_windows(chains, model.hindsight, screen, aim, work, order, rows)
+        order = Order(which + windows.samples.start, np.zeros(1, SCENARIO), *found)
+        done, count = sample_windows(
+            chains, model.hindsight, screen, aim, (work, tilting, stores), order, rows
+        )
         for column, values in zip(windows[1:], found, strict=True):
             column[which[:done]] = values[:done]
         yield taken(rows, slice(count))
@@ -83,7 +87,7 @@ class Drawing(NamedTuple):
                 on_draw(rows, turn)
                 rows = episodes.with_candidates(model, seed, rows)
                 found = _mark(model, aim, seed, rows, need, windows)
-                keep = (found != DROP) & (found != UNKNOWN)
+                keep = np.flatnonzero((found != DROP) & (found != UNKNOWN))
                 kept.append(taken(rows, keep))
                 marks.append(found[keep])
                 unknown.append(rows.sample[found == UNKNOWN] - samples.start)
