@@ -1,12 +1,14 @@
 """CSV files, as Windows and spreadsheets save them. Arrow parses all below the header."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,8 @@ from capacc.reading.table import FORMULA, Table, typed
 
 MOST_BYTES = 1 << 30
 HEAD_BYTES = 4 << 20
+BYTES_FOR_A_THREAD = 1 << 20
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,6 +33,9 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
+
+Parsed = tuple[pa.Table, dict[int, list[str]]]
+"""The rows that have the usual count of cells, as text, and the others by their position."""
 
 
 def check_bytes(source: object, size: int) -> None:
@@ -100,38 +107,67 @@ def _check_quotes(source: str, data: bytes, separator: str) -> None:
         ) from None
 
 
-def _body(
-    data: pa.Buffer, separator: str, widths: tuple[int, int], has_quotes: bool
-) -> tuple[list[pd.Series], dict[int, int]]:
-    """The columns as text, and the length of each row that has fewer cells.
+def _pieces(data: bytes, start: int, has_quotes: bool) -> list[pa.Buffer]:
+    """Runs of whole rows, one for each core. Between quotation marks, a line's end ends no row."""
+    count = 1 if has_quotes else min(pa.cpu_count(), (len(data) - start) // BYTES_FOR_A_THREAD)
+    cuts = (data.find(b"\n", start + (len(data) - start) * i // count) for i in range(1, count))
+    edges = sorted({start, *(cut + 1 for cut in cuts if cut >= 0), len(data)})
+    return [pa.py_buffer(data)[first:last] for first, last in itertools.pairwise(edges)]
 
-    `widths` are the count of cells in most rows, and in the header.
-    """
-    odd, (width, least) = dict[int, list[str]](), widths
+
+def _parse(piece: pa.Buffer, separator: str, width: int, has_quotes: bool) -> Parsed:
+    odd, names = dict[int, list[str]](), list(map(str, range(width)))
 
     def set_aside(row: Any) -> str:
         odd[row.number - 1] = next(_rows(io.StringIO(row.text, newline=None), separator), [])
         return "skip"
 
-    names = list(map(str, range(width)))
-    columns = [pa.chunked_array([], pa.string())] * width
-    if len(data):
-        columns = pyarrow.csv.read_csv(
-            pa.BufferReader(data),
-            # With threads, Arrow does not know the number of a row that it sets aside.
-            pyarrow.csv.ReadOptions(
-                use_threads=False, block_size=max(1 << 20, width << 12), column_names=names
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=separator,
-                newlines_in_values=has_quotes,
-                ignore_empty_lines=False,
-                invalid_row_handler=set_aside,
-            ),
-            pyarrow.csv.ConvertOptions(
-                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
-            ),
-        ).columns
+    even = pyarrow.csv.read_csv(
+        pa.BufferReader(piece),
+        # With threads of its own, Arrow does not know the number of a row that it sets aside.
+        pyarrow.csv.ReadOptions(
+            use_threads=False, block_size=max(1 << 20, width << 12), column_names=names
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator,
+            newlines_in_values=has_quotes,
+            ignore_empty_lines=False,
+            invalid_row_handler=set_aside,
+        ),
+        pyarrow.csv.ConvertOptions(
+            check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+        ),
+    )
+    return even, odd
+
+
+def _side_by_side(
+    parse: Callable[[pa.Buffer], Parsed], pieces: Sequence[pa.Buffer]
+) -> list[Parsed]:
+    if len(pieces) > 1:
+        # Where memory is short, no thread can start.
+        with contextlib.suppress(RuntimeError), ThreadPoolExecutor(len(pieces)) as pool:
+            return list(pool.map(parse, pieces))
+    return list(map(parse, pieces))
+
+
+def _body(
+    pieces: Sequence[pa.Buffer], separator: str, widths: tuple[int, int], has_quotes: bool
+) -> tuple[list[pd.Series], dict[int, int]]:
+    """The columns as text, and the length of each row that has fewer cells.
+
+    `widths` are the count of cells in most rows, and in the header.
+    """
+    (width, least), odd, before = widths, dict[int, list[str]](), 0
+    parsed = _side_by_side(lambda piece: _parse(piece, separator, width, has_quotes), pieces)
+    for table, others in parsed:
+        odd |= {before + position: row for position, row in others.items()}
+        before += len(table) + len(others)
+    columns = [
+        pa.chunked_array([x for table, _ in parsed for x in table[i].chunks], pa.string())
+        for i in range(width)
+    ]
+    del parsed
     count, widest = len(columns[0]), max([width, least, *map(len, odd.values())])
     columns += [pa.chunked_array([pa.repeat("", count)])] * (widest - width)
     even = np.delete(np.arange(count + len(odd)), list(odd))
@@ -145,21 +181,27 @@ def _body(
     return [pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in columns], lengths
 
 
+def _first_lines(data: bytes) -> Iterator[bytes]:
+    """With their line ends, of any kind."""
+    return (line[0] for line in _LINE.finditer(data, 0, HEAD_BYTES))
+
+
 def _head(data: bytes, separator: str, count: int) -> tuple[list[list], list[int]]:
     """The first rows, and the byte at which each ends."""
-    lines = data[:HEAD_BYTES].splitlines(keepends=True)
-    reader = _rows((line.decode(errors="ignore") for line in lines), separator)
+    reader = _rows((line.decode(errors="ignore") for line in _first_lines(data)), separator)
     rows = [(list(map(typed, row)), reader.line_num) for row in itertools.islice(reader, count)]
-    return [row for row, _ in rows], [sum(map(len, lines[:line])) for _, line in rows]
+    lengths = map(len, itertools.islice(_first_lines(data), reader.line_num))
+    ends = [0, *itertools.accumulate(lengths)]
+    return [row for row, _ in rows], [ends[line] for _, line in rows]
 
 
 def read_csv(path: Path, wanted: Wanted, log: Log, code_page: str | None = None) -> Table:
     data, source = _as_utf_8(path, log, code_page), path.name
-    lines = data[:HEAD_BYTES].splitlines()[:HEADER_ROWS]
-    texts = [line[:5000].decode(errors="ignore") for line in lines]
+    lines = itertools.islice(_first_lines(data), HEADER_ROWS)
+    texts = [line.rstrip(b"\r\n")[:5000].decode(errors="ignore") for line in lines]
     declared = re.fullmatch(r'"?sep=([,;\t|])"?', texts[0].strip(" ")) if texts else None
     separator = declared[1] if declared else _separator(texts, wanted.headers)
-    if b' "' in data[:HEAD_BYTES]:  # Arrow takes a quotation mark only at the start of a cell.
+    if data.find(b' "', 0, HEAD_BYTES) >= 0:  # Arrow takes a quotation mark only as a cell begins.
         data = re.sub(re.escape(separator.encode()) + b' +"', separator.encode() + b'"', data)
     try:
         head, ends = _head(data, separator, max(2 * HEADER_ROWS, wanted.header_row or 0) + 20)
@@ -167,7 +209,7 @@ def read_csv(path: Path, wanted: Wanted, log: Log, code_page: str | None = None)
         top = find_header(source, head, wanted)
         widths = Counter(len(row) for row in head[top:] if row).most_common(1)[0][0], len(head[top])
         has_quotes = data.find(b'"', ends[top]) >= 0
-        body, lengths = _body(pa.py_buffer(data)[ends[top] :], separator, widths, has_quotes)
+        body, lengths = _body(_pieces(data, ends[top], has_quotes), separator, widths, has_quotes)
     except (csv.Error, pa.ArrowInvalid) as error:
         _check_quotes(source, data, separator)
         raise InputError(f"{source}: cannot read it as CSV ({error}). Save it again.") from None

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,8 +31,13 @@ class Wanted(NamedTuple):
     is_series: bool = False
 
 
+@lru_cache(maxsize=64)
+def _keys(headers: tuple[str, ...]) -> frozenset[str]:
+    return frozenset(map(key, headers))
+
+
 def header_score(cells: Sequence[Any], expected: Collection[str]) -> int:
-    known = set(map(key, expected))
+    known = _keys(tuple(expected))
     names = {cell for cell in cells if isinstance(cell, str) and len(cell) < 200}
     return len({key(name) for name in names if {key(name), key(split_unit(name)[0])} & known})
 
@@ -93,6 +99,11 @@ def _names(head: Sequence[list], top: int) -> tuple[list[str], list[str]]:
     ], groups
 
 
+def _cell(cells: pd.Series, position: int) -> Any:
+    """By a slice, as Arrow would copy the whole column to take one cell."""
+    return as_cells(cells.iloc[position : position + 1])[0]
+
+
 def _stripped(cells: pd.Series) -> pd.Series:
     return cells.str.strip() if is_text(cells) else cells.astype(str)
 
@@ -126,10 +137,10 @@ def _notes(
     is_marked = _stripped(body[0]).str.startswith("#").to_numpy(bool, na_value=False)
     for position in at[is_marked[at]]:
         if position in short or is_series or not _filled(body[1:], np.array([position]))[0]:
-            found[position] = as_cells(body[0].iloc[[position]])[0]
+            found[position] = _cell(body[0], position)
     foot, is_note = dict[int, str](), False
     for k in range(at.size - 1, max(at.size - HEADER_ROWS, 0), -1):
-        cells = [c for column in body if (c := as_cells(column.iloc[[at[k]]])[0]) != ""]
+        cells = [c for column in body if (c := _cell(column, at[k])) != ""]
         line = " ".join(map(text, cells))
         if is_series and _SUMMARY.fullmatch(text(cells[0])):
             is_note = True
@@ -181,14 +192,12 @@ def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
         listed = abridge((f"row {rows[i]} ({notes[i][:40]!r})" for i in sorted(notes)), 4)
         log.warn(f"{source}: these are taken for notes, and are not used: {listed}.")
         at = at[~np.isin(at, list(notes))]
-    units = _units_in([as_cells(cells.iloc[at[:1]])[0] for cells in body]) if at.size > 1 else None
+    units = _units_in([_cell(cells, at[0]) for cells in body]) if at.size > 1 else None
     if units:
         log.note(f"{source}: row {rows[at[0]]} gives the units.")
         at = at[1:]
     for position in at[_filled(body[named:], at)][:1]:
-        extra = next(
-            c for cells in body[named:] if (c := as_cells(cells.iloc[[position]])[0]) != ""
-        )
+        extra = next(c for cells in body[named:] if (c := _cell(cells, position)) != "")
         raise InputError(
             f"{source}, row {rows[position]}: {extra!r} is beyond the last column. "
             "Name its column, or put quotes round a value that contains the separator."
@@ -211,7 +220,7 @@ def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
             and wanted.is_series
             and at.size
             and not table.columns
-            and _DATE.match(text(as_cells(cells.iloc[at[:1]])[0]))
+            and _DATE.match(text(_cell(cells, at[0])))
             and not header_score(names, ["time", "date"])
         ):
             name = "time"  # As pandas writes an index.
