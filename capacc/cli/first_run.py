@@ -4,6 +4,7 @@ Numba compiles one function at a time in a process. So each stage gets a process
 runs it on no samples and leaves the kernels in the cache. The run compiles any that are left.
 """
 
+import gc
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
@@ -89,4 +90,5 @@ def compile_side_by_side(stages: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()  # Collecting takes a tenth of the compiler's time, and the process soon ends.
     STAGES[sys.argv[1]](_model())
