@@ -133,8 +133,18 @@ def _lumps(offers: Offers, ratings: Ratings, demand: Demand) -> master.Choice:
     return choice
 
 
+def _by_price(prices: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+    """These steps from the cheapest up, with those that tie together."""
+    steps = steps[np.argsort(prices[steps], kind="stable")]
+    is_dearer = ~np.isclose(prices[steps[1:]], prices[steps[:-1]], rtol=1e-12, atol=0)
+    return np.split(steps, np.flatnonzero(is_dearer) + 1) if steps.size else []
+
+
 def clear(offers: Offers, ratings: Ratings, demand: Demand | None) -> Outcome:
-    """In order of price for each accredited MW. With no demand curve, it buys the requirement."""
+    """In order of price for each accredited MW, and pro rata among steps that tie.
+
+    With no demand curve, it buys the requirement.
+    """
     size_mw = offers.mw * np.maximum(ratings.factor[offers.owner], 0)
     worthless = np.where(offers.price < 0, -np.inf, np.inf)
     each = np.divide(offers.price * offers.mw, size_mw, out=worthless, where=size_mw > 0)
@@ -146,12 +156,12 @@ def clear(offers: Offers, ratings: Ratings, demand: Demand | None) -> Outcome:
         taken, cost = choice.taken * has_lump, offers.cost(choice.taken) + choice.risk
         gap = max(cost - choice.bound, 0) / (abs(cost) or 1)
     bought_mw = ratings.unoffered_mw + taken @ size_mw
-    for step in np.argsort(each, kind="stable"):
-        if not has_lump[step]:
-            room_mw = _demanded_mw(curve, each[step]) - bought_mw
-            share = min(room_mw / size_mw[step], 1) if size_mw[step] else float(each[step] < 0)
-            taken[step] = share if share > 1e-12 else 0
-            bought_mw += taken[step] * size_mw[step]
+    for steps in _by_price(each, np.flatnonzero(~has_lump)):
+        price, offered_mw = each[steps[0]], size_mw[steps].sum()
+        room_mw = _demanded_mw(curve, price) - bought_mw
+        share = min(room_mw / offered_mw, 1) if offered_mw else float(price < 0)
+        taken[steps] = share if share > 1e-12 else 0
+        bought_mw += taken[steps[0]] * offered_mw
     before, after = _price_at(curve, bought_mw + np.array([-1, 1]) * 1e-12 * (1 + abs(bought_mw)))
     most, least = (before, after) if demand else (math.inf, 0.0)
     price = max(uniform_price(offers, taken, ratings.factor, most), least)

@@ -320,3 +320,13 @@ def test_a_fleet_far_larger_than_its_load_clears_down_to_it():
     found = capacc.clear(baseline, table(prices), voll=VOLL).isel(market=0)
     assert found.gap < 1e-4
     assert 0 < found.cleared_mw.sum() < 3 * baseline.system.peak_mw
+
+
+def test_offers_that_tie_in_an_auction_clear_pro_rata():
+    """A and B both ask 7 for each accredited MW. They offer 42, and 21 are wanted."""
+    offers = table({"A": 7, "B": 2.1, "C": 1}, factor=[1, 0.3, 1])
+    demand = pd.DataFrame({"mw": [50 + 20 + 21], "price": [40]})
+    baseline = capacc.simulate(firm_market().scale_load(1.5), 160)
+    found = capacc.clear(baseline, offers, demand=demand).isel(market=0)
+    assert fleet(found) == pytest.approx({"A": 15, "B": 20, "C": 20})
+    assert found.price == pytest.approx(7)
