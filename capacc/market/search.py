@@ -98,40 +98,51 @@ class Search:
 
     def _divisible(self, goal: Goal, fixed: np.ndarray, start: Cut) -> Found:
         """The best shares of the steps that are not fixed. If none will do, it ends on them all."""
-        centre, size_mw = start, self._size_mw
-        last = Found(start, goal, np.zeros(0), -math.inf, False)
+        centre, met = start, None  # `met` is the last choice that proved to meet the level.
         for _ in range(MOST_CUTS):
-            tolerance, planes = self._tolerance(centre), self.planes()
+            tolerance = self._tolerance(centre)
             inside = goal._replace(level=goal.level * (1 - tolerance))
-            choice = master.choose(self.offers, planes, inside, list(fixed))
+            choice = master.choose(self.offers, self.planes(), inside, list(fixed))
             if choice is None:
                 cut = self._simulate(np.nan_to_num(fixed, nan=1))
                 return Found(cut, goal, np.zeros(0), self.cost(cut, goal), True)
             known, taken = len(self.cuts), self._toward(centre, choice.taken)
             self.latest = cut = self._simulate(taken)
-            eue, worth = cut.eue.mean(), choice.duals.sum()
-            if taken is choice.taken and eue <= goal.level:
-                last = Found(cut, goal, choice.duals, self._bound(choice, inside, goal), True)
-                dust = 1e-9 * abs(self.offers.cost(taken))
-                if not goal.voll or goal.voll * (eue - choice.risk - tolerance * eue) <= dust:
-                    return last
-            merits = [
-                self.cost(c, goal) + 2 * worth * max(c.eue.mean() - goal.level, 0)
-                for c in (cut, centre)
-            ]
-            if len(self.cuts) == known and cut is centre and taken is choice.taken:
+            is_reached, is_new = taken is choice.taken, len(self.cuts) > known
+            bound = self._bound(choice, inside, goal)
+            if is_reached and cut.eue.mean() <= goal.level:
+                met = Found(cut, goal, choice.duals, bound, False)
+                if self._agrees(cut, choice, goal, tolerance):
+                    return met._replace(is_converged=True)
+            if is_reached and cut is centre:  # Another round would be the same.
                 break
-            is_better = merits[0] <= merits[1] or len(self.cuts) == known
-            centre = cut if is_better else centre
-            if taken is not choice.taken or not is_better:
-                stride_mw = self._stride_mw * (1.6 if is_better else 0.6)
-                self._stride_mw = np.clip(stride_mw, STRIDES[0] * size_mw, STRIDES[2] * size_mw)
-        if last.bound == -math.inf and choice:
-            feasible = [c for c in self.cuts if c.eue.mean() <= goal.level and _has(c, fixed)]
-            feasible = feasible or [self._simulate(np.nan_to_num(fixed, nan=1))]
-            cut = min(feasible, key=lambda each: self.cost(each, goal))
-            last = Found(cut, goal, choice.duals, self._bound(choice, inside, goal), False)
-        return last._replace(is_converged=False)
+            here, there = (self._merit(each, choice, goal) for each in (centre, cut))
+            if is_new and there > here:
+                self._resize_stride(0.6)
+            else:
+                centre = cut
+                self._resize_stride(1.0 if is_reached else 1.6)
+        assert choice
+        return met or Found(self._cheapest_tried(goal, fixed), goal, choice.duals, bound, False)
+
+    def _agrees(self, cut: Cut, choice: Choice, goal: Goal, tolerance: float) -> bool:
+        """Whether the planes foretold what this fleet's lost load costs."""
+        eue, dust = cut.eue.mean(), 1e-9 * abs(self.offers.cost(cut.taken))
+        return goal.voll * (eue - choice.risk - tolerance * eue) <= dust
+
+    def _merit(self, cut: Cut, choice: Choice, goal: Goal) -> float:
+        """The cost, with any EUE above the level charged at twice what it would cost to remove."""
+        return self.cost(cut, goal) + 2 * choice.duals.sum() * max(cut.eue.mean() - goal.level, 0)
+
+    def _resize_stride(self, factor: float) -> None:
+        least_mw, _, most_mw = np.multiply(STRIDES, self._size_mw)
+        self._stride_mw = min(max(self._stride_mw * factor, least_mw), most_mw)
+
+    def _cheapest_tried(self, goal: Goal, fixed: np.ndarray) -> Cut:
+        """Of the fleets that meet the level. If none does, that of all the free steps."""
+        feasible = [c for c in self.cuts if c.eue.mean() <= goal.level and _has(c, fixed)]
+        feasible = feasible or [self._simulate(np.nan_to_num(fixed, nan=1))]
+        return min(feasible, key=lambda each: self.cost(each, goal))
 
     @staticmethod
     def _bound(choice: Choice, inside: Goal, goal: Goal) -> float:
