@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from capacc.errors import abridge
 from capacc.study.records import Record
 
 NAMES = {
@@ -155,6 +156,16 @@ PAYMENTS = (
     "A payment is the MW cleared, times the factor, times the price of a perfect MW. Prices and "
     "costs are for one study period, in the currency of the offers."
 )
+
+
+def warnings_of(results: Record) -> list[str]:
+    """Each names the cases that it is about, unless it is about them all."""
+    found, cases = [], results["cases"]
+    for message in results["warnings"]:
+        names = [repr(case["case"]) for case in cases if message in case.get("warnings", ())]
+        is_general = len(names) in (0, len(cases)) or message.startswith("Case ")
+        found.append(message if is_general else f"In {abridge(names)}: {message}")
+    return found
 
 
 def unwarned(assumptions: Sequence[str], warnings: Sequence[str]) -> list[str]:

@@ -33,7 +33,7 @@ def _about(results: Record) -> tuple[list[str], list[list]]:
         ["Date", datetime.date.today().isoformat()],
         ["Command", shlex.join(["capacc", *made["arguments"]])],
         ["Errors", "A column that ends in stderr is one standard error of the figure before it."],
-        *(["Warning", message] for message in results["warnings"]),
+        *(["Warning", message] for message in wording.warnings_of(results)),
         *(["Assumption", note] for note in wording.unwarned([*notes], results["warnings"])),
         ["System hash", made["system"]],
         *([f"SHA-256 of {name}", digest] for name, digest in made["files"].items()),

@@ -8,7 +8,7 @@ from typing import Any
 
 from capacc import sources
 from capacc.baseline.simulate import open_baseline
-from capacc.errors import placed
+from capacc.errors import noting_warnings, placed
 from capacc.market import clearing
 from capacc.options import Changes, Convolution, Options, Sampling, Surface
 from capacc.planning.calibration import Target
@@ -134,7 +134,9 @@ class Runner:
         for number, case in enumerate(study.cases, start=1):
             if study.file:
                 log.info("Case %d of %d: %s", number, len(study.cases), case.name)
-            finished.append(self._case(case, progress, detailed))
+            with noting_warnings() as noted:
+                record = self._case(case, progress, detailed)
+            finished.append(record | {"warnings": noted} if study.file else record)
         if progress.resumed:
             log.info("Resumed: %d pieces of work were already done.", progress.resumed)
         results: Record = {"title": self.original.name, "target": self.target and str(self.target)}

@@ -1,3 +1,4 @@
+import html
 import json
 import subprocess
 import sys
@@ -135,3 +136,17 @@ def test_a_block_of_too_many_combinations_is_refused_at_once(tmp_path):
     (tmp_path / "s.toml").write_text(f'system = "ieee-rts-79"\n{block}')
     with pytest.raises(capacc.InputError, match="20,000 combinations"):
         capacc.run_study(tmp_path / "s.toml", tmp_path / "out")
+
+
+def test_a_warning_names_its_case_in_the_report(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'system = "ieee-rts-79"\nsamples = 2000\n[[variant]]\nname = "usual"\n'
+        '[[variant]]\nname = "light"\nload_scale = 0.76\n[[accredit]]\nby = "class"\n'
+    )
+    with pytest.warns(capacc.CapaccWarning):
+        found = capacc.run_study(tmp_path / "s.toml", tmp_path / "out")
+    usual, light = (case["warnings"] for case in found["cases"])
+    assert not usual
+    assert light == found["warnings"]
+    page = html.unescape((tmp_path / "out/report.html").read_text())
+    assert f"In 'light': {light[0]}" in page
