@@ -10,6 +10,7 @@ from capacc.accreditation.roots import STRIDE, Equation, search_all, solve_from_
 from capacc.accreditation.solvers import Search
 from capacc.baseline import cautions
 from capacc.baseline.baseline import Baseline
+from capacc.baseline.trials import sampled
 from capacc.errors import InputError, choose, expect, warn
 from capacc.options import Calibration, Curve, takes
 from capacc.questions import perturbation
@@ -20,6 +21,8 @@ from capacc.risk.metrics import FEW_SHORTFALLS, METRICS, check_metric
 from capacc.system import System, calendar
 
 MOST_AIMS, AIMING_WINDOWS = 8, 3000
+RSE_PER_PRECISION = 2.0
+"""Factors move with the risk. Once it is known this well, they move by less than their errors."""
 
 
 class Target(NamedTuple):
@@ -160,3 +163,32 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
     attributes = {"target": str(goal), "unit": METRICS[goal.metric][0], "adjust": options.adjust}
     attributes |= {"risk": str(estimator.risk), "reference": reference or "load share"}
     return xr.Dataset(values, attrs=baseline._attributes() | attributes)
+
+
+def refined(baseline: Baseline, found: xr.Dataset, precision: float | None) -> xr.Dataset:
+    """A calibration of this baseline's load, made close enough for factors of this precision.
+
+    The system is sampled at that load until its risk is known well enough. The load is then within
+    a few errors of the root, so one step along the slope that the search measured will do.
+    """
+    goal, scale = Target.parse(found.target), float(found.load_scale)
+    rse = RSE_PER_PRECISION * (precision or math.inf)
+    if not (found.achieved_stderr > rse * goal.value and found.load_scale_stderr > 0):
+        return found
+    slope = float(found.achieved_stderr / found.load_scale_stderr)
+    sampling = replace(baseline._sampling, target_rse=rse, target_metric=goal.metric)
+    there = sampled(baseline.system.scale_load(scale), sampling)
+    step = (goal.value - there._estimates()[goal.metric].value) / slope
+    evaluator = there._evaluator()
+    more = perturbation.more_load(evaluator.model) * (step / scale)
+    achieved = Estimator(evaluator, goal.metric).estimate("calibrate", [[(1.0, more)]])
+    peak_mw, left = baseline.system.peak_mw * (scale + step), achieved.mean[0] - goal.value
+    return found.assign(
+        load_scale=scale + step,
+        load_scale_stderr=math.hypot(achieved.stderr[0], left) / slope,
+        peak_mw=peak_mw,
+        reserve_margin=found.requirement_mw / peak_mw - 1,
+        achieved=achieved.mean[0],
+        achieved_stderr=achieved.stderr[0],
+        evaluations=found.evaluations + 2,
+    )

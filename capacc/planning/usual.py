@@ -9,7 +9,7 @@ from capacc.baseline.baseline import Baseline
 from capacc.baseline.simulate import simulate
 from capacc.errors import expect
 from capacc.options import Accreditation, takes
-from capacc.planning.calibration import calibrate
+from capacc.planning.calibration import calibrate, refined
 
 
 @takes(Accreditation)
@@ -32,7 +32,7 @@ def accredit(baseline: Baseline, options: Accreditation) -> xr.Dataset:
     if not options.calibrate:
         return run(baseline, options)[0]
     plan(baseline.system, options)
-    scale = calibrate(baseline, options.calibrate)
+    scale = refined(baseline, calibrate(baseline, options.calibrate), options.precision)
     system = baseline.system.scale_load(float(scale.load_scale))
     found = run(simulate(system, **vars(baseline._sampling)), options)[0]
     error = float(scale.load_scale_stderr / scale.load_scale)

@@ -91,11 +91,14 @@ class Answers:
         if self.case.sampling.get("store") and not self.study.file:  # It is for the result.
             sampling = replace(sampling, store=None)
 
+        asked = [x for each in self.study.questions if (x := getattr(each, "precision", None))]
+        precision = min(asked, default=None)
+
         def work() -> Record:
             baseline = baseline_for(system, sampling, self.study.questions)
-            return records.calibration(baseline, options)
+            return records.calibration(baseline, options, precision)
 
-        self.record |= self._once(system, options, work)[0] | {"calibrated_to": target}
+        self.record |= self._once(system, (options, precision), work)[0] | {"calibrated_to": target}
         found = self.record["calibration"]
         self._scale_error = (found["load_scale_stderr"] or 0) / found["load_scale"]
         return found["load_scale"]

@@ -13,7 +13,7 @@ from capacc.accreditation.settling import settled
 from capacc.baseline import story, views
 from capacc.baseline.baseline import Baseline
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
-from capacc.planning.calibration import calibrate, installed_mw
+from capacc.planning.calibration import calibrate, installed_mw, refined
 from capacc.planning.curves import curve, curve_around
 from capacc.planning.surface import surface
 from capacc.risk.exact import convolve
@@ -160,8 +160,9 @@ def merge(record: Record, more: Record) -> None:
         record[key] = record.get(key, found) if key == "totals" else found
 
 
-def calibration(baseline: Baseline, options: Calibration) -> Record:
-    found = calibrate(baseline, **vars(options))
+def calibration(baseline: Baseline, options: Calibration, precision: float | None = None) -> Record:
+    """`precision` is that of the factors which will be found at its load."""
+    found = refined(baseline, calibrate(baseline, **vars(options)), precision)
     settings = {k: found.attrs[k] for k in ("target", "unit", "adjust", "risk", "reference")}
     return plain({"calibration": {name: array.values for name, array in found.items()} | settings})
 
