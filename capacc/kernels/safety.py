@@ -5,6 +5,9 @@ So one number bounds them all: the *level*, such that each holds that many hours
 full. It covers the *plain* stores, whose limits never vary and which lose nothing while idle.
 The others are taken to be empty, and to charge ahead of the rest. With regions, all are.
 
+A deep deficit brings the level down to the hours of the short stores. Yet no store loses more than
+one step of output in a step. So where one store is the longest, it has a bound of its own too.
+
 A row is *in doubt* if that much storage, with the lines, might leave it short.
 """
 
@@ -30,6 +33,7 @@ class Gauge(NamedTuple):
     others_take_mw: float  # The most that the stores which are not plain can charge.
     covers_all: bool
     first_level_h: float
+    first_long_h: float  # What the longest store starts with, or NaN if several are the longest.
     passable: np.ndarray  # (row of a sample,): no doubt comes before all stores are full again
 
 
@@ -57,6 +61,27 @@ def _after_deficit(plain: np.ndarray, level_h: float, wanted_mw: float, step_h: 
             if best_h >= next_h:
                 break
     return best_h
+
+
+@inline
+def _drawing_long(
+    plain: np.ndarray, level_h: float, long_h: float, wanted_mw: float, step_h: float
+) -> tuple[float, float]:
+    """Both bounds after a deficit. If the longest store stays above the level, it gives first."""
+    longest, next_h = plain[plain.size - 1], min(level_h, plain[plain.size - 2].full_h)
+    long_h = min(long_h, longest.hours) - step_h * min(wanted_mw / longest.give_mw, 1.0)
+    if long_h < next_h:
+        return _after_deficit(plain, level_h, wanted_mw, step_h), max(long_h, 0.0)
+    if wanted_mw <= longest.give_mw:
+        return next_h, long_h
+    return _after_deficit(plain[:-1], next_h, wanted_mw - longest.give_mw, step_h), long_h
+
+
+@inline
+def _reconciled(plain: np.ndarray, level_h: float, long_h: float) -> tuple[float, float]:
+    """The level bounds the longest store too, and once the rest are full it bounds no other."""
+    long_h = max(long_h, level_h)
+    return (long_h if level_h >= plain[plain.size - 2].full_h else level_h), long_h
 
 
 @inline
@@ -117,12 +142,17 @@ def last_in_doubt(
     level_h, change, least_out_h = _pass_outages(plain, outages, now, level_h)
     full_h, at = plain[plain.size - 1].full_h if plain.size else 0.0, 0
     doubt, was_full = first - 1, first
+    long_h, has_long = gauge.first_long_h * (begin == origin), not np.isnan(gauge.first_long_h)
     for row in range(first, last):
         t, out = rows.t[row], rows.out[row]
         while plain.size:  # The quiet steps since the last row.
             until = min(change, t - origin)
             at = _shortest_with_room(plain, level_h, at)
-            level_h, now = min(level_h + (until - now) * plain[at].rise_h, full_h), until
+            level_h = min(level_h + (until - now) * plain[at].rise_h, full_h)
+            if has_long and plain[-1].is_up:
+                long_h = min(long_h + (until - now) * plain[-1].rise_h, full_h)
+                level_h, long_h = _reconciled(plain, level_h, long_h)
+            now = until
             if change > t - origin:
                 break
             level_h, change, least_out_h = _pass_outages(plain, outages, now, level_h)
@@ -144,7 +174,10 @@ def last_in_doubt(
         if not plain.size:
             doubt = doubt if _is_served(fleet, t, out) else row
         elif net_mw < 0.0:
-            level_h = _after_deficit(plain, level_h, -net_mw, fleet.step_h)
+            if has_long and plain[-1].is_up:
+                level_h, long_h = _drawing_long(plain, level_h, long_h, -net_mw, fleet.step_h)
+            else:
+                level_h = _after_deficit(plain, level_h, -net_mw, fleet.step_h)
             if level_h < 0.0:
                 level_h, doubt = 0.0, row
         elif level_h < full_h:

@@ -31,6 +31,7 @@ def build_gauge(fleet: layout.Fleet, steps: int) -> Gauge:
     specs = [specs_of(store, fleet.store_specs, steps) for store in stores]
     take_mw = stores["size"] * [each["take_mw"].max() for each in specs]
     first_h = (stores["initial_mwh"] * opening["hours_per_mwh"])[index]
+    has_long = index.size > 1 and plain["hours"][-1] > plain["full_h"][-2]
     fed = np.flatnonzero([each["feed_mw"].any() for each in specs])
     feed_mw = np.zeros((steps if fed.size else 1, fleet.regions.size))
     for i in fed:
@@ -43,5 +44,6 @@ def build_gauge(fleet: layout.Fleet, steps: int) -> Gauge:
         float(take_mw[~is_plain].sum()),
         bool(index.size and is_plain.all()),
         float(first_h[first_h < hours[index]].min(initial=hours.max(initial=0))),
+        float(first_h[-1]) if has_long else np.nan,
         np.zeros(0, bool),
     )

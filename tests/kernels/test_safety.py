@@ -5,7 +5,7 @@ import pytest
 from systems import per_sample, random_fuelled, random_response, small, store, unit
 
 import capacc
-from capacc.model.memo import model_of
+from capacc.model.model import Model
 from capacc.questions import perturbation
 from capacc.sampling import episodes, rows
 
@@ -49,15 +49,47 @@ def test_outcomes_are_those_of_every_step(seed):
     np.testing.assert_allclose(*found, atol=1e-6)
 
 
-@pytest.mark.parametrize("column", ["give_mw", "hours", "rise_h", "rise_per_mw"])
-def test_these_systems_would_show_a_gauge_that_promised_too_much(column, monkeypatch):
-    def marks(seed, factor):
-        model = model_of(many_stores(seed))
-        need, plain = model.need(), model.gauge.plain.copy()
-        plain[column] *= factor
-        tight = rows.joined(part for _, part in rows.draw(model, model.screen(need), 1, range(60)))
-        with monkeypatch.context() as patch:
-            patch.setattr(model, "gauge", model.gauge._replace(plain=plain))
-            return episodes.mark(model, 1, tight, need)
+def marks(system, change=lambda gauge: gauge):
+    model = Model(system)
+    need, model.gauge = model.need(), change(model.gauge)
+    tight = rows.joined(part for _, part in rows.draw(model, model.screen(need), 1, range(60)))
+    return episodes.mark(model, 1, tight, need)
 
-    assert any((marks(seed, 1) != marks(seed, 3)).any() for seed in range(30))
+
+@pytest.mark.parametrize("column", ["give_mw", "hours", "rise_h", "rise_per_mw"])
+def test_these_systems_would_show_a_gauge_that_promised_too_much(column):
+    def bolder(gauge):
+        gauge.plain[column] *= 3
+        return gauge
+
+    systems = map(many_stores, range(30))
+    assert any((marks(system) != marks(system, bolder)).any() for system in systems)
+
+
+def with_a_long_store(seed):
+    rng, system = np.random.default_rng(seed), many_stores(3 * seed)
+    long = store(
+        "Long",
+        mw := rng.uniform(3, 25),
+        mw * rng.choice([10, 20, 70]),
+        round_trip_efficiency=rng.choice([0.45, 0.8]),
+        initial_charge=rng.choice([0, 0.2, 1]),
+        mttf_h=200,
+        mttr_h=15,
+    )
+    return system.add(long).replace(load_mw=system.load_mw + mw * rng.uniform(-0.3, 0.5))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_long_stores_own_bound_loses_no_episode(seed):
+    system = with_a_long_store(seed)
+    without = marks(system, lambda gauge: gauge._replace(first_long_h=np.nan))
+    np.testing.assert_array_equal(marks(system), without)
+
+
+def test_these_systems_would_show_a_long_store_taken_for_fuller_than_it_is():
+    def fuller(gauge):
+        return gauge._replace(first_long_h=gauge.first_long_h + 5)
+
+    systems = map(with_a_long_store, range(40))
+    assert any((marks(system) != marks(system, fuller)).any() for system in systems)
