@@ -102,5 +102,6 @@ def warn_of_all(
         if method.name == "ipa" and not model.has_exact_slope:
             warn(
                 "Demand response that is paid back or rationed has no exact pathwise derivative, "
-                f"so IPA uses a paired step of {model.carry_step_mw:.3g} MW."
+                f"so IPA uses a paired step of {model.carry_step_mw:.3g} MW. Its errors do not "
+                "cover the choice of step, which --method mri with another --step would show."
             )

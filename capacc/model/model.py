@@ -169,12 +169,19 @@ class Model:
         """The step over which a slope is measured where no backward pass gives it.
 
         Unserved energy is piecewise linear, so a very short step gives the slope just past a kink.
-        It stays well above the dust that counts as no shortfall. Where outcomes jump, a longer
-        step sees enough of the jumps to allow for them.
+        It stays well above the dust that counts as no shortfall.
+
+        Where outcomes jump, so does their mean: outages come in whole units, and few hours matter.
+        The step must then span many jumps, the more so the larger the programmes that cause them,
+        and still be short beside a shortfall, whose depth goes with the spread of the outages.
         """
         if self.has_exact_slope:
             return float(np.clip(self.size_mw * 1e-6, *CARRY_STEPS_MW))
-        return self.size_mw * 1e-5
+        streams, responses = self.chains.streams, self.fleet.responses
+        units_mw = streams["mw"][streams["slot"] < self.fleet.regions.size]
+        response_mw = responses["size"] @ responses["nameplate_mw"]
+        step_mw = min(response_mw / 50, math.hypot(*units_mw) / 400)
+        return float(f"{max(step_mw, self.size_mw * 1e-5):.2g}")
 
     @cached_property
     def _supply(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from capacc import CapaccWarning, InputError
 from capacc.market import search
 from capacc.market.offers import read_offers
 from capacc.market.simulation import Simulation
+from capacc.model.model import Model
 from capacc.options import Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
@@ -99,7 +100,7 @@ def test_lumps_that_meet_a_target_are_the_cheapest_that_do_and_are_made_whole():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed):
+def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed, monkeypatch):
     """With every kind of part. Slopes are against a small step from the same fleet."""
     kinds = {"regions": 1 + seed % 2, "response": seed % 3 > 0, "features": seed > 3}
     system = random_system(seed, 2, season=seed == 5, **kinds).scale_load(1.05)
@@ -112,6 +113,7 @@ def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed):
     simulation = Simulation(system, offers, "lolh", Sampling(48), start)
     simulation._anchor = lambda _: None  # So that the whole change is made to the samples.
     cut = simulation.cut(taken)
+    monkeypatch.setattr(Model, "carry_step_mw", simulation.model.carry_step_mw)  # The same step.
     built = capacc.simulate(offers.built(system, offers.cleared_mw(taken)), 48, every_step=True)
     metrics = built.metrics()
     assert cut.eue.mean() == pytest.approx(metrics.eue.item())

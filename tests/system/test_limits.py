@@ -136,3 +136,17 @@ def test_a_tank_refills_at_its_rate_and_never_from_the_grid():
 def test_bad_input(part, message):
     with pytest.raises(InputError, match=message):
         small(np.ones(24)).add(part)
+
+
+@pytest.mark.slow
+def test_ipa_with_limited_calls_spans_enough_jumps():
+    """These loads and unit sizes lie on a lattice, so over a few kW the mean EUE is a staircase."""
+    programme = capacc.DemandResponse(
+        name="DR", class_="DR", power_mw=200, max_calls=2, max_call_h=4
+    )
+    system, names = capacc.load("ieee-rts-79").add(programme), ["U400_1", "U197_1"]
+    baseline = capacc.simulate(system, 200_000)
+    ipa = capacc.accredit(baseline, "ipa", resources=names)
+    mri = capacc.accredit(baseline, "mri", resources=names, step=10)
+    assert (abs(ipa.factor - mri.factor) < 4 * np.hypot(ipa.stderr, mri.stderr)).all()
+    assert (ipa.stderr < 0.004).all()
