@@ -94,7 +94,10 @@ def test_how_long_each_reason_is_waited_on():
 
 @pytest.mark.slow
 def test_importing_it_leaves_ctrl_c_as_it_was():
-    program = "import signal; from capacc.cluster import slurm; signal.raise_signal(signal.SIGINT)"
+    program = (  # A shell's background job starts with the signal ignored.
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "from capacc.cluster import slurm; signal.raise_signal(signal.SIGINT)"
+    )
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert ended.returncode
     assert "KeyboardInterrupt" in ended.stderr
