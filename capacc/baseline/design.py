@@ -4,12 +4,14 @@ Costs are reckoned from counts, and never timed, so that a system gets the same 
 """
 
 import math
+from collections.abc import Iterator
 
 from capacc.errors import InputError, warn, whole_number
 from capacc.kernels.episodes import DROP
-from capacc.kernels.layout import SPAN
+from capacc.kernels.layout import SPAN, Rows
 from capacc.model.memo import keep
 from capacc.model.model import Model
+from capacc.model.need import Need
 from capacc.options import Sampling
 from capacc.questions.aiming import Trial, first_aim
 from capacc.sampling.episodes import mark
@@ -30,16 +32,21 @@ def default_allowance_mw(system: System) -> float:
     return float(min(50, max(math.ceil(system.peak_mw * 0.02), 1)))
 
 
+def _pilot(model: Model, need: Need, seed: int) -> Iterator[Rows]:
+    """The tight steps of the first few whole periods."""
+    return (rows for _, rows in draw(model, model.screen(need), seed, range(PILOT_SAMPLES)))
+
+
 def _tight_steps(model: Model, allowance_mw: float, seed: int) -> float:
-    """The mean count in a whole period, from the first few."""
-    pilot = draw(model, model.screen(model.need(allowance_mw)), seed, range(PILOT_SAMPLES))
-    return sum(part.t.size for _, part in pilot) / PILOT_SAMPLES
+    """The mean count in a whole period."""
+    pilot = _pilot(model, model.need(allowance_mw), seed)
+    return sum(rows.t.size for rows in pilot) / PILOT_SAMPLES
 
 
 def _kept_steps(model: Model, allowance_mw: float, seed: int) -> float:
     """Likewise, of those that a store of episodes keeps, or writes to its margin array."""
     need, count = model.need(allowance_mw), 0
-    for _, rows in draw(model, model.screen(need), seed, range(PILOT_SAMPLES)):
+    for rows in _pilot(model, need, seed):
         is_low = rows.margin_mw.sum(axis=1) < allowance_mw
         count += int((is_low | (mark(model, seed, rows, need) != DROP)).sum())
     return count / PILOT_SAMPLES

@@ -27,7 +27,7 @@ from capacc.kernels.storage import (
     quiet_gain_mwh,
     spec_at,
 )
-from capacc.kernels.streams import is_out
+from capacc.kernels.streams import end_of_sample, is_out
 from capacc.kernels.tolerances import AT_REST, MARGIN_DURATION, MARGIN_MW
 
 DROP, KEEP, RESTART, UNKNOWN = range(4)
@@ -99,14 +99,6 @@ def _keep(marks: np.ndarray, first: int, last: int) -> None:
         marks[row] = RESTART if row == first else KEEP
 
 
-@inline
-def _end_of_sample(rows: Rows, row: int) -> int:
-    end = row + 1
-    while end < rows.sample.size and rows.sample[end] == rows.sample[row]:
-        end += 1
-    return end
-
-
 @helper
 def _mark_sample(
     fleet: Fleet,
@@ -122,7 +114,7 @@ def _mark_sample(
     The episode at hand runs from row `opened`, the last at rest, to row `last_short`. In a window,
     the run is a bound on all others only while it `is_bound`, and is exact once it `has_rested`.
     """
-    last, picked = _end_of_sample(rows, first), steps[rows.t[first]].scenario
+    last, picked = end_of_sample(rows, first), steps[rows.t[first]].scenario
     origin = begin = counts_from = outages.chains.scenarios[picked].origin
     if run.windows.size:
         window = run.windows[rows.sample[first] - run.first_sample]
@@ -232,7 +224,7 @@ def gather_episodes(
         if active == 0 or rows.sample[row] != found.sample[active - 1]:
             found.sample[active], found.first[active] = rows.sample[row], kept
             active += 1
-            until = rows.t[_end_of_sample(rows, row) - 1] + 1 - origin
+            until = rows.t[end_of_sample(rows, row) - 1] + 1 - origin
             draw_store_outages(outages, rows.sample[row], picked, until)
         found.t[kept], found.restart[kept], found.bridge[kept] = t, restart, -1
         found.counted[kept] = steps[t].counted != 0.0

@@ -2,7 +2,7 @@
 
 Numba optimises each function together with all that it calls, and makes machine code for them. So
 a helper five calls deep is compiled five times over, though only the kernel's copy ever runs.
-Leaving those stages to the kernel halves the time of a first run.
+Leaving those stages to the kernel nearly halves the time of compiling.
 
 This rests on Numba's internals, so a release that it was not tried on compiles in the usual way.
 """

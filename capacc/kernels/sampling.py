@@ -27,7 +27,7 @@ class Work(NamedTuple):
     bound_kw: np.ndarray  # (slot, span): the size of all that is out at any time in the span
     doubtful: np.ndarray  # The spans that the bound cannot clear.
     before: np.ndarray  # (span,): how many of those lie ahead of it
-    lost_mw: np.ndarray  # (slot, place)
+    lost_mw: np.ndarray  # (slot, place). In the end, the regions' rows hold their margins.
     row_of: np.ndarray  # (place,): the first row at or after it
     lists: np.ndarray  # Of each stream's spells. Empty if no unit has partial outages.
 

@@ -241,16 +241,22 @@ def set_out(out: np.ndarray, bit: int) -> None:
     out[np.uint64(bit >> 6)] |= np.uint64(1) << np.uint64(bit & 63)
 
 
+@inline
+def end_of_sample(rows: Rows, row: int) -> int:
+    """The row after the last of this row's sample."""
+    end = row + 1
+    while end < rows.sample.size and rows.sample[end] == rows.sample[row]:
+        end += 1
+    return end
+
+
 @kernel
 def mark_outages(chains: Chains, spells: np.ndarray, steps: np.ndarray, rows: Rows) -> None:
     """Set the bits of these streams in rows that were sampled without them."""
     sample, t, _, out = rows
-    first = 0
+    first = int64(0)
     while first < sample.size:
-        last = first
-        while last < sample.size and sample[last] == sample[first]:
-            last += 1
-        picked = steps[t[first]].scenario
+        last, picked = end_of_sample(rows, first), steps[t[first]].scenario
         origin = chains.scenarios[picked].origin
         for index in range(chains.streams.size):
             row = first

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,13 +30,8 @@ class Wanted(NamedTuple):
     is_series: bool = False
 
 
-@lru_cache(maxsize=64)
-def _keys(headers: tuple[str, ...]) -> frozenset[str]:
-    return frozenset(map(key, headers))
-
-
 def header_score(cells: Sequence[Any], expected: Collection[str]) -> int:
-    known = _keys(tuple(expected))
+    known = set(map(key, expected))
     names = {cell for cell in cells if isinstance(cell, str) and len(cell) < 200}
     return len({key(name) for name in names if {key(name), key(split_unit(name)[0])} & known})
 
