@@ -88,13 +88,12 @@ def measure_stages(name: str, samples: int) -> Record:
     store, model = baseline._store, model_of(system)
     screen, is_lean = model.screen(chunks.stored_need(store)), store.settings.keeps_episodes
     rows = joined(part for _, part in draw(model, screen, 1, range(samples)))
-    read = chunks.read_episodes if is_lean else chunks.read_rows
     all_quiet = screen._replace(slack_mw=screen.slack_mw + float("inf"))
     work = {
         "bound": lambda: list(draw(model, all_quiet, 1, range(samples))),
         "draw": lambda: list(draw(model, screen, 1, range(samples))),
         "write": lambda: chunks.write_chunk(store, 0),
-        "read": lambda: read(store, range(samples)),
+        "read": lambda: chunks.read_arrays(store, range(samples)),
         "episodes": lambda: find_episodes(model, 1, rows, model.need()),
     }
     turns = [{key: timed(each)["core_s"] for key, each in work.items()} for _ in range(7)]

@@ -29,7 +29,7 @@ def plus(fleet: Fleet, members: Fleet, times: float = 1.0) -> Fleet:
 
 def aimed(method: Method, moves: Sequence[Perturbation], baseline: Baseline) -> Method:
     """Windows are drawn afresh for changes that are large enough to move the risk to other days."""
-    if not baseline.focus:
+    if not method.estimator.evaluator.is_aimed:
         return method
     evaluator = method.estimator.evaluator.aimed_at_equal_risk(moves, baseline._depth_mw)
     return replace(method, estimator=replace(method.estimator, evaluator=evaluator))

@@ -18,7 +18,7 @@ from capacc.errors import InputError, choose, warn, whole_number
 from capacc.model.memo import model_of
 from capacc.options import Sampling
 from capacc.questions import graph
-from capacc.questions.estimator import Estimator, needs_whole_periods
+from capacc.questions.estimator import Estimator
 from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING
 from capacc.risk import metrics
@@ -27,6 +27,7 @@ from capacc.risk.metrics import METRICS, Estimate
 from capacc.risk.moments import Moments
 from capacc.risk.noise import Weather
 from capacc.risk.shortfalls import TALLIED
+from capacc.sampling.samplers import Labels, Sampler
 from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import Resource, System, calendar, demand, summary
@@ -46,7 +47,11 @@ class Baseline:
     @property
     def focus(self) -> bool:
         """Whether the samples are weighted windows, each of which counts one day."""
-        return self._store.settings.aim is not None
+        return self._sampler.is_weighted
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return chunks.stored_sampler(self._store)
 
     @property
     def seed(self) -> int:
@@ -232,17 +237,18 @@ class Baseline:
         return dataset.assign_coords({by: list(members.values())}) if by else dataset.squeeze("row")
 
     @cached_property
-    def _labels(self) -> np.ndarray:
+    def _labels(self) -> Labels:
         tasks = graph.tasks(
             "labels", graph.Job(views.sample_labels, self._store), self._evaluator().chunks
         )
-        return np.hstack(graph.gather("labels", tasks, operator.add))
+        *indices, weight = np.hstack(graph.gather("labels", tasks, operator.add))
+        return Labels._make([*(x.astype(int) for x in indices), weight])
 
     def _window_coords(self) -> dict[str, tuple]:
         if not self.focus:
             return {}
-        start = self.system.time[self._labels[2].astype(int)]
-        return {"start": ("sample", start), "weight": ("sample", self._labels[3])}
+        start = self.system.time[self._labels.begin]
+        return {"start": ("sample", start), "weight": ("sample", self._labels.weight)}
 
     def outcomes(self) -> xr.Dataset:
         """Each sample's scenario, unserved energy, and hours, days and events of shortfall.
@@ -251,7 +257,7 @@ class Baseline:
         """
         evaluator = self._evaluator()
         values = np.hstack(evaluator.reduce("shortfall", views.sample_outcomes, merge=operator.add))
-        picked, level = self._labels[:2].astype(int)
+        picked, level = self._labels.scenario, self._labels.level
         names = np.array([scenario.name for scenario in self.system.scenarios], object)
         variables = {
             name: ("sample", row, {"units": METRICS[name][0]})
@@ -268,8 +274,7 @@ class Baseline:
         Each row has the `share` of events whose `measure` is `at_least` so much, and their count
         `per_period`, with standard errors.
         """
-        if self.focus:
-            raise needs_whole_periods("The distribution of events")
+        self._sampler.require_whole_periods("The distribution of events")
         counts = self._evaluator().reduce("events", usage.event_counts, merge=views.merge_groups)
         return usage.distribution(counts).assign_attrs(self._attributes())
 
@@ -311,8 +316,7 @@ class Baseline:
 
     def worst_events(self, count: int = 10) -> pd.DataFrame:
         """The runs of shortfall with the most unserved energy, over all samples."""
-        if self.focus:
-            raise needs_whole_periods("A list of the worst events")
+        self._sampler.require_whole_periods("A list of the worst events")
         count = whole_number("count", count, 1, 10**9)
         function, merge = partial(views.worst_events, count), partial(views.keep_worst, count)
         events, system = (

@@ -12,9 +12,7 @@ from capacc.kernels.layout import NEVER_OUT, Episodes
 from capacc.kernels.replay import shortfalls
 from capacc.model.bits import are_set
 from capacc.model.model import Model
-from capacc.questions.episodes import drawn_episodes
 from capacc.questions.evaluate import find_shortfalls
-from capacc.store import chunks
 from capacc.system import demand
 
 BEFORE_H, AFTER_H, MOST_H = 18, 8, 168
@@ -51,8 +49,8 @@ def told(baseline: Baseline) -> dict[str, Any] | None:
     if not events.size:
         return None
     model, (sample, start, steps) = evaluator.model, events[0].tolist()[:3]
-    aim, only = chunks.stored_aim(baseline._store), range(sample, sample + 1)
-    ((_, episodes),) = drawn_episodes(model, baseline.seed, only, model.need(np.inf), aim)
+    only = range(sample, sample + 1)
+    ((_, episodes),) = evaluator.sampler.episodes(model, only, model.need(np.inf))
     end = start + min(steps + AFTER_H / system.step_h, MOST_H / system.step_h)
     first, last = np.searchsorted(episodes.t, [start - BEFORE_H / system.step_h, end]).tolist()
     fleet, rows = model.fleet.fresh(), []

@@ -10,11 +10,10 @@ from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.questions.episodes import episodes_of
 from capacc.questions.evaluate import find_shortfalls, shadow_prices
-from capacc.questions.evaluator import Draws
 from capacc.risk.moments import Moments
 from capacc.risk.noise import FEWEST_SCENARIOS
 from capacc.risk.shortfalls import Shortfalls
-from capacc.sampling.rows import draws_of
+from capacc.sampling.samplers import Draws
 from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import System, calendar, demand
@@ -79,10 +78,9 @@ def tallies(
         return scenario, np.vstack([values, np.ones(short.size), depths])
 
     def moments(scenario: np.ndarray, values: np.ndarray, drawn: np.ndarray = drawn) -> Moments:
-        """Given that a period is among those `drawn`. Every window bears on such a mean."""
-        if draws.is_focused:
-            share = drawn.sum() / len(samples)
-            values, drawn = values / share, drawn / share
+        """Given that a period is among those `drawn`."""
+        share = draws.share_drawn(drawn, samples)
+        values, drawn = values / share, drawn / share
         found = Moments.of(values, round(drawn.sum()))
         if drawn.size < FEWEST_SCENARIOS:
             return found
@@ -137,13 +135,8 @@ def step_sums(
 
 
 def sample_labels(store: Store, samples: range) -> list[np.ndarray]:
-    """Each sample's scenario, level, first row and weight."""
-    model, aim = chunks.stored_model(store), chunks.stored_aim(store)
-    if aim is None:
-        scenario, level = draws_of(model, store.settings.seed, samples)
-        return [np.array([scenario, level, model.scenarios["origin"][scenario], 0 * level + 1])]
-    _, cell, begin, weight = chunks.read_windows(store, samples)[2]
-    return [np.array([aim.cells["scenario"][cell], aim.cells["level"][cell], begin, weight])]
+    """The rows of `Labels`."""
+    return [np.array(chunks.read_labels(store, samples))]
 
 
 def keep_worst(count: int, *parts: np.ndarray) -> np.ndarray:
@@ -156,9 +149,7 @@ def worst_events(count: int, model: Model, _: range, episodes: Episodes) -> np.n
 
 
 def dense_shortfall(need: Need, store: Store, samples: range) -> np.ndarray:
-    model = chunks.stored_model(store)
-    cell = chunks.read_windows(store, samples)[2].cell if store.settings.aim else None
-    begin, steps = chunks.spans_of(store, samples, cell)
+    model, (_, _, begin, steps, _) = chunks.stored_model(store), chunks.read_labels(store, samples)
     dense = np.where(np.arange(store.settings.steps) < steps[:, None], 0.0, np.nan)
     for _, episodes in episodes_of(store, model, samples, need):
         shortfalls = find_shortfalls(model, episodes)

@@ -61,7 +61,7 @@ def _replays(model: Model) -> None:
 
 
 def _windows(model: Model) -> None:
-    aim, blank = aim_at_moves(model, [NOTHING], 2), windows.Windows.blank(range(1))
+    aim, blank = aim_at_moves(model, [NOTHING], 2), windows.Picks.blank(range(1))
     list(windows.draw(model, model.screen(model.need()), aim, 1, blank, np.arange(1)))
 
 

@@ -117,7 +117,7 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
         smooth=estimator.is_smooth,
     )
     equation = Equation(lambda x: [(1.0, strain * x)], search, goal.value, goal.value, is_held=True)
-    if baseline.focus:
+    if evaluator.is_aimed:
         estimator, equation = _aimed(estimator, equation, strain)
     (solution,) = solve_from_afar(estimator, "calibrate", [equation], "secant")
     if math.isnan(solution.x):

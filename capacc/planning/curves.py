@@ -60,7 +60,7 @@ def curve_around(baseline: Baseline, options: Curve, centre_mw: float) -> xr.Dat
     way = perturbation.moved_to(evaluator.model, str(options.moved_to)) if is_moved else firm
     points = [centre + way * offset for offset in offsets]
     added_mw = centre_mw + offsets * (not is_moved)
-    if baseline.focus and max(abs(centre_mw), options.span) > evaluator.model.size_mw * STRIDE:
+    if max(abs(centre_mw), options.span) > evaluator.model.size_mw * STRIDE:
         evaluator = evaluator.aimed_at([points[0], points[each_way], points[-1]])
     evaluator.hold(points)
     variables = {

@@ -51,9 +51,7 @@ def _view(model: Model, move: Perturbation) -> View:
     return View(added_mw, sizes)
 
 
-def _run(
-    drawing: windows.Drawing, samples: range
-) -> tuple[np.ndarray, windows.Windows, np.ndarray]:
+def _run(drawing: windows.Drawing, samples: range) -> tuple[np.ndarray, windows.Picks, np.ndarray]:
     """Weighted (LOLH, EUE) by window, the windows, and (steps, windows) drawn first and later."""
     model, drawn, values = drawing.model, np.zeros((2, 2)), np.zeros((2, len(samples)))
 

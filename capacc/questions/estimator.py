@@ -6,29 +6,22 @@ from functools import partial
 
 import numpy as np
 
-from capacc.errors import InputError
 from capacc.kernels.layout import Episodes
 from capacc.kernels.sums import contrast_sums
 from capacc.model.model import Model
 from capacc.questions.evaluate import Question, evaluate
-from capacc.questions.evaluator import Draws, Evaluator
+from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
 from capacc.risk.measures import MEAN, Risk, Tail, merge_tails
 from capacc.risk.moments import Moments
 from capacc.risk.noise import FEWEST_SCENARIOS
+from capacc.sampling.samplers import Draws
 
 Contrast = Sequence[tuple[float, Perturbation]]
 """A weighted sum over perturbations, such as the difference of two."""
 
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
 TAIL_VALUES_AT_ONCE = 8_000_000
-
-
-def needs_whole_periods(what: str) -> InputError:
-    return InputError(
-        f"{what} needs whole study periods, and with focus each sample is a single day. "
-        "Sample without --focus."
-    )
 
 
 def change(after: Perturbation, before: Perturbation = NOTHING, scale: float = 1.0) -> Contrast:
@@ -87,8 +80,8 @@ class Estimator:
     risk: Risk = MEAN
 
     def __post_init__(self) -> None:
-        if self.evaluator.is_focused and self.risk != MEAN:
-            raise needs_whole_periods(f"The {self.risk}")
+        if self.risk != MEAN:
+            self.evaluator.sampler.require_whole_periods(f"The {self.risk}")
 
     @property
     def model(self) -> Model:

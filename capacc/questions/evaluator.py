@@ -1,6 +1,5 @@
 """Ask questions of every chunk of a baseline, and merge the answers."""
 
-import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,13 +10,13 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from capacc.kernels.layout import Aim, Episodes
+from capacc.kernels.layout import Episodes
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.questions import aiming, graph
-from capacc.questions.episodes import drawn_episodes, episodes_of, size_of
+from capacc.questions.episodes import episodes_of, size_of
 from capacc.questions.perturbation import Perturbation, need_of
-from capacc.sampling.rows import draws_of
+from capacc.sampling.samplers import Draws, Sampler, Windows
 from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import Resource
@@ -28,29 +27,13 @@ HELD_BYTES_PER_THREAD = 96 << 20
 TRIAL_SAMPLES = 256
 
 
-class Draws(NamedTuple):
-    """How samples come by their scenario and their load level."""
-
-    seed: int
-    is_focused: bool
-
-    def counts(self, model: Model, samples: range) -> np.ndarray:
-        """By (level, scenario). Weighted windows stand for as many periods as chance would give."""
-        tables = model.chains.levels, model.scenarios
-        if self.is_focused:
-            return np.outer(*(np.diff(x["cumulative"], prepend=0) for x in tables)) * len(samples)
-        scenario, level = draws_of(model, self.seed, samples)
-        shape = tables[0].size, tables[1].size
-        return np.bincount(level * shape[1] + scenario, minlength=math.prod(shape)).reshape(shape)
-
-
 class _Source(NamedTuple):
     """Where a task gets its episodes."""
 
     store: Store
     candidates: tuple
     need: Need
-    aim: Aim | None
+    redrawn: Sampler | None
     counted: np.ndarray | None = None
 
     @property
@@ -58,7 +41,9 @@ class _Source(NamedTuple):
         return chunks.stored_model(self.store, self.candidates)
 
     def slices(self, samples: range) -> Slices:
-        return episodes_of(self.store, self.model, samples, self.need, self.aim)
+        if self.redrawn:
+            return self.redrawn.episodes(self.model, samples, self.need)
+        return episodes_of(self.store, self.model, samples, self.need)
 
 
 def _load(source: _Source, samples: range) -> Slices:
@@ -87,17 +72,22 @@ class Evaluator:
     candidates: tuple[Resource, ...] = ()
     every_step: bool = False
     every_call: bool = False
-    aim: Aim | None = None  # In place of the store's, whose windows are then not used.
+    redrawn: Sampler | None = None  # In place of the store's, whose samples are then not used.
     counted: np.ndarray | None = None  # By t: whether it counts, if only some of the system's do.
     _held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
 
     @property
-    def draws(self) -> Draws:
-        return Draws(self.store.settings.seed, self.is_focused)
+    def sampler(self) -> Sampler:
+        return self.redrawn or chunks.stored_sampler(self.store)
 
     @property
-    def is_focused(self) -> bool:
-        return self.store.settings.aim is not None
+    def draws(self) -> Draws:
+        return self.sampler.draws
+
+    @property
+    def is_aimed(self) -> bool:
+        """Whether the samples serve only systems near the one that they were drawn for."""
+        return isinstance(self.sampler, Windows)
 
     @property
     def chunks(self) -> list[range]:
@@ -109,15 +99,17 @@ class Evaluator:
 
     def aimed_at(self, moves: Sequence[Perturbation]) -> "Evaluator":
         """For a question about these systems, in place of the baseline's."""
-        if (aim := chunks.stored_aim(self.store)) is None:
+        if not isinstance(sampler := self.sampler, Windows):
             return self
-        return replace(self, aim=aiming.aim_at_moves(self.model, moves, aim.lead))
+        aim = aiming.aim_at_moves(self.model, moves, sampler.aim.lead)
+        return replace(self, redrawn=replace(sampler, aim=aim))
 
     def aimed_at_equal_risk(self, moves: Sequence[Perturbation], least_mw: float) -> "Evaluator":
         """For a question that makes these changes, and then restores the risk with firm MW."""
-        if (aim := chunks.stored_aim(self.store)) is None:
+        if not isinstance(sampler := self.sampler, Windows):
             return self
-        return replace(self, aim=aiming.aim_at_equal_risk(self.model, moves, aim.lead, least_mw))
+        aim = aiming.aim_at_equal_risk(self.model, moves, sampler.aim.lead, least_mw)
+        return replace(self, redrawn=aim and replace(sampler, aim=aim))
 
     def need(self, perturbations: Iterable[Perturbation] = ()) -> Need:
         """It is never less than a derivative needs, so that metrics and IPA share episodes."""
@@ -140,11 +132,10 @@ class Evaluator:
         if self._held_for(need):
             return
         self._held, need = None, replace(need, loss_mw=need.loss_mw + spare_mw)
-        aim = self.aim or chunks.stored_aim(self.store)
-        slices = drawn_episodes(self.model, self.draws.seed, trial, need, aim)
+        slices = self.sampler.episodes(self.model, trial, need)
         size = sum(size_of(episodes) for _, episodes in slices)
         if size * self.samples / len(trial) <= room * HELD_BYTES_PER_THREAD * graph.threads():
-            job = graph.Job(_load, _Source(self.store, self.candidates, need, self.aim))
+            job = graph.Job(_load, _Source(self.store, self.candidates, need, self.redrawn))
             loads = graph.tasks("episodes", job, self.chunks)
             self._held = need, dask.persist(*loads, optimize_graph=False)
 
@@ -161,7 +152,7 @@ class Evaluator:
     ) -> T:
         """Merge function(model, samples, episodes) over episodes fit for these perturbations."""
         need = self.need(perturbations)
-        source = _Source(self.store, self.candidates, need, self.aim, self.counted)
+        source = _Source(self.store, self.candidates, need, self.redrawn, self.counted)
         job = graph.Job(_answer, source, function, merge)
         inputs = self._held_for(need) or self.chunks
         return graph.gather(label, graph.tasks(label, job, inputs), merge)

@@ -17,8 +17,8 @@ from capacc.sampling.rows import joined, row_buffer, taken, workspace
 LENGTHENING = 4
 
 
-class Windows(NamedTuple):
-    """Of consecutive samples."""
+class Picks(NamedTuple):
+    """The windows of consecutive samples."""
 
     samples: range
     cell: np.ndarray
@@ -26,21 +26,19 @@ class Windows(NamedTuple):
     weight: np.ndarray
 
     @staticmethod
-    def blank(samples: range) -> "Windows":
+    def blank(samples: range) -> "Picks":
         count = len(samples)
-        return Windows(
-            samples, np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count)
-        )
+        return Picks(samples, np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count))
 
 
 def draw(
-    model: Model, screen: Screen, aim: Aim, seed: int, windows: Windows, which: np.ndarray
+    model: Model, screen: Screen, aim: Aim, seed: int, windows: Picks, which: np.ndarray
 ) -> Iterator[Rows]:
     """The tight steps at these positions among the windows, whose columns it fills in."""
     chains, work = workspace(model, seed)
     tilting, stores = make_tilting(chains.streams, work, aim.share.shape[2]), stores_of(chains)
     while which.size:
-        rows, found = row_buffer(model, which.size), Windows.blank(range(which.size))[1:]
+        rows, found = row_buffer(model, which.size), Picks.blank(range(which.size))[1:]
         order = Order(which + windows.samples.start, np.zeros(1, SCENARIO), *found)
         done, count = sample_windows(
             chains, model.hindsight, screen, aim, (work, tilting, stores), order, rows
@@ -51,9 +49,7 @@ def draw(
         which = which[done:]
 
 
-def _mark(
-    model: Model, aim: Aim, seed: int, rows: Rows, need: Need, windows: Windows
-) -> np.ndarray:
+def _mark(model: Model, aim: Aim, seed: int, rows: Rows, need: Need, windows: Picks) -> np.ndarray:
     """The step before the day is kept too, to tell whether an event is already under way."""
     spans = np.column_stack([windows.begin, aim.cells["first"][windows.cell] - 1])
     return episodes.mark(model, seed, rows, need, (windows.samples.start, spans))
@@ -70,13 +66,13 @@ class Drawing(NamedTuple):
 
     def settle(
         self, samples: range, on_draw: Callable[[Rows, int], None] = lambda *_: None
-    ) -> tuple[Rows, np.ndarray, Windows]:
+    ) -> tuple[Rows, np.ndarray, Picks]:
         """The rows of the episodes, their marks, and the windows.
 
         `on_draw` sees all tight steps as they are drawn, with the count of lengthenings so far.
         """
         model, screen, aim, seed, need = self
-        windows, waiting = Windows.blank(samples), np.arange(len(samples))
+        windows, waiting = Picks.blank(samples), np.arange(len(samples))
         if need.every_step or model.rations_calls:
             aim = aim._replace(lead=model.longest)
         kept, marks, turn = [], [], 0
@@ -99,7 +95,7 @@ class Drawing(NamedTuple):
 
 
 def weighted(
-    model: Model, aim: Aim, seed: int, rows: Rows, marks: np.ndarray, windows: Windows
+    model: Model, aim: Aim, seed: int, rows: Rows, marks: np.ndarray, windows: Picks
 ) -> Episodes:
     found = episodes.gather(model, seed, rows, marks)
     at = found.sample - windows.samples.start

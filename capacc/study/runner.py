@@ -12,8 +12,8 @@ from capacc.errors import noting_warnings, placed
 from capacc.market import clearing
 from capacc.options import Changes, Convolution, Options, Sampling, Surface
 from capacc.planning.calibration import Target
-from capacc.questions.estimator import needs_whole_periods
 from capacc.risk.measures import MEAN, Risk
+from capacc.sampling.samplers import needs_whole_periods
 from capacc.store.store import read_root
 from capacc.study import provenance, records
 from capacc.study.answers import QUESTIONS, Answers

@@ -21,8 +21,8 @@ from capacc.kernels.replay import replay, replay_lanes
 from capacc.kernels.storage import cross, spec_at, store_after, store_limits
 from capacc.model.model import Model
 from capacc.questions import perturbation
-from capacc.questions.episodes import drawn_episodes
 from capacc.questions.evaluate import query_of
+from capacc.sampling.samplers import Periods
 
 EXERCISE = """
 import capacc, systems
@@ -106,7 +106,7 @@ def by_bridge_and_by_steps(store, specs, bridge, first, up, energy_mwh, duration
 def test_a_bridge_equals_its_quiet_steps_one_by_one(seed):
     system = random_system(seed, stores=4, whole=seed % 3 == 0)
     model, checked = Model(system), 0
-    ((_, episodes),) = drawn_episodes(model, seed, range(6), model.need(10.0))
+    ((_, episodes),) = Periods(seed).episodes(model, range(6), model.need(10.0))
     samples = np.repeat(episodes.sample, np.diff(episodes.first))
     for row in np.flatnonzero(episodes.bridge >= 0):
         origin = dense.rows_of(system, seed, int(samples[row]))[0]
@@ -130,7 +130,7 @@ def test_the_lanes_of_one_store_equal_the_general_dispatch(seed):
     ways = [perturbation.more_of(model, name) for name in ("S0", "Wind", "G0")]
     ways += [perturbation.longer(model, "S0") * 0.01, perturbation.full_start(model, "S0")]
     batch = perturbation.as_batch([*ways, *(way * -1 for way in ways[:-1])])
-    ((_, episodes),) = drawn_episodes(model, seed, range(30), model.need(5.0, any_start=True))
+    ((_, episodes),) = Periods(seed).episodes(model, range(30), model.need(5.0, any_start=True))
     fleet, chosen = model.fleet, np.arange(episodes.sample.size)
     for metric in ("eue", "lolh", "lold"):
         query = query_of(model, episodes, batch, metric)

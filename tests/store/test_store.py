@@ -216,8 +216,8 @@ def test_sparse_episodes_are_found_once_and_only_serve_questions_that_they_cover
         units=[unit("G", 10), unit("Peaker", 15, mttf_h=20, mttr_h=5)],
         storage=[store("S", 10, 12, charge_mw=100)],
     )
-    baseline, reads, read = capacc.simulate(system, 400, headroom_mw=110), [], chunks.read_rows
-    monkeypatch.setattr(chunks, "read_rows", lambda *where: reads.append(where) or read(*where))
+    baseline, reads, read = capacc.simulate(system, 400, headroom_mw=110), [], chunks.read_arrays
+    monkeypatch.setattr(chunks, "read_arrays", lambda *where: reads.append(where) or read(*where))
     short = float(baseline.metrics().lolh)
     first = len(reads)
     assert capacc.accredit(baseline, "ipa", resources="G").mri.item() == pytest.approx(short)
