@@ -92,6 +92,14 @@ def abridge(names: Iterable[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def percent(share: float) -> str:
+    """
+    >>> percent(0.0123), percent(0.456), percent(1)
+    ('1.2%', '46%', '100%')
+    """
+    return f"{share:.1%}" if share < 0.1 else f"{share:.0%}"
+
+
 def duration(seconds: float) -> str:
     """
     >>> duration(0.2), duration(200), duration(20_000)

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from hypothesis import settings
@@ -17,7 +18,9 @@ from capacc import (
     System,
     TemperatureOutage,
     Unit,
+    simulate,
 )
+from capacc.baseline import design
 from capacc.questions.evaluate import Question, evaluate
 from capacc.questions.perturbation import as_batch
 
@@ -215,6 +218,12 @@ def with_features(system, seed, rationed=True):
     added += [random_programme(rng, f"P{i}", rationed) for i in range(2) if some()]
     added = [dataclasses.replace(p, region=rng.choice(system.regions).item()) for p in added]
     return system.replace(units=units, **changes).add(*added)
+
+
+def focused(system, samples, *arguments, **options):
+    """Even where whole periods would be quicker, as they are on small systems."""
+    with mock.patch.object(design, "CLEARLY_WORSE", np.inf):
+        return simulate(system, samples, *arguments, focus=True, **options)
 
 
 def _dense_values(question, model, samples, episodes):

@@ -1,6 +1,7 @@
 """How often 95% intervals cover the exact value over many seeds: a table of docs/validation.md.
 
 It exits with status 1 if some case covers less than 90% of the time without a warning.
+A second table sets focus against whole periods, which `--only focus` gives alone.
 """
 
 import argparse
@@ -10,7 +11,8 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -211,6 +213,27 @@ def measure(seeds: int, only: str) -> Iterator[tuple[Case, int, np.ndarray, np.n
                 yield case, samples, (low <= truth) & (truth <= high), warned
 
 
+def two_ways_to_fail(count: int) -> bool:
+    """Focus against whole periods on the systems of tests/two_risks.py. True if it falls short."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from two_risks import compare
+
+    with ProcessPoolExecutor(initializer=partial(dask.config.set, scheduler="sync")) as pool:
+        found = list(pool.map(compare, range(count)))
+    print(
+        "\n| Second way to fail | Systems | With focus | The lesser share | Covered | Widest gap |"
+    )
+    print("|" + "---|" * 6)
+    for kind in [*dict.fromkeys(each.kind for each in found), "All"]:
+        some = [each for each in found if kind in (each.kind, "All")]
+        gaps = np.abs(np.concatenate([each.gaps for each in some]))
+        shares = span(np.array([each.lesser_share for each in some]))
+        cells = len(some), sum(each.is_focused for each in some), shares
+        covered = (gaps <= Z95).mean()
+        print(f"| {kind} | {' | '.join(map(str, cells))} | {covered:.1%} | {gaps.max():.1f} |")
+    return not (covered >= 0.9 and gaps.max() <= 4.5)
+
+
 def span(shares: np.ndarray) -> str:
     return " to ".join(dict.fromkeys(f"{share:.1%}" for share in (shares.min(), shares.max())))
 
@@ -219,6 +242,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--only", default="", help="the cases that have this in their name")
+    parser.add_argument("--systems", type=int, default=100, help="with two ways to fail")
     options, failed = parser.parse_args(), False
     print("| Figure | System | Samples | Covered | Warned | Covered or warned |\n|" + "---|" * 6)
     for case, samples, covered, warned in measure(options.seeds, options.only):
@@ -226,6 +250,8 @@ def main() -> None:
         failed |= honest.min() < 0.9
         cells = (span(covered.mean(axis=0)), f"{warned.mean():.0%}", span(honest))
         print(f"| {case.name} | {case.system} | {samples:,} | {' | '.join(cells)} |", flush=True)
+    if options.only in "focus":
+        failed |= two_ways_to_fail(options.systems)
     sys.exit(int(failed))
 
 

@@ -190,15 +190,15 @@ def _attempt(baseline: Baseline, options: Accreditation) -> precision.Attempt:
         settings |= totals.of(baseline, method, rows, whole, found["mean", whole.name])
     each = results.tabulate(baseline, method, rows, found, "factor", settings)
     if not classes:
-        return precision.Attempt([each], [rows], caution)
+        return precision.Attempt(baseline, [each], [rows], caution)
     found |= {("mean", row.name): found["factor", row.name] for row in new}
     found = {key: credit for key, credit in found.items() if key[0] in ("mean", "interaction")}
     settings |= {"by": "class"}
     means = results.tabulate(baseline, method, classes + new, found, "mean", settings)
     if options.by == "class":
-        return precision.Attempt([means], [classes + new], caution)
+        return precision.Attempt(baseline, [means], [classes + new], caution)
     each = totals.with_class_ratios(baseline.system, each, means)
-    return precision.Attempt([each, means], [rows, classes + new], caution)
+    return precision.Attempt(baseline, [each, means], [rows, classes + new], caution)
 
 
 def run(baseline: Baseline, options: Accreditation) -> list[xr.Dataset]:
@@ -214,11 +214,11 @@ def run(baseline: Baseline, options: Accreditation) -> list[xr.Dataset]:
 
     def of_season(part: Baseline) -> list[xr.Dataset]:
         """In whole periods, a season with little risk could take samples without end."""
-        return (precisely if part.focus else attempt)(part).tables
+        return (precisely if part._evaluator().is_aimed else attempt)(part).tables
 
     found = precisely(baseline)
     found.warn()
-    tables, baseline = found.tables, baseline._resized(found.tables[0].attrs["samples"])
+    tables, baseline = found.tables, found.baseline
     if options.why:
         evaluator = baseline._evaluator(plan(baseline.system, options)[0])
         tables = why.explained(evaluator, list(zip(tables, found.rows, strict=True)))

@@ -113,7 +113,7 @@ def _by_path(
     """
     (none, everyone), sizes = _ends(rows), np.array([row.nameplate_mw for row in rows])
     growth = plus(everyone, none, -1)
-    capabilities = Capabilities(method, baseline, [plus(none, growth, t) for t in (0, 0.5, 1)])
+    capabilities = Capabilities(method, baseline, [plus(none, growth, t / 4) for t in range(5)])
     whole = list(zip((-1.0, 1.0), capabilities.of([none, everyone]), strict=True))
     known: dict[float, list[Credit]] = {}
     for intervals in PATH_INTERVALS:

@@ -7,14 +7,21 @@ another, capability grows at the rate of the marginal factor.
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from capacc.accreditation.directions import single
 from capacc.accreditation.marginal import Credit, Method
-from capacc.accreditation.roots import STRIDE, Equation, flat_stretches, solve_from_afar
+from capacc.accreditation.roots import (
+    STRIDE,
+    Equation,
+    aimed_at_roots,
+    flat_stretches,
+    solve_from_afar,
+)
 from capacc.accreditation.solvers import Search
 from capacc.baseline.baseline import Baseline
 from capacc.questions.estimator import change, scaled
-from capacc.questions.perturbation import NOTHING, Perturbation
+from capacc.questions.perturbation import NOTHING, Perturbation, extent_mw
 from capacc.risk.noise import Noise
 
 Fleet = Mapping[str, float]
@@ -28,11 +35,38 @@ def plus(fleet: Fleet, members: Fleet, times: float = 1.0) -> Fleet:
 
 
 def aimed(method: Method, moves: Sequence[Perturbation], baseline: Baseline) -> Method:
-    """Windows are drawn afresh for changes that are large enough to move the risk to other days."""
-    if not method.estimator.evaluator.is_aimed:
+    """For changes that are larger than a shortfall is deep, and so may move the risk elsewhere.
+
+    Windows are aimed at the systems whose risk the method compares. A forward difference needs
+    none of that, as what an addition saves is a part of the baseline's risk.
+    """
+    estimator, firm = method.estimator, method.firm
+    if not estimator.evaluator.is_aimed:
         return method
-    evaluator = method.estimator.evaluator.aimed_at_equal_risk(moves, baseline._depth_mw)
-    return replace(method, estimator=replace(method.estimator, evaluator=evaluator))
+    ends = {move: extent_mw(estimator.model, move) for move in moves}
+    sizes = {move: high - low for move, (low, high) in ends.items()}
+    least_mw = baseline._depth_mw / (
+        4 if method.name == "mri" else 1
+    )  # The others restore the risk.
+    large = sorted((move for move in sizes if sizes[move] > least_mw), key=sizes.__getitem__)
+    if not large or (method.name == "mri" and not method.central):
+        return method
+    if method.name == "mri":
+        points = [NOTHING, *(move * -1 for move in large), firm * -method.step_mw]
+        evaluator = estimator.evaluator.aimed_at(points)
+        return replace(method, estimator=replace(estimator, evaluator=evaluator))
+    equations = [
+        Equation(partial(method.balance, move), _search(method, *ends[move])) for move in large
+    ]
+    return replace(method, estimator=aimed_at_roots(estimator, equations)[0])
+
+
+def _search(method: Method, low: float, high: float) -> Search:
+    """For the worth of a change that takes -low MW away, and adds high."""
+    most, smooth = 2 * method.estimator.model.size_mw + high - low, method.estimator.is_smooth
+    return Search(
+        low, high, method.tolerance, (low + high) / 2, limits=(-most, most), smooth=smooth
+    )
 
 
 class Capabilities:
@@ -40,8 +74,8 @@ class Capabilities:
 
     def __init__(self, method: Method, baseline: Baseline, fleets: Iterable[Fleet]) -> None:
         self.model, self._per_mw = method.estimator.model, dict[str, Perturbation]()
-        method = aimed(method, list(dict.fromkeys(map(self._moved, fleets))), baseline)
-        self.method = replace(method, name="elcc", central=False)
+        method = replace(method, name="elcc", central=False)
+        self.method = aimed(method, list(map(self._moved, fleets)), baseline)
         self._level = float(self.method.estimator.estimate("risk", [[(1.0, NOTHING)]]).mean[0])
         # This stops if no amount of firm capacity has any effect.
         replace(self.method, name="mri", step_mw=self.model.size_mw).credits([])
@@ -59,11 +93,9 @@ class Capabilities:
     def _equation(self, fleet: Fleet) -> Equation:
         method, moved = self.method, self._moved(fleet)
         low, high = (math.fsum(bound(mw, 0) for mw in fleet.values()) for bound in (min, max))
-        high = high if high > low else self.model.size_mw * STRIDE
-        most, smooth = 2 * self.model.size_mw + high - low, method.estimator.is_smooth
-        start = (low + high) / 2 if moved != NOTHING else 0.0
-        search = Search(low, high, method.tolerance, start, limits=(-most, most), smooth=smooth)
-        return Equation(lambda mw: change(moved - method.firm * mw), search, level=self._level)
+        search = _search(method, low, high if high > low else self.model.size_mw * STRIDE)
+        search = search if moved != NOTHING else replace(search, start=0.0)
+        return Equation(partial(method.balance, moved), search, level=self._level)
 
     def of(self, fleets: Sequence[Fleet]) -> list[Credit]:
         """The MW are in `factor`. The baseline's are 0, but a count may be flat around that."""

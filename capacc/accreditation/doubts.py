@@ -87,7 +87,7 @@ def warn_of_all(
     is_marginal: bool,
 ) -> None:
     evaluator, model = method.estimator.evaluator, method.estimator.model
-    baseline._warn()
+    baseline._warn(evaluator)
     if stores := {name for row in rows for name in row.members} & model.index_of.keys():
         for caution in cautions.empty_start(evaluator, baseline._short_samples, stores):
             if caution not in baseline._cautions:

@@ -157,17 +157,18 @@ class Method:
             )
         return moments.mean[0] / moments.stderr[0] if moments.stderr[0] > 0 else math.inf
 
+    def balance(self, step: Perturbation, mw: float) -> Contrast:
+        """It is 0 where `mw` is the ELCC of a step, or its EFC."""
+        firm = self.firm * mw
+        return change(step - firm) if self.name == "elcc" else change(step, firm)
+
     def _equivalents(self, directions: Sequence[Perturbation]) -> list[Credit]:
         """ELCC: the load that the step carries. EFC: the firm capacity that does as much good."""
         step_mw, firm, is_elcc = self.step_mw, self.firm, self.name == "elcc"
-
-        def contrast(step: Perturbation, mw: float) -> Contrast:
-            return change(step - firm * mw) if is_elcc else change(step, firm * mw)
-
         if not self.estimator.is_smooth:  # To see how long the baseline's own flat stretch is.
             directions = [*directions, NOTHING]
         steps, reference = [d * step_mw for d in directions], self.saving(firm)
-        ends = [p for step in steps for mw in (0, step_mw) for _, p in contrast(step, mw)]
+        ends = [p for step in steps for mw in (0, step_mw) for _, p in self.balance(step, mw)]
         self.estimator.evaluator.hold(ends)
         # The MRI is the value of the equation at 0. It is a close first guess, for one evaluation.
         guided = self.solver in ("secant", "newton")
@@ -187,7 +188,7 @@ class Method:
         )
         starts = np.clip(first.ratio[1:], 0, 1) * step_mw if guided else np.zeros(len(steps))
         equations = [
-            Equation(partial(contrast, step), replace(search, start=float(start)))
+            Equation(partial(self.balance, step), replace(search, start=float(start)))
             for step, start in zip(steps, starts, strict=True)
         ]
         solutions = solve(self.estimator, self.name, equations, self.solver, reference)

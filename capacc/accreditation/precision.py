@@ -27,6 +27,7 @@ SPARE = 1.1  # An error is itself an estimate, and one more round costs more tha
 class Attempt(NamedTuple):
     """Factors, and the warnings that they call for if they turn out to be the last."""
 
+    baseline: Baseline
     tables: list[xr.Dataset]
     rows: list[list[Direction]]  # Of each table.
     warn: Callable[[], None]

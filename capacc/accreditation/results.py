@@ -113,4 +113,6 @@ def tabulate(
         "class": column((row.class_ for row in rows), object),
         "region": column((row.region for row in rows), object),
     }
-    return xr.Dataset(variables, coords, baseline._attributes() | settings)
+    return xr.Dataset(
+        variables, coords, baseline._attributes(method.estimator.evaluator) | settings
+    )

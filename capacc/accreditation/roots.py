@@ -13,6 +13,7 @@ from capacc.risk.metrics import Z95
 from capacc.risk.noise import NO_SHIFTS, Noise
 
 PILOT_SAMPLES = 1000
+MOST_AIMS, AIMING_WINDOWS = 8, 3000
 STRIDE = 1 / 500
 """As a share of the system's size: a first guess at a distance over which a count has a slope."""
 
@@ -210,6 +211,44 @@ def solve(
     return solutions
 
 
+def _roughly(
+    estimator: Estimator, label: str, equations: Sequence[Equation]
+) -> tuple[np.ndarray, list[Equation]]:
+    """Rough roots, and the equations with searches that start from them."""
+    stride, narrowed = estimator.model.size_mw * STRIDE, list(equations)
+    rough = [replace(e, search=replace(e.search, tolerance=stride / 2)) for e in equations]
+    roots = np.array([root.x for root in search_all(estimator, label, rough)])
+    for i in np.flatnonzero(~np.isnan(roots)).tolist():
+        search, x = equations[i].search, float(roots[i])
+        low, high = max(x - 3 * stride, search.limits[0]), min(x + 3 * stride, search.limits[1])
+        narrowed[i] = replace(equations[i], search=replace(search, low=low, high=high, start=x))
+    return roots, narrowed
+
+
+def aimed_at_roots(
+    estimator: Estimator, equations: Sequence[Equation], aimed_x: float = math.inf
+) -> tuple[Estimator, Sequence[Equation]]:
+    """Windows say little about a system far from their aim, so the aim follows rough roots.
+
+    It ends when the roots stay put, or when the windows that found them pass a check there.
+    `aimed_x` is the x at which the windows are aimed to begin with, if there is one.
+    """
+    evaluator, at = estimator.evaluator, np.full(len(equations), aimed_x)
+    for _ in range(MOST_AIMS):
+        if not evaluator.is_aimed:
+            break
+        roots, equations = _roughly(estimator.head(AIMING_WINDOWS), "aim", equations)
+        if not (np.abs(roots - at) > 2 * estimator.model.size_mw * STRIDE).any():
+            break
+        contrasts = [each.contrast(each.search.start or 0.0) for each in equations]
+        points = dict.fromkeys(point for contrast in contrasts for _, point in contrast)
+        former, evaluator, at = evaluator, evaluator.aimed_at([*points]), roots
+        estimator = replace(estimator, evaluator=evaluator)
+        if evaluator.redrawn is former.redrawn:
+            break
+    return estimator, equations
+
+
 def solve_from_afar(
     estimator: Estimator, label: str, equations: Sequence[Equation], solver: str
 ) -> list[Solution]:
@@ -219,15 +258,7 @@ def solve_from_afar(
     """
     pilot = max(PILOT_SAMPLES, math.ceil(20 / (1 - estimator.risk.level)))
     if estimator.evaluator.samples > 2 * pilot:
-        stride, equations = estimator.model.size_mw * STRIDE, list(equations)
-        rough = [replace(e, search=replace(e.search, tolerance=stride / 2)) for e in equations]
-        for i, root in enumerate(search_all(estimator.head(pilot), f"{label} pilot", rough)):
-            if not math.isnan(root.x):
-                search = equations[i].search
-                low = max(root.x - 3 * stride, search.limits[0])
-                high = min(root.x + 3 * stride, search.limits[1])
-                search = replace(search, low=low, high=high, start=root.x)
-                equations[i] = replace(equations[i], search=search)
+        equations = _roughly(estimator.head(pilot), f"{label} pilot", equations)[1]
     return solve(estimator, label, equations, solver)
 
 

@@ -65,7 +65,9 @@ def _moments(
 def _narrowed(baseline: Baseline, steps: np.ndarray) -> Baseline:
     """Windows go where the risk is, so for a season with little of it they are aimed again."""
     narrowed, system = baseline._within(steps), baseline.system
-    if not baseline.focus or narrowed._short_samples > FAIR_SHARE * baseline._short_samples:
+    evaluator = narrowed._evaluator()
+    has_its_share = narrowed._short_samples > FAIR_SHARE * baseline._short_samples
+    if not evaluator.is_aimed or (has_its_share and not evaluator.cautions):
         return narrowed
     months = np.unique(calendar.month_of(system)[steps & calendar.counted(system)]).tolist()
     return sampled(system.replace(months=months), baseline._sampling)
@@ -77,10 +79,13 @@ def _factors(
     if not baseline._short_samples:
         warn(f"No sample has a shortfall in {name}, so that season has no factors.")
         return None
-    if baseline._effective_shortfalls < FEW_SHORTFALLS and baseline._evaluator().model.is_random:
+    evaluator = baseline._evaluator()
+    for caution in evaluator.cautions:
+        warn(f"In {name}: {caution}")
+    if baseline._effective_shortfalls < FEW_SHORTFALLS and evaluator.model.is_random:
         warn(
             f"Few samples have a shortfall in {name}, so its factors and their errors are rough. "
-            f"Give {'more --samples' if baseline.focus else '--focus, or more --samples'}."
+            f"Give {'more --samples' if evaluator.is_aimed else '--focus, or more --samples'}."
         )
     try:
         return accredit(baseline)

@@ -101,17 +101,14 @@ class Baseline:
             self._store, model, self.samples, candidates, every_step, counted=self._counted
         )
 
-    def _attributes(self) -> dict[str, Any]:
+    def _attributes(self, evaluator: Evaluator | None = None) -> dict[str, Any]:
+        """Of a result from these samples, or from an evaluator that was aimed again."""
+        check = (evaluator or self._evaluator()).check
         focus = {"focus": 1} if self.focus else {}
-        return (
-            summary.label(self.system)
-            | focus
-            | {
-                "samples": self.samples,
-                "seed": self.seed,
-                "storage_policy": self.system.storage_policy,
-            }
-        )
+        limit = {"missed_risk_limit": check.limit} if check else {}
+        sampled = {"samples": self.samples, "seed": self.seed}
+        policy = {"storage_policy": self.system.storage_policy}
+        return summary.label(self.system) | focus | sampled | policy | limit
 
     @property
     def _tallies(self) -> views.Tallies:
@@ -156,13 +153,16 @@ class Baseline:
     def _cautions(self) -> list[str]:
         return [
             *cautions.rare_draws(self.system, self._tallies),
+            *self._evaluator().cautions,
             *cautions.uneven_weights(self._short_samples, self._effective_shortfalls),
             *cautions.concentration(self.system, self._tallies),
             *cautions.empty_start(self._evaluator(), self._short_samples),
         ]
 
-    def _warn(self) -> None:
-        for caution in self._cautions:
+    def _warn(self, evaluator: Evaluator | None = None) -> None:
+        """Of these samples, and of an evaluator that was aimed again."""
+        again = evaluator.cautions if evaluator and evaluator.checked else []
+        for caution in dict.fromkeys([*self._cautions, *again]):
             warn(caution)
 
     def _estimates(self, group: views.Group = views.WHOLE) -> dict[str, Estimate]:

@@ -1,22 +1,24 @@
 """The settings of a new store: whole periods or windows, its headroom and the size of its chunks.
 
-Costs are reckoned from counts, and never timed, so that a system gets the same design anywhere.
+Costs come from counts, and are never timed, so that a system gets the same design anywhere.
 """
 
 import math
 from collections.abc import Iterator
 
-from capacc.errors import InputError, warn, whole_number
+from capacc.errors import InputError, percent, warn, whole_number
 from capacc.kernels.episodes import DROP
-from capacc.kernels.layout import SPAN, Rows
-from capacc.model.memo import keep
+from capacc.kernels.layout import SPAN, Aim, Rows
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.options import Sampling
-from capacc.questions.aiming import Trial, first_aim
+from capacc.questions import pilot
+from capacc.questions.aiming import aiming_of
+from capacc.sampling.costs import period_ns, window_ns
 from capacc.sampling.episodes import mark
 from capacc.sampling.rows import BUFFER_BYTES, draw, row_bytes
-from capacc.store.store import Settings, digest_of
+from capacc.store.aims import digest_of
+from capacc.store.store import Settings
 from capacc.system import System, identity
 
 PILOT_SAMPLES = 64
@@ -32,21 +34,21 @@ def default_allowance_mw(system: System) -> float:
     return float(min(50, max(math.ceil(system.peak_mw * 0.02), 1)))
 
 
-def _pilot(model: Model, need: Need, seed: int) -> Iterator[Rows]:
+def _first_periods(model: Model, need: Need, seed: int) -> Iterator[Rows]:
     """The tight steps of the first few whole periods."""
     return (rows for _, rows in draw(model, model.screen(need), seed, range(PILOT_SAMPLES)))
 
 
 def _tight_steps(model: Model, allowance_mw: float, seed: int) -> float:
     """The mean count in a whole period."""
-    pilot = _pilot(model, model.need(allowance_mw), seed)
-    return sum(rows.t.size for rows in pilot) / PILOT_SAMPLES
+    periods = _first_periods(model, model.need(allowance_mw), seed)
+    return sum(rows.t.size for rows in periods) / PILOT_SAMPLES
 
 
 def _kept_steps(model: Model, allowance_mw: float, seed: int) -> float:
     """Likewise, of those that a store of episodes keeps, or writes to its margin array."""
     need, count = model.need(allowance_mw), 0
-    for rows in _pilot(model, need, seed):
+    for rows in _first_periods(model, need, seed):
         is_low = rows.margin_mw.sum(axis=1) < allowance_mw
         count += int((is_low | (mark(model, seed, rows, need) != DROP)).sum())
     return count / PILOT_SAMPLES
@@ -63,40 +65,26 @@ def _warn_if_large(model: Model, rows: float, samples: int) -> None:
         )
 
 
-def _dispatch_ns(model: Model, rows: float) -> float:
-    fleet = model.fleet
-    return 20 * rows * (1 + fleet.stores.size + fleet.responses.size + fleet.links.size)
-
-
-def _period_ns(model: Model, rows: float) -> float:
-    screening_ns = model.longest * model.fleet.regions.size / 4
-    return 4 * model.room + screening_ns + _dispatch_ns(model, rows)
-
-
-def _window_ns(model: Model, trial: Trial) -> float:
-    spells = model.room * min((trial.aim.lead + 32) / model.longest, 1)
-    drawing_ns = 1000 + 10 * model.chains.streams.size + 10 * spells
-    return (
-        drawing_ns
-        + 5 * max(model.store_room - 1024, 0)
-        + 3 * _dispatch_ns(model, trial.tight_steps)
-    )
-
-
-def trial_of(model: Model) -> Trial:
-    return keep(("trial", identity.fingerprint(model.system)), lambda: first_aim(model))
-
-
-def why_not_focus(model: Model) -> str | None:
+def why_not_focus(model: Model, samples: int) -> str | None:
     if not model.is_random:
         return "nothing in this system is random"
-    trial = trial_of(model)
-    if not trial.hits:
-        return "a trial run found no shortfall to aim at"
-    period_ns = _period_ns(model, _tight_steps(model, default_allowance_mw(model.system), 0))
-    windows = trial.window_variance * _window_ns(model, trial)
-    if windows > CLEARLY_WORSE * trial.period_variance * period_ns:
+    aiming = aiming_of(model)
+    if not (first := aiming.pilot).hits:
+        return "a pilot run found no shortfall to aim at"
+    tight_steps = _tight_steps(model, default_allowance_mw(model.system), 0)
+    most_ns = CLEARLY_WORSE * period_ns(model, tight_steps)
+    each_ns = window_ns(model, first.aim.lead, first.tight_steps)
+    if first.window_variance * each_ns > first.period_variance * most_ns:
         return "so many days are short that whole periods reach the same error sooner"
+    windows, check = aiming.verdict(samples)
+    if not check.passes:
+        return (
+            f"a check by plain sampling found about {percent(check.missed)} of the risk to be of "
+            "a kind that windows hardly ever draw, however they are aimed"
+        )
+    each_ns = window_ns(model, windows.aim.lead, pilot.tight_steps(model, windows.aim))
+    if windows.fits and check.variance * each_ns > check.period_variance * most_ns:
+        return "much of the risk builds up over days, so whole periods reach the same error sooner"
     return None
 
 
@@ -122,22 +110,25 @@ def _allowance_mw(model: Model, headroom_mw: float | None) -> float:
     return float(headroom_mw - charging_mw)
 
 
-def settings_for(model: Model, samples: int, options: Sampling, trial: Trial | None) -> Settings:
-    """With a trial, the samples are windows."""
+def settings_for(model: Model, samples: int, options: Sampling, aim: Aim | None) -> Settings:
+    """With an aim, the samples are windows."""
     allowance_mw, size = _allowance_mw(model, options.headroom_mw), options.chunk_samples
     steps, low_cap_mw = model.longest, None
-    if trial is not None:
-        day = int((trial.aim.cells["end"] - trial.aim.cells["first"]).max())
-        steps, rows = min(trial.aim.lead + SPAN - 1 + day, steps), trial.tight_steps / 2 + 1
-        each_ns = _window_ns(model, trial)
+    if aim is not None:
+        day, drawn = (
+            int((aim.cells["end"] - aim.cells["first"]).max()),
+            pilot.tight_steps(model, aim),
+        )
+        steps, rows = min(aim.lead + SPAN - 1 + day, steps), drawn / 2 + 1
+        each_ns = window_ns(model, aim.lead, drawn)
         samples = max(samples, min(int(6e8 / each_ns), 8 * samples))  # A precision may add many.
     else:
         rows = _tight_steps(model, allowance_mw, options.seed) + 1
-        each_ns = _period_ns(model, rows)
+        each_ns = period_ns(model, rows)
         stores = model.fleet.stores.size
         if rows * max(stores / MANY_STORES, 1) > MANY_TIGHT_STEPS and options.capped and stores:
             low_cap_mw, kept = allowance_mw, _kept_steps(model, allowance_mw, options.seed) + 1
-            each_ns, rows = _period_ns(model, kept) + 50 * rows, kept
+            each_ns, rows = period_ns(model, kept) + 50 * rows, kept
         elif size is None:
             _warn_if_large(model, rows - 1, samples)
     size = _chunk_samples(model, each_ns, rows, samples) if size is None else size
@@ -152,6 +143,6 @@ def settings_for(model: Model, samples: int, options: Sampling, trial: Trial | N
         size,
         next(n for n in range(min(most, size), 0, -1) if size % n == 0),
         steps,
-        None if trial is None else digest_of(trial.aim),
+        None if aim is None else digest_of(aim),
         low_cap_mw,
     )

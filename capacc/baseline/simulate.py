@@ -15,6 +15,7 @@ from capacc.model.memo import model_of
 from capacc.model.model import Model
 from capacc.options import Sampling, takes
 from capacc.questions import graph
+from capacc.questions.aiming import aiming_of
 from capacc.risk.metrics import FEW_SHORTFALLS, check_metric
 from capacc.store import chunks
 from capacc.store.lease import Lease
@@ -46,21 +47,60 @@ def _fill(baseline: Baseline, done: int = 0) -> Baseline:
 
 
 def grown(baseline: Baseline, samples: int) -> Baseline:
-    """With more samples, in the same store."""
-    return _fill(baseline._resized(samples), baseline.samples)
+    """With more samples, in the same store.
+
+    More windows get a stricter check. Should they fail it, they are aimed again and drawn into a
+    store within the first, which keeps what it has.
+    """
+    larger, store = baseline._resized(samples), baseline._store
+    checks = [each._evaluator().check for each in (baseline, larger)]
+    if [check and check.passes for check in checks] != [True, False]:
+        return _fill(larger, baseline.samples)
+    log.info("The windows failed a stricter check, so they are aimed and drawn again.")
+    options = replace(baseline._options, seed=baseline.seed, focus=True)
+    options = replace(options, headroom_mw=store.settings.headroom_mw, capped=store.settings.capped)
+    inner = _opened(baseline.system, store.path / f"refit-{samples}", samples, options)
+    refitted = Baseline(
+        baseline.system, replace(inner, lease=store.lease), samples, baseline._options
+    )
+    refitted._counted = baseline._counted
+    return _fill(refitted)
 
 
-def _is_focused(model: Model, options: Sampling, store: Store | None) -> bool:
+def _is_focused(model: Model, samples: int, options: Sampling, store: Store | None) -> bool:
     if not options.focus or (store and store.settings.aim):
         return bool(options.focus)
-    if reason := design.why_not_focus(model):
+    if reason := design.why_not_focus(model, samples):
         warn(f"Whole study periods are sampled in place of focused windows, because {reason}.")
-    elif design.trial_of(model).aim.lead >= model.longest > 240:
+    elif aiming_of(model).windows(samples, options.seed).aim.lead >= model.longest > 240:
         warn(
             "Storage or demand response remembers so long that each window begins with its study "
-            "period. The figures are unbiased, but focus saves less time."
+            "period. That changes no figure, but focus saves less time."
         )
     return reason is None
+
+
+def _opened(system: System, path: Path, samples: int, options: Sampling) -> Store:
+    """The store at a path, after checking and mending it, or else a new one."""
+    model, seed = model_of(system), options.seed
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        if read_root(path) is None:
+            raise InputError(
+                f"{path} is not a capacc store, so it is left as it is. "
+                "Give a new or empty folder for the store."
+            )
+        store = Store.open(path)
+        focused = _is_focused(model, samples, options, store)
+    else:
+        focused = _is_focused(model, samples, options, None)
+        windows = aiming_of(model).windows(samples, seed) if focused else None
+        planned = samples * (1 if options.target_rse is None else 8)
+        settings = design.settings_for(model, planned, options, windows.aim if windows else None)
+        store = Store.create(path, settings, model, system, windows)
+    store.check_inputs(system, seed, options.capped, focused)
+    counts = 1, samples, store.attributes()["samples"]
+    store.mend(system, (aiming_of(model).windows(count, seed) for count in counts))
+    return store
 
 
 def _refine(baseline: Baseline, metric: str, target_rse: float, cap: int) -> Baseline:
@@ -92,38 +132,15 @@ def simulate(system: System, options: Sampling) -> Baseline:
     around one risky day, with a weight. That reaches the same error far sooner, but gives no tails.
     """
     expect(system, System, "load")
-    metric, target_rse, store = (
-        check_metric(options.target_metric),
-        options.target_rse,
-        options.store,
-    )
+    metric, target_rse = check_metric(options.target_metric), options.target_rse
     samples = options.samples if target_rse is None else min(options.samples, options.max_samples)
     for note in assumptions.cautions(system):
         warn(note)
 
-    model, lease = model_of(system), None
-    if store is None:
-        lease = Lease()
-        path = lease.path
-    else:
-        path = _local_path(store)
-    if path.exists() and (not path.is_dir() or any(path.iterdir())):
-        if read_root(path) is None:
-            raise InputError(
-                f"{path} is not a capacc store, so it is left as it is. "
-                "Give a new or empty folder for the store."
-            )
-        opened = Store.open(path)
-        focused = _is_focused(model, options, opened)
-    else:
-        focused = _is_focused(model, options, None)
-        trial = design.trial_of(model) if focused else None
-        planned = samples * (1 if target_rse is None else 8)
-        settings = design.settings_for(model, planned, options, trial)
-        opened = Store.create(path, settings, model, system, trial.aim if trial else None)
-    opened.check_inputs(system, options.seed, options.capped, focused)
-    opened.mend(system, lambda: design.trial_of(model).aim)
-    baseline = _fill(Baseline(system, replace(opened, lease=lease), samples, options))
+    lease = Lease() if options.store is None else None
+    path = lease.path if lease else _local_path(options.store or "")
+    store = replace(_opened(system, path, samples, options), lease=lease)
+    baseline = _fill(Baseline(system, store, samples, options))
     return (
         baseline
         if target_rse is None

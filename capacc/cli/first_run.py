@@ -16,10 +16,10 @@ from capacc.kernels.frames import sparse_frame
 from capacc.kernels.replay import replay, replay_lanes
 from capacc.kernels.sums import contrast_sums
 from capacc.model.model import Model
-from capacc.questions.aiming import aim_at_moves
+from capacc.questions.aiming import Aiming
 from capacc.questions.evaluate import find_shortfalls, query_of, shadow_prices
 from capacc.questions.perturbation import NOTHING, as_batch
-from capacc.sampling import rows, windows
+from capacc.sampling import proposals, rows, windows
 from capacc.sampling.episodes import find_episodes
 from capacc.system import System
 
@@ -61,8 +61,9 @@ def _replays(model: Model) -> None:
 
 
 def _windows(model: Model) -> None:
-    aim, blank = aim_at_moves(model, [NOTHING], 2), windows.Picks.blank(range(1))
-    list(windows.draw(model, model.screen(model.need()), aim, 1, blank, np.arange(1)))
+    aim, blank = Aiming(model).rough_aim(), windows.Picks.blank(range(1))
+    list(windows.draw(model, model.plain_screen, aim, 1, blank, np.arange(1)))
+    proposals.weigh(model, 1, np.zeros(1, np.int64), aim.tilts[0, :1], aim.areas)
 
 
 STAGES: dict[str, Callable[[Model], None]] = {

@@ -101,11 +101,12 @@ def _kernels(runner: Runner, detailed: bool) -> list[str]:
     study = runner.study
     asked = [each for each in study.questions if not isinstance(each, Assessment)]
     by_ipa = [str(getattr(each, "method", "")).startswith("ipa") for each in asked]
+    focus = runner.sampling(runner.original, study.cases[0]).focus
     wanted = {
         "episodes": True,
-        "derivatives": any(by_ipa) or detailed or study.market,
+        "derivatives": any(by_ipa) or detailed or study.market or focus,
         "replays": not all(by_ipa) or study.market,
-        "windows": runner.sampling(runner.original, study.cases[0]).focus,
+        "windows": focus,
     }
     return [stage for stage, is_wanted in wanted.items() if is_wanted]
 

@@ -30,6 +30,10 @@ LEVEL = _record(floats="scale cumulative")
 # `weight` is the chance that a study period has it, over the chance that a window is drawn for it.
 CELL = _record(ints="scenario level first end", floats="cumulative weight")
 
+# One way to draw a day's outages. At row `anchor`, each MW of a part in `area` multiplies its odds
+# of being out by about exp(per_mw). `share` is how often the day's windows are drawn this way.
+TILT = _record(ints="anchor area", floats="per_mw share")
+
 # One Markov chain. A spell lasts 1 + floor(exponential * scale) steps, unless `table` points to
 # hazards that vary. While out, it takes `mw * shapes[t, shape]`, at most `most_kw`, from `slot`.
 # A unit's partial outages take nothing while its stream `full` is out too. Others have -1 there.
@@ -118,16 +122,14 @@ class Hindsight(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """Where windows are drawn. An *area* is the whole system or, after that, one of its regions.
+    """The proposal of the importance sampling: the chance of each day, and its mixture of tilts.
 
-    Each half of a day has an *anchor*, the row at which outages are tilted. A night can be short
-    from the evening before, or a morning from its own peak, with outages that are over by evening.
+    An *area* is a group of regions. It holds their units, and the lines that lead out of it.
     """
 
     cells: np.ndarray  # CELL
-    anchor: np.ndarray  # (cell, half)
-    tilt: np.ndarray  # (cell, half, area): each MW multiplies a part's odds of outage by exp(tilt)
-    share: np.ndarray  # (cell, half, area): how often that is the one tilted
+    tilts: np.ndarray  # (cell, place) of TILT. A place that is not used has no share.
+    areas: np.ndarray  # (area, region): whether the region is in it
     lead: int  # The steps before its day at which a window begins, unless it must be lengthened.
 
 

@@ -1,6 +1,8 @@
-"""Draw the states at a window's anchor with raised odds of outage, and weigh them.
+"""Exponential tilting: draw the states at an anchor with raised odds of outage, and weigh them.
 
-A part's odds are multiplied by `_half_odds` of its MW, or for the full tilt by the square of that.
+A part that is out with probability p is drawn out with probability p o / (1 - p + p o), where o is
+`_half_odds` of its MW, or for the full tilt the square of that. So the likelihood ratio q / p of
+the states is the product of o over the parts that are out, over that of 1 - p + p o over all.
 Stored baselines depend on every detail here.
 """
 
@@ -8,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.kernels.jit import helper, inline
-from capacc.kernels.layout import FLAT, Aim, Chains, Hindsight, Screen
-from capacc.kernels.sampling import Work
+from capacc.kernels.jit import helper, inline, int64, kernel
+from capacc.kernels.layout import FLAT, Chains, Hindsight, Screen
 from capacc.kernels.streams import GAMMA, exponential, is_out, mix, uniforms
 
 # The shares of windows that are tilted not at all, by half and in full. The first keeps every
@@ -20,7 +21,7 @@ STRENGTH = 1.1  # A little past the tilt that centres outages on the first MW of
 MOST_TILT = 14.0
 
 OUT, MAY_CHANGE = 1, 2  # The flags of a stream's state.
-REMEMBERED = 1024
+REMEMBERED = 8191
 
 
 class Tilting(NamedTuple):
@@ -28,40 +29,33 @@ class Tilting(NamedTuple):
 
     key: np.ndarray
     up_scale: np.ndarray
-    areas: np.ndarray  # (2, stream): the system and a unit's region, or a line's two ends
+    inside: np.ndarray  # (area, stream): 1 for a stream of the area, and otherwise 0
     mw: np.ndarray  # At the anchor at hand, as are the next two.
     share: np.ndarray
     state: np.ndarray
     varying: np.ndarray  # The streams whose MW or share out is not the same at all times.
-    log_odds: np.ndarray  # (area,): of the half tilt, summed over the streams that are out
-    anchors: np.ndarray  # (place,): the anchor that each place of `all_up` holds, or -1
-    all_up: np.ndarray  # (place, half or full tilt, area): the log of the ratio if none is out
+    known: np.ndarray  # (place,): the tilt that each place of `all_up` holds, or -1
+    all_up: np.ndarray  # (place, half or full tilt): the log of the ratio if no stream is out
 
 
-class Tilt(NamedTuple):
-    """How one window's states are drawn."""
-
-    half: int  # Of the day.
-    area: int
-    strength: int  # Not at all (0), by half or fully.
+def streams_inside(streams: np.ndarray, links: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """By (area, stream)."""
+    leads_out = areas[:, links["origin"]] != areas[:, links["end"]]
+    return np.hstack([areas, leads_out]).take(streams["slot"], axis=1)
 
 
-def make_tilting(streams: np.ndarray, work: Work, areas: int) -> Tilting:
-    regions, links = np.arange(work.regions.size), work.links
-    own_area = (1 + regions) * (regions.size > 1)
-    of_slot = np.array([np.r_[0 * regions, 1 + links["origin"]], np.r_[own_area, 1 + links["end"]]])
+def make_tilting(streams: np.ndarray, links: np.ndarray, areas: np.ndarray) -> Tilting:
     varies = (streams["shape"] != FLAT) | (streams["maintained"] != 0) | (streams["table"] >= 0)
     return Tilting(
         streams["key"].copy(),
         np.where(streams["is_store"], np.inf, streams["up_scale"]),  # Stores are drawn apart.
-        of_slot.take(streams["slot"], axis=1),
+        streams_inside(streams, links, areas).astype(float),
         streams["mw"].copy(),
         np.where(streams["is_store"], 0, streams["out_share"]),
         np.zeros(streams.size, np.int64),
         np.flatnonzero(varies & (streams["is_store"] == 0)),
-        np.zeros(areas),
         np.full(REMEMBERED, -1),
-        np.empty((REMEMBERED, 2, areas)),
+        np.empty((REMEMBERED, 2)),
     )
 
 
@@ -94,14 +88,13 @@ def _exp(x: float) -> float:
 
 
 @inline
-def choose_tilt(shares: np.ndarray, key: np.uint64) -> Tilt:
-    u, v = uniforms(key + GAMMA)
-    half = area = 0
-    for h in range(shares.shape[0]):
-        for a in range(shares.shape[1]):
-            if shares[h, a] and v >= 0.0:
-                half, area, v = h, a, v - shares[h, a]
-    return Tilt(half, area, (u >= UNTILTED) + (u >= 1.0 - TILTED))
+def choose_tilt(tilts: np.ndarray, key: np.uint64) -> tuple[int, int]:
+    """Its place, and its strength: none (0), half (1) or full (2)."""
+    (u, v), chosen = uniforms(key + GAMMA), 0
+    for place in range(tilts.size):
+        if tilts[place].share and v >= 0.0:
+            chosen, v = place, v - tilts[place].share
+    return chosen, (u >= UNTILTED) + (u >= 1.0 - TILTED)
 
 
 @helper
@@ -116,17 +109,16 @@ def look_at(chains: Chains, past: Hindsight, screen: Screen, t: int, tilting: Ti
 
 @helper
 def draw_states(
-    tilting: Tilting, key: np.uint64, tilt: Tilt, per_mw: float, behind: int, ahead: int
+    tilting: Tilting, key: np.uint64, tilt: Any, strength: int, behind: int, ahead: int
 ) -> None:
     """Fill in `state`, for a window with so many steps up to the anchor and from it on."""
-    keys, up_scale, areas, mw, share, state = tilting[:6]
-    per_mw = per_mw if tilt.strength else 0.0
+    keys, up_scale, _, mw, share, state = tilting[:6]
+    inside, per_mw = tilting.inside[tilt.area], tilt.per_mw if strength else 0.0
     for i in range(keys.size):
         counter = mix(keys[i] ^ key)
         (u, v), (w, _) = uniforms(counter), uniforms(counter - GAMMA)
-        is_tilted = (areas[0, i] == tilt.area) | (areas[1, i] == tilt.area)
-        odds = _half_odds(per_mw * mw[i] * is_tilted)
-        odds *= odds if tilt.strength == 2 else 1.0
+        odds = _half_odds(per_mw * mw[i] * inside[i])
+        odds *= odds if strength == 2 else 1.0
         out = u * (1.0 + share[i] * (odds - 1.0)) < share[i] * odds
         # Most stay up throughout, which shows without a logarithm: -log(v) is at least 1 - v.
         may_change = ((1.0 - v) * up_scale[i] <= ahead) | ((1.0 - w) * up_scale[i] <= behind)
@@ -134,44 +126,58 @@ def draw_states(
 
 
 @helper
-def _weigh_all_up(per_mw: np.ndarray, tilting: Tilting, all_up: np.ndarray) -> None:
-    for area in range(per_mw.size):
-        all_up[0, area] = all_up[1, area] = 0.0
-    for side in range(1 + (per_mw.size > 1)):
-        for i in range(tilting.mw.size):
-            area, share = tilting.areas[side, i], tilting.share[i]
-            odds = _half_odds(per_mw[area] * tilting.mw[i])
-            all_up[0, area] += exponential(1.0 + share * (odds - 1.0))
-            all_up[1, area] += exponential(1.0 + share * (odds * odds - 1.0))
+def _weigh_all_up(tilt: Any, tilting: Tilting, all_up: np.ndarray) -> None:
+    inside, by_half, by_full = tilting.inside[tilt.area], 0.0, 0.0
+    for i in range(inside.size):
+        if inside[i]:
+            odds = _half_odds(tilt.per_mw * tilting.mw[i])
+            by_half += exponential(1.0 + tilting.share[i] * (odds - 1.0))
+            by_full += exponential(1.0 + tilting.share[i] * (odds * odds - 1.0))
+    all_up[0], all_up[1] = by_half, by_full
 
 
 @helper
-def tilted_ratio(
-    aim: Aim, cell: int, half: int, tilting: Tilting, spells: np.ndarray, count: int, step: int
-) -> float:
-    """One anchor's part of the chance of a window's spells, over their true chance.
+def tilted_ratio(tilt: Any, number: int, tilting: Tilting, count: int) -> float:
+    """The tilted part of q / p, where the streams in state[:count] are out at the anchor.
 
-    Under a tilt, that is the ratio with every stream up, times the odds of each that is out.
-    The first is the same for all windows of an anchor, and most windows share a few anchors.
+    The ratio with every stream up is remembered by the tilt's `number`, as most windows share a
+    few tilts.
     """
-    per_mw, shares, log_odds = aim.tilt[cell, half], aim.share[cell, half], tilting.log_odds
-    anchor = 2 * cell + half
-    all_up = tilting.all_up[anchor % REMEMBERED]
-    if tilting.anchors[anchor % REMEMBERED] != anchor:
-        tilting.anchors[anchor % REMEMBERED] = anchor
-        _weigh_all_up(per_mw, tilting, all_up)
-    for area in range(log_odds.size):
-        log_odds[area] = 0.0
+    all_up, log_odds = tilting.all_up[number % REMEMBERED], 0.0
+    if tilting.known[number % REMEMBERED] != number:
+        tilting.known[number % REMEMBERED] = number
+        _weigh_all_up(tilt, tilting, all_up)
     for k in range(count):
-        if spells[1, k] <= step < spells[2, k]:
-            i = np.uint64(spells[0, k])
-            for side in range(1 + (per_mw.size > 1)):
-                area = tilting.areas[side, i]
-                log_odds[area] -= exponential(_half_odds(per_mw[area] * tilting.mw[i]))
-    total = 0.0
-    for area in range(shares.size):
-        if shares[area]:
-            by_half = _exp(all_up[0, area] + log_odds[area])
-            by_full = _exp(all_up[1, area] + 2.0 * log_odds[area])
-            total += shares[area] * (HALF_TILTED * by_half + TILTED * by_full)
-    return total
+        i = np.uint64(tilting.state[k])
+        if tilting.inside[tilt.area, i]:
+            log_odds -= exponential(_half_odds(tilt.per_mw * tilting.mw[i]))
+    return HALF_TILTED * _exp(all_up[0] + log_odds) + TILTED * _exp(all_up[1] + 2.0 * log_odds)
+
+
+@kernel
+def weigh_states(
+    chains: Chains,
+    past: Hindsight,
+    screen: Screen,
+    tilting: Tilting,
+    tilts: np.ndarray,
+    pairs: np.ndarray,
+    out: np.ndarray,
+) -> np.ndarray:
+    """For states that were drawn some other way: q / p under a tilt, and the MW out in its area.
+
+    Each of `pairs` is a position in `tilts`, and a row of `out` with the bits at its anchor.
+    """
+    found, seen = np.zeros((2, pairs.shape[0])), -1
+    for k in range(pairs.shape[0]):
+        tilt, count = tilts[pairs[k, 0]], int64(0)
+        if tilt.anchor != seen:
+            seen = tilt.anchor
+            look_at(chains, past, screen, seen, tilting)
+        for i in range(chains.streams.size):
+            if is_out(out[pairs[k, 1]], chains.streams[i].bit):
+                tilting.state[count] = i
+                count += 1
+                found[1, k] += tilting.mw[i] * tilting.inside[tilt.area, i]
+        found[0, k] = UNTILTED + tilted_ratio(tilt, pairs[k, 0], tilting, count)
+    return found

@@ -156,6 +156,17 @@ def _draw_spells(
     return count
 
 
+@inline
+def _list_out(spells: np.ndarray, count: int, step: int, streams: np.ndarray) -> int:
+    """Put the streams that are out at a step at the front of `streams`, and count them."""
+    found = int64(0)
+    for k in range(count):
+        if spells[1, k] <= step < spells[2, k]:
+            streams[np.uint64(found)] = spells[0, k]
+            found += 1
+    return found
+
+
 @kernel
 def sample_windows(
     chains: Chains,
@@ -182,20 +193,26 @@ def sample_windows(
         order.begin[i] = window.origin = scenario.origin + (spans << SPAN_BITS)
         window.first_span, window.steps = scenario.first_span + spans, cell.end - window.origin
 
-        tilt, count, mixture = choose_tilt(aim.share[picked], key), int64(0), UNTILTED
+        tilts, count = aim.tilts[picked], int64(0)
         if stores.place.size:
             count = _store_outages(stores, sample, cell.scenario, window, spells)
-        for half in (tilt.half, 1 - tilt.half):
-            if not aim.share[picked, half, 0]:  # Where any area is tilted, the system is too.
-                continue
-            step = aim.anchor[picked, half] - window.origin
-            look_at(chains, past, screen, aim.anchor[picked, half], tilting)
-            if half == tilt.half:
-                per_mw = aim.tilt[picked, half, tilt.area]
-                draw_states(tilting, key, tilt, per_mw, step + 1, window.steps - step)
-                anchored = key, step, tilting.state
-                count = _draw_spells(chains, past, window, anchored, spells, count)
-            mixture += tilted_ratio(aim, picked, half, tilting, spells, count, step)
+        chosen, strength = choose_tilt(tilts, key)
+        mixture, seen, out = UNTILTED, -1, int64(0)
+        for turn in range(tilts.size):  # The chosen tilt draws the spells, and then all weigh them.
+            place = chosen + turn - tilts.size * (chosen + turn >= tilts.size)
+            tilt = tilts[place]
+            if tilt.share and tilt.anchor != seen:
+                seen, step = tilt.anchor, tilt.anchor - window.origin
+                look_at(chains, past, screen, seen, tilting)
+                if not turn:
+                    draw_states(tilting, key, tilt, strength, step + 1, window.steps - step)
+                    anchored = key, step, tilting.state
+                    count = _draw_spells(chains, past, window, anchored, spells, count)
+                out = _list_out(spells, count, step, tilting.state)
+            if tilt.share:
+                mixture += tilt.share * tilted_ratio(
+                    tilt, picked * tilts.size + place, tilting, out
+                )
         order.weight[i] = cell.weight / mixture
         drawn = Drawn(sample, cell.level, count)
         filled = find_tight(chains, screen, window, work, drawn, rows, filled)

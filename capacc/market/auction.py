@@ -101,6 +101,10 @@ def mri_demand(ratings: Ratings, voll: float) -> Demand:
     """The value of lost load times the EUE that each further accredited MW would save."""
     evaluator, offsets = ratings.baseline._evaluator(), CURVE_DEPTHS * ratings.baseline._depth_mw
     points = [perturbation.firm(evaluator.model) * mw for mw in offsets]
+    # Further on, the price is too low for a share of it to matter.
+    evaluator = evaluator.aimed_at(
+        [p for p, at in zip(points, CURVE_DEPTHS, strict=True) if at <= 1]
+    )
     eue = Estimator(evaluator).estimate("demand curve", [[(1.0, point)] for point in points]).mean
     price = np.minimum.accumulate(np.maximum(voll * -np.diff(eue) / np.diff(offsets), 0))
     return Demand(ratings.requirement_mw + (offsets[1:] + offsets[:-1]) / 2, price)

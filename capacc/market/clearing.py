@@ -77,11 +77,8 @@ def _simulated(market: Market, aim: float | Target, sampling: Sampling) -> tuple
             f"The clearing did not converge in {len(finder.cuts)} simulations. Its gap is "
             f"{outcome.gap:.2%}: a fleet that much cheaper may exist, and the prices are rough."
         )
-    if not simulation.is_aimed_at(found.taken):
-        warn(
-            "The cleared fleet moved each time the samples were aimed at it, so it is rough. "
-            "Give more --samples."
-        )
+    for caution in simulation.baseline._evaluator().cautions:
+        warn(caution)
     if simulation.model.is_random and simulation.baseline._effective_shortfalls < FEW_SHORTFALLS:
         warn(
             "Few samples have a shortfall at the cleared fleet, so it, its prices and their "

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capacc.errors import warn
 from capacc.market import master
 from capacc.market.master import Choice, Goal, Planes
 from capacc.market.offers import Offers
@@ -228,5 +229,9 @@ def find(
             level = found.goal.level
         taken = found.taken
         if is_last and search.simulation.is_aimed_at(taken):
-            break
+            return search, found
+    warn(
+        "The cleared fleet moved each time the samples were aimed at it, so it is rough. "
+        "Give more --samples."
+    )
     return search, found

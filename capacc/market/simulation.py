@@ -78,9 +78,9 @@ class Simulation:
     def _anchor(self, cleared_mw: np.ndarray) -> None:
         offers = self.offers
         self.baseline = sampled(offers.built(self.system, cleared_mw, LEAST_SHARE), self.sampling)
-        self.sampling = replace(self.sampling, focus=self.baseline.focus)
         self._anchor_mw = np.maximum(cleared_mw, LEAST_SHARE * offers.nameplate_mw)
         self._evaluator = self.baseline._evaluator()
+        self.sampling = replace(self.sampling, focus=self._evaluator.is_aimed)
         self.model = model = self._evaluator.model
         self._ways = [perturbation.more_of(model, name) for name in offers.names]
         self._firm = [perturbation.firm(model, region) for region in self.system.regions]
@@ -94,18 +94,24 @@ class Simulation:
         """How far a change moves the risk, roughly: resources of one kind stand for each other."""
         return float(np.abs(np.bincount(self._kind, change_mw)).sum())
 
+    def _move(self, cleared_mw: np.ndarray) -> Perturbation:
+        changes = zip(self._ways, (cleared_mw - self._anchor_mw).tolist(), strict=True)
+        return Perturbation.total(way * mw for way, mw in changes)
+
     def is_aimed_at(self, taken: np.ndarray) -> bool:
-        change_mw = self.offers.cleared_mw(taken) - self._anchor_mw
-        is_near = self.distance_mw(change_mw) <= REACH * self.model.size_mw / 2
-        return is_near or not self.baseline.focus
+        """Whether windows are near enough to a fleet to be precise, and miss none of its risk."""
+        cleared_mw = self.offers.cleared_mw(taken)
+        is_far = self.distance_mw(cleared_mw - self._anchor_mw) > REACH * self.model.size_mw / 2
+        if is_far and self._evaluator.is_aimed:
+            return False
+        return self._evaluator.serves([self._move(cleared_mw)])
 
     def cut(self, taken: np.ndarray) -> Cut:
         cleared_mw = self.offers.cleared_mw(taken)
         is_far = np.abs(cleared_mw - self._anchor_mw).sum() > REACH * self.model.size_mw
-        if is_far and not self.baseline.focus:
+        if is_far and not self._evaluator.is_aimed:
             self._anchor(cleared_mw)
-        changes = zip(self._ways, (cleared_mw - self._anchor_mw).tolist(), strict=True)
-        move = Perturbation.total(way * mw for way, mw in changes)
+        move = self._move(cleared_mw)
         moves = as_batch([move]).terms, as_batch([move + self._aside]).terms
         worst = move - Perturbation.total(self._firm) * (2 * self.model.carry_step_mw)
         self._evaluator.hold([move, worst], SPARE * self.model.size_mw / len(self._firm), ROOM)

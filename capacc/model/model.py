@@ -254,6 +254,11 @@ class Model:
         adds_state = not self.candidates.isdisjoint(self.index_of)
         return Need(by_region, self.debt_steps, any_start, self.rations_calls, adds_state)
 
+    @cached_property
+    def plain_screen(self) -> layout.Screen:
+        """For the system as it is."""
+        return self.screen(self.need())
+
     def screen(self, need: Need) -> layout.Screen:
         full_mw, planned, pattern = self._supply
         need_mw = np.zeros(full_mw.shape) + self.charging_mw[:, None] + need.loss_mw

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from capacc.accreditation.roots import STRIDE, Equation, search_all, solve_from_afar
+from capacc.accreditation.roots import Equation, aimed_at_roots, solve_from_afar
 from capacc.accreditation.solvers import Search
 from capacc.baseline import cautions
 from capacc.baseline.baseline import Baseline
@@ -15,12 +15,10 @@ from capacc.errors import InputError, choose, expect, warn
 from capacc.options import Calibration, Curve, takes
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
-from capacc.questions.perturbation import Perturbation
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import FEW_SHORTFALLS, METRICS, check_metric
 from capacc.system import System, calendar
 
-MOST_AIMS, AIMING_WINDOWS = 8, 3000
 RSE_PER_PRECISION = 2.0
 """Factors move with the risk. Once it is known this well, they move by less than their errors."""
 
@@ -74,22 +72,6 @@ def check(system: System, options: Calibration | Curve) -> None:
         choose("region", options.reference, system.regions)
 
 
-def _aimed(
-    estimator: Estimator, equation: Equation, strain: Perturbation
-) -> tuple[Estimator, Equation]:
-    """Windows say little about a system far from their aim. So the aim follows a rough search."""
-    stride, search = estimator.model.size_mw * STRIDE, equation.search
-    for _ in range(MOST_AIMS):
-        rough = replace(equation, search=replace(search, tolerance=stride / 2))
-        (root,) = search_all(estimator.head(AIMING_WINDOWS), "aim", [rough])
-        if math.isnan(root.x) or abs(root.x - (search.start or 0)) < 2 * stride:
-            break
-        low = max(root.x - 6 * stride, search.limits[0])
-        search = replace(search, low=low, high=root.x + 6 * stride, start=root.x)
-        estimator = replace(estimator, evaluator=estimator.evaluator.aimed_at([strain * root.x]))
-    return estimator, replace(equation, search=search)
-
-
 @takes(Calibration)
 def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
     """The `load_scale`, or with adjust="firm" the `firm_mw` to add, that meets the target.
@@ -117,9 +99,8 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
         smooth=estimator.is_smooth,
     )
     equation = Equation(lambda x: [(1.0, strain * x)], search, goal.value, goal.value, is_held=True)
-    if evaluator.is_aimed:
-        estimator, equation = _aimed(estimator, equation, strain)
-    (solution,) = solve_from_afar(estimator, "calibrate", [equation], "secant")
+    estimator, equations = aimed_at_roots(estimator, [equation], 0.0)
+    (solution,) = solve_from_afar(estimator, "calibrate", equations, "secant")
     if math.isnan(solution.x):
         way = "load scale" if by_load else "amount of firm capacity"
         raise InputError(
@@ -142,6 +123,7 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
     if model.is_random:
         estimator.risk.warn_if_thin(baseline.samples)
     for caution in (
+        *estimator.evaluator.cautions,
         *cautions.rare_draws(system, baseline._tallies),
         *cautions.empty_start(estimator.evaluator, int(achieved.nonzero[0]), at=strain * x),
     ):
@@ -162,7 +144,7 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
     }
     attributes = {"target": str(goal), "unit": METRICS[goal.metric][0], "adjust": options.adjust}
     attributes |= {"risk": str(estimator.risk), "reference": reference or "load share"}
-    return xr.Dataset(values, attrs=baseline._attributes() | attributes)
+    return xr.Dataset(values, attrs=baseline._attributes(estimator.evaluator) | attributes)
 
 
 def refined(baseline: Baseline, found: xr.Dataset, precision: float | None) -> xr.Dataset:

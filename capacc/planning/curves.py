@@ -5,7 +5,7 @@ import xarray as xr
 
 from capacc.accreditation.roots import STRIDE
 from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, choose, expect
+from capacc.errors import InputError, choose, expect, warn
 from capacc.options import Curve, takes
 from capacc.planning import calibration
 from capacc.planning.calibration import calibrate, installed_mw
@@ -15,7 +15,7 @@ from capacc.risk.metrics import ACCREDITED, METRICS
 from capacc.risk.noise import Noise
 from capacc.system import System
 
-MOST_POINTS = 2001
+MOST_POINTS, MOST_CHECKED = 2001, 21
 
 
 def check(system: System, options: Curve) -> None:
@@ -61,7 +61,10 @@ def curve_around(baseline: Baseline, options: Curve, centre_mw: float) -> xr.Dat
     points = [centre + way * offset for offset in offsets]
     added_mw = centre_mw + offsets * (not is_moved)
     if max(abs(centre_mw), options.span) > evaluator.model.size_mw * STRIDE:
-        evaluator = evaluator.aimed_at([points[0], points[each_way], points[-1]])
+        checked = np.linspace(0, len(points) - 1, min(len(points), MOST_CHECKED)).round()
+        evaluator = evaluator.aimed_at([points[int(index)] for index in checked])
+        for caution in evaluator.cautions:
+            warn(caution)
     evaluator.hold(points)
     variables = {
         "capacity_mw": ("firm_mw", installed_mw(baseline.system) + added_mw, {"units": "MW"})
@@ -99,5 +102,5 @@ def curve_around(baseline: Baseline, options: Curve, centre_mw: float) -> xr.Dat
     return xr.Dataset(
         variables,
         {"firm_mw": offsets if is_moved else added_mw},
-        baseline._attributes() | attributes,
+        baseline._attributes(evaluator) | attributes,
     )

@@ -165,9 +165,11 @@ def surface(baseline: Baseline, options: Surface) -> xr.Dataset:
     found = xr.Dataset(
         variables,
         {"resource": np.array([axis.name for axis in axes], object)},
-        baseline._attributes() | settings | {"tolerance_mw": method.tolerance},
+        baseline._attributes(method.estimator.evaluator)
+        | settings
+        | {"tolerance_mw": method.tolerance},
     )
-    baseline._warn()
+    baseline._warn(method.estimator.evaluator)
     if evaluator.model.is_random:
         warn_of_few_samples(baseline, method, {})
     if missing := int(

@@ -1,134 +1,158 @@
-"""Aim windows: by a rough reckoning, then by trial runs, and again where a question moves the risk.
-
-Trials have a seed of their own, so an aim depends on the system alone, and on no sample.
-"""
+"""Aim windows: start from the rough model, then check and fit by plain samples until they agree."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from capacc.kernels import layout
-from capacc.kernels.layout import Aim, Rows
+from capacc.kernels.layout import Aim
+from capacc.model.memo import keep
 from capacc.model.model import Model
-from capacc.questions.evaluate import find_shortfalls
-from capacc.questions.perturbation import NOTHING, Perturbation
-from capacc.sampling import aim as rough
-from capacc.sampling import windows
-from capacc.sampling.aim import Reckoning, View
+from capacc.questions import fitting, pilot
+from capacc.questions.check import Check, judge
+from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, firm
+from capacc.questions.pilot import Pilot
+from capacc.questions.plain import MW, STEPS, Block, PlainSamples, strictness
+from capacc.sampling.proposals import Proposal, mixture
+from capacc.sampling.rough import RoughModel, View
+from capacc.sampling.samplers import Windows
+from capacc.store.aims import digest_of
+from capacc.system import identity
 
-TRIAL_SEED = 2**63 + 1  # No run can have it.
-TRIAL_WINDOWS, LEAD_WINDOWS = 1500, 100
-LEADS_H = (4, 24, 96, 384, 1536)
-MOST_LENGTHENED = 0.2
-TRUST_IN_TRIAL = 0.35
+USUAL_WINDOWS = 20_000
+"""Fewer windows get the aim that so many would."""
+
+MOST_FITS = 4
+GOOD_VARIANCE = 8.0
+WORTHWHILE_GAIN, LEAST_GAIN = 1.5, 1.05  # Of a fit to an aim that passes, and to one that fails.
 MOST_VIEWS = 8
+STRAIN = 0.5
+FORMER_SHARE = 0.2  # An aim at other systems keeps this much of the one before, and what it learnt.
 
 
-class Trial(NamedTuple):
-    """Variances are relative, and the mean of those of EUE and LOLH."""
-
-    aim: Aim
-    hits: int
-    window_variance: float
-    period_variance: float  # At least this: days that are short together add to it.
-    tight_steps: float  # Drawn for each window.
+class Verdict(NamedTuple):
+    windows: Windows
+    check: Check  # If it fails, no aim will do.
 
 
-def _view(model: Model, move: Perturbation) -> View:
-    added_mw = np.zeros((model.fleet.regions.size, model.steps.size if move.terms else 1))
-    sizes, amounts = model.fleet.stores["size"].copy(), dict[tuple[int, int], float]()
-    acts = dict(
-        zip(model.bits.below_level[1:], 1 - model.chains.levels["cumulative"], strict=False)
-    )
-    for (kind, index, shape, bit), amount in move.terms:
-        if kind == layout.STORE_SIZE:
-            sizes[index] = max(sizes[index] + amount, 0)
-        elif kind == layout.INJECTION:
-            amounts[index, shape] = amounts.get((index, shape), 0) + amount * acts.get(bit, 1)
-    for (region, shape), amount in amounts.items():
-        added_mw[region] += amount * model.shapes[:, shape]
-    return View(added_mw, sizes)
+class Aiming:
+    """At the systems that some perturbations make. Only the steps that are `counted` matter.
 
-
-def _run(drawing: windows.Drawing, samples: range) -> tuple[np.ndarray, windows.Picks, np.ndarray]:
-    """Weighted (LOLH, EUE) by window, the windows, and (steps, windows) drawn first and later."""
-    model, drawn, values = drawing.model, np.zeros((2, 2)), np.zeros((2, len(samples)))
-
-    def count(rows: Rows, turn: int) -> None:
-        drawn[min(turn, 1)] += rows.t.size, np.unique(rows.sample).size * (turn < 2)
-
-    rows, marks, found = drawing.settle(samples, count)
-    episodes = windows.weighted(model, drawing.aim, drawing.seed, rows, marks, found)
-    short, tallied = find_shortfalls(model, episodes).tally(model.steps["day"], model.system.step_h)
-    values[:, short - samples.start] = tallied[[1, 3]]
-    return values, found, drawn
-
-
-def _lead(drawing: windows.Drawing) -> int:
-    """The shortest that few windows need to pass."""
-    model = drawing.model
-    least = model.debt_steps + 2
-    if not (model.fleet.stores.size or model.rations_calls):
-        return least
-    for hours in () if model.rations_calls else LEADS_H:
-        aim = drawing.aim._replace(lead=least + round(hours / model.system.step_h))
-        lengthened = _run(drawing._replace(aim=aim), range(LEAD_WINDOWS))[2][1, 1]
-        if lengthened <= MOST_LENGTHENED * LEAD_WINDOWS:
-            return min(aim.lead, max(model.longest, least))
-    return max(model.longest, least)
-
-
-def first_aim(model: Model) -> Trial:
-    """The first trial moves windows to the days that add most to the error. The second judges."""
-    reckoning, need = Reckoning(model), model.need()
-    sighting = reckoning.sight(*reckoning.thresholds(_view(model, NOTHING)))
-    aim = rough.aim_at(reckoning, [sighting], 0)
-    drawing = windows.Drawing(model, model.screen(need), aim, TRIAL_SEED, need)
-    aim, squares = aim._replace(lead=_lead(drawing)), np.zeros(aim.cells.size)
-    reckoned, count = rough.chances_of(aim), TRIAL_WINDOWS // (1 + 3 * (aim.lead >= model.longest))
-    for turn in range(2):
-        samples = range(turn * count, (turn + 1) * count)
-        values, found, drawn = _run(drawing._replace(aim=aim), samples)
-        if not (hits := np.count_nonzero(values[0])):
-            return Trial(aim, 0, np.inf, np.inf, 0.0)
-        each = ((values / values.mean(axis=1, keepdims=True)) ** 2).mean(axis=0)
-        squares += np.bincount(found.cell, each, squares.size) * rough.chances_of(aim)
-        seen = np.sqrt(squares) / np.sqrt(squares).sum()
-        blend = (1 - TRUST_IN_TRIAL) * reckoned + TRUST_IN_TRIAL * seen
-        aim = rough.with_chances(aim, reckoning.prior, blend)
-    by_period = np.divide(each, found.weight, out=np.zeros(count), where=each > 0).mean()
-    return Trial(aim, int(hits), each.mean() - 1, by_period, drawn[:, 0].sum() / count)
-
-
-def _unevenness_mw(model: Model, view: View) -> float:
-    """How far a change is from plain firm capacity, which moves no risk from day to day."""
-    stores = model.fleet.stores
-    resized_mw = np.abs(view.store_sizes - stores["size"]) @ stores["nameplate_mw"]
-    by_region = view.added_mw.mean(axis=1)
-    return float(np.ptp(view.added_mw, axis=1).sum() + resized_mw + np.ptp(by_region))
-
-
-def aim_at_moves(model: Model, moves: Sequence[Perturbation], lead: int) -> Aim:
-    """At the systems that these perturbations make."""
-    reckoning = Reckoning(model)
-    views = [_view(model, move) for move in moves]
-    return rough.aim_at(reckoning, [reckoning.sight(*reckoning.thresholds(v)) for v in views], lead)
-
-
-def aim_at_equal_risk(
-    model: Model, moves: Sequence[Perturbation], lead: int, least_mw: float
-) -> Aim | None:
-    """At the system, and at the most uneven of these changes with its risk restored by firm MW.
-
-    None if none is more uneven than `least_mw`.
+    It takes and gives windows, whose seed it leaves as it is.
     """
-    uneven_mw = {move: _unevenness_mw(model, _view(model, move)) for move in moves}
-    chosen = sorted((m for m in uneven_mw if uneven_mw[m] > least_mw), key=uneven_mw.__getitem__)
-    if not chosen:
-        return None
-    reckoning = Reckoning(model)
-    here = reckoning.sight(*reckoning.thresholds(_view(model, NOTHING)))
-    level = rough.total_log_risk(here)
-    moved = [reckoning.at_risk(_view(model, move), level) for move in chosen[-MOST_VIEWS:]]
-    return rough.aim_at(reckoning, [here] * (1 + len(moved) // 2) + moved, lead)
+
+    def __init__(
+        self,
+        model: Model,
+        points: Sequence[Perturbation] = (NOTHING,),
+        counted: np.ndarray | None = None,
+    ) -> None:
+        self.model, self._plain = model, PlainSamples(model, points, counted)
+        self._views = [View(model, as_batch([point]).terms) for point in points]
+        self._weights: dict[tuple[int, str], np.ndarray] = {}
+
+    @cached_property
+    def _rough(self) -> RoughModel:
+        return RoughModel(self.model)
+
+    def _judged(self, aim: Aim, block: Block, count: int) -> Check:
+        if (key := (id(block), digest_of(aim))) not in self._weights:
+            self._weights[key] = block.days.weights(self.model, aim)
+        return judge(block, self._weights[key], count)
+
+    @cached_property
+    def _strained(self) -> "Aiming":
+        """With more load, by a part of the mean depth of a shortfall."""
+        plain, days = self._plain, self._plain.block(0).days
+        steps, mw = days.values[:, [STEPS, MW]].sum(axis=0)
+        less = firm(self.model) * (STRAIN * mw / max(steps, 1))
+        strained = Aiming(self.model, [point - less for point in plain.points], plain.counted)
+        strained._rough = self._rough
+        return strained
+
+    def _is_suspect(self, aim: Aim) -> bool:
+        return self._judged(aim, self._plain.block(0), USUAL_WINDOWS).is_suspect
+
+    def _has_signs_of_more(self, aim: Aim) -> bool:
+        """Whether a risk that the aim misses shows in even one day, or under a little more load.
+
+        A store that drains over weeks may empty in few periods and yet hold much of the value of
+        a MW, which saves energy in every hour of the drain. For that very reason, a little more
+        load makes it far more common.
+        """
+        return self._is_suspect(aim) or self._strained._is_suspect(self._strained.rough_aim(aim))
+
+    def _block(self, windows: Windows, count: int) -> Block:
+        is_wary = (
+            self._has_signs_of_more(windows.aim) if windows.is_wary is None else windows.is_wary
+        )
+        return self._plain.block(windows.fits, strictness(count), is_wary)
+
+    def check(self, windows: Windows, count: int) -> Check:
+        """Of so many of them, at the worst point, on periods that their aim was not fitted to."""
+        return self._judged(windows.aim, self._block(windows, count), count)
+
+    def _improved(self, windows: Windows, count: int, good_variance: float = np.inf) -> Verdict:
+        """Fitted again while they fail, or while they are not good and a fit promises much.
+
+        They must pass on the earlier blocks too, or some block would in the end pass by luck.
+        """
+        blocks = list[Block]()
+        while True:
+            blocks.append(self._block(windows, count))
+            checks = [self._judged(windows.aim, block, count) for block in blocks]
+            check = max(reversed(checks), key=lambda each: each.missed)
+            if len(blocks) > MOST_FITS or (check.passes and check.variance <= good_variance):
+                return Verdict(windows, check)
+            aim, gain = fitting.fitted(self._rough, self._views, windows.aim, blocks)
+            if gain < (WORTHWHILE_GAIN if check.passes else LEAST_GAIN):
+                return Verdict(windows, check)
+            windows = replace(windows, aim=pilot.with_lead(self.model, aim), fits=windows.fits + 1)
+
+    def rough_aim(self, former: Aim | None = None) -> Aim:
+        """At some of the points, evenly spaced in their order."""
+        count = min(len(self._views), MOST_VIEWS)
+        chosen = np.linspace(0, len(self._views) - 1, count).round().astype(int).tolist()
+        proposals, shares = [self._rough.proposal(self._views[i]) for i in chosen], [1.0] * count
+        if former is not None:
+            proposals.append(Proposal.of(former))
+            shares.append(count * FORMER_SHARE / (1 - FORMER_SHARE))
+        return self._rough.aim(mixture(proposals, shares), former.lead if former else 0)
+
+    def again(self, former: Windows, count: int) -> Verdict:
+        """With the former aim itself, if plain samples show that it serves about as well."""
+        aim = self.rough_aim(former.aim)
+        former = replace(former, is_wary=former.is_wary or self._has_signs_of_more(aim))
+        fresh = replace(former, aim=aim)
+        old, new = self.check(former, count), self.check(fresh, count)
+        if not old.cautions and old.variance <= WORTHWHILE_GAIN * new.variance:
+            return Verdict(former, old)
+        return self._improved(fresh, count, GOOD_VARIANCE * min(len(self._views), MOST_VIEWS))
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        return pilot.refine(self.model, self.rough_aim())
+
+    @cached_property
+    def _usual(self) -> Verdict:
+        first = Windows(0, self.pilot.aim, 0, self._has_signs_of_more(self.pilot.aim))
+        return self._improved(first, USUAL_WINDOWS, GOOD_VARIANCE)
+
+    def verdict(self, count: int) -> Verdict:
+        """On the usual aim, or if that fails the stricter check of so many windows, on a better."""
+        return self._usual if count <= USUAL_WINDOWS else self._improved(self._usual.windows, count)
+
+    def windows(self, count: int, seed: int) -> Windows:
+        return replace(self.verdict(count).windows, seed=seed)
+
+
+def aiming_of(model: Model, counted: np.ndarray | None = None) -> Aiming:
+    """At the system as it is."""
+    key = (
+        "aiming",
+        identity.fingerprint(model.system),
+        None if counted is None else counted.tobytes(),
+    )
+    return keep(key, lambda: Aiming(model, counted=counted))

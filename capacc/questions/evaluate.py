@@ -69,6 +69,8 @@ def shifted(model: Model, episodes: Episodes, terms: np.ndarray) -> tuple[Model,
     for kind, parts in ((layout.STORE_SIZE, fleet.stores), (layout.RESPONSE_SIZE, fleet.responses)):
         some = terms[terms["kind"] == kind]
         parts["size"][some["index"]] = np.maximum(parts["size"][some["index"]] + some["amount"], 0)
+    transfers = terms[terms["kind"] == layout.TRANSFER]
+    fleet.links["extra_mw"][transfers["index"]] = transfers["amount"]
     injections, moved.fleet = terms[terms["kind"] == layout.INJECTION], fleet
     by_bit = injections[np.argsort(injections["bit"], kind="stable")]
     return moved, episodes._replace(margin_mw=injected_margins(model.shapes, episodes, by_bit))

@@ -13,10 +13,12 @@ from dask.delayed import Delayed
 from capacc.kernels.layout import Episodes
 from capacc.model.model import Model
 from capacc.model.need import Need
-from capacc.questions import aiming, graph
+from capacc.questions import graph
+from capacc.questions.aiming import USUAL_WINDOWS, Aiming, aiming_of
+from capacc.questions.check import Check
 from capacc.questions.episodes import episodes_of, size_of
 from capacc.questions.perturbation import Perturbation, need_of
-from capacc.sampling.samplers import Draws, Sampler, Windows
+from capacc.sampling.samplers import Draws, Periods, Sampler, Windows
 from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import Resource
@@ -74,6 +76,7 @@ class Evaluator:
     every_call: bool = False
     redrawn: Sampler | None = None  # In place of the store's, whose samples are then not used.
     counted: np.ndarray | None = None  # By t: whether it counts, if only some of the system's do.
+    checked: Check | None = None  # At the systems of a question that was aimed again.
     _held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
 
     @property
@@ -97,19 +100,46 @@ class Evaluator:
     def head(self, samples: int) -> "Evaluator":
         return replace(self, samples=min(samples, self.samples))
 
-    def aimed_at(self, moves: Sequence[Perturbation]) -> "Evaluator":
-        """For a question about these systems, in place of the baseline's."""
+    @property
+    def check(self) -> Check | None:
+        """Of windows, by plain samples of the systems that they were last aimed at."""
         if not isinstance(sampler := self.sampler, Windows):
-            return self
-        aim = aiming.aim_at_moves(self.model, moves, sampler.aim.lead)
-        return replace(self, redrawn=replace(sampler, aim=aim))
+            return None
+        if self.checked:
+            return self.checked
+        aiming = aiming_of(chunks.stored_model(self.store), self.counted)
+        return aiming.check(sampler, self.samples)
 
-    def aimed_at_equal_risk(self, moves: Sequence[Perturbation], least_mw: float) -> "Evaluator":
-        """For a question that makes these changes, and then restores the risk with firm MW."""
+    @property
+    def cautions(self) -> list[str]:
+        if self.checked and not self.is_aimed:
+            return [
+                "This question moves the risk to where focused windows hardly ever draw it, as a "
+                "check by plain sampling found. So it is answered from whole study periods."
+            ]
+        return check.cautions if (check := self.check) else []
+
+    def aimed_at(self, points: Sequence[Perturbation]) -> "Evaluator":
+        """For a question about the systems that these make, in order from one extreme to another.
+
+        Windows are drawn afresh unless they serve those well, and give way to whole periods where
+        no aim does.
+        """
         if not isinstance(sampler := self.sampler, Windows):
             return self
-        aim = aiming.aim_at_equal_risk(self.model, moves, sampler.aim.lead, least_mw)
-        return replace(self, redrawn=aim and replace(sampler, aim=aim))
+        aiming = Aiming(self.model, points, self.counted)
+        windows, check = aiming.again(sampler, max(self.samples, USUAL_WINDOWS))
+        redrawn = self.redrawn if windows.aim is sampler.aim else windows
+        if not check.passes:
+            redrawn = Periods(sampler.seed)
+        return replace(self, redrawn=redrawn, checked=aiming.check(windows, self.samples))
+
+    def serves(self, points: Sequence[Perturbation]) -> bool:
+        """Whether the samples, as they are, miss no risk of the systems that these make."""
+        if not isinstance(sampler := self.sampler, Windows):
+            return True
+        aiming = Aiming(self.model, points, self.counted)
+        return aiming.check(sampler, self.samples).passes
 
     def need(self, perturbations: Iterable[Perturbation] = ()) -> Need:
         """It is never less than a derivative needs, so that metrics and IPA share episodes."""

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import dask
@@ -90,6 +90,12 @@ class Tasks:
 def tasks(label: str, job: Job, items: Sequence[Any]) -> Tasks:
     """They are shown in the dashboard under `label`."""
     return Tasks(label, job, items)
+
+
+def here(function: Callable[[Any], T], items: Iterable[Any]) -> Sequence[T]:
+    """On this machine's threads, for a little work on objects that the workers do not have."""
+    calls = [dask.delayed(partial(function, item), traverse=False)() for item in items]
+    return dask.compute(*calls, optimize_graph=False, scheduler=current_client() and "threads")
 
 
 def _fold(merge: Callable[[T, T], T], *parts: T) -> T:

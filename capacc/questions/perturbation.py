@@ -112,6 +112,18 @@ def more_transfer(link: int) -> Perturbation:
     return _term(layout.TRANSFER, link, 1)
 
 
+def extent_mw(model: Model, perturbation: Perturbation) -> tuple[float, float]:
+    """The most MW that it takes away, as a negative number, and the most that it adds."""
+    fleet, mw = model.fleet, [0.0]
+    for (kind, index, shape, _), amount in perturbation.terms:
+        if kind in (layout.STORE_SIZE, layout.RESPONSE_SIZE):
+            parts = fleet.stores if kind == layout.STORE_SIZE else fleet.responses
+            mw.append(amount * parts["nameplate_mw"][index])
+        elif kind in (INJECTION, layout.TRANSFER):
+            mw.append(amount * model.shape_range[1, shape])
+    return float(np.minimum(mw, 0).sum()), float(np.maximum(mw, 0).sum())
+
+
 def as_batch(perturbations: Sequence[Perturbation]) -> layout.Batch:
     terms = [(*place, amount) for each in perturbations for place, amount in each.terms]
     first = np.cumsum([0, *(len(each.terms) for each in perturbations)], dtype=np.int64)

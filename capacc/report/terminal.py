@@ -7,7 +7,7 @@ from rich.text import Text
 
 from capacc.report import factor_tables, market_tables, risk_tables, wording
 from capacc.report.listing import Columns, Listing, digits, listing, number
-from capacc.study.records import FOCUSED, Record
+from capacc.study.records import FOCUSED, Record, checked
 
 MANY_ROWS = 20
 """With more resources than this, their classes and totals come first."""
@@ -59,6 +59,7 @@ def assessment(console: Console, case: Record, brief: bool) -> None:
     if case["focus"]:
         short, effective = case["shortfall_samples"], case["effective_samples"]
         say(console, f"{short:,} windows are short, and count as {effective:,} of equal weight.")
+        say(console, checked(case))
     if case["focus"] and not brief:
         say(console, FOCUSED)
     show(console, risk_tables.weather(case, brief), note=wording.WEATHER)

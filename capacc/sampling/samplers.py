@@ -178,6 +178,10 @@ class Windows(Sampler):
     """Single days with a lead-in, drawn by importance sampling. A store keeps their episodes."""
 
     aim: Aim
+    fits: int  # The blocks of plain samples that the aim was fitted to.
+    is_wary: (
+        bool | None
+    )  # Whether the check takes far more of them. None: that is still to be seen.
     is_weighted: ClassVar[bool] = True
 
     def tight_steps(self, model: Model, screen: Screen, samples: range) -> Rows:

@@ -36,7 +36,7 @@ def draw(
 ) -> Iterator[Rows]:
     """The tight steps at these positions among the windows, whose columns it fills in."""
     chains, work = workspace(model, seed)
-    tilting, stores = make_tilting(chains.streams, work, aim.share.shape[2]), stores_of(chains)
+    tilting, stores = make_tilting(chains.streams, work.links, aim.areas), stores_of(chains)
     while which.size:
         rows, found = row_buffer(model, which.size), Picks.blank(range(which.size))[1:]
         order = Order(which + windows.samples.start, np.zeros(1, SCENARIO), *found)

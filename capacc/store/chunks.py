@@ -12,7 +12,7 @@ from capacc.model.memo import keep
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.sampling.rows import within
-from capacc.sampling.samplers import Arrays, Labels, PeriodEpisodes, Periods, Sampler, Windows
+from capacc.sampling.samplers import Arrays, Labels, PeriodEpisodes, Periods, Sampler
 from capacc.store import sealed
 from capacc.store.store import Store
 from capacc.system import Resource
@@ -36,7 +36,7 @@ def stored_sampler(store: Store) -> Sampler:
     """The one place that tells the kinds of store apart."""
     settings = store.settings
     if settings.aim is not None:
-        return Windows(settings.seed, keep(("aim", settings.aim), store.read_aim))
+        return replace(keep(("aim", settings.aim), store.read_windows), seed=settings.seed)
     if settings.low_cap_mw is not None:
         return PeriodEpisodes(settings.seed, settings.low_cap_mw)
     return Periods(settings.seed)

@@ -11,7 +11,7 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -20,15 +20,15 @@ from typing import Any
 import numpy as np
 
 from capacc.errors import CapaccError, InputError
-from capacc.kernels.layout import CELL, Aim
 from capacc.model.model import Model
-from capacc.store import sealed
+from capacc.sampling.samplers import Windows
+from capacc.store import aims, sealed
 from capacc.store.lease import Lease
 from capacc.system import System, identity
 from capacc.system.description import NAMED_SERIES
 from capacc.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 """The newest that can be read. A store is written in the oldest format that can hold it."""
 
 FORMAT_KEY = "capacc_format"
@@ -36,11 +36,6 @@ SYSTEM_DIMENSIONS = {
     **dict.fromkeys(("time", "utc_offset_min"), ("t",)),
     **{group: (f"{group}_column", "t") for group in NAMED_SERIES},
     "load_mw": ("t", "region"),
-}
-AIM_DIMENSIONS = {
-    **dict.fromkeys(CELL.names or (), ("cell",)),
-    **dict.fromkeys(("tilt", "share"), ("cell", "half", "area")),
-    "anchor": ("cell", "half"),
 }
 
 
@@ -66,7 +61,7 @@ class Settings:
 
     @property
     def cap_mw(self) -> float:
-        """What the margin array is stored less."""
+        """The margin array holds each margin minus this, so that most of its values are 0."""
         cap_mw = self.headroom_mw if self.low_cap_mw is None else self.low_cap_mw
         return cap_mw if self.capped else 0.0
 
@@ -77,16 +72,6 @@ class Settings:
     @cached_property
     def token(self) -> str:
         return hashlib.sha256(json.dumps(self.described).encode()).hexdigest()[:16]
-
-
-def _aim_arrays(aim: Aim) -> dict[str, np.ndarray]:
-    columns = {name: np.ascontiguousarray(aim.cells[name]) for name in CELL.names or ()}
-    return columns | {"anchor": aim.anchor, "tilt": aim.tilt, "share": aim.share}
-
-
-def digest_of(aim: Aim) -> str:
-    pieces = [str(aim.lead).encode(), *(array.tobytes() for array in _aim_arrays(aim).values())]
-    return hashlib.sha256(b"".join(pieces)).hexdigest()[:32]
 
 
 def read_root(path: Path) -> dict[str, Any] | None:
@@ -139,16 +124,18 @@ class Store:
 
     @staticmethod
     def create(
-        path: Path, settings: Settings, model: Model, system: System, aim: Aim | None
+        path: Path, settings: Settings, model: Model, system: System, windows: Windows | None
     ) -> "Store":
         """Make the store beside its place and rename it, so that it is whole or absent."""
         draft = Store(path.with_name(f".{path.name}.{uuid.uuid4().hex}"), settings)
         try:
             draft.write_system(system)
-            if aim is not None:
-                draft.write_aim(aim)
+            if windows is not None:
+                aims.write(draft.path, windows)
             described: dict[str, Any] = {
-                FORMAT_KEY: max(identity.format_of(system), 2 * settings.keeps_episodes),
+                FORMAT_KEY: max(
+                    identity.format_of(system), 3 if windows else 1 + settings.keeps_episodes
+                ),
                 "inputs": identity.hashes(system),
             }
             described["out_bits"] = model.bits.out
@@ -209,23 +196,11 @@ class Store:
         except sealed.Damaged as file:
             raise self._unreadable(file) from None
 
-    def write_aim(self, aim: Aim) -> None:
-        if digest_of(aim) != self.settings.aim:
-            raise InputError(f"The aim of the store {self.path} is lost. Sample into a new store.")
-        sealed.write_group(self.path, "aim", _aim_arrays(aim), AIM_DIMENSIONS, {}, lead=aim.lead)
-
-    def read_aim(self) -> Aim:
+    def read_windows(self) -> Windows:
         try:
-            group = sealed.Group(self.path, "aim")
-            arrays = group.arrays()
+            return aims.read(self.path, self.settings.seed)
         except sealed.Damaged as file:
             raise self._unreadable(file) from None
-        cells = np.zeros(len(arrays["tilt"]), CELL)
-        for name in CELL.names or ():
-            cells[name] = arrays[name]
-        return Aim(
-            cells, arrays["anchor"], arrays["tilt"], arrays["share"], group.attributes["lead"]
-        )
 
     def _unreadable(self, file: sealed.Damaged) -> InputError:
         return InputError(
@@ -233,13 +208,21 @@ class Store:
             "Run again with the original system and this store to mend it."
         )
 
-    def mend(self, system: System, aim: Callable[[], Aim]) -> None:
-        """Restore the system and the aim if they are damaged, and sweep up after killed writers."""
+    def mend(self, system: System, aimed: Iterable[Windows]) -> None:
+        """Restore the system and the aim if they are damaged, and sweep up after killed writers.
+
+        `aimed` has the aims that it may have been made with, and is only read if one is needed.
+        """
         try:
             if self.settings.aim:
                 sealed.Group(self.path, "aim").verify()
         except sealed.Damaged:
-            self.write_aim(aim())
+            same = (each for each in aimed if aims.digest_of(each.aim) == self.settings.aim)
+            if not (windows := next(same, None)):
+                raise InputError(
+                    f"The aim of the store {self.path} is lost. Sample into a new store."
+                ) from None
+            aims.write(self.path, windows)
         try:
             sealed.Group(self.path, "system").verify()
         except sealed.Damaged:

@@ -12,6 +12,7 @@ from capacc.accreditation import accredit, totals
 from capacc.accreditation.settling import settled
 from capacc.baseline import story, views
 from capacc.baseline.baseline import Baseline
+from capacc.errors import percent
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
 from capacc.planning.calibration import calibrate, installed_mw, refined
 from capacc.planning.curves import curve, curve_around
@@ -28,6 +29,13 @@ FOCUSED = (
     "Each sample is one weighted day. The chance of a shortfall in a period, and the depth and "
     "distribution of events, need whole periods, so they are not given."
 )
+
+
+def checked(case: Record) -> str:
+    return (
+        "By a check on whole periods, the windows could have missed at most "
+        f"{percent(case['missed_risk_limit'])} of the risk."
+    )
 
 
 def plain(value: Any) -> Any:
@@ -72,7 +80,8 @@ def assessment(baseline: Baseline, options: Assessment) -> Record:
         record["calls"] = [{"name": r.pop("resource")} | r for r in rows(baseline.calls())]
     if options.events:
         record["event_sizes"] = event_sizes(baseline)
-    record["assumptions"] = assumptions.assumptions(system) + [FOCUSED] * baseline.focus
+    of_windows = [checked(record), FOCUSED] if baseline.focus else []
+    record["assumptions"] = assumptions.assumptions(system) + of_windows
     return plain(record | ({"hourly": hourly_rows(baseline.hourly())} if options.hourly else {}))
 
 

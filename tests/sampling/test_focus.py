@@ -11,22 +11,15 @@ import xarray as xr
 from commands import run, run_json
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from systems import examples, random_system, small, store, unit
+from systems import examples, focused, random_system, small, store, unit
 
 import capacc
 from capacc import CapaccWarning, InputError, Line
-from capacc.baseline import cautions, design
+from capacc.baseline import cautions
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 HOURS = np.arange(24 * 120)
 DAILY = np.sin((HOURS - 11) * np.pi / 12)
-
-
-def focused(system, samples, *arguments, **options):
-    """Even where whole periods would be quicker, as they are on small systems."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(design, "CLEARLY_WORSE", np.inf)
-        return capacc.simulate(system, samples, *arguments, focus=True, **options)
 
 
 def assert_agree(found, wanted, names=("eue", "lolh", "lold", "lolf")):
@@ -180,7 +173,7 @@ def test_the_store_shows_each_windows_start_weight_and_margin(tmp_path):
     np.testing.assert_allclose(baseline.shortfall.sum("hour"), outcomes.eue)
     uncapped = capacc.simulate(system, 500, focus=True, capped=False).margin
     np.testing.assert_allclose(np.minimum(uncapped, baseline.headroom_mw), opened.margin, atol=1e-9)
-    assert json.loads((tmp_path / "s/zarr.json").read_text())["attributes"]["capacc_format"] == 2
+    assert json.loads((tmp_path / "s/zarr.json").read_text())["attributes"]["capacc_format"] == 3
 
 
 def test_chunks_extension_and_mending_change_no_bit(tmp_path):

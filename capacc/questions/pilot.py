@@ -1,0 +1,87 @@
+"""Pilot runs of windows, which choose an aim's lead-in, refine its days and measure its cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capacc.kernels.layout import Aim, Rows
+from capacc.model.model import Model
+from capacc.questions.evaluate import find_shortfalls
+from capacc.risk.shortfalls import TALLIED
+from capacc.sampling import proposals, windows
+
+SEED = 2**63 + 1  # No run can have it.
+PILOT_WINDOWS, LEAD_WINDOWS = 1500, 100
+LEADS_H = (4, 24, 96, 384, 1536)
+MOST_LENGTHENED = 0.2
+TRUST_IN_PILOT = 0.35
+
+
+class Pilot(NamedTuple):
+    """Variances are relative, and the mean of those of EUE and LOLH."""
+
+    aim: Aim
+    hits: int
+    window_variance: float
+    period_variance: float  # At least this: days that are short together add to it.
+    tight_steps: float  # Drawn for each window.
+
+
+class _Run(NamedTuple):
+    values: np.ndarray  # (LOLH or EUE, window), weighted
+    picks: windows.Picks
+    tight_steps: int
+    lengthened: int  # The windows that had to be drawn again.
+
+
+def _run(model: Model, aim: Aim, samples: range) -> _Run:
+    tight_steps = lengthened = 0
+
+    def count(rows: Rows, turn: int) -> None:
+        nonlocal tight_steps, lengthened
+        tight_steps += rows.t.size
+        lengthened += np.unique(rows.sample).size * (turn == 1)
+
+    drawing = windows.Drawing(model, model.plain_screen, aim, SEED, model.need())
+    rows, marks, picks = drawing.settle(samples, count)
+    episodes = windows.weighted(model, aim, SEED, rows, marks, picks)
+    short, tallied = find_shortfalls(model, episodes).tally(model.steps["day"], model.system.step_h)
+    values = np.zeros((2, len(samples)))
+    values[:, short - samples.start] = tallied[[TALLIED.index("lolh"), TALLIED.index("eue")]]
+    return _Run(values, picks, tight_steps, lengthened)
+
+
+def with_lead(model: Model, aim: Aim) -> Aim:
+    """With the shortest lead-in that few windows need to pass."""
+    least = max(model.debt_steps + 2, proposals.furthest_anchor(aim))
+    longest = max(model.longest, least)
+    if not (model.fleet.stores.size or model.rations_calls):
+        return aim._replace(lead=least)
+    for hours in () if model.rations_calls else LEADS_H:
+        aim = aim._replace(lead=min(least + round(hours / model.system.step_h), longest))
+        if _run(model, aim, range(LEAD_WINDOWS)).lengthened <= MOST_LENGTHENED * LEAD_WINDOWS:
+            return aim
+    return aim._replace(lead=longest)
+
+
+def tight_steps(model: Model, aim: Aim) -> float:
+    """Drawn for each window."""
+    return _run(model, aim, range(LEAD_WINDOWS)).tight_steps / LEAD_WINDOWS
+
+
+def refine(model: Model, aim: Aim) -> Pilot:
+    """The first run moves windows to the days that add most to the error. The second judges."""
+    aim, squares = with_lead(model, aim), np.zeros(aim.cells.size)
+    first, prior = proposals.chances_of(aim), proposals.true_chances(aim)
+    count = PILOT_WINDOWS // (1 + 3 * (aim.lead >= model.longest))
+    for turn in range(2):
+        run = _run(model, aim, range(turn * count, (turn + 1) * count))
+        if not (hits := np.count_nonzero(run.values[0])):
+            return Pilot(aim, 0, np.inf, np.inf, 0.0)
+        each = ((run.values / run.values.mean(axis=1, keepdims=True)) ** 2).mean(axis=0)
+        squares += np.bincount(run.picks.cell, each, squares.size) * proposals.chances_of(aim)
+        seen = np.sqrt(squares) / np.sqrt(squares).sum()
+        blend = (1 - TRUST_IN_PILOT) * first + TRUST_IN_PILOT * seen
+        aim = aim._replace(cells=proposals.with_chances(aim.cells, prior, blend))
+    by_period = np.divide(each, run.picks.weight, out=np.zeros(count), where=each > 0).mean()
+    return Pilot(aim, int(hits), each.mean() - 1, by_period, run.tight_steps / count)
