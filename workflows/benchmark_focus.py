@@ -2,9 +2,14 @@
 
 import argparse
 import dataclasses
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask
@@ -61,17 +66,62 @@ def run(system: capacc.System, samples: int, focus: bool) -> Run:
     return Run(metrics, factors, metrics_s, factors_s, size / samples)
 
 
+def metric_gaps(windows: Any, years: Any) -> list[float]:
+    """In combined standard errors."""
+    return [
+        float((windows[m] - years[m]) / np.hypot(windows[f"{m}_stderr"], years[f"{m}_stderr"]))
+        for m in ("eue", "lolh", "lold")
+    ]
+
+
+def over_seeds(name: str, seeds: int) -> str:
+    """Chance gives gaps with a spread of 1, whose sum over the root of their count is as small."""
+    build, *counts = CASES[name]
+    system, gaps = build(), []
+    for seed in range(1, 2 * seeds, 2):
+        windows = capacc.simulate(system, counts[0], seed + 1, focus=True)
+        gaps.append(
+            metric_gaps(windows.metrics(), capacc.simulate(system, counts[1], seed).metrics())
+        )
+    spread, pooled = np.std(gaps, axis=0, ddof=1), np.sum(gaps, axis=0) / seeds**0.5
+    return f"{name}, EUE, LOLH and LOLD: spread {spread.round(1)}, pooled gap {pooled.round(1)}"
+
+
+def to_precision_s(name: str) -> float:
+    """As the command goes about it, from aiming to the last round."""
+    system = CASES[name][0]()
+    capacc.accredit(capacc.simulate(capacc.load("ieee-rts-79"), 300, focus=True))
+    started = time.process_time()
+    capacc.accredit(capacc.simulate(system, 20_000, focus=True), precision=0.001)
+    return time.process_time() - started
+
+
+def against(revision: str, names: list[str]) -> None:
+    """This checkout and an earlier one, side by side on a core each."""
+    root = Path(__file__).parents[1]
+    print(f"| Case | All factors to ±0.001: core s | At {revision} | Ratio |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.check_output(["git", "archive", revision, "capacc"], cwd=root)
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        for name in names:
+            command = [sys.executable, __file__, "--to-precision", name]
+            runs = [
+                subprocess.Popen(
+                    command, stdout=subprocess.PIPE, env=os.environ | {"PYTHONPATH": str(path)}
+                )
+                for path in (root, earlier)
+            ]
+            now, then = (float(each.communicate()[0]) for each in runs)
+            print(f"| {name} | {now:.1f} | {then:.1f} | {now / then:.2f} |", flush=True)
+
+
 def compare(name: str) -> str:
     build, *counts = CASES[name]
     system = build()
     windows, years = run(system, counts[0], True), run(system, counts[1], False)
     eue_s = [r.metrics_s * (float(r.metrics.eue_rse) / 0.01) ** 2 for r in (windows, years)]
     ipa_s = [r.factors_s * (float(r.factors.stderr.max()) / 0.001) ** 2 for r in (windows, years)]
-    gaps = [
-        (windows.metrics[m] - years.metrics[m])
-        / np.hypot(windows.metrics[f"{m}_stderr"], years.metrics[f"{m}_stderr"])
-        for m in ("eue", "lolh", "lold")
-    ]
+    gaps = metric_gaps(windows.metrics, years.metrics)
     apart = windows.factors.factor - years.factors.factor
     factor_gap = abs(apart / np.hypot(windows.factors.stderr, years.factors.stderr)).max()
     return (
@@ -84,9 +134,19 @@ def compare(name: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    names = parser.parse_args().cases
+    parser.add_argument("--against", metavar="REVISION", help="time runs to a precision by both")
+    parser.add_argument("--seeds", type=int, help="only compare the metrics, on so many seeds")
+    parser.add_argument("--to-precision", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    names = options.cases
     warnings.simplefilter("ignore", capacc.CapaccWarning)
     dask.config.set(scheduler="synchronous")
+    if options.to_precision:
+        return print(to_precision_s(names[0]))
+    if options.against:
+        return against(options.against, names)
+    if options.seeds:
+        return print(*(over_seeds(name, options.seeds) for name in names), sep="\n")
     print(
         "| Case | LOLD | EUE to 1%: core s | Times less than whole years | All factors to ±0.001: "
         "core s | Times less | Bytes a window | Widest gap in errors: metrics, factors |"

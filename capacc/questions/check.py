@@ -30,7 +30,7 @@ class Check(NamedTuple):
     """Whether they would fail if a single day were taken as evidence enough."""
 
     limit: float
-    """At 95%: the greatest share of the short days that are of a kind which no window is likely to hit."""
+    """At 95%: the greatest share of the short days whose kind no window is likely to hit."""
 
     variance: float
     """Of a window, over the square of the mean."""

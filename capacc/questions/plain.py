@@ -64,11 +64,12 @@ class ShortDays(NamedTuple):
 
     def distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The sample and the cell of each day once, and which of those each row is."""
-        days, which = np.unique([self.sample, self.cell], axis=1, return_inverse=True)
-        return days[0], days[1], which.ravel()
+        first, which = proposals.distinct(self.sample, self.cell)
+        return self.sample[first], self.cell[first], which
 
     def short_periods(self, points: int) -> np.ndarray:
-        return np.bincount(np.unique([self.point, self.sample], axis=1)[0], minlength=points)
+        first, _ = proposals.distinct(self.point, self.sample)
+        return np.bincount(self.point[first], minlength=points)
 
     def weights(self, model: Model, aim: Aim) -> np.ndarray:
         """The likelihood ratio p / q that each would have had as a window."""

@@ -43,6 +43,21 @@ def tilts_of(
     return tilts
 
 
+def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first stands, in sorted order, and which of those each row is.
+
+    It is `np.unique` along an axis, but many times faster.
+
+    >>> distinct(np.array([2, 1, 2]), np.array([5, 6, 5]))
+    (array([1, 0]), array([1, 0, 1]))
+    """
+    order = np.lexsort(columns[::-1])
+    is_new = np.any([np.diff(column[order]) != 0 for column in columns], axis=0)
+    is_new, which = np.r_[True, is_new][: order.size], np.empty(order.size, np.int64)
+    which[order] = np.cumsum(is_new) - 1
+    return order[is_new], which
+
+
 def mixture(proposals: Sequence[Proposal], shares: Sequence[float] | np.ndarray) -> Proposal:
     """It has the components of each in turn."""
     areas, index = np.unique(np.vstack([p.areas for p in proposals]), axis=0, return_inverse=True)
@@ -81,11 +96,8 @@ def with_chances(cells: np.ndarray, prior: np.ndarray, chances: np.ndarray) -> n
 def _merged(proposal: Proposal) -> Proposal:
     """With like components as one, in order of cell, and then of anchor."""
     cell, tilts, areas = proposal
-    with np.errstate(divide="ignore"):
-        step = np.clip(np.round(np.log(tilts["per_mw"]) / np.log(TILT_STEP)), -127, 127) + 128
-    columns = np.array([cell, tilts["anchor"], tilts["area"], step], np.int64)
-    keys = np.ravel_multi_index(tuple(columns), columns.max(axis=1) + 1)
-    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    step = np.round(np.log(np.maximum(tilts["per_mw"], 1e-300)) / np.log(TILT_STEP))
+    first, group = distinct(cell, tilts["anchor"], tilts["area"], step)
     merged = tilts[first]
     merged["share"] = np.bincount(group, tilts["share"])
     merged["per_mw"] = np.bincount(group, tilts["share"] * tilts["per_mw"]) / merged["share"]
@@ -127,18 +139,16 @@ def weigh(
     model: Model, seed: int, sample: np.ndarray, tilts: np.ndarray, areas: np.ndarray
 ) -> np.ndarray:
     """For whole periods, each with a tilt: the likelihood ratio q / p, and its area's MW out."""
-    states, state = np.unique([sample, tilts["anchor"]], axis=1, return_inverse=True)
-    out = np.zeros((states.shape[1], model.bits.stored_words), np.uint64)
-    rows = Rows(states[0].copy(), states[1].astype(np.int32), np.zeros((0, 0)), out)
+    states, state = distinct(sample, tilts["anchor"])
+    out = np.zeros((states.size, model.bits.stored_words), np.uint64)
+    rows = Rows(sample[states], tilts["anchor"][states].astype(np.int32), np.zeros((0, 0)), out)
     chains = model.chains._replace(seed=np.uint64(seed))
     mark_outages(chains, spell_buffer(model.room), model.steps, rows)
-    distinct, tilt = np.unique(
-        tilts_of(tilts["anchor"], tilts["area"], tilts["per_mw"]), return_inverse=True
-    )
-    pairs, pair = np.unique(np.c_[tilt, state.ravel()], axis=0, return_inverse=True)
+    kinds, kind = distinct(tilts["anchor"], tilts["area"], tilts["per_mw"])
+    pairs, pair = distinct(kind, state)
     tilting = make_tilting(chains.streams, model.fleet.links, areas)
-    found = weigh_states(chains, model.hindsight, model.plain_screen, tilting, distinct, pairs, out)
-    return found[:, pair.ravel()]
+    asked = tilts[kinds], np.column_stack([kind[pairs], state[pairs]])
+    return weigh_states(chains, model.hindsight, model.plain_screen, tilting, *asked, out)[:, pair]
 
 
 def densities(
