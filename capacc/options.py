@@ -118,6 +118,11 @@ class Changes(Options):
     reserve_mw: float | None = option(None, "Reserve to hold while load is shed.", "MW")
     reserve_share: float | None = option(None, "The same, as a share of load.", "SHARE")
     varying_outages: str | None = choice(None, "What a varying outage rate sets.", "failures|share")
+    plants_charge_storage: bool | None = option(
+        None,
+        "Whether budgets and tanks run for shorter stores, as by default.",
+        flag="--plants-charge-storage/--no-plants-charge-storage",
+    )
     calibrate: str | None = option(*CALIBRATE)
     load_scale: float | None = option(None, "Multiply the load.", "X")
 

@@ -121,7 +121,7 @@ def margins(system, seed, sample):
     rows = rows_of(system, seed, sample)
     margin = -system.load_mw[rows] * load_scale(system, seed, sample) * (1 + system.reserve_share)
     weights = [s.weight for s in system.scenarios for _ in range(s.steps)]
-    energy = (weights * np.isin(month_of(system.time), system.months)) @ system.load_mw
+    energy = weights @ system.load_mw
     margin -= system.reserve_mw * energy / energy.sum() if system.reserve_mw else 0
     for unit in system.units:
         shape = system.profiles[unit.profile][rows] if unit.profile else 1
@@ -134,8 +134,9 @@ def margins(system, seed, sample):
 
 
 # A step clears like a market. Each part offers MW evenly over a band of prices, and the bands are
-# in tiers: to charge less is cheapest, then to repay less, to discharge, to borrow and to shed.
-CHARGE, REPAY, DISCHARGE, BORROW, SHED = np.arange(5) * 1e4
+# in tiers: plants' energy that would go unused is cheapest, then to charge less or to run a plant on
+# what it does not keep, to repay less, to call early, to discharge, to borrow and to shed.
+FREE, CHARGE, REPAY, EARLY, DISCHARGE, BORROW, SHED = np.arange(-1, 6) * 1e4
 
 
 def clear(net, limits, region, low, width, mw):
@@ -214,6 +215,27 @@ def budgets(stores, size, least):
     return size, opens
 
 
+def floors(stores, size, most_mw, out_of, renewed):
+    """The MWh that later steps could use, those kept for shortfalls, and the days they must last."""
+    system, dt = stores.system, stores.system.step_h
+    (usable, kept), days = np.full((2, *size.shape), np.inf), np.ones(size.shape)
+    for i, part in enumerate(stores.parts if system.plants_charge_storage else ()):
+        net_mw = most_mw[:, i].max() / out_of[0, i] - (part.refill_mw or 0)
+        period = np.cumsum(renewed[:, i])
+        for t in range(period.size if part.budget or part.refill_mw is not None else 0):
+            later, whole_days = max(s.steps for s in system.scenarios), 1
+            if part.budget:
+                later, whole_days = (
+                    sum(period[t + 1 :] == period[t]),
+                    sum(period == period[t]) * dt / 24,
+                )
+                days[t, i] = max(later * dt / 24, 1)
+            usable[t, i] = np.inf if part.charge_mw else max(net_mw, 0) * dt * later
+            daily = min(8 * part.power_mw / out_of[0, i], 0.9 * size[t, i] / max(whole_days, 1))
+            kept[t, i] = np.inf if system.storage_policy == "priority" else daily * days[t, i]
+    return usable, np.minimum(usable, kept), days
+
+
 def may_call(part, system, time, in_use):
     """Whether a programme may be in use at the last of these times, given its use before."""
     hour = (time[-1] - time[-1].astype("datetime64[D]")) / np.timedelta64(1, "h")
@@ -253,12 +275,14 @@ def operate(system, seed, sample, extra_mw=0.0):
     inject, withdraw = stores("injection_mw", np.inf), stores("withdrawal_mw", np.inf)
     energy = np.array([s.initial_charge * values(system, s.energy_mwh).max() for s in stores.parts])
     rank = np.argsort(np.argsort([s.priority for s in stores.parts]))
+    usable, kept, days_left = floors(stores, size, power - least, out_of, renewed)
 
     loans = Table(system, system.demand_response, seed, sample)
     lend, most, interest = loans("power_mw"), loans("energy_mwh", np.inf), loans("interest")
     payback, window = loans("payback_mw", lend) * loans.up, np.floor(loans("window_h", 200) / dt)
     repaid = np.array([part.window_h is not None for part in loans.parts], bool)
     limited = np.array([(p.max_calls, p.max_call_h) != (None, None) for p in loans.parts], bool)
+    tier = np.array([EARLY if part.before_storage else BORROW for part in loans.parts])
     time, used = system.time[rows], np.zeros((rows.size, len(loans.parts)))
     days = time.astype("datetime64[D]")
     debt, deadline = np.zeros(len(loans.parts)), np.full(len(loans.parts), np.nan)
@@ -290,18 +314,23 @@ def operate(system, seed, sample, extra_mw=0.0):
 
         net = margin[t] + stores.by_region(to_grid + least * stores.up[t])
         deficit = np.maximum(-net - stores.by_region(give) - loans.by_region(borrow), 0)
-        hours = energy * out_of[t] / power[t]  # Stores keep these level, unless they have ranks.
-        rise, fall = take * dt * into[t] * out_of[t] / power[t], give * dt / power[t]
-        bands = [(CHARGE - hours - rise, rise), (DISCHARGE - hours, fall)]
+        pace = power[t] * days_left[t]
+        hours = energy * out_of[t] / pace  # Stores keep these level, unless they have ranks.
+        free, ahead = (np.clip((energy - x[t]) * out_of[t] / dt, 0, give) for x in (usable, kept))
+        rise = take * dt * into[t] * out_of[t] / pace
+        falls = np.array([free, ahead, give]) * dt / pace
+        bands = [(CHARGE - hours - rise, rise), (DISCHARGE - hours + falls[1], falls[2] - falls[1])]
         if system.storage_policy == "priority":
             bands = [(CHARGE - rank - 1, 1), (DISCHARGE + rank, 1)]
         offers = [
             np.broadcast_arrays(*offer)
             for offer in (
                 (stores.region, *bands[0], take),
-                (stores.region, *bands[1], give),
+                (stores.region, FREE - rank, 1, free),
+                (stores.region, CHARGE - hours + falls[0], falls[1] - falls[0], ahead - free),
+                (stores.region, *bands[1], give - ahead),
                 (loans.region, REPAY - left - 1, 1, repay),
-                (loans.region, BORROW - np.where(limited, -1, left), 1, borrow),
+                (loans.region, tier - np.where(limited, -1, left), 1, borrow),
                 (np.arange(regions), SHED, 1, deficit),
             )
         ]
@@ -309,7 +338,8 @@ def operate(system, seed, sample, extra_mw=0.0):
         net -= stores.by_region(take) + loans.by_region(repay)
         taken = clear(net, limits[t], region, low, np.maximum(width, 1e-10), mw)
         edges = np.cumsum([offer[0].size for offer in offers])[:-1]
-        not_charged, given, not_repaid, borrowed, short[t] = np.split(taken, edges)
+        not_charged, *outputs, not_repaid, borrowed, short[t] = np.split(taken, edges)
+        given = sum(outputs)
 
         energy = np.maximum(energy + ((take - not_charged) * into[t] - given / out_of[t]) * dt, 0)
         debt = np.maximum(debt + (borrowed - repay + not_repaid) * dt, 0) * repaid

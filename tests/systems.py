@@ -166,17 +166,22 @@ def random_programme(rng, name, rationed=True):
         choices |= {"max_calls": rng.integers(0, 4), "max_call_h": 2.0 * rng.integers(1, 4)}
         choices |= {"energy_mwh": rng.uniform(4, 20), "window_h": 2.0 * rng.integers(2, 5)}
     more = {column: value for column, value in choices.items() if rng.random() < 0.45}
-    power = rng.uniform(2, 7)
+    power, more["before_storage"] = rng.uniform(2, 7), rng.random() < 0.5
     return DemandResponse(name=name, class_="DR", power_mw=power, mttf_h=40, mttr_h=4, **more)
 
 
 def random_fuelled(rng, name):
+    """It holds more or less than it keeps for shortfalls, and may have more than it can use."""
     more = {"mttf_h": 20, "mttr_h": 5, "priority": rng.uniform()}
+    if rng.random() < 0.3:
+        more |= {"discharge_efficiency": rng.uniform(0.8, 1), "charge_mw": rng.choice([0, 2.0])}
     if rng.random() < 0.4:
-        return store(name, 5, 20, refill_mw=rng.uniform(0, 2), initial_charge=0.8, **more)
+        refill_mw = rng.choice([0, rng.uniform(0, 2), rng.uniform(0, 7)])
+        energy = rng.choice([20.0, 45.0, 90.0])
+        return store(name, 5, energy, refill_mw=refill_mw, initial_charge=0.8, **more)
     budget, hours = [("day", 24), ("month", 744)][rng.integers(2)]
     least = rng.choice([0, 0.5])
-    energy = (least + rng.uniform(0.1, 0.8)) * hours
+    energy = (least + rng.uniform(0.1, rng.choice([0.8, 4]))) * hours
     return store(name, 5, energy, budget=budget, min_output_mw=least, **more)
 
 
@@ -191,7 +196,7 @@ def derated(rng, part):
 
 def with_features(system, seed, rationed=True):
     """With each of these by chance: partial outages, load levels, reserve, outages that follow a
-    share or the temperature, energy budgets and tanks, and demand response programmes.
+    share or the temperature, energy budgets and tanks, and programmes, some called before storage.
     """
     rng = np.random.default_rng([seed, 1])
 
@@ -217,6 +222,10 @@ def with_features(system, seed, rationed=True):
     added = [random_fuelled(rng, f"F{i}") for i in range(2) if some()]
     added += [random_programme(rng, f"P{i}", rationed) for i in range(2) if some()]
     added = [dataclasses.replace(p, region=rng.choice(system.regions).item()) for p in added]
+    changes["plants_charge_storage"] = rng.random() < 0.85
+    changes["demand_response"] = [
+        dataclasses.replace(part, before_storage=not some()) for part in system.demand_response
+    ]
     return system.replace(units=units, **changes).add(*added)
 
 

@@ -2,7 +2,8 @@
 
 A MW is worth the shadow prices of the steps in which it gives power. In turn it is held to the
 resource's output, taken out at its outage rate by chance alone, and moved to its place. Then it is
-out when the resource really is, which is more often in a shortfall. What is left is energy.
+out when the resource really is, which is more often in a shortfall. Demand response then waits its
+turn in the order of dispatch. What is left is energy.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ import xarray as xr
 from scipy import sparse
 
 from capacc.accreditation.directions import Direction
+from capacc.kernels.dispatch import BORROW, BORROW_EARLY
 from capacc.kernels.layout import Batch, Episodes
 from capacc.model.bits import are_set
 from capacc.model.model import Model
@@ -24,19 +26,25 @@ from capacc.risk.batches import BATCHES, EVENLY, HALVES, add_by_batch, spread
 from capacc.system import DemandResponse, Resource, Storage, System, Unit, operation, outages
 from capacc.system.demand import load_shares
 
-PARTS = ("outage_rate", "output", "own_outage", "energy_limit", "place")
+PARTS = ("output", "outage_rate", "place", "own_outage", "order", "energy_limit")
+"""In the order in which they are taken."""
 
 
 def _sums(ways: Batch, model: Model, _: range, episodes: Episodes) -> tuple[Any, np.ndarray]:
     """By batch: the prices of each step, and the EUE saved along each way.
 
-    Prices are in each region, and then for each store or demand response while it is out.
+    Prices are in each region, then for each store or demand response while it is out, and then for
+    each demand response while it is up but dispatch stops short of its tier.
     """
-    prices, fleet = shadow_prices(model, episodes) * model.system.step_h, model.fleet
+    (prices, tiers), fleet = shadow_prices(model, episodes), model.fleet
     rows = np.flatnonzero(prices.any(axis=1))
     batch = np.repeat(episodes.sample, np.diff(episodes.first))[rows] % BATCHES
     region, bit = (np.r_[fleet.stores[key], fleet.responses[key]] for key in ("region", "bit"))
-    values = np.c_[prices[rows], prices[rows][:, region] * are_set(episodes.out[rows], bit)]
+    prices, is_out = prices[rows] * model.system.step_h, are_set(episodes.out[rows], bit)
+    own_tier = np.where(fleet.responses["is_early"], BORROW_EARLY, BORROW)
+    place = fleet.responses["region"]
+    waits = (tiers[rows][:, place] < own_tier) & ~is_out[:, fleet.stores.size :]
+    values = np.c_[prices, prices[:, region] * is_out, prices[:, place] * waits]
     row, column = np.nonzero(values)
     by_step = sparse.csc_array(
         (values[row, column], (column * BATCHES + batch[row], episodes.t[rows][row])),
@@ -69,7 +77,7 @@ def _output(system: System, part: Resource) -> np.ndarray:
 def _worth(
     model: Model, name: str, t: np.ndarray, prices: np.ndarray, reference: np.ndarray
 ) -> np.ndarray:
-    """By batch, of a MW with its output, its outage rate, its place and its own outages."""
+    """By batch, of a MW with its output, its outage rate, its place, its outages and its turn."""
     system, part = model.system, model.system.resources[name]
 
     def at(values: Any) -> np.ndarray:
@@ -79,27 +87,32 @@ def _worth(
     serving = output * at(operation.in_service(system, name))
     full, reduced = (at(outages.chance_down(system, part, each)) for each in (False, True))
     expected = serving * (1 - full) * (1 - reduced * outages.derate_of(part))
-    found = [reference @ output, reference @ expected, here @ expected, here @ expected]
+    placed = own = in_turn = here @ expected
     if not isinstance(part, Unit):
         before = len(system.regions) + len(system.storage) * isinstance(part, DemandResponse)
-        found[3] = (here - prices[before + model.index_of[name]]) @ serving
-    return np.array(found)
+        column = before + model.index_of[name]
+        own = in_turn = (here - prices[column]) @ serving
+        if isinstance(part, DemandResponse):
+            in_turn = own - prices[column + len(system.demand_response)] @ serving
+    return np.array([reference @ output, reference @ expected, placed, own, in_turn])
+
+
+def _last_cause(model: Model, name: str) -> str:
+    """The last that can apply to a resource."""
+    part = model.system.resources[name]
+    if isinstance(part, Unit):
+        return "own_outage" if name in model.failing else "output"
+    if isinstance(part, DemandResponse) and operation.is_unlimited(model.system, part):
+        return "order"
+    return "energy_limit"
 
 
 def _losses(model: Model, name: str, worth: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """In the order of PARTS. What the prices do not explain goes to the last that can apply."""
-    output, expected, placed, own = worth
-    if isinstance(model.system.resources[name], Unit):
-        own = factor
-        if name not in model.failing:
-            output, expected, placed = worth[:3] + factor - placed
-    return np.array([output - expected, 1 - output, placed - own, own - factor, expected - placed])
-
-
-def _last_cause(model: Model, row: Direction) -> int:
-    if not model.index_of.keys().isdisjoint(row.members):
-        return PARTS.index("energy_limit")
-    return PARTS.index("output" if model.failing.isdisjoint(row.members) else "own_outage")
+    losses = dict(zip(PARTS, -np.diff([np.ones_like(factor), *worth, factor], axis=0), strict=True))
+    rest, losses["energy_limit"] = losses["energy_limit"], np.zeros_like(factor)
+    losses[_last_cause(model, name)] += rest
+    return np.array([*losses.values()])
 
 
 def explained(
@@ -142,7 +155,8 @@ def explained(
         values, errors = parts[..., 0], spread(np.moveaxis(parts[..., 1:], 2, 0), parts[..., 0])
         rest = 1 - values.sum(axis=1) - table.factor.values
         if is_own:  # Alike resources may share a mean, and at a kink a mix is not its members' sum.
-            values[range(len(rows)), [_last_cause(model, row) for row in rows]] += rest
+            last = [max(PARTS.index(_last_cause(model, n)) for n in row.members) for row in rows]
+            values[range(len(rows)), last] += rest
         columns = {f"why_{part}": values[:, i] for i, part in enumerate(PARTS)}
         columns |= {f"why_{part}_stderr": errors[:, i] for i, part in enumerate(PARTS)}
         columns |= {} if is_own else {"why_method": rest}

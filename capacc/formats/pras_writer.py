@@ -193,6 +193,7 @@ def _warn_of_losses(system: System) -> None:
     losses: list[tuple[str, Sequence[Any], Callable[[Any], object]]] = [
         ("partial outages", system.units, outages.derate_of),
         ("limits on calls", system.demand_response, operation.limits_calls),
+        ("call before storage", system.demand_response, lambda r: r.before_storage),
         ("daily energy limit", system.demand_response, lambda r: r.energy_mwh and not r.window_h),
         ("budget or tank, written as a reservoir,", system.storage, operation.is_fuelled),
     ]

@@ -29,6 +29,13 @@ def _derivative(term: Any, gradient: np.ndarray) -> float:
     return term.amount * (upper + lower) / 2  # The two nudges cancel.
 
 
+class Marginal(NamedTuple):
+    """By (row, region): the shadow price, and the tier of dispatch that sets it."""
+
+    price: np.ndarray
+    tier: np.ndarray
+
+
 class Priced(NamedTuple):
     """A sample's rows that have a price in any region, and what they come to together."""
 
@@ -98,13 +105,13 @@ def _derivatives(
 
 @kernel
 def differentiate(
-    fleet: Fleet, query: Query, through_storage: bool, chosen: np.ndarray, prices: np.ndarray
+    fleet: Fleet, query: Query, through_storage: bool, chosen: np.ndarray, marginal: Marginal
 ) -> tuple[np.ndarray, np.ndarray]:
     """The derivative of each chosen sample's unserved energy along each perturbation.
 
-    Also says which samples are tied, and fills their rows of prices[row, region].
+    Also says which samples are tied, and fills their rows of `marginal`.
     """
-    _, shapes, episodes, batch, _ = query
+    (_, shapes, episodes, batch, _), (prices, tiers) = query, marginal
     longest, regions, stores = 0, fleet.regions.size, fleet.stores.size
     for active in chosen:
         longest = max(longest, episodes.first[active + 1] - episodes.first[active])
@@ -144,6 +151,7 @@ def differentiate(
         for row in range(first, last):
             for r in range(regions):
                 prices[row, r] = worth.price[0, row - first, r]
+                tiers[row, r] = tape.regions[row - first, r].tier
         count = _find_priced(episodes, first, last, prices, fleet.step_h, priced)
         _derivatives(batch, shapes, episodes.out, priced, count, worth.gradient, values[i])
     return values, tied

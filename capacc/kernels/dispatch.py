@@ -1,9 +1,13 @@
 """One step of operation: share a deficit or a surplus among stores, demand response and load.
 
-A deficit calls on the tiers DISCHARGE, BORROW and SHED in turn, and a surplus on PAYBACK, CHARGE
-and SPILL. Within a tier all parts move to one common level, so the result is continuous in the
-inputs. Regions settle together as one zone. Where the lines cannot carry the result, the zone
-splits at the binding cut and each side settles again.
+Plants with a budget or a tank start on all that they do not keep for shortfalls. Then a deficit
+calls on the tiers BORROW_EARLY, DISCHARGE, BORROW and SHED in turn. A surplus goes to PAYBACK, to
+CHARGE, to saving the FREE_ENERGY that plants have no later use for, and to SPILL.
+
+Within a tier all parts move to one common level, so the result is continuous in the inputs. Tiers
+and levels make one merit order, along which no part's output falls, so dispatch is monotone too.
+Regions settle together as one zone. Where the lines cannot carry the result, the zone splits at the
+binding cut and each side settles again.
 """
 
 from typing import Any
@@ -14,11 +18,11 @@ from capacc.kernels.jit import helper, inline, int64
 from capacc.kernels.layout import Fleet
 from capacc.kernels.network import UNREACHED, route
 from capacc.kernels.responses import close_responses, open_responses, place_in_line
-from capacc.kernels.storage import spec_at, store_after, store_limits
+from capacc.kernels.storage import output_above_mw, spec_at, store_after, store_limits
 from capacc.kernels.streams import is_out
 from capacc.kernels.tolerances import DUST_MW
 
-DISCHARGE, BORROW, SHED, PAYBACK, CHARGE, SPILL = range(6)
+SPILL, FREE_ENERGY, CHARGE, PAYBACK, BORROW_EARLY, DISCHARGE, BORROW, SHED = range(8)
 
 
 @helper
@@ -82,37 +86,64 @@ def _offer(offer: Any, index: int, start: float, width: float, mw: float) -> Non
 
 
 @inline
-def _call_stores(fleet: Fleet, t: int, zone: int, wanted_mw: float, sign: float) -> float:
-    """Discharge from the longest time-to-go down (sign 1), or charge from the shortest up."""
-    count = 0
+def _offer_store(
+    fleet: Fleet, t: int, tier: int, count: int, i: int, from_mw: float, to_mw: float
+) -> int:
+    """Offer to move a store's flow, at the hours that it then has left. Returns the new count."""
+    sign, store, offer = 1.0 if tier == DISCHARGE else -1.0, fleet.stores[i], fleet.offers[count]
+    limit_mw = sign * (to_mw - from_mw)
+    if limit_mw <= 1e-12:
+        return count
+    spec = spec_at(fleet.store_specs, store, t)
+    per_mw = spec.stored_per_mw if to_mw < 0.0 else spec.drawn_per_mw
+    start = -sign * (store.energy_mwh - from_mw * per_mw) * spec.hours_per_mwh
+    width = limit_mw * per_mw * spec.hours_per_mwh
+    if fleet.by_rank or tier == FREE_ENERGY:
+        start, width = store.rank, 1.0
+    _offer(offer, i, start, width, limit_mw * store.size)
+    offer.from_mw, offer.to_mw = from_mw, to_mw
+    return count + 1
+
+
+@inline
+def _call_stores(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
+    """Discharge from the longest time-to-go down, or charge from the shortest up.
+
+    To run a plant less is to charge it. So it is left running for the stores shorter than itself.
+    """
+    count = int64(0)
     for i in range(fleet.stores.size):
         store = fleet.stores[i]
-        limit_mw = store.give_mw if sign > 0.0 else store.take_mw
-        if limit_mw > 1e-12 and fleet.regions[np.uint64(store.region)].zone == zone:
-            spec = spec_at(fleet.store_specs, store, t)
-            per_mw = spec.drawn_per_mw if sign > 0.0 else spec.stored_per_mw
-            start = -sign * store.energy_mwh * spec.hours_per_mwh
-            width = limit_mw * per_mw * spec.hours_per_mwh
-            if fleet.by_rank:
-                start, width = store.rank, 1.0
-            _offer(fleet.offers[count], i, start, width, limit_mw * store.size)
-            count += 1
+        if fleet.regions[np.uint64(store.region)].zone != zone:
+            continue
+        if tier == DISCHARGE:
+            count = _offer_store(fleet, t, tier, count, i, store.ahead_mw, store.give_mw)
+        elif tier == CHARGE:
+            if fleet.plants_run:
+                count = _offer_store(fleet, t, tier, count, i, store.ahead_mw, store.free_mw)
+            count = _offer_store(fleet, t, tier, count, i, 0.0, -store.take_mw)
+        else:
+            count = _offer_store(fleet, t, tier, count, i, store.free_mw, 0.0)
     rest_mw = _share(fleet.offers, count, wanted_mw)
     for k in range(count):
-        store = fleet.stores[np.uint64(fleet.offers[k].index)]
-        store.share = fleet.offers[k].share
-        store.flow_mw = store.share * (store.give_mw if sign > 0.0 else -store.take_mw)
+        offer = fleet.offers[k]
+        store = fleet.stores[np.uint64(offer.index)]
+        if offer.share > 0.0:
+            partly_mw = offer.from_mw + offer.share * (offer.to_mw - offer.from_mw)
+            store.share = offer.share
+            store.flow_mw = offer.to_mw if offer.share == 1.0 else partly_mw
     return rest_mw
 
 
 @helper
-def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, sign: float) -> float:
-    """Borrow (sign 1) or repay."""
-    count = 0
+def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
+    """Borrow from the programmes of one tier, or repay all."""
+    count, sign = 0, -1.0 if tier == PAYBACK else 1.0
     for i in range(fleet.responses.size):
         response = fleet.responses[i]
         limit_mw = response.give_mw if sign > 0.0 else response.take_mw
-        if limit_mw > 0.0 and fleet.regions[response.region].zone == zone:
+        is_called = tier == PAYBACK or response.is_early == (tier == BORROW_EARLY)
+        if limit_mw > 0.0 and is_called and fleet.regions[response.region].zone == zone:
             start = place_in_line(response, spec_at(fleet.response_specs, response, t), sign)
             _offer(fleet.offers[count], i, start, 1.0, limit_mw * response.size)
             count += 1
@@ -124,6 +155,25 @@ def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, sign: flo
     return rest_mw
 
 
+@helper
+def _start_plants(fleet: Fleet, t: int, zone: int) -> float:
+    """Run a zone's plants on all that they do not keep for shortfalls. Returns the MW."""
+    total_mw = 0.0
+    for store in fleet.stores:
+        if fleet.regions[np.uint64(store.region)].zone == zone:
+            spec = spec_at(fleet.store_specs, store, t)
+            store.free_mw = output_above_mw(spec, store, spec.usable_mwh)
+            kept_mwh = min(spec.kept_mwh, spec.paced_mwh * store.duration)
+            store.flow_mw = store.ahead_mw = output_above_mw(spec, store, kept_mwh)
+            total_mw += store.size * store.ahead_mw
+    return total_mw
+
+
+@helper
+def _save_free_energy(fleet: Fleet, t: int, zone: int, surplus_mw: float) -> float:
+    return _call_stores(fleet, t, zone, surplus_mw, int64(FREE_ENERGY))
+
+
 @inline
 def _settle(fleet: Fleet, t: int, zone: int) -> None:
     """Balance a zone as a copper plate, and note the tier that had the last word."""
@@ -132,18 +182,31 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
         if regions[r].zone == zone:
             net_mw += regions[r].net_mw
             deficit_mw += regions[r].deficit_mw
+    if fleet.plants_run:
+        net_mw += _start_plants(fleet, t, zone)
     if net_mw < 0.0:
-        tier, rest_mw = DISCHARGE, _call_stores(fleet, t, zone, -net_mw, 1.0)
+        tier, rest_mw = int64(BORROW_EARLY), -net_mw
+        if fleet.calls_early:
+            rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
+        if rest_mw > 0.0:
+            tier = int64(DISCHARGE)
+            rest_mw = _call_stores(fleet, t, zone, rest_mw, tier)
         if rest_mw > 0.0 and fleet.responses.size:
-            tier, rest_mw = BORROW, _call_responses(fleet, t, zone, rest_mw, 1.0)
+            tier = int64(BORROW)
+            rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
         if rest_mw > DUST_MW:
             tier = SHED
     else:
-        tier, rest_mw = PAYBACK, net_mw
+        tier, rest_mw = int64(PAYBACK), net_mw
         if fleet.responses.size:
-            rest_mw = _call_responses(fleet, t, zone, rest_mw, -1.0)
+            rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
         if rest_mw >= 0.0:
-            tier = CHARGE if _call_stores(fleet, t, zone, rest_mw, -1.0) < 0.0 else SPILL
+            tier = int64(CHARGE)
+            rest_mw = _call_stores(fleet, t, zone, rest_mw, tier)
+        if rest_mw >= 0.0 and fleet.plants_run:
+            tier, rest_mw = FREE_ENERGY, _save_free_energy(fleet, t, zone, rest_mw)
+        if rest_mw >= 0.0:
+            tier = SPILL
     for r in range(regions.size):
         if regions[r].zone == zone:
             regions[r].tier, regions[r].shed_mw = tier, 0.0

@@ -47,22 +47,25 @@ STREAM = _record(
 # State is kept for a part of its given size, and `size` multiplies what the grid sees of it. So
 # growing a store changes one number, and a candidate is a store of size 0.
 # `is_simple` is 1 if a store's limits never vary and it loses nothing while idle.
+# Of `give_mw`, a plant runs `ahead_mw` ahead of the stores, and of that, `free_mw` at no cost.
 STORE = _record(
     ints="region bit first stride is_simple",
     floats="nameplate_mw initial_mwh rank size duration "
-    "energy_mwh give_mw take_mw feed_mw flow_mw share",
+    "energy_mwh give_mw take_mw feed_mw flow_mw share ahead_mw free_mw",
 )
 # In each step a store gains `spare_mwh` of its inflow if it is up, and `grant_mwh` in any case.
+# A plant keeps for shortfalls the lesser of `kept_mwh` and of `paced_mwh`, which grows with its
+# duration. Later steps can use no more than `usable_mwh`.
 STORE_SPEC = _record(
     floats="carryover energy_mwh feed_mw spare_mwh grant_mwh give_mw take_mw "
-    "drawn_per_mw stored_per_mw mw_per_drawn mw_per_stored hours_per_mwh"
+    "drawn_per_mw stored_per_mw mw_per_drawn mw_per_stored hours_per_mwh kept_mwh paced_mwh usable_mwh"
 )
 # `due` is 1 if the last step ended the debt's window, and `unpaid_mwh` what went unserved in it.
 # `calls` have begun so far, the last on `call_day`, and the one under way has had `call_steps`.
 # `max_calls` is -1 if calls are free. Unless it `is_repaid`, `used_mwh` is what `day` has taken.
 RESPONSE = _record(
     ints="region bit first stride steps_left due "
-    "is_repaid max_calls max_call_steps calls call_day call_steps day",
+    "is_early is_repaid max_calls max_call_steps calls call_day call_steps day",
     floats="nameplate_mw size debt_mwh unpaid_mwh used_mwh give_mw take_mw flow_mw",
 )
 RESPONSE_SPEC = _record(ints="window", floats="growth energy_mwh give_mw take_mw")
@@ -75,7 +78,8 @@ TRANSFER_SPEC = _record(floats="forward_mw reverse_mw")
 REGION = _record(
     ints="zone tier depth via", floats="net_mw deficit_mw surplus_mw shed_mw default_mw"
 )
-OFFER = _record(ints="index", floats="start width mw share")
+# As the level passes from `start` over `width`, a part's flow goes from `from_mw` to `to_mw`.
+OFFER = _record(ints="index", floats="start width mw share from_mw to_mw")
 # A plain store, in hours of its output. `full_h` is a hair over `hours`. While it is the shortest
 # with room, a step raises the level by `rise_per_mw` for each MW to spare, and by at most `rise_h`.
 # It next fails or is repaired at step `due`, and `kept_h` is its level while it is out.
@@ -161,6 +165,8 @@ class Fleet(NamedTuple):
     offers: np.ndarray
     step_h: float
     by_rank: bool
+    plants_run: bool  # Whether any store is a plant that runs ahead of the others.
+    calls_early: bool  # Whether any demand response is called before storage.
 
     def fresh(self) -> "Fleet":
         """A copy for one thread to write to."""

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.kernels.dispatch import BORROW, SHED, SPILL
+from capacc.kernels.dispatch import BORROW, BORROW_EARLY, SHED, SPILL
 from capacc.kernels.jit import inline
 from capacc.kernels.layout import RESPONSE_SIZE, STORE_DURATION, STORE_SIZE, TRANSFER, Fleet, Query
 from capacc.kernels.responses import is_final
 from capacc.kernels.storage import spec_at
-from capacc.kernels.tape import FILLED, FOLLOWS, MARGINAL, PATHS, Tape, forward
+from capacc.kernels.tape import FILLED, FOLLOWS, MARGINAL, PACED, PATHS, Tape, forward
 from capacc.kernels.tolerances import SAME_FLOWS_MWH, SAME_PRICE, SAME_WORTH_MWH
 
 
@@ -60,9 +60,10 @@ def _back_through_stores(fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth,
         noted, here = tape.stores[k, i], worth.price[path, k, store.region]
         gradient[path, STORE_SIZE, i] += here * noted.output_mw * fleet.step_h
         at_grid = here * store.size * noted.worth
-        if noted.state == FILLED:
-            capacity_mwh = spec_at(fleet.store_specs, store, t).energy_mwh
-            gradient[path, STORE_DURATION, i] += (by_energy[i] - at_grid) * capacity_mwh
+        if noted.state in (FILLED, PACED):
+            spec = spec_at(fleet.store_specs, store, t)
+            limit_mwh = spec.energy_mwh if noted.state == FILLED else spec.paced_mwh
+            gradient[path, STORE_DURATION, i] += (by_energy[i] - at_grid) * limit_mwh
         at_start = by_energy[i] if noted.state == FOLLOWS else at_grid
         gradient[path, STORE_DURATION, i] += at_start * noted.by_duration
         by_energy[i] = at_start * noted.by_energy
@@ -107,7 +108,8 @@ def _backward(
             zone, tier = tape.regions[k, r].zone, tape.regions[k, r].tier
             price[k, r] = 0.0
             # What is borrowed in the last step is unserved, unless it need not be repaid.
-            if tier == SHED or (tier == BORROW and is_final(steps, t) and marginal[zone, 0] != 0.0):
+            borrows = tier in (BORROW_EARLY, BORROW)
+            if tier == SHED or (borrows and is_final(steps, t) and marginal[zone, 0] != 0.0):
                 price[k, r] = -counted
             elif through_storage and tier != SPILL and marginal[zone, 1] > 0.0:
                 price[k, r] = marginal[zone, 0] / marginal[zone, 1]

@@ -12,7 +12,7 @@ import numpy as np
 from capacc.kernels.jit import helper, inline
 from capacc.kernels.layout import Fleet, StoreOutages
 from capacc.kernels.streams import draw_all
-from capacc.kernels.tolerances import SAME_LIMIT
+from capacc.kernels.tolerances import AT_REST, SAME_LIMIT
 
 
 @inline
@@ -41,6 +41,16 @@ def store_limits(
     give_mw = min(up * spec.give_mw, energy_mwh * spec.mw_per_drawn)
     take_mw = min(up * spec.take_mw, (spec.energy_mwh * duration - energy_mwh) * spec.mw_per_stored)
     return energy_mwh, give_mw, take_mw
+
+
+@inline
+def output_above_mw(spec: Any, store: Any, floor_mwh: float) -> float:
+    """What a store can give in this step and still hold `floor_mwh`, to within rounding."""
+    mw = (store.energy_mwh - floor_mwh) * spec.mw_per_drawn
+    rounding_mw = AT_REST * store.energy_mwh * spec.mw_per_drawn
+    if mw <= rounding_mw:
+        return 0.0
+    return store.give_mw if mw >= store.give_mw - rounding_mw else mw
 
 
 @inline

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.kernels.dispatch import SHED, dispatch
+from capacc.kernels.dispatch import dispatch
 from capacc.kernels.jit import inline
 from capacc.kernels.layout import Episodes, Fleet, Query
 from capacc.kernels.replay import arrive
@@ -14,7 +14,8 @@ from capacc.kernels.tolerances import NUDGE_DURATION, NUDGE_MW
 
 PATHS = ((1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0))  # Signs of the two nudges.
 # A store's energy after a step follows from that before it, or is fixed by a limit or by the level.
-FOLLOWS, EMPTIED, FILLED, MARGINAL = range(4)
+# A plant that stops at the energy which it keeps is PACED if that grows with it, and else EMPTIED.
+FOLLOWS, EMPTIED, FILLED, MARGINAL, PACED = range(5)
 
 # `by_energy` and `by_duration` are the derivatives of a store's energy at the start of a step, by
 # its energy after the last row and by its duration. `worth` is MWh at the grid for each MWh held.
@@ -76,16 +77,16 @@ def _tape_arrival(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) 
 def _tape_outcome(fleet: Fleet, t: int, tape: np.ndarray) -> None:
     for i in range(fleet.stores.size):
         store = fleet.stores[i]
-        spec, tier = spec_at(fleet.store_specs, store, t), fleet.regions[store.region].tier
-        giving = tier <= SHED
+        spec, giving = spec_at(fleet.store_specs, store, t), store.flow_mw > 0.0
         tape[i].worth = fleet.step_h * (spec.mw_per_drawn if giving else spec.mw_per_stored)
         tape[i].output_mw = store.feed_mw + store.flow_mw
         tape[i].state = FOLLOWS
         if 0.0 < store.share < 1.0:
             tape[i].state = MARGINAL
-        elif store.share == 1.0 and giving and store.give_mw < spec.give_mw:
-            tape[i].state = EMPTIED
-        elif store.share == 1.0 and not giving and store.take_mw < spec.take_mw:
+        elif 0.0 < store.flow_mw < spec.give_mw:
+            is_paced = spec.paced_mwh * store.duration < spec.kept_mwh
+            tape[i].state = PACED if is_paced and store.flow_mw == store.ahead_mw else EMPTIED
+        elif 0.0 < -store.flow_mw < spec.take_mw:
             tape[i].state = FILLED
 
 

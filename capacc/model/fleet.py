@@ -7,6 +7,7 @@ import numpy as np
 
 from capacc.kernels import layout
 from capacc.kernels.responses import FREE
+from capacc.model import plants
 from capacc.system import DemandResponse, Storage, System
 from capacc.system.operation import (
     budget_mwh,
@@ -139,7 +140,11 @@ def build_fleet(
 
     parts = ordered(system.storage, candidates)
     stores = records(parts, layout.STORE)
-    store_specs = _pack(stores, [_store_columns(system, p) for p in parts], layout.STORE_SPEC)
+    plants_run = plants.run_ahead(system)
+    columns = [_store_columns(system, part) for part in parts]
+    for part, own in zip(parts, columns, strict=True):
+        own |= plants.floors(system, part, own) if plants_run and is_fuelled(part) else plants.NEVER
+    store_specs = _pack(stores, columns, layout.STORE_SPEC)
     opening = store_specs[stores["first"]]
     stores["is_simple"] = (stores["stride"] == 0) & (opening["carryover"] == 1)
     stores["initial_mwh"] = [
@@ -153,7 +158,7 @@ def build_fleet(
     parts = ordered(system.demand_response, candidates)
     responses = records(parts, layout.RESPONSE)
     for response, part in zip(responses, parts, strict=True):
-        response["is_repaid"] = part.window_h is not None
+        response["is_early"], response["is_repaid"] = part.before_storage, part.window_h is not None
         calls = min(np.inf if part.max_calls is None else part.max_calls, system.time.size)
         response["max_calls"] = calls if limits_calls(part) else FREE
         response["max_call_steps"] = whole_steps(system, part.max_call_h)[0]
@@ -165,9 +170,11 @@ def build_fleet(
         _pack(responses, columns, layout.RESPONSE_SPEC),
         *_network(system, bits),
         np.zeros(len(system.regions), layout.REGION),
-        np.zeros(max(stores.size, responses.size), layout.OFFER),
+        np.zeros(max(2 * stores.size, responses.size), layout.OFFER),
         float(system.step_h),
         system.storage_policy == "priority",
+        plants_run,
+        bool(responses["is_early"].any()),
     )
 
 

@@ -15,6 +15,8 @@ def build_gauge(fleet: layout.Fleet, steps: int) -> Gauge:
     rise_per_mw = opening["stored_per_mw"] * opening["hours_per_mwh"]
     is_plain = (stores["is_simple"] == 1) & np.isclose(draws_h, fleet.step_h, 1e-12, 0)
     is_plain &= (opening["take_mw"] > 0) & (fleet.regions.size == 1) & (not fleet.by_rank)
+    # A plant may run for others, and an early call can leave a debt however full the stores are.
+    is_plain &= np.isinf(opening["kept_mwh"]) & (not fleet.calls_early)
     hours = opening["energy_mwh"] * opening["hours_per_mwh"]
     index = np.flatnonzero(is_plain)[np.argsort(hours[is_plain], kind="stable")]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capacc.kernels import layout
-from capacc.kernels.derivatives import differentiate
+from capacc.kernels.derivatives import Marginal, differentiate
 from capacc.kernels.layout import Batch, Episodes, Query
 from capacc.kernels.replay import injected_margins, replay, replay_lanes, shortfalls
 from capacc.model.model import Model
@@ -76,6 +76,10 @@ def shifted(model: Model, episodes: Episodes, terms: np.ndarray) -> tuple[Model,
     return moved, episodes._replace(margin_mw=injected_margins(model.shapes, episodes, by_bit))
 
 
+def _room_for_prices(episodes: Episodes) -> Marginal:
+    return Marginal(np.empty(episodes.margin_mw.shape), np.empty(episodes.margin_mw.shape, np.int8))
+
+
 def evaluate(
     model: Model, episodes: Episodes, question: Question, among: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -90,7 +94,7 @@ def evaluate(
     )
     at_once = max(VALUES_AT_ONCE // query.batch.first.size, 1)
     among = np.arange(episodes.sample.size) if among is None else among
-    prices, is_weighted = np.empty(episodes.margin_mw.shape), (episodes.weight != 1).any()
+    prices, is_weighted = _room_for_prices(episodes), (episodes.weight != 1).any()
     for first in range(0, among.size, at_once):
         chosen = among[first : first + at_once]
         if question.slope is None:
@@ -109,11 +113,12 @@ def evaluate(
         yield chosen, values
 
 
-def shadow_prices(model: Model, episodes: Episodes) -> np.ndarray:
-    """MWh of unserved energy saved by one more MWh, for each row and region."""
-    prices, query = np.empty(episodes.margin_mw.shape), query_of(model, episodes, _UNPERTURBED)
-    differentiate(model.fleet.fresh(), query, True, np.arange(episodes.sample.size), prices)
-    return -prices * np.repeat(episodes.weight, np.diff(episodes.first))[:, None]
+def shadow_prices(model: Model, episodes: Episodes) -> Marginal:
+    """MWh of unserved energy saved by one more MWh, for each row and region, and by which tier."""
+    found, query = _room_for_prices(episodes), query_of(model, episodes, _UNPERTURBED)
+    differentiate(model.fleet.fresh(), query, True, np.arange(episodes.sample.size), found)
+    weight = np.repeat(episodes.weight, np.diff(episodes.first))
+    return found._replace(price=-found.price * weight[:, None])
 
 
 def find_shortfalls(model: Model, episodes: Episodes) -> Shortfalls:

@@ -108,6 +108,8 @@ def _model_notes(system: Description) -> Iterator[str]:
     held += [f"{system.reserve_share * 100:g}% of the load"] * bool(system.reserve_share)
     if held:
         yield f"Load is shed to hold a reserve of {' plus '.join(held)}."
+    if system.reserve_by_season and demand.season_can_move_reserve(system):
+        yield "The reserve is split between regions by their energy in the months that count."
     if system.varying_outages == "share":
         yield "An outage rate that varies is the share out in each step."
     if classes := weather.curves(system):
@@ -118,6 +120,16 @@ def _model_notes(system: Description) -> Iterator[str]:
         yield f"Maintenance is placed to level the reserve, then fixed, for {abridge(names, 4)}."
     if names := [part.name for part in system.demand_response if part.window_h is None]:
         yield f"No window_h, so nothing is repaid: {abridge(names, 4)}."
+    if names := [part.name for part in system.demand_response if part.before_storage]:
+        yield f"Called before storage: {abridge(names, 4)}."
+
+
+def _plants_rule(system: Description) -> str:
+    if not system.plants_charge_storage:
+        return "never charge storage, nor repay demand response"
+    if system.storage_policy == "priority":
+        return "run for storage and demand response only on energy that they could never use"
+    return "run for shorter stores, and repay demand response, on what they need not keep"
 
 
 def cautions(system: Description) -> list[str]:
@@ -177,6 +189,8 @@ def assumptions(system: Description) -> list[str]:
         notes.append(f"Profiles above 1 are used as given: {abridge(high, 4)}.")
     if system.storage:
         notes.append(f"Storage follows the {system.storage_policy} policy.")
+        if operation.plant_order_matters(system):
+            notes.append(f"Budgets and tanks {_plants_rule(system)}.")
         if empty := [store.name for store in system.storage if operation.starts_empty(store)]:
             notes.append(f"Empty at the start: {abridge(empty, 4)}.")
         lossless = [

@@ -69,6 +69,14 @@ def periods(system: Description, period: str) -> tuple[np.ndarray, np.ndarray]:
     return first, np.minimum((held_to - held_from) / (ends - begins), 1)
 
 
+def steps_left(system: Description, period: str) -> tuple[np.ndarray, np.ndarray]:
+    """How many follow each step in its day, week or month, and how many that has in all."""
+    first = periods(system, period)[0]
+    ends = np.r_[first[1:], system.time.size]
+    steps = ends - first
+    return np.repeat(ends, steps) - np.arange(system.time.size) - 1, np.repeat(steps, steps)
+
+
 def season_name(system: Description) -> str:
     """The months that count, as `parse_months` would take them where they make one run."""
     months = set(system.months)

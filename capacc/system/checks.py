@@ -114,6 +114,9 @@ def _setting_faults(system: Description) -> Iterator[Fault]:
         value = getattr(system, name)
         if not (isinstance(value, numbers.Real) and allowed.low <= float(value) <= allowed.high):
             yield Fault("settings", None, None, f"{name} must be {allowed.wording}, not {value!r}.")
+    for name in ("plants_charge_storage", "reserve_by_season"):
+        if not isinstance(value := getattr(system, name), bool | np.bool_):
+            yield Fault("settings", None, None, f"{name} must be true or false, not {value!r}.")
     if system.varying_outages not in MEANINGS:
         text = f"varying_outages must be failures or share, not {system.varying_outages!r}."
         yield Fault("settings", None, None, text)

@@ -162,6 +162,8 @@ def _store_faults(system: Description, store: Storage) -> Found:
 def _response_faults(system: Description, response: DemandResponse) -> Found:
     if response.window_h is None and (response.payback_mw or response.interest not in (0, -1)):
         yield "window_h", "with none nothing is repaid. Give one, or clear payback_mw and interest."
+    if response.before_storage not in (0, 1):
+        yield "before_storage", f"{response.before_storage:g} is not yes or no."
     if response.max_calls is not None and response.max_calls != np.floor(response.max_calls):
         yield "max_calls", f"{response.max_calls:g} is not a whole number of calls."
     if response.max_call_h is not None and operation.whole_steps(system, response.max_call_h) < 1:

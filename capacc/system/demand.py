@@ -18,9 +18,11 @@ def levels(system: Description) -> tuple[np.ndarray, np.ndarray]:
     return scales.copy(), weights / weights.sum()
 
 
-def load_shares(system: Description) -> np.ndarray:
-    """Each region's share of the expected energy."""
-    energy = np.maximum((calendar.step_probabilities(system) * system.load_mw.T).sum(axis=1), 0)
+def load_shares(system: Description, in_season: bool = False) -> np.ndarray:
+    """Each region's share of the expected energy of the whole period, whichever months count."""
+    chances = calendar.probabilities(system)[calendar.scenario_of(system)]
+    chances = chances * calendar.counted(system) if in_season else chances
+    energy = np.maximum((chances * system.load_mw.T).sum(axis=1), 0)
     return energy / energy.sum() if energy.any() else np.full(energy.size, 1 / energy.size)
 
 
@@ -31,5 +33,12 @@ def scaling_mw(system: Description) -> np.ndarray:
 
 def required_mw(system: Description, scale: float = 1.0) -> np.ndarray:
     """By (t, region), all the demand at one level of load."""
-    fixed_mw = system.reserve_mw * load_shares(system) if system.reserve_mw else 0.0
-    return scaling_mw(system) * scale + fixed_mw
+    shares = load_shares(system, system.reserve_by_season) if system.reserve_mw else 0.0
+    return scaling_mw(system) * scale + system.reserve_mw * shares
+
+
+def season_can_move_reserve(system: Description) -> bool:
+    """Whether the regions' shares of `reserve_mw` depend on `reserve_by_season`."""
+    return (
+        bool(system.reserve_mw) and len(system.regions) > 1 and not calendar.counted(system).all()
+    )

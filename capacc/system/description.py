@@ -89,6 +89,8 @@ class Description:
     varying_outages: str = "failures"
     temperature_outages: Sequence[TemperatureOutage] = ()
     temperature: Mapping[str, np.ndarray] = field(default_factory=dict)
+    plants_charge_storage: bool = True
+    reserve_by_season: bool = False
 
     def __post_init__(self) -> None:
         if getattr(getattr(self.time, "dtype", None), "tz", None):  # NumPy would shift it to UTC.

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from capacc.system import demand, operation
 from capacc.system.description import NAMED_SERIES, Scenario
 from capacc.system.outages import has_endless_spells
 from capacc.system.parts import TABLES, from_row, to_row
@@ -15,24 +16,46 @@ from capacc.system.system import System
 
 _SETTINGS = ("name", "step_h", "regions", "storage_policy", "months", "notes")
 # What format 2 added is described only where it is used, so that other systems keep their hashes.
-MODEL_SETTINGS = ("load_uncertainty", "reserve_mw", "reserve_share", "varying_outages")
-_LATER = (*MODEL_SETTINGS, "load_levels", "temperature_outages", "temperature")
+_LATER_SETTINGS = ("load_uncertainty", "reserve_mw", "reserve_share", "varying_outages")
+_LATER = (*_LATER_SETTINGS, "load_levels", "temperature_outages", "temperature")
 _LATER_COLUMNS = {
     *("weather_station", "partial_outage_rate", "partial_derate", "partial_mttr_h"),
     *("maintenance_weeks", "budget", "min_output_mw", "refill_mw"),
     *("max_calls", "max_call_h", "available_hours", "available_months"),
 }
+# Format 3 turned these switches round. Each has a test of whether it bears on a system.
+_CORRECTED = {
+    "plants_charge_storage": operation.plant_order_matters,
+    "reserve_by_season": demand.season_can_move_reserve,
+}
+MODEL_SETTINGS = (*_LATER_SETTINGS, "plants_charge_storage")
+"""Those that are also flags and study keys."""
+
 _hashes: WeakKeyDictionary[System, dict[str, str]] = WeakKeyDictionary()
 
 
 def changed_settings(system: System) -> dict[str, float | str]:
     """The settings of the model that are not at their defaults."""
-    given = {name: getattr(system, name) for name in MODEL_SETTINGS}
+    given = {name: getattr(system, name) for name in (*_LATER_SETTINGS, *_CORRECTED)}
     return {
-        name: value if isinstance(value, str) else float(value)
+        name: type(default)(value)
         for name, value in given.items()
-        if value != getattr(System, name)
+        if value != (default := getattr(System, name))
     }
+
+
+def earlier_rules(system: System) -> dict[str, bool]:
+    """The settings that formats 1 and 2 imply for it, where those are not today's defaults."""
+    return {name: not getattr(System, name) for name, bears in _CORRECTED.items() if bears(system)}
+
+
+def _described_settings(system: System) -> dict[str, float | str]:
+    """Those that differ from what a description with no word of them would mean."""
+    found = changed_settings(system)
+    for name, implied in earlier_rules(system).items():
+        if found.pop(name, None) is None:
+            found[name] = not implied
+    return found
 
 
 def _description(system: System) -> dict[str, Any]:
@@ -44,13 +67,15 @@ def _description(system: System) -> dict[str, Any]:
     ]
     described |= {table: [to_row(part) for part in getattr(system, table)] for table in TABLES}
     described |= {group: list(getattr(system, group)) for group in NAMED_SERIES}
-    described |= changed_settings(system)
+    described |= _described_settings(system)
     return {name: value for name, value in described.items() if value or name not in _LATER}
 
 
 def format_of(system: System) -> int:
     """The oldest store format that can hold it."""
     described = _description(system)
+    if described.keys() & _CORRECTED or any(r.before_storage for r in system.demand_response):
+        return 3
     uses_more = (
         described.keys() & set(_LATER)
         or any(row.keys() & _LATER_COLUMNS for table in TABLES for row in described.get(table, ()))
@@ -77,12 +102,14 @@ def from_plain(text: str, arrays: dict[str, np.ndarray]) -> System:
         described[table] = [from_row(kind, row) for row in described.get(table, ())]
     for group in NAMED_SERIES:
         described[group] = dict(zip(described.get(group, ()), arrays.get(group, ()), strict=True))
-    return System(
+    system = System(
         time=arrays["time"].astype("datetime64[s]"),
         load_mw=arrays["load_mw"],
         utc_offset_min=arrays.get("utc_offset_min"),
         **described,
     )
+    implied = {name: on for name, on in earlier_rules(system).items() if name not in described}
+    return system.replace(**implied) if implied else system
 
 
 def _digest(*pieces: Any) -> str:
@@ -101,7 +128,8 @@ def hashes(system: System) -> dict[str, str]:
             "times": _digest(system.time.astype(np.int64), described["step_h"]),
             "load": _digest(system.load_mw),
         }
-        for name in ("regions", "scenarios", "storage_policy", "months", *changed_settings(system)):
+        settings = ("regions", "scenarios", "storage_policy", "months")
+        for name in (*settings, *_described_settings(system)):
             found[name] = _digest(described[name])
         for table in (table for table in TABLES if table in described):
             found[table] = _digest(sorted(json.dumps(r, sort_keys=True) for r in described[table]))

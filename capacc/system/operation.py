@@ -41,6 +41,12 @@ def is_fuelled(store: Storage) -> bool:
     return store.budget is not None or store.refill_mw is not None
 
 
+def plant_order_matters(system: Description) -> bool:
+    """Whether a plant with a budget or a tank has anything to charge, repay or run ahead of."""
+    others = [r for r in system.demand_response if r.window_h is not None or r.before_storage]
+    return any(map(is_fuelled, system.storage)) and len(system.storage) + len(others) > 1
+
+
 def starts_empty(store: Storage) -> bool:
     return not store.initial_charge and store.budget is None
 
@@ -78,6 +84,13 @@ def on_call(system: Description, response: DemandResponse) -> np.ndarray:
 
 def limits_calls(response: DemandResponse) -> bool:
     return response.max_calls is not None or response.max_call_h is not None
+
+
+def is_unlimited(system: Description, response: DemandResponse) -> bool:
+    """Whether no use of it leaves it less to give, or anything to repay."""
+    is_repaid = response.window_h is not None and (system._values(response.interest) > -1).any()
+    has_energy_limit = np.isfinite(system._values(response.energy_mwh, np.inf)).any()
+    return not (is_repaid or has_energy_limit or limits_calls(response))
 
 
 def is_programme(response: DemandResponse) -> bool:

@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple, get_args
 
 import numpy as np
@@ -31,6 +32,8 @@ EFFICIENCY = Range(1e-6, 1, "a share above 0 and up to 1; write 90% as 0.9 or as
 SHARE = Range(0, 1, "a share from 0 to 1; write 50% as 0.5 or as 50%")
 POSITIVE = Range(1e-9, LARGEST, "a number above 0")
 ANY = Range(-LARGEST, LARGEST, "a number")
+SWITCH = Range(0, 1, "yes or no", varies=False)
+_ANSWERS = {"yes": True, "y": True, "true": True, "no": False, "n": False, "false": False}
 
 
 def number(allowed: Range, default: Any = MISSING, *, varies: bool = True) -> Any:
@@ -113,6 +116,7 @@ class DemandResponse(Resource):
     What is put off, up to `energy_mwh` at a time, grows by `interest` in each step and must be
     served within the window. A call is a run of steps in use. With `max_calls` in a study period,
     or `max_call_h`, at most one begins in a day. Hours are like "14-19", and months like "6-9".
+    It is called once storage is spent, or with `before_storage`, to spare it.
     """
 
     table = "demand_response"
@@ -125,6 +129,14 @@ class DemandResponse(Resource):
     max_call_h: float | None = number(LIMIT, None, varies=False)
     available_hours: str | None = None
     available_months: str | None = None
+    before_storage: bool = number(SWITCH, False, varies=False)
+
+    def __post_init__(self) -> None:
+        given: Any = self.before_storage
+        if isinstance(given, str):
+            given = _ANSWERS.get(given.strip().lower(), given)
+        if isinstance(given, Real | np.bool_) and given in (0, 1):
+            object.__setattr__(self, "before_storage", bool(given))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -148,7 +148,7 @@ class _Assembly:
         self.order = np.zeros(1, int)
         if self.load and self.loads:
             self.frame, self.order = _frame(self.load, self.tables.get("scenarios", []), log)
-            own = ("months", "storage_policy", *MODEL_SETTINGS)
+            own = ("months", "storage_policy", "reserve_by_season", *MODEL_SETTINGS)
             self.frame |= {k: self.settings[k] for k in own if k in self.settings}
             for column, load_mw in self.loads.values():
                 values.flag_clock_faults(column.line, column.header, load_mw, log)

@@ -21,6 +21,8 @@ SETTINGS: dict[str, Any] = {
     "reserve_mw": float,
     "reserve_share": float,
     "varying_outages": str,
+    "plants_charge_storage": bool,
+    "reserve_by_season": bool,
 }
 """The settings that are not reading options, with their types."""
 

@@ -15,6 +15,7 @@ from capacc.reading.cells import BLANKS, PER_CENT, key, match, text
 from capacc.reading.log import Log, first_few
 from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
+from capacc.system.parts import SWITCH
 
 ANY_CLASS = "*"
 _LIKE_OUTAGE = re.compile(r"outage|efor|^(w|d)?for(d|rate)?$|availab|failure|forced|reliab|mtbf")
@@ -109,6 +110,8 @@ def _value(
         value = table.number(cell, header, kind.allowed.high <= 1)
     except ValueError:
         word, series = match(text(cell), known["series"]), known["series"]
+        if kind.allowed == SWITCH:
+            return word
         if kind.allowed.varies and series and (word in series or word[0].isalpha()):
             return word  # Validation suggests the series that a misspelt name is nearest to.
         raise
