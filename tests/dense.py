@@ -134,8 +134,8 @@ def margins(system, seed, sample):
 
 
 # A step clears like a market. Each part offers MW evenly over a band of prices, and the bands are
-# in tiers: plants' energy that would go unused is cheapest, then to charge less or to run a plant on
-# what it does not keep, to repay less, to call early, to discharge, to borrow and to shed.
+# in tiers: plants' energy that would go unused is cheapest, then to charge less or to run a plant
+# on what it does not keep, to repay less, to call early, to discharge, to borrow and to shed.
 FREE, CHARGE, REPAY, EARLY, DISCHARGE, BORROW, SHED = np.arange(-1, 6) * 1e4
 
 
@@ -216,7 +216,7 @@ def budgets(stores, size, least):
 
 
 def floors(stores, size, most_mw, out_of, renewed):
-    """The MWh that later steps could use, those kept for shortfalls, and the days they must last."""
+    """The MWh that later steps could use, those kept for shortfalls, and for how many days."""
     system, dt = stores.system, stores.system.step_h
     (usable, kept), days = np.full((2, *size.shape), np.inf), np.ones(size.shape)
     for i, part in enumerate(stores.parts if system.plants_charge_storage else ()):

@@ -10,6 +10,7 @@ from capacc.baseline import cautions
 from capacc.baseline.baseline import Baseline
 from capacc.errors import abridge, warn
 from capacc.risk.metrics import FEW_SHORTFALLS
+from capacc.system import maintenance
 
 FEW_BEARING = 5
 MATERIAL_ERROR = 0.01
@@ -93,6 +94,8 @@ def warn_of_all(
             if caution not in baseline._cautions:
                 warn(caution)
     _no_factor(method, credits)
+    factors = {name: (credit.factor, credit.noise.stderr) for name, credit in credits.items()}
+    maintenance.warn_if_like_units_differ(baseline.system, factors)
     if model.is_random:
         warn_of_few_samples(baseline, method, credits)
     if is_marginal:

@@ -23,7 +23,7 @@ from capacc.questions import perturbation
 from capacc.questions.evaluate import Question, evaluate, shadow_prices
 from capacc.questions.evaluator import Evaluator
 from capacc.risk.batches import BATCHES, EVENLY, HALVES, add_by_batch, spread
-from capacc.system import DemandResponse, Resource, Storage, System, Unit, operation, outages
+from capacc.system import DemandResponse, Unit, operation, outages
 from capacc.system.demand import load_shares
 
 PARTS = ("output", "outage_rate", "place", "own_outage", "order", "energy_limit")
@@ -60,20 +60,6 @@ def _added(left: tuple, right: tuple) -> tuple:
     return left[0] + right[0], left[1] + right[1]
 
 
-def _output(system: System, part: Resource) -> np.ndarray:
-    """The most that it can give in each step, for each MW of nameplate."""
-    if isinstance(part, Unit):
-        return system.profiles[part.profile] if part.profile else np.ones(1)
-    assert isinstance(part, Storage | DemandResponse)
-    mw = system._values(part.power_mw)
-    if isinstance(part, Storage):
-        most_mw = system._values(part.injection_mw, np.inf)
-        mw = np.minimum(mw + operation.inflow_mw(system, part), most_mw)
-    else:
-        mw = mw * operation.on_call(system, part)
-    return mw / (system.nameplate_mw(part) or 1)
-
-
 def _worth(
     model: Model, name: str, t: np.ndarray, prices: np.ndarray, reference: np.ndarray
 ) -> np.ndarray:
@@ -83,7 +69,10 @@ def _worth(
     def at(values: Any) -> np.ndarray:
         return np.broadcast_to(values, system.time.size)[t]
 
-    here, output = prices[operation.region_of(system, part)], at(_output(system, part))
+    here, output = (
+        prices[operation.region_of(system, part)],
+        at(operation.output_share(system, part)),
+    )
     serving = output * at(operation.in_service(system, name))
     full, reduced = (at(outages.chance_down(system, part, each)) for each in (False, True))
     expected = serving * (1 - full) * (1 - reduced * outages.derate_of(part))

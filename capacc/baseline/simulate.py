@@ -139,6 +139,8 @@ def simulate(system: System, options: Sampling) -> Baseline:
 
     lease = Lease() if options.store is None else None
     path = lease.path if lease else _local_path(options.store or "")
+    if read_root(path):
+        system = Store.open(path).system_for(system)
     store = replace(_opened(system, path, samples, options), lease=lease)
     baseline = _fill(Baseline(system, store, samples, options))
     return (

@@ -58,7 +58,8 @@ STORE = _record(
 # duration. Later steps can use no more than `usable_mwh`.
 STORE_SPEC = _record(
     floats="carryover energy_mwh feed_mw spare_mwh grant_mwh give_mw take_mw "
-    "drawn_per_mw stored_per_mw mw_per_drawn mw_per_stored hours_per_mwh kept_mwh paced_mwh usable_mwh"
+    "drawn_per_mw stored_per_mw mw_per_drawn mw_per_stored hours_per_mwh "
+    "kept_mwh paced_mwh usable_mwh"
 )
 # `due` is 1 if the last step ended the debt's window, and `unpaid_mwh` what went unserved in it.
 # `calls` have begun so far, the last on `call_day`, and the one under way has had `call_steps`.

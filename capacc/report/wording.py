@@ -19,6 +19,7 @@ NAMES = {
     "event_depth": "Event depth",
     "shortfall_probability": "Chance of shortfall",
     "daily_peak_lole": "LOLE of daily peaks",
+    "riskiest_hour_lole": "LOLE of riskiest hours",
 }
 GROUPS = ("region", "scenario", "season", "load_level")
 EVENT_MEASURES = {

@@ -11,7 +11,16 @@ from capacc.errors import InputError, expect, warn
 from capacc.kernels.convolution import add_three_states, add_units, short_while_up
 from capacc.kernels.tolerances import DUST_MW
 from capacc.options import Convolution, takes
-from capacc.system import System, assumptions, calendar, demand, operation, outages, summary
+from capacc.system import (
+    System,
+    assumptions,
+    calendar,
+    demand,
+    maintenance,
+    operation,
+    outages,
+    summary,
+)
 
 MOST_OPERATIONS = 3e11
 MOST_STATES = 3e7
@@ -133,9 +142,10 @@ def _risk(fleet: _Fleet, slack_mw: np.ndarray, weight: np.ndarray) -> tuple[np.n
 
 @takes(Convolution)
 def convolve(system: System, options: Convolution) -> xr.Dataset:
-    """`eue`, `lolh` and `daily_peak_lole`; and over `resource`, each unit's `mri` and `factor`.
+    """`eue`, `lolh` and two daily figures; and over `resource`, each unit's `mri` and `factor`.
 
-    `daily_peak_lole` counts each day's hour of highest load only, so it is less than LOLD.
+    `daily_peak_lole` counts each day's hour of highest load only, and `riskiest_hour_lole` its
+    hour with the greatest chance of shortfall. That is nearer to LOLD, and still no more than it.
     """
     expect(system, System, "load")
     if system.storage or system.demand_response or len(system.regions) > 1:
@@ -151,17 +161,23 @@ def convolve(system: System, options: Convolution) -> xr.Dataset:
     weight = np.outer(odds, calendar.step_probabilities(system))
     chance, expected_mw, saving = _risk(fleet, sum(fleet.offered_mw) - required_mw, weight)
 
-    peaks = pd.Series(system.load_mw[:, 0]).groupby(calendar.day_of(system)).idxmax().to_numpy()
-    lolh = float((weight * chance).sum() * step_h)
+    risk, day = (weight * chance).sum(axis=0), calendar.day_of(system)
+    peaks = pd.Series(system.load_mw[:, 0]).groupby(day).idxmax().to_numpy()
+    lolh, daily = float((weight * chance).sum() * step_h), pd.Series(risk).groupby(day).max()
     dataset = xr.Dataset(
         {
             "eue": ((), float((weight * expected_mw).sum() * step_h), {"units": "MWh"}),
             "lolh": ((), lolh, {"units": "h"}),
             "daily_peak_lole": ((), float((weight * chance)[:, peaks].sum()), {"units": "d"}),
+            "riskiest_hour_lole": ((), float(daily.sum()), {"units": "d"}),
             "mri": ("resource", saving * step_h, {"units": "MWh/MW"}),
             "nameplate_mw": ("resource", [float(unit.capacity_mw) for unit in units]),
         },
         {"resource": [u.name for u in units], "class": ("resource", [u.class_ for u in units])},
         summary.label(system) | {"resolution_mw": fleet.increment},
     )
-    return dataset.assign(factor=dataset.mri / lolh) if lolh else dataset
+    if not lolh:
+        return dataset
+    factors = {unit.name: (x * step_h / lolh, 0.0) for unit, x in zip(units, saving, strict=True)}
+    maintenance.warn_if_like_units_differ(system, factors)
+    return dataset.assign(factor=dataset.mri / lolh)

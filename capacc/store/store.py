@@ -24,7 +24,7 @@ from capacc.model.model import Model
 from capacc.sampling.samplers import Windows
 from capacc.store import aims, sealed
 from capacc.store.lease import Lease
-from capacc.system import System, identity
+from capacc.system import System, earlier, identity
 from capacc.system.description import NAMED_SERIES
 from capacc.version import __version__
 
@@ -136,6 +136,7 @@ class Store:
                 FORMAT_KEY: max(
                     identity.format_of(system), 3 if windows else 1 + settings.keeps_episodes
                 ),
+                "capacc_version": __version__,
                 "inputs": identity.hashes(system),
             }
             described["out_bits"] = model.bits.out
@@ -164,6 +165,13 @@ class Store:
                 "On a cluster, give a store on a file system that every node shares."
             )
         return attributes
+
+    def system_for(self, system: System) -> System:
+        """A store that does not name its version was made under rules that have since changed."""
+        attributes = self.attributes()
+        if "capacc_version" in attributes:
+            return system
+        return earlier.as_stored(system, attributes["inputs"], self.read_system)
 
     def check_inputs(self, system: System, seed: int, capped: bool, focused: bool) -> None:
         stored, reasons = self.attributes()["inputs"], []

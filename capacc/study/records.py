@@ -244,7 +244,8 @@ def markets(found: xr.Dataset) -> Record:
 
 
 def exact(system: System, options: Convolution) -> Record:
-    found, names = convolve(system, **vars(options)), ("eue", "lolh", "daily_peak_lole")
+    found = convolve(system, **vars(options))
+    names = ("eue", "lolh", "daily_peak_lole", "riskiest_hour_lole")
     metrics = {
         name: {"value": float(found[name]), "stderr": 0.0, "unit": found[name].attrs["units"]}
         for name in names

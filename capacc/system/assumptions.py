@@ -117,7 +117,7 @@ def _model_notes(system: Description) -> Iterator[str]:
     if names := [unit.name for unit in system.units if outages.derate_of(unit)]:
         yield f"Outage rates shown include the partial outages of {abridge(names, 4)}."
     if names := [unit.name for unit in system.units if unit.maintenance_weeks]:
-        yield f"Maintenance is placed to level the reserve, then fixed, for {abridge(names, 4)}."
+        yield f"Maintenance is placed to level the risk, then fixed, for {abridge(names, 4)}."
     if names := [part.name for part in system.demand_response if part.window_h is None]:
         yield f"No window_h, so nothing is repaid: {abridge(names, 4)}."
     if names := [part.name for part in system.demand_response if part.before_storage]:

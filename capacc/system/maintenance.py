@@ -1,21 +1,27 @@
-"""Place planned outages where the reserve is greatest, and show the reserve that is left.
+"""Place planned outages where they add the least risk, and show the reserve that is left.
 
 Weeks count from the start of each scenario, so that a plan is the same in every weather year.
 """
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.errors import InputError
-from capacc.system import calendar, demand, operation, outages
+from capacc.errors import InputError, abridge, warn
+from capacc.system import adequacy, calendar, demand, operation
 from capacc.system.description import Description
 from capacc.system.parts import Maintenance, Unit
 
 WEEK_H, YEAR_H, WEEKS_A_YEAR = 168, 8766, 52
 MOST_ROUNDS = 20
+SAME_RISK = 1e-6
+"""Of weeks this near in the ratio of their risks the first is taken, whatever the rounding."""
+
+UNLIKE_FACTORS = 0.1
 
 
 class Weeks(NamedTuple):
@@ -34,18 +40,12 @@ def _week_of(system: Description) -> np.ndarray:
     return (rows * system.step_h / WEEK_H + 1e-9).astype(int)
 
 
-def _offered_mw(system: Description, name: str) -> np.ndarray:
-    part = system.resources[name]
-    shape = system.profiles[part.profile] if isinstance(part, Unit) and part.profile else np.ones(1)
-    return system.nameplate_mw(part) * shape
-
-
 def _reserve_mw(system: Description, less_maintenance: bool = True) -> np.ndarray:
     """By (region, t): capacity less demand, with no forced outage. Stores count at full power."""
     reserve_mw = -demand.required_mw(system).T.copy()
     for name, part in system.resources.items():
         serving = operation.in_service(system, name) if less_maintenance else True
-        reserve_mw[operation.region_of(system, part)] += _offered_mw(system, name) * serving
+        reserve_mw[operation.region_of(system, part)] += adequacy.offered_mw(system, part) * serving
     return reserve_mw
 
 
@@ -77,19 +77,6 @@ def reserve_by_week(system: Description) -> list[dict[str, Any]]:
     ]
 
 
-def _imports_mw(system: Description, region: str) -> float:
-    ties = [line for line in system.lines if region in (line.from_, line.to)]
-    return sum(float(operation.transfer(system, line, region)[1].min()) for line in ties)
-
-
-def _risk_scale_mw(system: Description) -> float:
-    """About the fall in reserve that makes a shortfall e times as likely."""
-    rates = np.array([outages.outage_rate(system, unit) for unit in system.units])
-    sizes_mw = np.array([_offered_mw(system, unit.name).mean() for unit in system.units])
-    spread_mw = math.sqrt(math.fsum(sizes_mw**2 * rates * (1 - rates)))
-    return max(spread_mw / 2, abs(system.peak_mw) / 100, 1e-6)
-
-
 def _level_reserve_mw(system: Description, reserve_mw: np.ndarray, scale_mw: float) -> np.ndarray:
     """By week, the reserve of one step that would be as risky as all its steps together."""
     week, chance = _week_of(system), calendar.probabilities(system)[calendar.scenario_of(system)]
@@ -97,13 +84,6 @@ def _level_reserve_mw(system: Description, reserve_mw: np.ndarray, scale_mw: flo
     np.minimum.at(least_mw, week, reserve_mw)
     risk = np.bincount(week, chance * np.exp((least_mw[week] - reserve_mw) / scale_mw))
     return least_mw - scale_mw * np.log(risk)
-
-
-def _effective_mw(system: Description, unit: Unit, mw: np.ndarray, scale_mw: float) -> np.ndarray:
-    """The firm capacity that is as much missed as a unit, if risk is exponential in the reserve."""
-    rate = outages.outage_rate(system, unit)
-    with np.errstate(divide="ignore"):
-        return -scale_mw * np.logaddexp(np.log1p(-rate) - mw / scale_mw, np.log(rate))
 
 
 def years_in(system: Description) -> list[range]:
@@ -117,34 +97,37 @@ def years_in(system: Description) -> list[range]:
 def _first_weeks(system: Description, units: Sequence[Unit], year: range) -> dict[str, int]:
     """Each unit in turn, the largest first, moves to the weeks where it adds the least risk.
 
-    Risk is taken to fall exponentially with the reserve, of the system and of the unit's region
-    with its imports. The turns go on until no unit moves.
+    That is the risk of every area that it is in. The turns go on until no unit moves.
     """
-    by_region, scale_mw = _reserve_mw(system), _risk_scale_mw(system)
-    weeks = _tightest(system, by_region.sum(axis=0))
-    imports_mw = [_imports_mw(system, region) for region in system.regions]
-    # Row 0 is the system, and the regions follow.
-    areas = [by_region.sum(axis=0), *(by_region + np.array(imports_mw)[:, None])]
-    reserve_mw = np.array([_level_reserve_mw(system, area, scale_mw)[year] for area in areas])
-    offered_mw = {unit.name: weeks.mean(_offered_mw(system, unit.name))[year] for unit in units}
-    away_mw = {u.name: _effective_mw(system, u, offered_mw[u.name], scale_mw) for u in units}
+    scale_mw, areas, by_week = adequacy.risk_scale_mw(system), [], []
+    for area, mw in adequacy.reserves_mw(system, scale_mw):
+        areas.append(area)
+        by_week.append(_level_reserve_mw(system, mw, scale_mw)[year])
+    reserve_mw, whole_mw = np.array(by_week), _reserve_mw(system).sum(axis=0)
+    weeks, offered_mw, away_mw = _tightest(system, whole_mw), {}, {}
+    for unit in units:
+        mw = adequacy.offered_mw(system, unit)
+        offered_mw[unit.name] = weeks.mean(mw)[year]
+        away_mw[unit.name] = weeks.mean(adequacy.effective_mw(system, unit, mw, scale_mw))[year]
+    holding = [np.flatnonzero([r in area for area in areas]) for r in range(len(system.regions))]
     spans: dict[str, slice] = {}
     for _ in range(MOST_ROUNDS):
         earlier = dict(spans)
         for unit in units:
-            here, mw = [0, 1 + operation.region_of(system, unit)], away_mw[unit.name]
+            here, mw = holding[operation.region_of(system, unit)], away_mw[unit.name]
             if span := spans.get(unit.name):
                 reserve_mw[here, span] += mw[span]
             left_mw, length = reserve_mw[here] - mw, math.ceil(unit.maintenance_weeks or 0)
             with np.errstate(divide="ignore"):  # In logarithms, as risks span many magnitudes.
-                added = np.log(-np.expm1(-mw / scale_mw)) - left_mw / scale_mw
-            runs = np.lib.stride_tricks.sliding_window_view(np.logaddexp(*added), length)
-            first = int(np.argmin(np.logaddexp.reduce(runs, axis=1).round(6)))
+                added = np.log(-np.expm1(-np.maximum(mw, 0) / scale_mw)) - left_mw / scale_mw
+            runs = np.lib.stride_tricks.sliding_window_view(np.logaddexp.reduce(added), length)
+            risks = np.logaddexp.reduce(runs, axis=1)
+            first = int(np.argmax(risks <= risks.min() + SAME_RISK))
             span = spans[unit.name] = slice(first, first + length)
             reserve_mw[here, span] -= mw[span]
         if spans == earlier:
             break
-    before_mw = weeks.mean(areas[0])[year]
+    before_mw = weeks.mean(whole_mw)[year]
     after_mw = before_mw.copy()
     for name, span in spans.items():
         after_mw[span] -= offered_mw[name][span]
@@ -189,3 +172,25 @@ def schedule(system: Description) -> list[Maintenance]:
         firsts = _first_weeks(system, units, year)
         found += [window for unit in units for window in _windows(system, unit, firsts[unit.name])]
     return found
+
+
+def warn_if_like_units_differ(
+    system: Description, factors: Mapping[str, tuple[float, float]]
+) -> None:
+    """`factors` has each one's error too, so that noise is not taken for a difference."""
+    alike = defaultdict(list)
+    for unit in system.units:
+        if unit.maintenance_weeks and unit.name in factors:
+            alike[replace(unit, name="")].append(unit.name)
+    found = []
+    for names in alike.values():
+        values, errors = np.array([factors[name] for name in names]).T
+        if (values - 3 * errors).max() - (values + 3 * errors).min() > UNLIKE_FACTORS:
+            ends = (f"{values[i]:.2f} for {names[i]}" for i in (values.argmin(), values.argmax()))
+            found.append(f"from {' to '.join(ends)}")
+    if found:
+        warn(
+            "Units that differ only in where their maintenance_weeks were placed have factors "
+            f"{abridge(found, 3)}. Another plan would swap them. Pay them by their mean, or give "
+            "the real windows in the table maintenance, and leave out maintenance_weeks."
+        )

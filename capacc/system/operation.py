@@ -6,7 +6,7 @@ import numpy as np
 
 from capacc.system import calendar
 from capacc.system.description import Description
-from capacc.system.parts import DemandResponse, Storage, Value
+from capacc.system.parts import DemandResponse, Resource, Storage, Unit, Value
 
 
 def region_of(system: Description, part: Any) -> int:
@@ -80,6 +80,20 @@ def on_call(system: Description, response: DemandResponse) -> np.ndarray:
     if response.available_months is not None:
         allowed = allowed & calendar.in_months(system, response.available_months)
     return allowed
+
+
+def output_share(system: Description, part: Resource) -> np.ndarray:
+    """The most that it can give in each step, for each MW of nameplate."""
+    if isinstance(part, Unit):
+        return system.profiles[part.profile] if part.profile else np.ones(1)
+    assert isinstance(part, Storage | DemandResponse)
+    mw = system._values(part.power_mw)
+    if isinstance(part, Storage):
+        most_mw = system._values(part.injection_mw, np.inf)
+        mw = np.minimum(mw + inflow_mw(system, part), most_mw)
+    else:
+        mw = mw * on_call(system, part)
+    return mw / (system.nameplate_mw(part) or 1)
 
 
 def limits_calls(response: DemandResponse) -> bool:
