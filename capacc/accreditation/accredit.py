@@ -36,8 +36,12 @@ def _room_mw(model: Model, rows: Sequence[Direction]) -> dict[str, float]:
     }
 
 
+def _too_small(model: Model, rows: Sequence[Direction], step_mw: float) -> list[str]:
+    return [name for name, mw in _room_mw(model, rows).items() if not mw or mw < step_mw]
+
+
 def _check_room_to_shrink(model: Model, rows: Sequence[Direction], step_mw: float) -> None:
-    if too_small := [name for name, mw in _room_mw(model, rows).items() if not mw or mw < step_mw]:
+    if too_small := _too_small(model, rows, step_mw):
         raise InputError(
             f"A central difference takes {step_mw:g} MW away, which is more than there is of "
             f"{abridge(too_small)}. Give a smaller --step, or --difference forward."
@@ -76,6 +80,8 @@ def plan(system: System, options: Accreditation) -> tuple[tuple[Resource, ...], 
     perturbation.firm(model, options.reference)
     members = directions.members_of(model, subjects) if options.addition in SHARED else None
     rows = members or directions.resolve(model, system, subjects)
+    if options.by == "class" and not members:  # A class's factor is that of all of it.
+        rows = rows + directions.classmates(model, rows)
     if options.seasons:
         seasons.steps_of(system, options.seasons)
     if options.by in ("region", "interface"):
@@ -101,6 +107,20 @@ def _total(rows: Sequence[Direction], addition: str) -> list[Direction]:
     counted = [row for row in rows if not row.is_new or addition in SHARED]
     members = {row.name: row.nameplate_mw for row in counted}
     return [Direction("", "", "", math.fsum(members.values()), NOTHING, members)] if counted else []
+
+
+def _whole_classes(
+    method: Method, rows: list[Direction]
+) -> tuple[list[Direction], list[Direction]]:
+    """The rows' classes, and the other members that they need. Any with no factor rules one out."""
+    model = method.estimator.model
+    others = directions.classmates(model, rows)
+    unfit = set(_too_small(model, others, method.step_mw) if method.central else ())
+    unfit |= model.index_of.keys() if method.name == "ipa-paper" else set()
+    left_out = {row.class_ for row in others if row.name in unfit}
+    others = [row for row in others if row.class_ not in left_out]
+    classes = directions.classes(model, rows + others)
+    return [each for each in classes if each.name not in left_out], others
 
 
 def _marginal(method: Method, rows: Sequence[Direction], groups: Sequence[Direction]) -> Credits:
@@ -165,7 +185,7 @@ def _attempt(baseline: Baseline, options: Accreditation) -> precision.Attempt:
     classes, new = directions.classes(model, rows), [row for row in rows if row.is_new]
     if options.by == "class" and (options.joint or not is_marginal):
         rows, classes = classes + new, []
-    total = _total(rows, options.addition)
+    total, others = _total(rows, options.addition), list[Direction]()
     if is_marginal:
         if step_mw is None:
             room_mw = _room_mw(model, rows).values() if method.central else ()
@@ -174,14 +194,16 @@ def _attempt(baseline: Baseline, options: Accreditation) -> precision.Attempt:
             method = replace(method, step_mw=step_mw)
         if options.by == "interface":
             method = _for_interfaces(method)
+        if options.by == "unit":
+            classes, others = _whole_classes(method, rows)
         if not method.is_pathwise:
-            method = aimed(method, [row.per_mw * method.step_mw for row in rows], baseline)
-        found = _marginal(method, rows, classes + total)
+            method = aimed(method, [row.per_mw * method.step_mw for row in rows + others], baseline)
+        found = _marginal(method, rows + others, classes + total)
     else:  # The whole is the step, so the smallest whole sets the tolerance.
         method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
         (method, found), classes = _whole(method, baseline, rows, options.addition), []
     if options.precision and options.by == "unit":
-        found |= precision.pooled(method, rows, found)
+        found |= precision.pooled(method, rows + others, found)
     credits = {row.name: found["factor", row.name] for row in rows}
     caution = partial(doubts.warn_of_all, baseline, method, rows, credits, is_marginal)
 

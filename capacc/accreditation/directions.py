@@ -172,6 +172,14 @@ def addition(model: Model, member: str | Resource, mw: float) -> Direction:
     return replace(found, class_=model.system.resources[next(iter(found.members))].class_)
 
 
+def classmates(model: Model, directions: Sequence[Direction]) -> list[Direction]:
+    """The other existing resources of the classes of the existing ones among these."""
+    named = {direction.name for direction in directions} | model.candidates
+    wanted = {direction.class_ for direction in directions if not direction.is_new}
+    parts = model.system.resources.values()
+    return [single(model, p.name) for p in parts if p.class_ in wanted and p.name not in named]
+
+
 def classes(model: Model, directions: Sequence[Direction]) -> list[Direction]:
     """One direction for each class of the existing resources among these."""
     members: dict[str, dict[str, float]] = defaultdict(dict)

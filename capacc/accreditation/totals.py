@@ -66,17 +66,15 @@ def at_target(found: Mapping[str, Any], scale_error: float, prefix: str = "") ->
 
 
 def with_class_ratios(system: System, units: xr.Dataset, means: xr.Dataset) -> xr.Dataset:
-    """Each unit's factor over its class's, where the whole class is accredited.
+    """Each unit's factor over its class's.
 
     The error is the most that it could be, whichever way the two factors move together.
     """
     names, classes = units.resource.values, units["class"].values
     is_own = np.array([name in system.resources for name in names])
-    given, there = Counter(classes[is_own]), Counter(p.class_ for p in system.resources.values())
-    if not (has_ratio := is_own & [given[name] == there[name] for name in classes]).any():
-        return units
+    there = Counter(part.class_ for part in system.resources.values())
     table = means[["factor", "stderr"]].to_dataframe().reindex(classes)
-    mean = table.factor.where(has_ratio & (table.factor > 0)).to_numpy()
+    mean = table.factor.where(is_own & (table.factor > 0)).to_numpy()
     ratio = units.factor.values / mean
     stderr = (units.stderr.values + np.abs(ratio) * table.stderr.to_numpy()) / mean
     return units.assign(

@@ -32,21 +32,25 @@ def _run(label: str, rows: Sequence[Record], is_wide: bool) -> Listing:
 
 
 def side_by_side(runs: Runs, missing: str = "n/a") -> list[Listing]:
-    """A column for each run, and as many tables as that takes."""
+    """A column for each run, with its own MW if those differ, in as many tables as that takes."""
     found = []
     for first in range(0, len(runs), SIDE_BY_SIDE):
         labels, lines = list(runs)[first : first + SIDE_BY_SIDE], dict[str, Record]()
         for label in labels:
             for row in runs[label]:
                 lines.setdefault(row["name"], row | {"cells": {}})["cells"][label] = row
-        cells = {label: partial(_cell, label, missing) for label in labels}
-        rows = list(lines.values())
-        found.append(listing(rows, _name(rows), {"MW": number("nameplate_mw"), **cells}))
+        rows, size = list(lines.values()), number("nameplate_mw")
+        sizes_differ = any(len(set(map(size, row["cells"].values()))) > 1 for row in rows)
+        numbers: dict[str, Cell] = {} if sizes_differ else {"MW": size}
+        for label in labels:
+            numbers |= {f"{label}: MW": partial(_cell, size, label, "")} if sizes_differ else {}
+            numbers[label] = partial(_cell, wording.factor, label, missing)
+        found.append(listing(rows, _name(rows), numbers))
     return found
 
 
-def _cell(label: str, missing: str, line: Record) -> str:
-    return wording.factor(line["cells"][label]) if label in line["cells"] else missing
+def _cell(cell: Cell, label: str, missing: str, line: Record) -> str:
+    return cell(line["cells"][label]) if label in line["cells"] else missing
 
 
 def factors(runs: Runs, is_wide: bool = False) -> list[Listing]:

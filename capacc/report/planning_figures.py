@@ -33,7 +33,8 @@ def why(rows: Sequence[Record]) -> Figure:
     figure, axes = canvas(1.5 + 0.28 * len(rows))
     place, (left, right), bars = np.arange(len(rows)), np.zeros((2, len(rows))), {}
     parts = {"factor": "Factor"} | CAUSES
-    colours = [COLOURS[0], "#f2c49b", "#c9ced6", COLOURS[1], "#8fcdb1", "#c7a3cc", "#e6dfa8"]
+    colours = [COLOURS[0], "#f2c49b", "#c9ced6", COLOURS[1], "#9cc7e8"]
+    colours += ["#8fcdb1", "#c7a3cc", "#e6dfa8"]
     for (key, label), colour in zip(parts.items(), colours, strict=True):
         if (values := np.nan_to_num(numbers(rows, key))).any():
             bars[label] = axes.barh(

@@ -28,8 +28,9 @@ def offered_mw(system: Description, part: Resource) -> np.ndarray:
 
 def risk_scale_mw(system: Description) -> float:
     """About the fall in reserve that makes a shortfall e times as likely."""
-    rates = np.array([outages.outage_rate(system, unit) for unit in system.units])
-    sizes_mw = np.array([offered_mw(system, unit).mean() for unit in system.units])
+    parts = system.resources.values()
+    rates = np.array([outages.outage_rate(system, part) for part in parts])
+    sizes_mw = np.array([offered_mw(system, part).mean() for part in parts])
     spread_mw = math.sqrt(math.fsum(sizes_mw**2 * rates * (1 - rates)))
     return max(spread_mw / 2, abs(system.peak_mw) / 100, 1e-6)
 

@@ -7,7 +7,7 @@ import pytest
 from systems import random_system, small, store, unit
 
 import capacc
-from capacc import Line, Portfolio
+from capacc import DemandResponse, Line, Portfolio
 from capacc.accreditation.why import PARTS
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
@@ -49,19 +49,67 @@ def test_each_cause_by_itself():
     assert causes(found, "Short") == pytest.approx(nothing | {"energy_limit": 0.75})
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_the_parts_add_up_whatever_the_system_and_the_method(seed):
-    kinds = {"regions": 1 + seed % 3, "response": seed % 2, "features": seed > 2}
-    baseline = capacc.simulate(random_system(seed, 2, **kinds).scale_load(1.1), 64)
+@pytest.mark.parametrize("seed", range(6))
+def test_each_cause_is_what_a_candidate_built_without_it_gains(seed):
+    """Each candidate is the one before with one more cause. They all meet the same prices."""
+    system = random_system(seed, 3, regions=2, features="smooth" if seed % 2 else False)
+    hour = system.time.astype("datetime64[m]").astype(int) % 1440 / 60
+    on_call = (hour >= 12) & (hour < 20)
+    system = system.replace(profiles={**system.profiles, "day": on_call, "less": 0.8 * on_call})
+    real = DemandResponse(
+        name="Real",
+        class_="DR",
+        power_mw=2,
+        region="R1",
+        available_hours="12-20",
+        forced_outage_rate=0.2,
+        mttr_h=8,
+        before_storage=seed % 3 == 0,
+    )
+    limited = dataclasses.replace(real, energy_mwh=0.5, window_h=4, interest=-1)
+    baseline = capacc.simulate(system.scale_load(1.15), 200)
+
+    def accredited(part):
+        return capacc.accredit(baseline, resources=part, reference="R0", why=True)
+
+    built = {
+        "output": unit("Real", 2, region="R0", profile="day"),
+        "outage_rate": unit("Real", 2, region="R0", profile="less"),
+        "place": unit("Real", 2, region="R1", profile="less"),
+        "own_outage": unit("Real", 2, region="R1", profile="day", forced_outage_rate=0.2, mttr_h=8),
+        "order": real,
+        "energy_limit": limited,
+    }
+    factors = [1, *(accredited(part).factor.item() for part in built.values())]
+    wanted = dict(zip(built, -np.diff(factors), strict=True))
+    assert min(abs(wanted[cause]) for cause in ("output", "place", "energy_limit")) > 1e-3
+    assert causes(accredited(limited), "Real") == pytest.approx(wanted, abs=1e-5)
+    assert causes(accredited(real), "Real") == pytest.approx(wanted | {"energy_limit": 0}, abs=1e-5)
+
+
+def test_a_programme_with_no_limit_loses_to_its_order_alone():
+    """The battery covers the first hour, and is then empty. Called first, a MW would spare it."""
+    last = DemandResponse(name="DR", class_="DR", power_mw=1)
+    for programme, lost in ((last, 0.5), (dataclasses.replace(last, before_storage=True), 0)):
+        battery = store("B", 20, 10, initial_charge=1)
+        system = small([8, 20], storage=[battery], demand_response=[programme])
+        found = capacc.accredit(capacc.simulate(system, 16), why=True)
+        assert causes(found, "DR") == pytest.approx(dict.fromkeys(PARTS, 0) | {"order": lost})
+
+
+def test_what_another_method_adds_is_its_own_cause():
+    baseline = capacc.simulate(
+        random_system(4, 2, regions=2, features="smooth").scale_load(1.1), 64
+    )
     mix = Portfolio("Mix", {"Wind": 1, store("New", 2, 4, region="R0", mttf_h=9, mttr_h=3): 2})
-    for options in (
-        {"resources": [*baseline.system.resources, mix]},
-        {"method": "mri", "by": "class"},
-    ):
-        found = capacc.accredit(baseline, why=True, step=1, **options)
-        parts = [key for key in found if key.startswith("why_") and not key.endswith("stderr")]
-        np.testing.assert_allclose(found[parts].to_array().sum("variable") + found.factor, 1)
-        assert ("why_method" in found) == ("method" in options)
+    options = {"resources": ["Thermal", mix], "by": "class", "why": True}
+    slope, step = (
+        capacc.accredit(baseline, **options),
+        capacc.accredit(baseline, "mri", step=4, **options),
+    )
+    assert "why_method" not in slope
+    np.testing.assert_allclose(step.why_method, slope.factor - step.factor, atol=1e-5)
+    assert (abs(step.why_method) > 1e-3).all()
 
 
 @pytest.mark.parametrize("seed", range(4))

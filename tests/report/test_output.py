@@ -13,7 +13,7 @@ import capacc
 from capacc.baseline import story
 from capacc.cli import execute
 from capacc.cli.commands import app
-from capacc.report import workbook
+from capacc.report import factor_tables, workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 EXACT = ("exact", "ieee-rts-79")
@@ -132,3 +132,15 @@ def test_a_study_compares_two_derivatives_and_names_a_case_with_no_shortfall(tmp
     page = (tmp_path / "out/report.html").read_text()
     assert "No shortfall seen" in page
     assert "Agreement between methods" in page
+
+
+def test_cases_side_by_side_each_show_their_own_mw():
+    rows = [
+        {"name": "Wind", "class": "Wind", "nameplate_mw": mw, "factor": 0.5, "stderr": 0.01}
+        for mw in (100, 200)
+    ]
+    (apart,) = factor_tables.side_by_side({"base": rows[:1], "twice": rows[1:]})
+    cells = dict(zip(apart.headings, apart.rows[0], strict=True))
+    assert (cells["base: MW"], cells["twice: MW"]) == ("100.0", "200.0")
+    (alike,) = factor_tables.side_by_side({"base": rows[:1], "again": rows[:1]})
+    assert alike.headings == ["Class", "MW", "base", "again"]

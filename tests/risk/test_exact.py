@@ -89,3 +89,14 @@ def test_what_convolution_cannot_do_is_refused():
         capacc.convolve(system)
     found = capacc.simulate(system, 20_000).metrics()
     assert abs(capacc.convolve(system, resolution_mw=0.01).eue - found.eue) < 4 * found.eue_stderr
+
+
+def test_the_riskiest_hour_of_a_day_need_not_be_its_peak():
+    """The sun covers the peak. In the evening the load needs both units, and at night one."""
+    load, sun = np.full(48, 5.0), np.zeros(48)
+    load[[12, 36]], load[[19, 43]], sun[[12, 36]] = 30, 15, 1
+    units = [unit(name, 10, forced_outage_rate=0.1, mttr_h=5) for name in "AB"]
+    found = capacc.convolve(
+        small(load, units=[*units, unit("PV", 40, profile="sun")], profiles={"sun": sun})
+    )
+    assert (found.daily_peak_lole, found.riskiest_hour_lole) == pytest.approx((0, 2 * 0.19))

@@ -1,5 +1,7 @@
 """Maintenance that is placed from weeks a year."""
 
+import warnings
+
 import numpy as np
 import pytest
 import reference
@@ -84,3 +86,54 @@ def test_a_region_with_weak_ties_is_levelled_by_itself():
 def test_a_schedule_that_cannot_be_placed(weeks, message):
     with pytest.raises(InputError, match=message):
         small(np.full(2 * WEEK, 15), units=[unit("A", 10, maintenance_weeks=weeks), unit("B", 10)])
+
+
+HOUR = np.arange(8760)
+
+
+def bump(x, centre, width):
+    return np.exp(-(((x - centre) / width) ** 2))
+
+
+def like_units(load_mw, count=40, **more):
+    columns = {"forced_outage_rate": 0.05, "mttr_h": 24, "maintenance_weeks": 4, "class_": "Gas"}
+    units = [unit(f"G{i}", 100, **columns) for i in range(count)]
+    return small(load_mw * (0.8 + 0.2 * bump(HOUR % 24, 17, 3)), units=units, **more)
+
+
+def test_work_keeps_clear_of_a_cold_snap():
+    """A plan by hand, in spring and autumn, has an EUE of 41.4. Mean outage rates would give 67."""
+    day = HOUR // 24
+    celsius = 12 + 18 * np.cos((day - 200) / 365 * 2 * np.pi) - 14 * bump(day, 20, 6)
+    rates = [
+        capacc.TemperatureOutage(class_="Gas", temperature=degrees, forced_outage_rate=rate)
+        for degrees, rate in ((-20, 0.2), (0, 0.03), (35, 0.06))
+    ]
+    load_mw = 3400 * (0.68 + 0.32 * bump(day, 200, 25) + 0.1 * bump(day, 20, 25))
+    system = like_units(load_mw, temperature={"system": celsius}, temperature_outages=rates)
+    assert capacc.convolve(system).eue <= 41.4
+
+
+def test_two_well_tied_regions_behind_one_weak_line_are_levelled_together():
+    load = np.repeat([[8, 8, 500], [1, 1, 900]], WEEK, axis=0)
+    units = [unit("A", 10, region="N", maintenance_weeks=1), unit("B", 10, region="O")]
+    system = small(
+        load,
+        regions=["N", "O", "S"],
+        units=[*units, unit("C", 2000, region="S")],
+        lines=[Line(name=r, from_=r, to="N", capacity_mw=mw) for r, mw in (("S", 1), ("O", 5000))],
+    )
+    assert weeks_out(system, "A")[0] == 1
+
+
+def test_like_units_that_the_plan_sets_apart_get_a_warning():
+    """With a level load, 39 units fill the year three at a time, and none is set apart."""
+    system = like_units(np.full(8760, 3100), 39)
+    uneven = system.replace(load_mw=system.load_mw * (1 + 0.12 * bump(HOUR[:, None], 4000, 200)))
+    with pytest.warns(CapaccWarning, match="differ only in where their maintenance_weeks"):
+        exact = capacc.convolve(uneven).factor
+    assert np.ptp(exact.values) > 0.1
+    with pytest.warns(CapaccWarning, match="differ only in where their maintenance_weeks"):
+        capacc.accredit(capacc.simulate(uneven, 1000))
+    with warnings.catch_warnings(action="error"):
+        assert np.ptp(capacc.convolve(system).factor.values) < 0.1

@@ -68,7 +68,8 @@ def to_sheets(system: System) -> dict[str, Sheet]:
         settings.append(("year_days", 365))
     if len(system.months) < 12:
         settings.append(("months", " ".join(map(str, system.months))))
-    settings += identity.changed_settings(system).items()
+    for name, value in identity.changed_settings(system).items():
+        settings.append((name, str(value).lower() if isinstance(value, bool) else value))
     sheets |= _series_sheets(system)
     if settings:
         sheets["settings"] = HEADERS["settings"], settings
