@@ -1,4 +1,4 @@
-"""One system has one answer, however it is written or asked about. On random years, with everything.
+"""One system has one answer, however it is written or asked about. On random years.
 
 Whole periods of the same parts share their outages, so there the answers are equal. Windows of two
 systems may be aimed apart, so there they agree within their errors.

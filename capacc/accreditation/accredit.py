@@ -1,13 +1,24 @@
 """Accreditation from a baseline: choose the directions, and run the method along them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import xarray as xr
 
-from capacc.accreditation import directions, doubts, precision, results, seasons, steps, totals, why
+from capacc.accreditation import (
+    directions,
+    doubts,
+    precision,
+    results,
+    seasons,
+    steps,
+    totals,
+    weather,
+    why,
+)
 from capacc.accreditation.additions import whole_credits
 from capacc.accreditation.capability import aimed
 from capacc.accreditation.directions import Direction
@@ -23,6 +34,7 @@ from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
 from capacc.questions.perturbation import NOTHING
 from capacc.risk.measures import Risk
+from capacc.risk.noise import NO_SHIFTS
 from capacc.system import Resource, Storage, System, Unit
 
 
@@ -168,7 +180,21 @@ def _whole(
     return replace(asked, estimator=method.estimator), found
 
 
-def _attempt(baseline: Baseline, options: Accreditation) -> precision.Attempt:
+def _at_target(
+    method: Method, found: Credits, measure: Callable[[Method], Credits], load_shifts: np.ndarray
+) -> Credits:
+    """With the load calibrated again as each year is left out, along the chord to a higher one."""
+    estimator, (more, shares) = method.estimator, weather.furthest(load_shifts)
+    if not (load_shifts.size and estimator.compares_years):
+        return found
+    higher = replace(estimator.evaluator, injected=perturbation.more_load(estimator.model) * more)
+    there = measure(replace(method, estimator=replace(estimator, evaluator=higher)))
+    return {key: weather.followed(credit, there[key], shares) for key, credit in found.items()}
+
+
+def _attempt(
+    baseline: Baseline, options: Accreditation, load_shifts: np.ndarray
+) -> precision.Attempt:
     candidates, rows = plan(baseline.system, options)
     evaluator, step_mw = baseline._evaluator(candidates), steps.parse_step(options.step)
     model, is_marginal = evaluator.model, options.addition == "marginal"
@@ -198,10 +224,13 @@ def _attempt(baseline: Baseline, options: Accreditation) -> precision.Attempt:
             classes, others = _whole_classes(method, rows)
         if not method.is_pathwise:
             method = aimed(method, [row.per_mw * method.step_mw for row in rows + others], baseline)
-        found = _marginal(method, rows + others, classes + total)
+        measure = partial(_marginal, rows=rows + others, groups=classes + total)
+        found = _at_target(method, measure(method), measure, load_shifts)
     else:  # The whole is the step, so the smallest whole sets the tolerance.
         method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
         (method, found), classes = _whole(method, baseline, rows, options.addition), []
+        again = partial(_whole, baseline=baseline, rows=rows, addition=options.addition)
+        found = _at_target(method, found, lambda higher: again(higher)[1], load_shifts)
     if options.precision and options.by == "unit":
         found |= precision.pooled(method, rows + others, found)
     credits = {row.name: found["factor", row.name] for row in rows}
@@ -209,7 +238,7 @@ def _attempt(baseline: Baseline, options: Accreditation) -> precision.Attempt:
 
     settings = results.settings(method, options)
     for whole in total:
-        settings |= totals.of(baseline, method, rows, whole, found["mean", whole.name])
+        settings |= totals.of(baseline, method, rows, whole, found["mean", whole.name], load_shifts)
     each = results.tabulate(baseline, method, rows, found, "factor", settings)
     if not classes:
         return precision.Attempt(baseline, [each], [rows], caution)
@@ -223,11 +252,16 @@ def _attempt(baseline: Baseline, options: Accreditation) -> precision.Attempt:
     return precision.Attempt(baseline, [each, means], [rows, classes + new], caution)
 
 
-def run(baseline: Baseline, options: Accreditation) -> list[xr.Dataset]:
-    """The factors. If they are marginal ones by unit, the class means follow."""
+def run(
+    baseline: Baseline, options: Accreditation, load_shifts: np.ndarray = NO_SHIFTS
+) -> list[xr.Dataset]:
+    """The factors. If they are marginal ones by unit, the class means follow.
+
+    If the load was calibrated, `load_shifts` has the share by which it moves without each year.
+    """
     if options.seasons:
         seasons.steps_of(baseline.system, options.seasons)
-    attempt = partial(_attempt, options=replace(options, seasons=None))
+    attempt = partial(_attempt, options=replace(options, seasons=None), load_shifts=load_shifts)
 
     def precisely(baseline: Baseline) -> precision.Attempt:
         if not options.precision:

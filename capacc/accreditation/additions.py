@@ -15,6 +15,7 @@ from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
 from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, warn
+from capacc.risk.noise import NO_SHIFTS
 from capacc.system import Unit
 
 Terms = list[tuple[float, Credit]]
@@ -138,7 +139,11 @@ def _by_path(
     (rest,) = capabilities.method.combine([missed])
     grains = doubts_mw * (len(rows) > 1)
     return capabilities.method, [
-        [*terms, (share, rest), (1.0, Credit(0.0, rest.noise._replace(grain=grain), 0, ()))]
+        [
+            *terms,
+            (share, rest),
+            (1.0, Credit(0.0, rest.noise._replace(grain=grain, shifts=NO_SHIFTS), 0, ())),
+        ]
         for terms, share, grain in zip(integrals, shares.tolist(), grains.tolist(), strict=True)
     ]
 

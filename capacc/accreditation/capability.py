@@ -9,6 +9,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from capacc.accreditation import weather
 from capacc.accreditation.directions import single
 from capacc.accreditation.marginal import Credit, Method
 from capacc.accreditation.roots import (
@@ -76,7 +79,8 @@ class Capabilities:
         self.model, self._per_mw = method.estimator.model, dict[str, Perturbation]()
         method = replace(method, name="elcc", central=False)
         self.method = aimed(method, list(map(self._moved, fleets)), baseline)
-        self._level = float(self.method.estimator.estimate("risk", [[(1.0, NOTHING)]]).mean[0])
+        risk = self.method.estimator.estimate("risk", [[(1.0, NOTHING)]])
+        self._level, self._left_out = float(risk.mean[0]), risk.left_out[:, 0]
         # This stops if no amount of firm capacity has any effect.
         replace(self.method, name="mri", step_mw=self.model.size_mw).credits([])
         # A count is uneven over a short distance, so its slope is measured over a longer one.
@@ -89,6 +93,9 @@ class Capabilities:
         for name in fleet.keys() - self._per_mw.keys():
             self._per_mw[name] = single(self.model, name).per_mw
         return Perturbation.total(self._per_mw[name] * mw for name, mw in sorted(fleet.items()))
+
+    def _loaded(self, moved: Perturbation, carried_mw: float, more_mw: float) -> Perturbation:
+        return moved - self.method.firm * (carried_mw + more_mw)
 
     def _equation(self, fleet: Fleet) -> Equation:
         method, moved = self.method, self._moved(fleet)
@@ -108,28 +115,48 @@ class Capabilities:
         equations = [*wanted.values()]
         solutions = solve_from_afar(estimator, "elcc", equations, self.method.solver)
         stretches = flat_stretches(estimator, "elcc", equations, solutions)
-        self._known |= {m: Credit.of(*each) for m, each in zip(wanted, stretches, strict=True)}
+        found = {m: Credit.of(*each) for m, each in zip(wanted, stretches, strict=True)}
+        solved = {m: c for m, c in found.items() if m != NOTHING and not math.isnan(c.factor)}
+        strains = [partial(self._loaded, moved, c.factor) for moved, c in solved.items()]
+        shifts = weather.root_shifts(estimator, strains, self._left_out)
+        for (moved, credit), each in zip(solved.items(), shifts, strict=True):
+            found[moved] = replace(credit, noise=credit.noise._replace(shifts=each))
+        self._known |= found
         flat_mw = self._known.get(NOTHING, NO_CREDIT).flat_mw
-        self._known[NOTHING] = Credit(0.0, Noise(0.0), 0, (), flat_mw=flat_mw)
+        still = Noise(0.0, shifts=np.zeros(self._left_out.size))
+        self._known[NOTHING] = Credit(0.0, still, 0, (), flat_mw=flat_mw)
         return [self._known[moved] for moved in moves]
+
+    def _slopes_at(
+        self, points: Sequence[Perturbation], ways: Sequence[Perturbation]
+    ) -> list[list[Credit]]:
+        steps = [way * self._width_mw for way in (self.method.firm, *ways)]
+        savings = [change(at, at + step) for at in points for step in steps]
+        moments, found = self.method.estimator.estimate("slopes", savings), []
+        saved, left_out = moments.mean.tolist(), moments.left_out.T
+        for firm in range(0, len(savings), len(steps)):
+            found.append(row := [NO_CREDIT] * len(ways))
+            for i in range(firm + 1, firm + len(steps)) if saved[firm] > 0 else ():
+                factor = saved[i] / saved[firm]
+                error = scaled([*savings[i], *scaled(savings[firm], -factor)], 1 / saved[firm])
+                with np.errstate(invalid="ignore", divide="ignore"):
+                    noise = Noise(0.0, shifts=left_out[i] / left_out[firm] - factor)
+                row[i - firm - 1] = Credit(factor, noise, 1, error)
+        return found
 
     def slopes(self, fleets: Sequence[Fleet], ways: Sequence[Perturbation]) -> list[list[Credit]]:
         """For each fleet, with its capability used up: the marginal factor along each way."""
-        estimator, firm, savings = self.method.estimator, self.method.firm, []
-        capabilities = self.of(fleets)
-        for fleet, carried in zip(fleets, capabilities, strict=True):
+        capabilities, points, further = self.of(fleets), [], []
+        reaches = [weather.furthest(carried.noise.shifts) for carried in capabilities]
+        for fleet, carried, (more_mw, _) in zip(fleets, capabilities, reaches, strict=True):
             mw = 0.0 if math.isnan(carried.factor) else carried.factor
-            at = self._moved(fleet) - firm * mw
-            savings.append([change(at, at + way * self._width_mw) for way in (firm, *ways)])
-        saved = estimator.estimate("slopes", [each for row in savings for each in row]).mean
-        found = []
-        for (reference, *rest), (per_firm, *means), carried in zip(
-            savings, saved.reshape(len(fleets), -1).tolist(), capabilities, strict=True
-        ):
-            for saving, mean in zip(rest, means, strict=True):
-                if per_firm > 0 and not math.isnan(carried.factor):
-                    error = scaled([*saving, *scaled(reference, -mean / per_firm)], 1 / per_firm)
-                    found.append(Credit(mean / per_firm, Noise(0.0), 1, error))
-                else:
-                    found.append(NO_CREDIT)
-        return [found[at : at + len(ways)] for at in range(0, len(found), len(ways))]
+            points.append(self._loaded(self._moved(fleet), mw, 0.0))
+            further.append(self._loaded(self._moved(fleet), mw, more_mw))
+        here = self._slopes_at(points, ways)
+        there = here if further == points else self._slopes_at(further, ways)
+        return [
+            [NO_CREDIT] * len(ways)
+            if math.isnan(carried.factor)
+            else [weather.followed(a, b, shares) for a, b in zip(*rows, strict=True)]
+            for carried, (_, shares), *rows in zip(capabilities, reaches, here, there, strict=True)
+        ]

@@ -94,7 +94,7 @@ def tabulate(
         ),
         "evaluations": column((c.evaluations for _, c in pairs), int),
     }
-    if settings["addition"] == "marginal" and any(c.noise.shifts.size for _, c in pairs):
+    if any(c.noise.shifts.size for _, c in pairs):
         weather = [Weather.of(c.factor + c.noise.shifts) for _, c in pairs]
         variables |= zip(Weather._fields, map(column, zip(*weather, strict=True)), strict=True)
     if not all(math.isnan(c.mri) for _, c in pairs):

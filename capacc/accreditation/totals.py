@@ -12,16 +12,24 @@ from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
 from capacc.accreditation.results import stderr_of
 from capacc.baseline.baseline import Baseline
-from capacc.risk.noise import Weather
+from capacc.risk.noise import weather_stderr
 from capacc.system import System, calendar
 
 PREFIX = "total_"
 
 
 def of(
-    baseline: Baseline, method: Method, rows: Sequence[Direction], total: Direction, mean: Credit
+    baseline: Baseline,
+    method: Method,
+    rows: Sequence[Direction],
+    total: Direction,
+    mean: Credit,
+    load_shifts: np.ndarray,
 ) -> dict[str, float]:
-    """As attributes. A reserve margin is given only if the rows are the whole fleet."""
+    """As attributes. A reserve margin is given only if the rows are the whole fleet.
+
+    `load_shifts` are the shares by which a calibrated load moves as each year is left out.
+    """
     system, nameplate_mw = baseline.system, total.nameplate_mw
     own = {name for row in rows if not row.is_new for name in row.members}
     has_all = all(name in own or not system.nameplate_mw(name) for name in system.resources)
@@ -41,8 +49,16 @@ def of(
         "accredited_reserve_margin_stderr": stderr * per_peak,
     }
     if mean.noise.shifts.size:
-        spread = Weather.of(mean.noise.shifts).weather_stderr
-        found["accredited_mw_weather_stderr"] = spread * nameplate_mw
+        factors, scales = (
+            mean.factor + mean.noise.shifts,
+            1 + load_shifts if load_shifts.size else 1,
+        )
+        left_out = {"accredited_mw": factors * nameplate_mw, "accredited_share": factors}
+        left_out["accredited_reserve_margin"] = factors * per_peak / scales
+        if load_shifts.size:
+            left_out["peak_mw"] = peak_mw * (1 + load_shifts)
+            left_out["reserve_margin"] = per_peak / (1 + load_shifts)
+        found |= {f"{key}_weather_stderr": weather_stderr(x) for key, x in left_out.items()}
     return {PREFIX + key: float(value) for key, value in found.items()}
 
 

@@ -20,7 +20,7 @@ from capacc.kernels.layout import Batch, Episodes
 from capacc.model.bits import are_set
 from capacc.model.model import Model
 from capacc.questions import perturbation
-from capacc.questions.evaluate import Question, evaluate, shadow_prices
+from capacc.questions.evaluate import Question, evaluate, prices_and_tiers
 from capacc.questions.evaluator import Evaluator
 from capacc.risk.batches import BATCHES, EVENLY, HALVES, add_by_batch, spread
 from capacc.system import DemandResponse, Unit, operation, outages
@@ -36,7 +36,7 @@ def _sums(ways: Batch, model: Model, _: range, episodes: Episodes) -> tuple[Any,
     Prices are in each region, then for each store or demand response while it is out, and then for
     each demand response while it is up but dispatch stops short of its tier.
     """
-    (prices, tiers), fleet = shadow_prices(model, episodes), model.fleet
+    (prices, tiers), fleet = prices_and_tiers(model, episodes), model.fleet
     rows = np.flatnonzero(prices.any(axis=1))
     batch = np.repeat(episodes.sample, np.diff(episodes.first))[rows] % BATCHES
     region, bit = (np.r_[fleet.stores[key], fleet.responses[key]] for key in ("region", "bit"))

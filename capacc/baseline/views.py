@@ -125,7 +125,7 @@ def step_sums(
     draws: Draws, model: Model, samples: range, episodes: Episodes
 ) -> dict[str, np.ndarray]:
     shortfalls, steps = find_shortfalls(model, episodes), model.steps.size
-    prices, weight = shadow_prices(model, episodes).price, shortfalls.weight
+    prices, weight = shadow_prices(model, episodes), shortfalls.weight
     return {
         "drawn": draws.counts(model, samples).sum(axis=0),
         "short": np.bincount(shortfalls.t, weight, steps),

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
+from capacc.accreditation import weather
 from capacc.accreditation.roots import Equation, aimed_at_roots, solve_from_afar
 from capacc.accreditation.solvers import Search
 from capacc.baseline import cautions
@@ -17,6 +19,7 @@ from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import FEW_SHORTFALLS, METRICS, check_metric
+from capacc.risk.noise import NO_SHIFTS, weather_stderr
 from capacc.system import System, calendar
 
 RSE_PER_PRECISION = 2.0
@@ -77,7 +80,8 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
     """The `load_scale`, or with adjust="firm" the `firm_mw` to add, that meets the target.
 
     `requirement_mw` is the installed capacity at that point, and `reserve_margin` its excess over
-    `peak_mw`. Firm capacity goes to the `reference` region, or is spread by load share.
+    `peak_mw`. Firm capacity goes to the `reference` region, or is spread by load share. With three
+    or more scenarios each figure has a `_weather_stderr`, from calibrating without each in turn.
     """
     expect(baseline, Baseline, "simulate")
     goal, system, evaluator = Target.parse(options.target), baseline.system, baseline._evaluator()
@@ -142,9 +146,26 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
         "achieved_stderr": achieved.stderr[0],
         "evaluations": solution.evaluations,
     }
-    attributes = {"target": str(goal), "unit": METRICS[goal.metric][0], "adjust": options.adjust}
+    attributes: dict[str, Any] = {"target": str(goal), "unit": METRICS[goal.metric][0]}
+    (shifts_mw,) = weather.root_shifts(estimator, [lambda mw: strain * (x + mw)], goal.value)
+    if shifts_mw.size:
+        scales, firms_mw = (
+            scale + shifts_mw / peak_mw * by_load,
+            firm_mw - shifts_mw * (not by_load),
+        )
+        left_out = {"load_scale": scales, "firm_mw": firms_mw, "peak_mw": peak_mw * scales}
+        left_out |= {"requirement_mw": firms_mw, "achieved": achieved.left_out[:, 0]}
+        left_out["reserve_margin"] = (installed_mw(system) + firms_mw) / (peak_mw * scales)
+        values |= {f"{key}_weather_stderr": weather_stderr(x) for key, x in left_out.items()}
+        attributes["weather_shifts"] = scales / scale - 1 if by_load else firms_mw - firm_mw
+    attributes["adjust"] = options.adjust
     attributes |= {"risk": str(estimator.risk), "reference": reference or "load share"}
     return xr.Dataset(values, attrs=baseline._attributes(estimator.evaluator) | attributes)
+
+
+def shifts_of(found: xr.Dataset) -> np.ndarray:
+    """As each year is left out: the share by which a calibration's load moves, or its firm MW."""
+    return found.attrs.get("weather_shifts", NO_SHIFTS)
 
 
 def refined(baseline: Baseline, found: xr.Dataset, precision: float | None) -> xr.Dataset:

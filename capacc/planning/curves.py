@@ -8,11 +8,12 @@ from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, choose, expect, warn
 from capacc.options import Curve, takes
 from capacc.planning import calibration
-from capacc.planning.calibration import calibrate, installed_mw
+from capacc.planning.calibration import calibrate, installed_mw, shifts_of
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator, change
+from capacc.questions.perturbation import Perturbation
 from capacc.risk.metrics import ACCREDITED, METRICS
-from capacc.risk.noise import Noise
+from capacc.risk.noise import NO_SHIFTS, Noise, weather_stderr
 from capacc.system import System
 
 MOST_POINTS, MOST_CHECKED = 2001, 21
@@ -46,11 +47,28 @@ def curve(baseline: Baseline, options: Curve) -> xr.Dataset:
         baseline._warn()
         return curve_around(baseline, options, 0.0)
     found = calibrate(baseline, options.target, adjust="firm", reference=options.reference)
-    around = curve_around(baseline, options, float(found.firm_mw))
-    return around.assign_attrs(centre_mw_stderr=float(found.firm_mw_stderr))
+    around = curve_around(baseline, options, float(found.firm_mw), shifts_of(found))
+    errors = [error for error in ("stderr", "weather_stderr") if f"firm_mw_{error}" in found]
+    return around.assign_attrs({f"centre_mw_{e}": float(found[f"firm_mw_{e}"]) for e in errors})
 
 
-def curve_around(baseline: Baseline, options: Curve, centre_mw: float) -> xr.Dataset:
+def _mri_at_centres(
+    estimator: Estimator, centre: Perturbation, firm: Perturbation, shifts_mw: np.ndarray
+) -> np.ndarray:
+    """Without each year, at the centre that it then has, from a few points among those."""
+    at_mw, nudge = np.quantile(shifts_mw, np.linspace(0, 1, 5)), estimator.model.carry_step_mw
+    savings = [change(centre + firm * mw, centre + firm * (mw + nudge), 1 / nudge) for mw in at_mw]
+    mris = estimator.estimate("curve weather", savings).left_out
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.exp(
+            [np.interp(mw, at_mw, x) for mw, x in zip(shifts_mw, np.log(mris), strict=True)]
+        )
+
+
+def curve_around(
+    baseline: Baseline, options: Curve, centre_mw: float, shifts_mw: np.ndarray = NO_SHIFTS
+) -> xr.Dataset:
+    """`shifts_mw` is how far the centre moves as each year is left out, if a target sets it."""
     target, price, reference = options.target, options.price, options.reference
     each_way = int(options.span / options.step + 1e-9)
     offsets = np.arange(-each_way, each_way + 1) * float(options.step)
@@ -71,13 +89,13 @@ def curve_around(baseline: Baseline, options: Curve, centre_mw: float) -> xr.Dat
     }
 
     def add(name: str, unit: str, values: np.ndarray, noises: list[Noise]) -> None:
-        stderr = [noise.stderr for noise in noises]
+        errors = {"stderr": [noise.stderr for noise in noises]}
+        if noises[0].shifts.size:
+            errors["weather_stderr"] = [weather_stderr(noise.shifts) for noise in noises]
         variables[name] = ("firm_mw", values, {"units": unit})
-        variables[f"{name}_stderr"] = (
-            "firm_mw",
-            np.where(values != 0, stderr, np.nan),
-            {"units": unit},
-        )
+        for kind, error in errors.items():
+            known = np.where(values != 0, error, np.nan)
+            variables[f"{name}_{kind}"] = ("firm_mw", known, {"units": unit})
 
     for metric in ACCREDITED:
         moments = Estimator(evaluator, metric).estimate(
@@ -95,6 +113,12 @@ def curve_around(baseline: Baseline, options: Curve, centre_mw: float) -> xr.Dat
                 "price. Give a --target, or raise the load with --load-scale."
             )
         noises = [noise.scaled(price) for noise in moments.ratio_noise()]
+        if shifts_mw.size and not is_moved:  # The price holds at the centre, wherever that is.
+            centres = shifts_mw  # Which are unknown unless all of them are known.
+            if np.isfinite(shifts_mw).all():
+                centres = _mri_at_centres(Estimator(evaluator), centre, firm, shifts_mw)
+            left_out = price * (moments.left_out / centres[:, None] - moments.ratio)
+            noises = [n._replace(shifts=x) for n, x in zip(noises, left_out.T, strict=True)]
         add("price", "", price * moments.ratio[1:], noises[1:])
     attributes = {"centre_mw": centre_mw, "reference": reference or "load share"}
     attributes |= {} if options.moved_to is None else {"moved_to": options.moved_to}

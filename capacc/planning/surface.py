@@ -22,6 +22,7 @@ from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
 from capacc.risk.measures import Risk
 from capacc.risk.metrics import check_metric
+from capacc.risk.noise import weather_stderr
 from capacc.system import Resource, System
 from capacc.system.parts import candidate
 
@@ -160,6 +161,12 @@ def surface(baseline: Baseline, options: Surface) -> xr.Dataset:
             variables[key] = ("point", "resource"), values.reshape(len(points), -1) + 0.0
     variables["intercept_mw"] = "point", [credit.factor for credit in credits[2 * count :]]
     variables["intercept_mw_stderr"] = "point", [c.noise.stderr for c in credits[2 * count :]]
+    if method.estimator.compares_years:
+        each = totals, credits[:count], credits[count : 2 * count], credits[2 * count :]
+        for name, some in zip(("", "marginal_", "tranche_", "intercept_mw_"), each, strict=True):
+            dims, values = variables[f"{name}stderr"]
+            errors = np.reshape([weather_stderr(c.noise.shifts) for c in some], np.shape(values))
+            variables[f"{name}weather_stderr"] = dims, errors
     settings = {"metric": metric, "risk": str(method.estimator.risk)}
     settings |= {"reference": options.reference or "load share"}
     found = xr.Dataset(

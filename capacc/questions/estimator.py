@@ -92,6 +92,11 @@ class Estimator:
         """Whether the estimate has a usable slope over a short distance."""
         return self.metric == "eue" and self.risk.kind != "quantile"
 
+    @property
+    def compares_years(self) -> bool:
+        """Whether its estimates come with their values as each weather year is left out."""
+        return self.risk == MEAN and self.model.scenarios.size >= FEWEST_SCENARIOS
+
     def __str__(self) -> str:
         return self.metric if self.risk == MEAN else f"the {self.risk} of {self.metric}"
 

@@ -113,8 +113,12 @@ def evaluate(
         yield chosen, values
 
 
-def shadow_prices(model: Model, episodes: Episodes) -> Marginal:
-    """MWh of unserved energy saved by one more MWh, for each row and region, and by which tier."""
+def shadow_prices(model: Model, episodes: Episodes) -> np.ndarray:
+    """MWh of unserved energy saved by one more MWh, for each row and region."""
+    return prices_and_tiers(model, episodes).price
+
+
+def prices_and_tiers(model: Model, episodes: Episodes) -> Marginal:
     found, query = _room_for_prices(episodes), query_of(model, episodes, _UNPERTURBED)
     differentiate(model.fleet.fresh(), query, True, np.arange(episodes.sample.size), found)
     weight = np.repeat(episodes.weight, np.diff(episodes.first))

@@ -17,7 +17,8 @@ from capacc.questions import graph
 from capacc.questions.aiming import USUAL_WINDOWS, Aiming, aiming_of
 from capacc.questions.check import Check
 from capacc.questions.episodes import episodes_of, size_of
-from capacc.questions.perturbation import Perturbation, need_of
+from capacc.questions.evaluate import shifted
+from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, need_of
 from capacc.sampling.samplers import Draws, Periods, Sampler, Windows
 from capacc.store import chunks
 from capacc.store.store import Store
@@ -37,6 +38,7 @@ class _Source(NamedTuple):
     need: Need
     redrawn: Sampler | None
     counted: np.ndarray | None = None
+    injected: Perturbation = NOTHING
 
     @property
     def model(self) -> Model:
@@ -61,6 +63,8 @@ def _answer(
     model, slices = source.model, source.slices(chunk) if isinstance(chunk, range) else chunk
     if (counted := source.counted) is not None:
         slices = ((some, e._replace(counted=e.counted & counted[e.t])) for some, e in slices)
+    if (terms := as_batch([source.injected]).terms).size:
+        slices = ((some, shifted(model, e, terms)[1]) for some, e in slices)
     return reduce(merge, (function(model, samples, episodes) for samples, episodes in slices))
 
 
@@ -77,6 +81,7 @@ class Evaluator:
     redrawn: Sampler | None = None  # In place of the store's, whose samples are then not used.
     counted: np.ndarray | None = None  # By t: whether it counts, if only some of the system's do.
     checked: Check | None = None  # At the systems of a question that was aimed again.
+    injected: Perturbation = NOTHING  # Load or firm MW that all its questions are asked on top of.
     _held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
 
     @property
@@ -147,6 +152,7 @@ class Evaluator:
         least_mw = np.inf if self.every_step else min(4 * self.model.carry_step_mw, allowance_mw)
         need = need_of(self.model, perturbations, allowance_mw)
         loss_mw = np.maximum(need.loss_mw, least_mw)
+        loss_mw = loss_mw + need_of(self.model, [self.injected], allowance_mw).loss_mw
         return replace(need, loss_mw=loss_mw, calls=need.calls or self.every_call)
 
     def hold(
@@ -182,7 +188,9 @@ class Evaluator:
     ) -> T:
         """Merge function(model, samples, episodes) over episodes fit for these perturbations."""
         need = self.need(perturbations)
-        source = _Source(self.store, self.candidates, need, self.redrawn, self.counted)
+        source = _Source(
+            self.store, self.candidates, need, self.redrawn, self.counted, self.injected
+        )
         job = graph.Job(_answer, source, function, merge)
         inputs = self._held_for(need) or self.chunks
         return graph.gather(label, graph.tasks(label, job, inputs), merge)

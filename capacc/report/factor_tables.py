@@ -5,7 +5,15 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from capacc.report import wording
-from capacc.report.listing import Cell, Columns, Listing, facts, listing, measured, number
+from capacc.report.listing import (
+    Cell,
+    Columns,
+    Listing,
+    facts_with_weather,
+    listing,
+    measured,
+    number,
+)
 from capacc.report.risk_tables import weather_columns
 from capacc.study.records import Record
 
@@ -86,21 +94,18 @@ def interactions(runs: Runs) -> Listing:
 
 def totals(found: Record) -> Listing:
     figures = {
-        "Nameplate (MW)": number("nameplate_mw"),
-        "Accredited (MW)": measured("accredited_mw"),
-        "Accredited over nameplate": measured("accredited_share"),
+        "Nameplate (MW)": ("nameplate_mw", number("nameplate_mw")),
+        "Accredited (MW)": ("accredited_mw", measured("accredited_mw")),
+        "Accredited over nameplate": ("accredited_share", measured("accredited_share")),
     }
-    if found.get("accredited_mw_weather_stderr"):
-        figures["Weather error of accredited MW"] = number("accredited_mw_weather_stderr")
     if found["reserve_margin"] is not None:
-        figures |= {
-            "Peak load (MW)": number("peak_mw"),
-            "Reserve margin in nameplate": partial(wording.per_cent, "reserve_margin"),
-            "Reserve margin in accredited MW": partial(
-                wording.per_cent, "accredited_reserve_margin"
-            ),
-        }
-    return facts(f"Totals by {found['method'].upper()}", figures, {"": found})
+        figures["Peak load (MW)"] = "peak_mw", number("peak_mw")
+        for mw, key in (
+            ("nameplate", "reserve_margin"),
+            ("accredited MW", "accredited_reserve_margin"),
+        ):
+            figures[f"Reserve margin in {mw}"] = key, partial(wording.per_cent, key)
+    return facts_with_weather(f"Totals by {found['method'].upper()}", figures, found)
 
 
 def why(rows: Sequence[Record]) -> Listing:
@@ -154,14 +159,22 @@ def surface(points: Sequence[Record]) -> list[Listing]:
         return "" if row["tranche"] is None else wording.factor(row, "tranche")
 
     added = {f"{name} MW": of(name, number("added_mw", ",.6g")) for name in names}
-    total = {"ELCC (MW)": lambda point: wording.with_error(point["elcc_mw"], point["stderr"])}
-    each = [
+    total: dict[str, Cell] = {
+        "ELCC (MW)": lambda point: wording.with_error(point["elcc_mw"], point["stderr"])
+    }
+    each: list[dict[str, Cell]] = [
         {
             f"Last tranche of {name}": of(name, tranche),
             f"Next MW of {name}": of(name, partial(wording.factor, key="marginal")),
         }
         for name in names
     ]
-    if len(names) == 1:
-        return [listing(points, {}, added | total | each[0])]
-    return [listing(points, {}, added | numbers) for numbers in (total, *each)]
+    tables = [total | each[0]] if len(names) == 1 else [total, *each]
+    if "weather_stderr" in points[0]:
+        errors: dict[str, Cell] = {"Weather error of ELCC": partial(wording.weather_error, key="")}
+        for name in names:
+            errors[f"Of the next MW of {name}"] = of(
+                name, partial(wording.weather_error, key="marginal")
+            )
+        tables.append(errors)
+    return [listing(points, {}, added | numbers) for numbers in tables]

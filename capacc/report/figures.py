@@ -53,6 +53,11 @@ def numbers(rows: Sequence[Record], key: str) -> np.ndarray:
     return np.array([row.get(key) for row in rows], float)
 
 
+def _note_weather(axes: Any, marks: str) -> None:
+    note = f"95% intervals. {marks}: of the weather years."
+    axes.set_title(note, loc="right", fontsize=9, color=COLOURS[5])
+
+
 @styled
 def factors(runs: Mapping[str, Sequence[Record]]) -> Figure:
     """Bars with 95% intervals. Of many resources, the largest are shown."""
@@ -67,6 +72,10 @@ def factors(runs: Mapping[str, Sequence[Record]]) -> Figure:
         place = np.arange(len(names)) + (index - (len(runs) - 1) / 2) * height
         errors = {"xerr": Z95 * numbers(rows, "stderr"), "error_kw": {"linewidth": 1}}
         bars.append(axes.barh(place, numbers(rows, "factor"), height, **errors))
+        if np.isfinite(reach := Z95 * numbers(rows, "weather_stderr")).any():
+            marks = {"fmt": "none", "color": "#9aa3ad", "linewidth": 1, "capsize": 3, "zorder": 1.5}
+            axes.errorbar(numbers(rows, "factor"), place, xerr=reach, **marks)
+            _note_weather(axes, "Black: of sampling. Grey")
     axes.set_yticks(range(len(names)), list(map(short, names)))
     axes.set(ylim=(len(names) - 0.4, -0.6), xlabel="Accredited MW per MW")
     axes.set_xlim(right=max(axes.get_xlim()[1], 1.0))
@@ -140,12 +149,13 @@ def agreement(runs: Mapping[str, Sequence[Record]]) -> Figure:
 def lines(
     series: Mapping[str, Sequence[Record]], x: str, y: str, xlabel: str, ylabel: str
 ) -> Figure:
-    """One line for each series, with a 95% band."""
+    """One line for each series, with a 95% band, and that of any weather error in dots."""
     figure, axes = canvas()
     handles = []
     for rows in series.values():
         at, values = numbers(rows, x), numbers(rows, y)
-        spread = Z95 * numbers(rows, "stderr" if y == "factor" else f"{y}_stderr")
+        prefix = "" if y == "factor" else f"{y}_"
+        spread, reach = (Z95 * numbers(rows, prefix + key) for key in ("stderr", "weather_stderr"))
         handles += axes.plot(at, values, marker="o", markersize=3.5)
         axes.fill_between(
             at,
@@ -155,6 +165,10 @@ def lines(
             alpha=0.16,
             linewidth=0,
         )
+        if np.isfinite(reach).any():
+            edges = np.c_[values - reach, values + reach]
+            axes.plot(at, edges, color=handles[-1].get_color(), linestyle=":", linewidth=1)
+            _note_weather(axes, "Band: of sampling. Dots")
     axes.set(xlabel=xlabel, ylabel=ylabel, xscale="log" if x == "samples" else "linear")
     if x == "samples":
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))

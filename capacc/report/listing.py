@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from capacc.report.wording import figure, with_error
+from capacc.report.wording import figure, weather_error, with_error
 from capacc.study.records import Record
 
 Cell = Callable[[Record], str]
@@ -27,6 +27,17 @@ def facts(heading: str, figures: Mapping[str, Cell], records: Mapping[str, Recor
     """A row for each figure, and a column for each record."""
     rows = [[label, *map(cell, records.values())] for label, cell in figures.items()]
     return Listing([heading, *records], 1, rows)
+
+
+def facts_with_weather(
+    heading: str, figures: Mapping[str, tuple[str, Cell]], found: Record
+) -> Listing:
+    """Of one record. Each figure has its key too, to put any weather error beside it."""
+    rows = [
+        [label, cell(found), weather_error(found, key)] for label, (key, cell) in figures.items()
+    ]
+    columns = 2 + any(row[2] for row in rows)
+    return Listing([heading, "", "Weather error"][:columns], 1, [row[:columns] for row in rows])
 
 
 def number(key: str, form: str = ",.1f", missing: str = "n/a") -> Cell:

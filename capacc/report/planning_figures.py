@@ -108,10 +108,12 @@ def surface_curves(points: Sequence[Record], name: str, variable: str) -> Figure
         others = [
             f"{mw:,.6g} MW {other}" for other, mw in point["added_mw"].items() if other != name
         ]
-        value, stderr = point["elcc_mw"], point["stderr"]
+        row = {"x": point["added_mw"][name], "y": point["elcc_mw"]}
+        row |= {f"y_{key}": point.get(key) for key in ("stderr", "weather_stderr")}
         if variable == "marginal":
-            value, stderr = point["marginal"][name], point["marginal_stderr"][name]
-        row = {"x": point["added_mw"][name], "y": value, "y_stderr": stderr}
+            row |= {
+                k.replace("marginal", "y"): x[name] for k, x in point.items() if "marginal" in k
+            }
         series[", ".join(others)].append(row)
     labels = list(series)
     chosen = np.unique(np.linspace(0, len(labels) - 1, MOST_LINES).round().astype(int))

@@ -1,9 +1,19 @@
 """Tables of reliability, and of the system that it is for."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from capacc.report import wording
-from capacc.report.listing import Cell, Columns, Listing, digits, facts, listing, measured, number
+from capacc.report.listing import (
+    Cell,
+    Columns,
+    Listing,
+    digits,
+    facts_with_weather,
+    listing,
+    measured,
+    number,
+)
 from capacc.report.wording import NAMES, figure, with_error
 from capacc.risk.metrics import ACCREDITED, OF_WHOLE_PERIODS
 from capacc.study.records import Record
@@ -95,16 +105,29 @@ def hours(rows: Sequence[Record]) -> Listing:
 
 def calibration(found: Record) -> Listing:
     by_load = found["adjust"] == "load"
+    label, key = ("Load scale", "load_scale") if by_load else ("Firm MW to add", "firm_mw")
     figures = {
-        "Load scale" if by_load else "Firm MW to add": measured(
-            "load_scale" if by_load else "firm_mw"
+        label: (key, measured(key)),
+        f"Achieved ({found['unit']})": ("achieved", measured("achieved")),
+        "Peak load (MW)": ("peak_mw", number("peak_mw")),
+        "Installed capacity requirement (MW)": ("requirement_mw", number("requirement_mw")),
+        "Reserve margin, of nameplate over peak": (
+            "reserve_margin",
+            number("reserve_margin", ".1%"),
         ),
-        f"Achieved ({found['unit']})": measured("achieved"),
-        "Peak load (MW)": number("peak_mw"),
-        "Installed capacity requirement (MW)": number("requirement_mw"),
-        "Reserve margin, of nameplate over peak": number("reserve_margin", ".1%"),
     }
-    return facts(f"To meet {found['target']}", figures, {"": found})
+    return facts_with_weather(f"To meet {found['target']}", figures, found)
+
+
+def curve_weather(points: Sequence[Record]) -> Listing:
+    known = [point for point in points if "eue_weather_stderr" in point]
+    keys = HEADINGS | {"mri": "MRI (h)", "price": "Price"}
+    numbers = {
+        heading: partial(wording.weather_error, key=key)
+        for key, heading in keys.items()
+        if any(key in point for point in known)
+    }
+    return listing(known, {}, {"Weather error at firm MW": number("firm_mw", "+,.1f"), **numbers})
 
 
 def curve(points: Sequence[Record]) -> Listing:
@@ -115,6 +138,8 @@ def curve(points: Sequence[Record]) -> Listing:
     else:
         numbers |= {HEADINGS[key]: digits(key) for key in ("lolh", "lold")}
     numbers |= {"MRI (h)": measured("mri")}
+    if is_moved and "mri_weather_stderr" in points[0]:
+        numbers["Its weather error"] = partial(wording.weather_error, key="mri")
     numbers |= {"Price": digits("price")} if any("price" in point for point in points) else {}
     return listing(points, {"Region": "region"} if is_moved else {}, numbers)
 

@@ -121,6 +121,7 @@ def case(console: Console, record: Record) -> None:
         factors(console, record)
     if "curve" in record:
         show(console, risk_tables.curve(record["curve"]), note=wording.MRI)
+        show(console, risk_tables.curve_weather(record["curve"]))
         say(console, wording.requirement(record))
         show(console, risk_tables.curve(record.get("region_curves", ())), note=wording.MOVED)
     if "surface" in record:

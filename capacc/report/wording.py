@@ -119,9 +119,10 @@ def requirement(case: Record) -> str:
         return f"The centre is the system as it is, with {nameplate} of nameplate."
     change = with_error(abs(case["centre_mw"]), case["centre_mw_stderr"] or 0.0)
     change += f" MW {'more' if case['centre_mw'] > 0 else 'less'}"
+    doubt = weather_note(case, "centre_mw", " The weather error of those MW is {}.")
     return (
         f"The requirement for {case['curve_target']} is {nameplate} of nameplate: the system "
-        f"with {change} firm capacity."
+        f"with {change} firm capacity.{doubt}"
     )
 
 
@@ -183,6 +184,23 @@ def weather(row: Record | None, number: Callable[[float], str] = _three_digits) 
         return "unknown", "rests on one year"
     low, high = number(row["weather_low"]), number(row["weather_high"])
     return f"± {number(row['weather_stderr'])}", f"{low} to {high}"
+
+
+def weather_error(row: Record, key: str) -> str:
+    """Of one of a row's figures, or with no key, of its main one. Blank with too few years for one.
+
+    >>> weather_error({"peak_mw_weather_stderr": 412.3}, "peak_mw"), weather_error({}, "")
+    ('± 412', '')
+    """
+    if (name := f"{key}_weather_stderr".lstrip("_")) not in row:
+        return ""
+    if row[name] is None:
+        return "unknown"
+    return f"± {row[name]:.2%}" if key.endswith("margin") else f"± {_three_digits(row[name])}"
+
+
+def weather_note(row: Record, key: str, form: str = "Weather error {}") -> str:
+    return form.format(error) if (error := weather_error(row, key)) else ""
 
 
 def factor_weather(row: Record | None) -> tuple[str, str]:

@@ -36,6 +36,11 @@ class Weather(NamedTuple):
         return Weather(stderr, float(left_out.min()), float(left_out.max()))
 
 
+def weather_stderr(left_out: np.ndarray) -> float:
+    """From a figure's values, or its shifts, as each scenario is left out."""
+    return Weather.of(left_out).weather_stderr
+
+
 class Noise(NamedTuple):
     """What the samples say about the error of one figure."""
 

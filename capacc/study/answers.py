@@ -3,7 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from capacc.accreditation import accredit, totals
 from capacc.baseline.baseline import Baseline
@@ -22,6 +25,7 @@ from capacc.options import (
 )
 from capacc.planning import calibration, curves, surface
 from capacc.risk.measures import Risk
+from capacc.risk.noise import NO_SHIFTS
 from capacc.study import provenance, records
 from capacc.study.cache import baseline_for
 from capacc.study.progress import Progress
@@ -70,6 +74,7 @@ class Answers:
         self._baseline: Baseline | None = None
         self._reached = 0  # The most samples that a precision has called for.
         self._scale_error: float | None = None
+        self._load_shifts = NO_SHIFTS  # Of a calibrated load, as each weather year is left out.
 
     def _once(self, system: System, asked: Any, work: Callable[[], Record]) -> Piece:
         sampling = replace(self.sampling(system), store=None)
@@ -96,10 +101,16 @@ class Answers:
 
         def work() -> Record:
             baseline = baseline_for(system, sampling, self.study.questions)
-            return records.calibration(baseline, options, precision)
+            found = calibration.refined(
+                baseline, calibration.calibrate(baseline, target), precision
+            )
+            return records.calibrated(found) | records.plain(
+                {"shifts": calibration.shifts_of(found)}
+            )
 
-        self.record |= self._once(system, (options, precision), work)[0] | {"calibrated_to": target}
-        found = self.record["calibration"]
+        piece = self._once(system, (options, precision), work)[0]
+        found, self._load_shifts = piece["calibration"], np.array(piece["shifts"], float)
+        self.record |= {"calibration": found, "calibrated_to": target}
         self._scale_error = (found["load_scale_stderr"] or 0) / found["load_scale"]
         return found["load_scale"]
 
@@ -116,7 +127,7 @@ class Answers:
         """Into the record. Returns any row for the table of runs."""
         if found := piece.get("calibration"):  # Of the load as read, to be given as a load scale.
             scale = math.prod(changes.load_scale or 1 for changes in self.case.changes)
-            found |= {k: found[k] and found[k] * scale for k in ("load_scale", "load_scale_stderr")}
+            found |= {k: x and x * scale for k, x in found.items() if k.startswith("load_scale")}
         records.merge(self.record, piece)
         if not isinstance(options, Accreditation):
             return [{"method": "baseline", "seconds": seconds}] * isinstance(options, Assessment)
@@ -128,16 +139,19 @@ class Answers:
         """If `detailed`, it also has all that a report shows."""
         study, case, record, pieces, runs = self.study, self.case, self.record, {}, []
         questions = _explained(study.questions) if detailed else study.questions
+        answers = {kind: question.answer for kind, question in QUESTIONS.items()}
+        if self._load_shifts.size == len(system.scenarios):
+            answers[Accreditation] = partial(records.accreditation, load_shifts=self._load_shifts)
         for index, options in enumerate(questions):  # The others use the samples that these add.
             if getattr(options, "precision", None):
-                pieces[index] = self._ask(system, records.accreditation, options)
+                pieces[index] = self._ask(system, answers[Accreditation], options)
                 self._reached = max(self._reached, pieces[index][0]["resources"][0]["samples"])
         for index, options in enumerate(questions):
             needs_risk = isinstance(options, Accreditation | Surface)
             if needs_risk and study.file and not record["shortfall_samples"]:  # Other cases go on.
                 warn(f"Case {case.name!r} has no shortfall, so no factors. Raise its load.")
                 continue
-            answer = QUESTIONS[type(options)].answer
+            answer = answers[type(options)]
             runs += self._take(options, *pieces.get(index) or self._ask(system, answer, options))
         if self._scale_error is not None and "totals" in record:
             record["totals"] |= totals.at_target(record["totals"], self._scale_error)

@@ -14,13 +14,13 @@ from capacc.baseline import story, views
 from capacc.baseline.baseline import Baseline
 from capacc.errors import percent
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
-from capacc.planning.calibration import calibrate, installed_mw, refined
+from capacc.planning.calibration import calibrate, installed_mw
 from capacc.planning.curves import curve, curve_around
 from capacc.planning.surface import surface
 from capacc.risk.exact import convolve
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import METRICS
-from capacc.risk.noise import Weather
+from capacc.risk.noise import NO_SHIFTS, Weather
 from capacc.system import System, assumptions, calendar, demand, operation, summary
 
 Record = dict[str, Any]
@@ -135,9 +135,11 @@ def _by(array: xr.DataArray, dim: str) -> list[Record]:
     return plain([dict(zip(array[dim].values, row, strict=True)) for row in values])
 
 
-def accreditation(baseline: Baseline, options: Accreditation) -> Record:
+def accreditation(
+    baseline: Baseline, options: Accreditation, load_shifts: np.ndarray = NO_SHIFTS
+) -> Record:
     """Factors under `resources`; with lines, also the worth of capacity by place."""
-    tables = accredit.run(baseline, options)
+    tables = accredit.run(baseline, options, load_shifts)
     record: Record = dict(zip(("resources", "classes"), map(factors, tables), strict=False))
     attributes = tables[0].attrs
     if sums := {
@@ -154,7 +156,9 @@ def accreditation(baseline: Baseline, options: Accreditation) -> Record:
         record["locations"] = [
             row
             for by in ("region", "interface")[: 1 + bool(baseline.system.lines)]
-            for row in factors(accredit.run(baseline, settled(replace(marginal, by=by)))[0])
+            for row in factors(
+                accredit.run(baseline, settled(replace(marginal, by=by)), load_shifts)[0]
+            )
         ]
     return record
 
@@ -169,9 +173,11 @@ def merge(record: Record, more: Record) -> None:
         record[key] = record.get(key, found) if key == "totals" else found
 
 
-def calibration(baseline: Baseline, options: Calibration, precision: float | None = None) -> Record:
-    """`precision` is that of the factors which will be found at its load."""
-    found = refined(baseline, calibrate(baseline, **vars(options)), precision)
+def calibration(baseline: Baseline, options: Calibration) -> Record:
+    return calibrated(calibrate(baseline, **vars(options)))
+
+
+def calibrated(found: xr.Dataset) -> Record:
     settings = {k: found.attrs[k] for k in ("target", "unit", "adjust", "risk", "reference")}
     return plain({"calibration": {name: array.values for name, array in found.items()} | settings})
 
@@ -182,6 +188,7 @@ def firm_curve(baseline: Baseline, options: Curve) -> Record:
     centre_mw = found.attrs["centre_mw"]
     record = {"curve": rows(found), "centre_mw": centre_mw}
     record["centre_mw_stderr"] = plain(found.attrs.get("centre_mw_stderr", 0.0))
+    record |= plain({k: x for k, x in found.attrs.items() if k == "centre_mw_weather_stderr"})
     record["requirement_mw"] = installed_mw(baseline.system) + centre_mw
     record |= {
         f"curve_{key}": found.attrs[key] for key in ("target", "moved_to") if key in found.attrs
@@ -207,8 +214,8 @@ def points(found: xr.Dataset) -> Record:
     }
     each = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     planes = [
-        {key: point.pop(key) for key in ("intercept_mw", "intercept_mw_stderr")}
-        | {"slope": point["marginal"], "slope_stderr": point["marginal_stderr"]}
+        {key: point.pop(key) for key in columns if key.startswith("intercept_mw")}
+        | {key.replace("marginal", "slope"): point[key] for key in point if "marginal" in key}
         | {"added_mw": point["added_mw"]}
         for point in each
     ]

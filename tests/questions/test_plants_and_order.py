@@ -180,14 +180,14 @@ GAPS = {
     "hydro 50%, monthly 70%": (summer_week(0.5, lake(0.5, 0.7)), 0.1),
     "hydro 15%, daily 40%": (summer_week(0.15, lake(0.15, 0.4, "day")), 0.1),
     "hydro 50%, daily 70%": (summer_week(0.5, lake(0.5, 0.7, "day")), 0.1),
-    "hydro 15%, monthly 15%": (summer_week(0.15, lake(0.15, 0.15)), 0.5),
+    "hydro 15%, monthly 15%": (summer_week(0.15, lake(0.15, 0.15)), 0.3),
     "battery": (summer_week(0), 1e-6),
     "two stores": (summer_week(0, replace(BATTERY, name="Long", energy_mwh=1200)), 0.1),
     "tank of 48 h": (summer_week(0.15, tank(48, 0.1)), 0.1),
-    "tank of 12 h": (summer_week(0.15, tank(12, 0.1)), 0.5),
-    "programme last": (summer_week(0, programme()), 0.5),
-    "programme first": (summer_week(0, programme(before_storage=True)), 0.5),
-    "load that moves": (summer_week(0, programme(window_h=8)), 0.5),
+    "tank of 12 h": (summer_week(0.15, tank(12, 0.1)), 0.3),
+    "programme last": (summer_week(0, programme()), 0.1),
+    "programme first": (summer_week(0, programme(before_storage=True)), 0.1),
+    "load that moves": (summer_week(0, programme(window_h=8)), 0.3),
 }
 
 

@@ -1,0 +1,75 @@
+"""How a root, and what is measured at it, moves as each weather year is left out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from capacc.accreditation.marginal import Credit
+from capacc.accreditation.roots import STRIDE
+from capacc.questions.estimator import Estimator
+from capacc.questions.perturbation import Perturbation
+from capacc.risk.noise import NO_SHIFTS
+
+MOST_ROUNDS = 4
+FIRST_STRIDES = 3
+
+Strain = Callable[[float], Perturbation]
+"""The system at some MW past a root. Risk rises with them."""
+
+
+def _crossing(mw: np.ndarray, excess: np.ndarray) -> float:
+    """Where a rising function is 0: between its points, or beyond them along their chord."""
+    mw, excess = mw[np.isfinite(excess)], excess[np.isfinite(excess)]
+    if mw.size < 2 or excess[-1] <= excess[0]:
+        return np.nan
+    beyond = min(-excess[0], 0) + max(-excess[-1], 0)
+    within_mw = np.interp(0, np.maximum.accumulate(excess), mw)
+    return float(within_mw + beyond * (mw[-1] - mw[0]) / (excess[-1] - excess[0]))
+
+
+def root_shifts(
+    estimator: Estimator, strains: Sequence[Strain], levels: np.ndarray | float
+) -> list[np.ndarray]:
+    """For each root, the MW by which it moves. `levels` is the risk to meet without each year.
+
+    One year may hold most of the risk, and the root then moves too far for a slope to tell. So the
+    logarithm of the risk is measured out to where the roots fall, and is interpolated.
+    """
+    if not estimator.compares_years:
+        return [NO_SHIFTS] * len(strains)
+    stride_mw = FIRST_STRIDES * STRIDE * estimator.model.size_mw
+    known: list[dict[float, np.ndarray]] = [{} for _ in strains]
+    asked, found = [(i, mw) for i in range(len(strains)) for mw in (0.0, stride_mw)], {}
+    for _ in range(MOST_ROUNDS):
+        if not asked:
+            break
+        moments = estimator.estimate("weather", [[(1.0, strains[i](mw))] for i, mw in asked])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for (i, mw), risks in zip(asked, moments.left_out.T, strict=True):
+                known[i][mw] = np.log(risks / levels)
+        unsettled, asked = {i for i, _ in asked}, []
+        for i in sorted(unsettled):
+            at = np.array(sorted(known[i]))
+            found[i] = np.array([_crossing(at, x) for x in np.transpose([known[i][x] for x in at])])
+            reach_mw = 6 * (at[-1] - at[0])  # The risk may be flat, or nil, at the points so far.
+            ends = np.clip(np.nan_to_num(found[i], nan=np.inf), at[0] - reach_mw, at[-1] + reach_mw)
+            for mw in {ends.min(), ends.max()} if np.all(levels) else ():
+                if np.abs(at - mw).min() > max(stride_mw, abs(mw) / 4):
+                    asked.append((i, float(mw)))
+    return [found[i] for i in range(len(strains))]
+
+
+def followed(here: Credit, there: Credit, shares: np.ndarray) -> Credit:
+    """With the load moved too as each year is left out, by these shares of the way to `there`."""
+    if not (here.noise.shifts.size and shares.size == here.noise.shifts.size):
+        return here
+    theirs = there.noise.shifts if there.noise.shifts.size else np.nan
+    gap = there.factor + theirs - here.factor - here.noise.shifts
+    return replace(here, noise=here.noise._replace(shifts=here.noise.shifts + shares * gap))
+
+
+def furthest(shifts: np.ndarray) -> tuple[float, np.ndarray]:
+    """The size of the largest shift, and each as a share of that."""
+    size = float(np.nan_to_num(np.abs(shifts)).max(initial=0))
+    return size, shifts / (size or 1)
