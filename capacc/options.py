@@ -94,6 +94,10 @@ class Reading(Options):
     fill_gaps_h: float | None = option(
         None, "Interpolate gaps up to this long.", "HOURS", _within(0, 8760, "hours from 0 up")
     )
+    step_h: float | None = option(
+        None, "Average the series to steps this long.", "HOURS", _within(1 / 7200, 1e6, "above 0")
+    )
+    sum_load: bool = option(False, "Add up the zones or columns of the load as one.")
     study_date: int | str | None = option(None, "Keep the parts that are in service then.", "DATE")
     summer_months: str | None = option(None, "When summer ratings hold. Default: 5-10.", "MONTHS")
     keep_totals: bool = option(False, "Take no row or column for a total.")

@@ -1,6 +1,7 @@
 """A system from any source, and back to files."""
 
 import os
+import re
 import shutil
 import uuid
 import warnings
@@ -23,13 +24,14 @@ def refuse_options(source: object, options: Reading, *allowed: str) -> None:
 
 
 def _from_tables(gatherer: "Gatherer", name: str, network: Any = None) -> System:
-    from capacc.formats import pypsa
+    """`network` is a PyPSA network, or its path."""
+    from capacc.formats import pypsa, pypsa_network
     from capacc.formats.tables import assemble, recipe
 
     if gatherer.recipe.network:
-        network = pypsa.open_network(
-            recipe.files_for(gatherer.folder, [gatherer.recipe.network])[0]
-        )
+        network = recipe.network_in(gatherer.folder, gatherer.recipe.network)
+    if isinstance(network, Path):
+        network = pypsa_network.open_network(network, gatherer.log)
     if network is not None:
         return pypsa.read(network, name, gatherer.gather())
     if gatherer.options.bus_regions is not None:
@@ -39,12 +41,12 @@ def _from_tables(gatherer: "Gatherer", name: str, network: Any = None) -> System
 
 
 def _load(source: Any, options: Reading) -> System:
-    from capacc.formats import pypsa, rts_gmlc
+    from capacc.formats import pypsa_network, rts_gmlc
     from capacc.formats.tables import recipe
     from capacc.formats.tables.gather import Gatherer
     from capacc.reading import workbooks
 
-    if pypsa.is_network(source):
+    if pypsa_network.is_network(source):
         return _from_tables(Gatherer(None, options), source.name or "network", source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Cannot load {source!r:.100}. Give a name, a path or a PyPSA network.")
@@ -52,21 +54,24 @@ def _load(source: Any, options: Reading) -> System:
     suffix = path.suffix.lower()
     if not path.exists():
         hint = suggest(str(source), cases.NAMES)
+        if os.sep == "/" and re.search(r"[\\\a\b\f\n\r\t\v]", str(source)):
+            hint = "It has a backslash. Write / between folders."
         raise InputError(f"{source} is not a file, a folder or a built-in system. {hint}")
     if (path / "zarr.json").exists():
         raise InputError(f"{source} is a store. Use capacc.open_baseline(...).system.")
     if path.is_dir() and not recipe.find(path) and (folder := rts_gmlc.source_folder(path)):
         refuse_options(source, options, "encoding")
         return rts_gmlc.read(folder, path.resolve().name, options.encoding)
+    if suffix == ".nc" or (not recipe.find(path) and pypsa_network.is_folder(path)):
+        return _from_tables(Gatherer(None, options), path.resolve().stem, path)
     if path.is_dir() or path.name == recipe.NAME:
         return _from_tables(
             Gatherer(path, options), (path if path.is_dir() else path.parent).resolve().name
         )
     if suffix in workbooks.SUFFIXES and options.encoding is not None:
         raise InputError(f"encoding applies to CSV files only, not to {path}. Leave it out.")
-    if suffix in (*workbooks.SUFFIXES, ".toml", ".nc"):
-        network = pypsa.open_network(path) if suffix == ".nc" else None
-        return _from_tables(Gatherer(path, options), path.stem, network)
+    if suffix in (*workbooks.SUFFIXES, ".toml"):
+        return _from_tables(Gatherer(path, options), path.stem)
     if suffix == ".pras":
         from capacc.formats import pras_reader
 
@@ -82,8 +87,8 @@ def _load(source: Any, options: Reading) -> System:
 def load(source: Any, options: Reading) -> System:
     """A system from its name if it is built in, from a PyPSA network, or from a path.
 
-    That may be a folder of tables or with a system.toml, an RTS-GMLC folder, a workbook, or a
-    .toml, .pras or .nc file.
+    That may be a folder of tables or with a system.toml, an RTS-GMLC or PyPSA folder, a
+    workbook, or a .toml, .pras or .nc file.
 
     >>> load("ieee-rts-79").peak_mw
     2850.0
@@ -119,7 +124,7 @@ def from_tables(
 
 def files_of(source: str | os.PathLike, options: Reading) -> list[Path]:
     """Every file that a system is read from. A store has hashes of its own."""
-    from capacc.formats import rts_gmlc
+    from capacc.formats import pypsa_network, rts_gmlc
     from capacc.formats.tables import recipe
     from capacc.formats.tables.gather import Gatherer
 
@@ -128,9 +133,11 @@ def files_of(source: str | os.PathLike, options: Reading) -> list[Path]:
         return []
     if path.is_dir() and not recipe.find(path) and rts_gmlc.source_folder(path):
         return sorted(path.rglob("*.[cC][sS][vV]"))
+    is_network = not recipe.find(path) and pypsa_network.is_folder(path)
+    own = sorted(path.glob("*.csv")) if is_network else [path] * path.is_file()
+    has_tables = not is_network and path.suffix.lower() not in (".pras", ".nc")
     with warnings.catch_warnings(action="ignore"):  # They were given when it was read.
-        tables = [] if path.suffix.lower() == ".pras" else Gatherer(path, options).files()
-    return list(dict.fromkeys([path] * path.is_file() + tables))
+        return list(dict.fromkeys(own + Gatherer(path if has_tables else None, options).files()))
 
 
 def save(system: System, destination: str | os.PathLike) -> None:

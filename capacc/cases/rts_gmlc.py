@@ -16,7 +16,7 @@ def source_folder() -> Path:
 
 
 def build() -> System:
-    published = rts_gmlc.read(source_folder(), "rts-gmlc")
+    published = rts_gmlc.read(source_folder(), "rts-gmlc", is_given=False)
     system = published.retire(CSP).copper_plate()
     return system.replace(
         load_mw=system.load_mw * LOAD_SCALE,  # Part of the case, so its own load scale is 1.

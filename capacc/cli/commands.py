@@ -48,7 +48,7 @@ SystemName = Annotated[
         metavar="SYSTEM",
         show_default=False,
         help="rts-gmlc, ieee-rts-79 or new-england; or a folder of tables or with a system.toml, "
-        "an RTS-GMLC folder, a workbook, a .pras or PyPSA .nc file, or a store.",
+        "an RTS-GMLC or PyPSA folder, a workbook, a .pras or PyPSA .nc file, or a store.",
     ),
 ]
 
@@ -104,9 +104,18 @@ def init(
 
 
 @command(FILES, "check my-system", *SYSTEM, pick(Output, "json"))
-def check(system: SystemName, given: Given) -> None:
+def check(
+    system: SystemName,
+    given: Given,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Draw the mean day and the year of each series, as PNG or PDF."
+        ),
+    ] = None,
+) -> None:
     """Validate and summarise a system, without simulating."""
-    _running().check(system, given)
+    _running().check(system, plot, given)
 
 
 @command(FILES, "convert ieee-rts-79 my-system", *SYSTEM, pick(Output, "json"))

@@ -34,7 +34,7 @@ from capacc.report import output, terminal
 from capacc.study.records import Record
 from capacc.study.request import Case, Study, subjects
 from capacc.study.runner import Runner
-from capacc.system import System, assumptions, summary
+from capacc.system import System, assumptions, physics, summary
 from capacc.system.parts import TEXT_COLUMNS
 
 Printer = Callable[[Console, Record], None]
@@ -168,10 +168,14 @@ def _system(source: str, given: Given) -> System:
     return Runner(study).system(study.cases[0])
 
 
-def check(source: str, given: Given) -> None:
+def check(source: str, plot: Path | None, given: Given) -> None:
     system = _system(source, given)
-    for note in assumptions.cautions(system):
+    for note in (*assumptions.cautions(system), *physics.surprises(system)):
         warn(note)
+    if plot:
+        from capacc.report import series_figures
+
+        series_figures.save(system, plot)
     _show(summary.summarise(system) | {"warnings": given.warnings}, given, terminal.summary)
 
 
@@ -186,7 +190,8 @@ def init(files: list[Path], out: Path, given: Given) -> None:
     from capacc.formats.tables import init, recipe
 
     file = out if out.suffix == ".toml" else out / recipe.NAME
-    init.write(files, file, given.of(Reading), sources.load)
+    for each in init.write(files, file, given.of(Reading), sources.load):
+        print(f"Not used: {each}")
     text = file.read_text(encoding="utf-8")
     guesses, doubts = text.count("  # guess"), text.count("# CHOOSE:")
     print(f"Wrote {file}, with {guesses} guess(es) to look over and {doubts} doubt(s) to settle.")

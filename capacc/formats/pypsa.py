@@ -1,115 +1,53 @@
 """A PyPSA network as a system, read through PyPSA itself. What has no counterpart is named."""
 
-import logging
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError, abridge, suggest
+from capacc.formats.pypsa_network import Network, Part
 from capacc.formats.tables import fleet, rows, words
 from capacc.formats.tables.gather import Gathered
 from capacc.formats.tables.rows import Row
-from capacc.reading.stamps import StampReader, parse_date
+from capacc.reading.frames import read_frame
+from capacc.reading.layout import Wanted
+from capacc.reading.log import Log
+from capacc.reading.stamps import StampReader
+from capacc.reading.table import with_constants
 from capacc.system import System
 from capacc.system.parts import TABLES, Value, from_row
 
 ELECTRIC = re.compile(r"ac|dc|electricity|elec|power|low voltage|", re.IGNORECASE)
-SHEDDING = re.compile(r"load|.*(shed|lost.?load|voll|unserved).*", re.IGNORECASE)
+_LOST = r"load.?shed(ding)?|lost.?load|unserved|voll"
+SHEDDING_NAME = re.compile(rf"(?<![a-z])({_LOST})(?![a-z])", re.IGNORECASE)
+SHEDDING_CARRIER = re.compile(rf"^load$|(?<![a-z])({_LOST}|shed(ding)?)(?![a-z])", re.IGNORECASE)
+DEAREST_PLANT = 3000  # For each MWh.
 MOST_BUS_REGIONS = 100
-
-
-def is_network(source: object) -> bool:
-    return any(kind.__module__.startswith("pypsa.") for kind in type(source).__mro__)
-
-
-def open_network(path: Path) -> Any:
-    try:
-        import pypsa
-    except ImportError:
-        raise InputError(
-            f'{path.name} needs PyPSA. Install it with pip install ".[pypsa]".'
-        ) from None
-    logger = logging.getLogger("pypsa")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with pypsa.option_context("general.allow_network_requests", False):
-            return pypsa.Network(str(path))
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
-        raise InputError(f"{path.name}: cannot read it as a PyPSA network ({error}).") from None
-    finally:
-        logger.setLevel(level)
+_OWN_COLUMNS = re.compile(r"forced_outage_rate|mtt[rf]_h|partial_.*|maintenance_weeks")
+Cells = dict[str, Any]
 
 
 class _Reader:
-    def __init__(self, network: Any, gathered: Gathered) -> None:
-        self.n, self.options, self.log = network, gathered.options, gathered.log
+    def __init__(self, network: Network) -> None:
+        self.network, self.log, self.remarks = network, network.log, network.remarks
         self.series: dict[str, np.ndarray] = {}
         self.profiles: dict[str, np.ndarray] = {}
-        self.lost: dict[str, list[str]] = defaultdict(list)
-        self.time, self.step_h = self._times()
+        self.step_h = network.frame["step_h"]
         self.region = self._regions()
-        self.is_solved = any(
-            (self.static(kind)[f"{size}_opt"] > 0).any()
-            for kind, size in (
-                ("Generator", "p_nom"),
-                ("StorageUnit", "p_nom"),
-                ("Link", "p_nom"),
-                ("Line", "s_nom"),
-            )
-        )
-
-    def static(self, kind: str) -> pd.DataFrame:
-        return self.n.components[kind].static
-
-    def _times(self) -> tuple[np.ndarray, float]:
-        snapshots, weights = self.n.snapshots, self.n.snapshot_weightings["generators"]
-        if isinstance(snapshots, pd.MultiIndex) or getattr(self.n, "has_scenarios", False):
-            raise InputError(
-                "The network has several investment periods or scenarios, each with a fleet of "
-                "its own. Load one of them."
-            )
-        if isinstance(snapshots, pd.DatetimeIndex):
-            time = snapshots.tz_localize(None).to_numpy("datetime64[s]")
-        elif self.options.first_date is None:
-            raise InputError(
-                "The network's snapshots have no dates. Give the first, as in --first-date "
-                "2030-01-01."
-            )
-        else:
-            seconds = np.r_[0, np.cumsum(weights.to_numpy()[:-1])] * 3600
-            time = parse_date("first date", self.options.first_date) + seconds.round().astype(
-                "timedelta64[s]"
-            )
-        steps = (
-            np.unique(np.diff(time)) / np.timedelta64(1, "h")
-            if time.size > 1
-            else weights.to_numpy()
-        )
-        if steps.size > 1:
-            raise InputError(
-                "The network's snapshots are not evenly spaced, so outages and storage cannot be "
-                "followed through them. Load it with all its hours."
-            )
-        if not np.allclose(weights, steps[0]):
-            self.log.warn(
-                f"Each snapshot counts for the {steps[0]:g} h up to the next, and not for its "
-                f"weighting, which is {weights.mean():g} on average."
-            )
-        return time, float(steps[0])
+        self._own: dict[str, dict[str, Row]] = {}
 
     def _regions(self) -> dict[str, str]:
         """Of each electric bus."""
-        buses = self.static("Bus")
+        buses = self.network.table("Bus")
         buses = buses[[bool(ELECTRIC.fullmatch(carrier)) for carrier in buses["carrier"]]]
         if buses.empty:
             raise InputError("The network has no bus whose carrier is AC, DC or electricity.")
-        choice = self.options.bus_regions
+        choice = self.network.options.bus_regions
+        self.network.unused["Bus"].pop("carrier", None)
         if choice is None:
             has_countries = (
                 "country" in buses
@@ -135,311 +73,282 @@ class _Reader:
             raise InputError(
                 f"The buses have no column {choice!r}. {suggest(choice, ['bus', 'none', *buses])}"
             )
+        self.network.unused["Bus"].pop(choice if isinstance(choice, str) else "", None)
         if missing := [bus for bus, region in found.items() if pd.isna(region) or region == ""]:
             raise InputError(f"No region for the buses {abridge(missing)}. Give each one.")
         return {bus: str(region) for bus, region in found.items()}
 
-    def parts(self, kind: str, size: str) -> Iterator[tuple[str, Any, float]]:
-        """The name, attributes and capacity of each that is active."""
-        for name, part in self.static(kind).iterrows():
-            is_chosen = part[f"{size}_extendable"]
-            if not part.get("active", True):
-                self.lost["Not active, so left out"].append(name)
-                continue
-            if is_chosen and not self.is_solved:
-                self.lost[
-                    "The network is not solved, so these extendable parts have their present "
-                    "capacity"
-                ].append(name)
-            yield name, part, float(part[f"{size}_opt" if is_chosen and self.is_solved else size])
+    def _own_figures(self, kind: str) -> dict[str, Row]:
+        """PyPSA has no outage figures, but a user may have added columns of them."""
+        static, defaults = self.network.table(kind), self.network.n.components[kind].defaults
+        if (added := static.drop(columns=defaults.index, errors="ignore")).empty:
+            return {}
+        frame = added.reset_index(drop=True).assign(**{"PyPSA's name": 0})  # So no row is blank.
+        table = read_frame(f"The network's {kind} table", frame, Wanted(), Log())
+        found = words.headers_in(table, "classes", Log())
+        headers = {c: header for c, header in found.items() if _OWN_COLUMNS.fullmatch(c)}
+        table = with_constants(table.only(headers.values()), {"class": kind})
+        known, stamps = {"series": ()}, StampReader(self.log)
+        read = rows.read(table, "classes", headers | {"class": "class"}, known, stamps, self.log)
+        return dict(zip(static.index[table.at], read, strict=True))
 
-    def varying(self, kind: str, name: str, attribute: str) -> np.ndarray:
-        frame = self.n.components[kind].dynamic.get(attribute, ())
-        found = frame[name] if name in frame else self.static(kind).at[name, attribute]
-        return np.broadcast_to(np.asarray(found, float), self.time.shape)
+    def own(self, part: Part, table: str) -> Cells:
+        if part.kind not in self._own:
+            self._own[part.kind] = self._own_figures(part.kind)
+        row = self._own[part.kind].get(part.name, Row({}))
+        cells = {c: x for c, x in row.cells.items() if c != "class" and c in words.COLUMNS[table]}
+        for column in cells:
+            part[row.headers[column]]  # Looking it up ticks it off.
+        return cells
 
-    def value(self, label: str, values: np.ndarray) -> Value:
-        if (values == values[0]).all():
-            return float(values[0]) + 0.0
-        self.series[label] = values
-        return label
+    def values(self, name: str, **columns: np.ndarray) -> dict[str, Value]:
+        """Each as a constant or a series."""
+        found: dict[str, Value] = {}
+        for column, each in columns.items():
+            if (each == each[0]).all():
+                found[column] = float(each[0]) + 0.0
+            else:
+                found[column] = f"{name} {column.replace('carryover_efficiency', 'carryover')}"
+                self.series[str(found[column])] = self.network.timed(each)
+        return found
 
-    def resource(self, name: str, part: Any, bus: str, usual: str) -> dict[str, Any]:
-        return {"name": name, "class": part["carrier"] or usual, "region": self.region[bus]}
+    def resource(self, part: Part, table: str, bus: str, usual: str) -> Cells:
+        cells = {"name": part.name, "class": part["carrier"] or usual, "region": self.region[bus]}
+        return cells | self.own(part, table)
 
-    def unit(
-        self, cells: dict[str, Any], capacity_mw: float, available: np.ndarray
-    ) -> dict[str, Any]:
+    def unit(self, cells: Cells, capacity_mw: float, available: np.ndarray) -> Cells:
         if (available != 1).any():
             cells["profile"] = cells["name"]
-            self.profiles[cells["name"]] = available
+            self.profiles[cells["name"]] = self.network.timed(available)
         return cells | {"capacity_mw": capacity_mw}
 
-    def units(self) -> Iterator[dict[str, Any]]:
-        for name, part, mw in self.parts("Generator", "p_nom"):
+    def most(self, part: Part) -> np.ndarray:
+        """The share of its size that a plant can give: less if it is set, or solved to be out."""
+        most, fixed, out = part.series("p_max_pu"), part.peek("p_set"), part.peek("maintenance")
+        if part.row.get("maintainable") and np.nansum(out):
+            part.use("maintainable", "maintenance_duration", "maintenance_events")
+            most = most * (1 - part["maintenance_pu"] * np.nan_to_num(out).round())
+            self.remarks["Maintenance is where it was solved to be, for"].append(part.name)
+        if np.isfinite(fixed).any() and not (fixed < 0).any():
+            part.use("p_set")
+            most = np.fmin(most, fixed / (part.size or 1))
+            self.remarks["These give no more than their p_set"].append(part.name)
+        return most
+
+    def units(self) -> Iterator[Cells]:
+        for part in self.network.parts("Generator"):
             if part["bus"] not in self.region or part["sign"] <= 0:
-                self.lost["Generators that give no electricity are left out"].append(name)
-                continue
-            available = self.varying("Generator", name, "p_max_pu")
-            if SHEDDING.fullmatch(part["carrier"]) or re.search(r"load.?shed", name, re.IGNORECASE):
-                self.lost[
-                    "These stand for lost load, which is what capacc measures, so they keep "
-                    "their nameplate but never run"
-                ].append(name)
-                available = 0 * available
-            limits = [
-                part.get(c, np.nan) for c in ("ramp_limit_up", "ramp_limit_down", "e_sum_max")
-            ]
-            if (
-                part["committable"]
-                or np.isfinite(limits).any()
-                or self.varying("Generator", name, "p_min_pu").any()
-            ):
-                self.lost[
-                    "Minimum outputs, ramps, commitment and limits on total energy are not "
-                    "modelled, for"
-                ].append(name)
-            yield self.unit(
-                self.resource(name, part, part["bus"], "Generator"), mw * part["sign"], available
-            )
+                part.leave_out("Generators that give no electricity are left out")
+            elif SHEDDING_CARRIER.search(part["carrier"]) or SHEDDING_NAME.search(part.name):
+                part.leave_out("These stand for lost load, which capacc measures, so are left out")
+            else:
+                if part.peek("marginal_cost").min() / part["sign"] > DEAREST_PLANT:
+                    what = "These cost as much as lost load, but count as plants unless their "
+                    self.remarks[what + "carrier is `load`"].append(part.name)
+                cells = self.resource(part, "units", part["bus"], "Generator")
+                yield self.unit(cells, part.size * part["sign"], self.most(part))
 
-    def store(
-        self, kind: str, name: str, part: Any, energy_mwh: float, start_mwh: float
-    ) -> dict[str, Any]:
+    def store(self, part: Part, energy_mwh: float, floor_mwh: float = 0.0) -> Cells:
         """What storage units and stores share. A cyclic one starts as it was solved to end."""
-        is_cyclic, state = (
-            (part["e_cyclic"], "e")
-            if kind == "Store"
-            else (part["cyclic_state_of_charge"], "state_of_charge")
-        )
-        if is_cyclic:
-            solved = self.n.components[kind].dynamic.get(state, ())
-            start_mwh = float(solved[name].iloc[-1]) if name in solved else 0.0
-            self.lost[
-                "No store is cyclic here. These start as they were solved to end, or else empty"
-            ].append(name)
-        keep = (1 - self.varying(kind, name, "standing_loss")) ** self.step_h
-        start = float(np.clip(start_mwh / energy_mwh, 0, 1)) if 0 < energy_mwh < np.inf else 0.0
-        return {
-            "initial_charge": start,
-            "carryover_efficiency": self.value(f"{name} carryover", keep),
-        }
+        state = "e" if part.kind == "Store" else "state_of_charge"
+        start = part[f"{state}_initial"]
+        if part["e_cyclic" if part.kind == "Store" else "cyclic_state_of_charge"]:
+            start = float(np.nan_to_num(part.peek(state)[-1]))
+            what = "No store is cyclic here. These start as they were solved to end, or else empty"
+            self.remarks[what].append(part.name)
+        held_mwh, keep = start * part["sign"] - floor_mwh, 1 - part.series("standing_loss")
+        share = float(np.clip(held_mwh / energy_mwh, 0, 1)) if 0 < energy_mwh < np.inf else 0.0
+        carried = self.values(part.name, carryover_efficiency=keep**self.step_h)
+        return {"initial_charge": share} | carried
 
-    def storage_units(self) -> Iterator[dict[str, Any]]:
-        for name, part, mw in self.parts("StorageUnit", "p_nom"):
-            if part["bus"] not in self.region:
-                self.lost["Storage that holds no electricity is left out"].append(name)
+    def backward(self, part: Part) -> np.ndarray:
+        """The share of its size that it can take the other way. A minimum above 0 is not kept."""
+        if not ((least := part.peek("p_min_pu")) > 0).any():
+            part.use("p_min_pu")
+        return np.maximum(-least, 0)
+
+    def storage_units(self) -> Iterator[Cells]:
+        for part in self.network.parts("StorageUnit"):
+            if part["bus"] not in self.region or part["sign"] <= 0:
+                part.leave_out(
+                    "Storage that holds no electricity, or has a sign below 0, is left out"
+                )
                 continue
-            give, take, into, out_of, inflow = (
-                self.varying("StorageUnit", name, a)
-                for a in (
-                    "p_max_pu",
-                    "p_min_pu",
-                    "efficiency_store",
-                    "efficiency_dispatch",
-                    "inflow",
-                )
-            )
-            pump_mw, energy_mwh = np.maximum(-take, 0) * mw * (into > 0), mw * part["max_hours"]
-            sizes = {"power_mw": give * mw, "charge_mw": pump_mw, "discharge_efficiency": out_of}
+            mw, inflow = part.size * part["sign"], part.series("inflow") * part["sign"]
+            into, out_of = map(part.series, ("efficiency_store", "efficiency_dispatch"))
+            give_mw, pump_mw = mw * part.series("p_max_pu"), mw * self.backward(part) * (into > 0)
+            sizes = {"power_mw": give_mw, "charge_mw": pump_mw, "discharge_efficiency": out_of}
             sizes["charge_efficiency"] = np.where(pump_mw > 0, into, 1)
-            if (
-                inflow.any()
-            ):  # It reaches the grid through the turbine, and the store whatever the pump's size.
-                sizes |= {
-                    "inflow_mw": inflow * out_of,
-                    "injection_mw": give * mw,
-                    "withdrawal_mw": pump_mw,
-                    "charge_mw": pump_mw + inflow * out_of,
-                }
-                self.lost["Inflow that is stored bears the losses of a round trip, for"].append(
-                    name
-                )
-            if np.isfinite(self.varying("StorageUnit", name, "state_of_charge_set")).any():
-                self.lost["Set states of charge are not kept, for"].append(name)
-            cells = self.resource(name, part, part["bus"], "Storage") | {"energy_mwh": energy_mwh}
-            cells |= self.store(
-                "StorageUnit", name, part, energy_mwh, part["state_of_charge_initial"]
-            )
-            yield cells | {column: self.value(f"{name} {column}", v) for column, v in sizes.items()}
+            if inflow.any():  # It reaches the grid by the turbine, and the store whatever the pump.
+                sizes |= {"inflow_mw": inflow * out_of, "charge_mw": pump_mw + inflow * out_of}
+                sizes |= {"injection_mw": give_mw, "withdrawal_mw": pump_mw}
+                what = "Inflow that is stored bears the losses of a round trip, for"
+                self.remarks[what].append(part.name)
+            cells = self.resource(part, "storage", part["bus"], "Storage")
+            cells["energy_mwh"] = mw * part["max_hours"]
+            yield cells | self.store(part, cells["energy_mwh"]) | self.values(part.name, **sizes)
 
-    def _link_mw(self, name: str, mw: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What it can take at bus0, what it can give back there, and its efficiency."""
-        most, least, efficiency = (
-            self.varying("Link", name, a) for a in ("p_max_pu", "p_min_pu", "efficiency")
-        )
+    def flow_mw(self, link: Part, shares: np.ndarray) -> np.ndarray:
+        link.use("bus0", "bus1")
         with np.errstate(invalid="ignore"):
-            return (
-                np.nan_to_num(mw * most, posinf=np.inf),
-                np.nan_to_num(mw * np.maximum(-least, 0), posinf=np.inf),
-                efficiency,
-            )
+            return np.nan_to_num(link.size * shares, posinf=np.inf)
 
-    def stores(self, links: dict[str, tuple[Any, float]]) -> Iterator[dict[str, Any]]:
+    def stores(self, links: dict[str, Part]) -> Iterator[Cells]:
         """Each takes its links out of `links`."""
-        on_bus = Counter(self.static("Store")["bus"])
-        for name, part, mwh in self.parts("Store", "e_nom"):
-            bus = part["bus"]
-            most, least = (self.varying("Store", name, a) for a in ("e_max_pu", "e_min_pu"))
-            energy = mwh * (most - least)
-            out = [
-                k
-                for k, (link, _) in links.items()
-                if link["bus0"] == bus and link["bus1"] in self.region
-            ]
-            into = [
-                k
-                for k, (link, _) in links.items()
-                if link["bus1"] == bus and link["bus0"] in self.region
-            ]
-            ends = {links[k][0]["bus1"] for k in out} | {links[k][0]["bus0"] for k in into}
+        on_bus = Counter(self.network.table("Store")["bus"])
+        for part in self.network.parts("Store"):
+            bus, mwh, least = part["bus"], part.size * part["sign"], part.peek("e_min_pu")
+            if (least == least[0]).all():  # Of one that varies, only the lowest is kept.
+                part.use("e_min_pu")
+            energy = mwh * (part.series("e_max_pu") - least.min())
+            out, into = (
+                [x for x in links.values() if x.row[near] == bus and x.row[far] in self.region]
+                for near, far in (("bus0", "bus1"), ("bus1", "bus0"))
+            )
+            ends = {x.row["bus1"] for x in out} | {x.row["bus0"] for x in into}
+            if part["sign"] <= 0:
+                part.leave_out(
+                    "Storage that holds no electricity, or has a sign below 0, is left out"
+                )
+                continue
             if bus in self.region:
                 sizes = {"power_mw": energy / self.step_h}
             elif (
-                len(into) == 1
+                len(into) == on_bus[bus] == len({self.region[end] for end in ends}) == 1
                 and len(out) <= 1
-                and on_bus[bus] == 1
-                and len({self.region[end] for end in ends}) == 1
-                and (out or self._link_mw(into[0], 1)[1].any())
+                and (out or (into[0].peek("p_min_pu") < 0).any())
             ):
-                take_mw, give_mw, charging = self._link_mw(into[0], links.pop(into[0])[1])
-                discharging = np.ones(1) * np.minimum(1 / charging, 1)
+                charger, bus = links.pop(into[0].name), ends.pop()
+                charging = charger.series("efficiency")
                 if out:
-                    drawn_mw, _, discharging = self._link_mw(out[0], links.pop(out[0])[1])
-                    give_mw = drawn_mw * discharging
-                sizes = {
-                    "power_mw": give_mw,
-                    "charge_mw": take_mw,
-                    "charge_efficiency": charging,
-                    "discharge_efficiency": discharging,
-                }
-                bus = ends.pop()
+                    discharging = links.pop(out[0].name).series("efficiency")
+                    give_mw = self.flow_mw(out[0], out[0].series("p_max_pu")) * discharging
+                else:
+                    discharging = np.minimum(1 / charging, 1)
+                    give_mw = self.flow_mw(charger, self.backward(charger))
+                take_mw = self.flow_mw(charger, charger.series("p_max_pu"))
+                sizes = {"power_mw": give_mw, "charge_mw": take_mw}
+                sizes |= {"charge_efficiency": charging, "discharge_efficiency": discharging}
             else:
-                self.lost["Stores without one link from the grid and one back are left out"].append(
-                    name
-                )
+                part.leave_out("Stores without one link from the grid and one back are left out")
                 continue
-            cells = self.resource(name, part, bus, "Store")
-            cells |= self.store(
-                "Store", name, part, energy.max(), part["e_initial"] - mwh * least[0]
-            )
-            yield cells | {
-                c: self.value(f"{name} {c}", v) for c, v in (sizes | {"energy_mwh": energy}).items()
-            }
+            cells = self.resource(part, "storage", bus, "Store")
+            cells |= self.store(part, energy.max(), mwh * least.min())
+            yield cells | self.values(part.name, **sizes, energy_mwh=energy)
 
-    def line(
-        self, name: str, part: Any, forward_mw: np.ndarray, reverse_mw: np.ndarray
-    ) -> Iterator[dict[str, Any]]:
-        ends = self.region[part["bus0"]], self.region[part["bus1"]]
+    def line(self, part: Part, forward_mw: np.ndarray, reverse_mw: np.ndarray) -> Iterator[Cells]:
+        name, ends = f"{part.kind} {part.name}", [self.region[part[b]] for b in ("bus0", "bus1")]
         if ends[0] != ends[1]:
-            sizes = {"capacity_mw": forward_mw, "reverse_capacity_mw": reverse_mw}
-            yield {"name": name, "from": ends[0], "to": ends[1]} | {
-                c: self.value(f"{name} {c}", v) for c, v in sizes.items()
-            }
+            sizes = self.values(name, capacity_mw=forward_mw, reverse_capacity_mw=reverse_mw)
+            yield {"name": name, "from": ends[0], "to": ends[1]} | sizes | self.own(part, "lines")
 
-    def all_parts(self) -> dict[str, list[dict[str, Any]]]:
-        links = {name: (part, mw) for name, part, mw in self.parts("Link", "p_nom")}
+    def plants(self, link: Part) -> Iterator[Cells]:
+        """A link from a fuel is a unit in each region that any of its buses gives power to."""
+        outputs: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+        for port in (a[3:] for a in link.row if re.fullmatch(r"bus[1-9]\d*", a)):
+            efficiency, bus = "efficiency" + port * (port != "1"), link.row[f"bus{port}"]
+            if bus in self.region and (link.peek(efficiency) >= 0).all():
+                outputs[self.region[link[f"bus{port}"]]][port] = link.series(efficiency)
+        if link["bus0"] in self.region or not outputs or not np.isfinite(link.size):
+            link.leave_out("Links that are no plant, store or line are left out, with their draw")
+            return
+        self.remarks["These links are units, whose fuel never runs out"].append(link.name)
+        if len(outputs) > 1:
+            what = "These are a unit in each region that they feed, and those fail apart"
+            self.remarks[what].append(link.name)
+        fuel_mw = link.size * self.most(link)
+        for region, ports in outputs.items():
+            cells = self.resource(link, "units", link.row[f"bus{min(ports)}"], "Link")
+            cells["name"] += f" ({region})" * (len(outputs) > 1)
+            peak_mw = float((output_mw := fuel_mw * sum(ports.values())).max())
+            yield self.unit(cells, peak_mw, output_mw / peak_mw if peak_mw else np.ones(1))
+
+    def rating_mw(self, part: Part) -> np.ndarray:
+        """A transformer's standard type overrules its own s_nom."""
+        mw, types = part.size, self.network.types
+        if part.kind == "Transformer" and part["type"] and not part["s_nom_extendable"]:
+            if (found := types[types.index.get_level_values(-1) == part["type"]]).empty:
+                raise InputError(
+                    f"The type {part['type']!r} of {part.name!r} is not known. Add it."
+                )
+            mw = float(found.iloc[0])
+        return mw * part.series("s_max_pu")
+
+    def all_parts(self) -> dict[str, list[Cells]]:
+        links = {link.name: link for link in self.network.parts("Link")}
         found = {
             "units": list(self.units()),
             "storage": [*self.storage_units(), *self.stores(links)],
-            "lines": [],
         }
-        for name, (part, mw) in links.items():
-            take_mw, back_mw, efficiency = self._link_mw(name, mw)
-            if part["bus0"] in self.region and part["bus1"] in self.region:
-                found["lines"] += self.line(f"Link {name}", part, take_mw * efficiency, back_mw)
-                self.lost["These links deliver what they would, but lose nothing"] += [name] * bool(
-                    (efficiency != 1).any()
-                )
-            elif part["bus1"] in self.region and np.isfinite(mw):
-                self.lost["These links are units, whose fuel never runs out"].append(name)
-                peak_mw = float((take_mw * efficiency).max())
-                available = take_mw * efficiency / peak_mw if peak_mw else np.ones(1)
-                found["units"].append(
-                    self.unit(self.resource(name, part, part["bus1"], "Link"), peak_mw, available)
-                )
+        lines = found["lines"] = []
+        for link in links.values():
+            if link["bus0"] in self.region and link.row["bus1"] in self.region:
+                efficiency, most = link.series("efficiency"), link.series("p_max_pu")
+                back_mw = self.flow_mw(link, self.backward(link))
+                lines += self.line(link, self.flow_mw(link, most) * efficiency, back_mw)
+                if (efficiency != 1).any():
+                    what = "These links deliver what they would, but lose nothing"
+                    self.remarks[what].append(link.name)
             else:
-                self.lost[
-                    "Links that give no electricity are left out, and so is any power that they "
-                    "draw"
-                ].append(name)
-        for kind in ("Line", "Transformer"):
-            for name, part, mw in self.parts(kind, "s_nom"):
-                if part["bus0"] in self.region and part["bus1"] in self.region:
-                    limit_mw = mw * self.varying(kind, name, "s_max_pu")
-                    found["lines"] += self.line(f"{kind} {name}", part, limit_mw, limit_mw)
-        if found["lines"]:
-            self.log.note(
-                "Lines carry up to their ratings, whatever their impedances, and never fail."
-            )
-        for component in self.n.components:
-            if component.name in ("GlobalConstraint", "ShuntImpedance", "Process"):
-                self.lost[f"Each {component.name} is left out"] += list(component.static.index)
+                found["units"] += self.plants(link)
+        for part in (*self.network.parts("Line"), *self.network.parts("Transformer")):
+            if part["bus0"] in self.region and part["bus1"] in self.region:
+                lines += self.line(part, limit_mw := self.rating_mw(part), limit_mw)
+            else:
+                part.leave_out("Lines that carry no electricity are left out")
+        if lines:
+            self.log.note("Lines carry up to their ratings, whatever their impedances.")
         names = Counter(cells["name"] for each in found.values() for cells in each)
         for cells in (cells for cells in found["storage"] if names[cells["name"]] > 1):
             cells["name"] += " (storage)"
         return found
 
     def load_mw(self) -> dict[str, np.ndarray]:
-        found = {region: np.zeros(self.time.size) for region in self.region.values()}
-        for name, part in self.static("Load").iterrows():
-            if part["bus"] in self.region and part.get("active", True):
-                found[self.region[part["bus"]]] -= part["sign"] * self.varying(
-                    "Load", name, "p_set"
-                )
+        found = dict.fromkeys(self.region.values(), np.zeros(self.network.frame["time"].size))
+        for part in self.network.parts("Load"):
+            if (region := self.region.get(part["bus"])) is None:
+                part.leave_out("Loads that are not of electricity are left out")
             else:
-                self.lost["Loads that are not of electricity, or not active, are left out"].append(
-                    name
+                found[region] = found[region] - part["sign"] * self.network.timed(
+                    part.series("p_set")
                 )
         return found
 
 
-def read(network: Any, name: str, gathered: Gathered) -> System:
+def read(n: Any, name: str, gathered: Gathered) -> System:
     """Of the gathered tables, only the classes apply."""
-    log, reader = gathered.log, _Reader(network, gathered)
-    parts: Mapping[str, list[Row]] = {
-        table: list(map(Row, each)) for table, each in reader.all_parts().items()
-    }
+    log, network = gathered.log, Network(n, gathered.options, gathered.log)
+    reader = _Reader(network)
+    parts = {table: list(map(Row, each)) for table, each in reader.all_parts().items()}
     loads, classes = reader.load_mw(), []
     known = {"series": list(reader.series), "profile": list(reader.profiles)}
-    for table in gathered.tables.get("classes", ()):
-        classes += rows.read(
-            table, "classes", words.headers_in(table, "classes", log), known, StampReader(log), log
-        )
+    for what, table in ((w, t) for w, tables in gathered.tables.items() for t in tables):
+        if what == "classes":
+            headers = words.headers_in(table, what, log)
+            classes += rows.read(table, what, headers, known, StampReader(log), log)
+        else:
+            hint = "Beside a PyPSA network, only the classes are read."
+            table.mark(*table.columns, is_minor=False, hint=hint)
     log.raise_any()
     rows.fill_from_classes(parts, classes, log)
     fleet.settle_sizes(parts, log)
-    if not classes:
+    time = network.frame["time"]
+    fleet.rate_by_season(parts["units"], reader.profiles, time, set(), gathered.options, log)
+    if not classes and not any(row.cells.keys() & words.OUTAGE_COLUMNS for row in parts["units"]):
         log.warn(
             "PyPSA has no outage figures, so nothing ever fails. Give them by carrier, with "
             "--classes FILE."
         )
-    if others := sorted(gathered.tables.keys() - {"classes"}):
-        log.warn(f"Beside a PyPSA network only the classes are read, and not {abridge(others)}.")
-    for what, names in reader.lost.items():
-        if names:
-            log.warn(f"{what}: {abridge(names)}.")
+    network.name_unused()
+    log.name_unused()
     built: dict[str, Any] = {
-        table: [
-            from_row(
-                TABLES[table],
-                {c: v for c, v in row.cells.items() if c not in ("summer_mw", "winter_mw")},
-            )
-            for row in each
-        ]
-        for table, each in parts.items()
-    }
-    settings: dict[str, Any] = {"name": name} | {
-        k: v for k, v in gathered.settings.items() if k != "step_h"
+        table: [from_row(TABLES[table], row.cells) for row in each] for table, each in parts.items()
     }
     return System(
-        time=reader.time,
-        step_h=reader.step_h,
         regions=list(loads),
         load_mw=np.column_stack(list(loads.values())),
         profiles=reader.profiles,
         series=reader.series,
-        notes=log.notes,
-        **settings,
-        **built,
+        notes=list(map(str, log.notes)),
+        **network.frame | {"name": name} | gathered.settings | built,
     )

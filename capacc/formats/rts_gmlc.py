@@ -49,13 +49,22 @@ class _Source:
         self.area = {row["Bus ID"]: row["Area"] for row in self.records("bus.csv", "Bus ID,Area")}
         self.load: timeline.Timeline | None = None
 
+    def table(self, path: Path, wanted: Wanted) -> Table:
+        """Much of the format has no bearing on adequacy, so what is unused gets only a note."""
+        table = read_csv(path, wanted, self.log, self.encoding)
+        table.mark(*table.columns, is_minor=True)
+        for file in sorted(path.parent.glob("*.[cC][sS][vV]")):
+            entry = self.log.record.enter(path.parent.name, "file", file.name, is_minor=True)
+            entry.is_used |= file.name == path.name
+        return table
+
     def records(
         self, file: str, texts: str, numbers: str = "", needed: bool = True
     ) -> list[Record]:
         path, words, figures = _resolve(self.folder, file), texts.split(","), numbers.split(",")
         if not needed and not path.exists():
             return []
-        table = read_csv(path, Wanted(words), self.log, self.encoding)
+        table = self.table(path, Wanted(words))
         if needed and not len(table):
             raise InputError(f"{table.source}: it has a header but no rows. Add them.")
         cells: dict[str, Any] = {}
@@ -66,6 +75,7 @@ class _Source:
                     f"{table.place(cells[name].index(''), name)}: it is blank. Fill it in."
                 )
         cells |= {name: table.numbers(table.require(name)).tolist() for name in figures if name}
+        table.use(*(table.require(name) for name in (*words, *figures) if name))
         cells["place"] = [table.place(row) for row in range(len(table))]
         return [dict(zip(cells, row, strict=True)) for row in zip(*cells.values(), strict=True)]
 
@@ -81,18 +91,14 @@ class _Source:
         if (file := self.pointers.get((name, parameter))) is None:
             return None
         if file not in self.read:
-            table = read_csv(
-                _resolve(self.folder, file),
-                Wanted(TIME_HEADERS, is_series=True),
-                self.log,
-                self.encoding,
-            )
+            table = self.table(_resolve(self.folder, file), Wanted(TIME_HEADERS, is_series=True))
             line = self.times.read(table)
             self.load = self.load or line
             self.read[file] = table, line.order[values.align(line, self.load, self.log), 0]
         table, rows = self.read[file]
         header = column or name
-        return table.numbers(header if header in table.columns else table.require(header))[rows]
+        table.use(header := header if header in table.columns else table.require(header))
+        return table.numbers(header)[rows]
 
 
 def _outages(row: Record) -> Record:
@@ -127,7 +133,8 @@ def _nameplate_notes(sizes_mw: dict[str, np.ndarray]) -> list[str]:
     ]
 
 
-def read(folder: Path, name: str, encoding: str | None = None) -> System:
+def read(folder: Path, name: str, encoding: str | None = None, is_given: bool = True) -> System:
+    """If the user gave the folder, the notes name what was not used in it."""
     source = _Source(folder, encoding)
     regions = list(dict.fromkeys(source.area.values()))
     loads = [source.series(region, "MW Load") for region in regions]
@@ -182,6 +189,8 @@ def read(folder: Path, name: str, encoding: str | None = None) -> System:
     years, counts = np.unique(
         source.load.scenario if source.load.scenario is not None else [], return_counts=True
     )
+    lines = _lines(source)
+    source.log.name_unused()
     return System(
         name=name,
         time=source.load.clock.astype("datetime64[s]"),
@@ -191,7 +200,7 @@ def read(folder: Path, name: str, encoding: str | None = None) -> System:
         load_mw=np.column_stack(loads),  # type: ignore[arg-type]
         units=units,
         storage=stores,
-        lines=_lines(source),
+        lines=lines,
         profiles=profiles,
-        notes=notes,
+        notes=notes + source.log.notes * is_given,
     )

@@ -12,6 +12,7 @@ from capacc.accreditation.directions import candidates_in
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.trials import quietly, sampled
 from capacc.errors import InputError, abridge, expect, warn
+from capacc.formats.tables.candidates import candidate
 from capacc.market import auction, pricing, search
 from capacc.market.offers import Demand, Offers, read_demand, read_offers
 from capacc.market.pricing import Outcome
@@ -20,7 +21,6 @@ from capacc.planning.calibration import Target, calibrate
 from capacc.risk.batches import BATCHES
 from capacc.risk.metrics import ACCREDITED, FEW_SHORTFALLS
 from capacc.system import Resource, System, summary
-from capacc.system.parts import candidate
 
 log = logging.getLogger("capacc")
 SIMULATED, FIXED = "simulated", "fixed factors"
@@ -49,7 +49,7 @@ def plan(existing: System, options: Clearing) -> Market:
     if options.target is not None:
         aim = Target.parse(options.target)
     elif options.demand is not None:
-        aim = read_demand(options.demand)
+        aim = read_demand(options.demand, system)
     return Market(existing, candidates, system, offers, aim)
 
 

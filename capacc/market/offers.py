@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError, abridge, suggest, warn
+from capacc.market.money import prices, stem
 from capacc.reading import workbooks
-from capacc.reading.cells import key, match, split_unit
+from capacc.reading.cells import key, match
 from capacc.reading.csv_files import read_csv
 from capacc.reading.frames import read_frame, read_parquet
 from capacc.reading.layout import Wanted
 from capacc.reading.log import Log, first_few
 from capacc.reading.table import Table
+from capacc.reading.units import split_unit
 from capacc.system import System
 
 # For each column, the headers that it goes by.
@@ -75,11 +77,11 @@ class Demand(NamedTuple):
 
 
 def _table(what: str, source: Any, columns: Mapping[str, Sequence[str]], log: Log) -> Table:
-    wanted = Wanted([header for headers in columns.values() for header in headers])
+    wanted = Wanted([header for headers in columns.values() for header in headers], known=columns)
     if isinstance(source, str | os.PathLike):
         if not (path := Path(source).expanduser()).is_file():
             raise InputError(f"There is no file {source} to give the {what}.")
-        if path.suffix.lower() in workbooks.SUFFIXES:
+        if workbooks.is_workbook(path):
             book = workbooks.Workbook(path)
             if len(book.sheets) > 1:
                 return book.read(what, wanted, log)
@@ -103,7 +105,12 @@ class _Columns:
             found = [
                 header
                 for header, own in bare.items()
-                if {key(own), key(split_unit(own)[0]) * (name == "mw")} & {*map(key, words)}
+                if {
+                    key(own),
+                    key(split_unit(own)[0]) * (name == "mw"),
+                    key(stem(own)) * (name == "price"),
+                }
+                & {*map(key, words)}
             ]
             if len(found) > 1:
                 raise InputError(f"{table.source}: {abridge(map(repr, found))} are one column.")
@@ -113,7 +120,7 @@ class _Columns:
                 table.require(name)
         if not len(table):
             raise InputError(f"{table.source}: it has no rows. Give it some.")
-        table.warn_unknown(self.headers.values(), known, self.log)
+        table.use(*self.headers.values())
 
     def texts(self, name: str) -> list[str]:
         header = self.headers.get(name)
@@ -125,6 +132,9 @@ class _Columns:
             return np.full(len(self.table), np.nan)
         values = self.table.numbers(header, shares=name == "factor", blanks=True)
         return self.table.converted(values, header, "power" if name == "mw" else None, self.log)
+
+    def prices(self, system: System) -> np.ndarray:
+        return prices(self.table, self.headers["price"], system, self.log)
 
     def check(self, name: str, is_bad: Any, reason: str | Callable[[int], str]) -> None:
         self.log.problems += first_few(
@@ -158,7 +168,9 @@ def _check_steps(
 def read_offers(source: Any, system: System) -> Offers:
     columns = _Columns("offers", source, OFFER_COLUMNS)
     names = [match(name, system.resources) for name in columns.texts("name")]
-    price, mw, factor = (np.array(columns.numbers(name)) for name in ("price", "mw", "factor"))
+    mw, factor = (np.array(columns.numbers(name)) for name in ("mw", "factor"))
+    price = columns.prices(system)
+    columns.log.name_unused()
     lumps = [word.lower() for word in columns.texts("all_or_nothing")]
     columns.check(
         "name",
@@ -204,9 +216,10 @@ def read_offers(source: Any, system: System) -> Offers:
     )
 
 
-def read_demand(source: Any) -> Demand:
+def read_demand(source: Any, system: System) -> Demand:
     columns = _Columns("demand", source, DEMAND_COLUMNS)
-    mw, price = columns.numbers("mw"), columns.numbers("price")
+    mw, price = columns.numbers("mw"), columns.prices(system)
+    columns.log.name_unused()
     for name, values in (("mw", mw), ("price", price)):
         columns.check(name, ~((values >= 0) & (values < 1e15)), "give a number of 0 or more.")
     columns.check(

@@ -16,6 +16,7 @@ from capacc.accreditation.doubts import warn_of_few_samples
 from capacc.accreditation.marginal import Credit, Method
 from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, expect, warn
+from capacc.formats.tables.candidates import candidate
 from capacc.model.memo import model_of
 from capacc.options import Surface, takes
 from capacc.questions import perturbation
@@ -23,7 +24,6 @@ from capacc.questions.estimator import Estimator
 from capacc.risk.measures import Risk
 from capacc.risk.metrics import check_metric
 from capacc.system import Resource, System
-from capacc.system.parts import candidate
 
 MOST_AXES, MOST_POINTS = 3, 2000
 

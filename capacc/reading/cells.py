@@ -1,4 +1,4 @@
-"""One cell or header: its name, its number and its unit."""
+"""One cell or header: its name and its number."""
 
 import datetime
 import numbers
@@ -6,9 +6,8 @@ import re
 import unicodedata
 from collections.abc import Collection
 from decimal import Decimal
-from fractions import Fraction
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 BLANKS = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null"}
 NO_NUMBER = BLANKS | {"missing", "n/e"}
@@ -73,54 +72,3 @@ def as_cell(value: Any) -> Any:
         minutes = round(value.total_seconds() / 60)
         return f"{minutes // 60}:{minutes % 60:02}"
     return "" if value is None else str(value)
-
-
-class Unit(NamedTuple):
-    name: str
-    measures: str
-    size: Fraction  # In MW, MWh, hours or shares.
-
-
-PER_CENT = Unit("%", "share", Fraction(1, 100))
-_PREFIXES = {"": -6, "k": -3, "M": 0, "G": 3, "T": 6}
-_TIMES: dict[str, Any] = {
-    "min mins minutes": Fraction(1, 60),
-    "h hr hrs hour hours": 1,
-    "d day days": 24,
-    "week weeks": 168,
-}
-UNITS = {
-    **{
-        f"{prefix}{base}{more}".lower(): Unit(prefix + base, measures, Fraction(10) ** power)
-        for prefix, power in _PREFIXES.items()
-        for base, measures, kinds in (("W", "power", ("", "e", "ac")), ("Wh", "energy", ("",)))
-        for more in kinds
-    },
-    **{
-        w: Unit(words.split()[-1], "time", Fraction(h))
-        for words, h in _TIMES.items()
-        for w in words.split()
-    },
-    **dict.fromkeys(("%", "pct", "percent"), PER_CENT),
-}
-_WIDE = str.maketrans(
-    "\uff08\uff09\uff3b\uff3d\uff05", "()[]%"
-)  # As East Asian keyboards type them.
-_BRACKETED = re.compile(r"[(\[]\s*(?:in\s+)?([a-z%]+)\s*[)\]]", re.IGNORECASE)
-_LAST_WORD = re.compile(r"(?:^|[\s_,/]+(?:in[\s_]+)?)([a-z]{2,}|h)$", re.IGNORECASE)
-
-
-@lru_cache(maxsize=1 << 12)
-def split_unit(header: str) -> tuple[str, Unit | None]:
-    """A header without its unit, and the unit.
-
-    >>> found = map(split_unit, ["Load (GW)", "mttr_days", "North W"])
-    >>> [(stem, unit and unit.name) for stem, unit in found]
-    [('Load', 'GW'), ('mttr', 'days'), ('North W', None)]
-    """
-    header = header.translate(_WIDE)
-    for found in (*_BRACKETED.finditer(header), *_LAST_WORD.finditer(header)):
-        if found[1].lower() in UNITS and (found.re is _BRACKETED or found[1].lower() != "min"):
-            stem = header[: found.start()] + header[found.end() :]
-            return " ".join(stem.split()), UNITS[found[1].lower()]
-    return (header.replace("%", "").strip(), PER_CENT) if "%" in header else (header, None)

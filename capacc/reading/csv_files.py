@@ -18,7 +18,15 @@ import pyarrow as pa
 import pyarrow.csv
 
 from capacc.errors import InputError
-from capacc.reading.layout import HEADER_ROWS, Page, Wanted, find_header, header_score, table_on
+from capacc.reading.layout import (
+    HEADER_ROWS,
+    Page,
+    Wanted,
+    find_header,
+    header_score,
+    numbered,
+    table_on,
+)
 from capacc.reading.log import Log
 from capacc.reading.table import FORMULA, Table, typed
 
@@ -202,8 +210,14 @@ def read_csv(path: Path, wanted: Wanted, log: Log, code_page: str | None = None)
     declared = re.fullmatch(r'"?sep=([,;\t|])"?', texts[0].strip(" ")) if texts else None
     separator = declared[1] if declared else _separator(texts, wanted.headers)
     if data.find(b' "', 0, HEAD_BYTES) >= 0:  # Arrow takes a quotation mark only as a cell begins.
-        data = re.sub(re.escape(separator.encode()) + b' +"', separator.encode() + b'"', data)
+        cell = rb'(?<![^%b\r\n]) *("[^"]*(?:""[^"]*)*")' % separator.encode()
+        data = re.sub(cell, rb"\1", data)
     try:
+        if is_bare := wanted.header_row == 0:
+            if separator.encode() not in data:  # A matrix with spaces between its columns.
+                data = re.sub(rb"(?<=\S) +(?=\S)", separator.encode(), data)
+            width = max(map(len, _head(data, separator, HEADER_ROWS)[0]), default=0)
+            data = separator.join(numbered(width)).encode() + b"\n" + data
         head, ends = _head(data, separator, max(2 * HEADER_ROWS, wanted.header_row or 0) + 20)
         head = [[], *head[1:]] if declared else head
         top = find_header(source, head, wanted)
@@ -218,7 +232,7 @@ def read_csv(path: Path, wanted: Wanted, log: Log, code_page: str | None = None)
     )
     _check_quotes(source, data if may_swallow else data[: ends[top]], separator)
     del data
-    rows = np.arange(len(body[0])) + top + 2
+    rows = np.arange(len(body[0])) + top + 2 - is_bare
     table = table_on(Page(source, head[: top + 1], body, rows, lengths), wanted, log)
     # Between commas, the decimal mark is a point unless quoted cells show otherwise.
     votes = Counter(".") if separator == "," and not has_quotes else table.decimal_votes()

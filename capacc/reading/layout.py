@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError, abridge
-from capacc.reading.cells import BLANKS, UNITS, Unit, key, read_as, split_unit, text
+from capacc.reading.cells import BLANKS, key, read_as, text
 from capacc.reading.log import Log
 from capacc.reading.table import Column, Table, as_cells, is_text
+from capacc.reading.units import UNITS, spare_words, split_unit, unit_of
 
 HEADER_ROWS = 50
 _NOTE = re.compile(r"[*†‡#¹²³]|\(?\d\)|\[\d\]|\d\. [A-Z]|(notes?|sources?)\b", re.IGNORECASE)
@@ -25,9 +26,15 @@ class Wanted(NamedTuple):
     """What is known of a table before it is read."""
 
     headers: Collection[str] = ()  # Some that it may have.
-    header_row: int | None = None
+    header_row: int | None = None  # From 1. With 0 it has no header.
     is_chosen: bool = False  # If the user named the columns, the others may be as they like.
     is_series: bool = False
+    known: Collection[str] = ()  # Our own words for its columns.
+
+
+def numbered(count: int) -> list[str]:
+    """The header of a table that has none."""
+    return [f"column {number + 1}" for number in range(count)]
 
 
 def header_score(cells: Sequence[Any], expected: Collection[str]) -> int:
@@ -41,6 +48,8 @@ def find_header(source: str, head: Sequence[list], wanted: Wanted) -> int:
     filled = [index for index, row in enumerate(head) if len(row) > row.count("")]
     if not filled:
         raise InputError(f"{source}: it is empty. Add a header row and data, or remove it.")
+    if wanted.header_row == 0:  # Its reader has put one in.
+        return 0
     if wanted.header_row is not None:
         if wanted.header_row - 1 not in filled:
             raise InputError(f"{source}: row {wanted.header_row} is empty. Check header_row.")
@@ -71,7 +80,7 @@ def _goes_on(header: Sequence[Any], row: Sequence[Any]) -> bool:
 
 def _is_only_a_unit(name: str) -> bool:
     """Hour and Day are headers in their own right."""
-    return name.lower() in UNITS and UNITS[name.lower()].measures != "time"
+    return name.lower() in UNITS and UNITS[name.lower()].measures in ("power", "energy", "share")
 
 
 def _names(head: Sequence[list], top: int) -> tuple[list[str], list[str]]:
@@ -113,14 +122,16 @@ def _filled(body: Sequence[pd.Series], rows: np.ndarray) -> np.ndarray:
     return found
 
 
-def _units_in(row: Sequence[Any]) -> list[Unit | None] | None:
-    """If it is a row of units."""
-    words = [text(cell).strip("()[] ").lower() for cell in row]
-    given = [word for word in words if word not in BLANKS]
-    has_figures = any(re.match(r"[-+]?\d", word) for word in given)
-    if has_figures or 2 * sum(word in UNITS for word in given) < max(len(given), 1):
+def _units_in(row: Sequence[Any]) -> list[str] | None:
+    """If it is a row of units, in which a dash stands for none."""
+    words = [text(cell).strip("()[] ") for cell in row]
+    given = [word for word in words if word.lower().strip("-–—") not in BLANKS]
+    has_figures = any(re.fullmatch(r"[-+]?\d[^a-zA-Z]*|\d+[-/.]\d.*", word) for word in given)
+    count = sum(bool(unit) and not rest for unit, rest in map(unit_of, given))
+    is_dashes = not given and any(word and not word.strip("-–—") for word in words)
+    if has_figures or (2 * count < max(len(given), 1) and not is_dashes):
         return None
-    return [UNITS.get(word) for word in words]
+    return [word if word in given else "" for word in words]
 
 
 def _notes(
@@ -219,8 +230,17 @@ def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
         ):
             name = "time"  # As pandas writes an index.
         if name:
-            unit = split_unit(name)[1] or (units and units[i]) or split_unit(groups[i])[1]
-            table.columns[name] = Column(cells, name, unit, groups[i])
-        elif not wanted.is_chosen and _filled([cells], at).any():
-            log.warn(f"{source}: column {i + 1} has no header, so it is not used.")
+            below, spare = unit_of(units[i] if units else "")
+            unit = split_unit(name)[1] or below or split_unit(groups[i])[1]
+            if units and below and below != unit:
+                log.record.enter(source, "unit", units[i], detail=f" below {name!r}")
+            entry = log.record.enter(
+                source, "column", name, known=wanted.known, is_minor=wanted.is_chosen
+            )
+            table.columns[name] = Column(
+                cells, name, unit, groups[i], entries=(entry,), spare=spare or spare_words(name)
+            )
+        elif _filled([cells], at).any():
+            say = log.note if wanted.is_chosen else log.warn
+            say(f"{source}: column {i + 1} has no header, so it is not used.")
     return table

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from capacc.errors import InputError, warn
+from capacc.reading.record import Record
 
 MOST_ALIKE = 5
 
@@ -17,6 +18,7 @@ class Log:
 
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    record: Record = field(default_factory=Record)
 
     def note(self, message: str) -> None:
         if message not in self.notes:
@@ -34,6 +36,11 @@ class Log:
         except InputError as error:
             self.problems += error.problems
             return None
+
+    def name_unused(self, *kinds: str) -> None:
+        """Once all is read. Or sooner, for those kinds that are settled."""
+        for sentence, is_minor in self.record.unused(kinds):
+            (self.note if is_minor else self.warn)(sentence)
 
     def raise_any(self) -> None:
         if self.problems:

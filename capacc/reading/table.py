@@ -2,9 +2,10 @@
 
 import contextlib
 import itertools
+import math
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
@@ -16,20 +17,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from capacc.errors import InputError, abridge, suggest
-from capacc.options import Reading
-from capacc.reading.cells import (
-    NO_NUMBER,
-    PER_CENT,
-    Share,
-    Unit,
-    as_cell,
-    key,
-    read_as,
-    split_unit,
-    text,
-)
+from capacc.errors import InputError, abridge
+from capacc.reading.cells import NO_NUMBER, Share, as_cell, key, read_as, text
 from capacc.reading.log import Block, Log, first_few
+from capacc.reading.record import Entry, Ticked
+from capacc.reading.units import PER_CENT, UNKNOWN, Unit, split_unit, unit_within
+
+_USUAL_UNITS = {
+    "power": ("MW", "kW", "GW"),
+    "energy": ("MWh", "kWh", "GWh"),
+    "time": ("hours", "days", "weeks"),
+    "temperature": ("°C", "°F"),
+}
 
 # A spreadsheet runs text that starts like this as a formula, unless an apostrophe comes first.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -50,11 +49,17 @@ class Column(NamedTuple):
     group: str = ""  # The header above it.
     scale: float | None = None
     labels: np.ndarray | None = None  # For each row, where several columns were put end to end.
+    entries: tuple[Entry, ...] = ()  # Of the columns that it came from, and their scales and units.
+    spare: str = ""  # Words in the place of a unit that are none.
 
     @staticmethod
     def of(cells: Any, label: str) -> "Column":
         series = cells if isinstance(cells, pd.Series) else pd.Series(cells, dtype=object)
         return Column(series, label, split_unit(label)[1])
+
+
+def entries_of(columns: Iterable[Column]) -> tuple[Entry, ...]:
+    return tuple(dict.fromkeys(entry for column in columns for entry in column.entries))
 
 
 def is_text(cells: pd.Series) -> bool:
@@ -80,8 +85,10 @@ class Table:
     title: str = ""
     sources: np.ndarray | None = None  # Each row's file, if there are several.
     block: Block = field(default_factory=Block)
-    options: Reading = field(default_factory=Reading)
+    options: Ticked = field(default_factory=Ticked)
     is_chosen: bool = False  # Whether the user named the columns.
+    others: dict[str, Column] = field(default_factory=dict)  # Those that the user did not name.
+    key: str = ""  # If it is one series of a long table, the column that named it.
 
     def __len__(self) -> int:
         return self.at.size
@@ -91,6 +98,18 @@ class Table:
 
     def only(self, headers: Collection[str]) -> "Table":
         return replace(self, columns={h: c for h, c in self.columns.items() if h in headers})
+
+    def whole(self) -> "Table":
+        """With the columns that the user did not name."""
+        return replace(self, columns=self.others | self.columns)
+
+    def mark(self, *headers: str, **marks: Any) -> None:
+        """Set what the record says of these columns."""
+        for entry in entries_of(self.columns[header] for header in headers):
+            vars(entry).update(marks if entry.kind == "column" else {})
+
+    def use(self, *headers: str) -> None:
+        self.mark(*headers, is_used=True)
 
     def row_number(self, row: int) -> int:
         return int(self.rows[self.at[row]])
@@ -139,7 +158,10 @@ class Table:
         return as_cells(self.raw(header))
 
     def texts(self, header: str) -> list[str]:
-        return list(map(text, self.cells(header)))
+        if not is_text(cells := self.raw(header)) or len(cells) < 1000:
+            return list(map(text, as_cells(cells)))
+        codes, distinct = pd.factorize(cells)  # A long column has few distinct texts.
+        return np.array([text(typed(cell)) for cell in distinct.tolist()], object)[codes].tolist()
 
     def arrow_texts(self, header: str) -> pa.Array:
         """For long columns, which this spares from being gone through in Python."""
@@ -230,20 +252,45 @@ class Table:
         cells = [cell for cell in self.first(header, 200) if cell.lower() not in NO_NUMBER]
         return any(read_as(cell, mark) is not None for cell in cells for mark in ".,")
 
-    def converted(self, values: Any, header: str, measures: str | None, log: Log) -> Any:
-        """Values in MW, MWh or hours, by the column's unit and any scale that the user gave."""
-        unit, scale = self.columns[header].unit, self.columns[header].scale
-        size = Fraction(1)
-        if unit and measures and unit.measures == measures:
-            size = unit.size
-        elif unit and measures and unit != PER_CENT and scale is None:
-            raise InputError(
-                f"{self.place(None, header)}: it is in {unit.name}, which is not a unit of "
-                f"{measures}. Name another column, or give it a scale."
+    def unit(self, header: str, *measures: str) -> Unit | None:
+        """The column's own, or else one of these kinds that its header or the title mentions."""
+        column = self.columns[header]
+        if column.unit or column.scale is not None or not measures:
+            return column.unit
+        return unit_within(column.label, self.title, measures)
+
+    def converted(
+        self, values: Any, header: str, measures: str | None, log: Log, into: Unit | None = None
+    ) -> Any:
+        """Values in MW, MWh, hours or `into`, by the column's unit and any scale that was given.
+
+        What a header has in the place of a unit is converted, is a doubt, or is named as unused.
+        """
+        column, unit = self.columns[header], self.unit(header, *filter(None, [measures]))
+        scale, size, into = column.scale, Fraction(1), into or Unit("", "")
+        for entry in column.entries:
+            entry.is_used |= entry.kind == "option"
+        spare = column.spare
+        if unit and unit.measures == measures:
+            size = unit.size / into.size
+        elif unit and measures and scale is None:
+            what = "capacc does not know" if unit.measures == UNKNOWN else f"is not of {measures}"
+            reason = (
+                f"{self.place(None, header)}: it is in {unit.name}, a unit that {what}. Name "
+                "another column, or say its unit, or give it a scale."
             )
-        if size != 1 and unit and scale != float(size):  # A scale may be that very conversion.
-            log.note(f"{self.place(None, header)} is converted from {unit.name}.")
-            values = values * size.numerator / size.denominator
+            choices = [{"unit": {column.label: name}} for name in _USUAL_UNITS[measures]]
+            raise InputError(self.block.doubt(reason, *choices))
+        elif unit and unit.measures != "share" and scale is None:
+            spare, unit = unit.name, None
+        if spare:
+            about = {"detail": f" of {column.label!r}", "is_minor": bool(unit or scale)}
+            log.record.enter(self.source, "unit", spare, **about)
+        is_done = math.isclose(scale or 0, size, rel_tol=0.01)  # The scale is that very conversion.
+        if unit and unit.measures == measures and unit[2:] != into[2:] and not is_done:
+            say = log.note if column.unit else log.warn
+            say(f"{self.place(None, header)} is converted from {unit.name}.")
+            values = (values - unit.zero) * size.numerator / size.denominator + into.zero
         return values if scale is None else values * scale
 
     def decimal_votes(self) -> Counter[str]:
@@ -262,17 +309,6 @@ class Table:
                 fits = [mark for mark in ".," if read_as(cell, mark) is not None]
                 votes.update(fits if len(fits) == 1 else ())
         return votes
-
-    def warn_unknown(self, used: Collection[str | None], known: Collection[str], log: Log) -> None:
-        unused = [header for header in self.columns if header not in used]
-        if len(unused) > 3:
-            names = abridge(map(repr, map(self.label, unused)), 12)
-            log.warn(f"{self.source}: {len(unused)} columns are unknown and not used: {names}.")
-        for header in unused if len(unused) <= 3 else ():
-            log.warn(
-                f"{self.source}: the column {self.label(header)!r} is unknown and not used. "
-                f"{suggest(header, known)}"
-            )
 
 
 def end_to_end(tables: Sequence[Table]) -> Table:
@@ -299,7 +335,11 @@ def end_to_end(tables: Sequence[Table]) -> Table:
         labels = np.repeat(
             np.array([t.label(str(name)) for t, name in found], object), [*map(len, tables)]
         )
-        columns[header] = column._replace(cells=pd.concat(parts, ignore_index=True), labels=labels)
+        columns[header] = column._replace(
+            cells=pd.concat(parts, ignore_index=True),
+            labels=labels,
+            entries=entries_of(table.columns[str(name)] for table, name in found),
+        )
     rows = np.concatenate([table.rows[table.at] for table in tables])
     sources = [
         np.full(len(t), t.source, object) if t.sources is None else t.sources[t.at] for t in tables
@@ -317,6 +357,7 @@ def end_to_end(tables: Sequence[Table]) -> Table:
         rows=rows,
         at=np.arange(rows.size),
         sources=np.concatenate(sources),
+        others={},
         **shared,
     )
 

@@ -4,10 +4,13 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from capacc.errors import InputError
+from capacc.reading import zones
 from capacc.reading.cells import key
-from capacc.reading.stamps import StampReader, Stamps, is_date, parse_date
+from capacc.reading.stamps import DAY, StampReader, Stamps, is_date, near_clock_change, parse_date
 from capacc.reading.table import Table
 
 STAMP_HEADERS = ("time", "timestamp", "datetime", "datehour")
@@ -107,6 +110,34 @@ def _clocks(table: Table, found: TimeColumns) -> tuple[list[str], bool]:
     return clocks, min(hours) == 1 and not "".join(minutes).strip("0")
 
 
+def _elapsed(table: Table, found: TimeColumns, reader: StampReader, dates: Any) -> Stamps | None:
+    """Periods that count from midnight, if a day on which the clocks change has 46 or 50."""
+    header = str(found.hour)
+    cells = table.texts(header)
+    if found.minute or not re.fullmatch(r"(?:[0-9]{1,3} )*", " ".join(cells) + " "):
+        return None
+    numbers = np.array(cells, np.int64)
+    count = next((n for n in (48, 96, 288) if abs(numbers.max() - n) in (0, n // 24)), None)
+    if count is None:
+        return None
+    days = reader.parse(table, found.date[0], dates).clock
+    last = pd.Series(numbers).groupby(days).transform("max").to_numpy()
+    is_odd = np.abs(last - count) == count // 24
+    if (zone := zones.written_in(table)) is None:
+        for row in np.flatnonzero(is_odd & near_clock_change(days) & (numbers == last))[:1]:
+            reason = (
+                f"{table.place(row, header)}: this day has {last[row]} periods, so the clocks "
+                "change. Give the zone, as in --timezone Europe/London."
+            )
+            raise InputError(table.block.doubt(reason, {"timezone": "Europe/London"}))
+        return None
+    offset = zones.midnight_offsets(days, zone)
+    if not (is_odd & (offset != zones.midnight_offsets(days + DAY, zone))).any():
+        return None
+    written = pa.array([f"{day} period {cell}" for day, cell in zip(dates, cells, strict=True)])
+    return Stamps(days + numbers * (DAY // count), offset, True, np.zeros(days.size, bool), written)
+
+
 def _first_date(table: Table, found: TimeColumns) -> np.datetime64:
     if table.options.first_date is None:
         reason = (
@@ -117,8 +148,9 @@ def _first_date(table: Table, found: TimeColumns) -> np.datetime64:
     return parse_date("first date", table.options.first_date)
 
 
-def _indexed(table: Table, found: TimeColumns, step_s: int) -> Stamps:
+def _indexed(table: Table, found: TimeColumns) -> Stamps:
     first, header = _first_date(table, found), str(found.hour)
+    step_s = round(3600 * (table.options.step_h or 1))
     index = table.numbers(header)
     if (wrong := np.flatnonzero((index % 1 != 0) | (index < 0) | (index > 1e7))).size:
         raise InputError(f"{table.place(wrong[0], header)}: it is not the number of a step.")
@@ -140,15 +172,15 @@ def _dates(table: Table, found: TimeColumns) -> list[str]:
     return cells[0] if len(cells) == 1 else ["-".join(row) for row in zip(*cells, strict=True)]
 
 
-def read(table: Table, reader: StampReader, step_s: int) -> tuple[Stamps, list[str]]:
-    """A series' times, and the headers that they came from. `step_s` is that of a bare index."""
+def read(table: Table, reader: StampReader) -> tuple[Stamps, list[str]]:
+    """A series' times, and the headers that they came from."""
     if (found := find(table)) is None:
         reason = f"{table.source}: it needs a column 'time', and none of its columns holds dates."
-        raise InputError(
-            table.block.doubt(reason, {"columns": {"time": next(iter(table.columns), "")}})
-        )
+        counting = [h for h in table.columns if table.first(h, 3) in (list("012"), list("123"))]
+        choices = [{"columns": {"time": table.label(header)}} for header in counting[:1]]
+        raise InputError(table.block.doubt(reason, *choices) if choices else reason)
     if found.is_counted and not found.date and _counts(table, str(found.hour)):
-        return _indexed(table, found, step_s), found.headers
+        return _indexed(table, found), found.headers
     written: Any = (
         table.arrow_texts(found.date[0])
         if len(found.headers) == 1 and found.date
@@ -156,6 +188,8 @@ def read(table: Table, reader: StampReader, step_s: int) -> tuple[Stamps, list[s
     )
     from_one = False
     if found.hour:
+        if found.date and (elapsed := _elapsed(table, found, reader, written)):
+            return elapsed, found.headers
         clocks, from_one = _clocks(table, found)
         written = [
             f"{re.sub(r'[ T]0?0:00(:00)?$', '', day)} {clock}"

@@ -30,6 +30,7 @@ class Timeline:
     clock: np.ndarray
     offset: np.ndarray | None
     step_s: int
+    shares: np.ndarray | None = None  # Like `order`: each row's share of the step, if they differ.
 
     @cached_property
     def in_order(self) -> Table:
@@ -55,6 +56,7 @@ class Timeline:
             scenario=None if self.scenario is None else self.scenario[steps],
             clock=self.clock[steps],
             offset=None if self.offset is None else self.offset[steps],
+            shares=None if self.shares is None else self.shares[steps],
         )
 
 
@@ -151,11 +153,40 @@ def _picked(table: Table, stamps: Stamps, keep: np.ndarray) -> tuple[Table, Stam
     )
 
 
+def _evened(line: Timeline, group: np.ndarray, is_ending: bool) -> tuple[Timeline, np.ndarray]:
+    """Even steps from uneven rows, with each step's scenario. A step that has a hole is left out.
+
+    A row holds up to the next, or since the last if the times end their steps.
+    """
+    usual_s, asked_s = line.step_s, round(3600 * line.table.options.step_h)
+    step_s, start = asked_s if asked_s % usual_s else usual_s, line.instants()
+    apart_s = np.diff(start)
+    apart_s[(np.diff(group) != 0) | (apart_s > 1.5 * usual_s)] = usual_s
+    length_s = np.r_[usual_s, apart_s] if is_ending else np.r_[apart_s, usual_s]
+    shift_s = line.clock - start
+    start = start + is_ending * (usual_s - length_s)
+    first = start - (start + shift_s) % step_s
+    counts = -((first - start - length_s) // step_s)  # Of the steps that each row reaches into.
+    row = np.repeat(np.arange(start.size), counts)
+    opens = first[row] + step_s * (np.arange(row.size) - (np.cumsum(counts) - counts)[row])
+    held_s = np.minimum((start + length_s)[row], opens + step_s) - np.maximum(start[row], opens)
+    is_new = np.r_[True, (np.diff(opens) != 0) | (np.diff(group[row]) != 0)]
+    step, heads = np.cumsum(is_new) - 1, np.flatnonzero(is_new)
+    slot = np.arange(row.size) - heads[step]
+    order = np.repeat(line.order[row[heads]], slot.max() + 1, axis=1)
+    shares = np.zeros(order.shape)
+    order[step, slot], shares[step, slot] = line.order[row, 0], held_s / step_s
+    if not (is_whole := np.isclose(shares.sum(axis=1), 1)).any():
+        raise InputError(f"{line.table.source}: its rows fill no whole step. Check step_h.")
+    clock = (opens + shift_s[row])[heads]
+    line = replace(line.taken(row[heads]), order=order, clock=clock, step_s=step_s, shares=shares)
+    return line.taken(is_whole), group[row[heads]][is_whole]
+
+
 @dataclass
 class TimelineReader:
     log: Log
     stamps: StampReader
-    step_s: int | None = None
 
     def _back(self, table: Table, stamps: Stamps, step_s: int) -> int:
         """How long before its stamp each step begins."""
@@ -174,20 +205,25 @@ class TimelineReader:
             return step_s
         return step_s * bool(stamps.ending)
 
-    def _real_rows(self, table: Table, stamps: Stamps, headers: list[str], back: int) -> np.ndarray:
+    def _real_rows(
+        self, table: Table, stamps: Stamps, headers: list[str], back: int, is_load: bool
+    ) -> np.ndarray:
         """All but the blank rows that stand for an hour, or a day, that the calendar leaves out."""
-        clock, zone = stamps.clock - back, zones.written_in(table)
+        clock, zone = stamps.clock - back, zones.written_in(table, stamps.offset is not None)
         unreal = stamps.repeats.copy()
         if zone is not None and stamps.offset is None:
             unreal |= zones.is_skipped(clock, zone) | zones.is_skipped(clock + back, zone)
         if table.options.year_days == 365:
             unreal |= _is_extra_day(clock)
+        # In a long table, one zone may have a load of 0 where the others are blank.
+        is_zone = is_load and table.key and table.options.fill_gaps_h
+        blanks = NO_NUMBER | {"0", "0.0", "0,0"} if is_zone else NO_NUMBER
         for header in (
             header for header in table.columns if header not in headers and unreal.any()
         ):
             if table.is_numeric(header):
                 unreal[unreal] = [
-                    cell.lower() in NO_NUMBER for cell in table.taken(unreal).texts(header)
+                    cell.lower() in blanks for cell in table.taken(unreal).texts(header)
                 ]
         if (unreal & ~stamps.repeats).any():
             self.log.note(f"{table.source}: blank rows for times that do not exist are left out.")
@@ -196,7 +232,7 @@ class TimelineReader:
     def read(self, table: Table, is_load: bool = True) -> Timeline:
         if not len(table):
             raise InputError(f"{table.source}: it has a header but no rows. Add one for each step.")
-        stamps, headers = time_columns.read(table, self.stamps, self.step_s or 3600)
+        stamps, headers = time_columns.read(table, self.stamps)
         names, group = None, np.zeros(len(table), int)
         if header := table.find("scenario"):
             names, headers = np.array(table.texts(header)), [*headers, header]
@@ -205,12 +241,16 @@ class TimelineReader:
                 raise InputError(f"{place}: it is blank. Name the scenario in every row.")
             group = _ranks(names)
         written = stamps.clock if stamps.offset is None else stamps.clock - stamps.offset
-        step_s = _usual_step(written, group) or self.step_s
-        if step_s is None:
+        table.use(*headers)
+        step_s = _usual_step(written, group) or round(3600 * (table.options.step_h or 0))
+        if not step_s:
             self.log.note(f"{table.source}: its single step is taken to last one hour.")
             step_s = 3600
         back = self._back(table, stamps, step_s)
-        if not (keep := self._real_rows(table, stamps, headers, back)).all() and keep.any():
+        if (
+            not (keep := self._real_rows(table, stamps, headers, back, is_load)).all()
+            and keep.any()
+        ):
             (table, stamps), group = _picked(table, stamps, keep), group[keep]
             names = None if names is None else names[keep]
         clock, offset = zones.local_clock(table, stamps, group, step_s, back, self.log)
@@ -226,7 +266,13 @@ class TimelineReader:
         check_size("scenarios", group.max() + 1, table.source)
         check_size("steps in a scenario", np.bincount(group).max(), table.source)
         order, breaks = zones.breaks(line.instants(), group, step_s)
-        return self._mended(line.taken(order), breaks, stamps)
+        line = line.taken(order)
+        apart_s = np.diff(line.instants())[breaks - 1]
+        if (apart_s % step_s).any() and apart_s.all() and table.options.step_h:
+            line, group = _evened(line, group[order], is_ending=back == step_s)
+            breaks = zones.breaks(line.instants(), group, line.step_s)[1]
+            self.log.note(f"{table.source}: its times are uneven, so a step is a mean over time.")
+        return self._mended(line, breaks, stamps)
 
     def _mended(self, line: Timeline, breaks: np.ndarray, stamps: Stamps) -> Timeline:
         """With a step for each missing row that the user lets be filled. Other breaks stop it."""
@@ -253,11 +299,12 @@ class TimelineReader:
         counts[breaks[is_short] - 1] += missing_s[is_short] // step_s
         line = line.taken(np.repeat(np.arange(counts.size), counts))
         later = np.arange(line.clock.size) - np.repeat(np.cumsum(counts) - counts, counts)
-        return replace(
-            line,
-            clock=line.clock + later * step_s,
-            order=np.where(later[:, None], NO_ROW, line.order),
-        )
+        order = np.where(later[:, None], NO_ROW, line.order)
+        line = replace(line, clock=line.clock + later * step_s, order=order)
+        if later.any() and line.offset is not None and options.timezone:  # A gap may hide a change.
+            clock, offset = zones.on_clock(line.instants(), zones.zone_named(options.timezone))
+            line = replace(line, clock=clock, offset=offset)
+        return line
 
 
 def _explain(line: Timeline, stamps: Stamps, index: int, missing_s: int, is_extra_day: bool) -> str:
@@ -271,13 +318,21 @@ def _explain(line: Timeline, stamps: Stamps, index: int, missing_s: int, is_extr
         day = "29 February" if "-03-01" in show(line.clock[index]) else "31 December of a leap year"
         what = f"{day} is missing. Add it, or if the years have 365 days, give --year-days 365."
         choices = [] if table.options.year_days else [{"year_days": 365}]
-    elif missing_s > 0:
+    elif missing_s > 0 and (missing_s % line.step_s == 0 or missing_s > line.step_s / 2):
         what = f"there is a gap between {before} (row {other}) and {now}. Add the missing rows"
         what += ", or have short gaps interpolated." if missing_s <= DAY else "."
         choices = [{"fill_gaps_h": float(missing_s / 3600)}] if missing_s <= DAY else []
     else:
-        what = f"{now} is under {line.step_s / 60:g} minutes after row {other}. Even out the steps."
-    if zones.written_in(table) is None and near_clock_change(line.clock[index : index + 1])[0]:
+        what = (
+            f"{now} is not {line.step_s / 60:g} minutes after row {other}. Name the step, as in "
+            "--step-h 1, and each is the mean over its time."
+        )
+        choices = [{"step_h": h} for h in dict.fromkeys((round(line.step_s / 3600, 6), 1.0))]
+    if (
+        missing_s % line.step_s == 0
+        and zones.written_in(table) is None
+        and near_clock_change(line.clock[index : index + 1])[0]
+    ):
         what += " If this is daylight saving, give the zone, as in --timezone America/New_York."
         choices = [{"timezone": "America/New_York"}]
     reason = f"{line.place(index)}: {what}"

@@ -20,6 +20,19 @@ Several = Annotated[
 Whole = Annotated[
     int, BeforeValidator(lambda x: int(x) if isinstance(x, float) and x.is_integer() else x)
 ]
+Text = Annotated[str, BeforeValidator(lambda x: str(x) if type(x) is int else x)]  # name = 2027
+_LENIENT: dict[Any, Any] = {
+    int: Whole,
+    int | None: Whole | None,
+    str: Text,
+    str | None: Text | None,
+    list[str]: list[Text],
+    Any: str | None,
+}
+_PATH = re.compile(  # One backslash between double quotes starts an escape, such as \n.
+    r"""\b(file|workbook|network|system|offers|demand|classes) *= *(\[[^]']*?)?"""
+    r"""(?P<path>"(?:[^"\\\n]|\\\\)*\\(?![\\"]|u[0-9a-fA-F]{4})[^"\n]*")"""
+)
 
 
 def keys_of(*kinds: type) -> dict[str, tuple[Any, Any]]:
@@ -27,8 +40,7 @@ def keys_of(*kinds: type) -> dict[str, tuple[Any, Any]]:
     keys = {}
     for each in (each for kind in kinds for each in fields(kind)):
         option: Any = each.metadata["option"]
-        types: dict[Any, Any] = {int: Whole, int | None: Whole | None, Any: str | None}
-        kind: Any = types.get(each.type, each.type)
+        kind: Any = _LENIENT.get(each.type, each.type)
         default = each.default if each.default_factory is MISSING else each.default_factory()
         if option.several:
             kind, default = Several[kind], [default]
@@ -39,6 +51,7 @@ def keys_of(*kinds: type) -> dict[str, tuple[Any, Any]]:
 
 def section(**keys: Any) -> Any:
     """A model that has these keys, each with its type and default, and no others."""
+    keys = {k: (_LENIENT[x] if x in (str, str | None) else x, d) for k, (x, d) in keys.items()}
     return create_model("Section", __config__=ConfigDict(extra="forbid", strict=True), **keys)
 
 
@@ -79,6 +92,12 @@ def read(path: Path, model: Any, prepare: Callable[[dict], dict] = dict) -> Any:
         encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
         # Names must have the form that they take when tables are read.
         text = unicodedata.normalize("NFC", re.sub("\r\n?", "\n", data.decode(encoding)))
+        if found := _PATH.search(re.sub(r"(?m)^ *#.*", "", text)):
+            mended = found["path"].replace("\\", "/")
+            raise InputError(
+                f"{path}: the path {found['path']} has a backslash, which between double quotes "
+                f"starts an escape. Write {mended}, or put it between single quotes."
+            )
         return model.model_validate(prepare(_dates_as_text(tomllib.loads(text))))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None

@@ -46,26 +46,75 @@ def read(line: Timeline, header: str, shares: bool, log: Log) -> np.ndarray:
         values = np.full(rows.size, np.nan)
         values[rows != NO_ROW] = line.in_order.numbers(header, shares, blanks=True)
         values = _interpolated(line, header, values, log)
-    return values if rows.size == line.clock.size else values.reshape(line.order.shape).mean(axis=1)
+    if rows.size == line.clock.size:
+        return values
+    return np.average(values.reshape(line.order.shape), axis=1, weights=line.shares)
+
+
+def step_of(line: Timeline) -> int:
+    """Its own step, or the longer one that step_h asks for."""
+    return max(line.step_s, round(3600 * (line.table.options.step_h or 0)))
 
 
 def averaged(line: Timeline, step_s: int, log: Log) -> Timeline:
-    """The timeline in longer steps."""
-    if step_s == line.step_s:
+    """The timeline in the load's steps, or in those of step_h, if they are longer than its own."""
+    asked_s = round(3600 * (line.table.options.step_h or 0))
+    if 0 < asked_s < line.step_s == step_s:
+        log.warn(f"{line.table.source}: step_h is shorter than its steps, so it is not used.")
+    if (step_s := max(step_s, asked_s)) <= line.step_s or line.clock.size == 1:
         return line
     count, source = step_s // line.step_s, line.table.source
     lengths = np.diff(np.flatnonzero(np.r_[line.opens_scenario(), True]))
     if step_s % line.step_s or (lengths % count).any():
         raise InputError(
             f"{source}: its steps of {line.step_s / 60:g} minutes do not make up whole steps of "
-            f"{step_s / 60:g}, which another table has. Give both tables the same times."
+            f"{step_s / 60:g}. Give all tables the same times, or another step_h."
         )
+    why = "as step_h asks" if step_s == asked_s else "to match the load"
     log.warn(
-        f"{source}: its steps of {line.step_s / 60:g} minutes are averaged to {step_s / 60:g}, to "
-        "match another table."
+        f"{source}: its steps of {line.step_s / 60:g} minutes are averaged to {step_s / 60:g}, "
+        f"{why}."
     )
     first = line.taken(np.arange(0, line.clock.size, count))
-    return replace(first, order=line.order.reshape(-1, count), step_s=step_s)
+    order = line.order.reshape(first.clock.size, -1)
+    shares = None if line.shares is None else line.shares.reshape(order.shape)
+    return replace(first, order=order, step_s=step_s, shares=shares)
+
+
+def _past(line: Timeline, other: Timeline) -> np.ndarray:
+    """How far each step begins into one of the other table's."""
+    if line.offset is None or other.offset is None or other.step_s >= DAY:
+        return (line.clock - other.clock[0]) % other.step_s
+    return (line.instants() - other.instants()[0]) % other.step_s
+
+
+def observed(other: Timeline, load: Timeline, log: Log) -> Timeline:
+    """Observations, such as those at 51 minutes past, go with the step in which they fall."""
+    if other.step_s != load.step_s or not (past_s := _past(other, load)).any():
+        return other
+    log.warn(
+        f"{other.table.source}: its times are {past_s.max() / 60:g} minutes past the load's, so "
+        "each is matched to the step in which it falls."
+    )
+    return replace(other, clock=other.clock - past_s)
+
+
+def _held(other: Timeline, load: Timeline, log: Log) -> np.ndarray:
+    """`align` for a table of longer steps. The load is never coarsened to suit it."""
+    minutes = f"{other.table.source}: its steps of {other.step_s / 60:g} minutes"
+    past_s = _past(load, other)
+    if other.step_s % load.step_s or (past_s % load.step_s).any():
+        raise InputError(f"{minutes} are not whole steps of the load. Give both the same times.")
+    instead = f" To average the load instead, give --step-h {other.step_s / 3600:g}."
+    log.warn(
+        f"{minutes} are longer than the load's, so each value holds through several."
+        + instead * (other.step_s <= 3600)
+    )
+    coarse = replace(load, clock=load.clock - past_s, step_s=other.step_s)
+    if other.step_s >= DAY:  # A day is matched by its date, whatever the clocks do in it.
+        coarse, other = replace(coarse, offset=None), replace(other, offset=None)
+    is_new = load.opens_scenario() | np.r_[True, np.diff(coarse.instants()) != 0]
+    return align(other, coarse.taken(is_new), log)[np.cumsum(is_new) - 1]
 
 
 def _time_of_year(clock: np.ndarray) -> np.ndarray:
@@ -98,6 +147,8 @@ def _year_in(name: str) -> str:
 
 def align(other: Timeline, load: Timeline, log: Log) -> np.ndarray:
     """For each step of the load, the step of the other table."""
+    if other.step_s > load.step_s and other.clock.size > 1:
+        return _held(other, load, log)
     table, by_scenario = other.table, other.table.find("scenario") is not None
     if by_scenario and load.scenario is None:
         raise InputError(

@@ -32,8 +32,9 @@ def _seconds(times: pd.DatetimeIndex) -> np.ndarray:
     return times.tz_localize(None).to_numpy("datetime64[s]").astype(np.int64)
 
 
-def written_in(table: Table) -> datetime.tzinfo | None:
-    name = table.options.stamp_zone or table.options.timezone
+def written_in(table: Table, has_offsets: bool = False) -> datetime.tzinfo | None:
+    options = table.options
+    name = (has_offsets and options.timezone) or options.stamp_zone or options.timezone
     return None if name is None else zone_named(name)
 
 
@@ -63,7 +64,7 @@ def local_clock(
     table: Table, stamps: Stamps, group: np.ndarray, step_s: int, back: int, log: Log
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The local clock and its offset at the start of each step, `back` before its stamp."""
-    clock, zone = stamps.clock - back, written_in(table)
+    clock, zone = stamps.clock - back, written_in(table, stamps.offset is not None)
     if zone is None:
         return clock, stamps.offset
     if stamps.offset is not None:
@@ -86,6 +87,16 @@ def local_clock(
             )
             return clock, None
         best = readings[int(np.argmin(counts[:-1]))]
-    home = zone_named(table.options.timezone) if table.options.timezone else zone
-    local = _seconds(_index(best).tz_localize("UTC").tz_convert(home))
-    return local, local - best
+    return on_clock(best, zone_named(table.options.timezone) if table.options.timezone else zone)
+
+
+def on_clock(instants: np.ndarray, zone: datetime.tzinfo) -> tuple[np.ndarray, np.ndarray]:
+    local = _seconds(_index(instants).tz_localize("UTC").tz_convert(zone))
+    return local, local - instants
+
+
+def midnight_offsets(days: np.ndarray, zone: datetime.tzinfo) -> np.ndarray:
+    """The offset with which each day begins."""
+    is_first = np.ones(days.size, bool)
+    local = _index(days).tz_localize(zone, ambiguous=is_first, nonexistent="shift_forward")
+    return days - _seconds(local.tz_convert("UTC"))

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from capacc.accreditation.directions import Portfolio, Subject
+from capacc.formats.tables.candidates import candidate
 from capacc.options import Changes, Clearing, Options, Reading, Subjects
-from capacc.system.parts import candidate
+from capacc.system.parts import Resource
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,14 @@ class Study:
     def market_files(self) -> list[Path]:
         tables = (self.market.offers, self.market.demand) if self.market else ()
         return [Path(table).expanduser() for table in tables if table]
+
+    def new_resources(self) -> list[Resource]:
+        """All that are added or are candidates."""
+        new: list[Any] = [cells for case in self.cases for c in case.changes for cells in c.add]
+        for options in (*self.questions, self.market):
+            new += getattr(options, "candidates", ())
+            new += [x for x in getattr(options, "resources", None) or () if isinstance(x, Resource)]
+        return list(map(candidate, new))
 
 
 def subjects(given: Subjects) -> list[Subject] | None:

@@ -9,6 +9,7 @@ from typing import Any
 from capacc import sources
 from capacc.baseline.simulate import open_baseline
 from capacc.errors import noting_warnings, placed
+from capacc.formats.tables.candidates import candidate, with_ratings
 from capacc.market import clearing
 from capacc.options import Changes, Convolution, Options, Sampling, Surface
 from capacc.planning.calibration import Target
@@ -21,7 +22,6 @@ from capacc.study.progress import Progress
 from capacc.study.records import Record
 from capacc.study.request import Case, Study
 from capacc.system import System, identity
-from capacc.system.parts import candidate
 
 log = logging.getLogger("capacc")
 
@@ -69,6 +69,7 @@ class Runner:
             self.stored.system if self.stored else sources.load(source, **vars(study.reading))
         )
         with placed(study.file):
+            self.original = with_ratings(self.original, study.new_resources())
             self.target = Target.parse(study.target) if study.target else None
             for case in study.cases:
                 system = self.system(case)

@@ -10,6 +10,22 @@ from capacc.system.parts import Maintenance
 
 SEASONS = {"winter": (12, 1, 2), "spring": (3, 4, 5), "summer": (6, 7, 8), "autumn": (9, 10, 11)}
 PERIODS = {"day": "D", "week": "W", "month": "M"}
+_MONTHS = "january february march april may june july august september october november december"
+
+
+def in_figures(months: str) -> str:
+    """
+    >>> in_figures("Jun-Sept, December")
+    '6-9, 12'
+    """
+    names = _MONTHS.split()
+
+    def figure(word: re.Match) -> str:
+        return next(
+            (str(i) for i, name in enumerate(names, 1) if name.startswith(word[0])), word[0]
+        )
+
+    return re.sub(r"[a-z]{3,}", figure, months.strip().lower())
 
 
 def parse_months(season: str) -> tuple[int, ...]:
@@ -17,7 +33,7 @@ def parse_months(season: str) -> tuple[int, ...]:
     >>> parse_months("summer"), parse_months("11-2")
     ((6, 7, 8), (11, 12, 1, 2))
     """
-    word = season.strip().lower().replace("fall", "autumn")
+    word = in_figures(season).replace("fall", "autumn").replace("all", "1-12").replace("–", "-")
     if word in SEASONS:
         return SEASONS[word]
     if match := re.fullmatch(r"(\d+)(?:-(\d+))?", word):
@@ -33,9 +49,13 @@ def _runs(text: str) -> list[str]:
     return re.split(r"[\s,;]+", re.sub(r"\s*[-\u2013]\s*", "-", text.strip()))
 
 
+def months_in(text: str) -> list[int]:
+    """Of some seasons or ranges of months, like "6-9 12"."""
+    return [month for run in _runs(text) for month in parse_months(run)]
+
+
 def in_months(system: Description, text: str) -> np.ndarray:
-    """Whether each step is in any of some seasons or ranges of months, like "6-9 12"."""
-    return np.isin(month_of(system), [month for run in _runs(text) for month in parse_months(run)])
+    return np.isin(month_of(system), months_in(text))
 
 
 def in_hours(system: Description, text: str) -> np.ndarray:
@@ -43,7 +63,7 @@ def in_hours(system: Description, text: str) -> np.ndarray:
     minute = (system.time - system.time.astype("datetime64[D]")).astype(np.int64) / 60
     inside, clock = np.zeros(minute.size, bool), r"(\d\d?)(?::([0-5]\d))?"
     for run in _runs(text):
-        match = re.fullmatch(f"{clock}-{clock}", run)
+        match = re.fullmatch(f"{clock}-{clock}", "0-24" if run.lower() == "all" else run)
         start, end = (int(match[i]) * 60 + int(match[i + 1] or 0) if match else 0 for i in (1, 3))
         if start == end or start >= 1440 or end > 1440:
             raise InputError(f"{run!r} is not a range of hours. Write 14:00 to 19:00 as 14-19.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from capacc.system import calendar, demand, maintenance, outages
+from capacc.system import calendar, demand, maintenance, outages, physics
 from capacc.system.assumptions import assumptions
 from capacc.system.description import Description
 from capacc.system.operation import links, transfer
@@ -92,7 +92,7 @@ def summarise(system: Description) -> dict[str, Any]:
             for scale, chance in zip(*demand.levels(system), strict=True)
         ],
         "weeks": maintenance.reserve_by_week(system) if system.maintenance else [],
-        "assumptions": assumptions(system),
+        "assumptions": assumptions(system) + physics.surprises(system),
     }
 
 

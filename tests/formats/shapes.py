@@ -117,10 +117,11 @@ SHAPES = {
         "profiles": [["time", "W (kW)"], *rows(stamps(), WIND * 2e5)],
     },
     "energy in each quarter of an hour": {
+        "toml": "step_h = 1",
         "load": [
             ["time", "Demand [MWh]"],
             *rows(stamps(times=QUARTERS), (LOAD[:, None] + [-3, 1, 1, 1]).ravel() / 4),
-        ]
+        ],
     },
     "a unit in the title": {
         "load": [["System load (GW)"], ["time", "Demand"], *rows(stamps(), LOAD / 1000)]
@@ -212,10 +213,11 @@ SHAPES = {
         ],
     },
     "half-hour periods": {
+        "toml": "step_h = 1",
         "load": [
             ["Date", "Period", "load_mw"],
             *([f"{TIMES[i // 2]:%Y-%m-%d}", i % 48 + 1, LOAD[i // 2]] for i in range(96)),
-        ]
+        ],
     },
     "an index of hours": {
         "toml": "first_date = 2030-01-13",

@@ -1,4 +1,4 @@
-"""The small inputs of ../shared/cases, and public files read with no edit."""
+"""The small, invented inputs in inputs/tables, and public files read with no edit."""
 
 import json
 import shutil
@@ -18,8 +18,8 @@ RECIPES = Path(__file__).with_name("recipes")
 
 
 @pytest.fixture
-def cases(data):
-    return data.parent / "cases/tables"
+def cases():
+    return Path(__file__).with_name("inputs") / "tables"
 
 
 @pytest.fixture
@@ -110,7 +110,6 @@ def test_the_lines_in_the_message_settle_the_doubt(copy, tmp_path, name, steps, 
     np.testing.assert_array_equal(capacc.load(tmp_path / "saved").time, system.time)
 
 
-@pytest.mark.slow
 def test_a_planners_workbook_as_it_is_and_through_init(cases, tmp_path):
     assert "0 doubt(s)" in run("init", cases / "planner.xlsx", cwd=tmp_path)[0]
     wind = pd.read_excel(cases / "planner.xlsx", "Renewables", header=2)["Windy Gap (MW)"]
@@ -130,7 +129,7 @@ def test_a_planners_workbook_as_it_is_and_through_init(cases, tmp_path):
         np.testing.assert_allclose(600 * system.profiles[parts["Windy Gap"].profile], wind)
         turbine = parts["Mill CT1"]
         assert turbine.forced_outage_rate == 0.07
-        assert turbine.capacity_mw * system.profiles[turbine.profile][[0, 4500]] == pytest.approx(
+        assert turbine.capacity_mw * system.profiles[turbine.profile][[0, 750]] == pytest.approx(
             [190, 160]
         )
     assert len(capacc.load(cases / "planner.xlsx", study_date=2035).units) == 28
@@ -166,9 +165,9 @@ def test_init_marks_what_pjms_files_leave_in_doubt(data, tmp_path):
     run("init", data / "pjm", "--out", tmp_path)
     text = (tmp_path / "system.toml").read_text()
     for line in (
-        'name = ["Plant Name", "UniqueID_Final"], class = "PlantType"',
+        '# columns.name = ["Plant Name", "UniqueID_Final"]',
         '# first_date = "2030-01-01"',
-        "TTC_Capacity_2028",
+        '# columns.capacity_mw = "TTC_Capacity_2028"',
         "# Nuclear = { forced_outage_rate",
     ):
         assert line in text

@@ -158,7 +158,7 @@ def test_a_workbook_with_real_dates_numbers_and_a_title(tmp_path):
             is_time = row[0].startswith("2030")
             sheet.append([datetime.datetime.fromisoformat(row[0]) if is_time else row[0], *row[1:]])
     book.save(tmp_path / "plan.xlsx")
-    with pytest.warns(CapaccWarning, match="'Notes' is not one of the tables"):
+    with pytest.warns(CapaccWarning, match="the sheet 'Notes' is not used"):
         assert_clean(capacc.load(tmp_path / "plan.xlsx"))
     book["Units"]["D3"] = "=1/20"
     del book["Notes"]
@@ -343,7 +343,7 @@ def test_what_is_not_used_or_is_assumed_gets_a_warning(tmp_path):
     with pytest.warns(CapaccWarning) as caught:
         capacc.simulate(capacc.load(write(tmp_path, grids)), 1)
     text = " ".join(str(warning.message) for warning in caught)
-    assert "'mtr_h' is unknown and not used. Did you mean 'mttr_h'?" in text
+    assert "'mtr_h' is not used. Did you mean 'mttr_h'?" in text
     assert "Did you mean 'storage.csv'?" in text
     assert "repairs are taken to last 24 h" in text
 

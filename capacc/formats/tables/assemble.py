@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from capacc.errors import InputError, suggest
-from capacc.formats.tables import fleet, rows, series, totals, words
+from capacc.errors import InputError
+from capacc.formats.tables import fleet, rows, scenarios, series, totals, words
 from capacc.formats.tables.gather import Gathered
 from capacc.formats.tables.rows import Row
 from capacc.formats.tables.series import Series
-from capacc.formats.tables.words import COLUMNS, HEADERS, RESOURCES
+from capacc.formats.tables.words import COLUMNS, RESOURCES
 from capacc.reading import values
-from capacc.reading.cells import BLANKS, key, match, split_unit
+from capacc.reading.cells import BLANKS, key, match
 from capacc.reading.log import Log, first_few
-from capacc.reading.stamps import DAY, StampReader
+from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
-from capacc.reading.timeline import Timeline
-from capacc.system import Scenario, System
+from capacc.reading.units import UNKNOWN, Unit, split_unit
+from capacc.system import System
 from capacc.system.checks import HIGHEST_SHARE, Fault, InvalidSystem, check_size
 from capacc.system.description import NAMED_SERIES, frozen
 from capacc.system.identity import MODEL_SETTINGS
@@ -27,62 +27,6 @@ from capacc.system.parts import TABLES, TEXT_COLUMNS, from_row
 
 _PARTICULARS = re.compile(r"""\"[^"]*"|'[^']*'|[-0-9.e+]+""")
 PLACES = ("region", "from", "to")
-
-
-def _weights(table: Table, names: list[str], load: Timeline, log: Log) -> dict[str, float]:
-    header, amounts = table.require("scenario"), table.require("weight")
-    table.warn_unknown((header, amounts), HEADERS["scenarios"], log)
-    listed = [match(name, names) for name in table.texts(header)]
-    for row, name in enumerate(listed):
-        if name not in names or name in listed[:row]:
-            raise InputError(
-                f"{table.place(row, header)}: {name!r} is repeated, or is not a scenario "
-                f"of {load.table.source}. {suggest(name, names)}"
-            )
-    if missing := [name for name in names if name not in listed]:
-        raise InputError(f"{table.source}: scenario {missing[0]!r} has no weight. Add a row.")
-    return dict(zip(listed, table.numbers(amounts).tolist(), strict=True))
-
-
-def _frame(load: Timeline, weights: list[Table], log: Log) -> tuple[dict[str, Any], np.ndarray]:
-    """A system's times and scenarios, in the order of their own table if any, and that order."""
-    table = load.table
-    names = load.scenario if load.scenario is not None else np.full(load.clock.size, "base")
-    listed = dict.fromkeys(names[load.opens_scenario()].tolist(), 1.0)
-    if load.scenario is not None and not table.find("scenario") and not table.options.year_start:
-        log.warn(
-            f"{table.source} is split by calendar year into {len(listed)} scenarios, {names[0]} "
-            f"to {names[-1]}."
-        )
-    elif load.scenario is None and load.clock.size * load.step_s > 550 * DAY:
-        month = int(
-            load.clock[:1].astype("datetime64[s]").astype("datetime64[M]").astype(int)[0] % 12 + 1
-        )
-        reason = (
-            f"{table.source} is not a set of whole calendar years, so it is one long study "
-            "period. For figures per year, give the month in which years start, as in "
-            f"--year-start {month}."
-        )
-        log.warn(table.block.doubt(reason, {"year_start": month}))
-    if load.offset is not None and not load.offset.any() and not table.options.timezone:
-        said = table.options.stamp_zone or re.search(
-            "utc|gmt", table.label(load.headers[0]).lower()
-        )
-        (log.warn if said else log.note)(
-            f"{table.source} is in UTC, so days are UTC days. For local ones, give --timezone."
-        )
-    for each in weights[:1]:
-        listed = log.attempt(_weights, each, list(listed), load, log) or listed
-    steps = [np.flatnonzero(names == name) for name in listed]
-    order = np.concatenate(steps)
-    return {
-        "scenarios": [
-            Scenario(n, s.size, w) for (n, w), s in zip(listed.items(), steps, strict=True)
-        ],
-        "time": load.clock[order].astype("datetime64[s]"),
-        "step_h": load.step_s / 3600,
-        "utc_offset_min": None if load.offset is None else load.offset[order] // 60,
-    }, order
 
 
 class _Assembly:
@@ -116,13 +60,8 @@ class _Assembly:
 
     def _read_load(self) -> None:
         log, regions = self.log, self._regions_named(True)
-        step_s = (
-            round(self.settings["step_h"] * 3600)
-            if 0 < self.settings.get("step_h", 0) < 1e6
-            else None
-        )
         self.load, self.columns, self.unread = series.columns_of(
-            self.tables, regions, step_s, self.stamps, log
+            self.tables, regions, self.stamps, log
         )
         self.failed |= {
             name for name, headers in self.unread.items() if name == "load" or not headers
@@ -147,7 +86,9 @@ class _Assembly:
         self.frame: dict[str, Any] = {"time": np.zeros(1, "datetime64[s]")}
         self.order = np.zeros(1, int)
         if self.load and self.loads:
-            self.frame, self.order = _frame(self.load, self.tables.get("scenarios", []), log)
+            self.frame, self.order = scenarios.frame(
+                self.load, self.tables.get("scenarios", []), log
+            )
             own = ("months", "storage_policy", *MODEL_SETTINGS)
             self.frame |= {k: self.settings[k] for k in own if k in self.settings}
             for column, load_mw in self.loads.values():
@@ -155,6 +96,18 @@ class _Assembly:
         else:
             self.failed.add("load")
         self.regions = list(self.loads) or regions or ["system"]
+
+    def _degrees(self) -> Unit | None:
+        """The unit of all temperatures: the first that a header gives, if any does."""
+        units = [
+            *(
+                t.unit(h["temperature"], "temperature")
+                for _, t, h in self.sheets
+                if "temperature" in h
+            ),
+            *(c.table.unit(c.header, "temperature") for c in self.columns["temperature"].values()),
+        ]
+        return next((unit for unit in units if unit and unit.measures == "temperature"), None)
 
     def _read_parts(self) -> dict[str, list[Row]]:
         known: dict[str, Any] = dict.fromkeys(PLACES, self.regions)
@@ -166,6 +119,7 @@ class _Assembly:
         known["classes"] = {
             c for name, _, headers in self.sheets if name == "classes" for c in headers
         }
+        known["degrees"] = self.degrees = self._degrees()
         if "series" in self.failed:
             known["series"] = [*known["series"], ""]
         parts: dict[str, list[Row]] = defaultdict(list)
@@ -210,7 +164,7 @@ class _Assembly:
             or unit.measures not in ("power", "energy")
             or table.columns[column.header].scale not in (None, float(unit.size))
         ):
-            return column.read(None, log)
+            return column.named("share").read(None, log)
         output_mw, place = column.read("power", log), table.place(None, column.header)
         if output_mw.max() <= HIGHEST_SHARE < capacity_mw / 2 and unit.size == 1:
             if output_mw.any():
@@ -228,8 +182,10 @@ class _Assembly:
     def _series(self, name: str, parts: dict[str, list[Row]]) -> dict[str, np.ndarray]:
         """A column that no part uses is kept for candidates, unless it is not fit to be."""
         uses: dict[str, list] = defaultdict(list)
-        if name == "temperature":
-            uses |= {header: [None] for header in self.columns[name]}
+        own = [r.cells.get("weather_station") for each in parts.values() for r in each]
+        stations = dict.fromkeys([*self.regions, *filter(None, own)])
+        serves = series.temperatures(self.columns[name], stations) if name == "temperature" else {}
+        uses |= {header: ["temperature"] for header, served in serves.items() if served}
         for cells in (row.cells for each in parts.values() for row in each):
             if name == "profiles" and "profile" in cells:
                 size_mw = cells.get("capacity_mw", cells.get("inflow_mw"))
@@ -237,31 +193,33 @@ class _Assembly:
             for what, value in cells.items() if name == "series" else ():
                 if isinstance(value, str) and what not in TEXT_COLUMNS:
                     uses[value].append(words.measures(what))
-        found, unfit = (
-            dict.fromkeys(self.unread.get(name, ()), np.full(self.order.size, 0.5)),
-            defaultdict(list),
-        )
+        found = dict.fromkeys(self.unread.get(name, ()), np.full(self.order.size, 0.5))
         for header, column in self.columns[name].items():
-            log = self.log if header in uses else Log()
+            log, table = self.log if header in uses else Log(), column.table
             if name == "profiles":
                 array = log.attempt(self._profile, column, sum(uses.get(header, ())), log)
+            elif name == "temperature":
+                array = log.attempt(column.named(name).read, name, log, self.degrees)
             else:
-                array = log.attempt(column.read, uses[header][0] if header in uses else None, log)
-            if header not in uses and (
-                array is None
-                or (name == "profiles" and not 0 <= array.min() <= array.max() <= HIGHEST_SHARE)
-            ):
-                unfit[column.table.source].append(repr(column.table.label(header)))
-            elif array is None or column.steps is None or "load" in self.failed:
-                found[header] = np.full(self.order.size, 0.5)
-            else:
-                found[header] = frozen(header, array[self.order])
-        for source, headers in unfit.items():
-            what = "shares of capacity" if name == "profiles" else "numbers"
-            self.log.warn(
-                f"{source}: no part uses {', '.join(headers)}, which are not all {what}, so they "
-                "are passed over."
+                kind = uses[header][0] if header in uses else None
+                kinds = (kind, "energy") if kind == "power" else (kind or "share",)
+                array = log.attempt(column.named(*kinds, UNKNOWN).read, kind, log)
+            is_fit = array is not None and (
+                name != "profiles" or 0 <= array.min() <= array.max() <= HIGHEST_SHARE
             )
+            if header in uses:
+                table.use(header)
+            elif is_fit:
+                table.mark(header, is_minor=True, hint="No part uses it, but a new one may.")
+            else:
+                what = "shares of capacity" if name == "profiles" else "numbers"
+                table.mark(header, is_minor=False, hint=f"Not all values are {what}.")
+                continue
+            is_read = array is not None and column.steps is not None and "load" not in self.failed
+            array = frozen(header, array[self.order] if is_read else np.full(self.order.size, 0.5))
+            if serves.get(header) == list(stations) and key(header) not in map(key, stations):
+                log.note(f"{table.place(None, header)} is the temperature of every region.")
+            found |= dict.fromkeys(serves.get(header) or [header], array)
         return found
 
     def _problem(self, fault: Fault, parts: dict[str, list[Row]]) -> str | None:
@@ -315,10 +273,12 @@ class _Assembly:
             choices = [{"scale": {header: 0.01}}]
         elif "already a name" in text and fault.table in RESOURCES:
             labels = {c: table.label(h) for c, h in part.headers.items()}
+            table = table.whole()
             others = [
                 h
                 for h in table.columns
                 if h != header
+                and (h not in part.headers.values() or not table.is_numeric(h))
                 and len({*zip(table.texts(header), table.texts(h), strict=True)}) == len(table)
             ]
             choices = [
@@ -361,7 +321,7 @@ class _Assembly:
                 load_mw=np.column_stack(load_mw),
                 profiles=profiles,
                 series=named,
-                temperature={match(header, self.regions): x for header, x in degrees.items()},
+                temperature=degrees,
                 **self.frame,
                 **built,
             )
@@ -380,6 +340,7 @@ class _Assembly:
         except InputError as error:  # Maintenance cannot be placed in a load that was not read.
             log.problems = log.problems or list(error.problems)
         log.raise_any()
+        log.name_unused()
         fleet.warn_of_the_unlikely(system, shaped, log)
         return system.replace(notes=map(str, log.notes))
 

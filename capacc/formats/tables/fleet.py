@@ -1,19 +1,25 @@
 """What tables say of parts in their own way: durations, seasonal ratings and dates of service."""
 
 import re
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from capacc.errors import abridge
 from capacc.formats.tables.rows import Row
 from capacc.formats.tables.words import RESOURCES
-from capacc.options import Reading
 from capacc.reading.log import Block, Log
+from capacc.reading.record import Ticked
 from capacc.reading.stamps import parse_date
 from capacc.system import System, calendar, outages
 from capacc.system.checks import check_size
 
+SHORTHANDS = ("duration_h", "summer_mw", "winter_mw")
+Ratings = tuple[str | None, float, float]  # A unit's own profile, and its shares in each season.
+_RATED = re.compile(r"(?:(.*), )?rated ([\d.e-]+) in summer and ([\d.e-]+) in winter", re.DOTALL)
+_SUMMER = re.compile(r"Summer ratings hold in months (\d+) to (\d+)")
 _WEATHER = re.compile(
     r"solar|wind(?!ow)|photovolt|(?<![a-z])pv(?![a-z])|^(sun|wnd)$", re.IGNORECASE
 )
@@ -43,40 +49,75 @@ def settle_sizes(parts: Mapping[str, list[Row]], log: Log) -> None:
                 )
 
 
+def name_ratings(cells: dict[str, Any]) -> tuple[str, Ratings]:
+    """Units of the same ratings share a profile, whose name says what it is."""
+    whole_mw, own = cells.get("capacity_mw") or 1, cells.get("profile")
+    summer, winter = (cells.pop(c, whole_mw) / whole_mw for c in ("summer_mw", "winter_mw"))
+    if not summer == winter == 1:
+        rated = f"rated {summer:.12g} in summer and {winter:.12g} in winter"
+        cells["profile"] = f"{own}, {rated}" if own else rated
+    return cells.get("profile", ""), (own, summer, winter)
+
+
+def ratings_in(names: Iterable[str]) -> Iterator[tuple[str, Ratings]]:
+    for found in filter(None, map(_RATED.fullmatch, names)):
+        yield found[0], (found[1], float(found[2]), float(found[3]))
+
+
+def _note_summer(months: Sequence[int], log: Log) -> None:
+    log.note(
+        f"Summer ratings hold in months {months[0]} to {months[-1]}, and winter ones in the "
+        "rest. A unit's nameplate is its highest rating."
+    )
+
+
+def summer_in(notes: Iterable[str]) -> str | None:
+    """The months of summer that a system was read with. A store keeps its notes."""
+    return next((f"{found[1]}-{found[2]}" for n in notes if (found := _SUMMER.match(n))), None)
+
+
+def add_ratings(
+    ratings: Iterable[tuple[str, Ratings]],
+    profiles: dict[str, np.ndarray],
+    time: np.ndarray,
+    summer: str | None,
+    log: Log,
+) -> None:
+    """Make those of the profiles that `name_ratings` named."""
+    months = calendar.parse_months(summer or "5-10")
+    is_summer = np.isin(time.astype("datetime64[M]").astype(np.int64) % 12 + 1, months)
+    for name, (own, *shares) in ratings:
+        if name and name not in profiles and own in (None, *profiles):
+            _note_summer(months, log)
+            check_size("values in all series", time.size * len(profiles), "The seasonal ratings")
+            profiles[name] = np.where(is_summer, *shares) * (profiles[own] if own else 1)
+
+
 def rate_by_season(
     units: list[Row],
     profiles: dict[str, np.ndarray],
     time: np.ndarray,
     measured: set[str],
-    options: Reading,
+    options: Ticked,
     log: Log,
 ) -> None:
-    """Units of the same ratings share a profile. Output that was given in MW is not rated again."""
-    months = calendar.parse_months(options.summer_months or "5-10")
-    is_summer = np.isin(time.astype("datetime64[M]").astype(np.int64) % 12 + 1, months)
+    """Output that was given in MW is not rated again."""
+    ratings = []
     for cells in (row.cells for row in units if "summer_mw" in row.cells):
-        summer, winter = (
-            cells.pop(c) / (cells["capacity_mw"] or 1) for c in ("summer_mw", "winter_mw")
-        )
-        own = cells.get("profile")
-        if summer == winter == 1 or own in measured or own not in (None, *profiles):
-            continue
-        log.note(
-            f"Summer ratings hold in months {months[0]} to {months[-1]}, and winter ones in the "
-            "rest. A unit's nameplate is its highest rating."
-        )
-        name = cells["profile"] = (
-            f"{own + ', ' if own else ''}rated {summer:.12g} in summer and {winter:.12g} in winter"
-        )
-        if name not in profiles:
-            check_size("values in all series", time.size * len(profiles), "The seasonal ratings")
-            profiles[name] = np.where(is_summer, summer, winter) * (profiles[own] if own else 1)
+        if (own := cells.get("profile")) in measured or own not in (None, *profiles):
+            del cells["summer_mw"], cells["winter_mw"]
+        else:
+            ratings.append(name_ratings(cells))
+    add_ratings(ratings, profiles, time, options.summer_months, log)
+    if options.summer_months and not summer_in(log.notes):
+        log.note("No unit has two ratings, so summer_months is for new resources only.")
+        _note_summer(calendar.parse_months(options.summer_months), log)
 
 
 def keep_in_service(
     parts: dict[str, list[Row]],
     spans: list[tuple[np.datetime64, np.datetime64]],
-    options: Reading,
+    options: Ticked,
     log: Log,
 ) -> None:
     """The fleet is that of the study date. With none, it is that of the load's own dates.
@@ -90,6 +131,8 @@ def keep_in_service(
         for row in rows
         if row.cells.keys() & {"in_service", "retirement"}
     ]
+    if not dated:
+        return
     lives = [
         tuple(
             np.datetime64(row.cells.pop(c, end), "s")
@@ -107,7 +150,7 @@ def keep_in_service(
             "another time, give --study-date"
         )
     else:
-        if dated and spans:
+        if spans:
             log.warn(
                 "The dates of service are not used, as the weather years do not say when the "
                 "study is. Give --study-date."
@@ -193,6 +236,14 @@ def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
             "No unit has outage figures, so none ever fails. Give them by class, in a table "
             "classes."
         )
+    spellings = defaultdict(list)
+    for part in (*system.resources.values(), *system.lines):
+        spellings["parts", "".join(part.name.casefold().split())].append(part.name)
+    for what in ("regions", "profiles"):
+        for name in getattr(system, what):
+            spellings[what, "".join(name.casefold().split())].append(name)
+    if alike := [f"the {k[0]} {' and '.join(map(repr, x))}" for k, x in spellings.items() if x[1:]]:
+        log.warn(f"These differ only in case or spacing, and are kept apart: {abridge(alike, 4)}.")
     ways = {(line.from_, line.to) for line in system.lines if line.reverse_capacity_mw is None}
     if len(ways) == len(system.lines) > 0 and all((b, a) in ways for a, b in ways):
         reason = (

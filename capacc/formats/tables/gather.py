@@ -1,26 +1,31 @@
 """Find a system's tables, in a folder, a workbook or data frames, and read them as they are."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
+import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError, choose, suggest
 from capacc.formats.tables import recipe, shapes, words
-from capacc.formats.tables.selection import selected
+from capacc.formats.tables.selection import names_values, selected
 from capacc.formats.tables.words import HEADERS, SERIES
 from capacc.options import Reading
-from capacc.reading import workbooks
-from capacc.reading.cells import match
+from capacc.reading import time_columns, workbooks
+from capacc.reading.cells import match, read_as
 from capacc.reading.csv_files import read_csv
 from capacc.reading.frames import read_frame, read_parquet
 from capacc.reading.layout import Wanted
 from capacc.reading.log import Block, Log
-from capacc.reading.table import Table, end_to_end
+from capacc.reading.record import Entry, Ticked
+from capacc.reading.stamps import is_date
+from capacc.reading.table import Column, Table, end_to_end
+from capacc.system import calendar
 
 FILE_SUFFIXES = (".csv", ".parquet")
+_DATA_SUFFIXES = (*FILE_SUFFIXES, *workbooks.SUFFIXES, ".tsv", ".txt", ".nc", ".pras")
 _READING = {
     each.name: each.type
     for each in fields(Reading)
@@ -32,7 +37,7 @@ class Gathered(NamedTuple):
     tables: dict[str, list[Table]]  # One for each block. None that could not be read.
     failed: set[str]
     settings: dict[str, Any]
-    options: Reading
+    options: Ticked
     log: Log
 
 
@@ -41,7 +46,7 @@ def _setting(table: Table, row: int, name: str, value: str) -> Any:
     kinds = get_args(kind) or (kind,)
     try:
         if kind == list[int]:
-            return [int(month) for month in value.split()]
+            return calendar.months_in(value) if value else []
         if bool in kinds:
             return {"true": True, "yes": True, "false": False, "no": False}[value.lower()]
         return value if str in kinds else table.number(value, "")
@@ -52,6 +57,7 @@ def _setting(table: Table, row: int, name: str, value: str) -> Any:
 def _settings(table: Table) -> dict[str, Any]:
     found, known = dict[str, Any](), recipe.SETTINGS | _READING
     names, values = (table.texts(table.require(header)) for header in HEADERS["settings"])
+    table.use(*map(table.require, HEADERS["settings"]))
     for row, (name, value) in enumerate(zip(names, values, strict=True)):
         if (name := match(name, known)) not in known or name in found:
             raise InputError(
@@ -93,6 +99,25 @@ def _as_frame(name: str, data: Any) -> pd.DataFrame:
     return frame
 
 
+def _with_times(table: Table, block: Any) -> Table:
+    """Figures in the place of a header are a doubt. Once that is settled, bare rows count steps."""
+    if block.header_row is None:
+        names = [column.label for column in table.columns.values()]
+        is_bare = all(is_date(n) or read_as(n.replace(",", "."), ".") is not None for n in names)
+        if is_bare and len(table) and not all(map(is_date, names)):
+            reason = (
+                f"{table.source}: its first row is all figures. Say that it has no header, or "
+                "that this row is one."
+            )
+            choices = {"header_row": 0}, {"header_row": table.row_number(0) - 1}
+            raise InputError(table.block.doubt(reason, *choices))
+    elif not block.columns.keys() & {"time", "date", "year"} and not time_columns.find(table):
+        steps = np.zeros(table.rows.size)
+        steps[table.at] = np.arange(len(table))
+        return replace(table, columns={"time": Column(pd.Series(steps), "time")} | table.columns)
+    return table
+
+
 class Gatherer:
     """`path` is a folder, a workbook or a system.toml. With none, the tables are `objects`."""
 
@@ -111,6 +136,8 @@ class Gatherer:
         self.blocks = {
             name: getattr(self.recipe, name) for name in HEADERS if getattr(self.recipe, name)
         }
+        if options.classes is not None and "classes" in self.blocks:
+            self.log.record.enter(recipe.NAME, "block", "classes", hint="The option overrules it.")
         if isinstance(options.classes, str | Path):
             if not Path(options.classes).expanduser().is_file():
                 raise InputError(f"There is no file {options.classes} of classes.")
@@ -120,7 +147,7 @@ class Gatherer:
         elif options.classes is not None:
             self.objects["classes"] = options.classes
         self.blocks |= {choose("table", name, HEADERS): [recipe.Block()] for name in self.objects}
-        self.usual = self._usual_names() if path and path.suffix.lower() != ".nc" else {}
+        self.usual = self._usual_names() if path else {}
         self.blocks = {name: [recipe.Block()] for name in self.usual} | self.blocks
 
     def _book(self, path: Path) -> workbooks.Workbook:
@@ -136,22 +163,37 @@ class Gatherer:
             for name, each in self.blocks.items()
             if all(b.file or b.sheet or b.rows is not None for b in each)
         }
-        if self.workbook:
-            where, suffix, taken = self.workbook, "", {s for block in blocks for s in block.sheet}
-            stems = {sheet: sheet for sheet in self._book(where).sheets if sheet not in taken}
-        else:
-            where, suffix = self.folder, ".csv"
+        files, record = [], self.log.record
+        if self.file or not self.workbook:
+            named = [b.file for b in blocks] + [[self.recipe.workbook or ""] * bool(self.workbook)]
             used = {
                 file.resolve()
-                for block in blocks
-                for file in self.log.attempt(recipe.files_for, where, block.file) or ()
-            }
+                for patterns in named
+                for file in self.log.attempt(recipe.files_for, self.folder, patterns) or ()
+            } | {(self.folder / (self.recipe.network or "")).resolve()}
             files = [
                 p
-                for p in sorted(where.iterdir())
-                if p.suffix.lower() in FILE_SUFFIXES and p.name[0] not in ".~"
+                for p in sorted(self.folder.iterdir())
+                if p.suffix.lower() in _DATA_SUFFIXES
+                and p.name[0] not in ".~"
+                and p.resolve() not in used
             ]
-            stems = {p.name: p.stem for p in files if p.resolve() not in used}
+        entries = {
+            p.name: record.enter(
+                self.folder.resolve().name,
+                "file",
+                p.name,
+                known=[] if self.file else [f"{name}.csv" for name in HEADERS],
+                is_minor=bool(self.file) or p.suffix.lower() not in FILE_SUFFIXES,
+            )
+            for p in files
+        }
+        where = self.workbook or self.folder
+        stems = {p.name: p.stem for p in files if p.suffix.lower() in FILE_SUFFIXES}
+        if self.workbook:
+            sheets, taken = self._book(where).sheets, {s for block in blocks for s in block.sheet}
+            entries = {s: record.enter(where.name, "sheet", s, known=HEADERS) for s in sheets}
+            stems = {sheet: sheet for sheet in sheets if sheet not in taken}
         tables, found = words.tables_named(stems.values()), dict[str, str]()
         for name, stem in stems.items():
             table = tables[stem]
@@ -160,16 +202,11 @@ class Gatherer:
                     f"{where}: {found[table]!r} and {name!r} are one table. Keep one."
                 )
             elif table and table not in placed:
-                found[table] = name
+                found[table], entries[name].is_used = name, True
                 if match(stem, HEADERS) != table:
                     self.log.note(f"{where.name}: {name!r} is read as the table {table}.")
-            elif not self.file or self.workbook:
-                hint = suggest(name, [known + suffix for known in HEADERS])
-                self.log.warn(
-                    f"{where.name}: {name!r} is not one of the tables, so it is not used. {hint}"
-                )
-            else:
-                self.log.note(f"{name} is not named in {self.file.name}, so it is not used.")
+            elif table == match(stem, HEADERS):
+                entries[name].hint = f"The table {table} is given elsewhere."
         return found
 
     def _places(self, name: str, block: Any) -> Iterator[tuple[Path, str | None]]:
@@ -191,41 +228,55 @@ class Gatherer:
             for b in blocks
             for file, _ in self._places(name, b)
         ]
-        found += recipe.files_for(self.folder, [self.recipe.network] if self.recipe.network else [])
+        if self.recipe.network:
+            network = recipe.network_in(self.folder, self.recipe.network)
+            found += sorted(network.glob("*.csv")) if network.is_dir() else [network]
         return list(dict.fromkeys([*filter(None, [self.file]), *found]))
 
-    def read_file(
-        self, file: Path, sheet: str | None, wanted: Wanted, encoding: str | None
-    ) -> Table:
-        if file.suffix.lower() in workbooks.SUFFIXES:
+    def read_file(self, file: Path, sheet: str | None, wanted: Wanted, options: Any) -> Table:
+        if workbooks.is_workbook(file):
             return self._book(file).read(sheet, wanted, self.log)
         if sheet is not None:
             raise InputError(f"{file.name} is not a workbook, so it has no sheet {sheet!r}.")
         if file.suffix.lower() == ".parquet":
             return read_parquet(file, wanted, self.log)
-        return read_csv(file, wanted, self.log, encoding)
+        if file.suffix.lower() == ".xls":
+            self.log.note(f"{file.name} is text and no workbook, so it is read as CSV.")
+        return read_csv(file, wanted, self.log, options.encoding)
+
+    def _entered(self, place: str, options: Iterable[str]) -> dict[str, Entry]:
+        return {name: self.log.record.enter(place, "option", name) for name in options}
+
+    def _ticked(self, options: Mapping[str, Any]) -> Ticked:
+        return Ticked(self._entered("", sorted(options.keys() - {"classes"})), **options)
 
     def _read(
         self, name: str, position: int, options: Mapping[str, Any]
     ) -> list[tuple[Table, str]]:
         """A block's tables, each with the name of its file or sheet."""
         block, own = self.blocks[name][position], recipe.reading(self.blocks[name][position])
-        if (
-            "timezone" in own and "timezone" in options
-        ):  # The file is in its own, the system in that.
+        label = f"{recipe.NAME} [{name}]" + f" {position + 1}" * (len(self.blocks[name]) > 1)
+        entries = self._entered(label, own)
+        self._entered(label, ["across"] * bool(block.across and name not in SERIES))
+        if "timezone" in own and "timezone" in options:  # The file's own, and not the system's.
             own = {"stamp_zone": own.pop("timezone")} | own
-        merged = Reading(**{**options, **own})
+            entries = {"stamp_zone": entries.pop("timezone")} | entries
+        merged = Ticked({**self._ticked(options).entries, **entries}, **{**options, **own})
         named = [
             *block.where,
             *block.without,
             *(h for each in block.columns.values() for h in each),
         ]
         wanted = Wanted(
-            [*named, *words.expected(name)], block.header_row, bool(block.columns), name in SERIES
+            [*named, *words.expected(name)],
+            block.header_row,
+            names_values(name, block),
+            name in SERIES,
+            ("time", "scenario", "load_mw") if name in SERIES else HEADERS[name],
         )
         found = [
             (
-                self.read_file(file, sheet, wanted, merged.encoding),
+                self.read_file(file, sheet, wanted, merged),
                 sheet if len(block.sheet) > 1 and sheet else file.stem,
             )
             for file, sheet in self._places(name, block)
@@ -250,6 +301,8 @@ class Gatherer:
     def _one(self, name: str, position: int, read: list[tuple[Table, str]]) -> list[Table]:
         """Parts may come in files with unlike columns, but the files of a series make one table."""
         block = self.blocks[name][position]
+        if name in SERIES and name not in self.objects:
+            read = [(_with_times(table, block), stem) for table, stem in read]
         tables = [selected(table, name, block, stem, self.log) for table, stem in read]
         if name not in SERIES:
             return tables
@@ -278,7 +331,8 @@ class Gatherer:
                 failed.add(name)
             else:
                 tables.setdefault(name, []).extend(found)
-        return Gathered(tables, failed, settings, Reading(**options), log)
+        log.name_unused("file", *["sheet"] * (not failed))
+        return Gathered(tables, failed, settings, self._ticked(options), log)
 
     def require(self, *names: str) -> None:
         for name in (name for name in names if name not in self.blocks):

@@ -8,13 +8,13 @@ from capacc.errors import InputError, placed
 from capacc.formats.tables.words import HEADERS
 from capacc.options import Reading
 from capacc.reading import toml
-from capacc.reading.toml import Several, keys_of, section
+from capacc.reading.toml import Several, Text, keys_of, section
+from capacc.system import calendar
 
 NAME = "system.toml"
 MOST_FILES = 5000
 SETTINGS: dict[str, Any] = {
     "name": str,
-    "step_h": float,
     "storage_policy": str,
     "months": list[int],
     "load_uncertainty": float,
@@ -29,12 +29,12 @@ _Cells = dict[str, _Cell]
 _READING = {name: each for name, each in keys_of(Reading).items() if name != "classes"}
 Block = section(
     file=(Several[str], []),
-    sheet=(Several[str], []),
+    sheet=(Several[Text], []),
     rows=(list[_Cells] | None, None),
     header_row=(int | None, None),
     where=(dict[str, Several[_Cell]], {}),
     without=(dict[str, Several[_Cell]], {}),
-    columns=(dict[str, Several[str]], {}),
+    columns=(dict[str, Several[Text]], {}),
     constant=(_Cells, {}),
     scale=(float | dict[str, float], {}),
     unit=(str | dict[str, str], {}),
@@ -65,6 +65,8 @@ def _prepared(contents: dict) -> dict:
         if twice := sorted(settings.keys() & contents.keys()):
             raise InputError(f"{twice[0]} is set at the top and under [settings]. Keep one.")
         contents |= contents.pop("settings")
+    if isinstance(months := contents.get("months"), str):
+        contents["months"] = calendar.months_in(months)
     if (
         isinstance(classes, dict)
         and not classes.keys() & Block.model_fields.keys()
@@ -81,6 +83,12 @@ def read(file: Path | None) -> Any:
 def reading(given: Any) -> dict[str, Any]:
     """The reading options that a recipe, or one of its blocks, sets."""
     return given.model_dump(include=set(_READING), exclude_unset=True)
+
+
+def network_in(folder: Path, name: str) -> Path:
+    """A network may be a folder."""
+    path = folder / Path(name.replace("\\", "/").replace("\0", "")).expanduser()
+    return path if path.is_dir() else files_for(folder, [name])[0]
 
 
 def files_for(folder: Path, patterns: list[str]) -> list[Path]:

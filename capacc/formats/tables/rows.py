@@ -1,6 +1,5 @@
 """The tables of parts, as cells by column, with the defaults of each part's class."""
 
-import difflib
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -10,21 +9,23 @@ from typing import Any
 import numpy as np
 
 from capacc.errors import InputError, abridge
-from capacc.formats.tables.words import COLUMNS, DATES, OUTAGE_COLUMNS, RESOURCES, measures
-from capacc.reading.cells import BLANKS, PER_CENT, key, match, text
+from capacc.formats.tables import advice, words
+from capacc.formats.tables.words import COLUMNS, DATES, OUTAGE_COLUMNS, RESOURCES, WEEKS, measures
+from capacc.reading.cells import BLANKS, match, text
 from capacc.reading.log import Log, first_few
 from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
+from capacc.reading.units import PER_CENT
+from capacc.system import calendar
 
 ANY_CLASS = "*"
-_LIKE_OUTAGE = re.compile(r"outage|efor|^(w|d)?for(d|rate)?$|availab|failure|forced|reliab|mtbf")
-_NOT_FORCED = re.compile(r"planned|scheduled|maint|partial|date|start|end$")
 _STANDS_FOR = {"capacity_mw": ("summer_mw", "winter_mw"), "energy_mwh": ("duration_h",)}
 _RIVALS = [
     {"round_trip_efficiency", "charge_efficiency"},
     {"round_trip_efficiency", "discharge_efficiency"},
     {"energy_mwh", "duration_h"},
 ]
+_CONSTANTS: dict[str, dict] = {"class": {"class": "Thermal"}, "energy_mwh": {"duration_h": 4}}
 _USUAL_CLASS = {"storage": "Storage", "demand_response": "Demand response"}
 
 
@@ -43,7 +44,8 @@ def _check_columns(
     table: Table, name: str, headers: Mapping[str, str], supplied: Collection[str], log: Log
 ) -> None:
     """`supplied` are the columns that the table of classes has."""
-    unread = [header for header in table.columns if header not in headers.values()]
+    whole = table.whole()
+    unread = [header for header in whole.columns if header not in headers.values()]
     labels = {column: table.label(header) for column, header in headers.items()}
     made_up = {"class"} if name in _USUAL_CLASS else {"name"} if name == "lines" else set()
     problems = []
@@ -53,49 +55,44 @@ def _check_columns(
             *made_up,
             *(supplied if name in RESOURCES and column != "class" else ()),
         }:
-            fits = [h for h in unread if table.is_numeric(h) == (kind.allowed is not None)]
-            fits.sort(key=lambda h: -difflib.SequenceMatcher(None, key(h), key(column)).ratio())
             reason = (
                 f"{table.source}: it needs a column {column!r}. It has "
-                f"{abridge(map(repr, table.columns), 12)}."
+                f"{abridge((repr(whole.label(h)) for h in whole.columns), 12)}."
             )
-            choices: list[dict] = [{"columns": labels | {column: header}} for header in fits[:1]]
-            choices += [{"constant": {column: 100 if kind.allowed else "Thermal"}}] * (
-                column != "name"
-            )
+            fits = advice.offers(whole, unread, name, column)[:3]
+            choices: list[dict] = [{"columns": labels | {column: header}} for header in fits]
+            choices += [{"constant": _CONSTANTS[column]}] if column in _CONSTANTS else []
             problems.append(table.block.doubt(reason, *choices) if choices else reason)
+    for header in unread:
+        if (guess := words.guess_for(whole, header, name)) and guess not in headers:
+            whole.mark(header, hint=f"If it is {guess}, name it under `columns`.")
     if "mttr_h" in COLUMNS[name] and not headers.keys() & {"forced_outage_rate", "mttf_h"}:
-        for header in unread:
-            if (
-                _LIKE_OUTAGE.search(key(header))
-                and not _NOT_FORCED.search(key(header))
-                and table.is_numeric(header)
-            ):
-                reason = (
-                    f"{table.place(None, header)} looks like an outage figure, and the table has "
-                    "no other. Name it if it is the share of time on forced outage, or else "
-                    "leave it out."
-                )
-                problems.append(
-                    table.block.doubt(
-                        reason,
-                        {"columns": labels | {"forced_outage_rate": header}},
-                        {"columns": labels},
-                    )
-                )
-    table.warn_unknown(headers.values(), COLUMNS[name], log)
+        for header in advice.like_outage_rates(whole, unread):
+            reason = (
+                f"{whole.place(None, header)} looks like an outage figure, and the table has no "
+                "other. Name it if it is the share of time on forced outage, or else leave it out."
+            )
+            choices = [{"columns": labels | {"forced_outage_rate": header}}]
+            choices *= advice.reads_as(whole, name, header, "forced_outage_rate")
+            if not table.is_chosen:
+                problems.append(table.block.doubt(reason, *choices, {"columns": labels}))
+            else:
+                log.warn(table.block.doubt(reason, *choices) if choices else reason)
     if problems:
         raise InputError(*problems)
 
 
+def plain_window(column: str, word: str) -> str | None:
+    """One spelling for the months and hours of a programme. All of them is no limit."""
+    if column not in ("available_months", "available_hours"):
+        return word
+    if word.lower() in ("all", "any", "all year", "all hours"):
+        return None
+    return word if calendar.in_figures(word) == word.lower() else calendar.in_figures(word)
+
+
 def _value(
-    table: Table,
-    header: str,
-    cell: Any,
-    column: str,
-    name: str,
-    known: Mapping[str, Collection[str]],
-    log: Log,
+    table: Table, header: str, cell: Any, column: str, name: str, known: Mapping[str, Any], log: Log
 ) -> Any:
     """None if the cell is blank. Raises ValueError with the reason."""
     kind = COLUMNS[name][column]
@@ -104,7 +101,7 @@ def _value(
         unset = (
             not kind.is_required and word.lower() in BLANKS and word not in known.get(column, ())
         )
-        return None if unset or not word else word
+        return None if unset or not word else plain_window(column, word)
     try:
         value = table.number(cell, header, kind.allowed.high <= 1)
     except ValueError:
@@ -112,7 +109,10 @@ def _value(
         if kind.allowed.varies and series and (word in series or word[0].isalpha()):
             return word  # Validation suggests the series that a misspelt name is nearest to.
         raise
-    return None if np.isnan(value) else table.converted(value, header, measures(column), log)
+    if np.isnan(value):
+        return None
+    into = known.get("degrees") if column == "temperature" else WEEKS.get(column)
+    return table.converted(value, header, measures(column), log, into)
 
 
 def _dates(table: Table, header: str, stamps: StampReader) -> list[str | None]:
@@ -141,12 +141,15 @@ def read(
     table: Table,
     name: str,
     headers: Mapping[str, str],
-    known: Mapping[str, Collection[str]],
+    known: Mapping[str, Any],
     stamps: StampReader,
     log: Log,
 ) -> list[Row]:
-    """`known` has the names that a text column may refer to, and `series` and `classes`."""
+    """`known` has the names that a text column may refer to, `series`, `classes` and `degrees`."""
     _check_columns(table, name, headers, known.get("classes", ()), log)
+    if name == "classes":  # A default is used once a part takes it.
+        table.mark(*headers.values(), is_minor=True, hint="No part takes its figures.")
+    table.use(*(h for column, h in headers.items() if name != "classes" or column == "class"))
     rows = [Row({}, table, index, headers) for index in range(len(table))]
     for column, header in headers.items():
         problems = []
@@ -194,30 +197,46 @@ def _may_fill(cells: Mapping[str, Any], column: str) -> bool:
     return not any(cells.keys() & pair for pair in ({column}, *_RIVALS) if column in pair)
 
 
-def fill_from_classes(parts: Mapping[str, list[Row]], classes: Iterable[Row], log: Log) -> None:
-    defaults: dict[str, Row] = {}
+def _by_table(classes: Iterable[Row]) -> list[dict[str, Row]]:
+    """Each table's rows by class. Two tables may have one class, but must not disagree on it."""
+    tables, cells = defaultdict[int, dict[str, Row]](dict), dict[tuple[str, str], Any]()
     for row in classes:
-        if defaults.setdefault(row.cells.get("class", ""), row) is not row and row.table:
-            raise InputError(
-                f"{row.table.place(row.index)}: the class {row.cells.get('class', '')!r} is there "
-                "twice. Keep one."
-            )
+        label, place = row.cells.get("class", ""), row.table.place(row.index) if row.table else ""
+        if tables[id(row.table)].setdefault(label, row) is not row:
+            raise InputError(f"{place}: the class {label!r} is there twice. Keep one.")
+        for column, value in row.cells.items():
+            if column != "class" and cells.setdefault((label, column), value) != value:
+                raise InputError(
+                    f"{place}: the class {label!r} has another {column} already. Keep one."
+                )
+    return list(tables.values())
+
+
+def fill_from_classes(parts: Mapping[str, list[Row]], classes: Iterable[Row], log: Log) -> None:
+    tables = _by_table(classes)
     by_weather = {row.cells.get("class") for row in parts.get("temperature_outages", ())}
     filled, unlisted, used = defaultdict[str, dict](dict), dict[str, None](), set()
-    for name in RESOURCES if defaults else ():
+    for name in RESOURCES if tables else ():
         for row in parts.get(name, ()):
             own = row.cells.get("class", "")
-            label = match(own, defaults) if match(own, defaults) in defaults else ANY_CLASS
-            used.add(label)
-            for column, value in defaults[label].cells.items() if label in defaults else ():
-                if column in COLUMNS[name] and _may_fill(row.cells, column):
-                    row.cells[column] = filled[own][column] = value
-            if not (label in defaults or own in by_weather or row.cells.keys() & OUTAGE_COLUMNS):
+            listed = [t[match(own, t)] for t in tables if match(own, t) in t]
+            # The class * stands for those that its table lacks, in the columns that theirs lack.
+            theirs = {column for default in listed for column in default.headers}
+            others = [t[ANY_CLASS] for t in tables if ANY_CLASS in t and match(own, t) not in t]
+            used |= {default.cells.get("class") for default in listed}
+            for default in (*listed, *others):
+                for column, value in default.cells.items():
+                    is_open = column not in theirs or any(default is each for each in listed)
+                    if column in COLUMNS[name] and is_open and _may_fill(row.cells, column):
+                        if column not in filled[own] and default.table:
+                            default.table.use(default.headers[column])
+                        row.cells[column] = filled[own][column] = value
+            if not (listed or others or own in by_weather or row.cells.keys() & OUTAGE_COLUMNS):
                 unlisted[own] = None
     for own, cells in filled.items():
         taken = ", ".join(f"{column} {text(value)}" for column, value in cells.items())
         log.note(f"Where they have none of their own, parts of the class {own} take {taken}.")
     if unlisted:
         log.warn(f"The classes table has no row for {abridge(unlisted)}, which then never fail.")
-    if spare := [label for label in defaults if label not in used and label != ANY_CLASS]:
+    if spare := [label for t in tables for label in t if label not in (*used, ANY_CLASS)]:
         log.note(f"No part is of these classes in the classes table: {abridge(spare)}.")

@@ -9,14 +9,21 @@ import pandas as pd
 from capacc.errors import InputError, choose, suggest
 from capacc.formats.tables.words import COLUMNS, SERIES
 from capacc.reading import time_columns
-from capacc.reading.cells import UNITS, key, match, text
+from capacc.reading.cells import key, match, text
 from capacc.reading.log import Log
-from capacc.reading.table import Column, Table, with_constants
+from capacc.reading.table import Column, Table, entries_of, with_constants
+from capacc.reading.units import UNITS, UNKNOWN, unit_of
 
 FILE = "<file>"
 """Stands for a column that holds the name of the row's file, or of its sheet."""
 
 _TIME_PARTS = {2: ("date", "hour"), 3: ("year", "month", "day")}
+
+
+def names_values(name: str, block: Any) -> bool:
+    """Whether a block chooses among the columns. To name a series' times leaves the rest alone."""
+    index = (*time_columns.TIME_HEADERS, "scenario") if name in SERIES else ()
+    return any(ours not in index for ours in block.columns)
 
 
 def _header(table: Table, name: str) -> str:
@@ -34,6 +41,7 @@ def _filtered(table: Table, block: Any, log: Log) -> Table:
             header = _header(
                 table, name if table.find(name) else block.columns.get(name, [name])[0]
             )
+            table.use(header)
             codes, cells = pd.factorize(np.array(table.texts(header), object))
             words = [match(text(word), cells.tolist()) for word in listed]
             for word in sorted(set(words) - set(cells)):
@@ -48,13 +56,14 @@ def _filtered(table: Table, block: Any, log: Log) -> Table:
 
 def _joined(table: Table, headers: list[str], is_text: bool, log: Log) -> Column:
     """Several columns as one: a name made of them, or their sum."""
+    entries = entries_of(table.columns[header] for header in headers)
     if is_text:
         cells: Any = np.full(table.rows.size, "", object)
         cells[table.at] = [
             " ".join(filter(None, row)) for row in zip(*map(table.texts, headers), strict=True)
         ]
-        return Column(pd.Series(cells, dtype=object), " and ".join(headers))
-    units = {table.columns[header].unit for header in headers}
+        return Column(pd.Series(cells, dtype=object), " and ".join(headers), entries=entries)
+    units = {table.unit(header, "power", "energy") for header in headers}
     if len(units) > 1:
         raise InputError(
             f"{table.source}: {' and '.join(map(repr, headers))} differ in their units, so they "
@@ -62,9 +71,8 @@ def _joined(table: Table, headers: list[str], is_text: bool, log: Log) -> Column
         )
     cells, unit = np.full(table.rows.size, np.nan), units.pop()
     cells[table.at] = sum(table.numbers(header, blanks=True) for header in headers)
-    return Column(
-        pd.Series(cells), " + ".join(headers), unit if unit and unit.measures != "share" else None
-    )
+    unit = unit if unit and unit.measures != "share" else None
+    return Column(pd.Series(cells), " + ".join(headers), unit, entries=entries)
 
 
 def _named(table: Table, name: str, wanted: dict[str, list[str]], log: Log) -> Table:
@@ -88,11 +96,11 @@ def _named(table: Table, name: str, wanted: dict[str, list[str]], log: Log) -> T
             if len(headers) == 1
             else _joined(table, headers, is_text, log)
         )
+    taken = {_header(table, each) for theirs in wanted.values() for each in theirs}
+    rest = table.only(
+        [h for h in table.columns if h not in taken and key(h) not in map(key, columns)]
+    )
     if name in SERIES:
-        taken = {column.label for column in columns.values()}
-        rest = table.only(
-            [h for h in table.columns if h not in taken and key(h) not in map(key, columns)]
-        )
         has_times = {"time", "date", "year"} & columns.keys() and (
             "hour" in columns or "time" in columns
         )
@@ -100,8 +108,8 @@ def _named(table: Table, name: str, wanted: dict[str, list[str]], log: Log) -> T
             None if has_times else time_columns.find(replace(rest, columns=columns | rest.columns))
         )
         extra = [*(found.headers if found else ()), rest.find("scenario") or ""]
-        columns = rest.only(extra).columns | columns
-    return replace(table, columns=columns)
+        columns = (rest.only(extra) if table.is_chosen else rest).columns | columns
+    return replace(table, columns=columns, others=rest.columns)
 
 
 def _marked(table: Table, name: str, given: Any, what: str) -> dict[str, Any]:
@@ -130,13 +138,28 @@ def selected(table: Table, name: str, block: Any, stem: str, log: Log) -> Table:
         if header := table.find(column):
             raise InputError(f"{table.place(None, header)} is also given as a constant. Keep one.")
     table = with_constants(table, block.constant)
+
+    def change(header: str, kind: str, label: str, **changes: Any) -> None:
+        column, entry = table.columns[header], log.record.enter(table.source, kind, label)
+        table.columns[header] = column._replace(entries=(*column.entries, entry), **changes)
+
+    for header in block.constant:
+        change(header, "column", header)
     for header, word in _marked(table, name, block.unit, "unit").items():
-        unit = UNITS[choose("unit", word.lower(), UNITS)]
-        table.columns[header] = table.columns[header]._replace(unit=unit)
+        unit, rest = unit_of(word)
+        if unit is None or rest or unit.measures == UNKNOWN:
+            choose("unit", word, [unit.name for unit in UNITS.values()])
+        change(
+            header,
+            "option",
+            f"unit.{header}" if isinstance(block.unit, dict) else "unit",
+            unit=unit,
+        )
     for header, scale in _marked(table, name, block.scale, "scale").items():
         if not 0 < abs(scale) < np.inf:
             raise InputError(
                 f"{table.source}: a scale of {scale} will not do. Give a number other than 0."
             )
-        table.columns[header] = table.columns[header]._replace(scale=scale)
+        label = f"scale.{header}" if isinstance(block.scale, dict) else "scale"
+        change(header, "option", label, scale=scale)
     return table

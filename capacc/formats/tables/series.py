@@ -3,23 +3,25 @@
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from capacc.errors import InputError, abridge
 from capacc.formats.tables import shapes, totals
+from capacc.formats.tables.advice import may_be_quantity
 from capacc.formats.tables.words import LOAD_WORDS, SERIES
 from capacc.reading import values
-from capacc.reading.cells import Unit, key, match, split_unit
+from capacc.reading.cells import key, match
 from capacc.reading.log import Log
 from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
 from capacc.reading.time_columns import TIME_HEADERS
 from capacc.reading.timeline import Timeline, TimelineReader
+from capacc.reading.units import UNITS, Unit, split_unit, unit_within
 from capacc.system.checks import check_size
 
-_TITLE_UNIT = re.compile(r"(?:[(\[]|\bin )\s*([kMG]Wh?)\b")
+_TEMPERATURE = re.compile(r"(air|drybulb|outdoor)?temp(erature)?|drybulb")
 
 
 class Series(NamedTuple):
@@ -37,30 +39,52 @@ class Series(NamedTuple):
     def unit(self) -> Unit | None:
         return self.table.columns[self.header].unit
 
-    def read(self, measures: str | None, log: Log) -> np.ndarray:
-        """For "power", energy in each step will do too. A unit of anything else is only a word."""
-        table, unit = self.table, self.unit
-        found = values.read(self.line, self.header, measures != "power", log)
-        if unit and unit.measures == "energy" and measures == "power":
-            log.note(f"{table.place(None, self.header)} is the energy in each step.")
+    def having(self, **changes: Any) -> "Series":
+        column = self.table.columns[self.header]._replace(**changes)
+        table = replace(self.table, columns=self.table.columns | {self.header: column})
+        return self._replace(line=replace(self.line, table=table))
+
+    def named(self, *measures: str) -> "Series":
+        """Where its header is a name, as in Wind (West), only a unit of these kinds is one."""
+        column = self.table.columns[self.header]
+        is_word = self.unit == split_unit(self.header)[1] and column.label == self.header
+        if not is_word or (self.unit and self.unit.measures in measures):
+            return self
+        return self.having(unit=None, spare="" if "share" in measures else column.spare)
+
+    def read(self, measures: str | None, log: Log, into: Unit | None = None) -> np.ndarray:
+        """For "power", energy in each step will do too."""
+        table, header = self.table, self.header
+        found = values.read(self.line, header, measures != "power", log)
+        unit = table.unit(header, "power", "energy") if measures == "power" else None
+        if unit and unit.measures == "energy":
+            if self.line.shares is not None:
+                raise InputError(f"{table.place(None, header)}: energy needs even steps. Give MW.")
+            log.note(f"{table.place(None, header)} is the energy in each step.")
             row_h = self.line.step_s / self.line.order.shape[1] / 3600
-            found = table.converted(found, self.header, "energy", log) / row_h
+            found = table.converted(found, header, "energy", log) / row_h
         else:
-            found = table.converted(
-                found, self.header, measures if unit and unit.measures == measures else None, log
-            )
+            found = table.converted(found, header, measures, log, into)
         return found if self.steps is None else found[self.steps]
 
 
+def _asks_for_sum(zones: list[Table], regions: Collection[str]) -> None:
+    """Of a long table, where the parts do not say that its zones are regions."""
+    table, names = zones[0], [list(zone.columns)[-1] for zone in zones]
+    if not table.options.sum_load and not any(match(r, names) in names for r in regions):
+        reason = (
+            f"{table.source}: it has a load for each of {abridge(map(repr, names))}. Add them up "
+            "with --sum-load, or keep one. If they are regions, give each part its region."
+        )
+        choices = {"sum_load": True}, {"where": {table.key: names[0]}}
+        raise InputError(table.block.doubt(reason, *choices))
+
+
 def columns_of(
-    tables: Mapping[str, list[Table]],
-    regions: Collection[str],
-    step_s: int | None,
-    stamps: StampReader,
-    log: Log,
+    tables: Mapping[str, list[Table]], regions: Collection[str], stamps: StampReader, log: Log
 ) -> tuple[Timeline | None, dict[str, dict[str, Series]], dict[str, list[str]]]:
     """The load's timeline, each table's columns by name, and the headers of any that failed."""
-    reader, lines, failed = TimelineReader(log, stamps, step_s), [], dict[str, list[str]]()
+    reader, lines, failed = TimelineReader(log, stamps), [], dict[str, list[str]]()
     for name in SERIES:
         for table in tables.get(name, ()):
             parts = log.attempt(shapes.tidied, table, name, regions, log) or [None]
@@ -69,17 +93,18 @@ def columns_of(
                     line := part is not None and log.attempt(reader.read, part, name == "load")
                 ) in (False, None):
                     failed[name] = [header for each in parts if each for header in each.columns]
+                    if name == "load" and len(parts) > 1 and len(regions) < 2:
+                        log.attempt(_asks_for_sum, parts, regions)  # So that all is asked at once.
                     break
                 lines.append((name, line))
-    longest = max((line.step_s for _, line in lines if line.clock.size > 1), default=0)
+    own = [values.step_of(line) for name, line in lines if name == "load" and line.clock.size > 1]
     load, found = None, {name: dict[str, Series]() for name in SERIES}
     for name, line in lines:
-        if (
-            line.clock.size > 1
-            and (line := log.attempt(values.averaged, line, longest, log)) is None
-        ):
+        if (line := log.attempt(values.averaged, line, max(own, default=0), log)) is None:
             failed.setdefault(name, [])
             continue
+        if load and name == "temperature":
+            line = values.observed(line, load, log)
         load = load or (line if name == "load" else None)
         steps = (
             None if load is None or "load" in failed else log.attempt(values.align, line, load, log)
@@ -115,35 +140,34 @@ def _which_load(columns: Mapping[str, Series], log: Log) -> str:
         ]
         if len(whole) == 1:
             return whole[0]
-    labels = [table.label(header) for header in likely or columns]
+    if all(series.table.key for series in columns.values()):
+        _asks_for_sum([series.table for series in columns.values()], ())
+    labels = [columns[header].table.label(header) for header in likely or columns]
+    labels = [label for label in labels if may_be_quantity(label)] or labels
     reason = (
         f"{table.source}: which of {abridge(map(repr, labels))} is the load? Choose one, or add "
         "them up. If they are regions, give each part its region."
     )
-    choices = [{"columns": {"load_mw": label}} for label in (*labels[:4], labels)]
+    choices = [{"columns": {"load_mw": x}} for x in (*labels[:4], *[labels] * (len(labels) > 1))]
     raise InputError(table.block.doubt(reason, *choices))
 
 
-def _with_unit(series: Series, regions: Collection[str], log: Log) -> Series:
-    """The title may give the unit. And a region may be named like one, as in Zone GW."""
-    table, column = series.table, series.table.columns[series.header]
-    if column.label in regions and not re.search(r"[(\[]", column.label):
-        column = column._replace(
-            unit=None if column.unit == split_unit(column.label)[1] else column.unit
-        )
-    elif (
-        column.unit is None
-        and column.scale is None
-        and len(named := set(_TITLE_UNIT.findall(table.title))) == 1
-    ):
-        column = column._replace(unit=split_unit(named.pop())[1])
-        if column.unit and column.unit.size != 1:
-            log.warn(
-                f"{table.source}: its title says {column.unit.name}, so that is taken for the "
-                "load's unit."
-            )
-    table = replace(table, columns=table.columns | {series.header: column})
-    return series._replace(line=replace(series.line, table=table))
+def _as_region(series: Series) -> Series:
+    """A region may be named like a unit, as in Zone GW or Zone (C)."""
+    series = series.named(*(("power", "energy") if re.search(r"[(\[]", series.header) else ()))
+    in_title = unit_within("", series.table.title, ("power", "energy"))
+    return series.having(spare="", unit=series.unit or (None if in_title else UNITS["mw"]))
+
+
+def temperatures(columns: Mapping[str, Series], stations: Collection[str]) -> dict[str, list[str]]:
+    """The stations and regions that each column serves. A lone `temperature` serves them all."""
+    found = {}
+    for header in columns:
+        names = match(header, stations), match(stem := split_unit(header)[0], stations)
+        found[header] = [name for name in names if name in stations][:1]
+        if not found[header] and len(columns) == 1 and _TEMPERATURE.fullmatch(key(stem)):
+            found[header] = list(stations)
+    return found
 
 
 def loads(
@@ -168,23 +192,26 @@ def loads(
         and len(columns) > 1
         and (key(h) in map(key, TIME_HEADERS) or not s.table.is_numeric(h))
     ]
-    used = [h for h in columns if h not in spare]
+    used, is_summed = [h for h in columns if h not in spare], False
     if total := next((h for h in used if key(h) == "loadmw"), None):
         used = [total]
     elif not used:
         table.require("load_mw")
+    elif len(used) > 1 and not named and len(regions) < 2 and table.options.sum_load:
+        used, is_summed = [h for h in used if may_be_quantity(h) or table.key] or used, True
     elif len(used) > 1 and not named and len(regions) < 2:
         used = [_which_load({h: columns[h] for h in used}, log)]
-    clocks = [h for h in spare if key(h) in map(key, TIME_HEADERS)]
-    if clocks:
-        log.note(
-            f"{table.source}: the times come from {abridge(load.headers)}, not {abridge(clocks)}."
-        )
-    table.warn_unknown([*load.headers, *used, *clocks], ("time", "scenario", "load_mw"), log)
+    for header, series in columns.items():
+        if header in used:
+            series.table.use(header)
+        elif header in spare and key(header) in map(key, TIME_HEADERS):
+            hint = f"The times come from {abridge(load.headers)}."
+            series.table.mark(header, is_minor=True, hint=hint)
 
     found = {}
     for header in used:
-        series, name = _with_unit(columns[header], regions, log), named.get(header, header)
+        series, name = columns[header], named.get(header, header)
+        series = _as_region(series) if series.table.label(header) in regions else series
         if len(used) == 1 and header not in named:
             if header != total:
                 log.note(f"{table.source}: the column {header!r} is the load.")
@@ -209,4 +236,9 @@ def loads(
         log.warn(
             f"{table.source}: {name!r} {why}, so it is not a region and is left out. {totals.KEEP}"
         )
-    return {name: each for name, each in found.items() if name not in sums}
+    found = {name: each for name, each in found.items() if name not in sums}
+    if is_summed:
+        log.note(f"{table.source}: the load is the sum of {abridge(found, 50)}.")
+        (series, *_), each_mw = zip(*found.values(), strict=True)
+        return {next(iter(regions), "system"): (series, np.sum(each_mw, axis=0))}
+    return found

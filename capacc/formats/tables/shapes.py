@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError, abridge
+from capacc.formats.tables.advice import may_be_quantity
 from capacc.formats.tables.words import LOAD_WORDS, SCENARIO_WORDS
 from capacc.reading import time_columns
-from capacc.reading.cells import NO_NUMBER, key, match, split_unit
+from capacc.reading.cells import NO_NUMBER, key, match
 from capacc.reading.log import Log
-from capacc.reading.table import Column, Table, as_cells
+from capacc.reading.table import Column, Table, as_cells, entries_of
+from capacc.reading.units import split_unit
 
 _KEYS = {
     "temperature": ("weather_station", "station", "region", "zone"),
@@ -74,10 +76,9 @@ def _key(table: Table, name: str) -> str | None:
     return None
 
 
-def _stacked(table: Table, name: str, labels: Mapping[str, str], label: str, log: Log) -> Table:
+def _stacked(table: Table, name: str, labels: Mapping[str, str], label: str) -> Table:
     """The columns of `labels` end to end as one, with their labels in a column of their own."""
     kept, at = _index_headers(table, name), np.tile(table.at, len(labels))
-    table.warn_unknown([*kept, *labels], (), log)
     columns = {
         h: table.columns[h]._replace(cells=table.columns[h].cells.iloc[at], labels=None)
         for h in kept
@@ -97,6 +98,7 @@ def _stacked(table: Table, name: str, labels: Mapping[str, str], label: str, log
         cells=pd.concat(parts),
         label=f"{first.label} to {theirs[-1]}" if len(table) else value,
         labels=theirs,
+        entries=entries_of(table.columns[header] for header in labels),
     )
     sources = None if table.sources is None else table.sources[at]
     return replace(
@@ -118,7 +120,7 @@ def by_scenario(table: Table, name: str, log: Log) -> Table:
         else headers
     )
     log.note(f"{table.source}: its columns are the scenarios {abridge(names, 4)}.")
-    return _stacked(table, name, dict(zip(headers, names, strict=True)), "scenario", log)
+    return _stacked(table, name, dict(zip(headers, names, strict=True)), "scenario")
 
 
 def _hours(table: Table, log: Log, name: str) -> Table:
@@ -139,6 +141,7 @@ def _hours(table: Table, log: Log, name: str) -> Table:
                     f"{table.place(row, extra)}: nothing says where in the day a 25th hour falls. "
                     "If it is the repeat of hour 2, name the column 2X."
                 )
+        table.use(extra)
         del clocks[extra]
     word = (next(iter(found.values()))["word"] or "").lower()
     label = {
@@ -149,7 +152,7 @@ def _hours(table: Table, log: Log, name: str) -> Table:
         "": "hour",
     }.get(word, word)
     log.note(f"{table.source}: each row is a day, and its columns are the steps of that day.")
-    return _stacked(table, name, clocks, label, log)
+    return _stacked(table, name, clocks, label)
 
 
 def _are_years(table: Table, headers: list[str]) -> bool:
@@ -169,6 +172,7 @@ def _split(table: Table, name: str, header: str, log: Log) -> list[Table]:
         h for h in table.columns if h not in index and (table.is_chosen or table.is_numeric(h))
     ]
     if name == "load" and len(values) > 1:
+        values = [h for h in values if may_be_quantity(table.label(h))] or values
         values = [h for h in values if LOAD_WORDS.fullmatch(key(split_unit(h)[0]))] or values
     if len(values) != 1 and (name == "load" or not values):
         reason = (
@@ -178,10 +182,11 @@ def _split(table: Table, name: str, header: str, log: Log) -> list[Table]:
         ours = (_KEYS[name][0], "load_mw" if name == "load" else "value")
         choices = [
             {"columns": dict(zip(ours, (table.label(header), table.label(h)), strict=True))}
-            for h in values or [header]
+            for h in values
+            if may_be_quantity(h)
         ]
-        raise InputError(table.block.doubt(reason, *choices))
-    table.warn_unknown([*index, *values], (), log)
+        raise InputError(table.block.doubt(reason, *choices) if choices else reason)
+    table.use(header, *values)  # From here on, each series has an entry of its own.
     codes, names = pd.factorize(np.array(table.texts(header), object))
     if "" in names:
         raise InputError(
@@ -203,12 +208,16 @@ def _split(table: Table, name: str, header: str, log: Log) -> list[Table]:
         at=np.arange(len(table)),
         sources=None if table.sources is None else table.sources[table.at],
         is_chosen=True,
+        key=table.label(header),
     )
     shared, found = {h: whole[h] for h in index if h != header}, []
     for each, rows in zip(
         names, np.split(table.at, np.cumsum(np.bincount(codes))[:-1]), strict=True
     ):
         own = {each if len(values) == 1 else f"{each} {h}": whole[h] for h in values}
+        for series, column in own.items():
+            entries = (log.record.enter(table.source, "column", series), *column.entries)
+            own[series] = column._replace(entries=entries)
         if own.keys() & shared.keys():
             raise InputError(f"{table.source}: a series cannot be named {each!r}. Rename it.")
         found.append(replace(table, columns=shared | own, at=rows))

@@ -2,15 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import MISSING
 from typing import NamedTuple
 
 from capacc.errors import InputError
-from capacc.reading.cells import key, split_unit
+from capacc.reading.cells import key
 from capacc.reading.log import Log
 from capacc.reading.table import Table
 from capacc.reading.time_columns import TIME_HEADERS
+from capacc.reading.units import UNITS, UNKNOWN, split_unit
 from capacc.system.description import NAMED_SERIES
 from capacc.system.parts import SIZE, TABLES, Range, columns
 
@@ -43,7 +44,7 @@ _RATING = (
 _WORDS = {
     "name": (
         "unitname generatorname resourcename genuid duid linename unit generator resource line "
-        "plantname stationname plant station unitid id"
+        "plantname stationname plant station unitid id contract contractname program programme"
     ),
     "class": (
         "fueltype technology technologytype planttype unittype resourcetype fuel primaryfuel "
@@ -70,7 +71,33 @@ _WORDS = {
     "weight": "probability",
     "to": "toregion tozone toarea",
 }
-_MEASURES = {"_mw": "power", "_mwh": "energy", "_h": "time"}
+# These are less sure. `init` writes them down as guesses, and a warning offers them.
+_GUESSES = {
+    "capacity_mw": "max+ contracted+ firm+ forwardlimit",
+    "power_mw": "max+",
+    "energy_mwh": "monthlyenergy+ weeklyenergy+ dailyenergy+",
+    "min_output_mw": "min+ minoutput+ minimum+",
+    "reverse_capacity_mw": "reverse+ reverselimit reversecapacity backwardlimit backwardcapacity",
+    "maintenance_weeks": (
+        "plannedoutage+ plannedoutages+ plannedmaintenance+ scheduledoutage+ scheduledmaintenance+"
+    ),
+    "profile": "shape profilename",
+    "in_service": "start startdate",
+    "retirement": "end enddate",
+    "max_calls": "maxevents maxeventsperyear maxcallsperyear eventsperyear callsperyear",
+    "max_call_h": "maxhoursperevent maxhourspercall maxeventduration",
+    "available_months": "months",
+    "available_hours": "hours",
+}
+_MEASURES = {
+    "mw": "power",
+    "mwh": "energy",
+    "h": "time",
+    "weeks": "time",
+    "temperature": "temperature",
+}
+WEEKS = {"maintenance_weeks": UNITS["weeks"]}
+"""The columns that are not in the first unit of their kind."""
 
 
 class Column(NamedTuple):
@@ -79,7 +106,7 @@ class Column(NamedTuple):
 
 
 def measures(column: str) -> str | None:
-    return _MEASURES.get("_" + column.rpartition("_")[2])
+    return _MEASURES.get(column.rpartition("_")[2])
 
 
 def _columns() -> dict[str, dict[str, Column]]:
@@ -129,19 +156,39 @@ def tables_named(names: Iterable[str]) -> dict[str, str | None]:
     return found
 
 
-def _rank(table: Table, header: str, column: str) -> int | None:
+def _rank(table: Table, header: str, column: str, guess: bool) -> int | None:
     """How good a word this header is for a column: the lower, the better."""
     stem, unit = key(split_unit(header)[0]), table.columns[header].unit
-    if unit and unit.measures != (measures(column) or "share"):
+    if guess and key(header) in _GUESSES.get(column, "").split():
+        return 99
+    if unit and unit.measures not in (measures(column) or "share", UNKNOWN):
         return None
     words, group = _WORDS.get(column, "").split(), key(split_unit(table.columns[header].group)[0])
-    words.insert(0, key(column.rpartition("_")[0]) + "+" if measures(column) else key(column))
-    spellings = {stem, group + stem} | ({f"{group}{stem}+", f"{stem}+"} if unit else set())
+    own = column.rpartition("_")[0]
+    words.insert(0, key(own) + "+" if measures(column) and own else key(column))
+    words += _GUESSES.get(column, "").split() * guess
+    is_sized = unit and (stem or unit.measures != UNKNOWN)
+    spellings = {stem, group + stem} | ({f"{group}{stem}+", f"{stem}+"} if is_sized else set())
     return next((rank for rank, word in enumerate(words) if word in spellings), None)
 
 
-def headers_in(table: Table, name: str, log: Log) -> dict[str, str]:
-    """The header of each column that a table of parts has, by our word for it or a common one."""
+def _is_sure(table: Table, header: str, column: str) -> bool:
+    """A common word counts whatever its cells, whose faults are then reported. A bare unit not."""
+    return bool(split_unit(header)[0]) and _rank(table, header, column, False) is not None
+
+
+def guess_for(table: Table, header: str, name: str) -> str | None:
+    """The column that a header may be another word for."""
+    return next((c for c in COLUMNS[name] if _rank(table, header, c, True) is not None), None)
+
+
+def headers_in(
+    table: Table, name: str, log: Log, reads: Callable[[str, str], bool] | None = None
+) -> dict[str, str]:
+    """The header of each column that a table of parts has, by our word for it or a common one.
+
+    With `reads`, which says whether a header would do as a column, there are guesses too.
+    """
     found = {column: header for column in COLUMNS[name] if (header := table.find(column))}
     if table.is_chosen:
         return found
@@ -152,7 +199,9 @@ def headers_in(table: Table, name: str, log: Log) -> dict[str, str]:
         ranks = {
             h: rank
             for h in table.columns
-            if h not in found.values() and (rank := _rank(table, h, column)) is not None
+            if h not in found.values()
+            and (rank := _rank(table, h, column, bool(reads))) is not None
+            and (not reads or reads(h, column) or _is_sure(table, h, column))
         }
         if len(ranks) > 1 and COLUMNS[name][column].is_required and measures(column):
             rivals[column] = list(ranks)

@@ -1,0 +1,74 @@
+"""The mean day and the year of each series, in which a wrong zone, unit or gap is plain to see."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from capacc.errors import InputError, abridge, warn
+from capacc.report.figures import COLOURS, short, styled
+from capacc.system import System, calendar, physics
+
+ROWS_IN_AN_IMAGE, ROWS_ON_A_PAGE = 24, 8
+
+
+def _series(system: System) -> dict[str, np.ndarray]:
+    loads = zip(system.regions, system.load_mw.T, strict=True)
+    found = {f"Load in MW: {name}": load_mw for name, load_mw in loads}
+    for what, named in (("Temperature", system.temperature), ("Profile", system.profiles)):
+        found |= {f"{what}: {name}": values for name, values in named.items()}
+    found |= {f"Series: {name}": values for name, values in system.series.items()}
+    return dict(sorted(found.items(), key=lambda pair: " in summer and " in pair[0]))
+
+
+@styled
+def days_and_years(system: System, series: Mapping[str, np.ndarray]) -> Figure:
+    """A row for each series. Weather years are laid over one another."""
+    figure = Figure((11, 0.6 + 1.7 * len(series)), layout="constrained")
+    rows = figure.subplots(len(series), 2, squeeze=False, width_ratios=(1, 2), sharey="row")
+    hours, seasons = physics.clock_h(system), calendar.season_of(system)
+    days, starts = system.time.astype("datetime64[D]"), calendar.starts(system)
+    dates = days[0] + (days - np.repeat(days[starts[:-1]], np.diff(starts)))
+    for (left, right), (name, values) in zip(rows, series.items(), strict=True):
+        values = np.where(np.isfinite(values), values, np.nan)
+        for index, months in enumerate(("Dec–Feb", "Mar–May", "Jun–Aug", "Sep–Nov")):
+            if (chosen := seasons == index).any():
+                day = physics.mean_day(hours[chosen], values[chosen])
+                left.plot(*day, ".-", markersize=3, color=COLOURS[index], label=months)
+        left.set(xlim=(0, 24), xticks=range(0, 25, 6))
+        what, _, own = name.partition(": ")
+        left.set_title(f"{what}: {short(own)}", loc="left", fontsize=10)
+        year = pd.Series(values).groupby(dates).agg(["min", "mean", "max"])
+        right.fill_between(year.index, year["min"], year["max"], color="#c9d6e6", linewidth=1)
+        right.plot(year.index, year["mean"], ".-", markersize=2, color=COLOURS[0], linewidth=1)
+        right.xaxis.set_major_locator(ticks := AutoDateLocator(minticks=2))
+        right.xaxis.set_major_formatter(ConciseDateFormatter(ticks, show_offset=False))
+        left.grid()
+        right.grid()
+    rows[0, 1].set_title("Each day's mean and range, over all scenarios", loc="left", fontsize=10)
+    rows[-1, 0].set_xlabel("Hour of the mean day")
+    figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside lower left", ncols=4)
+    return figure
+
+
+@styled
+def save(system: System, path: Path) -> None:
+    """A PDF has pages for any number of series."""
+    series, kind = list(_series(system).items()), path.suffix.lower()
+    if kind not in (".png", ".svg", ".pdf"):
+        raise InputError(f"Cannot draw {path.name}. Give a .png, .svg or .pdf file.")
+    try:
+        if kind == ".pdf":
+            with PdfPages(path) as pages:
+                for at in range(0, len(series), ROWS_ON_A_PAGE):
+                    pages.savefig(days_and_years(system, dict(series[at : at + ROWS_ON_A_PAGE])))
+            return
+        days_and_years(system, dict(series[:ROWS_IN_AN_IMAGE])).savefig(path, dpi=100)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    if rest := [name for name, _ in series[ROWS_IN_AN_IMAGE:]]:
+        warn(f"{path.name} has no room for {abridge(rest, 3)}. A .pdf file has them all.")
