@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from capacc.errors import InputError, warn
-from capacc.reading.record import Record
+from capacc.reading.record import Entry, Record
 
 MOST_ALIKE = 5
 
@@ -37,9 +37,9 @@ class Log:
             self.problems += error.problems
             return None
 
-    def name_unused(self, *kinds: str) -> None:
-        """Once all is read. Or sooner, for those kinds that are settled."""
-        for sentence, is_minor in self.record.unused(kinds):
+    def name_unused(self, is_settled: Callable[[Entry], bool] = lambda _: True) -> None:
+        """Once all is read. Or sooner, for what is settled, as it may explain an error."""
+        for sentence, is_minor in self.record.unused(is_settled):
             (self.note if is_minor else self.warn)(sentence)
 
     def raise_any(self) -> None:

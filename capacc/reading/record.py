@@ -1,7 +1,7 @@
 """The record of all that was given. Readers tick off what they use, and the rest is named."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,11 +37,11 @@ class Record:
         """What is entered twice has one entry, so a file may serve two tables."""
         return self._entries.setdefault((place, kind, name), Entry(place, kind, name, **more))
 
-    def unused(self, kinds: Collection[str] = ()) -> Iterator[tuple[str, bool]]:
+    def unused(self, is_settled: Callable[[Entry], bool]) -> Iterator[tuple[str, bool]]:
         """Sentences that name all that is not ticked off, each with whether it is minor."""
         names, places = defaultdict(list), defaultdict(list)
         for e in self._entries.values():
-            if not e.is_used and (not kinds or e.kind in kinds):
+            if not e.is_used and is_settled(e):
                 names[e.place, e.kind, e.advice(), e.is_minor].append(f"{e.name!r}{e.detail}")
         for (place, kind, advice, is_minor), each in names.items():
             listed = abridge(each, MOST_NAMED)

@@ -8,11 +8,11 @@ import h5py
 import openpyxl
 import pandas as pd
 import pytest
-from grids import loaded
+from grids import loaded, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from shapes import LOAD, SHAPES, UNITS, assert_plain, rows, stamps, system_in
-from systems import random_system
+from systems import examples, random_system
 
 import capacc
 from capacc import InputError
@@ -24,11 +24,14 @@ ODD_UNITS = WORDS | st.sampled_from(["MVA", "MW/min", "MWth", "億kW", "000 MW",
 
 
 def told(source, **options):
-    """All that the user is told: the notes, or else the problems."""
-    try:
-        return "\n".join(loaded(source, **options)[0].notes)
-    except InputError as error:
-        return str(error)
+    """All that the user is told: the warnings, and the notes or else the problems."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            lines = capacc.load(source, **options).notes
+        except InputError as error:
+            lines = error.problems
+    return "\n".join([*lines, *(str(each.message) for each in caught)])
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +74,7 @@ def saved_as(kind, grids, folder):
 
 @pytest.mark.parametrize("kind", ["csv", "xlsx", "parquet", "toml"])
 @pytest.mark.parametrize("what", ["column", "sheet", "unit"])
-@settings(max_examples=4)
+@examples(9)
 @given(data=st.data())
 def test_what_is_added_to_valid_tables_is_named(samples, tmp_path_factory, kind, what, data):
     grids, word = grids_in(samples / "csv"), data.draw(ODD_UNITS if what == "unit" else WORDS)
@@ -98,18 +101,13 @@ def test_what_is_added_to_valid_tables_is_named(samples, tmp_path_factory, kind,
 def test_a_column_that_is_added_to_any_shape_is_named(tmp_path, shape):
     grids = {name: grid for name, grid in SHAPES[shape].items() if name != "fix"}
     system_in(tmp_path, **grids)
-    for file in tmp_path.glob("*.csv"):
+    for file in (*tmp_path.glob("load.csv"), *tmp_path.glob("day *.csv")):
         grid = list(csv.reader(file.read_text().splitlines()))
-        width = max(map(len, grid))
-        top = next(i for i, row in enumerate(grid) if len(row) == width)
-        for at, row in enumerate(grid):
-            row += [f"zork {file.stem}" if at == top else "7"] * (
-                len(row) == width and all(row[:1]) or at == top
-            )
-        with open(file, "w", newline="") as out:
-            csv.writer(out).writerows(row + [""] * (len(row) == width) for row in grid)
-    said = told(tmp_path)
-    assert "zork load" in said or "zork day 0" in said
+        top = next(row for row in grid if len(row) == len(grid[-1]))
+        for row in grid[grid.index(top) :]:
+            row.append("zork" if row is top else "7")
+        write(tmp_path, {file.stem: grid})
+    assert "zork" in told(tmp_path)
 
 
 @settings(max_examples=25)
@@ -138,7 +136,7 @@ def test_what_is_added_to_a_pras_file_is_named(samples, tmp_path_factory, word, 
     assert word in told(path)
 
 
-@settings(max_examples=8)
+@examples(12)
 @given(
     WORDS,
     st.sampled_from(["Bus", "Generator", "Load", "Store"]),

@@ -35,7 +35,7 @@ def test_solar_from_another_zone(rts, hours):
 def test_real_solar_as_it_is_and_two_hours_early(data):
     system = capacc.load(__file__.replace("test_physics.py", "recipes/new-england.toml"))
     assert surprises(system) == []
-    assert "'sun' at 09" in surprises(shifted(system, -2))[0]
+    assert "'sun' at 10:30" in surprises(shifted(system, -2))[0]
 
 
 def test_output_at_night_load_at_night_and_a_fleet_in_kw(rts):

@@ -93,7 +93,8 @@ def test_what_was_refused(tmp_path):
     system = capacc.load(FILES / "zone_and_none")
     assert (system.regions, set(system.load_mw.ravel())) == (("A", "B"), {300})
     # Its one unit cannot be spared for maintenance, so it gets a second.
-    spare = '[[units]]\n[[units]]\nrows = [{ name = "Spare", class = "Oil", capacity_mw = 900 }]'
+    spare = "[[units]]\nfile = 'units.csv'\n[[units]]\n"
+    spare += 'rows = [{ name = "Spare", class = "Oil", capacity_mw = 900 }]'
     alder = capacc.load(with_lines("two_class_files", tmp_path, spare)).units[0]
     assert (alder.maintenance_weeks, alder.partial_outage_rate) == (2, 0.1)
 
@@ -249,7 +250,12 @@ def test_temperatures_are_brought_to_the_unit_of_their_table(tmp_path):
 
 
 def test_two_class_tables_add_up_but_must_agree(tmp_path):
-    toml = '[[classes]]\nrows = [{ class = "*", mttr_h = 9, forced_outage_rate = 0.1 }]\n[[classes]]\nrows = [{ class = "Wind", profile = "wind" }]\n'
+    toml = """
+        [[classes]]
+        rows = [{ class = "*", mttr_h = 9, forced_outage_rate = 0.1 }]
+        [[classes]]
+        rows = [{ class = "Wind", profile = "wind" }]
+    """
     wind = capacc.load(system_in(tmp_path, toml, units=[row[:3] for row in UNITS])).units[2]
     assert (wind.profile, wind.mttr_h) == ("wind", 9)
     with pytest.raises(InputError, match="has another profile"):
@@ -334,12 +340,13 @@ def test_new_resources_take_the_columns_of_the_tables(tmp_path):
     )
     factors = {row["name"]: row["factor"] for row in found["resources"]}
     assert (factors["B"], factors["U"]) == (factors["B4"], pytest.approx(0.8, abs=1e-3))
-    added = '{ name = 2027, summer_mw = 800, winter_mw = 1000 }, { name = "B", power_mw = 5, duration_h = 2 }'
+    added = "{ name = 2027, summer_mw = 80, winter_mw = 100 }, "
+    added += '{ name = "B", power_mw = 5, duration_h = 2 }'
     (tmp_path / "study.toml").write_text(f'system = "s"\nsamples = 20\n[changes]\nadd = [{added}]')
     ours = capacc.run_study(tmp_path / "study.toml", tmp_path / "out")["cases"][0]["metrics"]["eue"]
-    rated = [["name", "class", "summer_mw", "winter_mw"], [2027, "Candidate", 800, 1000]]
+    rated = [["name", "class", "summer_mw", "winter_mw"], [2027, "Candidate", 80, 100]]
     storage = [["name", "class", "power_mw", "energy_mwh"], ["B", "Candidate", 5, 10]]
-    toml = 'summer_months = "1-3"\n[[units]]\n[[units]]\nfile = "new.csv"'
+    toml = 'summer_months = "1-3"\n[[units]]\nfile = ["units.csv", "new.csv"]'
     system = capacc.load(system_in(tmp_path / "t", toml, new=rated, storage=storage))
     assert ours["value"] == pytest.approx(capacc.simulate(system, 20).metrics().eue.item())
     assert ours["value"] > 0

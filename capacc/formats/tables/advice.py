@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections.abc import Collection
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _NO_QUANTITY = re.compile(
 _SIZE = re.compile(r"cap|size|power|rating|limit|max|nameplate|ttc|ntc|energy|flow|output")
 _LIKE_OUTAGE = re.compile(r"outage|efor|^(w|d)?for(d|rate)?$|availab|failure|forced|reliab|mtbf")
 _NOT_FORCED = re.compile(r"planned|scheduled|maint|partial|date|start|end$")
+_SPELLS = ("mttr_h", "mttf_h", "maintenance_weeks")
+_LIKE_SPELL = re.compile(r"(?i)repair|fix|fail|maint|upkeep|overhaul|outage|\bout\b")
 _HIGHEST = {"power": 1e5, "energy": 1e9, "time": 1e7}
 
 
@@ -71,6 +74,18 @@ def offers(table: Table, unread: list[str], name: str, column: str) -> list[str]
             distinct = len(set(texts)) * (column == "name") - table.is_numeric(header) / 2
             found.append((-distinct, -likeness(header, column), header))
     return [header for *_, header in sorted(found)]
+
+
+def meanings(table: Table, header: str, name: str, taken: Collection[str]) -> list[str]:
+    """The free columns that one in MW, MWh or hours might be. Its words must point to them."""
+    found = []
+    for column in (column for column in COLUMNS[name] if column not in taken):
+        unit, words = table.unit(header, kind := measures(column) or ""), column.split("_")[:-1]
+        is_spell = column in _SPELLS and _LIKE_SPELL.search(header)
+        is_alike = is_spell or any(word[:5] in key(header) for word in words[:1])
+        if unit and unit.measures == kind and is_alike and offers(table, [header], name, column):
+            found.append(column)
+    return sorted(found, key=lambda column: -likeness(header, column))
 
 
 def like_outage_rates(table: Table, unread: list[str]) -> list[str]:

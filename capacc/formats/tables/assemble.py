@@ -339,8 +339,9 @@ class _Assembly:
             log.problems = log.problems or list(error.problems)
         except InputError as error:  # Maintenance cannot be placed in a load that was not read.
             log.problems = log.problems or list(error.problems)
+        read = {table.source for name, table, _ in self.sheets if name not in self.failed}
+        log.name_unused(lambda e: not log.problems or (e.kind == "column" and e.place in read))
         log.raise_any()
-        log.name_unused()
         fleet.warn_of_the_unlikely(system, shaped, log)
         return system.replace(notes=map(str, log.notes))
 

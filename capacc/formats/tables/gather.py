@@ -331,7 +331,9 @@ class Gatherer:
                 failed.add(name)
             else:
                 tables.setdefault(name, []).extend(found)
-        log.name_unused("file", *["sheet"] * (not failed))
+        log.name_unused(
+            lambda entry: entry.kind == "file" or (entry.kind == "sheet" and not failed)
+        )
         return Gathered(tables, failed, settings, self._ticked(options), log)
 
     def require(self, *names: str) -> None:

@@ -164,17 +164,7 @@ def _questions(draft: _Draft, block: Block, doubts: Sequence[str]) -> list[Doubt
     here = [d for d in (*doubts, *found) if isinstance(d, Doubt) and d.block[:2] == block[:2]]
     asked = [h for d in here for choice in d.choices for h in choice.get("columns", {}).values()]
     for header in (header for header in draft.unread if header not in asked):
-        fits = [
-            column
-            for column in COLUMNS[name]
-            if column not in draft.columns
-            and (kind := words.measures(column))
-            and (unit := table.unit(header, kind))
-            and unit.measures == kind
-            and advice.offers(table, [header], name, column)
-        ]
-        fits.sort(key=lambda column: -advice.likeness(header, column))
-        if fits:
+        if fits := advice.meanings(table, header, name, draft.columns):
             reason = f"{table.place(None, header)} is not read. If it matters, say what it is."
             found.append(block.doubt(reason, *({"columns": {c: header}} for c in fits[:3])))
     return found
