@@ -62,7 +62,7 @@ def _load(source: Any, options: Reading) -> System:
     if path.is_dir() and not recipe.find(path) and (folder := rts_gmlc.source_folder(path)):
         refuse_options(source, options, "encoding")
         return rts_gmlc.read(folder, path.resolve().name, options.encoding)
-    if suffix == ".nc" or (not recipe.find(path) and pypsa_network.is_folder(path)):
+    if suffix == ".nc" or (not recipe.find(path) and recipe.is_network_folder(path)):
         return _from_tables(Gatherer(None, options), path.resolve().stem, path)
     if path.is_dir() or path.name == recipe.NAME:
         return _from_tables(
@@ -124,7 +124,7 @@ def from_tables(
 
 def files_of(source: str | os.PathLike, options: Reading) -> list[Path]:
     """Every file that a system is read from. A store has hashes of its own."""
-    from capacc.formats import pypsa_network, rts_gmlc
+    from capacc.formats import rts_gmlc
     from capacc.formats.tables import recipe
     from capacc.formats.tables.gather import Gatherer
 
@@ -133,7 +133,7 @@ def files_of(source: str | os.PathLike, options: Reading) -> list[Path]:
         return []
     if path.is_dir() and not recipe.find(path) and rts_gmlc.source_folder(path):
         return sorted(path.rglob("*.[cC][sS][vV]"))
-    is_network = not recipe.find(path) and pypsa_network.is_folder(path)
+    is_network = not recipe.find(path) and recipe.is_network_folder(path)
     own = sorted(path.glob("*.csv")) if is_network else [path] * path.is_file()
     has_tables = not is_network and path.suffix.lower() not in (".pras", ".nc")
     with warnings.catch_warnings(action="ignore"):  # They were given when it was read.

@@ -22,7 +22,7 @@ from capacc.system import System
 from capacc.system.parts import TABLES, Value, from_row
 
 ELECTRIC = re.compile(r"ac|dc|electricity|elec|power|low voltage|", re.IGNORECASE)
-_LOST = r"load.?shed(ding)?|lost.?load|unserved|voll"
+_LOST = r"load.?shed(ding|der)?|shed.?load|lost.?load|unserved|voll"
 SHEDDING_NAME = re.compile(rf"(?<![a-z])({_LOST})(?![a-z])", re.IGNORECASE)
 SHEDDING_CARRIER = re.compile(rf"^load$|(?<![a-z])({_LOST}|shed(ding)?)(?![a-z])", re.IGNORECASE)
 DEAREST_PLANT = 3000  # For each MWh.
@@ -344,11 +344,12 @@ def read(n: Any, name: str, gathered: Gathered) -> System:
     built: dict[str, Any] = {
         table: [from_row(TABLES[table], row.cells) for row in each] for table, each in parts.items()
     }
+    built |= network.frame | {"name": name} | gathered.settings
     return System(
         regions=list(loads),
         load_mw=np.column_stack(list(loads.values())),
         profiles=reader.profiles,
         series=reader.series,
         notes=list(map(str, log.notes)),
-        **network.frame | {"name": name} | gathered.settings | built,
+        **built,
     )

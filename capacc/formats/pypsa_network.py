@@ -39,12 +39,6 @@ def is_network(source: object) -> bool:
     return any(kind.__module__.startswith("pypsa.") for kind in type(source).__mro__)
 
 
-def is_folder(path: Path) -> bool:
-    return (path / "buses.csv").is_file() and any(
-        (path / name).is_file() for name in ("network.csv", "snapshots.csv")
-    )
-
-
 def open_network(path: Path, log: Log) -> Any:
     """From a .nc file or a folder of CSV files."""
     try:
@@ -146,7 +140,9 @@ class Network:
         ]
         self.types = n.components["TransformerType"].static["s_nom"]
         self.is_solved = any(
-            (self.table(kind)[f"{size}_opt"] > 0).any() for kind, size in SIZES.items()
+            (self.table(kind)[f"{size}_opt"] > 0).any()
+            for kind, size in SIZES.items()
+            if kind not in ("Store", "Transformer")
         )
 
     def table(self, kind: str) -> pd.DataFrame:

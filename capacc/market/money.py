@@ -47,7 +47,7 @@ def prices(table: Table, header: str, system: System, log: Log) -> np.ndarray:
     """The rate is that of a cell, as in $5/kW-month, or else its header's. NaN for a blank."""
     column, place = table.columns[header], table.place(None, header)
     label = header.removeprefix(f"{column.group} ")
-    usual = label[len(stem(label)) :] or (column.unit.name if column.unit else column.spare)
+    usual = label[len(stem(label)) :] or (column.unit.name if column.unit else "")
     cells, rates, currencies = np.full(table.rows.size, "", object), [], set()
     for at, cell in zip(table.at, table.cells(header), strict=True):
         found = _CELL.fullmatch(cell) if isinstance(cell, str) else None
@@ -69,6 +69,7 @@ def prices(table: Table, header: str, system: System, log: Log) -> np.ndarray:
                 "for each MW for the study period."
             )
     bare = replace(table, columns={header: Column.of(cells, column.label)._replace(unit=None)})
-    if currencies and (votes := bare.decimal_votes()):
-        bare.decimal = votes.most_common(1)[0][0]
+    if currencies:  # Until the signs were off, these cells had no say in the decimal mark.
+        votes, mark = bare.decimal_votes(), "." if currencies <= {"$", "£", "US$"} else None
+        bare.decimal = votes.most_common(1)[0][0] if votes else mark or table.decimal
     return bare.numbers(header, shares=False, blanks=True) * [factors[rate] for rate in rates]

@@ -31,6 +31,7 @@ OFFER_COLUMNS = {
     "factor": ("factor",),
 }
 DEMAND_COLUMNS = {"mw": ("mw", "accredited", "quantity", "capacity"), "price": ("price",)}
+_WITHOUT_UNIT: dict[str, Callable[[str], str]] = {"mw": lambda x: split_unit(x)[0], "price": stem}
 YES, NO = ("true", "yes", "y", "1"), ("false", "no", "n", "0", "")
 
 
@@ -102,16 +103,9 @@ class _Columns:
         self.table = table = _table(what, source, known, self.log)
         bare = {h: h.removeprefix(f"{column.group} ") for h, column in table.columns.items()}
         for name, words in known.items():
-            found = [
-                header
-                for header, own in bare.items()
-                if {
-                    key(own),
-                    key(split_unit(own)[0]) * (name == "mw"),
-                    key(stem(own)) * (name == "price"),
-                }
-                & {*map(key, words)}
-            ]
+            keys, plain = {*map(key, words)}, _WITHOUT_UNIT.get(name)
+            found = [header for header, own in bare.items() if key(own) in keys]
+            found = found or [h for h, own in bare.items() if plain and key(plain(own)) in keys]
             if len(found) > 1:
                 raise InputError(f"{table.source}: {abridge(map(repr, found))} are one column.")
             self.headers |= {name: found[0]} if found else {}

@@ -232,13 +232,13 @@ def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
         if name:
             below, spare = unit_of(units[i] if units else "")
             unit = split_unit(name)[1] or below or split_unit(groups[i])[1]
-            if units and below and below != unit:
+            if units and (spare or below not in (None, unit)):
                 log.record.enter(source, "unit", units[i], detail=f" below {name!r}")
             entry = log.record.enter(
                 source, "column", name, known=wanted.known, is_minor=wanted.is_chosen
             )
             table.columns[name] = Column(
-                cells, name, unit, groups[i], entries=(entry,), spare=spare or spare_words(name)
+                cells, name, unit, groups[i], entries=(entry,), spare=spare_words(name)
             )
         elif _filled([cells], at).any():
             say = log.note if wanted.is_chosen else log.warn

@@ -28,6 +28,7 @@ _USUAL_UNITS = {
     "energy": ("MWh", "kWh", "GWh"),
     "time": ("hours", "days", "weeks"),
     "temperature": ("°C", "°F"),
+    "share": ("%", "p.u."),
 }
 
 # A spreadsheet runs text that starts like this as a formula, unless an apostrophe comes first.
@@ -50,7 +51,7 @@ class Column(NamedTuple):
     scale: float | None = None
     labels: np.ndarray | None = None  # For each row, where several columns were put end to end.
     entries: tuple[Entry, ...] = ()  # Of the columns that it came from, and their scales and units.
-    spare: str = ""  # Words in the place of a unit that are none.
+    spare: str = ""  # Words between its header's brackets that are no unit.
 
     @staticmethod
     def of(cells: Any, label: str) -> "Column":
@@ -274,7 +275,7 @@ class Table:
         if unit and unit.measures == measures:
             size = unit.size / into.size
         elif unit and measures and scale is None:
-            what = "capacc does not know" if unit.measures == UNKNOWN else f"is not of {measures}"
+            what = "capacc does not know" if unit.measures == UNKNOWN else "does not fit here"
             reason = (
                 f"{self.place(None, header)}: it is in {unit.name}, a unit that {what}. Name "
                 "another column, or say its unit, or give it a scale."
@@ -287,6 +288,7 @@ class Table:
             about = {"detail": f" of {column.label!r}", "is_minor": bool(unit or scale)}
             log.record.enter(self.source, "unit", spare, **about)
         is_done = math.isclose(scale or 0, size, rel_tol=0.01)  # The scale is that very conversion.
+        is_done |= column.unit == PER_CENT  # Those are converted cell by cell.
         if unit and unit.measures == measures and unit[2:] != into[2:] and not is_done:
             say = log.note if column.unit else log.warn
             say(f"{self.place(None, header)} is converted from {unit.name}.")

@@ -268,10 +268,15 @@ class TimelineReader:
         order, breaks = zones.breaks(line.instants(), group, step_s)
         line = line.taken(order)
         apart_s = np.diff(line.instants())[breaks - 1]
-        if (apart_s % step_s).any() and apart_s.all() and table.options.step_h:
+        if (apart_s % step_s).any() and table.options.step_h:
+            if not apart_s.all():  # A time that comes twice has no mean.
+                return self._mended(line, breaks[apart_s == 0], stamps)
             line, group = _evened(line, group[order], is_ending=back == step_s)
             breaks = zones.breaks(line.instants(), group, line.step_s)[1]
-            self.log.note(f"{table.source}: its times are uneven, so a step is a mean over time.")
+            self.log.note(
+                f"{table.source}: its times are uneven, so a step is the mean over its time. The "
+                f"rows fill the steps from {show(line.clock[0])} to {show(line.clock[-1])}."
+            )
         return self._mended(line, breaks, stamps)
 
     def _mended(self, line: Timeline, breaks: np.ndarray, stamps: Stamps) -> Timeline:

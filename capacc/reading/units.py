@@ -44,17 +44,25 @@ _SPELLINGS = (
     (r"^in\s+", ""),
     (r"(?<=w)[-_ ](ac|dc|el?)\b", r"\1"),
     (r"(?:[°º]|\bdeg(?:rees?)?[._]?)\s*([cfk])\b|^(?-i:([CFK]))$", r"°\1\2"),
-    (r"(^|days?|weeks?|wks?|hours|hrs?|\bh)\s*(?:/|\bper )\s*(?:year|yr|annum|a)\b", r"\1"),
+    (
+        r"(^|days?|weeks?|wks?|hours|hrs?|\bh)\s*(?:/|\bper )\s*(?:year|yr|annum|a|event|call)\b",
+        r"\1",
+    ),
+    (r"(\d) (years?|yrs?)\b", r"\1-\2"),
 )
-_MULTIPLE = r"(?i:(?<![a-z\d.,])((thousand|million)s?|hundreds|(['’]|[x×]1[,.]?)0+s?|000s?)\b|10\^)"
+_MULTIPLE = (
+    r"(?i:(?<![a-z\d.,])((thousand|million)s?|hundreds|(['’]|[x×]1[,.]?)0+s?|000s?|10\^\d+))"
+)
 # These look like a unit: anywhere, and then only between brackets.
 _ODD = re.compile(
-    r"(?<![A-Za-z])a?[kKMGT]W[Hh]?[a-z]{0,5}(?![A-Za-z])|^([kKMG]VA[Rr]?|[kMGTP]J|hp)$|[万萬億亿瓦]"
-    rf"|(?i:btu|watts?\b)|{_MULTIPLE}"
+    r"(?<![A-Za-z])a?[kKMGT]W[Hh]?[a-z]{0,5}(?![A-Za-z])|^([kKMG]VA[Rr]?|[kMGTP]J|hp|watts)$"
+    rf"|[千万兆]瓦|(?i:btu)|{_MULTIPLE}$"
 )
 _ODD_IN_BRACKETS = re.compile(
-    r"[$€£¥°‰]|^(months?|years?|yrs?|s|secs?|seconds|1[,.]?000s?|[km]w\S{1,3}|mva|k)$", re.I
+    r"(?i)[$€£¥°‰万萬億亿]|watt|^(months?|years?|yrs?|s|secs?|seconds|1[,.]?000s?|[km]w\S{1,3})$"
 )
+# Any other word just before a unit may be a multiple, in any language.
+_HARMLESS = r"net|gross|average|avg|mean|summer|winter|peak|total|actual|nameplate|ac|dc"
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _LAST_WORD = re.compile(r"(?:^|[\s_,/]+(?:in[\s_]+)?)([^\s_,/]{2,}|h)$", re.IGNORECASE)
 _WORD_BREAK = re.compile(r"[\s_,;:/()\[\]]+|(?<=[a-z])(?=[kMGT]W)|(?<![万千百])(?=[万千百]+kW)")
@@ -74,16 +82,19 @@ def unit_of(words: str) -> tuple[Unit | None, str]:
     each = [word for word in re.split(r"[\s,;/]+", tidy) if word.strip("-–—")]
     units = {UNITS[word.lower()] for word in each if word.lower() in UNITS}
     rest = [word for word in each if word.lower() not in UNITS]
+    if PER_CENT in units and "/" not in tidy:
+        return PER_CENT, " ".join(rest)
     if len(kinds := {unit for unit in units if unit.measures != "time"}) == 1 and "," in tidy:
         units = kinds  # As in "MW, day ahead".
-    if (
-        len(units) > 1
-        or any(_ODD.search(word) or _ODD_IN_BRACKETS.search(word) for word in rest)
-        or (units and re.search(r"/|\bper\b|(^|\s)[\d.,]+\s+[^\d\s]", tidy))
-    ):
+    is_odd = any(_ODD.search(word) or _ODD_IN_BRACKETS.search(word) for word in rest)
+    if len(units) > 1 or is_odd or (units and re.search(r"/|\bper\b|\b[x×*] ?\d|\d\s+\D", tidy)):
         return Unit(words, UNKNOWN), ""
-    if rest and units and min(units).measures == "time" and not tidy.lower().endswith("s"):
-        return None, " ".join(each)  # As in "day ahead".
+    if rest and units:
+        at, word = next((at, w) for at, w in enumerate(each) if UNITS.get(w.lower()) in units)
+        if len(word) == 1 or (min(units).measures == "time" and not word.lower().endswith("s")):
+            return None, " ".join(each)  # As in "Zone W" and "day ahead".
+        if at and "," not in tidy and not re.fullmatch(_HARMLESS, each[at - 1].lower()):
+            return Unit(words, UNKNOWN), ""
     return min(units, default=None), " ".join(rest)
 
 
@@ -96,12 +107,15 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
     [('Load', 'GW'), ('mttr', 'days'), ('North W', None), ('実績', '万kW')]
     """
     header = header.translate(str.maketrans("\uff08\uff09\uff3b\uff3d\uff05", "()[]%"))
-    for found in (*_BRACKETED.finditer(header), *_LAST_WORD.finditer(header)):
+    is_ours = header.endswith(("_mw", "_mwh", "_h"))  # Any brackets are then part of a name.
+    for found in (*(() if is_ours else _BRACKETED.finditer(header)), *_LAST_WORD.finditer(header)):
         unit = unit_of(found[1])[0]
         is_word = found.re is _LAST_WORD
-        if unit and not (is_word and (unit.measures == UNKNOWN or found[1].lower() == "min")):
+        is_unsure = unit and unit.measures == UNKNOWN and (is_word or "%" in header)
+        if unit and not is_unsure and not (is_word and found[1].lower() == "min"):
             stem = " ".join((header[: found.start()] + header[found.end() :]).split())
-            is_scaled = re.search(_MULTIPLE, stem) and unit.measures in ("power", "energy")
+            is_size = unit.measures in ("power", "energy")
+            is_scaled = is_size and re.search(rf"{_MULTIPLE}( of)?\W*$", stem)
             return stem, Unit(header, UNKNOWN) if is_scaled else unit
     return (header.replace("%", "").strip(), PER_CENT) if "%" in header else (header, None)
 
@@ -128,7 +142,6 @@ def unit_within(header: str, title: str, measures: tuple[str, ...]) -> Unit | No
         if unit and unit.measures == UNKNOWN and (_ODD.search(word) or "time" in measures):
             return unit
     named = {unit for words in _IN_TITLE.findall(title) if (unit := unit_of(words)[0])}
-    fits = (
-        "time" not in measures and len(named) == 1 and min(named).measures in (*measures, UNKNOWN)
-    )
+    is_size = "power" in measures or "energy" in measures
+    fits = is_size and len(named) == 1 and min(named).measures in (*measures, UNKNOWN)
     return min(named) if fits else None

@@ -38,8 +38,8 @@ def _sun(system: Description) -> Iterator[str]:
     hours, offsets = clock_h(system), system.utc_offset_min
     standard = hours if offsets is None else (hours - (offsets - offsets.min()) / 60) % 24
     classes = defaultdict(list)
-    for part in (*system.units, *system.storage):
-        classes[part.profile].append(part.class_ if part.table == "units" else "")
+    for unit in system.units:
+        classes[unit.profile].append(unit.class_)
     off, lit = {}, []
     for name, shares in system.profiles.items():
         words = " ".join(classes[name]).strip() or name

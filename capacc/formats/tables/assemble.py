@@ -164,7 +164,7 @@ class _Assembly:
             or unit.measures not in ("power", "energy")
             or table.columns[column.header].scale not in (None, float(unit.size))
         ):
-            return column.named("share").read(None, log)
+            return column.named("share", UNKNOWN).read(None, log)
         output_mw, place = column.read("power", log), table.place(None, column.header)
         if output_mw.max() <= HIGHEST_SHARE < capacity_mw / 2 and unit.size == 1:
             if output_mw.any():
@@ -210,7 +210,9 @@ class _Assembly:
             if header in uses:
                 table.use(header)
             elif is_fit:
-                table.mark(header, is_minor=True, hint="No part uses it, but a new one may.")
+                table.mark(
+                    header, is_minor=True, hint="A new resource may still name such a series."
+                )
             else:
                 what = "shares of capacity" if name == "profiles" else "numbers"
                 table.mark(header, is_minor=False, hint=f"Not all values are {what}.")

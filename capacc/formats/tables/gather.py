@@ -5,23 +5,21 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
-import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError, choose, suggest
 from capacc.formats.tables import recipe, shapes, words
-from capacc.formats.tables.selection import names_values, selected
+from capacc.formats.tables.selection import names_values, selected, with_times
 from capacc.formats.tables.words import HEADERS, SERIES
 from capacc.options import Reading
-from capacc.reading import time_columns, workbooks
-from capacc.reading.cells import match, read_as
+from capacc.reading import workbooks
+from capacc.reading.cells import match
 from capacc.reading.csv_files import read_csv
 from capacc.reading.frames import read_frame, read_parquet
 from capacc.reading.layout import Wanted
 from capacc.reading.log import Block, Log
 from capacc.reading.record import Entry, Ticked
-from capacc.reading.stamps import is_date
-from capacc.reading.table import Column, Table, end_to_end
+from capacc.reading.table import Table, end_to_end
 from capacc.system import calendar
 
 FILE_SUFFIXES = (".csv", ".parquet")
@@ -97,25 +95,6 @@ def _as_frame(name: str, data: Any) -> pd.DataFrame:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} cannot be read as a table: {error}") from None
     return frame
-
-
-def _with_times(table: Table, block: Any) -> Table:
-    """Figures in the place of a header are a doubt. Once that is settled, bare rows count steps."""
-    if block.header_row is None:
-        names = [column.label for column in table.columns.values()]
-        is_bare = all(is_date(n) or read_as(n.replace(",", "."), ".") is not None for n in names)
-        if is_bare and len(table) and not all(map(is_date, names)):
-            reason = (
-                f"{table.source}: its first row is all figures. Say that it has no header, or "
-                "that this row is one."
-            )
-            choices = {"header_row": 0}, {"header_row": table.row_number(0) - 1}
-            raise InputError(table.block.doubt(reason, *choices))
-    elif not block.columns.keys() & {"time", "date", "year"} and not time_columns.find(table):
-        steps = np.zeros(table.rows.size)
-        steps[table.at] = np.arange(len(table))
-        return replace(table, columns={"time": Column(pd.Series(steps), "time")} | table.columns)
-    return table
 
 
 class Gatherer:
@@ -257,7 +236,9 @@ class Gatherer:
         block, own = self.blocks[name][position], recipe.reading(self.blocks[name][position])
         label = f"{recipe.NAME} [{name}]" + f" {position + 1}" * (len(self.blocks[name]) > 1)
         entries = self._entered(label, own)
+        is_page = any(file.suffix.lower() != ".parquet" for file, _ in self._places(name, block))
         self._entered(label, ["across"] * bool(block.across and name not in SERIES))
+        self._entered(label, ["header_row"] * (block.header_row is not None and not is_page))
         if "timezone" in own and "timezone" in options:  # The file's own, and not the system's.
             own = {"stamp_zone": own.pop("timezone")} | own
             entries = {"stamp_zone": entries.pop("timezone")} | entries
@@ -302,7 +283,7 @@ class Gatherer:
         """Parts may come in files with unlike columns, but the files of a series make one table."""
         block = self.blocks[name][position]
         if name in SERIES and name not in self.objects:
-            read = [(_with_times(table, block), stem) for table, stem in read]
+            read = [(with_times(table, block), stem) for table, stem in read]
         tables = [selected(table, name, block, stem, self.log) for table, stem in read]
         if name not in SERIES:
             return tables

@@ -1,22 +1,19 @@
 """Look at a planner's files, and write a system.toml that says how they seem to be meant."""
 
 import os
-import re
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from capacc.errors import CapaccWarning, InputError
-from capacc.formats import pypsa_network
-from capacc.formats.tables import advice, words
+from capacc.formats.tables import recipe, words
+from capacc.formats.tables.drafts import Draft, draft_of, kind_of, questions
 from capacc.formats.tables.gather import FILE_SUFFIXES, Gatherer
-from capacc.formats.tables.words import COLUMNS, HEADERS, SERIES
+from capacc.formats.tables.words import COLUMNS, HEADERS
 from capacc.options import Reading
-from capacc.reading import time_columns, workbooks
+from capacc.reading import workbooks
 from capacc.reading.cells import key
 from capacc.reading.layout import Wanted
 from capacc.reading.log import Block, Doubt, Log, toml_lines, toml_value
@@ -26,90 +23,10 @@ from capacc.system import System, physics
 OPENING = """# How capacc reads this system. Paths start from this file's folder.
 # Look over each line marked "guess", and settle each marked "CHOOSE". Then run: capacc check .
 """
-_NAME_HINTS = {"load": "load|demand", "profiles": "solar|wind|pv|profile|renewable"}
-_BUDGETS = {"month": "month", "week": "week", "day": "daily|per.day"}
-# The first table whose columns are all there is the guess.
-_MARKS = (
-    ("maintenance", {"name", "start", "end"}),
-    ("lines", {"from", "to"}),
-    ("demand_response", {"name", "window_h"}),
-    ("demand_response", {"name", "max_calls"}),
-    ("demand_response", {"name", "max_call_h"}),
-    ("load_levels", {"scale", "weight"}),
-    ("temperature_outages", {"class", "temperature"}),
-    ("storage", {"name", "energy_mwh"}),
-    ("storage", {"name", "duration_h"}),
-    ("units", {"name", "capacity_mw"}),
-    ("units", {"name", "summer_mw"}),
-    ("units", {"name", "class"}),
-    ("units", {"capacity_mw", "forced_outage_rate"}),
-    ("classes", {"class", "forced_outage_rate"}),
-    ("classes", {"class", "maintenance_weeks"}),
-)
-
-
-@dataclass
-class _Draft:
-    """One block, of the files or sheets that have the same columns."""
-
-    name: str
-    table: Table
-    files: list[str]
-    sheet: str | None
-    why: str
-    columns: dict[str, str] = field(default_factory=dict)
-    constant: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def unread(self) -> list[str]:
-        return [h for h in self.table.columns if h not in self.columns.values()]
 
 
 def _comment(text: str) -> list[str]:
     return textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent="#   ")
-
-
-def _headers(table: Table, name: str) -> dict[str, str]:
-    try:
-        return words.headers_in(table, name, Log(), partial(advice.reads_as, table, name))
-    except InputError as error:  # It is left in doubt, but that is the kind of table.
-        return dict(getattr(error.problems[0], "choices", [{}])[0].get("columns", {}))
-
-
-def _kind(table: Table, label: str) -> tuple[str | None, str]:
-    """Which table this is, and the reason if that is a guess."""
-    usual, times = words.tables_named([label])[label], time_columns.find(table)
-    if usual and (times or usual not in SERIES or key(label) == key(usual)):
-        return usual, "" if key(label) == key(usual) else "guess, from its name"
-    hinted = next(
-        (name for name, hint in _NAME_HINTS.items() if re.search(hint, label, re.IGNORECASE)), None
-    )
-    found = {name: _headers(table, name) for name in COLUMNS}
-    units = found["units"]
-    if "capacity_mw" in units and not re.search("outage|maint", label, re.IGNORECASE):
-        found["maintenance"] = {}  # A contract has a start and an end too.
-    if len(set(table.texts(units.get("name", next(iter(table.columns)))))) < len(table) / 20:
-        found["units"] = {}  # It is a long table of series.
-    for name, marks in _MARKS:
-        if marks <= found[name].keys():
-            return name, "guess, from its columns"
-    if times is None:
-        is_fleet = "capacity_mw" in units and not all(map(table.is_numeric, table.columns))
-        return ("units", "guess, from its columns") if is_fleet else (None, "")
-    values = [h for h in table.columns if h not in times.headers and table.is_numeric(h)]
-    quiet = Log()
-    highest = [
-        found.max(initial=0)
-        for h in values
-        if (found := quiet.attempt(table.numbers, h, True, True)) is not None
-    ]
-    is_load = any(re.search("load|demand", key(h)) for h in values) or not any(
-        top <= 1.2 for top in highest
-    )
-    return (
-        hinted if hinted in SERIES else "load" if is_load else "profiles",
-        "guess, from its columns",
-    )
 
 
 def _tables(
@@ -135,39 +52,12 @@ def _listed(paths: Sequence[Path]) -> list[Path]:
         known = (*FILE_SUFFIXES, *workbooks.SUFFIXES, ".nc", ".tsv")
         found += (
             sorted(p for p in path.iterdir() if p.suffix.lower() in known and p.name[0] not in ".~")
-            if path.is_dir() and not pypsa_network.is_folder(path)
+            if path.is_dir() and not recipe.is_network_folder(path)
             else [path]
         )
     if not found:
         raise InputError("There are no CSV, Parquet or workbook files there.")
     return list(dict.fromkeys(found))
-
-
-def _draft(name: str, table: Table, file: str, sheet: str | None, why: str) -> _Draft:
-    draft = _Draft(
-        name, table, [file], sheet, why, _headers(table, name) if name in COLUMNS else {}
-    )
-    if name == "storage" and "budget" not in draft.columns:
-        energy = draft.columns.get("energy_mwh", "")
-        for period in (p for p, word in _BUDGETS.items() if re.search(word, energy, re.IGNORECASE)):
-            draft.constant["budget"] = period
-    return draft
-
-
-def _questions(draft: _Draft, block: Block, doubts: Sequence[str]) -> list[Doubt]:
-    """About columns that could each be one of ours, and those in MW, MWh or hours that are left."""
-    table, name, log = replace(draft.table, block=block), draft.name, Log()
-    if name not in COLUMNS:
-        return []
-    log.attempt(words.headers_in, table, name, log, partial(advice.reads_as, table, name))
-    found = [doubt for doubt in log.problems if isinstance(doubt, Doubt)]
-    here = [d for d in (*doubts, *found) if isinstance(d, Doubt) and d.block[:2] == block[:2]]
-    asked = [h for d in here for choice in d.choices for h in choice.get("columns", {}).values()]
-    for header in (header for header in draft.unread if header not in asked):
-        if fits := advice.meanings(table, header, name, draft.columns):
-            reason = f"{table.place(None, header)} is not read. If it matters, say what it is."
-            found.append(block.doubt(reason, *({"columns": {c: header}} for c in fits[:3])))
-    return found
 
 
 def _dotted(keys: Mapping[str, Any]) -> list[str]:
@@ -195,7 +85,7 @@ def _choose(doubt: Any, columns: Mapping[str, str]) -> list[str]:
     return _comment(f"CHOOSE: {getattr(doubt, 'reason', doubt)}") + [f"# {x}" for x in lines]
 
 
-def _block(draft: _Draft, doubts: Sequence[Doubt]) -> list[str]:
+def _block(draft: Draft, doubts: Sequence[Doubt]) -> list[str]:
     keys = {"file": draft.files if len(draft.files) > 1 else draft.files[0]}
     lines = toml_lines(keys | ({"sheet": draft.sheet} if draft.sheet else {}))
     at_issue = {ours for doubt in doubts for ours in _at_issue(doubt, draft.columns)}
@@ -208,7 +98,7 @@ def _block(draft: _Draft, doubts: Sequence[Doubt]) -> list[str]:
     return lines + [line for doubt in doubts for line in _choose(doubt, draft.columns)]
 
 
-def _places(drafts: Sequence[_Draft]) -> Iterator[tuple[_Draft, Block, str]]:
+def _places(drafts: Sequence[Draft]) -> Iterator[tuple[Draft, Block, str]]:
     """Each with its place in the file, and its heading."""
     for at, draft in enumerate(drafts):
         name, names = draft.name, [other.name for other in drafts]
@@ -216,7 +106,7 @@ def _places(drafts: Sequence[_Draft]) -> Iterator[tuple[_Draft, Block, str]]:
         yield draft, Block(name, names[:at].count(name)), heading
 
 
-def _text(top: list[str], drafts: list[_Draft], doubts: Sequence[str]) -> str:
+def _text(top: list[str], drafts: list[Draft], doubts: Sequence[str]) -> str:
     lines, placed, rest = [], [], []
     for draft, block, heading in _places(drafts):
         here = [d for d in doubts if isinstance(d, Doubt) and d.block[:2] == block[:2]]
@@ -254,7 +144,13 @@ def write(
     """A first draft is read with `load`, to find the doubts. Returns what is not used."""
     if file.exists():
         raise InputError(f"{file} already exists. Remove it, or give another --out.")
-    paths, drafts, unused = _listed(paths), list[_Draft](), list[str]()
+    folders, paths, drafts = list(filter(Path.is_dir, paths)), _listed(paths), list[Draft]()
+    unused = [
+        f"{path.name} is not a table by its name. If it is one, give it to init by itself."
+        for folder in folders
+        for path in sorted(folder.glob("[!.~]*"))
+        if path.is_file() and path.suffix != ".toml" and not {path, folder} & {*paths}
+    ]
     top = toml_lines({k: value for k, value in vars(options).items() if value and k != "classes"})
     classes = _listed([Path(options.classes)]) if options.classes else []
 
@@ -279,7 +175,7 @@ def write(
                 unused.append(str(table))
                 continue
             label = "classes" if path in classes else sheet or path.stem
-            name, why = Log().attempt(_kind, table, label) or (None, "")
+            name, why = Log().attempt(kind_of, table, label) or (None, "")
             if name is None:
                 unused.append(f"{table.source} is like none of the tables.")
                 continue
@@ -295,7 +191,7 @@ def write(
             if twin:
                 twin.files.append(relative(path))
                 continue
-            drafts.append(_draft(name, table, relative(path), sheet, why))
+            drafts.append(draft_of(name, table, relative(path), sheet, why))
     top += [line for each in unused for line in _comment(f"Not used: {each}")]
     drafts.sort(key=lambda draft: list(HEADERS).index(draft.name))
     try:
@@ -310,7 +206,7 @@ def write(
         raised += [x.message.args[0] for x in caught if isinstance(x.message, CapaccWarning)]
         doubts += [message for message in raised if isinstance(message, Doubt)]
         for draft, block, _ in _places(drafts):
-            doubts += _questions(draft, block, doubts)
+            doubts += questions(draft, block, doubts)
         for message in (message for message in raised if not isinstance(message, Doubt)):
             top += _comment(f"Look at this: {message}")
         file.write_text(_text(top, drafts, doubts), encoding="utf-8")

@@ -85,6 +85,13 @@ def reading(given: Any) -> dict[str, Any]:
     return given.model_dump(include=set(_READING), exclude_unset=True)
 
 
+def is_network_folder(path: Path) -> bool:
+    """As PyPSA exports one."""
+    return (path / "buses.csv").is_file() and any(
+        (path / name).is_file() for name in ("network.csv", "snapshots.csv")
+    )
+
+
 def network_in(folder: Path, name: str) -> Path:
     """A network may be a folder."""
     path = folder / Path(name.replace("\\", "/").replace("\0", "")).expanduser()

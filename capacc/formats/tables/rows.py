@@ -15,7 +15,7 @@ from capacc.reading.cells import BLANKS, match, text
 from capacc.reading.log import Log, first_few
 from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
-from capacc.reading.units import PER_CENT
+from capacc.reading.units import PER_CENT, Unit
 from capacc.system import calendar
 
 ANY_CLASS = "*"
@@ -92,7 +92,7 @@ def plain_window(column: str, word: str) -> str | None:
 
 
 def _value(
-    table: Table, header: str, cell: Any, column: str, name: str, known: Mapping[str, Any], log: Log
+    table: Table, header: str, cell: Any, column: str, name: str, known: Mapping[str, Any]
 ) -> Any:
     """None if the cell is blank. Raises ValueError with the reason."""
     kind = COLUMNS[name][column]
@@ -109,10 +109,16 @@ def _value(
         if kind.allowed.varies and series and (word in series or word[0].isalpha()):
             return word  # Validation suggests the series that a misspelt name is nearest to.
         raise
-    if np.isnan(value):
-        return None
-    into = known.get("degrees") if column == "temperature" else WEEKS.get(column)
-    return table.converted(value, header, measures(column), log, into)
+    return None if np.isnan(value) else value
+
+
+def _convert(rows: list[Row], column: str, kind: str | None, into: Unit | None, log: Log) -> None:
+    if given := [row for row in rows if isinstance(row.cells.get(column), float)]:
+        table, found = given[0].table, np.array([row.cells[column] for row in given])
+        assert table is not None
+        found = table.converted(found, given[0].headers[column], kind, log, into)
+        for row, value in zip(given, found.tolist(), strict=True):
+            row.cells[column] = value
 
 
 def _dates(table: Table, header: str, stamps: StampReader) -> list[str | None]:
@@ -160,19 +166,18 @@ def read(
         ):
             try:
                 value = (
-                    cell
-                    if column in DATES
-                    else _value(table, header, cell, column, name, known, log)
+                    cell if column in DATES else _value(table, header, cell, column, name, known)
                 )
-            except InputError:
-                raise
             except ValueError as reason:
                 problems.append(f"{table.place(row.index, header)}: {reason}")
                 row.refused.add(column)
             else:
                 row.cells |= {} if value is None else {column: value}
         log.problems += first_few(problems)
-        if name != "lines" and (allowed := COLUMNS[name][column].allowed) and allowed.high <= 1:
+        is_share = (allowed := COLUMNS[name][column].allowed) and allowed.high <= 1
+        into = known.get("degrees") if column == "temperature" else WEEKS.get(column)
+        _convert(rows, column, "share" if is_share else measures(column), into, log)
+        if name != "lines" and is_share:
             _warn_if_shares_already(table, header, [row.cells.get(column) for row in rows], log)
     if name in _USUAL_CLASS and "class" not in headers:
         log.note(

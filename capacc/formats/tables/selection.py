@@ -9,8 +9,9 @@ import pandas as pd
 from capacc.errors import InputError, choose, suggest
 from capacc.formats.tables.words import COLUMNS, SERIES
 from capacc.reading import time_columns
-from capacc.reading.cells import key, match, text
+from capacc.reading.cells import key, match, read_as, text
 from capacc.reading.log import Log
+from capacc.reading.stamps import is_date
 from capacc.reading.table import Column, Table, entries_of, with_constants
 from capacc.reading.units import UNITS, UNKNOWN, unit_of
 
@@ -125,6 +126,25 @@ def _marked(table: Table, name: str, given: Any, what: str) -> dict[str, Any]:
             f"{table.source}: say which column the {what} is for, as in {{ capacity_mw = ... }}."
         )
     return dict.fromkeys(table.columns, given)
+
+
+def with_times(table: Table, block: Any) -> Table:
+    """Figures in the place of a header are a doubt. Once that is settled, bare rows count steps."""
+    if block.header_row is None:
+        names = [column.label for column in table.columns.values()]
+        is_bare = all(is_date(n) or read_as(n.replace(",", "."), ".") is not None for n in names)
+        if is_bare and len(table) and not all(map(is_date, names)):
+            reason = (
+                f"{table.source}: its first row is all figures. Say that it has no header, or "
+                "that this row is one."
+            )
+            choices = {"header_row": 0}, {"header_row": table.row_number(0) - 1}
+            raise InputError(table.block.doubt(reason, *choices))
+    elif not block.columns.keys() & {"time", "date", "year"} and not time_columns.find(table):
+        steps = np.zeros(table.rows.size)
+        steps[table.at] = np.arange(len(table))
+        return replace(table, columns={"time": Column(pd.Series(steps), "time")} | table.columns)
+    return table
 
 
 def selected(table: Table, name: str, block: Any, stem: str, log: Log) -> Table:

@@ -48,8 +48,10 @@ class Series(NamedTuple):
         """Where its header is a name, as in Wind (West), only a unit of these kinds is one."""
         column = self.table.columns[self.header]
         is_word = self.unit == split_unit(self.header)[1] and column.label == self.header
-        if not is_word or (self.unit and self.unit.measures in measures):
+        if not is_word or not (self.unit or column.spare):
             return self
+        if self.unit and self.unit.measures in measures:
+            return self.having(spare="")
         return self.having(unit=None, spare="" if "share" in measures else column.spare)
 
     def read(self, measures: str | None, log: Log, into: Unit | None = None) -> np.ndarray:
