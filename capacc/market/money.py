@@ -1,6 +1,7 @@
 """Prices as markets quote them, brought to money for each MW for the study period."""
 
 import re
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -46,7 +47,7 @@ def _factor(rate: str, system: System) -> float | None:
 def prices(table: Table, header: str, system: System, log: Log) -> np.ndarray:
     """The rate is that of a cell, as in $5/kW-month, or else its header's. NaN for a blank."""
     column, place = table.columns[header], table.place(None, header)
-    label = header.removeprefix(f"{column.group} ")
+    label = unicodedata.normalize("NFKC", header.removeprefix(f"{column.group} "))
     usual = label[len(stem(label)) :] or (column.unit.name if column.unit else "")
     cells, rates, currencies = np.full(table.rows.size, "", object), [], set()
     for at, cell in zip(table.at, table.cells(header), strict=True):

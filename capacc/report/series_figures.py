@@ -22,7 +22,8 @@ def _series(system: System) -> dict[str, np.ndarray]:
     for what, named in (("Temperature", system.temperature), ("Profile", system.profiles)):
         found |= {f"{what}: {name}": values for name, values in named.items()}
     found |= {f"Series: {name}": values for name, values in system.series.items()}
-    return dict(sorted(found.items(), key=lambda pair: " in summer and " in pair[0]))
+    # Seasonal ratings are two figures, and no series of the user's.
+    return {name: x for name, x in found.items() if not name.startswith("Profile: rated ")}
 
 
 @styled

@@ -72,7 +72,9 @@ def saved_as(kind, grids, folder):
     return folder
 
 
-@pytest.mark.parametrize("kind", ["csv", "xlsx", "parquet", "toml"])
+@pytest.mark.parametrize(
+    "kind", ["csv", "xlsx", *(pytest.param(k, marks=pytest.mark.slow) for k in ("parquet", "toml"))]
+)
 @pytest.mark.parametrize("what", ["column", "sheet", "unit"])
 @examples(9)
 @given(data=st.data())
@@ -110,7 +112,7 @@ def test_a_column_that_is_added_to_any_shape_is_named(tmp_path, shape):
     assert "zork" in told(tmp_path)
 
 
-@settings(max_examples=25)
+@examples(36)
 @given(ODD_UNITS, st.sampled_from(["Load ({})", "Load [{}]", "row", "chosen"]))
 def test_a_load_in_an_unknown_unit_is_never_taken_for_mw_in_silence(tmp_path_factory, word, form):
     head = [["time", "Load"], ["h", word]] if form == "row" else [["time", form.format(word)]]

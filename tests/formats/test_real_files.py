@@ -110,6 +110,7 @@ def test_the_lines_in_the_message_settle_the_doubt(copy, tmp_path, name, steps, 
     np.testing.assert_array_equal(capacc.load(tmp_path / "saved").time, system.time)
 
 
+@pytest.mark.slow
 def test_a_planners_workbook_as_it_is_and_through_init(cases, tmp_path):
     assert "0 doubt(s)" in run("init", cases / "planner.xlsx", cwd=tmp_path)[0]
     wind = pd.read_excel(cases / "planner.xlsx", "Renewables", header=2)["Windy Gap (MW)"]

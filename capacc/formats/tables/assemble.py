@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.errors import InputError
+from capacc.errors import InputError, abridge
 from capacc.formats.tables import fleet, rows, scenarios, series, totals, words
 from capacc.formats.tables.gather import Gathered
 from capacc.formats.tables.rows import Row
@@ -182,9 +182,9 @@ class _Assembly:
     def _series(self, name: str, parts: dict[str, list[Row]]) -> dict[str, np.ndarray]:
         """A column that no part uses is kept for candidates, unless it is not fit to be."""
         uses: dict[str, list] = defaultdict(list)
-        own = [r.cells.get("weather_station") for each in parts.values() for r in each]
-        stations = dict.fromkeys([*self.regions, *filter(None, own)])
-        serves = series.temperatures(self.columns[name], stations) if name == "temperature" else {}
+        own = [r.cells.get("weather_station", "") for each in parts.values() for r in each]
+        degrees = self.columns[name] if name == "temperature" else ()
+        serves = series.temperatures(degrees, self.regions, list(filter(None, own)))
         uses |= {header: ["temperature"] for header, served in serves.items() if served}
         for cells in (row.cells for each in parts.values() for row in each):
             if name == "profiles" and "profile" in cells:
@@ -219,9 +219,9 @@ class _Assembly:
                 continue
             is_read = array is not None and column.steps is not None and "load" not in self.failed
             array = frozen(header, array[self.order] if is_read else np.full(self.order.size, 0.5))
-            if serves.get(header) == list(stations) and key(header) not in map(key, stations):
-                log.note(f"{table.place(None, header)} is the temperature of every region.")
-            found |= dict.fromkeys(serves.get(header) or [header], array)
+            if (served := serves.get(header)) and key(served[0]) != key(split_unit(header)[0]):
+                log.note(f"{table.place(None, header)} is the temperature of {abridge(served)}.")
+            found |= dict.fromkeys(served or [header], array)
         return found
 
     def _problem(self, fault: Fault, parts: dict[str, list[Row]]) -> str | None:

@@ -161,14 +161,18 @@ def _as_region(series: Series) -> Series:
     return series.having(spare="", unit=series.unit or (None if in_title else UNITS["mw"]))
 
 
-def temperatures(columns: Mapping[str, Series], stations: Collection[str]) -> dict[str, list[str]]:
-    """The stations and regions that each column serves. A lone `temperature` serves them all."""
-    found = {}
-    for header in columns:
-        names = match(header, stations), match(stem := split_unit(header)[0], stations)
+def temperatures(
+    columns: Collection[str], regions: Collection[str], own: Collection[str]
+) -> dict[str, list[str]]:
+    """The region or station that each column serves. `temperature` serves all other regions."""
+    stations = dict.fromkeys([*regions, *own])
+    found, stems = {}, {header: split_unit(header)[0] for header in columns}
+    for header, stem in stems.items():
+        names = match(header, stations), match(stem, stations)
         found[header] = [name for name in names if name in stations][:1]
-        if not found[header] and len(columns) == 1 and _TEMPERATURE.fullmatch(key(stem)):
-            found[header] = list(stations)
+    plain = [h for h, stem in stems.items() if not found[h] and _TEMPERATURE.fullmatch(key(stem))]
+    if len(plain) == 1:
+        found[plain[0]] = [name for name in regions if [name] not in found.values()]
     return found
 
 
