@@ -10,7 +10,7 @@ from capacc.errors import abridge
 from capacc.system import weather
 from capacc.system.description import Description
 
-NOON_H = (11.25, 13.75)  # In standard time, from the east of Japan to the west of Spain.
+NOON_H = (11.0, 13.75)  # In standard time. RTS-GMLC has 11:06, and the west of Spain 13:35.
 FLEET_TO_PEAK = (0.25, 10.0)
 HOTTEST_C = 57.0  # No air has been measured to be hotter.
 _SOLAR = re.compile(r"solar|photovolt|(?<![a-z])(u|d|rt)?(pv|sun)(?![a-z])", re.IGNORECASE)

@@ -231,7 +231,7 @@ def test_an_auction_clears_accredited_mw_against_a_curve(lumps, bought, price):
         ("name,price,mw\nA,3,25\nA,4,25", "--voll 9", "nameplate of 30 MW"),
         ("name,price\nA,3\nA,4", "--voll 9", "is offered again"),
         ("name,price\nA,", "--voll 9", "give a price"),
-        ("name,Price ($/kW-month)\nA,3", "--voll 9", "needs a column 'price'"),
+        ("name,Price ($/MWh)\nA,3", "--voll 9", "not a price of capacity"),
         ("name,price,all_or_nothing\nA,3,maybe", "--voll 9", "give yes or no"),
         ("name,price\n", "--voll 9", "no rows"),
         ("name,price\nA,3", "", "one of --voll, --target and --demand"),
