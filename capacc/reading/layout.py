@@ -58,8 +58,10 @@ def find_header(source: str, head: Sequence[list], wanted: Wanted) -> int:
     def merit(index: int) -> tuple:
         row = head[index]
         score, cells = header_score(row, wanted.headers), len(row) - row.count("")
-        words = sum(isinstance(c, str) and c != "" and read_as(c, ".") is None for c in row)
-        return score, cells > 1 and not text(row[0]).startswith("#"), words * (score > 0)
+        words = score and sum(
+            isinstance(c, str) and c != "" and read_as(c, ".") is None for c in row
+        )
+        return score, cells > 1 and not text(row[0]).startswith("#"), words
 
     top = max(filled[:HEADER_ROWS], key=merit)
     return top + (top + 1 in filled and _goes_on(head[top], head[top + 1]))
