@@ -12,7 +12,9 @@ from systems import times, unit
 import capacc
 from capacc import Scenario, System, plots
 
-pytestmark = pytest.mark.filterwarnings("ignore:The target", "ignore:The risk rests on little weather")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The target", "ignore:The risk rests on little weather"
+)
 HOUR = np.arange(72)
 PEAKS = {"even": [600, 620, 640, 610, 630], "one hot year": [590, 600, 690, 595, 605]}
 
