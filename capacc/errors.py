@@ -4,10 +4,7 @@ import contextlib
 import difflib
 import math
 import numbers
-import sys
-import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 
 class CapaccError(Exception):
@@ -32,15 +29,10 @@ class Stopped(BaseException):
 
 
 class CapaccWarning(UserWarning):
-    """The run goes on, but its input or its result deserves a look."""
+    """The run goes on, but its input or its result deserves a look.
 
-
-def warn(message: str) -> None:
-    """Warn from the user's own line, which is the first one outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "capacc":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, CapaccWarning, stacklevel=level)
+    Its argument is the text, which also has a `kind`, a `subject` and a `weight`.
+    """
 
 
 @contextlib.contextmanager
@@ -52,22 +44,6 @@ def placed(file: object) -> Iterator[None]:
         if file is None:
             raise
         raise InputError(*(f"{file}: {problem}" for problem in error.problems)) from None
-
-
-@contextlib.contextmanager
-def noting_warnings() -> Iterator[list[str]]:
-    """Collects capacc's warnings for the results, and still shows them."""
-    noted: list[str] = []
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def note(message: Warning | str, category: type[Warning], *rest: Any) -> None:
-            if category is CapaccWarning and str(message) not in noted:
-                noted.append(str(message))
-            show(message, category, *rest)
-
-        warnings.showwarning = note  # type: ignore[assignment]
-        yield noted
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

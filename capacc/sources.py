@@ -4,12 +4,12 @@ import os
 import re
 import shutil
 import uuid
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from capacc import cases
 from capacc.errors import CapaccError, InputError, expect, suggest
+from capacc.messages import collected
 from capacc.options import Reading, takes
 from capacc.system import System
 
@@ -136,7 +136,7 @@ def files_of(source: str | os.PathLike, options: Reading) -> list[Path]:
     is_network = not recipe.find(path) and recipe.is_network_folder(path)
     own = sorted(path.glob("*.csv")) if is_network else [path] * path.is_file()
     has_tables = not is_network and path.suffix.lower() not in (".pras", ".nc")
-    with warnings.catch_warnings(action="ignore"):  # They were given when it was read.
+    with collected():  # They were given when it was read.
         return list(dict.fromkeys(own + Gatherer(path if has_tables else None, options).files()))
 
 

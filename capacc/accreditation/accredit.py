@@ -26,7 +26,8 @@ from capacc.accreditation.marginal import Method
 from capacc.accreditation.results import Credits
 from capacc.accreditation.settling import SHARED
 from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, abridge, warn
+from capacc.errors import InputError, abridge
+from capacc.messages import METHOD
 from capacc.model.memo import model_of
 from capacc.model.model import Model
 from capacc.options import Accreditation
@@ -63,7 +64,7 @@ def _check_room_to_shrink(model: Model, rows: Sequence[Direction], step_mw: floa
 def _for_interfaces(method: Method) -> Method:
     """A step back that would be cut short is never taken, as it would be divided by the whole."""
     if method.central and method.estimator.model.least_transfer_mw < method.step_mw:
-        warn(
+        METHOD.note(
             f"A central difference takes {method.step_mw:g} MW from each interface, and at times "
             "one carries less than that. So interfaces get a forward difference."
         )
@@ -80,7 +81,7 @@ def _usable(model: Model, rows: list[Direction], options: Accreditation) -> list
         reason = "An average credit needs some capacity"
         left_out = [row.name for row in rows if not row.nameplate_mw]
     if left_out:
-        warn(f"{reason}, so there is no factor for {abridge(left_out)}.")
+        METHOD.warn(f"{reason}, so there is no factor for {abridge(left_out)}.", *left_out)
     return [row for row in rows if row.name not in left_out]
 
 

@@ -14,7 +14,8 @@ from capacc.accreditation.capability import Capabilities, Fleet, plus
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
 from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, warn
+from capacc.errors import InputError
+from capacc.messages import METHOD
 from capacc.risk.noise import NO_SHIFTS
 from capacc.system import Unit
 
@@ -90,7 +91,7 @@ def _by_delta(
         weights = last + shares * left + drift
         is_material = np.abs(shares * left_mw).max() > 0.01 * abs(mw[1] - mw[0])
         if np.abs(shares).sum() > MOST_LEVERAGE and is_material:
-            warn(
+            METHOD.warn(
                 "The Delta rule gives no stable answer here: some members gain from the others "
                 "about as much as the rest lose, so it divides by almost nothing. The credits add "
                 "up, but may be far from fair. Use --addition path."

@@ -8,7 +8,8 @@ from numbers import Real
 
 import xarray as xr
 
-from capacc.errors import InputError, warn
+from capacc.errors import InputError
+from capacc.messages import INPUT
 from capacc.model.model import Model
 from capacc.questions import perturbation
 from capacc.questions.perturbation import Perturbation
@@ -93,7 +94,7 @@ def candidates_in(subjects: Iterable[Subject], system: System) -> tuple[Resource
         if not extended.nameplate_mw(candidate):
             raise InputError(f"Candidate {candidate.name!r} has no capacity. Give it some MW.")
     for note in assumptions.repair_cautions(system, found.values()):
-        warn(note)
+        INPUT.warn(note)
     return tuple(found.values())
 
 

@@ -8,7 +8,8 @@ from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
 from capacc.baseline import cautions
 from capacc.baseline.baseline import Baseline
-from capacc.errors import abridge, warn
+from capacc.errors import abridge
+from capacc.messages import ESTIMATE, METHOD
 from capacc.risk.metrics import FEW_SHORTFALLS
 from capacc.system import maintenance
 
@@ -20,19 +21,23 @@ def _no_factor(method: Method, credits: Mapping[str, Credit]) -> None:
     missing = {name: c.flat_mw for name, c in credits.items() if math.isnan(c.factor)}
     if flat := {name: mw for name, mw in missing.items() if mw}:
         span = "any" if math.isinf(most := max(flat.values())) else f"{most:.3g} MW of"
-        warn(
+        METHOD.warn(
             f"There is no factor for {abridge(flat)}: {method.estimator} stays the same over "
             f"{span} added load, so it cannot tell what is carried. Use --metric eue, or try a "
-            "larger --step or more --samples."
+            "larger --step or more --samples.",
+            *flat,
         )
     if failed := [name for name in missing if name not in flat]:
-        warn(f"The {method.solver} search did not converge: no factor for {abridge(failed)}.")
+        METHOD.warn(
+            f"The {method.solver} search did not converge: no factor for {abridge(failed)}.",
+            *failed,
+        )
 
 
 def warn_of_few_samples(baseline: Baseline, method: Method, credits: Mapping[str, Credit]) -> None:
     method.estimator.risk.warn_if_thin(baseline.samples)
     if baseline._short_samples < FEW_SHORTFALLS:
-        warn(
+        ESTIMATE.warn(
             f"Only {baseline._short_samples} of the samples have a shortfall, so the factors and "
             "their errors are rough. Give more --samples, or --target-rse."
         )
@@ -41,9 +46,10 @@ def warn_of_few_samples(baseline: Baseline, method: Method, credits: Mapping[str
         for name, credit in credits.items()
         if credit.noise.bearing < FEW_BEARING and credit.noise.stderr > MATERIAL_ERROR
     ]:
-        warn(
+        ESTIMATE.warn(
             f"Few samples bear on the factor of {abridge(few, 4)}, so its error is widened and is "
-            "itself rough. Give more --samples."
+            "itself rough. Give more --samples.",
+            *few,
         )
 
 
@@ -57,26 +63,28 @@ def _lost_in_noise(method: Method, credits: Mapping[str, Credit]) -> None:
         or credit.reference_clearance < steps.CLEAR
     ]
     if lost:
-        warn(
+        ESTIMATE.warn(
             f"The effect of a {method.step_mw:g} MW step is lost in sampling noise for "
-            f"{abridge(lost, 4)}. Give a larger --step, --step auto, or more --samples."
+            f"{abridge(lost, 4)}. Give a larger --step, --step auto, or more --samples.",
+            *lost,
         )
 
 
 def _not_marginal(method: Method, rows: Sequence[Direction], depth_mw: float) -> None:
     """A factor holds for amounts that are small beside the depth of a shortfall."""
     if not method.is_pathwise and method.step_mw > steps.LARGE * depth_mw:
-        warn(
+        METHOD.warn(
             f"A step of {method.step_mw:g} MW is large for this system, whose shortfalls average "
             f"{depth_mw:.3g} MW. The factors are those of that whole step, and may be far from the "
             f"marginal ones. For those, use ipa or a --step under {steps.LARGE * depth_mw:.2g}."
         )
     measured_mw = max(depth_mw, 0 if method.is_pathwise else method.step_mw)
     if large := [r.name for r in rows if r.is_new and r.members and r.nameplate_mw > measured_mw]:
-        warn(
+        METHOD.warn(
             f"The accredited MW of {abridge(large, 4)} is its marginal factor times its nameplate. "
             "So large an addition can be worth far less as a whole. For that figure, give "
-            "--addition last-in."
+            "--addition last-in.",
+            *large,
         )
 
 
@@ -92,7 +100,7 @@ def warn_of_all(
     if stores := {name for row in rows for name in row.members} & model.index_of.keys():
         for caution in cautions.empty_start(evaluator, baseline._short_samples, stores):
             if caution not in baseline._cautions:
-                warn(caution)
+                ESTIMATE.warn(caution)
     _no_factor(method, credits)
     factors = {name: (credit.factor, credit.noise.stderr) for name, credit in credits.items()}
     maintenance.warn_if_like_units_differ(baseline.system, factors)
@@ -103,7 +111,7 @@ def warn_of_all(
         if model.is_random and not method.is_pathwise:
             _lost_in_noise(method, credits)
         if method.name == "ipa" and not model.has_exact_slope:
-            warn(
+            METHOD.warn(
                 "Demand response that is paid back or rationed has no exact pathwise derivative, "
                 f"so IPA uses a paired step of {model.carry_step_mw:.3g} MW. Its errors do not "
                 "cover the choice of step, which --method mri with another --step would show."

@@ -16,7 +16,8 @@ from capacc.accreditation.marginal import Method
 from capacc.accreditation.results import Credits
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.simulate import grown
-from capacc.errors import duration, warn
+from capacc.errors import duration
+from capacc.messages import ESTIMATE
 from capacc.risk.metrics import FEW_SHORTFALLS
 
 log = logging.getLogger("capacc")
@@ -73,7 +74,7 @@ def reach(baseline: Baseline, precision: float, attempt: Callable[[Baseline], At
             return found
         wanted = math.ceil(samples * SPARE * (worst / precision) ** 2)
         if samples >= cap:
-            warn(
+            ESTIMATE.warn(
                 f"Stopped at the cap of {cap:,} samples with an error of {worst:.2g} for {name}, "
                 f"short of the precision {precision:g}. That needs about {wanted:,}. Raise "
                 "--max-samples to go on."

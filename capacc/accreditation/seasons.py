@@ -9,8 +9,9 @@ import xarray as xr
 
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.trials import sampled
-from capacc.errors import InputError, warn
+from capacc.errors import InputError
 from capacc.kernels.layout import Episodes
+from capacc.messages import ESTIMATE, INPUT, METHOD
 from capacc.model.model import Model
 from capacc.questions.evaluate import find_shortfalls
 from capacc.risk.metrics import FEW_SHORTFALLS
@@ -77,20 +78,20 @@ def _factors(
     name: str, baseline: Baseline, accredit: Callable[[Baseline], list[xr.Dataset]]
 ) -> list[xr.Dataset] | None:
     if not baseline._short_samples:
-        warn(f"No sample has a shortfall in {name}, so that season has no factors.")
+        METHOD.warn(f"No sample has a shortfall in {name}, so that season has no factors.", name)
         return None
     evaluator = baseline._evaluator()
     for caution in evaluator.cautions:
-        warn(f"In {name}: {caution}")
+        ESTIMATE.warn(f"In {name}: {caution}", name)
     if baseline._effective_shortfalls < FEW_SHORTFALLS and evaluator.model.is_random:
-        warn(
+        ESTIMATE.warn(
             f"Few samples have a shortfall in {name}, so its factors and their errors are rough. "
             f"Give {'more --samples' if evaluator.is_aimed else '--focus, or more --samples'}."
         )
     try:
         return accredit(baseline)
     except InputError as error:
-        warn(f"{name} has no factors. {error}")
+        METHOD.warn(f"{name} has no factors. {error}", name)
         return None
 
 
@@ -105,7 +106,7 @@ def side_by_side(
     seasons = steps_of(baseline.system, given)
     for a, b in itertools.combinations(seasons, 2):
         if (seasons[a] & seasons[b]).any():
-            warn(f"The seasons {a} and {b} overlap, so some of the risk counts in both.")
+            INPUT.warn(f"The seasons {a} and {b} overlap, so some of the risk counts in both.")
     moments = baseline._evaluator().reduce(
         "seasons", partial(_moments, metric, [*seasons.values()])
     )

@@ -14,7 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from capacc.baseline import cautions, usage, views
-from capacc.errors import InputError, choose, warn, whole_number
+from capacc.errors import InputError, choose, whole_number
+from capacc.messages import ESTIMATE
 from capacc.model.memo import model_of
 from capacc.options import Sampling
 from capacc.questions import graph
@@ -163,7 +164,7 @@ class Baseline:
         """Of these samples, and of an evaluator that was aimed again."""
         again = evaluator.cautions if evaluator and evaluator.checked else []
         for caution in dict.fromkeys([*self._cautions, *again]):
-            warn(caution)
+            ESTIMATE.warn(caution)
 
     def _estimates(self, group: views.Group = views.WHOLE) -> dict[str, Estimate]:
         by_scenario, (by, index) = views.energy_by_scenario_mwh(self.system, group), group

@@ -6,9 +6,10 @@ Costs come from counts, and are never timed, so that a system gets the same desi
 import math
 from collections.abc import Iterator
 
-from capacc.errors import InputError, percent, warn, whole_number
+from capacc.errors import InputError, percent, whole_number
 from capacc.kernels.episodes import DROP
 from capacc.kernels.layout import SPAN, Aim, Rows
+from capacc.messages import MACHINE
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.options import Sampling
@@ -57,7 +58,7 @@ def _kept_steps(model: Model, allowance_mw: float, seed: int) -> float:
 def _warn_if_large(model: Model, rows: float, samples: int) -> None:
     size_gb = rows * row_bytes(model) * samples / 1e9
     if rows > model.longest / 5 and size_gb > 2:
-        warn(
+        MACHINE.warn(
             f"{rows / model.longest:.0%} of all steps are tight, so this run is slow and its store "
             f"may take up to {size_gb:,.0f} GB. The cause is a large storage fleet, or a load "
             "too high for the units, which `capacc check` would show. Fewer --samples take less, "

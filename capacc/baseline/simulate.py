@@ -10,7 +10,8 @@ from pathlib import Path
 
 from capacc.baseline import design
 from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, expect, warn
+from capacc.errors import InputError, expect
+from capacc.messages import ESTIMATE, INPUT, MACHINE
 from capacc.model.memo import model_of
 from capacc.model.model import Model
 from capacc.options import Sampling, takes
@@ -40,7 +41,9 @@ def _fill(baseline: Baseline, done: int = 0) -> Baseline:
     reused, new, rebuilt = graph.gather("sample", tasks, operator.add)
     store.publish(samples)
     if rebuilt:
-        warn(f"{rebuilt} damaged chunk(s) of {store.path} were rebuilt from their seeds.")
+        MACHINE.note(
+            f"{rebuilt} damaged chunk(s) of {store.path} were rebuilt from their seeds.", store.path
+        )
     if reused and not done:
         log.info("Reused %d of %d chunks from the store.", reused, reused + new + rebuilt)
     return baseline
@@ -71,9 +74,11 @@ def _is_focused(model: Model, samples: int, options: Sampling, store: Store | No
     if not options.focus or (store and store.settings.aim):
         return bool(options.focus)
     if reason := design.why_not_focus(model, samples):
-        warn(f"Whole study periods are sampled in place of focused windows, because {reason}.")
+        ESTIMATE.note(
+            f"Whole study periods are sampled in place of focused windows, because {reason}."
+        )
     elif aiming_of(model).windows(samples, options.seed).aim.lead >= model.longest > 240:
-        warn(
+        ESTIMATE.note(
             "Storage or demand response remembers so long that each window begins with its study "
             "period. That changes no figure, but focus saves less time."
         )
@@ -114,7 +119,7 @@ def _refine(baseline: Baseline, metric: str, target_rse: float, cap: int) -> Bas
             return baseline
         if baseline.samples >= cap:
             now = f"at {rse:.2%}" if trusted else f"with only {baseline._short_samples} shortfalls"
-            warn(
+            ESTIMATE.warn(
                 f"Stopped at the cap of {cap:,} samples {now}, short of the target RSE of "
                 f"{target_rse:.2%} for {metric}. Raise --max-samples to go on."
             )
@@ -135,7 +140,7 @@ def simulate(system: System, options: Sampling) -> Baseline:
     metric, target_rse = check_metric(options.target_metric), options.target_rse
     samples = options.samples if target_rse is None else min(options.samples, options.max_samples)
     for note in assumptions.cautions(system):
-        warn(note)
+        INPUT.warn(note)
 
     lease = Lease() if options.store is None else None
     path = lease.path if lease else _local_path(options.store or "")

@@ -10,7 +10,7 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from capacc.errors import noting_warnings, warn
+from capacc.messages import INPUT, Message, collected
 from capacc.options import HEADINGS
 
 T = TypeVar("T")
@@ -23,7 +23,7 @@ class Given:
     """The flags that were given, by the names of their options, and the run's warnings so far."""
 
     values: dict[str, Any]
-    warnings: list[str]
+    warnings: list[Message]
 
     def only(self, kind: type) -> dict[str, Any]:
         flagged = (f.name for f in fields(kind) if f.metadata["option"].flag is not None)
@@ -70,13 +70,15 @@ class Command(TyperCommand):
         _write_sections(formatter, records)
 
     def parse_args(self, context: Any, arguments: list[str]) -> list[str]:
-        context.obj = context.with_resource(noting_warnings())
+        context.obj = context.with_resource(collected(pass_on=True))
         values, _, order = self.make_parser(context).parse_args(list(arguments))
         for option in dict.fromkeys(order):
             takes_one = not (option.multiple or getattr(option, "is_flag", False))
             if takes_one and (times := order.count(option)) > 1:
                 last = values[option.name]
-                warn(f"{option.opts[0]} is given {times} times. Only the last, {last}, is used.")
+                INPUT.warn(
+                    f"{option.opts[0]} is given {times} times. Only the last, {last}, is used."
+                )
         return super().parse_args(context, arguments)
 
 

@@ -14,7 +14,8 @@ from capacc import sources
 from capacc.accreditation.settling import settled
 from capacc.cli import computing
 from capacc.cli.flags import Given
-from capacc.errors import CapaccError, InputError, warn
+from capacc.errors import CapaccError, InputError
+from capacc.messages import INPUT
 from capacc.options import (
     Accreditation,
     Assessment,
@@ -172,7 +173,7 @@ def _system(source: str, given: Given) -> System:
 def check(source: str, plot: Path | None, given: Given) -> None:
     system = _system(source, given)
     for note in (*assumptions.cautions(system), *physics.surprises(system)):
-        warn(note)
+        INPUT.warn(note)
     if plot:
         from capacc.report import series_figures
 

@@ -7,8 +7,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from capacc.errors import InputError, abridge, warn
+from capacc.errors import InputError, abridge
 from capacc.formats import pras_reader as pras
+from capacc.messages import MACHINE
 from capacc.system import Storage, System, Unit, calendar, operation, outages
 
 Item = tuple[dict[str, str], dict[str, Any]]  # Core fields, and the values of each dataset.
@@ -160,7 +161,7 @@ def _without_negative_load(system: System) -> System:
             profiles[name] = spare_mw / peak_mw
     if not units:
         return system
-    warn(
+    MACHINE.warn(
         "PRAS takes no negative load, so it is written as a load of 0 and the output of a "
         f"generator that never fails: {abridge(repr(name) for name in profiles)}."
     )
@@ -183,13 +184,15 @@ def _check_can_be_written(system: System) -> None:
 
 def _warn_of_losses(system: System) -> None:
     if charged := [store.name for store in system.storage if store.initial_charge]:
-        warn(f"PRAS starts empty, so the initial charge of {abridge(charged)} is not carried.")
+        MACHINE.warn(
+            f"PRAS starts empty, so the initial charge of {abridge(charged)} is not carried."
+        )
     if system.storage and system.storage_policy != "time-to-go":
-        warn(f"PRAS has no {system.storage_policy} policy, so it is not carried.")
+        MACHINE.warn(f"PRAS has no {system.storage_policy} policy, so it is not carried.")
     if len(system.months) < 12:
-        warn("PRAS counts shortfall in all months, so the season is not carried.")
+        MACHINE.warn("PRAS counts shortfall in all months, so the season is not carried.")
     if system.maintenance:
-        warn("Maintenance windows are carried as steps with no capacity.")
+        MACHINE.warn("Maintenance windows are carried as steps with no capacity.")
     losses: list[tuple[str, Sequence[Any], Callable[[Any], object]]] = [
         ("partial outages", system.units, outages.derate_of),
         ("limits on calls", system.demand_response, operation.limits_calls),
@@ -199,36 +202,38 @@ def _warn_of_losses(system: System) -> None:
     ]
     for what, parts, has in losses:
         if names := [part.name for part in parts if has(part)]:
-            warn(f"PRAS cannot carry the {what} of {abridge(names)}.")
+            MACHINE.warn(f"PRAS cannot carry the {what} of {abridge(names)}.")
     if system.load_levels or system.load_uncertainty:
-        warn("PRAS has no load levels, so the load uncertainty is not carried.")
+        MACHINE.warn("PRAS has no load levels, so the load uncertainty is not carried.")
     if system.reserve_mw or system.reserve_share:
-        warn("PRAS holds no reserve, so that is not carried.")
+        MACHINE.warn("PRAS holds no reserve, so that is not carried.")
     if system.temperature:
-        warn("Temperatures are carried only as each step's chances of failure and repair.")
+        MACHINE.warn("Temperatures are carried only as each step's chances of failure and repair.")
     if system.utc_offset_min is not None and np.ptp(system.utc_offset_min):
-        warn("A PRAS file has one UTC offset, so daylight saving is not carried.")
+        MACHINE.warn("A PRAS file has one UTC offset, so daylight saving is not carried.")
     if calendar.after_missing_leap_day(system).size:
-        warn("PRAS's steps have no gap, so the dates after a missing 29 February move a day back.")
+        MACHINE.warn(
+            "PRAS's steps have no gap, so the dates after a missing 29 February move a day back."
+        )
     if brief := [
         part.name
         for part in system.demand_response
         if not operation.whole_steps(system, part.window_h).all()
     ]:
-        warn(
+        MACHINE.warn(
             f"PRAS takes no window under one step. Where {abridge(brief)} has one, it gives "
             "nothing, so it is written with no power and a window of one step."
         )
     if spare := sorted(
         system.profiles.keys() - {getattr(r, "profile", None) for r in system.resources.values()}
     ):
-        warn(f"Profiles that nothing uses are not carried: {abridge(spare)}.")
+        MACHINE.warn(f"Profiles that nothing uses are not carried: {abridge(spare)}.")
 
 
 def write(system: System, path: Path) -> None:
     if len(system.scenarios) > 1:
         first, *rest = (scenario.name for scenario in system.scenarios)
-        warn(
+        MACHINE.warn(
             f"A PRAS file holds one scenario. {first!r} is written, and {abridge(rest)} could not "
             "be carried. Write each to a file of its own with --scenario."
         )
@@ -241,7 +246,7 @@ def write(system: System, path: Path) -> None:
     if per_mw > 1:
         worst = _rounding(groups, per_mw)
         changes = ", ".join(f"{name} by up to {change:.2g}" for name, change in worst.items())
-        warn(
+        MACHINE.warn(
             f"PRAS needs whole numbers, so the file is in kW and kWh. "
             f"Rounded, in MW: {changes or 'nothing'}."
         )

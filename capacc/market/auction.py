@@ -9,11 +9,12 @@ import numpy as np
 
 from capacc.accreditation import accredit
 from capacc.baseline.baseline import Baseline
-from capacc.baseline.trials import quietly, sampled
+from capacc.baseline.trials import sampled
 from capacc.market import master
 from capacc.market.master import Goal, Planes
 from capacc.market.offers import Demand, Offers
 from capacc.market.pricing import Outcome, uniform_price
+from capacc.messages import collected
 from capacc.options import Accreditation, Sampling
 from capacc.planning.calibration import CUSTOMARY, Target, calibrate
 from capacc.questions import perturbation
@@ -61,7 +62,7 @@ def _at_risk(system: System, target: Target | None, sampling: Sampling) -> tuple
     rough = replace(sampling, samples=min(ROUGH_SAMPLES, sampling.samples), focus=False)
     for stage in (rough, sampling):
         baseline = sampled(_with_firm(system, firm_mw), stage)
-        with quietly():
+        with collected():
             firm_mw += float(calibrate(baseline, str(target), adjust="firm").firm_mw)
     return sampled(_with_firm(system, firm_mw), sampling), firm_mw
 
@@ -75,7 +76,7 @@ def rate(
 ) -> Ratings:
     """Marginal factors by IPA, in the system without the candidates."""
     baseline, firm_mw = _at_risk(system, target, sampling)
-    with quietly():
+    with collected():
         asked = Accreditation("ipa", resources=[*system.resources, *candidates])
         table = accredit.run(baseline, asked)[0][["factor", "stderr"]].to_dataframe()
         places = accredit.run(baseline, replace(asked, resources=[], by="region"))[0]

@@ -10,12 +10,13 @@ import xarray as xr
 
 from capacc.accreditation.directions import candidates_in
 from capacc.baseline.baseline import Baseline
-from capacc.baseline.trials import quietly, sampled
-from capacc.errors import InputError, abridge, expect, warn
+from capacc.baseline.trials import sampled
+from capacc.errors import InputError, abridge, expect
 from capacc.formats.tables.candidates import candidate
 from capacc.market import auction, pricing, search
 from capacc.market.offers import Demand, Offers, read_demand, read_offers
 from capacc.market.pricing import Outcome
+from capacc.messages import ESTIMATE, METHOD, collected
 from capacc.options import Clearing, Sampling, takes
 from capacc.planning.calibration import Target, calibrate
 from capacc.risk.batches import BATCHES
@@ -55,7 +56,7 @@ def plan(existing: System, options: Clearing) -> Market:
 
 def _out_of_reach(market: Market, target: Target, value: float, sampling: Sampling) -> InputError:
     everything = market.offers.cleared_mw(np.ones(market.offers.mw.size))
-    with quietly():
+    with collected():
         baseline = sampled(market.offers.built(market.system, everything), sampling)
         short_mw = float(calibrate(baseline, str(target), adjust="firm").firm_mw)
     return InputError(
@@ -73,14 +74,14 @@ def _simulated(market: Market, aim: float | Target, sampling: Sampling) -> tuple
         raise _out_of_reach(market, aim, value, sampling)
     outcome, simulation = pricing.outcome(finder, found), finder.simulation
     if not found.is_converged:
-        warn(
+        ESTIMATE.warn(
             f"The clearing did not converge in {len(finder.cuts)} simulations. Its gap is "
             f"{outcome.gap:.2%}: a fleet that much cheaper may exist, and the prices are rough."
         )
     for caution in simulation.baseline._evaluator().cautions:
-        warn(caution)
+        ESTIMATE.warn(caution)
     if simulation.model.is_random and simulation.baseline._effective_shortfalls < FEW_SHORTFALLS:
-        warn(
+        ESTIMATE.warn(
             "Few samples have a shortfall at the cleared fleet, so it, its prices and their "
             "errors are rough. Give more --samples."
         )
@@ -134,7 +135,7 @@ def _tabulate(market: Market, outcome: Outcome, sampling: Sampling) -> xr.Datase
 def _check_fresh(table: xr.Dataset, eue: float) -> None:
     """The clearing's own estimate has about the same error as the fresh one."""
     if abs(table.eue - eue) > 4 * math.sqrt(2) * table.eue_stderr + 1e-6 * eue:
-        warn(
+        ESTIMATE.warn(
             f"On fresh samples the cleared fleet has an EUE of {float(table.eue):.4g}, against "
             f"{eue:.4g} on those that chose it. It may owe much to chance. Give more --samples."
         )
@@ -163,7 +164,9 @@ def run(existing: System, sampling: Sampling, options: Clearing) -> xr.Dataset:
         elif target:
             tables[SIMULATED] = _tabulate(market, _simulated(market, target, choosing)[0], sampling)
     except InputError as error:
-        warn(f"The other kind of market could not be cleared, to stand beside this one. {error}")
+        METHOD.warn(
+            f"The other kind of market could not be cleared, to stand beside this one. {error}"
+        )
     coords = {
         "market": np.array(list(tables), object),
         "offer": np.array(offers.names, object),

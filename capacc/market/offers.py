@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from capacc.errors import InputError, abridge, suggest, warn
+from capacc.errors import InputError, abridge, suggest
 from capacc.market.money import prices, stem
+from capacc.messages import INPUT
 from capacc.reading import workbooks
 from capacc.reading.cells import key, match
 from capacc.reading.csv_files import read_csv
@@ -197,7 +198,10 @@ def read_offers(source: Any, system: System) -> Offers:
         _check_steps(columns, name, sizes[name], rows, mw)
     columns.log.raise_any()
     if short := [name for name, rows in steps.items() if mw[rows].sum() < sizes[name] * (1 - 1e-6)]:
-        warn(f"The steps of {abridge(short, 4)} come to less than the nameplate. The rest is out.")
+        INPUT.warn(
+            f"The steps of {abridge(short, 4)} come to less than the nameplate. The rest is out.",
+            *short,
+        )
     order = [row for name in sorted(steps) for row in steps[name]]  # No result depends on rows.
     return Offers(
         sorted(steps),

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.errors import warn
 from capacc.market import master
 from capacc.market.master import Choice, Goal, Planes
 from capacc.market.offers import Offers
 from capacc.market.simulation import Cut, Simulation
+from capacc.messages import ESTIMATE
 from capacc.options import Sampling
 from capacc.planning.calibration import Target
 from capacc.risk.batches import BATCHES, EVENLY
@@ -230,7 +230,7 @@ def find(
         taken = found.taken
         if is_last and search.simulation.is_aimed_at(taken):
             return search, found
-    warn(
+    ESTIMATE.warn(
         "The cleared fleet moved each time the samples were aimed at it, so it is rough. "
         "Give more --samples."
     )

@@ -13,7 +13,8 @@ from capacc.accreditation.solvers import Search
 from capacc.baseline import cautions
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.trials import sampled
-from capacc.errors import InputError, choose, expect, warn
+from capacc.errors import InputError, choose, expect
+from capacc.messages import ESTIMATE, INPUT
 from capacc.options import Calibration, Curve, takes
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
@@ -53,7 +54,7 @@ class Target(NamedTuple):
         years = calendar.years(system)
         if abs(years - 1) > 0.05:
             length = f"{years:.3g} years" if years > 1 else f"{years * 365.25:.3g} days"
-            warn(
+            INPUT.warn(
                 f"The target {self} is for each study period, which is {length} here, not a year. "
                 f"The same rate a year would be {self.metric}={self.value * years:.3g}."
             )
@@ -114,12 +115,12 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
     x = solution.x if search.smooth else max(p.x for p in solution.points if p.value <= 0)
     achieved = estimator.estimate("calibrate", [[(1.0, strain * x)]])
     if achieved.mean[0] < 0.9 * goal.value:
-        warn(
+        ESTIMATE.warn(
             f"{goal.metric} jumps past the target at this point, from {achieved.mean[0]:.4g}. "
             "More samples may smooth it."
         )
     if estimator.risk == MEAN and achieved.nonzero[0] < FEW_SHORTFALLS and model.is_random:
-        warn(
+        ESTIMATE.warn(
             f"Only {achieved.nonzero[0]:.0f} samples have a shortfall at {goal}, so the "
             "result and its error are rough. Give more --samples."
         )
@@ -131,7 +132,7 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
         *cautions.rare_draws(system, baseline._tallies),
         *cautions.empty_start(estimator.evaluator, int(achieved.nonzero[0]), at=strain * x),
     ):
-        warn(caution)
+        ESTIMATE.warn(caution)
     scale, firm_mw = (1 + x / peak_mw, 0.0) if by_load else (1.0, -x + 0.0)
     requirement_mw = installed_mw(system) + firm_mw
     values = {

@@ -5,7 +5,8 @@ import xarray as xr
 
 from capacc.accreditation.roots import STRIDE
 from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, choose, expect, warn
+from capacc.errors import InputError, choose, expect
+from capacc.messages import ESTIMATE
 from capacc.options import Curve, takes
 from capacc.planning import calibration
 from capacc.planning.calibration import calibrate, installed_mw, shifts_of
@@ -82,7 +83,7 @@ def curve_around(
         checked = np.linspace(0, len(points) - 1, min(len(points), MOST_CHECKED)).round()
         evaluator = evaluator.aimed_at([points[int(index)] for index in checked])
         for caution in evaluator.cautions:
-            warn(caution)
+            ESTIMATE.warn(caution)
     evaluator.hold(points)
     variables = {
         "capacity_mw": ("firm_mw", installed_mw(baseline.system) + added_mw, {"units": "MW"})

@@ -15,8 +15,9 @@ from capacc.accreditation.directions import Direction
 from capacc.accreditation.doubts import warn_of_few_samples
 from capacc.accreditation.marginal import Credit, Method
 from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, expect, warn
+from capacc.errors import InputError, expect
 from capacc.formats.tables.candidates import candidate
+from capacc.messages import METHOD
 from capacc.model.memo import model_of
 from capacc.options import Surface, takes
 from capacc.questions import perturbation
@@ -94,7 +95,7 @@ def _warn_unless_concave(found: xr.Dataset) -> None:
     under_mw = found.elcc_mw.values - reach
     clear = under_mw > 3 * (doubt + errors + errors[:, None]) + 0.01 * found.elcc_mw.values
     if (clear & (under_mw > 3 * found.attrs["tolerance_mw"])).any():
-        warn(
+        METHOD.warn(
             f"The surface is not concave: a plane passes up to {under_mw[clear].max():,.3g} MW "
             "under it. A model that takes all the planes as limits understates ELCC there."
         )
@@ -182,7 +183,7 @@ def surface(baseline: Baseline, options: Surface) -> xr.Dataset:
     if missing := int(
         (found.elcc_mw + found.marginal.sum("resource", skipna=False)).isnull().sum()
     ):
-        warn(
+        METHOD.warn(
             f"At {missing} of the points there is no ELCC or no slope: the search did not "
             f"converge, or {method.estimator} is flat there. Use --metric eue, or more --samples."
         )

@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from capacc.errors import InputError, warn
+from capacc.errors import InputError
+from capacc.messages import INPUT
 from capacc.reading.record import Entry, Record
 
 MOST_ALIKE = 5
@@ -27,7 +28,7 @@ class Log:
     def warn(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
-            warn(message)
+            INPUT.warn(message)
 
     def attempt(self, action: Callable[..., Any], *arguments: Any) -> Any:
         """The action's result, or None once its input error is recorded."""

@@ -6,7 +6,8 @@ import tempfile
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from capacc.errors import CapaccError, InputError, abridge, noting_warnings, warn
+from capacc.errors import CapaccError, InputError, abridge
+from capacc.messages import MACHINE, Message, collected
 from capacc.options import Changes
 from capacc.reading.csv_files import write_csv
 from capacc.report import sheets, workbook
@@ -78,7 +79,7 @@ def _move_in(file: Path, folder: Path, ours: Collection[str]) -> str:
     if number > 1:
         is_locked = file.name in ours
         reason = "cannot be replaced, and may be open elsewhere" if is_locked else "is not capacc's"
-        warn(f"{folder / file.name} {reason}. This run's results are in {name}, beside it.")
+        MACHINE.warn(f"{folder / file.name} {reason}. This run's results are in {name}, beside it.")
     return name
 
 
@@ -116,14 +117,16 @@ def write(out: Path, results: Record, document: Record) -> None:
             except OSError:
                 stale.append(name)
         if stale:
-            warn(f"These in {out} are of an earlier run, and cannot be removed: {abridge(stale)}.")
+            MACHINE.warn(
+                f"These in {out} are of an earlier run, and cannot be removed: {abridge(stale)}."
+            )
         marker = results["provenance"] | {"seed": results.get("seed"), "written": written + stale}
         (new / MARKER).write_text(json.dumps(marker, indent=1), encoding="utf-8")
         _move_in(new / MARKER, out, [MARKER])
 
 
 def finish(
-    runner: Runner, out: Path | None, noted: list[str], arguments: Sequence[str] = ()
+    runner: Runner, out: Path | None, noted: list[Message], arguments: Sequence[str] = ()
 ) -> Record:
     """Run, and write the output folder if there is one. Returns the contents of results.json."""
     try:
@@ -160,7 +163,7 @@ def run_study(
     from capacc.study import spec
 
     given = {"samples": samples, "seed": seed, "store": store}
-    with noting_warnings() as noted:
+    with collected(pass_on=True) as noted:
         sampling = {key: value for key, value in given.items() if value is not None}
         given_flags = [str(word) for key, x in sampling.items() for word in (f"--{key}", x)]
         runner = Runner(spec.read(Path(study), sampling, Changes()))

@@ -167,7 +167,7 @@ def warnings_of(results: Record) -> list[str]:
     found, cases = [], results["cases"]
     for message in results["warnings"]:
         names = [repr(case["case"]) for case in cases if message in case.get("warnings", ())]
-        is_general = len(names) in (0, len(cases)) or message.startswith("Case ")
+        is_general = len(names) in (0, len(cases)) or repr(getattr(message, "subject", "")) in names
         found.append(message if is_general else f"In {abridge(names)}: {message}")
     return found
 

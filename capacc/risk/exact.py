@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from capacc.errors import InputError, expect, warn
+from capacc.errors import InputError, expect
 from capacc.kernels.convolution import add_three_states, add_units, short_while_up
 from capacc.kernels.tolerances import DUST_MW
+from capacc.messages import INPUT
 from capacc.options import Convolution, takes
 from capacc.system import (
     System,
@@ -154,7 +155,7 @@ def convolve(system: System, options: Convolution) -> xr.Dataset:
             "them (--retire NAME) and merge the regions (--copper-plate), or sample instead."
         )
     for note in assumptions.cautions(system):
-        warn(note)
+        INPUT.warn(note)
     units, step_h, fleet = system.units, system.step_h, _Fleet(system, options.resolution_mw)
     scales, odds = demand.levels(system)
     required_mw = np.array([demand.required_mw(system, scale)[:, 0] for scale in scales])

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capacc.errors import InputError, warn
+from capacc.errors import InputError
+from capacc.messages import ESTIMATE
 
 THIN_TAIL = 50
 """A tail of fewer samples gives errors that are not to be trusted."""
@@ -100,7 +101,7 @@ class Risk:
     def warn_if_thin(self, samples: int) -> None:
         if self.kind != "mean" and (worse := self._ranks(samples)[0]) < THIN_TAIL:
             enough = math.ceil(round(THIN_TAIL / (1 - self.level), 3))
-            warn(
+            ESTIMATE.warn(
                 f"Only {worse:.0f} samples lie beyond the level of {self}, so its figures and "
                 f"their errors are rough. Give --samples {enough} or more."
             )

@@ -11,8 +11,8 @@ import numpy as np
 from capacc.accreditation import accredit, totals
 from capacc.baseline.baseline import Baseline
 from capacc.baseline.simulate import grown
-from capacc.errors import warn
 from capacc.market import clearing
+from capacc.messages import METHOD
 from capacc.options import (
     Accreditation,
     Assessment,
@@ -149,7 +149,10 @@ class Answers:
         for index, options in enumerate(questions):
             needs_risk = isinstance(options, Accreditation | Surface)
             if needs_risk and study.file and not record["shortfall_samples"]:  # Other cases go on.
-                warn(f"Case {case.name!r} has no shortfall, so no factors. Raise its load.")
+                METHOD.warn(
+                    f"Case {case.name!r} has no shortfall, so no factors. Raise its load.",
+                    case.name,
+                )
                 continue
             answer = answers[type(options)]
             runs += self._take(options, *pieces.get(index) or self._ask(system, answer, options))

@@ -4,12 +4,11 @@ import hashlib
 import json
 import os
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from capacc.errors import CapaccWarning, warn
+from capacc.messages import Message, collected, send
 from capacc.study import provenance
 from capacc.study.records import Record
 
@@ -31,14 +30,13 @@ class Progress:
             self.resumed += 1
         except (OSError, ValueError):
             started = time.perf_counter()
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", CapaccWarning)
+            with collected() as caught:
                 found = work()
             seconds = time.perf_counter() - started
-            messages = [str(each.message) for each in caught if each.category is CapaccWarning]
+            messages = [[each, vars(each)] for each in caught]
             self.folder.mkdir(parents=True, exist_ok=True)
             file.with_suffix(".part").write_text(json.dumps([found, seconds, messages]))
             os.replace(file.with_suffix(".part"), file)
-        for message in messages:
-            warn(message)
+        for text, about in messages:
+            send(Message(text, **about))
         return found, seconds

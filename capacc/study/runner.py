@@ -8,9 +8,10 @@ from typing import Any
 
 from capacc import sources
 from capacc.baseline.simulate import open_baseline
-from capacc.errors import noting_warnings, placed
+from capacc.errors import placed
 from capacc.formats.tables.candidates import candidate, with_ratings
 from capacc.market import clearing
+from capacc.messages import collected
 from capacc.options import Changes, Convolution, Options, Sampling, Surface
 from capacc.planning.calibration import Target
 from capacc.risk.measures import MEAN, Risk
@@ -135,7 +136,7 @@ class Runner:
         for number, case in enumerate(study.cases, start=1):
             if study.file:
                 log.info("Case %d of %d: %s", number, len(study.cases), case.name)
-            with noting_warnings() as noted:
+            with collected(pass_on=True) as noted:
                 record = self._case(case, progress, detailed)
             finished.append(record | {"warnings": noted} if study.file else record)
         if progress.resumed:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from capacc.errors import warn
+from capacc.messages import INPUT
 from capacc.system import identity
 from capacc.system.system import System
 
@@ -25,7 +25,7 @@ def as_stored(system: System, stored_hashes: dict[str, str], read: Callable[[], 
         kept.append("units with maintenance_weeks are out in the windows that it has for them")
     if not kept or identity.hashes(earlier) != stored_hashes:
         return system
-    warn(
+    INPUT.warn(
         f"The store is from an earlier capacc and keeps its rules: {'; '.join(kept)}. "
         "For today's results, give a new store."
     )

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.errors import InputError, abridge, warn
+from capacc.errors import InputError, abridge
+from capacc.messages import METHOD
 from capacc.system import adequacy, calendar, demand, operation
 from capacc.system.description import Description
 from capacc.system.parts import Maintenance, Unit
@@ -189,7 +190,7 @@ def warn_if_like_units_differ(
             ends = (f"{values[i]:.2f} for {names[i]}" for i in (values.argmin(), values.argmax()))
             found.append(f"from {' to '.join(ends)}")
     if found:
-        warn(
+        METHOD.warn(
             "Units that differ only in where their maintenance_weeks were placed have factors "
             f"{abridge(found, 3)}. Another plan would swap them. Pay them by their mean, or give "
             "the real windows in the table maintenance, and leave out maintenance_weeks."

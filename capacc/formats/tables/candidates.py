@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from capacc.errors import InputError, abridge, warn
+from capacc.errors import InputError, abridge
 from capacc.formats.tables import fleet
 from capacc.formats.tables.rows import Row, plain_window
+from capacc.messages import INPUT
 from capacc.reading.cells import as_cell, read_as, text
 from capacc.reading.log import Log
 from capacc.system import System, parts
@@ -17,7 +18,7 @@ def candidate(given: Mapping[str, Any] | parts.Resource) -> parts.Resource:
         return parts.candidate(given)
     row, label = Row({}), f"Candidate {given.get('name', '')!r}"
     if dates := [column for column in ("in_service", "retirement") if column in given]:
-        warn(f"{label} is taken to be in service, so its {abridge(dates)} is not used.")
+        INPUT.warn(f"{label} is taken to be in service, so its {abridge(dates)} is not used.")
     for column, value in given.items():
         cell = as_cell(value)
         if value is None or column in dates:

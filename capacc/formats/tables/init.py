@@ -2,16 +2,16 @@
 
 import os
 import textwrap
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from capacc.errors import CapaccWarning, InputError
+from capacc.errors import InputError
 from capacc.formats.tables import recipe, words
 from capacc.formats.tables.drafts import Draft, draft_of, kind_of, questions
 from capacc.formats.tables.gather import FILE_SUFFIXES, Gatherer
 from capacc.formats.tables.words import COLUMNS, HEADERS
+from capacc.messages import collected
 from capacc.options import Reading
 from capacc.reading import workbooks
 from capacc.reading.cells import key
@@ -169,7 +169,7 @@ def write(
             '# timezone = "America/New_York"  # For local days and clock changes.',
             '# stamp_zone = "UTC"  # If the files are written in another zone.',
         ]
-    with warnings.catch_warnings(action="ignore", category=CapaccWarning):
+    with collected():
         for path, sheet, table in _tables(paths, options):
             if isinstance(table, InputError):
                 unused.append(str(table))
@@ -197,13 +197,12 @@ def write(
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(_text(top, drafts, []), encoding="utf-8")
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", CapaccWarning)
+        with collected() as messages:
             try:
                 doubts, raised = [], physics.surprises(load(file))
             except InputError as error:
                 doubts, raised = list(error.problems), []
-        raised += [x.message.args[0] for x in caught if isinstance(x.message, CapaccWarning)]
+        raised += messages
         doubts += [message for message in raised if isinstance(message, Doubt)]
         for draft, block, _ in _places(drafts):
             doubts += questions(draft, block, doubts)
