@@ -78,7 +78,7 @@ def measure(name: str, samples: int, workers: int, methods: list[str]) -> Record
 def measure_stages(name: str, samples: int) -> Record:
     """Core time for each sample in each stage of one chunk, with no scheduler."""
     import capacc
-    from capacc.model.memo import model_of
+    from capacc.model.model import model_of
     from capacc.sampling.episodes import find_episodes
     from capacc.sampling.rows import draw, joined
     from capacc.store import chunks

@@ -17,7 +17,7 @@ import numpy as np
 from benchmark import system_named
 
 import capacc
-from capacc.model import memo
+from capacc.model.model import MODELS
 
 
 def storage_rich(with_long_store: bool = False) -> capacc.System:
@@ -57,7 +57,7 @@ class Run(NamedTuple):
 
 def run(system: capacc.System, samples: int, focus: bool) -> Run:
     capacc.accredit(capacc.simulate(system, 300, focus=focus))  # To load the kernels.
-    memo._kept.clear()  # So that the time of aiming counts.
+    MODELS.clear()  # So that the time of aiming counts.
     started = time.process_time()
     baseline = capacc.simulate(system, samples, seed=1 + focus, focus=focus)
     metrics, metrics_s = baseline.metrics(), time.process_time() - started

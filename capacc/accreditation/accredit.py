@@ -28,8 +28,7 @@ from capacc.accreditation.settling import SHARED
 from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, abridge
 from capacc.messages import METHOD
-from capacc.model.memo import model_of
-from capacc.model.model import Model
+from capacc.model.model import Model, model_of
 from capacc.options import Accreditation
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator

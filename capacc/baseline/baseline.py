@@ -16,7 +16,7 @@ import xarray as xr
 from capacc.baseline import cautions, usage, views
 from capacc.errors import InputError, choose, whole_number
 from capacc.messages import ESTIMATE
-from capacc.model.memo import model_of
+from capacc.model.model import model_of
 from capacc.options import Sampling
 from capacc.questions import graph
 from capacc.questions.estimator import Estimator

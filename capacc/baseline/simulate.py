@@ -12,8 +12,7 @@ from capacc.baseline import design
 from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, expect
 from capacc.messages import ESTIMATE, INPUT, MACHINE
-from capacc.model.memo import model_of
-from capacc.model.model import Model
+from capacc.model.model import Model, model_of
 from capacc.options import Sampling, takes
 from capacc.questions import graph
 from capacc.questions.aiming import aiming_of

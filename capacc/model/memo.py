@@ -1,25 +1,27 @@
-"""What is built once for each process, so that tasks need carry only a path."""
+"""A small cache for one owner."""
 
 import threading
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
 
 from zict import LRU
 
-from capacc.model.model import Model
-from capacc.system import Resource, System, identity
-
 T = TypeVar("T")
-_kept: LRU[Any, Any] = LRU(8, {})
-_lock = threading.RLock()
 
 
-def keep(key: Any, build: Callable[[], T]) -> T:
-    with _lock:
-        if key not in _kept:
-            _kept[key] = build()
-        return _kept[key]
+class Memo(Generic[T]):
+    """The last few values asked for. Each is built once, however many threads ask at a time."""
 
+    def __init__(self, size: int, on_evict: Callable[[Any, T], None] | None = None) -> None:
+        self._values: LRU[Hashable, T] = LRU(size, {}, on_evict)
+        self._lock = threading.RLock()
 
-def model_of(system: System, candidates: tuple[Resource, ...] = ()) -> Model:
-    return keep((identity.fingerprint(system), candidates), lambda: Model(system, candidates))
+    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        with self._lock:
+            if key not in self._values:
+                self._values[key] = build()
+            return self._values[key]
+
+    def clear(self) -> None:
+        with self._lock:
+            self._values.clear()

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from capacc.model.bits import Bits
 from capacc.model.chains import Chain, build_chains, can_fail, hindsight
 from capacc.model.fleet import build_fleet, ordered, specs_of
 from capacc.model.gauge import build_gauge
+from capacc.model.memo import Memo
 from capacc.model.need import Need
-from capacc.system import Resource, System, Unit, calendar, demand, outages
+from capacc.system import Resource, System, Unit, calendar, demand, identity, outages
 from capacc.system.operation import in_service, region_of
 
 UNLIMITED_MW = 1e9
@@ -81,6 +83,13 @@ class Model:
         )
         self.scenarios = self.chains.scenarios
         self.longest = int(self.scenarios["steps"].max())
+        self._extended, self._screens = Memo[Model](2), Memo[layout.Screen](3)
+        self.aims = Memo[Any](3)  # What aims windows at it, by the steps that count.
+
+    def with_candidates(self, candidates: tuple[Resource, ...]) -> "Model":
+        if not candidates:
+            return self
+        return self._extended.get(candidates, lambda: Model(self.system, candidates))
 
     @property
     def is_random(self) -> bool:
@@ -254,12 +263,15 @@ class Model:
         adds_state = not self.candidates.isdisjoint(self.index_of)
         return Need(by_region, self.debt_steps, any_start, self.rations_calls, adds_state)
 
-    @cached_property
+    @property
     def plain_screen(self) -> layout.Screen:
         """For the system as it is."""
         return self.screen(self.need())
 
     def screen(self, need: Need) -> layout.Screen:
+        return self._screens.get(need.key, lambda: self._screen(need))
+
+    def _screen(self, need: Need) -> layout.Screen:
         full_mw, planned, pattern = self._supply
         need_mw = np.zeros(full_mw.shape) + self.charging_mw[:, None] + need.loss_mw
         scaling_mw = self._shapes_by_row[self.first_load_shape :]
@@ -278,3 +290,16 @@ class Model:
             pattern,
             need.debt_steps,
         )
+
+
+MODELS = Memo[Model](4, on_evict=lambda _, model: model.aims.clear())
+"""This process's, by the fingerprints of their systems, so that tasks need carry only a path.
+
+Aims refer back to their model, which would otherwise wait for the garbage collector.
+"""
+
+
+def model_of(system: System, candidates: tuple[Resource, ...] = ()) -> Model:
+    return MODELS.get(identity.fingerprint(system), lambda: Model(system)).with_candidates(
+        candidates
+    )

@@ -18,7 +18,7 @@ from capacc.baseline.baseline import Baseline
 from capacc.errors import InputError, expect
 from capacc.formats.tables.candidates import candidate
 from capacc.messages import METHOD
-from capacc.model.memo import model_of
+from capacc.model.model import model_of
 from capacc.options import Surface, takes
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.kernels.layout import Aim
-from capacc.model.memo import keep
 from capacc.model.model import Model
 from capacc.questions import fitting, pilot
 from capacc.questions.check import Check, judge
@@ -19,7 +18,6 @@ from capacc.sampling.proposals import Proposal, mixture
 from capacc.sampling.rough import RoughModel, View
 from capacc.sampling.samplers import Windows
 from capacc.store.aims import digest_of
-from capacc.system import identity
 
 USUAL_WINDOWS = 20_000
 """Fewer windows get the aim that so many would."""
@@ -150,9 +148,5 @@ class Aiming:
 
 def aiming_of(model: Model, counted: np.ndarray | None = None) -> Aiming:
     """At the system as it is."""
-    key = (
-        "aiming",
-        identity.fingerprint(model.system),
-        None if counted is None else counted.tobytes(),
-    )
-    return keep(key, lambda: Aiming(model, counted=counted))
+    key = None if counted is None else counted.tobytes()
+    return model.aims.get(key, lambda: Aiming(model, counted=counted))

@@ -42,7 +42,7 @@ def _run(model: Model, aim: Aim, samples: range) -> _Run:
         tight_steps += rows.t.size
         lengthened += np.unique(rows.sample).size * (turn == 1)
 
-    drawing = windows.Drawing(model, model.plain_screen, aim, SEED, model.need())
+    drawing = windows.Drawing(model, aim, SEED, model.need())
     rows, marks, picks = drawing.settle(samples, count)
     episodes = windows.weighted(model, aim, SEED, rows, marks, picks)
     short, tallied = find_shortfalls(model, episodes).tally(model.steps["day"], model.system.step_h)

@@ -10,7 +10,7 @@ import numpy as np
 
 from capacc.errors import InputError
 from capacc.kernels.episodes import DROP
-from capacc.kernels.layout import SPAN, Aim, Episodes, Rows, Screen
+from capacc.kernels.layout import SPAN, Aim, Episodes, Rows
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.sampling import windows
@@ -91,7 +91,7 @@ class Sampler(ABC):
         return need
 
     @abstractmethod
-    def tight_steps(self, model: Model, screen: Screen, samples: range) -> Rows:
+    def tight_steps(self, model: Model, samples: range, need: Need) -> Rows:
         """All of them, over the span that `labels` gives."""
 
     @abstractmethod
@@ -101,9 +101,7 @@ class Sampler(ABC):
         """Drawn afresh, in as many slices as memory calls for."""
 
     @abstractmethod
-    def to_store(
-        self, model: Model, screen: Screen, samples: range, need: Need
-    ) -> tuple[Rows, Arrays]:
+    def to_store(self, model: Model, samples: range, need: Need) -> tuple[Rows, Arrays]:
         """The steps that the margin array is made from, and the arrays to keep."""
 
     @abstractmethod
@@ -125,8 +123,8 @@ class Periods(Sampler):
 
     keeps_every_tight_step: ClassVar[bool] = True
 
-    def tight_steps(self, model: Model, screen: Screen, samples: range) -> Rows:
-        return joined(rows for _, rows in draw(model, screen, self.seed, samples))
+    def tight_steps(self, model: Model, samples: range, need: Need) -> Rows:
+        return joined(rows for _, rows in draw(model, model.screen(need), self.seed, samples))
 
     def episodes(
         self, model: Model, samples: range, need: Need
@@ -134,10 +132,8 @@ class Periods(Sampler):
         for part, rows in draw(model, model.screen(need), self.seed, samples):
             yield part, find_episodes(model, self.seed, rows, need)
 
-    def to_store(
-        self, model: Model, screen: Screen, samples: range, need: Need
-    ) -> tuple[Rows, Arrays]:
-        tight = self.tight_steps(model, screen, samples)
+    def to_store(self, model: Model, samples: range, need: Need) -> tuple[Rows, Arrays]:
+        tight = self.tight_steps(model, samples, need)
         return tight, tight._asdict()
 
     def from_store(self, model: Model, samples: range, need: Need, arrays: Arrays) -> Episodes:
@@ -157,11 +153,9 @@ class PeriodEpisodes(Periods):
     cap_mw: float
     keeps_every_tight_step: ClassVar[bool] = False
 
-    def to_store(
-        self, model: Model, screen: Screen, samples: range, need: Need
-    ) -> tuple[Rows, Arrays]:
+    def to_store(self, model: Model, samples: range, need: Need) -> tuple[Rows, Arrays]:
         low, kept, marks = [], [], []
-        for _, rows in draw(model, screen, self.seed, samples):
+        for _, rows in draw(model, model.screen(need), self.seed, samples):
             found = mark(model, self.seed, rows, need)
             low.append(taken(rows, np.flatnonzero(rows.margin_mw.sum(axis=1) < self.cap_mw)))
             kept.append(taken(rows, np.flatnonzero(found != DROP)))
@@ -184,22 +178,20 @@ class Windows(Sampler):
     )  # Whether the check takes far more of them. None: that is still to be seen.
     is_weighted: ClassVar[bool] = True
 
-    def tight_steps(self, model: Model, screen: Screen, samples: range) -> Rows:
+    def tight_steps(self, model: Model, samples: range, need: Need) -> Rows:
         blank, everyone = windows.Picks.blank(samples), np.arange(len(samples))
-        return joined(windows.draw(model, screen, self.aim, self.seed, blank, everyone))
+        return joined(windows.draw(model, model.screen(need), self.aim, self.seed, blank, everyone))
 
     def episodes(
         self, model: Model, samples: range, need: Need
     ) -> Iterator[tuple[range, Episodes]]:
-        drawing = windows.Drawing(model, model.screen(need), self.aim, self.seed, need)
+        drawing = windows.Drawing(model, self.aim, self.seed, need)
         at_once = 64 if need.every_step else WINDOWS_AT_ONCE
         for at in range(0, len(samples), at_once):
             part = samples[at : at + at_once]
             yield part, windows.weighted(model, self.aim, self.seed, *drawing.settle(part))
 
-    def to_store(
-        self, model: Model, screen: Screen, samples: range, need: Need
-    ) -> tuple[Rows, Arrays]:
+    def to_store(self, model: Model, samples: range, need: Need) -> tuple[Rows, Arrays]:
         """The margin array shows each window as it is before any lengthening."""
         tight = []
 
@@ -207,7 +199,7 @@ class Windows(Sampler):
             if not turn:
                 tight.append(Rows(*map(np.copy, rows._replace(out=rows.out[:, :0]))))
 
-        drawing = windows.Drawing(model, screen, self.aim, self.seed, need)
+        drawing = windows.Drawing(model, self.aim, self.seed, need)
         rows, marks, picks = drawing.settle(samples, note)
         arrays = rows._replace(out=rows.out[:, : model.bits.stored_words])._asdict()
         return joined(tight), arrays | {"mark": marks, "cell": picks.cell, "weight": picks.weight}

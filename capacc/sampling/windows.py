@@ -59,7 +59,6 @@ class Drawing(NamedTuple):
     """All that fixes which steps of a window are drawn and kept."""
 
     model: Model
-    screen: Screen
     aim: Aim
     seed: int
     need: Need
@@ -71,7 +70,7 @@ class Drawing(NamedTuple):
 
         `on_draw` sees all tight steps as they are drawn, with the count of lengthenings so far.
         """
-        model, screen, aim, seed, need = self
+        model, aim, seed, need = self
         windows, waiting = Picks.blank(samples), np.arange(len(samples))
         if need.every_step or model.rations_calls:
             aim = aim._replace(lead=model.longest)
@@ -79,7 +78,7 @@ class Drawing(NamedTuple):
         aim = aim._replace(lead=max(aim.lead, need.debt_steps + 2))
         while waiting.size:
             unknown = []
-            for rows in draw(model, screen, aim, seed, windows, waiting):
+            for rows in draw(model, model.screen(need), aim, seed, windows, waiting):
                 on_draw(rows, turn)
                 rows = episodes.with_candidates(model, seed, rows)
                 found = _mark(model, aim, seed, rows, need, windows)

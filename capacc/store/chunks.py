@@ -5,11 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from capacc.kernels import layout
 from capacc.kernels.frames import sparse_frame
 from capacc.kernels.layout import Rows
-from capacc.model.memo import keep
-from capacc.model.model import Model
+from capacc.model.memo import Memo
+from capacc.model.model import MODELS, Model
 from capacc.model.need import Need
 from capacc.sampling.rows import within
 from capacc.sampling.samplers import Arrays, Labels, PeriodEpisodes, Periods, Sampler
@@ -25,18 +24,19 @@ DIMENSIONS = {
 }
 
 
-def stored_model(store: Store, candidates: tuple[Resource, ...] = ()) -> Model:
-    def build() -> Model:
-        return Model(stored_model(store).system if candidates else store.read_system(), candidates)
+_windows = Memo[Windows](4)  # Of the stores that this process has read, by their tokens.
 
-    return keep((store.settings.system, candidates), build)
+
+def stored_model(store: Store, candidates: tuple[Resource, ...] = ()) -> Model:
+    model = MODELS.get(store.settings.system, lambda: Model(store.read_system()))
+    return model.with_candidates(candidates)
 
 
 def stored_sampler(store: Store) -> Sampler:
     """The one place that tells the kinds of store apart."""
     settings = store.settings
     if settings.aim is not None:
-        return replace(keep(("aim", settings.aim), store.read_windows), seed=settings.seed)
+        return _windows.get(settings.token, store.read_windows)
     if settings.low_cap_mw is not None:
         return PeriodEpisodes(settings.seed, settings.low_cap_mw)
     return Periods(settings.seed)
@@ -46,10 +46,6 @@ def stored_need(store: Store) -> Need:
     return stored_sampler(store).stored_need(stored_model(store), store.settings.allowance_mw)
 
 
-def _screen(store: Store, need: Need) -> layout.Screen:
-    return keep((store.settings.system, need.key), lambda: stored_model(store).screen(need))
-
-
 def _margin_file(store: Store, samples: range) -> str:
     return f"margin/c/{samples.start // store.settings.margin_samples}/0"
 
@@ -57,7 +53,7 @@ def _margin_file(store: Store, samples: range) -> str:
 def _draw_again(store: Store, samples: range, loss_mw: float) -> Rows:
     """The steps that are tight under this loss."""
     model = stored_model(store)
-    return stored_sampler(store).tight_steps(model, _screen(store, model.need(loss_mw)), samples)
+    return stored_sampler(store).tight_steps(model, samples, model.need(loss_mw))
 
 
 def _encode_margin(store: Store, rows: Rows, samples: range, labels: Labels) -> bytes:
@@ -80,7 +76,7 @@ def write_chunk(store: Store, index: int) -> Arrays:
     settings, sampler = store.settings, stored_sampler(store)
     model, need = stored_model(store), stored_need(store)
     chunk = range(index * settings.chunk_samples, (index + 1) * settings.chunk_samples)
-    tight, arrays = sampler.to_store(model, _screen(store, need), chunk, need)
+    tight, arrays = sampler.to_store(model, chunk, need)
     labels, checksums = sampler.labels(model, chunk, lambda: arrays), {}
     by_sample = {"start": labels.begin, "weight": labels.weight} if sampler.is_weighted else {}
     for name, values in by_sample.items():

@@ -15,7 +15,7 @@ from capacc.baseline.baseline import Baseline
 from capacc.baseline.design import default_allowance_mw
 from capacc.baseline.simulate import simulate
 from capacc.errors import InputError
-from capacc.model.memo import model_of
+from capacc.model.model import model_of
 from capacc.options import Accreditation, Options, Sampling
 from capacc.paths import cache_dir
 from capacc.store.store import read_root

@@ -23,7 +23,7 @@ from systems import (
 
 import capacc
 from capacc.accreditation.directions import interfaces
-from capacc.model import memo
+from capacc.model.model import MODELS
 from capacc.questions.perturbation import NOTHING, firm, full_start, longer, more_load, more_of
 
 SEEDS = st.integers(0, 10**6)
@@ -216,7 +216,7 @@ def test_outcomes_are_bit_identical_across_chunks_and_row_order(regions):
     backwards = system.replace(**{table: getattr(system, table)[::-1] for table in tables})
     first = capacc.simulate(system, 300, 7, chunk_samples=512).outcomes()
     assert first.eue.std() > 0
-    memo._kept.clear()
+    MODELS.clear()
     for size in (1, 37):
         assert capacc.simulate(backwards, 300, 7, chunk_samples=size).outcomes().equals(first)
 

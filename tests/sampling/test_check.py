@@ -12,7 +12,7 @@ from two_risks import DAY, HOUR, KINDS, bump, compare, tie
 
 import capacc
 from capacc import CapaccWarning, DemandResponse
-from capacc.model import memo
+from capacc.model.model import MODELS, model_of
 from capacc.questions import aiming, fitting, plain
 from capacc.sampling import proposals
 
@@ -57,16 +57,16 @@ def assert_near(value, stderr, exact, most_rse):
 def quick(monkeypatch):
     """Checks of the usual size, where the signs of a missed risk would call for larger ones."""
     monkeypatch.setattr(plain, "WARY_SHORT_PERIODS", 0)
-    memo._kept.clear()
+    MODELS.clear()
     yield monkeypatch
-    memo._kept.clear()
+    MODELS.clear()
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_plain_days_get_the_weights_that_windows_do(seed):
     """A day of weight w is drawn with 1 / w of its true chance, so E_q[w g(w)] = E_p[g(w)]."""
     system = random_system(seed, 2, regions=1 + seed % 3, features="smooth").scale_load(0.6)
-    model = memo.model_of(system)
+    model = model_of(system)
     found, samples = aiming.Aiming(model), plain.PlainSamples(model)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fitting, "OUTLYING", 0)
@@ -107,7 +107,7 @@ def test_stored_windows_that_fail_are_kept_with_a_warning(quick, tmp_path):
         patch.setattr(aiming, "MOST_FITS", 0)
         patch.setattr(capacc.baseline.design, "why_not_focus", lambda *_: None)
         before = capacc.simulate(pocket(), 4000, store=tmp_path, focus=True).outcomes()
-    memo._kept.clear()
+    MODELS.clear()
     for baseline in (
         capacc.open_baseline(tmp_path),
         capacc.simulate(pocket(), 4000, store=tmp_path, focus=True),

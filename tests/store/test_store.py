@@ -19,7 +19,7 @@ from systems import random_system, small, store, unit
 
 import capacc
 from capacc import CapaccError, CapaccWarning, InputError
-from capacc.model import memo
+from capacc.model.model import MODELS
 from capacc.options import Sampling
 from capacc.questions import graph
 from capacc.store import chunks
@@ -69,7 +69,7 @@ def test_long_runs_of_tight_and_of_quiet_steps_survive_the_sparse_encoding(tmp_p
 
 def test_it_reopens_alone_with_the_whole_system(path):
     expected = simulate(path).outcomes()
-    memo._kept.clear()
+    MODELS.clear()
     moved = capacc.open_baseline(shutil.move(path, path.with_name("moved")))
     assert identity.to_plain(moved.system)[0] == identity.to_plain(SYSTEM)[0]
     assert identity.hashes(moved.system) == identity.hashes(SYSTEM)
