@@ -13,7 +13,7 @@ class Memo(Generic[T]):
     """The last few values asked for. Each is built once, however many threads ask at a time."""
 
     def __init__(self, size: int, on_evict: Callable[[Any, T], None] | None = None) -> None:
-        self._values: LRU[Hashable, T] = LRU(size, {}, on_evict)
+        self._values: LRU[Hashable, T] = LRU(size, {}, on_evict=on_evict)
         self._lock = threading.RLock()
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:

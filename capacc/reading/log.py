@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from capacc.errors import InputError
-from capacc.messages import INPUT
+from capacc.messages import INPUT, Message, send
 from capacc.reading.record import Entry, Record
 
 MOST_ALIKE = 5
@@ -28,7 +28,7 @@ class Log:
     def warn(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
-            INPUT.warn(message)
+            send(message if isinstance(message, Message) else Message(message, INPUT))
 
     def attempt(self, action: Callable[..., Any], *arguments: Any) -> Any:
         """The action's result, or None once its input error is recorded."""
@@ -77,7 +77,7 @@ def toml_lines(keys: Mapping[str, Any]) -> list[str]:
     ]
 
 
-class Doubt(str):
+class Doubt(Message):
     """A problem that any one of the `choices` would settle, as keys of a table in system.toml."""
 
     reason: str
@@ -97,6 +97,6 @@ class Block(NamedTuple):
         lines = toml_lines({"workbook": self.workbook} if self.workbook else {})
         lines += [f"[{self.name}]"] * bool(self.name) + first
         lines += [f"# or: {line}" for other in others for line in other]
-        made = Doubt("\n    ".join([f"{reason} In system.toml:", *lines]))
+        made = Doubt("\n    ".join([f"{reason} In system.toml:", *lines]), INPUT)
         made.reason, made.block, made.choices = reason, self, choices
         return made

@@ -11,7 +11,7 @@ from capacc.model.memo import Memo
 from capacc.model.model import MODELS, Model
 from capacc.model.need import Need
 from capacc.sampling.rows import within
-from capacc.sampling.samplers import Arrays, Labels, PeriodEpisodes, Periods, Sampler
+from capacc.sampling.samplers import Arrays, Labels, PeriodEpisodes, Periods, Sampler, Windows
 from capacc.store import sealed
 from capacc.store.store import Store
 from capacc.system import Resource
