@@ -272,9 +272,11 @@ def random_year(seed, regions=2):
     short = random_system(seed, 2, response=seed % 2, regions=regions, features=True)
     hour = np.tile(np.arange(0, 8760, 2.0), 3)[:, None]
     peak_day = np.where(np.arange(regions), 200, 62) + rng.normal(0, 3, (3, 1)).repeat(4380, axis=0)
-    shape = 0.25 + 0.6 * np.exp(-(((hour / 24 - peak_day) / 5) ** 2))
+    shape = 0.3 + 0.55 * np.exp(-(((hour / 24 - peak_day) / 5) ** 2))
     shape *= 0.75 + 0.25 * np.exp(-(((hour % 24 - 17) / 4) ** 2))
-    sizes = [sum(u.capacity_mw for u in short.units if u.region == r) for r in short.regions]
+    more = [dataclasses.replace(u, name=f"{u.name}-{i}") for u in short.units[2:-1] for i in range(4)]
+    units = [*short.units, *more]
+    sizes = [sum(u.capacity_mw for u in units if u.region == r) for r in short.regions]
 
     def steadier(part, **more):
         mttf_h = 4 * part.mttf_h if isinstance(part.mttf_h, float) else part.mttf_h
@@ -284,8 +286,8 @@ def random_year(seed, regions=2):
         time=np.concatenate([times(4380, 2.0)] * 3),
         step_h=2.0,
         scenarios=[Scenario(f"Y{i}", 4380) for i in range(3)],
-        load_mw=0.8 * shape * sizes,
-        units=[steadier(u, maintenance_weeks=rng.choice([0, 2, 5])) for u in short.units],
+        load_mw=shape * sizes,
+        units=[steadier(u, maintenance_weeks=rng.choice([0, 2, 5])) for u in units],
         maintenance=[window for window in short.maintenance if window.name != "G2"],
         lines={frozenset((x.from_, x.to)): steadier(x) for x in short.lines}.values(),
         **{

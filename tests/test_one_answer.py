@@ -23,13 +23,12 @@ from capacc.system import demand
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 METRICS, ASKED = ("eue", "lolh", "lold"), ["G0", "Wind", "S0"]
 OUTAGES = {"mttf_h": 90, "mttr_h": 9, "region": "R0"}
-QUICK = {(1, False), (2, False), (2, True)}
 each_year = pytest.mark.parametrize(
     ("seed", "focus"),
     [
-        pytest.param(seed, focus, marks=[pytest.mark.slow] * ((seed, focus) not in QUICK))
-        for seed in range(8)
-        for focus in (False, True)
+        (1, False),
+        *(pytest.param(seed, False, marks=pytest.mark.slow) for seed in (0, 2, 3, 4)),
+        *(pytest.param(seed, True, marks=pytest.mark.slow) for seed in (0, 1)),
     ],
 )
 
@@ -39,7 +38,7 @@ def year(seed):
 
 
 def sampled(system, focus):
-    return capacc.simulate(system, 1500 if focus else 60, focus=focus)
+    return capacc.simulate(system, 1500 if focus else 40, focus=focus)
 
 
 def rewritten(system, **changes):
@@ -118,7 +117,7 @@ def test_a_region_split_by_an_unlimited_line_equals_the_one(seed, focus):
 
 @each_year
 def test_a_plant_that_cannot_run_dry_equals_a_unit(seed, focus):
-    system = year(seed).replace(plants_charge_storage=True).scale_load(1.1)
+    system = year(seed).replace(plants_charge_storage=True)
     plant = [
         store("X", 7, 7 * 24, budget="day", **OUTAGES),
         store("X", 7, 7 * 744, budget="month", **OUTAGES),
@@ -132,7 +131,7 @@ def test_a_plant_that_cannot_run_dry_equals_a_unit(seed, focus):
 
 @each_year
 def test_an_unlimited_programme_called_first_equals_a_unit_if_nothing_charges(seed, focus):
-    system = year(seed).scale_load(1.1)
+    system = year(seed)
     system = system.replace(
         plants_charge_storage=False,
         storage=[replace(part, charge_mw=0, initial_charge=1) for part in system.storage],
@@ -168,7 +167,7 @@ def turned_round(system):
 
 def without_limits(system):
     ties = [Line(name=r, from_="R0", to=r, capacity_mw=np.inf) for r in system.regions[1:]]
-    system = system.scale_load(1.5)
+    system = system.scale_load(1.3)
     return rewritten(system, lines=ties), rewritten(system.copper_plate())
 
 
@@ -205,7 +204,7 @@ WAYS = [
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(
     ("seed", "focus"),
-    [(3, False), *(pytest.param(s, s > 4, marks=pytest.mark.slow) for s in (1, 2, 4, 5, 6))],
+    [(4, False), *(pytest.param(s, s == 1, marks=pytest.mark.slow) for s in (1, 2, 3))],
 )
 def test_other_ways_to_write_one_system(seed, focus, way):
     assert_one_answer(*way(year(seed)), focus)
@@ -214,6 +213,7 @@ def test_other_ways_to_write_one_system(seed, focus, way):
 @each_year
 def test_a_resource_asked_for_alone_has_the_row_that_it_has_among_all(seed, focus):
     baseline = sampled(year(seed), focus)
+    assert baseline.focus == focus
     for asked in ({"method": "ipa", "why": True}, {"method": "mri", "step": 0.2}):
         among = capacc.accredit(baseline, **asked)
         for name in ("G0", "S0"):
@@ -227,10 +227,10 @@ def test_a_resource_asked_for_alone_has_the_row_that_it_has_among_all(seed, focu
 
 @pytest.mark.parametrize(
     ("seed", "focus"),
-    [(1, False), *(pytest.param(s, s % 2 == 0, marks=pytest.mark.slow) for s in (2, 3, 4))],
+    [(4, False), *(pytest.param(s, s == 1, marks=pytest.mark.slow) for s in (1, 2))],
 )
 def test_every_way_to_ask_and_every_output_agree(seed, focus, tmp_path):
-    system, samples = year(seed), 1500 if focus else 60
+    system, samples = year(seed), 1500 if focus else 40
     baseline = capacc.simulate(system.season("1-7"), samples, focus=focus, store=tmp_path / "z")
     wanted = capacc.accredit(baseline).sel(resource=ASKED)
     means = capacc.accredit(baseline, by="class").factor

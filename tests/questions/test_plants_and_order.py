@@ -204,5 +204,8 @@ def test_dispatch_is_near_a_linear_program_with_foresight(name, samples):
     least = np.array(
         [eue and foresight.least_unserved_mwh(system, 1, i) for i, eue in enumerate(found)]
     )
+    earlier = capacc.simulate(system.replace(plants_charge_storage=False), samples).outcomes().eue
+    gaps = (f"{each.mean() / least.mean() - 1:.1%}" for each in (found, earlier.values))
+    print(name, f"{least.mean():,.0f}", *gaps, sep=" | ")
     assert (found >= least - 1e-4).all()
     assert 0 < found.sum() < (1 + most) * least.sum()
