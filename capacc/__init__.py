@@ -15,18 +15,20 @@ from capacc.version import __version__
 
 if TYPE_CHECKING:
     from capacc.accreditation.directions import Portfolio
-    from capacc.baseline.baseline import Baseline
-    from capacc.baseline.simulate import open_baseline, simulate
     from capacc.cluster.clients import connect
-    from capacc.market.clearing import clear
-    from capacc.planning.calibration import calibrate
-    from capacc.planning.curves import curve
-    from capacc.planning.surface import surface
-    from capacc.planning.usual import accredit
-    from capacc.report import plots
-    from capacc.report.output import run_study
-    from capacc.risk.exact import convolve
-    from capacc.sources import from_tables, load, save
+    from capacc.library import plots
+    from capacc.library.baseline import Baseline
+    from capacc.library.questions import (
+        accredit,
+        calibrate,
+        clear,
+        curve,
+        open_baseline,
+        run_study,
+        simulate,
+        surface,
+    )
+    from capacc.library.systems import convolve, from_tables, load, save
     from capacc.system import (
         DemandResponse,
         Interface,
@@ -42,18 +44,11 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `capacc --help` need not wait for Dask and Numba.
 _HOMES = {
-    "planning.usual": "accredit",
-    "planning.surface": "surface",
-    "market.clearing": "clear",
     "accreditation.directions": "Portfolio",
-    "baseline.baseline": "Baseline",
-    "baseline.simulate": "open_baseline simulate",
     "cluster.clients": "connect",
-    "sources": "from_tables load save",
-    "planning.calibration": "calibrate",
-    "planning.curves": "curve",
-    "risk.exact": "convolve",
-    "report.output": "run_study",
+    "library.baseline": "Baseline",
+    "library.questions": "accredit calibrate clear curve open_baseline run_study simulate surface",
+    "library.systems": "convolve from_tables load save",
     "system": (
         "DemandResponse Interface Line LoadLevel Maintenance Scenario Storage System "
         "TemperatureOutage Unit"
@@ -96,7 +91,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "plots":
-        return import_module("capacc.report.plots")
+        return import_module("capacc.library.plots")
     for module, names in _HOMES.items():
         if name in names.split():
             return getattr(import_module(f"capacc.{module}"), name)

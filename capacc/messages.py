@@ -5,7 +5,7 @@ of the library, where each is raised as a CapaccWarning.
 """
 
 import contextlib
-import sys
+import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -38,8 +38,8 @@ class Message(str):
 
 def _raise_as_warning(message: Message) -> None:
     """From the user's own line, which is the first one outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "capacc":
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "capacc":
         frame, level = frame.f_back, level + 1
     warnings.warn(CapaccWarning(message), stacklevel=level)
 

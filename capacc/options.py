@@ -1,22 +1,35 @@
-"""Every option, declared once. Library arguments, flags and study keys are all made from these.
+"""Every option, declared once. Flags and study keys are made from these.
+
+The functions of `capacc.library` spell them out for editors, and a test holds the two together.
 
 Nothing heavy is imported here, so that `capacc --help` is quick.
 """
 
-import inspect
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields
-from functools import partial, wraps
+from functools import partial
 from pathlib import Path
-from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 from capacc.errors import InputError, choose, whole_number
 
 MOST_SAMPLES = 10**10
 Cells = dict[str, str | float]
 """A part, by the columns of its table."""
+
+DateOrder = Literal["dmy", "mdy"]
+Decimal = Literal["point", "comma"]
+Stamps = Literal["beginning", "middle", "ending"]
+MethodName = Literal["ipa", "mri", "elcc", "efc", "ipa-paper"]
+Addition = Literal["marginal", "last-in", "first-in", "delta", "path"]
+Solver = Literal["secant", "bisection", "newton", "brent"]
+Difference = Literal["forward", "central"]
+Grouping = Literal["unit", "class", "region", "interface"]
+Adjustment = Literal["load", "firm"]
+Metric = Literal["eue", "lolh", "lold"]
+StepName = Literal["auto", "pjm", "nyiso", "iso-ne"]
 
 
 class Option(NamedTuple):
@@ -36,10 +49,11 @@ def option(default: Any, *described: Any, **more: Any) -> Any:
     return field(default=default, metadata=metadata)
 
 
-def choice(default: str | None, help: str, words: str, noun: str = "", **more: Any) -> Any:
-    """An option that takes one of some words, which have bars between them."""
+def choice(default: str | None, help: str, literal: Any, noun: str = "", **more: Any) -> Any:
+    """An option that takes one of the words of a Literal."""
+    words = get_args(literal)
     return option(
-        default, help, words, lambda what, x: choose(noun or what, x, words.split("|")), **more
+        default, help, "|".join(words), lambda what, x: choose(noun or what, x, words), **more
     )
 
 
@@ -78,9 +92,9 @@ class Reading(Options):
     stamp_zone: str | None = option(
         None, "That of the times in the files, if another: UTC.", "ZONE"
     )
-    date_order: str | None = choice(None, "For dates like 01/02/2030.", "dmy|mdy")
-    decimal: str | None = choice(None, "For numbers like 1,234.", "point|comma")
-    stamps: str | None = choice(None, "Where in its step a time is.", "beginning|middle|ending")
+    date_order: str | None = choice(None, "For dates like 01/02/2030.", DateOrder)
+    decimal: str | None = choice(None, "For numbers like 1,234.", Decimal)
+    stamps: str | None = choice(None, "Where in its step a time is.", Stamps)
     encoding: str | None = option(None, "Of CSV files that are not Unicode, like cp1250.", "PAGE")
     first_date: str | None = option(None, "Of a series that only counts its hours.", "DATE")
     dates: str | None = option(None, "Keep these days, like 2016-01-01..2019-12-31.", "FROM..TO")
@@ -121,7 +135,9 @@ class Changes(Options):
     )
     reserve_mw: float | None = option(None, "Reserve to hold while load is shed.", "MW")
     reserve_share: float | None = option(None, "The same, as a share of load.", "SHARE")
-    varying_outages: str | None = choice(None, "What a varying outage rate sets.", "failures|share")
+    varying_outages: str | None = choice(
+        None, "What a varying outage rate sets.", Literal["failures", "share"]
+    )
     plants_charge_storage: bool | None = option(
         None,
         "Whether budgets and tanks run for shorter stores, as by default.",
@@ -178,10 +194,7 @@ class Subjects(Options):
 @dataclass(frozen=True)
 class Accreditation(Options):
     method: str | None = choice(
-        None,
-        "Default: ipa where it applies, or else mri.",
-        "ipa|mri|elcc|efc|ipa-paper",
-        several=True,
+        None, "Default: ipa where it applies, or else mri.", MethodName, several=True
     )
     _: KW_ONLY
     resources: Any = option(
@@ -192,15 +205,18 @@ class Accreditation(Options):
     addition: str = choice(
         "marginal",
         "Credit one more MW, each whole alone, or shares of all together.",
-        "marginal|last-in|first-in|delta|path",
+        Addition,
         several=True,
     )
     step: float | str = option(10.0, "MW, auto, pjm, nyiso or iso-ne.", "MW", several=True)
-    solver: str = choice(
-        "secant", "Of ELCC and EFC.", "secant|bisection|newton|brent", several=True
+    solver: str = choice("secant", "How ELCC and EFC search for their roots.", Solver, several=True)
+    difference: str = choice(
+        "forward",
+        "MRI compares a step more with none, or with a step less.",
+        Difference,
+        several=True,
     )
-    difference: str = choice("forward", "Of MRI.", "forward|central", several=True)
-    by: str = choice("unit", "What gets a factor.", "unit|class|region|interface", "grouping")
+    by: str = choice("unit", "What gets a factor.", Grouping, "grouping")
     joint: bool = option(False, "Perturb each class as a whole, not unit by unit.")
     reference: str | None = option(*REFERENCE)
     tolerance: float | None = option(
@@ -220,7 +236,7 @@ class Accreditation(Options):
 class Calibration(Options):
     target: str = option("lold=0.1", "To be met, like eue=394.2.", "METRIC=X")
     _: KW_ONLY
-    adjust: str = choice("load", "Scale the load, or add firm MW.", "load|firm", "adjustment")
+    adjust: str = choice("load", "Scale the load, or add firm MW.", Adjustment, "adjustment")
     risk: str = option(*RISK)
     reference: str | None = option(*REFERENCE)
 
@@ -305,33 +321,9 @@ HEADINGS: dict[type, str] = {
 }
 """In help, in this order. The options of a command's own question come before them all."""
 
-Arguments = ParamSpec("Arguments")
-Kind = TypeVar("Kind")
-First = TypeVar("First")
-Result = TypeVar("Result")
+Chosen = TypeVar("Chosen", bound=Options)
 
 
-def takes(
-    kind: Callable[Arguments, Kind],
-) -> Callable[[Callable[[First, Kind], Result]], Callable[Concatenate[First, Arguments], Result]]:
-    """Make function(first, options) public, with each option as an argument of its own."""
-
-    def publish(function: Any) -> Any:
-        signature, described = inspect.signature(function), fields(kind)  # type: ignore[arg-type]
-        first = next(iter(signature.parameters.values()))
-        public = signature.replace(parameters=[first, *inspect.signature(kind).parameters.values()])
-
-        @wraps(function)
-        def call(*arguments: Any, **named: Any) -> Any:
-            given = public.bind(*arguments, **named).arguments
-            return function(given.pop(first.name), kind(**given))  # type: ignore[call-arg]
-
-        lines = [(each.name, each.metadata["option"]) for each in described]
-        helps = [
-            f"{name} ({o.value}): {o.help}" if o.value else f"{name}: {o.help}" for name, o in lines
-        ]
-        call.__doc__ = "\n".join([inspect.getdoc(function) or "", "", *helps])
-        call.__signature__ = public  # type: ignore[attr-defined]
-        return call
-
-    return publish
+def options_from(kind: type[Chosen], arguments: Mapping[str, Any]) -> Chosen:
+    """From those of a library function, which has one for each option."""
+    return kind(**{each.name: arguments[each.name] for each in fields(kind)})

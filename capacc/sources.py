@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from capacc import cases
-from capacc.errors import CapaccError, InputError, expect, suggest
+from capacc.errors import CapaccError, InputError, suggest
 from capacc.messages import collected
-from capacc.options import Reading, takes
+from capacc.options import Reading
 from capacc.system import System
 
 if TYPE_CHECKING:
@@ -83,16 +83,8 @@ def _load(source: Any, options: Reading) -> System:
     )
 
 
-@takes(Reading)
 def load(source: Any, options: Reading) -> System:
-    """A system from its name if it is built in, from a PyPSA network, or from a path.
-
-    That may be a folder of tables or with a system.toml, an RTS-GMLC or PyPSA folder, a
-    workbook, or a .toml, .pras or .nc file.
-
-    >>> load("ieee-rts-79").peak_mw
-    2850.0
-    """
+    """`capacc.load` says what a source may be."""
     if isinstance(source, str) and source in cases.NAMES:
         refuse_options(source, options)
         return cases.build(source)
@@ -107,19 +99,11 @@ def load(source: Any, options: Reading) -> System:
         ) from None
 
 
-def from_tables(
-    *, units: Any, load: Any, name: str = "system", timezone: str | None = None, **tables: Any
-) -> System:
-    """A system from pandas or xarray objects that have the columns of the CSV tables.
-
-    Further tables go by their names: profiles, storage, series, scenarios, lines and so on. A
-    series may have its times, and its scenarios, in its index. The options of `load` apply too.
-    """
+def from_objects(objects: dict[str, Any], name: str, options: Reading) -> System:
+    """From pandas or xarray objects, by the names of their tables."""
     from capacc.formats.tables.gather import Gatherer
 
-    options = {key: tables.pop(key) for key in vars(Reading()) if key in tables}
-    objects = {"units": units, "load": load, **tables}
-    return _from_tables(Gatherer(None, Reading(timezone=timezone, **options), objects), name)
+    return _from_tables(Gatherer(None, options, objects), name)
 
 
 def files_of(source: str | os.PathLike, options: Reading) -> list[Path]:
@@ -145,7 +129,6 @@ def save(system: System, destination: str | os.PathLike) -> None:
     from capacc.formats import pras_writer
     from capacc.formats.tables import writer as tables
 
-    expect(system, System, "load")
     path = Path(destination).expanduser().resolve()
     writers = {".xlsx": tables.write_workbook, ".pras": pras_writer.write}
     write = writers.get(path.suffix.lower(), tables.write_folder)

@@ -71,7 +71,7 @@ def measure(name: str, samples: int, workers: int, methods: list[str]) -> Record
         for method in methods:
             found[method] = timed(lambda method=method: capacc.accredit(made[0], method))
         found["store_mb"] = sum(file.stat().st_size for file in Path(folder).rglob("*")) / 1e6
-        found["chunk_samples"] = made[0]._store.settings.chunk_samples
+        found["chunk_samples"] = made[0]._samples.store.settings.chunk_samples
     return found | {"samples": samples, "draws": draws_per_sample(system)}
 
 
@@ -85,7 +85,7 @@ def measure_stages(name: str, samples: int) -> Record:
 
     system = system_named(name)
     baseline = capacc.simulate(system, samples, chunk_samples=samples)
-    store, model = baseline._store, model_of(system)
+    store, model = baseline._samples.store, model_of(system)
     screen, is_lean = model.screen(chunks.stored_need(store)), store.settings.keeps_episodes
     rows = joined(part for _, part in draw(model, screen, 1, range(samples)))
     all_quiet = screen._replace(slack_mw=screen.slack_mw + float("inf"))
@@ -120,7 +120,10 @@ def measure_scheduler(chunk_samples: int) -> Record:
     from capacc.questions import graph
     from capacc.store import chunks
 
-    store, count = capacc.simulate(capacc.load("rts-gmlc"), 1)._store, 10**8 // chunk_samples
+    store, count = (
+        capacc.simulate(capacc.load("rts-gmlc"), 1)._samples.store,
+        10**8 // chunk_samples,
+    )
     real = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), range(count))
     size = len(pickle.dumps({key: task for each in real for key, task in each.dask.items()}))
     with clients.local(2):

@@ -25,7 +25,7 @@ from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Method
 from capacc.accreditation.results import Credits
 from capacc.accreditation.settling import SHARED
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.errors import InputError, abridge
 from capacc.messages import METHOD
 from capacc.model.model import Model, model_of
@@ -34,8 +34,8 @@ from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
 from capacc.questions.perturbation import NOTHING
 from capacc.risk.measures import Risk
-from capacc.risk.noise import NO_SHIFTS
 from capacc.system import Resource, Storage, System, Unit
+from capacc.system.description import values_of
 
 
 def _room_mw(model: Model, rows: Sequence[Direction]) -> dict[str, float]:
@@ -105,8 +105,8 @@ def plan(system: System, options: Accreditation) -> tuple[tuple[Resource, ...], 
     return candidates, rows
 
 
-def check_shortfalls(baseline: Baseline) -> None:
-    if not baseline._short_samples:
+def check_shortfalls(baseline: SampleSet) -> None:
+    if not baseline.short_samples:
         raise InputError(
             f"There is no shortfall in any of the {baseline.samples:,} samples, so there are no "
             "factors: capacity has no risk to reduce. Raise the load with --load-scale (`capacc "
@@ -142,7 +142,7 @@ def _marginal(method: Method, rows: Sequence[Direction], groups: Sequence[Direct
         store = model.system.resources.get(row.name)
         if isinstance(store, Storage) and not row.is_new and list(row.members) == [row.name]:
             longer = perturbation.longer(model, row.name)
-            energy_mwh = model.system._values(store.energy_mwh).max()
+            energy_mwh = values_of(model.system, store.energy_mwh).max()
             if row.nameplate_mw and energy_mwh and not store.min_output_mw:  # That takes both.
                 wanted["power_factor", row.name] = row.per_mw - longer * (1 / row.nameplate_mw)
                 wanted["energy_factor", row.name] = longer * (1 / energy_mwh)
@@ -163,7 +163,7 @@ def _marginal(method: Method, rows: Sequence[Direction], groups: Sequence[Direct
 
 
 def _whole(
-    method: Method, baseline: Baseline, rows: Sequence[Direction], addition: str
+    method: Method, baseline: SampleSet, rows: Sequence[Direction], addition: str
 ) -> tuple[Method, Credits]:
     """EFC and ELCC differ only for what is added on top of the baseline."""
     found, asked = {}, method
@@ -193,10 +193,10 @@ def _at_target(
 
 
 def _attempt(
-    baseline: Baseline, options: Accreditation, load_shifts: np.ndarray
+    baseline: SampleSet, options: Accreditation, load: totals.LoadScale
 ) -> precision.Attempt:
     candidates, rows = plan(baseline.system, options)
-    evaluator, step_mw = baseline._evaluator(candidates), steps.parse_step(options.step)
+    evaluator, step_mw = baseline.evaluator(candidates), steps.parse_step(options.step)
     model, is_marginal = evaluator.model, options.addition == "marginal"
     check_shortfalls(baseline)
     method = Method(
@@ -215,7 +215,7 @@ def _attempt(
     if is_marginal:
         if step_mw is None:
             room_mw = _room_mw(model, rows).values() if method.central else ()
-            ways, most_mw = [row.per_mw for row in rows], min([baseline._depth_mw, *room_mw])
+            ways, most_mw = [row.per_mw for row in rows], min([baseline.depth_mw, *room_mw])
             step_mw = steps.smallest_clear_step(method, ways, most_mw)
             method = replace(method, step_mw=step_mw)
         if options.by == "interface":
@@ -225,12 +225,12 @@ def _attempt(
         if not method.is_pathwise:
             method = aimed(method, [row.per_mw * method.step_mw for row in rows + others], baseline)
         measure = partial(_marginal, rows=rows + others, groups=classes + total)
-        found = _at_target(method, measure(method), measure, load_shifts)
+        found = _at_target(method, measure(method), measure, load.shifts)
     else:  # The whole is the step, so the smallest whole sets the tolerance.
         method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
         (method, found), classes = _whole(method, baseline, rows, options.addition), []
         again = partial(_whole, baseline=baseline, rows=rows, addition=options.addition)
-        found = _at_target(method, found, lambda higher: again(higher)[1], load_shifts)
+        found = _at_target(method, found, lambda higher: again(higher)[1], load.shifts)
     if options.precision and options.by == "unit":
         found |= precision.pooled(method, rows + others, found)
     credits = {row.name: found["factor", row.name] for row in rows}
@@ -238,7 +238,7 @@ def _attempt(
 
     settings = results.settings(method, options)
     for whole in total:
-        settings |= totals.of(baseline, method, rows, whole, found["mean", whole.name], load_shifts)
+        settings |= totals.of(baseline, method, rows, whole, found["mean", whole.name], load)
     each = results.tabulate(baseline, method, rows, found, "factor", settings)
     if not classes:
         return precision.Attempt(baseline, [each], [rows], caution)
@@ -253,30 +253,27 @@ def _attempt(
 
 
 def run(
-    baseline: Baseline, options: Accreditation, load_shifts: np.ndarray = NO_SHIFTS
+    baseline: SampleSet, options: Accreditation, load: totals.LoadScale = totals.AS_GIVEN
 ) -> list[xr.Dataset]:
-    """The factors. If they are marginal ones by unit, the class means follow.
-
-    If the load was calibrated, `load_shifts` has the share by which it moves without each year.
-    """
+    """The factors. If they are marginal ones by unit, the class means follow."""
     if options.seasons:
         seasons.steps_of(baseline.system, options.seasons)
-    attempt = partial(_attempt, options=replace(options, seasons=None), load_shifts=load_shifts)
+    attempt = partial(_attempt, options=replace(options, seasons=None), load=load)
 
-    def precisely(baseline: Baseline) -> precision.Attempt:
+    def precisely(baseline: SampleSet) -> precision.Attempt:
         if not options.precision:
             return attempt(baseline)
         return precision.reach(baseline, options.precision, attempt)
 
-    def of_season(part: Baseline) -> list[xr.Dataset]:
+    def of_season(part: SampleSet) -> list[xr.Dataset]:
         """In whole periods, a season with little risk could take samples without end."""
-        return (precisely if part._evaluator().is_aimed else attempt)(part).tables
+        return (precisely if part.evaluator().is_aimed else attempt)(part).tables
 
     found = precisely(baseline)
     found.warn()
     tables, baseline = found.tables, found.baseline
     if options.why:
-        evaluator = baseline._evaluator(plan(baseline.system, options)[0])
+        evaluator = baseline.evaluator(plan(baseline.system, options)[0])
         tables = why.explained(evaluator, list(zip(tables, found.rows, strict=True)))
     if options.seasons:
         tables = seasons.side_by_side(baseline, options.seasons, options.metric, tables, of_season)

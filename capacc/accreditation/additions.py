@@ -13,7 +13,7 @@ import numpy as np
 from capacc.accreditation.capability import Capabilities, Fleet, plus
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.errors import InputError
 from capacc.messages import METHOD
 from capacc.risk.noise import NO_SHIFTS
@@ -35,7 +35,7 @@ def _without(rows: Sequence[Direction], fleet: Fleet) -> Fleet:
 
 
 def _each_alone(
-    method: Method, baseline: Baseline, rows: Sequence[Direction], first_in: bool
+    method: Method, baseline: SampleSet, rows: Sequence[Direction], first_in: bool
 ) -> tuple[Method, list[Terms]]:
     model = method.estimator.model
     rest = {
@@ -62,7 +62,7 @@ def _ends(rows: Sequence[Direction]) -> tuple[Fleet, Fleet]:
 
 
 def _by_delta(
-    method: Method, baseline: Baseline, rows: Sequence[Direction]
+    method: Method, baseline: SampleSet, rows: Sequence[Direction]
 ) -> tuple[Method, list[Terms]]:
     """Each gets its last-in credit L, and a share of what those leave of the whole.
 
@@ -106,7 +106,7 @@ def _simpson(intervals: int) -> np.ndarray:
 
 
 def _by_path(
-    method: Method, baseline: Baseline, rows: Sequence[Direction]
+    method: Method, baseline: SampleSet, rows: Sequence[Direction]
 ) -> tuple[Method, list[Terms]]:
     """Each member's marginal factor, integrated while all grow together and risk is held.
 
@@ -150,7 +150,7 @@ def _by_path(
 
 
 def whole_credits(
-    method: Method, baseline: Baseline, rows: Sequence[Direction], addition: str
+    method: Method, baseline: SampleSet, rows: Sequence[Direction], addition: str
 ) -> tuple[Method, list[Credit]]:
     """The method that comes back has the samples that the credits' errors refer to."""
     if addition in ("delta", "path"):

@@ -22,7 +22,7 @@ from capacc.accreditation.roots import (
     solve_from_afar,
 )
 from capacc.accreditation.solvers import Search
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.questions.estimator import change, scaled
 from capacc.questions.perturbation import NOTHING, Perturbation, extent_mw
 from capacc.risk.noise import Noise
@@ -37,7 +37,7 @@ def plus(fleet: Fleet, members: Fleet, times: float = 1.0) -> Fleet:
     return {**fleet, **{name: fleet.get(name, 0) + mw * times for name, mw in members.items()}}
 
 
-def aimed(method: Method, moves: Sequence[Perturbation], baseline: Baseline) -> Method:
+def aimed(method: Method, moves: Sequence[Perturbation], baseline: SampleSet) -> Method:
     """For changes that are larger than a shortfall is deep, and so may move the risk elsewhere.
 
     Windows are aimed at the systems whose risk the method compares. A forward difference needs
@@ -48,7 +48,7 @@ def aimed(method: Method, moves: Sequence[Perturbation], baseline: Baseline) -> 
         return method
     ends = {move: extent_mw(estimator.model, move) for move in moves}
     sizes = {move: high - low for move, (low, high) in ends.items()}
-    least_mw = baseline._depth_mw / (
+    least_mw = baseline.depth_mw / (
         4 if method.name == "mri" else 1
     )  # The others restore the risk.
     large = sorted((move for move in sizes if sizes[move] > least_mw), key=sizes.__getitem__)
@@ -75,7 +75,7 @@ def _search(method: Method, low: float, high: float) -> Search:
 class Capabilities:
     """Of fleets that lie among those that it is made for. Each is found once, in MW."""
 
-    def __init__(self, method: Method, baseline: Baseline, fleets: Iterable[Fleet]) -> None:
+    def __init__(self, method: Method, baseline: SampleSet, fleets: Iterable[Fleet]) -> None:
         self.model, self._per_mw = method.estimator.model, dict[str, Perturbation]()
         method = replace(method, name="elcc", central=False)
         self.method = aimed(method, list(map(self._moved, fleets)), baseline)
@@ -86,7 +86,7 @@ class Capabilities:
         # A count is uneven over a short distance, so its slope is measured over a longer one.
         self._width_mw = self.model.carry_step_mw
         if not self.method.estimator.is_smooth:
-            self._width_mw = baseline._depth_mw / 10
+            self._width_mw = baseline.depth_mw / 10
         self._known: dict[Perturbation, Credit] = {}
 
     def _moved(self, fleet: Fleet) -> Perturbation:

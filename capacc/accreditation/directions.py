@@ -14,6 +14,7 @@ from capacc.model.model import Model
 from capacc.questions import perturbation
 from capacc.questions.perturbation import Perturbation
 from capacc.system import Resource, System, assumptions, operation
+from capacc.system.description import selected
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def _portfolio(model: Model, portfolio: Portfolio) -> Direction:
     for member, mw in portfolio.members.items():
         name = member if isinstance(member, str) else member.name
         try:
-            parts = model.system._select(name)
+            parts = selected(model.system, name)
         except InputError as error:
             raise InputError(f"Portfolio {portfolio.name!r}: {error}") from None
         if not (isinstance(mw, Real) and 0 < float(mw) < math.inf):
@@ -148,7 +149,7 @@ def resolve(model: Model, system: System, subjects: Iterable[Subject]) -> list[D
         elif isinstance(subject, Resource):
             found[subject.name] = single(model, subject.name)
         else:
-            found |= {part.name: single(model, part.name) for part in system._select(subject)}
+            found |= {part.name: single(model, part.name) for part in selected(system, subject)}
     return list(found.values())
 
 

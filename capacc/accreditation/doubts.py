@@ -7,7 +7,7 @@ from capacc.accreditation import steps
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
 from capacc.baseline import cautions
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.errors import abridge
 from capacc.messages import ESTIMATE, METHOD
 from capacc.risk.metrics import FEW_SHORTFALLS
@@ -34,11 +34,11 @@ def _no_factor(method: Method, credits: Mapping[str, Credit]) -> None:
         )
 
 
-def warn_of_few_samples(baseline: Baseline, method: Method, credits: Mapping[str, Credit]) -> None:
+def warn_of_few_samples(baseline: SampleSet, method: Method, credits: Mapping[str, Credit]) -> None:
     method.estimator.risk.warn_if_thin(baseline.samples)
-    if baseline._short_samples < FEW_SHORTFALLS:
+    if baseline.short_samples < FEW_SHORTFALLS:
         ESTIMATE.warn(
-            f"Only {baseline._short_samples} of the samples have a shortfall, so the factors and "
+            f"Only {baseline.short_samples} of the samples have a shortfall, so the factors and "
             "their errors are rough. Give more --samples, or --target-rse."
         )
     elif few := [
@@ -89,17 +89,17 @@ def _not_marginal(method: Method, rows: Sequence[Direction], depth_mw: float) ->
 
 
 def warn_of_all(
-    baseline: Baseline,
+    baseline: SampleSet,
     method: Method,
     rows: Sequence[Direction],
     credits: Mapping[str, Credit],
     is_marginal: bool,
 ) -> None:
     evaluator, model = method.estimator.evaluator, method.estimator.model
-    baseline._warn(evaluator)
+    baseline.warn(evaluator)
     if stores := {name for row in rows for name in row.members} & model.index_of.keys():
-        for caution in cautions.empty_start(evaluator, baseline._short_samples, stores):
-            if caution not in baseline._cautions:
+        for caution in cautions.empty_start(evaluator, baseline.short_samples, stores):
+            if caution not in baseline.doubts:
                 ESTIMATE.warn(caution)
     _no_factor(method, credits)
     factors = {name: (credit.factor, credit.noise.stderr) for name, credit in credits.items()}
@@ -107,7 +107,7 @@ def warn_of_all(
     if model.is_random:
         warn_of_few_samples(baseline, method, credits)
     if is_marginal:
-        _not_marginal(method, rows, baseline._depth_mw)
+        _not_marginal(method, rows, baseline.depth_mw)
         if model.is_random and not method.is_pathwise:
             _lost_in_noise(method, credits)
         if method.name == "ipa" and not model.has_exact_slope:

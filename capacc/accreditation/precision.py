@@ -14,11 +14,12 @@ import xarray as xr
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Method
 from capacc.accreditation.results import Credits
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import grown
 from capacc.errors import duration
 from capacc.messages import ESTIMATE
 from capacc.risk.metrics import FEW_SHORTFALLS
+from capacc.system.description import maintenance_of
 
 log = logging.getLogger("capacc")
 MOST_GROWTH = 100
@@ -28,7 +29,7 @@ SPARE = 1.1  # An error is itself an estimate, and one more round costs more tha
 class Attempt(NamedTuple):
     """Factors, and the warnings that they call for if they turn out to be the last."""
 
-    baseline: Baseline
+    baseline: SampleSet
     tables: list[xr.Dataset]
     rows: list[list[Direction]]  # Of each table.
     warn: Callable[[], None]
@@ -40,7 +41,9 @@ def pooled(method: Method, rows: Sequence[Direction], found: Credits) -> Credits
     for row in rows:
         if list(row.members) == [row.name]:
             part = system.resources[row.name]
-            windows = frozenset(replace(w, name="") for w in system._windows.get(row.name, ()))
+            windows = frozenset(
+                replace(w, name="") for w in maintenance_of(system).get(row.name, ())
+            )
             is_ranked = system.storage_policy == "priority" and hasattr(part, "priority")
             if not is_ranked:  # There the name breaks ties.
                 alike[replace(part, name=""), windows, row.is_new].append(row.name)
@@ -59,11 +62,13 @@ def pooled(method: Method, rows: Sequence[Direction], found: Credits) -> Credits
     return shared
 
 
-def reach(baseline: Baseline, precision: float, attempt: Callable[[Baseline], Attempt]) -> Attempt:
+def reach(
+    baseline: SampleSet, precision: float, attempt: Callable[[SampleSet], Attempt]
+) -> Attempt:
     """Errors are not trusted on few shortfalls. A resource with no factor holds nothing up."""
-    cap, started = baseline._options.max_samples, time.perf_counter()
-    while baseline._effective_shortfalls < FEW_SHORTFALLS and baseline.samples < cap:
-        if not baseline._evaluator().model.is_random:
+    cap, started = baseline.options.max_samples, time.perf_counter()
+    while baseline.effective_shortfalls < FEW_SHORTFALLS and baseline.samples < cap:
+        if not baseline.evaluator().model.is_random:
             break
         baseline = grown(baseline, min(8 * baseline.samples, cap))
     while True:

@@ -11,7 +11,7 @@ from capacc.accreditation import steps
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
 from capacc.accreditation.settling import SHARED
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.options import Accreditation
 from capacc.risk.noise import Weather
 
@@ -45,7 +45,7 @@ def settings(method: Method, options: Accreditation) -> dict[str, Any]:
     return found | {"derivative": "paired step", "step_mw": model.carry_step_mw}
 
 
-def stderr_of(baseline: Baseline, method: Method, row: Direction, credit: Credit) -> float:
+def stderr_of(baseline: SampleSet, method: Method, row: Direction, credit: Credit) -> float:
     """The samples' own error, but no less than the kind of sample that was not drawn could make it.
 
     A typical shortfall moves a factor by up to the ceiling, over the count of shortfalls.
@@ -55,7 +55,7 @@ def stderr_of(baseline: Baseline, method: Method, row: Direction, credit: Credit
         return math.nan
     if not model.is_random or row.per_mw == method.firm:
         return noise.stderr if noise.stderr > 1e-12 else 0.0
-    hits = min(baseline._effective_shortfalls, method.estimator.risk.support(baseline.samples))
+    hits = min(baseline.effective_shortfalls, method.estimator.risk.support(baseline.samples))
     if hits < 2 or math.isnan(noise.stderr):
         return math.nan
     # A variance is a difference of large sums, so an error this small is only their rounding.
@@ -65,13 +65,13 @@ def stderr_of(baseline: Baseline, method: Method, row: Direction, credit: Credit
     if can_fail := [share for name, share in row.shares.items() if name in model.failing]:
         # A reliable unit may never have been seen out in a shortfall. After none in n, the chance
         # of one is below 3/n, and 1.96 of these errors reach that far.
-        hits = min(hits, baseline._equal_shortfalls)
+        hits = min(hits, baseline.equal_shortfalls)
         least = max(least, 1.53 * max(can_fail) * abs(credit.factor) / hits)
     return max(noise.stderr, least)
 
 
 def tabulate(
-    baseline: Baseline,
+    baseline: SampleSet,
     method: Method,
     rows: Sequence[Direction],
     found: Credits,
@@ -113,6 +113,4 @@ def tabulate(
         "class": column((row.class_ for row in rows), object),
         "region": column((row.region for row in rows), object),
     }
-    return xr.Dataset(
-        variables, coords, baseline._attributes(method.estimator.evaluator) | settings
-    )
+    return xr.Dataset(variables, coords, baseline.attributes(method.estimator.evaluator) | settings)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.baseline.trials import sampled
 from capacc.errors import InputError
 from capacc.kernels.layout import Episodes
@@ -63,27 +63,27 @@ def _moments(
     return Moments.of(values, len(samples))
 
 
-def _narrowed(baseline: Baseline, steps: np.ndarray) -> Baseline:
+def _narrowed(baseline: SampleSet, steps: np.ndarray) -> SampleSet:
     """Windows go where the risk is, so for a season with little of it they are aimed again."""
-    narrowed, system = baseline._within(steps), baseline.system
-    evaluator = narrowed._evaluator()
-    has_its_share = narrowed._short_samples > FAIR_SHARE * baseline._short_samples
+    narrowed, system = baseline.within(steps), baseline.system
+    evaluator = narrowed.evaluator()
+    has_its_share = narrowed.short_samples > FAIR_SHARE * baseline.short_samples
     if not evaluator.is_aimed or (has_its_share and not evaluator.cautions):
         return narrowed
     months = np.unique(calendar.month_of(system)[steps & calendar.counted(system)]).tolist()
-    return sampled(system.replace(months=months), baseline._sampling)
+    return sampled(system.replace(months=months), baseline.sampling)
 
 
 def _factors(
-    name: str, baseline: Baseline, accredit: Callable[[Baseline], list[xr.Dataset]]
+    name: str, baseline: SampleSet, accredit: Callable[[SampleSet], list[xr.Dataset]]
 ) -> list[xr.Dataset] | None:
-    if not baseline._short_samples:
+    if not baseline.short_samples:
         METHOD.warn(f"No sample has a shortfall in {name}, so that season has no factors.", name)
         return None
-    evaluator = baseline._evaluator()
+    evaluator = baseline.evaluator()
     for caution in evaluator.cautions:
         ESTIMATE.warn(f"In {name}: {caution}", name)
-    if baseline._effective_shortfalls < FEW_SHORTFALLS and evaluator.model.is_random:
+    if baseline.effective_shortfalls < FEW_SHORTFALLS and evaluator.model.is_random:
         ESTIMATE.warn(
             f"Few samples have a shortfall in {name}, so its factors and their errors are rough. "
             f"Give {'more --samples' if evaluator.is_aimed else '--focus, or more --samples'}."
@@ -96,22 +96,20 @@ def _factors(
 
 
 def side_by_side(
-    baseline: Baseline,
+    baseline: SampleSet,
     given: Given,
     metric: str,
     tables: Sequence[xr.Dataset],
-    accredit: Callable[[Baseline], list[xr.Dataset]],
+    accredit: Callable[[SampleSet], list[xr.Dataset]],
 ) -> list[xr.Dataset]:
     """The tables, with the factors of each season and its share of the mean of the metric."""
     seasons = steps_of(baseline.system, given)
     for a, b in itertools.combinations(seasons, 2):
         if (seasons[a] & seasons[b]).any():
             INPUT.warn(f"The seasons {a} and {b} overlap, so some of the risk counts in both.")
-    moments = baseline._evaluator().reduce(
-        "seasons", partial(_moments, metric, [*seasons.values()])
-    )
+    moments = baseline.evaluator().reduce("seasons", partial(_moments, metric, [*seasons.values()]))
     # A share of 0 or 1 shows no spread, though one more shortfall could have fallen elsewhere.
-    least = baseline._evaluator().model.is_random / baseline._effective_shortfalls
+    least = baseline.evaluator().model.is_random / baseline.effective_shortfalls
     stderr = [noise.stderr for noise in moments.ratio_noise()[1:]]
     shares = {
         "risk_share": ("season", moments.ratio[1:]),

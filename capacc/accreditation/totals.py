@@ -2,8 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,25 +11,33 @@ import xarray as xr
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
 from capacc.accreditation.results import stderr_of
-from capacc.baseline.baseline import Baseline
-from capacc.risk.noise import weather_stderr
+from capacc.baseline.samples import SampleSet
+from capacc.risk.noise import NO_SHIFTS, weather_stderr
 from capacc.system import System, calendar
 
 PREFIX = "total_"
 
 
+class LoadScale(NamedTuple):
+    """What a calibration did to the load."""
+
+    scale: float
+    error: float | None  # From sampling, as a share of the load.
+    shifts: np.ndarray  # The share by which the load moves as each weather year is left out.
+
+
+AS_GIVEN = LoadScale(1.0, None, NO_SHIFTS)
+
+
 def of(
-    baseline: Baseline,
+    baseline: SampleSet,
     method: Method,
     rows: Sequence[Direction],
     total: Direction,
     mean: Credit,
-    load_shifts: np.ndarray,
+    load: LoadScale,
 ) -> dict[str, float]:
-    """As attributes. A reserve margin is given only if the rows are the whole fleet.
-
-    `load_shifts` are the shares by which a calibrated load moves as each year is left out.
-    """
+    """As attributes. A reserve margin is given only if the rows are the whole fleet."""
     system, nameplate_mw = baseline.system, total.nameplate_mw
     own = {name for row in rows if not row.is_new for name in row.members}
     has_all = all(name in own or not system.nameplate_mw(name) for name in system.resources)
@@ -48,37 +56,27 @@ def of(
         "accredited_reserve_margin": mean.factor * per_peak - 1,
         "accredited_reserve_margin_stderr": stderr * per_peak,
     }
+    if load.error is not None:  # Accredited MW move about in proportion to the load.
+        for name in (
+            "accredited_mw",
+            "accredited_share",
+            "reserve_margin",
+            "accredited_reserve_margin",
+        ):
+            size, key = found[name] + name.endswith("margin"), f"{name}_stderr"
+            found[key] = math.hypot(found.get(key, 0), size * load.error)
     if mean.noise.shifts.size:
         factors, scales = (
             mean.factor + mean.noise.shifts,
-            1 + load_shifts if load_shifts.size else 1,
+            1 + load.shifts if load.shifts.size else 1,
         )
         left_out = {"accredited_mw": factors * nameplate_mw, "accredited_share": factors}
         left_out["accredited_reserve_margin"] = factors * per_peak / scales
-        if load_shifts.size:
-            left_out["peak_mw"] = peak_mw * (1 + load_shifts)
-            left_out["reserve_margin"] = per_peak / (1 + load_shifts)
+        if load.shifts.size:
+            left_out["peak_mw"] = peak_mw * (1 + load.shifts)
+            left_out["reserve_margin"] = per_peak / (1 + load.shifts)
         found |= {f"{key}_weather_stderr": weather_stderr(x) for key, x in left_out.items()}
     return {PREFIX + key: float(value) for key, value in found.items()}
-
-
-def at_target(found: Mapping[str, Any], scale_error: float, prefix: str = "") -> dict[str, float]:
-    """The errors of the totals, where calibration has set the load to within this share of it.
-
-    Accredited MW are taken to move in proportion to the load, which they roughly do.
-    """
-    errors = {}
-    for name in (
-        "accredited_mw",
-        "accredited_share",
-        "reserve_margin",
-        "accredited_reserve_margin",
-    ):
-        if (value := found.get(prefix + name)) is not None:
-            own, size = found.get(f"{prefix}{name}_stderr", 0), value + name.endswith("margin")
-            if own is not None:
-                errors[f"{prefix}{name}_stderr"] = math.hypot(own, size * scale_error)
-    return errors
 
 
 def with_class_ratios(system: System, units: xr.Dataset, means: xr.Dataset) -> xr.Dataset:

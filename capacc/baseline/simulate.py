@@ -9,11 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from capacc.baseline import design
-from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, expect
+from capacc.baseline.samples import SampleSet
+from capacc.errors import InputError
 from capacc.messages import ESTIMATE, INPUT, MACHINE
 from capacc.model.model import Model, model_of
-from capacc.options import Sampling, takes
+from capacc.options import Sampling
 from capacc.questions import graph
 from capacc.questions.aiming import aiming_of
 from capacc.risk.metrics import FEW_SHORTFALLS, check_metric
@@ -31,9 +31,9 @@ def _local_path(store: str | os.PathLike) -> Path:
     return Path(store).expanduser().resolve()
 
 
-def _fill(baseline: Baseline, done: int = 0) -> Baseline:
+def _fill(baseline: SampleSet, done: int = 0) -> SampleSet:
     """Make sure that the store has the baseline's samples. The first `done` are there already."""
-    store, samples = baseline._store, baseline.samples
+    store, samples = baseline.store, baseline.samples
     size = store.settings.chunk_samples
     indices = range(done // size, -(-samples // size))
     tasks = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), indices)
@@ -48,25 +48,21 @@ def _fill(baseline: Baseline, done: int = 0) -> Baseline:
     return baseline
 
 
-def grown(baseline: Baseline, samples: int) -> Baseline:
+def grown(baseline: SampleSet, samples: int) -> SampleSet:
     """With more samples, in the same store.
 
     More windows get a stricter check. Should they fail it, they are aimed again and drawn into a
     store within the first, which keeps what it has.
     """
-    larger, store = baseline._resized(samples), baseline._store
-    checks = [each._evaluator().check for each in (baseline, larger)]
+    larger, store = replace(baseline, samples=samples), baseline.store
+    checks = [each.evaluator().check for each in (baseline, larger)]
     if [check and check.passes for check in checks] != [True, False]:
         return _fill(larger, baseline.samples)
     log.info("The windows failed a stricter check, so they are aimed and drawn again.")
-    options = replace(baseline._options, seed=baseline.seed, focus=True)
+    options = replace(baseline.options, seed=store.settings.seed, focus=True)
     options = replace(options, headroom_mw=store.settings.headroom_mw, capped=store.settings.capped)
     inner = _opened(baseline.system, store.path / f"refit-{samples}", samples, options)
-    refitted = Baseline(
-        baseline.system, replace(inner, lease=store.lease), samples, baseline._options
-    )
-    refitted._counted = baseline._counted
-    return _fill(refitted)
+    return _fill(replace(larger, store=replace(inner, lease=store.lease), tallied={}))
 
 
 def _is_focused(model: Model, samples: int, options: Sampling, store: Store | None) -> bool:
@@ -107,17 +103,17 @@ def _opened(system: System, path: Path, samples: int, options: Sampling) -> Stor
     return store
 
 
-def _refine(baseline: Baseline, metric: str, target_rse: float, cap: int) -> Baseline:
+def _refine(baseline: SampleSet, metric: str, target_rse: float, cap: int) -> SampleSet:
     """Add samples until the RSE meets the target. It is not trusted on few shortfalls."""
     while True:
         rse, trusted = (
-            baseline._estimates()[metric].rse,
-            baseline._effective_shortfalls >= FEW_SHORTFALLS,
+            baseline.estimates()[metric].rse,
+            baseline.effective_shortfalls >= FEW_SHORTFALLS,
         )
         if trusted and rse <= target_rse:
             return baseline
         if baseline.samples >= cap:
-            now = f"at {rse:.2%}" if trusted else f"with only {baseline._short_samples} shortfalls"
+            now = f"at {rse:.2%}" if trusted else f"with only {baseline.short_samples} shortfalls"
             ESTIMATE.warn(
                 f"Stopped at the cap of {cap:,} samples {now}, short of the target RSE of "
                 f"{target_rse:.2%} for {metric}. Raise --max-samples to go on."
@@ -127,15 +123,8 @@ def _refine(baseline: Baseline, metric: str, target_rse: float, cap: int) -> Bas
         baseline = grown(baseline, min(math.ceil(baseline.samples * growth), cap))
 
 
-@takes(Sampling)
-def simulate(system: System, options: Sampling) -> Baseline:
-    """Sample a system's outages, or reuse and extend those already in `store`.
-
-    Without a store, a temporary one lasts as long as the baseline. With `target_rse`, `samples`
-    is the start, and more are added up to `max_samples`. With `focus`, each sample is a window
-    around one risky day, with a weight. That reaches the same error far sooner, but gives no tails.
-    """
-    expect(system, System, "load")
+def simulate(system: System, options: Sampling) -> SampleSet:
+    """Sample a system's outages, or reuse and extend those already in the store."""
     metric, target_rse = check_metric(options.target_metric), options.target_rse
     samples = options.samples if target_rse is None else min(options.samples, options.max_samples)
     for note in assumptions.cautions(system):
@@ -146,7 +135,7 @@ def simulate(system: System, options: Sampling) -> Baseline:
     if read_root(path):
         system = Store.open(path).system_for(system)
     store = replace(_opened(system, path, samples, options), lease=lease)
-    baseline = _fill(Baseline(system, store, samples, options))
+    baseline = _fill(SampleSet(system, store, samples, options))
     return (
         baseline
         if target_rse is None
@@ -154,7 +143,7 @@ def simulate(system: System, options: Sampling) -> Baseline:
     )
 
 
-def open_baseline(store: str | os.PathLike) -> Baseline:
+def reopen(store: str | os.PathLike) -> SampleSet:
     """Reopen a store by itself. A chunk that proves damaged is rebuilt when it is read."""
     opened = Store.open(_local_path(store))
     if not (samples := opened.attributes()["samples"]):
@@ -165,4 +154,4 @@ def open_baseline(store: str | os.PathLike) -> Baseline:
             f"An earlier capacc drew the outages in {opened.path} wrongly: it took a part with an "
             "outage rate and an endless mttr_h or mttf_h never to fail. Sample into a new store."
         )
-    return Baseline(system, opened, samples)
+    return SampleSet(system, opened, samples)

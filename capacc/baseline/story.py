@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from capacc.baseline import views
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.kernels.layout import NEVER_OUT, Episodes
 from capacc.kernels.replay import shortfalls
 from capacc.model.bits import are_set
@@ -42,9 +42,9 @@ def _available_mw(model: Model, shown: Episodes) -> dict[str, np.ndarray]:
     return dict(by_class)
 
 
-def told(baseline: Baseline) -> dict[str, Any] | None:
+def told(baseline: SampleSet) -> dict[str, Any] | None:
     """Each series is of all regions together. Storage is below 0 while it charges."""
-    evaluator, system = baseline._evaluator(), baseline.system
+    evaluator, system = baseline.evaluator(), baseline.system
     events = evaluator.reduce("worst event", _weightiest, merge=lambda *x: views.keep_worst(1, *x))
     if not events.size:
         return None

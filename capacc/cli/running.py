@@ -192,7 +192,9 @@ def init(files: list[Path], out: Path, given: Given) -> None:
     from capacc.formats.tables import init, recipe
 
     file = out if out.suffix == ".toml" else out / recipe.NAME
-    for each in init.write(files, file, given.of(Reading), sources.load):
+    for each in init.write(
+        files, file, given.of(Reading), lambda path: sources.load(path, Reading())
+    ):
         print(f"Not used: {each}")
     text = file.read_text(encoding="utf-8")
     guesses, doubts = text.count("  # guess"), text.count("# CHOOSE:")

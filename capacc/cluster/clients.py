@@ -50,7 +50,7 @@ def local(workers: int | None = None, security: Security | None = None) -> Itera
     if workers is not None and not 1 <= workers <= 4096:
         raise InputError(f"--workers must be from 1 to 4096, not {workers}.")
     # The address is only a label, but Dask would look for a route to the internet to fill it in.
-    inproc.global_manager._ip = LOOPBACK
+    inproc.global_manager._ip = LOOPBACK  # noqa: SLF001
     with (
         dask.config.set(DASK_SETTINGS),
         LocalCluster(

@@ -11,6 +11,7 @@ from capacc.errors import InputError, abridge
 from capacc.formats import pras_reader as pras
 from capacc.messages import MACHINE
 from capacc.system import Storage, System, Unit, calendar, operation, outages
+from capacc.system.description import values_of
 
 Item = tuple[dict[str, str], dict[str, Any]]  # Core fields, and the values of each dataset.
 EXACT = ("efficiency", "probability", "interest", "allowablepaybackperiod")
@@ -30,20 +31,20 @@ def _item(system: System, part: Any, datasets: dict[str, str], values: dict[str,
 
 
 def _store(system: System, store: Storage) -> Item:
-    serving, power = operation.in_service(system, store.name), system._values(store.power_mw)
+    serving, power = operation.in_service(system, store.name), values_of(system, store.power_mw)
     into, out_of = operation.efficiencies(system, store)
     values = {
         "power_mw": power * serving,
-        "charge_mw": system._values(store.charge_mw, power) * serving,
-        "energy_mwh": system._values(store.energy_mwh),
+        "charge_mw": values_of(system, store.charge_mw, power) * serving,
+        "energy_mwh": values_of(system, store.energy_mwh),
         "charge_efficiency": into,
         "discharge_efficiency": out_of,
-        "carryover_efficiency": system._values(store.carryover_efficiency),
+        "carryover_efficiency": values_of(system, store.carryover_efficiency),
     }
     if _has_plant(store):
         values["inflow_mw"] = operation.inflow_mw(system, store) * serving
-        values["injection_mw"] = system._values(store.injection_mw, np.inf)
-        values["withdrawal_mw"] = system._values(store.withdrawal_mw, np.inf)
+        values["injection_mw"] = values_of(system, store.injection_mw, np.inf)
+        values["withdrawal_mw"] = values_of(system, store.withdrawal_mw, np.inf)
     if operation.is_fuelled(store):
         values |= _as_reservoir(system, store, power * serving)
     return _item(system, store, pras.STORE_DATASETS | pras.GRID_DATASETS, values)
@@ -51,18 +52,18 @@ def _store(system: System, store: Storage) -> Item:
 
 def _as_reservoir(system: System, store: Storage, power_mw: np.ndarray) -> dict[str, Any]:
     """A budget arrives evenly over its period, and fuel as it is delivered."""
-    inflow_mw = operation.inflow_mw(system, store) + system._values(store.refill_mw, 0)
+    inflow_mw = operation.inflow_mw(system, store) + values_of(system, store.refill_mw, 0)
     if store.budget is not None:
         free_mwh, opens = operation.budget_mwh(system, store)
         steps = np.diff(np.flatnonzero(opens), append=opens.size)
         inflow_mw = free_mwh / np.repeat(steps, steps) / system.step_h
-        inflow_mw += system._values(store.min_output_mw, 0)
-    from_grid_mw = system._values(store.charge_mw, 0)
+        inflow_mw += values_of(system, store.min_output_mw, 0)
+    from_grid_mw = values_of(system, store.charge_mw, 0)
     return {
         "inflow_mw": inflow_mw,
         "charge_mw": np.maximum(inflow_mw, from_grid_mw),
-        "injection_mw": system._values(store.injection_mw, power_mw),
-        "withdrawal_mw": system._values(store.withdrawal_mw, from_grid_mw),
+        "injection_mw": values_of(system, store.injection_mw, power_mw),
+        "withdrawal_mw": values_of(system, store.withdrawal_mw, from_grid_mw),
     }
 
 
@@ -92,14 +93,14 @@ def _groups(system: System) -> dict[str, list[Item]]:
     for response in by_region(system.demand_response):
         serving, power = (
             operation.in_service(system, response.name),
-            system._values(response.power_mw),
+            values_of(system, response.power_mw),
         )
         window = operation.whole_steps(system, response.window_h).astype(np.int64)
         values = {
             "power_mw": power * serving * operation.on_call(system, response) * (window > 0),
-            "payback_mw": system._values(response.payback_mw, power) * serving,
-            "energy_mwh": system._values(response.energy_mwh, np.inf),
-            "interest": system._values(-1 if response.window_h is None else response.interest),
+            "payback_mw": values_of(system, response.payback_mw, power) * serving,
+            "energy_mwh": values_of(system, response.energy_mwh, np.inf),
+            "interest": values_of(system, -1 if response.window_h is None else response.interest),
             "window_h": np.maximum(window, 1),
         }
         core, data = _item(system, response, pras.RESPONSE_DATASETS, values)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.accreditation import accredit
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.baseline.trials import sampled
 from capacc.market import master
 from capacc.market.master import Goal, Planes
 from capacc.market.offers import Demand, Offers
 from capacc.market.pricing import Outcome, uniform_price
 from capacc.messages import collected
-from capacc.options import Accreditation, Sampling
+from capacc.options import Accreditation, Calibration, Sampling
 from capacc.planning.calibration import CUSTOMARY, Target, calibrate
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
@@ -30,7 +30,7 @@ CURVE_DEPTHS = np.linspace(-2, 3, 26)
 class Ratings(NamedTuple):
     """What is fixed before the auction."""
 
-    baseline: Baseline
+    baseline: SampleSet
     factor: np.ndarray  # (resource on offer,)
     stderr: np.ndarray
     region_factor: np.ndarray
@@ -51,11 +51,11 @@ def _with_firm(system: System, mw: float) -> System:
     )
 
 
-def _at_risk(system: System, target: Target | None, sampling: Sampling) -> tuple[Baseline, float]:
+def _at_risk(system: System, target: Target | None, sampling: Sampling) -> tuple[SampleSet, float]:
     """With the firm MW that bring it to the target. With none, one that has risk stays put."""
     if target is None:
         baseline, years = sampled(system, sampling), calendar.years(system)
-        if baseline._estimates()[CUSTOMARY.metric].value >= CUSTOMARY.value * years / 10:
+        if baseline.estimates()[CUSTOMARY.metric].value >= CUSTOMARY.value * years / 10:
             return baseline, 0.0
         target = Target(CUSTOMARY.metric, CUSTOMARY.value * max(years, 1))
     firm_mw = 0.0
@@ -63,7 +63,7 @@ def _at_risk(system: System, target: Target | None, sampling: Sampling) -> tuple
     for stage in (rough, sampling):
         baseline = sampled(_with_firm(system, firm_mw), stage)
         with collected():
-            firm_mw += float(calibrate(baseline, str(target), adjust="firm").firm_mw)
+            firm_mw += float(calibrate(baseline, Calibration(str(target), adjust="firm")).firm_mw)
     return sampled(_with_firm(system, firm_mw), sampling), firm_mw
 
 
@@ -85,7 +85,7 @@ def rate(
     accredited = {name: factors[name] * system.nameplate_mw(name) for name in system.resources}
     note = "Factors are those of the system as it is given" + ", less candidates" * bool(candidates)
     if firm_mw:
-        lold = baseline._estimates()["lold"].value
+        lold = baseline.estimates()["lold"].value
         note += f", with {firm_mw:+,.0f} MW of perfect capacity, so that LOLD is {lold:.2g}"
     return Ratings(
         baseline,
@@ -100,7 +100,7 @@ def rate(
 
 def mri_demand(ratings: Ratings, voll: float) -> Demand:
     """The value of lost load times the EUE that each further accredited MW would save."""
-    evaluator, offsets = ratings.baseline._evaluator(), CURVE_DEPTHS * ratings.baseline._depth_mw
+    evaluator, offsets = ratings.baseline.evaluator(), CURVE_DEPTHS * ratings.baseline.depth_mw
     points = [perturbation.firm(evaluator.model) * mw for mw in offsets]
     # Further on, the price is too low for a share of it to matter.
     evaluator = evaluator.aimed_at(

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from capacc.accreditation.directions import candidates_in
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.baseline.trials import sampled
-from capacc.errors import InputError, abridge, expect
+from capacc.errors import InputError, abridge
 from capacc.formats.tables.candidates import candidate
 from capacc.market import auction, pricing, search
 from capacc.market.offers import Demand, Offers, read_demand, read_offers
 from capacc.market.pricing import Outcome
 from capacc.messages import ESTIMATE, METHOD, collected
-from capacc.options import Clearing, Sampling, takes
+from capacc.options import Calibration, Clearing, Sampling
 from capacc.planning.calibration import Target, calibrate
 from capacc.risk.batches import BATCHES
 from capacc.risk.metrics import ACCREDITED, FEW_SHORTFALLS
@@ -58,7 +58,7 @@ def _out_of_reach(market: Market, target: Target, value: float, sampling: Sampli
     everything = market.offers.cleared_mw(np.ones(market.offers.mw.size))
     with collected():
         baseline = sampled(market.offers.built(market.system, everything), sampling)
-        short_mw = float(calibrate(baseline, str(target), adjust="firm").firm_mw)
+        short_mw = float(calibrate(baseline, Calibration(str(target), adjust="firm")).firm_mw)
     return InputError(
         f"All the offers together cannot meet {target}: they leave {target.metric}={value:.4g}. "
         f"The shortfall is {max(short_mw, 0):,.4g} MW of perfect capacity. Add offers, or ease "
@@ -78,9 +78,9 @@ def _simulated(market: Market, aim: float | Target, sampling: Sampling) -> tuple
             f"The clearing did not converge in {len(finder.cuts)} simulations. Its gap is "
             f"{outcome.gap:.2%}: a fleet that much cheaper may exist, and the prices are rough."
         )
-    for caution in simulation.baseline._evaluator().cautions:
+    for caution in simulation.baseline.evaluator().cautions:
         ESTIMATE.warn(caution)
-    if simulation.model.is_random and simulation.baseline._effective_shortfalls < FEW_SHORTFALLS:
+    if simulation.model.is_random and simulation.baseline.effective_shortfalls < FEW_SHORTFALLS:
         ESTIMATE.warn(
             "Few samples have a shortfall at the cleared fleet, so it, its prices and their "
             "errors are rough. Give more --samples."
@@ -123,7 +123,7 @@ def _tabulate(market: Market, outcome: Outcome, sampling: Sampling) -> xr.Datase
     for name in ("cleared_mw", "payment", "region_price", "price", "offer_cost"):
         dims, values = variables[name]  # Once its factors are fixed, an auction is exact.
         variables[f"{name}_stderr"] = dims, errors.get(name, np.zeros_like(values))
-    estimates = sampled(offers.built(market.system, cleared_mw), sampling)._estimates()
+    estimates = sampled(offers.built(market.system, cleared_mw), sampling).estimates()
     for name in ACCREDITED:
         variables |= {name: estimates[name].value, f"{name}_stderr": estimates[name].stderr}
     if not isinstance(voll := market.aim, Demand | Target):
@@ -186,13 +186,5 @@ def run(existing: System, sampling: Sampling, options: Clearing) -> xr.Dataset:
     return found.assign_coords(coords).assign_attrs(attributes)
 
 
-@takes(Clearing)
-def clear(baseline: Baseline, options: Clearing) -> xr.Dataset:
-    """What clears, at what price, and how reliable the fleet is. docs/markets.md has the equations.
-
-    `offers` and `demand` are files or data frames. The dimension `market` has "simulated" and
-    "fixed factors", and the one asked for comes first. Each fleet that is tried is sampled as the
-    baseline was, so give that `focus=True` for speed.
-    """
-    expect(baseline, Baseline, "simulate")
-    return run(baseline.system, baseline._sampling, options)
+def of_baseline(baseline: SampleSet, options: Clearing) -> xr.Dataset:
+    return run(baseline.system, baseline.sampling, options)

@@ -22,6 +22,7 @@ from capacc.reading.log import Log, first_few
 from capacc.reading.table import Table
 from capacc.reading.units import split_unit
 from capacc.system import System
+from capacc.system.system import resized
 
 # For each column, the headers that it goes by.
 OFFER_COLUMNS = {
@@ -66,7 +67,7 @@ class Offers(NamedTuple):
         """With each resource at the size that cleared, but at no less than a share of its own."""
         shares = np.maximum(np.divide(cleared_mw, self.nameplate_mw), least).tolist()
         factors = {n: x for n, x in zip(self.names, shares, strict=True) if abs(x - 1) > 1e-12}
-        return system._resized(factors, "The fleet is the one that cleared the market.")
+        return resized(system, factors, "The fleet is the one that cleared the market.")
 
 
 class Demand(NamedTuple):

@@ -120,7 +120,7 @@ def outcome(search: Search, found: Found) -> Outcome:
     errors["region_price"] = np.maximum(errors["region_price"], held[1 : 1 + regions])
     # A factor that no sample tells from 0 or 1 could still be moved by one more shortfall.
     baseline, model = search.simulation.baseline, search.simulation.model
-    least = model.is_random / max(baseline._effective_shortfalls, 1)
+    least = model.is_random / max(baseline.effective_shortfalls, 1)
     cost = search.cost(found.cut, found.goal)
     return Outcome(
         found.taken,

@@ -79,7 +79,7 @@ class Simulation:
         offers = self.offers
         self.baseline = sampled(offers.built(self.system, cleared_mw, LEAST_SHARE), self.sampling)
         self._anchor_mw = np.maximum(cleared_mw, LEAST_SHARE * offers.nameplate_mw)
-        self._evaluator = self.baseline._evaluator()
+        self._evaluator = self.baseline.evaluator()
         self.sampling = replace(self.sampling, focus=self._evaluator.is_aimed)
         self.model = model = self._evaluator.model
         self._ways = [perturbation.more_of(model, name) for name in offers.names]

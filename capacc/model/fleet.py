@@ -9,6 +9,7 @@ from capacc.kernels import layout
 from capacc.kernels.responses import FREE
 from capacc.model import plants
 from capacc.system import DemandResponse, Storage, System
+from capacc.system.description import values_of
 from capacc.system.operation import (
     budget_mwh,
     efficiencies,
@@ -45,23 +46,25 @@ def _pack(
 def _store_columns(system: System, store: Storage) -> Columns:
     """Inflow goes to the grid as far as the connection allows, and the rest to the store."""
     serving, step_h = in_service(system, store.name), system.step_h
-    power = system._values(store.power_mw)
-    charge = system._values(store.charge_mw, 0 if is_fuelled(store) else power) * serving
+    power = values_of(system, store.power_mw)
+    charge = values_of(system, store.charge_mw, 0 if is_fuelled(store) else power) * serving
     into, out_of = efficiencies(system, store)
     inflow, injection = (
         inflow_mw(system, store) * serving,
-        system._values(store.injection_mw, np.inf),
+        values_of(system, store.injection_mw, np.inf),
     )
     feed = np.minimum(inflow, injection)
     spare = np.minimum(inflow - feed, charge)
     columns = {
-        "carryover": system._values(store.carryover_efficiency),
-        "energy_mwh": system._values(store.energy_mwh),
+        "carryover": values_of(system, store.carryover_efficiency),
+        "energy_mwh": values_of(system, store.energy_mwh),
         "feed_mw": feed,
         "spare_mwh": spare * into * step_h,
-        "grant_mwh": system._values(store.refill_mw, 0) * step_h,
+        "grant_mwh": values_of(system, store.refill_mw, 0) * step_h,
         "give_mw": np.minimum(power * serving, injection - feed),
-        "take_mw": np.minimum(charge - spare, feed + system._values(store.withdrawal_mw, np.inf)),
+        "take_mw": np.minimum(
+            charge - spare, feed + values_of(system, store.withdrawal_mw, np.inf)
+        ),
         "drawn_per_mw": step_h / out_of,
         "stored_per_mw": step_h * into,
         "mw_per_drawn": out_of / step_h,
@@ -72,7 +75,10 @@ def _store_columns(system: System, store: Storage) -> Columns:
         return columns
     # The minimum output is set aside from the budget. The rest is the store, and a grant of more
     # than it holds fills it as each period opens.
-    (free_mwh, opens), least_mw = budget_mwh(system, store), system._values(store.min_output_mw, 0)
+    (free_mwh, opens), least_mw = (
+        budget_mwh(system, store),
+        values_of(system, store.min_output_mw, 0),
+    )
     return columns | {
         "energy_mwh": np.maximum(free_mwh, 0),
         "grant_mwh": opens * 2 * np.maximum(free_mwh, 0),
@@ -82,15 +88,15 @@ def _store_columns(system: System, store: Storage) -> Columns:
 
 
 def _response_columns(system: System, response: DemandResponse) -> Columns:
-    serving, power = in_service(system, response.name), system._values(response.power_mw)
+    serving, power = in_service(system, response.name), values_of(system, response.power_mw)
     is_repaid = response.window_h is not None
     window = whole_steps(system, response.window_h) + (not is_repaid)  # None is the longest.
     return {
         "window": window,
-        "growth": (1 + system._values(response.interest)) * is_repaid,
-        "energy_mwh": system._values(response.energy_mwh, np.inf),
+        "growth": (1 + values_of(system, response.interest)) * is_repaid,
+        "energy_mwh": values_of(system, response.energy_mwh, np.inf),
         "give_mw": power * serving * (window > 0) * on_call(system, response),
-        "take_mw": system._values(response.payback_mw, power) * serving * is_repaid,
+        "take_mw": values_of(system, response.payback_mw, power) * serving * is_repaid,
     }
 
 
@@ -148,7 +154,7 @@ def build_fleet(
     opening = store_specs[stores["first"]]
     stores["is_simple"] = (stores["stride"] == 0) & (opening["carryover"] == 1)
     stores["initial_mwh"] = [
-        part.initial_charge * system._values(part.energy_mwh).max() for part in parts
+        part.initial_charge * values_of(system, part.energy_mwh).max() for part in parts
     ]
     stores["duration"] = 1
     ranking = sorted(parts, key=lambda p: (p.priority is None, p.priority or 0, p.name))

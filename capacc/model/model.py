@@ -19,6 +19,7 @@ from capacc.model.gauge import build_gauge
 from capacc.model.memo import Memo
 from capacc.model.need import Need
 from capacc.system import Resource, System, Unit, calendar, demand, identity, outages
+from capacc.system.description import maintenance_of
 from capacc.system.operation import in_service, region_of
 
 UNLIMITED_MW = 1e9
@@ -30,7 +31,7 @@ def _with_candidates(system: System, candidates: Sequence[Resource]) -> System:
         window
         for part in candidates
         if isinstance(part, Unit) and part.maintenance_weeks
-        for window in system.add(part)._windows[part.name]
+        for window in maintenance_of(system.add(part))[part.name]
     ]
     return system.add(*candidates, *windows) if candidates else system
 
@@ -49,7 +50,7 @@ class Model:
         self.units = [
             p for p in self.parts if isinstance(p, Unit) and p.name not in self.candidates
         ]
-        self._maintained = system._windows.keys()
+        self._maintained = maintenance_of(system).keys()
         self.failing = {p.name for p in self.parts if can_fail(system, p) or outages.derate_of(p)}
         flagged = [p for p in self.parts if p.name in self._maintained or p.name in self.failing]
         self.bits = Bits(flagged, self.candidates, demand.levels(system)[0].size)

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from capacc.accreditation import weather
+from capacc.accreditation import accredit, weather
 from capacc.accreditation.roots import Equation, aimed_at_roots, solve_from_afar
+from capacc.accreditation.settling import settled
 from capacc.accreditation.solvers import Search
+from capacc.accreditation.totals import AS_GIVEN, LoadScale
 from capacc.baseline import cautions
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
+from capacc.baseline.simulate import simulate
 from capacc.baseline.trials import sampled
-from capacc.errors import InputError, choose, expect
+from capacc.errors import InputError, choose
 from capacc.messages import ESTIMATE, INPUT
-from capacc.options import Calibration, Curve, takes
+from capacc.options import Accreditation, Calibration, Curve
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
 from capacc.risk.measures import MEAN, Risk
@@ -76,16 +79,9 @@ def check(system: System, options: Calibration | Curve) -> None:
         choose("region", options.reference, system.regions)
 
 
-@takes(Calibration)
-def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
-    """The `load_scale`, or with adjust="firm" the `firm_mw` to add, that meets the target.
-
-    `requirement_mw` is the installed capacity at that point, and `reserve_margin` its excess over
-    `peak_mw`. Firm capacity goes to the `reference` region, or is spread by load share. With three
-    or more scenarios each figure has a `_weather_stderr`, from calibrating without each in turn.
-    """
-    expect(baseline, Baseline, "simulate")
-    goal, system, evaluator = Target.parse(options.target), baseline.system, baseline._evaluator()
+def calibrate(baseline: SampleSet, options: Calibration) -> xr.Dataset:
+    """`capacc.calibrate` describes the result."""
+    goal, system, evaluator = Target.parse(options.target), baseline.system, baseline.evaluator()
     model, by_load, reference = evaluator.model, options.adjust == "load", options.reference
     estimator, peak_mw = Estimator(evaluator, goal.metric, Risk.parse(options.risk)), system.peak_mw
     if peak_mw <= 0:
@@ -129,7 +125,7 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
         estimator.risk.warn_if_thin(baseline.samples)
     for caution in (
         *estimator.evaluator.cautions,
-        *cautions.rare_draws(system, baseline._tallies),
+        *cautions.rare_draws(system, baseline.tallies),
         *cautions.empty_start(estimator.evaluator, int(achieved.nonzero[0]), at=strain * x),
     ):
         ESTIMATE.warn(caution)
@@ -161,7 +157,7 @@ def calibrate(baseline: Baseline, options: Calibration) -> xr.Dataset:
         attributes["weather_shifts"] = scales / scale - 1 if by_load else firms_mw - firm_mw
     attributes["adjust"] = options.adjust
     attributes |= {"risk": str(estimator.risk), "reference": reference or "load share"}
-    return xr.Dataset(values, attrs=baseline._attributes(estimator.evaluator) | attributes)
+    return xr.Dataset(values, attrs=baseline.attributes(estimator.evaluator) | attributes)
 
 
 def shifts_of(found: xr.Dataset) -> np.ndarray:
@@ -169,21 +165,22 @@ def shifts_of(found: xr.Dataset) -> np.ndarray:
     return found.attrs.get("weather_shifts", NO_SHIFTS)
 
 
-def refined(baseline: Baseline, found: xr.Dataset, precision: float | None) -> xr.Dataset:
+def load_for(baseline: SampleSet, target: str, precision: float | None) -> xr.Dataset:
     """A calibration of this baseline's load, made close enough for factors of this precision.
 
     The system is sampled at that load until its risk is known well enough. The load is then within
     a few errors of the root, so one step along the slope that the search measured will do.
     """
+    found = calibrate(baseline, Calibration(target))
     goal, scale = Target.parse(found.target), float(found.load_scale)
     rse = RSE_PER_PRECISION * (precision or math.inf)
     if not (found.achieved_stderr > rse * goal.value and found.load_scale_stderr > 0):
         return found
     slope = float(found.achieved_stderr / found.load_scale_stderr)
-    sampling = replace(baseline._sampling, target_rse=rse, target_metric=goal.metric)
+    sampling = replace(baseline.sampling, target_rse=rse, target_metric=goal.metric)
     there = sampled(baseline.system.scale_load(scale), sampling)
-    step = (goal.value - there._estimates()[goal.metric].value) / slope
-    evaluator = there._evaluator()
+    step = (goal.value - there.estimates()[goal.metric].value) / slope
+    evaluator = there.evaluator()
     more = perturbation.more_load(evaluator.model) * (step / scale)
     achieved = Estimator(evaluator, goal.metric).estimate("calibrate", [[(1.0, more)]])
     peak_mw, left = baseline.system.peak_mw * (scale + step), achieved.mean[0] - goal.value
@@ -196,3 +193,18 @@ def refined(baseline: Baseline, found: xr.Dataset, precision: float | None) -> x
         achieved_stderr=achieved.stderr[0],
         evaluations=found.evaluations + 2,
     )
+
+
+def scale_of(found: xr.Dataset) -> LoadScale:
+    scale = float(found.load_scale)
+    return LoadScale(scale, float(found.load_scale_stderr) / scale, shifts_of(found))
+
+
+def accredit_at_target(baseline: SampleSet, options: Accreditation) -> xr.Dataset:
+    """If the options have a target, the system is sampled again at the load that meets it."""
+    options, load = settled(options), AS_GIVEN
+    if options.calibrate:
+        accredit.plan(baseline.system, options)
+        load = scale_of(load_for(baseline, options.calibrate, options.precision))
+        baseline = simulate(baseline.system.scale_load(load.scale), baseline.sampling)
+    return accredit.run(baseline, options, load)[0]

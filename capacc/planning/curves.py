@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from capacc.accreditation.roots import STRIDE
-from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, choose, expect
+from capacc.baseline.samples import SampleSet
+from capacc.errors import InputError, choose
 from capacc.messages import ESTIMATE
-from capacc.options import Curve, takes
+from capacc.options import Calibration, Curve
 from capacc.planning import calibration
 from capacc.planning.calibration import calibrate, installed_mw, shifts_of
 from capacc.questions import perturbation
@@ -33,21 +33,15 @@ def check(system: System, options: Curve) -> None:
         )
 
 
-@takes(Curve)
-def curve(baseline: Baseline, options: Curve) -> xr.Dataset:
-    """Metrics and MRI over `firm_mw`, in steps of `step` MW to `span` on each side.
-
-    The centre is the requirement that meets `target`, or the system as it is. `mri` is the MWh
-    of EUE that one more firm MW saves. The demand curve is `price` at the centre, and elsewhere
-    in proportion to the MRI. With `moved_to`, `firm_mw` goes to that region from the others, so
-    MRI and price are what a MW is worth there beyond what it is worth in the rest.
-    """
-    expect(baseline, Baseline, "simulate")
+def curve(baseline: SampleSet, options: Curve) -> xr.Dataset:
+    """`capacc.curve` describes the result."""
     check(baseline.system, options)
     if options.target is None:
-        baseline._warn()
+        baseline.warn()
         return curve_around(baseline, options, 0.0)
-    found = calibrate(baseline, options.target, adjust="firm", reference=options.reference)
+    found = calibrate(
+        baseline, Calibration(options.target, adjust="firm", reference=options.reference)
+    )
     around = curve_around(baseline, options, float(found.firm_mw), shifts_of(found))
     errors = [error for error in ("stderr", "weather_stderr") if f"firm_mw_{error}" in found]
     return around.assign_attrs({f"centre_mw_{e}": float(found[f"firm_mw_{e}"]) for e in errors})
@@ -67,13 +61,13 @@ def _mri_at_centres(
 
 
 def curve_around(
-    baseline: Baseline, options: Curve, centre_mw: float, shifts_mw: np.ndarray = NO_SHIFTS
+    baseline: SampleSet, options: Curve, centre_mw: float, shifts_mw: np.ndarray = NO_SHIFTS
 ) -> xr.Dataset:
     """`shifts_mw` is how far the centre moves as each year is left out, if a target sets it."""
     target, price, reference = options.target, options.price, options.reference
     each_way = int(options.span / options.step + 1e-9)
     offsets = np.arange(-each_way, each_way + 1) * float(options.step)
-    evaluator = baseline._evaluator()
+    evaluator = baseline.evaluator()
     firm, nudge = perturbation.firm(evaluator.model, reference), evaluator.model.carry_step_mw
     centre, is_moved = firm * centre_mw, options.moved_to is not None
     way = perturbation.moved_to(evaluator.model, str(options.moved_to)) if is_moved else firm
@@ -127,5 +121,5 @@ def curve_around(
     return xr.Dataset(
         variables,
         {"firm_mw": offsets if is_moved else added_mw},
-        baseline._attributes(evaluator) | attributes,
+        baseline.attributes(evaluator) | attributes,
     )

@@ -14,18 +14,19 @@ from capacc.accreditation.capability import NO_CREDIT, Capabilities, Fleet, plus
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.doubts import warn_of_few_samples
 from capacc.accreditation.marginal import Credit, Method
-from capacc.baseline.baseline import Baseline
-from capacc.errors import InputError, expect
+from capacc.baseline.samples import SampleSet
+from capacc.errors import InputError
 from capacc.formats.tables.candidates import candidate
 from capacc.messages import METHOD
 from capacc.model.model import model_of
-from capacc.options import Surface, takes
+from capacc.options import Surface
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
 from capacc.risk.measures import Risk
 from capacc.risk.metrics import check_metric
 from capacc.risk.noise import weather_stderr
 from capacc.system import Resource, System
+from capacc.system.description import selected
 
 MOST_AXES, MOST_POINTS = 3, 2000
 
@@ -70,7 +71,7 @@ def plan(
     model = model_of(system, candidates)
     perturbation.firm(model, options.reference)
     for member in options.add:
-        model.system._select(getattr(member, "name", member))
+        selected(model.system, getattr(member, "name", member))
     axes = [directions.addition(model, member, 1) for member in options.add]
     if idle := [c.name for c in candidates if not any(c.name in axis.members for axis in axes)]:
         raise InputError(f"The candidate {idle[0]!r} is never added. Give --add {idle[0]}=0:...")
@@ -101,23 +102,11 @@ def _warn_unless_concave(found: xr.Dataset) -> None:
         )
 
 
-@takes(Surface)
-def surface(baseline: Baseline, options: Surface) -> xr.Dataset:
-    """For each `point` of a grid: `added_mw` by `resource`, and the `elcc_mw` of all of it.
-
-    `add` has "FROM:TO:STEP", or a list of MW, for each name, class or candidate. `marginal` is the
-    factor of one more MW at the point, and `tranche` the factor of the step that led to it. The
-    plane through a point is `intercept_mw` plus the sum of `marginal` times the MW added.
-
-    >>> import capacc
-    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), samples=2_000)
-    >>> capacc.surface(baseline, {"Nuclear": "0:200:100"}).added_mw.values.ravel()
-    array([  0., 100., 200.])
-    """
-    expect(baseline, Baseline, "simulate")
+def over_grid(baseline: SampleSet, options: Surface) -> xr.Dataset:
+    """`capacc.surface` describes the result."""
     candidates, axes, grid = plan(baseline.system, options)
     check_shortfalls(baseline)
-    evaluator, metric = baseline._evaluator(candidates), check_metric(options.metric)
+    evaluator, metric = baseline.evaluator(candidates), check_metric(options.metric)
     least_mw = float(min(np.diff(sorted({0, *mw})).min() for mw in grid))
     method = Method(
         "elcc",
@@ -173,11 +162,11 @@ def surface(baseline: Baseline, options: Surface) -> xr.Dataset:
     found = xr.Dataset(
         variables,
         {"resource": np.array([axis.name for axis in axes], object)},
-        baseline._attributes(method.estimator.evaluator)
+        baseline.attributes(method.estimator.evaluator)
         | settings
         | {"tolerance_mw": method.tolerance},
     )
-    baseline._warn(method.estimator.evaluator)
+    baseline.warn(method.estimator.evaluator)
     if evaluator.model.is_random:
         warn_of_few_samples(baseline, method, {})
     if missing := int(

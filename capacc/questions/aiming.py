@@ -52,7 +52,7 @@ class Aiming:
         self._weights: dict[tuple[int, str], np.ndarray] = {}
 
     @cached_property
-    def _rough(self) -> RoughModel:
+    def rough(self) -> RoughModel:
         return RoughModel(self.model)
 
     def _judged(self, aim: Aim, block: Block, count: int) -> Check:
@@ -67,10 +67,10 @@ class Aiming:
         steps, mw = days.values[:, [STEPS, MW]].sum(axis=0)
         less = firm(self.model) * (STRAIN * mw / max(steps, 1))
         strained = Aiming(self.model, [point - less for point in plain.points], plain.counted)
-        strained._rough = self._rough
+        strained.rough = self.rough
         return strained
 
-    def _is_suspect(self, aim: Aim) -> bool:
+    def is_suspect(self, aim: Aim) -> bool:
         return self._judged(aim, self._plain.block(0), USUAL_WINDOWS).is_suspect
 
     def _has_signs_of_more(self, aim: Aim) -> bool:
@@ -80,7 +80,7 @@ class Aiming:
         a MW, which saves energy in every hour of the drain. For that very reason, a little more
         load makes it far more common.
         """
-        return self._is_suspect(aim) or self._strained._is_suspect(self._strained.rough_aim(aim))
+        return self.is_suspect(aim) or self._strained.is_suspect(self._strained.rough_aim(aim))
 
     def _block(self, windows: Windows, count: int) -> Block:
         is_wary = (
@@ -104,7 +104,7 @@ class Aiming:
             check = max(reversed(checks), key=lambda each: each.missed)
             if len(blocks) > MOST_FITS or (check.passes and check.variance <= good_variance):
                 return Verdict(windows, check)
-            aim, gain = fitting.fitted(self._rough, self._views, windows.aim, blocks)
+            aim, gain = fitting.fitted(self.rough, self._views, windows.aim, blocks)
             if gain < (WORTHWHILE_GAIN if check.passes else LEAST_GAIN):
                 return Verdict(windows, check)
             windows = replace(windows, aim=pilot.with_lead(self.model, aim), fits=windows.fits + 1)
@@ -113,11 +113,11 @@ class Aiming:
         """At some of the points, evenly spaced in their order."""
         count = min(len(self._views), MOST_VIEWS)
         chosen = np.linspace(0, len(self._views) - 1, count).round().astype(int).tolist()
-        proposals, shares = [self._rough.proposal(self._views[i]) for i in chosen], [1.0] * count
+        proposals, shares = [self.rough.proposal(self._views[i]) for i in chosen], [1.0] * count
         if former is not None:
             proposals.append(Proposal.of(former))
             shares.append(count * FORMER_SHARE / (1 - FORMER_SHARE))
-        return self._rough.aim(mixture(proposals, shares), former.lead if former else 0)
+        return self.rough.aim(mixture(proposals, shares), former.lead if former else 0)
 
     def again(self, former: Windows, count: int) -> Verdict:
         """With the former aim itself, if plain samples show that it serves about as well."""

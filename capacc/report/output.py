@@ -7,8 +7,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from capacc.errors import CapaccError, InputError, abridge
-from capacc.messages import MACHINE, Message, collected
-from capacc.options import Changes
+from capacc.messages import MACHINE, Message
 from capacc.reading.csv_files import write_csv
 from capacc.report import sheets, workbook
 from capacc.study.records import Record
@@ -146,26 +145,3 @@ def finish(
             f"Cannot write to {out}: {error.strerror}. Make room and run again."
         ) from None
     return document
-
-
-def run_study(
-    study: str | os.PathLike,
-    out: str | os.PathLike,
-    *,
-    samples: int | None = None,
-    seed: int | None = None,
-    store: str | os.PathLike | None = None,
-) -> Record:
-    """Run a study file and write its results. Returns the contents of results.json.
-
-    `samples` and `seed` override the file. `store` is a folder for the baselines.
-    """
-    from capacc.study import spec
-
-    given = {"samples": samples, "seed": seed, "store": store}
-    with collected(pass_on=True) as noted:
-        sampling = {key: value for key, value in given.items() if value is not None}
-        given_flags = [str(word) for key, x in sampling.items() for word in (f"--{key}", x)]
-        runner = Runner(spec.read(Path(study), sampling, Changes()))
-        claim(Path(out))
-        return finish(runner, Path(out), noted, ["run", os.fspath(study), *given_flags])

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from capacc.errors import InputError, expect
+from capacc.errors import InputError
 from capacc.kernels.convolution import add_three_states, add_units, short_while_up
 from capacc.kernels.tolerances import DUST_MW
 from capacc.messages import INPUT
-from capacc.options import Convolution, takes
+from capacc.options import Convolution
 from capacc.system import (
     System,
     assumptions,
@@ -141,14 +141,12 @@ def _risk(fleet: _Fleet, slack_mw: np.ndarray, weight: np.ndarray) -> tuple[np.n
     return chance, expected * fleet.increment, saving
 
 
-@takes(Convolution)
 def convolve(system: System, options: Convolution) -> xr.Dataset:
     """`eue`, `lolh` and two daily figures; and over `resource`, each unit's `mri` and `factor`.
 
     `daily_peak_lole` counts each day's hour of highest load only, and `riskiest_hour_lole` its
     hour with the greatest chance of shortfall. That is nearer to LOLD, and still no more than it.
     """
-    expect(system, System, "load")
     if system.storage or system.demand_response or len(system.regions) > 1:
         raise InputError(
             "Exact convolution cannot follow storage, demand response or transmission. Retire "

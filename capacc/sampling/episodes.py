@@ -10,6 +10,7 @@ from capacc.kernels.streams import make_lanes, mark_outages
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.sampling.rows import draws_of, spell_buffer
+from capacc.system.description import maintenance_of
 from capacc.system.operation import in_service
 
 WHOLE_PERIODS = (0, np.zeros((0, 2), np.int64))
@@ -62,7 +63,7 @@ def complete(model: Model, episodes: Episodes) -> Episodes:
     if (levels := model.chains.levels.size) > 1:
         masks = np.array([bits.mask(bits.below_level[i + 1 :]) for i in range(levels)])
         out |= masks[np.repeat(episodes.level, np.diff(episodes.first))]
-    for name in model.candidates & model.system._windows.keys():
+    for name in model.candidates & maintenance_of(model.system).keys():
         out[~in_service(model.system, name)[episodes.t]] |= bits.mask(bits.of(name))
     if bits.reduced:  # A unit that is out is reduced too.
         out |= (out & bits.mask(bits.out[name] for name in bits.reduced)) << np.uint64(1)

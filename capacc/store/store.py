@@ -142,7 +142,7 @@ class Store:
             described["out_bits"] = model.bits.out
             if model.bits.reduced:
                 described["partial_bits"] = model.bits.reduced
-            draft._write_root(0, described)
+            draft.write_root(0, described)
             sealed.patiently(_move_in, draft.path, path)
         except CapaccError as error:
             raise CapaccError(str(error).replace(str(draft.path), str(path))) from None
@@ -250,7 +250,7 @@ class Store:
                 for name, metadata in self._arrays(samples).items()
             ):
                 return
-        self._write_root(samples, attributes)
+        self.write_root(samples, attributes)
 
     def _arrays(self, samples: int) -> dict[str, dict[str, Any]]:
         """The metadata of those at the root."""
@@ -275,7 +275,7 @@ class Store:
         }
         return {"margin": margin} | (by_sample if settings.aim else {})
 
-    def _write_root(self, samples: int, described: dict[str, Any]) -> None:
+    def write_root(self, samples: int, described: dict[str, Any]) -> None:
         arrays = self._arrays(samples)
         state = {"samples": samples, "token": self.settings.token, **self.settings.described}
         root = sealed.group_metadata(**described | state)

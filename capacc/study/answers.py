@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.accreditation import accredit, totals
-from capacc.baseline.baseline import Baseline
+from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import grown
 from capacc.market import clearing
 from capacc.messages import METHOD
@@ -41,7 +41,7 @@ class Question(NamedTuple):
     """Both take the question's options too."""
 
     check: Callable[[System, Any], object]  # Finds what is wrong before anything is sampled.
-    answer: Callable[[Baseline, Any], Record]
+    answer: Callable[[SampleSet, Any], Record]
 
 
 QUESTIONS: dict[type, Question] = {
@@ -71,15 +71,14 @@ class Answers:
     ) -> None:
         self.study, self.case, self.progress, self.sampling = study, case, progress, sampling
         self.record: Record = {}
-        self._baseline: Baseline | None = None
+        self._baseline: SampleSet | None = None
         self._reached = 0  # The most samples that a precision has called for.
-        self._scale_error: float | None = None
-        self._load_shifts = NO_SHIFTS  # Of a calibrated load, as each weather year is left out.
+        self._load = totals.AS_GIVEN
 
     def _once(self, system: System, asked: Any, work: Callable[[], Record]) -> Piece:
         sampling = replace(self.sampling(system), store=None)
         key = (identity.fingerprint(system), system.name, system.notes, sampling, asked)
-        return self.progress.once((*key, self._reached), work)
+        return self.progress.once((*key, self._reached, self._load), work)
 
     def _ask(self, system: System, answer: Callable, options: Any) -> Piece:
         def work() -> Record:
@@ -92,7 +91,7 @@ class Answers:
         return self._once(system, options, work)
 
     def scale_for(self, system: System, target: str) -> float:
-        options, sampling = Calibration(target), self.sampling(system)
+        sampling = self.sampling(system)
         if self.case.sampling.get("store") and not self.study.file:  # It is for the result.
             sampling = replace(sampling, store=None)
 
@@ -101,18 +100,14 @@ class Answers:
 
         def work() -> Record:
             baseline = baseline_for(system, sampling, self.study.questions)
-            found = calibration.refined(
-                baseline, calibration.calibrate(baseline, target), precision
-            )
-            return records.calibrated(found) | records.plain(
-                {"shifts": calibration.shifts_of(found)}
-            )
+            found = calibration.load_for(baseline, target, precision)
+            return records.calibrated(found) | records.plain({"load": calibration.scale_of(found)})
 
-        piece = self._once(system, (options, precision), work)[0]
-        found, self._load_shifts = piece["calibration"], np.array(piece["shifts"], float)
-        self.record |= {"calibration": found, "calibrated_to": target}
-        self._scale_error = (found["load_scale_stderr"] or 0) / found["load_scale"]
-        return found["load_scale"]
+        piece = self._once(system, (target, precision), work)[0]
+        self.record |= {"calibration": piece["calibration"], "calibrated_to": target}
+        scale, error, shifts = piece["load"]
+        self._load = totals.LoadScale(scale, error or 0.0, np.array(shifts, float))
+        return scale
 
     def cleared(self, system: System, options: Clearing) -> System:
         def work() -> Record:
@@ -140,8 +135,9 @@ class Answers:
         study, case, record, pieces, runs = self.study, self.case, self.record, {}, []
         questions = _explained(study.questions) if detailed else study.questions
         answers = {kind: question.answer for kind, question in QUESTIONS.items()}
-        if self._load_shifts.size == len(system.scenarios):
-            answers[Accreditation] = partial(records.accreditation, load_shifts=self._load_shifts)
+        if self._load.shifts.size != len(system.scenarios):  # A later change took some away.
+            self._load = self._load._replace(shifts=NO_SHIFTS)
+        answers[Accreditation] = partial(records.accreditation, load=self._load)
         for index, options in enumerate(questions):  # The others use the samples that these add.
             if getattr(options, "precision", None):
                 pieces[index] = self._ask(system, answers[Accreditation], options)
@@ -156,8 +152,6 @@ class Answers:
                 continue
             answer = answers[type(options)]
             runs += self._take(options, *pieces.get(index) or self._ask(system, answer, options))
-        if self._scale_error is not None and "totals" in record:
-            record["totals"] |= totals.at_target(record["totals"], self._scale_error)
         if detailed:
             record["detail"] = self._ask(system, lambda b, _: records.detail(b), "detail")[0]
         if not study.file:

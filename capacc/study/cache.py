@@ -11,8 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from capacc.accreditation.steps import parse_step
-from capacc.baseline.baseline import Baseline
 from capacc.baseline.design import default_allowance_mw
+from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import simulate
 from capacc.errors import InputError
 from capacc.model.model import model_of
@@ -58,7 +58,7 @@ def _make_room(folder: Path) -> None:
             shutil.rmtree(store, ignore_errors=True)
 
 
-def baseline_for(system: System, options: Sampling, questions: Iterable[Options] = ()) -> Baseline:
+def baseline_for(system: System, options: Sampling, questions: Iterable[Options] = ()) -> SampleSet:
     headroom_mw, store = options.headroom_mw, options.store
     if headroom_mw is None:
         headroom_mw = float(model_of(system).charging_mw.sum()) + allowance_for(system, questions)
@@ -86,4 +86,4 @@ def baseline_for(system: System, options: Sampling, questions: Iterable[Options]
             with contextlib.suppress(OSError, InputError):  # Another run may be doing the same.
                 _make_room(store.parent)
     log.info("Store: %s", store)
-    return simulate(system, **vars(replace(options, store=store, headroom_mw=headroom_mw)))
+    return simulate(system, replace(options, store=store, headroom_mw=headroom_mw))

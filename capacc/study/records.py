@@ -10,17 +10,17 @@ import xarray as xr
 
 from capacc.accreditation import accredit, totals
 from capacc.accreditation.settling import settled
-from capacc.baseline import story, views
-from capacc.baseline.baseline import Baseline
+from capacc.baseline import datasets, story, views
+from capacc.baseline.samples import SampleSet
 from capacc.errors import percent
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
 from capacc.planning.calibration import calibrate, installed_mw
 from capacc.planning.curves import curve, curve_around
-from capacc.planning.surface import surface
+from capacc.planning.surface import over_grid
 from capacc.risk.exact import convolve
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import METRICS
-from capacc.risk.noise import NO_SHIFTS, Weather
+from capacc.risk.noise import Weather
 from capacc.system import System, assumptions, calendar, demand, operation, summary
 
 Record = dict[str, Any]
@@ -51,19 +51,19 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _metrics(baseline: Baseline, group: views.Group = views.WHOLE, risk: Risk = MEAN) -> Record:
-    figures = baseline._figures(group, risk)
+def _metrics(baseline: SampleSet, group: views.Group = views.WHOLE, risk: Risk = MEAN) -> Record:
+    figures = baseline.figures(group, risk)
     return {name: found | {"unit": METRICS[name][0]} for name, found in figures.items()}
 
 
-def assessment(baseline: Baseline, options: Assessment) -> Record:
+def assessment(baseline: SampleSet, options: Assessment) -> Record:
     """With another risk measure, `metrics` holds that, and the means move to `mean_metrics`."""
-    system, measure, hits = baseline.system, Risk.parse(options.risk), baseline._short_samples
-    record = baseline._attributes() | {"peak_mw": system.peak_mw, "shortfall_samples": hits}
-    baseline._warn()
+    system, measure, hits = baseline.system, Risk.parse(options.risk), baseline.short_samples
+    record = baseline.attributes() | {"peak_mw": system.peak_mw, "shortfall_samples": hits}
+    baseline.warn()
     record |= {
         "focus": baseline.focus,
-        "effective_samples": baseline._effective_shortfalls,
+        "effective_samples": baseline.effective_shortfalls,
         "period_years": calendar.years(system),
         "risk": str(measure),
         "metrics": _metrics(baseline),
@@ -77,20 +77,22 @@ def assessment(baseline: Baseline, options: Assessment) -> Record:
                 for index, name in members.items()
             ]
     if any(options.events or operation.is_programme(part) for part in system.demand_response):
-        record["calls"] = [{"name": r.pop("resource")} | r for r in rows(baseline.calls())]
+        record["calls"] = [{"name": r.pop("resource")} | r for r in rows(datasets.calls(baseline))]
     if options.events:
         record["event_sizes"] = event_sizes(baseline)
     of_windows = [checked(record), FOCUSED] if baseline.focus else []
     record["assumptions"] = assumptions.assumptions(system) + of_windows
-    return plain(record | ({"hourly": hourly_rows(baseline.hourly())} if options.hourly else {}))
+    return plain(
+        record | ({"hourly": hourly_rows(datasets.hourly(baseline))} if options.hourly else {})
+    )
 
 
 def rows(dataset: xr.Dataset) -> list[Record]:
     return plain(dataset.to_dataframe().reset_index().to_dict("records"))
 
 
-def event_sizes(baseline: Baseline) -> list[Record]:
-    found = baseline.events()
+def event_sizes(baseline: SampleSet) -> list[Record]:
+    found = datasets.events(baseline)
     return plain(found.to_dataframe()[[*found.coords, *found.data_vars]].to_dict("records"))
 
 
@@ -136,10 +138,10 @@ def _by(array: xr.DataArray, dim: str) -> list[Record]:
 
 
 def accreditation(
-    baseline: Baseline, options: Accreditation, load_shifts: np.ndarray = NO_SHIFTS
+    baseline: SampleSet, options: Accreditation, load: totals.LoadScale = totals.AS_GIVEN
 ) -> Record:
     """Factors under `resources`; with lines, also the worth of capacity by place."""
-    tables = accredit.run(baseline, options, load_shifts)
+    tables = accredit.run(baseline, options, load)
     record: Record = dict(zip(("resources", "classes"), map(factors, tables), strict=False))
     attributes = tables[0].attrs
     if sums := {
@@ -156,9 +158,7 @@ def accreditation(
         record["locations"] = [
             row
             for by in ("region", "interface")[: 1 + bool(baseline.system.lines)]
-            for row in factors(
-                accredit.run(baseline, settled(replace(marginal, by=by)), load_shifts)[0]
-            )
+            for row in factors(accredit.run(baseline, settled(replace(marginal, by=by)), load)[0])
         ]
     return record
 
@@ -173,8 +173,8 @@ def merge(record: Record, more: Record) -> None:
         record[key] = record.get(key, found) if key == "totals" else found
 
 
-def calibration(baseline: Baseline, options: Calibration) -> Record:
-    return calibrated(calibrate(baseline, **vars(options)))
+def calibration(baseline: SampleSet, options: Calibration) -> Record:
+    return calibrated(calibrate(baseline, options))
 
 
 def calibrated(found: xr.Dataset) -> Record:
@@ -182,9 +182,9 @@ def calibrated(found: xr.Dataset) -> Record:
     return plain({"calibration": {name: array.values for name, array in found.items()} | settings})
 
 
-def firm_curve(baseline: Baseline, options: Curve) -> Record:
+def firm_curve(baseline: SampleSet, options: Curve) -> Record:
     """With regions, also the curve of each for capacity that is moved there from the rest."""
-    found, regions = curve(baseline, **vars(options)), baseline.system.regions
+    found, regions = curve(baseline, options), baseline.system.regions
     centre_mw = found.attrs["centre_mw"]
     record = {"curve": rows(found), "centre_mw": centre_mw}
     record["centre_mw_stderr"] = plain(found.attrs.get("centre_mw_stderr", 0.0))
@@ -202,8 +202,8 @@ def firm_curve(baseline: Baseline, options: Curve) -> Record:
     return record
 
 
-def elcc_surface(baseline: Baseline, options: Surface) -> Record:
-    return points(surface(baseline, **vars(options)))
+def elcc_surface(baseline: SampleSet, options: Surface) -> Record:
+    return points(over_grid(baseline, options))
 
 
 def points(found: xr.Dataset) -> Record:
@@ -251,7 +251,7 @@ def markets(found: xr.Dataset) -> Record:
 
 
 def exact(system: System, options: Convolution) -> Record:
-    found = convolve(system, **vars(options))
+    found = convolve(system, options)
     names = ("eue", "lolh", "daily_peak_lole", "riskiest_hour_lole")
     metrics = {
         name: {"value": float(found[name]), "stderr": 0.0, "unit": found[name].attrs["units"]}
@@ -294,31 +294,28 @@ def hourly_rows(hourly: xr.Dataset) -> list[Record]:
     return plain(frame[[*lead, *hourly.data_vars]].to_dict("records"))
 
 
-def convergence(baseline: Baseline) -> list[Record]:
+def convergence(baseline: SampleSet) -> list[Record]:
     """EUE from the first samples, at sizes that double."""
     sizes = {round(baseline.samples / 2**k) for k in range(10)}
     return [
-        plain(
-            {"samples": size}
-            | (baseline.head(size) if size < baseline.samples else baseline)
-            ._estimates()["eue"]
-            ._asdict()
-        )
+        plain({"samples": size} | replace(baseline, samples=size).estimates()["eue"]._asdict())
         for size in sorted(sizes)
         if size >= min(100, baseline.samples)
     ]
 
 
-def detail(baseline: Baseline) -> Record:
+def detail(baseline: SampleSet) -> Record:
     """What only the report shows."""
-    hourly = baseline.hourly()
+    hourly = datasets.hourly(baseline)
     return plain(
         {
             "summary": summary.summarise(baseline.system),
             "risk_map": risk_map(hourly),
             "hours": hours_that_matter(hourly, baseline.system),
             "hourly": hourly_rows(hourly),
-            "events": [] if baseline.focus else baseline.worst_events(8).to_dict("records"),
+            "events": []
+            if baseline.focus
+            else datasets.worst_events(baseline, 8).to_dict("records"),
             "event_sizes": [] if baseline.focus else event_sizes(baseline),
             "event": plain(story.told(baseline)),
             "convergence": convergence(baseline),

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from capacc import sources
-from capacc.baseline.simulate import open_baseline
+from capacc.baseline.simulate import reopen
 from capacc.errors import placed
 from capacc.formats.tables.candidates import candidate, with_ratings
 from capacc.market import clearing
@@ -63,12 +63,10 @@ class Runner:
 
     def __init__(self, study: Study) -> None:
         self.study, source = study, study.source
-        self.stored = open_baseline(source) if read_root(Path(source).expanduser()) else None
+        self.stored = reopen(source) if read_root(Path(source).expanduser()) else None
         if self.stored:
             sources.refuse_options(source, study.reading)
-        self.original = (
-            self.stored.system if self.stored else sources.load(source, **vars(study.reading))
-        )
+        self.original = self.stored.system if self.stored else sources.load(source, study.reading)
         with placed(study.file):
             self.original = with_ratings(self.original, study.new_resources())
             self.target = Target.parse(study.target) if study.target else None
@@ -96,7 +94,11 @@ class Runner:
         stored, defaults, questions = self.stored, dict[str, Any](), self.study.questions
         tails = [what for options in questions if (what := _of_whole_periods(options))]
         if stored:
-            defaults = {"samples": stored.samples, "seed": stored.seed, "focus": stored.focus}
+            defaults = {
+                "samples": stored.samples,
+                "seed": stored.sampling.seed,
+                "focus": stored.focus,
+            }
         elif any(getattr(options, "precision", None) for options in questions):
             defaults = {"samples": 20_000, "focus": not tails}
         elif self.study.market or any(isinstance(options, Surface) for options in questions):
@@ -113,10 +115,10 @@ class Runner:
         if (
             stored
             and not options.store
-            and (options.seed, bool(options.focus)) == (stored.seed, stored.focus)
+            and (options.seed, bool(options.focus)) == (stored.sampling.seed, stored.focus)
             and identity.hashes(system) == identity.hashes(stored.system)
         ):
-            return replace(options, store=stored.store, capped=stored._store.settings.capped)
+            return replace(options, store=stored.store.path, capped=stored.store.settings.capped)
         return options
 
     def _case(self, case: Case, progress: Progress, detailed: bool) -> Record:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from capacc.system import demand, operation, outages
-from capacc.system.description import Description
+from capacc.system.description import Description, shared
 from capacc.system.parts import LARGEST, Fallible, Line, Resource
 
 Area = frozenset[int]
@@ -37,7 +37,7 @@ def risk_scale_mw(system: Description) -> float:
 
 def _chance_down(system: Description, part: Fallible, partial: bool) -> np.ndarray:
     key = ("down", partial, outages.figures(system, part, partial))
-    return system._shared(key, lambda: outages.chance_down(system, part, partial))
+    return shared(system, key, lambda: outages.chance_down(system, part, partial))
 
 
 def effective_mw(

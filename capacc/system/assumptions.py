@@ -7,7 +7,7 @@ import numpy as np
 
 from capacc.errors import abridge
 from capacc.system import calendar, demand, maintenance, operation, outages, weather
-from capacc.system.description import Description
+from capacc.system.description import Description, shared
 from capacc.system.parts import Fallible, Unit
 
 LARGE_LAG = 0.02
@@ -135,7 +135,7 @@ def _plants_rule(system: Description) -> str:
 def cautions(system: Description) -> list[str]:
     """The assumptions that also get a warning."""
     found = repair_cautions(system, [*system.resources.values(), *system.lines])
-    found += system._shared(("lags",), lambda: list(_lag_cautions(system)))
+    found += shared(system, ("lags",), lambda: list(_lag_cautions(system)))
     found += [*_weather_cautions(system), *_schedule_cautions(system)]
     if frozen := [
         part.name

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from capacc.errors import InputError
-from capacc.system.description import Description
+from capacc.system.description import Description, shared
 from capacc.system.parts import Maintenance
 
 SEASONS = {"winter": (12, 1, 2), "spring": (3, 4, 5), "summer": (6, 7, 8), "autumn": (9, 10, 11)}
@@ -166,7 +166,7 @@ def rows_in(system: Description, window: Maintenance) -> np.ndarray:
         opens = np.datetime64(window.start) - np.timedelta64(round(system.step_h * 3600), "s")
         return first + np.flatnonzero((time > opens) & (time < np.datetime64(window.end)))
 
-    return system._shared(("rows", window.start, window.end, window.scenario), find)
+    return shared(system, ("rows", window.start, window.end, window.scenario), find)
 
 
 def offset_text(minutes: int) -> str:

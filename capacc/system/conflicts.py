@@ -7,7 +7,7 @@ import numpy as np
 
 from capacc.errors import InputError, suggest
 from capacc.system import calendar, operation, outages, weather
-from capacc.system.description import Description
+from capacc.system.description import Description, values_of
 from capacc.system.parts import (
     DemandResponse,
     Fallible,
@@ -65,13 +65,13 @@ def _outage_faults(system: Description, part: Fallible) -> Found:
     elif zero := [
         header
         for header, value in (("mttr_h", mttr), ("mttf_h", mttf))
-        if value is not None and system._values(value).min() < 1e-9
+        if value is not None and values_of(system, value).min() < 1e-9
     ]:
         yield zero[0], "it must be above 0 for a part that fails. Give hours, or leave it blank."
     elif rate is not None and mttr is not None and mttf is not None:
         with np.errstate(invalid="ignore"):
-            implied = 1 / (1 + system._values(mttf) / system._values(mttr))
-        stated, implied = np.broadcast_arrays(system._values(rate), implied)
+            implied = 1 / (1 + values_of(system, mttf) / values_of(system, mttr))
+        stated, implied = np.broadcast_arrays(values_of(system, rate), implied)
         # Tables round their rates, commonly to three decimals.
         wrong = ~np.isclose(stated, implied, rtol=0.02, atol=0.0005)
         for row in np.flatnonzero(wrong)[:1]:
@@ -123,10 +123,10 @@ def _partial_faults(system: Description, unit: Unit) -> Found:
     elif unit.partial_outage_rate and not unit.partial_derate:
         yield "partial_derate", "give the share of capacity that a partial outage takes, above 0."
     elif unit.partial_outage_rate:
-        if system._values(unit.partial_mttr_h, 1).min() < 1e-9:
+        if values_of(system, unit.partial_mttr_h, 1).min() < 1e-9:
             yield "partial_mttr_h", "it must be above 0. Give hours, or leave it blank."
         full = outages.stationary(*outages.rates_per_hour(system, unit))
-        if (most := (full + system._values(unit.partial_outage_rate)).max()) > 1 + 1e-9:
+        if (most := (full + values_of(system, unit.partial_outage_rate)).max()) > 1 + 1e-9:
             yield (
                 "partial_outage_rate",
                 f"with the forced outage rate it comes to {most:.4g} of all time. The two shares "
@@ -149,7 +149,7 @@ def _store_faults(system: Description, store: Storage) -> Found:
         yield given[0], "a store with a budget takes none. Leave one of the two blank."
     elif system.step_h > 24:
         yield "budget", "it needs steps of a day or less."
-    elif (system._values(store.min_output_mw, 0) > system._values(store.power_mw)).any():
+    elif (values_of(system, store.min_output_mw, 0) > values_of(system, store.power_mw)).any():
         yield "min_output_mw", "it is above power_mw. Lower it."
     elif (free_mwh := operation.budget_mwh(system, store)[0]).min() < -1e-6:
         yield (

@@ -121,59 +121,67 @@ class Description:
         parts = (*self.units, *self.storage, *self.demand_response)
         return MappingProxyType({part.name: part for part in parts})
 
-    @cached_property
-    def _windows(self) -> Mapping[str, list[Maintenance]]:
-        """Of each part that has any maintenance."""
-        found = defaultdict(list)
-        for window in self.maintenance:
-            found[window.name].append(window)
-        return dict(found)
-
-    def _shared(self, key: tuple, build: Callable[[], Any]) -> Any:
-        """Something that many parts would each work out alike."""
-        known = vars(self).setdefault("_known", {})
-        if key not in known:
-            known[key] = build()
-        return known[key]
-
     @property
     def peak_mw(self) -> float:
         return float(self.load_mw.sum(axis=1).max())
 
-    def _values(self, value: Value | None, default: Any = None) -> np.ndarray:
-        """A column's numbers: one for a constant, and one a step for a series."""
-        if isinstance(value, str):
-            return self.series[value]
-        return np.atleast_1d(np.asarray(default if value is None else value, float))
-
     def nameplate_mw(self, resource: Resource | str) -> float:
         """The most that a resource can give the grid."""
         if isinstance(resource, str):
-            resource = self._select([resource])[0]
+            resource = selected(self, [resource])[0]
         if isinstance(resource, Unit):
             return float(resource.capacity_mw)
         assert isinstance(resource, Storage | DemandResponse)
-        power = self._values(resource.power_mw).max()
+        power = values_of(self, resource.power_mw).max()
         if isinstance(resource, Storage):
-            power += self._values(resource.inflow_mw, 0).max()
-            power = min(power, self._values(resource.injection_mw, np.inf).max())
+            power += values_of(self, resource.inflow_mw, 0).max()
+            power = min(power, values_of(self, resource.injection_mw, np.inf).max())
         return float(power)
 
-    def _select(self, names: Iterable[str]) -> list[Resource]:
-        """The resources that have these names or, where none has, these classes."""
-        chosen: dict[str, Resource] = {}
-        for name in [names] if isinstance(names, str) else names:
-            if name in self.resources:
-                chosen[name] = self.resources[name]
-            elif members := {n: r for n, r in self.resources.items() if r.class_ == name}:
-                chosen |= members
-            else:
-                known = [*self.resources, *(r.class_ for r in self.resources.values())]
-                raise InputError(f"No resource or class is named {name!r}. {suggest(name, known)}")
-        return list(chosen.values())
 
-    @property
-    def _load_scale(self) -> float:
-        """All that `scale_load` has done, from the notes, which a store keeps with its system."""
-        scales = [note[len(LOAD_SCALED) : -1] for note in self.notes if _SCALE_NOTE.fullmatch(note)]
-        return math.prod(map(float, scales), start=1.0)
+def values_of(system: Description, value: Value | None, default: Any = None) -> np.ndarray:
+    """A column's numbers: one for a constant, and one a step for a series."""
+    if isinstance(value, str):
+        return system.series[value]
+    return np.atleast_1d(np.asarray(default if value is None else value, float))
+
+
+def selected(system: Description, names: Iterable[str]) -> list[Resource]:
+    """The resources that have these names or, where none has, these classes."""
+    chosen: dict[str, Resource] = {}
+    for name in [names] if isinstance(names, str) else names:
+        if name in system.resources:
+            chosen[name] = system.resources[name]
+        elif members := {n: r for n, r in system.resources.items() if r.class_ == name}:
+            chosen |= members
+        else:
+            known = [*system.resources, *(r.class_ for r in system.resources.values())]
+            raise InputError(f"No resource or class is named {name!r}. {suggest(name, known)}")
+    return list(chosen.values())
+
+
+def shared(system: Description, key: tuple, build: Callable[[], Any]) -> Any:
+    """Something that many parts would each work out alike."""
+    known = vars(system).setdefault("_known", {})
+    if key not in known:
+        known[key] = build()
+    return known[key]
+
+
+def load_scale_of(system: Description) -> float:
+    """All that `scale_load` has done, from the notes, which a store keeps with its system."""
+    scales = [note[len(LOAD_SCALED) : -1] for note in system.notes if _SCALE_NOTE.fullmatch(note)]
+    return math.prod(map(float, scales), start=1.0)
+
+
+def maintenance_of(system: Description) -> Mapping[str, list[Maintenance]]:
+    """The windows of each part that has any."""
+
+    def gather() -> Mapping[str, list[Maintenance]]:
+        found = defaultdict(list)
+        for window in system.maintenance:
+            found[window.name].append(window)
+        return dict(found)
+
+    # The count tells apart the windows before and after a new system has placed its own.
+    return shared(system, ("maintenance", len(system.maintenance)), gather)

@@ -14,7 +14,7 @@ import numpy as np
 from capacc.errors import InputError, abridge
 from capacc.messages import METHOD
 from capacc.system import adequacy, calendar, demand, operation
-from capacc.system.description import Description
+from capacc.system.description import Description, maintenance_of
 from capacc.system.parts import Maintenance, Unit
 
 WEEK_H, YEAR_H, WEEKS_A_YEAR = 168, 8766, 52
@@ -159,7 +159,9 @@ def _windows(system: Description, unit: Unit, week: int) -> list[Maintenance]:
 
 def schedule(system: Description) -> list[Maintenance]:
     """Windows for the units that have `maintenance_weeks` and none yet."""
-    units = [u for u in system.units if u.maintenance_weeks and u.name not in system._windows]
+    units = [
+        u for u in system.units if u.maintenance_weeks and u.name not in maintenance_of(system)
+    ]
     units.sort(key=lambda unit: (-unit.capacity_mw * (unit.maintenance_weeks or 0), unit.name))
     found = []
     for year in years_in(system) if units else ():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from capacc.system import calendar
-from capacc.system.description import Description
+from capacc.system.description import Description, maintenance_of, values_of
 from capacc.system.parts import DemandResponse, Resource, Storage, Unit, Value
 
 
@@ -15,7 +15,7 @@ def region_of(system: Description, part: Any) -> int:
 
 def in_service(system: Description, name: str) -> np.ndarray:
     """False during a part's maintenance. One value stands for all steps if it has none."""
-    windows = system._windows.get(name, ())
+    windows = maintenance_of(system).get(name, ())
     serving = np.ones(system.time.size if windows else 1, bool)
     for window in windows:
         serving[calendar.rows_in(system, window)] = False
@@ -24,16 +24,16 @@ def in_service(system: Description, name: str) -> np.ndarray:
 
 def efficiencies(system: Description, store: Storage) -> tuple[np.ndarray, np.ndarray]:
     """Of charging and of discharging. A round trip is split evenly."""
-    one_way = np.sqrt(system._values(store.round_trip_efficiency, 1))
+    one_way = np.sqrt(values_of(system, store.round_trip_efficiency, 1))
     return (
-        system._values(store.charge_efficiency, one_way),
-        system._values(store.discharge_efficiency, one_way),
+        values_of(system, store.charge_efficiency, one_way),
+        values_of(system, store.discharge_efficiency, one_way),
     )
 
 
 def inflow_mw(system: Description, store: Storage) -> np.ndarray:
     shape = system.profiles[store.profile] if store.profile else 1.0
-    return system._values(store.inflow_mw, 0) * shape
+    return values_of(system, store.inflow_mw, 0) * shape
 
 
 def is_fuelled(store: Storage) -> bool:
@@ -60,7 +60,9 @@ def budget_mwh(system: Description, store: Storage) -> tuple[np.ndarray, np.ndar
     steps = np.diff(first, append=system.time.size)
 
     def total(value: Any) -> np.ndarray:
-        return np.add.reduceat(np.broadcast_to(system._values(value, 0), system.time.size), first)
+        return np.add.reduceat(
+            np.broadcast_to(values_of(system, value, 0), system.time.size), first
+        )
 
     free_mwh = total(store.energy_mwh) / steps * held - total(store.min_output_mw) * system.step_h
     return np.repeat(free_mwh, steps), np.isin(np.arange(system.time.size), first)
@@ -69,7 +71,7 @@ def budget_mwh(system: Description, store: Storage) -> tuple[np.ndarray, np.ndar
 def whole_steps(system: Description, hours: Value | None) -> np.ndarray:
     """How many fit in some hours, up to the longest scenario's. None is no limit."""
     longest = max(scenario.steps for scenario in system.scenarios)
-    return np.minimum(np.floor(system._values(hours, np.inf) / system.step_h + 1e-9), longest)
+    return np.minimum(np.floor(values_of(system, hours, np.inf) / system.step_h + 1e-9), longest)
 
 
 def on_call(system: Description, response: DemandResponse) -> np.ndarray:
@@ -87,9 +89,9 @@ def output_share(system: Description, part: Resource) -> np.ndarray:
     if isinstance(part, Unit):
         return system.profiles[part.profile] if part.profile else np.ones(1)
     assert isinstance(part, Storage | DemandResponse)
-    mw = system._values(part.power_mw)
+    mw = values_of(system, part.power_mw)
     if isinstance(part, Storage):
-        most_mw = system._values(part.injection_mw, np.inf)
+        most_mw = values_of(system, part.injection_mw, np.inf)
         mw = np.minimum(mw + inflow_mw(system, part), most_mw)
     else:
         mw = mw * on_call(system, part)
@@ -102,8 +104,8 @@ def limits_calls(response: DemandResponse) -> bool:
 
 def is_unlimited(system: Description, response: DemandResponse) -> bool:
     """Whether no use of it leaves it less to give, or anything to repay."""
-    is_repaid = response.window_h is not None and (system._values(response.interest) > -1).any()
-    has_energy_limit = np.isfinite(system._values(response.energy_mwh, np.inf)).any()
+    is_repaid = response.window_h is not None and (values_of(system, response.interest) > -1).any()
+    has_energy_limit = np.isfinite(values_of(system, response.energy_mwh, np.inf)).any()
     return not (is_repaid or has_energy_limit or limits_calls(response))
 
 
@@ -122,6 +124,6 @@ def links(system: Description) -> list[tuple[str, str]]:
 
 def transfer(system: Description, part: Any, origin: str) -> tuple[np.ndarray, np.ndarray]:
     """A line's or an interface's capacity away from `origin`, and back."""
-    forward = system._values(part.capacity_mw)
-    reverse = system._values(part.reverse_capacity_mw, forward)
+    forward = values_of(system, part.capacity_mw)
+    reverse = values_of(system, part.reverse_capacity_mw, forward)
     return (forward, reverse) if part.from_ == origin else (reverse, forward)

@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from capacc.system import calendar, weather
-from capacc.system.description import Description
+from capacc.system.description import Description, values_of
 from capacc.system.parts import Fallible, Unit
 
 DEFAULT_MTTR_H = 24.0
@@ -28,11 +28,11 @@ def derate_of(part: Fallible) -> float:
 def has_endless_spells(system: Description, part: Fallible) -> bool:
     hours = [value for value in (part.mttr_h, part.mttf_h) if value is not None]
     has_rate = bool(part.forced_outage_rate) and len(hours) == 1
-    return has_rate and bool(np.isinf(system._values(hours[0])).any())
+    return has_rate and bool(np.isinf(values_of(system, hours[0])).any())
 
 
 def _repair_rate(system: Description, mttr_h: float | str | None) -> np.ndarray:
-    return 1 / np.minimum(system._values(mttr_h, DEFAULT_MTTR_H), ENDLESS_H)
+    return 1 / np.minimum(values_of(system, mttr_h, DEFAULT_MTTR_H), ENDLESS_H)
 
 
 def _with_share(share: np.ndarray, repair: np.ndarray) -> Pair:
@@ -45,14 +45,14 @@ def _own_rates(system: Description, part: Fallible) -> Pair:
     if part.forced_outage_rate == 0 or not (part.forced_outage_rate or part.mttf_h):
         return np.zeros(1), np.ones(1)
     if part.mttf_h is None:
-        share = system._values(part.forced_outage_rate)
+        share = values_of(system, part.forced_outage_rate)
         return _with_share(share, _repair_rate(system, part.mttr_h))
     if part.mttr_h is not None:
-        failure, repair = 1 / system._values(part.mttf_h), 1 / system._values(part.mttr_h)
+        failure, repair = 1 / values_of(system, part.mttf_h), 1 / values_of(system, part.mttr_h)
     else:
-        share = system._values(part.forced_outage_rate)
+        share = values_of(system, part.forced_outage_rate)
         odds = share / (1 - share)
-        failure = np.where(odds > 0, 1 / np.minimum(system._values(part.mttf_h), ENDLESS_H), 0)
+        failure = np.where(odds > 0, 1 / np.minimum(values_of(system, part.mttf_h), ENDLESS_H), 0)
         repair = np.divide(failure, odds, out=np.ones_like(failure), where=odds > 0)
     failure, repair = np.broadcast_arrays(failure, repair)
     return failure, repair
@@ -68,7 +68,7 @@ def rates_per_hour(system: Description, part: Fallible, partial: bool = False) -
         return failure, repair
     if not (isinstance(part, Unit) and derate_of(part)):
         return np.zeros(1), np.ones(1)
-    while_up = system._values(part.partial_outage_rate) / (1 - stationary(failure, repair))
+    while_up = values_of(system, part.partial_outage_rate) / (1 - stationary(failure, repair))
     return _with_share(np.minimum(while_up, 1 - 1e-12), _repair_rate(system, part.partial_mttr_h))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from capacc.errors import abridge
 from capacc.system import weather
-from capacc.system.description import Description
+from capacc.system.description import Description, shared
 
 NOON_H = (11.0, 13.75)  # In standard time. RTS-GMLC has 11:06, and the west of Spain 13:35.
 FLEET_TO_PEAK = (0.25, 10.0)
@@ -108,4 +108,4 @@ def surprises(system: Description) -> list[str]:
         daily = [*_sun(system), *_load(system)] if has_days else []
         return [*_fleet(system), *daily, *_temperatures(system)]
 
-    return list(system._shared(("surprises",), find))
+    return list(shared(system, ("surprises",), find))

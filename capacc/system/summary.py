@@ -8,14 +8,14 @@ import pandas as pd
 
 from capacc.system import calendar, demand, maintenance, outages, physics
 from capacc.system.assumptions import assumptions
-from capacc.system.description import Description
+from capacc.system.description import Description, load_scale_of
 from capacc.system.operation import links, transfer
 
 
 def label(system: Description) -> dict[str, Any]:
     """What every result says of the system that it is for."""
     season = calendar.season_name(system)
-    return {"system": system.name, "season": season, "load_scale": system._load_scale}
+    return {"system": system.name, "season": season, "load_scale": load_scale_of(system)}
 
 
 def fleet(system: Description) -> pd.DataFrame:

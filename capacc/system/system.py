@@ -9,7 +9,7 @@ import numpy as np
 
 from capacc.errors import InputError, choose
 from capacc.system import calendar, checks, maintenance, summary, weather
-from capacc.system.description import LOAD_SCALED, NAMED_SERIES, Description
+from capacc.system.description import LOAD_SCALED, NAMED_SERIES, Description, selected
 from capacc.system.parts import TABLES, Fallible, Part, Resource
 
 
@@ -26,7 +26,6 @@ class System(Description):
         checks.validate(self)
         if windows := maintenance.schedule(self):  # As rows, they stay put through later changes.
             object.__setattr__(self, "maintenance", (*self.maintenance, *windows))
-            del vars(self)["_windows"]
 
     def __reduce__(self) -> tuple:
         state = {column.name: getattr(self, column.name) for column in dataclasses.fields(self)}
@@ -43,42 +42,19 @@ class System(Description):
             raise InputError(f"The load scale must be above 0, not {factor}.")
         return self._changed(f"{LOAD_SCALED}{factor:.6g}.", load_mw=self.load_mw * factor)
 
-    def scale(self, names: Iterable[str], factor: float) -> Self:
+    def scale(self, names: Iterable[str], factor: float) -> "System":
         """Resize the named resources or classes. They keep their outages."""
         if not 0 < factor < np.inf:
             raise InputError(f"A scale must be above 0, not {factor}. Retire a resource instead.")
         names = [names] if isinstance(names, str) else list(names)
-        factors = dict.fromkeys((resource.name for resource in self._select(names)), factor)
-        return self._resized(factors, f"Scaled by {factor:.6g}: {', '.join(names)}.")
+        factors = dict.fromkeys((resource.name for resource in selected(self, names)), factor)
+        return resized(self, factors, f"Scaled by {factor:.6g}: {', '.join(names)}.")
 
-    def _resized(self, factors: Mapping[str, float], note: str) -> Self:
-        """Each named resource by a factor of its own. At 0 it is gone."""
-        series, gone = dict(self.series), {name for name, factor in factors.items() if not factor}
-
-        def resize(part: Resource) -> Resource:
-            sizes, factor = dict[str, Any](), factors.get(part.name)
-            for column, value in vars(part).items():
-                if not factor or value is None or not column.endswith(("_mw", "_mwh")):
-                    continue
-                if isinstance(value, str):
-                    sizes[column] = f"{value} x {factor!r}"
-                    series[sizes[column]] = self.series[value] * factor
-                else:
-                    sizes[column] = value * factor
-            return dataclasses.replace(part, **sizes)
-
-        tables = {
-            table: [resize(part) for part in getattr(self, table) if part.name not in gone]
-            for table in _RESOURCES
-        }
-        windows = [window for window in self.maintenance if window.name not in gone]
-        return self._changed(note, series=series, maintenance=windows, **tables)
-
-    def retire(self, names: Iterable[str]) -> Self:
+    def retire(self, names: Iterable[str]) -> "System":
         """Remove the named resources or classes."""
         names = [names] if isinstance(names, str) else list(names)
-        gone = dict.fromkeys((resource.name for resource in self._select(names)), 0.0)
-        return self._resized(gone, f"Retired: {', '.join(names)}.")
+        gone = dict.fromkeys((resource.name for resource in selected(self, names)), 0.0)
+        return resized(self, gone, f"Retired: {', '.join(names)}.")
 
     def add(self, *parts: Resource | Part) -> Self:
         """Add resources, lines, interfaces or maintenance. What is there keeps its outages."""
@@ -142,6 +118,30 @@ class System(Description):
 
 
 _RESOURCES = ("units", "storage", "demand_response")
+
+
+def resized(system: System, factors: Mapping[str, float], note: str) -> System:
+    """Each named resource by a factor of its own. At 0 it is gone."""
+    series, gone = dict(system.series), {name for name, factor in factors.items() if not factor}
+
+    def resize(part: Resource) -> Resource:
+        sizes, factor = dict[str, Any](), factors.get(part.name)
+        for column, value in vars(part).items():
+            if not factor or value is None or not column.endswith(("_mw", "_mwh")):
+                continue
+            if isinstance(value, str):
+                sizes[column] = f"{value} x {factor!r}"
+                series[sizes[column]] = system.series[value] * factor
+            else:
+                sizes[column] = value * factor
+        return dataclasses.replace(part, **sizes)
+
+    tables = {
+        table: [resize(part) for part in getattr(system, table) if part.name not in gone]
+        for table in _RESOURCES
+    }
+    windows = [window for window in system.maintenance if window.name not in gone]
+    return system.replace(notes=(*system.notes, note), series=series, maintenance=windows, **tables)
 
 
 def _rebuild(state: dict[str, Any]) -> System:

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from capacc.system.description import Description
+from capacc.system.description import Description, shared
 from capacc.system.parts import Fallible, Resource
 
 
@@ -17,7 +17,7 @@ def curves(system: Description) -> dict[str, np.ndarray]:
             points[row.class_].append((row.temperature, row.forced_outage_rate))
         return {name: np.array(sorted(some), float).T for name, some in points.items()}
 
-    return system._shared(("curves",), gather)
+    return shared(system, ("curves",), gather)
 
 
 def station_of(system: Description, part: Resource) -> str:
@@ -36,7 +36,8 @@ def exposure(system: Description, part: Fallible) -> tuple[str, str] | None:
 
 def share_out(system: Description, class_: str, station: str) -> np.ndarray:
     """Past either end of the curve, its last value holds."""
-    return system._shared(
+    return shared(
+        system,
         ("share out", class_, station),
         lambda: np.interp(system.temperature[station], *curves(system)[class_]),
     )

@@ -22,6 +22,7 @@ from systems import (
 import capacc
 from capacc import InputError, Line, Portfolio
 from capacc.system.demand import load_shares
+from capacc.system.description import selected
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 SAMPLES, STEP = 40, 1.5
@@ -80,7 +81,7 @@ def with_more(system, members):
     """`members` has MW for candidates, and for names of resources or classes."""
     for member, mw in members.items():
         if isinstance(member, str):
-            there = sum(map(system.nameplate_mw, system._select(member)))
+            there = sum(map(system.nameplate_mw, selected(system, member)))
             system = system.scale(member, 1 + mw / there)
         else:
             system = system.add(member).scale(member.name, mw / system.nameplate_mw(member))
@@ -217,7 +218,7 @@ def test_the_mode_that_keeps_every_step_does_keep_them():
         (False, 0),
         (True, np.isfinite(capacc.simulate(system, 9).margin).sum()),
     ):
-        evaluator = capacc.simulate(system, 9, every_step=every_step).head(9)._evaluator()
+        evaluator = capacc.simulate(system, 9, every_step=every_step).head(9)._samples.evaluator()
         assert evaluator.reduce("rows", lambda model, samples, episodes: episodes.t.size) == rows
 
 

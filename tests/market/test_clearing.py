@@ -16,6 +16,7 @@ from capacc.market.offers import read_offers
 from capacc.market.simulation import Simulation
 from capacc.model.model import Model
 from capacc.options import Sampling
+from capacc.system.system import resized
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 VOLL = 150
@@ -144,7 +145,7 @@ def test_solar_and_storage_saturate_and_fixed_factors_cost_more():
     sizes = {
         part.name: fleet(found)[part.name] / part.__dict__.get("capacity_mw", 1000) for part in new
     }
-    built = system.add(*new)._resized({name: max(x, 1e-4) for name, x in sizes.items()}, "")
+    built = resized(system.add(*new), {name: max(x, 1e-4) for name, x in sizes.items()}, "")
     fresh = capacc.accredit(capacc.simulate(built, 40_000, 7, focus=True), resources=list(prices))
     for name, price in prices.items():
         mri = fresh.sel(resource=name)

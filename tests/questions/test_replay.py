@@ -45,7 +45,7 @@ def test_replay_equals_dense_simulation(seed, whole, response, roomy, season, fe
     baseline = capacc.simulate(system, SAMPLES, seed, chunk_samples=3)
     if roomy:  # Otherwise the larger perturbations exceed the headroom, and are drawn again.
         baseline = capacc.simulate(system, SAMPLES, seed, headroom_mw=baseline.headroom_mw + 15)
-    evaluator, rng = baseline._evaluator(), np.random.default_rng(seed)
+    evaluator, rng = baseline._samples.evaluator(), np.random.default_rng(seed)
     model = evaluator.model
     cases = [(NOTHING, system, 0), (more_load(model) * 0.04, system.scale_load(1.04), 0)]
     cases += [(firm(model) * mw, system, mw) for mw in (-3, 2)]
@@ -86,7 +86,7 @@ def test_candidates_equal_the_system_with_them_built(seed, stores, response, fea
         candidates = (gas, random_fuelled(rng, "New store"), random_programme(rng, "New response"))
     system = system.replace(series={**system.series, **series})
     baseline = capacc.simulate(system, SAMPLES, seed, headroom_mw=65)
-    evaluator = baseline._evaluator(candidates)
+    evaluator = baseline._samples.evaluator(candidates)
     steps = [more_of(evaluator.model, c.name) * system.nameplate_mw(c) for c in candidates]
     built = [*map(system.add, candidates), system.add(*candidates), system]
     expected = [dense.outcomes(each, seed, SAMPLES) for each in built]
@@ -124,7 +124,7 @@ def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions,
     """Sample by sample, for every direction, with ties (whole numbers) and without."""
     system = random_system(seed, whole=whole, response=response, regions=regions, features=features)
     candidate = store("New", 4, 8, region="R0")
-    evaluator = capacc.simulate(system, 12, seed)._evaluator([candidate])
+    evaluator = capacc.simulate(system, 12, seed)._samples.evaluator([candidate])
     model = evaluator.model
     directions = [firm(model), *(more_of(model, name) for name in [*system.resources, "New"])]
     for part in system.storage:
@@ -170,7 +170,7 @@ def test_a_full_start_equals_the_system_that_has_one(seed, stores, regions):
     full = system.replace(
         storage=[dataclasses.replace(s, initial_charge=1) for s in system.storage]
     )
-    evaluator = capacc.simulate(system, 30, seed)._evaluator()
+    evaluator = capacc.simulate(system, 30, seed)._samples.evaluator()
     start = sum((full_start(evaluator.model, s.name) for s in system.storage), NOTHING)
     assert_same(evaluator, [start], [capacc.simulate(full, 30, seed).outcomes()])
 

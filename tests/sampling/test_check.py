@@ -71,7 +71,7 @@ def test_plain_days_get_the_weights_that_windows_do(seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fitting, "OUTLYING", 0)
         patch.setattr(fitting, "_best_shares", lambda table, _: np.full(len(table), 1 / len(table)))
-        aim, _ = fitting.fitted(found._rough, found._views, found.rough_aim(), [samples.block(0)])
+        aim, _ = fitting.fitted(found.rough, found._views, found.rough_aim(), [samples.block(0)])
     assert proposals.furthest_anchor(aim) > 0
     days, (periods,), _ = samples.block(1, 3)
     weights = days.weights(model, aim)
@@ -90,7 +90,7 @@ def test_regions_that_are_short_together_are_learnt(quick):
     baseline = capacc.simulate(system, 20_000, 2, focus=True)
     found, place = baseline.metrics(), capacc.accredit(baseline, by="region").sel(resource="N")
     assert baseline.focus
-    assert [False, True, True] in baseline._sampler.aim.areas.tolist()
+    assert [False, True, True] in baseline._samples.sampler.aim.areas.tolist()
     assert_near(found.eue, found.eue_stderr, pocket_eue(system), 0.02)
     north = system.load_mw[:, 1:].sum() / system.load_mw.sum()
     saved = [

@@ -5,9 +5,9 @@ import io
 import xarray as xr
 from matplotlib.figure import Figure
 
-from capacc.baseline import story
-from capacc.baseline.baseline import Baseline
+from capacc.baseline import datasets, story
 from capacc.errors import InputError, choose, expect
+from capacc.library.baseline import Baseline, samples_of
 from capacc.report import figures, planning_figures, wording
 from capacc.study import records
 
@@ -59,21 +59,18 @@ def agreement(*results: xr.Dataset) -> Figure:
 
 def risk_map(baseline: Baseline) -> Figure:
     """Expected hours of shortfall by month and hour of the day."""
-    expect(baseline, Baseline, "simulate")
-    return _shown(figures.risk_map(records.risk_map(baseline.hourly())))
+    return _shown(figures.risk_map(records.risk_map(datasets.hourly(samples_of(baseline)))))
 
 
 def hours_that_matter(baseline: Baseline) -> Figure:
     """The steps with the highest shadow prices."""
-    expect(baseline, Baseline, "simulate")
-    hours = records.hours_that_matter(baseline.hourly(), baseline.system)
+    hours = records.hours_that_matter(datasets.hourly(samples_of(baseline)), baseline.system)
     return _shown(figures.hours_that_matter(hours))
 
 
 def convergence(baseline: Baseline) -> Figure:
     """EUE and its 95% interval against the count of samples."""
-    expect(baseline, Baseline, "simulate")
-    return _shown(figures.convergence(records.convergence(baseline)))
+    return _shown(figures.convergence(records.convergence(samples_of(baseline))))
 
 
 def curve(result: xr.Dataset, variable: str = "mri") -> Figure:
@@ -95,8 +92,7 @@ def why(result: xr.Dataset) -> Figure:
 
 def event(baseline: Baseline) -> Figure:
     """One of the worst events, step by step: load, supply by class, shortfall and storage."""
-    expect(baseline, Baseline, "simulate")
-    if (told := story.told(baseline)) is None:
+    if (told := story.told(samples_of(baseline))) is None:
         raise InputError("No sample has a shortfall, so there is no event to draw.")
     return _shown(planning_figures.event(told))
 

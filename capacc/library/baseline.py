@@ -1,0 +1,251 @@
+"""The sampled baseline, as users see it."""
+
+import html
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+import xarray as xr
+
+from capacc.baseline import datasets
+from capacc.baseline.samples import SampleSet
+from capacc.errors import expect, whole_number
+from capacc.messages import collected
+from capacc.options import Sampling
+from capacc.risk.metrics import METRICS, Estimate
+from capacc.store.store import Store
+from capacc.system import System
+
+
+class Baseline:
+    """The sampled outages of one system. Make one with `simulate` or `open_baseline`.
+
+    Attributes
+    ----------
+    system : System
+        The system that was sampled.
+    samples : int
+        How many study periods there are, or with focus, how many windows.
+    seed : int
+        The seed of the random streams.
+    focus : bool
+        Whether the samples are weighted windows, each of which counts one day.
+    store : pathlib.Path
+        The folder of its Zarr store.
+    headroom_mw : float
+        The cap on the stored margin: the fleet's charging power, plus room for perturbations.
+    """
+
+    def __init__(
+        self, system: System, store: Store, samples: int, options: Sampling | None = None
+    ) -> None:
+        self.system, self.samples = system, samples
+        self._samples = SampleSet(system, store, samples, options or Sampling())
+
+    @property
+    def focus(self) -> bool:
+        return self._samples.focus
+
+    @property
+    def seed(self) -> int:
+        return self._samples.store.settings.seed
+
+    @property
+    def store(self) -> Path:
+        return self._samples.store.path
+
+    @property
+    def headroom_mw(self) -> float:
+        return self._samples.store.settings.headroom_mw
+
+    def head(self, samples: int) -> "Baseline":
+        """Take the first samples as a baseline of their own.
+
+        Parameters
+        ----------
+        samples
+            How many to take.
+
+        Returns
+        -------
+        Baseline
+            It shares the store.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> capacc.simulate(capacc.load("ieee-rts-79"), 200).head(50).samples
+        50
+        """
+        count = whole_number("samples", samples, 1, self.samples)
+        return baseline_of(replace(self._samples, samples=count))
+
+    def metrics(
+        self,
+        *,
+        by: Literal["region", "scenario", "season", "load_level"] | None = None,
+        risk: str = "mean",
+    ) -> xr.Dataset:
+        """Estimate the system's reliability over one study period.
+
+        Parameters
+        ----------
+        by
+            Give the metrics of each member of this breakdown.
+        risk
+            "mean", or a tail of the study periods, like "cvar:0.95" or "quantile:0.99".
+
+        Returns
+        -------
+        xarray.Dataset
+            Each metric `x`, such as `eue`, `lolh` and `lold`, with `x_stderr`, `x_rse`, and the 95%
+            interval `x_low` to `x_high`. What the samples cannot tell is NaN. With three or more
+            weather years a mean also has `x_weather_stderr`, and its range `x_weather_low` to
+            `x_weather_high` as one year is left out.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> found = capacc.simulate(capacc.load("ieee-rts-79"), 2_000).metrics()
+        >>> bool(abs(found.lolh - 9.394) < 4 * found.lolh_stderr)
+        True
+        """
+        return answered(datasets.metrics, self, by, risk)
+
+    def outcomes(self) -> xr.Dataset:
+        """Give what happened in each sample.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `sample`: `eue`, `lolh`, `lold` and `lolf`, with the `scenario`. With focus they
+            are those of one day, and a metric is the mean of one of them times `weight`.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> capacc.simulate(capacc.load("ieee-rts-79"), 200).outcomes().eue.size
+        200
+        """
+        return datasets.outcomes(self._samples)
+
+    def events(self) -> xr.Dataset:
+        """Give the distribution of events' energy, depth and length. It needs whole periods.
+
+        Returns
+        -------
+        xarray.Dataset
+            For each `row`, the `share` of events whose `measure` is `at_least` so much, and their
+            count `per_period`, each with its `_stderr`.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> found = capacc.simulate(capacc.load("ieee-rts-79"), 200).events()
+        >>> sorted(set(found.measure.values.tolist()))
+        ['depth_mw', 'duration_h', 'energy_mwh']
+        """
+        return datasets.events(self._samples)
+
+    def calls(self) -> xr.Dataset:
+        """Give how much each demand response is expected to be used in a study period.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `resource`: `calls`, `hours` and `energy_mwh`, each with its `_stderr`.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> programme = capacc.DemandResponse(name="P", class_="DR", power_mw=50)
+        >>> system = capacc.load("ieee-rts-79").add(programme)
+        >>> bool(capacc.simulate(system, 200).calls().hours > 0)
+        True
+        """
+        return datasets.calls(self._samples)
+
+    def hourly(self) -> xr.Dataset:
+        """Give the risk of each step, and what one more MWh in it is worth.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `step`: `shortfall_probability`, the mean `unserved_mw` and, by `region`, the
+            `shadow_price`: the mean MWh of shortfall that one more MWh would save. All are means
+            over the samples of the step's `scenario`, whose `probability` is given too.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> capacc.simulate(capacc.load("ieee-rts-79"), 200).hourly().shadow_price.shape
+        (8736, 1)
+        """
+        return datasets.hourly(self._samples)
+
+    def worst_events(self, count: int = 10) -> pd.DataFrame:
+        """List the runs of shortfall with the most unserved energy. It needs whole periods.
+
+        Parameters
+        ----------
+        count
+            How many to list.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each one's `sample`, `scenario`, `start`, `duration_h`, `energy_mwh` and `peak_mw`.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> len(capacc.simulate(capacc.load("ieee-rts-79"), 200).worst_events(3))
+        3
+        """
+        return datasets.worst_events(self._samples, count)
+
+    @cached_property
+    def margin(self) -> xr.DataArray:
+        """Available generation minus load, before storage, as a Dask array over (sample, hour).
+
+        It is capped at `headroom_mw` unless made with `capped=False`. `hour` counts steps, and
+        is NaN past the end of a shorter scenario. With focus it counts from each sample's `start`.
+        """
+        return datasets.margin(self._samples)
+
+    @cached_property
+    def shortfall(self) -> xr.DataArray:
+        """Unserved MW after dispatch, as a Dask array over (sample, hour)."""
+        return datasets.shortfall(self._samples)
+
+    def __repr__(self) -> str:
+        kind = "windows" if self.focus else "samples"
+        return f"<Baseline of {self.system.name!r}: {self.samples:,} {kind}, seed {self.seed}>"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, METRICS[name][1], *estimate, METRICS[name][0])
+            for name, estimate in self._samples.estimates().items()
+        ]
+        table = pd.DataFrame(rows, columns=["metric", "meaning", *Estimate._fields, "unit"])
+        body = table.to_html(index=False, na_rep="unknown", float_format="{:,.4g}".format)
+        return f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>{body}"
+
+
+def baseline_of(samples: SampleSet) -> Baseline:
+    return Baseline(samples.system, samples.store, samples.samples, samples.options)
+
+
+def samples_of(baseline: Baseline) -> SampleSet:
+    expect(baseline, Baseline, "simulate")
+    return baseline._samples  # noqa: SLF001
+
+
+def answered(question: Callable[..., xr.Dataset], baseline: Baseline, *asked: Any) -> xr.Dataset:
+    """The answer, with its warnings as lines of the attribute `warnings`, should it have any."""
+    with collected(pass_on=True) as messages:
+        found = question(samples_of(baseline), *asked)
+    return found.assign_attrs(warnings="\n".join(messages)) if messages else found
