@@ -1,8 +1,5 @@
 """Add samples until every factor is as precise as was asked."""
 
-import logging
-import math
-import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,15 +12,8 @@ from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Method
 from capacc.accreditation.results import Credits
 from capacc.baseline.samples import SampleSet
-from capacc.baseline.simulate import grown
-from capacc.errors import duration
-from capacc.messages import ESTIMATE
-from capacc.risk.metrics import FEW_SHORTFALLS
+from capacc.baseline.simulate import grown_until
 from capacc.system.description import maintenance_of
-
-log = logging.getLogger("capacc")
-MOST_GROWTH = 100
-SPARE = 1.1  # An error is itself an estimate, and one more round costs more than these samples.
 
 
 class Attempt(NamedTuple):
@@ -65,29 +55,11 @@ def pooled(method: Method, rows: Sequence[Direction], found: Credits) -> Credits
 def reach(
     baseline: SampleSet, precision: float, attempt: Callable[[SampleSet], Attempt]
 ) -> Attempt:
-    """Errors are not trusted on few shortfalls. A resource with no factor holds nothing up."""
-    cap, started = baseline.options.max_samples, time.perf_counter()
-    while baseline.effective_shortfalls < FEW_SHORTFALLS and baseline.samples < cap:
-        if not baseline.evaluator().model.is_random:
-            break
-        baseline = grown(baseline, min(8 * baseline.samples, cap))
-    while True:
-        found, samples = attempt(baseline), baseline.samples
+    """A resource with no factor holds nothing up."""
+
+    def measure(baseline: SampleSet) -> tuple[float, str, Attempt]:
+        found = attempt(baseline)
         errors = found.tables[0].stderr.fillna(0)
-        worst, name = float(errors.max()), errors.idxmax().item()
-        if worst <= precision:
-            return found
-        wanted = math.ceil(samples * SPARE * (worst / precision) ** 2)
-        if samples >= cap:
-            ESTIMATE.warn(
-                f"Stopped at the cap of {cap:,} samples with an error of {worst:.2g} for {name}, "
-                f"short of the precision {precision:g}. That needs about {wanted:,}. Raise "
-                "--max-samples to go on."
-            )
-            return found
-        each_s, started = (time.perf_counter() - started) / samples, time.perf_counter()
-        log.info(
-            "The largest error is %.2g after %s samples. Going on to about %s, in about %s.",
-            *(worst, f"{samples:,}", f"{min(wanted, cap):,}", duration(each_s * min(wanted, cap))),
-        )
-        baseline = grown(baseline, min(wanted, MOST_GROWTH * samples, cap))
+        return float(errors.max()), errors.idxmax().item(), found
+
+    return grown_until(baseline, precision, measure)

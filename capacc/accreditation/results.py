@@ -13,7 +13,7 @@ from capacc.accreditation.marginal import Credit, Method
 from capacc.accreditation.settling import SHARED
 from capacc.baseline.samples import SampleSet
 from capacc.options import Accreditation
-from capacc.risk.noise import Weather
+from capacc.risk.noise import Weather, least_stderr
 
 Credits = dict[tuple[str, str], Credit]
 """By the variable that each goes to, and the name of its row."""
@@ -63,10 +63,9 @@ def stderr_of(baseline: SampleSet, method: Method, row: Direction, credit: Credi
         noise = noise._replace(plain_stderr=0.0, bearing=0.0)
     least = noise.scarcity and noise.scarcity * method.ceiling / hits
     if can_fail := [share for name, share in row.shares.items() if name in model.failing]:
-        # A reliable unit may never have been seen out in a shortfall. After none in n, the chance
-        # of one is below 3/n, and 1.96 of these errors reach that far.
+        # A reliable unit may never have been seen out in a shortfall.
         hits = min(hits, baseline.equal_shortfalls)
-        least = max(least, 1.53 * max(can_fail) * abs(credit.factor) / hits)
+        least = max(least, least_stderr(max(can_fail) * abs(credit.factor), hits))
     return max(noise.stderr, least)
 
 

@@ -16,6 +16,7 @@ from capacc.model.model import Model
 from capacc.questions.evaluate import find_shortfalls
 from capacc.risk.metrics import FEW_SHORTFALLS
 from capacc.risk.moments import Moments
+from capacc.risk.noise import least_stderr
 from capacc.risk.shortfalls import TALLIED
 from capacc.system import System, calendar
 
@@ -109,7 +110,7 @@ def side_by_side(
             INPUT.warn(f"The seasons {a} and {b} overlap, so some of the risk counts in both.")
     moments = baseline.evaluator().reduce("seasons", partial(_moments, metric, [*seasons.values()]))
     # A share of 0 or 1 shows no spread, though one more shortfall could have fallen elsewhere.
-    least = baseline.evaluator().model.is_random / baseline.effective_shortfalls
+    least = least_stderr(baseline.evaluator().model.is_random, baseline.effective_shortfalls)
     stderr = [noise.stderr for noise in moments.ratio_noise()[1:]]
     shares = {
         "risk_share": ("season", moments.ratio[1:]),

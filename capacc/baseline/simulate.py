@@ -5,12 +5,15 @@ import math
 import operator
 import os
 import re
+import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 from capacc.baseline import design
 from capacc.baseline.samples import SampleSet
-from capacc.errors import InputError
+from capacc.errors import InputError, duration
 from capacc.messages import ESTIMATE, INPUT, MACHINE
 from capacc.model.model import Model, model_of
 from capacc.options import Sampling
@@ -23,6 +26,9 @@ from capacc.store.store import Store, read_root
 from capacc.system import System, assumptions, identity
 
 log = logging.getLogger("capacc")
+T = TypeVar("T")
+MOST_GROWTH = 100
+SPARE = 1.1  # An error is itself an estimate, and one more round costs more than these samples.
 
 
 def _local_path(store: str | os.PathLike) -> Path:
@@ -103,24 +109,37 @@ def _opened(system: System, path: Path, samples: int, options: Sampling) -> Stor
     return store
 
 
-def _refine(baseline: SampleSet, metric: str, target_rse: float, cap: int) -> SampleSet:
-    """Add samples until the RSE meets the target. It is not trusted on few shortfalls."""
+def grown_until(
+    baseline: SampleSet, wanted: float, measure: Callable[[SampleSet], tuple[float, str, T]]
+) -> T:
+    """Add samples until an error is as small as is wanted. None is trusted on few shortfalls.
+
+    `measure` gives the error, what it is the error of, and the result to return.
+    """
+    cap, started = baseline.options.max_samples, time.perf_counter()
+    is_random = baseline.evaluator().model.is_random
+    while is_random and baseline.effective_shortfalls < FEW_SHORTFALLS and baseline.samples < cap:
+        baseline = grown(baseline, min(8 * baseline.samples, cap))
     while True:
-        rse, trusted = (
-            baseline.estimates()[metric].rse,
-            baseline.effective_shortfalls >= FEW_SHORTFALLS,
-        )
-        if trusted and rse <= target_rse:
-            return baseline
-        if baseline.samples >= cap:
-            now = f"at {rse:.2%}" if trusted else f"with only {baseline.short_samples} shortfalls"
+        (error, what, result), samples = measure(baseline), baseline.samples
+        is_trusted = baseline.effective_shortfalls >= FEW_SHORTFALLS
+        if not is_random or (is_trusted and error <= wanted):
+            return result
+        needed = math.ceil(samples * SPARE * (error / wanted) ** 2) if is_trusted else 0
+        if samples >= cap:
+            now = f"an error of {error:.2g} for {what}, where {wanted:g} needs about {needed:,}"
+            now = now if is_trusted else f"only {baseline.short_samples} shortfalls"
             ESTIMATE.warn(
-                f"Stopped at the cap of {cap:,} samples {now}, short of the target RSE of "
-                f"{target_rse:.2%} for {metric}. Raise --max-samples to go on."
+                f"Stopped at the cap of {cap:,} samples with {now}. Raise --max-samples to go on.",
+                what,
             )
-            return baseline
-        growth = min(max(1.05 * (rse / target_rse) ** 2, 1.1), 30) if trusted else 8
-        baseline = grown(baseline, min(math.ceil(baseline.samples * growth), cap))
+            return result
+        each_s, started = (time.perf_counter() - started) / samples, time.perf_counter()
+        log.info(
+            "The largest error is %.2g after %s samples. Going on to about %s, in about %s.",
+            *(error, f"{samples:,}", f"{min(needed, cap):,}", duration(each_s * min(needed, cap))),
+        )
+        baseline = grown(baseline, min(needed or 8 * samples, MOST_GROWTH * samples, cap))
 
 
 def simulate(system: System, options: Sampling) -> SampleSet:
@@ -136,10 +155,11 @@ def simulate(system: System, options: Sampling) -> SampleSet:
         system = Store.open(path).system_for(system)
     store = replace(_opened(system, path, samples, options), lease=lease)
     baseline = _fill(SampleSet(system, store, samples, options))
-    return (
-        baseline
-        if target_rse is None
-        else _refine(baseline, metric, target_rse, options.max_samples)
+    if target_rse is None:
+        return baseline
+    what = f"{metric} as a share of itself"
+    return grown_until(
+        baseline, target_rse, lambda each: (each.estimates()[metric].rse, what, each)
     )
 
 

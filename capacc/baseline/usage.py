@@ -9,6 +9,7 @@ from capacc.model.model import Model
 from capacc.questions.evaluate import find_shortfalls
 from capacc.risk import metrics
 from capacc.risk.moments import Moments
+from capacc.risk.noise import least_stderr
 
 _ROUND = np.array([float(f"{digit}e{power}") for power in range(-3, 9) for digit in (1, 2, 5)])
 _HOURS = np.array([1 / 12, 0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 18, 24, 48, 96, 168, 336, 720])
@@ -36,10 +37,8 @@ def distribution(counts: dict[str, Moments]) -> xr.Dataset:
         reached, hits = np.flatnonzero(moments.nonzero), moments.nonzero[0]
         first = np.count_nonzero(moments.mean >= moments.mean[0] * (1 - 1e-12)) - 1
         for i in reached[max(first, 1) :]:
-            # A share seen in all n short samples may still be 3/n less, which 1.96 errors reach.
-            stderr = (
-                max(moments.ratio_stderr[i], 1.53 / hits * (i == first)) if hits > 1 else np.nan
-            )
+            least = least_stderr(float(i == first), hits)  # Every event so far has reached it.
+            stderr = max(moments.ratio_stderr[i], least) if hits > 1 else np.nan
             rate = moments.mean[i], moments.stderr[i]
             rows.append((measure, THRESHOLDS[measure][i - 1], moments.ratio[i], stderr, *rate))
     names = ("measure", "at_least", "share", "share_stderr", "per_period", "per_period_stderr")

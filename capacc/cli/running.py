@@ -87,7 +87,8 @@ def _one_case(source: str, given: Given, *questions: Options) -> Study:
         [given.of(Changes)], given.only(Sampling) | {"target_metric": asked.get("metric", "eue")}
     )
     target = given.values.get("target", asked.get("target"))
-    return Study(source, given.of(Reading), [case], questions, target)
+    defaults = {"samples": 10_000} if case.sampling.get("target_rse") else {}
+    return Study(source, given.of(Reading), [case], questions, target, defaults=defaults)
 
 
 def _show(document: Record, given: Given, printer: Printer) -> None:
@@ -122,7 +123,9 @@ def _run(
         output.claim(out)
     cores = computing.computing(given.of(Computing), _kernels(runner, out is not None))
     with cores if samples else contextlib.nullcontext():
-        document = output.finish(runner, out, given.warnings, sys.argv[1:])
+        document = output.finish(
+            runner, out, given.warnings, sys.argv[1:], printer is not terminal.study
+        )
     _show(document, given, printer)
     if out:
         computing.log.info("Wrote %s", out / "report.html" if samples and out.is_dir() else out)

@@ -436,4 +436,4 @@ def run_study(
         flags = [str(word) for key, x in chosen.items() for word in (f"--{key}", x)]
         ready = runner.Runner(spec.read(Path(study), chosen, of.Changes()))
         output.claim(Path(out))
-        return output.finish(ready, Path(out), messages, ["run", os.fspath(study), *flags])
+        return output.finish(ready, Path(out), messages, ["run", os.fspath(study), *flags], False)

@@ -125,16 +125,19 @@ def write(out: Path, results: Record, document: Record) -> None:
 
 
 def finish(
-    runner: Runner, out: Path | None, noted: list[Message], arguments: Sequence[str] = ()
+    runner: Runner, out: Path | None, noted: list[Message], arguments: Sequence[str], as_case: bool
 ) -> Record:
-    """Run, and write the output folder if there is one. Returns the contents of results.json."""
+    """Run, and write the output folder if there is one. Returns the contents of results.json.
+
+    A command shows its study `as_case`: the one case by itself, with no name and no timings.
+    """
     try:
         folder = None if out is None or is_workbook(out) else out
         results: Record = runner.run(out is not None, folder) | {"warnings": noted}
+        for key in ("case", "settings", "runs", "warnings") if as_case else ():
+            results["cases"][0].pop(key, None)
         cases = [{k: v for k, v in case.items() if k != "detail"} for case in results["cases"]]
-        document = (
-            results | {"cases": cases} if runner.study.file else cases[0] | {"warnings": noted}
-        )
+        document = cases[0] | {"warnings": noted} if as_case else results | {"cases": cases}
         if out:
             results["provenance"]["arguments"] = list(arguments)
             write(out, results, document)

@@ -14,6 +14,14 @@ ENOUGH_BEARING = 15
 NO_SHIFTS = np.zeros(0)
 
 
+def least_stderr(effect: float, count: float) -> float:
+    """Of a figure that a kind of sample, which none of `count` were, would move by `effect`.
+
+    By the rule of three its chance may yet be 3 / count, and 1.96 of these errors reach that far.
+    """
+    return 1.53 * effect / count
+
+
 class Weather(NamedTuple):
     """The jackknife error over scenarios, and the range of a figure as each one is left out.
 

@@ -92,7 +92,7 @@ class Answers:
 
     def scale_for(self, system: System, target: str) -> float:
         sampling = self.sampling(system)
-        if self.case.sampling.get("store") and not self.study.file:  # It is for the result.
+        if self.case.sampling.get("store"):  # It is for the result.
             sampling = replace(sampling, store=None)
 
         asked = [x for each in self.study.questions if (x := getattr(each, "precision", None))]
@@ -144,7 +144,7 @@ class Answers:
                 self._reached = max(self._reached, pieces[index][0]["resources"][0]["samples"])
         for index, options in enumerate(questions):
             needs_risk = isinstance(options, Accreditation | Surface)
-            if needs_risk and study.file and not record["shortfall_samples"]:  # Other cases go on.
+            if needs_risk and study.carries_on and not record["shortfall_samples"]:
                 METHOD.warn(
                     f"Case {case.name!r} has no shortfall, so no factors. Raise its load.",
                     case.name,
@@ -154,6 +154,4 @@ class Answers:
             runs += self._take(options, *pieces.get(index) or self._ask(system, answer, options))
         if detailed:
             record["detail"] = self._ask(system, lambda b, _: records.detail(b), "detail")[0]
-        if not study.file:
-            return record
         return {"case": case.name, "settings": case.settings} | record | {"runs": runs}

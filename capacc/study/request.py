@@ -29,7 +29,10 @@ class Study:
     questions: Sequence[Options]
     target: str | None = None
     file: Path | None = None
-    contents: Mapping[str, Any] = field(default_factory=dict)  # The file's, with its defaults.
+    header: Mapping[str, Any] = field(default_factory=dict)  # What its results begin with.
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # Of sampling, for any question.
+    stores: Path | None = None  # A folder with a store for each system and seed.
+    carries_on: bool = False  # Past a case with no shortfall, and from where a run was stopped.
     market: Clearing | None = None  # If there is one, the questions are of the fleet that clears.
 
     @property

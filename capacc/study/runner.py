@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from capacc import sources
 from capacc.baseline.simulate import reopen
@@ -91,7 +90,7 @@ class Runner:
 
     def sampling(self, system: System, case: Case) -> Sampling:
         """A store given as the system supplies the defaults, and is used while nothing differs."""
-        stored, defaults, questions = self.stored, dict[str, Any](), self.study.questions
+        stored, defaults, questions = self.stored, self.study.defaults, self.study.questions
         tails = [what for options in questions if (what := _of_whole_periods(options))]
         if stored:
             defaults = {
@@ -103,15 +102,13 @@ class Runner:
             defaults = {"samples": 20_000, "focus": not tails}
         elif self.study.market or any(isinstance(options, Surface) for options in questions):
             defaults = {"samples": 40_000, "focus": not tails}
-        elif case.sampling.get("target_rse") and not self.study.file:
-            defaults = {"samples": 10_000}
         options = Sampling(**{**defaults, **case.sampling})
         if options.focus and tails:
             raise needs_whole_periods(tails[0])
-        if options.store and self.study.file:  # A study's is a folder of stores.
+        if self.study.stores:
             kind = "-focus" * bool(options.focus)
             name = f"{identity.fingerprint(system)[:12]}-seed{options.seed}{kind}.zarr"
-            return replace(options, store=Path(options.store, name))
+            return replace(options, store=self.study.stores / name)
         if (
             stored
             and not options.store
@@ -134,28 +131,20 @@ class Runner:
     def run(self, detailed: bool, folder: Path | None) -> Record:
         """If `detailed`, each case has all that a report shows. A study resumes from `folder`."""
         study, finished = self.study, []
-        progress = Progress(folder / ".progress" if folder and study.file else None)
+        progress = Progress(folder / ".progress" if folder and study.carries_on else None)
         for number, case in enumerate(study.cases, start=1):
-            if study.file:
+            if len(study.cases) > 1:
                 log.info("Case %d of %d: %s", number, len(study.cases), case.name)
             with collected(pass_on=True) as noted:
                 record = self._case(case, progress, detailed)
-            finished.append(record | {"warnings": noted} if study.file else record)
+            finished.append(record | {"warnings": noted})
         if progress.resumed:
             log.info("Resumed: %d pieces of work were already done.", progress.resumed)
         results: Record = {"title": self.original.name, "target": self.target and str(self.target)}
         results |= {"seed": finished[0].get("seed"), "cases": finished}
-        if detailed or study.file:
+        if detailed:
             results["provenance"] = provenance.record(study.source, study.reading, self.original)
-            for file in study.market_files:
+            for file in filter(None, (*study.market_files, study.file)):
                 results["provenance"]["files"][file.name] = provenance.sha256(file)
-        if study.file:
-            results |= {key: study.contents[key] for key in ("samples", "seed")}
-            if "samples" not in study.cases[0].sampling:  # Some questions have their own default.
-                results["samples"] = self.sampling(self.original, study.cases[0]).samples
-            results |= {
-                "title": study.contents.get("title") or study.file.stem,
-                "study": study.contents,
-            }
-            results["provenance"]["files"][study.file.name] = provenance.sha256(study.file)
-        return results
+        results["samples"] = self.sampling(self.original, study.cases[0]).samples
+        return results | dict(study.header)

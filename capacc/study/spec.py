@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -104,7 +105,8 @@ def _cases(file: Any, sampling: Mapping[str, Any]) -> Iterator[Case]:
 
 def read(path: Path, sampling: Mapping[str, Any], changes: Changes) -> Study:
     """`sampling` overrides the file. The load scale and copper plate of `changes` join its own."""
-    file = toml.read(path, _File)
+    file, sampling = toml.read(path, _File), dict(sampling)
+    stores = sampling.pop("store", None)
     file.changes.copper_plate |= changes.copper_plate
     if changes.load_scale is not None:
         file.changes.load_scale = changes.load_scale * (file.changes.load_scale or 1)
@@ -132,4 +134,7 @@ def read(path: Path, sampling: Mapping[str, Any], changes: Changes) -> Study:
     contents |= {key: value for key, value in sampling.items() if key in _SAMPLING}
     contents["sweep"] = {k: v for k, v in contents["sweep"].items() if k not in sampling}
     source = file.system if file.system in built_in.NAMES else path.parent / file.system
-    return Study(source, reading, cases, questions, file.target, path, contents, market)
+    header = {"title": file.title or path.stem, "seed": contents["seed"], "study": contents}
+    header |= {"samples": contents["samples"]} if "samples" in cases[0].sampling else {}
+    study = Study(source, reading, cases, questions, file.target, path, header, market=market)
+    return replace(study, stores=stores and Path(stores), carries_on=True)
