@@ -140,7 +140,7 @@ class Changes(Options):
     )
     plants_charge_storage: bool | None = option(
         None,
-        "Whether budgets and tanks run for shorter stores, as by default.",
+        "Whether budgets and tanks run for shorter storage, as by default.",
         flag="--plants-charge-storage/--no-plants-charge-storage",
     )
     calibrate: str | None = option(*CALIBRATE)

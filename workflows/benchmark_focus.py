@@ -43,7 +43,7 @@ CASES: dict[str, tuple[Callable[[], capacc.System], int, int]] = {
     "ISO scale": (lambda: system_named("iso"), 60_000, 40_000),
     "Three regions": (lambda: system_named("regions").scale_load(0.951), 400_000, 400_000),
     "Storage-rich": (storage_rich, 100_000, 25_000),
-    "With the long store": (lambda: storage_rich(True), 30_000, 20_000),
+    "With the long storage": (lambda: storage_rich(True), 30_000, 20_000),
 }
 
 

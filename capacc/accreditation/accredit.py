@@ -39,7 +39,7 @@ from capacc.system.description import values_of
 
 
 def _room_mw(model: Model, rows: Sequence[Direction]) -> dict[str, float]:
-    """How far each store or demand response can shrink. A unit's output can go below zero."""
+    """How far each storage or demand response can shrink. A unit's output can go below zero."""
     parts = [model.system.resources[name] for row in rows for name in row.members]
     return {
         part.name: 0.0 if part.name in model.candidates else model.system.nameplate_mw(part)
@@ -139,11 +139,11 @@ def _marginal(method: Method, rows: Sequence[Direction], groups: Sequence[Direct
     """Each row's factor and what goes with it, and the weighted mean of each group of rows."""
     model, wanted = method.estimator.model, {("factor", row.name): row.per_mw for row in rows}
     for row in rows if method.name == "ipa" else ():
-        store = model.system.resources.get(row.name)
-        if isinstance(store, Storage) and not row.is_new and list(row.members) == [row.name]:
+        storage = model.system.resources.get(row.name)
+        if isinstance(storage, Storage) and not row.is_new and list(row.members) == [row.name]:
             longer = perturbation.longer(model, row.name)
-            energy_mwh = values_of(model.system, store.energy_mwh).max()
-            if row.nameplate_mw and energy_mwh and not store.min_output_mw:  # That takes both.
+            energy_mwh = values_of(model.system, storage.energy_mwh).max()
+            if row.nameplate_mw and energy_mwh and not storage.min_output_mw:  # That takes both.
                 wanted["power_factor", row.name] = row.per_mw - longer * (1 / row.nameplate_mw)
                 wanted["energy_factor", row.name] = longer * (1 / energy_mwh)
     place = {row.name: index for index, row in enumerate(rows)}

@@ -138,14 +138,16 @@ def _by_path(
     ]
     missed = whole + [(-w, credit) for terms in integrals for w, credit in terms]
     (rest,) = capabilities.method.combine([missed])
-    grains = doubts_mw * (len(rows) > 1)
+    quadrature_errors = doubts_mw * (len(rows) > 1)
     return capabilities.method, [
         [
             *terms,
             (share, rest),
-            (1.0, Credit(0.0, rest.noise._replace(grain=grain, shifts=NO_SHIFTS), 0, ())),
+            (1.0, Credit(0.0, rest.noise._replace(numerical=numerical, shifts=NO_SHIFTS), 0, ())),
         ]
-        for terms, share, grain in zip(integrals, shares.tolist(), grains.tolist(), strict=True)
+        for terms, share, numerical in zip(
+            integrals, shares.tolist(), quadrature_errors.tolist(), strict=True
+        )
     ]
 
 

@@ -13,7 +13,7 @@ from capacc.messages import ESTIMATE, METHOD
 from capacc.risk.metrics import FEW_SHORTFALLS
 from capacc.system import maintenance
 
-FEW_BEARING = 5
+FEW_EFFECTIVE = 5
 MATERIAL_ERROR = 0.01
 
 
@@ -44,10 +44,10 @@ def warn_of_few_samples(baseline: SampleSet, method: Method, credits: Mapping[st
     elif few := [
         name
         for name, credit in credits.items()
-        if credit.noise.bearing < FEW_BEARING and credit.noise.stderr > MATERIAL_ERROR
+        if credit.noise.effective_size < FEW_EFFECTIVE and credit.noise.stderr > MATERIAL_ERROR
     ]:
         ESTIMATE.warn(
-            f"Few samples bear on the factor of {abridge(few, 4)}, so its error is widened and is "
+            f"The factor of {abridge(few, 4)} rests on few samples, so its error is widened and is "
             "itself rough. Give more --samples.",
             *few,
         )
@@ -97,8 +97,8 @@ def warn_of_all(
 ) -> None:
     evaluator, model = method.estimator.evaluator, method.estimator.model
     baseline.warn(evaluator)
-    if stores := {name for row in rows for name in row.members} & model.index_of.keys():
-        for caution in cautions.empty_start(evaluator, baseline.short_samples, stores):
+    if storages := {name for row in rows for name in row.members} & model.index_of.keys():
+        for caution in cautions.empty_start(evaluator, baseline.short_samples, storages):
             if caution not in baseline.doubts:
                 ESTIMATE.warn(caution)
     _no_factor(method, credits)

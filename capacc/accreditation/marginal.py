@@ -1,4 +1,9 @@
-"""Marginal factors: IPA, MRI, ELCC and EFC of a small step along each direction."""
+"""Marginal factors: IPA, MRI, ELCC and EFC of a small step along each direction.
+
+With R the risk, d a step of the resource and f one firm MW: MRI is (R(0) - R(d)) / (R(0) - R(|d|
+f)) and IPA its limit. ELCC is the x with R(d - x f) = R(0), and EFC that with R(x f) = R(d), over
+|d|.
+"""
 
 import math
 from collections.abc import Sequence
@@ -44,8 +49,8 @@ class Credit:
         """Any load along a flat stretch would do as well, so a long one leaves no factor."""
         if self.flat_mw > size_mw / 2:
             return replace(self, factor=math.nan, noise=self.noise.scaled(math.nan))
-        grain = math.hypot(self.noise.grain, self.flat_mw / size_mw / math.sqrt(12))
-        return replace(self, noise=self.noise._replace(grain=grain)) if self.error else self
+        numerical = math.hypot(self.noise.numerical, self.flat_mw / size_mw / math.sqrt(12))
+        return replace(self, noise=self.noise._replace(numerical=numerical)) if self.error else self
 
 
 def _error_of(terms: Sequence[tuple[float, Credit]]) -> Contrast:
@@ -56,7 +61,7 @@ def _summed(terms: Sequence[tuple[float, Credit]], noise: Noise) -> Credit:
     parts = [credit.noise.scaled(w) for w, credit in terms]
     noise = noise._replace(
         shifts=np.sum([part.shifts for part in parts if part.shifts.size] or [NO_SHIFTS], axis=0),
-        grain=math.hypot(*(part.grain for part in parts)),
+        numerical=math.hypot(*(part.numerical for part in parts)),
     )
     return Credit(
         math.fsum(w * credit.factor for w, credit in terms),

@@ -60,7 +60,7 @@ def stderr_of(baseline: SampleSet, method: Method, row: Direction, credit: Credi
         return math.nan
     # A variance is a difference of large sums, so an error this small is only their rounding.
     if noise.plain_stderr < 1e-5 * max(abs(credit.factor), 1) / math.sqrt(hits):
-        noise = noise._replace(plain_stderr=0.0, bearing=0.0)
+        noise = noise._replace(plain_stderr=0.0, effective_size=0.0)
     least = noise.scarcity and noise.scarcity * method.ceiling / hits
     if can_fail := [share for name, share in row.shares.items() if name in model.failing]:
         # A reliable unit may never have been seen out in a shortfall.

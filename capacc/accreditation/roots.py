@@ -204,7 +204,7 @@ def solve(
             # A jump is anywhere in the last bracket. The weather moves a root past many jumps, so
             # for that the broad slope serves better than the one at the root.
             jump = equation.search.tolerance / math.sqrt(12) * (root.nearest[0].x != root.x)
-            noise = noise._replace(grain=jump, shifts=shifts)
+            noise = noise._replace(numerical=jump, shifts=shifts)
         solutions.append(
             Solution(root.x, noise, len(root.points) + int(extra[i]), error, root.points)
         )

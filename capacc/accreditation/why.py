@@ -33,17 +33,17 @@ PARTS = ("output", "outage_rate", "place", "own_outage", "order", "energy_limit"
 def _sums(ways: Batch, model: Model, _: range, episodes: Episodes) -> tuple[Any, np.ndarray]:
     """By batch: the prices of each step, and the EUE saved along each way.
 
-    Prices are in each region, then for each store or demand response while it is out, and then for
-    each demand response while it is up but dispatch stops short of its tier.
+    Prices are in each region, then for each storage or demand response while it is out, and then
+    for each demand response while it is up but dispatch stops short of its tier.
     """
     (prices, tiers), fleet = prices_and_tiers(model, episodes), model.fleet
     rows = np.flatnonzero(prices.any(axis=1))
     batch = np.repeat(episodes.sample, np.diff(episodes.first))[rows] % BATCHES
-    region, bit = (np.r_[fleet.stores[key], fleet.responses[key]] for key in ("region", "bit"))
+    region, bit = (np.r_[fleet.storages[key], fleet.responses[key]] for key in ("region", "bit"))
     prices, is_out = prices[rows] * model.system.step_h, are_set(episodes.out[rows], bit)
     own_tier = np.where(fleet.responses["is_early"], BORROW_EARLY, BORROW)
     place = fleet.responses["region"]
-    waits = (tiers[rows][:, place] < own_tier) & ~is_out[:, fleet.stores.size :]
+    waits = (tiers[rows][:, place] < own_tier) & ~is_out[:, fleet.storages.size :]
     values = np.c_[prices, prices[:, region] * is_out, prices[:, place] * waits]
     row, column = np.nonzero(values)
     by_step = sparse.csc_array(

@@ -24,7 +24,7 @@ FEW_DAYS = 5
 FEW_EFFECTIVE = 100
 SHORTFALLS_TO_CHECK_THE_START = 300
 START_MATTERS = 0.02
-"""As a share of EUE, or as a change in a store's factor."""
+"""As a share of EUE, or as a change in a storage's factor."""
 
 
 def rare_draws(system: System, tallies: views.Tallies) -> list[str]:
@@ -81,7 +81,7 @@ def concentration(system: System, tallies: views.Tallies) -> list[str]:
 
 
 def _start_remembered(model: Model, _: range, episodes: Episodes) -> np.ndarray:
-    """For each store: whether an episode begins before it must have filled, from any start."""
+    """For each storage: whether an episode begins before it must have filled, from any start."""
     bridges = episodes.bridges[episodes.bridge[episodes.restart]]
     return (bridges["gain_mwh"] < bridges["ceiling_mwh"]).any(axis=0)
 
@@ -92,12 +92,12 @@ def empty_start(
     accredited: Collection[str] = (),
     at: Perturbation = NOTHING,
 ) -> list[str]:
-    """Whether the stores that start empty would change EUE, or their own factors, if full.
+    """Whether the storages that start empty would change EUE, or their own factors, if full.
 
     The first of the shortfalls are enough to tell. `at` is where the system is checked.
     """
     model = evaluator.model
-    empty = [store.name for store in model.system.storage if operation.starts_empty(store)]
+    empty = [storage.name for storage in model.system.storage if operation.starts_empty(storage)]
     if not (empty and short_samples):
         return []
     wanted = np.clip(short_samples / 8, FEW_SHORTFALLS, SHORTFALLS_TO_CHECK_THE_START)
@@ -112,8 +112,8 @@ def empty_start(
     if cold - warm > START_MATTERS * cold:
         own = [name for name in names if name not in model.candidates]
         return [
-            f"These stores start empty, which changes the answer: {abridge(own, 4)}. Starting "
-            f"full, they would lower EUE by about {1 - warm / cold:.0%}. {remedy}"
+            f"These storage units start empty, which changes the answer: {abridge(own, 4)}. "
+            f"Starting full, they would lower EUE by about {1 - warm / cold:.0%}. {remedy}"
         ]
     if not (names := [name for name in names if name in accredited]):
         return []
@@ -129,6 +129,6 @@ def empty_start(
     if not moved:
         return []
     return [
-        "These stores start empty, which changes the answer. Starting full, their marginal "
+        "These storage units start empty, which changes the answer. Starting full, their marginal "
         f"factors would be higher: {abridge(moved, 4)}. {remedy}"
     ]

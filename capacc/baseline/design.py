@@ -25,9 +25,9 @@ from capacc.system import System, identity
 PILOT_SAMPLES = 64
 CLEARLY_WORSE = 1.3
 MANY_TIGHT_STEPS = 1000
-"""With more in a period, most are only steps in which the stores cannot charge in full."""
+"""With more in a period, most are only steps in which storage cannot charge in full."""
 
-MANY_STORES = 15  # With more, each step costs so much to dispatch that fewer count as many.
+MANY_STORAGES = 15  # With more, each step costs so much to dispatch that fewer count as many.
 
 
 def default_allowance_mw(system: System) -> float:
@@ -126,8 +126,12 @@ def settings_for(model: Model, samples: int, options: Sampling, aim: Aim | None)
     else:
         rows = _tight_steps(model, allowance_mw, options.seed) + 1
         each_ns = period_ns(model, rows)
-        stores = model.fleet.stores.size
-        if rows * max(stores / MANY_STORES, 1) > MANY_TIGHT_STEPS and options.capped and stores:
+        storages = model.fleet.storages.size
+        if (
+            rows * max(storages / MANY_STORAGES, 1) > MANY_TIGHT_STEPS
+            and options.capped
+            and storages
+        ):
             low_cap_mw, kept = allowance_mw, _kept_steps(model, allowance_mw, options.seed) + 1
             each_ns, rows = period_ns(model, kept) + 50 * rows, kept
         elif size is None:

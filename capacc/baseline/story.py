@@ -57,9 +57,11 @@ def told(baseline: SampleSet) -> dict[str, Any] | None:
     shortfalls(fleet, model.steps, _steps(episodes, 0, first))
     for row in range(first, last):  # The kernel leaves each step's state in the fleet.
         short_mw = shortfalls(fleet, model.steps, _steps(episodes, row, row + 1)).sum()
-        stores, responses = fleet.stores, fleet.responses
-        storage_mw = (stores["flow_mw"] + stores["feed_mw"]).sum()
-        rows.append((short_mw, storage_mw, responses["flow_mw"].sum(), stores["energy_mwh"].sum()))
+        storages, responses = fleet.storages, fleet.responses
+        storage_mw = (storages["flow_mw"] + storages["feed_mw"]).sum()
+        rows.append(
+            (short_mw, storage_mw, responses["flow_mw"].sum(), storages["energy_mwh"].sum())
+        )
     shown, scale = _steps(episodes, first, last), demand.levels(system)[0][episodes.level[0]]
     names = ("shortfall_mw", "storage_mw", "response_mw", "stored_mwh")
     return dict(zip(names, np.transpose(rows), strict=True)) | {

@@ -131,8 +131,8 @@ def weather_years(years: int, peak_mw: float) -> System:
 
 
 def build() -> System:
-    stores = [("Pumped 1", 1100, 8, 0.75), ("Pumped 2", 600, 6, 0.75)]
-    stores += [("Battery 1", 400, 4, 0.86), ("Battery 2", 250, 2, 0.86)]
+    storages = [("Pumped 1", 1100, 8, 0.75), ("Pumped 2", 600, 6, 0.75)]
+    storages += [("Battery 1", 400, 4, 0.86), ("Battery 2", 250, 2, 0.86)]
     return weather_years(YEARS, PEAK_MW).replace(
         name="new-england (synthetic)",
         units=_units(),
@@ -144,7 +144,7 @@ def build() -> System:
                 energy_mwh=mw * hours,
                 round_trip_efficiency=trip,
             )
-            for name, mw, hours, trip in stores
+            for name, mw, hours, trip in storages
         ],
         notes=[
             "This system is synthetic: its weather and units are generated, and it says nothing "

@@ -57,7 +57,7 @@ def _derivatives(model: Model) -> None:
 def _replays(model: Model) -> None:
     query, fleet = query_of(model, _no_episodes(model), as_batch([NOTHING])), model.fleet
     replay(fleet.fresh(), fleet, query, _NONE)
-    replay_lanes(np.zeros(1, layout.STORE)[0], fleet.store_specs, query, _NONE)
+    replay_lanes(np.zeros(1, layout.STORAGE)[0], fleet.storage_specs, query, _NONE)
 
 
 def _windows(model: Model) -> None:

@@ -21,13 +21,13 @@ from dask_jobqueue.slurm import SLURMCluster, SLURMJob  # noqa: E402
 if _on_interrupt is not None:
     signal.signal(signal.SIGINT, _on_interrupt)
 
-__all__ = ["NO_CREDENTIALS", "AdaptiveJobs", "Cluster", "Job", "job_of"]
+__all__ = ["NO_CREDENTIALS", "AdaptiveJobs", "Cluster", "SlurmJob", "job_of"]
 
 NO_CREDENTIALS = 78
 """The exit code of a job whose node cannot read them. SLURM reports it even if no log is shared."""
 
 
-class Job(SLURMJob):
+class SlurmJob(SLURMJob):
     """Once started, it has either an `id` or the `error` that says why not."""
 
     def __init__(self, *arguments: Any, security: Any, **options: Any) -> None:

@@ -11,7 +11,7 @@ import yaml
 from distributed import Security
 
 from capacc.cluster import clients
-from capacc.cluster.jobs import Job
+from capacc.cluster.jobs import SlurmJob
 from capacc.errors import InputError, suggest
 from capacc.paths import cache_dir
 
@@ -212,5 +212,7 @@ def job_script(profile: Profile) -> str:
     files = {"tls_ca_file": "CA_FILE", "tls_worker_cert": "CERTIFICATE", "tls_worker_key": "KEY"}
     own = ("scheduler_options", "shared_temp_directory")
     arguments = {key: value for key, value in profile.arguments.items() if key not in own}
-    job = Job("tls://SCHEDULER", "NAME", protocol="tls://", security=Security(**files), **arguments)
+    job = SlurmJob(
+        "tls://SCHEDULER", "NAME", protocol="tls://", security=Security(**files), **arguments
+    )
     return job.job_script()

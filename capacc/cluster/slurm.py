@@ -18,7 +18,7 @@ import dask
 from distributed import Client, Security
 
 from capacc.cluster import clients
-from capacc.cluster.jobs import AdaptiveJobs, Cluster, Job
+from capacc.cluster.jobs import AdaptiveJobs, Cluster, SlurmJob
 from capacc.cluster.profile import SHARED_FOLDERS, Profile, job_script, read_profile
 from capacc.cluster.supervisor import Supervisor
 from capacc.errors import InputError
@@ -59,7 +59,10 @@ def _check_folders(profile: Profile) -> None:
 def _cluster(profile: Profile, folder: str) -> Any:
     options = {"dashboard_address": clients.dashboard_address()}
     options |= profile.arguments["scheduler_options"]
-    arguments: dict[str, Any] = profile.arguments | {"scheduler_options": options, "job_cls": Job}
+    arguments: dict[str, Any] = profile.arguments | {
+        "scheduler_options": options,
+        "job_cls": SlurmJob,
+    }
     try:
         return Cluster(security=_credentials(folder), silence_logs=logging.CRITICAL, **arguments)
     except (RuntimeError, ValueError, OSError) as error:

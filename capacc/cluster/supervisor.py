@@ -10,7 +10,7 @@ from typing import Any
 
 from capacc.cluster import commands
 from capacc.cluster.commands import JobState
-from capacc.cluster.jobs import NO_CREDENTIALS, Job, job_of
+from capacc.cluster.jobs import NO_CREDENTIALS, SlurmJob, job_of
 from capacc.cluster.profile import Profile
 from capacc.errors import CapaccError, InputError
 
@@ -95,7 +95,7 @@ class Supervisor:
             log.info("%s", message)
         self.last_said = message
 
-    def _drop(self, job: Job) -> None:
+    def _drop(self, job: SlurmJob) -> None:
         if job.name in self.cluster.worker_spec:
             self.cluster.sync(self.cluster.scale_down, [job.name])
 
@@ -103,7 +103,7 @@ class Supervisor:
         self.failed_starts += 1
         return self.failed_starts >= MOST_FAILED_STARTS * self.profile.fewest
 
-    def _not_submitted(self, job: Job, error: CapaccError, others_work: bool) -> None:
+    def _not_submitted(self, job: SlurmJob, error: CapaccError, others_work: bool) -> None:
         """Once jobs have run, the profile is not at fault, and a rejected job is tried again."""
         if not isinstance(error, commands.Rejected):
             raise error
@@ -114,7 +114,7 @@ class Supervisor:
         self._say(f"SLURM rejected a job: {error}. It will be tried again.")
         self._drop(job)
 
-    def _waiting(self, job: Job, reason: str, is_quiet: bool, others_work: bool) -> None:
+    def _waiting(self, job: SlurmJob, reason: str, is_quiet: bool, others_work: bool) -> None:
         now = time.monotonic()
         if reason != job.reason:
             job.reason, job.reason_since = reason, now
@@ -127,14 +127,14 @@ class Supervisor:
             job.told = reason
             log.info("SLURM job %s is waiting. SLURM's reason: %s.", job.id, reason)
 
-    def _ended(self, job: Job, state: JobState) -> None:
+    def _ended(self, job: SlurmJob, state: JobState) -> None:
         is_unshared = state.exit_code == NO_CREDENTIALS and not self.has_worked
         if not job.has_arrived and (is_unshared or self._is_one_failure_too_many()):
             raise self._why_it_failed(job, state)
         log.info("SLURM job %s has ended. It is replaced if it is still needed.", job.id)
         self._drop(job)
 
-    def _why_it_failed(self, job: Job, state: JobState) -> CapaccError:
+    def _why_it_failed(self, job: SlurmJob, state: JobState) -> CapaccError:
         if state.exit_code == NO_CREDENTIALS:
             return InputError(
                 f"The node of SLURM job {job.id} cannot read the credentials in "

@@ -167,7 +167,7 @@ def _units(file: _File) -> Iterator[Unit]:
         yield Unit(capacity_mw=float(peak * file.mw), **part)
 
 
-STORE_DATASETS = {
+STORAGE_DATASETS = {
     "power_mw": "dischargecapacity",
     "charge_mw": "chargecapacity",
     "energy_mwh": "energycapacity",
@@ -190,10 +190,10 @@ RESPONSE_DATASETS = {
 TRANSFER_DATASETS = {"capacity_mw": "forwardcapacity", "reverse_capacity_mw": "backwardcapacity"}
 
 
-def _stores(file: _File) -> Iterator[Storage]:
+def _storages(file: _File) -> Iterator[Storage]:
     for group, datasets in (
-        ("storages", STORE_DATASETS),
-        ("generatorstorages", STORE_DATASETS | GRID_DATASETS),
+        ("storages", STORAGE_DATASETS),
+        ("generatorstorages", STORAGE_DATASETS | GRID_DATASETS),
     ):
         has_start = (path := f"{group}/initialsoc") in file.file
         starts = file.dataset(path).ravel() if has_start else np.zeros(len(file.core(group)))
@@ -242,7 +242,7 @@ def _system(file: _File, name: str) -> System:
     seconds = np.arange(file.steps) * np.timedelta64(round(file.step_h * 3600), "s")
     offset = start.utcoffset()
     regions = list(file.rows("regions", load="load"))
-    units, stores, responses = list(_units(file)), list(_stores(file)), list(_responses(file))
+    units, storages, responses = list(_units(file)), list(_storages(file)), list(_responses(file))
     lines, interfaces = _network(file)
     if file.unread:
         raise InputError(
@@ -275,7 +275,7 @@ def _system(file: _File, name: str) -> System:
         regions=[row["name"] for row, _ in regions],
         load_mw=np.column_stack([data["load"] for _, data in regions]) * file.mw,
         units=units,
-        storage=stores,
+        storage=storages,
         demand_response=responses,
         lines=lines,
         interfaces=interfaces,

@@ -30,47 +30,47 @@ def _item(system: System, part: Any, datasets: dict[str, str], values: dict[str,
     return core, data | {"failureprobability": failure, "repairprobability": repair}
 
 
-def _store(system: System, store: Storage) -> Item:
-    serving, power = operation.in_service(system, store.name), values_of(system, store.power_mw)
-    into, out_of = operation.efficiencies(system, store)
+def _storage(system: System, storage: Storage) -> Item:
+    serving, power = operation.in_service(system, storage.name), values_of(system, storage.power_mw)
+    into, out_of = operation.efficiencies(system, storage)
     values = {
         "power_mw": power * serving,
-        "charge_mw": values_of(system, store.charge_mw, power) * serving,
-        "energy_mwh": values_of(system, store.energy_mwh),
+        "charge_mw": values_of(system, storage.charge_mw, power) * serving,
+        "energy_mwh": values_of(system, storage.energy_mwh),
         "charge_efficiency": into,
         "discharge_efficiency": out_of,
-        "carryover_efficiency": values_of(system, store.carryover_efficiency),
+        "carryover_efficiency": values_of(system, storage.carryover_efficiency),
     }
-    if _has_plant(store):
-        values["inflow_mw"] = operation.inflow_mw(system, store) * serving
-        values["injection_mw"] = values_of(system, store.injection_mw, np.inf)
-        values["withdrawal_mw"] = values_of(system, store.withdrawal_mw, np.inf)
-    if operation.is_fuelled(store):
-        values |= _as_reservoir(system, store, power * serving)
-    return _item(system, store, pras.STORE_DATASETS | pras.GRID_DATASETS, values)
+    if _has_plant(storage):
+        values["inflow_mw"] = operation.inflow_mw(system, storage) * serving
+        values["injection_mw"] = values_of(system, storage.injection_mw, np.inf)
+        values["withdrawal_mw"] = values_of(system, storage.withdrawal_mw, np.inf)
+    if operation.is_fuelled(storage):
+        values |= _as_reservoir(system, storage, power * serving)
+    return _item(system, storage, pras.STORAGE_DATASETS | pras.GRID_DATASETS, values)
 
 
-def _as_reservoir(system: System, store: Storage, power_mw: np.ndarray) -> dict[str, Any]:
+def _as_reservoir(system: System, storage: Storage, power_mw: np.ndarray) -> dict[str, Any]:
     """A budget arrives evenly over its period, and fuel as it is delivered."""
-    inflow_mw = operation.inflow_mw(system, store) + values_of(system, store.refill_mw, 0)
-    if store.budget is not None:
-        free_mwh, opens = operation.budget_mwh(system, store)
+    inflow_mw = operation.inflow_mw(system, storage) + values_of(system, storage.refill_mw, 0)
+    if storage.budget is not None:
+        free_mwh, opens = operation.budget_mwh(system, storage)
         steps = np.diff(np.flatnonzero(opens), append=opens.size)
         inflow_mw = free_mwh / np.repeat(steps, steps) / system.step_h
-        inflow_mw += values_of(system, store.min_output_mw, 0)
-    from_grid_mw = values_of(system, store.charge_mw, 0)
+        inflow_mw += values_of(system, storage.min_output_mw, 0)
+    from_grid_mw = values_of(system, storage.charge_mw, 0)
     return {
         "inflow_mw": inflow_mw,
         "charge_mw": np.maximum(inflow_mw, from_grid_mw),
-        "injection_mw": values_of(system, store.injection_mw, power_mw),
-        "withdrawal_mw": values_of(system, store.withdrawal_mw, from_grid_mw),
+        "injection_mw": values_of(system, storage.injection_mw, power_mw),
+        "withdrawal_mw": values_of(system, storage.withdrawal_mw, from_grid_mw),
     }
 
 
-def _has_plant(store: Storage) -> bool:
-    if operation.is_fuelled(store):
+def _has_plant(storage: Storage) -> bool:
+    if operation.is_fuelled(storage):
         return True
-    return (store.inflow_mw, store.injection_mw, store.withdrawal_mw) != (None, None, None)
+    return (storage.inflow_mw, storage.injection_mw, storage.withdrawal_mw) != (None, None, None)
 
 
 def _groups(system: System) -> dict[str, list[Item]]:
@@ -86,9 +86,9 @@ def _groups(system: System) -> dict[str, list[Item]]:
         mw = unit.capacity_mw * system.profiles.get(unit.profile, 1.0)
         values = {"mw": mw * operation.in_service(system, unit.name)}
         groups["generators"].append(_item(system, unit, {"mw": "capacity"}, values))
-    for store in by_region(system.storage):
-        groups["generatorstorages" if _has_plant(store) else "storages"].append(
-            _store(system, store)
+    for storage in by_region(system.storage):
+        groups["generatorstorages" if _has_plant(storage) else "storages"].append(
+            _storage(system, storage)
         )
     for response in by_region(system.demand_response):
         serving, power = (
@@ -184,7 +184,7 @@ def _check_can_be_written(system: System) -> None:
 
 
 def _warn_of_losses(system: System) -> None:
-    if charged := [store.name for store in system.storage if store.initial_charge]:
+    if charged := [storage.name for storage in system.storage if storage.initial_charge]:
         MACHINE.warn(
             f"PRAS starts empty, so the initial charge of {abridge(charged)} is not carried."
         )

@@ -1,4 +1,7 @@
-"""Capacity outage tables. tail[x] is the chance that more than x increments are out."""
+"""Capacity outage tables. tail[x] is the chance that more than x increments are out.
+
+A unit of size c that is out with chance q joins by tail'(x) = (1 - q) tail(x) + q tail(x - c).
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""From shadow prices to the derivative of each sample's unserved energy along perturbations."""
+"""From shadow prices to the derivative of each sample's unserved energy along perturbations.
+
+This is infinitesimal perturbation analysis (IPA): the mean of dEUE/dθ = Σ price(t) dMW(t)/dθ, plus
+the same for each storage's limits, is the derivative of the mean.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +12,7 @@ from capacc.kernels.jit import helper, inline, kernel
 from capacc.kernels.layout import (
     FLAT,
     INJECTION,
-    STORE_DURATION,
+    STORAGE_DURATION,
     TRANSFER,
     Batch,
     Episodes,
@@ -17,14 +21,14 @@ from capacc.kernels.layout import (
 )
 from capacc.kernels.prices import Worth, is_tied, trace
 from capacc.kernels.streams import is_out
-from capacc.kernels.tape import PATHS, REGION_TAPE, RESPONSE_TAPE, STORE_TAPE, Tape
+from capacc.kernels.tape import PATHS, REGION_TAPE, RESPONSE_TAPE, STORAGE_TAPE, Tape
 
 
 @inline
 def _derivative(term: Any, gradient: np.ndarray) -> float:
     """The derivative along a term that is not an injection."""
     upper, lower = gradient[0, term.kind, term.index], gradient[1, term.kind, term.index]
-    if term.kind == STORE_DURATION:
+    if term.kind == STORAGE_DURATION:
         return term.amount * (upper if term.amount > 0.0 else lower)
     return term.amount * (upper + lower) / 2  # The two nudges cancel.
 
@@ -112,20 +116,20 @@ def differentiate(
     Also says which samples are tied, and fills their rows of `marginal`.
     """
     (_, shapes, episodes, batch, _), (prices, tiers) = query, marginal
-    longest, regions, stores = 0, fleet.regions.size, fleet.stores.size
+    longest, regions, storages = 0, fleet.regions.size, fleet.storages.size
     for active in chosen:
         longest = max(longest, episodes.first[active + 1] - episodes.first[active])
     tape = Tape(
-        np.empty((longest, stores), STORE_TAPE),
+        np.empty((longest, storages), STORAGE_TAPE),
         np.empty((longest, regions), REGION_TAPE),
         np.empty((longest, fleet.responses.size), RESPONSE_TAPE),
         np.empty((longest, fleet.links.size)),
     )
     worth = Worth(
         np.empty((len(PATHS), longest, regions)),
-        np.empty((len(PATHS), TRANSFER + 1, max(stores, fleet.responses.size, fleet.links.size))),
+        np.empty((len(PATHS), TRANSFER + 1, max(storages, fleet.responses.size, fleet.links.size))),
         np.empty((len(PATHS), longest)),
-        np.empty(stores),
+        np.empty(storages),
         np.empty(fleet.responses.size),
         np.empty((regions, 2)),
     )

@@ -1,4 +1,4 @@
-"""One step of operation: share a deficit or a surplus among stores, demand response and load.
+"""One step of operation: share a deficit or a surplus among storages, demand response and load.
 
 Plants with a budget or a tank start on all that they do not keep for shortfalls. Then a deficit
 calls on the tiers BORROW_EARLY, DISCHARGE, BORROW and SHED in turn. A surplus goes to PAYBACK, to
@@ -18,7 +18,7 @@ from capacc.kernels.jit import helper, inline, int64
 from capacc.kernels.layout import Fleet
 from capacc.kernels.network import UNREACHED, route
 from capacc.kernels.responses import close_responses, open_responses, place_in_line
-from capacc.kernels.storage import output_above_mw, spec_at, store_after, store_limits
+from capacc.kernels.storage import output_above_mw, spec_at, storage_after, storage_limits
 from capacc.kernels.streams import is_out
 from capacc.kernels.tolerances import DUST_MW
 
@@ -86,52 +86,56 @@ def _offer(offer: Any, index: int, start: float, width: float, mw: float) -> Non
 
 
 @inline
-def _offer_store(
+def _offer_storage(
     fleet: Fleet, t: int, tier: int, count: int, i: int, from_mw: float, to_mw: float
 ) -> int:
-    """Offer to move a store's flow, at the hours that it then has left. Returns the new count."""
-    sign, store, offer = 1.0 if tier == DISCHARGE else -1.0, fleet.stores[i], fleet.offers[count]
+    """Offer to move a storage's flow, at the hours that it then has left. Returns the new count."""
+    sign, storage, offer = (
+        1.0 if tier == DISCHARGE else -1.0,
+        fleet.storages[i],
+        fleet.offers[count],
+    )
     limit_mw = sign * (to_mw - from_mw)
     if limit_mw <= 1e-12:
         return count
-    spec = spec_at(fleet.store_specs, store, t)
+    spec = spec_at(fleet.storage_specs, storage, t)
     per_mw = spec.stored_per_mw if to_mw < 0.0 else spec.drawn_per_mw
-    start = -sign * (store.energy_mwh - from_mw * per_mw) * spec.hours_per_mwh
+    start = -sign * (storage.energy_mwh - from_mw * per_mw) * spec.hours_per_mwh
     width = limit_mw * per_mw * spec.hours_per_mwh
     if fleet.by_rank or tier == FREE_ENERGY:
-        start, width = store.rank, 1.0
-    _offer(offer, i, start, width, limit_mw * store.size)
+        start, width = storage.rank, 1.0
+    _offer(offer, i, start, width, limit_mw * storage.size)
     offer.from_mw, offer.to_mw = from_mw, to_mw
     return count + 1
 
 
 @inline
-def _call_stores(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
+def _call_storages(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
     """Discharge from the longest time-to-go down, or charge from the shortest up.
 
-    To run a plant less is to charge it. So it is left running for the stores shorter than itself.
+    To run a plant less is to charge it. So it is left running for the storages shorter than itself.
     """
     count = int64(0)
-    for i in range(fleet.stores.size):
-        store = fleet.stores[i]
-        if fleet.regions[np.uint64(store.region)].zone != zone:
+    for i in range(fleet.storages.size):
+        storage = fleet.storages[i]
+        if fleet.regions[np.uint64(storage.region)].zone != zone:
             continue
         if tier == DISCHARGE:
-            count = _offer_store(fleet, t, tier, count, i, store.ahead_mw, store.give_mw)
+            count = _offer_storage(fleet, t, tier, count, i, storage.ahead_mw, storage.give_mw)
         elif tier == CHARGE:
             if fleet.plants_run:
-                count = _offer_store(fleet, t, tier, count, i, store.ahead_mw, store.free_mw)
-            count = _offer_store(fleet, t, tier, count, i, 0.0, -store.take_mw)
+                count = _offer_storage(fleet, t, tier, count, i, storage.ahead_mw, storage.free_mw)
+            count = _offer_storage(fleet, t, tier, count, i, 0.0, -storage.take_mw)
         else:
-            count = _offer_store(fleet, t, tier, count, i, store.free_mw, 0.0)
+            count = _offer_storage(fleet, t, tier, count, i, storage.free_mw, 0.0)
     rest_mw = _share(fleet.offers, count, wanted_mw)
     for k in range(count):
         offer = fleet.offers[k]
-        store = fleet.stores[np.uint64(offer.index)]
+        storage = fleet.storages[np.uint64(offer.index)]
         if offer.share > 0.0:
             partly_mw = offer.from_mw + offer.share * (offer.to_mw - offer.from_mw)
-            store.share = offer.share
-            store.flow_mw = offer.to_mw if offer.share == 1.0 else partly_mw
+            storage.share = offer.share
+            storage.flow_mw = offer.to_mw if offer.share == 1.0 else partly_mw
     return rest_mw
 
 
@@ -159,19 +163,19 @@ def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int
 def _start_plants(fleet: Fleet, t: int, zone: int) -> float:
     """Run a zone's plants on all that they do not keep for shortfalls. Returns the MW."""
     total_mw = 0.0
-    for store in fleet.stores:
-        if fleet.regions[np.uint64(store.region)].zone == zone:
-            spec = spec_at(fleet.store_specs, store, t)
-            store.free_mw = output_above_mw(spec, store, spec.usable_mwh)
-            kept_mwh = min(spec.kept_mwh, spec.paced_mwh * store.duration)
-            store.flow_mw = store.ahead_mw = output_above_mw(spec, store, kept_mwh)
-            total_mw += store.size * store.ahead_mw
+    for storage in fleet.storages:
+        if fleet.regions[np.uint64(storage.region)].zone == zone:
+            spec = spec_at(fleet.storage_specs, storage, t)
+            storage.free_mw = output_above_mw(spec, storage, spec.usable_mwh)
+            kept_mwh = min(spec.kept_mwh, spec.paced_mwh * storage.duration)
+            storage.flow_mw = storage.ahead_mw = output_above_mw(spec, storage, kept_mwh)
+            total_mw += storage.size * storage.ahead_mw
     return total_mw
 
 
 @helper
 def _save_free_energy(fleet: Fleet, t: int, zone: int, surplus_mw: float) -> float:
-    return _call_stores(fleet, t, zone, surplus_mw, int64(FREE_ENERGY))
+    return _call_storages(fleet, t, zone, surplus_mw, int64(FREE_ENERGY))
 
 
 @inline
@@ -190,7 +194,7 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
             rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
         if rest_mw > 0.0:
             tier = int64(DISCHARGE)
-            rest_mw = _call_stores(fleet, t, zone, rest_mw, tier)
+            rest_mw = _call_storages(fleet, t, zone, rest_mw, tier)
         if rest_mw > 0.0 and fleet.responses.size:
             tier = int64(BORROW)
             rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
@@ -202,7 +206,7 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
             rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
         if rest_mw >= 0.0:
             tier = int64(CHARGE)
-            rest_mw = _call_stores(fleet, t, zone, rest_mw, tier)
+            rest_mw = _call_storages(fleet, t, zone, rest_mw, tier)
         if rest_mw >= 0.0 and fleet.plants_run:
             tier, rest_mw = FREE_ENERGY, _save_free_energy(fleet, t, zone, rest_mw)
         if rest_mw >= 0.0:
@@ -237,8 +241,8 @@ def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
     open_links(fleet, t, out)
     for region in regions:
         region.zone, region.deficit_mw = 0, -region.net_mw
-    for store in fleet.stores:
-        regions[store.region].deficit_mw -= store.size * store.give_mw
+    for storage in fleet.storages:
+        regions[storage.region].deficit_mw -= storage.size * storage.give_mw
     for response in fleet.responses:
         regions[response.region].deficit_mw -= response.size * response.give_mw
     for region in regions:
@@ -251,8 +255,8 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
     regions = fleet.regions
     for region in regions:
         region.surplus_mw = region.net_mw + region.shed_mw
-    for store in fleet.stores:
-        regions[store.region].surplus_mw += store.size * store.flow_mw
+    for storage in fleet.storages:
+        regions[storage.region].surplus_mw += storage.size * storage.flow_mw
     for response in fleet.responses:
         regions[response.region].surplus_mw += response.size * response.flow_mw
     if route(regions, fleet.links, zone):
@@ -269,9 +273,9 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
             origin.net_mw -= link.flow_mw
             end.net_mw += link.flow_mw
             link.binding = 1 if end.depth == UNREACHED else -1
-    for store in fleet.stores:
-        if regions[store.region].zone == zone:
-            store.flow_mw = store.share = 0.0
+    for storage in fleet.storages:
+        if regions[storage.region].zone == zone:
+            storage.flow_mw = storage.share = 0.0
     for response in fleet.responses:
         if regions[response.region].zone == zone:
             response.flow_mw = 0.0
@@ -284,13 +288,16 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
 @inline
 def dispatch(fleet: Fleet, steps: np.ndarray, t: int, out: np.ndarray) -> float:
     """Run one step from each region's `net_mw`. Returns the MW unserved in all regions."""
-    for store in fleet.stores:
-        spec, up = spec_at(fleet.store_specs, store, t), 0.0 if is_out(out, store.bit) else 1.0
-        store.energy_mwh, store.give_mw, store.take_mw = store_limits(
-            spec, up, store.energy_mwh, store.duration
+    for storage in fleet.storages:
+        spec, up = (
+            spec_at(fleet.storage_specs, storage, t),
+            0.0 if is_out(out, storage.bit) else 1.0,
         )
-        store.feed_mw, store.flow_mw, store.share = up * spec.feed_mw, 0.0, 0.0
-        fleet.regions[np.uint64(store.region)].net_mw += store.size * store.feed_mw
+        storage.energy_mwh, storage.give_mw, storage.take_mw = storage_limits(
+            spec, up, storage.energy_mwh, storage.duration
+        )
+        storage.feed_mw, storage.flow_mw, storage.share = up * spec.feed_mw, 0.0, 0.0
+        fleet.regions[np.uint64(storage.region)].net_mw += storage.size * storage.feed_mw
     if fleet.responses.size:
         open_responses(fleet, steps[t].day, t, out)
     if fleet.regions.size > 1:
@@ -302,9 +309,9 @@ def dispatch(fleet: Fleet, steps: np.ndarray, t: int, out: np.ndarray) -> float:
             zones += 1
         else:
             zone += 1
-    for store in fleet.stores:
-        spec = spec_at(fleet.store_specs, store, t)
-        store.energy_mwh = store_after(spec, store.energy_mwh, store.flow_mw)
+    for storage in fleet.storages:
+        spec = spec_at(fleet.storage_specs, storage, t)
+        storage.energy_mwh = storage_after(spec, storage.energy_mwh, storage.flow_mw)
     if fleet.responses.size:
         close_responses(fleet, steps, t)
     unserved_mw = 0.0

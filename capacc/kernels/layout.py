@@ -38,25 +38,25 @@ TILT = _record(ints="anchor area", floats="per_mw share")
 # hazards that vary. While out, it takes `mw * shapes[t, shape]`, at most `most_kw`, from `slot`.
 # A unit's partial outages take nothing while its stream `full` is out too. Others have -1 there.
 STREAM = _record(
-    ints="bit table slot shape most_kw maintained full is_store",
+    ints="bit table slot shape most_kw maintained full is_storage",
     floats="mw out_share up_scale down_scale",
     key=np.uint64,
 )
 
 # A part's limits at row t are specs[first + stride * t]: stride 0 if constant, 1 if they vary.
 # State is kept for a part of its given size, and `size` multiplies what the grid sees of it. So
-# growing a store changes one number, and a candidate is a store of size 0.
-# `is_simple` is 1 if a store's limits never vary and it loses nothing while idle.
-# Of `give_mw`, a plant runs `ahead_mw` ahead of the stores, and of that, `free_mw` at no cost.
-STORE = _record(
+# growing a storage changes one number, and a candidate is a storage of size 0.
+# `is_simple` is 1 if a storage's limits never vary and it loses nothing while idle.
+# Of `give_mw`, a plant runs `ahead_mw` ahead of the storages, and of that, `free_mw` at no cost.
+STORAGE = _record(
     ints="region bit first stride is_simple",
     floats="nameplate_mw initial_mwh rank size duration "
     "energy_mwh give_mw take_mw feed_mw flow_mw share ahead_mw free_mw",
 )
-# In each step a store gains `spare_mwh` of its inflow if it is up, and `grant_mwh` in any case.
+# In each step a storage gains `spare_mwh` of its inflow if it is up, and `grant_mwh` in any case.
 # A plant keeps for shortfalls the lesser of `kept_mwh` and of `paced_mwh`, which grows with its
 # duration. Later steps can use no more than `usable_mwh`.
-STORE_SPEC = _record(
+STORAGE_SPEC = _record(
     floats="carryover energy_mwh feed_mw spare_mwh grant_mwh give_mw take_mw "
     "drawn_per_mw stored_per_mw mw_per_drawn mw_per_stored hours_per_mwh "
     "kept_mwh paced_mwh usable_mwh"
@@ -81,7 +81,7 @@ REGION = _record(
 )
 # As the level passes from `start` over `width`, a part's flow goes from `from_mw` to `to_mw`.
 OFFER = _record(ints="index", floats="start width mw share from_mw to_mw")
-# A plain store, in hours of its output. `full_h` is a hair over `hours`. While it is the shortest
+# A plain storage, in hours of its output. `full_h` is a hair over `hours`. While it is the shortest
 # with room, a step raises the level by `rise_per_mw` for each MW to spare, and by at most `rise_h`.
 # It next fails or is repaired at step `due`, and `kept_h` is its level while it is out.
 PLAIN = _record(
@@ -89,13 +89,13 @@ PLAIN = _record(
 )
 
 # Stored energy after a run of quiet steps: min(slope * before + gain_mwh, ceiling_mwh).
-# The ceiling moves with the store's duration: by `longer_mwh` as that grows, and `shorter_mwh` as
+# The ceiling moves with the storage's duration: by `longer_mwh` as that grows, and `shorter_mwh` as
 # it shrinks. They differ where the energy limits of two steps bind at once.
 BRIDGE = _record(floats="slope gain_mwh ceiling_mwh longer_mwh shorter_mwh")
 
-# One term of a perturbation. `index` is a region, store, demand response or link, by `kind`.
+# One term of a perturbation. `index` is a region, storage, demand response or link, by `kind`.
 TERM = _record(ints="kind index shape bit", floats="amount")
-INJECTION, STORE_SIZE, STORE_DURATION, RESPONSE_SIZE, TRANSFER, STORE_START = range(6)
+INJECTION, STORAGE_SIZE, STORAGE_DURATION, RESPONSE_SIZE, TRANSFER, STORAGE_START = range(6)
 
 
 class Chains(NamedTuple):
@@ -119,8 +119,8 @@ class Lanes(NamedTuple):
     edge: np.ndarray  # (start or end, lane) of the latest outage
 
 
-class Hindsight(NamedTuple):
-    """What it takes to run the chains whose rates vary backward in time."""
+class ReversedChains(NamedTuple):
+    """The time reversals of the chains whose rates vary: P(i at t - 1 | j at t), by Bayes' rule."""
 
     share_out: np.ndarray  # (table, t)
     hazards: np.ndarray  # (table, up or out, t): cumulative hazard of having just entered it
@@ -155,8 +155,8 @@ class Screen(NamedTuple):
 class Fleet(NamedTuple):
     """The dispatchable parts. Kernels write their working state into it."""
 
-    stores: np.ndarray
-    store_specs: np.ndarray
+    storages: np.ndarray
+    storage_specs: np.ndarray
     responses: np.ndarray
     response_specs: np.ndarray
     lines: np.ndarray
@@ -166,12 +166,12 @@ class Fleet(NamedTuple):
     offers: np.ndarray
     step_h: float
     by_rank: bool
-    plants_run: bool  # Whether any store is a plant that runs ahead of the others.
+    plants_run: bool  # Whether any storage is a plant that runs ahead of the others.
     calls_early: bool  # Whether any demand response is called before storage.
 
     def fresh(self) -> "Fleet":
         """A copy for one thread to write to."""
-        working = ("stores", "responses", "links", "regions", "offers")
+        working = ("storages", "responses", "links", "regions", "offers")
         return self._replace(**{name: getattr(self, name).copy() for name in working})
 
 
@@ -184,15 +184,15 @@ class Rows(NamedTuple):
     out: np.ndarray  # (row, word): one bit for each part that is out
 
 
-class StoreOutages(NamedTuple):
-    """Room for one sample's outages of stores, which matter in the quiet steps too."""
+class StorageOutages(NamedTuple):
+    """Room for one sample's outages of storages, which matter in the quiet steps too."""
 
     chains: Chains
     lanes: Lanes
-    store_of: np.ndarray  # (stream,)
-    drawn: np.ndarray  # The spells, before they are put in order of store.
+    storage_of: np.ndarray  # (stream,)
+    drawn: np.ndarray  # The spells, before they are put in order of storage.
     spells: np.ndarray
-    ends: np.ndarray  # Store i's spells are spells[:, ends[i]:ends[i + 1]].
+    ends: np.ndarray  # Storage i's spells are spells[:, ends[i]:ends[i + 1]].
 
 
 class Episodes(NamedTuple):
@@ -205,7 +205,7 @@ class Episodes(NamedTuple):
     out: np.ndarray
     restart: np.ndarray  # (row,): its bridge runs from the start of the scenario
     bridge: np.ndarray  # (row,): the quiet run before it in `bridges`, or -1
-    bridges: np.ndarray  # (run, store) of BRIDGE
+    bridges: np.ndarray  # (run, storage) of BRIDGE
     counted: np.ndarray  # (row,): false outside the season, and in the lead-in of a window
     level: np.ndarray  # (active,)
     weight: np.ndarray  # (active,): 1 for a whole period

@@ -1,4 +1,4 @@
-"""Maximum flow over the links between regions."""
+"""Maximum flow over the links between regions, by shortest augmenting paths (Edmonds and Karp)."""
 
 import numpy as np
 

@@ -1,13 +1,15 @@
 """Shadow prices: the derivative of a sample's unserved energy, by a backward pass.
 
+It is the adjoint method, or reverse-mode differentiation, of dispatch.
+
 A zone that sheds load has the price -1, and one that spills has 0. Otherwise its last MWh goes to
-or from the marginal stores, which move together, and the price is what their energy is worth later.
-Or it goes to the marginal demand responses, and the price is what their debt costs later.
+or from the marginal storages, which move together, and the price is what their energy is worth
+later. Or it goes to the marginal demand responses, and the price is what their debt costs later.
 
 At a kink the two sides differ. So the pass runs on paths whose margins are nudged up and down, in
 a direction with no pattern to it. If the two sides agree, the result holds for every direction. If
 not, the sample is reported as tied, and the caller carries each direction forward through it. A
-store that empties just as a step ends is a kink only in its own duration, so durations are nudged
+storage that empties just as a step ends is a kink only in its own duration, so durations are nudged
 too: a longer one gives the value of more energy, and a shorter one that of more power.
 """
 
@@ -17,7 +19,14 @@ import numpy as np
 
 from capacc.kernels.dispatch import BORROW, BORROW_EARLY, SHED, SPILL
 from capacc.kernels.jit import inline
-from capacc.kernels.layout import RESPONSE_SIZE, STORE_DURATION, STORE_SIZE, TRANSFER, Fleet, Query
+from capacc.kernels.layout import (
+    RESPONSE_SIZE,
+    STORAGE_DURATION,
+    STORAGE_SIZE,
+    TRANSFER,
+    Fleet,
+    Query,
+)
 from capacc.kernels.responses import is_final
 from capacc.kernels.storage import spec_at
 from capacc.kernels.tape import FILLED, FOLLOWS, MARGINAL, PACED, PATHS, Tape, forward
@@ -30,7 +39,7 @@ class Worth(NamedTuple):
     price: np.ndarray  # (path, row, region): by a MWh at the grid
     gradient: np.ndarray  # (path, kind of term, part)
     fingerprint: np.ndarray  # (path, row): of `by_energy`, to compare paths without keeping it all
-    by_energy: np.ndarray  # (store,): by its energy after the row at hand
+    by_energy: np.ndarray  # (storage,): by its energy after the row at hand
     by_debt: np.ndarray  # (response,): likewise
     marginal: np.ndarray  # (zone, 2): the cost and the MWh of moving its marginal parts together
 
@@ -40,12 +49,12 @@ def _weigh_marginal_parts(fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth
     marginal = worth.marginal
     for zone in range(fleet.regions.size):
         marginal[zone, 0] = marginal[zone, 1] = 0.0
-    for i, store in enumerate(fleet.stores):
-        if tape.stores[k, i].state == MARGINAL and store.size:
-            pace = 1.0 / spec_at(fleet.store_specs, store, t).hours_per_mwh
-            zone = tape.regions[k, store.region].zone
+    for i, storage in enumerate(fleet.storages):
+        if tape.storages[k, i].state == MARGINAL and storage.size:
+            pace = 1.0 / spec_at(fleet.storage_specs, storage, t).hours_per_mwh
+            zone = tape.regions[k, storage.region].zone
             marginal[zone, 0] += worth.by_energy[i] * pace
-            marginal[zone, 1] += store.size * tape.stores[k, i].worth * pace
+            marginal[zone, 1] += storage.size * tape.storages[k, i].worth * pace
     for i, response in enumerate(fleet.responses):
         debt, zone = tape.responses[k, i], tape.regions[k, response.region].zone
         if 0.0 < abs(debt.flow_mw) < debt.limit_mw:
@@ -54,18 +63,20 @@ def _weigh_marginal_parts(fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth
 
 
 @inline
-def _back_through_stores(fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth, path: int) -> None:
+def _back_through_storages(
+    fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth, path: int
+) -> None:
     by_energy, gradient, fingerprint = worth.by_energy, worth.gradient, 0.0
-    for i, store in enumerate(fleet.stores):
-        noted, here = tape.stores[k, i], worth.price[path, k, store.region]
-        gradient[path, STORE_SIZE, i] += here * noted.output_mw * fleet.step_h
-        at_grid = here * store.size * noted.worth
+    for i, storage in enumerate(fleet.storages):
+        noted, here = tape.storages[k, i], worth.price[path, k, storage.region]
+        gradient[path, STORAGE_SIZE, i] += here * noted.output_mw * fleet.step_h
+        at_grid = here * storage.size * noted.worth
         if noted.state in (FILLED, PACED):
-            spec = spec_at(fleet.store_specs, store, t)
+            spec = spec_at(fleet.storage_specs, storage, t)
             limit_mwh = spec.energy_mwh if noted.state == FILLED else spec.paced_mwh
-            gradient[path, STORE_DURATION, i] += (by_energy[i] - at_grid) * limit_mwh
+            gradient[path, STORAGE_DURATION, i] += (by_energy[i] - at_grid) * limit_mwh
         at_start = by_energy[i] if noted.state == FOLLOWS else at_grid
-        gradient[path, STORE_DURATION, i] += at_start * noted.by_duration
+        gradient[path, STORAGE_DURATION, i] += at_start * noted.by_duration
         by_energy[i] = at_start * noted.by_energy
         fingerprint += by_energy[i] * np.sqrt(2.0 + i)  # Weights that no simple swap cancels.
     worth.fingerprint[path, k] = fingerprint
@@ -113,7 +124,7 @@ def _backward(
                 price[k, r] = -counted
             elif through_storage and tier != SPILL and marginal[zone, 1] > 0.0:
                 price[k, r] = marginal[zone, 0] / marginal[zone, 1]
-        _back_through_stores(fleet, tape, k, t, worth, path)
+        _back_through_storages(fleet, tape, k, t, worth, path)
         _back_through_debts(fleet, tape, k, counted, worth, path)
         for i, link in enumerate(fleet.links):
             spread = price[k, link.end] - price[k, link.origin]
@@ -143,7 +154,7 @@ def trace(
 
 @inline
 def is_tied(fleet: Fleet, worth: Worth, rows: int, paths: int) -> bool:
-    """Whatever a store's own kink can change is compared between paths of the same duration."""
+    """Whatever a storage's own kink can change is compared between paths of the same duration."""
     price, gradient, tied = worth.price, worth.gradient, False
     for path in range(1, paths):
         alike = path % 2
@@ -152,10 +163,10 @@ def is_tied(fleet: Fleet, worth: Worth, rows: int, paths: int) -> bool:
             for r in range(price.shape[2]):
                 tied |= abs(price[path, k, r] - price[0, k, r]) > SAME_PRICE
         # A part under 1 MW has flows that are small in proportion.
-        for i, store in enumerate(fleet.stores):
-            gap = gradient[path, STORE_SIZE, i] - gradient[0, STORE_SIZE, i]
-            tied |= abs(gap) > SAME_FLOWS_MWH * min(store.nameplate_mw, 1.0)
-            gap = gradient[path, STORE_DURATION, i] - gradient[alike, STORE_DURATION, i]
+        for i, storage in enumerate(fleet.storages):
+            gap = gradient[path, STORAGE_SIZE, i] - gradient[0, STORAGE_SIZE, i]
+            tied |= abs(gap) > SAME_FLOWS_MWH * min(storage.nameplate_mw, 1.0)
+            gap = gradient[path, STORAGE_DURATION, i] - gradient[alike, STORAGE_DURATION, i]
             tied |= abs(gap) > SAME_WORTH_MWH
         for i, response in enumerate(fleet.responses):
             gap = gradient[path, RESPONSE_SIZE, i] - gradient[0, RESPONSE_SIZE, i]

@@ -12,16 +12,16 @@ from capacc.kernels.layout import (
     INJECTION,
     NEVER_OUT,
     RESPONSE_SIZE,
-    STORE_DURATION,
-    STORE_SIZE,
-    STORE_START,
+    STORAGE_DURATION,
+    STORAGE_SIZE,
+    STORAGE_START,
     TRANSFER,
     Episodes,
     Fleet,
     Query,
 )
 from capacc.kernels.responses import pass_quiet_steps
-from capacc.kernels.storage import cross, spec_at, store_after, store_limits
+from capacc.kernels.storage import cross, spec_at, storage_after, storage_limits
 from capacc.kernels.streams import GAMMA, is_out, mix, to_bits
 from capacc.kernels.tolerances import DUST_MW, MARGINS_PER_MW
 
@@ -39,11 +39,11 @@ def arrive(fleet: Fleet, episodes: Episodes, row: int) -> None:
     """Bring the fleet to the start of a row, and load the row's margins."""
     if episodes.bridge[row] >= 0:
         pass_quiet_steps(fleet, episodes.restart[row])
-        for i in range(fleet.stores.size):
-            store, bridge = fleet.stores[i], episodes.bridges[episodes.bridge[row], i]
+        for i in range(fleet.storages.size):
+            storage, bridge = fleet.storages[i], episodes.bridges[episodes.bridge[row], i]
             if episodes.restart[row]:
-                store.energy_mwh = store.initial_mwh * store.duration
-            store.energy_mwh = cross(bridge, store.energy_mwh, store.duration)
+                storage.energy_mwh = storage.initial_mwh * storage.duration
+            storage.energy_mwh = cross(bridge, storage.energy_mwh, storage.duration)
     for r in range(fleet.regions.size):
         fleet.regions[r].net_mw = episodes.margin_mw[row, r]
 
@@ -112,12 +112,12 @@ def _resize(fleet: Fleet, original: Fleet, terms: np.ndarray, on: float) -> None
     """Apply (on = 1) or undo (on = 0) the terms that are not injections."""
     for term in terms:
         i, change = term.index, on * term.amount
-        if term.kind == STORE_SIZE:
-            fleet.stores[i].size = max(original.stores[i].size + change, 0.0)
-        elif term.kind == STORE_DURATION:
-            fleet.stores[i].duration = 1.0 + change
-        elif term.kind == STORE_START:
-            fleet.stores[i].initial_mwh = original.stores[i].initial_mwh + change
+        if term.kind == STORAGE_SIZE:
+            fleet.storages[i].size = max(original.storages[i].size + change, 0.0)
+        elif term.kind == STORAGE_DURATION:
+            fleet.storages[i].duration = 1.0 + change
+        elif term.kind == STORAGE_START:
+            fleet.storages[i].initial_mwh = original.storages[i].initial_mwh + change
         elif term.kind == RESPONSE_SIZE:
             fleet.responses[i].size = max(original.responses[i].size + change, 0.0)
         elif term.kind == TRANSFER:
@@ -194,14 +194,14 @@ def _step_lanes(
     lanes: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """What `dispatch` does in one step, where one store has nothing to share."""
+    """What `dispatch` does in one step, where one storage has nothing to share."""
     size, per_size, duration = lanes[0], lanes[1], lanes[2]
     net, energy, last_period = lanes[3], lanes[4], lanes[5]
     for p in range(total.size):
-        stored_mwh, give_mw, take_mw = store_limits(spec, up, energy[p], duration[p])
+        stored_mwh, give_mw, take_mw = storage_limits(spec, up, energy[p], duration[p])
         wanted_mw = -(net[p] + size[p] * up * spec.feed_mw)
         flow_mw = min(max(wanted_mw * per_size[p], -take_mw), give_mw)
-        energy[p] = store_after(spec, stored_mwh, flow_mw)
+        energy[p] = storage_after(spec, stored_mwh, flow_mw)
         unserved_mw = wanted_mw - size[p] * give_mw
         cost = per_mw * unserved_mw + (per_period if last_period[p] != period else 0.0)
         total[p] += cost if unserved_mw > DUST_MW else 0.0
@@ -209,8 +209,8 @@ def _step_lanes(
 
 
 @kernel
-def replay_lanes(store: Any, specs: np.ndarray, query: Query, chosen: np.ndarray) -> np.ndarray:
-    """`replay` for one region with at most one store, with all perturbations side by side.
+def replay_lanes(storage: Any, specs: np.ndarray, query: Query, chosen: np.ndarray) -> np.ndarray:
+    """`replay` for one region with at most one storage, with all perturbations side by side.
 
     Nothing has to be shared out, so a step has no branches and vectorises.
     """
@@ -220,15 +220,15 @@ def replay_lanes(store: Any, specs: np.ndarray, query: Query, chosen: np.ndarray
     size, per_size, duration = lanes[0], lanes[1], lanes[2]
     net, energy, last_period = lanes[3], lanes[4], lanes[5]
     firm_mw, shaped = np.zeros(count), np.empty(batch.terms.size, batch.terms.dtype)
-    initial_mwh, varying = np.full(count, store.initial_mwh), 0
+    initial_mwh, varying = np.full(count, storage.initial_mwh), 0
     for p in range(count):
-        size[p] = store.size
+        size[p] = storage.size
         for term in batch.terms[batch.first[p] : batch.first[p + 1]]:
-            if term.kind == STORE_SIZE:
-                size[p] = max(store.size + term.amount, 0.0)
-            elif term.kind == STORE_DURATION:
+            if term.kind == STORAGE_SIZE:
+                size[p] = max(storage.size + term.amount, 0.0)
+            elif term.kind == STORAGE_DURATION:
                 duration[p] += term.amount
-            elif term.kind == STORE_START:
+            elif term.kind == STORAGE_START:
                 initial_mwh[p] += term.amount
             elif term.shape == FLAT and term.bit == NEVER_OUT:
                 firm_mw[p] += term.amount
@@ -251,10 +251,10 @@ def replay_lanes(store: Any, specs: np.ndarray, query: Query, chosen: np.ndarray
             for p in range(count):
                 net[p] = margin_mw + firm_mw[p]
             _add_shaped(shaped, varying, shapes, t, episodes.out, row, net)
-            up = 0.0 if is_out(episodes.out[row], store.bit) else 1.0
+            up = 0.0 if is_out(episodes.out[row], storage.bit) else 1.0
             counted = np.float64(episodes.counted[row])
             per_mw, per_period = tally.per_mw * counted, tally.per_period * counted
-            spec = spec_at(specs, store, t)
+            spec = spec_at(specs, storage, t)
             _step_lanes(spec, up, per_mw, per_period, tally.period[t], lanes, values[i])
     return values
 

@@ -3,27 +3,27 @@
 import numpy as np
 
 from capacc.kernels.jit import helper, kernel
-from capacc.kernels.layout import Chains, Hindsight, Screen
+from capacc.kernels.layout import Chains, ReversedChains, Screen
 from capacc.kernels.tilts import exposed_mw
 
 SIZES = 16
-POWER, ENERGY, GAIN, INITIAL = range(4)  # Of merged stores. Energy is in MW for one step.
+POWER, ENERGY, GAIN, INITIAL = range(4)  # Of merged storages. Energy is in MW for one step.
 
 
 @helper
 def _is_short(
-    margin_mw: np.ndarray, lost_mw: float, counted: int, stores: np.ndarray, held: np.ndarray
+    margin_mw: np.ndarray, lost_mw: float, counted: int, storages: np.ndarray, held: np.ndarray
 ) -> bool:
-    """In the steps from `counted` on. The stores are called in their order, and fill in reverse."""
+    """In the steps from `counted` on. Storages are called in order, and fill in reverse."""
     for t in range(margin_mw.size):
         net_mw = margin_mw[t] - lost_mw
         for k in range(held.size):
             if net_mw < 0.0:
-                flow_mw = min(-net_mw, stores[k, POWER], held[k])
+                flow_mw = min(-net_mw, storages[k, POWER], held[k])
                 held[k], net_mw = held[k] - flow_mw, net_mw + flow_mw
             elif margin_mw[t] > lost_mw:
                 i = held.size - 1 - k
-                flow_mw = min(net_mw, stores[i, GAIN], stores[i, ENERGY] - held[i])
+                flow_mw = min(net_mw, storages[i, GAIN], storages[i, ENERGY] - held[i])
                 held[i], net_mw = held[i] + flow_mw, net_mw - flow_mw
         if net_mw < 0.0 and t >= counted:
             return True
@@ -32,7 +32,7 @@ def _is_short(
 
 @kernel
 def first_short(
-    margin_mw: np.ndarray, days: np.ndarray, stores: np.ndarray
+    margin_mw: np.ndarray, days: np.ndarray, storages: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each part of a day, the steady outage that first makes it short, and its tightest row.
 
@@ -40,7 +40,7 @@ def first_short(
     lead-in opens the scenario.
     """
     lost_mw, tightest = np.empty(days.shape[0]), np.empty(days.shape[0], np.int64)
-    held, power_mw = np.empty(stores.shape[0]), stores[:, POWER].sum()
+    held, power_mw = np.empty(storages.shape[0]), storages[:, POWER].sum()
     for d in range(days.shape[0]):
         begin, first, end, opens = days[d, 0], days[d, 1], days[d, 2], days[d, 3]
         tightest[d] = first + np.argmin(margin_mw[first:end])
@@ -48,8 +48,8 @@ def first_short(
         for _ in range(9 if power_mw else 0):
             width /= 2
             for k in range(held.size):
-                held[k] = stores[k, INITIAL if opens else ENERGY]
-            if not _is_short(margin_mw[begin:end], low + width, first - begin, stores, held):
+                held[k] = storages[k, INITIAL if opens else ENERGY]
+            if not _is_short(margin_mw[begin:end], low + width, first - begin, storages, held):
                 low += width
         lost_mw[d] = low + width
     return lost_mw, tightest
@@ -57,7 +57,7 @@ def first_short(
 
 @kernel
 def outages_by_size(
-    chains: Chains, past: Hindsight, screen: Screen, rows: np.ndarray, most_mw: float
+    chains: Chains, past: ReversedChains, screen: Screen, rows: np.ndarray, most_mw: float
 ) -> np.ndarray:
     """At these rows, for parts of like size, the sums of p, p² and p MW, with p the share out."""
     sums = np.zeros((3, rows.size, SIZES))

@@ -1,12 +1,13 @@
-"""Prove cheaply that most of a sample is safe, so that the pessimistic run can pass over it.
+"""Prove cheaply that most of a sample is safe, so that the bounding run can pass over it.
 
-In one region, time-to-go dispatch draws the longest stores first and charges the shortest first.
+In one region, time-to-go dispatch draws the longest storages first and charges the shortest first.
 So one number bounds them all: the *level*, such that each holds that many hours of output, or is
-full. It covers the *plain* stores, whose limits never vary and which lose nothing while idle.
+full. It covers the *plain* storages, whose limits never vary and which lose nothing while idle.
 The others are taken to be empty, and to charge ahead of the rest. With regions, all are.
 
-A deep deficit brings the level down to the hours of the short stores. Yet no store loses more than
-one step of output in a step. So where one store is the longest, it has a bound of its own too.
+A deep deficit brings the level down to the hours of the short storages. Yet no storage loses more
+than one step of output in a step. So where one storage is the longest, it has a bound of its own
+too.
 
 A row is *in doubt* if that much storage, with the lines, might leave it short.
 """
@@ -17,7 +18,7 @@ import numpy as np
 
 from capacc.kernels.dispatch import open_links
 from capacc.kernels.jit import inline
-from capacc.kernels.layout import Fleet, Rows, StoreOutages
+from capacc.kernels.layout import Fleet, Rows, StorageOutages
 from capacc.kernels.network import route
 from capacc.kernels.storage import spec_at
 from capacc.kernels.streams import is_out
@@ -29,12 +30,12 @@ NEVER = 1 << 40
 class Gauge(NamedTuple):
     plain: np.ndarray  # PLAIN, the shortest first
     feed_mw: np.ndarray  # (t, region): all the inflow that reaches the grid. One t may do for all.
-    fed: np.ndarray  # (store, its index or its bit): of those with inflow that can be out
-    others_take_mw: float  # The most that the stores which are not plain can charge.
+    fed: np.ndarray  # (storage, its index or its bit): of those with inflow that can be out
+    others_take_mw: float  # The most that the storages which are not plain can charge.
     covers_all: bool
     first_level_h: float
-    first_long_h: float  # What the longest store starts with, or NaN if several are the longest.
-    passable: np.ndarray  # (row of a sample,): no doubt comes before all stores are full again
+    first_long_h: float  # What the longest storage starts with, or NaN if several are the longest.
+    passable: np.ndarray  # (row of a sample,): no doubt comes before all storages are full again
 
 
 @inline
@@ -48,9 +49,10 @@ def _is_served(fleet: Fleet, t: int, out: np.ndarray) -> bool:
 
 @inline
 def _after_deficit(plain: np.ndarray, level_h: float, wanted_mw: float, step_h: float) -> float:
-    """Any set of the longest stores that could give it all bounds how far the level falls.
+    """Any set of the longest storages that could give it all bounds how far the level falls.
 
-    Stores that hold the same hours count as one, as the set with all of them gives the best bound.
+    Storages that hold the same hours count as one, as the set with all of them gives the best
+    bound.
     """
     best_h, give_mw = -1.0, 0.0
     for i in range(plain.size - 1, -1, -1):
@@ -67,7 +69,7 @@ def _after_deficit(plain: np.ndarray, level_h: float, wanted_mw: float, step_h: 
 def _drawing_long(
     plain: np.ndarray, level_h: float, long_h: float, wanted_mw: float, step_h: float
 ) -> tuple[float, float]:
-    """Both bounds after a deficit. If the longest store stays above the level, it gives first."""
+    """Both bounds after a deficit. If the longest storage stays above the level, it gives first."""
     longest, next_h = plain[plain.size - 1], min(level_h, plain[plain.size - 2].full_h)
     long_h = min(long_h, longest.hours) - step_h * min(wanted_mw / longest.give_mw, 1.0)
     if long_h < next_h:
@@ -79,7 +81,7 @@ def _drawing_long(
 
 @inline
 def _reconciled(plain: np.ndarray, level_h: float, long_h: float) -> tuple[float, float]:
-    """The level bounds the longest store too, and once the rest are full it bounds no other."""
+    """The level bounds the longest storage too, and once the rest are full it bounds no other."""
     long_h = max(long_h, level_h)
     return (long_h if level_h >= plain[plain.size - 2].full_h else level_h), long_h
 
@@ -94,37 +96,37 @@ def _shortest_with_room(plain: np.ndarray, level_h: float, guess: int) -> int:
 
 
 @inline
-def _next_change(store: Any, outages: StoreOutages) -> int:
-    if store.spell == outages.ends[store.index + 1]:
+def _next_change(storage: Any, outages: StorageOutages) -> int:
+    if storage.spell == outages.ends[storage.index + 1]:
         return NEVER
-    return outages.spells[2 - store.is_up, store.spell]
+    return outages.spells[2 - storage.is_up, storage.spell]
 
 
 @inline
 def _pass_outages(
-    plain: np.ndarray, outages: StoreOutages, step: int, level_h: float
+    plain: np.ndarray, outages: StorageOutages, step: int, level_h: float
 ) -> tuple[float, int, float]:
-    """A store keeps its level while it is out, and brings all down to that as it returns.
+    """A storage keeps its level while it is out, and brings all down to that as it returns.
 
     Gives the level, the step of the next failure or repair, and the least level of those out.
     """
     following, least_h = NEVER, np.inf
-    for store in plain:
-        while store.due <= step:
-            if store.is_up:
-                store.is_up, store.kept_h = 0, level_h
+    for storage in plain:
+        while storage.due <= step:
+            if storage.is_up:
+                storage.is_up, storage.kept_h = 0, level_h
             else:
-                level_h = min(level_h, store.kept_h)
-                store.is_up, store.kept_h, store.spell = 1, np.inf, store.spell + 1
-            store.due = _next_change(store, outages)
-        following, least_h = min(following, store.due), min(least_h, store.kept_h)
+                level_h = min(level_h, storage.kept_h)
+                storage.is_up, storage.kept_h, storage.spell = 1, np.inf, storage.spell + 1
+            storage.due = _next_change(storage, outages)
+        following, least_h = min(following, storage.due), min(least_h, storage.kept_h)
     return level_h, following, least_h
 
 
 @inline
 def last_in_doubt(
     fleet: Fleet,
-    outages: StoreOutages,
+    outages: StorageOutages,
     rows: Rows,
     loss_mw: np.ndarray,
     gauge: Gauge,
@@ -135,9 +137,9 @@ def last_in_doubt(
     `span` also has the rows of the series at which the scenario and the sample begin.
     """
     (first, last, origin, begin), plain = span, gauge.plain
-    for store in plain:
-        store.is_up, store.kept_h, store.spell = 1, np.inf, outages.ends[store.index]
-        store.due = _next_change(store, outages)
+    for storage in plain:
+        storage.is_up, storage.kept_h, storage.spell = 1, np.inf, outages.ends[storage.index]
+        storage.due = _next_change(storage, outages)
     level_h, now = gauge.first_level_h * (begin == origin), begin - origin
     level_h, change, least_out_h = _pass_outages(plain, outages, now, level_h)
     full_h, at = plain[plain.size - 1].full_h if plain.size else 0.0, 0
@@ -167,9 +169,9 @@ def last_in_doubt(
             region.net_mw = rows.margin_mw[row, r] - lost_mw + feed_mw
         for k in range(gauge.fed.shape[0]):
             if is_out(out, gauge.fed[k, 1]):
-                store = fleet.stores[gauge.fed[k, 0]]
-                feed_mw = spec_at(fleet.store_specs, store, t).feed_mw
-                fleet.regions[store.region].net_mw -= store.size * feed_mw
+                storage = fleet.storages[gauge.fed[k, 0]]
+                feed_mw = spec_at(fleet.storage_specs, storage, t).feed_mw
+                fleet.regions[storage.region].net_mw -= storage.size * feed_mw
         net_mw, now = fleet.regions[0].net_mw, now + 1
         if not plain.size:
             doubt = doubt if _is_served(fleet, t, out) else row
@@ -181,7 +183,7 @@ def last_in_doubt(
             if level_h < 0.0:
                 level_h, doubt = 0.0, row
         elif level_h < full_h:
-            store = plain[_shortest_with_room(plain, level_h, at)]
+            storage = plain[_shortest_with_room(plain, level_h, at)]
             spare_mw = max(net_mw - gauge.others_take_mw, 0.0)
-            level_h = min(level_h + min(spare_mw * store.rise_per_mw, store.rise_h), full_h)
+            level_h = min(level_h + min(spare_mw * storage.rise_per_mw, storage.rise_h), full_h)
     return doubt

@@ -13,13 +13,13 @@ from capacc.kernels.streams import GAMMA, is_out, uniforms
 from capacc.kernels.tolerances import NUDGE_DURATION, NUDGE_MW
 
 PATHS = ((1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0))  # Signs of the two nudges.
-# A store's energy after a step follows from that before it, or is fixed by a limit or by the level.
+# A storage's energy after a step follows from that before it, or is fixed by a limit or the level.
 # A plant that stops at the energy which it keeps is PACED if that grows with it, and else EMPTIED.
 FOLLOWS, EMPTIED, FILLED, MARGINAL, PACED = range(5)
 
-# `by_energy` and `by_duration` are the derivatives of a store's energy at the start of a step, by
+# `by_energy` and `by_duration` are the derivatives of a storage's energy at the start of a step, by
 # its energy after the last row and by its duration. `worth` is MWh at the grid for each MWh held.
-STORE_TAPE = np.dtype(
+STORAGE_TAPE = np.dtype(
     [("state", np.int64)]
     + [(name, np.float64) for name in ("by_energy", "by_duration", "worth", "output_mw")]
 )
@@ -35,7 +35,7 @@ REGION_TAPE = np.dtype([("zone", np.int64), ("tier", np.int64)])
 class Tape(NamedTuple):
     """What the forward pass notes for each row and part."""
 
-    stores: np.ndarray
+    storages: np.ndarray
     regions: np.ndarray
     responses: np.ndarray
     binding: np.ndarray
@@ -44,27 +44,27 @@ class Tape(NamedTuple):
 @inline
 def _tape_arrival(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) -> None:
     t = episodes.t[row]
-    for i in range(fleet.stores.size):
-        store, by_energy, by_duration = fleet.stores[i], 1.0, 0.0
-        energy_mwh = store.energy_mwh
+    for i in range(fleet.storages.size):
+        storage, by_energy, by_duration = fleet.storages[i], 1.0, 0.0
+        energy_mwh = storage.energy_mwh
         if episodes.restart[row]:
             energy_mwh, by_energy, by_duration = (
-                store.initial_mwh * store.duration,
+                storage.initial_mwh * storage.duration,
                 0.0,
-                store.initial_mwh,
+                storage.initial_mwh,
             )
         if episodes.bridge[row] >= 0:
             bridge = episodes.bridges[episodes.bridge[row], i]
             unbounded_mwh = bridge.slope * energy_mwh + bridge.gain_mwh
-            energy_mwh = cross(bridge, energy_mwh, store.duration)
+            energy_mwh = cross(bridge, energy_mwh, storage.duration)
             if energy_mwh < unbounded_mwh:
-                by_energy, by_duration = 0.0, ceiling_slope_mwh(bridge, store.duration)
+                by_energy, by_duration = 0.0, ceiling_slope_mwh(bridge, storage.duration)
             else:
                 by_energy, by_duration = by_energy * bridge.slope, by_duration * bridge.slope
-        spec = spec_at(fleet.store_specs, store, t)
-        gain_mwh = own_gain_mwh(spec, 0.0 if is_out(episodes.out[row], store.bit) else 1.0)
+        spec = spec_at(fleet.storage_specs, storage, t)
+        gain_mwh = own_gain_mwh(spec, 0.0 if is_out(episodes.out[row], storage.bit) else 1.0)
         unbounded_mwh = spec.carryover * energy_mwh + gain_mwh
-        if held_mwh(spec, energy_mwh, gain_mwh, store.duration) < unbounded_mwh:
+        if held_mwh(spec, energy_mwh, gain_mwh, storage.duration) < unbounded_mwh:
             tape[i].by_energy, tape[i].by_duration = 0.0, spec.energy_mwh
         else:
             tape[i].by_energy, tape[i].by_duration = (
@@ -75,18 +75,18 @@ def _tape_arrival(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) 
 
 @inline
 def _tape_outcome(fleet: Fleet, t: int, tape: np.ndarray) -> None:
-    for i in range(fleet.stores.size):
-        store = fleet.stores[i]
-        spec, giving = spec_at(fleet.store_specs, store, t), store.flow_mw > 0.0
+    for i in range(fleet.storages.size):
+        storage = fleet.storages[i]
+        spec, giving = spec_at(fleet.storage_specs, storage, t), storage.flow_mw > 0.0
         tape[i].worth = fleet.step_h * (spec.mw_per_drawn if giving else spec.mw_per_stored)
-        tape[i].output_mw = store.feed_mw + store.flow_mw
+        tape[i].output_mw = storage.feed_mw + storage.flow_mw
         tape[i].state = FOLLOWS
-        if 0.0 < store.share < 1.0:
+        if 0.0 < storage.share < 1.0:
             tape[i].state = MARGINAL
-        elif 0.0 < store.flow_mw < spec.give_mw:
-            is_paced = spec.paced_mwh * store.duration < spec.kept_mwh
-            tape[i].state = PACED if is_paced and store.flow_mw == store.ahead_mw else EMPTIED
-        elif 0.0 < -store.flow_mw < spec.take_mw:
+        elif 0.0 < storage.flow_mw < spec.give_mw:
+            is_paced = spec.paced_mwh * storage.duration < spec.kept_mwh
+            tape[i].state = PACED if is_paced and storage.flow_mw == storage.ahead_mw else EMPTIED
+        elif 0.0 < -storage.flow_mw < spec.take_mw:
             tape[i].state = FILLED
 
 
@@ -116,22 +116,22 @@ def forward(fleet: Fleet, query: Query, first: int, last: int, path: int, tape: 
     """Returns a hash of the branches taken."""
     steps, episodes = query.steps, query.episodes
     regions, (side, lengthening), branches = fleet.regions, PATHS[path], 0
-    for store in fleet.stores:
-        store.duration = 1.0 + lengthening * NUDGE_DURATION
+    for storage in fleet.storages:
+        storage.duration = 1.0 + lengthening * NUDGE_DURATION
     for row in range(first, last):
         t, k = episodes.t[row], row - first
-        _tape_arrival(fleet, episodes, row, tape.stores[k])
+        _tape_arrival(fleet, episodes, row, tape.storages[k])
         _tape_debts_arriving(fleet, episodes, row, tape.responses[k])
         arrive(fleet, episodes, row)
         for r in range(regions.size):
             u, _ = uniforms(np.uint64(t * regions.size + r + 1) * GAMMA)
             regions[r].net_mw += side * NUDGE_MW * (1.0 + u)
         dispatch(fleet, steps, t, episodes.out[row])
-        _tape_outcome(fleet, t, tape.stores[k])
+        _tape_outcome(fleet, t, tape.storages[k])
         for r in range(regions.size):
             tape.regions[k, r].zone, tape.regions[k, r].tier = regions[r].zone, regions[r].tier
             branches = (branches * 8191 + regions[r].zone) * 31 + regions[r].tier
-        for noted in tape.stores[k]:
+        for noted in tape.storages[k]:
             branches = (branches * 31 + noted.state) * 31 + (noted.by_energy == 0.0)
         _tape_debts_leaving(fleet, t, tape.responses[k])
         for i in range(fleet.links.size):

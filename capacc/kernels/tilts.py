@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.kernels.jit import helper, inline, int64, kernel
-from capacc.kernels.layout import FLAT, Chains, Hindsight, Screen
+from capacc.kernels.layout import FLAT, Chains, ReversedChains, Screen
 from capacc.kernels.streams import GAMMA, exponential, is_out, mix, uniforms
 
 # The shares of windows that are tilted not at all, by half and in full. The first keeps every
@@ -48,12 +48,12 @@ def make_tilting(streams: np.ndarray, links: np.ndarray, areas: np.ndarray) -> T
     varies = (streams["shape"] != FLAT) | (streams["maintained"] != 0) | (streams["table"] >= 0)
     return Tilting(
         streams["key"].copy(),
-        np.where(streams["is_store"], np.inf, streams["up_scale"]),  # Stores are drawn apart.
+        np.where(streams["is_storage"], np.inf, streams["up_scale"]),  # Storages are drawn apart.
         streams_inside(streams, links, areas).astype(float),
         streams["mw"].copy(),
-        np.where(streams["is_store"], 0, streams["out_share"]),
+        np.where(streams["is_storage"], 0, streams["out_share"]),
         np.zeros(streams.size, np.int64),
-        np.flatnonzero(varies & (streams["is_store"] == 0)),
+        np.flatnonzero(varies & (streams["is_storage"] == 0)),
         np.full(REMEMBERED, -1),
         np.empty((REMEMBERED, 2)),
     )
@@ -98,7 +98,7 @@ def choose_tilt(tilts: np.ndarray, key: np.uint64) -> tuple[int, int]:
 
 
 @helper
-def look_at(chains: Chains, past: Hindsight, screen: Screen, t: int, tilting: Tilting) -> None:
+def look_at(chains: Chains, past: ReversedChains, screen: Screen, t: int, tilting: Tilting) -> None:
     for k in range(tilting.varying.size):
         i = np.uint64(tilting.varying[k])
         stream = chains.streams[i]
@@ -157,7 +157,7 @@ def tilted_ratio(tilt: Any, number: int, tilting: Tilting, count: int) -> float:
 @kernel
 def weigh_states(
     chains: Chains,
-    past: Hindsight,
+    past: ReversedChains,
     screen: Screen,
     tilting: Tilting,
     tilts: np.ndarray,

@@ -23,22 +23,22 @@ PAST_TIES_MW = 2e-5
 """How far a fleet is moved off any kink, past the nudges, to take slopes that belong together."""
 
 MARGIN_MW = 0.01
-"""What the pessimistic run takes on top of a question's loss, to cover nudges and carried steps."""
+"""What the bounding run takes on top of a question's loss, to cover nudges and carried steps."""
 
 AT_REST = 1e-13
-"""A store this near its energy at rest is at rest."""
+"""A storage this near its energy at rest is at rest."""
 
 SAME_LIMIT = 1e-12
-"""Two limits on a store's energy that are this near bind together."""
+"""Two limits on a storage's energy that are this near bind together."""
 
 NUDGE_DURATION = 1e-10
-"""How far durations are moved to look at each side of a store that just empties or fills."""
+"""How far durations are moved to look at each side of a storage that just empties or fills."""
 
 MARGIN_DURATION = 1e-9
-"""How much longer the pessimistic run's stores are, so that one which just fills is not at rest."""
+"""How much longer the bounding run's storages are, so that one which just fills is not at rest."""
 
 PAST_FULL = 1e-6
-"""How far past its duration a store's level must be seen to rise, to prove that it is full."""
+"""How far past its duration a storage's level must be seen to rise, to prove that it is full."""
 
 # Two nudged paths agree while they differ by no more than these.
 SAME_PRICE = 1e-9

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.kernels.jit import helper, inline, int64, kernel
-from capacc.kernels.layout import SPAN_BITS, Aim, Chains, Hindsight, Lanes, Rows, Screen
+from capacc.kernels.layout import SPAN_BITS, Aim, Chains, Lanes, ReversedChains, Rows, Screen
 from capacc.kernels.sampling import Drawn, Work, find_tight
 from capacc.kernels.streams import (
     GAMMA,
@@ -47,22 +47,24 @@ class Order(NamedTuple):
     weight: np.ndarray
 
 
-class Stores(NamedTuple):
-    """The streams of stores by themselves, and the place of each among all streams."""
+class Storages(NamedTuple):
+    """The streams of storages by themselves, and the place of each among all streams."""
 
     chains: Chains
     lanes: Lanes
     place: np.ndarray
 
 
-def stores_of(chains: Chains) -> Stores:
-    place = np.flatnonzero(chains.streams["is_store"])
+def storages_of(chains: Chains) -> Storages:
+    place = np.flatnonzero(chains.streams["is_storage"])
     streams = chains.streams[place]
-    return Stores(chains._replace(streams=streams), make_lanes(streams), place)
+    return Storages(chains._replace(streams=streams), make_lanes(streams), place)
 
 
 @inline
-def _spell_start(past: Hindsight, stream: Any, window: Any, state: int, at: int, u: float) -> int:
+def _spell_start(
+    past: ReversedChains, stream: Any, window: Any, state: int, at: int, u: float
+) -> int:
     """The step at which the spell that holds step `at` began, or 0 if that is before the window."""
     if stream.table < 0:  # A steady chain of two states looks the same backward.
         scale = stream.down_scale if state else stream.up_scale
@@ -96,7 +98,7 @@ class _Known(NamedTuple):
 
 @inline
 def _run_both_ways(
-    chains: Chains, past: Hindsight, window: Any, known: _Known, spells: np.ndarray, count: int
+    chains: Chains, past: ReversedChains, window: Any, known: _Known, spells: np.ndarray, count: int
 ) -> int:
     """Append a stream's outages, in order."""
     index, at, state, counter = known
@@ -121,23 +123,23 @@ def _run_both_ways(
 
 
 @helper
-def _store_outages(
-    stores: Stores, sample: int, picked: int, window: Any, spells: np.ndarray
+def _storage_outages(
+    storages: Storages, sample: int, picked: int, window: Any, spells: np.ndarray
 ) -> int:
-    """Stores fail as they do in a whole period, as their state before the window matters too."""
-    kept, before = int64(0), window.origin - stores.chains.scenarios[picked].origin
+    """Storages fail as they do in a whole period, as their state before the window matters too."""
+    kept, before = int64(0), window.origin - storages.chains.scenarios[picked].origin
     until = before + window.steps
-    for k in range(draw_all(stores.chains, stores.lanes, sample, picked, until, spells)):
+    for k in range(draw_all(storages.chains, storages.lanes, sample, picked, until, spells)):
         start, end = max(spells[1, k] - before, 0), min(spells[2, k] - before, window.steps)
         if start < end:
-            kept = _append(spells, kept, stores.place[spells[0, k]], start, end)
+            kept = _append(spells, kept, storages.place[spells[0, k]], start, end)
     return kept
 
 
 @helper
 def _draw_spells(
     chains: Chains,
-    past: Hindsight,
+    past: ReversedChains,
     window: Any,
     anchored: tuple[np.uint64, int, np.ndarray],
     spells: np.ndarray,
@@ -170,15 +172,15 @@ def _list_out(spells: np.ndarray, count: int, step: int, streams: np.ndarray) ->
 @kernel
 def sample_windows(
     chains: Chains,
-    past: Hindsight,
+    past: ReversedChains,
     screen: Screen,
     aim: Aim,
-    room: tuple[Work, Tilting, Stores],
+    room: tuple[Work, Tilting, Storages],
     order: Order,
     rows: Rows,
 ) -> tuple[int, int]:
     """Fill `rows`. Returns how many windows there was room for, and the count of rows."""
-    (work, tilting, stores), window, filled = room, order.window[0], int64(0)
+    (work, tilting, storages), window, filled = room, order.window[0], int64(0)
     for i in range(order.sample.size):
         if filled + work.lost_mw.shape[1] >= rows.t.size:
             return i, filled
@@ -194,8 +196,8 @@ def sample_windows(
         window.first_span, window.steps = scenario.first_span + spans, cell.end - window.origin
 
         tilts, count = aim.tilts[picked], int64(0)
-        if stores.place.size:
-            count = _store_outages(stores, sample, cell.scenario, window, spells)
+        if storages.place.size:
+            count = _storage_outages(storages, sample, cell.scenario, window, spells)
         chosen, strength = choose_tilt(tilts, key)
         mixture, seen, out = UNTILTED, -1, int64(0)
         for turn in range(tilts.size):  # The chosen tilt draws the spells, and then all weigh them.

@@ -48,33 +48,138 @@ def _runs(results: tuple[xr.Dataset, ...], fewest: int) -> dict[str, list[record
 
 
 def factors(*results: xr.Dataset) -> Figure:
-    """Bars with 95% intervals, from one or more results of `accredit`."""
+    """Draw factors as bars, with their 95% intervals.
+
+    Parameters
+    ----------
+    *results
+        From `accredit`. Each gets a bar of its own for every resource.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import capacc
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> figure = capacc.plots.factors(capacc.accredit(baseline, by="class"))
+    """
     return _shown(figures.factors(_runs(results, 1)))
 
 
 def agreement(*results: xr.Dataset) -> Figure:
-    """The factors of each result of `accredit`, less those of the first."""
+    """Draw the factors of each result, less those of the first.
+
+    Parameters
+    ----------
+    *results
+        Two or more from `accredit`, as by different methods.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import capacc
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> results = [capacc.accredit(baseline, method) for method in ("ipa", "mri")]
+    >>> figure = capacc.plots.agreement(*results)
+    """
     return _shown(figures.agreement(_runs(results, 2)))
 
 
 def risk_map(baseline: Baseline) -> Figure:
-    """Expected hours of shortfall by month and hour of the day."""
+    """Draw the expected hours of shortfall, by month and hour of the day.
+
+    Parameters
+    ----------
+    baseline
+        From `simulate` or `open_baseline`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import capacc
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> figure = capacc.plots.risk_map(baseline)
+    """
     return _shown(figures.risk_map(records.risk_map(datasets.hourly(samples_of(baseline)))))
 
 
 def hours_that_matter(baseline: Baseline) -> Figure:
-    """The steps with the highest shadow prices."""
+    """Draw the steps with the highest shadow prices.
+
+    Parameters
+    ----------
+    baseline
+        From `simulate` or `open_baseline`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import capacc
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> figure = capacc.plots.hours_that_matter(baseline)
+    """
     hours = records.hours_that_matter(datasets.hourly(samples_of(baseline)), baseline.system)
     return _shown(figures.hours_that_matter(hours))
 
 
 def convergence(baseline: Baseline) -> Figure:
-    """EUE and its 95% interval against the count of samples."""
+    """Draw EUE and its 95% interval against the count of samples.
+
+    Parameters
+    ----------
+    baseline
+        From `simulate` or `open_baseline`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import capacc
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> figure = capacc.plots.convergence(baseline)
+    """
     return _shown(figures.convergence(records.convergence(samples_of(baseline))))
 
 
 def curve(result: xr.Dataset, variable: str = "mri") -> Figure:
-    """A metric, the MRI or the price against firm capacity, from the result of `curve`."""
+    """Draw a metric, the MRI or the price against perfect capacity.
+
+    Parameters
+    ----------
+    result
+        From `curve`.
+    variable
+        "eue", "lolh", "lold", "mri" or "price".
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import capacc
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> figure = capacc.plots.curve(capacc.curve(baseline), "eue")
+    """
     expect(result, xr.Dataset, "curve")
     known = [name for name in ("eue", "lolh", "lold", "mri", "price") if name in result]
     is_centred = "target" in result.attrs and "moved_to" not in result.attrs
@@ -83,7 +188,24 @@ def curve(result: xr.Dataset, variable: str = "mri") -> Figure:
 
 
 def why(result: xr.Dataset) -> Figure:
-    """Each factor and the causes of its distance from 1, from `accredit` with `why=True`."""
+    """Draw each factor, and the causes of its distance from 1.
+
+    Parameters
+    ----------
+    result
+        From `accredit` with `why=True`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import capacc
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> figure = capacc.plots.why(capacc.accredit(baseline, by="class", why=True))
+    """
     (rows,) = _runs((result,), 1).values()
     if "why_output" not in result:
         raise InputError("This result has no causes. Give why=True to capacc.accredit.")
@@ -91,14 +213,50 @@ def why(result: xr.Dataset) -> Figure:
 
 
 def event(baseline: Baseline) -> Figure:
-    """One of the worst events, step by step: load, supply by class, shortfall and storage."""
+    """Draw one of the worst events, step by step: load, supply by class, shortfall and storage.
+
+    Parameters
+    ----------
+    baseline
+        From `simulate` or `open_baseline`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import capacc
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> figure = capacc.plots.event(baseline)
+    """
     if (told := story.told(samples_of(baseline))) is None:
         raise InputError("No sample has a shortfall, so there is no event to draw.")
     return _shown(planning_figures.event(told))
 
 
 def surface(result: xr.Dataset, marginal: str | None = None) -> Figure:
-    """The ELCC from `surface`, as a curve or as contours, or the `marginal` factor of one name."""
+    """Draw the ELCC of a surface, as a curve or as contours.
+
+    Parameters
+    ----------
+    result
+        From `surface`.
+    marginal
+        The name of one thing that was added, to draw its marginal factor in place of the ELCC.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import capacc
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> figure = capacc.plots.surface(capacc.surface(baseline, {"Nuclear": [0, 100]}))
+    """
     expect(result, xr.Dataset, "surface")
     points, names = records.points(result)["surface"], result.resource.values.tolist()
     if marginal is not None:
@@ -110,6 +268,27 @@ def surface(result: xr.Dataset, marginal: str | None = None) -> Figure:
 
 
 def market(result: xr.Dataset) -> Figure:
-    """What each kind of market took of each class, from the result of `clear`."""
+    """Draw what each kind of market took of each class.
+
+    Parameters
+    ----------
+    result
+        From `clear`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It shows in a notebook, and `savefig` writes it to a file.
+
+    Examples
+    --------
+    >>> import capacc
+    >>> import pandas as pd
+    >>> time = pd.date_range("2030-07-01", periods=24, freq="h")
+    >>> units = [capacc.Unit(name=name, class_=name, capacity_mw=60) for name in "AB"]
+    >>> baseline = capacc.simulate(capacc.System(time=time, load_mw=[100] * 24, units=units), 400)
+    >>> offers = pd.DataFrame({"name": ["A", "B"], "price": [10, 20]})
+    >>> figure = capacc.plots.market(capacc.clear(baseline, offers, voll=1000))
+    """
     expect(result, xr.Dataset, "clear")
     return _shown(planning_figures.cleared(records.markets(result)))

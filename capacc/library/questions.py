@@ -57,7 +57,7 @@ def simulate(
         The most samples that `target_rse`, or a later `precision`, may ask for.
     headroom_mw
         The cap on a new store's margin. Questions that move the system further are slower, but no
-        less exact. By default it is the stores' charging power plus up to 50 MW.
+        less exact. By default it is the power of charging plus up to 50 MW.
     capped
         If false, the store keeps the margin of every step, at tens of kB for each sampled year.
     chunk_samples

@@ -7,7 +7,7 @@ import numpy as np
 
 from capacc.market import master
 from capacc.market.offers import Offers
-from capacc.market.search import Found, Search
+from capacc.market.search import CuttingPlanes, Found
 from capacc.risk.batches import EVENLY, HALVES, spread
 from capacc.system.demand import load_shares
 
@@ -37,7 +37,7 @@ def uniform_price(offers: Offers, taken: np.ndarray, factor: np.ndarray, most: f
     return max(min(each[taken[counts] > 0].max(initial=0), *each[is_left[counts]], most), 0.0)
 
 
-def _values(search: Search, duals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _values(search: CuttingPlanes, duals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """What a MW is worth: spread by load share, then in each region, then of each resource."""
     active = [(dual, cut) for dual, cut in zip(duals, search.cuts, strict=False) if dual]
     empty = np.zeros(len(search.simulation.system.regions) + len(search.offers.names))
@@ -46,7 +46,7 @@ def _values(search: Search, duals: np.ndarray, weights: np.ndarray) -> np.ndarra
     return np.r_[shares @ worth[: shares.size], worth]
 
 
-def _cleared_again(search: Search, found: Found, fixed: np.ndarray) -> dict[str, np.ndarray]:
+def _cleared_again(search: CuttingPlanes, found: Found, fixed: np.ndarray) -> dict[str, np.ndarray]:
     """The errors that come of clearing again on halves of the samples, by the same planes."""
     offers, cut, regions = search.offers, found.cut, len(search.simulation.system.regions)
 
@@ -78,7 +78,7 @@ def _cleared_again(search: Search, found: Found, fixed: np.ndarray) -> dict[str,
     return {key: spread([half[key] for half in halves], whole[key]) for key in whole}
 
 
-def _guarantee(search: Search) -> str:
+def _guarantee(search: CuttingPlanes) -> str:
     system, metric = search.simulation.system, search.simulation.metric
     words = "EUE is convex here, so on the clearing's samples no fleet does better than the bound."
     if system.storage or system.demand_response:
@@ -95,7 +95,7 @@ def _guarantee(search: Search) -> str:
     )
 
 
-def outcome(search: Search, found: Found) -> Outcome:
+def outcome(search: CuttingPlanes, found: Found) -> Outcome:
     """The duals weigh the planes that meet at the fleet, which at a kink no one slope would do."""
     offers, duals, regions = search.offers, found.duals, len(search.simulation.system.regions)
     is_priced = _values(search, duals, EVENLY)[0] > 0

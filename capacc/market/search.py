@@ -1,4 +1,7 @@
-"""Cutting planes: simulate the master problem's choice, add its plane, and choose again."""
+"""Cutting planes: simulate the master problem's choice, add its plane, and choose again.
+
+It is Kelley's method with a trust region: EUE(x) ≥ EUE(xₖ) + ∇EUE(xₖ) · (x - xₖ) at each fleet xₖ.
+"""
 
 import logging
 import math
@@ -35,7 +38,7 @@ class Found(NamedTuple):
         return self.cut.taken
 
 
-class Search:
+class CuttingPlanes:
     """On one simulation's samples. Planes are always of EUE, so all goals share them."""
 
     def __init__(self, simulation: Simulation, taken: np.ndarray, is_rough: bool) -> None:
@@ -205,7 +208,7 @@ def _has(cut: Cut, fixed: np.ndarray) -> bool:
 
 def find(
     system: System, offers: Offers, aim: float | Target, sampling: Sampling
-) -> tuple[Search, Found]:
+) -> tuple[CuttingPlanes, Found]:
     """`aim` is the value of lost load, or a target. Each stage starts where the last one ended.
 
     A few whole periods find the neighbourhood. Windows say little about fleets far from their aim,
@@ -218,7 +221,7 @@ def find(
     for stage in stages + [sampling] * MOST_AIMS:
         is_last = stage is sampling
         log.info("Trying fleets on %s samples.", f"{stage.samples:,}")
-        search = Search(Simulation(system, offers, metric, stage, taken), taken, not is_last)
+        search = CuttingPlanes(Simulation(system, offers, metric, stage, taken), taken, not is_last)
         if not isinstance(aim, Target):
             found = search.best(Goal(voll=aim))
         elif metric == "eue":

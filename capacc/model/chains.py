@@ -62,7 +62,7 @@ def build_chains(
     for index, ((part, partial), stream) in enumerate(zip(drawn, streams, strict=True)):
         for column, value in fields[part.name, partial].items():
             stream[column] = value
-        stream["is_store"] = isinstance(part, Storage)
+        stream["is_storage"] = isinstance(part, Storage)
         stream["key"], figures = _key(part, partial), outages.figures(system, part, partial)
         if figures in tables:
             stream["table"], pace[index], cycles[index] = tables[figures]
@@ -95,13 +95,13 @@ def build_chains(
     return chains, int(2 * cycles.sum()) + 4 * len(drawn) + 1024
 
 
-def hindsight(chains: layout.Chains) -> layout.Hindsight:
+def reversed_chains(chains: layout.Chains) -> layout.ReversedChains:
     """By Bayes' rule, a state was just entered with the chance of that change over its own."""
     if not chains.hazards.size:
-        return layout.Hindsight(np.zeros((0, 0)), np.zeros((0, 2, 0)))
+        return layout.ReversedChains(np.zeros((0, 0)), np.zeros((0, 2, 0)))
     chances = -np.expm1(-np.diff(chains.hazards, prepend=0))
     share = shares_out(chances, chains.opening, chains.scenarios)
     now = np.stack([1 - share, share], axis=1)
     changes = (np.roll(now, 1, axis=2) * chances)[:, ::-1]
     entered = np.divide(changes, now, out=np.zeros(now.shape), where=now > 0)
-    return layout.Hindsight(share, np.cumsum(_hazard(np.minimum(entered, 1)), axis=2))
+    return layout.ReversedChains(share, np.cumsum(_hazard(np.minimum(entered, 1)), axis=2))

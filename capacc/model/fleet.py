@@ -1,4 +1,4 @@
-"""A system's stores, demand response and lines as the records that dispatch works on."""
+"""A system's storages, demand response and lines as the records that dispatch works on."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -43,27 +43,27 @@ def _pack(
     return np.concatenate(packed)
 
 
-def _store_columns(system: System, store: Storage) -> Columns:
-    """Inflow goes to the grid as far as the connection allows, and the rest to the store."""
-    serving, step_h = in_service(system, store.name), system.step_h
-    power = values_of(system, store.power_mw)
-    charge = values_of(system, store.charge_mw, 0 if is_fuelled(store) else power) * serving
-    into, out_of = efficiencies(system, store)
+def _storage_columns(system: System, storage: Storage) -> Columns:
+    """Inflow goes to the grid as far as the connection allows, and the rest to the storage."""
+    serving, step_h = in_service(system, storage.name), system.step_h
+    power = values_of(system, storage.power_mw)
+    charge = values_of(system, storage.charge_mw, 0 if is_fuelled(storage) else power) * serving
+    into, out_of = efficiencies(system, storage)
     inflow, injection = (
-        inflow_mw(system, store) * serving,
-        values_of(system, store.injection_mw, np.inf),
+        inflow_mw(system, storage) * serving,
+        values_of(system, storage.injection_mw, np.inf),
     )
     feed = np.minimum(inflow, injection)
     spare = np.minimum(inflow - feed, charge)
     columns = {
-        "carryover": values_of(system, store.carryover_efficiency),
-        "energy_mwh": values_of(system, store.energy_mwh),
+        "carryover": values_of(system, storage.carryover_efficiency),
+        "energy_mwh": values_of(system, storage.energy_mwh),
         "feed_mw": feed,
         "spare_mwh": spare * into * step_h,
-        "grant_mwh": values_of(system, store.refill_mw, 0) * step_h,
+        "grant_mwh": values_of(system, storage.refill_mw, 0) * step_h,
         "give_mw": np.minimum(power * serving, injection - feed),
         "take_mw": np.minimum(
-            charge - spare, feed + values_of(system, store.withdrawal_mw, np.inf)
+            charge - spare, feed + values_of(system, storage.withdrawal_mw, np.inf)
         ),
         "drawn_per_mw": step_h / out_of,
         "stored_per_mw": step_h * into,
@@ -71,13 +71,13 @@ def _store_columns(system: System, store: Storage) -> Columns:
         "mw_per_stored": 1 / (step_h * into),
         "hours_per_mwh": out_of / np.where(power > 0, power, power.max() or 1.0),
     }
-    if store.budget is None:
+    if storage.budget is None:
         return columns
-    # The minimum output is set aside from the budget. The rest is the store, and a grant of more
+    # The minimum output is set aside from the budget. The rest is the storage, and a grant of more
     # than it holds fills it as each period opens.
     (free_mwh, opens), least_mw = (
-        budget_mwh(system, store),
-        values_of(system, store.min_output_mw, 0),
+        budget_mwh(system, storage),
+        values_of(system, storage.min_output_mw, 0),
     )
     return columns | {
         "energy_mwh": np.maximum(free_mwh, 0),
@@ -145,21 +145,21 @@ def build_fleet(
         return table
 
     parts = ordered(system.storage, candidates)
-    stores = records(parts, layout.STORE)
+    storages = records(parts, layout.STORAGE)
     plants_run = plants.run_ahead(system)
-    columns = [_store_columns(system, part) for part in parts]
+    columns = [_storage_columns(system, part) for part in parts]
     for part, own in zip(parts, columns, strict=True):
         own |= plants.floors(system, part, own) if plants_run and is_fuelled(part) else plants.NEVER
-    store_specs = _pack(stores, columns, layout.STORE_SPEC)
-    opening = store_specs[stores["first"]]
-    stores["is_simple"] = (stores["stride"] == 0) & (opening["carryover"] == 1)
-    stores["initial_mwh"] = [
+    storage_specs = _pack(storages, columns, layout.STORAGE_SPEC)
+    opening = storage_specs[storages["first"]]
+    storages["is_simple"] = (storages["stride"] == 0) & (opening["carryover"] == 1)
+    storages["initial_mwh"] = [
         part.initial_charge * values_of(system, part.energy_mwh).max() for part in parts
     ]
-    stores["duration"] = 1
+    storages["duration"] = 1
     ranking = sorted(parts, key=lambda p: (p.priority is None, p.priority or 0, p.name))
     rank_of = {part.name: rank for rank, part in enumerate(ranking)}
-    stores["rank"] = [rank_of[part.name] for part in parts]
+    storages["rank"] = [rank_of[part.name] for part in parts]
 
     parts = ordered(system.demand_response, candidates)
     responses = records(parts, layout.RESPONSE)
@@ -170,13 +170,13 @@ def build_fleet(
         response["max_call_steps"] = whole_steps(system, part.max_call_h)[0]
     columns = [_response_columns(system, part) for part in parts]
     return layout.Fleet(
-        stores,
-        store_specs,
+        storages,
+        storage_specs,
         responses,
         _pack(responses, columns, layout.RESPONSE_SPEC),
         *_network(system, bits),
         np.zeros(len(system.regions), layout.REGION),
-        np.zeros(max(2 * stores.size, responses.size), layout.OFFER),
+        np.zeros(max(2 * storages.size, responses.size), layout.OFFER),
         float(system.step_h),
         system.storage_policy == "priority",
         plants_run,

@@ -13,7 +13,7 @@ from capacc.kernels.responses import FREE
 from capacc.kernels.safety import Gauge
 from capacc.kernels.tolerances import CARRY_STEPS_MW
 from capacc.model.bits import Bits
-from capacc.model.chains import Chain, build_chains, can_fail, hindsight
+from capacc.model.chains import Chain, build_chains, can_fail, reversed_chains
 from capacc.model.fleet import build_fleet, ordered, specs_of
 from capacc.model.gauge import build_gauge
 from capacc.model.memo import Memo
@@ -77,10 +77,10 @@ class Model:
         own = [part for part in self.parts if part.name not in self.candidates]
         self.chains, self.room = build_chains(system, own, fields)
         self.candidate_chains, self.candidate_room = build_chains(system, candidates, fields)
-        self.store_chains, self.store_room = build_chains(system, system.storage, fields)
-        store_of = {bit: i for i, bit in enumerate(self.fleet.stores["bit"])}
-        self.store_of_stream = np.array(
-            [store_of[bit] for bit in self.store_chains.streams["bit"]], np.int64
+        self.storage_chains, self.storage_room = build_chains(system, system.storage, fields)
+        storage_of = {bit: i for i, bit in enumerate(self.fleet.storages["bit"])}
+        self.storage_of_stream = np.array(
+            [storage_of[bit] for bit in self.storage_chains.streams["bit"]], np.int64
         )
         self.scenarios = self.chains.scenarios
         self.longest = int(self.scenarios["steps"].max())
@@ -97,8 +97,8 @@ class Model:
         return bool(self.failing) or self.scenarios.size > 1 or self.chains.levels.size > 1
 
     @cached_property
-    def hindsight(self) -> layout.Hindsight:
-        return hindsight(self.chains)
+    def reversed_chains(self) -> layout.ReversedChains:
+        return reversed_chains(self.chains)
 
     @cached_property
     def gauge(self) -> Gauge:
@@ -134,11 +134,11 @@ class Model:
 
     @cached_property
     def charging_mw(self) -> np.ndarray:
-        """By region, the most that the system's own stores and debts can draw from the grid."""
+        """By region, the most that the system's own storages and debts can draw from the grid."""
         mw, fleet = np.zeros(len(self.system.regions)), self.fleet
-        for store in fleet.stores:
-            specs = self.specs(store, fleet.store_specs)
-            mw[store["region"]] += store["size"] * max(
+        for storage in fleet.storages:
+            specs = self.specs(storage, fleet.storage_specs)
+            mw[storage["region"]] += storage["size"] * max(
                 (specs["take_mw"] - specs["feed_mw"]).max(), 0
             )
         for response in fleet.responses:

@@ -21,13 +21,13 @@ class Need:
     """The most steps for which demand response can be owed, that of candidates included."""
 
     any_start: bool = False
-    """Whether a perturbation changes the energy with which a store starts."""
+    """Whether a perturbation changes the energy with which a storage starts."""
 
     calls: bool = False
     """Whether a call on demand response matters even where no shortfall comes of it."""
 
     adds_state: bool = False
-    """Whether there are candidate stores or demand response, whose past may reach further back."""
+    """Whether candidates have storage or demand response, whose past may reach further back."""
 
     @property
     def every_step(self) -> bool:

@@ -1,4 +1,4 @@
-"""How much of its energy a plant with a budget or a tank may spend ahead of the stores.
+"""How much of its energy a plant with a budget or a tank may spend ahead of the storages.
 
 It follows a rule curve: for each day until its budget is renewed, it keeps a day's worth for
 shortfalls. A tank keeps one day's. All of that is known from the calendar.
@@ -17,7 +17,7 @@ KEPT_SHARE = 0.9
 """Or it is this much of the day's even share of the budget, or of the tank, if that is less."""
 
 NEVER = dict.fromkeys(("kept_mwh", "paced_mwh", "usable_mwh"), np.inf)
-"""The floors of a store that never runs ahead."""
+"""The floors of a storage that never runs ahead."""
 
 
 def run_ahead(system: System) -> bool:
@@ -25,7 +25,7 @@ def run_ahead(system: System) -> bool:
 
 
 def floors(system: System, plant: Storage, columns: dict[str, Any]) -> dict[str, Any]:
-    """Its floors, given its other columns of STORE_SPEC, and its time-to-go for each day left."""
+    """Its floors, given its other columns of STORAGE_SPEC, and its time-to-go for each day left."""
     drain_mwh = (columns["give_mw"] * columns["drawn_per_mw"]).max()
     if plant.budget is None:
         drain_mwh = max(drain_mwh - columns["grant_mwh"].min(), 0)

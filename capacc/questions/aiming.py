@@ -17,7 +17,7 @@ from capacc.questions.plain import MW, STEPS, Block, PlainSamples, strictness
 from capacc.sampling.proposals import Proposal, mixture
 from capacc.sampling.rough import RoughModel, View
 from capacc.sampling.samplers import Windows
-from capacc.store.aims import digest_of
+from capacc.storage.aims import digest_of
 
 USUAL_WINDOWS = 20_000
 """Fewer windows get the aim that so many would."""
@@ -76,7 +76,7 @@ class Aiming:
     def _has_signs_of_more(self, aim: Aim) -> bool:
         """Whether a risk that the aim misses shows in even one day, or under a little more load.
 
-        A store that drains over weeks may empty in few periods and yet hold much of the value of
+        A storage that drains over weeks may empty in few periods and yet hold much of the value of
         a MW, which saves energy in every hour of the drain. For that very reason, a little more
         load makes it far more common.
         """

@@ -44,11 +44,13 @@ def query_of(model: Model, episodes: Episodes, batch: Batch, metric: str = "eue"
 
 def _outcomes(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
     fleet = model.fleet
-    if fleet.regions.size > 1 or fleet.stores.size > 1 or fleet.responses.size:
+    if fleet.regions.size > 1 or fleet.storages.size > 1 or fleet.responses.size:
         return replay(fleet.fresh(), fleet, query, chosen)
-    if fleet.stores.size:
-        return replay_lanes(fleet.stores[0], fleet.store_specs, query, chosen)
-    return replay_lanes(np.zeros(1, layout.STORE)[0], np.zeros(1, layout.STORE_SPEC), query, chosen)
+    if fleet.storages.size:
+        return replay_lanes(fleet.storages[0], fleet.storage_specs, query, chosen)
+    return replay_lanes(
+        np.zeros(1, layout.STORAGE)[0], np.zeros(1, layout.STORAGE_SPEC), query, chosen
+    )
 
 
 def _carried_forward(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
@@ -66,7 +68,10 @@ def shifted(model: Model, episodes: Episodes, terms: np.ndarray) -> tuple[Model,
     The episodes must be fit for the change, and for the questions on top of it.
     """
     moved, fleet = copy.copy(model), model.fleet.fresh()
-    for kind, parts in ((layout.STORE_SIZE, fleet.stores), (layout.RESPONSE_SIZE, fleet.responses)):
+    for kind, parts in (
+        (layout.STORAGE_SIZE, fleet.storages),
+        (layout.RESPONSE_SIZE, fleet.responses),
+    ):
         some = terms[terms["kind"] == kind]
         parts["size"][some["index"]] = np.maximum(parts["size"][some["index"]] + some["amount"], 0)
     transfers = terms[terms["kind"] == layout.TRANSFER]

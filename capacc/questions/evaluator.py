@@ -27,7 +27,7 @@ from capacc.system import Resource
 T = TypeVar("T")
 Slices = Iterable[tuple[range, Episodes]]
 HELD_BYTES_PER_THREAD = 96 << 20
-TRIAL_SAMPLES = 256
+PILOT_SAMPLES = 256
 
 
 class _Source(NamedTuple):
@@ -164,13 +164,13 @@ class Evaluator:
         When they must be found anew, they also cover `spare_mw` more of loss in each region.
         A question of very many rounds may take `room` times the usual memory.
         """
-        need, trial = self.need(perturbations), range(min(self.samples, TRIAL_SAMPLES))
+        need, pilot = self.need(perturbations), range(min(self.samples, PILOT_SAMPLES))
         if self._held_for(need):
             return
         self._held, need = None, replace(need, loss_mw=need.loss_mw + spare_mw)
-        slices = self.sampler.episodes(self.model, trial, need)
+        slices = self.sampler.episodes(self.model, pilot, need)
         size = sum(size_of(episodes) for _, episodes in slices)
-        if size * self.samples / len(trial) <= room * HELD_BYTES_PER_THREAD * graph.threads():
+        if size * self.samples / len(pilot) <= room * HELD_BYTES_PER_THREAD * graph.threads():
             job = graph.Job(_load, _Source(self.store, self.candidates, need, self.redrawn))
             loads = graph.tasks("episodes", job, self.chunks)
             self._held = need, dask.persist(*loads, optimize_graph=False)

@@ -54,7 +54,7 @@ def _term(
 
 
 def more_of(model: Model, name: str) -> Perturbation:
-    """One more MW of a resource, with its outages. A store grows in power and energy together."""
+    """One more MW of a resource, with its outages. A storage grows in power and energy together."""
     part = model.system.resources[name]
     if isinstance(part, Unit):
         region, shape = region_of(model.system, part), model.shape_of[part.profile]
@@ -63,21 +63,21 @@ def more_of(model: Model, name: str) -> Perturbation:
             _term(INJECTION, region, share, shape, bits.get(name, NEVER_OUT))
             for share, bits in ((1 - lost, model.bits.out), (lost, model.bits.reduced))
         )
-    kind = layout.STORE_SIZE if isinstance(part, Storage) else layout.RESPONSE_SIZE
+    kind = layout.STORAGE_SIZE if isinstance(part, Storage) else layout.RESPONSE_SIZE
     nameplate_mw = model.system.nameplate_mw(part)
     return _term(kind, model.index_of[name], 1 / nameplate_mw if nameplate_mw else 0)
 
 
 def longer(model: Model, name: str) -> Perturbation:
-    """A store's energy doubled, at the same power. Exact for small multiples only."""
-    return _term(layout.STORE_DURATION, model.index_of[name], 1)
+    """A storage's energy doubled, at the same power. Exact for small multiples only."""
+    return _term(layout.STORAGE_DURATION, model.index_of[name], 1)
 
 
 def full_start(model: Model, name: str) -> Perturbation:
-    """A store full at the start of each scenario."""
-    store = model.fleet.stores[model.index_of[name]]
-    full_mwh = model.specs(store, model.fleet.store_specs)["energy_mwh"].max()
-    return _term(layout.STORE_START, model.index_of[name], full_mwh - store["initial_mwh"])
+    """A storage full at the start of each scenario."""
+    storage = model.fleet.storages[model.index_of[name]]
+    full_mwh = model.specs(storage, model.fleet.storage_specs)["energy_mwh"].max()
+    return _term(layout.STORAGE_START, model.index_of[name], full_mwh - storage["initial_mwh"])
 
 
 def firm(model: Model, region: str | None = None) -> Perturbation:
@@ -116,8 +116,8 @@ def extent_mw(model: Model, perturbation: Perturbation) -> tuple[float, float]:
     """The most MW that it takes away, as a negative number, and the most that it adds."""
     fleet, mw = model.fleet, [0.0]
     for (kind, index, shape, _), amount in perturbation.terms:
-        if kind in (layout.STORE_SIZE, layout.RESPONSE_SIZE):
-            parts = fleet.stores if kind == layout.STORE_SIZE else fleet.responses
+        if kind in (layout.STORAGE_SIZE, layout.RESPONSE_SIZE):
+            parts = fleet.storages if kind == layout.STORAGE_SIZE else fleet.responses
             mw.append(amount * parts["nameplate_mw"][index])
         elif kind in (INJECTION, layout.TRANSFER):
             mw.append(amount * model.shape_range[1, shape])
@@ -144,11 +144,11 @@ def _losses(model: Model, perturbation: Perturbation) -> Iterable[tuple[int, int
         elif kind == layout.TRANSFER:
             for end in ("origin", "end"):
                 yield fleet.links[index][end], FLAT, abs(amount), 0
-        elif kind in (layout.STORE_SIZE, layout.RESPONSE_SIZE):
-            is_store = kind == layout.STORE_SIZE
-            part = (fleet.stores if is_store else fleet.responses)[index]
-            specs = model.specs(part, fleet.store_specs if is_store else fleet.response_specs)
-            feed = specs["feed_mw"] if is_store else 0
+        elif kind in (layout.STORAGE_SIZE, layout.RESPONSE_SIZE):
+            is_storage = kind == layout.STORAGE_SIZE
+            part = (fleet.storages if is_storage else fleet.responses)[index]
+            specs = model.specs(part, fleet.storage_specs if is_storage else fleet.response_specs)
+            feed = specs["feed_mw"] if is_storage else 0
             mw = specs["take_mw"] - feed if amount > 0 else specs["give_mw"] + feed
             yield part["region"], FLAT, abs(amount) * max(mw.max(), 0), 0
 
@@ -158,7 +158,7 @@ def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) 
     regions = len(model.system.regions)
     worst, any_start = np.zeros((regions, 1)), False
     for perturbation in perturbations:
-        any_start |= any(place[0] == layout.STORE_START for place, _ in perturbation.terms)
+        any_start |= any(place[0] == layout.STORAGE_START for place, _ in perturbation.terms)
         alike: dict[tuple[int, int, float, bool], float] = defaultdict(float)
         for region, shape, amount, least in _losses(model, perturbation):
             alike[region, shape, least, amount > 0] += amount

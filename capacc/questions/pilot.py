@@ -55,7 +55,7 @@ def with_lead(model: Model, aim: Aim) -> Aim:
     """With the shortest lead-in that few windows need to pass."""
     least = max(model.debt_steps + 2, proposals.furthest_anchor(aim))
     longest = max(model.longest, least)
-    if not (model.fleet.stores.size or model.rations_calls):
+    if not (model.fleet.storages.size or model.rations_calls):
         return aim._replace(lead=least)
     for hours in () if model.rations_calls else LEADS_H:
         aim = aim._replace(lead=min(least + round(hours / model.system.step_h), longest))

@@ -21,7 +21,7 @@ from capacc.errors import InputError, abridge
 from capacc.reading.cells import NO_NUMBER, Share, as_cell, key, read_as, text
 from capacc.reading.log import Block, Log, first_few
 from capacc.reading.record import Entry, Ticked
-from capacc.reading.units import PER_CENT, UNKNOWN, Unit, split_unit, unit_within
+from capacc.reading.units import PER_CENT, UNKNOWN, UnitOfMeasure, split_unit, unit_within
 
 _USUAL_UNITS = {
     "power": ("MW", "kW", "GW"),
@@ -46,7 +46,7 @@ class Column(NamedTuple):
 
     cells: pd.Series
     label: str  # The header as the file has it.
-    unit: Unit | None = None
+    unit: UnitOfMeasure | None = None
     group: str = ""  # The header above it.
     scale: float | None = None
     labels: np.ndarray | None = None  # For each row, where several columns were put end to end.
@@ -253,7 +253,7 @@ class Table:
         cells = [cell for cell in self.first(header, 200) if cell.lower() not in NO_NUMBER]
         return any(read_as(cell, mark) is not None for cell in cells for mark in ".,")
 
-    def unit(self, header: str, *measures: str) -> Unit | None:
+    def unit(self, header: str, *measures: str) -> UnitOfMeasure | None:
         """The column's own, or else one of these kinds that its header or the title mentions."""
         column = self.columns[header]
         if column.unit or column.scale is not None or not measures:
@@ -261,14 +261,19 @@ class Table:
         return unit_within(column.label, self.title, measures)
 
     def converted(
-        self, values: Any, header: str, measures: str | None, log: Log, into: Unit | None = None
+        self,
+        values: Any,
+        header: str,
+        measures: str | None,
+        log: Log,
+        into: UnitOfMeasure | None = None,
     ) -> Any:
         """Values in MW, MWh, hours or `into`, by the column's unit and any scale that was given.
 
         What a header has in the place of a unit is converted, is a doubt, or is named as unused.
         """
         column, unit = self.columns[header], self.unit(header, *filter(None, [measures]))
-        scale, size, into = column.scale, Fraction(1), into or Unit("", "")
+        scale, size, into = column.scale, Fraction(1), into or UnitOfMeasure("", "")
         for entry in column.entries:
             entry.is_used |= entry.kind == "option"
         spare = column.spare

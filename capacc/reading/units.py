@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 
-class Unit(NamedTuple):
+class UnitOfMeasure(NamedTuple):
     name: str
     measures: str
     size: Fraction = Fraction(1)  # In MW, MWh, hours, shares or °C.
@@ -15,7 +15,7 @@ class Unit(NamedTuple):
 
 
 UNKNOWN = "unknown"
-PER_CENT = Unit("%", "share", Fraction(1, 100))
+PER_CENT = UnitOfMeasure("%", "share", Fraction(1, 100))
 _PREFIXES = {"": -6, "k": -3, "M": 0, "G": 3, "T": 6, "千k": 0, "万k": 1, "百万k": 3}
 _OTHERS: dict[str, Any] = {
     "min mins minute minutes": ("time", Fraction(1, 60)),
@@ -32,12 +32,18 @@ _OTHERS: dict[str, Any] = {
 }
 UNITS = {
     **{
-        f"{prefix}{base}{more}".lower(): Unit(prefix + base, measures, Fraction(10) ** power)
+        f"{prefix}{base}{more}".lower(): UnitOfMeasure(
+            prefix + base, measures, Fraction(10) ** power
+        )
         for prefix, power in _PREFIXES.items()
         for base, measures in (("W", "power"), ("Wh", "energy"))
         for more in ("", "e", "ac", "el", "dc", "p", "med")[: 7 if prefix else 1]
     },
-    **{w.lower(): Unit(ws.split()[-1], *x) for ws, x in _OTHERS.items() for w in ws.split()},
+    **{
+        w.lower(): UnitOfMeasure(ws.split()[-1], *x)
+        for ws, x in _OTHERS.items()
+        for w in ws.split()
+    },
     **dict.fromkeys(("%", "pct", "percent"), PER_CENT),
 }
 _SPELLINGS = (
@@ -70,7 +76,7 @@ _IN_TITLE = re.compile(r"(?:[(\[]|\bin |単位:?)\s*((?:thousands? (?:of )?|[万
 
 
 @lru_cache(maxsize=1 << 12)
-def unit_of(words: str) -> tuple[Unit | None, str]:
+def unit_of(words: str) -> tuple[UnitOfMeasure | None, str]:
     """The unit that words between brackets give, and those that are left over.
 
     >>> [(unit.name, unit.measures, rest) for unit, rest in map(unit_of, ["GW, gross", "MW/min"])]
@@ -88,18 +94,18 @@ def unit_of(words: str) -> tuple[Unit | None, str]:
         units = kinds  # As in "MW, day ahead".
     is_odd = any(_ODD.search(word) or _ODD_IN_BRACKETS.search(word) for word in rest)
     if len(units) > 1 or is_odd or (units and re.search(r"/|\bper\b|\b[x×*] ?\d|\d\s+\D", tidy)):
-        return Unit(words, UNKNOWN), ""
+        return UnitOfMeasure(words, UNKNOWN), ""
     if rest and units:
         at, word = next((at, w) for at, w in enumerate(each) if UNITS.get(w.lower()) in units)
         if len(word) == 1 or (min(units).measures == "time" and not word.lower().endswith("s")):
             return None, " ".join(each)  # As in "Zone W" and "day ahead".
         if at and "," not in tidy and not re.fullmatch(_HARMLESS, each[at - 1].lower()):
-            return Unit(words, UNKNOWN), ""
+            return UnitOfMeasure(words, UNKNOWN), ""
     return min(units, default=None), " ".join(rest)
 
 
 @lru_cache(maxsize=1 << 12)
-def split_unit(header: str) -> tuple[str, Unit | None]:
+def split_unit(header: str) -> tuple[str, UnitOfMeasure | None]:
     """A header without its unit, and the unit.
 
     >>> found = map(split_unit, ["Load (GW)", "mttr_days", "North W", "実績(万kW)"])
@@ -116,7 +122,7 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
             stem = " ".join((header[: found.start()] + header[found.end() :]).split())
             is_size = unit.measures in ("power", "energy")
             is_scaled = is_size and re.search(rf"{_MULTIPLE}( of)?\W*$", stem)
-            return stem, Unit(header, UNKNOWN) if is_scaled else unit
+            return stem, UnitOfMeasure(header, UNKNOWN) if is_scaled else unit
     return (header.replace("%", "").strip(), PER_CENT) if "%" in header else (header, None)
 
 
@@ -128,7 +134,7 @@ def spare_words(header: str) -> str:
 
 
 @lru_cache(maxsize=1 << 12)
-def unit_within(header: str, title: str, measures: tuple[str, ...]) -> Unit | None:
+def unit_within(header: str, title: str, measures: tuple[str, ...]) -> UnitOfMeasure | None:
     """A unit of one of these kinds in the midst of a header, or else in the table's title.
 
     >>> unit_within("Mean days per year out", "", ("time",)).name

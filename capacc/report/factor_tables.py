@@ -80,10 +80,10 @@ def weather(label: str, rows: Sequence[Record]) -> Listing:
     return listing(known, {"Across weather years": "name"}, numbers)
 
 
-def stores(rows: Sequence[Record]) -> Listing:
+def storages(rows: Sequence[Record]) -> Listing:
     alone = {"Per MW alone": "power_factor", "Per MWh alone": "energy_factor"}
     numbers = {heading: partial(wording.factor, key=key) for heading, key in alone.items()}
-    return listing((row for row in rows if "power_factor" in row), {"Store": "name"}, numbers)
+    return listing((row for row in rows if "power_factor" in row), {"Storage": "name"}, numbers)
 
 
 def interactions(runs: Runs) -> Listing:

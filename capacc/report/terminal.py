@@ -90,7 +90,7 @@ def factors(console: Console, case: Record) -> None:
     else:
         show(console, *factor_tables.factors(runs), *totals)
         _details(console, case, runs)
-    show(console, factor_tables.stores(rows), factor_tables.interactions(runs))
+    show(console, factor_tables.storages(rows), factor_tables.interactions(runs))
     console.print()
     for label, run in runs.items():
         say(console, f"{label}: {wording.describe(run)}.")

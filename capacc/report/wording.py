@@ -40,7 +40,7 @@ WHY = {
     "why_outage_rate": "time out of service, forced or planned, in the hours that matter",
     "why_output": "output below nameplate in those hours",
     "why_own_outage": "the shortfalls that its own outage causes, in which it cannot help",
-    "why_order": "waiting its turn while stores are drawn down, or are not refilled",
+    "why_order": "waiting its turn while storage is drawn down, or is not refilled",
     "why_energy_limit": "running out of energy or calls, and charging when power is short",
     "why_place": "lines that keep it from the risk; below 0, it is nearer than the average MW",
     "why_method": "how this step, metric or addition differs from the marginal factor by EUE",

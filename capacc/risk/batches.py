@@ -1,6 +1,7 @@
 """Errors of figures that have no formula for one: work them out again on halves of the samples.
 
 Samples are summed in batches, and a half strays from the whole by the whole's own error.
+This is balanced repeated replication: the variance is the mean of (θ of a half - θ)².
 """
 
 from collections.abc import Sequence

@@ -112,8 +112,8 @@ class Moments:
 
     def noise(self) -> list[Noise]:
         """Of each mean."""
-        bearing = _bearing(self.raw_squares, self.fourths[0])
-        return list(map(Noise, self.stderr.tolist(), bearing, (self.left_out - self.mean).T))
+        effective_size = _effective_size(self.raw_squares, self.fourths[0])
+        return list(map(Noise, self.stderr.tolist(), effective_size, (self.left_out - self.mean).T))
 
     def ratio_noise(self) -> list[Noise]:
         """Of each ratio."""
@@ -123,11 +123,11 @@ class Moments:
         fourths = np.where(fourths > 1e-13 * y4, fourths, np.nan)
         with np.errstate(invalid="ignore", divide="ignore"):
             shifts = (left_out / left_out[:, :1] - r).T
-        bearing = _bearing(self._residual_squares, fourths)
-        return list(map(Noise, self.ratio_stderr.tolist(), bearing, shifts))
+        effective_size = _effective_size(self._residual_squares, fourths)
+        return list(map(Noise, self.ratio_stderr.tolist(), effective_size, shifts))
 
 
-def _bearing(squares: np.ndarray, fourths: np.ndarray) -> list[float]:
-    """If k samples have one value and the rest are 0, this is k. Unknown, it is 0."""
+def _effective_size(squares: np.ndarray, fourths: np.ndarray) -> list[float]:
+    """Kish's (Σ y²)² / Σ y⁴: k, if k samples have one value and the rest are 0. 0 if unknown."""
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.nan_to_num(squares**2 / fourths, posinf=0).tolist()

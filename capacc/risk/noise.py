@@ -1,4 +1,7 @@
-"""How far a figure can be trusted: its sampling error, and how it depends on the weather years."""
+"""How far a figure can be trusted: its sampling error, and how it depends on the weather years.
+
+The weather error is the jackknife's: its square is (n - 1) / n Σ (θ without year i - their mean)².
+"""
 
 import math
 from typing import NamedTuple
@@ -8,7 +11,7 @@ import numpy as np
 FEWEST_SCENARIOS = 3
 """With fewer, leaving one out says nothing about the spread between years."""
 
-ENOUGH_BEARING = 15
+ENOUGH_EFFECTIVE = 15
 """An error that rests on fewer samples than this is itself uncertain, and is widened."""
 
 NO_SHIFTS = np.zeros(0)
@@ -54,26 +57,29 @@ class Noise(NamedTuple):
 
     plain_stderr: float
 
-    bearing: float = math.inf
-    """The count of samples that bear on the error: so many of equal effect would give it."""
+    effective_size: float = math.inf
+    """Kish's effective sample size of the squared deviations that make up the error."""
 
     shifts: np.ndarray = NO_SHIFTS
     """How far the figure moves as each scenario is left out."""
 
-    grain: float = 0.0
-    """The error that is not from sampling, where a count moves in jumps."""
+    numerical: float = 0.0
+    """The error that is not from sampling: of a root where a count jumps, or of a quadrature."""
 
     def scaled(self, factor: float) -> "Noise":
         size = abs(factor)
         return Noise(
-            self.plain_stderr * size, self.bearing, self.shifts * factor, self.grain * size
+            self.plain_stderr * size,
+            self.effective_size,
+            self.shifts * factor,
+            self.numerical * size,
         )
 
     @property
     def scarcity(self) -> float:
-        """0 while enough samples bear on the error, and up to 1 as they fall to one."""
-        least = 1 / math.sqrt(ENOUGH_BEARING)
-        return max(1 / math.sqrt(max(self.bearing, 1)) - least, 0) / (1 - least)
+        """0 while the effective size is enough, and up to 1 as it falls to one."""
+        least = 1 / math.sqrt(ENOUGH_EFFECTIVE)
+        return max(1 / math.sqrt(max(self.effective_size, 1)) - least, 0) / (1 - least)
 
     @property
     def stderr(self) -> float:
@@ -83,4 +89,4 @@ class Noise(NamedTuple):
         drawn, which is when the figure is furthest off. So it is widened about as far as the upper
         limit of a Poisson count is beyond the normal one: 2.4 times for a count of one.
         """
-        return math.hypot(self.plain_stderr * (1 + 1.4 * self.scarcity), self.grain)
+        return math.hypot(self.plain_stderr * (1 + 1.4 * self.scarcity), self.numerical)

@@ -1,11 +1,11 @@
-"""From tight steps to episodes, by the pessimistic run."""
+"""From tight steps to episodes, by the bounding run."""
 
 from typing import Any
 
 import numpy as np
 
-from capacc.kernels.episodes import KEEP, RESTART, Pessimist, gather_episodes, mark_episodes
-from capacc.kernels.layout import BRIDGE, Episodes, Rows, StoreOutages
+from capacc.kernels.episodes import KEEP, RESTART, BoundingRun, gather_episodes, mark_episodes
+from capacc.kernels.layout import BRIDGE, Episodes, Rows, StorageOutages
 from capacc.kernels.streams import make_lanes, mark_outages
 from capacc.model.model import Model
 from capacc.model.need import Need
@@ -26,15 +26,15 @@ def with_candidates(model: Model, seed: int, rows: Rows) -> Rows:
     return rows
 
 
-def _inputs(model: Model, seed: int, rows: Rows) -> tuple[Any, StoreOutages, np.ndarray, Rows]:
-    chains = model.store_chains._replace(seed=np.uint64(seed))
-    outages = StoreOutages(
+def _inputs(model: Model, seed: int, rows: Rows) -> tuple[Any, StorageOutages, np.ndarray, Rows]:
+    chains = model.storage_chains._replace(seed=np.uint64(seed))
+    outages = StorageOutages(
         chains,
         make_lanes(chains.streams),
-        model.store_of_stream,
-        spell_buffer(model.store_room),
-        spell_buffer(model.store_room),
-        np.zeros(model.fleet.stores.size + 2, np.int64),
+        model.storage_of_stream,
+        spell_buffer(model.storage_room),
+        spell_buffer(model.storage_room),
+        np.zeros(model.fleet.storages.size + 2, np.int64),
     )
     return model.fleet.fresh(), outages, model.steps, rows
 
@@ -42,14 +42,18 @@ def _inputs(model: Model, seed: int, rows: Rows) -> tuple[Any, StoreOutages, np.
 def mark(
     model: Model, seed: int, rows: Rows, need: Need, windows: tuple[int, np.ndarray] = WHOLE_PERIODS
 ) -> np.ndarray:
-    """`windows` are the last two fields of a Pessimist."""
+    """Whether each row is dropped, kept, or begins an episode.
+
+    For windows, `windows` has the first sample, and then for each its first row and the first row
+    that counts.
+    """
     if need.every_step:
         return np.where(np.diff(rows.sample, prepend=-1), RESTART, KEEP).astype(np.uint8)
     gauge = model.gauge._replace(
         plain=model.gauge.plain.copy(), passable=np.empty(model.longest, bool)
     )
-    state = np.empty(model.fleet.stores.size), np.empty(model.fleet.stores.size, BRIDGE), gauge
-    run = Pessimist(need.loss_mw, need.debt_steps, need.calls, need.any_start, *state, *windows)
+    state = np.empty(model.fleet.storages.size), np.empty(model.fleet.storages.size, BRIDGE), gauge
+    run = BoundingRun(need.loss_mw, need.debt_steps, need.calls, need.any_start, *state, *windows)
     return mark_episodes(*_inputs(model, seed, rows), run)
 
 

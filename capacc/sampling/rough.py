@@ -9,14 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from capacc.kernels import layout, rough
-from capacc.kernels.layout import INJECTION, RESPONSE_SIZE, STORE_SIZE, TRANSFER, Aim
+from capacc.kernels.layout import INJECTION, RESPONSE_SIZE, STORAGE_SIZE, TRANSFER, Aim
 from capacc.kernels.tilts import streams_inside
 from capacc.model.model import Model
 from capacc.sampling.proposals import NEGLIGIBLE, Proposal, as_aim, tilts_of
 from capacc.system import calendar, demand
 
 LEAD_H = 96
-DURATIONS_H = (24, 6, 3)  # Stores are merged between these.
+DURATIONS_H = (24, 6, 3)  # Storages are merged between these.
 DEEPEST = 30.0  # No tilt aims at outages that are rarer than exp(-DEEPEST).
 FLATTENING = 0.92  # Chances go by this power of the risks, as those are rough.
 
@@ -31,9 +31,9 @@ class View:
             some = terms[terms["kind"] == kind]
             return np.bincount(some["index"], some["amount"], size)
 
-        self.store_sizes, self.response_sizes = (
+        self.storage_sizes, self.response_sizes = (
             np.maximum(parts["size"] + added(kind, parts.size), 0)
-            for kind, parts in ((STORE_SIZE, fleet.stores), (RESPONSE_SIZE, fleet.responses))
+            for kind, parts in ((STORAGE_SIZE, fleet.storages), (RESPONSE_SIZE, fleet.responses))
         )
         self.transfer_mw = added(TRANSFER, fleet.links.size)
         acts = dict(zip(model.bits.below_level[1:], 1 - levels["cumulative"], strict=False))
@@ -120,16 +120,16 @@ class RoughModel:
         self._tails: dict[bytes, _Tail] = {}
         self._thresholds: dict[tuple[View, bytes], tuple[np.ndarray, np.ndarray]] = {}
 
-    def _stores(self, area: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def _storages(self, area: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Merged by duration, the longest first."""
         fleet, merged = self.model.fleet, np.zeros((len(DURATIONS_H) + 1, 4))
-        for store, size in zip(fleet.stores, sizes, strict=True):
-            specs = self.model.specs(store, fleet.store_specs)
-            if area[store["region"]] and (power_mw := specs["give_mw"].mean()) > 0:
+        for storage, size in zip(fleet.storages, sizes, strict=True):
+            specs = self.model.specs(storage, fleet.storage_specs)
+            if area[storage["region"]] and (power_mw := specs["give_mw"].mean()) > 0:
                 per_mwh = specs["mw_per_drawn"].mean()
                 energy = specs["energy_mwh"].mean() * per_mwh
                 gain = (specs["take_mw"] * specs["stored_per_mw"] + specs["spare_mwh"]).mean()
-                initial = min((store["initial_mwh"] + specs["grant_mwh"][0]) * per_mwh, energy)
+                initial = min((storage["initial_mwh"] + specs["grant_mwh"][0]) * per_mwh, energy)
                 group = sum(energy * fleet.step_h / power_mw < hours for hours in DURATIONS_H)
                 merged[group] += size * np.array([power_mw, energy, gain * per_mwh, initial])
         return np.ascontiguousarray(merged[merged[:, rough.POWER] > 0])
@@ -141,7 +141,7 @@ class RoughModel:
         if view.shaped_mw[area].any():
             margin_mw += model.shapes @ view.shaped_mw[area].sum(axis=0)
         for parts, sizes, specs, column in (
-            (fleet.stores, view.store_sizes, fleet.store_specs, "feed_mw"),
+            (fleet.storages, view.storage_sizes, fleet.storage_specs, "feed_mw"),
             (fleet.responses, view.response_sizes, fleet.response_specs, "give_mw"),
         ):
             for part, size in zip(parts, sizes, strict=True):
@@ -160,10 +160,13 @@ class RoughModel:
     def thresholds(self, view: View, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By (cell, half): the least outage in the area that makes it short, and its anchor."""
         if (key := (view, area.tobytes())) not in self._thresholds:
-            margin_mw, stores = self._margin_mw(area, view), self._stores(area, view.store_sizes)
+            margin_mw, storages = (
+                self._margin_mw(area, view),
+                self._storages(area, view.storage_sizes),
+            )
             scaling_mw = self.screen.scaling_mw[area].sum(axis=0)
             by_level = [
-                rough.first_short(margin_mw - (scale - 1) * scaling_mw, self.halves, stores)
+                rough.first_short(margin_mw - (scale - 1) * scaling_mw, self.halves, storages)
                 for scale in self.scales
             ]
             lost_mw, anchors = (np.reshape(x, (-1, 2)) for x in zip(*by_level, strict=True))
@@ -178,7 +181,9 @@ class RoughModel:
         streams = streams[streams_inside(streams, model.fleet.links, area[None])[0]]
         most_mw = float(min(streams["mw"].max(initial=0), 2 * model.size_mw))
         chains = model.chains._replace(streams=streams)
-        return _Tail(rough.outages_by_size(chains, model.hindsight, self.screen, rows, most_mw))
+        return _Tail(
+            rough.outages_by_size(chains, model.reversed_chains, self.screen, rows, most_mw)
+        )
 
     def tail(
         self, area: np.ndarray, cell: np.ndarray, half: int, mw: np.ndarray

@@ -8,7 +8,7 @@ import numpy as np
 from capacc.kernels.episodes import DROP, UNKNOWN
 from capacc.kernels.layout import SCENARIO, Aim, Episodes, Rows, Screen
 from capacc.kernels.tilts import make_tilting
-from capacc.kernels.windows import Order, sample_windows, stores_of
+from capacc.kernels.windows import Order, sample_windows, storages_of
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.sampling import episodes
@@ -36,12 +36,12 @@ def draw(
 ) -> Iterator[Rows]:
     """The tight steps at these positions among the windows, whose columns it fills in."""
     chains, work = workspace(model, seed)
-    tilting, stores = make_tilting(chains.streams, work.links, aim.areas), stores_of(chains)
+    tilting, storages = make_tilting(chains.streams, work.links, aim.areas), storages_of(chains)
     while which.size:
         rows, found = row_buffer(model, which.size), Picks.blank(range(which.size))[1:]
         order = Order(which + windows.samples.start, np.zeros(1, SCENARIO), *found)
         done, count = sample_windows(
-            chains, model.hindsight, screen, aim, (work, tilting, stores), order, rows
+            chains, model.reversed_chains, screen, aim, (work, tilting, storages), order, rows
         )
         for column, values in zip(windows[1:], found, strict=True):
             column[which[:done]] = values[:done]

@@ -37,19 +37,19 @@ Piece = tuple[Record, float]
 """Part of a case's record, and the seconds that it took."""
 
 
-class Question(NamedTuple):
+class Answerer(NamedTuple):
     """Both take the question's options too."""
 
     check: Callable[[System, Any], object]  # Finds what is wrong before anything is sampled.
     answer: Callable[[SampleSet, Any], Record]
 
 
-QUESTIONS: dict[type, Question] = {
-    Assessment: Question(lambda _, options: Risk.parse(options.risk), records.assessment),
-    Accreditation: Question(accredit.plan, records.accreditation),
-    Calibration: Question(calibration.check, records.calibration),
-    Curve: Question(curves.check, records.firm_curve),
-    Surface: Question(surface.plan, records.elcc_surface),
+QUESTIONS: dict[type, Answerer] = {
+    Assessment: Answerer(lambda _, options: Risk.parse(options.risk), records.assessment),
+    Accreditation: Answerer(accredit.plan, records.accreditation),
+    Calibration: Answerer(calibration.check, records.calibration),
+    Curve: Answerer(curves.check, records.firm_curve),
+    Surface: Answerer(surface.plan, records.elcc_surface),
 }
 
 

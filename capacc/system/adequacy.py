@@ -22,7 +22,7 @@ Ties = dict[tuple[int, int], np.ndarray]
 
 
 def offered_mw(system: Description, part: Resource) -> np.ndarray:
-    """While it is up. A store counts at full power."""
+    """While it is up. A storage counts at full power."""
     return system.nameplate_mw(part) * operation.output_share(system, part)
 
 

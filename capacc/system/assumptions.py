@@ -129,7 +129,7 @@ def _plants_rule(system: Description) -> str:
         return "never charge storage, nor repay demand response"
     if system.storage_policy == "priority":
         return "run for storage and demand response only on energy that they could never use"
-    return "run for shorter stores, and repay demand response, on what they need not keep"
+    return "run for shorter storage, and repay demand response, on what they need not keep"
 
 
 def cautions(system: Description) -> list[str]:
@@ -191,14 +191,16 @@ def assumptions(system: Description) -> list[str]:
         notes.append(f"Storage follows the {system.storage_policy} policy.")
         if operation.plant_order_matters(system):
             notes.append(f"Budgets and tanks {_plants_rule(system)}.")
-        if empty := [store.name for store in system.storage if operation.starts_empty(store)]:
+        if empty := [storage.name for storage in system.storage if operation.starts_empty(storage)]:
             notes.append(f"Empty at the start: {abridge(empty, 4)}.")
         lossless = [
-            store.name
-            for store in system.storage
-            if not operation.is_fuelled(store)
+            storage.name
+            for storage in system.storage
+            if not operation.is_fuelled(storage)
             and not (
-                store.round_trip_efficiency or store.charge_efficiency or store.discharge_efficiency
+                storage.round_trip_efficiency
+                or storage.charge_efficiency
+                or storage.discharge_efficiency
             )
         ]
         if lossless:

@@ -46,7 +46,7 @@ def conflicts(system: Description, part: Any) -> Found:
         if not any(ends == {line.from_, line.to} for line in system.lines):
             yield "to", "no line joins these regions, so nothing can flow. Add one to lines."
     if isinstance(part, Storage):
-        yield from _store_faults(system, part)
+        yield from _storage_faults(system, part)
     if isinstance(part, DemandResponse):
         yield from _response_faults(system, part)
     if isinstance(part, Maintenance):
@@ -134,27 +134,27 @@ def _partial_faults(system: Description, unit: Unit) -> Found:
             )
 
 
-def _store_faults(system: Description, store: Storage) -> Found:
-    one_way = store.charge_efficiency is not None or store.discharge_efficiency is not None
-    if one_way and store.round_trip_efficiency is not None:
+def _storage_faults(system: Description, storage: Storage) -> Found:
+    one_way = storage.charge_efficiency is not None or storage.discharge_efficiency is not None
+    if one_way and storage.round_trip_efficiency is not None:
         yield "round_trip_efficiency", "give this or the one-way efficiencies, not both."
-    if store.profile is not None and store.inflow_mw is None:
-        yield "inflow_mw", "a store's profile shapes its inflow. Give the plant's MW here."
-    if store.budget is None:
-        if store.min_output_mw:
+    if storage.profile is not None and storage.inflow_mw is None:
+        yield "inflow_mw", "a storage unit's profile shapes its inflow. Give the plant's MW here."
+    if storage.budget is None:
+        if storage.min_output_mw:
             yield "min_output_mw", "it comes out of a budget. Give one: day, week or month."
-    elif store.budget not in calendar.PERIODS:
-        yield "budget", f"{store.budget!r} is not day, week or month. The MWh go in energy_mwh."
-    elif given := [c for c in ("refill_mw", "inflow_mw", "injection_mw") if getattr(store, c)]:
-        yield given[0], "a store with a budget takes none. Leave one of the two blank."
+    elif storage.budget not in calendar.PERIODS:
+        yield "budget", f"{storage.budget!r} is not day, week or month. The MWh go in energy_mwh."
+    elif given := [c for c in ("refill_mw", "inflow_mw", "injection_mw") if getattr(storage, c)]:
+        yield given[0], "a storage unit with a budget takes none. Leave one of the two blank."
     elif system.step_h > 24:
         yield "budget", "it needs steps of a day or less."
-    elif (values_of(system, store.min_output_mw, 0) > values_of(system, store.power_mw)).any():
+    elif (values_of(system, storage.min_output_mw, 0) > values_of(system, storage.power_mw)).any():
         yield "min_output_mw", "it is above power_mw. Lower it."
-    elif (free_mwh := operation.budget_mwh(system, store)[0]).min() < -1e-6:
+    elif (free_mwh := operation.budget_mwh(system, storage)[0]).min() < -1e-6:
         yield (
             "min_output_mw",
-            f"it takes {-free_mwh.min():,.6g} MWh more than the budget of the {store.budget} from "
+            f"it takes {-free_mwh.min():,.6g} MWh more than the {storage.budget}'s budget from "
             f"{system.time[free_mwh.argmin()]}. Lower it, or raise energy_mwh.",
         )
 

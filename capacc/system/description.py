@@ -117,7 +117,7 @@ class Description:
 
     @cached_property
     def resources(self) -> Mapping[str, Resource]:
-        """Every generator, store and demand response by name."""
+        """Every generator, storage and demand response by name."""
         parts = (*self.units, *self.storage, *self.demand_response)
         return MappingProxyType({part.name: part for part in parts})
 
@@ -126,7 +126,24 @@ class Description:
         return float(self.load_mw.sum(axis=1).max())
 
     def nameplate_mw(self, resource: Resource | str) -> float:
-        """The most that a resource can give the grid."""
+        """Give the most that a resource can give the grid.
+
+        Parameters
+        ----------
+        resource
+            A resource, or its name.
+
+        Returns
+        -------
+        float
+            In MW.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> capacc.load("ieee-rts-79").nameplate_mw("U400_1")
+        400.0
+        """
         if isinstance(resource, str):
             resource = selected(self, [resource])[0]
         if isinstance(resource, Unit):
@@ -169,7 +186,7 @@ def shared(system: Description, key: tuple, build: Callable[[], Any]) -> Any:
 
 
 def load_scale_of(system: Description) -> float:
-    """All that `scale_load` has done, from the notes, which a store keeps with its system."""
+    """All that `scale_load` has done, from the notes, which a storage keeps with its system."""
     scales = [note[len(LOAD_SCALED) : -1] for note in system.notes if _SCALE_NOTE.fullmatch(note)]
     return math.prod(map(float, scales), start=1.0)
 

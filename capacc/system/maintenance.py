@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.errors import InputError, abridge
-from capacc.messages import METHOD
+from capacc.messages import INPUT, METHOD
 from capacc.system import adequacy, calendar, demand, operation
 from capacc.system.description import Description, maintenance_of
 from capacc.system.parts import Maintenance, Unit
@@ -42,7 +42,7 @@ def _week_of(system: Description) -> np.ndarray:
 
 
 def _reserve_mw(system: Description, less_maintenance: bool = True) -> np.ndarray:
-    """By (region, t): capacity less demand, with no forced outage. Stores count at full power."""
+    """By (region, t): capacity less demand, with no forced outage. Storages count at full power."""
     reserve_mw = -demand.required_mw(system).T.copy()
     for name, part in system.resources.items():
         serving = operation.in_service(system, name) if less_maintenance else True
@@ -133,9 +133,9 @@ def _first_weeks(system: Description, units: Sequence[Unit], year: range) -> dic
     for name, span in spans.items():
         after_mw[span] -= offered_mw[name][span]
     for week in np.flatnonzero((after_mw < -1e-6) & (before_mw >= 0))[:1]:
-        raise InputError(
-            f"The maintenance cannot be placed: the best plan found leaves week {year[week] + 1} "
-            f"short by {-after_mw[week]:,.4g} MW with no forced outage. Give fewer "
+        INPUT.warn(
+            f"The maintenance cannot be placed safely: the best plan found leaves week "
+            f"{year[week] + 1} short by {-after_mw[week]:,.4g} MW with no forced outage. Give fewer "
             "maintenance_weeks, or give the windows yourself in the table maintenance."
         )
     return {name: year[span.start] for name, span in spans.items()}

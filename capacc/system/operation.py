@@ -22,23 +22,23 @@ def in_service(system: Description, name: str) -> np.ndarray:
     return serving
 
 
-def efficiencies(system: Description, store: Storage) -> tuple[np.ndarray, np.ndarray]:
+def efficiencies(system: Description, storage: Storage) -> tuple[np.ndarray, np.ndarray]:
     """Of charging and of discharging. A round trip is split evenly."""
-    one_way = np.sqrt(values_of(system, store.round_trip_efficiency, 1))
+    one_way = np.sqrt(values_of(system, storage.round_trip_efficiency, 1))
     return (
-        values_of(system, store.charge_efficiency, one_way),
-        values_of(system, store.discharge_efficiency, one_way),
+        values_of(system, storage.charge_efficiency, one_way),
+        values_of(system, storage.discharge_efficiency, one_way),
     )
 
 
-def inflow_mw(system: Description, store: Storage) -> np.ndarray:
-    shape = system.profiles[store.profile] if store.profile else 1.0
-    return values_of(system, store.inflow_mw, 0) * shape
+def inflow_mw(system: Description, storage: Storage) -> np.ndarray:
+    shape = system.profiles[storage.profile] if storage.profile else 1.0
+    return values_of(system, storage.inflow_mw, 0) * shape
 
 
-def is_fuelled(store: Storage) -> bool:
+def is_fuelled(storage: Storage) -> bool:
     """Whether its energy comes from a budget or a delivery, and so by default not from the grid."""
-    return store.budget is not None or store.refill_mw is not None
+    return storage.budget is not None or storage.refill_mw is not None
 
 
 def plant_order_matters(system: Description) -> bool:
@@ -47,16 +47,16 @@ def plant_order_matters(system: Description) -> bool:
     return any(map(is_fuelled, system.storage)) and len(system.storage) + len(others) > 1
 
 
-def starts_empty(store: Storage) -> bool:
-    return not store.initial_charge and store.budget is None
+def starts_empty(storage: Storage) -> bool:
+    return not storage.initial_charge and storage.budget is None
 
 
-def budget_mwh(system: Description, store: Storage) -> tuple[np.ndarray, np.ndarray]:
+def budget_mwh(system: Description, storage: Storage) -> tuple[np.ndarray, np.ndarray]:
     """For each step: its period's budget less all the minimum output, and if it opens the period.
 
     A period that a scenario holds only in part has that part of a budget.
     """
-    first, held = calendar.periods(system, str(store.budget))
+    first, held = calendar.periods(system, str(storage.budget))
     steps = np.diff(first, append=system.time.size)
 
     def total(value: Any) -> np.ndarray:
@@ -64,7 +64,9 @@ def budget_mwh(system: Description, store: Storage) -> tuple[np.ndarray, np.ndar
             np.broadcast_to(values_of(system, value, 0), system.time.size), first
         )
 
-    free_mwh = total(store.energy_mwh) / steps * held - total(store.min_output_mw) * system.step_h
+    free_mwh = (
+        total(storage.energy_mwh) / steps * held - total(storage.min_output_mw) * system.step_h
+    )
     return np.repeat(free_mwh, steps), np.isin(np.arange(system.time.size), first)
 
 

@@ -81,7 +81,7 @@ class Unit(Resource):
 
 @dataclass(frozen=True, kw_only=True)
 class Storage(Resource):
-    """A store of energy. With an inflow it is a generator-storage: a reservoir or a hybrid plant.
+    """A storage of energy. With an inflow it is a generator-storage: a reservoir or a hybrid plant.
 
     The inflow is `inflow_mw` times the profile. `injection_mw` limits inflow and discharge
     together at the grid connection, and `withdrawal_mw` limits charging from the grid.

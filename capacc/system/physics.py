@@ -14,7 +14,7 @@ NOON_H = (11.0, 13.75)  # In standard time. RTS-GMLC has 11:06, and the west of 
 FLEET_TO_PEAK = (0.25, 10.0)
 HOTTEST_C = 57.0  # No air has been measured to be hotter.
 _SOLAR = re.compile(r"solar|photovolt|(?<![a-z])(u|d|rt)?(pv|sun)(?![a-z])", re.IGNORECASE)
-_STORES_HEAT = re.compile(r"csp|thermal|concentr|hybrid|storage|batter|wind", re.IGNORECASE)
+_STORAGES_HEAT = re.compile(r"csp|thermal|concentr|hybrid|storage|batter|wind", re.IGNORECASE)
 _ZONE = "Check the time zone of its file, and whether its times begin or end their steps."
 
 
@@ -43,7 +43,11 @@ def _sun(system: Description) -> Iterator[str]:
     off, lit = {}, []
     for name, shares in system.profiles.items():
         words = " ".join(classes[name]).strip() or name
-        if not _SOLAR.search(words + " " + name) or _STORES_HEAT.search(words) or not shares.any():
+        if (
+            not _SOLAR.search(words + " " + name)
+            or _STORAGES_HEAT.search(words)
+            or not shares.any()
+        ):
             continue
         at, means = mean_day(standard, shares)
         centre = means @ np.exp(2j * np.pi * at / 24) / means.sum()  # The mean on a 24-hour dial.

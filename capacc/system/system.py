@@ -32,18 +32,73 @@ class System(Description):
         return _rebuild, (state | {group: dict(state[group]) for group in NAMED_SERIES},)
 
     def replace(self, **changes: Any) -> Self:
+        """Change some fields, and validate the system again.
+
+        Parameters
+        ----------
+        **changes
+            New values of any of its fields.
+
+        Returns
+        -------
+        System
+            A new one. This one stays as it is.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> capacc.load("ieee-rts-79").replace(reserve_mw=50).reserve_mw
+        50
+        """
         return dataclasses.replace(self, **changes)
 
     def _changed(self, note: str, **changes: Any) -> Self:
         return self.replace(notes=(*self.notes, note), **changes)
 
     def scale_load(self, factor: float) -> Self:
+        """Multiply the load.
+
+        Parameters
+        ----------
+        factor
+            What the load of every region and step is multiplied by.
+
+        Returns
+        -------
+        System
+            A new one. This one stays as it is.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> capacc.load("ieee-rts-79").scale_load(2).peak_mw
+        5700.0
+        """
         if not 0 < factor < np.inf:
             raise InputError(f"The load scale must be above 0, not {factor}.")
         return self._changed(f"{LOAD_SCALED}{factor:.6g}.", load_mw=self.load_mw * factor)
 
     def scale(self, names: Iterable[str], factor: float) -> "System":
-        """Resize the named resources or classes. They keep their outages."""
+        """Resize the named resources or classes. They keep their outages.
+
+        Parameters
+        ----------
+        names
+            One or more names of resources or classes.
+        factor
+            What their MW and MWh are multiplied by.
+
+        Returns
+        -------
+        System
+            A new one. This one stays as it is.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> capacc.load("ieee-rts-79").scale("Nuclear", 0.5).nameplate_mw("U400_1")
+        200.0
+        """
         if not 0 < factor < np.inf:
             raise InputError(f"A scale must be above 0, not {factor}. Retire a resource instead.")
         names = [names] if isinstance(names, str) else list(names)
@@ -51,13 +106,48 @@ class System(Description):
         return resized(self, factors, f"Scaled by {factor:.6g}: {', '.join(names)}.")
 
     def retire(self, names: Iterable[str]) -> "System":
-        """Remove the named resources or classes."""
+        """Remove the named resources or classes.
+
+        Parameters
+        ----------
+        names
+            One or more names of resources or classes.
+
+        Returns
+        -------
+        System
+            A new one. This one stays as it is.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> len(capacc.load("ieee-rts-79").retire("Nuclear").units)
+        30
+        """
         names = [names] if isinstance(names, str) else list(names)
         gone = dict.fromkeys((resource.name for resource in selected(self, names)), 0.0)
         return resized(self, gone, f"Retired: {', '.join(names)}.")
 
     def add(self, *parts: Resource | Part) -> Self:
-        """Add resources, lines, interfaces or maintenance. What is there keeps its outages."""
+        """Add resources, lines, interfaces or maintenance. What is there keeps its outages.
+
+        Parameters
+        ----------
+        *parts
+            Each a `Unit`, `Storage`, `DemandResponse`, `Line`, `Interface` or `Maintenance`.
+
+        Returns
+        -------
+        System
+            A new one. This one stays as it is.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> battery = capacc.Storage(name="B", class_="Battery", power_mw=50, energy_mwh=200)
+        >>> len(capacc.load("ieee-rts-79").add(battery).resources)
+        33
+        """
         for part in parts:
             if not isinstance(part, Part):
                 raise InputError(f"Cannot add {part!r:.100}. Give parts one by one, like a Unit.")
@@ -69,7 +159,19 @@ class System(Description):
         return self._changed(f"Added: {', '.join(map(str, labels))}.", **tables)
 
     def copper_plate(self) -> Self:
-        """Merge the regions, as if transmission had no limits."""
+        """Merge the regions, as if transmission had no limits.
+
+        Returns
+        -------
+        System
+            A new one. This one stays as it is.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> capacc.load("ieee-rts-79").copper_plate().regions
+        ('system',)
+        """
         if len(self.regions) == 1:
             return self
 
@@ -89,11 +191,45 @@ class System(Description):
         )
 
     def season(self, season: str) -> Self:
-        """Count shortfall only in a season ("summer") or in a range of months ("11-3")."""
+        """Count shortfall only in some months. The others are still simulated.
+
+        Parameters
+        ----------
+        season
+            The name of a season, like "summer", or a range of months, like "11-3".
+
+        Returns
+        -------
+        System
+            A new one. This one stays as it is.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> capacc.load("ieee-rts-79").season("11-1").months
+        (1, 11, 12)
+        """
         return self.replace(months=calendar.parse_months(str(season)))
 
     def scenario(self, name: str) -> Self:
-        """One of the scenarios by itself."""
+        """Keep only one of the scenarios.
+
+        Parameters
+        ----------
+        name
+            The scenario's name.
+
+        Returns
+        -------
+        System
+            A new one. This one stays as it is.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> len(capacc.load("ieee-rts-79").scenario("base").scenarios)
+        1
+        """
         names = [scenario.name for scenario in self.scenarios]
         index = names.index(choose("scenario", str(name), names))
         rows = calendar.scenario_of(self) == index

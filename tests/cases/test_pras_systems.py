@@ -10,7 +10,7 @@ import capacc
 from capacc import DemandResponse, Line
 
 SAMPLES = 1_000_000
-pytestmark = pytest.mark.filterwarnings("ignore:These stores start empty")
+pytestmark = pytest.mark.filterwarnings("ignore:These storage units start empty")
 
 
 def fleet(*units):

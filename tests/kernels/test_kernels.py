@@ -18,7 +18,7 @@ import capacc.kernels
 from capacc import paths
 from capacc.kernels import jit, streams, tolerances
 from capacc.kernels.replay import replay, replay_lanes
-from capacc.kernels.storage import cross, spec_at, store_after, store_limits
+from capacc.kernels.storage import cross, spec_at, storage_after, storage_limits
 from capacc.model.model import Model
 from capacc.questions import perturbation
 from capacc.questions.evaluate import query_of
@@ -97,8 +97,8 @@ def by_bridge_and_by_steps(store, specs, bridge, first, up, energy_mwh, duration
     stepped = energy_mwh
     for k in range(up.size):
         spec = spec_at(specs, store, first + k)
-        stepped, _, take_mw = store_limits(spec, up[k], stepped, duration)
-        stepped = store_after(spec, stepped, -take_mw)
+        stepped, _, take_mw = storage_limits(spec, up[k], stepped, duration)
+        stepped = storage_after(spec, stepped, -take_mw)
     return cross(bridge, energy_mwh, duration), stepped
 
 
@@ -112,12 +112,15 @@ def test_a_bridge_equals_its_quiet_steps_one_by_one(seed):
         origin = dense.rows_of(system, seed, int(samples[row]))[0]
         first = origin if episodes.restart[row] else episodes.t[row - 1] + 1
         for part, store, bridge in zip(
-            system.storage, model.fleet.stores, episodes.bridges[episodes.bridge[row]], strict=True
+            system.storage,
+            model.fleet.storages,
+            episodes.bridges[episodes.bridge[row]],
+            strict=True,
         ):
             up = dense.up_states(system, part, seed, int(samples[row])).astype(float)
             up = up[first - origin : episodes.t[row] - origin]
             for energy_mwh, duration in ((0.0, 1.0), (1.0, 1 + 1e-7), (1.0, 1 - 1e-7)):
-                inputs = (store, model.fleet.store_specs, bridge, int(first), up)
+                inputs = (store, model.fleet.storage_specs, bridge, int(first), up)
                 crossed, stepped = by_bridge_and_by_steps(*inputs, energy_mwh, duration)
                 assert crossed == pytest.approx(stepped, abs=1e-11)
                 checked += up.size > 0
@@ -134,6 +137,6 @@ def test_the_lanes_of_one_store_equal_the_general_dispatch(seed):
     fleet, chosen = model.fleet, np.arange(episodes.sample.size)
     for metric in ("eue", "lolh", "lold"):
         query = query_of(model, episodes, batch, metric)
-        lanes = replay_lanes(fleet.stores[0], fleet.store_specs, query, chosen)
+        lanes = replay_lanes(fleet.storages[0], fleet.storage_specs, query, chosen)
         assert lanes.any()
         np.testing.assert_allclose(lanes, replay(fleet.fresh(), fleet, query, chosen), atol=1e-9)

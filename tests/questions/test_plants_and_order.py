@@ -22,7 +22,7 @@ from capacc import DemandResponse, InputError
 from capacc.questions.perturbation import NOTHING, firm, longer, more_of
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:These stores start", "ignore:Some temperatures", "ignore:Only", "ignore:Few"
+    "ignore:These storage units start", "ignore:Some temperatures", "ignore:Only", "ignore:Few"
 )
 SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 60))]
 

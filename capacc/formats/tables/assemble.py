@@ -18,7 +18,7 @@ from capacc.reading.cells import BLANKS, key, match
 from capacc.reading.log import Log, first_few
 from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
-from capacc.reading.units import UNKNOWN, Unit, split_unit
+from capacc.reading.units import UNKNOWN, UnitOfMeasure, split_unit
 from capacc.system import System
 from capacc.system.checks import HIGHEST_SHARE, Fault, InvalidSystem, check_size
 from capacc.system.description import NAMED_SERIES, frozen
@@ -97,7 +97,7 @@ class _Assembly:
             self.failed.add("load")
         self.regions = list(self.loads) or regions or ["system"]
 
-    def _degrees(self) -> Unit | None:
+    def _degrees(self) -> UnitOfMeasure | None:
         """The unit of all temperatures: the first that a header gives, if any does."""
         units = [
             *(

@@ -31,7 +31,7 @@ def _numbers(row: Row, *columns: str) -> list[float]:
 
 
 def settle_sizes(parts: Mapping[str, list[Row]], log: Log) -> None:
-    """A unit's capacity is its highest rating, and a store's energy its power for its duration."""
+    """A unit's capacity is its highest rating, and a storage's energy power times duration."""
     for row in parts.get("units", ()):
         if row.cells.keys() & {"summer_mw", "winter_mw"}:
             rated = _numbers(row, "summer_mw", "winter_mw")
@@ -208,11 +208,11 @@ def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
             f"capacity at all times.{hint} Name one in the column profile, of the units or of "
             "their classes."
         )
-    if stores := [
+    if storages := [
         u.name for u in system.units if _STORES.search(u.class_) and u.name not in shaped
     ]:
         log.warn(
-            f"{abridge(stores, 4)} look like storage, but as units they never run out of energy. "
+            f"{abridge(storages, 4)} look like storage, but as units they never run out of energy. "
             "Put them in the table storage."
         )
     served = {part.region for part in system.resources.values()} | {

@@ -15,7 +15,7 @@ from capacc.reading.cells import BLANKS, match, text
 from capacc.reading.log import Log, first_few
 from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
-from capacc.reading.units import PER_CENT, Unit
+from capacc.reading.units import PER_CENT, UnitOfMeasure
 from capacc.system import calendar
 from capacc.system.parts import SWITCH
 
@@ -115,7 +115,9 @@ def _value(
     return None if np.isnan(value) else value
 
 
-def _convert(rows: list[Row], column: str, kind: str | None, into: Unit | None, log: Log) -> None:
+def _convert(
+    rows: list[Row], column: str, kind: str | None, into: UnitOfMeasure | None, log: Log
+) -> None:
     if given := [row for row in rows if isinstance(row.cells.get(column), float)]:
         table, found = given[0].table, np.array([row.cells[column] for row in given])
         assert table is not None

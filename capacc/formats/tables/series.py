@@ -18,7 +18,7 @@ from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
 from capacc.reading.time_columns import TIME_HEADERS
 from capacc.reading.timeline import Timeline, TimelineReader
-from capacc.reading.units import UNITS, Unit, split_unit, unit_within
+from capacc.reading.units import UNITS, UnitOfMeasure, split_unit, unit_within
 from capacc.system.checks import check_size
 
 _TEMPERATURE = re.compile(r"(air|drybulb|outdoor)?temp(erature)?|drybulb")
@@ -36,7 +36,7 @@ class Series(NamedTuple):
         return self.line.table
 
     @property
-    def unit(self) -> Unit | None:
+    def unit(self) -> UnitOfMeasure | None:
         return self.table.columns[self.header].unit
 
     def having(self, **changes: Any) -> "Series":
@@ -54,7 +54,7 @@ class Series(NamedTuple):
             return self.having(spare="")
         return self.having(unit=None, spare="" if "share" in measures else column.spare)
 
-    def read(self, measures: str | None, log: Log, into: Unit | None = None) -> np.ndarray:
+    def read(self, measures: str | None, log: Log, into: UnitOfMeasure | None = None) -> np.ndarray:
         """For "power", energy in each step will do too."""
         table, header = self.table, self.header
         found = values.read(self.line, header, measures != "power", log)
