@@ -274,7 +274,9 @@ def random_year(seed, regions=2):
     peak_day = np.where(np.arange(regions), 200, 62) + rng.normal(0, 3, (3, 1)).repeat(4380, axis=0)
     shape = 0.3 + 0.55 * np.exp(-(((hour / 24 - peak_day) / 5) ** 2))
     shape *= 0.75 + 0.25 * np.exp(-(((hour % 24 - 17) / 4) ** 2))
-    more = [dataclasses.replace(u, name=f"{u.name}-{i}") for u in short.units[2:-1] for i in range(4)]
+    more = [
+        dataclasses.replace(u, name=f"{u.name}-{i}") for u in short.units[2:-1] for i in range(4)
+    ]
     units = [*short.units, *more]
     sizes = [sum(u.capacity_mw for u in units if u.region == r) for r in short.regions]
 

@@ -34,7 +34,8 @@ def facts_with_weather(
 ) -> Listing:
     """Of one record. Each figure has its key too, to put any weather error beside it."""
     rows = [
-        [label, cell(found), weather_error(found, key)] for label, (key, cell) in figures.items()
+        [label, cell(found), weather_error(found, key) * (found.get(f"{key}_weather_stderr") != 0)]
+        for label, (key, cell) in figures.items()
     ]
     columns = 2 + any(row[2] for row in rows)
     return Listing([heading, "", "Weather error"][:columns], 1, [row[:columns] for row in rows])

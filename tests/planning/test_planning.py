@@ -149,7 +149,7 @@ def test_totals_and_class_ratios(rts79, method):
     np.testing.assert_allclose(found.factor_over_class, found.factor / means)
     some = capacc.accredit(rts79.head(4000), method, resources=found.resource[0].item())
     assert np.isnan(some.attrs["total_reserve_margin"])
-    assert "factor_over_class" not in some
+    assert some.factor_over_class.item() == pytest.approx(found.factor_over_class[0].item())
 
 
 @pytest.mark.slow

@@ -12,7 +12,9 @@ from systems import times, unit
 import capacc
 from capacc import Scenario, System, plots
 
-pytestmark = pytest.mark.filterwarnings("ignore:The target", "ignore:The risk rests on little weather")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The target", "ignore:The risk rests on little weather"
+)
 HOUR = np.arange(72)
 PEAKS = {"even": [600, 620, 640, 610, 630], "one hot year": [590, 600, 690, 595, 605]}
 
@@ -67,11 +69,11 @@ def firm_for(system, level):
     ("kind", "metric", "level", "focus"),
     [
         ("one hot year", "eue", 5, False),
-        ("even", "lolh", 0.2, True),
         *(
             pytest.param(*each, marks=pytest.mark.slow)
             for each in [
                 ("even", "eue", 5, False),
+                ("even", "lolh", 0.2, True),
                 ("one hot year", "lolh", 0.2, False),
                 ("one hot year", "eue", 5, True),
             ]
