@@ -15,7 +15,7 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 from capacc.errors import InputError, choose, whole_number
 
 MOST_SAMPLES = 10**10
-Cells = dict[str, str | float]
+Cells = dict[str, str | float | bool]
 """A part, by the columns of its table."""
 
 

@@ -49,7 +49,8 @@ def rewritten(system, **changes):
 
 
 def assert_agree(found, wanted, errors, focus):
-    gap = np.abs(np.subtract(found, wanted))
+    """An effect that no sample shows has no error, and must be met exactly."""
+    gap, errors = np.abs(np.subtract(found, wanted)), np.nan_to_num(errors)
     np.testing.assert_array_less(gap, 1e-6 + (4 * np.linalg.norm(errors, axis=0) if focus else 0))
 
 

@@ -250,6 +250,11 @@ def candidate(cells: Mapping[str, Any] | Resource) -> Resource:
         for key in known
         if known[key].default is MISSING and key not in cells
     ]
+    problems += [
+        f"{label}: {key} takes no true or false."
+        for key in known
+        if isinstance(cells.get(key), bool) and known[key].metadata.get("range") != SWITCH
+    ]
     if problems:
         raise InputError(*problems)
     return from_row(kind, cells)

@@ -117,3 +117,17 @@ def test_the_cache_keeps_the_two_rules_apart(tmp_path):
     for system, flags in zip(systems, ([], ["--no-plants-charge-storage"]), strict=True):
         found = run_json("assess", tmp_path / "s", "--samples", 40, *flags)["metrics"]["eue"]
         assert found["value"] == pytest.approx(capacc.simulate(system, 40).metrics().eue.item())
+
+
+def test_a_study_takes_both_switches(tmp_path):
+    capacc.save(with_a_lake()[0], tmp_path / "s")
+    study = 'system = "s"\nsamples = 40\n[sweep]\nplants_charge_storage = [true, false]\n'
+    study += '[[accredit]]\ncandidates = [{name = "DR", power_mw = 1, before_storage = true}]\n'
+    (tmp_path / "study.toml").write_text(study)
+    cases = capacc.run_study(tmp_path / "study.toml", tmp_path / "out")["cases"]
+    for case, system in zip(cases, with_a_lake(), strict=True):
+        wanted = capacc.accredit(capacc.simulate(system, 40), resources=FIRST).factor.item()
+        assert case["resources"][0]["factor"] == pytest.approx(wanted)
+    (tmp_path / "study.toml").write_text(study.replace("power_mw = 1", "power_mw = true"))
+    with pytest.raises(InputError, match="power_mw takes no true or false"):
+        capacc.run_study(tmp_path / "study.toml", tmp_path / "out")
