@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 from capacc.errors import InputError, choose, whole_number
 
 MOST_SAMPLES = 10**10
-Cells = dict[str, str | float]
+Cells = dict[str, str | float | bool]
 """A part, by the columns of its table."""
 
 DateOrder = Literal["dmy", "mdy"]

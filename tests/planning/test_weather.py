@@ -69,11 +69,11 @@ def firm_for(system, level):
     ("kind", "metric", "level", "focus"),
     [
         ("one hot year", "eue", 5, False),
-        ("even", "lolh", 0.2, True),
         *(
             pytest.param(*each, marks=pytest.mark.slow)
             for each in [
                 ("even", "eue", 5, False),
+                ("even", "lolh", 0.2, True),
                 ("one hot year", "lolh", 0.2, False),
                 ("one hot year", "eue", 5, True),
             ]
