@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-all lint paper intervals benchmark
+.PHONY: demo test test-all lint docs paper intervals benchmark
 
 demo: $(READY)
 	$(BIN)/capacc accredit rts-gmlc --method ipa --method mri --method elcc --out results/demo
@@ -19,6 +19,9 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
+docs: $(READY)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --config-file .mkdocs.yml
+
 paper: $(READY)
 	$(BIN)/python workflows/paper.py
 
@@ -28,6 +31,7 @@ intervals: $(READY)
 benchmark: $(READY) .venv-assetra/.ready
 	$(BIN)/python workflows/benchmark.py --assetra .venv-assetra/bin/python
 	$(BIN)/python workflows/benchmark_focus.py
+	$(BIN)/python workflows/benchmark_focus.py --against d630ef8
 	$(BIN)/python workflows/benchmark_markets.py
 	$(BIN)/python workflows/benchmark_reading.py
 

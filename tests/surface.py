@@ -1,6 +1,6 @@
 """All that a program can depend on, as a flat list. Run as a script, it prints the list.
 
-surface.txt is what it printed for the release at 93df265.
+surface.txt is what it printed for the releases at 93df265 and d630ef8, together.
 """
 
 import inspect
@@ -9,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 import typer.main
 from commands import run_json
 
@@ -83,6 +84,9 @@ def outputs(folder):
     small, region = (tables, "--samples", 32), system.regions[0]
     (folder / "s.toml").write_text(STUDY % (tables, system.scenarios[0].name, region))
     mix = ",".join(f"{name}=1" for name in list(system.resources)[:2])
+    later, first = (RELEASED.with_name("2") / "tables", "--samples", 32), system.units[0].name
+    offers = pd.DataFrame({"name": [first], "price": [10]})
+    offers.to_csv(folder / "o.csv", index=False)
     written = {
         "assess": (*small, "--hourly", "--risk", "cvar:0.5"),
         "accredit": (
@@ -98,11 +102,28 @@ def outputs(folder):
         ),
         "calibrate": (*small, "--target", "eue=30"),
         "curve": (*small, "--price", 1, "--span", 10),
+        "assess --events": (*later, "--events"),
+        "assess --focus": ("ieee-rts-79", "--samples", 500, "--focus"),
+        "accredit --why": (*later, "--why", "--seasons", "a=1-12", "--calibrate", "eue=60"),
+        "accredit --precision": ("ieee-rts-79", "--precision", 0.1, "--by", "class"),
+        "accredit --addition": (*small, "--by", "class", "--addition", "path"),
+        "surface": (*small, "--no-focus", "--add", f"{first}=0:2:2"),
+        "clear": (
+            tables,
+            "--samples",
+            160,
+            "--no-focus",
+            "--voll",
+            50,
+            "--offers",
+            folder / "o.csv",
+        ),
         "exact": ("ieee-rts-79",),
         "run": (folder / "s.toml",),
     }
     for command, given in written.items():
-        yield from keys(f"{command} --json", run_json(command, *given, "--out", folder / command))
+        printed = run_json(command.split()[0], *given, "--out", folder / command)
+        yield from keys(f"{command} --json", printed)
         for file in (folder / command).glob("[!.]*"):
             name = f"{command} --out {file.name}"
             yield name
@@ -124,6 +145,12 @@ def outputs(folder):
         ),
         "calibrate": capacc.calibrate(baseline, "eue=30"),
         "curve": capacc.curve(baseline, "eue=30", price=1, span=10),
+        "events": baseline.events(),
+        "calls": baseline.calls(),
+        "why": capacc.accredit(baseline, why=True, seasons="a=1-12"),
+        "surface": capacc.surface(baseline, {first: [0, 2]}),
+        "clear": capacc.clear(capacc.simulate(system, 160), offers, voll=50),
+        "windows": capacc.simulate(capacc.load("ieee-rts-79"), 50, focus=True).outcomes(),
         "convolve": capacc.convolve(capacc.load("ieee-rts-79")),
     }.items():
         yield from (f"dataset {name}.{key}" for key in (*dataset.variables, *dataset.attrs))

@@ -13,9 +13,10 @@ from capacc.store import chunks
 pytestmark = pytest.mark.filterwarnings("ignore:Demand response", "ignore:Only", "ignore:The eff")
 
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("released/*")), ids=lambda p: p.name)
-def folder(request, tmp_path):
-    return shutil.copytree(request.param, tmp_path / "copy")
+@pytest.fixture
+def folder(tmp_path):
+    """Of format 1. store/test_format_2.py has the tests of the next."""
+    return shutil.copytree(Path(__file__).parent / "released/1", tmp_path / "copy")
 
 
 def expected(folder, key):

@@ -133,8 +133,26 @@ def check_workers(client: Client) -> None:
 def connect(scheduler: str | os.PathLike | None = None, *, timeout: float = 10) -> Client:
     """Attach to a cluster by its scheduler file or address, and compute on it from now on.
 
-    The default is the file that `capacc cluster start` writes. Closing the client leaves the
-    cluster running.
+    Parameters
+    ----------
+    scheduler
+        A scheduler file, or an address. By default, the file that `capacc cluster start` writes.
+    timeout
+        The seconds to wait for an answer.
+
+    Returns
+    -------
+    distributed.Client
+        Closing it leaves the cluster running.
+
+    Examples
+    --------
+    >>> import capacc, distributed
+    >>> here = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    >>> with distributed.LocalCluster(n_workers=0, **here) as cluster:
+    ...     with capacc.connect(cluster.scheduler_address) as client:
+    ...         client.status
+    'running'
     """
     address, security = str(scheduler or default_scheduler_file()), None
     is_address = "://" in address or (

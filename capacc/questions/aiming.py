@@ -17,7 +17,7 @@ from capacc.questions.plain import MW, STEPS, Block, PlainSamples, strictness
 from capacc.sampling.proposals import Proposal, mixture
 from capacc.sampling.rough import RoughModel, View
 from capacc.sampling.samplers import Windows
-from capacc.storage.aims import digest_of
+from capacc.store.aims import digest_of
 
 USUAL_WINDOWS = 20_000
 """Fewer windows get the aim that so many would."""

@@ -135,8 +135,8 @@ def _first_weeks(system: Description, units: Sequence[Unit], year: range) -> dic
     for week in np.flatnonzero((after_mw < -1e-6) & (before_mw >= 0))[:1]:
         INPUT.warn(
             f"The maintenance cannot be placed safely: the best plan found leaves week "
-            f"{year[week] + 1} short by {-after_mw[week]:,.4g} MW with no forced outage. Give fewer "
-            "maintenance_weeks, or give the windows yourself in the table maintenance."
+            f"{year[week] + 1} short by {-after_mw[week]:,.4g} MW with no forced outage. Give "
+            "fewer maintenance_weeks, or the windows yourself in the table maintenance."
         )
     return {name: year[span.start] for name, span in spans.items()}
 

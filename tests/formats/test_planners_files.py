@@ -92,10 +92,8 @@ def test_what_was_refused(tmp_path):
     assert system.load_mw[[0, 48], 0].tolist() == [600, 650]
     system = capacc.load(FILES / "zone_and_none")
     assert (system.regions, set(system.load_mw.ravel())) == (("A", "B"), {300})
-    # Its one unit cannot be spared for maintenance, so it gets a second.
-    spare = "[[units]]\nfile = 'units.csv'\n[[units]]\n"
-    spare += 'rows = [{ name = "Spare", class = "Oil", capacity_mw = 900 }]'
-    alder = capacc.load(with_lines("two_class_files", tmp_path, spare)).units[0]
+    with pytest.warns(CapaccWarning, match="cannot be placed safely"):  # It is the only unit.
+        alder = capacc.load(FILES / "two_class_files").units[0]
     assert (alder.maintenance_weeks, alder.partial_outage_rate) == (2, 0.1)
 
 

@@ -33,7 +33,7 @@ def as_released(system, path):
 
 
 def test_a_store_of_format_2_opens_with_the_earlier_rule(tmp_path):
-    folder = shutil.copytree(Path(__file__).with_name("format_2"), tmp_path / "c")
+    folder = shutil.copytree(Path(__file__).parents[1] / "released/2", tmp_path / "c")
     assert not capacc.open_baseline(folder / "periods").system.plants_charge_storage
     assert capacc.load(folder / "tables").plants_charge_storage
 

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 
 @pytest.fixture
 def folder(tmp_path):
-    return shutil.copytree(Path(__file__).with_name("format_2"), tmp_path / "copy")
+    return shutil.copytree(Path(__file__).parents[1] / "released/2", tmp_path / "copy")
 
 
 def assert_as_first(baseline, folder, kind):

@@ -79,9 +79,13 @@ def test_a_region_with_weak_ties_is_levelled_by_itself():
     assert weeks_out(system, "A")[0] == 1
 
 
+def test_a_schedule_that_leaves_a_week_short_gets_a_warning():
+    with pytest.warns(CapaccWarning, match="short by 5 MW"):
+        small(np.full(2 * WEEK, 15), units=[unit("A", 10, maintenance_weeks=2), unit("B", 10)])
+
+
 @pytest.mark.parametrize(
-    ("weeks", "message"),
-    [(3, "in a study period of 2 whole weeks"), (2, "short by 5 MW"), (53, "from 0 to 52")],
+    ("weeks", "message"), [(3, "in a study period of 2 whole weeks"), (53, "from 0 to 52")]
 )
 def test_a_schedule_that_cannot_be_placed(weeks, message):
     with pytest.raises(InputError, match=message):
