@@ -20,9 +20,11 @@ from capacc.kernels.network import UNREACHED, route
 from capacc.kernels.responses import close_responses, open_responses, place_in_line
 from capacc.kernels.storage import output_above_mw, spec_at, storage_after, storage_limits
 from capacc.kernels.streams import is_out
-from capacc.kernels.tolerances import DUST_MW
+from capacc.kernels.tolerances import DUST_MW, LEAST_OFFER_MW
 
 SPILL, FREE_ENERGY, CHARGE, PAYBACK, BORROW_EARLY, DISCHARGE, BORROW, SHED = range(8)
+_TIER_BETWEEN = (DISCHARGE, CHARGE, FREE_ENERGY, CHARGE)
+"""A storage's tier between its flows: the most, that run ahead, that free, none and the least."""
 
 
 @helper
@@ -88,46 +90,33 @@ def _offer(offer: Any, index: int, start: float, width: float, mw: float) -> Non
 @inline
 def _offer_storage(
     fleet: Fleet, t: int, tier: int, count: int, i: int, from_mw: float, to_mw: float
-) -> int:
-    """Offer to move a storage's flow, at the hours that it then has left. Returns the new count."""
-    sign, storage, offer = (
-        1.0 if tier == DISCHARGE else -1.0,
-        fleet.storages[i],
-        fleet.offers[count],
-    )
-    limit_mw = sign * (to_mw - from_mw)
-    if limit_mw <= 1e-12:
-        return count
-    spec = spec_at(fleet.storage_specs, storage, t)
-    per_mw = spec.stored_per_mw if to_mw < 0.0 else spec.drawn_per_mw
-    start = -sign * (storage.energy_mwh - from_mw * per_mw) * spec.hours_per_mwh
-    width = limit_mw * per_mw * spec.hours_per_mwh
+) -> None:
+    """Offer to move a storage's flow, at the hours that it then has left."""
+    sign, storage = 1.0 if tier == DISCHARGE else -1.0, fleet.storages[i]
+    spec, limit_mw = spec_at(fleet.storage_specs, storage, t), sign * (to_mw - from_mw)
+    per_mw = spec.drawn_per_mw if tier == DISCHARGE or from_mw else spec.stored_per_mw
+    held_mwh = storage.energy_mwh - from_mw * per_mw if from_mw else storage.energy_mwh
+    start, width = -sign * held_mwh * spec.hours_per_mwh, limit_mw * per_mw * spec.hours_per_mwh
     if fleet.by_rank or tier == FREE_ENERGY:
         start, width = storage.rank, 1.0
-    _offer(offer, i, start, width, limit_mw * storage.size)
-    offer.from_mw, offer.to_mw = from_mw, to_mw
-    return count + 1
+    _offer(fleet.offers[count], i, start, width, limit_mw * storage.size)
 
 
-@inline
-def _call_storages(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
-    """Discharge from the longest time-to-go down, or charge from the shortest up.
-
-    To run a plant less is to charge it. So it is left running for the storages shorter than itself.
-    """
+@helper
+def _call_plants_and_storages(
+    fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int
+) -> float:
+    """To run a plant less is to charge it. So it runs on for storages shorter than itself."""
     count = int64(0)
-    for i in range(fleet.storages.size):
-        storage = fleet.storages[i]
-        if fleet.regions[np.uint64(storage.region)].zone != zone:
-            continue
-        if tier == DISCHARGE:
-            count = _offer_storage(fleet, t, tier, count, i, storage.ahead_mw, storage.give_mw)
-        elif tier == CHARGE:
-            if fleet.plants_run:
-                count = _offer_storage(fleet, t, tier, count, i, storage.ahead_mw, storage.free_mw)
-            count = _offer_storage(fleet, t, tier, count, i, 0.0, -storage.take_mw)
-        else:
-            count = _offer_storage(fleet, t, tier, count, i, storage.free_mw, 0.0)
+    for i, storage in enumerate(fleet.storages):
+        flows_mw = (storage.give_mw, storage.ahead_mw, storage.free_mw, 0.0, -storage.take_mw)
+        for k in range(4 if fleet.regions[np.uint64(storage.region)].zone == zone else 0):
+            high_mw, low_mw = flows_mw[k], flows_mw[k + 1]
+            if tier == _TIER_BETWEEN[k] and high_mw - low_mw > LEAST_OFFER_MW:
+                offer = fleet.offers[count]
+                offer.from_mw, offer.to_mw = (high_mw, low_mw) if k else (low_mw, high_mw)
+                _offer_storage(fleet, t, tier, count, i, offer.from_mw, offer.to_mw)
+                count += 1
     rest_mw = _share(fleet.offers, count, wanted_mw)
     for k in range(count):
         offer = fleet.offers[k]
@@ -136,6 +125,30 @@ def _call_storages(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int)
             partly_mw = offer.from_mw + offer.share * (offer.to_mw - offer.from_mw)
             storage.share = offer.share
             storage.flow_mw = offer.to_mw if offer.share == 1.0 else partly_mw
+    return rest_mw
+
+
+@inline
+def _call_storages(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
+    """Discharge from the longest time-to-go down, or charge from the shortest up."""
+    if fleet.plants_run:
+        return _call_plants_and_storages(fleet, t, zone, wanted_mw, tier)
+    count = int64(0)
+    for i in range(fleet.storages.size):
+        storage = fleet.storages[i]
+        limit_mw = storage.give_mw if tier == DISCHARGE else storage.take_mw
+        if limit_mw > LEAST_OFFER_MW and fleet.regions[np.uint64(storage.region)].zone == zone:
+            _offer_storage(
+                fleet, t, tier, count, i, 0.0, limit_mw if tier == DISCHARGE else -limit_mw
+            )
+            count += 1
+    rest_mw = _share(fleet.offers, count, wanted_mw)
+    for k in range(count):
+        storage = fleet.storages[np.uint64(fleet.offers[k].index)]
+        storage.share = fleet.offers[k].share
+        storage.flow_mw = storage.share * (
+            storage.give_mw if tier == DISCHARGE else -storage.take_mw
+        )
     return rest_mw
 
 
@@ -173,11 +186,6 @@ def _start_plants(fleet: Fleet, t: int, zone: int) -> float:
     return total_mw
 
 
-@helper
-def _save_free_energy(fleet: Fleet, t: int, zone: int, surplus_mw: float) -> float:
-    return _call_storages(fleet, t, zone, surplus_mw, int64(FREE_ENERGY))
-
-
 @inline
 def _settle(fleet: Fleet, t: int, zone: int) -> None:
     """Balance a zone as a copper plate, and note the tier that had the last word."""
@@ -208,7 +216,8 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
             tier = int64(CHARGE)
             rest_mw = _call_storages(fleet, t, zone, rest_mw, tier)
         if rest_mw >= 0.0 and fleet.plants_run:
-            tier, rest_mw = FREE_ENERGY, _save_free_energy(fleet, t, zone, rest_mw)
+            tier = int64(FREE_ENERGY)
+            rest_mw = _call_plants_and_storages(fleet, t, zone, rest_mw, tier)
         if rest_mw >= 0.0:
             tier = SPILL
     for r in range(regions.size):

@@ -7,6 +7,9 @@ As shares of stored energy: AT_REST < SAME_LIMIT < NUDGE_DURATION < MARGIN_DURAT
 MARGINS_PER_MW = 1e9
 """Margins are rounded to this, so that sums of capacities that should cancel do. Stores keep it."""
 
+LEAST_OFFER_MW = 1e-12
+"""A storage that can move no more than this is empty or full, and takes no part in a step."""
+
 TRACE_MW = 1e-10
 """A flow between regions up to this size is rounding error, and is not routed."""
 
