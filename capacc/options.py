@@ -39,6 +39,7 @@ class Option(NamedTuple):
     flag: str | None = ""  # Where it is not the name with dashes. None if there is no flag.
     in_study: bool = True
     several: bool = False  # Whether a study may give a list, of which each is run.
+    heading: str | None = None  # In help, where it is not that of its kind in HEADINGS.
 
 
 def option(default: Any, *described: Any, **more: Any) -> Any:
@@ -69,6 +70,8 @@ def _within(low: float, high: float, wording: str) -> Callable[[str, float], flo
 _count = partial(whole_number, low=1, high=MOST_SAMPLES)
 _positive = _within(1e-9, math.inf, "above 0")
 _share = _within(1e-9, 1, "a share such as 0.01 for 1%")
+TIMES = "Reading times"
+_of_times = partial(option, heading=TIMES)
 RISK = ("mean", "The risk measure: mean, cvar:0.95 or quantile:0.99.", "MEASURE")
 REFERENCE = (None, "Where firm MW and added load go. Default: spread by load share.", "REGION")
 CANDIDATES: tuple = ([], "A new resource, like name=B8,power_mw=100,energy_mwh=800.", "COLUMNS")
@@ -88,27 +91,27 @@ class Options:
 class Reading(Options):
     """What tables can leave in doubt."""
 
-    timezone: str | None = option(None, "The system's own, like America/New_York.", "ZONE")
-    stamp_zone: str | None = option(
+    timezone: str | None = _of_times(None, "The system's own, like America/New_York.", "ZONE")
+    stamp_zone: str | None = _of_times(
         None, "That of the times in the files, if another: UTC.", "ZONE"
     )
-    date_order: str | None = choice(None, "For dates like 01/02/2030.", DateOrder)
+    date_order: str | None = choice(None, "For dates like 01/02/2030.", DateOrder, heading=TIMES)
     decimal: str | None = choice(None, "For numbers like 1,234.", Decimal)
-    stamps: str | None = choice(None, "Where in its step a time is.", Stamps)
+    stamps: str | None = choice(None, "Where in its step a time is.", Stamps, heading=TIMES)
     encoding: str | None = option(None, "Of CSV files that are not Unicode, like cp1250.", "PAGE")
-    first_date: str | None = option(None, "Of a series that only counts its hours.", "DATE")
-    dates: str | None = option(None, "Keep these days, like 2016-01-01..2019-12-31.", "FROM..TO")
-    year_start: int | str | None = option(
+    first_date: str | None = _of_times(None, "Of a series that only counts its hours.", "DATE")
+    dates: str | None = _of_times(None, "Keep these days, like 2016-01-01..2019-12-31.", "FROM..TO")
+    year_start: int | str | None = _of_times(
         None, "Split into years that start then, like 7.", "MONTH"
     )
-    year_days: int | None = option(
+    year_days: int | None = _of_times(
         None, "If leap years lack a day.", "365", partial(whole_number, low=365, high=365)
     )
-    ignore_year: bool = option(False, "Match profiles to the load by the day of the year.")
-    fill_gaps_h: float | None = option(
+    ignore_year: bool = _of_times(False, "Match profiles to the load by the day of the year.")
+    fill_gaps_h: float | None = _of_times(
         None, "Interpolate gaps up to this long.", "HOURS", _within(0, 8760, "hours from 0 up")
     )
-    step_h: float | None = option(
+    step_h: float | None = _of_times(
         None, "Average the series to steps this long.", "HOURS", _within(1 / 7200, 1e6, "above 0")
     )
     sum_load: bool = option(False, "Add up the zones or columns of the load as one.")

@@ -59,7 +59,7 @@ def test_the_keywords_are_the_options(name):
         assert (keyword.default or None) == (getattr(defaults, keyword.name) or None)
 
 
-@pytest.mark.parametrize("function", public_functions())
+@pytest.mark.parametrize("function", list(public_functions()))
 def test_a_docstring_has_every_argument_the_result_and_an_example(function):
     text, signature = inspect.getdoc(function), inspect.signature(function)
     for name in signature.parameters.keys() - {"self"}:

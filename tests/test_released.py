@@ -10,7 +10,9 @@ from surface import surface
 import capacc
 from capacc.store import chunks
 
-pytestmark = pytest.mark.filterwarnings("ignore:Demand response", "ignore:Only", "ignore:The eff")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Only", "ignore:The effect of", "ignore:These storage units start", "ignore:Demand resp"
+)
 
 
 @pytest.fixture

@@ -64,9 +64,8 @@ class Command(TyperCommand):
         for each in self.get_params(context):
             heading = getattr(each, "rich_help_panel", None) or OWN
             if (record := each.get_help_record(context)) and "--help" not in each.opts:
-                records["Arguments" if each.param_type_name == "argument" else heading].append(
-                    record
-                )
+                heading = "Arguments" if each.param_type_name == "argument" else heading
+                records.setdefault(heading, []).append(record)
         _write_sections(formatter, records)
 
     def parse_args(self, context: Any, arguments: list[str]) -> list[str]:
@@ -110,7 +109,7 @@ def _parameter(each: Field) -> inspect.Parameter:
         metavar=option.value,
         parser=parser,
         show_default=False,
-        rich_help_panel=_HEADING_OF.get(each),
+        rich_help_panel=option.heading or _HEADING_OF.get(each),
     )
     is_switch = kind is bool and each.default is not None
     return inspect.Parameter(

@@ -63,7 +63,7 @@ def factors(*results: xr.Dataset) -> Figure:
     Examples
     --------
     >>> import capacc
-    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 5000)
     >>> figure = capacc.plots.factors(capacc.accredit(baseline, by="class"))
     """
     return _shown(figures.factors(_runs(results, 1)))
@@ -85,7 +85,7 @@ def agreement(*results: xr.Dataset) -> Figure:
     Examples
     --------
     >>> import capacc
-    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 5000)
     >>> results = [capacc.accredit(baseline, method) for method in ("ipa", "mri")]
     >>> figure = capacc.plots.agreement(*results)
     """
@@ -203,7 +203,7 @@ def why(result: xr.Dataset) -> Figure:
     Examples
     --------
     >>> import capacc
-    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
+    >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 5000)
     >>> figure = capacc.plots.why(capacc.accredit(baseline, by="class", why=True))
     """
     (rows,) = _runs((result,), 1).values()

@@ -12,7 +12,7 @@ from capacc.errors import InputError, abridge
 from capacc.reading.cells import BLANKS, key, read_as, text
 from capacc.reading.log import Log
 from capacc.reading.table import Column, Table, as_cells, is_text
-from capacc.reading.units import UNITS, spare_words, split_unit, unit_of
+from capacc.reading.units import UNITS, UNKNOWN, spare_words, split_unit, unit_of
 
 HEADER_ROWS = 50
 _NOTE = re.compile(r"[*†‡#¹²³]|\(?\d\)|\[\d\]|\d\. [A-Z]|(notes?|sources?)\b", re.IGNORECASE)
@@ -129,9 +129,10 @@ def _units_in(row: Sequence[Any]) -> list[str] | None:
     words = [text(cell).strip("()[] ") for cell in row]
     given = [word for word in words if word.lower().strip("-–—") not in BLANKS]
     has_figures = any(re.fullmatch(r"[-+]?\d[^a-zA-Z]*|\d+[-/.]\d.*", word) for word in given)
-    count = sum(bool(unit) and not rest for unit, rest in map(unit_of, given))
+    units = [unit for unit, rest in map(unit_of, given) if unit and not rest]
+    is_unsure = all(unit.measures == UNKNOWN for unit in units)  # Then half is not enough.
     is_dashes = not given and any(word and not word.strip("-–—") for word in words)
-    if has_figures or (2 * count < max(len(given), 1) and not is_dashes):
+    if has_figures or (2 * len(units) < len(given) + is_unsure and not is_dashes):
         return None
     return [word if word in given else "" for word in words]
 

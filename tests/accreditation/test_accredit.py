@@ -12,6 +12,10 @@ from capacc.accreditation import solvers
 from capacc.accreditation.solvers import SOLVERS, Point, Search, find_root
 
 SAMPLES = 4000
+# The system is small beside the usual step, and its period is short.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:A step of .* is large", "ignore:The target .* is for each", "ignore:The accredited MW"
+)
 
 
 @pytest.fixture(scope="module")

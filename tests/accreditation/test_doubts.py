@@ -81,6 +81,7 @@ def with_a_dead_plant(load_mw):
 
 @pytest.mark.parametrize("addition", ["marginal", "last-in"])
 @pytest.mark.parametrize("method", ["elcc", "efc"])
+@pytest.mark.filterwarnings("ignore:A step of 10 MW is large")
 def test_a_flat_count_gives_no_factor_and_an_uneven_one_gives_the_ends_exactly(method, addition):
     options = {"resources": ["Dead", "Perfect"], "metric": "lolh", "addition": addition}
     with pytest.warns(CapaccWarning, match="no factor for Dead, Perfect: lolh stays the same over"):
@@ -112,6 +113,7 @@ def test_the_slope_of_cvar_takes_the_worst_of_the_samples_tied_at_its_edge(level
     assert abs(found.factor - wanted) <= 4 * found.stderr < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:The factor of .* rests on few")
 def test_few_samples_in_a_tail_get_a_warning(rts79):
     for work in (capacc.accredit, capacc.Baseline.metrics):
         with pytest.warns(CapaccWarning, match="Only 20 samples lie beyond.*--samples 5000"):
@@ -132,6 +134,7 @@ def years(peaks, weights, steps=48):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Only .* samples have", "ignore:The target .* is for each")
 def test_a_year_that_no_sample_drew_is_named():
     baseline = capacc.simulate(years([120, 900], [0.9999, 0.0001]), 300)
     assert "Y1" not in baseline.outcomes().scenario

@@ -56,6 +56,7 @@ def test_correlations(both):
         assert ours[column].autocorr(24) == pytest.approx(real[column].autocorr(24), abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The risk rests on little weather")
 def test_it_is_labelled_and_calibrated_and_mri_agrees_with_elcc():
     system = capacc.load("new-england")
     assert "synthetic" in system.name

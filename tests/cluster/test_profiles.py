@@ -21,6 +21,7 @@ def read(tmp_path):
     return profile
 
 
+@pytest.mark.filterwarnings("ignore:extra has been renamed")
 @pytest.mark.parametrize("key", ["worker_extra_args", "extra"])
 def test_the_users_ports_outlast_a_profile_that_sets_other_things(read, key):
     profile = read(

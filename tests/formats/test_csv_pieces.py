@@ -13,6 +13,7 @@ from capacc.reading.log import Log
 @pytest.mark.parametrize("cores", [1, 2, 7, 500])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"], ids=["LF", "CRLF", "CR"])
 @pytest.mark.parametrize("name", ["plain", '"two\nlines"'], ids=["plain", "quoted"])
+@pytest.mark.filterwarnings("ignore:.* it ends early")
 def test_cells_and_row_numbers_are_those_of_pythons_reader(tmp_path, monkeypatch, cores, end, name):
     monkeypatch.setattr(csv_files, "BYTES_FOR_A_THREAD", 1)
     monkeypatch.setattr(csv_files.pa, "cpu_count", lambda: cores)

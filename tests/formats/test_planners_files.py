@@ -13,7 +13,7 @@ from grids import loaded, settled, write
 from shapes import LOAD, TIMES, UNITS, assert_plain, rows, stamps, system_in
 
 import capacc
-from capacc import InputError
+from capacc import CapaccWarning, InputError
 from capacc.market.offers import read_demand, read_offers
 from capacc.system import identity
 
@@ -349,3 +349,9 @@ def test_new_resources_take_the_columns_of_the_tables(tmp_path):
     system = capacc.load(system_in(tmp_path / "t", toml, new=rated, storage=storage))
     assert ours["value"] == pytest.approx(capacc.simulate(system, 20).metrics().eue.item())
     assert ours["value"] > 0
+
+
+@pytest.mark.parametrize("name", ["Plan in $", "100 MW", "Outlook [years]"])
+def test_a_first_row_that_only_looks_like_units_is_kept(tmp_path, name):
+    capacc.save(capacc.load("ieee-rts-79").replace(name=name), tmp_path / "saved")
+    assert capacc.load(tmp_path / "saved").name == name

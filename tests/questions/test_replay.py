@@ -29,6 +29,9 @@ from capacc.questions.perturbation import NOTHING, firm, full_start, longer, mor
 SEEDS = st.integers(0, 10**6)
 RESPONSES = st.sampled_from([False, True, True, "forgiven"])
 SAMPLES = 4
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Some temperatures are outside", "ignore:Few of the", "ignore:These storage units start"
+)
 
 
 def assert_same(evaluator, perturbations, expected):

@@ -100,7 +100,7 @@ def test_help_has_an_example_and_no_long_run_of_options(command):
 def test_the_event_that_is_drawn_is_the_worst_and_its_power_balances(seed):
     system = random_system(seed, 2, regions=1 + seed % 2, response="forgiven", features=seed > 2)
     baseline = capacc.simulate(system.scale_load(1.1), 30)
-    told, worst = story.told(baseline), baseline.worst_events(1).iloc[0]
+    told, worst = story.told(baseline._samples), baseline.worst_events(1).iloc[0]
     assert (told["sample"], np.datetime64(told["start"])) == (worst["sample"], worst.start)
     steps = np.searchsorted(system.time[: system.scenarios[0].steps], told["time"].astype("M8[s]"))
     wanted = baseline.shortfall[told["sample"]].values[steps[0] :][: steps.size]

@@ -76,6 +76,7 @@ def test_it_reopens_alone_with_the_whole_system(path):
     assert moved.outcomes().identical(expected)
 
 
+@pytest.mark.filterwarnings("ignore:These storage units start empty")
 def test_a_second_run_samples_nothing_and_a_longer_one_only_the_rest(path, monkeypatch):
     written, write = [], chunks.write_chunk
     monkeypatch.setattr(

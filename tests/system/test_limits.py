@@ -128,7 +128,7 @@ def test_a_tank_refills_at_its_rate_and_never_from_the_grid():
         (programme(payback_mw=3), "with none nothing is repaid"),
         (store("H", 5, 48, budget="year"), "not day, week or month"),
         (store("H", 5, 48, min_output_mw=1), "comes out of a budget"),
-        (store("H", 5, 48, budget="day", min_output_mw=3), "24 MWh more than the budget"),
+        (store("H", 5, 48, budget="day", min_output_mw=3), "24 MWh more than the day's budget"),
         (store("H", 5, 480, budget="day", min_output_mw=6), "above power_mw"),
         (store("H", 5, 48, budget="day", refill_mw=1), "takes none"),
     ],
