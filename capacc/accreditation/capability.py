@@ -23,7 +23,7 @@ from capacc.accreditation.roots import (
 )
 from capacc.accreditation.solvers import Search
 from capacc.baseline.samples import SampleSet
-from capacc.questions.estimator import change, scaled
+from capacc.questions.estimator import Contrast, change, scaled
 from capacc.questions.perturbation import NOTHING, Perturbation, extent_mw
 from capacc.risk.noise import Noise
 
@@ -84,9 +84,7 @@ class Capabilities:
         # This stops if no amount of firm capacity has any effect.
         replace(self.method, name="mri", step_mw=self.model.size_mw).credits([])
         # A count is uneven over a short distance, so its slope is measured over a longer one.
-        self._width_mw = self.model.carry_step_mw
-        if not self.method.estimator.is_smooth:
-            self._width_mw = baseline.depth_mw / 10
+        self._width_mw = baseline.depth_mw / 10 if not self.method.estimator.is_smooth else 0.0
         self._known: dict[Perturbation, Credit] = {}
 
     def _moved(self, fleet: Fleet) -> Perturbation:
@@ -127,11 +125,16 @@ class Capabilities:
         self._known[NOTHING] = Credit(0.0, still, 0, (), flat_mw=flat_mw)
         return [self._known[moved] for moved in moves]
 
+    def _saving(self, at: Perturbation, way: Perturbation) -> Contrast:
+        if self._width_mw:
+            return change(at, at + way * self._width_mw)
+        return self.method.estimator.saving(at, way)
+
     def _slopes_at(
         self, points: Sequence[Perturbation], ways: Sequence[Perturbation]
     ) -> list[list[Credit]]:
-        steps = [way * self._width_mw for way in (self.method.firm, *ways)]
-        savings = [change(at, at + step) for at in points for step in steps]
+        steps = self.method.firm, *ways
+        savings = [self._saving(at, way) for at in points for way in steps]
         moments, found = self.method.estimator.estimate("slopes", savings), []
         saved, left_out = moments.mean.tolist(), moments.left_out.T
         for firm in range(0, len(savings), len(steps)):

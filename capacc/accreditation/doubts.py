@@ -15,6 +15,8 @@ from capacc.system import maintenance
 
 FEW_EFFECTIVE = 5
 MATERIAL_ERROR = 0.01
+JUMPS_CHECKED = 5000  # In about so many short samples.
+SURELY = 4.5  # Standard errors, which chance seldom gives even among a thousand resources.
 
 
 def _no_factor(method: Method, credits: Mapping[str, Credit]) -> None:
@@ -88,6 +90,34 @@ def _not_marginal(method: Method, rows: Sequence[Direction], depth_mw: float) ->
         )
 
 
+def _jumps(baseline: SampleSet, method: Method, credits: Mapping[str, Credit]) -> None:
+    """Their density is smoothed over a width. Half of that must give the same factors."""
+    estimator = method.estimator
+    if estimator.takes_paired_step:
+        METHOD.warn(
+            f"Demand response that is paid back or rationed makes {estimator} jump, so IPA uses a "
+            f"paired step of {estimator.step_mw:.3g} MW. Its errors do not cover the choice of "
+            "step, which --method mri with another --step would show."
+        )
+        return
+    some = estimator.head(math.ceil(baseline.samples * JUMPS_CHECKED / baseline.short_samples))
+    bias = some.estimate("jumps", [credit.error for credit in credits.values()], "bias")
+    if moved := {
+        name: abs(mean)
+        for (name, credit), mean, noise in zip(
+            credits.items(), bias.mean, bias.noise(), strict=True
+        )
+        if abs(mean) > max(SURELY * noise.stderr, credit.noise.stderr, 1e-6)
+    }:
+        ESTIMATE.warn(
+            f"The factor of {abridge(moved, 4)} may be off by {max(moved.values()):.2g}, which its "
+            "error does not cover. Demand response makes unserved energy jump, and with so few "
+            "sizes of outage and hours of risk, the jumps do not average out. Compare --method mri "
+            "at the step that matters to you.",
+            *moved,
+        )
+
+
 def warn_of_all(
     baseline: SampleSet,
     method: Method,
@@ -110,9 +140,5 @@ def warn_of_all(
         _not_marginal(method, rows, baseline.depth_mw)
         if model.is_random and not method.is_pathwise:
             _lost_in_noise(method, credits)
-        if method.name == "ipa" and not model.has_exact_slope:
-            METHOD.warn(
-                "Demand response that is paid back or rationed has no exact pathwise derivative, "
-                f"so IPA uses a paired step of {model.carry_step_mw:.3g} MW. Its errors do not "
-                "cover the choice of step, which --method mri with another --step would show."
-            )
+        if method.name == "ipa" and model.has_jumps:
+            _jumps(baseline, method, credits)

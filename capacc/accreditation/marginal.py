@@ -16,7 +16,7 @@ from capacc.accreditation.roots import RESOLUTION, Equation, Solution, flat_stre
 from capacc.accreditation.solvers import Search
 from capacc.errors import InputError
 from capacc.questions import perturbation
-from capacc.questions.estimator import Contrast, Estimator, change, scaled
+from capacc.questions.estimator import Contrast, Estimator, change, scaled, systems_of
 from capacc.questions.perturbation import NOTHING, Perturbation
 from capacc.risk.moments import Moments
 from capacc.risk.noise import NO_SHIFTS, Noise
@@ -173,7 +173,7 @@ class Method:
         if not self.estimator.is_smooth:  # To see how long the baseline's own flat stretch is.
             directions = [*directions, NOTHING]
         steps, reference = [d * step_mw for d in directions], self.saving(firm)
-        ends = [p for step in steps for mw in (0, step_mw) for _, p in self.balance(step, mw)]
+        ends = systems_of(self.balance(step, mw) for step in steps for mw in (0, step_mw))
         self.estimator.evaluator.hold(ends)
         # The MRI is the value of the equation at 0. It is a close first guess, for one evaluation.
         guided = self.solver in ("secant", "newton")

@@ -40,9 +40,11 @@ def settings(method: Method, options: Accreditation) -> dict[str, Any]:
             method.step_mw if is_marginal else steps.parse_step(options.step) or Accreditation.step
         )
         return found | {"step_mw": asked_mw}
-    if method.name == "ipa-paper" or model.has_exact_slope:
+    if method.name == "ipa-paper" or not model.has_jumps:
         return found | {"derivative": "pathwise"}
-    return found | {"derivative": "paired step", "step_mw": model.carry_step_mw}
+    if not method.estimator.takes_paired_step:
+        return found | {"derivative": "pathwise with jumps"}
+    return found | {"derivative": "paired step", "step_mw": model.paired_step_mw}
 
 
 def stderr_of(baseline: SampleSet, method: Method, row: Direction, credit: Credit) -> float:

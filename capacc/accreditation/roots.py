@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.accreditation.solvers import Point, Root, Search, find_root
-from capacc.questions.estimator import Contrast, Estimator, scaled
+from capacc.questions.estimator import Contrast, Estimator, scaled, systems_of
 from capacc.risk.metrics import Z95
 from capacc.risk.noise import NO_SHIFTS, Noise
 
@@ -73,7 +73,7 @@ def search_all(
         if nudge:  # The pathwise slope, carried forward from each point.
             contrasts += [equations[i].contrast(x + nudge) for i, x in asked.items()]
         if equations[0].is_held:
-            estimator.evaluator.hold([p for contrast in contrasts for _, p in contrast])
+            estimator.evaluator.hold(systems_of(contrasts))
         moments = estimator.estimate(f"{label} round {number}", [reference, *contrasts])
         if per_mw := moments.mean[0]:
             # Away from its root a contrast also holds some firm MW, whose noise is not the root's.
@@ -119,15 +119,15 @@ def _smooth_slopes(
 ) -> Slopes:
     """The last two points give the slope at the root.
 
-    A root far from the baseline may lie at a kink, so its slope is measured again, over the two
-    standard errors to each side within which it could really have fallen.
+    A root far from the baseline may lie at a kink, and any may lie among jumps. Its slope is then
+    measured again, over the two standard errors to each side within which it could have fallen.
     """
     slopes, widths = [], {}
     for i, (equation, root) in enumerate(zip(equations, roots, strict=True)):
         a, b = root.nearest[0], root.nearest[-1]
         rise = (a.value - b.value) * (equation.level or 1.0)
         slopes.append(rise / (a.x - b.x) if a.x != b.x else math.nan)
-        if equation.level or a.x == b.x:
+        if equation.level or a.x == b.x or estimator.model.has_jumps:
             reach = 2 * a.noise.plain_stderr / slopes[i] if slopes[i] > 0 else 0.0
             widths[i] = max(reach, equation.search.tolerance)
     if widths:
@@ -241,8 +241,7 @@ def aimed_at_roots(
         if not (np.abs(roots - at) > 2 * estimator.model.size_mw * STRIDE).any():
             break
         contrasts = [each.contrast(each.search.start or 0.0) for each in equations]
-        points = dict.fromkeys(point for contrast in contrasts for _, point in contrast)
-        former, evaluator, at = evaluator, evaluator.aimed_at([*points]), roots
+        former, evaluator, at = evaluator, evaluator.aimed_at(systems_of(contrasts)), roots
         estimator = replace(estimator, evaluator=evaluator)
         if evaluator.redrawn is former.redrawn:
             break

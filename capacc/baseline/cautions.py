@@ -11,7 +11,7 @@ from capacc.errors import abridge
 from capacc.kernels.layout import Episodes
 from capacc.model.model import Model
 from capacc.questions import perturbation
-from capacc.questions.estimator import Estimator, change
+from capacc.questions.estimator import Estimator
 from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING, Perturbation
 from capacc.risk.metrics import FEW_SHORTFALLS, SUMMED
@@ -118,8 +118,7 @@ def empty_start(
     if not (names := [name for name in names if name in accredited]):
         return []
     ways = [perturbation.firm(model), *(perturbation.more_of(model, name) for name in names)]
-    steps = [way * model.carry_step_mw for way in ways]
-    savings = [change(start, start + step) for start in (at, full) for step in steps]
+    savings = [estimator.saving(start, way) for start in (at, full) for way in ways]
     saved = estimator.estimate("empty start", savings).mean.reshape(2, -1)
     with np.errstate(invalid="ignore", divide="ignore"):
         gains = np.diff(saved[:, 1:] / saved[:, :1], axis=0)[0]

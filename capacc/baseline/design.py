@@ -15,7 +15,7 @@ from capacc.model.need import Need
 from capacc.options import Sampling
 from capacc.questions import pilot
 from capacc.questions.aiming import aiming_of
-from capacc.sampling.costs import period_ns, window_ns
+from capacc.sampling.costs import period_ns
 from capacc.sampling.episodes import mark
 from capacc.sampling.rows import BUFFER_BYTES, draw, row_bytes
 from capacc.store.aims import digest_of
@@ -74,8 +74,7 @@ def why_not_focus(model: Model, samples: int) -> str | None:
         return "a pilot run found no shortfall to aim at"
     tight_steps = _tight_steps(model, default_allowance_mw(model.system), 0)
     most_ns = CLEARLY_WORSE * period_ns(model, tight_steps)
-    each_ns = window_ns(model, first.aim.lead, first.tight_steps)
-    if first.window_variance * each_ns > first.period_variance * most_ns:
+    if first.window_variance * first.window_ns > first.period_variance * most_ns:
         return "so many days are short that whole periods reach the same error sooner"
     windows, check = aiming.verdict(samples)
     if not check.passes:
@@ -83,7 +82,7 @@ def why_not_focus(model: Model, samples: int) -> str | None:
             f"a check by plain sampling found about {percent(check.missed)} of the risk to be of "
             "a kind that windows hardly ever draw, however they are aimed"
         )
-    each_ns = window_ns(model, windows.aim.lead, pilot.tight_steps(model, windows.aim))
+    each_ns = pilot.effort(model, windows.aim).ns
     if windows.fits and check.variance * each_ns > check.period_variance * most_ns:
         return "much of the risk builds up over days, so whole periods reach the same error sooner"
     return None
@@ -116,12 +115,9 @@ def settings_for(model: Model, samples: int, options: Sampling, aim: Aim | None)
     allowance_mw, size = _allowance_mw(model, options.headroom_mw), options.chunk_samples
     steps, low_cap_mw = model.longest, None
     if aim is not None:
-        day, drawn = (
-            int((aim.cells["end"] - aim.cells["first"]).max()),
-            pilot.tight_steps(model, aim),
-        )
-        steps, rows = min(aim.lead + SPAN - 1 + day, steps), drawn / 2 + 1
-        each_ns = window_ns(model, aim.lead, drawn)
+        day, effort = int((aim.cells["end"] - aim.cells["first"]).max()), pilot.effort(model, aim)
+        steps, rows = min(aim.lead + SPAN - 1 + day, steps), effort.tight_steps / 2 + 1
+        each_ns = effort.ns
         samples = max(samples, min(int(6e8 / each_ns), 8 * samples))  # A precision may add many.
     else:
         rows = _tight_steps(model, allowance_mw, options.seed) + 1

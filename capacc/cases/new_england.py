@@ -23,7 +23,7 @@ _ROUTINE = """
 1.095 1.085 1.07 1.065 1.08 1.11 1.115 1.12 1.11 1.055 .96 .87"""
 
 
-def _wander(random: np.random.RandomState, steps: int, memory_h: float) -> np.ndarray:
+def wander(random: np.random.RandomState, steps: int, memory_h: float) -> np.ndarray:
     """Standard normal values that forget their past over about `memory_h`."""
     keep = np.exp(-1 / memory_h)
     return lfilter([np.sqrt(1 - keep**2)], [1, -keep], random.standard_normal(steps + 2000))[2000:]
@@ -33,13 +33,13 @@ def _power_curve(speed: np.ndarray, mean: np.ndarray, spread: float) -> np.ndarr
     return 0.96 * ndtr(mean + spread * speed)
 
 
-def _weather(time: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The shape of the load, and the profiles."""
+def _weather(time: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+    """The shape of the load, the profiles, and the temperature."""
     random, steps = np.random.RandomState(SEED), time.size  # NumPy never changes this generator.
     day = (time - time.astype("datetime64[Y]")).astype(float) / 24
     hour, weekday = time.astype(int) % 24, (time.astype(int) // 24 + 3) % 7
     front, air, cloud, gust, sea, noise, rain = (
-        _wander(random, steps, memory_h) for memory_h in (20, 75, 17, 19, 16, 6, 700)
+        wander(random, steps, memory_h) for memory_h in (20, 75, 17, 19, 16, 6, 700)
     )
 
     def yearly(peak_day: float) -> np.ndarray:
@@ -77,7 +77,12 @@ def _weather(time: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         "river": np.clip(water * (1 + 0.3 * daily(17)), 0.05, 1),
         "summer rating": 1 - 0.004 * np.clip(celsius - 15, 0, None),
     }
-    return load, {k: v.round(4) for k, v in profiles.items()}
+    return load, {k: v.round(4) for k, v in profiles.items()}, celsius
+
+
+def celsius(time: np.ndarray) -> np.ndarray:
+    """The temperature behind the load of `weather_years`."""
+    return _weather(time.astype("datetime64[h]"))[2]
 
 
 def _units() -> list[Unit]:
@@ -118,7 +123,7 @@ def weather_years(years: int, peak_mw: float) -> System:
     """Load and profiles, with no resources yet."""
     edges = (np.datetime64(str(FIRST_YEAR)) + np.arange(years + 1)).astype("datetime64[h]")
     time = np.arange(edges[0], edges[-1])
-    load, profiles = _weather(time)
+    load, profiles, _ = _weather(time)
     return System(
         time=time,
         load_mw=(load * peak_mw / load.max()).round(),

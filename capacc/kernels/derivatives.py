@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.kernels.jit import helper, inline, kernel
+from capacc.kernels.jumps import EDGE, Edges
 from capacc.kernels.layout import (
     FLAT,
     INJECTION,
@@ -19,9 +20,16 @@ from capacc.kernels.layout import (
     Fleet,
     Query,
 )
-from capacc.kernels.prices import Worth, is_tied, trace
+from capacc.kernels.prices import JUMPS, Worth, is_tied, trace
 from capacc.kernels.streams import is_out
-from capacc.kernels.tape import PATHS, REGION_TAPE, RESPONSE_TAPE, STORAGE_TAPE, Tape
+from capacc.kernels.tape import REGION_TAPE, RESPONSE_TAPE, STORAGE_TAPE, Tape
+
+SHORTAGE, PATHWISE, EXACT, BIAS = range(4)
+"""The kinds of derivative.
+
+The first counts only the steps of shortfall, and the second also what storage carries to them. The
+third adds the jumps. The last is how far their part would move if the kernel were half as wide.
+"""
 
 
 @inline
@@ -31,6 +39,16 @@ def _derivative(term: Any, gradient: np.ndarray) -> float:
     if term.kind == STORAGE_DURATION:
         return term.amount * (upper if term.amount > 0.0 else lower)
     return term.amount * (upper + lower) / 2  # The two nudges cancel.
+
+
+@helper
+def _with_jumps(gradient: np.ndarray, pathwise: float, has_jumps: bool) -> None:
+    """Scale the gradients of both sides by `pathwise`, and add that of the jumps."""
+    for kind in range(gradient.shape[1]):
+        for i in range(gradient.shape[2]):
+            jump = gradient[JUMPS, kind, i] if has_jumps else 0.0
+            for side in range(2):
+                gradient[side, kind, i] = gradient[side, kind, i] * pathwise + jump
 
 
 class Marginal(NamedTuple):
@@ -60,9 +78,9 @@ def _find_priced(
     for row in range(first, last):
         any_price = False
         for r in range(priced.firm.size):
-            priced.mwh_per_mw[r, count] = prices[row, r] * step_h
-            priced.firm[r] += prices[row, r] * step_h
-            any_price |= prices[row, r] != 0.0
+            priced.mwh_per_mw[r, count] = prices[row - first, r] * step_h
+            priced.firm[r] += prices[row - first, r] * step_h
+            any_price |= prices[row - first, r] != 0.0
         if any_price:
             priced.rows[count], priced.t[count] = row, episodes.t[row]
             for word in range(priced.ever_out.size):
@@ -109,28 +127,37 @@ def _derivatives(
 
 @kernel
 def differentiate(
-    fleet: Fleet, query: Query, through_storage: bool, chosen: np.ndarray, marginal: Marginal
+    fleet: Fleet, query: Query, kind: int, chosen: np.ndarray, marginal: Marginal
 ) -> tuple[np.ndarray, np.ndarray]:
     """The derivative of each chosen sample's unserved energy along each perturbation.
 
-    Also says which samples are tied, and fills their rows of `marginal`.
+    Also says which samples are tied, whose values are then the part of the jumps alone. It fills
+    the chosen samples' rows of `marginal`.
     """
     (_, shapes, episodes, batch, _), (prices, tiers) = query, marginal
     longest, regions, storages = 0, fleet.regions.size, fleet.storages.size
+    responses, through_storage = fleet.responses.size, kind != SHORTAGE
     for active in chosen:
         longest = max(longest, episodes.first[active + 1] - episodes.first[active])
     tape = Tape(
         np.empty((longest, storages), STORAGE_TAPE),
         np.empty((longest, regions), REGION_TAPE),
-        np.empty((longest, fleet.responses.size), RESPONSE_TAPE),
+        np.empty((longest, responses), RESPONSE_TAPE),
         np.empty((longest, fleet.links.size)),
+        np.empty((longest, responses, 2)),
+    )
+    edges = Edges(
+        np.empty(2 * longest * responses * (kind >= EXACT), EDGE),
+        np.empty((longest, responses, 2), np.bool_),
+        np.empty((responses, 2), np.int64),
+        kind == BIAS,
     )
     worth = Worth(
-        np.empty((len(PATHS), longest, regions)),
-        np.empty((len(PATHS), TRANSFER + 1, max(storages, fleet.responses.size, fleet.links.size))),
-        np.empty((len(PATHS), longest)),
+        np.empty((JUMPS + 1, longest, regions)),
+        np.empty((JUMPS + 1, TRANSFER + 1, max(storages, responses, fleet.links.size))),
+        np.empty((JUMPS + 1, longest)),
         np.empty(storages),
-        np.empty(fleet.responses.size),
+        np.empty(responses),
         np.empty((regions, 2)),
     )
     values, tied = np.empty((chosen.size, batch.first.size - 1)), np.zeros(chosen.size, np.bool_)
@@ -147,15 +174,21 @@ def differentiate(
 
     for i in range(chosen.size):
         first, last = episodes.first[chosen[i]], episodes.first[chosen[i] + 1]
-        paths = trace(fleet, query, first, last, through_storage, tape, worth)
+        rows, price, gradient = last - first, worth.price, worth.gradient
+        paths, has_jumps = trace(fleet, query, (first, last), through_storage, (tape, edges), worth)
         # More transfer moves two margins apart, which can meet several kinks at once.
-        tied[i] = through_storage and (
-            (has_transfer and paths > 2) or is_tied(fleet, worth, last - first, paths)
+        tied[i] = kind in (PATHWISE, EXACT) and (
+            (has_transfer and paths > 2) or is_tied(fleet, worth, rows, paths)
         )
-        for row in range(first, last):
+        pathwise = 0.0 if tied[i] or kind == BIAS else 1.0
+        if has_jumps or not pathwise:
+            _with_jumps(gradient, pathwise, has_jumps)
+        for k in range(rows):
             for r in range(regions):
-                prices[row, r] = worth.price[0, row - first, r]
-                tiers[row, r] = tape.regions[row - first, r].tier
-        count = _find_priced(episodes, first, last, prices, fleet.step_h, priced)
-        _derivatives(batch, shapes, episodes.out, priced, count, worth.gradient, values[i])
+                jump = price[JUMPS, k, r] if has_jumps else 0.0
+                prices[first + k, r] = price[0, k, r] + jump
+                price[0, k, r] = price[0, k, r] * pathwise + jump
+                tiers[first + k, r] = tape.regions[k, r].tier
+        count = _find_priced(episodes, first, last, price[0], fleet.step_h, priced)
+        _derivatives(batch, shapes, episodes.out, priced, count, gradient, values[i])
     return values, tied

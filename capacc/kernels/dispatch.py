@@ -23,8 +23,6 @@ from capacc.kernels.streams import is_out
 from capacc.kernels.tolerances import DUST_MW, LEAST_OFFER_MW
 
 SPILL, FREE_ENERGY, CHARGE, PAYBACK, BORROW_EARLY, DISCHARGE, BORROW, SHED = range(8)
-_TIER_BETWEEN = (DISCHARGE, CHARGE, FREE_ENERGY, CHARGE)
-"""A storage's tier between its flows: the most, that run ahead, that free, none and the least."""
 
 
 @helper
@@ -102,6 +100,18 @@ def _offer_storage(
     _offer(fleet.offers[count], i, start, width, limit_mw * storage.size)
 
 
+@inline
+def _offer_move(
+    fleet: Fleet, t: int, tier: int, count: int, i: int, from_mw: float, to_mw: float
+) -> int:
+    """The same, if the flows differ. Returns the count of offers."""
+    if abs(to_mw - from_mw) <= LEAST_OFFER_MW:
+        return count
+    fleet.offers[count].from_mw, fleet.offers[count].to_mw = from_mw, to_mw
+    _offer_storage(fleet, t, tier, count, i, from_mw, to_mw)
+    return count + 1
+
+
 @helper
 def _call_plants_and_storages(
     fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int
@@ -109,14 +119,15 @@ def _call_plants_and_storages(
     """To run a plant less is to charge it. So it runs on for storages shorter than itself."""
     count = int64(0)
     for i, storage in enumerate(fleet.storages):
-        flows_mw = (storage.give_mw, storage.ahead_mw, storage.free_mw, 0.0, -storage.take_mw)
-        for k in range(4 if fleet.regions[np.uint64(storage.region)].zone == zone else 0):
-            high_mw, low_mw = flows_mw[k], flows_mw[k + 1]
-            if tier == _TIER_BETWEEN[k] and high_mw - low_mw > LEAST_OFFER_MW:
-                offer = fleet.offers[count]
-                offer.from_mw, offer.to_mw = (high_mw, low_mw) if k else (low_mw, high_mw)
-                _offer_storage(fleet, t, tier, count, i, offer.from_mw, offer.to_mw)
-                count += 1
+        if fleet.regions[np.uint64(storage.region)].zone != zone:
+            continue
+        if tier == DISCHARGE:
+            count = _offer_move(fleet, t, tier, count, i, storage.ahead_mw, storage.give_mw)
+        elif tier == FREE_ENERGY:
+            count = _offer_move(fleet, t, tier, count, i, storage.free_mw, 0.0)
+        else:
+            count = _offer_move(fleet, t, tier, count, i, storage.ahead_mw, storage.free_mw)
+            count = _offer_move(fleet, t, tier, count, i, 0.0, -storage.take_mw)
     rest_mw = _share(fleet.offers, count, wanted_mw)
     for k in range(count):
         offer = fleet.offers[k]
@@ -177,7 +188,7 @@ def _start_plants(fleet: Fleet, t: int, zone: int) -> float:
     """Run a zone's plants on all that they do not keep for shortfalls. Returns the MW."""
     total_mw = 0.0
     for storage in fleet.storages:
-        if fleet.regions[np.uint64(storage.region)].zone == zone:
+        if storage.is_plant and fleet.regions[np.uint64(storage.region)].zone == zone:
             spec = spec_at(fleet.storage_specs, storage, t)
             storage.free_mw = output_above_mw(spec, storage, spec.usable_mwh)
             kept_mwh = min(spec.kept_mwh, spec.paced_mwh * storage.duration)

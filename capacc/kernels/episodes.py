@@ -3,8 +3,12 @@
 Dispatch is monotone: less power now never leaves more in any storage. So one bounding run, with the
 largest loss that any perturbation brings, bounds all the runs to come. Whenever its storages are
 *at rest*, as full as if every earlier step had been quiet, so are those of every other run, and the
-past no longer matters. Only the stretch from such a step to its next shortfall is kept. Debts and
-limited calls are not monotone, so the rest of a sample is kept after the first.
+past no longer matters. Only the stretch from such a step to its next shortfall is kept, less the
+steps in it that have power to spill, which are as good as quiet.
+
+A rationed programme is at rest from the day after its last possible call (see calls.py). Only if it
+may have run out of calls does a shortfall need all that followed the first. After a possible debt,
+the rest of the sample is kept.
 
 In a window, what came before is not known. So the run starts with empty storages, at a step where
 nothing can be owed. If it comes to rest before any shortfall that counts, the past did not matter.
@@ -14,7 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.kernels.dispatch import dispatch
+from capacc.kernels.calls import assume_daily_calls, may_run_out, note_possible_calls
+from capacc.kernels.dispatch import SPILL, dispatch
 from capacc.kernels.jit import helper, inline, int64, kernel
 from capacc.kernels.layout import BRIDGE, Episodes, Fleet, Rows, StorageOutages
 from capacc.kernels.responses import pass_quiet_steps
@@ -30,7 +35,8 @@ from capacc.kernels.storage import (
 from capacc.kernels.streams import end_of_sample, is_out
 from capacc.kernels.tolerances import AT_REST, MARGIN_DURATION, MARGIN_MW
 
-DROP, KEEP, RESTART, UNKNOWN = range(4)
+# A window is marked UNKNOWN if it must begin earlier, and UNCOUNTED if with its study period.
+DROP, KEEP, RESTART, UNKNOWN, UNCOUNTED = range(5)
 DURATION = 1.0 + MARGIN_DURATION
 
 
@@ -39,10 +45,12 @@ class BoundingRun(NamedTuple):
 
     loss_mw: np.ndarray  # (region, t), or one t for all
     debt_steps: int
-    calls: bool
+    every_call: bool
     any_start: bool
     rest_mwh: np.ndarray  # (storage,): its energy if every step so far had been quiet
     bridges: np.ndarray  # (storage,)
+    calls: np.ndarray  # (response, 2), as in calls.py
+    spills: np.ndarray  # (row of a sample,)
     gauge: Gauge
     first_sample: int
     windows: np.ndarray  # From that sample on: its first row and the first that counts. Or empty.
@@ -52,6 +60,9 @@ class BoundingRun(NamedTuple):
 def _start(fleet: Fleet, run: BoundingRun) -> None:
     """With any start, rest is what a full start leaves: the first step cuts 1e30 down to that."""
     pass_quiet_steps(fleet, True)
+    for response in fleet.responses:
+        if response.is_rationed or response.can_owe:
+            response.size = 0.0
     for i, storage in enumerate(fleet.storages):
         storage.duration, storage.energy_mwh = DURATION, storage.initial_mwh * DURATION
         run.rest_mwh[i] = 1e30 if run.any_start else storage.energy_mwh
@@ -94,9 +105,105 @@ def _load_margins(fleet: Fleet, run: BoundingRun, rows: Rows, row: int) -> float
 
 
 @inline
-def _keep(marks: np.ndarray, first: int, last: int) -> None:
+def _all_spill(fleet: Fleet) -> bool:
+    spills = True
+    for region in fleet.regions:
+        spills &= region.tier == SPILL
+    return spills
+
+
+@inline
+def _rest_after(fleet: Fleet, run: BoundingRun, t: int, out: np.ndarray) -> None:
+    for i, storage in enumerate(fleet.storages):
+        spec = spec_at(fleet.storage_specs, storage, t)
+        gain_mwh = quiet_gain_mwh(spec, 0.0 if is_out(out, storage.bit) else 1.0)
+        run.rest_mwh[i] = held_mwh(spec, run.rest_mwh[i], gain_mwh, DURATION)
+
+
+@inline
+def _keep(marks: np.ndarray, spills: np.ndarray, first: int, last: int) -> None:
     for row in range(first, last + 1):
-        marks[row] = RESTART if row == first else KEEP
+        marks[row] = RESTART if row == first else (DROP if spills[row] else KEEP)
+
+
+@helper
+def _run_rows(
+    fleet: Fleet,
+    outages: StorageOutages,
+    steps: np.ndarray,
+    rows: Rows,
+    run: BoundingRun,
+    span: tuple[int, int, int, int, int, int, bool],
+    marks: np.ndarray,
+) -> int:
+    """Fill in the marks of one sample. Returns DROP, or else why the window is too short.
+
+    The episode at hand runs from row `opened`, the last at rest, to row `last_short`. In a window,
+    the run is a bound on all others only while it `is_bound`, and is exact once it `has_rested`.
+    """
+    first, until, last, origin, begin, counts_from, is_gauged = span
+    has_rested, first_day = begin == origin, steps[origin].day
+    is_bound, is_rationed = has_rested or not run.debt_steps, False
+    for response in fleet.responses:
+        is_rationed |= response.is_rationed != 0
+    _start(fleet, run)
+    assume_daily_calls(run.calls, first_day, steps[begin].day - has_rested)
+    called = begin if is_rationed and not has_rested else -1  # The step of the last possible call.
+    if not has_rested:
+        build_bridges(fleet, outages, origin, origin, begin, run.bridges)
+        _cross_quiet_steps(fleet, run)
+        _empty_storages(fleet)
+    opened, last_short, is_idle = 0, -1, False  # Idle storages are at rest, and stay so.
+    before_calls, may_be_spent = last, False
+    run.spills[: last - first] = False
+    for row in range(until - first):
+        t, out = rows.t[first + row], rows.out[first + row]
+        start, day = rows.t[first + row - 1] + 1 if row else begin, steps[t].day
+        counts = t >= counts_from and steps[t].counted != 0.0
+        if not is_idle:
+            if t > start:
+                if not is_bound and t > begin + run.debt_steps:
+                    is_bound, called = True, start - 1 if is_rationed else -1
+                    assume_daily_calls(run.calls, first_day, steps[start - 1].day)
+                    _empty_storages(fleet)
+                build_bridges(fleet, outages, origin, start, int64(t), run.bridges)
+                _cross_quiet_steps(fleet, run)
+            if is_bound and (called < 0 or (t > called + 1 and day > steps[called].day)):
+                at_rest, is_idle = _compare(fleet, run.rest_mwh)
+                if at_rest:
+                    _keep(marks, run.spills, opened, last_short)
+                    opened, has_rested, may_be_spent = row, True, False
+        is_passable = is_gauged and run.gauge.passable[row]
+        is_idle &= _load_margins(fleet, run, rows, first + row) >= 0.0 or is_passable
+        if is_idle:
+            opened = row + 1
+            continue
+        matters, owes = dispatch(fleet, steps, t, out) > 0.0, False
+        run.spills[row] = _all_spill(fleet)
+        if fleet.responses.size:
+            is_called, is_counted, is_spent, owes = note_possible_calls(fleet, run.calls, day)
+            if is_counted or owes:
+                called, before_calls = t if is_counted else called, min(before_calls, opened)
+            if owes and has_rested:
+                is_spent |= may_run_out(fleet, run.calls, steps[rows.t[last - 1]].day - day + 1)
+            matters, may_be_spent = (
+                matters or (is_called and run.every_call),
+                may_be_spent | is_spent,
+            )
+        if not has_rested:
+            is_bound &= not owes
+            if counts and (matters or not is_bound):
+                return UNCOUNTED if may_be_spent and matters else UNKNOWN
+        elif owes or (matters and counts):
+            if may_be_spent and begin > origin:
+                return UNCOUNTED
+            opened, last_short = before_calls if may_be_spent else opened, row
+            if owes:
+                last_short = last - first - 1
+                break
+        _rest_after(fleet, run, t, out)
+    _keep(marks, run.spills, opened, last_short)
+    return DROP
 
 
 @helper
@@ -109,11 +216,7 @@ def _mark_sample(
     first: int,
     marks: np.ndarray,
 ) -> int:
-    """Mark the sample that begins at row `first`, and return the row after its last.
-
-    The episode at hand runs from row `opened`, the last at rest, to row `last_short`. In a window,
-    the run is a bound on all others only while it `is_bound`, and is exact once it `has_rested`.
-    """
+    """Mark the sample that begins at row `first`, and return the row after its last."""
     last, picked = end_of_sample(rows, first), steps[rows.t[first]].scenario
     origin = begin = counts_from = outages.chains.scenarios[picked].origin
     if run.windows.size:
@@ -122,59 +225,20 @@ def _mark_sample(
     if rows.t[last - 1] < counts_from:
         return last
     draw_storage_outages(outages, rows.sample[first], picked, rows.t[last - 1] + 1 - origin)
-    has_rested, remembers = begin == origin, run.calls or run.debt_steps > 0
-    is_bound = has_rested or not remembers
     # The gauge visits every plain storage at each outage of one, which few rows do not repay.
     is_cheap = last - first > outages.ends[fleet.storages.size] or not run.gauge.plain.size
+    is_bound = begin == origin or not run.debt_steps
     until, is_gauged = last, is_bound and is_cheap and fleet.storages.size > 1
     if is_gauged:
-        span = first, last, origin, begin
-        until = last_in_doubt(fleet, outages, rows, run.loss_mw, run.gauge, span) + 1
-        if until == first or (rows.t[until - 1] < counts_from and not remembers):
+        gauged = first, last, origin, begin
+        until = last_in_doubt(fleet, outages, rows, run.loss_mw, run.gauge, gauged) + 1
+        if until == first or (rows.t[until - 1] < counts_from and not run.debt_steps):
             return last
-    _start(fleet, run)
-    if not has_rested:
-        build_bridges(fleet, outages, origin, origin, begin, run.bridges)
-        _cross_quiet_steps(fleet, run)
-        _empty_storages(fleet)
-    opened, last_short, is_idle = first, -1, False  # Idle storages are at rest, and stay so.
-    for row in range(first, until):
-        t, start = rows.t[row], begin if row == first else rows.t[row - 1] + 1
-        counts = t >= counts_from and steps[t].counted != 0.0
-        if not is_idle:
-            if t > start:
-                if not is_bound and t > begin + run.debt_steps:
-                    is_bound = True
-                    _empty_storages(fleet)
-                build_bridges(fleet, outages, origin, start, int64(t), run.bridges)
-                _cross_quiet_steps(fleet, run)
-            at_rest, is_idle = _compare(fleet, run.rest_mwh) if is_bound else (False, False)
-            if at_rest:
-                _keep(marks, opened, last_short)
-                opened, has_rested = row, True
-        is_passable = is_gauged and run.gauge.passable[row - first]
-        is_idle &= _load_margins(fleet, run, rows, row) >= 0.0 or is_passable
-        if is_idle:
-            opened = row + 1
-            continue
-        if dispatch(fleet, steps, t, rows.out[row]) > 0.0 and counts:
-            last_short = row
-        borrowed = False
-        for response in fleet.responses:
-            borrowed |= response.flow_mw > 0.0
-        if not has_rested:
-            is_bound &= not (borrowed and remembers)
-            if counts and (last_short >= 0 or not is_bound):
-                marks[first] = UNKNOWN
-                return last
-        elif borrowed and (run.calls or (run.debt_steps > 0 and row + 1 < last)):
-            last_short = last - 1
-            break
-        for i, storage in enumerate(fleet.storages):
-            spec = spec_at(fleet.storage_specs, storage, t)
-            gain_mwh = quiet_gain_mwh(spec, 0.0 if is_out(rows.out[row], storage.bit) else 1.0)
-            run.rest_mwh[i] = held_mwh(spec, run.rest_mwh[i], gain_mwh, DURATION)
-    _keep(marks, opened, last_short)
+    span = first, until, last, origin, begin, counts_from, is_gauged
+    verdict = _run_rows(fleet, outages, steps, rows, run, span, marks[first:last])
+    if verdict != DROP:
+        marks[first:last] = DROP
+        marks[first] = verdict
     return last
 
 
@@ -182,7 +246,7 @@ def _mark_sample(
 def mark_episodes(
     fleet: Fleet, outages: StorageOutages, steps: np.ndarray, rows: Rows, run: BoundingRun
 ) -> np.ndarray:
-    """DROP, KEEP or RESTART for each row, or UNKNOWN where a window is too short."""
+    """DROP, KEEP or RESTART for each row, or one mark for a window that is too short."""
     marks, first = np.zeros(rows.t.size, np.uint8), int64(0)
     while first < marks.size:
         first = _mark_sample(fleet, outages, steps, rows, run, first, marks)
@@ -194,13 +258,13 @@ def gather_episodes(
     fleet: Fleet, outages: StorageOutages, steps: np.ndarray, rows: Rows, marks: np.ndarray
 ) -> Episodes:
     kept = active = runs = 0
-    current = -1
+    current = after = -1
     for row in range(marks.size):
         if marks[row] != DROP:
             kept += 1
             active += rows.sample[row] != current
-            runs += marks[row] == RESTART or rows.t[row] > rows.t[row - 1] + 1
-            current = rows.sample[row]
+            runs += marks[row] == RESTART or rows.t[row] > after
+            current, after = rows.sample[row], rows.t[row] + 1
     found = Episodes(
         np.empty(active, np.int64),
         np.empty(active + 1, np.int64),
@@ -232,7 +296,7 @@ def gather_episodes(
             found.margin_mw[kept, r] = rows.margin_mw[row, r]
         for word in range(rows.out.shape[1]):
             found.out[kept, word] = rows.out[row, word]
-        start = origin if restart else rows.t[row - 1] + 1
+        start = origin if restart else found.t[kept - 1] + 1
         if restart or t > start:
             build_bridges(fleet, outages, origin, start, t, found.bridges[runs])
             found.bridge[kept] = runs

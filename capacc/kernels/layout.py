@@ -34,12 +34,14 @@ CELL = _record(ints="scenario level first end", floats="cumulative weight")
 # of being out by about exp(per_mw). `share` is how often the day's windows are drawn this way.
 TILT = _record(ints="anchor area", floats="per_mw share")
 
-# One Markov chain. A spell lasts 1 + floor(exponential * scale) steps, unless `table` points to
-# hazards that vary. While out, it takes `mw * shapes[t, shape]`, at most `most_kw`, from `slot`.
+# One Markov chain. A spell lasts 1 + floor(exponential * scale) steps, unless it has a `table`.
+# Its share out then varies, as in the row `shares` of the series. Its chance of repair is in the
+# row `repairs`, or if that is -1, is `repair`.
+# While out, it takes `mw * shapes[t, shape]`, at most `most_kw`, from `slot`.
 # A unit's partial outages take nothing while its stream `full` is out too. Others have -1 there.
 STREAM = _record(
-    ints="bit table slot shape most_kw maintained full is_storage",
-    floats="mw out_share up_scale down_scale",
+    ints="bit table shares repairs slot shape most_kw maintained full is_storage",
+    floats="mw out_share up_scale down_scale repair",
     key=np.uint64,
 )
 
@@ -49,24 +51,26 @@ STREAM = _record(
 # `is_simple` is 1 if a storage's limits never vary and it loses nothing while idle.
 # Of `give_mw`, a plant runs `ahead_mw` ahead of the storages, and of that, `free_mw` at no cost.
 STORAGE = _record(
-    ints="region bit first stride is_simple",
+    ints="region bit first stride is_simple is_plant",
     floats="nameplate_mw initial_mwh rank size duration "
     "energy_mwh give_mw take_mw feed_mw flow_mw share ahead_mw free_mw",
 )
 # In each step a storage gains `spare_mwh` of its inflow if it is up, and `grant_mwh` in any case.
 # A plant keeps for shortfalls the lesser of `kept_mwh` and of `paced_mwh`, which grows with its
 # duration. Later steps can use no more than `usable_mwh`.
+# A quiet step does to it just what each of the `alike` steps before does, with no loss while idle.
 STORAGE_SPEC = _record(
     floats="carryover energy_mwh feed_mw spare_mwh grant_mwh give_mw take_mw "
     "drawn_per_mw stored_per_mw mw_per_drawn mw_per_stored hours_per_mwh "
-    "kept_mwh paced_mwh usable_mwh"
+    "kept_mwh paced_mwh usable_mwh alike"
 )
 # `due` is 1 if the last step ended the debt's window, and `unpaid_mwh` what went unserved in it.
 # `calls` have begun so far, the last on `call_day`, and the one under way has had `call_steps`.
 # `max_calls` is -1 if calls are free. Unless it `is_repaid`, `used_mwh` is what `day` has taken.
+# It `is_rationed` if its calls or that energy are limited, and `can_owe` if a debt outlasts a step.
 RESPONSE = _record(
     ints="region bit first stride steps_left due "
-    "is_early is_repaid max_calls max_call_steps calls call_day call_steps day",
+    "is_early is_repaid is_rationed can_owe max_calls max_call_steps calls call_day call_steps day",
     floats="nameplate_mw size debt_mwh unpaid_mwh used_mwh give_mw take_mw flow_mw",
 )
 RESPONSE_SPEC = _record(ints="window", floats="growth energy_mwh give_mw take_mw")
@@ -76,8 +80,10 @@ LINK = _record(
     ints="origin end first stride binding", floats="extra_mw forward_mw reverse_mw flow_mw"
 )
 TRANSFER_SPEC = _record(floats="forward_mw reverse_mw")
+# `variance_mw2` is that of a region's outages.
 REGION = _record(
-    ints="zone tier depth via", floats="net_mw deficit_mw surplus_mw shed_mw default_mw"
+    ints="zone tier depth via",
+    floats="net_mw deficit_mw surplus_mw shed_mw default_mw variance_mw2",
 )
 # As the level passes from `start` over `width`, a part's flow goes from `from_mw` to `to_mw`.
 OFFER = _record(ints="index", floats="start width mw share from_mw to_mw")
@@ -100,8 +106,8 @@ INJECTION, STORAGE_SIZE, STORAGE_DURATION, RESPONSE_SIZE, TRANSFER, STORAGE_STAR
 
 class Chains(NamedTuple):
     streams: np.ndarray  # STREAM
-    hazards: np.ndarray  # (table, up or out, t): cumulative hazard of leaving that state
-    opening: np.ndarray  # (table, scenario): chance of starting out
+    series: np.ndarray  # (row, t): shares out, and chances of repair
+    stays: np.ndarray  # (up or out, block, table): the chance of staying so through a block
     scenarios: np.ndarray  # SCENARIO
     levels: np.ndarray  # LEVEL
     seed: np.uint64
@@ -117,13 +123,6 @@ class Lanes(NamedTuple):
     reduced: np.ndarray  # (the two parts of a logarithm, lane)
     length: np.ndarray
     edge: np.ndarray  # (start or end, lane) of the latest outage
-
-
-class ReversedChains(NamedTuple):
-    """The time reversals of the chains whose rates vary: P(i at t - 1 | j at t), by Bayes' rule."""
-
-    share_out: np.ndarray  # (table, t)
-    hazards: np.ndarray  # (table, up or out, t): cumulative hazard of having just entered it
 
 
 class Aim(NamedTuple):

@@ -11,6 +11,8 @@ a direction with no pattern to it. If the two sides agree, the result holds for 
 not, the sample is reported as tied, and the caller carries each direction forward through it. A
 storage that empties just as a step ends is a kink only in its own duration, so durations are nudged
 too: a longer one gives the value of more energy, and a shorter one that of more power.
+
+Where outcomes jump, one more backward pass carries the prices of the edges (see jumps.py).
 """
 
 from typing import NamedTuple
@@ -18,7 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.kernels.dispatch import BORROW, BORROW_EARLY, SHED, SPILL
-from capacc.kernels.jit import inline
+from capacc.kernels.jit import helper, inline, int64
+from capacc.kernels.jumps import Edges, price_edges
 from capacc.kernels.layout import (
     RESPONSE_SIZE,
     STORAGE_DURATION,
@@ -29,8 +32,11 @@ from capacc.kernels.layout import (
 )
 from capacc.kernels.responses import is_final
 from capacc.kernels.storage import spec_at
-from capacc.kernels.tape import FILLED, FOLLOWS, MARGINAL, PACED, PATHS, Tape, forward
+from capacc.kernels.tape import CALL, DEBT, FILLED, FOLLOWS, MARGINAL, PACED, PATHS, Tape, forward
 from capacc.kernels.tolerances import SAME_FLOWS_MWH, SAME_PRICE, SAME_WORTH_MWH
+
+JUMPS = len(PATHS)
+"""The place of the edges' part, after those of the paths."""
 
 
 class Worth(NamedTuple):
@@ -38,7 +44,7 @@ class Worth(NamedTuple):
 
     price: np.ndarray  # (path, row, region): by a MWh at the grid
     gradient: np.ndarray  # (path, kind of term, part)
-    fingerprint: np.ndarray  # (path, row): of `by_energy`, to compare paths without keeping it all
+    fingerprint: np.ndarray  # (path, row): of the next two, to compare paths without keeping all
     by_energy: np.ndarray  # (storage,): by its energy after the row at hand
     by_debt: np.ndarray  # (response,): likewise
     marginal: np.ndarray  # (zone, 2): the cost and the MWh of moving its marginal parts together
@@ -93,10 +99,13 @@ def _back_through_debts(
         worth.gradient[path, RESPONSE_SIZE, i] += saved_mwh + counted * debt.unpaid_mwh
         if debt.limited and debt.flow_mw:  # More debt is then less borrowed, or more repaid.
             by_debt[i] -= abs(debt.flow_mw) / debt.limit_mw * (by_debt[i] + here * response.size)
+        if path == JUMPS:  # What is given is the debt after the step, less that before it.
+            by_debt[i] -= tape.edges[k, i, CALL]
         by_debt[i] = by_debt[i] * debt.carried + response.size * counted * debt.excess
+        worth.fingerprint[path, k] += by_debt[i] * np.cbrt(2.0 + i)
 
 
-@inline
+@helper
 def _backward(
     fleet: Fleet,
     query: Query,
@@ -110,10 +119,15 @@ def _backward(
     steps, episodes = query.steps, query.episodes
     worth.gradient[path], worth.by_energy[:], worth.by_debt[:] = 0.0, 0.0, 0.0
     for k in range(last - first - 1, -1, -1):
-        t, counted = episodes.t[first + k], np.float64(episodes.counted[first + k])
+        t, counted = (
+            episodes.t[first + k],
+            np.float64(episodes.counted[first + k] and path != JUMPS),
+        )
         for i, response in enumerate(fleet.responses):
             if tape.responses[k, i].due:
                 worth.by_debt[i] = response.size * counted
+            if path == JUMPS:
+                worth.by_debt[i] += tape.edges[k, i, CALL] + tape.edges[k, i, DEBT]
         _weigh_marginal_parts(fleet, tape, k, t, worth)
         for r in range(fleet.regions.size):
             zone, tier = tape.regions[k, r].zone, tape.regions[k, r].tier
@@ -135,21 +149,26 @@ def _backward(
 def trace(
     fleet: Fleet,
     query: Query,
-    first: int,
-    last: int,
+    rows: tuple[int, int],
     through_storage: bool,
-    tape: Tape,
+    room: tuple[Tape, Edges],
     worth: Worth,
-) -> int:
-    """Run one sample forward and back along each path that it needs. Returns how many."""
-    upper = 0
+) -> tuple[int, bool]:
+    """Run one sample forward and back along each path that it needs.
+
+    Returns how many, and whether it has a part from jumps. Those are sought if there is room.
+    """
+    (first, last), (tape, edges), upper, has_jumps = rows, room, 0, False
     for path in range(len(PATHS)):
         branches = forward(fleet, query, first, last, path, tape)
-        _backward(fleet, query, (first, last), through_storage, tape, worth, path)
+        _backward(fleet, query, rows, through_storage, tape, worth, path)
+        if path == 0 and edges.found.size and price_edges(fleet, query, first, last, tape, edges):
+            has_jumps = True
+            _backward(fleet, query, rows, through_storage, tape, worth, int64(JUMPS))
         if path == 1 and branches == upper:  # There is no kink at all.
-            return 2
+            return 2, has_jumps
         upper = branches
-    return len(PATHS)
+    return len(PATHS), has_jumps
 
 
 @inline

@@ -3,7 +3,8 @@
 import numpy as np
 
 from capacc.kernels.jit import helper, kernel
-from capacc.kernels.layout import Chains, ReversedChains, Screen
+from capacc.kernels.layout import Chains, Screen
+from capacc.kernels.streams import share_out
 from capacc.kernels.tilts import exposed_mw
 
 SIZES = 16
@@ -56,16 +57,14 @@ def first_short(
 
 
 @kernel
-def outages_by_size(
-    chains: Chains, past: ReversedChains, screen: Screen, rows: np.ndarray, most_mw: float
-) -> np.ndarray:
+def outages_by_size(chains: Chains, screen: Screen, rows: np.ndarray, most_mw: float) -> np.ndarray:
     """At these rows, for parts of like size, the sums of p, p² and p MW, with p the share out."""
     sums = np.zeros((3, rows.size, SIZES))
     for stream in chains.streams:
         if stream.mw > 0.0:
             size = min(int(1.5 * np.log2(max(most_mw / stream.mw, 1.0))), SIZES - 1)
             for i in range(rows.size):
-                p = stream.out_share if stream.table < 0 else past.share_out[stream.table, rows[i]]
+                p = share_out(chains, stream, rows[i])
                 sums[0, i, size] += p
                 sums[1, i, size] += p * p
                 sums[2, i, size] += p * min(exposed_mw(stream, screen, rows[i]), most_mw)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.kernels.jit import helper, inline
+from capacc.kernels.jit import helper, inline, int64
 from capacc.kernels.layout import Fleet, StorageOutages
 from capacc.kernels.streams import draw_all
 from capacc.kernels.tolerances import AT_REST, SAME_LIMIT
@@ -109,8 +109,8 @@ def _build_bridge(
 ) -> None:
     """Compose the quiet steps from `start` up to `end`, last first, until the storage must fill."""
     slope, gain, ceiling, longer, shorter = 1.0, 0.0, np.inf, 0.0, 0.0
-    spell = spells.shape[1]
-    for t in range(end - 1, start - 1, -1):
+    spell, t = spells.shape[1], end - 1
+    while t >= start:
         spec = spec_at(specs, storage, t)
         capacity = slope * spec.energy_mwh  # What is left at the end if it is full at step t.
         if capacity + gain < ceiling * (1.0 - SAME_LIMIT):
@@ -121,10 +121,11 @@ def _build_bridge(
         while spell > 0 and spells[1, spell - 1] > t - origin:
             spell -= 1
         is_up = spell == 0 or spells[2, spell - 1] <= t - origin
-        gain += slope * quiet_gain_mwh(spec, np.float64(is_up))
-        slope *= spec.carryover
-        # Earlier steps change nothing once the gain is clear of the ceiling, or if there is none.
-        if gain > ceiling * 1.001 or (storage.is_simple and quiet_gain_mwh(spec, 1.0) == 0.0):
+        since = max(origin + spells[1 + is_up, spell - 1], start) if spell else start
+        steps = int64(min(spec.alike, t - since)) + 1
+        gain += steps * slope * quiet_gain_mwh(spec, np.float64(is_up))
+        slope, t = slope * spec.carryover, t - steps
+        if gain > ceiling * 1.001:  # Earlier steps change nothing.
             break
     bridge.slope, bridge.gain_mwh = slope, gain
     bridge.ceiling_mwh, bridge.longer_mwh, bridge.shorter_mwh = ceiling, longer, shorter

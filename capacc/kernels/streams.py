@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 
 from capacc.kernels.jit import helper, inline, int64, kernel
 from capacc.kernels.layout import Chains, Lanes, Rows
+from capacc.kernels.varying import varying_end
 
 GAMMA = np.uint64(0x9E3779B97F4A7C15)
 LEVEL_KEY = np.uint64(0x6C6576656C73)  # Takes the place of a part's name, to draw the load level.
@@ -119,21 +120,18 @@ def pick_all(chains: Chains, first: int, count: int) -> np.ndarray:
 
 
 @inline
+def share_out(chains: Chains, stream: Any, t: int) -> float:
+    return stream.out_share if stream.table < 0 else chains.series[stream.shares, t]
+
+
+@inline
 def spell_end(chains: Chains, stream: Any, scenario: Any, state: int, start: int, u: float) -> int:
-    """The step at which a spell ends. A change into step t goes by step t's hazard."""
+    """The step at which a spell ends. A change into step t goes by step t's rates."""
     if stream.table < 0:
         scale = stream.down_scale if state else stream.up_scale
         return min(start + spell_length(exponential(u), scale), scenario.steps)
-    hazard = chains.hazards[stream.table, state]
-    goal = hazard[scenario.origin + start] + exponential(u)
-    low, high = start + 1, scenario.steps
-    while low < high:
-        middle = (low + high) >> 1
-        if hazard[scenario.origin + middle] > goal:
-            high = middle
-        else:
-            low = middle + 1
-    return low
+    origin = scenario.origin
+    return varying_end(chains, stream, state, origin + start, origin + scenario.steps, u) - origin
 
 
 @inline
@@ -150,7 +148,7 @@ def draw_one(
     stream, scenario = chains.streams[index], chains.scenarios[picked]
     counter = mix(stream.key ^ sample_key(chains.seed, sample))
     u, v = uniforms(counter)
-    out = u < (stream.out_share if stream.table < 0 else chains.opening[stream.table, picked])
+    out = u < share_out(chains, stream, scenario.origin)
     start = end = 0
     while True:
         if out:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.kernels.dispatch import dispatch
-from capacc.kernels.jit import inline
+from capacc.kernels.jit import inline, int64
 from capacc.kernels.layout import Episodes, Fleet, Query
 from capacc.kernels.replay import arrive
+from capacc.kernels.responses import IDLE
 from capacc.kernels.storage import ceiling_slope_mwh, cross, held_mwh, own_gain_mwh, spec_at
 from capacc.kernels.streams import GAMMA, is_out, uniforms
 from capacc.kernels.tolerances import NUDGE_DURATION, NUDGE_MW
@@ -16,6 +17,7 @@ PATHS = ((1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0))  # Signs of the two
 # A storage's energy after a step follows from that before it, or is fixed by a limit or the level.
 # A plant that stops at the energy which it keeps is PACED if that grows with it, and else EMPTIED.
 FOLLOWS, EMPTIED, FILLED, MARGINAL, PACED = range(5)
+CALL, DEBT = range(2)  # The kinds of edge, as in jumps.py.
 
 # `by_energy` and `by_duration` are the derivatives of a storage's energy at the start of a step, by
 # its energy after the last row and by its duration. `worth` is MWh at the grid for each MWh held.
@@ -25,9 +27,11 @@ STORAGE_TAPE = np.dtype(
 )
 # Of each MWh owed after the last row, `carried` is owed at the start of this step and `excess` is
 # over the limit. `limited` is 1 if the debt, or the room for more, is what bounds `limit_mw`.
+# What a programme that repays nothing has given that day counts as its debt, but for `debt_mwh`.
+# That is what it owes after the step, and it `opens` a window if it owed nothing before.
 RESPONSE_TAPE = np.dtype(
-    [(name, np.float64) for name in ("carried", "excess", "limited", "due")]
-    + [(name, np.float64) for name in ("limit_mw", "flow_mw", "unpaid_mwh")]
+    [(name, np.float64) for name in ("carried", "excess", "limited", "due", "opens")]
+    + [(name, np.float64) for name in ("limit_mw", "flow_mw", "unpaid_mwh", "debt_mwh")]
 )
 REGION_TAPE = np.dtype([("zone", np.int64), ("tier", np.int64)])
 
@@ -39,6 +43,7 @@ class Tape(NamedTuple):
     regions: np.ndarray
     responses: np.ndarray
     binding: np.ndarray
+    edges: np.ndarray  # (row, response, CALL or DEBT): the price of a MWh given, and of one owed
 
 
 @inline
@@ -91,13 +96,16 @@ def _tape_outcome(fleet: Fleet, t: int, tape: np.ndarray) -> None:
 
 
 @inline
-def _tape_debts_arriving(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) -> None:
+def _tape_debts_arriving(fleet: Fleet, query: Query, row: int, tape: np.ndarray) -> None:
+    episodes = query.episodes
     for i in range(fleet.responses.size):
         response = fleet.responses[i]
         spec = spec_at(fleet.response_specs, response, episodes.t[row])
         growth = spec.growth if episodes.bridge[row] < 0 else 0.0
         tape[i].excess = growth if growth * response.debt_mwh > spec.energy_mwh else 0.0
         tape[i].carried = growth - tape[i].excess
+        if response.is_rationed and not response.is_repaid and not episodes.restart[row]:
+            tape[i].carried = query.steps[episodes.t[row]].day == response.day
 
 
 @inline
@@ -108,7 +116,8 @@ def _tape_debts_leaving(fleet: Fleet, t: int, tape: np.ndarray) -> None:
         noted.limit_mw = response.give_mw if borrows else response.take_mw
         noted.limited = noted.limit_mw < (spec.give_mw if borrows else spec.take_mw)
         noted.flow_mw, noted.due = response.flow_mw, response.due
-        noted.unpaid_mwh = response.unpaid_mwh
+        noted.unpaid_mwh, noted.debt_mwh = response.unpaid_mwh, response.debt_mwh
+        noted.opens = response.steps_left == IDLE
 
 
 @inline
@@ -121,7 +130,7 @@ def forward(fleet: Fleet, query: Query, first: int, last: int, path: int, tape: 
     for row in range(first, last):
         t, k = episodes.t[row], row - first
         _tape_arrival(fleet, episodes, row, tape.storages[k])
-        _tape_debts_arriving(fleet, episodes, row, tape.responses[k])
+        _tape_debts_arriving(fleet, query, row, tape.responses[k])
         arrive(fleet, episodes, row)
         for r in range(regions.size):
             u, _ = uniforms(np.uint64(t * regions.size + r + 1) * GAMMA)
@@ -134,6 +143,10 @@ def forward(fleet: Fleet, query: Query, first: int, last: int, path: int, tape: 
         for noted in tape.storages[k]:
             branches = (branches * 31 + noted.state) * 31 + (noted.by_energy == 0.0)
         _tape_debts_leaving(fleet, t, tape.responses[k])
+        for noted in tape.responses[k]:
+            moves = (noted.flow_mw != 0.0) + (abs(noted.flow_mw) == noted.limit_mw)
+            flags = noted.limited + 2 * noted.due + 4 * noted.opens + 8 * (noted.excess != 0.0)
+            branches = (branches * 31 + moves) * 31 + int64(flags)
         for i in range(fleet.links.size):
             tape.binding[k, i] = fleet.links[i].binding
     return branches

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.kernels.jit import helper, inline, int64, kernel
-from capacc.kernels.layout import FLAT, Chains, ReversedChains, Screen
+from capacc.kernels.layout import FLAT, Chains, Screen
 from capacc.kernels.streams import GAMMA, exponential, is_out, mix, uniforms
 
 # The shares of windows that are tilted not at all, by half and in full. The first keeps every
@@ -98,13 +98,13 @@ def choose_tilt(tilts: np.ndarray, key: np.uint64) -> tuple[int, int]:
 
 
 @helper
-def look_at(chains: Chains, past: ReversedChains, screen: Screen, t: int, tilting: Tilting) -> None:
+def look_at(chains: Chains, screen: Screen, t: int, tilting: Tilting) -> None:
     for k in range(tilting.varying.size):
         i = np.uint64(tilting.varying[k])
         stream = chains.streams[i]
         tilting.mw[i] = exposed_mw(stream, screen, t)
         if stream.table >= 0:
-            tilting.share[i] = past.share_out[stream.table, t]
+            tilting.share[i] = chains.series[stream.shares, t]
 
 
 @helper
@@ -157,7 +157,6 @@ def tilted_ratio(tilt: Any, number: int, tilting: Tilting, count: int) -> float:
 @kernel
 def weigh_states(
     chains: Chains,
-    past: ReversedChains,
     screen: Screen,
     tilting: Tilting,
     tilts: np.ndarray,
@@ -173,7 +172,7 @@ def weigh_states(
         tilt, count = tilts[pairs[k, 0]], int64(0)
         if tilt.anchor != seen:
             seen = tilt.anchor
-            look_at(chains, past, screen, seen, tilting)
+            look_at(chains, screen, seen, tilting)
         for i in range(chains.streams.size):
             if is_out(out[pairs[k, 1]], chains.streams[i].bit):
                 tilting.state[count] = i

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.kernels.jit import helper, inline, int64, kernel
-from capacc.kernels.layout import SPAN_BITS, Aim, Chains, Lanes, ReversedChains, Rows, Screen
+from capacc.kernels.layout import SPAN_BITS, Aim, Chains, Lanes, Rows, Screen
 from capacc.kernels.sampling import Drawn, Work, find_tight
 from capacc.kernels.streams import (
     GAMMA,
@@ -35,12 +35,14 @@ from capacc.kernels.tilts import (
     look_at,
     tilted_ratio,
 )
+from capacc.kernels.varying import varying_start
 
 
 class Order(NamedTuple):
     """Which windows to draw, and room for what is found out about each."""
 
     sample: np.ndarray
+    latest: np.ndarray  # By cell: a row that its window must reach back to, whatever the lead.
     window: np.ndarray  # One SCENARIO, to describe the window at hand.
     cell: np.ndarray
     begin: np.ndarray  # Its first row.
@@ -62,22 +64,13 @@ def storages_of(chains: Chains) -> Storages:
 
 
 @inline
-def _spell_start(
-    past: ReversedChains, stream: Any, window: Any, state: int, at: int, u: float
-) -> int:
+def _spell_start(chains: Chains, stream: Any, window: Any, state: int, at: int, u: float) -> int:
     """The step at which the spell that holds step `at` began, or 0 if that is before the window."""
     if stream.table < 0:  # A steady chain of two states looks the same backward.
         scale = stream.down_scale if state else stream.up_scale
         return max(at + 1 - spell_length(exponential(u), scale), 0)
-    hazard = past.hazards[stream.table, state]
-    goal, low, high = hazard[window.origin + at] - exponential(u), 0, at
-    while low < high:
-        middle = (low + high + 1) >> 1
-        if hazard[window.origin + middle - 1] < goal:
-            low = middle
-        else:
-            high = middle - 1
-    return low
+    origin = window.origin
+    return varying_start(chains, stream, state, origin + at, origin, u) - origin
 
 
 @inline
@@ -98,7 +91,7 @@ class _Known(NamedTuple):
 
 @inline
 def _run_both_ways(
-    chains: Chains, past: ReversedChains, window: Any, known: _Known, spells: np.ndarray, count: int
+    chains: Chains, window: Any, known: _Known, spells: np.ndarray, count: int
 ) -> int:
     """Append a stream's outages, in order."""
     index, at, state, counter = known
@@ -106,7 +99,7 @@ def _run_both_ways(
     end = onward = spell_end(chains, stream, window, state, at, uniforms(counter)[1])
     while at >= 0:
         counter -= GAMMA
-        start = _spell_start(past, stream, window, state, at, uniforms(counter)[0])
+        start = _spell_start(chains, stream, window, state, at, uniforms(counter)[0])
         count = _append(spells, count, index, start, end) if state else count
         end, at, state = start, start - 1, 1 - state
     for i in range((count - first) // 2):
@@ -139,7 +132,6 @@ def _storage_outages(
 @helper
 def _draw_spells(
     chains: Chains,
-    past: ReversedChains,
     window: Any,
     anchored: tuple[np.uint64, int, np.ndarray],
     spells: np.ndarray,
@@ -154,7 +146,7 @@ def _draw_spells(
     for k in range(eventful):
         i, out = states[k] >> 1, states[k] & 1
         known = _Known(i, step, out, mix(chains.streams[np.uint64(i)].key ^ key))
-        count = _run_both_ways(chains, past, window, known, spells, count)
+        count = _run_both_ways(chains, window, known, spells, count)
     return count
 
 
@@ -172,7 +164,6 @@ def _list_out(spells: np.ndarray, count: int, step: int, streams: np.ndarray) ->
 @kernel
 def sample_windows(
     chains: Chains,
-    past: ReversedChains,
     screen: Screen,
     aim: Aim,
     room: tuple[Work, Tilting, Storages],
@@ -191,7 +182,8 @@ def sample_windows(
 
         # To the sampler, a window is a scenario that begins some whole spans into the real one.
         scenario = chains.scenarios[cell.scenario]
-        spans = max(cell.first - aim.lead - scenario.origin, 0) >> SPAN_BITS
+        begin = min(cell.first - aim.lead, order.latest[picked])
+        spans = max(begin - scenario.origin, 0) >> SPAN_BITS
         order.begin[i] = window.origin = scenario.origin + (spans << SPAN_BITS)
         window.first_span, window.steps = scenario.first_span + spans, cell.end - window.origin
 
@@ -205,11 +197,11 @@ def sample_windows(
             tilt = tilts[place]
             if tilt.share and tilt.anchor != seen:
                 seen, step = tilt.anchor, tilt.anchor - window.origin
-                look_at(chains, past, screen, seen, tilting)
+                look_at(chains, screen, seen, tilting)
                 if not turn:
                     draw_states(tilting, key, tilt, strength, step + 1, window.steps - step)
                     anchored = key, step, tilting.state
-                    count = _draw_spells(chains, past, window, anchored, spells, count)
+                    count = _draw_spells(chains, window, anchored, spells, count)
                 out = _list_out(spells, count, step, tilting.state)
             if tilt.share:
                 mixture += tilt.share * tilted_ratio(
@@ -219,17 +211,3 @@ def sample_windows(
         drawn = Drawn(sample, cell.level, count)
         filled = find_tight(chains, screen, window, work, drawn, rows, filled)
     return order.sample.size, filled
-
-
-@kernel
-def shares_out(chances: np.ndarray, opening: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
-    """By (table, t), from the chances of leaving each state."""
-    shares = np.empty((chances.shape[0], chances.shape[2]))
-    for table in range(shares.shape[0]):
-        for index in range(scenarios.size):
-            origin = scenarios[index].origin
-            share = shares[table, origin] = opening[table, index]
-            for t in range(origin + 1, origin + scenarios[index].steps):
-                share = share * (1 - chances[table, 1, t]) + (1 - share) * chances[table, 0, t]
-                shares[table, t] = share
-    return shares

@@ -42,9 +42,9 @@ def load(
     Parameters
     ----------
     source
-        "rts-gmlc", "ieee-rts-79" or "new-england", a PyPSA network, or a path: a folder of tables
-        or with a system.toml, an RTS-GMLC or PyPSA folder, a workbook, or a .toml, .pras or .nc
-        file.
+        "rts-gmlc", "ieee-rts-79", "new-england" or "full-study", a PyPSA network, or a path: a
+        folder of tables or with a system.toml, an RTS-GMLC or PyPSA folder, a workbook, or a
+        .toml, .pras or .nc file.
     timezone
         The zone of the system's own clock, like "America/New_York".
     stamp_zone

@@ -87,6 +87,19 @@ def _storage_columns(system: System, storage: Storage) -> Columns:
     }
 
 
+def _steps_alike(columns: Columns) -> np.ndarray:
+    """For each step, how many before it do the same to a storage if they are quiet."""
+    names = ("carryover", "energy_mwh", "spare_mwh", "grant_mwh", "take_mw", "stored_per_mw")
+    differs = np.ravel(columns["carryover"]) != 1
+    for values in (np.ravel(columns[name]) for name in names):
+        if values.size > 1 and np.ptp(values):
+            differs = differs | (np.diff(values, prepend=np.nan) != 0)
+    if not differs.any():
+        return np.array([np.inf])
+    steps = np.arange(differs.size)
+    return steps - np.maximum.accumulate(steps * differs)
+
+
 def _response_columns(system: System, response: DemandResponse) -> Columns:
     serving, power = in_service(system, response.name), values_of(system, response.power_mw)
     is_repaid = response.window_h is not None
@@ -150,6 +163,8 @@ def build_fleet(
     columns = [_storage_columns(system, part) for part in parts]
     for part, own in zip(parts, columns, strict=True):
         own |= plants.floors(system, part, own) if plants_run and is_fuelled(part) else plants.NEVER
+        own["alike"] = _steps_alike(own)
+    storages["is_plant"] = [plants_run and is_fuelled(part) for part in parts]
     storage_specs = _pack(storages, columns, layout.STORAGE_SPEC)
     opening = storage_specs[storages["first"]]
     storages["is_simple"] = (storages["stride"] == 0) & (opening["carryover"] == 1)
@@ -169,6 +184,10 @@ def build_fleet(
         response["max_calls"] = calls if limits_calls(part) else FREE
         response["max_call_steps"] = whole_steps(system, part.max_call_h)[0]
     columns = [_response_columns(system, part) for part in parts]
+    for response, own in zip(responses, columns, strict=True):
+        is_spent = not response["is_repaid"] and np.isfinite(own["energy_mwh"]).any()
+        response["is_rationed"] = response["max_calls"] != FREE or is_spent
+        response["can_owe"] = own["growth"].any() and own["window"].any()
     return layout.Fleet(
         storages,
         storage_specs,

@@ -13,7 +13,7 @@ from capacc.kernels.responses import FREE
 from capacc.kernels.safety import Gauge
 from capacc.kernels.tolerances import CARRY_STEPS_MW
 from capacc.model.bits import Bits
-from capacc.model.chains import Chain, build_chains, can_fail, reversed_chains
+from capacc.model.chains import Chain, build_chains
 from capacc.model.fleet import build_fleet, ordered, specs_of
 from capacc.model.gauge import build_gauge
 from capacc.model.memo import Memo
@@ -51,7 +51,9 @@ class Model:
             p for p in self.parts if isinstance(p, Unit) and p.name not in self.candidates
         ]
         self._maintained = maintenance_of(system).keys()
-        self.failing = {p.name for p in self.parts if can_fail(system, p) or outages.derate_of(p)}
+        self.failing = {
+            p.name for p in self.parts if outages.can_fail(system, p) or outages.derate_of(p)
+        }
         flagged = [p for p in self.parts if p.name in self._maintained or p.name in self.failing]
         self.bits = Bits(flagged, self.candidates, demand.levels(system)[0].size)
 
@@ -83,6 +85,7 @@ class Model:
             [storage_of[bit] for bit in self.storage_chains.streams["bit"]], np.int64
         )
         self.scenarios = self.chains.scenarios
+        self.fleet.regions["variance_mw2"] = self._outage_variances()
         self.longest = int(self.scenarios["steps"].max())
         self._extended, self._screens = Memo[Model](2), Memo[layout.Screen](3)
         self.aims = Memo[Any](3)  # What aims windows at it, by the steps that count.
@@ -95,10 +98,6 @@ class Model:
     @property
     def is_random(self) -> bool:
         return bool(self.failing) or self.scenarios.size > 1 or self.chains.levels.size > 1
-
-    @cached_property
-    def reversed_chains(self) -> layout.ReversedChains:
-        return reversed_chains(self.chains)
 
     @cached_property
     def gauge(self) -> Gauge:
@@ -132,6 +131,17 @@ class Model:
             place((name, False), len(self.system.regions) + line["link"], mw)
         return fields
 
+    def _outage_variances(self) -> np.ndarray:
+        """By region, of the MW that its units have out at a usual time, or else its lines."""
+        streams, links, regions = self.chains.streams, self.fleet.links, self.fleet.regions.size
+        share, varies = streams["out_share"].copy(), streams["table"] >= 0
+        share[varies] = self.chains.series.mean(axis=1)[streams["shares"][varies]]
+        mw = np.minimum(streams["mw"] * self.shapes.mean(axis=0)[streams["shape"]], self.size_mw)
+        by_slot = np.bincount(streams["slot"], mw**2 * share * (1 - share), regions + links.size)
+        # A line takes nothing from a zone that holds both its ends, so it counts only by default.
+        by_line = sum(np.bincount(links[e], by_slot[regions:], regions) for e in ("origin", "end"))
+        return np.where(by_slot[:regions] > 0, by_slot[:regions], by_line)
+
     @cached_property
     def charging_mw(self) -> np.ndarray:
         """By region, the most that the system's own storages and debts can draw from the grid."""
@@ -147,27 +157,30 @@ class Model:
         return mw
 
     @cached_property
-    def debt_steps(self) -> int:
-        """The most steps for which demand response can be owed. 0 if all debts are forgiven."""
-        owing = [self.specs(r, self.fleet.response_specs) for r in self.fleet.responses]
-        return max((int(s["window"].max()) for s in owing if s["growth"].any()), default=0)
+    def renewals(self) -> np.ndarray:
+        """For each row, the earliest at which a budget in force was granted, or else itself."""
+        budgets = {part.budget for part in self.system.storage if part.budget}
+        rows = np.arange(self.steps.size)
+        for first in (calendar.periods(self.system, budget)[0] for budget in sorted(budgets)):
+            rows = np.minimum(rows, np.repeat(first, np.diff(first, append=rows.size)))
+        return rows
 
     @cached_property
-    def rations_calls(self) -> bool:
-        """Whether demand response can run out of calls, or of energy that it never gets back."""
-        return any(
-            part["max_calls"] != FREE
-            or (
-                not part["is_repaid"]
-                and np.isfinite(self.specs(part, self.fleet.response_specs)["energy_mwh"]).any()
-            )
-            for part in self.fleet.responses
-        )
+    def debt_steps(self) -> int:
+        """The most steps for which demand response can be owed. 0 if all debts are forgiven."""
+        responses, specs = self.fleet.responses, self.fleet.response_specs
+        windows = [self.specs(r, specs)["window"].max() for r in responses if r["can_owe"]]
+        return int(max(windows, default=0))
 
     @property
-    def has_exact_slope(self) -> bool:
+    def rations_calls(self) -> bool:
+        """Whether demand response can run out of calls, or of energy that it never gets back."""
+        return bool(self.fleet.responses["is_rationed"].any())
+
+    @property
+    def has_jumps(self) -> bool:
         """A debt's window opens with its first MWh, and a call is spent by it, so outcomes jump."""
-        return not (self.debt_steps or self.rations_calls)
+        return bool(self.debt_steps or (self.fleet.responses["max_calls"] != FREE).any())
 
     @cached_property
     def size_mw(self) -> float:
@@ -180,13 +193,16 @@ class Model:
 
         Unserved energy is piecewise linear, so a very short step gives the slope just past a kink.
         It stays well above the dust that counts as no shortfall.
-
-        Where outcomes jump, so does their mean: outages come in whole units, and few hours matter.
-        The step must then span many jumps, the more so the larger the programmes that cause them,
-        and still be short beside a shortfall, whose depth goes with the spread of the outages.
         """
-        if self.has_exact_slope:
-            return float(np.clip(self.size_mw * 1e-6, *CARRY_STEPS_MW))
+        return float(np.clip(self.size_mw * 1e-6, *CARRY_STEPS_MW))
+
+    @cached_property
+    def paired_step_mw(self) -> float:
+        """The step for the slope of a tail where outcomes jump, as a jump can cross its edge.
+
+        It must span many jumps, the more so the larger the programmes that cause them, and still
+        be short beside a shortfall, whose depth goes with the spread of the outages.
+        """
         streams, responses = self.chains.streams, self.fleet.responses
         units_mw = streams["mw"][streams["slot"] < self.fleet.regions.size]
         response_mw = responses["size"] @ responses["nameplate_mw"]
@@ -262,7 +278,7 @@ class Model:
         """Of perturbations that take up to loss_mw[region, t] from the margin."""
         by_region = np.zeros((self.fleet.regions.size, 1)) + loss_mw
         adds_state = not self.candidates.isdisjoint(self.index_of)
-        return Need(by_region, self.debt_steps, any_start, self.rations_calls, adds_state)
+        return Need(by_region, self.debt_steps, any_start, adds_state=adds_state)
 
     @property
     def plain_screen(self) -> layout.Screen:

@@ -11,7 +11,7 @@ from capacc.options import Calibration, Curve
 from capacc.planning import calibration
 from capacc.planning.calibration import calibrate, installed_mw, shifts_of
 from capacc.questions import perturbation
-from capacc.questions.estimator import Estimator, change
+from capacc.questions.estimator import Estimator
 from capacc.questions.perturbation import Perturbation
 from capacc.risk.metrics import ACCREDITED, METRICS
 from capacc.risk.noise import NO_SHIFTS, Noise, weather_stderr
@@ -51,8 +51,8 @@ def _mri_at_centres(
     estimator: Estimator, centre: Perturbation, firm: Perturbation, shifts_mw: np.ndarray
 ) -> np.ndarray:
     """Without each year, at the centre that it then has, from a few points among those."""
-    at_mw, nudge = np.quantile(shifts_mw, np.linspace(0, 1, 5)), estimator.model.carry_step_mw
-    savings = [change(centre + firm * mw, centre + firm * (mw + nudge), 1 / nudge) for mw in at_mw]
+    at_mw = np.quantile(shifts_mw, np.linspace(0, 1, 5))
+    savings = [estimator.saving(centre + firm * mw, firm) for mw in at_mw]
     mris = estimator.estimate("curve weather", savings).left_out
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.exp(
@@ -68,7 +68,7 @@ def curve_around(
     each_way = int(options.span / options.step + 1e-9)
     offsets = np.arange(-each_way, each_way + 1) * float(options.step)
     evaluator = baseline.evaluator()
-    firm, nudge = perturbation.firm(evaluator.model, reference), evaluator.model.carry_step_mw
+    firm = perturbation.firm(evaluator.model, reference)
     centre, is_moved = firm * centre_mw, options.moved_to is not None
     way = perturbation.moved_to(evaluator.model, str(options.moved_to)) if is_moved else firm
     points = [centre + way * offset for offset in offsets]
@@ -97,9 +97,9 @@ def curve_around(
             f"curve {metric}", [[(1.0, p)] for p in points]
         )
         add(metric, METRICS[metric][0], moments.mean, moments.noise())
-    savings = [change(centre, centre + firm * nudge, 1 / nudge)]
-    savings += [change(point, point + way * nudge, 1 / nudge) for point in points]
-    moments = Estimator(evaluator).estimate("curve mri", savings)
+    estimator = Estimator(evaluator)
+    savings = [estimator.saving(centre, firm), *(estimator.saving(at, way) for at in points)]
+    moments = estimator.estimate("curve mri", savings)
     add("mri", "MWh/MW", moments.mean[1:], moments.noise()[1:])
     if price is not None:
         if not moments.mean[0] > 0:

@@ -1,15 +1,17 @@
 """Paired estimates: weighted sums of a risk measure under perturbations, with their errors."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from capacc.kernels.layout import Episodes
 from capacc.kernels.sums import contrast_sums
 from capacc.model.model import Model
-from capacc.questions.evaluate import Question, evaluate
+from capacc.questions.evaluate import Question, evaluate, shifted
 from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
 from capacc.risk.measures import MEAN, Risk, Tail, merge_tails
@@ -17,8 +19,19 @@ from capacc.risk.moments import Moments
 from capacc.risk.noise import FEWEST_SCENARIOS
 from capacc.sampling.samplers import Draws
 
-Contrast = Sequence[tuple[float, Perturbation]]
+
+class Slope(NamedTuple):
+    """The derivative of EUE along a way, in the system that `at` makes."""
+
+    at: Perturbation
+    way: Perturbation
+
+
+Column = Perturbation | Slope
+Contrast = Sequence[tuple[float, Column]]
 """A weighted sum over perturbations, such as the difference of two."""
+
+Ask = tuple[np.ndarray, Question]  # The terms of a system, and what to ask there.
 
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
 TAIL_VALUES_AT_ONCE = 8_000_000
@@ -32,18 +45,46 @@ def scaled(contrast: Contrast, factor: float) -> Contrast:
     return [(weight * factor, perturbation) for weight, perturbation in contrast]
 
 
-def _columns(contrasts: Sequence[Contrast]) -> tuple[list[Perturbation], Matrix]:
-    """The distinct perturbations, and the contrasts as a CSR matrix over them."""
-    index = {NOTHING: 0}
-    terms = [term for contrast in contrasts for term in contrast]
-    column = np.array([index.setdefault(p, len(index)) for _, p in terms], np.int64)
+def systems_of(contrasts: Iterable[Contrast]) -> list[Perturbation]:
+    """Each that these look at, once."""
+    columns = (column for contrast in contrasts for _, column in contrast)
+    return list(dict.fromkeys(c.at if isinstance(c, Slope) else c for c in columns))
+
+
+def _columns(
+    contrasts: Sequence[Contrast],
+) -> tuple[list[Perturbation], dict[Perturbation, list[Perturbation]], Matrix]:
+    """The distinct perturbations, the ways of the slopes at each point, and the contrasts.
+
+    Those are a CSR matrix over the perturbations and then the slopes.
+    """
+    terms, ways = [term for contrast in contrasts for term in contrast], defaultdict(list)
+    distinct = dict.fromkeys([NOTHING, *(column for _, column in terms)])
+    plain = [column for column in distinct if not isinstance(column, Slope)]
+    for at, way in (column for column in distinct if isinstance(column, Slope)):
+        ways[at].append(way)
+    slopes = [Slope(at, way) for at, some in ways.items() for way in some]
+    index = {column: i for i, column in enumerate([*plain, *slopes])}
+    column = np.array([index[column] for _, column in terms], np.int64)
     first = np.cumsum([0, *map(len, contrasts)], dtype=np.int64)
-    return list(index), (first, column, np.array([weight for weight, _ in terms], float))
+    return plain, ways, (first, column, np.array([weight for weight, _ in terms], float))
+
+
+def _values(
+    question: Question, others: Sequence[Ask], model: Model, episodes: Episodes
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """As `evaluate` gives them, with the columns of the other questions after its own."""
+    for chosen, values in evaluate(model, episodes, question):
+        columns = [values]
+        for terms, other in others:
+            answers = evaluate(*shifted(model, episodes, terms), other, chosen)
+            columns.append(np.vstack([some for _, some in answers]))
+        yield chosen, np.hstack(columns) if others else values
 
 
 def _moments(
     draws: Draws,
-    question: Question,
+    questions: tuple[Question, Sequence[Ask]],
     matrix: Matrix,
     tail: Tail | None,
     model: Model,
@@ -57,7 +98,7 @@ def _moments(
     scenario = model.steps["scenario"][episodes.t[episodes.first[:-1]]]
     total = Moments.zeros(len(samples) - episodes.sample.size, size)
     totals = np.zeros((drawn.size, size))
-    for chosen, values in evaluate(model, episodes, question):
+    for chosen, values in _values(*questions, model, episodes):
         values = values if tail is None else tail.influence(values)
         sums = contrast_sums(values, matrix, scenario[chosen], totals)
         total += Moments.from_sums(chosen.size, sums)
@@ -103,6 +144,22 @@ class Estimator:
     def head(self, samples: int) -> "Estimator":
         return replace(self, evaluator=self.evaluator.head(samples))
 
+    @property
+    def takes_paired_step(self) -> bool:
+        """Whether a slope is a difference over a step that is long enough to span jumps."""
+        return self.model.has_jumps and self.risk != MEAN
+
+    @property
+    def step_mw(self) -> float:
+        """Of a difference that stands for a slope."""
+        return self.model.paired_step_mw if self.takes_paired_step else self.model.carry_step_mw
+
+    def saving(self, at: Perturbation, way: Perturbation) -> Contrast:
+        """The fall in a smooth risk for each MW along a way, in the system that `at` makes."""
+        if self.model.has_jumps and not self.takes_paired_step:
+            return [(-1.0, Slope(at, way))]
+        return change(at, at + way * self.step_mw, 1 / self.step_mw)
+
     def _question(self, perturbations: Sequence[Perturbation], slope: str | None) -> Question:
         """The tail of a slope has no meaning, so there it is carried a short way to an outcome."""
         reach_mw = self.model.carry_step_mw if slope and self.risk != MEAN else 0.0
@@ -137,16 +194,26 @@ class Estimator:
         a tail is a difference of two tails, which sorts the samples tied at its edge by slope.
         """
         if slope and self.risk != MEAN:
-            per_mw = 1 / self.model.carry_step_mw
+            is_paired = slope == "exact" and self.takes_paired_step
+            step_mw = self.step_mw if is_paired else self.model.carry_step_mw
+            reach, slope = (step_mw, None) if is_paired else (1.0, slope)
             contrasts = [
-                [term for weight, p in contrast for term in change(p, NOTHING, weight * per_mw)]
+                [
+                    term
+                    for weight, way in contrast
+                    for term in change(cast(Perturbation, way) * reach, NOTHING, weight / step_mw)
+                ]
                 for contrast in contrasts
             ]
-        perturbations, matrix = _columns(contrasts)
+        perturbations, ways, matrix = _columns(contrasts)
         tail = None if self.risk == MEAN else self.tail(f"{label} tail", perturbations, slope)
-        question = self._question(perturbations, slope)
-        function = partial(_moments, self.evaluator.draws, question, matrix, tail)
-        moments = self.evaluator.reduce(label, function, self._moves(perturbations, slope))
+        question, moves = self._question(perturbations, slope), self._moves(perturbations, slope)
+        others = [
+            (as_batch([at]).terms, Question(as_batch(some), slope="exact"))
+            for at, some in ways.items()
+        ]
+        function = partial(_moments, self.evaluator.draws, (question, others), matrix, tail)
+        moments = self.evaluator.reduce(label, function, [*moves, *ways])
         if tail is None:
             return moments
         measure, bend = (

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capacc.kernels import layout
+from capacc.kernels import derivatives, layout
 from capacc.kernels.derivatives import Marginal, differentiate
 from capacc.kernels.layout import Batch, Episodes, Query
 from capacc.kernels.replay import injected_margins, replay, replay_lanes, shortfalls
@@ -14,6 +14,12 @@ from capacc.model.model import Model
 from capacc.risk.shortfalls import Shortfalls
 
 VALUES_AT_ONCE = 1 << 18
+SLOPES = {
+    "shortage": derivatives.SHORTAGE,
+    "pathwise": derivatives.PATHWISE,
+    "exact": derivatives.EXACT,
+    "bias": derivatives.BIAS,
+}
 _UNPERTURBED = Batch(np.zeros(2, np.int64), np.zeros(0, layout.TERM))
 
 
@@ -21,8 +27,8 @@ _UNPERTURBED = Batch(np.zeros(2, np.int64), np.zeros(0, layout.TERM))
 class Question:
     """Outcomes of a metric, or with `slope`, the derivatives of EUE along the perturbations.
 
-    `slope` is "exact", or "shortage" to count the hours of shortfall only. With `reach_mw` too,
-    the values are outcomes again: EUE carried that far along each derivative.
+    `slope` is one of SLOPES. With `reach_mw` too, the values are outcomes again: EUE carried that
+    far along each derivative.
     """
 
     batch: Batch
@@ -54,12 +60,20 @@ def _outcomes(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
 
 
 def _carried_forward(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
-    step, terms = model.carry_step_mw, query.batch.terms.copy()
-    terms["amount"] *= step
-    values = _outcomes(
-        model, query._replace(batch=Batch(np.r_[0, query.batch.first], terms)), chosen
-    )
-    return (values[:, 1:] - values[:, :1]) / step
+    """The slope just past a kink. Of two steps on end, one that holds a jump is the steeper."""
+
+    def at(step_mw: float) -> np.ndarray:
+        terms = query.batch.terms.copy()
+        terms["amount"] *= step_mw
+        batch = Batch(np.r_[0, query.batch.first], terms)
+        values = _outcomes(model, query._replace(batch=batch), chosen)
+        return (values[:, 1:] - values[:, :1]) / model.carry_step_mw
+
+    first = at(model.carry_step_mw)
+    if not model.has_jumps:
+        return first
+    second = at(2 * model.carry_step_mw) - first
+    return np.where(np.abs(first) < np.abs(second), first, second)
 
 
 def shifted(model: Model, episodes: Episodes, terms: np.ndarray) -> tuple[Model, Episodes]:
@@ -74,6 +88,8 @@ def shifted(model: Model, episodes: Episodes, terms: np.ndarray) -> tuple[Model,
     ):
         some = terms[terms["kind"] == kind]
         parts["size"][some["index"]] = np.maximum(parts["size"][some["index"]] + some["amount"], 0)
+    starts = terms[terms["kind"] == layout.STORAGE_START]
+    fleet.storages["initial_mwh"][starts["index"]] += starts["amount"]
     transfers = terms[terms["kind"] == layout.TRANSFER]
     fleet.links["extra_mw"][transfers["index"]] = transfers["amount"]
     injections, moved.fleet = terms[terms["kind"] == layout.INJECTION], fleet
@@ -93,10 +109,7 @@ def evaluate(
     Values are weighted. Every sample that is not listed has the value 0 under every perturbation.
     Only the positions `among` are evaluated, if it is given.
     """
-    query, is_exact = (
-        query_of(model, episodes, question.batch, question.metric),
-        question.slope == "exact",
-    )
+    query = query_of(model, episodes, question.batch, question.metric)
     at_once = max(VALUES_AT_ONCE // query.batch.first.size, 1)
     among = np.arange(episodes.sample.size) if among is None else among
     prices, is_weighted = _room_for_prices(episodes), (episodes.weight != 1).any()
@@ -104,12 +117,11 @@ def evaluate(
         chosen = among[first : first + at_once]
         if question.slope is None:
             values = _outcomes(model, query, chosen)
-        elif is_exact and not model.has_exact_slope:
-            values = _carried_forward(model, query, chosen)
         else:
-            values, tied = differentiate(model.fleet.fresh(), query, is_exact, chosen, prices)
+            kind = SLOPES[question.slope]
+            values, tied = differentiate(model.fleet.fresh(), query, kind, chosen, prices)
             if tied.any():
-                values[tied] = _carried_forward(model, query, chosen[tied])
+                values[tied] += _carried_forward(model, query, chosen[tied])
         if question.reach_mw:
             here = _outcomes(model, query._replace(batch=_UNPERTURBED), chosen)
             values = here + question.reach_mw * values
@@ -118,14 +130,14 @@ def evaluate(
         yield chosen, values
 
 
-def shadow_prices(model: Model, episodes: Episodes) -> np.ndarray:
+def shadow_prices(model: Model, episodes: Episodes, slope: str = "exact") -> np.ndarray:
     """MWh of unserved energy saved by one more MWh, for each row and region."""
-    return prices_and_tiers(model, episodes).price
+    return prices_and_tiers(model, episodes, slope).price
 
 
-def prices_and_tiers(model: Model, episodes: Episodes) -> Marginal:
+def prices_and_tiers(model: Model, episodes: Episodes, slope: str = "exact") -> Marginal:
     found, query = _room_for_prices(episodes), query_of(model, episodes, _UNPERTURBED)
-    differentiate(model.fleet.fresh(), query, True, np.arange(episodes.sample.size), found)
+    differentiate(model.fleet.fresh(), query, SLOPES[slope], np.arange(episodes.sample.size), found)
     weight = np.repeat(episodes.weight, np.diff(episodes.first))
     return found._replace(price=-found.price * weight[:, None])
 

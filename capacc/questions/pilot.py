@@ -4,17 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.kernels.layout import Aim, Rows
+from capacc.kernels.episodes import DROP, UNCOUNTED, UNKNOWN
+from capacc.kernels.layout import Aim
 from capacc.model.model import Model
 from capacc.questions.evaluate import find_shortfalls
 from capacc.risk.shortfalls import TALLIED
-from capacc.sampling import proposals, windows
+from capacc.sampling import costs, proposals, windows
 
 SEED = 2**63 + 1  # No run can have it.
 PILOT_WINDOWS, LEAD_WINDOWS = 1500, 100
-LEADS_H = (4, 24, 96, 384, 1536)
+LEADS_H = (4, 24, 96, 240, 480, 720, 1536)
 MOST_LENGTHENED = 0.2
 TRUST_IN_PILOT = 0.35
+
+
+class Effort(NamedTuple):
+    """For each window, on average."""
+
+    ns: float
+    tight_steps: float  # Before any lengthening.
+    lengthened: float  # Because storage had not come to rest.
 
 
 class Pilot(NamedTuple):
@@ -24,23 +33,20 @@ class Pilot(NamedTuple):
     hits: int
     window_variance: float
     period_variance: float  # At least this: days that are short together add to it.
-    tight_steps: float  # Drawn for each window.
+    window_ns: float
 
 
 class _Run(NamedTuple):
     values: np.ndarray  # (LOLH or EUE, window), weighted
     picks: windows.Picks
-    tight_steps: int
-    lengthened: int  # The windows that had to be drawn again.
+    effort: Effort
 
 
 def _run(model: Model, aim: Aim, samples: range) -> _Run:
-    tight_steps = lengthened = 0
+    drawn = np.zeros((3, UNCOUNTED + 1))
 
-    def count(rows: Rows, turn: int) -> None:
-        nonlocal tight_steps, lengthened
-        tight_steps += rows.t.size
-        lengthened += np.unique(rows.sample).size * (turn == 1)
+    def count(draw: windows.Draw) -> None:
+        drawn[:, draw.reason] += draw.windows, draw.steps, draw.rows.t.size
 
     drawing = windows.Drawing(model, aim, SEED, model.need())
     rows, marks, picks = drawing.settle(samples, count)
@@ -48,7 +54,9 @@ def _run(model: Model, aim: Aim, samples: range) -> _Run:
     short, tallied = find_shortfalls(model, episodes).tally(model.steps["day"], model.system.step_h)
     values = np.zeros((2, len(samples)))
     values[:, short - samples.start] = tallied[[TALLIED.index("lolh"), TALLIED.index("eue")]]
-    return _Run(values, picks, tight_steps, lengthened)
+    draws, steps, tight_steps = drawn / len(samples)
+    ns = costs.window_ns(model, draws.sum(), steps.sum(), tight_steps.sum())
+    return _Run(values, picks, Effort(ns, tight_steps[DROP], draws[UNKNOWN]))
 
 
 def with_lead(model: Model, aim: Aim) -> Aim:
@@ -57,16 +65,15 @@ def with_lead(model: Model, aim: Aim) -> Aim:
     longest = max(model.longest, least)
     if not (model.fleet.storages.size or model.rations_calls):
         return aim._replace(lead=least)
-    for hours in () if model.rations_calls else LEADS_H:
+    for hours in LEADS_H:
         aim = aim._replace(lead=min(least + round(hours / model.system.step_h), longest))
-        if _run(model, aim, range(LEAD_WINDOWS)).lengthened <= MOST_LENGTHENED * LEAD_WINDOWS:
+        if effort(model, aim).lengthened <= MOST_LENGTHENED:
             return aim
     return aim._replace(lead=longest)
 
 
-def tight_steps(model: Model, aim: Aim) -> float:
-    """Drawn for each window."""
-    return _run(model, aim, range(LEAD_WINDOWS)).tight_steps / LEAD_WINDOWS
+def effort(model: Model, aim: Aim) -> Effort:
+    return _run(model, aim, range(LEAD_WINDOWS)).effort
 
 
 def refine(model: Model, aim: Aim) -> Pilot:
@@ -84,4 +91,4 @@ def refine(model: Model, aim: Aim) -> Pilot:
         blend = (1 - TRUST_IN_PILOT) * first + TRUST_IN_PILOT * seen
         aim = aim._replace(cells=proposals.with_chances(aim.cells, prior, blend))
     by_period = np.divide(each, run.picks.weight, out=np.zeros(count), where=each > 0).mean()
-    return Pilot(aim, int(hits), each.mean() - 1, by_period, run.tight_steps / count)
+    return Pilot(aim, int(hits), each.mean() - 1, by_period, run.effort.ns)

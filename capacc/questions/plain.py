@@ -90,7 +90,11 @@ def _short_days(model: Model, episodes: Episodes, point: int) -> ShortDays:
     opens = found.opens_sample | (np.diff(day, prepend=-1) != 0)
     of_day, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
     deepest = np.lexsort((-mw, of_day))[first]
-    sample, t, prices = found.sample[deepest], found.t[deepest], shadow_prices(model, episodes)
+    sample, t, prices = (
+        found.sample[deepest],
+        found.t[deepest],
+        shadow_prices(model, episodes, "pathwise"),
+    )
     active = np.searchsorted(episodes.sample, sample)
     # Numbers that put the rows of the episodes, and the last short step of each day, in one order.
     rows = np.repeat(np.arange(episodes.sample.size), np.diff(episodes.first)) << 32 | episodes.t

@@ -52,7 +52,13 @@ def mark(
     gauge = model.gauge._replace(
         plain=model.gauge.plain.copy(), passable=np.empty(model.longest, bool)
     )
-    state = np.empty(model.fleet.storages.size), np.empty(model.fleet.storages.size, BRIDGE), gauge
+    state = (
+        np.empty(model.fleet.storages.size),
+        np.empty(model.fleet.storages.size, BRIDGE),
+        np.empty((model.fleet.responses.size, 2), np.int64),
+        np.empty(model.longest, bool),
+        gauge,
+    )
     run = BoundingRun(need.loss_mw, need.debt_steps, need.calls, need.any_start, *state, *windows)
     return mark_episodes(*_inputs(model, seed, rows), run)
 

@@ -148,9 +148,7 @@ def weigh(
     pairs, pair = distinct(kind, state)
     tilting = make_tilting(chains.streams, model.fleet.links, areas)
     asked = tilts[kinds], np.column_stack([kind[pairs], state[pairs]])
-    return weigh_states(chains, model.reversed_chains, model.plain_screen, tilting, *asked, out)[
-        :, pair
-    ]
+    return weigh_states(chains, model.plain_screen, tilting, *asked, out)[:, pair]
 
 
 def densities(

@@ -181,9 +181,7 @@ class RoughModel:
         streams = streams[streams_inside(streams, model.fleet.links, area[None])[0]]
         most_mw = float(min(streams["mw"].max(initial=0), 2 * model.size_mw))
         chains = model.chains._replace(streams=streams)
-        return _Tail(
-            rough.outages_by_size(chains, model.reversed_chains, self.screen, rows, most_mw)
-        )
+        return _Tail(rough.outages_by_size(chains, self.screen, rows, most_mw))
 
     def tail(
         self, area: np.ndarray, cell: np.ndarray, half: int, mw: np.ndarray

@@ -195,14 +195,18 @@ class Windows(Sampler):
         """The margin array shows each window as it is before any lengthening."""
         tight = []
 
-        def note(rows: Rows, turn: int) -> None:
-            if not turn:
-                tight.append(Rows(*map(np.copy, rows._replace(out=rows.out[:, :0]))))
+        def note(drawn: windows.Draw) -> None:
+            if drawn.reason == DROP:
+                tight.append(Rows(*map(np.copy, drawn.rows._replace(out=drawn.rows.out[:, :0]))))
 
         drawing = windows.Drawing(model, self.aim, self.seed, need)
         rows, marks, picks = drawing.settle(samples, note)
         arrays = rows._replace(out=rows.out[:, : model.bits.stored_words])._asdict()
-        return joined(tight), arrays | {"mark": marks, "cell": picks.cell, "weight": picks.weight}
+        arrays |= {"mark": marks, "cell": picks.cell, "weight": picks.weight}
+        shown, begin = joined(tight), self.labels(model, samples, lambda: arrays).begin
+        if (picks.begin < begin).any():
+            shown = taken(shown, np.flatnonzero(shown.t >= begin[shown.sample - samples.start]))
+        return shown, arrays
 
     def from_store(self, model: Model, samples: range, need: Need, arrays: Arrays) -> Episodes:
         begin = self.labels(model, samples, lambda: arrays).begin

@@ -36,6 +36,8 @@ def risk_scale_mw(system: Description) -> float:
 
 
 def _chance_down(system: Description, part: Fallible, partial: bool) -> np.ndarray:
+    if outages.follows_share(system, part):  # That is quick, and one for each unit would be large.
+        return outages.chance_down(system, part, partial)
     key = ("down", partial, outages.figures(system, part, partial))
     return shared(system, key, lambda: outages.chance_down(system, part, partial))
 

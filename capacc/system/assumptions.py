@@ -41,7 +41,7 @@ def _lag_cautions(system: Description) -> Iterator[str]:
                     slowest[series, partial] = repair, part
     lags = []
     for (series, partial), (_, part) in slowest.items():
-        typed = outages.stationary(*outages.rates_per_hour(system, part, partial))
+        typed = outages.typed_share(system, part, partial)
         reached = outages.chance_down(system, part, partial)
         row = np.argmax(typed - reached)
         if typed[row] - reached[row] > max(LARGE_LAG, typed[row] / 4):
@@ -140,7 +140,7 @@ def cautions(system: Description) -> list[str]:
     if frozen := [
         part.name
         for part in (*system.resources.values(), *system.lines)
-        if not any(rate.any() for rate in outages.rates_per_hour(system, part))
+        if not any(outages.most_rates_per_hour(system, part))
     ]:
         found.append(
             f"Both mttf_h and mttr_h are endless for {abridge(frozen)}, which gives no outage "
@@ -172,13 +172,13 @@ def cautions(system: Description) -> list[str]:
 def assumptions(system: Description) -> list[str]:
     notes = [*system.notes, *cautions(system), *_model_notes(system)]
     parts = [*system.resources.values(), *system.lines]
-    rates = {part.name: outages.rates_per_hour(system, part) for part in parts}
-    if perfect := [p.name for p in parts if not (rates[p.name][0].any() or outages.derate_of(p))]:
+    rates = {part.name: outages.most_rates_per_hour(system, part) for part in parts}
+    if perfect := [p.name for p in parts if not (rates[p.name][0] or outages.derate_of(p))]:
         notes.append(f"No forced outages for {abridge(perfect, 4)}.")
     too_fast = [
         name
         for name, (failure, repair) in rates.items()
-        if failure.any() and max(failure.max(), repair.max()) * system.step_h > 1 + 1e-9
+        if failure and max(failure, repair) * system.step_h > 1 + 1e-9
     ]
     if too_fast:
         notes.append(

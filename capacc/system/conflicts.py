@@ -125,7 +125,7 @@ def _partial_faults(system: Description, unit: Unit) -> Found:
     elif unit.partial_outage_rate:
         if values_of(system, unit.partial_mttr_h, 1).min() < 1e-9:
             yield "partial_mttr_h", "it must be above 0. Give hours, or leave it blank."
-        full = outages.stationary(*outages.rates_per_hour(system, unit))
+        full = outages.typed_share(system, unit)
         if (most := (full + values_of(system, unit.partial_outage_rate)).max()) > 1 + 1e-9:
             yield (
                 "partial_outage_rate",

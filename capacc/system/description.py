@@ -186,7 +186,7 @@ def shared(system: Description, key: tuple, build: Callable[[], Any]) -> Any:
 
 
 def load_scale_of(system: Description) -> float:
-    """All that `scale_load` has done, from the notes, which a storage keeps with its system."""
+    """All that `scale_load` has done, from the notes, which a store keeps with its system."""
     scales = [note[len(LOAD_SCALED) : -1] for note in system.notes if _SCALE_NOTE.fullmatch(note)]
     return math.prod(map(float, scales), start=1.0)
 

@@ -4,12 +4,14 @@ A unit with partial outages has a second chain, independent of the first. It is 
 second is down and the first is up.
 """
 
+from collections.abc import Callable
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from capacc.system import calendar, weather
-from capacc.system.description import Description, values_of
+from capacc.system.description import Description, shared, values_of
 from capacc.system.parts import Fallible, Unit
 
 DEFAULT_MTTR_H = 24.0
@@ -58,11 +60,16 @@ def _own_rates(system: Description, part: Fallible) -> Pair:
     return failure, repair
 
 
+def _exposed_repair_rate(system: Description, part: Fallible) -> np.ndarray:
+    failure, repair = _own_rates(system, part)
+    return repair if failure.any() else _repair_rate(system, part.mttr_h or None)
+
+
 def rates_per_hour(system: Description, part: Fallible, partial: bool = False) -> Pair:
     """Of full outages, or of partial ones. A rate by temperature keeps the part's repair time."""
     failure, repair = _own_rates(system, part)
     if exposure := weather.exposure(system, part):
-        repair = repair if failure.any() else _repair_rate(system, part.mttr_h or None)
+        repair = _exposed_repair_rate(system, part)
         failure, repair = _with_share(weather.share_out(system, *exposure), repair)
     if not partial:
         return failure, repair
@@ -70,6 +77,58 @@ def rates_per_hour(system: Description, part: Fallible, partial: bool = False) -
         return np.zeros(1), np.ones(1)
     while_up = values_of(system, part.partial_outage_rate) / (1 - stationary(failure, repair))
     return _with_share(np.minimum(while_up, 1 - 1e-12), _repair_rate(system, part.partial_mttr_h))
+
+
+class Tracked(NamedTuple):
+    """A share out that follows the temperature. Chains with the same `key` have the same share."""
+
+    key: tuple
+    share: Callable[[], np.ndarray]
+    repair_per_hour: float
+
+
+def tracked_share(system: Description, part: Fallible, partial: bool = False) -> Tracked | None:
+    """For a chain that is no more than that, so that nothing need be worked out for each step."""
+    exposure = weather.exposure(system, part)
+    if not (exposure and weather.varies(system, *exposure)):
+        return None
+    full = weather.share_out(system, *exposure)
+    if not partial:
+        repair = _exposed_repair_rate(system, part)
+        return Tracked(exposure, lambda: full, repair.item()) if repair.size == 1 else None
+    if not (isinstance(part, Unit) and derate_of(part)):
+        return None
+    rate, repair = part.partial_outage_rate, _repair_rate(system, part.partial_mttr_h)
+    if isinstance(rate, str) or repair.size > 1:
+        return None
+    return Tracked(
+        (*exposure, rate), lambda: np.minimum(rate / (1 - full), 1 - 1e-12), repair.item()
+    )
+
+
+def can_fail(system: Description, part: Fallible, partial: bool = False) -> bool:
+    if partial and not derate_of(part):
+        return False
+    is_tracked = tracked_share(system, part, partial) is not None
+    return is_tracked or bool(rates_per_hour(system, part, partial)[0].any())
+
+
+def most_rates_per_hour(system: Description, part: Fallible) -> tuple[float, float]:
+    """The greatest rate of failure in any step, and of repair."""
+    if tracked := tracked_share(system, part):
+        most = shared(system, ("most out", tracked.key), lambda: tracked.share().max())
+        return tracked.repair_per_hour * most / (1 - most), tracked.repair_per_hour
+    failure, repair = rates_per_hour(system, part)
+    return failure.max(), repair.max()
+
+
+def typed_share(system: Description, part: Fallible, partial: bool = False) -> np.ndarray:
+    """The share out that each step's rates tend to."""
+    if partial and not derate_of(part):
+        return np.zeros(1)
+    if tracked := tracked_share(system, part, partial):
+        return tracked.share()
+    return stationary(*rates_per_hour(system, part, partial))
 
 
 def figures(system: Description, part: Fallible, partial: bool = False) -> tuple:
@@ -123,7 +182,7 @@ def stationary(failure: np.ndarray, repair: np.ndarray) -> np.ndarray:
 def chance_down(system: Description, part: Fallible, partial: bool = False) -> np.ndarray:
     """That a chain is down: one figure, or one for each step by its own recursion."""
     if follows_share(system, part):
-        return stationary(*rates_per_hour(system, part, partial))
+        return typed_share(system, part, partial)
     failure, repair = transitions(system, part, partial)
     shares = stationary(failure, repair)
     for first, last in pairwise(calendar.starts(system)) if shares.size > 1 else ():
@@ -139,5 +198,7 @@ def chance_down(system: Description, part: Fallible, partial: bool = False) -> n
 
 def outage_rate(system: Description, part: Fallible) -> float:
     """The equivalent forced outage rate, as a mean over the steps where it varies."""
-    full, partial = (stationary(*rates_per_hour(system, part, p)) for p in (False, True))
+    full, partial = (typed_share(system, part, p) for p in (False, True))
+    if not derate_of(part):
+        return float(full.mean())
     return float((full + (1 - full) * partial * derate_of(part)).mean())

@@ -41,3 +41,8 @@ def share_out(system: Description, class_: str, station: str) -> np.ndarray:
         ("share out", class_, station),
         lambda: np.interp(system.temperature[station], *curves(system)[class_]),
     )
+
+
+def varies(system: Description, class_: str, station: str) -> bool:
+    key = ("varies", class_, station)
+    return shared(system, key, lambda: bool(np.ptp(share_out(system, class_, station))))

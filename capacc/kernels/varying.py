@@ -1,0 +1,126 @@
+"""Spells of the chains whose rates vary in time.
+
+Such a chain is known by its share out in each step and its chance of repair. Its chance of failure
+follows from those, so all the units of a class at a weather station share one series.
+
+A spell ends where its chance of lasting so long falls below a uniform variate. That chance is a
+product over steps, and is kept for whole blocks of steps, so that a long spell passes them quickly.
+Stored baselines depend on every detail here.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from capacc.kernels.jit import helper, inline, kernel
+from capacc.kernels.layout import Chains
+
+BLOCK_BITS = 5
+BLOCK = 1 << BLOCK_BITS
+NEAR = 4 * BLOCK  # Within so many steps, most spells are soon seen to last throughout.
+
+u64 = np.uint64
+
+
+@inline
+def chance_of(series: np.ndarray, stream: Any, state: int, t: int) -> float:
+    """That a stream is up (state 0) or out (state 1) at row t."""
+    share = series[u64(stream.shares), u64(t)]
+    return share if state else 1.0 - share
+
+
+@inline
+def _stays(series: np.ndarray, stream: Any, state: int, t: int) -> float:
+    """The chance of still being in a state at row t, given that it held at the row before.
+
+    The chance of repair gives way where the share out falls faster than it allows, or rises faster
+    than even certain failure would make it.
+    """
+    before, share = series[u64(stream.shares), u64(t - 1)], series[u64(stream.shares), u64(t)]
+    repair = stream.repair if stream.repairs < 0 else series[u64(stream.repairs), u64(t)]
+    if repair * max(before, share) > 1.0 - share:
+        repair = (1.0 - share) / max(before, share)
+    mended = max(before * repair, before - share)
+    staying, held = (before - mended, before) if state else (1.0 - share - mended, 1.0 - before)
+    return min(max(staying / held, 0.0), 1.0) if held > 0.0 else 0.0
+
+
+@kernel
+def stays_by_block(streams: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """By (state, block, stream): the chance of staying in the state through the block."""
+    stays = np.ones((2, (series.shape[1] >> BLOCK_BITS) + 1, streams.size))
+    for block in range(stays.shape[1]):
+        steps = range(max(block << BLOCK_BITS, 1), min((block + 1) << BLOCK_BITS, series.shape[1]))
+        for i in range(streams.size):
+            up = out = 1.0
+            for t in steps:
+                up *= _stays(series, streams[i], 0, t)
+                out *= _stays(series, streams[i], 1, t)
+            stays[0, block, i], stays[1, block, i] = up, out
+    return stays
+
+
+@kernel
+def shares_out(failure: np.ndarray, repair: np.ndarray, opening: np.ndarray) -> np.ndarray:
+    """From the chances of a change in each step. `opening` is NaN but where a scenario begins."""
+    shares = opening.copy()
+    for t in range(1, shares.size):
+        if np.isnan(shares[t]):
+            shares[t] = shares[t - 1] * (1 - repair[t]) + (1 - shares[t - 1]) * failure[t]
+    return shares
+
+
+@inline
+def _through_blocks(chains: Chains, stream: Any, state: int, first: int, last: int) -> float:
+    """At most the chance of staying from row `first` to row `last`."""
+    chance = 1.0
+    for block in range(first >> BLOCK_BITS, (last >> BLOCK_BITS) + 1):
+        chance *= chains.stays[u64(state), u64(block), u64(stream.table)]
+    return chance
+
+
+@helper
+def varying_end(chains: Chains, stream: Any, state: int, at: int, limit: int, u: float) -> int:
+    """The row after the spell that holds row `at`, or `limit` if that comes first."""
+    if limit - at < NEAR and _through_blocks(chains, stream, state, at, limit - 1) >= u:
+        return limit
+    chance, t = 1.0, at + 1
+    while t < limit:
+        whole = chance * chains.stays[u64(state), u64(t >> BLOCK_BITS), u64(stream.table)]
+        if t & (BLOCK - 1) == 0 and whole >= u:
+            chance, t = whole, t + BLOCK
+            continue
+        for t in range(t, min((t | (BLOCK - 1)) + 1, limit)):  # noqa: B020
+            chance *= _stays(chains.series, stream, state, t)
+            if chance < u:
+                return t
+        t += 1
+    return limit
+
+
+@helper
+def varying_start(chains: Chains, stream: Any, state: int, at: int, limit: int, u: float) -> int:
+    """The first row of the spell that holds row `at`, or `limit` if it began no later.
+
+    By Bayes' rule, it reaches back to row t with the chance of the state there, times that of
+    staying in it since, over the chance of the state at `at`.
+    """
+    series = chains.series
+    u *= chance_of(series, stream, state, at)
+    if at - limit < NEAR:
+        chance = _through_blocks(chains, stream, state, limit, at)
+        if chance * chance_of(series, stream, state, limit) >= u:
+            return limit
+    chance, t = 1.0, at
+    while t > limit:
+        whole = chance * chains.stays[u64(state), u64(t >> BLOCK_BITS), u64(stream.table)]
+        is_whole = t & (BLOCK - 1) == BLOCK - 1 and t - BLOCK >= limit
+        if is_whole and whole * chance_of(series, stream, state, t - BLOCK) >= u:
+            chance, t = whole, t - BLOCK
+            continue
+        for t in range(t, max((t & -BLOCK) - 1, limit), -1):  # noqa: B020
+            chance *= _stays(series, stream, state, t)
+            if chance * chance_of(series, stream, state, t - 1) < u:
+                return t
+        t -= 1
+    return limit
