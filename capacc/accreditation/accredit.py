@@ -1,25 +1,15 @@
 """Accreditation from a baseline: choose the directions, and run the method along them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import xarray as xr
 
-from capacc.accreditation import (
-    directions,
-    doubts,
-    precision,
-    results,
-    seasons,
-    steps,
-    totals,
-    weather,
-    why,
-)
+from capacc.accreditation import directions, doubts, precision, results, seasons, steps, totals, why
 from capacc.accreditation.additions import whole_credits
+from capacc.accreditation.at_target import AtTarget
 from capacc.accreditation.capability import aimed
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Method
@@ -180,22 +170,8 @@ def _whole(
     return replace(asked, estimator=method.estimator), found
 
 
-def _at_target(
-    method: Method, found: Credits, measure: Callable[[Method], Credits], load_shifts: np.ndarray
-) -> Credits:
-    """With the load calibrated again as each year is left out, along the chord to a higher one."""
-    estimator, (more, shares) = method.estimator, weather.furthest(load_shifts)
-    if not (load_shifts.size and estimator.compares_years):
-        return found
-    higher = replace(estimator.evaluator, injected=perturbation.more_load(estimator.model) * more)
-    there = measure(replace(method, estimator=replace(estimator, evaluator=higher)))
-    return {key: weather.followed(credit, there[key], shares) for key, credit in found.items()}
-
-
-def _attempt(
-    baseline: SampleSet, options: Accreditation, load: totals.LoadScale
-) -> precision.Attempt:
-    candidates, rows = plan(baseline.system, options)
+def _attempt(baseline: SampleSet, options: Accreditation, at_target: AtTarget) -> precision.Attempt:
+    (candidates, rows), load = plan(baseline.system, options), at_target.load
     evaluator, step_mw = baseline.evaluator(candidates), steps.parse_step(options.step)
     model, is_marginal = evaluator.model, options.addition == "marginal"
     check_shortfalls(baseline)
@@ -225,12 +201,12 @@ def _attempt(
         if not method.is_pathwise:
             method = aimed(method, [row.per_mw * method.step_mw for row in rows + others], baseline)
         measure = partial(_marginal, rows=rows + others, groups=classes + total)
-        found = _at_target(method, measure(method), measure, load.shifts)
+        found = at_target.errors(baseline, method, measure(method), measure)
     else:  # The whole is the step, so the smallest whole sets the tolerance.
         method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
         (method, found), classes = _whole(method, baseline, rows, options.addition), []
         again = partial(_whole, baseline=baseline, rows=rows, addition=options.addition)
-        found = _at_target(method, found, lambda higher: again(higher)[1], load.shifts)
+        found = at_target.errors(baseline, method, found, lambda higher: again(higher)[1])
     if options.precision and options.by == "unit":
         found |= precision.pooled(method, rows + others, found)
     credits = {row.name: found["factor", row.name] for row in rows}
@@ -258,18 +234,20 @@ def run(
     """The factors. If they are marginal ones by unit, the class means follow."""
     if options.seasons:
         seasons.steps_of(baseline.system, options.seasons)
-    attempt = partial(_attempt, options=replace(options, seasons=None), load=load)
+    whole = replace(options, seasons=None)
 
-    def precisely(baseline: SampleSet) -> precision.Attempt:
-        if not options.precision:
-            return attempt(baseline)
-        return precision.reach(baseline, options.precision, attempt)
+    def precisely(baseline: SampleSet, wanted: float | None) -> precision.Attempt:
+        at_target = AtTarget(load)
+        attempt = partial(_attempt, options=whole, at_target=at_target)
+        return (
+            precision.reach(baseline, wanted, attempt, at_target) if wanted else attempt(baseline)
+        )
 
     def of_season(part: SampleSet) -> list[xr.Dataset]:
         """In whole periods, a season with little risk could take samples without end."""
-        return (precisely if part.evaluator().is_aimed else attempt)(part).tables
+        return precisely(part, options.precision if part.evaluator().is_aimed else None).tables
 
-    found = precisely(baseline)
+    found = precisely(baseline, options.precision)
     found.warn()
     tables, baseline = found.tables, found.baseline
     if options.why:

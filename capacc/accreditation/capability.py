@@ -19,7 +19,8 @@ from capacc.accreditation.roots import (
     Equation,
     aimed_at_roots,
     flat_stretches,
-    solve_from_afar,
+    from_afar,
+    solve,
 )
 from capacc.accreditation.solvers import Search
 from capacc.baseline.samples import SampleSet
@@ -111,7 +112,9 @@ class Capabilities:
             if moved not in self._known and (moved != NOTHING or not estimator.is_smooth)
         }
         equations = [*wanted.values()]
-        solutions = solve_from_afar(estimator, "elcc", equations, self.method.solver)
+        solutions = solve(
+            estimator, "elcc", from_afar(estimator, "elcc", equations), self.method.solver
+        )
         stretches = flat_stretches(estimator, "elcc", equations, solutions)
         found = {m: Credit.of(*each) for m, each in zip(wanted, stretches, strict=True)}
         solved = {m: c for m, c in found.items() if m != NOTHING and not math.isnan(c.factor)}
@@ -160,6 +163,6 @@ class Capabilities:
         return [
             [NO_CREDIT] * len(ways)
             if math.isnan(carried.factor)
-            else [weather.followed(a, b, shares) for a, b in zip(*rows, strict=True)]
+            else [weather.followed(a, a, b, shares) for a, b in zip(*rows, strict=True)]
             for carried, (_, shares), *rows in zip(capabilities, reaches, here, there, strict=True)
         ]

@@ -21,6 +21,8 @@ from capacc.questions.perturbation import NOTHING, Perturbation
 from capacc.risk.moments import Moments
 from capacc.risk.noise import NO_SHIFTS, Noise
 
+CEILING_WINDOWS = 2000
+
 Sum = Sequence[tuple[float, int]]
 """Weights, each with a position among some directions."""
 
@@ -117,7 +119,8 @@ class Method:
             return 1.0
         everywhere = Perturbation.total(perturbation.firm(model, r) for r in model.system.regions)
         savings = [self.saving(self.firm), self.saving(everywhere)]
-        return float(self.measure(f"{self.name} errors", savings).ratio[1])
+        few = self.estimator.head(CEILING_WINDOWS if self.estimator.evaluator.is_aimed else 2**62)
+        return float(replace(self, estimator=few).measure(f"{self.name} errors", savings).ratio[1])
 
     def credits(self, directions: Sequence[Perturbation], sums: Sequence[Sum] = ()) -> list[Credit]:
         """Of the directions, and after those, of each weighted sum of them."""

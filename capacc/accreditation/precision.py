@@ -8,12 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from capacc.accreditation.at_target import AtTarget
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Method
 from capacc.accreditation.results import Credits
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import grown_until
+from capacc.messages import ESTIMATE
 from capacc.system.description import maintenance_of
+
+MOST_FROM_LOAD = 0.8  # The share of a precision that the error of a calibration may take up.
 
 
 class Attempt(NamedTuple):
@@ -53,13 +57,23 @@ def pooled(method: Method, rows: Sequence[Direction], found: Credits) -> Credits
 
 
 def reach(
-    baseline: SampleSet, precision: float, attempt: Callable[[SampleSet], Attempt]
+    baseline: SampleSet,
+    precision: float,
+    attempt: Callable[[SampleSet], Attempt],
+    at_target: AtTarget,
 ) -> Attempt:
-    """A resource with no factor holds nothing up."""
+    """A resource with no factor holds nothing up. Nor does an error that samples cannot lower."""
 
     def measure(baseline: SampleSet) -> tuple[float, str, Attempt]:
         found = attempt(baseline)
         errors = found.tables[0].stderr.fillna(0)
-        return float(errors.max()), errors.idxmax().item(), found
+        allowed = max(at_target.largest / (MOST_FROM_LOAD * precision), 1)
+        return float(errors.max()) / allowed, errors.idxmax().item(), found
 
-    return grown_until(baseline, precision, measure)
+    found = grown_until(baseline, precision, measure)
+    if at_target.largest > MOST_FROM_LOAD * precision and found.tables[0].stderr.max() > precision:
+        ESTIMATE.warn(
+            f"Some factors move so much with the load that its calibration alone leaves them an "
+            f"error of {at_target.largest:.2g}. For less, ask for a finer --precision."
+        )
+    return found

@@ -43,7 +43,8 @@ def settings(method: Method, options: Accreditation) -> dict[str, Any]:
     if method.name == "ipa-paper" or not model.has_jumps:
         return found | {"derivative": "pathwise"}
     if not method.estimator.takes_paired_step:
-        return found | {"derivative": "pathwise with jumps"}
+        width_mw = method.estimator.evaluator.jump_width_mw
+        return found | {"derivative": "pathwise with jumps", "step_mw": width_mw}
     return found | {"derivative": "paired step", "step_mw": model.paired_step_mw}
 
 

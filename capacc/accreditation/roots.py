@@ -13,9 +13,12 @@ from capacc.risk.metrics import Z95
 from capacc.risk.noise import NO_SHIFTS, Noise
 
 PILOT_SAMPLES = 1000
-MOST_AIMS, AIMING_WINDOWS = 8, 3000
+MOST_AIMS, AIMING_WINDOWS = 8, 1500
 STRIDE = 1 / 500
 """As a share of the system's size: a first guess at a distance over which a count has a slope."""
+
+EVEN = 0.6  # In standard errors: how near to its expected rise a chord must come.
+SPARE_STRIDES = 3  # Of more load, which held episodes also cover.
 
 RESOLUTION = 1 / 50_000
 """As a share of the system's size: a distance too short to matter."""
@@ -33,7 +36,6 @@ class Equation:
     search: Search
     target: float = 0.0
     level: float | None = None
-    is_held: bool = False  # Whether to keep a round's episodes for the later ones that they cover.
 
 
 class Solution(NamedTuple):
@@ -66,14 +68,15 @@ def search_all(
     searches = {i: find_root(equation.search, solver) for i, equation in enumerate(equations)}
     asked, roots = {i: next(search) for i, search in searches.items()}, {}
     nudge = estimator.model.carry_step_mw if solver == "newton" and estimator.is_smooth else 0
-    number = 0
+    number, model = 0, estimator.model
+    spare_mw = SPARE_STRIDES * STRIDE * model.size_mw / math.sqrt(model.fleet.regions.size)
     while asked:
         number += 1
         contrasts = [equations[i].contrast(x) for i, x in asked.items()]
         if nudge:  # The pathwise slope, carried forward from each point.
             contrasts += [equations[i].contrast(x + nudge) for i, x in asked.items()]
-        if equations[0].is_held:
-            estimator.evaluator.hold(systems_of(contrasts))
+        if equations[0].level:  # A root may then be far from the baseline, and slow to draw.
+            estimator.evaluator.hold(systems_of(contrasts), spare_mw)
         moments = estimator.estimate(f"{label} round {number}", [reference, *contrasts])
         if per_mw := moments.mean[0]:
             # Away from its root a contrast also holds some firm MW, whose noise is not the root's.
@@ -142,15 +145,44 @@ def _smooth_slopes(
 def _uneven_slopes(
     estimator: Estimator, label: str, equations: Sequence[Equation], roots: Sequence[Root]
 ) -> Slopes:
-    """For a metric that moves in uneven jumps.
+    """For a metric that moves in jumps.
 
-    Each slope is measured between the roots for a target two standard errors lower and two higher
-    (Woodruff's interval), which is the stretch over which the root could really have fallen.
+    Each slope is measured over the two standard errors to each side within which the root could
+    really have fallen. A chord will do if the metric moves about that far to both sides.
     """
     stride = estimator.model.size_mw * STRIDE
-    guesses, counts = [equation.search.slope for equation in equations], 0
+    guesses, counts = [equation.search.slope for equation in equations], 2
     if not all(guess > 0 for guess in guesses):
-        guesses, counts = _chords(estimator, label, equations, roots, [stride] * len(roots)), 2
+        guesses, counts = _chords(estimator, label, equations, roots, [stride] * len(roots)), 4
+    stderrs = np.array([root.nearest[0].noise.plain_stderr for root in roots])
+    reach = np.array(
+        [2 * x / guess if guess > 0 else 0 for x, guess in zip(stderrs, guesses, strict=True)]
+    )
+    ends = [
+        each.contrast(root.x + side * mw)
+        for each, root, mw in zip(equations, roots, reach, strict=True)
+        for side in (-1, 1)
+    ]
+    values = estimator.estimate(f"{label} slope", ends).mean.reshape(-1, 2)
+    rises = (values - [[each.target] for each in equations]) * (-1, 1)
+    is_even = (np.abs(rises / stderrs[:, None] - 2) < EVEN).all(axis=1) & (reach > 0)
+    slopes = np.divide(rises.mean(axis=1), reach, out=np.zeros(reach.size), where=is_even)
+    evaluations, rest = np.full(reach.size, counts), np.flatnonzero(~is_even).tolist()
+    some = [equations[i] for i in rest], [roots[i] for i in rest], [guesses[i] for i in rest]
+    slopes[rest], more = _woodruff_slopes(estimator, label, *some)
+    evaluations[rest] += np.array(more, int)
+    return slopes.tolist(), evaluations.tolist()
+
+
+def _woodruff_slopes(
+    estimator: Estimator,
+    label: str,
+    equations: Sequence[Equation],
+    roots: Sequence[Root],
+    guesses: Sequence[float],
+) -> Slopes:
+    """Between the roots for a target two standard errors lower and two higher (Woodruff, 1952)."""
+    stride = estimator.model.size_mw * STRIDE
     shifted, stderrs = [], [root.nearest[0].noise.plain_stderr for root in roots]
     for equation, root, stderr, guess in zip(equations, roots, stderrs, guesses, strict=True):
         reach = max(4 * stderr / guess, equation.search.tolerance) if guess > 0 else stride
@@ -166,7 +198,7 @@ def _uneven_slopes(
         # Where one edge is much the further, an interval around the root must still reach it.
         spread = max((b.x - a.x) / 4, abs(a.x + b.x - 2 * root.x) / Z95, stride * 1e-12)
         slopes.append(stderr / spread)
-        evaluations.append(counts + len(a.points) + len(b.points))
+        evaluations.append(len(a.points) + len(b.points))
     return slopes, evaluations
 
 
@@ -211,7 +243,7 @@ def solve(
     return solutions
 
 
-def _roughly(
+def roughly(
     estimator: Estimator, label: str, equations: Sequence[Equation]
 ) -> tuple[np.ndarray, list[Equation]]:
     """Rough roots, and the equations with searches that start from them."""
@@ -237,7 +269,7 @@ def aimed_at_roots(
     for _ in range(MOST_AIMS):
         if not evaluator.is_aimed:
             break
-        roots, equations = _roughly(estimator.head(AIMING_WINDOWS), "aim", equations)
+        roots, equations = roughly(estimator.head(AIMING_WINDOWS), "aim", equations)
         if not (np.abs(roots - at) > 2 * estimator.model.size_mw * STRIDE).any():
             break
         contrasts = [each.contrast(each.search.start or 0.0) for each in equations]
@@ -248,17 +280,17 @@ def aimed_at_roots(
     return estimator, equations
 
 
-def solve_from_afar(
-    estimator: Estimator, label: str, equations: Sequence[Equation], solver: str
-) -> list[Solution]:
-    """Find each root roughly on a few samples first.
+def from_afar(
+    estimator: Estimator, label: str, equations: Sequence[Equation]
+) -> Sequence[Equation]:
+    """With searches that start from rough roots, which are found on a few samples.
 
     Far from a root the system may be short most of the time, which is slow to evaluate.
     """
     pilot = max(PILOT_SAMPLES, math.ceil(20 / (1 - estimator.risk.level)))
-    if estimator.evaluator.samples > 2 * pilot:
-        equations = _roughly(estimator.head(pilot), f"{label} pilot", equations)[1]
-    return solve(estimator, label, equations, solver)
+    if estimator.evaluator.samples <= 2 * pilot:
+        return equations
+    return roughly(estimator.head(pilot), f"{label} pilot", equations)[1]
 
 
 def flat_stretches(

@@ -60,13 +60,16 @@ def root_shifts(
     return [found[i] for i in range(len(strains))]
 
 
-def followed(here: Credit, there: Credit, shares: np.ndarray) -> Credit:
-    """With the load moved too as each year is left out, by these shares of the way to `there`."""
-    if not (here.noise.shifts.size and shares.size == here.noise.shifts.size):
-        return here
-    theirs = there.noise.shifts if there.noise.shifts.size else np.nan
-    gap = there.factor + theirs - here.factor - here.noise.shifts
-    return replace(here, noise=here.noise._replace(shifts=here.noise.shifts + shares * gap))
+def followed(credit: Credit, here: Credit, there: Credit, shares: np.ndarray) -> Credit:
+    """With the load moved too as each year is left out, by these shares of the way to `there`.
+
+    `here` is the credit on the same samples as that.
+    """
+    if not (credit.noise.shifts.size and shares.size == credit.noise.shifts.size):
+        return credit
+    ours, theirs = (x.noise.shifts if x.noise.shifts.size else np.nan for x in (here, there))
+    shifts = credit.noise.shifts + shares * (there.factor + theirs - here.factor - ours)
+    return replace(credit, noise=credit.noise._replace(shifts=shifts))
 
 
 def furthest(shifts: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,5 +1,6 @@
 """A baseline's samples: their evaluator, their metrics, and the cautions that go with them."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -93,6 +94,11 @@ class SampleSet:
     @property
     def short_samples(self) -> int:
         return int(self._whole.nonzero[metrics.HOURS])
+
+    def samples_with(self, shortfalls: int) -> int:
+        """A count of the first samples, a power of two or all, that has about so many short."""
+        wanted = self.samples * shortfalls / max(self.short_samples, 1)
+        return min(2 ** round(math.log2(wanted)), self.samples)
 
     @property
     def effective_shortfalls(self) -> int:

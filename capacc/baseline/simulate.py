@@ -80,7 +80,7 @@ def _is_focused(model: Model, samples: int, options: Sampling, store: Store | No
         )
     elif aiming_of(model).windows(samples, options.seed).aim.lead >= model.longest > 240:
         ESTIMATE.note(
-            "Storage or demand response remembers so long that each window begins with its study "
+            "Storage remembers so long that each window begins with its study "
             "period. That changes no figure, but focus saves less time."
         )
     return reason is None

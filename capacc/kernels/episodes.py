@@ -83,15 +83,23 @@ def _cross_quiet_steps(fleet: Fleet, run: BoundingRun) -> None:
 
 
 @inline
-def _compare(fleet: Fleet, rest_mwh: np.ndarray) -> tuple[bool, bool]:
-    """Whether all storages are at rest, and whether quiet steps will also leave them so."""
-    at_rest = stays = True
+def _is_at_rest(fleet: Fleet, rest_mwh: np.ndarray) -> bool:
+    at_rest = True
     for i, storage in enumerate(fleet.storages):
-        spec = fleet.storage_specs[storage.first]
         at_rest &= storage.energy_mwh >= rest_mwh[i] * (1.0 - AT_REST)
-        is_full = rest_mwh[i] == spec.energy_mwh * DURATION
-        stays &= storage.is_simple != 0 and (is_full or quiet_gain_mwh(spec, 1.0) == 0.0)
-    return at_rest, at_rest and stays
+    return at_rest
+
+
+@inline
+def _is_idle(fleet: Fleet) -> bool:
+    """Whether no storage will take power from the grid until it has given some."""
+    is_idle = True
+    for storage in fleet.storages:
+        full_mwh = fleet.storage_specs[storage.first].energy_mwh * DURATION * (1.0 - AT_REST)
+        is_idle &= storage.never_charges != 0 or (
+            storage.keeps != 0 and storage.energy_mwh >= full_mwh
+        )
+    return is_idle
 
 
 @inline
@@ -143,7 +151,7 @@ def _run_rows(
     """
     first, until, last, origin, begin, counts_from, is_gauged = span
     has_rested, first_day = begin == origin, steps[origin].day
-    is_bound, is_rationed = has_rested or not run.debt_steps, False
+    is_bound, is_rationed = has_rested or not run.debt_steps, run.every_call
     for response in fleet.responses:
         is_rationed |= response.is_rationed != 0
     _start(fleet, run)
@@ -153,35 +161,37 @@ def _run_rows(
         build_bridges(fleet, outages, origin, origin, begin, run.bridges)
         _cross_quiet_steps(fleet, run)
         _empty_storages(fleet)
-    opened, last_short, is_idle = 0, -1, False  # Idle storages are at rest, and stay so.
-    before_calls, may_be_spent = last, False
+    opened, last_short, before_calls, may_be_spent = 0, -1, last, False
+    now, is_idle = begin, False  # The storages have been brought up to step `now`.
     run.spills[: last - first] = False
     for row in range(until - first):
         t, out = rows.t[first + row], rows.out[first + row]
-        start, day = rows.t[first + row - 1] + 1 if row else begin, steps[t].day
-        counts = t >= counts_from and steps[t].counted != 0.0
-        if not is_idle:
-            if t > start:
-                if not is_bound and t > begin + run.debt_steps:
-                    is_bound, called = True, start - 1 if is_rationed else -1
-                    assume_daily_calls(run.calls, first_day, steps[start - 1].day)
-                    _empty_storages(fleet)
-                build_bridges(fleet, outages, origin, start, int64(t), run.bridges)
-                _cross_quiet_steps(fleet, run)
-            if is_bound and (called < 0 or (t > called + 1 and day > steps[called].day)):
-                at_rest, is_idle = _compare(fleet, run.rest_mwh)
-                if at_rest:
-                    _keep(marks, run.spills, opened, last_short)
-                    opened, has_rested, may_be_spent = row, True, False
         is_passable = is_gauged and run.gauge.passable[row]
-        is_idle &= _load_margins(fleet, run, rows, first + row) >= 0.0 or is_passable
-        if is_idle:
-            opened = row + 1
+        if is_idle and (is_passable or _load_margins(fleet, run, rows, first + row) >= 0.0):
+            run.spills[row] = True
             continue
+        day, counts = steps[t].day, t >= counts_from and steps[t].counted != 0.0
+        if t > now:
+            if not is_bound and t > begin + run.debt_steps:
+                is_bound, called = True, now - 1 if is_rationed else -1
+                assume_daily_calls(run.calls, first_day, steps[now - 1].day)
+                _empty_storages(fleet)
+            build_bridges(fleet, outages, origin, now, int64(t), run.bridges)
+            _cross_quiet_steps(fleet, run)
+        is_uncalled = called < 0 or (t > called + 1 and day > steps[called].day)
+        if is_bound and is_uncalled and _is_at_rest(fleet, run.rest_mwh):
+            _keep(marks, run.spills, opened, last_short)
+            opened, has_rested, may_be_spent = row, True, False
+        now, is_idle = t, is_bound and _is_idle(fleet)
+        if (_load_margins(fleet, run, rows, first + row) >= 0.0 or is_passable) and is_idle:
+            run.spills[row] = True
+            continue
+        now, is_idle = t + 1, False
         matters, owes = dispatch(fleet, steps, t, out) > 0.0, False
         run.spills[row] = _all_spill(fleet)
         if fleet.responses.size:
             is_called, is_counted, is_spent, owes = note_possible_calls(fleet, run.calls, day)
+            is_counted |= is_called and run.every_call
             if is_counted or owes:
                 called, before_calls = t if is_counted else called, min(before_calls, opened)
             if owes and has_rested:

@@ -24,11 +24,6 @@ from capacc.kernels.responses import FREE
 from capacc.kernels.storage import spec_at
 from capacc.kernels.tape import CALL, DEBT, Tape
 
-WIDTH = 0.25
-"""As a share of the standard deviation of a zone's outages, which sets the depth of a shortfall."""
-
-MOST_SHARE = 0.5  # Of what the programmes can give, as the jump changes course at all of that.
-
 # `row` counts from the sample's first. y is `near` times `width_mwh`, for a programme of its size.
 EDGE = np.dtype(
     [(name, np.int64) for name in ("row", "response", "kind")]
@@ -62,16 +57,16 @@ def _reach_mw(fleet: Fleet, i: int, t: int, flow_mw: float) -> float:
 
 @inline
 def _width_mwh(fleet: Fleet, tape: Tape, k: int, t: int, i: int) -> float:
-    """Programmes that move together share the width of their zone."""
-    zone, variance, moving_mw = tape.regions[k, fleet.responses[i].region].zone, 0.0, 0.0
+    """Programmes that move together share the width of their zone, up to all that they can move."""
+    zone, width_mw2, moving_mw = tape.regions[k, fleet.responses[i].region].zone, 0.0, 0.0
     for r in range(fleet.regions.size):
-        variance += fleet.regions[r].variance_mw2 * (tape.regions[k, r].zone == zone)
+        width_mw2 += fleet.regions[r].width_mw2 * (tape.regions[k, r].zone == zone)
     for j, response in enumerate(fleet.responses):
         noted = tape.responses[k, j]
         is_marginal = 0.0 < abs(noted.flow_mw) < noted.limit_mw
         if j == i or (is_marginal and tape.regions[k, response.region].zone == zone):
             moving_mw += response.size * _reach_mw(fleet, j, t, noted.flow_mw)
-    share = min(WIDTH * np.sqrt(variance) / moving_mw, MOST_SHARE)
+    share = min(np.sqrt(width_mw2) / moving_mw, 1.0)
     return share * _reach_mw(fleet, i, t, tape.responses[k, i].flow_mw) * fleet.step_h
 
 

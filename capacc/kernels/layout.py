@@ -48,10 +48,11 @@ STREAM = _record(
 # A part's limits at row t are specs[first + stride * t]: stride 0 if constant, 1 if they vary.
 # State is kept for a part of its given size, and `size` multiplies what the grid sees of it. So
 # growing a storage changes one number, and a candidate is a storage of size 0.
-# `is_simple` is 1 if a storage's limits never vary and it loses nothing while idle.
+# `is_simple` is 1 if a storage's limits never vary and it loses nothing while idle. It `keeps` full
+# if that holds of its energy limit at least.
 # Of `give_mw`, a plant runs `ahead_mw` ahead of the storages, and of that, `free_mw` at no cost.
 STORAGE = _record(
-    ints="region bit first stride is_simple is_plant",
+    ints="region bit first stride is_simple is_plant keeps never_charges",
     floats="nameplate_mw initial_mwh rank size duration "
     "energy_mwh give_mw take_mw feed_mw flow_mw share ahead_mw free_mw",
 )
@@ -80,10 +81,9 @@ LINK = _record(
     ints="origin end first stride binding", floats="extra_mw forward_mw reverse_mw flow_mw"
 )
 TRANSFER_SPEC = _record(floats="forward_mw reverse_mw")
-# `variance_mw2` is that of a region's outages.
+# `width_mw2` is a region's part of the square of its zone's width, as in jumps.py.
 REGION = _record(
-    ints="zone tier depth via",
-    floats="net_mw deficit_mw surplus_mw shed_mw default_mw variance_mw2",
+    ints="zone tier depth via", floats="net_mw deficit_mw surplus_mw shed_mw default_mw width_mw2"
 )
 # As the level passes from `start` over `width`, a part's flow goes from `from_mw` to `to_mw`.
 OFFER = _record(ints="index", floats="start width mw share from_mw to_mw")

@@ -16,8 +16,11 @@ def _is_short(
     margin_mw: np.ndarray, lost_mw: float, counted: int, storages: np.ndarray, held: np.ndarray
 ) -> bool:
     """In the steps from `counted` on. Storages are called in order, and fill in reverse."""
+    is_full = False
     for t in range(margin_mw.size):
         net_mw = margin_mw[t] - lost_mw
+        if is_full and net_mw >= 0.0:
+            continue
         for k in range(held.size):
             if net_mw < 0.0:
                 flow_mw = min(-net_mw, storages[k, POWER], held[k])
@@ -26,6 +29,7 @@ def _is_short(
                 i = held.size - 1 - k
                 flow_mw = min(net_mw, storages[i, GAIN], storages[i, ENERGY] - held[i])
                 held[i], net_mw = held[i] + flow_mw, net_mw - flow_mw
+        is_full = 0.0 < net_mw == margin_mw[t] - lost_mw
         if net_mw < 0.0 and t >= counted:
             return True
     return False

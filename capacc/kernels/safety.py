@@ -35,14 +35,19 @@ class Gauge(NamedTuple):
     covers_all: bool
     first_level_h: float
     first_long_h: float  # What the longest storage starts with, or NaN if several are the longest.
-    passable: np.ndarray  # (row of a sample,): no doubt comes before all storages are full again
+    passable: np.ndarray  # (row of a sample,): it is served with no storage, or else no doubt comes
+    # before all storages are full again
 
 
 @inline
 def _is_served(fleet: Fleet, t: int, out: np.ndarray) -> bool:
     """Whether the lines can bring each region's `net_mw` to zero."""
+    least_mw, total_mw = np.inf, 0.0
     for region in fleet.regions:
         region.zone, region.surplus_mw = 0, region.net_mw
+        least_mw, total_mw = min(least_mw, region.net_mw), total_mw + region.net_mw
+    if least_mw >= 0.0 or total_mw < 0.0:
+        return least_mw >= 0.0
     open_links(fleet, t, out)
     return route(fleet.regions, fleet.links, 0)
 
@@ -158,7 +163,6 @@ def last_in_doubt(
             if change > t - origin:
                 break
             level_h, change, least_out_h = _pass_outages(plain, outages, now, level_h)
-        gauge.passable[row - first] = False
         if gauge.covers_all and min(level_h, least_out_h) >= full_h:
             for passed in range(max(was_full, doubt + 1), row):
                 gauge.passable[passed - first] = True
@@ -173,8 +177,9 @@ def last_in_doubt(
                 feed_mw = spec_at(fleet.storage_specs, storage, t).feed_mw
                 fleet.regions[storage.region].net_mw -= storage.size * feed_mw
         net_mw, now = fleet.regions[0].net_mw, now + 1
+        gauge.passable[row - first] = net_mw >= 0.0 if plain.size else _is_served(fleet, t, out)
         if not plain.size:
-            doubt = doubt if _is_served(fleet, t, out) else row
+            doubt = doubt if gauge.passable[row - first] else row
         elif net_mw < 0.0:
             if has_long and plain[-1].is_up:
                 level_h, long_h = _drawing_long(plain, level_h, long_h, -net_mw, fleet.step_h)

@@ -153,12 +153,12 @@ def _sum_outages(
         mw = stream.mw if k < count else -stream.mw
         while mw and start < end:  # One span at a time, as the spans need not be neighbours.
             t, steps = _row_at(doubtful, scenario, start), min(end - start, SPAN - start % SPAN)
-            if stream.maintained:
-                for i in range(steps):
-                    if not is_out(screen.planned[screen.pattern[t + i]], stream.bit):
-                        lost[start + i] += mw * shape[t + i]
+            if stream.maintained and screen.pattern[t] != screen.pattern[t + steps - 1]:
+                steps = 1
+            if stream.maintained and is_out(screen.planned[screen.pattern[t]], stream.bit):
+                pass
             elif stream.shape == FLAT:
-                steps = end - start
+                steps = steps if stream.maintained else end - start
                 for i in range(u64(steps)):
                     lost[u64(start) + i] += mw
             else:

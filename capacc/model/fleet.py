@@ -168,6 +168,8 @@ def build_fleet(
     storage_specs = _pack(storages, columns, layout.STORAGE_SPEC)
     opening = storage_specs[storages["first"]]
     storages["is_simple"] = (storages["stride"] == 0) & (opening["carryover"] == 1)
+    storages["keeps"] = [not np.ptp(c["energy_mwh"]) and c["carryover"].min() == 1 for c in columns]
+    storages["never_charges"] = [not c["take_mw"].any() for c in columns]
     storages["initial_mwh"] = [
         part.initial_charge * values_of(system, part.energy_mwh).max() for part in parts
     ]

@@ -1,5 +1,6 @@
 """A system, and any candidates, compiled to the arrays that the kernels take."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -23,6 +24,11 @@ from capacc.system.description import maintenance_of
 from capacc.system.operation import in_service, region_of
 
 UNLIMITED_MW = 1e9
+
+JUMP_WIDTH = 0.5
+"""Of the kernel in kernels/jumps.py, in depths of a shortfall. It leaves out about 2% of jumps."""
+
+JUMP_WIDTHS_IN_SPREADS = (0.1, 2.0)
 
 
 def _with_candidates(system: System, candidates: Sequence[Resource]) -> System:
@@ -85,10 +91,10 @@ class Model:
             [storage_of[bit] for bit in self.storage_chains.streams["bit"]], np.int64
         )
         self.scenarios = self.chains.scenarios
-        self.fleet.regions["variance_mw2"] = self._outage_variances()
         self.longest = int(self.scenarios["steps"].max())
         self._extended, self._screens = Memo[Model](2), Memo[layout.Screen](3)
         self.aims = Memo[Any](3)  # What aims windows at it, by the steps that count.
+        self.depths = Memo[float](8)  # Of a shortfall, by the samples that it was measured on.
 
     def with_candidates(self, candidates: tuple[Resource, ...]) -> "Model":
         if not candidates:
@@ -131,6 +137,22 @@ class Model:
             place((name, False), len(self.system.regions) + line["link"], mw)
         return fields
 
+    def jump_width_mw(self, depth_mw: float) -> float:
+        """Given the mean depth of a shortfall, over which the density of deficits falls by e.
+
+        It stays near the spread of the outages, and so is 0 if there are none to smooth the jumps.
+        """
+        least, most = np.multiply(JUMP_WIDTHS_IN_SPREADS, math.sqrt(self._outage_variances.sum()))
+        return float(f"{np.clip(JUMP_WIDTH * depth_mw, least, most):.2g}")
+
+    def with_jump_width(self, width_mw: float) -> "Model":
+        """Without one, slopes are pathwise. A zone's goes with the spread of its own outages."""
+        smoothed, fleet, variances = copy.copy(self), self.fleet.fresh(), self._outage_variances
+        fleet.regions["width_mw2"] = width_mw**2 * variances / variances.sum()
+        smoothed.fleet = fleet
+        return smoothed
+
+    @cached_property
     def _outage_variances(self) -> np.ndarray:
         """By region, of the MW that its units have out at a usual time, or else its lines."""
         streams, links, regions = self.chains.streams, self.fleet.links, self.fleet.regions.size

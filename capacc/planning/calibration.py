@@ -8,26 +8,39 @@ import numpy as np
 import xarray as xr
 
 from capacc.accreditation import accredit, weather
-from capacc.accreditation.roots import Equation, aimed_at_roots, solve_from_afar
+from capacc.accreditation.roots import (
+    SPARE_STRIDES,
+    STRIDE,
+    Equation,
+    aimed_at_roots,
+    from_afar,
+    roughly,
+    solve,
+)
 from capacc.accreditation.settling import settled
 from capacc.accreditation.solvers import Search
 from capacc.accreditation.totals import AS_GIVEN, LoadScale
 from capacc.baseline import cautions
 from capacc.baseline.samples import SampleSet
-from capacc.baseline.simulate import simulate
-from capacc.baseline.trials import sampled
+from capacc.baseline.simulate import SPARE, simulate
 from capacc.errors import InputError, choose
 from capacc.messages import ESTIMATE, INPUT
 from capacc.options import Accreditation, Calibration, Curve
 from capacc.questions import perturbation
-from capacc.questions.estimator import Estimator
+from capacc.questions.aiming import USUAL_WINDOWS
+from capacc.questions.estimator import Estimator, systems_of
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import FEW_SHORTFALLS, METRICS, check_metric
 from capacc.risk.noise import NO_SHIFTS, weather_stderr
 from capacc.system import System, calendar
 
-RSE_PER_PRECISION = 2.0
-"""Factors move with the risk. Once it is known this well, they move by less than their errors."""
+RSE_PER_PRECISION = 6.0
+"""A factor seldom moves by 0.1 as risk grows e times. So risk need be known only this well."""
+
+FIRST_SAMPLES = 3000
+"""For a calibration that adds as many as a precision calls for."""
+
+CLOSE = 0.1  # In standard errors: how near a search need come to the root of a count.
 
 
 class Target(NamedTuple):
@@ -79,8 +92,40 @@ def check(system: System, options: Calibration | Curve) -> None:
         choose("region", options.reference, system.regions)
 
 
-def calibrate(baseline: SampleSet, options: Calibration) -> xr.Dataset:
-    """`capacc.calibrate` describes the result."""
+def _for_error(
+    estimator: Estimator, equation: Equation, rse: float, most_samples: int
+) -> tuple[Estimator, Equation]:
+    """With enough samples to know the risk to `rse`, and a search no finer than they warrant.
+
+    The risk and its slope at the rough root tell both.
+    """
+    search, stride = equation.search, STRIDE * estimator.model.size_mw
+    x = search.start or 0.0
+    contrasts = [equation.contrast(x - stride / 2), equation.contrast(x + stride / 2)]
+    estimator.evaluator.hold(systems_of(contrasts), SPARE_STRIDES * stride)
+    while True:
+        moments, evaluator = estimator.estimate("calibrate start", contrasts), estimator.evaluator
+        is_trusted = moments.nonzero[0] >= FEW_SHORTFALLS
+        error = float(np.mean(moments.stderr / moments.mean)) if is_trusted else math.inf
+        samples = evaluator.samples * (SPARE * (error / rse) ** 2 if is_trusted else 8)
+        samples = min(math.ceil(samples), most_samples) if rse < error else evaluator.samples
+        if samples > evaluator.samples:
+            larger = evaluator.extended(samples)
+            if samples > USUAL_WINDOWS:  # So many windows get a stricter check.
+                larger = larger.aimed_at(systems_of([equation.contrast(x)]))
+            estimator = replace(estimator, evaluator=larger)
+        if is_trusted or samples <= evaluator.samples:
+            break
+    if not (is_trusted and moments.mean[1] > moments.mean[0]) or estimator.is_smooth:
+        return estimator, equation
+    stderr_mw = stride * error / math.log(moments.mean[1] / moments.mean[0])
+    stderr_mw *= math.sqrt(evaluator.samples / estimator.evaluator.samples)
+    tolerance = max(search.tolerance, min(CLOSE * stderr_mw, stride / 10))
+    return estimator, replace(equation, search=replace(search, tolerance=tolerance))
+
+
+def calibrate(baseline: SampleSet, options: Calibration, *, rse: float = math.inf) -> xr.Dataset:
+    """`capacc.calibrate` describes the result. Samples are added until the risk has this `rse`."""
     goal, system, evaluator = Target.parse(options.target), baseline.system, baseline.evaluator()
     model, by_load, reference = evaluator.model, options.adjust == "load", options.reference
     estimator, peak_mw = Estimator(evaluator, goal.metric, Risk.parse(options.risk)), system.peak_mw
@@ -99,9 +144,14 @@ def calibrate(baseline: SampleSet, options: Calibration) -> xr.Dataset:
         limits=(-peak_mw * 0.999 if by_load else -most, most),
         smooth=estimator.is_smooth,
     )
-    equation = Equation(lambda x: [(1.0, strain * x)], search, goal.value, goal.value, is_held=True)
+    equation = Equation(lambda x: [(1.0, strain * x)], search, goal.value, goal.value)
     estimator, equations = aimed_at_roots(estimator, [equation], 0.0)
-    (solution,) = solve_from_afar(estimator, "calibrate", equations, "secant")
+    (equation,) = from_afar(estimator, "calibrate", equations)
+    if equation.search is search and rse < math.inf:  # There were too few samples for a pilot.
+        (equation,) = roughly(estimator, "calibrate pilot", [equation])[1]
+    if model.is_random and estimator.risk == MEAN and equation.search is not search:
+        estimator, equation = _for_error(estimator, equation, rse, baseline.options.max_samples)
+    (solution,) = solve(estimator, "calibrate", [equation], "secant")
     if math.isnan(solution.x):
         way = "load scale" if by_load else "amount of firm capacity"
         raise InputError(
@@ -155,7 +205,7 @@ def calibrate(baseline: SampleSet, options: Calibration) -> xr.Dataset:
         left_out["reserve_margin"] = (installed_mw(system) + firms_mw) / (peak_mw * scales)
         values |= {f"{key}_weather_stderr": weather_stderr(x) for key, x in left_out.items()}
         attributes["weather_shifts"] = scales / scale - 1 if by_load else firms_mw - firm_mw
-    attributes["adjust"] = options.adjust
+    attributes |= {"adjust": options.adjust, "samples": estimator.evaluator.samples}
     attributes |= {"risk": str(estimator.risk), "reference": reference or "load share"}
     return xr.Dataset(values, attrs=baseline.attributes(estimator.evaluator) | attributes)
 
@@ -166,33 +216,8 @@ def shifts_of(found: xr.Dataset) -> np.ndarray:
 
 
 def load_for(baseline: SampleSet, target: str, precision: float | None) -> xr.Dataset:
-    """A calibration of this baseline's load, made close enough for factors of this precision.
-
-    The system is sampled at that load until its risk is known well enough. The load is then within
-    a few errors of the root, so one step along the slope that the search measured will do.
-    """
-    found = calibrate(baseline, Calibration(target))
-    goal, scale = Target.parse(found.target), float(found.load_scale)
-    rse = RSE_PER_PRECISION * (precision or math.inf)
-    if not (found.achieved_stderr > rse * goal.value and found.load_scale_stderr > 0):
-        return found
-    slope = float(found.achieved_stderr / found.load_scale_stderr)
-    sampling = replace(baseline.sampling, target_rse=rse, target_metric=goal.metric)
-    there = sampled(baseline.system.scale_load(scale), sampling)
-    step = (goal.value - there.estimates()[goal.metric].value) / slope
-    evaluator = there.evaluator()
-    more = perturbation.more_load(evaluator.model) * (step / scale)
-    achieved = Estimator(evaluator, goal.metric).estimate("calibrate", [[(1.0, more)]])
-    peak_mw, left = baseline.system.peak_mw * (scale + step), achieved.mean[0] - goal.value
-    return found.assign(
-        load_scale=scale + step,
-        load_scale_stderr=math.hypot(achieved.stderr[0], left) / slope,
-        peak_mw=peak_mw,
-        reserve_margin=found.requirement_mw / peak_mw - 1,
-        achieved=achieved.mean[0],
-        achieved_stderr=achieved.stderr[0],
-        evaluations=found.evaluations + 2,
-    )
+    """A calibration of this baseline's load, made close enough for factors of this precision."""
+    return calibrate(baseline, Calibration(target), rse=RSE_PER_PRECISION * (precision or math.inf))
 
 
 def scale_of(found: xr.Dataset) -> LoadScale:

@@ -13,7 +13,7 @@ from capacc.kernels.sums import contrast_sums
 from capacc.model.model import Model
 from capacc.questions.evaluate import Question, evaluate, shifted
 from capacc.questions.evaluator import Evaluator
-from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
+from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, bounds_of
 from capacc.risk.measures import MEAN, Risk, Tail, merge_tails
 from capacc.risk.moments import Moments
 from capacc.risk.noise import FEWEST_SCENARIOS
@@ -35,6 +35,7 @@ Ask = tuple[np.ndarray, Question]  # The terms of a system, and what to ask ther
 
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
 TAIL_VALUES_AT_ONCE = 8_000_000
+WORTH_BOUNDING = 8  # With so many perturbations, two more replays may save many.
 
 
 def change(after: Perturbation, before: Perturbation = NOTHING, scale: float = 1.0) -> Contrast:
@@ -163,7 +164,10 @@ class Estimator:
     def _question(self, perturbations: Sequence[Perturbation], slope: str | None) -> Question:
         """The tail of a slope has no meaning, so there it is carried a short way to an outcome."""
         reach_mw = self.model.carry_step_mw if slope and self.risk != MEAN else 0.0
-        return Question(as_batch(perturbations), self.metric, slope, reach_mw)
+        bounds_mw = None
+        if self.metric != "eue" and len(perturbations) >= WORTH_BOUNDING:
+            bounds_mw = bounds_of(self.model, perturbations)
+        return Question(as_batch(perturbations), self.metric, slope, reach_mw, bounds_mw)
 
     def _moves(
         self, perturbations: Sequence[Perturbation], slope: str | None

@@ -28,13 +28,15 @@ class Question:
     """Outcomes of a metric, or with `slope`, the derivatives of EUE along the perturbations.
 
     `slope` is one of SLOPES. With `reach_mw` too, the values are outcomes again: EUE carried that
-    far along each derivative.
+    far along each derivative. `bounds_mw` has, by region, the most MW that any of the perturbations
+    can take and give, if that is worth knowing.
     """
 
     batch: Batch
     metric: str = "eue"
     slope: str | None = None
     reach_mw: float = 0.0
+    bounds_mw: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def _tally(model: Model, metric: str) -> layout.Tally:
@@ -48,15 +50,44 @@ def query_of(model: Model, episodes: Episodes, batch: Batch, metric: str = "eue"
     return Query(model.steps, model.shapes, episodes, batch, _tally(model, metric))
 
 
+def _needs_full_replay(model: Model) -> bool:
+    fleet = model.fleet
+    return fleet.regions.size > 1 or fleet.storages.size > 1 or fleet.responses.size > 0
+
+
 def _outcomes(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
     fleet = model.fleet
-    if fleet.regions.size > 1 or fleet.storages.size > 1 or fleet.responses.size:
+    if _needs_full_replay(model):
         return replay(fleet.fresh(), fleet, query, chosen)
     if fleet.storages.size:
         return replay_lanes(fleet.storages[0], fleet.storage_specs, query, chosen)
     return replay_lanes(
         np.zeros(1, layout.STORAGE)[0], np.zeros(1, layout.STORAGE_SPEC), query, chosen
     )
+
+
+def _counts_within_reach(
+    model: Model, query: Query, chosen: np.ndarray, bounds_mw: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """Dispatch is monotone, so a count that is the same at the worst and at the best is settled.
+
+    Rationed programmes are not, so they give nothing at the worst, and at the best all they have.
+    """
+    fleet, episodes, (loss_mw, gain_mw) = model.fleet.fresh(), query.episodes, bounds_mw
+    best_mw = episodes.margin_mw + gain_mw
+    for part in (part for part in fleet.responses if part["is_rationed"]):
+        give_mw = np.broadcast_to(
+            model.specs(part, fleet.response_specs)["give_mw"], model.steps.size
+        )
+        best_mw[:, part["region"]] += part["size"] * give_mw[episodes.t]
+        part["size"] = 0
+    best, worst = (
+        replay(fleet, fleet, query._replace(episodes=e, batch=_UNPERTURBED), chosen)
+        for e in (episodes._replace(margin_mw=mw) for mw in (best_mw, episodes.margin_mw - loss_mw))
+    )
+    values, is_open = np.repeat(worst, query.batch.first.size - 1, axis=1), (best != worst)[:, 0]
+    values[is_open] = _outcomes(model, query, chosen[is_open])
+    return values
 
 
 def _carried_forward(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
@@ -115,7 +146,9 @@ def evaluate(
     prices, is_weighted = _room_for_prices(episodes), (episodes.weight != 1).any()
     for first in range(0, among.size, at_once):
         chosen = among[first : first + at_once]
-        if question.slope is None:
+        if question.bounds_mw is not None and _needs_full_replay(model):
+            values = _counts_within_reach(model, query, chosen, question.bounds_mw)
+        elif question.slope is None:
             values = _outcomes(model, query, chosen)
         else:
             kind = SLOPES[question.slope]

@@ -17,7 +17,7 @@ from capacc.questions import graph
 from capacc.questions.aiming import USUAL_WINDOWS, Aiming, aiming_of
 from capacc.questions.check import Check
 from capacc.questions.episodes import episodes_of, size_of
-from capacc.questions.evaluate import shifted
+from capacc.questions.evaluate import find_shortfalls, shifted
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, need_of
 from capacc.sampling.samplers import Draws, Periods, Sampler, Windows
 from capacc.store import chunks
@@ -27,7 +27,9 @@ from capacc.system import Resource
 T = TypeVar("T")
 Slices = Iterable[tuple[range, Episodes]]
 HELD_BYTES_PER_THREAD = 96 << 20
+ROOM_IF_REDRAWN = 3
 PILOT_SAMPLES = 256
+DEPTH_WINDOWS, DEPTH_PERIODS = 1000, 10_000
 
 
 class _Source(NamedTuple):
@@ -39,6 +41,7 @@ class _Source(NamedTuple):
     redrawn: Sampler | None
     counted: np.ndarray | None = None
     injected: Perturbation = NOTHING
+    jump_width_mw: float = 0.0
 
     @property
     def model(self) -> Model:
@@ -54,6 +57,11 @@ def _load(source: _Source, samples: range) -> Slices:
     return list(source.slices(samples))
 
 
+def _depth_sums(model: Model, _: range, episodes: Episodes) -> np.ndarray:
+    found = find_shortfalls(model, episodes)
+    return np.array([found.mw.sum(axis=1) @ found.weight, found.weight.sum()])
+
+
 def _answer(
     source: _Source,
     function: Callable[..., Any],
@@ -65,6 +73,8 @@ def _answer(
         slices = ((some, e._replace(counted=e.counted & counted[e.t])) for some, e in slices)
     if (terms := as_batch([source.injected]).terms).size:
         slices = ((some, shifted(model, e, terms)[1]) for some, e in slices)
+    if source.jump_width_mw:
+        model = model.with_jump_width(source.jump_width_mw)
     return reduce(merge, (function(model, samples, episodes) for samples, episodes in slices))
 
 
@@ -103,7 +113,11 @@ class Evaluator:
         return [range(at, min(at + size, self.samples)) for at in range(0, self.samples, size)]
 
     def head(self, samples: int) -> "Evaluator":
-        return replace(self, samples=min(samples, self.samples))
+        return replace(self, samples=samples) if samples < self.samples else self
+
+    def extended(self, samples: int) -> "Evaluator":
+        """To more samples than the store has, which are then drawn as they are needed."""
+        return replace(self, samples=samples, redrawn=self.sampler)
 
     @property
     def check(self) -> Check | None:
@@ -161,13 +175,15 @@ class Evaluator:
         """Keep in worker memory the episodes that these need, if they are small enough.
 
         Otherwise each round reads the store again, which bounds memory at any sample size.
-        When they must be found anew, they also cover `spare_mw` more of loss in each region.
-        A question of very many rounds may take `room` times the usual memory.
+        Those that must be drawn again may take more room, and also cover `spare_mw` more of loss in
+        each region. A question of very many rounds may take `room` times the usual memory.
         """
         need, pilot = self.need(perturbations), range(min(self.samples, PILOT_SAMPLES))
         if self._held_for(need):
             return
-        self._held, need = None, replace(need, loss_mw=need.loss_mw + spare_mw)
+        self._held = None
+        if self.redrawn or not chunks.stored_need(self.store).covers(need):
+            need, room = replace(need, loss_mw=need.loss_mw + spare_mw), max(room, ROOM_IF_REDRAWN)
         slices = self.sampler.episodes(self.model, pilot, need)
         size = sum(size_of(episodes) for _, episodes in slices)
         if size * self.samples / len(pilot) <= room * HELD_BYTES_PER_THREAD * graph.threads():
@@ -179,6 +195,22 @@ class Evaluator:
         """The held episodes if they cover the need, and otherwise none."""
         return self._held[1] if self._held and self._held[0].covers(need) else ()
 
+    @property
+    def jump_width_mw(self) -> float:
+        """From the depth of the shortfalls in the store's first samples. 0 if nothing jumps."""
+        if not self.model.has_jumps:
+            return 0.0
+        own = Evaluator(self.store, chunks.stored_model(self.store), self.samples)
+        own = own.head(DEPTH_WINDOWS if own.is_aimed else DEPTH_PERIODS)
+
+        def measured() -> float:
+            job = graph.Job(_answer, _Source(own.store, (), own.need(), None), _depth_sums, np.add)
+            mw, steps = graph.gather("depth", graph.tasks("depth", job, own.chunks), np.add)
+            return mw / steps if steps else 0.0
+
+        key = self.store.settings.token, own.samples
+        return own.model.jump_width_mw(own.model.depths.get(key, measured))
+
     def reduce(
         self,
         label: str,
@@ -187,10 +219,8 @@ class Evaluator:
         merge: Callable[[T, T], T] = operator.add,
     ) -> T:
         """Merge function(model, samples, episodes) over episodes fit for these perturbations."""
-        need = self.need(perturbations)
-        source = _Source(
-            self.store, self.candidates, need, self.redrawn, self.counted, self.injected
-        )
+        need, changes = self.need(perturbations), (self.counted, self.injected, self.jump_width_mw)
+        source = _Source(self.store, self.candidates, need, self.redrawn, *changes)
         job = graph.Job(_answer, source, function, merge)
         inputs = self._held_for(need) or self.chunks
         return graph.gather(label, graph.tasks(label, job, inputs), merge)

@@ -9,6 +9,7 @@ import numpy as np
 from capacc.errors import choose
 from capacc.kernels import layout
 from capacc.kernels.layout import FLAT, INJECTION, NEVER_OUT
+from capacc.kernels.tolerances import DUST_MW
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.system import Storage, Unit
@@ -172,3 +173,15 @@ def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) 
                 mw[region] += np.maximum(amount * model.shapes[:, shape], least)
         worst = np.maximum(worst, mw)
     return model.need(worst, any_start)
+
+
+def bounds_of(
+    model: Model, perturbations: Sequence[Perturbation]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """By region, the most MW that any of these takes and gives. None if nothing bounds them."""
+    kinds = {place[0] for perturbation in perturbations for place, _ in perturbation.terms}
+    if model.debt_steps or kinds & {layout.STORAGE_START, layout.STORAGE_DURATION}:
+        return None
+    opposites = [perturbation * -1 for perturbation in perturbations]
+    loss_mw, gain_mw = (need_of(model, x, np.inf).loss_mw[:, 0] for x in (perturbations, opposites))
+    return loss_mw + DUST_MW, gain_mw + DUST_MW

@@ -283,6 +283,8 @@ def describe(rows: Sequence[Record]) -> str:
         words.append(shared.get(row["addition"], f"{row['addition']} average"))
     elif row.get("derivative") == "pathwise":
         words.append("pathwise derivative")
+    elif row.get("derivative") == "pathwise with jumps":
+        words.append(f"pathwise derivative, with jumps smoothed over {row['step_mw']:.4g} MW")
     else:
         words.append(f"{row['step_mw']:.4g} MW {row.get('derivative') or 'step'}")
     if "difference" in row and row["addition"] == "marginal":

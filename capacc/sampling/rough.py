@@ -165,12 +165,15 @@ class RoughModel:
                 self._storages(area, view.storage_sizes),
             )
             scaling_mw = self.screen.scaling_mw[area].sum(axis=0)
+            # Storage is taken to be worth as much at each level of load as at the forecast.
+            held_mw, tightest = rough.first_short(margin_mw, self.halves, storages)
+            held_mw -= margin_mw[tightest]
             by_level = [
-                rough.first_short(margin_mw - (scale - 1) * scaling_mw, self.halves, storages)
+                rough.first_short(margin_mw - (scale - 1) * scaling_mw, self.halves, storages[:0])
                 for scale in self.scales
             ]
-            lost_mw, anchors = (np.reshape(x, (-1, 2)) for x in zip(*by_level, strict=True))
-            self._thresholds[key] = lost_mw, anchors
+            lost_mw, anchors = (np.array(x) for x in zip(*by_level, strict=True))
+            self._thresholds[key] = (lost_mw + held_mw).reshape(-1, 2), anchors.reshape(-1, 2)
         return self._thresholds[key]
 
     def _tail_of(self, area: np.ndarray) -> _Tail:

@@ -97,6 +97,8 @@ class Answers:
 
         asked = [x for each in self.study.questions if (x := getattr(each, "precision", None))]
         precision = min(asked, default=None)
+        if precision and "samples" not in self.case.sampling:
+            sampling = replace(sampling, samples=min(sampling.samples, calibration.FIRST_SAMPLES))
 
         def work() -> Record:
             baseline = baseline_for(system, sampling, self.study.questions)
