@@ -38,6 +38,7 @@ def test_its_chunks_rebuild_from_the_same_streams(folder):
     assert capacc.open_baseline(folder / "store").outcomes().eue.values == expected(folder, "eue")
 
 
+@pytest.mark.filterwarnings("ignore:The factor of .* rests on few samples")
 def test_the_study_and_its_tables_give_the_same_factors(folder):
     rows = capacc.run_study(folder / "study.toml", folder / "out")["cases"][0]["resources"]
     assert [row["factor"] for row in rows if row["method"] == "mri"] == expected(folder, "mri")

@@ -1,7 +1,8 @@
 """How often 95% intervals cover the exact value over many seeds: a table of docs/validation.md.
 
 It exits with status 1 if some case covers less than 90% of the time without a warning.
-A second table sets focus against whole periods, which `--only focus` gives alone.
+A second table sets focus against whole periods, which `--only focus` gives alone. A third, which
+`--only jumps` gives, is of IPA with demand response whose calls are limited or that is paid back.
 """
 
 import argparse
@@ -234,6 +235,20 @@ def two_ways_to_fail(count: int) -> bool:
     return not (covered >= 0.9 and gaps.max() <= 4.5)
 
 
+def with_jumps(seeds: int) -> bool:
+    """IPA against a central difference, as in tests/jumping.py. True if it falls short."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from jumping import PROGRAMMES, coverage
+
+    each = partial(coverage, seeds=seeds, samples=2000, long_run=1_000_000)
+    with ProcessPoolExecutor(initializer=partial(dask.config.set, scheduler="sync")) as pool:
+        found = list(pool.map(each, PROGRAMMES))
+    print("\n| Programmes with | A unit | Solar | A battery | A programme |\n|" + "---|" * 5)
+    for kind, covered in zip(PROGRAMMES, found, strict=True):
+        print(f"| {kind} | {' | '.join(f'{share:.1%}' for share in covered)} |")
+    return np.min(found) < 0.9
+
+
 def span(shares: np.ndarray) -> str:
     return " to ".join(dict.fromkeys(f"{share:.1%}" for share in (shares.min(), shares.max())))
 
@@ -252,6 +267,8 @@ def main() -> None:
         print(f"| {case.name} | {case.system} | {samples:,} | {' | '.join(cells)} |", flush=True)
     if options.only in "focus":
         failed |= two_ways_to_fail(options.systems)
+    if options.only in "jumps":
+        failed |= with_jumps(options.seeds)
     sys.exit(int(failed))
 
 

@@ -87,6 +87,7 @@ def calls(baseline: SampleSet) -> xr.Dataset:
     names = sorted(part.name for part in baseline.system.demand_response)
     if not names:
         raise InputError(f"{baseline.system.name} has no demand response, so it has no calls.")
+    baseline = baseline.for_side_tables()
     moments = replace(baseline.evaluator(), every_call=True).reduce("calls", usage.call_moments)
     return usage.calls(names, moments).assign_attrs(baseline.attributes())
 

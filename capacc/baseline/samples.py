@@ -25,6 +25,8 @@ from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import Resource, System, calendar, summary
 
+SIDE_WINDOWS = 50_000
+
 
 @dataclass(frozen=True, eq=False)
 class SampleSet:
@@ -99,6 +101,10 @@ class SampleSet:
         """A count of the first samples, a power of two or all, that has about so many short."""
         wanted = self.samples * shortfalls / max(self.short_samples, 1)
         return min(2 ** round(math.log2(wanted)), self.samples)
+
+    def for_side_tables(self) -> "SampleSet":
+        """No more windows than a table needs that stands beside the result, with its own errors."""
+        return replace(self, samples=min(self.samples, SIDE_WINDOWS)) if self.focus else self
 
     @property
     def effective_shortfalls(self) -> int:

@@ -18,7 +18,7 @@ FEATURES = (
     *("regions", "tanks", "budgets", "programmes"),
 )
 SEED = 2624
-PEAK_MW = 30_000
+PEAK_MW = 30_900
 """At which LOLD is about 0.1 days a year with all features."""
 
 ZONE_SHARES = np.array([20, 17, 16, 14, 12, 9, 7, 5]) / 100

@@ -155,6 +155,7 @@ def accreditation(
         method = options.method if str(options.method).startswith("ipa") else "mri"
         marginal = replace(options, method=method, resources=[], joint=False, addition="marginal")
         marginal = replace(marginal, precision=None, seasons=None, why=False)
+        baseline = baseline.for_side_tables()
         record["locations"] = [
             row
             for by in ("region", "interface")[: 1 + bool(baseline.system.lines)]

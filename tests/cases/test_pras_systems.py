@@ -116,15 +116,6 @@ def test_convolution_gives_the_same(name):
     assert (exact.lolh, exact.eue) == pytest.approx(MATCHING[name][1:])
 
 
-def test_ipa_takes_a_paired_step_where_demand_response_is_repaid():
-    baseline = capacc.simulate(RESPONSE, 20_000)
-    with pytest.warns(capacc.CapaccWarning, match="paired step"):
-        ipa = capacc.accredit(baseline, "ipa")
-    assert ipa.attrs["derivative"] == "paired step"
-    mri = capacc.accredit(baseline, "mri", step=ipa.attrs["step_mw"])
-    np.testing.assert_allclose(ipa.factor, mri.factor, atol=1e-9)
-
-
 def plain_lolh(system, samples, idle_rank, shares):
     """The mean and its error. Demand response is called from the highest rank down, which is the
     steps left of its window, or `idle_rank` while it owes nothing. Equal ranks share by size, or

@@ -1,11 +1,12 @@
 """The tight-hour replay against a plain dense simulation."""
 
 import dataclasses
+from unittest import mock
 
 import dense
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from systems import (
     derated,
@@ -24,6 +25,7 @@ from systems import (
 import capacc
 from capacc.accreditation.directions import interfaces
 from capacc.model.model import MODELS
+from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING, firm, full_start, longer, more_load, more_of
 
 SEEDS = st.integers(0, 10**6)
@@ -119,9 +121,9 @@ def test_dense_arrays_equal_dense_simulation(seed, features):
 @given(
     SEEDS,
     st.booleans(),
-    st.sampled_from([False, "forgiven"]),
+    RESPONSES,
     st.sampled_from([1, 1, 3]),
-    st.sampled_from([False, "smooth"]),
+    st.sampled_from([False, "smooth", True]),
 )
 def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions, features):
     """Sample by sample, for every direction, with ties (whole numbers) and without."""
@@ -129,6 +131,7 @@ def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions,
     candidate = store("New", 4, 8, region="R0")
     evaluator = capacc.simulate(system, 12, seed)._samples.evaluator([candidate])
     model = evaluator.model
+    assume(not (whole and model.has_jumps))  # A tie may then be the edge of a jump.
     directions = [firm(model), *(more_of(model, name) for name in [*system.resources, "New"])]
     for part in system.storage:
         energy = longer(model, part.name) * 0.1
@@ -139,7 +142,7 @@ def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions,
     directions += [d.per_mw for d in interfaces(model)]
     step = 3e-6
     outcomes = per_sample(evaluator, [NOTHING, *(direction * step for direction in directions)])
-    slopes = per_sample(evaluator, directions, slope="exact")
+    slopes = per_sample(evaluator, directions, slope="pathwise")
     np.testing.assert_allclose(slopes, (outcomes[:, 1:] - outcomes[:, :1]) / step, atol=1e-3)
 
 
@@ -148,7 +151,8 @@ def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions,
 def test_shadow_prices_equal_a_little_more_power_in_each_step(seed, response, regions, season):
     system = random_system(seed, 3, False, response, regions, season).scale_load(1.15)
     rng, rows = np.random.default_rng(seed), dense.rows_of(system, seed, 0)
-    prices = capacc.simulate(system, 1, seed).hourly().shadow_price.values[rows]
+    with mock.patch.object(Evaluator, "jump_width_mw", 0.0):  # One sample is seldom at a jump.
+        prices = capacc.simulate(system, 1, seed).hourly().shadow_price.values[rows]
     extra_mw = 1e-5 * rng.random(prices.shape)  # A wrong price in any step shows in the sum.
     saved = dense.unserved(system, seed, 0) - dense.unserved(system, seed, 0, extra_mw)
     assert (prices * extra_mw).sum() == pytest.approx(saved.sum(), abs=1e-8)

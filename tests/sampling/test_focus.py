@@ -213,9 +213,9 @@ def test_where_focus_cannot_help_whole_periods_are_sampled():
 
 
 def test_a_long_memory_and_uneven_weights_are_said():
-    calls = capacc.DemandResponse(name="P", class_="DR", power_mw=50, max_calls=2)
+    tank = store("Tank", 50, 5000, refill_mw=0.1, initial_charge=1)
     with pytest.warns(CapaccWarning, match="each window begins with its study period"):
-        focused(spread_evenly().add(calls), 10)
+        focused(spread_evenly().add(tank), 10)
     assert cautions.uneven_weights(5000, 40)
     assert not cautions.uneven_weights(50, 30)
 

@@ -79,14 +79,14 @@ def test_calls_and_events_equal_the_dense_simulation(seed, response, regions):
         np.testing.assert_allclose(found, [size.mean() for size in sizes.values()], atol=1e-6)
 
 
-def test_rationed_calls_make_ipa_a_paired_step_and_the_rest_keep_it_pathwise():
+def test_rationed_calls_make_ipa_smooth_jumps_and_the_rest_keep_it_pathwise():
     system = random_system(2, stores=2, features="smooth").add(programme("Z", region="R0"))
     baseline = capacc.simulate(system, 300)
     ipa, mri = capacc.accredit(baseline, "ipa"), capacc.accredit(baseline, "mri", step=1e-4)
     assert ipa.derivative == "pathwise"
     np.testing.assert_allclose(ipa.factor, mri.factor, atol=1e-3)
     rationed = capacc.simulate(system.add(programme("Y", region="R0", max_calls=1)), 300)
-    assert capacc.accredit(rationed, "ipa").derivative == "paired step"
+    assert capacc.accredit(rationed, "ipa").derivative == "pathwise with jumps"
 
 
 def test_a_monthly_budget_is_renewed_though_the_plant_is_out_then():
