@@ -28,8 +28,9 @@ paper: $(READY)
 intervals: $(READY)
 	$(BIN)/python workflows/intervals.py
 
-benchmark: $(READY) .venv-assetra/.ready
-	$(BIN)/python workflows/benchmark.py --assetra .venv-assetra/bin/python
+benchmark: $(READY) .venv-assetra/.ready .venv-riskmodels/.ready
+	$(BIN)/python workflows/benchmark_study.py
+	$(BIN)/python workflows/benchmark.py
 	$(BIN)/python workflows/benchmark_focus.py
 	$(BIN)/python workflows/benchmark_focus.py --against d630ef8
 	$(BIN)/python workflows/benchmark_markets.py
@@ -44,4 +45,10 @@ $(READY): pyproject.toml
 .venv-assetra/.ready:
 	$(PYTHON) -m venv .venv-assetra
 	.venv-assetra/bin/python -m pip install --quiet assetra==2026.8.12
+	touch $@
+
+# So has riskmodels, which needs pydantic 1.
+.venv-riskmodels/.ready:
+	$(PYTHON) -m venv .venv-riskmodels
+	.venv-riskmodels/bin/python -m pip install --quiet riskmodels==2.3.0
 	touch $@

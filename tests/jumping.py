@@ -21,11 +21,11 @@ PROGRAMMES = {
 
 def system_with(kind):
     rng, hour = np.random.default_rng(4), np.arange(96)
-    sizes = rng.uniform(8, 45, 30)
-    shape = 0.72 + 0.26 * np.exp(-(((hour % 24 - 18) / 4.5) ** 2)) + rng.normal(0, 0.012, 96)
+    sizes = rng.uniform(8, 45, 60)
+    shape = 0.68 + 0.2 * np.exp(-(((hour % 24 - 18) / 4.5) ** 2)) + rng.normal(0, 0.012, 96)
     regions = ["A", "B"] if "regions" in kind else ["A"]
     units = [
-        unit(f"G{i}", mw, forced_outage_rate=0.09, mttr_h=14, region=regions[i % len(regions)])
+        unit(f"G{i}", mw, forced_outage_rate=0.09, mttr_h=30, region=regions[i % len(regions)])
         for i, mw in enumerate(sizes)
     ]
     shares = [sum(u.capacity_mw for u in units if u.region == r) for r in regions]

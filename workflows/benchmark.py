@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).parent
-ASSETRA_SAMPLES = 500
+PEERS = {"riskmodels": 10_000, "assetra": 500}  # The samples that each is timed on.
 Record = dict[str, Any]
 
 
@@ -150,13 +150,13 @@ def own(function: str, *arguments: Any) -> Record:
     return json.loads(text) | usage
 
 
-def assetra(python: str, file: str) -> Record:
-    text, usage = child(python, HERE / "benchmark_assetra.py", file, ASSETRA_SAMPLES)
-    return json.loads(text) | usage | {"samples": ASSETRA_SAMPLES}
+def peer(name: str, python: str, file: str) -> Record:
+    text, usage = child(python, HERE / f"benchmark_{name}.py", file, PEERS[name])
+    return json.loads(text) | usage | {"samples": PEERS[name]}
 
 
 def export(file: str) -> Record:
-    """RTS-GMLC as arrays for assetra. Also times NumPy on the same count of exponentials."""
+    """RTS-GMLC as arrays for the peers. Also times NumPy on the same count of exponentials."""
     import numpy as np
 
     from capacc.system import outages
@@ -169,6 +169,7 @@ def export(file: str) -> Record:
         load_mw=system.load_mw[:, 0],
         mw=[unit.capacity_mw * system.profiles.get(unit.profile, flat) for unit in system.units],
         rate=[outages.outage_rate(system, unit) for unit in system.units],
+        mttr_h=[1 / outages.most_rates_per_hour(system, unit)[1] for unit in system.units],
         battery=[battery.power_mw, battery.energy_mwh],
     )
     random, buffer = np.random.default_rng(1), np.empty(round(10 * draws_per_sample(system)))
@@ -202,7 +203,7 @@ def report(runs: dict[str, Record], extra: Record) -> None:
     )
     each = per_sample(one)
     ratios = [
-        ("Baseline per core against assetra", per_sample(runs["assetra"]) / each),
+        *((f"Baseline per core against {name}", per_sample(runs[name]) / each) for name in PEERS),
         ("Baseline against NumPy's exponentials alone", each / extra["floor_s"]),
         ("IPA for all 154, in baselines", per_sample(one, "ipa") / each),
         (
@@ -227,10 +228,14 @@ def report(runs: dict[str, Record], extra: Record) -> None:
     print("\n| For each sample | RTS-GMLC | ISO scale |\n|---|---|---|")
     for name, value in extra["stages"][0].items():
         print(f"| {name} | {value:.1f} | {extra['stages'][1][name]:.1f} |")
-    task_s, peer = each * large["chunk_samples"], runs["assetra"]
+    task_s = each * large["chunk_samples"]
+    peers = "; ".join(
+        f"{name} {per_sample(runs[name]) * 1e6:,.0f} µs and {runs[name]['eue']:.0f} MWh"
+        for name in PEERS
+    )
     print(f"""
-Core time for a sampled year: {each * 1e6:.1f} µs, and {per_sample(peer) * 1e3:.1f} ms in assetra.
-EUE: {one["metrics"]["eue"]:.0f} MWh, and {peer["eue"]:.0f} in assetra.
+Core time for a sampled year, and EUE: {each * 1e6:.1f} µs and {one["metrics"]["eue"]:.0f} MWh.
+Those of the peers: {peers}.
 Draws for a sample: {one["draws"]:,.0f}, and {iso["draws"]:,.0f} at ISO scale.
 LOLD at ISO scale: {iso["metrics"]["lold"]:.4f}.
 A warm run: {extra["warm_s"]:.2f} s. Bare imports: {extra["imports_s"]:.2f} s.
@@ -243,7 +248,8 @@ Estimate: one scheduler keeps about {task_s / extra["task_s"]:,.0f} cores busy.
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--assetra", default=".venv-assetra/bin/python", help="its Python")
+    for name in PEERS:
+        parser.add_argument(f"--{name}", default=f".venv-{name}/bin/python", help="its Python")
     parser.add_argument("--samples", type=int, default=1_000_000)
     parser.add_argument("--call", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -262,7 +268,7 @@ def main() -> None:
         # In turns, because a shared machine's speed drifts.
         turns = [
             {
-                "assetra": assetra(options.assetra, f"{folder}/rts.npz"),
+                **{name: peer(name, vars(options)[name], f"{folder}/rts.npz") for name in PEERS},
                 "1 worker": own("measure", "rts-gmlc", samples, 1, methods),
                 "2 workers": own("measure", "rts-gmlc", samples, 2, methods),
             }

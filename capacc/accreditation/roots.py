@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.accreditation.solvers import Point, Root, Search, find_root
+from capacc.questions import graph
 from capacc.questions.estimator import Contrast, Estimator, scaled, systems_of
 from capacc.risk.metrics import Z95
 from capacc.risk.noise import NO_SHIFTS, Noise
 
 PILOT_SAMPLES = 1000
+USUAL_ROUNDS = {True: 5, False: 12}  # By whether the risk is smooth. It only tells the time left.
 MOST_AIMS, AIMING_WINDOWS = 8, 1500
 STRIDE = 1 / 500
 """As a share of the system's size: a first guess at a distance over which a count has a slope."""
@@ -77,7 +79,8 @@ def search_all(
             contrasts += [equations[i].contrast(x + nudge) for i, x in asked.items()]
         if equations[0].level:  # A root may then be far from the baseline, and slow to draw.
             estimator.evaluator.hold(systems_of(contrasts), spare_mw)
-        moments = estimator.estimate(f"{label} round {number}", [reference, *contrasts])
+        with graph.followed_by(max(USUAL_ROUNDS[estimator.is_smooth] - number, 1)):
+            moments = estimator.estimate(f"{label} round {number}", [reference, *contrasts])
         if per_mw := moments.mean[0]:
             # Away from its root a contrast also holds some firm MW, whose noise is not the root's.
             noises = [noise.scaled(per_mw) for noise in moments.ratio_noise()]

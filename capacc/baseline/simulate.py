@@ -28,6 +28,7 @@ from capacc.system import System, assumptions, identity
 log = logging.getLogger("capacc")
 T = TypeVar("T")
 MOST_GROWTH = 100
+QUESTIONS_IN_SAMPLINGS = 0.7  # How long they usually take, to tell the time left.
 SPARE = 1.1  # An error is itself an estimate, and one more round costs more than these samples.
 
 
@@ -43,7 +44,8 @@ def _fill(baseline: SampleSet, done: int = 0) -> SampleSet:
     size = store.settings.chunk_samples
     indices = range(done // size, -(-samples // size))
     tasks = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), indices)
-    reused, new, rebuilt = graph.gather("sample", tasks, operator.add)
+    with graph.followed_by(QUESTIONS_IN_SAMPLINGS):
+        reused, new, rebuilt = graph.gather("sample", tasks, operator.add)
     store.publish(samples)
     if rebuilt:
         MACHINE.note(

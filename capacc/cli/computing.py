@@ -29,14 +29,16 @@ def narrate() -> None:
 
 
 def _time_left(elapsed_s: float, done: int, total: int) -> str:
-    """At the stage's mean pace so far, once there is one.
+    """For the whole command, at the stage's mean pace so far, once there is one.
 
     >>> [_time_left(10, done, 1000) for done in (0, 1, 100, 900, 1000)]
     ['', 'about 2 h 46 min left', 'about 90 s left', 'about 2 s left', '']
     """
     if not 0 < done < total or elapsed_s < QUIET_S:
         return ""
-    return f"about {duration(elapsed_s * (total - done) / done)} left"
+    from capacc.questions.graph import time_left_s
+
+    return f"about {duration(time_left_s(elapsed_s * (total - done) / done))} left"
 
 
 @contextlib.contextmanager

@@ -25,10 +25,10 @@ from capacc.system.operation import in_service, region_of
 
 UNLIMITED_MW = 1e9
 
-JUMP_WIDTH = 0.5
-"""Of the kernel in kernels/jumps.py, in depths of a shortfall. It leaves out about 2% of jumps."""
+JUMP_WIDTH, FEW_JUMPS = 0.4, 500
+"""Of the kernel in kernels/jumps.py, in depths of a shortfall, for up to so many short samples."""
 
-JUMP_WIDTHS_IN_SPREADS = (0.1, 2.0)
+DEPTHS_IN_SPREADS = (0.25, 4.0)
 
 
 def _with_candidates(system: System, candidates: Sequence[Resource]) -> System:
@@ -94,7 +94,7 @@ class Model:
         self.longest = int(self.scenarios["steps"].max())
         self._extended, self._screens = Memo[Model](2), Memo[layout.Screen](3)
         self.aims = Memo[Any](3)  # What aims windows at it, by the steps that count.
-        self.depths = Memo[float](8)  # Of a shortfall, by the samples that it was measured on.
+        self.depths = Memo[np.ndarray](8)  # Sums over shortfalls, by the samples that they are of.
 
     def with_candidates(self, candidates: tuple[Resource, ...]) -> "Model":
         if not candidates:
@@ -137,13 +137,15 @@ class Model:
             place((name, False), len(self.system.regions) + line["link"], mw)
         return fields
 
-    def jump_width_mw(self, depth_mw: float) -> float:
-        """Given the mean depth of a shortfall, over which the density of deficits falls by e.
+    def jump_width_mw(self, depth_mw: float, short_samples: float) -> float:
+        """Given the mean depth of a shortfall, over which the density of deficits changes.
 
+        It narrows as the fifth root of the samples, so that its bias falls as fast as its error.
         It stays near the spread of the outages, and so is 0 if there are none to smooth the jumps.
         """
-        least, most = np.multiply(JUMP_WIDTHS_IN_SPREADS, math.sqrt(self._outage_variances.sum()))
-        return float(f"{np.clip(JUMP_WIDTH * depth_mw, least, most):.2g}")
+        least, most = np.multiply(DEPTHS_IN_SPREADS, math.sqrt(self._outage_variances.sum()))
+        share = JUMP_WIDTH / max(short_samples / FEW_JUMPS, 1) ** 0.2
+        return float(f"{share * np.clip(depth_mw, least, most):.2g}")
 
     def with_jump_width(self, width_mw: float) -> "Model":
         """Without one, slopes are pathwise. A zone's goes with the spread of its own outages."""

@@ -59,7 +59,9 @@ def _load(source: _Source, samples: range) -> Slices:
 
 def _depth_sums(model: Model, _: range, episodes: Episodes) -> np.ndarray:
     found = find_shortfalls(model, episodes)
-    return np.array([found.mw.sum(axis=1) @ found.weight, found.weight.sum()])
+    return np.array(
+        [found.mw.sum(axis=1) @ found.weight, found.weight.sum(), found.opens_sample.sum()]
+    )
 
 
 def _answer(
@@ -92,6 +94,7 @@ class Evaluator:
     counted: np.ndarray | None = None  # By t: whether it counts, if only some of the system's do.
     checked: Check | None = None  # At the systems of a question that was aimed again.
     injected: Perturbation = NOTHING  # Load or firm MW that all its questions are asked on top of.
+    stored: int | None = None  # How many of its samples the store has, if not all.
     _held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
 
     @property
@@ -117,7 +120,9 @@ class Evaluator:
 
     def extended(self, samples: int) -> "Evaluator":
         """To more samples than the store has, which are then drawn as they are needed."""
-        return replace(self, samples=samples, redrawn=self.sampler)
+        return replace(
+            self, samples=samples, redrawn=self.sampler, stored=self.stored or self.samples
+        )
 
     @property
     def check(self) -> Check | None:
@@ -200,16 +205,15 @@ class Evaluator:
         """From the depth of the shortfalls in the store's first samples. 0 if nothing jumps."""
         if not self.model.has_jumps:
             return 0.0
-        own = Evaluator(self.store, chunks.stored_model(self.store), self.samples)
+        own = Evaluator(self.store, chunks.stored_model(self.store), self.stored or self.samples)
         own = own.head(DEPTH_WINDOWS if own.is_aimed else DEPTH_PERIODS)
 
-        def measured() -> float:
+        def sums() -> np.ndarray:
             job = graph.Job(_answer, _Source(own.store, (), own.need(), None), _depth_sums, np.add)
-            mw, steps = graph.gather("depth", graph.tasks("depth", job, own.chunks), np.add)
-            return mw / steps if steps else 0.0
+            return graph.gather("depth", graph.tasks("depth", job, own.chunks), np.add)
 
-        key = self.store.settings.token, own.samples
-        return own.model.jump_width_mw(own.model.depths.get(key, measured))
+        mw, steps, short = own.model.depths.get((self.store.settings.token, own.samples), sums)
+        return own.model.jump_width_mw(mw / (steps or 1), short * self.samples / own.samples)
 
     def reduce(
         self,

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import sys
+import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -24,6 +25,7 @@ MOST_RESULTS, FAN_IN = 128, 8
 WAVE_TASKS, WAVE_TASKS_PER_THREAD = 512, 32
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_blocks: ContextVar[tuple[tuple[float, float], ...]] = ContextVar("blocks", default=())
 
 
 @contextlib.contextmanager
@@ -34,6 +36,24 @@ def watching(watcher: Watcher) -> Iterator[None]:
         yield
     finally:
         _watcher.reset(token)
+
+
+@contextlib.contextmanager
+def followed_by(times: float) -> Iterator[None]:
+    """Say that the work after this block is expected to take so many times as long as it."""
+    token = _blocks.set((*_blocks.get(), (time.monotonic(), times)))
+    try:
+        yield
+    finally:
+        _blocks.reset(token)
+
+
+def time_left_s(graph_s: float) -> float:
+    """For all the work, given what is left of the graph at hand."""
+    now, left_s = time.monotonic(), graph_s
+    for started, times in reversed(_blocks.get()):
+        left_s += times * (now - started + left_s)
+    return left_s
 
 
 def current_client() -> Any:

@@ -84,7 +84,8 @@ def test_a_study_checks_converts_clears_and_reports(folder, tmp_path):
         [capacc.load(folder).nameplate_mw(name) for name in ("Gas CT 1", "Battery 2")]
     )
     (tmp_path / "study.toml").write_text(
-        f'system = "{folder}"\ncalibrate = "lold=0.2"\n[[accredit]]\nby = "class"\nprecision = 0.03\n'
+        f'system = "{folder}"\n[changes]\ncalibrate = "lold=0.2"\n'
+        '[[accredit]]\nby = "class"\nprecision = 0.03\n'
     )
     run("run", tmp_path / "study.toml", "--out", tmp_path / "out")
     assert "Demand response" in (tmp_path / "out" / "report.html").read_text()

@@ -19,7 +19,7 @@ def gaps(baseline, slope):
 
 
 @pytest.mark.parametrize("kind", PROGRAMMES)
-@pytest.mark.parametrize("samples", [15_000, pytest.param(150_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("samples", [30_000, pytest.param(300_000, marks=pytest.mark.slow)])
 def test_ipa_equals_a_central_difference_and_the_pathwise_slope_does_not(kind, samples):
     baseline = capacc.simulate(system_with(kind), samples)
     assert gaps(baseline, "exact").max() < 4
@@ -39,10 +39,11 @@ def test_prices_curves_and_surfaces_have_the_jumps_too():
     assert firm != pytest.approx(-slopes(baseline, slope="pathwise")[:, 0].mean(), rel=0.02)
     assert baseline.hourly().shadow_price.sum() == pytest.approx(firm)
     assert capacc.curve(baseline, span=0, step=1).mri.item() == pytest.approx(firm)
-    at_zero = capacc.surface(baseline, {"Sun": [0, 5], "B": [0, 5]}).marginal[0]
-    np.testing.assert_allclose(at_zero, found.factor.sel(resource=["Sun", "B"]), atol=1e-6)
+    at_zero = capacc.surface(baseline, {"B": [0, 20]}).marginal[0, 0]
+    assert at_zero == pytest.approx(found.factor.sel(resource="B"))
 
 
+@pytest.mark.filterwarnings("ignore:The factor of .* rests on few samples")
 def test_a_tail_still_takes_a_paired_step():
     baseline = capacc.simulate(system_with("calls"), 3000)
     with pytest.warns(CapaccWarning, match="paired step"):

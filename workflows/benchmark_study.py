@@ -1,0 +1,156 @@
+"""The full study: what each feature costs, and whole commands. Each has a process of its own."""
+
+import argparse
+import dataclasses
+import json
+import os
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import dask
+import numpy as np
+from benchmark import child, system_named
+
+import capacc
+from capacc.cases import full_study, new_england
+from capacc.paths import cache_dir
+
+PRECISION = 0.002
+LOAD_SCALE = 1.01  # With one feature or none there is less risk, which this about makes up for.
+ALL = full_study.FEATURES
+SETS = {"None": (), **{name.capitalize(): (name,) for name in ALL}}
+SETS |= {"All but the programmes": ALL[:-1], "All": ALL}
+
+UTILITY = Path(__file__).parents[1] / "tests" / "inputs" / "utility"
+CALIBRATED = "--calibrate", "lold=0.1"
+OF_UTILITY = UTILITY, "--study-date", "2027-07-01", *CALIBRATED
+BATTERIES = [
+    word
+    for hours in (4, 8)
+    for word in (
+        *(
+            "--candidate",
+            f"name=B{hours},class=B{hours},power_mw=100,duration_h={hours},region=Metro",
+        ),
+        *("--add", f"B{hours}=0:200:100"),
+    )
+]
+BY_CLASS = "accredit", "full-study", "--by", "class"
+COMMANDS = {
+    "A utility: calibrate, then every class to ±0.005": (
+        *("accredit", *OF_UTILITY, "--by", "class", "--precision", 0.005),
+    ),
+    "Its calibrated 3 by 3 surface of batteries": ("surface", *OF_UTILITY, *BATTERIES),
+    "The full study: calibrate, then every class to ±0.005": (
+        *(*BY_CLASS, *CALIBRATED, "--precision", 0.005),
+    ),
+    "The full study: joint class ELCC by LOLD at 100 MW, on 10,000 windows": (
+        *(*BY_CLASS, "--joint", "--method", "elcc", "--metric", "lold", "--step", 100),
+        *("--focus", "--samples", 10_000),
+    ),
+}
+
+
+def feature_cost(features: tuple[str, ...], windows: int) -> dict[str, float]:
+    system = full_study.build(features).scale_load(1.0 if len(features) > 1 else LOAD_SCALE)
+    capacc.accredit(capacc.simulate(capacc.load("ieee-rts-79"), 300, focus=True))
+    started = time.process_time()
+    capacc.simulate(system, 100, focus=True).metrics()
+    ready = time.process_time()
+    baseline = capacc.simulate(system, windows, focus=True)
+    stderr = float(capacc.accredit(baseline, by="class").stderr.max())
+    spent, times = time.process_time() - ready, (stderr / PRECISION) ** 2
+    found = {"set_up_s": ready - started, "window_us": spent / windows * 1e6}
+    return found | {"windows": windows * times, "lold": float(baseline.metrics().lold)}
+
+
+def iso_run(by_temperature: bool) -> dict[str, float]:
+    """From loading to all factors to ±0.002. Six classes of thermal unit are at five stations."""
+    system = system_named("iso")
+    if by_temperature:
+        celsius, stations = new_england.celsius(system.time), range(5)
+        units = [
+            dataclasses.replace(unit, class_=f"Thermal {i % 6}", weather_station=f"S{i % 5}")
+            if unit.forced_outage_rate and not unit.profile
+            else unit
+            for i, unit in enumerate(system.units)
+        ]
+        mean = np.mean([unit.forced_outage_rate for unit in units if unit.weather_station])
+        system = system.replace(
+            units=units,
+            temperature={f"S{i}": np.roll(celsius, i) + i - 2 for i in stations},
+            temperature_outages=[
+                capacc.TemperatureOutage(
+                    class_=f"Thermal {i}", temperature=degrees, forced_outage_rate=mean * times
+                )
+                for i in range(6)
+                for degrees, times in ((-40, 2 + i / 4), (0, 0.9), (25, 0.9), (50, 1.3))
+            ],
+        )
+    with dask.config.set(scheduler="threads"):
+        found = capacc.accredit(capacc.simulate(system, 20_000, focus=True), precision=PRECISION)
+    return {"windows": found.samples}
+
+
+def own(*arguments: object) -> dict:
+    text, usage = child(sys.executable, __file__, "--call", json.dumps(arguments))
+    return json.loads(text) | usage
+
+
+def features(windows: int) -> None:
+    head = f"Set-up: core s | µs a window | Windows for ±{PRECISION} | Core s | Against none"
+    print(f"| Features | LOLD | {head} |\n|" + "---|" * 7)
+    plain_s = None
+    for name, some in SETS.items():
+        run = own("feature_cost", some, windows // (3 if len(some) > 1 else 1))
+        core_s = run["window_us"] * run["windows"] / 1e6
+        plain_s = plain_s or core_s
+        cells = f"{run['lold']:.2f} | {run['set_up_s']:.0f} | {run['window_us']:,.0f}"
+        cells += f" | {round(run['windows'], -3):,.0f} | {core_s:,.1f} | {core_s / plain_s:.1f}"
+        print(f"| {name} | {cells} |", flush=True)
+
+
+def commands() -> None:
+    print("\n| Command | Wall s | Peak GB | Largest error |\n|" + "---|" * 4)
+    with tempfile.TemporaryDirectory() as cache:  # With the kernels, but with no baseline.
+        Path(cache, "kernels").symlink_to(cache_dir("kernels"))
+        os.environ["CAPACC_CACHE"] = cache
+        for name, words in COMMANDS.items():
+            text, run = child(sys.executable, "-m", "capacc", *words, "--json")
+            found = json.loads(text)
+            error = max(row["stderr"] or 0 for row in found.get("resources") or found["surface"])
+            cells = f"{run['total_s']:.0f} | {run['peak_mb'] / 1000:.2f} | {error:.2g}"
+            print(f"| {name} | {cells} |", flush=True)
+
+
+def temperature() -> None:
+    print("\n| ISO scale | Wall s | Peak GB | Windows |\n|" + "---|" * 4)
+    for name, by_temperature in (("Constant rates", False), ("Rates by temperature", True)):
+        run = own("iso_run", by_temperature)
+        cells = f"{run['total_s']:.0f} | {run['peak_mb'] / 1000:.2f} | {run['windows']:,}"
+        print(f"| {name} | {cells} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=["features", "commands", "temperature"])
+    parser.add_argument("--windows", type=int, default=18_000)
+    parser.add_argument("--call", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", capacc.CapaccWarning)
+    if options.call:
+        name, *arguments = json.loads(options.call)
+        with dask.config.set(scheduler="synchronous"):
+            return print(
+                json.dumps({"feature_cost": feature_cost, "iso_run": iso_run}[name](*arguments))
+            )
+    tables = {"features": lambda: features(options.windows), "commands": commands}
+    for name in options.tables:
+        (tables | {"temperature": temperature})[name]()
+
+
+if __name__ == "__main__":
+    main()
