@@ -24,7 +24,7 @@ ALL = full_study.FEATURES
 SETS = {"None": (), **{name.capitalize(): (name,) for name in ALL}}
 SETS |= {"All but the programmes": ALL[:-1], "All": ALL}
 
-UTILITY = Path(__file__).parents[1] / "tests" / "inputs" / "utility"
+UTILITY = Path(__file__).parents[1] / "tests" / "formats" / "inputs" / "utility"
 CALIBRATED = "--calibrate", "lold=0.1"
 OF_UTILITY = UTILITY, "--study-date", "2027-07-01", *CALIBRATED
 BATTERIES = [

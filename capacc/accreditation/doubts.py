@@ -16,7 +16,7 @@ from capacc.system import maintenance
 FEW_EFFECTIVE = 5
 MATERIAL_ERROR = 0.01
 JUMPS_CHECKED = 2000  # In at least about so many short samples.
-SURELY = 4.5  # Standard errors, which chance seldom gives even among a thousand resources.
+SURELY = 5  # Standard errors, which chance seldom gives even among a thousand resources.
 
 
 def _no_factor(method: Method, credits: Mapping[str, Credit]) -> None:

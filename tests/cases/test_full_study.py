@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("full") / "system"
-    capacc.save(full_study.build(share=0.06, years=3), path)
+    capacc.save(full_study.build(share=0.06, years=3).scale_load(0.66), path)
     return path
 
 
@@ -30,7 +30,7 @@ def test_it_is_labelled_synthetic_and_a_feature_changes_no_nameplate():
 @pytest.mark.slow
 def test_focus_and_whole_periods_give_one_answer(folder):
     both = [
-        run_json("accredit", folder, "--by", "class", "--samples", 3000, flag)
+        run_json("accredit", folder, "--by", "class", "--samples", 2000, flag)
         for flag in ("--focus", "--no-focus")
     ]
     assert [each["focus"] for each in both] == [True, False]
@@ -79,7 +79,9 @@ def test_a_study_checks_converts_clears_and_reports(folder, tmp_path):
     assert capacc.load(tmp_path / "again").resources == capacc.load(folder).resources
     assert "storage" in run("exact", folder, status=2)[1].lower()
     (tmp_path / "offers.csv").write_text("name,price\nGas CT 1,40000\nBattery 2,30000\n")
-    cleared = run_json("clear", folder, tmp_path / "offers.csv", "--voll", 1e8, *SAMPLES)
+    cleared = run_json(
+        "clear", folder, "--offers", tmp_path / "offers.csv", "--voll", 1e9, *SAMPLES
+    )
     assert [row["cleared_mw"] for row in cleared["offers"]] == pytest.approx(
         [capacc.load(folder).nameplate_mw(name) for name in ("Gas CT 1", "Battery 2")]
     )

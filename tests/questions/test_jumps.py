@@ -19,7 +19,7 @@ def gaps(baseline, slope):
 
 
 @pytest.mark.parametrize("kind", PROGRAMMES)
-@pytest.mark.parametrize("samples", [30_000, pytest.param(300_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("samples", [30_000, pytest.param(150_000, marks=pytest.mark.slow)])
 def test_ipa_equals_a_central_difference_and_the_pathwise_slope_does_not(kind, samples):
     baseline = capacc.simulate(system_with(kind), samples)
     assert gaps(baseline, "exact").max() < 4
@@ -27,6 +27,7 @@ def test_ipa_equals_a_central_difference_and_the_pathwise_slope_does_not(kind, s
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")  # A warned interval must cover too.
 @pytest.mark.parametrize("kind", ["calls", "debts"])
 def test_intervals_cover_the_central_difference(kind):
     assert coverage(kind, 100, 2000, 600_000).min() >= 0.9

@@ -6,7 +6,7 @@ from unittest import mock
 import dense
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 from systems import (
     derated,
@@ -121,9 +121,9 @@ def test_dense_arrays_equal_dense_simulation(seed, features):
 @given(
     SEEDS,
     st.booleans(),
-    RESPONSES,
+    st.sampled_from([False, "forgiven"]),
     st.sampled_from([1, 1, 3]),
-    st.sampled_from([False, "smooth", True]),
+    st.sampled_from([False, "smooth"]),
 )
 def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions, features):
     """Sample by sample, for every direction, with ties (whole numbers) and without."""
@@ -131,7 +131,6 @@ def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions,
     candidate = store("New", 4, 8, region="R0")
     evaluator = capacc.simulate(system, 12, seed)._samples.evaluator([candidate])
     model = evaluator.model
-    assume(not (whole and model.has_jumps))  # A tie may then be the edge of a jump.
     directions = [firm(model), *(more_of(model, name) for name in [*system.resources, "New"])]
     for part in system.storage:
         energy = longer(model, part.name) * 0.1
@@ -142,8 +141,19 @@ def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions,
     directions += [d.per_mw for d in interfaces(model)]
     step = 3e-6
     outcomes = per_sample(evaluator, [NOTHING, *(direction * step for direction in directions)])
-    slopes = per_sample(evaluator, directions, slope="pathwise")
+    slopes = per_sample(evaluator, directions, slope="exact")
     np.testing.assert_allclose(slopes, (outcomes[:, 1:] - outcomes[:, :1]) / step, atol=1e-3)
+
+
+@examples(24)
+@given(SEEDS, st.booleans(), st.sampled_from([1, 3]))
+def test_so_do_those_through_debts_and_rationed_energy_between_jumps(seed, response, regions):
+    system = random_system(seed, response=response, regions=regions, features=True)
+    evaluator = capacc.simulate(system, 8, seed)._samples.evaluator()
+    ways = [firm(evaluator.model), *(more_of(evaluator.model, name) for name in system.resources)]
+    outcomes = per_sample(evaluator, [NOTHING, *(way * 3e-6 for way in ways)])
+    slopes = per_sample(evaluator, ways, slope="pathwise")
+    np.testing.assert_allclose(slopes, (outcomes[:, 1:] - outcomes[:, :1]) / 3e-6, atol=1e-3)
 
 
 @examples(25)

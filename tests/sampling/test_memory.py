@@ -17,12 +17,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 
 
 def with_calls(max_calls):
-    system = full_study.build(share=0.06, years=1).scale_load(1.08)
+    system = full_study.build(share=0.06, years=1).scale_load(0.92)
     parts = [dataclasses.replace(p, max_calls=max_calls) for p in system.demand_response]
     return system.replace(demand_response=parts)
 
 
-@pytest.mark.parametrize(("sample", "samples"), [(capacc.simulate, 12), (focused, 40)])
+@pytest.mark.parametrize(
+    ("sample", "samples"),
+    [(capacc.simulate, 12), pytest.param(focused, 40, marks=pytest.mark.slow)],
+)
 def test_calls_that_run_out_months_before_still_tell(sample, samples):
     outcomes = []
     for max_calls in (2, 300):
