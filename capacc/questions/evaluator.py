@@ -209,10 +209,12 @@ class Evaluator:
         own = own.head(DEPTH_WINDOWS if own.is_aimed else DEPTH_PERIODS)
 
         def sums() -> np.ndarray:
-            job = graph.Job(_answer, _Source(own.store, (), own.need(), None), _depth_sums, np.add)
+            source = _Source(own.store, (), own.need(), None, self.counted)
+            job = graph.Job(_answer, source, _depth_sums, np.add)
             return graph.gather("depth", graph.tasks("depth", job, own.chunks), np.add)
 
-        mw, steps, short = own.model.depths.get((self.store.settings.token, own.samples), sums)
+        key = self.store.settings.token, own.samples, self.counted is None or self.counted.tobytes()
+        mw, steps, short = own.model.depths.get(key, sums)
         return own.model.jump_width_mw(mw / (steps or 1), short * self.samples / own.samples)
 
     def reduce(
