@@ -254,18 +254,19 @@ def test_a_regions_curve_is_the_system_with_the_capacity_moved(tmp_path):
     assert rows["R0", 2]["mri"] == pytest.approx((worth[0] - worth[1]).item(), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_precision_refines_the_calibration_too():
     """Or factors at the target would scatter with the load scale, far beyond their errors."""
     system, asked = capacc.load("ieee-rts-79"), {"by": "class", "calibrate": "lolh=1"}
     scale = brentq(lambda x: capacc.convolve(system.scale_load(x)).lolh.item() - 1, 0.8, 1)
     exact = 3405 / (2850 * scale) - 1
     baseline = capacc.simulate(system, 2000, focus=True)
-    rough, fine = (capacc.accredit(baseline, **asked, precision=x) for x in (None, 0.004))
+    rough, fine = (capacc.accredit(baseline, **asked, precision=x) for x in (None, 0.002))
     assert fine.total_reserve_margin_stderr < rough.total_reserve_margin_stderr / 3
     assert abs(fine.total_reserve_margin - exact) < 4 * fine.total_reserve_margin_stderr
 
-    flags = ("--samples", 2000, "--by", "class", "--calibrate", "lolh=1", "--precision", 0.004)
+    flags = ("--samples", 2000, "--by", "class", "--calibrate", "lolh=1", "--precision", 0.002)
     found = run_json("accredit", "ieee-rts-79", *flags)
     assert found["totals"]["reserve_margin"] == pytest.approx(fine.total_reserve_margin)
     assert found["calibration"]["reserve_margin"] == pytest.approx(fine.total_reserve_margin)
-    assert found["calibration"]["achieved_stderr"] <= 0.0085
+    assert found["calibration"]["achieved_stderr"] <= 1.06 * 6 * 0.002  # As docs/methods.md says.
