@@ -5,6 +5,7 @@ import math
 import operator
 import os
 import re
+import shutil
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,6 +29,8 @@ from capacc.system import System, assumptions, identity
 log = logging.getLogger("capacc")
 T = TypeVar("T")
 MOST_GROWTH = 100
+MANY_CHUNKS = 200
+HOPELESS = 100  # Times the cap on samples: it would leave the error ten times what is wanted.
 QUESTIONS_IN_SAMPLINGS = 0.7  # How long they usually take, to tell the time left.
 SPARE = 1.1  # An error is itself an estimate, and one more round costs more than these samples.
 
@@ -38,11 +41,28 @@ def _local_path(store: str | os.PathLike) -> Path:
     return Path(store).expanduser().resolve()
 
 
+def _check_room(store: Store, indices: range) -> None:
+    """By the size of the first chunk, if there are to be many."""
+    if len(indices) < MANY_CHUNKS or (store.path / f"tight/{indices[-1]}").exists():
+        return
+    chunks.ensure_chunk(store, 0)
+    each_gb, free_gb = chunks.size_gb(store, 0), shutil.disk_usage(store.path).free / 1e9
+    there = sum(x.is_dir() for x in (store.path / "tight").iterdir())
+    if (needed_gb := (indices.stop - there) * each_gb) > free_gb:
+        fit = (there + int(free_gb / each_gb)) * store.settings.chunk_samples
+        raise InputError(
+            f"The store {store.path} would take about {needed_gb:,.0f} GB more, and its disk has "
+            f"{free_gb:,.3g} GB free. There is room for about {float(f'{fit:.2g}'):,.0f} samples. "
+            "Give fewer, or a --store on a larger disk."
+        )
+
+
 def _fill(baseline: SampleSet, done: int = 0) -> SampleSet:
     """Make sure that the store has the baseline's samples. The first `done` are there already."""
     store, samples = baseline.store, baseline.samples
     size = store.settings.chunk_samples
     indices = range(done // size, -(-samples // size))
+    _check_room(store, indices)
     tasks = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), indices)
     with graph.followed_by(QUESTIONS_IN_SAMPLINGS):
         reused, new, rebuilt = graph.gather("sample", tasks, operator.add)
@@ -51,7 +71,7 @@ def _fill(baseline: SampleSet, done: int = 0) -> SampleSet:
         MACHINE.note(
             f"{rebuilt} damaged chunk(s) of {store.path} were rebuilt from their seeds.", store.path
         )
-    if reused and not done:
+    if reused > (len(indices) >= MANY_CHUNKS) and not done:
         log.info("Reused %d of %d chunks from the store.", reused, reused + new + rebuilt)
     return baseline
 
@@ -136,6 +156,15 @@ def grown_until(
                 what,
             )
             return result
+        if needed > cap:
+            said = (
+                f"An error of {wanted:g} for {what} is out of reach: it is {error:.2g} now, and "
+                f"the cap of {cap:,} samples would give about {error * (samples / cap) ** 0.5:.2g}."
+            )
+            if needed > HOPELESS * cap and cap > MOST_GROWTH * samples:
+                ESTIMATE.warn(f"{said} So no samples were added. Ask for that, or more.", what)
+                return result
+            log.info("%s", said)
         each_s, started = (time.perf_counter() - started) / samples, time.perf_counter()
         log.info(
             "The largest error is %.2g after %s samples. Going on to about %s, in about %s.",

@@ -199,6 +199,19 @@ def run(
     _running().run_study(study, given)
 
 
+@command(MANY, "cache --clean", pick(Output, "json"))
+def cache(
+    given: Given,
+    clean: Annotated[
+        bool, typer.Option("--clean", help="Remove the baselines that no run is using.")
+    ] = False,
+) -> None:
+    """List the baselines that are kept between runs."""
+    from capacc.cli.cache import show
+
+    show(clean, given.of(Output).json)
+
+
 @command(MANY, "cluster start local", pick(Computing, "dry_run"), of=cluster_app)
 def start(
     profile: Annotated[

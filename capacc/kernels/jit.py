@@ -3,6 +3,7 @@
 No kernel uses fast-math, so results are the same bit for bit on every processor.
 """
 
+import contextlib
 import hashlib
 from collections.abc import Callable
 from functools import cache
@@ -11,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
+from numba.core.caching import FunctionCache
 
 from capacc.kernels.linking import helper_compiler
 from capacc.paths import cache_dir
@@ -42,14 +44,36 @@ def is_cold() -> bool:
     return not any(Path(_cache_folder()).rglob("*.nbi"))
 
 
+class _ForgivingCache(FunctionCache):
+    """What cannot be read is compiled again, and what cannot be written is only not kept."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # A damaged pickle can raise nearly anything.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(sig, data)
+
+
 def kernel(function: Function) -> Function:
-    """An entry point from Python. It releases the GIL and is cached on disk."""
+    """An entry point from Python. It releases the GIL, and is cached on disk where it can be."""
     config: Any = numba.config
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
     before, config.CACHE_DIR = config.CACHE_DIR, _cache_folder()
     try:
-        return cast(Function, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
+        # Numba would fall back on a folder that an edit to a helper does not make stale.
+        if (kept := _ForgivingCache(function)).cache_path.startswith(config.CACHE_DIR):
+            compiled._cache = kept  # noqa: SLF001
+    except RuntimeError:
+        pass  # It found no folder that it can write to.
     finally:
         config.CACHE_DIR = before
+    return cast(Function, compiled)
 
 
 def _helper(function: Function, **options: bool) -> Function:

@@ -99,6 +99,12 @@ def _group(store: Store, index: int) -> sealed.Group:
     return group
 
 
+def size_gb(store: Store, index: int) -> float:
+    """Of a whole chunk's files, each of which takes at least one block of the disk."""
+    files = _group(store, index).attributes["crc32"]
+    return sum(max((store.path / file).stat().st_size, 4096) for file in files) / 1e9
+
+
 def ensure_chunk(store: Store, index: int) -> np.ndarray:
     """Make a chunk whole. Returns a count of one under (reused, new, rebuilt)."""
     # Looked at first, so that a chunk which another run seals meanwhile is not called damaged.

@@ -20,7 +20,7 @@ from numcodecs import zstd
 from capacc.errors import CapaccError
 
 METADATA = "zarr.json"
-PARTIAL = "margin/partial"  # Inside an array's folder, where no Zarr reader looks.
+PARTIAL = ".partial"  # Ends the name of a file that is being written.
 PAUSES_S = (0.01, 0.05, 0.2, 0.5, 1.0)
 
 
@@ -39,12 +39,14 @@ def patiently(move: Callable[[Any, Any], None], source: str | Path, target: str 
 
 
 def put(root: Path, name: str, data: bytes) -> int:
-    """Write a file of the store at `root` in one stroke, and return its checksum."""
-    path, partial = f"{root}/{name}", f"{root}/{PARTIAL}/{uuid.uuid4().hex}"
+    """Write a file of the store at `root` in one stroke, and return its checksum.
+
+    It is written beside its place, as a rename across folders takes a global lock on Lustre.
+    """
+    path = f"{root}/{name}"
+    partial = f"{os.path.dirname(path)}/.{uuid.uuid4().hex}{PARTIAL}"
     try:
         os.makedirs(os.path.dirname(path), exist_ok=True)
-        if not os.path.isdir(os.path.dirname(partial)):
-            os.makedirs(os.path.dirname(partial), exist_ok=True)
         with open(partial, "wb") as file:
             file.write(data)
         patiently(os.replace, partial, path)

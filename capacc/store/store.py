@@ -235,10 +235,16 @@ class Store:
             sealed.Group(self.path, "system").verify()
         except sealed.Damaged:
             self.write_system(system)
+        self._sweep()
+
+    def _sweep(self) -> None:
+        """Delete half-written files. Only a run that ended early, with chunks to spare, has any."""
+        shown = -(-self.attributes()["samples"] // self.settings.chunk_samples)
         with contextlib.suppress(OSError):
-            for file in (self.path / sealed.PARTIAL).iterdir():
-                if file.stat().st_mtime < time.time() - 3600:
-                    file.unlink()
+            if not shown or sum(x.is_dir() for x in (self.path / "tight").iterdir()) > shown:
+                for file in self.path.rglob(f"*{sealed.PARTIAL}"):
+                    if file.stat().st_mtime < time.time() - 3600:
+                        file.unlink()
 
     def publish(self, samples: int) -> None:
         """Show the first `samples` to Zarr readers, once their chunks are whole. Never shrinks."""

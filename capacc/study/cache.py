@@ -1,11 +1,7 @@
 """Baselines kept between runs without a named store, so that a second run reuses the first."""
 
-import contextlib
 import logging
-import os
 import re
-import shutil
-import time
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -14,16 +10,13 @@ from capacc.accreditation.steps import parse_step
 from capacc.baseline.design import default_allowance_mw
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import simulate
-from capacc.errors import InputError
 from capacc.model.model import model_of
 from capacc.options import Accreditation, Options, Sampling
 from capacc.paths import cache_dir
-from capacc.store.store import read_root
+from capacc.store import kept
 from capacc.system import System, identity
 
 log = logging.getLogger("capacc")
-MOST_BYTES = 5 << 30
-SPARED_S = 24 * 3600
 
 
 def allowance_for(system: System, questions: Iterable[Options]) -> float:
@@ -37,25 +30,6 @@ def allowance_for(system: System, questions: Iterable[Options]) -> float:
         if not str(options.method).startswith("ipa"):
             needs.append(min((parse_step(options.step) or 0) * steps, abs(system.peak_mw) / 20))
     return max(needs)
-
-
-def _make_room(folder: Path) -> None:
-    """Delete the stores used longest ago until the rest fit, but none that was used today."""
-    stores = sorted(
-        (p for p in folder.glob("*.zarr") if p.is_dir()), key=os.path.getmtime, reverse=True
-    )
-    if not stores or stores[-1].stat().st_mtime > time.time() - SPARED_S:
-        return
-    total = 0
-    for store in stores:
-        total += sum(file.stat().st_size for file in store.rglob("*"))
-        if (
-            total > MOST_BYTES
-            and store.stat().st_mtime < time.time() - SPARED_S
-            and read_root(store)
-        ):
-            log.info("Making room in the cache: deleting %s.", store)
-            shutil.rmtree(store, ignore_errors=True)
 
 
 def baseline_for(system: System, options: Sampling, questions: Iterable[Options] = ()) -> SampleSet:
@@ -80,10 +54,8 @@ def baseline_for(system: System, options: Sampling, questions: Iterable[Options]
         # A trial run has small chunks, which would halve the speed of a long run that extended it.
         if options.samples < Sampling.samples and not options.target_rse and not store.exists():
             store = store.with_suffix(".trial.zarr")
-        if store.exists():
-            os.utime(store)
-        else:
-            with contextlib.suppress(OSError, InputError):  # Another run may be doing the same.
-                _make_room(store.parent)
+        if not store.exists():
+            kept.make_room()
+    kept.claim(Path(store).expanduser(), is_named=options.store is not None)
     log.info("Store: %s", store)
     return simulate(system, replace(options, store=store, headroom_mw=headroom_mw))
