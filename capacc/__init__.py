@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from capacc.cluster.clients import connect
     from capacc.library import plots
     from capacc.library.baseline import Baseline
+    from capacc.library.plans import outlook
     from capacc.library.questions import (
         accredit,
         calibrate,
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
         DemandResponse,
         Interface,
         Line,
+        LoadForecast,
         LoadLevel,
         Maintenance,
         Scenario,
@@ -47,11 +49,12 @@ _HOMES = {
     "accreditation.directions": "Portfolio",
     "cluster.clients": "connect",
     "library.baseline": "Baseline",
+    "library.plans": "outlook",
     "library.questions": "accredit calibrate clear curve open_baseline run_study simulate surface",
     "library.systems": "convolve from_tables load save",
     "system": (
-        "DemandResponse Interface Line LoadLevel Maintenance Scenario Storage System "
-        "TemperatureOutage Unit"
+        "DemandResponse Interface Line LoadForecast LoadLevel Maintenance Scenario Storage "
+        "System TemperatureOutage Unit"
     ),
 }
 
@@ -63,6 +66,7 @@ __all__ = [
     "InputError",
     "Interface",
     "Line",
+    "LoadForecast",
     "LoadLevel",
     "Maintenance",
     "Portfolio",
@@ -81,6 +85,7 @@ __all__ = [
     "from_tables",
     "load",
     "open_baseline",
+    "outlook",
     "plots",
     "run_study",
     "save",

@@ -13,7 +13,7 @@ from capacc.messages import INPUT
 from capacc.model.model import Model
 from capacc.questions import perturbation
 from capacc.questions.perturbation import Perturbation
-from capacc.system import Resource, System, assumptions, operation
+from capacc.system import Resource, System, assumptions, operation, service
 from capacc.system.description import selected
 
 
@@ -83,8 +83,10 @@ def candidates_in(subjects: Iterable[Subject], system: System) -> tuple[Resource
                     "system's profiles before simulating. One that no unit uses changes nothing."
                 )
             is_new = system.resources.get(member.name) != member
-            if is_new and found.setdefault(member.name, member) != member:
+            if is_new and found.setdefault(member.name, service.undated(member)) != member:
                 raise InputError(f"Two candidates are named {member.name!r}. Rename one.")
+            if is_new and service.is_dated(member):
+                INPUT.warn(f"Candidate {member.name!r} is taken to be in service, whatever its dates.")
     for candidate in found.values():
         try:
             extended = system.add(candidate)

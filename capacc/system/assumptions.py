@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from capacc.errors import abridge
-from capacc.system import calendar, demand, maintenance, operation, outages, weather
+from capacc.system import calendar, demand, maintenance, operation, outages, service, weather
 from capacc.system.description import Description, shared
 from capacc.system.parts import Fallible, Unit
 
@@ -73,7 +73,8 @@ def _weather_cautions(system: Description) -> Iterator[str]:
             "Some temperatures are outside the table temperature_outages, so the outage rate at "
             f"its end is held for {abridge(beyond, 3)}."
         )
-    if spare := sorted(weather.curves(system).keys() - {class_ for class_, _ in used}):
+    known = {class_ for class_, _ in used} | {getattr(p, "class_", "") for p in system.plan.absent}
+    if spare := sorted(weather.curves(system).keys() - known):
         yield f"No part is of the class {abridge(spare)} in temperature_outages. Is it misspelt?"
     elif system.temperature and not used:
         yield "The temperatures change nothing without a table temperature_outages."
@@ -97,6 +98,16 @@ def _schedule_cautions(system: Description) -> Iterator[str]:
             f"The windows in the table maintenance are kept for {abridge(off)}, though they do not "
             "come to the maintenance_weeks. Delete them to have new ones placed."
         )
+
+
+def _plan_cautions(system: Description) -> Iterator[str]:
+    if names := service.unused_dates(system):
+        yield (
+            f"The dates of service of {abridge(names, 3)} are not used, as the weather years do "
+            "not say when the study is. Give --year or --study-date."
+        )
+    if system.load_forecast:
+        yield "The load forecast is not used. Give --year."
 
 
 def _model_notes(system: Description) -> Iterator[str]:
@@ -136,7 +147,7 @@ def cautions(system: Description) -> list[str]:
     """The assumptions that also get a warning."""
     found = repair_cautions(system, [*system.resources.values(), *system.lines])
     found += shared(system, ("lags",), lambda: list(_lag_cautions(system)))
-    found += [*_weather_cautions(system), *_schedule_cautions(system)]
+    found += [*_weather_cautions(system), *_schedule_cautions(system), *_plan_cautions(system)]
     if frozen := [
         part.name
         for part in (*system.resources.values(), *system.lines)

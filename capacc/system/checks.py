@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.errors import InputError, suggest
-from capacc.system import calendar
+from capacc.system import calendar, forecast
 from capacc.system.conflicts import conflicts
 from capacc.system.description import NAMED_SERIES, Description
 from capacc.system.parts import ANY, LARGEST, TABLES, Fallible, Interface, Range, columns
@@ -196,8 +196,8 @@ def _row_faults(system: Description, table: str, seen: dict | None = None) -> It
 
 def part_faults(system: Description) -> Iterator[Fault]:
     seen: dict[Any, str] = {}
-    for table in TABLES:
-        yield from _row_faults(system, table, seen)
+    faults = [fault for table in TABLES for fault in _row_faults(system, table, seen)]
+    yield from faults or (Fault("load_forecast", *x) for x in forecast.overlaps(system.load_forecast))
 
 
 def _cell_faults(system: Description, part: Any) -> Iterator[tuple[str, str]]:

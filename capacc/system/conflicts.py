@@ -13,10 +13,13 @@ from capacc.system.parts import (
     Fallible,
     Interface,
     Line,
+    LoadForecast,
     Maintenance,
     Resource,
     Storage,
     Unit,
+    SERVICE_DATES,
+    iso_date,
 )
 
 Found = Iterator[tuple[str, str]]
@@ -25,6 +28,7 @@ Found = Iterator[tuple[str, str]]
 
 def conflicts(system: Description, part: Any) -> Found:
     if isinstance(part, Fallible):
+        yield from date_faults(part.in_service, part.retirement)
         found = list(_outage_faults(system, part))
         found += _weather_faults(system, part) if isinstance(part, Resource) else ()
         yield from found or (_partial_faults(system, part) if isinstance(part, Unit) else ())
@@ -51,6 +55,27 @@ def conflicts(system: Description, part: Any) -> Found:
         yield from _response_faults(system, part)
     if isinstance(part, Maintenance):
         yield from _window_faults(system, part)
+    if isinstance(part, LoadForecast):
+        yield from _forecast_faults(part)
+
+
+def date_faults(start: Any, end: Any) -> Found:
+    dates = dict(zip(SERVICE_DATES, (start, end), strict=True))
+    if unread := [column for column, date in dates.items() if date and not iso_date(date)]:
+        yield unread[0], f"{dates[unread[0]]!r} is not a date. Write it like 2030-05-31, or 2030."
+    elif start and end and end < start:
+        yield "retirement", f"it retires on {end[:10]}, before it arrives on {start[:10]}. Correct one of the two."
+
+
+def _forecast_faults(row: LoadForecast) -> Found:
+    if row.year != int(row.year):
+        yield "year", f"{row.year:g} is not a year, like 2030."
+    if row.peak_mw is None and row.energy_mwh is None and row.added_mw is None:
+        yield "peak_mw", "it has no value, and nor has energy_mwh or added_mw. Fill one in."
+    try:
+        calendar.months_in(row.months or "all")
+    except InputError as error:
+        yield "months", str(error)
 
 
 def _outage_faults(system: Description, part: Fallible) -> Found:

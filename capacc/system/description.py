@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,13 @@ from capacc.errors import InputError, suggest
 from capacc.system.parts import (
     TABLES,
     DemandResponse,
+    Fallible,
     Interface,
     Line,
+    LoadForecast,
     LoadLevel,
     Maintenance,
+    Part,
     Resource,
     Storage,
     TemperatureOutage,
@@ -30,6 +33,8 @@ from capacc.system.parts import (
 NAMED_SERIES = ("profiles", "series", "temperature")
 LOAD_SCALED = "Load is scaled by "
 _SCALE_NOTE = re.compile(LOAD_SCALED + r"\d+(\.\d+)?(e[+-]\d+)?\.")
+OF_YEAR = "The fleet and the load are those of "
+_YEAR_NOTE = re.compile(OF_YEAR + r"(\d+)\.")
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,18 @@ class Scenario:
     name: str
     steps: int
     weight: float = 1.0
+
+
+class Plan(NamedTuple):
+    """What a system knows of other years. It bears on no result, so no hash or store has it."""
+
+    absent: tuple[Part, ...] = ()  # Not in service, with their windows.
+    made: frozenset[Maintenance] = frozenset()  # The windows that nobody gave, which a year redoes.
+    is_settled: bool = False  # Whether reading chose the fleet by a date.
+    remarks: tuple[str, ...] = ()  # The notes about that choice.
+    refusal: str = ""  # Why no year can be taken.
+    dated: tuple[Fallible, ...] = ()  # Once one is taken: the parts as they were with their dates.
+    seasons: tuple[frozenset[int], ...] = ()  # And the months of each peak in its forecast.
 
 
 def _is_immutable(array: np.ndarray) -> bool:
@@ -91,6 +108,8 @@ class Description:
     temperature: Mapping[str, np.ndarray] = field(default_factory=dict)
     plants_charge_storage: bool = True
     reserve_by_season: bool = False
+    load_forecast: Sequence[LoadForecast] = ()
+    plan: Plan = Plan()
 
     def __post_init__(self) -> None:
         if getattr(getattr(self.time, "dtype", None), "tz", None):  # NumPy would shift it to UTC.
@@ -189,6 +208,11 @@ def load_scale_of(system: Description) -> float:
     """All that `scale_load` has done, from the notes, which a storage keeps with its system."""
     scales = [note[len(LOAD_SCALED) : -1] for note in system.notes if _SCALE_NOTE.fullmatch(note)]
     return math.prod(map(float, scales), start=1.0)
+
+
+def year_of(system: Description) -> int | None:
+    """The year that `System.year` took, from the notes likewise."""
+    return next((int(found[1]) for n in system.notes if (found := _YEAR_NOTE.fullmatch(n))), None)
 
 
 def maintenance_of(system: Description) -> Mapping[str, list[Maintenance]]:

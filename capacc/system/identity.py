@@ -66,6 +66,7 @@ def _description(system: System) -> dict[str, Any]:
         (name, int(steps), float(weight)) for name, steps, weight in map(astuple, system.scenarios)
     ]
     described |= {table: [to_row(part) for part in getattr(system, table)] for table in TABLES}
+    del described["load_forecast"]  # Like dates of service, it acts only as a year is taken.
     described |= {group: list(getattr(system, group)) for group in NAMED_SERIES}
     described |= _described_settings(system)
     return {name: value for name, value in described.items() if value or name not in _LATER}

@@ -107,7 +107,7 @@ def _first_weeks(system: Description, units: Sequence[Unit], year: range) -> dic
     reserve_mw, whole_mw = np.array(by_week), _reserve_mw(system).sum(axis=0)
     weeks, offered_mw, away_mw = _tightest(system, whole_mw), {}, {}
     for unit in units:
-        mw = adequacy.offered_mw(system, unit)
+        mw = adequacy.offered_mw(system, unit) * operation.in_service(system, unit.name)
         offered_mw[unit.name] = weeks.mean(mw)[year]
         away_mw[unit.name] = weeks.mean(adequacy.effective_mw(system, unit, mw, scale_mw))[year]
     holding = [np.flatnonzero([r in area for area in areas]) for r in range(len(system.regions))]
@@ -162,7 +162,12 @@ def schedule(system: Description) -> list[Maintenance]:
     units = [
         u for u in system.units if u.maintenance_weeks and u.name not in maintenance_of(system)
     ]
-    units.sort(key=lambda unit: (-unit.capacity_mw * (unit.maintenance_weeks or 0), unit.name))
+    return placed(system, units)
+
+
+def placed(system: Description, units: Sequence[Unit]) -> list[Maintenance]:
+    """A unit that is away for long enough anyway takes its weeks then."""
+    units = sorted(units, key=lambda u: (-u.capacity_mw * (u.maintenance_weeks or 0), u.name))
     found = []
     for year in years_in(system) if units else ():
         for unit in units:

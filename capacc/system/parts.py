@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields
 from numbers import Real
@@ -33,6 +34,7 @@ SHARE = Range(0, 1, "a share from 0 to 1; write 50% as 0.5 or as 50%")
 POSITIVE = Range(1e-9, LARGEST, "a number above 0")
 ANY = Range(-LARGEST, LARGEST, "a number")
 SWITCH = Range(0, 1, "yes or no", varies=False)
+SERVICE_DATES = ("in_service", "retirement")
 _ANSWERS = {"yes": True, "y": True, "true": True, "no": False, "n": False, "false": False}
 
 
@@ -40,15 +42,37 @@ def number(allowed: Range, default: Any = MISSING, *, varies: bool = True) -> An
     return field(default=default, metadata={"range": allowed._replace(varies=varies)})
 
 
+def iso_date(given: object) -> str | None:
+    """
+    >>> iso_date(2030), iso_date("2030-05-31"), iso_date("May")
+    ('2030-01-01T00:00:00', '2030-05-31T00:00:00', None)
+    """
+    with contextlib.suppress(ValueError):
+        if re.fullmatch(r"[0-9]{4}(-[0-9]{2}-[0-9]{2}([T ][0-9:]+)?)?", str(given)):
+            return str(np.datetime64(str(given), "s"))
+    return None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Fallible:
-    """A part that is up or out. Any two outage figures fix the third; with none it never fails."""
+    """A part that is up or out. Any two outage figures fix the third; with none it never fails.
+
+    `in_service` and `retirement` are dates, or years for their 1 January. They take effect in
+    `System.year`, and until then they set no part apart from another.
+    """
 
     table: ClassVar[str]
     name: str
     forced_outage_rate: Value | None = number(RATE, None)
     mttr_h: Value | None = number(LIMIT, None)
     mttf_h: Value | None = number(LIMIT, None)
+    in_service: str | int | None = field(default=None, compare=False)
+    retirement: str | int | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        for name in SERVICE_DATES:
+            if (given := getattr(self, name)) is not None:
+                object.__setattr__(self, name, iso_date(given) or str(given))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,6 +156,7 @@ class DemandResponse(Resource):
     before_storage: bool = number(SWITCH, False, varies=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         given: Any = self.before_storage
         if isinstance(given, str):
             given = _ANSWERS.get(given.strip().lower(), given)
@@ -194,8 +219,25 @@ class TemperatureOutage:
     forced_outage_rate: float = number(RATE, varies=False)
 
 
+@dataclass(frozen=True, kw_only=True)
+class LoadForecast:
+    """The load of one year, or of some `months` or one `region` in it. `System.year` applies it.
+
+    `peak_mw` is the median of the weather years' peaks, and `energy_mwh` the mean of their
+    energies. `added_mw` is flat load on top of both. Months are like "6-9".
+    """
+
+    table: ClassVar[str] = "load_forecast"
+    year: int = number(Range(1000, 9999, "a year, like 2030"), varies=False)
+    peak_mw: float | None = number(POSITIVE, None, varies=False)
+    months: str | None = None
+    region: str | None = None
+    energy_mwh: float | None = number(Range(1e-9, 1e13, "a number above 0"), None, varies=False)
+    added_mw: float | None = number(ANY, None, varies=False)
+
+
 Part = (
-    Unit | Storage | DemandResponse | Line | Interface | Maintenance | LoadLevel | TemperatureOutage
+    Unit | Storage | DemandResponse | Line | Interface | Maintenance | LoadLevel | TemperatureOutage | LoadForecast
 )
 TABLES: dict[str, type[Part]] = {kind.table: kind for kind in get_args(Part)}
 
@@ -214,12 +256,12 @@ TEXT_COLUMNS = {
 }
 
 
-def to_row(part: Part) -> dict[str, Any]:
+def to_row(part: Part, dated: bool = False) -> dict[str, Any]:
     """A part's cells by column name, less those at their default."""
     cells = {}
     for header, column in columns(type(part)).items():
         value = getattr(part, column.name)
-        if value != column.default:
+        if value != column.default and (dated or header not in SERVICE_DATES):
             cells[header] = value if isinstance(value, str) else float(value)
     return cells
 

@@ -8,14 +8,15 @@ import pandas as pd
 
 from capacc.system import calendar, demand, maintenance, outages, physics
 from capacc.system.assumptions import assumptions
-from capacc.system.description import Description, load_scale_of
+from capacc.system.description import Description, load_scale_of, year_of
 from capacc.system.operation import links, transfer
 
 
 def label(system: Description) -> dict[str, Any]:
     """What every result says of the system that it is for."""
     season = calendar.season_name(system)
-    return {"system": system.name, "season": season, "load_scale": load_scale_of(system)}
+    found = {"system": system.name, "season": season, "load_scale": load_scale_of(system)}
+    return found | ({"year": year} if (year := year_of(system)) else {})
 
 
 def fleet(system: Description) -> pd.DataFrame:

@@ -1,15 +1,16 @@
 """A validated power system, and the ways to change one."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
-from capacc.errors import InputError, choose
-from capacc.system import calendar, checks, maintenance, summary, weather
-from capacc.system.description import LOAD_SCALED, NAMED_SERIES, Description, selected
+from capacc.errors import InputError, choose, whole_number
+from capacc.messages import INPUT
+from capacc.system import calendar, checks, forecast, maintenance, service, summary, weather
+from capacc.system.description import LOAD_SCALED, NAMED_SERIES, OF_YEAR, Description, Plan, selected, year_of
 from capacc.system.parts import TABLES, Fallible, Part, Resource
 
 
@@ -26,6 +27,7 @@ class System(Description):
         checks.validate(self)
         if windows := maintenance.schedule(self):  # As rows, they stay put through later changes.
             object.__setattr__(self, "maintenance", (*self.maintenance, *windows))
+            object.__setattr__(self, "plan", self.plan._replace(made=self.plan.made | {*windows}))
 
     def __reduce__(self) -> tuple:
         state = {column.name: getattr(self, column.name) for column in dataclasses.fields(self)}
@@ -55,6 +57,33 @@ class System(Description):
     def _changed(self, note: str, **changes: Any) -> Self:
         return self.replace(notes=(*self.notes, note), **changes)
 
+    def year(self, year: int) -> "System":
+        """Take the fleet and the load of one year of a plan.
+
+        A part that arrives or retires within the year does so on its date, in every weather year.
+        The weather years are scaled to the `load_forecast`, and maintenance is placed afresh.
+
+        Parameters
+        ----------
+        year
+            The year in which the study period starts.
+
+        Returns
+        -------
+        System
+            A new one. This one stays as it is, and gives the other years.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> new = capacc.Unit(name="New", class_="Gas", capacity_mw=200, in_service="2031-06-01")
+        >>> peaks = [capacc.LoadForecast(year=2030 + n, peak_mw=2900 + 50 * n) for n in range(2)]
+        >>> plan = capacc.load("ieee-rts-79").add(new, *peaks)
+        >>> [(len(each.units), round(each.peak_mw)) for each in map(plan.year, (2030, 2031))]
+        [(32, 2900), (33, 2950)]
+        """
+        return _in_year(self, whole_number("The year", year, 1000, 9999))
+
     def scale_load(self, factor: float) -> Self:
         """Multiply the load.
 
@@ -76,7 +105,8 @@ class System(Description):
         """
         if not 0 < factor < np.inf:
             raise InputError(f"The load scale must be above 0, not {factor}.")
-        return self._changed(f"{LOAD_SCALED}{factor:.6g}.", load_mw=self.load_mw * factor)
+        plan = _closed(self, "scale_load") if self.load_forecast else self.plan
+        return self._changed(f"{LOAD_SCALED}{factor:.6g}.", load_mw=self.load_mw * factor, plan=plan)
 
     def scale(self, names: Iterable[str], factor: float) -> "System":
         """Resize the named resources or classes. They keep their outages.
@@ -102,7 +132,7 @@ class System(Description):
         if not 0 < factor < np.inf:
             raise InputError(f"A scale must be above 0, not {factor}. Retire a resource instead.")
         names = [names] if isinstance(names, str) else list(names)
-        factors = dict.fromkeys((resource.name for resource in selected(self, names)), factor)
+        factors = dict.fromkeys(_of_any_year(self, names), factor)
         return resized(self, factors, f"Scaled by {factor:.6g}: {', '.join(names)}.")
 
     def retire(self, names: Iterable[str]) -> "System":
@@ -125,16 +155,17 @@ class System(Description):
         30
         """
         names = [names] if isinstance(names, str) else list(names)
-        gone = dict.fromkeys((resource.name for resource in selected(self, names)), 0.0)
+        gone = dict.fromkeys(_of_any_year(self, names), 0.0)
         return resized(self, gone, f"Retired: {', '.join(names)}.")
 
-    def add(self, *parts: Resource | Part) -> Self:
+    def add(self, *parts: Resource | Part) -> "System":
         """Add resources, lines, interfaces or maintenance. What is there keeps its outages.
 
         Parameters
         ----------
         *parts
-            Each a `Unit`, `Storage`, `DemandResponse`, `Line`, `Interface` or `Maintenance`.
+            Each a `Unit`, `Storage`, `DemandResponse`, `Line`, `Interface` or `Maintenance`. In a
+            system of one `year`, they keep to their dates of service.
 
         Returns
         -------
@@ -151,12 +182,12 @@ class System(Description):
         for part in parts:
             if not isinstance(part, Part):
                 raise InputError(f"Cannot add {part!r:.100}. Give parts one by one, like a Unit.")
-        tables = {
-            table: [*getattr(self, table), *(part for part in parts if part.table == table)]
-            for table in TABLES
-        }
         labels = [p.name if isinstance(p, Fallible) else f"a row of {p.table}" for p in parts]
-        return self._changed(f"Added: {', '.join(map(str, labels))}.", **tables)
+        note, new = f"Added: {', '.join(map(str, labels))}.", cast(Sequence[Part], parts)
+        added = self._changed(note, **_tables([*_parts(self), *new]))
+        if (year := year_of(self)) and any(map(service.is_dated, new)):  # Now known to be valid.
+            return _with_fleet(self, _parts(self), new, year, notes=added.notes, plan=self.plan)
+        return added
 
     def copper_plate(self) -> Self:
         """Merge the regions, as if transmission had no limits.
@@ -179,6 +210,7 @@ class System(Description):
             exposure = weather.exposure(self, part)
             return dataclasses.replace(part, region=None, weather_station=exposure and exposure[1])
 
+        is_regional = any(row.region for row in self.load_forecast)
         tables = {table: [merged(part) for part in getattr(self, table)] for table in _RESOURCES}
         return self._changed(
             f"The {len(self.regions)} regions are merged into a copper plate.",
@@ -186,6 +218,8 @@ class System(Description):
             regions=("system",),
             lines=(),
             interfaces=(),
+            load_forecast=() if is_regional else self.load_forecast,
+            plan=_closed(self, "copper_plate") if is_regional or self.plan.absent else self.plan,
             maintenance=[window for window in self.maintenance if window.name in self.resources],
             **tables,
         )
@@ -236,6 +270,7 @@ class System(Description):
         return self._changed(
             f"Only scenario {name} is used.",
             scenarios=[self.scenarios[index]],
+            plan=_closed(self, "scenario") if self.load_forecast or self.plan.absent else self.plan,
             time=self.time[rows],
             load_mw=self.load_mw[rows],
             utc_offset_min=None if self.utc_offset_min is None else self.utc_offset_min[rows],
@@ -254,6 +289,68 @@ class System(Description):
 
 
 _RESOURCES = ("units", "storage", "demand_response")
+
+
+def _parts(system: System) -> list[Part]:
+    return [part for table in TABLES for part in getattr(system, table)]
+
+
+def _tables(parts: Sequence[Part]) -> dict[str, Any]:
+    return {table: [part for part in parts if part.table == table] for table in TABLES}
+
+
+def _closed(system: System, method: str) -> Plan:
+    """After a change that a year would undo, or would be at odds with."""
+    refusal = f"Take the year first, as in system.year(2030).{method}(...)."
+    return system.plan._replace(refusal=system.plan.refusal or refusal)
+
+
+def _of_any_year(system: System, names: Iterable[str]) -> list[str]:
+    """The resources with these names or classes, also those that are not in service."""
+    absent, found = [part for part in system.plan.absent if isinstance(part, Resource)], []
+    for name in names:
+        is_own = name in system.resources
+        others = [part.name for part in absent if part.name == name]
+        others = others or [part.name for part in absent if part.class_ == name and not is_own]
+        if not others or is_own or any(p.class_ == name for p in system.resources.values()):
+            found += [part.name for part in selected(system, name)]
+        found += others
+    return found
+
+
+def _with_fleet(
+    system: System, kept: Sequence[Part], new: Sequence[Part], year: int, **changes: Any
+) -> System:
+    """Of the parts that are `kept`, and those of the `new` that are in service in a year."""
+    fleet, plan = service.in_year(system, new, year), changes["plan"]
+    dated = (*plan.dated, *filter(service.is_dated, new))
+    changes["plan"] = plan._replace(absent=(*plan.absent, *fleet.absent), dated=dated)
+    changes["notes"] = (*changes["notes"], *fleet.notes)
+    system = system.replace(**_tables([*kept, *fleet.present]), **changes)
+    windows = maintenance.placed(system, fleet.unplaced)
+    return system.replace(maintenance=[*system.maintenance, *windows]) if windows else system
+
+
+def _in_year(system: System, year: int) -> System:
+    plan = system.plan
+    if taken := year_of(system):
+        raise InputError(f"This is already the system of {taken}. Take {year} from the whole plan.")
+    if plan.refusal:
+        raise InputError(f"The year {year} cannot be taken. {plan.refusal}")
+    load = forecast.load_in(system, year)
+    parts = [part for part in (*_parts(system), *plan.absent) if part not in plan.made]
+    parts = [part for part in parts if part.table != "load_forecast"]
+    if not system.load_forecast:
+        is_dated = any(map(service.is_dated, parts))
+        INPUT.warn(
+            "There is no table load_forecast, so every year has the load of the weather years."
+            + " No part has a date of service either." * (not is_dated)
+        )
+    notes = [note for note in system.notes if note not in plan.remarks]
+    notes += [f"{OF_YEAR}{year}.", *load.notes]
+    return _with_fleet(
+        system, (), parts, year, load_mw=load.mw, notes=notes, plan=Plan(seasons=load.seasons)
+    )
 
 
 def resized(system: System, factors: Mapping[str, float], note: str) -> System:
@@ -277,7 +374,15 @@ def resized(system: System, factors: Mapping[str, float], note: str) -> System:
         for table in _RESOURCES
     }
     windows = [window for window in system.maintenance if window.name not in gone]
-    return system.replace(notes=(*system.notes, note), series=series, maintenance=windows, **tables)
+    absent = [
+        resize(part) if isinstance(part, Resource) else part
+        for part in system.plan.absent
+        if getattr(part, "name", None) not in gone
+    ]
+    dated = tuple(part for part in system.plan.dated if part.name not in gone)
+    plan = system.plan._replace(absent=cast(Any, tuple(absent)), dated=dated)
+    notes = (*system.notes, note)
+    return system.replace(notes=notes, series=series, maintenance=windows, plan=plan, **tables)
 
 
 def _rebuild(state: dict[str, Any]) -> System:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from capacc.errors import InputError, abridge
-from capacc.formats.tables import fleet, rows, scenarios, series, totals, words
+from capacc.formats.tables import dates, fleet, forecast, rows, scenarios, series, totals, words
 from capacc.formats.tables.gather import Gathered
 from capacc.formats.tables.rows import Row
 from capacc.formats.tables.series import Series
-from capacc.formats.tables.words import COLUMNS, RESOURCES
+from capacc.formats.tables.words import COLUMNS, FORECAST, RESOURCES
 from capacc.reading import values
 from capacc.reading.cells import BLANKS, key, match
 from capacc.reading.log import Log, first_few
@@ -23,7 +23,7 @@ from capacc.system import System
 from capacc.system.checks import HIGHEST_SHARE, Fault, InvalidSystem, check_size
 from capacc.system.description import NAMED_SERIES, frozen
 from capacc.system.identity import MODEL_SETTINGS
-from capacc.system.parts import TABLES, TEXT_COLUMNS, from_row
+from capacc.system.parts import TEXT_COLUMNS
 
 _PARTICULARS = re.compile(r"""\"[^"]*"|'[^']*'|[-0-9.e+]+""")
 PLACES = ("region", "from", "to")
@@ -33,10 +33,10 @@ class _Assembly:
     """What cannot be read has a stand-in, so that the checks of the rest can go on."""
 
     def __init__(self, gathered: Gathered) -> None:
-        self.tables, self.failed, self.settings, self.options, self.log = gathered
+        self.tables, self.failed, self.settings, self.options, self.log, self.forecast_log = gathered
         self.stamps, self.measured = StampReader(self.log), set[str]()
         self.sheets: list[tuple[str, Table, dict[str, str]]] = []
-        for name, table in ((n, t) for n in COLUMNS for t in self.tables.get(n, ())):
+        for name, table in ((n, t) for n in COLUMNS if n != FORECAST for t in self.tables.get(n, ())):
             check_size("parts", len(table), table.source)
             if (headers := self.log.attempt(words.headers_in, table, name, self.log)) is None:
                 self.failed.add(name)
@@ -300,21 +300,16 @@ class _Assembly:
         fleet.rate_by_season(parts["units"], profiles, time, self.measured, self.options, log)
         starts = np.cumsum([0, *(scenario.steps for scenario in self.frame.get("scenarios", ()))])
         spans = [(time[first], time[last - 1]) for first, last in itertools.pairwise(starts)]
-        fleet.keep_in_service(parts, spans, self.options, log)
+        plan = dates.keep_in_service(parts, spans, self.options, log)
+        tables, own_log = self.tables.get(FORECAST, []), self.forecast_log
+        years = own_log.attempt(forecast.read, tables, self.regions, own_log) or []
         if log.problems:  # The windows would be blamed for parts and times that could not be read.
             parts.pop("maintenance", None)
         load_mw = [mw[self.order] for _, mw in self.loads.values()] or [np.zeros(1)] * len(
             self.regions
         )
         built: dict[str, Any] = {
-            table: [
-                from_row(
-                    TABLES[table],
-                    {c: None for c, kind in COLUMNS[table].items() if kind.is_required} | row.cells,
-                )
-                for row in each
-            ]
-            for table, each in parts.items()
+            table: [rows.as_part(table, row) for row in each] for table, each in parts.items()
         }
         try:
             system = System(
@@ -324,6 +319,7 @@ class _Assembly:
                 profiles=profiles,
                 series=named,
                 temperature=degrees,
+                plan=plan,
                 **self.frame,
                 **built,
             )
@@ -345,6 +341,7 @@ class _Assembly:
         log.name_unused(lambda e: not log.problems or (e.kind == "column" and e.place in read))
         log.raise_any()
         fleet.warn_of_the_unlikely(system, shaped, log)
+        system = forecast.added(system, years, own_log, own_log is log)
         return system.replace(notes=map(str, log.notes))
 
 

@@ -17,11 +17,9 @@ def candidate(given: Mapping[str, Any] | parts.Resource) -> parts.Resource:
     if not isinstance(given, Mapping):
         return parts.candidate(given)
     row, label = Row({}), f"Candidate {given.get('name', '')!r}"
-    if dates := [column for column in ("in_service", "retirement") if column in given]:
-        INPUT.warn(f"{label} is taken to be in service, so its {abridge(dates)} is not used.")
     for column, value in given.items():
         cell = as_cell(value)
-        if value is None or column in dates:
+        if value is None:
             continue
         if column in parts.TEXT_COLUMNS and isinstance(value, str | int | float):
             value = plain_window(column, text(cell))

@@ -7,7 +7,7 @@ from functools import partial
 
 from capacc.errors import InputError
 from capacc.formats.tables import advice, words
-from capacc.formats.tables.words import COLUMNS, SERIES
+from capacc.formats.tables.words import COLUMNS, FORECAST, SERIES
 from capacc.reading import time_columns
 from capacc.reading.cells import key
 from capacc.reading.log import Block, Doubt, Log
@@ -61,13 +61,16 @@ def _headers(table: Table, name: str) -> dict[str, str]:
 
 def kind_of(table: Table, label: str) -> tuple[str | None, str]:
     """Which table this is, and the reason if that is a guess."""
-    usual, times = words.tables_named([label])[label], time_columns.find(table)
+    times = time_columns.find(table)
+    usual, found = words.tables_named([label], not times)[label], {name: _headers(table, name) for name in COLUMNS}
+    peaks = {"peak_mw", "summer_peak_mw", "winter_peak_mw"} & found[FORECAST].keys()
+    is_forecast = bool(peaks and "year" in found[FORECAST] and not times)
+    usual = None if usual == FORECAST and not is_forecast else usual
     if usual and (times or usual not in SERIES or key(label) == key(usual)):
         return usual, "" if key(label) == key(usual) else "guess, from its name"
     hinted = next(
         (name for name, hint in _NAME_HINTS.items() if re.search(hint, label, re.IGNORECASE)), None
     )
-    found = {name: _headers(table, name) for name in COLUMNS}
     units = found["units"]
     if "capacity_mw" in units and not re.search("outage|maint", label, re.IGNORECASE):
         found["maintenance"] = {}  # A contract has a start and an end too.
@@ -76,6 +79,8 @@ def kind_of(table: Table, label: str) -> tuple[str | None, str]:
     for name, marks in _MARKS:
         if marks <= found[name].keys():
             return name, "guess, from its columns"
+    if is_forecast:
+        return FORECAST, "guess, from its columns"
     if times is None:
         is_fleet = "capacity_mw" in units and not all(map(table.is_numeric, table.columns))
         return ("units", "guess, from its columns") if is_fleet else (None, "")

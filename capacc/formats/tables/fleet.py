@@ -1,4 +1,4 @@
-"""What tables say of parts in their own way: durations, seasonal ratings and dates of service."""
+"""What tables say of parts in their own way: durations and seasonal ratings."""
 
 import re
 from collections import defaultdict
@@ -16,6 +16,7 @@ from capacc.reading.stamps import parse_date
 from capacc.system import System, calendar, outages
 from capacc.system.checks import check_size
 
+SUMMER = "5-10"
 SHORTHANDS = ("duration_h", "summer_mw", "winter_mw")
 Ratings = tuple[str | None, float, float]  # A unit's own profile, and its shares in each season.
 _RATED = re.compile(r"(?:(.*), )?rated ([\d.e-]+) in summer and ([\d.e-]+) in winter", re.DOTALL)
@@ -84,7 +85,7 @@ def add_ratings(
     log: Log,
 ) -> None:
     """Make those of the profiles that `name_ratings` named."""
-    months = calendar.parse_months(summer or "5-10")
+    months = calendar.parse_months(summer or SUMMER)
     is_summer = np.isin(time.astype("datetime64[M]").astype(np.int64) % 12 + 1, months)
     for name, (own, *shares) in ratings:
         if name and name not in profiles and own in (None, *profiles):
@@ -112,82 +113,6 @@ def rate_by_season(
     if options.summer_months and not summer_in(log.notes):
         log.note("No unit has two ratings, so summer_months is for new resources only.")
         _note_summer(calendar.parse_months(options.summer_months), log)
-
-
-def keep_in_service(
-    parts: dict[str, list[Row]],
-    spans: list[tuple[np.datetime64, np.datetime64]],
-    options: Ticked,
-    log: Log,
-) -> None:
-    """The fleet is that of the study date. With none, it is that of the load's own dates.
-
-    `spans` has each scenario's first and last time. A part that comes or goes within them is out
-    for the rest, as if for maintenance.
-    """
-    dated = [
-        row
-        for rows in parts.values()
-        for row in rows
-        if row.cells.keys() & {"in_service", "retirement"}
-    ]
-    if not dated:
-        return
-    lives = [
-        tuple(
-            np.datetime64(row.cells.pop(c, end), "s")
-            for c, end in (("in_service", "0001"), ("retirement", "9999"))
-        )
-        for row in dated
-    ]
-    if options.study_date is not None:
-        first = parse_date("study date", options.study_date)
-        last, when = first, f"on {first.astype('datetime64[D]')}"
-    elif len({start for start, _ in spans}) == 1:
-        first, last = spans[0][0], max(end for _, end in spans)
-        when = (
-            f"in the load's own dates, from {first.astype('datetime64[D]')}. If the study is of "
-            "another time, give --study-date"
-        )
-    else:
-        if spans:
-            log.warn(
-                "The dates of service are not used, as the weather years do not say when the "
-                "study is. Give --study-date."
-            )
-        return
-    gone, partly = [], []
-    for row, (start, end) in zip(dated, lives, strict=True):
-        name = row.cells.get("name", "")
-        if start > last or end <= first:
-            gone.append(name)
-        elif windows := [(a, b) for a, b in ((first, start), (end, last + 1)) if a < b]:
-            partly.append(name)
-            parts.setdefault("maintenance", []).extend(
-                Row({"name": name, "start": str(a), "end": str(b)}) for a, b in windows
-            )
-    left_out = {
-        id(row)
-        for row, (start, end) in zip(dated, lives, strict=True)
-        if start > last or end <= first
-    }
-    for rows in parts.values():
-        rows[:] = [row for row in rows if id(row) not in left_out]
-    absent = set(gone) - {
-        row.cells.get("name") for name in parts if name != "maintenance" for row in parts[name]
-    }
-    parts["maintenance"] = [
-        row for row in parts.get("maintenance", ()) if row.cells.get("name") not in absent
-    ]
-    if gone:
-        (log.warn if options.study_date is None else log.note)(
-            f"{len(gone)} parts are left out ({abridge(gone)}), as they are not in service {when}."
-        )
-    if partly:
-        log.warn(
-            f"{abridge(partly)} are in service for only part of the load's dates, and are out for "
-            "the rest."
-        )
 
 
 def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:

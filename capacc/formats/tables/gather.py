@@ -10,7 +10,7 @@ import pandas as pd
 from capacc.errors import InputError, choose, suggest
 from capacc.formats.tables import recipe, shapes, words
 from capacc.formats.tables.selection import names_values, selected, with_times
-from capacc.formats.tables.words import HEADERS, SERIES
+from capacc.formats.tables.words import FORECAST, HEADERS, SERIES
 from capacc.options import Reading
 from capacc.reading import workbooks
 from capacc.reading.cells import match
@@ -37,6 +37,7 @@ class Gathered(NamedTuple):
     settings: dict[str, Any]
     options: Ticked
     log: Log
+    forecast_log: Log  # Another, if its table was only found by name and so may be left unread.
 
 
 def _setting(table: Table, row: int, name: str, value: str) -> Any:
@@ -127,6 +128,9 @@ class Gatherer:
             self.objects["classes"] = options.classes
         self.blocks |= {choose("table", name, HEADERS): [recipe.Block()] for name in self.objects}
         self.usual = self._usual_names() if path else {}
+        self.forecast_log = self.log
+        if FORECAST not in self.blocks and Path(self.usual.get(FORECAST, FORECAST)).stem != FORECAST:
+            self.forecast_log = Log(notes=self.log.notes, record=self.log.record)
         self.blocks = {name: [recipe.Block()] for name in self.usual} | self.blocks
 
     def _book(self, path: Path) -> workbooks.Workbook:
@@ -173,7 +177,7 @@ class Gatherer:
             sheets, taken = self._book(where).sheets, {s for block in blocks for s in block.sheet}
             entries = {s: record.enter(where.name, "sheet", s, known=HEADERS) for s in sheets}
             stems = {sheet: sheet for sheet in sheets if sheet not in taken}
-        tables, found = words.tables_named(stems.values()), dict[str, str]()
+        tables, found = words.tables_named(stems.values(), "load" in self.blocks), dict[str, str]()
         for name, stem in stems.items():
             table = tables[stem]
             if table in found:
@@ -304,18 +308,19 @@ class Gatherer:
             for at in range(len(each))
             if name != "settings"
         ]
-        read = {place: log.attempt(self._read, *place, options) for place in places}
+        logs = dict.fromkeys(self.blocks, log) | {FORECAST: self.forecast_log}
+        read = {place: logs[place[0]].attempt(self._read, *place, options) for place in places}
         _settle_decimals([table for each in read.values() for table, _ in each or ()])
         tables, failed = dict[str, list[Table]](), set()
         for (name, position), each in read.items():
-            if each is None or (found := log.attempt(self._one, name, position, each)) is None:
+            if each is None or (found := logs[name].attempt(self._one, name, position, each)) is None:
                 failed.add(name)
             else:
                 tables.setdefault(name, []).extend(found)
         log.name_unused(
             lambda entry: entry.kind == "file" or (entry.kind == "sheet" and not failed)
         )
-        return Gathered(tables, failed, settings, self._ticked(options), log)
+        return Gathered(tables, failed, settings, self._ticked(options), log, self.forecast_log)
 
     def require(self, *names: str) -> None:
         for name in (name for name in names if name not in self.blocks):

@@ -17,7 +17,7 @@ from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
 from capacc.reading.units import PER_CENT, UnitOfMeasure
 from capacc.system import calendar
-from capacc.system.parts import SWITCH
+from capacc.system.parts import SWITCH, TABLES, from_row
 
 ANY_CLASS = "*"
 _STANDS_FOR = {"capacity_mw": ("summer_mw", "winter_mw"), "energy_mwh": ("duration_h",)}
@@ -39,6 +39,12 @@ class Row:
     index: int = 0
     headers: Mapping[str, str] = field(default_factory=dict)
     refused: set[str] = field(default_factory=set)
+
+
+def as_part(table: str, row: Row) -> Any:
+    """A cell that is missing is None, for validation to find."""
+    required = {column: None for column, kind in COLUMNS[table].items() if kind.is_required}
+    return from_row(TABLES[table], required | row.cells)
 
 
 def _check_columns(

@@ -13,17 +13,19 @@ from capacc.reading.table import Table
 from capacc.reading.time_columns import TIME_HEADERS
 from capacc.reading.units import UNITS, UNKNOWN, split_unit
 from capacc.system.description import NAMED_SERIES
-from capacc.system.parts import SIZE, TABLES, Range, columns
+from capacc.system.parts import POSITIVE, SERVICE_DATES, SIZE, TABLES, Range, columns
 
 SERIES = ("load", *NAMED_SERIES)
 RESOURCES = ("units", "storage", "demand_response")
+FORECAST = "load_forecast"
 OUTAGE_COLUMNS = ("forced_outage_rate", "mttr_h", "mttf_h")
-DATES = ("start", "end", "in_service", "retirement")
+DATES = ("start", "end", *SERVICE_DATES)
 TABLE_WORDS = {
     "units": "unitlist generators generatorlist generatingunits plants resources fleet",
     "storage": "batteries battery bess energystorage",
     "demand_response": "dr",
-    "load": "demand loads hourlyload systemload loadforecast",
+    "load": "demand loads hourlyload systemload",
+    "load_forecast": "peakforecast demandforecast",
     "profiles": "renewables vre capacityfactors renewableprofiles",
     "lines": "transmission ties tielines",
     "maintenance": "plannedoutages",
@@ -41,6 +43,7 @@ _RATING = (
     "{0} {0}capacity {0}rating {0}capability net{0}capacity {0}netcapacity netcapability{0} "
     "capacity{0} rating{0}"
 )
+_PEAK = "{0}peak {0}peakload {0}peakdemand"
 _WORDS = {
     "name": (
         "unitname generatorname resourcename genuid duid linename unit generator resource line "
@@ -54,7 +57,7 @@ _WORDS = {
     "capacity_mw": f"{_SIZE} limit ttc ntc transferlimit",
     "power_mw": f"power dischargepower {_SIZE}",
     "charge_mw": "charge+ chargepower chargingpower pumpload",
-    "energy_mwh": "energy+ energycapacity storagecapacity+ storage+ capacity+ +",
+    "energy_mwh": "energy+ energycapacity storagecapacity+ storage+ capacity+ annualenergy+ +",
     "duration_h": "duration storageduration maxhours +",
     "round_trip_efficiency": "roundtripefficiency rte roundtrip cycleefficiency efficiency",
     "forced_outage_rate": "forcedoutagerate eford efor for wefor outagerate forcedoutage",
@@ -69,6 +72,12 @@ _WORDS = {
     "retirement": "retirementdate retirementyear retireyear plannedretirementyear closureyear",
     "from": "fromregion fromzone fromarea",
     "weight": "probability",
+    "year": "planyear planningyear forecastyear studyyear",
+    "months": "season",
+    "peak_mw": _PEAK.format("") + " annualpeak systempeak coincidentpeak",
+    "summer_peak_mw": _PEAK.format("summer") + " summer+",
+    "winter_peak_mw": _PEAK.format("winter") + " winter+",
+    "added_mw": "addedload newload largeload largeloads flatload",
     "to": "toregion tozone toarea",
 }
 # These are less sure. `init` writes them down as guesses, and a warning offers them.
@@ -122,10 +131,10 @@ def _columns() -> dict[str, dict[str, Column]]:
     for name in ("storage", "demand_response"):
         found[name]["duration_h"] = Column(Range(0, math.inf, "0 or more", varies=False))
     shared = {
-        h: Column(c.allowed) for name in RESOURCES for h, c in found[name].items() if h != "name"
+        h: Column(c.allowed) for name in RESOURCES for h, c in found[name].items() if h not in ("name", *SERVICE_DATES)
     }
-    for name in (*RESOURCES, "lines"):
-        found[name] |= {"in_service": Column(), "retirement": Column()}
+    seasonal = Column(POSITIVE._replace(varies=False))
+    found["load_forecast"] |= dict.fromkeys(("summer_peak_mw", "winter_peak_mw"), seasonal)
     return found | {"classes": shared | {"class": Column(None, True)}}
 
 
@@ -145,14 +154,19 @@ def expected(table: str) -> list[str]:
     return [*own, *others, *(("load", "demand") if table in SERIES else ())]
 
 
-def tables_named(names: Iterable[str]) -> dict[str, str | None]:
-    """The table that each file or sheet is. Another word counts only if its own is absent."""
+def tables_named(names: Iterable[str], has_load: bool = False) -> dict[str, str | None]:
+    """The table that each file or sheet is. Another word counts only if its own is absent.
+
+    Where nothing else is the load, a "load forecast" is an hourly one.
+    """
     own = {key(table): table for table in HEADERS}
     found = {name: own.get(key(name)) for name in names}
     for table, words in TABLE_WORDS.items():
         alike = [name for name in found if key(name) in words.split()]
         if len(alike) == 1 and table not in found.values():
             found[alike[0]] = table
+    if not has_load and "load" not in found.values():
+        found |= {name: "load" for name in found if key(name) == "loadforecast"}
     return found
 
 

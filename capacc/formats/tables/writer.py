@@ -1,6 +1,6 @@
 """Write a system as a folder of CSV files or as a workbook."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,8 @@ from capacc.errors import InputError
 from capacc.formats.tables.words import HEADERS
 from capacc.reading import csv_files, workbooks
 from capacc.reading.cells import match
-from capacc.system import System, calendar, identity
+from capacc.messages import INPUT
+from capacc.system import Maintenance, System, calendar, identity, service
 from capacc.system.description import NAMED_SERIES
 from capacc.system.parts import TABLES, columns, to_row
 
@@ -49,10 +50,22 @@ def _series_sheets(system: System) -> dict[str, Sheet]:
     return sheets
 
 
+def _placed_again(system: System) -> Collection[Maintenance]:
+    """Of a plan, the windows that reading would place as they are. Written, they would hold in all years."""
+    if system.plan.is_settled or not (system.load_forecast or service.unused_dates(system)):
+        return ()
+    given = [window for window in system.maintenance if window not in system.plan.made]
+    is_same = set(system.replace(maintenance=given).maintenance) == set(system.maintenance)
+    return system.plan.made if is_same else ()
+
+
 def to_sheets(system: System) -> dict[str, Sheet]:
     sheets: dict[str, Sheet] = {}
+    is_dated, left_out = not system.plan.is_settled, _placed_again(system)
+    if not is_dated and system.load_forecast:
+        INPUT.warn("The load forecast is written, but the fleet only as it is on one date, with no dates of service.")
     for table, kind in TABLES.items():
-        rows = [to_row(part) for part in getattr(system, table)]
+        rows = [to_row(part, is_dated) for part in getattr(system, table) if part not in left_out]
         if rows or table == "units":
             header = [c for c in columns(kind) if not rows or any(c in row for row in rows)]
             sheets[table] = header, [[row.get(column) for column in header] for row in rows]
