@@ -126,6 +126,9 @@ class Reading(Options):
 class Changes(Options):
     """To a system, in the order in which they are made."""
 
+    year: int | None = option(
+        None, "Take this year's fleet and forecast load.", "YEAR", partial(whole_number, low=1000, high=9999)
+    )
     scenario: str | None = option(None, "Use one scenario only.", "NAME")
     retire: list[str] = option([], "Remove a resource or class.", "NAME")
     scale: dict[str, float] = option({}, "Resize resources or classes.", flag=None)
@@ -237,7 +240,7 @@ class Accreditation(Options):
 
 @dataclass(frozen=True)
 class Calibration(Options):
-    target: str = option("lold=0.1", "To be met, like eue=394.2.", "METRIC=X")
+    target: str = option("lold=0.1", "To be met, like eue=394.2 or lold=0.1,neue=20.", "METRIC=X")
     _: KW_ONLY
     adjust: str = choice("load", "Scale the load, or add firm MW.", Adjustment, "adjustment")
     risk: str = option(*RISK)
@@ -270,6 +273,24 @@ class Surface(Options):
     risk: str = option(*RISK)
     reference: str | None = option(*REFERENCE)
     tolerance: float | None = option(None, "Of each search.", "MW", _positive)
+    separately: bool = option(False, "Add each by itself, in place of a grid. Any number will do.")
+
+
+@dataclass(frozen=True)
+class Outlook(Options):
+    years: str | int | list[int] | None = option(
+        None, "Like 2027:2036 or 2030,2035. Default: those of the load forecast.", "FROM:TO"
+    )
+    _: KW_ONLY
+    target: str | None = option(None, "Like lold=0.1,neue=20. Default: lold=0.1.", "METRIC=X")
+    precision: float = option(0.005, "The largest error of a class's factor.", "X", _share)
+    add: dict[str, str | list[float]] = option(
+        {}, "Tranches of a resource, class or candidate, by itself.", "NAME=FROM:TO:STEP"
+    )
+    candidates: list[Cells] = option(*CANDIDATES, flag="--candidate")
+    tranche_years: str | int | list[int] | None = option(
+        None, "The years in which to value them. Default: all.", "YEARS"
+    )
 
 
 @dataclass(frozen=True)

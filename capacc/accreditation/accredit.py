@@ -181,13 +181,16 @@ def _whole(
 
 
 def _at_target(
-    method: Method, found: Credits, measure: Callable[[Method], Credits], load_shifts: np.ndarray
+    method: Method, found: Credits, measure: Callable[[Method], Credits], load: totals.LoadScale
 ) -> Credits:
     """With the load calibrated again as each year is left out, along the chord to a higher one."""
-    estimator, (more, shares) = method.estimator, weather.furthest(load_shifts)
-    if not (load_shifts.size and estimator.compares_years):
+    estimator, (more, shares) = method.estimator, weather.furthest(load.shifts)
+    if not (load.shifts.size and estimator.compares_years):
         return found
-    higher = replace(estimator.evaluator, injected=perturbation.more_load(estimator.model) * more)
+    strain = perturbation.more_load(estimator.model)
+    if load.firm_mw is not None:
+        strain, shares = perturbation.firm(estimator.model) * -1, -shares
+    higher = replace(estimator.evaluator, injected=strain * more)
     there = measure(replace(method, estimator=replace(estimator, evaluator=higher)))
     return {key: weather.followed(credit, there[key], shares) for key, credit in found.items()}
 
@@ -225,12 +228,12 @@ def _attempt(
         if not method.is_pathwise:
             method = aimed(method, [row.per_mw * method.step_mw for row in rows + others], baseline)
         measure = partial(_marginal, rows=rows + others, groups=classes + total)
-        found = _at_target(method, measure(method), measure, load.shifts)
+        found = _at_target(method, measure(method), measure, load)
     else:  # The whole is the step, so the smallest whole sets the tolerance.
         method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
         (method, found), classes = _whole(method, baseline, rows, options.addition), []
         again = partial(_whole, baseline=baseline, rows=rows, addition=options.addition)
-        found = _at_target(method, found, lambda higher: again(higher)[1], load.shifts)
+        found = _at_target(method, found, lambda higher: again(higher)[1], load)
     if options.precision and options.by == "unit":
         found |= precision.pooled(method, rows + others, found)
     credits = {row.name: found["factor", row.name] for row in rows}

@@ -24,6 +24,7 @@ class LoadScale(NamedTuple):
     scale: float
     error: float | None  # From sampling, as a share of the load.
     shifts: np.ndarray  # The share by which the load moves as each weather year is left out.
+    firm_mw: float | None = None  # If it added these instead. The error and shifts are then theirs.
 
 
 AS_GIVEN = LoadScale(1.0, None, NO_SHIFTS)
@@ -56,6 +57,14 @@ def of(
         "accredited_reserve_margin": mean.factor * per_peak - 1,
         "accredited_reserve_margin_stderr": stderr * per_peak,
     }
+    if load.firm_mw is not None:
+        found["accredited_requirement_mw"] = found["accredited_mw"] + load.firm_mw
+        errors = found["accredited_mw_stderr"], math.nan if load.error is None else load.error
+        found["accredited_requirement_mw_stderr"] = math.hypot(*errors)
+        if mean.noise.shifts.size:
+            shifts_mw = mean.noise.shifts * nameplate_mw + load.shifts
+            found["accredited_requirement_mw_weather_stderr"] = weather_stderr(shifts_mw)
+        load = AS_GIVEN
     if load.error is not None:  # Accredited MW move about in proportion to the load.
         for name in (
             "accredited_mw",

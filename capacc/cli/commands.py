@@ -16,6 +16,7 @@ from capacc.options import (
     Computing,
     Convolution,
     Curve,
+    Outlook,
     Output,
     Reading,
     Sampling,
@@ -156,6 +157,21 @@ def curve(system: SystemName, given: Given) -> None:
     _running().ask(system, given, given.of(Curve))
 
 
+@command(
+    RISK,
+    "outlook my-plan --years 2027:2036 --out results",
+    Outlook,
+    Sampling,
+    Output,
+    all_but(Changes, "year", "calibrate"),
+    Reading,
+    Computing,
+)
+def outlook(system: SystemName, given: Given) -> None:
+    """Each year of a plan: the MW short or spare, and class factors."""
+    _running().outlook(system, given)
+
+
 @command(RISK, "exact ieee-rts-79", Convolution, Output, *SYSTEM)
 def exact(system: SystemName, given: Given) -> None:
     """Exact metrics and MRI by convolution, without storage."""
@@ -177,7 +193,7 @@ def accredit(system: SystemName, given: Given) -> None:
 
 @command(WORTH, 'surface rts-gmlc --add "Solar PV=0:2000:500"', Surface, Standard, *SAMPLED)
 def surface(system: SystemName, given: Given) -> None:
-    """Total and marginal ELCC as up to three things are added."""
+    """Total and marginal ELCC as more is added, together or separately."""
     _running().surface(system, given)
 
 
@@ -188,7 +204,7 @@ def clear(system: SystemName, given: Given) -> None:
 
 
 @command(
-    MANY, "run study.toml", Sampling, Output, pick(Changes, "load_scale", "copper_plate"), Computing
+    MANY, "run study.toml", Sampling, Output, pick(Changes, "year", "load_scale", "copper_plate"), Computing
 )
 def run(
     study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")],

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 
@@ -25,6 +26,7 @@ from capacc.options import (
     Computing,
     Convolution,
     Options,
+    Outlook,
     Output,
     Reading,
     Sampling,
@@ -106,8 +108,8 @@ def _kernels(runner: Runner, detailed: bool) -> list[str]:
     focus = runner.sampling(runner.original, study.cases[0]).focus
     wanted = {
         "episodes": True,
-        "derivatives": any(by_ipa) or detailed or study.market or focus,
-        "replays": not all(by_ipa) or study.market,
+        "derivatives": any(by_ipa) or detailed or study.market or study.outlook or focus,
+        "replays": not all(by_ipa) or study.market or study.outlook,
         "windows": focus,
     }
     return [stage for stage, is_wanted in wanted.items() if is_wanted]
@@ -143,11 +145,24 @@ def ask(source: str, given: Given, *questions: Options) -> None:
     _run(study, given, terminal.case, given.of(Output).out)
 
 
-def surface(source: str, given: Given) -> None:
+def _added(given: Given) -> dict[str, Any]:
     pairs = [pair for text in given.values.get("add", ()) for pair in _pairs("--add", text).items()]
     if len(dict(pairs)) < len(pairs):
         raise InputError("Give each name to --add once.")
-    ask(source, given, given.of(Surface, add=dict(pairs), candidates=_candidates(given)))
+    return {"add": dict(pairs), "candidates": _candidates(given)}
+
+
+def surface(source: str, given: Given) -> None:
+    ask(source, given, given.of(Surface, **_added(given)))
+
+
+def outlook(source: str, given: Given) -> None:
+    """Each year has baselines of its own, so a store is a folder of them."""
+    sampling = given.only(Sampling)
+    stores = Path(sampling.pop("store")) if "store" in sampling else None
+    study = Study(source, given.of(Reading), [Case([given.of(Changes)], sampling)], [Assessment()])
+    study = replace(study, stores=stores, outlook=given.of(Outlook, **_added(given)))
+    _run(study, given, terminal.outlook, given.of(Output).out)
 
 
 def clear(source: str, given: Given) -> None:

@@ -192,7 +192,7 @@ def accredit(
     >>> found.attrs["total_nameplate_mw"]
     3405.0
     """
-    from capacc.planning.calibration import accredit_at_target
+    from capacc.planning.standards import accredit_at_target
 
     return answered(accredit_at_target, baseline, options_from(of.Accreditation, locals()))
 
@@ -212,7 +212,9 @@ def calibrate(
     baseline
         The samples to work from.
     target
-        A metric and its value for one study period, like "lold=0.1" or "eue=394.2".
+        A metric and its value for one study period, like "lold=0.1" or "eue=394.2", or several that
+        must all be met, like "lold=0.1,neue=20". The metrics are eue, lolh, lold, neue in ppm, and
+        shortfall_probability, which needs whole periods.
     adjust
         Whether to scale the load, or to add perfect MW.
     risk
@@ -226,7 +228,8 @@ def calibrate(
         `load_scale` and `firm_mw`, of which one is adjusted, each with its `_stderr`. At that
         point, `requirement_mw` is the installed capacity, `reserve_margin` its excess over
         `peak_mw`, and `achieved` the metric. With three or more weather years, these also have a
-        `_weather_stderr`.
+        `_weather_stderr`. The attribute `binding` names the criterion that sets the result. With
+        several, `criterion_load_scale` or `criterion_firm_mw` is what each would call for alone.
 
     Examples
     --------
@@ -235,9 +238,9 @@ def calibrate(
     >>> round(capacc.calibrate(baseline, "eue=300").load_scale.item(), 1)
     0.9
     """
-    from capacc.planning import calibration
+    from capacc.planning import standards
 
-    return answered(calibration.calibrate, baseline, options_from(of.Calibration, locals()))
+    return answered(standards.calibrate, baseline, options_from(of.Calibration, locals()))
 
 
 def curve(
@@ -298,6 +301,7 @@ def surface(
     risk: str = "mean",
     reference: str | None = None,
     tolerance: float | None = None,
+    separately: bool = False,
 ) -> xr.Dataset:
     """Find total and marginal ELCC over a grid of additions, as a planning model takes them.
 
@@ -317,6 +321,9 @@ def surface(
         The region that gets the added load. By default it is spread by share of the load.
     tolerance
         The MW to which each ELCC is found.
+    separately
+        Add each thing by itself, in place of a grid. There may then be any number of them, and
+        `resource` says for each `point` which one is added.
 
     Returns
     -------
@@ -333,9 +340,9 @@ def surface(
     >>> capacc.surface(baseline, {"Nuclear": "0:200:100"}).added_mw.values.ravel()
     array([  0., 100., 200.])
     """
-    from capacc.planning.surface import over_grid
+    from capacc.planning import tranches
 
-    return answered(over_grid, baseline, options_from(of.Surface, locals()))
+    return answered(tranches.answer, baseline, options_from(of.Surface, locals()))
 
 
 def clear(
@@ -396,6 +403,7 @@ def run_study(
     samples: int | None = None,
     seed: int | None = None,
     store: str | os.PathLike | None = None,
+    year: int | None = None,
 ) -> dict[str, Any]:
     """Run a study file, and write its tables and its report. An interrupted study resumes.
 
@@ -411,6 +419,8 @@ def run_study(
         Takes the place of the file's seed.
     store
         A folder in which to keep the baselines.
+    year
+        Takes the place of any year or years that the file gives.
 
     Returns
     -------
@@ -434,6 +444,7 @@ def run_study(
     with collected(pass_on=True) as messages:
         chosen = {key: value for key, value in given.items() if value is not None}
         flags = [str(word) for key, x in chosen.items() for word in (f"--{key}", x)]
-        ready = runner.Runner(spec.read(Path(study), chosen, of.Changes()))
+        flags += ["--year", str(year)] * (year is not None)
+        ready = runner.Runner(spec.read(Path(study), chosen, of.Changes(year=year)))
         output.claim(Path(out))
         return output.finish(ready, Path(out), messages, ["run", os.fspath(study), *flags], False)

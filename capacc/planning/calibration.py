@@ -40,6 +40,8 @@ class Target(NamedTuple):
         >>> Target.parse("LOLD = 0.1")
         Target(metric='lold', value=0.1)
         """
+        if isinstance(text, Target):  # From standards.py, which knows more metrics.
+            return text
         metric, _, number = str(text).partition("=")
         try:
             value = float(number)

@@ -8,8 +8,8 @@ from capacc.baseline.samples import SampleSet
 from capacc.errors import InputError, choose
 from capacc.messages import ESTIMATE
 from capacc.options import Calibration, Curve
-from capacc.planning import calibration
-from capacc.planning.calibration import calibrate, installed_mw, shifts_of
+from capacc.planning import standards
+from capacc.planning.calibration import installed_mw, shifts_of
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator, change
 from capacc.questions.perturbation import Perturbation
@@ -21,7 +21,7 @@ MOST_POINTS, MOST_CHECKED = 2001, 21
 
 
 def check(system: System, options: Curve) -> None:
-    calibration.check(system, options)
+    standards.check(system, options)
     if options.moved_to is not None:
         choose("region", options.moved_to, system.regions)
         if len(system.regions) == 1:
@@ -39,7 +39,7 @@ def curve(baseline: SampleSet, options: Curve) -> xr.Dataset:
     if options.target is None:
         baseline.warn()
         return curve_around(baseline, options, 0.0)
-    found = calibrate(
+    found = standards.calibrate(
         baseline, Calibration(options.target, adjust="firm", reference=options.reference)
     )
     around = curve_around(baseline, options, float(found.firm_mw), shifts_of(found))

@@ -14,6 +14,7 @@ from capacc.model.model import Model
 from capacc.risk.shortfalls import Shortfalls
 
 VALUES_AT_ONCE = 1 << 18
+_COUNTED_ONCE = {"lold": "day", "shortfall_probability": "scenario"}
 _UNPERTURBED = Batch(np.zeros(2, np.int64), np.zeros(0, layout.TERM))
 
 
@@ -33,8 +34,10 @@ class Question:
 
 def _tally(model: Model, metric: str) -> layout.Tally:
     step_h = float(model.system.step_h)
-    per_mw, per_period = {"eue": (step_h, 0.0), "lolh": (0.0, step_h), "lold": (0.0, 1.0)}[metric]
-    period = model.steps["day"] if metric == "lold" else np.arange(model.steps.size)
+    if span := _COUNTED_ONCE.get(metric):
+        return layout.Tally(0.0, 1.0, model.steps[span].astype(float))
+    per_mw, per_period = {"eue": (step_h, 0.0), "lolh": (0.0, step_h)}[metric]
+    period = np.arange(model.steps.size)
     return layout.Tally(per_mw, per_period, period.astype(float))
 
 

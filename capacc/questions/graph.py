@@ -36,6 +36,10 @@ def watching(watcher: Watcher) -> Iterator[None]:
         _watcher.reset(token)
 
 
+def current_watcher() -> Watcher | None:
+    return _watcher.get()
+
+
 def current_client() -> Any:
     if "distributed" in sys.modules:
         with contextlib.suppress(ValueError):

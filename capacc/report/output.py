@@ -89,7 +89,7 @@ def _fill(folder: Path, results: Record, document: Record) -> None:
         (folder / name).write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
     for name, (header, rows) in sheets.sheets(results).items():
         write_csv(folder / f"{name}.csv", header, rows)
-    if "detail" in results["cases"][0]:
+    if "detail" in results["cases"][0] or "outlooks" in results:
         from capacc.report.page import render
 
         (folder / "report.html").write_text(render(results), encoding="utf-8")
@@ -129,15 +129,20 @@ def finish(
 ) -> Record:
     """Run, and write the output folder if there is one. Returns the contents of results.json.
 
-    A command shows its study `as_case`: the one case by itself, with no name and no timings.
+    A command shows its study `as_case`: the one case by itself, with no name and no timings, or
+    its one outlook.
     """
     try:
         folder = None if out is None or is_workbook(out) else out
         results: Record = runner.run(out is not None, folder) | {"warnings": noted}
-        for key in ("case", "settings", "runs", "warnings") if as_case else ():
+        is_one = as_case and "outlooks" not in results
+        for key in ("case", "settings", "runs", "warnings") if is_one else ():
             results["cases"][0].pop(key, None)
         cases = [{k: v for k, v in case.items() if k != "detail"} for case in results["cases"]]
         document = cases[0] | {"warnings": noted} if as_case else results | {"cases": cases}
+        if as_case and "outlooks" in results:
+            found = {k: x for k, x in results["outlooks"][0].items() if k != "name"}
+            document = {"system": results["title"], "seed": results["seed"], **found, "warnings": noted}
         if out:
             results["provenance"]["arguments"] = list(arguments)
             write(out, results, document)

@@ -23,7 +23,7 @@ from capacc.options import (
     Sampling,
     Surface,
 )
-from capacc.planning import calibration, curves, surface
+from capacc.planning import calibration, curves, standards, tranches
 from capacc.risk.measures import Risk
 from capacc.risk.noise import NO_SHIFTS
 from capacc.study import provenance, records
@@ -47,9 +47,9 @@ class Answerer(NamedTuple):
 QUESTIONS: dict[type, Answerer] = {
     Assessment: Answerer(lambda _, options: Risk.parse(options.risk), records.assessment),
     Accreditation: Answerer(accredit.plan, records.accreditation),
-    Calibration: Answerer(calibration.check, records.calibration),
+    Calibration: Answerer(standards.check, records.calibration),
     Curve: Answerer(curves.check, records.firm_curve),
-    Surface: Answerer(surface.plan, records.elcc_surface),
+    Surface: Answerer(tranches.check, records.elcc_surface),
 }
 
 
@@ -80,7 +80,9 @@ class Answers:
         key = (identity.fingerprint(system), system.name, system.notes, sampling, asked)
         return self.progress.once((*key, self._reached, self._load), work)
 
-    def _ask(self, system: System, answer: Callable, options: Any) -> Piece:
+    def ask(self, system: System, answer: Callable, options: Any) -> Piece:
+        """All that are asked must be of one system, whose baseline they share."""
+
         def work() -> Record:
             if self._baseline is None:
                 self._baseline = baseline_for(system, self.sampling(system), self.study.questions)
@@ -100,12 +102,12 @@ class Answers:
 
         def work() -> Record:
             baseline = baseline_for(system, sampling, self.study.questions)
-            found = calibration.load_for(baseline, target, precision)
+            found = standards.load_for(baseline, target, precision)
             return records.calibrated(found) | records.plain({"load": calibration.scale_of(found)})
 
         piece = self._once(system, (target, precision), work)[0]
         self.record |= {"calibration": piece["calibration"], "calibrated_to": target}
-        scale, error, shifts = piece["load"]
+        scale, error, shifts, _ = piece["load"]
         self._load = totals.LoadScale(scale, error or 0.0, np.array(shifts, float))
         return scale
 
@@ -122,7 +124,8 @@ class Answers:
         """Into the record. Returns any row for the table of runs."""
         if found := piece.get("calibration"):  # Of the load as read, to be given as a load scale.
             scale = math.prod(changes.load_scale or 1 for changes in self.case.changes)
-            found |= {k: x and x * scale for k, x in found.items() if k.startswith("load_scale")}
+            for row in (found, *found.get("criteria", ())):
+                row |= {k: x and x * scale for k, x in row.items() if k.startswith("load_scale")}
         records.merge(self.record, piece)
         if not isinstance(options, Accreditation):
             return [{"method": "baseline", "seconds": seconds}] * isinstance(options, Assessment)
@@ -140,7 +143,7 @@ class Answers:
         answers[Accreditation] = partial(records.accreditation, load=self._load)
         for index, options in enumerate(questions):  # The others use the samples that these add.
             if getattr(options, "precision", None):
-                pieces[index] = self._ask(system, answers[Accreditation], options)
+                pieces[index] = self.ask(system, answers[Accreditation], options)
                 self._reached = max(self._reached, pieces[index][0]["resources"][0]["samples"])
         for index, options in enumerate(questions):
             needs_risk = isinstance(options, Accreditation | Surface)
@@ -151,7 +154,7 @@ class Answers:
                 )
                 continue
             answer = answers[type(options)]
-            runs += self._take(options, *pieces.get(index) or self._ask(system, answer, options))
+            runs += self._take(options, *pieces.get(index) or self.ask(system, answer, options))
         if detailed:
-            record["detail"] = self._ask(system, lambda b, _: records.detail(b), "detail")[0]
+            record["detail"] = self.ask(system, lambda b, _: records.detail(b), "detail")[0]
         return {"case": case.name, "settings": case.settings} | record | {"runs": runs}

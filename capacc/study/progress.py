@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import time
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -35,8 +36,9 @@ class Progress:
             seconds = time.perf_counter() - started
             messages = [[each, vars(each)] for each in caught]
             self.folder.mkdir(parents=True, exist_ok=True)
-            file.with_suffix(".part").write_text(json.dumps([found, seconds, messages]))
-            os.replace(file.with_suffix(".part"), file)
+            draft = file.with_suffix(f".{uuid.uuid4().hex}.part")  # Another run may be at it too.
+            draft.write_text(json.dumps([found, seconds, messages]))
+            os.replace(draft, file)
         for text, about in messages:
             send(Message(text, **about))
         return found, seconds

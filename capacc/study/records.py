@@ -14,9 +14,10 @@ from capacc.baseline import datasets, story, views
 from capacc.baseline.samples import SampleSet
 from capacc.errors import percent
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
-from capacc.planning.calibration import calibrate, installed_mw
+from capacc.planning import tranches
+from capacc.planning.calibration import installed_mw
+from capacc.planning.standards import calibrate
 from capacc.planning.curves import curve, curve_around
-from capacc.planning.surface import over_grid
 from capacc.risk.exact import convolve
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import METRICS
@@ -98,7 +99,7 @@ def event_sizes(baseline: SampleSet) -> list[Record]:
 
 def factors(dataset: xr.Dataset) -> list[Record]:
     """One record for each resource, with the settings that it came from."""
-    skip = ["system", "seed", "storage_policy", "season", "load_scale", "focus"]
+    skip = ["system", "seed", "storage_policy", "season", "load_scale", "focus", "year"]
     skip += ["samples"] * ("precision" not in dataset.attrs)
     skip += [key for key in dataset.attrs if key.startswith(totals.PREFIX)]
     settings = {key: value for key, value in dataset.attrs.items() if key not in skip}
@@ -138,7 +139,7 @@ def _by(array: xr.DataArray, dim: str) -> list[Record]:
 
 
 def accreditation(
-    baseline: SampleSet, options: Accreditation, load: totals.LoadScale = totals.AS_GIVEN
+    baseline: SampleSet, options: Accreditation, load: totals.LoadScale = totals.AS_GIVEN, places: bool = True
 ) -> Record:
     """Factors under `resources`; with lines, also the worth of capacity by place."""
     tables = accredit.run(baseline, options, load)
@@ -151,7 +152,7 @@ def accreditation(
     if options.seasons:
         shares = rows(tables[0][["risk_share", "risk_share_stderr"]])
         record["season_shares"] = [row | {"metric": options.metric} for row in shares]
-    if len(baseline.system.regions) > 1 and options.by in ("unit", "class"):
+    if places and len(baseline.system.regions) > 1 and options.by in ("unit", "class"):
         method = options.method if str(options.method).startswith("ipa") else "mri"
         marginal = replace(options, method=method, resources=[], joint=False, addition="marginal")
         marginal = replace(marginal, precision=None, seasons=None, why=False)
@@ -178,7 +179,12 @@ def calibration(baseline: SampleSet, options: Calibration) -> Record:
 
 
 def calibrated(found: xr.Dataset) -> Record:
-    settings = {k: found.attrs[k] for k in ("target", "unit", "adjust", "risk", "reference")}
+    keys = ("target", "binding", "unit", "adjust", "risk", "reference")
+    settings = {key: found.attrs[key] for key in keys}
+    if "criterion" in found.dims:
+        alone = found[[key for key in found if str(key).startswith("criterion_")]]
+        settings["criteria"] = [{k.removeprefix("criterion_"): x for k, x in row.items()} for row in rows(alone)]
+        found = found.drop_dims("criterion")
     return plain({"calibration": {name: array.values for name, array in found.items()} | settings})
 
 
@@ -203,7 +209,14 @@ def firm_curve(baseline: SampleSet, options: Curve) -> Record:
 
 
 def elcc_surface(baseline: SampleSet, options: Surface) -> Record:
-    return points(over_grid(baseline, options))
+    found = tranches.answer(baseline, options)
+    if not options.separately:
+        return points(found)
+    settings = {key: found.attrs[key] for key in ("metric", "risk", "reference")}
+    each = rows(found.drop_vars([key for key in found if str(key).startswith("intercept")]))
+    for row in each:
+        del row["point"]
+    return {"tranches": [{"name": row.pop("resource")} | row | settings for row in each]}
 
 
 def points(found: xr.Dataset) -> Record:

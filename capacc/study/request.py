@@ -7,7 +7,8 @@ from typing import Any
 
 from capacc.accreditation.directions import Portfolio, Subject
 from capacc.formats.tables.candidates import candidate
-from capacc.options import Changes, Clearing, Options, Reading, Subjects
+from capacc.options import Changes, Clearing, Options, Outlook, Reading, Subjects
+from capacc.system import System
 from capacc.system.parts import Resource
 
 
@@ -17,13 +18,19 @@ class Case:
     sampling: Mapping[str, Any]  # Only what is given: a store, as the system, has its own defaults.
     name: str = "base"
     settings: Mapping[str, Any] = field(default_factory=dict)  # What sets it apart from the rest.
+    source: str | Path | None = None  # If it is of another system than the study's.
+
+    @property
+    def year(self) -> int | None:
+        """The last that its changes give. It is taken before any other change."""
+        return next((each.year for each in self.changes[::-1] if each.year is not None), None)
 
 
 @dataclass(frozen=True)
 class Study:
     """Each of the `questions`, which are the options of one, is asked of each case."""
 
-    source: str | Path
+    source: str | Path | System
     reading: Reading
     cases: Sequence[Case]
     questions: Sequence[Options]
@@ -34,6 +41,7 @@ class Study:
     stores: Path | None = None  # A folder with a store for each system and seed.
     carries_on: bool = False  # Past a case with no shortfall, and from where a run was stopped.
     market: Clearing | None = None  # If there is one, the questions are of the fleet that clears.
+    outlook: Outlook | None = None  # If there is one, each case is run for each of its years.
 
     @property
     def market_files(self) -> list[Path]:
@@ -43,7 +51,7 @@ class Study:
     def new_resources(self) -> list[Resource]:
         """All that are added or are candidates."""
         new: list[Any] = [cells for case in self.cases for c in case.changes for cells in c.add]
-        for options in (*self.questions, self.market):
+        for options in (*self.questions, self.market, self.outlook):
             new += getattr(options, "candidates", ())
             new += [x for x in getattr(options, "resources", None) or () if isinstance(x, Resource)]
         return list(map(candidate, new))

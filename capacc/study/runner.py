@@ -1,22 +1,29 @@
 """The one way from a request to results: read the system, change it, sample it and ask."""
 
 import logging
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 from dataclasses import replace
 from pathlib import Path
 
 from capacc import sources
 from capacc.baseline.simulate import reopen
-from capacc.errors import placed
+from capacc.baseline.samples import SampleSet
+from capacc.errors import InputError, abridge, placed
 from capacc.formats.tables.candidates import candidate, with_ratings
 from capacc.market import clearing
-from capacc.messages import collected
+from capacc.messages import INPUT, Message, collected, send
 from capacc.options import Changes, Convolution, Options, Sampling, Surface
-from capacc.planning.calibration import Target
+from capacc.paths import cache_dir
+from capacc.planning import standards
+from capacc.planning.calibration import CUSTOMARY
+from capacc.risk.metrics import ACCREDITED
 from capacc.risk.measures import MEAN, Risk
 from capacc.sampling.samplers import needs_whole_periods
 from capacc.store.store import read_root
-from capacc.study import provenance, records
+from capacc.study import differences, outlook, provenance, records, side_by_side
 from capacc.study.answers import QUESTIONS, Answers
 from capacc.study.progress import Progress
 from capacc.study.records import Record
@@ -45,62 +52,140 @@ def change(system: System, changes: Changes, scale_for: Callable[[System, str], 
     if given := {name: value for name, value in settings.items() if value is not None}:
         system = system.replace(**given)
     if changes.calibrate:
-        system = system.scale_load(scale_for(system, str(Target.parse(changes.calibrate))))
+        system = system.scale_load(scale_for(system, standards.spelled(changes.calibrate)))
     return system.scale_load(changes.load_scale) if changes.load_scale is not None else system
 
 
-def _of_whole_periods(options: Options) -> str | None:
+def _of_whole_periods(options: Options | None) -> str | None:
     """What a question asks that windows cannot tell."""
     if getattr(options, "events", False):
         return "The distribution of events"
+    if what := standards.of_whole_periods(getattr(options, "target", None)):
+        return what
     risk = Risk.parse(getattr(options, "risk", "mean"))
     return None if risk == MEAN else f"The {risk}"
+
+
+class Source(NamedTuple):
+    system: System
+    stored: SampleSet | None
+
+
+def _read(source: str | Path | System, study: Study, by_year: bool) -> Source:
+    """If only years are taken of it, nothing is said of the fleet that reading chose."""
+    if isinstance(source, System):
+        return Source(source, None)
+    if read_root(Path(source).expanduser()):
+        sources.refuse_options(source, study.reading)
+        if by_year:
+            raise InputError(f"The store {source} has no other years. Give the system's own files.")
+        stored = reopen(source)
+        return Source(stored.system, stored)
+    unsaid: Sequence[str] = ()
+    try:
+        with collected() as messages:
+            system = sources.load(source, study.reading)
+        unsaid = system.plan.remarks if by_year else ()
+    finally:
+        for message in (message for message in messages if message not in unsaid):
+            send(message)
+    if by_year and study.reading.study_date is not None and system.plan.is_settled:
+        INPUT.warn("The study date is not used, as each year has its own fleet.")
+    return Source(system, None)
+
+
+def _by_case(finished: Sequence[Record]) -> Iterator[Message]:
+    """Each once, with the cases that it is about. Of those alike but for their figures, the first."""
+    alike: dict[str, dict[str, Message]] = {}
+    for case in finished:
+        for message in case["warnings"]:
+            alike.setdefault(re.sub(r"(?<= )[-\d.,]+%?(?= |$)", "#", message), {}).setdefault(case["case"], message)
+    for said in alike.values():
+        first = next(iter(said.values()))
+        same = [other for other, message in said.items() if message == first]
+        text = first if len(same) == len(finished) else f"In {abridge(same, 10)}: {first}"
+        if rest := [other for other in said if other not in same]:
+            text += f" Likewise in {abridge(rest, 10)}."
+        yield Message(text, first.kind, first.subject, first.weight)
 
 
 class Runner:
     """Checks the whole study when made, before anything is sampled."""
 
     def __init__(self, study: Study) -> None:
-        self.study, source = study, study.source
-        self.stored = reopen(source) if read_root(Path(source).expanduser()) else None
-        if self.stored:
-            sources.refuse_options(source, study.reading)
-        self.original = self.stored.system if self.stored else sources.load(source, study.reading)
+        self._sources: dict[object, Source] = {}
+        for source in dict.fromkeys(case.source or study.source for case in study.cases):
+            cases = [case for case in study.cases if (case.source or study.source) == source]
+            by_year = bool(study.outlook) or all(case.year for case in cases)
+            system, stored = _read(source, study, by_year)
+            with placed(study.file):
+                self._sources[source] = Source(with_ratings(system, study.new_resources()), stored)
+        if study.source not in self._sources:
+            INPUT.warn(f"Every variant names a system, so {study.source} is not used.")
+        self.study, self.original = study, next(iter(self._sources.values())).system
         with placed(study.file):
-            self.original = with_ratings(self.original, study.new_resources())
-            self.target = Target.parse(study.target) if study.target else None
-            for case in study.cases:
-                system = self.system(case)
-                self.sampling(system, case)
-                if study.market:
-                    system = clearing.plan(system, study.market).system
-                if self.target:
-                    self.target.check_period(system)
-                for options in study.questions:
-                    if type(options) in QUESTIONS:
-                        QUESTIONS[type(options)].check(system, options)
+            if study.outlook:
+                years = outlook.cases(study, study.outlook, lambda case: self._source(case).system)
+                self.study = replace(study, cases=list(years))
+            self.target = standards.spelled(study.target) if study.target else None
+            for case in self.study.cases:
+                # With several years these are said again, and then of which years.
+                with collected(pass_on=not self._has_years):
+                    self._check(case)
+
+    @property
+    def _has_years(self) -> bool:
+        return len({case.year for case in self.study.cases}) > 1
+
+    def _source(self, case: Case) -> Source:
+        return self._sources[case.source or self.study.source]
+
+    def _check(self, case: Case) -> None:
+        study, system = self.study, self.system(case)
+        self.sampling(system, case)
+        if study.market:
+            goal, *others = standards.criteria(study.market.target or str(CUSTOMARY))
+            if others or goal.metric not in ACCREDITED:
+                raise InputError("A market clears to one criterion of eue, lolh or lold. Give one.")
+            system = clearing.plan(system, study.market).system
+        for criterion in standards.criteria(self.target) if self.target else ():
+            criterion.check_period(system)
+        if study.outlook:
+            outlook.check(system, study.outlook)
+        for options in study.questions:
+            if type(options) in QUESTIONS:
+                QUESTIONS[type(options)].check(system, options)
 
     def system(
         self, case: Case, scale_for: Callable[[System, str], float] = lambda *_: 1
     ) -> System:
-        system = self.original
+        system, stored = self._source(case)
+        if case.year is not None:
+            if stored:
+                raise InputError("A store has no other years. Give the system's own files.")
+            system = system.year(case.year)
         for changes in case.changes:
             system = change(system, changes, scale_for)
         return system
 
-    def sampling(self, system: System, case: Case) -> Sampling:
-        """A store given as the system supplies the defaults, and is used while nothing differs."""
-        stored, defaults, questions = self.stored, self.study.defaults, self.study.questions
-        tails = [what for options in questions if (what := _of_whole_periods(options))]
+    def sampling(self, system: System, case: Case, for_factors: bool = False) -> Sampling:
+        """A store given as the system supplies the defaults, and is used while nothing differs.
+
+        An outlook's samples `for_factors` serve no other question.
+        """
+        study, stored = self.study, self._source(case).stored
+        defaults, questions = study.defaults, study.questions
+        asked = () if for_factors else (*questions, study.outlook)
+        tails = [what for options in asked if (what := _of_whole_periods(options))]
         if stored:
             defaults = {
                 "samples": stored.samples,
                 "seed": stored.sampling.seed,
                 "focus": stored.focus,
             }
-        elif any(getattr(options, "precision", None) for options in questions):
+        elif study.outlook or any(getattr(options, "precision", None) for options in questions):
             defaults = {"samples": 20_000, "focus": not tails}
-        elif self.study.market or any(isinstance(options, Surface) for options in questions):
+        elif study.market or any(isinstance(options, Surface) for options in questions):
             defaults = {"samples": 40_000, "focus": not tails}
         options = Sampling(**{**defaults, **case.sampling})
         if options.focus and tails:
@@ -118,33 +203,74 @@ class Runner:
             return replace(options, store=stored.store.path, capped=stored.store.settings.capped)
         return options
 
-    def _case(self, case: Case, progress: Progress, detailed: bool) -> Record:
+    def _answers(self, case: Case, progress: Progress, detailed: bool, is_paired: bool) -> Record:
         study = self.study
         if isinstance(study.questions[0], Convolution):
             return records.exact(self.system(case), study.questions[0])
-        answers = Answers(study, case, progress, lambda system: self.sampling(system, case))
+        answers = Answers(study, case, progress, partial(self.sampling, case=case))
         system = self.system(case, answers.scale_for)
-        return answers.of(
-            answers.cleared(system, study.market) if study.market else system, detailed
-        )
+        system = answers.cleared(system, study.market) if study.market else system
+        is_only_a_year = study.outlook and len(study.questions) == 1 and not study.market
+        record = answers.of(system, detailed and not is_only_a_year)
+        if is_paired:
+            record["batches"] = answers.ask(system, differences.batches, "batches")[0]
+        if study.outlook:
+            there = Answers(study, case, progress, partial(self.sampling, case=case, for_factors=True))
+            record["outlook"] = outlook.of_year(answers, there, system, study.outlook)
+        return record
+
+    def _cases(self, progress: Progress, detailed: bool) -> list[Record]:
+        cases, pairs = self.study.cases, differences.pairs(self.study.cases)
+
+        def answer(index: int) -> Record:
+            if len(cases) > 1:
+                log.info("Case %d of %d: %s", index + 1, len(cases), cases[index].name)
+            with collected(pass_on=not self._has_years) as noted:
+                record = self._answers(cases[index], progress, detailed, bool(pairs))
+            return record | {"warnings": noted}
+
+        works = [partial(answer, index) for index in range(len(cases))]
+        finished = side_by_side.run("years", works) if self._has_years else [w() for w in works]
+        for message in _by_case(finished) if self._has_years else ():
+            send(message)
+        for index, first in pairs.items():
+            with collected():  # They have been given.
+                inputs = differences.inputs(self.system(cases[first]), self.system(cases[index]))
+            figures = differences.figures(finished[first], finished[index], not inputs)
+            finished[index] |= {"compared_with": cases[first].name}
+            finished[index] |= {"changed_inputs": inputs, "changed_figures": figures}
+        for record in finished:
+            record.pop("batches", None)
+        return finished
+
+    def _provenance(self) -> Record:
+        study, found = self.study, Record()
+        for source, (system, _) in self._sources.items():
+            own = provenance.record(str(source), study.reading, system)
+            files = found.get("files", {})
+            for name, digest in own["files"].items():  # Two systems may have files of one name.
+                files[name if files.get(name, digest) == digest else f"{source}: {name}"] = digest
+            found = own | found | {"files": files}
+        for file in filter(None, (*study.market_files, study.file)):
+            found["files"][file.name] = provenance.sha256(file)
+        return found
 
     def run(self, detailed: bool, folder: Path | None) -> Record:
-        """If `detailed`, each case has all that a report shows. A study resumes from `folder`."""
-        study, finished = self.study, []
-        progress = Progress(folder / ".progress" if folder and study.carries_on else None)
-        for number, case in enumerate(study.cases, start=1):
-            if len(study.cases) > 1:
-                log.info("Case %d of %d: %s", number, len(study.cases), case.name)
-            with collected(pass_on=True) as noted:
-                record = self._case(case, progress, detailed)
-            finished.append(record | {"warnings": noted})
+        """If `detailed`, each case has all that a report shows. A study resumes from `folder`.
+
+        An outlook that has no study file resumes from the cache, wherever its results go.
+        """
+        study = self.study
+        kept = folder / ".progress" if folder and study.carries_on else None
+        progress = Progress(kept or (cache_dir("baselines", "progress") if study.outlook else None))
+        finished = self._cases(progress, detailed)
         if progress.resumed:
             log.info("Resumed: %d pieces of work were already done.", progress.resumed)
-        results: Record = {"title": self.original.name, "target": self.target and str(self.target)}
+        results: Record = {"title": self.original.name, "target": self.target}
         results |= {"seed": finished[0].get("seed"), "cases": finished}
+        if study.outlook:
+            results["outlooks"] = outlook.gathered(finished, study.outlook)
         if detailed:
-            results["provenance"] = provenance.record(study.source, study.reading, self.original)
-            for file in filter(None, (*study.market_files, study.file)):
-                results["provenance"]["files"][file.name] = provenance.sha256(file)
+            results["provenance"] = self._provenance()
         results["samples"] = self.sampling(self.original, study.cases[0]).samples
         return results | dict(study.header)

@@ -18,6 +18,7 @@ from capacc.options import (
     Clearing,
     Curve,
     Options,
+    Outlook,
     Reading,
     Sampling,
     Standard,
@@ -30,7 +31,7 @@ from capacc.study.request import Case, Study, subjects
 from capacc.system.identity import MODEL_SETTINGS
 
 MOST_CASES, MOST_RUNS = 1000, 1000
-SWEPT = ("samples", "seed", "load_scale", "storage_policy", "season", "scenario", *MODEL_SETTINGS)
+SWEPT = ("samples", "seed", "load_scale", "storage_policy", "season", "scenario", "year", *MODEL_SETTINGS)
 _SAMPLING, _CHANGES = keys_of(Sampling), keys_of(Changes)
 _sweep: Any = Several
 
@@ -52,7 +53,7 @@ _File = section(
     **keys_of(Sampling, Standard),
     read=_table(Reading),
     changes=_table(Changes),
-    variant=_tables(name=(str, ...), **_CHANGES),
+    variant=_tables(name=(str, ...), system=(str | None, None), **_CHANGES),
     sweep=(_Sweep, _Sweep()),
     assess=_table(Assessment),
     accredit=_tables(**keys_of(Accreditation, Subjects)),
@@ -60,6 +61,7 @@ _File = section(
     curve=_table(Curve, optional=True),
     surface=_table(Surface, optional=True),
     clear=_table(Clearing, optional=True),
+    outlook=_table(Outlook, optional=True),
 )
 
 
@@ -82,7 +84,11 @@ def _accreditations(block: Any) -> list[Accreditation]:
     return list({repr(options): options for options in found}.values())
 
 
-def _cases(file: Any, sampling: Mapping[str, Any]) -> Iterator[Case]:
+def _source(name: str, folder: Path) -> str | Path:
+    return name if name in built_in.NAMES else folder / name
+
+
+def _cases(file: Any, sampling: Mapping[str, Any], folder: Path) -> Iterator[Case]:
     """Each variant at each point of the sweep."""
     swept = {key: values for key, values in file.sweep if values and key not in sampling}
     shared = file.model_dump(include=set(_SAMPLING), exclude_unset=True) | dict(sampling)
@@ -91,7 +97,7 @@ def _cases(file: Any, sampling: Mapping[str, Any]) -> Iterator[Case]:
         raise InputError("calibrate is for a whole case. Give it in [changes] or a [[variant]].")
     last = {"calibrate": targets.pop()}
     for variant in [dict(variant) for variant in file.variant] or [{"name": ""}]:
-        label = variant.pop("name")
+        label, system = variant.pop("name"), variant.pop("system", None)
         for point in _combinations(swept):
             name = ", ".join(filter(None, [label, *(f"{k}={v}" for k, v in point.items())]))
             here = {key: value for key, value in point.items() if key in _CHANGES}
@@ -100,18 +106,28 @@ def _cases(file: Any, sampling: Mapping[str, Any]) -> Iterator[Case]:
                 shared | {key: value for key, value in point.items() if key in _SAMPLING},
                 name or "base",
                 {"variant": label} | point if label else point,
+                _source(system, folder) if system else None,
             )
 
 
 def read(path: Path, sampling: Mapping[str, Any], changes: Changes) -> Study:
-    """`sampling` overrides the file. The load scale and copper plate of `changes` join its own."""
+    """`sampling` overrides the file. The load scale and copper plate of `changes` join its own.
+
+    A year in `changes` takes the place of any that the file gives.
+    """
     file, sampling = toml.read(path, _File), dict(sampling)
     stores = sampling.pop("store", None)
     file.changes.copper_plate |= changes.copper_plate
     if changes.load_scale is not None:
         file.changes.load_scale = changes.load_scale * (file.changes.load_scale or 1)
+    if changes.year is not None and file.outlook:
+        file.outlook.years = changes.year
+    elif changes.year is not None:
+        file.sweep.year = None
+        for each in (file.changes, *file.variant):
+            each.year = changes.year
     with placed(path):
-        cases = list(itertools.islice(_cases(file, sampling), MOST_CASES + 1))
+        cases = list(itertools.islice(_cases(file, sampling, path.parent), MOST_CASES + 1))
         if len(cases) > MOST_CASES or len({case.name for case in cases}) < len(cases):
             raise InputError(f"give at most {MOST_CASES:,} cases, and no variant or value twice.")
         questions: list[Options] = [Assessment(**dict(file.assess))]
@@ -128,13 +144,16 @@ def read(path: Path, sampling: Mapping[str, Any], changes: Changes) -> Study:
                 k: path.parent / x for k in ("offers", "demand") if (x := getattr(file.clear, k))
             }
             market = Clearing(**dict(file.clear) | tables)
+        outlook = None
+        if file.outlook:
+            outlook = Outlook(**dict(file.outlook) | {"target": file.outlook.target or file.target})
         classes = file.read.classes and path.parent / file.read.classes
         reading = Reading(**dict(file.read) | {"classes": classes})
     contents = file.model_dump(exclude_none=True)
     contents |= {key: value for key, value in sampling.items() if key in _SAMPLING}
     contents["sweep"] = {k: v for k, v in contents["sweep"].items() if k not in sampling}
-    source = file.system if file.system in built_in.NAMES else path.parent / file.system
+    source = _source(file.system, path.parent)
     header = {"title": file.title or path.stem, "seed": contents["seed"], "study": contents}
     header |= {"samples": contents["samples"]} if "samples" in cases[0].sampling else {}
     study = Study(source, reading, cases, questions, file.target, path, header, market=market)
-    return replace(study, stores=stores and Path(stores), carries_on=True)
+    return replace(study, stores=stores and Path(stores), carries_on=True, outlook=outlook)

@@ -7,7 +7,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from capacc.errors import InputError, choose, whole_number
+from capacc.errors import InputError, abridge, choose, whole_number
 from capacc.messages import INPUT
 from capacc.system import calendar, checks, forecast, maintenance, service, summary, weather
 from capacc.system.description import LOAD_SCALED, NAMED_SERIES, OF_YEAR, Description, Plan, selected, year_of
@@ -185,8 +185,11 @@ class System(Description):
         labels = [p.name if isinstance(p, Fallible) else f"a row of {p.table}" for p in parts]
         note, new = f"Added: {', '.join(map(str, labels))}.", cast(Sequence[Part], parts)
         added = self._changed(note, **_tables([*_parts(self), *new]))
-        if (year := year_of(self)) and any(map(service.is_dated, new)):  # Now known to be valid.
+        dated = [part.name for part in new if isinstance(part, Fallible) and service.is_dated(part)]
+        if dated and (year := year_of(self)):  # They are now known to be valid.
             return _with_fleet(self, _parts(self), new, year, notes=added.notes, plan=self.plan)
+        if dated and self.plan.is_settled:
+            INPUT.warn(f"The dates of {abridge(dated)} are not used until a year is taken.")
         return added
 
     def copper_plate(self) -> Self:

@@ -1,0 +1,44 @@
+"""Several cases at once on one cluster, so that its cores do not wait while one case plans."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+from capacc.errors import Stopped
+from capacc.questions import graph
+
+T = TypeVar("T")
+MOST_AT_ONCE = 3
+"""Each process keeps the models of four systems, and a case moves from one system to the next."""
+
+
+def run(label: str, works: Sequence[Callable[[], T]]) -> list[T]:
+    """The results, in order. Each work must collect its own messages."""
+    at_once = min(MOST_AT_ONCE, len(works), graph.threads())
+    if at_once < 2 or not graph.current_client():
+        return [work() for work in works]
+    watcher, is_over = graph.current_watcher(), threading.Event()
+
+    def stop_if_over(*_: object) -> None:
+        if is_over.is_set():
+            raise Stopped(0)
+
+    def attempt(work: Callable[[], T]) -> T:
+        with graph.watching(stop_if_over):
+            stop_if_over()
+            return work()
+
+    with ThreadPoolExecutor(at_once, "capacc-case") as pool:
+        try:
+            futures = [pool.submit(attempt, work) for work in works]
+            while True:
+                done, rest = wait(futures, 1, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                if watcher:
+                    watcher(label, len(done), len(works))
+                if not rest:
+                    return [future.result() for future in futures]
+        finally:
+            is_over.set()
