@@ -127,7 +127,10 @@ class Changes(Options):
     """To a system, in the order in which they are made."""
 
     year: int | None = option(
-        None, "Take this year's fleet and forecast load.", "YEAR", partial(whole_number, low=1000, high=9999)
+        None,
+        "Take this year's fleet and forecast load.",
+        "YEAR",
+        partial(whole_number, low=1000, high=9999),
     )
     scenario: str | None = option(None, "Use one scenario only.", "NAME")
     retire: list[str] = option([], "Remove a resource or class.", "NAME")

@@ -86,7 +86,9 @@ def candidates_in(subjects: Iterable[Subject], system: System) -> tuple[Resource
             if is_new and found.setdefault(member.name, service.undated(member)) != member:
                 raise InputError(f"Two candidates are named {member.name!r}. Rename one.")
             if is_new and service.is_dated(member):
-                INPUT.warn(f"Candidate {member.name!r} is taken to be in service, whatever its dates.")
+                INPUT.warn(
+                    f"Candidate {member.name!r} is taken to be in service, whatever its dates."
+                )
     for candidate in found.values():
         try:
             extended = system.add(candidate)

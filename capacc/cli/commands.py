@@ -204,7 +204,12 @@ def clear(system: SystemName, given: Given) -> None:
 
 
 @command(
-    MANY, "run study.toml", Sampling, Output, pick(Changes, "year", "load_scale", "copper_plate"), Computing
+    MANY,
+    "run study.toml",
+    Sampling,
+    Output,
+    pick(Changes, "year", "load_scale", "copper_plate"),
+    Computing,
 )
 def run(
     study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study file.")],

@@ -10,8 +10,7 @@ import numpy as np
 from capacc.errors import InputError, abridge
 from capacc.formats import pras_reader as pras
 from capacc.messages import MACHINE
-from capacc.system import Storage, System, Unit, calendar, operation, outages
-from capacc.system import service
+from capacc.system import Storage, System, Unit, calendar, operation, outages, service
 from capacc.system.description import values_of
 
 Item = tuple[dict[str, str], dict[str, Any]]  # Core fields, and the values of each dataset.
@@ -194,7 +193,9 @@ def _warn_of_losses(system: System) -> None:
     if len(system.months) < 12:
         MACHINE.warn("PRAS counts shortfall in all months, so the season is not carried.")
     if system.load_forecast or service.unused_dates(system):
-        MACHINE.warn("A PRAS file is of one year, so dates of service and a load forecast are not carried. Give --year.")
+        MACHINE.warn(
+            "A PRAS file is of one year, so dates of service and a load forecast are not carried. Give --year."
+        )
     if system.maintenance:
         MACHINE.warn("Maintenance windows are carried as steps with no capacity.")
     losses: list[tuple[str, Sequence[Any], Callable[[Any], object]]] = [

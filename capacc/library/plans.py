@@ -14,25 +14,33 @@ from capacc.options import Assessment, Outlook, Reading, options_from
 from capacc.system import System
 
 
+_OF_A_CLASS = (
+    "nameplate_mw",
+    "accredited_mw",
+    "accredited_mw_stderr",
+    "accredited_mw_weather_stderr",
+)
+_NAMES = {
+    "outlook": {},
+    "class_factors": {name: f"class_{name}" for name in (*_OF_A_CLASS, "samples")},
+    "tranches": {"name": "resource", "stderr": "elcc_mw_stderr"}
+    | {"weather_stderr": "elcc_mw_weather_stderr"},
+}
+"""The tables of the dataset, and its names for the columns that they have in common."""
+_INDEX = ("year", "class", "resource", "added_mw")
+
+
 def _dataset(found: dict[str, Any]) -> xr.Dataset:
-    from capacc.report import outlook_sheets
+    from capacc.report.sheets import of_outlook
 
-    tables = {name: pd.DataFrame(rows) for name, rows in outlook_sheets.tidy(found).items()}
-
-    def numbers(frame: pd.DataFrame) -> xr.Dataset:
-        unknown = frame.columns[frame.isna().all()]
-        return frame.astype(dict.fromkeys(unknown, float)).to_xarray()
-
-    dataset = numbers(tables["outlook"].set_index("year"))
-    if len(classes := tables["class_factors"]):
-        classes = classes.set_index(["year", "class"]).drop(columns=["method", "samples"])
-        dataset = dataset.merge(numbers(classes.rename(columns=lambda c: f"class_{c}" if "_mw" in c else c)), join="outer")
-    if len(rows := tables["tranches"]):
-        rows = rows.drop(columns=["metric", "risk", "reference"]).set_index(["year", "name", "added_mw"])
-        rows = rows.rename(columns=lambda c: f"elcc_mw_{c}" if c in ("stderr", "weather_stderr") else c)
-        dataset = dataset.merge(numbers(rows).rename(name="resource"), join="outer")
+    tables, parts = of_outlook(found), []
+    for table in (table for table in _NAMES if tables[table]):
+        frame = pd.DataFrame(tables[table]).rename(columns=_NAMES[table])
+        frame = frame.drop(columns=["metric", "risk", "reference"], errors="ignore")
+        frame = frame.astype(dict.fromkeys(frame.columns[frame.isna().all()], float))
+        parts.append(frame.set_index([key for key in _INDEX if key in frame]).to_xarray())
     known = {key: x for key, x in found.items() if key.startswith(("target", "first")) and x}
-    return dataset.assign_attrs(known)
+    return xr.merge(parts, join="outer", compat="no_conflicts").assign_attrs(known)
 
 
 def outlook(
@@ -73,7 +81,7 @@ def outlook(
     tranche_years
         The years in which tranches are valued. By default, all.
     samples
-        For each year's reliability and need, and to start its factors from. By default 20,000.
+        For each year's reliability, and the least for its need and its factors. By default 4,000.
     seed
         Fixes the random streams, which the years share.
     focus

@@ -23,11 +23,12 @@ from capacc.planning.calibration import RSE_PER_PRECISION, Target, shifts_of
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import ACCREDITED, METRICS, Z95, check_metric
 from capacc.risk.noise import weather_stderr
-from capacc.system import System, calendar
+from capacc.system import System, Unit, calendar, demand
 
 CHANCE = "shortfall_probability"
 TARGETS = (*ACCREDITED, "neue", CHANCE)
 MOST_ROUNDS, SAME_ENERGY = 6, 1e-3
+ROUGH_SAMPLES = 256
 
 
 class _ShareOfLoad(Target):
@@ -204,6 +205,39 @@ def load_for(baseline: SampleSet, target: str, precision: float | None) -> xr.Da
         closer = calibration.load_for(baseline, f"{plain.metric}={plain.value!r}", precision)
     closer = _in_ppm(closer, system, goal) if goal.metric == "neue" else closer
     return found.assign({key: x for key, x in closer.items() if "weather" not in str(key)})
+
+
+def with_firm(system: System, firm_mw: float) -> System:
+    """As `perturbation.firm` changes it. Neither load levels nor a reserve share scale these MW."""
+    if firm_mw <= 0:
+        return system.replace(reserve_mw=system.reserve_mw - firm_mw)
+    label = "Perfect MW to reach the target"
+    units = [
+        Unit(name=f"{label}, {region}", class_=label, region=region, capacity_mw=firm_mw * share)
+        for region, share in zip(system.regions, demand.load_shares(system).tolist(), strict=True)
+    ]
+    return system.add(*units)
+
+
+def firm_for(baseline: SampleSet, target: str, precision: float) -> xr.Dataset:
+    """A calibration by firm MW, made close enough for factors of this precision.
+
+    A system far from the target has samples that are slow, or say little, about it. So a few of
+    them find the MW roughly, and the system is sampled again with those. Of the result, only
+    `achieved`, the firm MW and their errors hold for the baseline's own system.
+    """
+    options, few = Calibration(target, adjust="firm"), min(baseline.samples, ROUGH_SAMPLES)
+    with collected():
+        rough = calibrate(replace(baseline, samples=few), options)
+    rough_mw, (goal,) = float(rough.firm_mw), criteria(rough.attrs["binding"])
+    near = sampled(with_firm(baseline.system, rough_mw), baseline.sampling)
+    if near.effective_shortfalls > 1:
+        excess = near.estimates()[goal.metric].rse / (RSE_PER_PRECISION * precision)
+        needed = min(math.ceil(near.samples * excess**2), near.options.max_samples)
+        near = grown(near, needed) if needed > near.samples else near
+    found = calibrate(near, options)
+    moved = [key for key in ("firm_mw", "criterion_firm_mw") if key in found]
+    return found.assign({key: found[key] + rough_mw for key in moved})
 
 
 def accredit_at_target(baseline: SampleSet, options: Accreditation) -> xr.Dataset:

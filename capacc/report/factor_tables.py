@@ -178,3 +178,18 @@ def surface(points: Sequence[Record]) -> list[Listing]:
             )
         tables.append(errors)
     return [listing(points, {}, added | numbers) for numbers in tables]
+
+
+def tranches(rows: Sequence[Record]) -> Listing:
+    """Of things that are added separately, in one year or in several."""
+    texts = {"Year": "year"} if any("year" in row for row in rows) else {}
+    numbers: dict[str, Cell] = {
+        "MW": number("added_mw", ",.6g"),
+        "ELCC (MW)": lambda row: wording.with_error(row["elcc_mw"], row["stderr"]),
+    }
+    if any("weather_stderr" in row for row in rows):
+        numbers["Weather error"] = partial(wording.weather_error, key="")
+    numbers["Last tranche"] = partial(wording.factor, key="tranche")
+    if not texts:
+        numbers["Next MW"] = partial(wording.factor, key="marginal")
+    return listing([row for row in rows if row["added_mw"]], texts | {"Added": "name"}, numbers)

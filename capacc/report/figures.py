@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from capacc.report.wording import EVENT_MEASURES
 from capacc.risk.metrics import Z95
@@ -51,6 +51,11 @@ def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> Non
 
 def numbers(rows: Sequence[Record], key: str) -> np.ndarray:
     return np.array([row.get(key) for row in rows], float)
+
+
+def by_year(axes: Any, most_ticks: int = 9) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator(most_ticks, integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:.0f}"))
 
 
 def _note_weather(axes: Any, marks: str) -> None:
@@ -173,6 +178,8 @@ def lines(
     if x == "samples":
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
         axes.xaxis.set_minor_formatter("")
+    if x == "year":
+        by_year(axes)
     axes.grid()
     if len(series) > 1:
         legend(figure, handles, list(series))

@@ -1,5 +1,6 @@
 """Where results go: a folder of JSON, tidy CSV, provenance and the report, or one workbook."""
 
+import itertools
 import json
 import os
 import tempfile
@@ -135,14 +136,15 @@ def finish(
     try:
         folder = None if out is None or is_workbook(out) else out
         results: Record = runner.run(out is not None, folder) | {"warnings": noted}
-        is_one = as_case and "outlooks" not in results
-        for key in ("case", "settings", "runs", "warnings") if is_one else ():
-            results["cases"][0].pop(key, None)
+        outlooks = results.get("outlooks")
+        unwanted = ["runs"] if outlooks else ["runs", "case", "settings", "warnings"]
+        for case, key in itertools.product(results["cases"], unwanted * as_case):
+            case.pop(key, None)
         cases = [{k: v for k, v in case.items() if k != "detail"} for case in results["cases"]]
         document = cases[0] | {"warnings": noted} if as_case else results | {"cases": cases}
-        if as_case and "outlooks" in results:
-            found = {k: x for k, x in results["outlooks"][0].items() if k != "name"}
-            document = {"system": results["title"], "seed": results["seed"], **found, "warnings": noted}
+        if as_case and outlooks:
+            document = {"system": results["title"], "seed": results["seed"]}
+            document |= {k: x for k, x in outlooks[0].items() if k != "name"} | {"warnings": noted}
         if out:
             results["provenance"]["arguments"] = list(arguments)
             write(out, results, document)

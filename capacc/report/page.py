@@ -17,23 +17,29 @@ import matplotlib
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from capacc.planning import standards
 from capacc.planning.calibration import CUSTOMARY, Target
 from capacc.report import (
+    comparison_tables,
     factor_tables,
     figures,
     market_tables,
+    outlook_figures,
+    outlook_tables,
     planning_figures,
     risk_tables,
     wording,
 )
 from capacc.report.factor_tables import Runs
-from capacc.report.listing import Columns, Listing, listing, number
+from capacc.report.listing import Listing
 from capacc.risk.metrics import ACCREDITED, METRICS
 from capacc.study.records import Record
 
 MOST_LINES, MOST_DETAILED, FEW_RESOURCES = 9, 16, 12
-VERDICTS = {"meets": "Met", "at": "Brought to it", "near": "Too close to tell", "misses": "Missed"}
-SWEPT = {"load_scale": "Load scale", "samples": "Samples"}
+VERDICTS = {"misses": "Missed", "unknown": "Unknown", "at": "Brought to it"}
+VERDICTS |= {"near": "Too close to tell", "meets": "Met"}
+"""From the worst to the best."""
+SWEPT = {"load_scale": "Load scale", "samples": "Samples", "year": "Year"}
 
 
 def _image(figure: Figure) -> str:
@@ -54,27 +60,38 @@ def _least_width(table: Listing) -> int:
     return next((step for step in (300, 380, 460, 560, 700) if width <= step), 900)
 
 
-def _verdict(case: Record, target: Target | None) -> Record:
-    """A target that is given is for a study period, and the customary one is for a year.
-
-    A fleet that was brought to a target on other samples is off it by the errors of both.
-    """
-    aimed = case.get("calibrated_to") or case.get("clearing", {}).get("target")
-    target = target or (Target.parse(aimed) if aimed else None)
-    metric, value = target or CUSTOMARY
-    years = 1.0 if target else case["period_years"]
+def _judged(case: Record, criterion: Target, years: float, aimed: str | None) -> Record:
+    """A fleet that was brought to a target on other samples is off it by the errors of both."""
+    metric, value = criterion
     estimate, word = wording.mean_metrics(case)[metric], "near"
     stderr = estimate["stderr"] or 0
     aim_stderr = case.get("calibration", {}).get("achieved_stderr") or stderr
     reach = 4 * math.hypot(stderr, aim_stderr) + 1e-3 * value
-    if aimed == str(target) and abs(estimate["value"] - value) <= reach:
+    if estimate["value"] is None:
+        word = "unknown"
+    elif aimed == str(criterion) and abs(estimate["value"] - value) <= reach:
         word = "at"
     elif estimate["high"] is not None and estimate["high"] <= value * years:
         word = "meets"
     elif estimate["low"] > value * years:
         word = "misses"
-    found = {"word": word, "estimate": estimate, "metric": metric, "target": value}
-    return found | {"years": years, "is_customary": not target}
+    return {"word": word, "estimate": estimate, "metric": metric, "target": value}
+
+
+def _verdict(case: Record, target: str | None) -> Record:
+    """By the criterion that fares worst.
+
+    A target that is given is for a study period, and the customary one is for a year.
+    """
+    aimed = case.get("calibrated_to") or case.get("clearing", {}).get("target")
+    target, years = target or aimed, 1.0 if target or aimed else case["period_years"]
+    if "calibrated_to" in case:
+        aimed = case["calibration"]["binding"]
+    standard = standards.spelled(target or str(CUSTOMARY))
+    each = [_judged(case, criterion, years, aimed) for criterion in standards.criteria(standard)]
+    worst, *others = sorted(each, key=lambda found: list(VERDICTS).index(found["word"]))
+    found = {"others": others, "standard": standard, "years": years}
+    return worst | found | {"is_customary": not target}
 
 
 def _agreement(runs: Runs) -> Record | None:
@@ -126,6 +143,8 @@ def _planning_figures(case: Record) -> dict[str, list[Figure]]:
         found["surface"] = [planning_figures.surface(points)] if len(names) > 1 else []
         found["surface"].append(planning_figures.surface_curves(points, names[0], "elcc_mw"))
         found["surface"] += [planning_figures.surface_curves(points, n, "marginal") for n in names]
+    if "tranches" in case:
+        found["tranches"] = outlook_figures.tranches(case["tranches"])
     if "clearing" in case:
         found["market"] = [planning_figures.cleared(case), planning_figures.supply(case)]
     return found
@@ -144,7 +163,7 @@ def _by_factor(row: Record) -> float:
     return -(row["factor"] or 0)
 
 
-def _section(case: Record, target: Target | None, detailed: bool) -> Record:
+def _section(case: Record, target: str | None, detailed: bool) -> Record:
     """The `lead` run is the one whose factors the page opens with."""
     rows = case.get("resources", [])
     runs, classes = wording.runs(rows), wording.class_runs(case)
@@ -191,20 +210,27 @@ def _comparison(sections: Sequence[Record]) -> Record:
                 series[row["name"]].append(row | {key: section["settings"][key]})
         shown = dict(list(series.items())[:MOST_LINES])
         images = [_image(figures.lines(shown, key, "factor", SWEPT[key], "Factor"))]
-    texts: Columns = {"Case": "case", "Target": _in_a_word}
-    numbers = {**risk_tables.metric_columns(), "Peak MW": number("peak_mw")}
     return {
-        "reliability": listing(sections, texts, numbers),
+        "reliability": comparison_tables.cases(sections, {"Target": _in_a_word}),
         "factors": factor_tables.side_by_side(runs, missing="none"),
         "images": images,
     }
 
 
+def _outlook(outlook: Record) -> Record:
+    drawn = {"need": [outlook_figures.need(outlook)]}
+    drawn["reliability"] = [outlook_figures.reliability(outlook)]
+    if outlook_tables.classes_of(outlook):
+        drawn["panels"] = [outlook_figures.factors(outlook)]
+    if rows := outlook_tables.of_all_years(outlook, "tranches"):
+        drawn["tranches"] = outlook_figures.tranches(rows)
+    return outlook | {"images": {name: list(map(_image, some)) for name, some in drawn.items()}}
+
+
 def render(results: Record) -> str:
-    target = Target.parse(results["target"]) if results.get("target") else None
-    sections = [
-        _section(case, target, i < MOST_DETAILED) for i, case in enumerate(results["cases"])
-    ]
+    """The years of an outlook have sections of their own only if more was asked of them."""
+    cases = [case for case in results["cases"] if "detail" in case]
+    sections = [_section(c, results.get("target"), i < MOST_DETAILED) for i, c in enumerate(cases)]
     assets = files("capacc.report") / "templates"
     script, style = (
         (assets / name).read_text(encoding="utf-8") for name in ("report.js", "report.css")
@@ -218,11 +244,14 @@ def render(results: Record) -> str:
     )
     shared: dict[str, Any] = {"say": wording, "METRICS": METRICS, "ACCREDITED": ACCREDITED}
     shared |= {"risks": risk_tables, "factors": factor_tables, "markets": market_tables}
+    shared |= {"plans": outlook_tables, "CHANGES": comparison_tables.CHANGES}
     environment.globals |= shared
     environment.filters |= {"thousands": "{:,}".format, "least_width": _least_width}
     return environment.get_template("report.html").render(
         results=results,
         sections=sections,
+        outlooks=list(map(_outlook, results.get("outlooks", ()))),
+        changes=comparison_tables.changes(results),
         comparison=_comparison(sections) if len(sections) > 1 else None,
         command=shlex.join(["capacc", *results["provenance"]["arguments"]]),
         date=datetime.date.today().isoformat(),

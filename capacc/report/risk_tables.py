@@ -19,6 +19,8 @@ from capacc.risk.metrics import ACCREDITED, OF_WHOLE_PERIODS
 from capacc.study.records import Record
 
 HEADINGS = {"eue": "EUE (MWh)", "lolh": "LOLH (h)", "lold": "LOLD (d)"}
+HEADING_OF = HEADINGS | {"neue": "NEUE (ppm)", "shortfall_probability": "Chance short"}
+"""Of every metric that can be a target."""
 
 
 def estimate(metric: Record) -> str:
@@ -108,7 +110,7 @@ def calibration(found: Record) -> Listing:
     label, key = ("Load scale", "load_scale") if by_load else ("Firm MW to add", "firm_mw")
     figures = {
         label: (key, measured(key)),
-        f"Achieved ({found['unit']})": ("achieved", measured("achieved")),
+        f"Achieved ({found['unit'] or 'chance'})": ("achieved", measured("achieved")),
         "Peak load (MW)": ("peak_mw", number("peak_mw")),
         "Installed capacity requirement (MW)": ("requirement_mw", number("requirement_mw")),
         "Reserve margin, of nameplate over peak": (
@@ -116,7 +118,18 @@ def calibration(found: Record) -> Listing:
             number("reserve_margin", ".1%"),
         ),
     }
-    return facts_with_weather(f"To meet {found['target']}", figures, found)
+    binds = f", where {found['binding']} binds" if "criteria" in found else ""
+    return facts_with_weather(f"To meet {found['target']}{binds}", figures, found)
+
+
+def criteria(found: Record) -> Listing:
+    """What each criterion of a standard would call for alone."""
+    by_load, rows = found["adjust"] == "load", found.get("criteria", ())
+    label, key = ("Load scale", "load_scale") if by_load else ("Firm MW to add", "firm_mw")
+    numbers = {label: measured(key)}
+    if any(f"{key}_weather_stderr" in row for row in rows):
+        numbers["Weather error"] = partial(wording.weather_error, key=key)
+    return listing(rows, {"Each criterion alone": "criterion"}, numbers)
 
 
 def curve_weather(points: Sequence[Record]) -> Listing:

@@ -1,5 +1,7 @@
 """Results as tidy tables: a row for each thing, and a column for each figure."""
 
+from capacc.planning import standards
+from capacc.report import outlook_tables
 from capacc.report.wording import GROUPS
 from capacc.study.records import Record
 
@@ -12,10 +14,14 @@ TABLES = (
     "season_shares",
     "locations",
     "calibration",
+    "criteria",
     "curve",
     "region_curves",
     "surface",
     "planes",
+    "tranches",
+    "changed_inputs",
+    "changed_figures",
     *OF_MARKETS,
     "runs",
     "hourly",
@@ -56,6 +62,9 @@ def _of_case(case: Record) -> dict[str, list[Record]]:
         for by, name, risk, metrics in groups
         for metric, estimate in metrics.items()
     ]
+    if "calibration" in found:
+        found["calibration"] = dict(found["calibration"])
+        found["criteria"] = found["calibration"].pop("criteria", [])
     tables = {name: _rows(found, name) for name in TABLES}
     if beside := case.get("beside"):  # Under the same headers, in files of their own.
         tables |= {f"beside_{name}": _rows(beside, name) for name in OF_MARKETS}
@@ -63,12 +72,49 @@ def _of_case(case: Record) -> dict[str, list[Record]]:
     return {name: [_flat(lead | row) for row in rows] for name, rows in tables.items()}
 
 
-NAMES = (*TABLES, *(f"beside_{name}" for name in OF_MARKETS))
+def _of_year(year: Record) -> Record:
+    row = {key: x for key, x in year.items() if not isinstance(x, list | dict)}
+    for metric in standards.TARGETS:
+        estimate = year["metrics"][metric]
+        row[metric] = estimate["value"]
+        row |= {f"{metric}_{k}": estimate[k] for k in ("stderr", "weather_stderr") if k in estimate}
+    return row
+
+
+def of_outlook(outlook: Record) -> dict[str, list[Record]]:
+    """Load and resources have a column for each year, as plans publish them."""
+    years = [str(row["year"]) for row in outlook["years"]]
+    tables = {
+        name: [
+            {heading: label} | dict(zip(years, values, strict=True))
+            for label, values in lines(outlook)
+            if any(x is not None for x in values)
+        ]
+        for name, heading, lines in (
+            ("load_and_resources", "accredited_mw", outlook_tables.balance),
+            ("nameplate", "nameplate_mw", outlook_tables.in_nameplate),
+        )
+    }
+    tables["outlook"] = list(map(_of_year, outlook["years"]))
+    tables["class_factors"] = [
+        {key: x for key, x in row.items() if key != "name"}
+        | {"part_year": ", ".join(row["part_year"])}
+        for row in outlook_tables.of_all_years(outlook, "classes")
+    ]
+    for name in ("tranches", "criteria", "fleet_changes"):
+        tables[name] = outlook_tables.of_all_years(outlook, name)
+    lead = {"case": outlook["name"]} if outlook["name"] else {}
+    return {name: [lead | row for row in rows] for name, rows in tables.items()}
+
+
+OF_OUTLOOKS = ("load_and_resources", "outlook", "class_factors", "nameplate", "fleet_changes")
+NAMES = (*OF_OUTLOOKS, *TABLES, *(f"beside_{name}" for name in OF_MARKETS))
 
 
 def sheets(results: Record) -> dict[str, tuple[list[str], list[list]]]:
     """The header and the rows of each table that has any."""
     cases, found = list(map(_of_case, results["cases"])), {}
+    cases += map(of_outlook, results.get("outlooks", ()))
     for name in NAMES:
         if rows := [row for case in cases for row in case.get(name, ())]:
             header = list(dict.fromkeys(key for row in rows for key in row))

@@ -1,18 +1,27 @@
 """Results as tables that fit 80 columns."""
 
+import math
+
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from capacc.report import factor_tables, market_tables, risk_tables, wording
+from capacc.report import (
+    comparison_tables,
+    factor_tables,
+    market_tables,
+    outlook_tables,
+    risk_tables,
+    wording,
+)
 from capacc.report.listing import Columns, Listing, digits, listing, number
 from capacc.study.records import FOCUSED, Record, checked
 
 MANY_ROWS = 20
 """With more resources than this, their classes and totals come first."""
 
-ANSWERS = ("calibration", "resources", "curve", "hourly", "surface", "clearing")
+ANSWERS = ("calibration", "resources", "curve", "hourly", "surface", "tranches", "clearing")
 
 
 def _text(value: object) -> Text:
@@ -115,6 +124,7 @@ def case(console: Console, record: Record) -> None:
     show(console, risk_tables.event_sizes(record.get("event_sizes", ())))
     if "calibration" in record:
         show(console, risk_tables.calibration(record["calibration"]))
+        show(console, risk_tables.criteria(record["calibration"]))
     if "clearing" in record:
         market(console, record)
     if "resources" in record:
@@ -126,17 +136,68 @@ def case(console: Console, record: Record) -> None:
         show(console, risk_tables.curve(record.get("region_curves", ())), note=wording.MOVED)
     if "surface" in record:
         show(console, *factor_tables.surface(record["surface"]), note=wording.SURFACE)
+    show(console, factor_tables.tranches(record.get("tranches", ())), note=wording.TRANCHES)
     highest = sorted(record.get("hourly", ()), key=lambda row: -row["shadow_price"])[:20]
     note = "These have the highest prices. --json and --out give every hour."
     show(console, risk_tables.hours(highest), note=note)
 
 
+def _across(console: Console, table: Listing) -> None:
+    """With narrow gaps, so that ten years fit. More go on in further blocks."""
+    labels, *columns = zip(table.headings, *table.rows, strict=True)
+    width = max(len(text) for column in columns for text in column)
+    label_width = min(max(map(len, labels)), 20)
+    most = max((console.width - label_width) // (width + 1), 1)
+    size = math.ceil(len(columns) / math.ceil(len(columns) / most))
+    for first in range(0, len(columns), size):
+        grid = Table(box=box.SIMPLE_HEAD, padding=0, show_edge=False)
+        grid.add_column(_text(labels[0]), width=label_width, overflow="fold")
+        for column in columns[first : first + size]:
+            grid.add_column(_text(column[0]), justify="right", width=width)
+        for label, *texts in table.rows:
+            grid.add_row(*map(_text, [label, *texts[first : first + size]]))
+        console.print()
+        console.print(grid)
+
+
+def outlook(console: Console, found: Record) -> None:
+    say(console, f"{found['system']}: {outlook_tables.headline(found)}")
+    if doubt := outlook_tables.doubt(found):
+        say(console, doubt)
+    _across(console, outlook_tables.everything(found))
+    console.print()
+    notes = outlook_tables.NEED, outlook_tables.AT_TARGET, outlook_tables.precision(found)
+    say(console, " ".join(filter(None, ["Reliability is at the forecast load.", *notes])))
+    if marked := outlook_tables.part_years(found):
+        say(console, marked)
+    show(console, outlook_tables.tranches(found), note=wording.TRANCHES)
+
+
 def study(console: Console, results: Record) -> None:
-    for record in results["cases"]:
-        if len(results["cases"]) > 1:
+    """Of many years, only the tables that compare them are shown."""
+    cases, outlooks = results["cases"], results.get("outlooks", ())
+    is_by_year = len({record["settings"].get("year") for record in cases}) > 1
+    for index, found in enumerate(outlooks):
+        console.print(end="\n" * bool(index))
+        outlook(console, found | {"system": found["name"] or results["title"]})
+    for record in () if outlooks or is_by_year else cases:
+        if len(cases) > 1:
             console.print()
             say(console, f"Case: {record['case']}")
         case(console, record)
+    if len(cases) > 1 and not outlooks:
+        show(console, comparison_tables.cases(cases, {}))
+    if is_by_year:
+        leads = {record["case"]: wording.class_runs(record).values() for record in cases}
+        runs = {name: next(iter(each)) for name, each in leads.items() if each}
+        show(console, *factor_tables.side_by_side(runs, missing="none"))
+    changes = comparison_tables.changes(results)
+    for title, (inputs, figures) in changes.items():
+        console.print()
+        say(console, f"{title}:{'' if inputs.rows else ' no input differs.'}")
+        show(console, inputs, figures)
+    if changes:
+        say(console, comparison_tables.CHANGES)
 
 
 def summary(console: Console, found: Record) -> None:

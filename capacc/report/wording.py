@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from capacc.errors import abridge
+from capacc.planning.standards import criteria
 from capacc.study.records import Record
 
 NAMES = {
@@ -45,7 +46,7 @@ WHY = {
     "why_place": "lines that keep it from the risk; below 0, it is nearer than the average MW",
     "why_method": "how this step, metric or addition differs from the marginal factor by EUE",
 }
-UNITS = {"eue": "MWh", "lolh": "hours", "lold": "days"}
+UNITS = {"eue": "MWh", "lolh": "hours", "lold": "days", "neue": "ppm", "shortfall_probability": ""}
 _SETTINGS = (
     "metric",
     "risk",
@@ -112,6 +113,15 @@ def causes(rows: Sequence[Record]) -> dict[str, str]:
     return {CAUSES[key]: words for key, words in WHY.items() if any(r.get(key) for r in rows)}
 
 
+def standard(target: str) -> str:
+    """
+    >>> standard("lold=0.1,neue=20")
+    'LOLD 0.1 days and Normalised EUE 20 ppm'
+    """
+    each = (f"{NAMES[metric]} {most:g} {UNITS[metric]}" for metric, most in criteria(target))
+    return " and ".join(map(str.strip, each))
+
+
 def requirement(case: Record) -> str:
     """What the centre of a curve is."""
     nameplate = f"{case['requirement_mw']:,.0f} MW"
@@ -155,6 +165,10 @@ MOVED = (
 SURFACE = (
     "ELCC is the load that all the added MW carry at the same risk. A tranche's factor is what "
     "its step added to that, for each MW. The next MW's factor is the slope of the plane there."
+)
+TRANCHES = (
+    "Each is added by itself. ELCC is the load that all its added MW carry at the same risk, and a "
+    "tranche's factor is what its step added to that, for each MW."
 )
 PAYMENTS = (
     "A payment is the MW cleared, times the factor, times the price of a perfect MW. Prices and "
@@ -210,7 +224,8 @@ def factor_weather(row: Record | None) -> tuple[str, str]:
 def conditions(case: Record) -> str:
     """What was done to the system, as words to follow its name."""
     season = case["season"] if case["season"].isalpha() else f"months {case['season']}"
-    words = [f"load × {case['load_scale']:.6g}"] * (case["load_scale"] != 1)
+    words = [str(case["year"])] if "year" in case else []
+    words += [f"load × {case['load_scale']:.6g}"] * (case["load_scale"] != 1)
     return "".join(f", {word}" for word in words + [f"{season} only"] * (season != "all"))
 
 

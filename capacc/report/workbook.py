@@ -8,12 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from capacc.reading.workbooks import MOST_SHEET_ROWS
-from capacc.report import wording
-from capacc.report.sheets import sheets
+from capacc.report import outlook_tables, wording
+from capacc.report.sheets import OF_OUTLOOKS, sheets
 from capacc.study.records import Record
 
 CREATOR = "capacc results"
-LEADING = ("totals", "classes", "resources", "clearing", "offers", "surface", "curve", "metrics")
+LEADING = (
+    *OF_OUTLOOKS,
+    "totals",
+    "classes",
+    "resources",
+    "clearing",
+    "offers",
+    "surface",
+    "curve",
+    "metrics",
+)
 
 
 def is_ours(path: Path) -> bool:
@@ -28,8 +38,20 @@ def is_ours(path: Path) -> bool:
 def _about(results: Record) -> tuple[list[str], list[list]]:
     made, cases = results["provenance"], results["cases"]
     notes = dict.fromkeys(note for case in cases for note in case.get("assumptions", ()))
+    answers = []
+    if outlooks := results.get("outlooks"):
+        notes = dict.fromkeys(
+            note for each in outlooks for note in outlook_tables.assumptions(each)
+        )
+        for each in outlooks:
+            answer = f"{outlook_tables.headline(each)} {outlook_tables.doubt(each)}"
+            answers.append([each["name"] or "Answer", answer.strip()])
+        meanings = [outlook_tables.NEED, outlook_tables.AT_TARGET]
+        meanings += map(outlook_tables.part_years, outlooks)
+        answers += [["Note", text.removeprefix("* ")] for text in dict.fromkeys(meanings) if text]
     rows = [
         ["Title", results["title"]],
+        *answers,
         ["Date", datetime.date.today().isoformat()],
         ["Command", shlex.join(["capacc", *made["arguments"]])],
         ["Errors", "A column that ends in stderr is one standard error of the figure before it."],

@@ -90,7 +90,10 @@ class Answers:
                 self._baseline = grown(self._baseline, self._reached)
             return answer(self._baseline, options)
 
-        return self._once(system, options, work)
+        piece = self._once(system, options, work)
+        if getattr(options, "precision", None):  # Later questions use the samples that it added.
+            self._reached = max(self._reached, piece[0]["resources"][0]["samples"])
+        return piece
 
     def scale_for(self, system: System, target: str) -> float:
         sampling = self.sampling(system)
@@ -144,7 +147,6 @@ class Answers:
         for index, options in enumerate(questions):  # The others use the samples that these add.
             if getattr(options, "precision", None):
                 pieces[index] = self.ask(system, answers[Accreditation], options)
-                self._reached = max(self._reached, pieces[index][0]["resources"][0]["samples"])
         for index, options in enumerate(questions):
             needs_risk = isinstance(options, Accreditation | Surface)
             if needs_risk and study.carries_on and not record["shortfall_samples"]:

@@ -96,7 +96,10 @@ def inputs(old: System, new: System) -> list[Record]:
         if sets[0] ^ sets[1] and sets[0] <= old.plan.made and sets[1] <= new.plan.made:
             moved.append(name)
         elif sets[0] ^ sets[1]:
-            starts = (abridge(sorted({w.start[:10] + ".." + w.end[:10] for w in x}), 2) or None for x in (sets[0] - sets[1], sets[1] - sets[0]))
+            starts = (
+                abridge(sorted({w.start[:10] + ".." + w.end[:10] for w in x}), 2) or None
+                for x in (sets[0] - sets[1], sets[1] - sets[0])
+            )
             found.append(("maintenance", name, "windows", *starts))  # type: ignore[arg-type]
     if moved:
         found.append(("maintenance", abridge(moved, 3), "windows", "as placed", "placed elsewhere"))
@@ -129,10 +132,15 @@ def _paired_stderr(old: Record, new: Record, metric: str) -> float | None:
 def _figures(case: Record) -> dict[tuple, tuple[Any, Any]]:
     """Each one's value and error, by what it is, what it is of, and how it was found."""
     metrics = case.get("mean_metrics", case["metrics"])
-    found = {(m, "", METRICS[m][0]): (metrics[m]["value"], metrics[m]["stderr"]) for m in ACCREDITED}
+    found = {
+        (m, "", METRICS[m][0]): (metrics[m]["value"], metrics[m]["stderr"]) for m in ACCREDITED
+    }
     year, calibration = case.get("outlook", {}), case.get("calibration", {})
     adjusted = "load_scale" if calibration.get("adjust") == "load" else "firm_mw"
-    sources: list[tuple[Mapping, str]] = [(calibration, adjusted), (case.get("totals", {}), "accredited_mw")]
+    sources: list[tuple[Mapping, str]] = [
+        (calibration, adjusted),
+        (case.get("totals", {}), "accredited_mw"),
+    ]
     sources += [(year, key) for key in ("firm_mw", "accredited_mw", "accredited_requirement_mw")]
     for record, key in sources:
         if key in record:
@@ -160,5 +168,8 @@ def figures(old: Record, new: Record, is_same: bool) -> list[Record]:
         apart = None if stderr is None or error is None else math.hypot(stderr, error)
         row = {"figure": figure, "name": name, "method": method, "unit": unit}
         row |= {"before": was, "after": value, "change": value - was}
-        found.append(row | {"change_stderr": apart if paired is None else paired, "paired": paired is not None})
+        found.append(
+            row
+            | {"change_stderr": apart if paired is None else paired, "paired": paired is not None}
+        )
     return found

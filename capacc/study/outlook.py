@@ -14,7 +14,7 @@ from capacc.baseline.samples import SampleSet
 from capacc.errors import InputError, abridge
 from capacc.formats.tables.candidates import candidate
 from capacc.messages import METHOD
-from capacc.options import Accreditation, Calibration, Changes, Outlook, Surface
+from capacc.options import Accreditation, Changes, Outlook, Surface
 from capacc.planning import standards, tranches
 from capacc.planning.calibration import CUSTOMARY, installed_mw, shifts_of
 from capacc.risk.metrics import Z95
@@ -22,12 +22,13 @@ from capacc.study import records
 from capacc.study.answers import Answers
 from capacc.study.records import Record
 from capacc.study.request import Case, Study
-from capacc.system import System, Unit, demand, forecast, service
+from capacc.system import Resource, System, forecast, service
 from capacc.system.description import year_of
 
 MOST_YEARS = 100
 ERRORS = ("", "_stderr", "_weather_stderr")
-_OF_A_CLASS = "name class nameplate_mw factor stderr weather_stderr accredited_mw method samples"
+_OF_A_CLASS = "name class nameplate_mw factor stderr weather_stderr accredited_mw"
+_OF_AN_ASSESSMENT = "samples focus shortfall_samples seasons regions assumptions"
 
 
 def parse_years(given: Any) -> list[int]:
@@ -62,7 +63,9 @@ def cases(study: Study, options: Outlook, read: Callable[[Case], System]) -> Ite
             raise InputError(f"There can be no outlook. {system.plan.refusal}")
         years = forecast.years_of(system) if options.years is None else parse_years(options.years)
         if not years:
-            raise InputError("There is no table load_forecast to take the years from. Give --years.")
+            raise InputError(
+                "There is no table load_forecast to take the years from. Give --years."
+            )
         if options.tranche_years is not None:
             if not options.add:
                 raise InputError("--tranche-years needs tranches, like --add Solar=0:600:200.")
@@ -76,8 +79,8 @@ def cases(study: Study, options: Outlook, read: Callable[[Case], System]) -> Ite
 
 def _tranches(system: System, options: Outlook) -> Surface | None:
     """Of what there is in this year. What is only of other years has no more to add."""
-    years = options.tranche_years
-    if not (options.add or options.candidates) or (years and year_of(system) not in parse_years(years)):
+    is_chosen = not options.tranche_years or year_of(system) in parse_years(options.tranche_years)
+    if not (is_chosen and (options.add or options.candidates)):
         return None
 
     def names(parts: Any) -> set[Any]:
@@ -85,7 +88,9 @@ def _tranches(system: System, options: Outlook) -> Surface | None:
 
     there = names([*system.resources.values(), *map(candidate, options.candidates)])
     if gone := [name for name in options.add if name in names(system.plan.absent) - there]:
-        METHOD.warn(f"There are no tranches of {abridge(gone)}, as none is in service. Give a --candidate.")
+        METHOD.warn(
+            f"There are no tranches of {abridge(gone)}, as none is in service. Give a --candidate."
+        )
     add = {name: mw for name, mw in options.add.items() if name not in gone}
     return Surface(add, candidates=options.candidates, separately=True) if add or not gone else None
 
@@ -97,20 +102,8 @@ def check(system: System, options: Outlook) -> None:
         tranches.check(system, asked)
 
 
-def with_firm(system: System, firm_mw: float) -> System:
-    """As `perturbation.firm` changes it. Neither load levels nor a reserve share scale these MW."""
-    if firm_mw <= 0:
-        return system.replace(reserve_mw=system.reserve_mw - firm_mw)
-    label = "Perfect MW to reach the target"
-    units = [
-        Unit(name=f"{label}, {region}", class_=label, region=region, capacity_mw=firm_mw * share)
-        for region, share in zip(system.regions, demand.load_shares(system).tolist(), strict=True)
-    ]
-    return system.add(*units)
-
-
-def _need(baseline: SampleSet, options: Calibration) -> Record:
-    found = standards.calibrate(baseline, options)
+def _need(baseline: SampleSet, asked: tuple[str, float]) -> Record:
+    found = standards.firm_for(baseline, *asked)
     return records.calibrated(found)["calibration"] | records.plain({"shifts": shifts_of(found)})
 
 
@@ -118,26 +111,55 @@ def _factors(baseline: SampleSet, options: Accreditation, load: LoadScale) -> Re
     return records.accreditation(baseline, options, load, places=False)
 
 
-def _at_target(answers: Answers, system: System, need: Record, options: Outlook) -> Record:
-    moved, row = with_firm(system, need["firm_mw"]), Record()
+def _with_margin(found: Record, key: str, names: tuple[str, str], peak_mw: float) -> Record:
+    """A requirement and its errors under the first name, and its reserve margin under the second."""
+    row = {}
+    for error in (error for error in ERRORS if key + error in found):
+        mw = row[names[0] + error] = found[key + error]
+        row[names[1] + error] = None if mw is None else mw / peak_mw - (not error)
+    return row
+
+
+def _of_need(system: System, need: Record) -> Record:
+    row = {key: need[key] for key in ("binding", "criteria") if key in need}
+    row |= {key: x for key, x in need.items() if key.startswith("firm_mw")}
+    required = row | {"firm_mw": installed_mw(system) + need["firm_mw"]}
+    names = "requirement_mw", "reserve_margin"
+    row |= _with_margin(required, "firm_mw", names, forecast.peak_mw(system))
+    return row | {"is_short": need["firm_mw"] > 0}
+
+
+def _of_class(found: Record, part_year: Sequence[Resource]) -> Record:
+    row = {key: found[key] for key in _OF_A_CLASS.split() if key in found}
+    for key in (key for key in ("stderr", "weather_stderr") if key in found):
+        row[f"accredited_mw_{key}"] = found[key] and found[key] * found["nameplate_mw"]
+    row |= {"method": found["method"], "samples": found["samples"]}
+    return row | {"part_year": [part.name for part in part_year if part.class_ == row["class"]]}
+
+
+def _accredited(answers: Answers, system: System, need: Record, precision: float) -> Record:
+    if not need["achieved"]:
+        raise InputError("The MW that meet the target leave no shortfall, so no risk to reduce.")
     shifts_mw = np.array(need["shifts"], float)
     load = LoadScale(1.0, need["firm_mw_stderr"], shifts_mw, firm_mw=need["firm_mw"])
-    asked = Accreditation(resources=list(system.resources), by="class", precision=options.precision)
-    found = answers.ask(moved, partial(_factors, load=load), settled(asked))[0]
-    for each in found["resources"]:
-        own = {key: each[key] for key in _OF_A_CLASS.split() if key in each}
-        errors = {key: own[key] for key in ("stderr", "weather_stderr") if key in own}
-        own |= {f"accredited_mw_{k}": x and x * own["nameplate_mw"] for k, x in errors.items()}
-        row.setdefault("classes", []).append(own)
-    totals, peak_mw = found["totals"], forecast.peak_mw(system)
-    for error in (e for e in ERRORS if f"accredited_mw{e}" in totals):
-        required_mw = totals[f"accredited_requirement_mw{error}"]
-        row[f"accredited_mw{error}"] = totals[f"accredited_mw{error}"]
-        row[f"accredited_requirement_mw{error}"] = required_mw
-        row[f"accredited_reserve_margin{error}"] = required_mw and required_mw / peak_mw - (not error)
-    if more := _tranches(system, options):
-        row |= answers.ask(moved, records.elcc_surface, more)[0]
-    return row
+    asked = settled(
+        Accreditation(resources=list(system.resources), by="class", precision=precision)
+    )
+    moved = standards.with_firm(system, need["firm_mw"])
+    found = answers.ask(moved, partial(_factors, load=load), asked)[0]
+    totals, part_year = found["totals"], service.there_for_part(system)
+    row = {"classes": [_of_class(each, part_year) for each in found["resources"]]}
+    row |= {key: x for key, x in totals.items() if key.startswith("accredited_mw")}
+    names = "accredited_requirement_mw", "accredited_reserve_margin"
+    return row | _with_margin(totals, names[0], names, forecast.peak_mw(system))
+
+
+def _as_it_is(assessed: Record, system: System, target: str) -> Record:
+    row: Record = {"year": year_of(system), "peak_mw": forecast.peak_mw(system)}
+    row["metrics"] = metrics = assessed.get("mean_metrics", assessed["metrics"])
+    is_short = any((metrics[m]["value"] or 0) > most for m, most in standards.criteria(target))
+    row |= {"is_short": is_short, "firm_mw": None, "firm_mw_stderr": None}
+    return row | {"classes": [], "fleet_changes": service.events(system)}
 
 
 def of_year(here: Answers, there: Answers, system: System, options: Outlook) -> Record:
@@ -145,29 +167,19 @@ def of_year(here: Answers, there: Answers, system: System, options: Outlook) -> 
 
     A year that cannot be brought to the target, or has no risk there, keeps what is known of it.
     """
-    assessed, target, peak_mw = here.record, target_of(options), forecast.peak_mw(system)
-    row: Record = {"year": year_of(system), "peak_mw": peak_mw, "highest_peak_mw": system.peak_mw}
-    row |= {"energy_mwh": forecast.energy_mwh(system), "nameplate_mw": installed_mw(system)}
-    row["metrics"] = metrics = assessed.get("mean_metrics", assessed["metrics"])
-    is_short = any(metrics[m]["value"] > most for m, most in standards.criteria(target))
-    row |= {"is_short": is_short, "firm_mw": None, "firm_mw_stderr": None, "classes": []}
-    row |= {key: assessed[key] for key in ("seasons", "regions") if key in assessed}
-    row |= {key: assessed[key] for key in ("samples", "focus", "shortfall_samples", "assumptions")}
-    row["fleet_changes"] = service.events(system)
+    row, missing = _as_it_is(here.record, system, target_of(options)), "MW to add and no factors"
     try:
-        need = here.ask(system, _need, Calibration(target, adjust="firm"))[0]
-        row |= {key: need[key] for key in ("binding", "criteria") if key in need}
-        row |= {"is_short": need["firm_mw"] > 0, "requirement_mw": need["requirement_mw"]}
-        row["reserve_margin"] = need["requirement_mw"] / peak_mw - 1
-        for error in (e for e in ERRORS if f"firm_mw{e}" in need):
-            row[f"firm_mw{error}"] = mw = need[f"firm_mw{error}"]
-            if error:
-                row |= {f"requirement_mw{error}": mw, f"reserve_margin{error}": mw and mw / peak_mw}
-        row |= _at_target(there, system, need, options)
+        need = here.ask(system, _need, (target_of(options), options.precision))[0]
+        row, missing = row | _of_need(system, need), "factors"
+        row, missing = row | _accredited(there, system, need, options.precision), "tranches"
+        if more := _tranches(system, options):
+            moved = standards.with_firm(system, need["firm_mw"])
+            row |= there.ask(moved, records.elcc_surface, more)[0]
     except InputError as reason:
-        what = "tranches" if row["classes"] else "MW to add and no factors" if row["firm_mw"] is None else "factors"
-        METHOD.warn(f"There are no {what}. {reason}")
-    return row
+        METHOD.warn(f"There are no {missing}. {reason}")
+    row |= {"nameplate_mw": installed_mw(system), "highest_peak_mw": system.peak_mw}
+    row["energy_mwh"] = forecast.energy_mwh(system)
+    return row | {key: here.record[key] for key in _OF_AN_ASSESSMENT.split() if key in here.record}
 
 
 def _first_short(years: Sequence[Record], errors: float = 0.0) -> int | None:

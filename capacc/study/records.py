@@ -16,8 +16,8 @@ from capacc.errors import percent
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
 from capacc.planning import tranches
 from capacc.planning.calibration import installed_mw
-from capacc.planning.standards import calibrate
 from capacc.planning.curves import curve, curve_around
+from capacc.planning.standards import calibrate
 from capacc.risk.exact import convolve
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import METRICS
@@ -139,7 +139,10 @@ def _by(array: xr.DataArray, dim: str) -> list[Record]:
 
 
 def accreditation(
-    baseline: SampleSet, options: Accreditation, load: totals.LoadScale = totals.AS_GIVEN, places: bool = True
+    baseline: SampleSet,
+    options: Accreditation,
+    load: totals.LoadScale = totals.AS_GIVEN,
+    places: bool = True,
 ) -> Record:
     """Factors under `resources`; with lines, also the worth of capacity by place."""
     tables = accredit.run(baseline, options, load)
@@ -183,7 +186,9 @@ def calibrated(found: xr.Dataset) -> Record:
     settings = {key: found.attrs[key] for key in keys}
     if "criterion" in found.dims:
         alone = found[[key for key in found if str(key).startswith("criterion_")]]
-        settings["criteria"] = [{k.removeprefix("criterion_"): x for k, x in row.items()} for row in rows(alone)]
+        settings["criteria"] = [
+            {k.removeprefix("criterion_"): x for k, x in row.items()} for row in rows(alone)
+        ]
         found = found.drop_dims("criterion")
     return plain({"calibration": {name: array.values for name, array in found.items()} | settings})
 

@@ -44,6 +44,10 @@ class Study:
     outlook: Outlook | None = None  # If there is one, each case is run for each of its years.
 
     @property
+    def is_only_an_outlook(self) -> bool:
+        return bool(self.outlook) and len(self.questions) == 1 and not self.market
+
+    @property
     def market_files(self) -> list[Path]:
         tables = (self.market.offers, self.market.demand) if self.market else ()
         return [Path(table).expanduser() for table in tables if table]

@@ -3,14 +3,14 @@
 import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import NamedTuple
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from capacc import sources
-from capacc.baseline.simulate import reopen
 from capacc.baseline.samples import SampleSet
+from capacc.baseline.simulate import reopen
 from capacc.errors import InputError, abridge, placed
 from capacc.formats.tables.candidates import candidate, with_ratings
 from capacc.market import clearing
@@ -19,8 +19,8 @@ from capacc.options import Changes, Convolution, Options, Sampling, Surface
 from capacc.paths import cache_dir
 from capacc.planning import standards
 from capacc.planning.calibration import CUSTOMARY
-from capacc.risk.metrics import ACCREDITED
 from capacc.risk.measures import MEAN, Risk
+from capacc.risk.metrics import ACCREDITED
 from capacc.sampling.samplers import needs_whole_periods
 from capacc.store.store import read_root
 from capacc.study import differences, outlook, provenance, records, side_by_side
@@ -99,7 +99,9 @@ def _by_case(finished: Sequence[Record]) -> Iterator[Message]:
     alike: dict[str, dict[str, Message]] = {}
     for case in finished:
         for message in case["warnings"]:
-            alike.setdefault(re.sub(r"(?<= )[-\d.,]+%?(?= |$)", "#", message), {}).setdefault(case["case"], message)
+            alike.setdefault(re.sub(r"(?<= )[-\d.,]+%?(?= |$)", "#", message), {}).setdefault(
+                case["case"], message
+            )
     for said in alike.values():
         first = next(iter(said.values()))
         same = [other for other, message in said.items() if message == first]
@@ -114,6 +116,7 @@ class Runner:
 
     def __init__(self, study: Study) -> None:
         self._sources: dict[object, Source] = {}
+        self._said_early: dict[str, list[Message]] = {}  # Of several years, it is told at the end.
         for source in dict.fromkeys(case.source or study.source for case in study.cases):
             cases = [case for case in study.cases if (case.source or study.source) == source]
             by_year = bool(study.outlook) or all(case.year for case in cases)
@@ -129,8 +132,7 @@ class Runner:
                 self.study = replace(study, cases=list(years))
             self.target = standards.spelled(study.target) if study.target else None
             for case in self.study.cases:
-                # With several years these are said again, and then of which years.
-                with collected(pass_on=not self._has_years):
+                with collected(pass_on=not self._has_years) as self._said_early[case.name]:
                     self._check(case)
 
     @property
@@ -183,6 +185,8 @@ class Runner:
                 "seed": stored.sampling.seed,
                 "focus": stored.focus,
             }
+        elif study.is_only_an_outlook:
+            defaults = {"samples": 4_000, "focus": not tails}
         elif study.outlook or any(getattr(options, "precision", None) for options in questions):
             defaults = {"samples": 20_000, "focus": not tails}
         elif study.market or any(isinstance(options, Surface) for options in questions):
@@ -210,12 +214,13 @@ class Runner:
         answers = Answers(study, case, progress, partial(self.sampling, case=case))
         system = self.system(case, answers.scale_for)
         system = answers.cleared(system, study.market) if study.market else system
-        is_only_a_year = study.outlook and len(study.questions) == 1 and not study.market
-        record = answers.of(system, detailed and not is_only_a_year)
+        record = answers.of(system, detailed and not study.is_only_an_outlook)
         if is_paired:
             record["batches"] = answers.ask(system, differences.batches, "batches")[0]
         if study.outlook:
-            there = Answers(study, case, progress, partial(self.sampling, case=case, for_factors=True))
+            there = Answers(
+                study, case, progress, partial(self.sampling, case=case, for_factors=True)
+            )
             record["outlook"] = outlook.of_year(answers, there, system, study.outlook)
         return record
 
@@ -226,6 +231,8 @@ class Runner:
             if len(cases) > 1:
                 log.info("Case %d of %d: %s", index + 1, len(cases), cases[index].name)
             with collected(pass_on=not self._has_years) as noted:
+                for message in self._said_early[cases[index].name] * self._has_years:
+                    send(message)
                 record = self._answers(cases[index], progress, detailed, bool(pairs))
             return record | {"warnings": noted}
 

@@ -1,5 +1,6 @@
 """Several cases at once on one cluster, so that its cores do not wait while one case plans."""
 
+import logging
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -9,14 +10,19 @@ from capacc.errors import Stopped
 from capacc.questions import graph
 
 T = TypeVar("T")
+THREAD = "capacc-case"
 MOST_AT_ONCE = 3
 """Each process keeps the models of four systems, and a case moves from one system to the next."""
 
 
+def _is_wanted(record: logging.LogRecord) -> bool:
+    """The steps of several cases would be told in a jumble."""
+    return record.levelno > logging.INFO or not str(record.threadName).startswith(THREAD)
+
+
 def run(label: str, works: Sequence[Callable[[], T]]) -> list[T]:
     """The results, in order. Each work must collect its own messages."""
-    at_once = min(MOST_AT_ONCE, len(works), graph.threads())
-    if at_once < 2 or not graph.current_client():
+    if not graph.current_client():
         return [work() for work in works]
     watcher, is_over = graph.current_watcher(), threading.Event()
 
@@ -29,7 +35,8 @@ def run(label: str, works: Sequence[Callable[[], T]]) -> list[T]:
             stop_if_over()
             return work()
 
-    with ThreadPoolExecutor(at_once, "capacc-case") as pool:
+    logging.getLogger("capacc").addFilter(_is_wanted)
+    with ThreadPoolExecutor(min(MOST_AT_ONCE, graph.threads()), THREAD) as pool:
         try:
             futures = [pool.submit(attempt, work) for work in works]
             while True:

@@ -31,7 +31,16 @@ from capacc.study.request import Case, Study, subjects
 from capacc.system.identity import MODEL_SETTINGS
 
 MOST_CASES, MOST_RUNS = 1000, 1000
-SWEPT = ("samples", "seed", "load_scale", "storage_policy", "season", "scenario", "year", *MODEL_SETTINGS)
+SWEPT = (
+    "samples",
+    "seed",
+    "load_scale",
+    "storage_policy",
+    "season",
+    "scenario",
+    "year",
+    *MODEL_SETTINGS,
+)
 _SAMPLING, _CHANGES = keys_of(Sampling), keys_of(Changes)
 _sweep: Any = Several
 

@@ -197,7 +197,9 @@ def _row_faults(system: Description, table: str, seen: dict | None = None) -> It
 def part_faults(system: Description) -> Iterator[Fault]:
     seen: dict[Any, str] = {}
     faults = [fault for table in TABLES for fault in _row_faults(system, table, seen)]
-    yield from faults or (Fault("load_forecast", *x) for x in forecast.overlaps(system.load_forecast))
+    yield from faults or (
+        Fault("load_forecast", *x) for x in forecast.overlaps(system.load_forecast)
+    )
 
 
 def _cell_faults(system: Description, part: Any) -> Iterator[tuple[str, str]]:

@@ -9,6 +9,7 @@ from capacc.errors import InputError, suggest
 from capacc.system import calendar, operation, outages, weather
 from capacc.system.description import Description, values_of
 from capacc.system.parts import (
+    SERVICE_DATES,
     DemandResponse,
     Fallible,
     Interface,
@@ -18,7 +19,6 @@ from capacc.system.parts import (
     Resource,
     Storage,
     Unit,
-    SERVICE_DATES,
     iso_date,
 )
 
@@ -64,7 +64,10 @@ def date_faults(start: Any, end: Any) -> Found:
     if unread := [column for column, date in dates.items() if date and not iso_date(date)]:
         yield unread[0], f"{dates[unread[0]]!r} is not a date. Write it like 2030-05-31, or 2030."
     elif start and end and end < start:
-        yield "retirement", f"it retires on {end[:10]}, before it arrives on {start[:10]}. Correct one of the two."
+        yield (
+            "retirement",
+            f"it retires on {end[:10]}, before it arrives on {start[:10]}. Correct one of the two.",
+        )
 
 
 def _forecast_faults(row: LoadForecast) -> Found:

@@ -98,7 +98,9 @@ class _Scaling:
         self.load_mw, self.notes = system.load_mw.copy(), list[str]()
         peaks = [row for row in rows if row.peak_mw is not None]
         self.energies = [row for row in rows if row.energy_mwh is not None]
-        alone = [e for e in self.energies if not any((self.mask(e) & self.mask(p)).any() for p in peaks)]
+        alone = [
+            e for e in self.energies if not any((self.mask(e) & self.mask(p)).any() for p in peaks)
+        ]
         scaled = [*peaks, *alone]
         self.blocks = [_Block(row, self.mask(row), self._reach(row, scaled)) for row in scaled]
 
@@ -189,7 +191,9 @@ class _Scaling:
                 f"The load forecast has no peak for months {abridge(map(str, months), 12)}, so "
                 "each is scaled as the nearest month that has one."
             )
-        if regions := [r for r, x in zip(self.system.regions, reached.T, strict=True) if not x.all()]:
+        if regions := [
+            r for r, x in zip(self.system.regions, reached.T, strict=True) if not x.all()
+        ]:
             INPUT.warn(
                 f"The load forecast has no peak for all or part of the year in {abridge(regions)}, "
                 "where the load stays as it is in the weather years."

@@ -237,7 +237,15 @@ class LoadForecast:
 
 
 Part = (
-    Unit | Storage | DemandResponse | Line | Interface | Maintenance | LoadLevel | TemperatureOutage | LoadForecast
+    Unit
+    | Storage
+    | DemandResponse
+    | Line
+    | Interface
+    | Maintenance
+    | LoadLevel
+    | TemperatureOutage
+    | LoadForecast
 )
 TABLES: dict[str, type[Part]] = {kind.table: kind for kind in get_args(Part)}
 

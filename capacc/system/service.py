@@ -13,7 +13,7 @@ import numpy as np
 from capacc.errors import InputError, abridge
 from capacc.system import calendar
 from capacc.system.description import Description, year_of
-from capacc.system.parts import Fallible, Interface, Line, Maintenance, Part, Unit
+from capacc.system.parts import Fallible, Interface, Line, Maintenance, Part, Resource, Unit
 
 _DAY = np.timedelta64(1, "D")
 
@@ -78,9 +78,9 @@ def _away(part: Fallible, periods: Sequence[_Period]) -> tuple[list[Maintenance]
     for period in periods:
         start, end = period.first, period.end
         if part.in_service:
-            start = min(max(start, _moved(part.in_service, period.years)), end)
+            start = min(max(start, _moved(str(part.in_service), period.years)), end)
         if part.retirement:
-            end = max(min(end, _moved(part.retirement, period.years)), start)
+            end = max(min(end, _moved(str(part.retirement), period.years)), start)
         is_ever_there |= bool(start < end and start <= period.last)
         for word, date, a, b in (
             ("arrives", part.in_service, period.first, start),
@@ -134,14 +134,29 @@ def _joined(parts: Iterable[Any]) -> set[frozenset[str]]:
     return {frozenset((part.from_, part.to)) for part in parts if isinstance(part, Line)}
 
 
+def there_for_part(system: Description) -> list[Resource]:
+    """The resources of a system's year that are out of service for more than a week of it."""
+    if (year := year_of(system)) is None:
+        return []
+    period, found = next(_periods(system, year)), []
+    for part in system.plan.dated:
+        windows, _ = _away(part, [period]) or ([], "")
+        days = sum((np.datetime64(w.end) - np.datetime64(w.start)) / _DAY for w in windows)
+        if days > 7 and part.name in system.resources:
+            found.append(system.resources[part.name])
+    return found
+
+
 def events(system: Description) -> list[dict[str, Any]]:
     """The parts that arrive or retire in a system's year, in order of date."""
     if (year := year_of(system)) is None:
         return []
-    period, found = next(_periods(system, year)), []
+    period, found = next(_periods(system, year)), list[dict[str, Any]]()
     first = _moved(str(period.first), -period.years)
     for part in system.plan.dated:
+        row: dict[str, Any] = {"name": part.name, "class": getattr(part, "class_", "Line")}
+        row["nameplate_mw"] = system.nameplate_mw(part) if isinstance(part, Resource) else None
         for event, date in (("arrives", part.in_service), ("retires", part.retirement)):
-            if date and first <= np.datetime64(date) < _moved(str(first), 1):
-                found.append({"date": date[:10], "name": part.name, "event": event})
+            if date and first <= np.datetime64(str(date)) < _moved(str(first), 1):
+                found.append({"date": str(date)[:10], **row, "event": event})
     return sorted(found, key=lambda row: row["date"])

@@ -10,7 +10,15 @@ import numpy as np
 from capacc.errors import InputError, abridge, choose, whole_number
 from capacc.messages import INPUT
 from capacc.system import calendar, checks, forecast, maintenance, service, summary, weather
-from capacc.system.description import LOAD_SCALED, NAMED_SERIES, OF_YEAR, Description, Plan, selected, year_of
+from capacc.system.description import (
+    LOAD_SCALED,
+    NAMED_SERIES,
+    OF_YEAR,
+    Description,
+    Plan,
+    selected,
+    year_of,
+)
 from capacc.system.parts import TABLES, Fallible, Part, Resource
 
 
@@ -106,7 +114,9 @@ class System(Description):
         if not 0 < factor < np.inf:
             raise InputError(f"The load scale must be above 0, not {factor}.")
         plan = _closed(self, "scale_load") if self.load_forecast else self.plan
-        return self._changed(f"{LOAD_SCALED}{factor:.6g}.", load_mw=self.load_mw * factor, plan=plan)
+        return self._changed(
+            f"{LOAD_SCALED}{factor:.6g}.", load_mw=self.load_mw * factor, plan=plan
+        )
 
     def scale(self, names: Iterable[str], factor: float) -> "System":
         """Resize the named resources or classes. They keep their outages.
@@ -382,7 +392,7 @@ def resized(system: System, factors: Mapping[str, float], note: str) -> System:
         for part in system.plan.absent
         if getattr(part, "name", None) not in gone
     ]
-    dated = tuple(part for part in system.plan.dated if part.name not in gone)
+    dated = tuple(resize(part) for part in system.plan.dated if part.name not in gone)
     plan = system.plan._replace(absent=cast(Any, tuple(absent)), dated=dated)
     notes = (*system.notes, note)
     return system.replace(notes=notes, series=series, maintenance=windows, plan=plan, **tables)

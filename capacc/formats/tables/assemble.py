@@ -33,10 +33,14 @@ class _Assembly:
     """What cannot be read has a stand-in, so that the checks of the rest can go on."""
 
     def __init__(self, gathered: Gathered) -> None:
-        self.tables, self.failed, self.settings, self.options, self.log, self.forecast_log = gathered
+        self.tables, self.failed, self.settings, self.options, self.log, self.forecast_log = (
+            gathered
+        )
         self.stamps, self.measured = StampReader(self.log), set[str]()
         self.sheets: list[tuple[str, Table, dict[str, str]]] = []
-        for name, table in ((n, t) for n in COLUMNS if n != FORECAST for t in self.tables.get(n, ())):
+        for name, table in (
+            (n, t) for n in COLUMNS if n != FORECAST for t in self.tables.get(n, ())
+        ):
             check_size("parts", len(table), table.source)
             if (headers := self.log.attempt(words.headers_in, table, name, self.log)) is None:
                 self.failed.add(name)

@@ -3,10 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError
 from capacc.formats.tables import fleet
 from capacc.formats.tables.rows import Row, plain_window
-from capacc.messages import INPUT
 from capacc.reading.cells import as_cell, read_as, text
 from capacc.reading.log import Log
 from capacc.system import System, parts

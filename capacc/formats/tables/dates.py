@@ -23,7 +23,9 @@ def _lives(parts: dict[str, list[Row]], log: Log) -> list[Life]:
             problems.append(f"{row.table.place(row.index, row.headers[column])}: {text}")
             del row.cells[column]
         if start or end:
-            found.append((row, np.datetime64(start or "0001", "s"), np.datetime64(end or "9999", "s")))
+            found.append(
+                (row, np.datetime64(start or "0001", "s"), np.datetime64(end or "9999", "s"))
+            )
     log.problems += first_few(problems)
     return found
 

@@ -62,7 +62,10 @@ def _headers(table: Table, name: str) -> dict[str, str]:
 def kind_of(table: Table, label: str) -> tuple[str | None, str]:
     """Which table this is, and the reason if that is a guess."""
     times = time_columns.find(table)
-    usual, found = words.tables_named([label], not times)[label], {name: _headers(table, name) for name in COLUMNS}
+    usual, found = (
+        words.tables_named([label], not times)[label],
+        {name: _headers(table, name) for name in COLUMNS},
+    )
     peaks = {"peak_mw", "summer_peak_mw", "winter_peak_mw"} & found[FORECAST].keys()
     is_forecast = bool(peaks and "year" in found[FORECAST] and not times)
     usual = None if usual == FORECAST and not is_forecast else usual

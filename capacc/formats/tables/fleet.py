@@ -12,7 +12,6 @@ from capacc.formats.tables.rows import Row
 from capacc.formats.tables.words import RESOURCES
 from capacc.reading.log import Block, Log
 from capacc.reading.record import Ticked
-from capacc.reading.stamps import parse_date
 from capacc.system import System, calendar, outages
 from capacc.system.checks import check_size
 

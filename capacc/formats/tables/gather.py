@@ -129,7 +129,10 @@ class Gatherer:
         self.blocks |= {choose("table", name, HEADERS): [recipe.Block()] for name in self.objects}
         self.usual = self._usual_names() if path else {}
         self.forecast_log = self.log
-        if FORECAST not in self.blocks and Path(self.usual.get(FORECAST, FORECAST)).stem != FORECAST:
+        if (
+            FORECAST not in self.blocks
+            and Path(self.usual.get(FORECAST, FORECAST)).stem != FORECAST
+        ):
             self.forecast_log = Log(notes=self.log.notes, record=self.log.record)
         self.blocks = {name: [recipe.Block()] for name in self.usual} | self.blocks
 
@@ -313,7 +316,10 @@ class Gatherer:
         _settle_decimals([table for each in read.values() for table, _ in each or ()])
         tables, failed = dict[str, list[Table]](), set()
         for (name, position), each in read.items():
-            if each is None or (found := logs[name].attempt(self._one, name, position, each)) is None:
+            if (
+                each is None
+                or (found := logs[name].attempt(self._one, name, position, each)) is None
+            ):
                 failed.add(name)
             else:
                 tables.setdefault(name, []).extend(found)

@@ -131,7 +131,10 @@ def _columns() -> dict[str, dict[str, Column]]:
     for name in ("storage", "demand_response"):
         found[name]["duration_h"] = Column(Range(0, math.inf, "0 or more", varies=False))
     shared = {
-        h: Column(c.allowed) for name in RESOURCES for h, c in found[name].items() if h not in ("name", *SERVICE_DATES)
+        h: Column(c.allowed)
+        for name in RESOURCES
+        for h, c in found[name].items()
+        if h not in ("name", *SERVICE_DATES)
     }
     seasonal = Column(POSITIVE._replace(varies=False))
     found["load_forecast"] |= dict.fromkeys(("summer_peak_mw", "winter_peak_mw"), seasonal)

@@ -8,9 +8,9 @@ import numpy as np
 
 from capacc.errors import InputError
 from capacc.formats.tables.words import HEADERS
+from capacc.messages import INPUT
 from capacc.reading import csv_files, workbooks
 from capacc.reading.cells import match
-from capacc.messages import INPUT
 from capacc.system import Maintenance, System, calendar, identity, service
 from capacc.system.description import NAMED_SERIES
 from capacc.system.parts import TABLES, columns, to_row
@@ -63,7 +63,9 @@ def to_sheets(system: System) -> dict[str, Sheet]:
     sheets: dict[str, Sheet] = {}
     is_dated, left_out = not system.plan.is_settled, _placed_again(system)
     if not is_dated and system.load_forecast:
-        INPUT.warn("The load forecast is written, but the fleet only as it is on one date, with no dates of service.")
+        INPUT.warn(
+            "The load forecast is written, but the fleet only as it is on one date, with no dates of service."
+        )
     for table, kind in TABLES.items():
         rows = [to_row(part, is_dated) for part in getattr(system, table) if part not in left_out]
         if rows or table == "units":
