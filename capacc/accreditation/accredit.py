@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import xarray as xr
 
 from capacc.accreditation import (
@@ -182,16 +183,26 @@ def _whole(
 def _at_target(
     method: Method, found: Credits, measure: Callable[[Method], Credits], load: totals.LoadScale
 ) -> Credits:
-    """With the load calibrated again as each year is left out, along the chord to a higher one."""
+    """With the load calibrated again as each year is left out, along the chord to a higher one.
+
+    If firm MW were added instead, the same chord gives what their own error does to a factor.
+    """
     estimator, (more, shares) = method.estimator, weather.furthest(load.shifts)
-    if not (load.shifts.size and estimator.compares_years):
-        return found
-    strain = perturbation.more_load(estimator.model)
+    strain, error_mw = perturbation.more_load(estimator.model), 0.0
     if load.firm_mw is not None:
-        strain, shares = perturbation.firm(estimator.model) * -1, -shares
+        strain, error_mw = perturbation.firm(estimator.model) * -1, load.error or 0.0
+        more = max(more, 2 * error_mw)
+        shares = -load.shifts / (more or 1)
+    if not (error_mw or (load.shifts.size and estimator.compares_years)):
+        return found
     higher = replace(estimator.evaluator, injected=strain * more)
     there = measure(replace(method, estimator=replace(estimator, evaluator=higher)))
-    return {key: weather.followed(credit, there[key], shares) for key, credit in found.items()}
+    found = {key: weather.followed(credit, there[key], shares) for key, credit in found.items()}
+    for key, credit in found.items() if error_mw else ():
+        moved = np.nan_to_num((there[key].factor - credit.factor) * error_mw / more)
+        noise = credit.noise._replace(numerical=math.hypot(credit.noise.numerical, moved))
+        found[key] = replace(credit, noise=noise)
+    return found
 
 
 def _attempt(
@@ -249,7 +260,9 @@ def _attempt(
     settings |= {"by": "class"}
     means = results.tabulate(baseline, method, classes + new, found, "mean", settings)
     if options.by == "class":
-        return precision.Attempt(baseline, [means], [classes + new], caution)
+        fixed = [found["mean", row.name].noise.numerical for row in classes + new]
+        fixed = fixed if load.firm_mw is not None else []
+        return precision.Attempt(baseline, [means], [classes + new], caution, fixed)
     each = totals.with_class_ratios(baseline.system, each, means)
     return precision.Attempt(baseline, [each, means], [rows, classes + new], caution)
 

@@ -23,6 +23,7 @@ class Attempt(NamedTuple):
     tables: list[xr.Dataset]
     rows: list[list[Direction]]  # Of each table.
     warn: Callable[[], None]
+    fixed: Sequence[float] = ()  # Of the first table's errors, what no more samples would lessen.
 
 
 def pooled(method: Method, rows: Sequence[Direction], found: Credits) -> Credits:
@@ -60,6 +61,11 @@ def reach(
     def measure(baseline: SampleSet) -> tuple[float, str, Attempt]:
         found = attempt(baseline)
         errors = found.tables[0].stderr.fillna(0)
+        if found.fixed:  # Samples make up for that part, but never by more than twice as many.
+            fixed = np.square(found.fixed)
+            errors = (
+                (errors**2 - fixed).clip(0) / np.maximum(1 - fixed / precision**2, 0.5)
+            ) ** 0.5
         return float(errors.max()), errors.idxmax().item(), found
 
     return grown_until(baseline, precision, measure)

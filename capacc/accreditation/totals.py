@@ -61,7 +61,7 @@ def of(
         found["accredited_requirement_mw"] = found["accredited_mw"] + load.firm_mw
         errors = found["accredited_mw_stderr"], math.nan if load.error is None else load.error
         found["accredited_requirement_mw_stderr"] = math.hypot(*errors)
-        if mean.noise.shifts.size:
+        if mean.noise.shifts.size == load.shifts.size > 0:
             shifts_mw = mean.noise.shifts * nameplate_mw + load.shifts
             found["accredited_requirement_mw_weather_stderr"] = weather_stderr(shifts_mw)
         load = AS_GIVEN

@@ -194,7 +194,8 @@ def _warn_of_losses(system: System) -> None:
         MACHINE.warn("PRAS counts shortfall in all months, so the season is not carried.")
     if system.load_forecast or service.unused_dates(system):
         MACHINE.warn(
-            "A PRAS file is of one year, so dates of service and a load forecast are not carried. Give --year."
+            "A PRAS file is of one year, so dates of service and a load forecast are not carried. "
+            "Give --year."
         )
     if system.maintenance:
         MACHINE.warn("Maintenance windows are carried as steps with no capacity.")

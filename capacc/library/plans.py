@@ -13,7 +13,6 @@ from capacc.messages import collected
 from capacc.options import Assessment, Outlook, Reading, options_from
 from capacc.system import System
 
-
 _OF_A_CLASS = (
     "nameplate_mw",
     "accredited_mw",

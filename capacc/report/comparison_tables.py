@@ -93,7 +93,7 @@ def changes(results: Record) -> dict[str, tuple[Listing, Listing]]:
         others = (f"{k}={x}" for k, x in case["settings"].items() if k not in ("variant", "year"))
         return ", ".join([case["settings"]["variant"], *others])
 
-    named, groups = {case["case"]: case for case in results["cases"]}, dict[str, list[Record]]()
+    named, groups = {case.get("case"): case for case in results["cases"]}, dict[str, list[Record]]()
     for case in (case for case in results["cases"] if "compared_with" in case):
         title = f"From {but_for_year(case['compared_with'])} to {but_for_year(case['case'])}"
         groups.setdefault(title, []).append(case)

@@ -85,7 +85,7 @@ def _verdict(case: Record, target: str | None) -> Record:
     """
     aimed = case.get("calibrated_to") or case.get("clearing", {}).get("target")
     target, years = target or aimed, 1.0 if target or aimed else case["period_years"]
-    if "calibrated_to" in case:
+    if aimed and aimed == case.get("calibration", {}).get("target"):
         aimed = case["calibration"]["binding"]
     standard = standards.spelled(target or str(CUSTOMARY))
     each = [_judged(case, criterion, years, aimed) for criterion in standards.criteria(standard)]

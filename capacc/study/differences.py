@@ -27,7 +27,7 @@ Difference = tuple[str, str, str, Any, Any]  # The table, name and column, befor
 
 
 def pairs(cases: Sequence[Case]) -> dict[int, int]:
-    """For each case of a later variant, that of the first variant at the same point of the sweep."""
+    """For each case of a later variant, the first variant's at the same point of the sweep."""
     first: dict[str, int] = {}
     found = {}
     for index, case in enumerate(cases):
@@ -131,7 +131,7 @@ def _paired_stderr(old: Record, new: Record, metric: str) -> float | None:
 
 def _figures(case: Record) -> dict[tuple, tuple[Any, Any]]:
     """Each one's value and error, by what it is, what it is of, and how it was found."""
-    metrics = case.get("mean_metrics", case["metrics"])
+    metrics = case.get("mean_metrics") or case["metrics"]
     found = {
         (m, "", METRICS[m][0]): (metrics[m]["value"], metrics[m]["stderr"]) for m in ACCREDITED
     }

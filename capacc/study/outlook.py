@@ -112,7 +112,7 @@ def _factors(baseline: SampleSet, options: Accreditation, load: LoadScale) -> Re
 
 
 def _with_margin(found: Record, key: str, names: tuple[str, str], peak_mw: float) -> Record:
-    """A requirement and its errors under the first name, and its reserve margin under the second."""
+    """A requirement and its errors under the first name, and its margin under the second."""
     row = {}
     for error in (error for error in ERRORS if key + error in found):
         mw = row[names[0] + error] = found[key + error]
@@ -121,7 +121,7 @@ def _with_margin(found: Record, key: str, names: tuple[str, str], peak_mw: float
 
 
 def _of_need(system: System, need: Record) -> Record:
-    row = {key: need[key] for key in ("binding", "criteria") if key in need}
+    row: Record = {key: need[key] for key in ("binding", "criteria") if key in need}
     row |= {key: x for key, x in need.items() if key.startswith("firm_mw")}
     required = row | {"firm_mw": installed_mw(system) + need["firm_mw"]}
     names = "requirement_mw", "reserve_margin"
@@ -156,7 +156,7 @@ def _accredited(answers: Answers, system: System, need: Record, precision: float
 
 def _as_it_is(assessed: Record, system: System, target: str) -> Record:
     row: Record = {"year": year_of(system), "peak_mw": forecast.peak_mw(system)}
-    row["metrics"] = metrics = assessed.get("mean_metrics", assessed["metrics"])
+    row["metrics"] = metrics = assessed.get("mean_metrics") or assessed["metrics"]
     is_short = any((metrics[m]["value"] or 0) > most for m, most in standards.criteria(target))
     row |= {"is_short": is_short, "firm_mw": None, "firm_mw_stderr": None}
     return row | {"classes": [], "fleet_changes": service.events(system)}

@@ -95,7 +95,7 @@ def _read(source: str | Path | System, study: Study, by_year: bool) -> Source:
 
 
 def _by_case(finished: Sequence[Record]) -> Iterator[Message]:
-    """Each once, with the cases that it is about. Of those alike but for their figures, the first."""
+    """Each once, with the cases that it is about. Of those alike but for figures, the first."""
     alike: dict[str, dict[str, Message]] = {}
     for case in finished:
         for message in case["warnings"]:

@@ -135,7 +135,7 @@ class _Scaling:
         if row.peak_mw is None:
             wanted, found = row.energy_mwh or 0.0, self.energy(given_mw, block.own)
         else:
-            total_mw, steps = (given_mw * block.own).sum(axis=1), block.own.any(axis=1)
+            total_mw, steps = (given_mw * block.own).sum(axis=1), np.asarray(block.own.any(axis=1))
             wanted, found = row.peak_mw, _median_peak_mw(self.system, total_mw, steps)
         if not found > 0:
             raise InputError(
@@ -185,7 +185,8 @@ class _Scaling:
     def warn_of_gaps(self) -> None:
         if not self.blocks:
             return
-        own, reached = (np.any([b[i] for b in self.blocks], axis=0) for i in (1, 2))
+        own = np.any([block.own for block in self.blocks], axis=0)
+        reached = np.any([block.reach for block in self.blocks], axis=0)
         if months := np.unique(self.month[(reached & ~own).any(axis=1)]).tolist():
             INPUT.warn(
                 f"The load forecast has no peak for months {abridge(map(str, months), 12)}, so "

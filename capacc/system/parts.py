@@ -264,7 +264,7 @@ TEXT_COLUMNS = {
 }
 
 
-def to_row(part: Part, dated: bool = False) -> dict[str, Any]:
+def to_row(part: Part | Fallible, dated: bool = False) -> dict[str, Any]:
     """A part's cells by column name, less those at their default."""
     cells = {}
     for header, column in columns(type(part)).items():

@@ -74,7 +74,7 @@ def _periods(system: Description, year: int) -> Iterator[_Period]:
 
 def _away(part: Fallible, periods: Sequence[_Period]) -> tuple[list[Maintenance], str] | None:
     """The windows in which it is not in service, and what happens. None if it never is."""
-    windows, events, is_ever_there = [], {}, False
+    windows, events, is_ever_there = [], dict[str, None](), False
     for period in periods:
         start, end = period.first, period.end
         if part.in_service:

@@ -392,7 +392,9 @@ def resized(system: System, factors: Mapping[str, float], note: str) -> System:
         for part in system.plan.absent
         if getattr(part, "name", None) not in gone
     ]
-    dated = tuple(resize(part) for part in system.plan.dated if part.name not in gone)
+    dated = tuple(
+        resize(p) if isinstance(p, Resource) else p for p in system.plan.dated if p.name not in gone
+    )
     plan = system.plan._replace(absent=cast(Any, tuple(absent)), dated=dated)
     notes = (*system.notes, note)
     return system.replace(notes=notes, series=series, maintenance=windows, plan=plan, **tables)

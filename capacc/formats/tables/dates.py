@@ -1,4 +1,4 @@
-"""The fleet of one date, as tables are read. The parts of other years are kept for `System.year`."""
+"""The fleet of one date, as tables are read. Parts of other years are kept for `System.year`."""
 
 import numpy as np
 

@@ -36,7 +36,7 @@ def _by_season(row: Row, table: Table, log: Log) -> Iterator[Row]:
 
 
 def read(tables: Sequence[Table], regions: Sequence[str], log: Log) -> list[Row]:
-    found = []
+    found: list[Row] = []
     for table in tables:
         headers = words.headers_in(table, words.FORECAST, log)
         if not headers.keys() & {"peak_mw", "energy_mwh", "added_mw", *SEASONAL}:

@@ -51,7 +51,7 @@ def _series_sheets(system: System) -> dict[str, Sheet]:
 
 
 def _placed_again(system: System) -> Collection[Maintenance]:
-    """Of a plan, the windows that reading would place as they are. Written, they would hold in all years."""
+    """A plan's windows that reading would place again. Written, they would hold in all years."""
     if system.plan.is_settled or not (system.load_forecast or service.unused_dates(system)):
         return ()
     given = [window for window in system.maintenance if window not in system.plan.made]
@@ -64,7 +64,8 @@ def to_sheets(system: System) -> dict[str, Sheet]:
     is_dated, left_out = not system.plan.is_settled, _placed_again(system)
     if not is_dated and system.load_forecast:
         INPUT.warn(
-            "The load forecast is written, but the fleet only as it is on one date, with no dates of service."
+            "The load forecast is written, but the fleet only as it is on one date, with no "
+            "dates of service."
         )
     for table, kind in TABLES.items():
         rows = [to_row(part, is_dated) for part in getattr(system, table) if part not in left_out]

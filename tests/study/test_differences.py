@@ -1,0 +1,97 @@
+"""What changed between the variants of a study, and years in a sweep."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from commands import run
+from plans import OLD, PEAKS, by_hand, plan
+from systems import unit
+
+import capacc
+from capacc.study import differences
+
+pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+STUDY = """
+system = "new"
+samples = 2000
+focus = false
+[[variant]]
+name = "Then"
+system = "old"
+[[variant]]
+name = "Now"
+"""
+
+
+def last_years():
+    """Old was to stay longer, G0 was smaller, and there was to be less load."""
+    system = plan(PEAKS | {2031: 425.0})
+    first, *others = (part for part in system.units if part.name != "Old")
+    units = [replace(first, capacity_mw=45), *others, unit(**OLD, retirement="2031-07-25")]
+    return system.replace(units=units)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    capacc.save(plan(), tmp_path / "new")
+    capacc.save(last_years(), tmp_path / "old")
+    return tmp_path
+
+
+def test_the_inputs_that_differ_are_listed_and_no_others():
+    old, new = last_years().year(2031), plan().year(2031)
+    found = {
+        (r["name"], r["column"]): (r["before"], r["after"]) for r in differences.inputs(old, new)
+    }
+    assert found.pop(("", "energy_mwh"))[1] == pytest.approx(new.load_mw.sum() * 8)
+    assert found == {
+        ("G0", "capacity_mw"): (45, 50),
+        ("Old", "retirement"): ("2031-07-25", "2031-07-15"),
+        ("", "peak_mw"): pytest.approx((425, 430)),
+    }
+    assert not differences.inputs(new, new.replace(units=new.units[::-1]))
+    changed = new.retire(["G1"]).replace(reserve_mw=5, profiles={"wind": new.profiles["wind"] / 2})
+    assert [(r["table"], r["name"], r["column"]) for r in differences.inputs(new, changed)] == [
+        ("units", "G1", ""),
+        ("settings", "", "reserve_mw"),
+        ("profiles", "wind", "mean"),
+    ]
+
+
+def test_a_change_has_the_error_of_the_paired_samples(folder, monkeypatch):
+    monkeypatch.setattr("capacc.report.page.render", lambda _: "")
+    (folder / "study.toml").write_text(STUDY)
+    then, now = capacc.run_study(folder / "study.toml", folder / "out", year=2031)["cases"]
+    (eue,) = (row for row in now["changed_figures"] if row["figure"] == "eue")
+    systems = last_years().year(2031), by_hand(2031)
+    gaps = np.diff([capacc.simulate(each, 2000).outcomes().eue for each in systems], axis=0)
+    assert eue["change"] == pytest.approx(gaps.mean()) and now["compared_with"] == "Then"
+    assert eue["change_stderr"] == pytest.approx(gaps.std() / 2000**0.5, rel=0.25)
+    assert eue["paired"] and eue["change_stderr"] < then["metrics"]["eue"]["stderr"] / 2
+    exact = np.diff([capacc.convolve(each).eue for each in systems]).item()
+    assert abs(eue["change"] - exact) < 4 * eue["change_stderr"]
+
+
+@pytest.mark.slow
+def test_two_outlooks_are_compared_year_by_year(folder):
+    asked = '[outlook]\nyears = "2030:2031"\ntarget = "eue=300"\nprecision = 0.05'
+    (folder / "study.toml").write_text(STUDY + asked)
+    printed = run("run", folder / "study.toml", "--out", folder / "out")[0]
+    lines = [" ".join(line.split()) for line in printed.splitlines()]
+    assert "From Then to Now:" in lines and "units, G0, capacity_mw 2030-2031 45 50" in lines
+    assert sum(line.startswith("Firm MW to add 203") for line in lines) == 2
+    assert "What changed" in (folder / "out/report.html").read_text()
+    assert "Now, 2031" in (folder / "out/changed_figures.csv").read_text()
+
+
+@pytest.mark.slow
+def test_a_sweep_of_years_prints_one_comparison_with_the_mw_to_add(folder):
+    asked = 'sweep.year = [2030, 2031]\ncalibrate = { target = "eue=300", adjust = "firm" }'
+    (folder / "study.toml").write_text(
+        f'system = "new"\nsamples = 1000\n{asked}\n[[accredit]]\nby = "class"'
+    )
+    printed = run("run", folder / "study.toml", "--out", folder / "out")[0]
+    alone = capacc.calibrate(capacc.simulate(by_hand(2031), 1000), "eue=300", adjust="firm")
+    assert f"{alone.firm_mw.item():.1f} ±" in printed and len(printed.splitlines()) < 20
+    assert "Coal" in printed and "Firm MW to add" in (folder / "out/report.html").read_text()
