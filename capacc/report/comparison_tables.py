@@ -20,7 +20,7 @@ FIGURES = wording.NAMES | {
 }
 
 
-def cases(rows: Sequence[Record], texts: Columns) -> Listing:
+def cases(rows: Sequence[Record], texts: Columns, is_wide: bool = True) -> Listing:
     """The reliability of each, and what would bring it to a target."""
 
     def adjusted(key: str, adjust: str) -> Cell:
@@ -34,6 +34,8 @@ def cases(rows: Sequence[Record], texts: Columns) -> Listing:
     for key, adjust in (("firm_mw", "firm"), ("load_scale", "load")):
         if any(map(cell := adjusted(key, adjust), rows)):
             numbers[FIGURES[key]] = cell
+    if not is_wide:
+        del numbers[risk_tables.HEADINGS["lolh"]]
     return listing(rows, {"Case": "case", **texts}, numbers)
 
 

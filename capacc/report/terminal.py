@@ -160,14 +160,14 @@ def _across(console: Console, table: Listing) -> None:
         console.print(grid)
 
 
-def outlook(console: Console, found: Record) -> None:
+def outlook(console: Console, found: Record, explains: bool = True) -> None:
     say(console, f"{found['system']}: {outlook_tables.headline(found)}")
     if doubt := outlook_tables.doubt(found):
         say(console, doubt)
     _across(console, outlook_tables.everything(found))
     console.print()
-    notes = outlook_tables.NEED, outlook_tables.AT_TARGET, outlook_tables.precision(found)
-    say(console, " ".join(filter(None, ["Reliability is at the forecast load.", *notes])))
+    notes = ["Reliability is at the forecast load.", outlook_tables.NEED, outlook_tables.AT_TARGET]
+    say(console, " ".join([*notes * explains, outlook_tables.precision(found)]).strip())
     if marked := outlook_tables.part_years(found):
         say(console, marked)
     show(console, outlook_tables.tranches(found), note=wording.TRANCHES)
@@ -179,14 +179,14 @@ def study(console: Console, results: Record) -> None:
     is_by_year = len({record["settings"].get("year") for record in cases}) > 1
     for index, found in enumerate(outlooks):
         console.print(end="\n" * bool(index))
-        outlook(console, found | {"system": found["name"] or results["title"]})
+        outlook(console, found | {"system": found["name"] or results["title"]}, not index)
     for record in () if outlooks or is_by_year else cases:
         if len(cases) > 1:
             console.print()
             say(console, f"Case: {record['case']}")
         case(console, record)
     if len(cases) > 1 and not outlooks:
-        show(console, comparison_tables.cases(cases, {}))
+        show(console, comparison_tables.cases(cases, {}, is_wide=False))
     if is_by_year:
         leads = {record["case"]: wording.class_runs(record).values() for record in cases}
         runs = {name: next(iter(each)) for name, each in leads.items() if each}

@@ -15,7 +15,7 @@ from capacc.risk.metrics import ACCREDITED, METRICS
 from capacc.risk.shortfalls import TALLIED
 from capacc.study.records import Record, plain
 from capacc.study.request import Case
-from capacc.system import System, calendar, forecast, identity
+from capacc.system import System, calendar, forecast, identity, service
 from capacc.system.description import NAMED_SERIES, maintenance_of
 from capacc.system.parts import SERVICE_DATES, to_row
 
@@ -39,13 +39,20 @@ def pairs(cases: Sequence[Case]) -> dict[int, int]:
     return found
 
 
+def _dates(system: System) -> dict[str, Record]:
+    """Of each part that has any, whether it is in service or not."""
+    return {
+        part.name: {c: str(date)[:10] for c in SERVICE_DATES if (date := getattr(part, c))}
+        for part in (*system.plan.dated, *system.resources.values(), *system.lines)
+        if service.is_dated(part)
+    }
+
+
 def _rows(system: System) -> dict[tuple[str, str], Record]:
     """Every row that has a name, by its table and that."""
-    dates = {part.name: to_row(part, True) for part in system.plan.dated}
-    found: dict[tuple[str, str], Record] = {}
+    dates, found = _dates(system), dict[tuple[str, str], Record]()
     for part in (*system.resources.values(), *system.lines):
-        row = dates.get(part.name, {}) | to_row(part, True)
-        found[part.table, part.name] = row | {c: row[c][:10] for c in SERVICE_DATES if c in row}
+        found[part.table, part.name] = to_row(part) | dates.get(part.name, {})
     found |= {(x.table, f"{x.from_} - {x.to}"): to_row(x) for x in system.interfaces}
     found |= {(x.table, f"{x.scale:g}"): to_row(x) for x in system.load_levels}
     for point in system.temperature_outages:
@@ -82,12 +89,13 @@ def _series(old: System, new: System) -> Iterator[Difference]:
 
 def inputs(old: System, new: System) -> list[Record]:
     before, after, found = _rows(old), _rows(new), list[Difference]()
+    dates = _dates(old), _dates(new)
     for key in dict.fromkeys([*before, *after]):
         a, b = before.get(key), after.get(key)
         if a is None or b is None:
             found.append((*key, "", _size(a), _size(b)))
-        else:
-            found += [(*key, c, a.get(c), b.get(c)) for c in a | b if a.get(c) != b.get(c)]
+            a, b = (each.get(key[1], {}) for each in dates)  # These may say why.
+        found += [(*key, c, a.get(c), b.get(c)) for c in a | b if a.get(c) != b.get(c)]
     found += _series(old, new)
     redated = {name for _, name, column, *_ in found if column in ("", *SERVICE_DATES)}
     windows, moved = (maintenance_of(old), maintenance_of(new)), []

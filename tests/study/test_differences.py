@@ -50,6 +50,13 @@ def test_the_inputs_that_differ_are_listed_and_no_others():
         ("Old", "retirement"): ("2031-07-25", "2031-07-15"),
         ("", "peak_mw"): pytest.approx((425, 430)),
     }
+    early = last_years().replace(units=[*new.units[:9], unit(**OLD, retirement=2033)]).year(2032)
+    rows = [
+        list(r.values())[2:]
+        for r in differences.inputs(early, plan().year(2032))
+        if r["name"] == "Old"
+    ]
+    assert rows == [["", "90 MW", None], ["retirement", "2033-01-01", "2031-07-15"]]
     assert not differences.inputs(new, new.replace(units=new.units[::-1]))
     changed = new.retire(["G1"]).replace(reserve_mw=5, profiles={"wind": new.profiles["wind"] / 2})
     assert [(r["table"], r["name"], r["column"]) for r in differences.inputs(new, changed)] == [
