@@ -286,7 +286,7 @@ class Outlook(Options):
     )
     _: KW_ONLY
     target: str | None = option(None, "Like lold=0.1,neue=20. Default: lold=0.1.", "METRIC=X")
-    precision: float = option(0.005, "The largest error of a class's factor.", "X", _share)
+    precision: float = option(0.01, "The largest error of a class's factor.", "X", _share)
     add: dict[str, str | list[float]] = option(
         {}, "Tranches of a resource, class or candidate, by itself.", "NAME=FROM:TO:STEP"
     )

@@ -23,6 +23,7 @@ from capacc.store.store import Settings
 from capacc.system import System, identity
 
 PILOT_SAMPLES = 64
+ENOUGH_RSE = 0.015  # By a pilot, which leaves out that short days come together.
 CLEARLY_WORSE = 1.3
 MANY_TIGHT_STEPS = 1000
 """With more in a period, most are only steps in which storage cannot charge in full."""
@@ -86,6 +87,13 @@ def why_not_focus(model: Model, samples: int) -> str | None:
     if windows.fits and check.variance * each_ns > check.period_variance * most_ns:
         return "much of the risk builds up over days, so whole periods reach the same error sooner"
     return None
+
+
+def enough_samples(model: Model, most: int) -> int:
+    """Fewer, if so many days are short that focus gives way to whole periods, which are slow."""
+    if not (why_not_focus(model, most) and model.is_random and aiming_of(model).pilot.hits):
+        return most
+    return min(max(math.ceil(aiming_of(model).pilot.period_variance / ENOUGH_RSE**2), 256), most)
 
 
 def _chunk_samples(model: Model, nanoseconds: float, rows: float, samples: int) -> int:

@@ -19,6 +19,7 @@ from capacc.reading.log import Log
 from capacc.reading.stamps import StampReader
 from capacc.reading.table import with_constants
 from capacc.system import System
+from capacc.system.description import Plan
 from capacc.system.parts import TABLES, Value, from_row
 
 ELECTRIC = re.compile(r"ac|dc|electricity|elec|power|low voltage|", re.IGNORECASE)
@@ -345,6 +346,9 @@ def read(n: Any, name: str, gathered: Gathered) -> System:
         table: [from_row(TABLES[table], row.cells) for row in each] for table, each in parts.items()
     }
     built |= network.frame | {"name": name} | gathered.settings
+    if network.has_build_years:
+        refusal = "The fleet of a PyPSA network is chosen as it is read. Give --study-date."
+        built["plan"] = Plan(refusal=refusal)
     return System(
         regions=list(loads),
         load_mw=np.column_stack(list(loads.values())),

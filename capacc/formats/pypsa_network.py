@@ -129,6 +129,7 @@ class Network:
         self.static: dict[str, dict[Any, pd.DataFrame]] = {}
         self.dynamic = {kind: dict(n.components[kind].dynamic) for kind in _READ}
         self.differing: dict[str, dict[str, set[str]]] = {}
+        self.has_build_years = False
         self.unused: dict[str, dict[str, dict[str, None]]] = {}  # The parts that set an attribute.
         for component in n.components.values():
             self._enter(component)
@@ -269,7 +270,7 @@ class Network:
         """As PyPSA has it. Outside its periods, a lifetime with no build year is only for costs."""
         if not (part.row.get("build_year") or (self.period and "build_year" in part.row)):
             return True
-        year = self._study_year() or self.period
+        self.has_build_years, year = True, self._study_year() or self.period
         return not year or part["build_year"] <= year < part["build_year"] + part["lifetime"]
 
     def parts(self, kind: str) -> Iterator[Part]:

@@ -47,7 +47,7 @@ def outlook(
     years: str | int | Sequence[int] | None = None,
     *,
     target: str | None = None,
-    precision: float = 0.005,
+    precision: float = 0.01,
     add: Mapping[Any, str | Sequence[float]] = {},
     candidates: Sequence[Any] = (),
     tranche_years: str | int | Sequence[int] | None = None,
@@ -80,7 +80,8 @@ def outlook(
     tranche_years
         The years in which tranches are valued. By default, all.
     samples
-        For each year's reliability, and the least for its need and its factors. By default 4,000.
+        For each year's reliability, and the least for its need and its factors. By default 4,000,
+        and fewer for the reliability of a year that is very often short.
     seed
         Fixes the random streams, which the years share.
     focus

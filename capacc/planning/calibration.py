@@ -7,18 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from capacc.accreditation import accredit, weather
+from capacc.accreditation import weather
 from capacc.accreditation.roots import Equation, aimed_at_roots, solve_from_afar
-from capacc.accreditation.settling import settled
 from capacc.accreditation.solvers import Search
-from capacc.accreditation.totals import AS_GIVEN, LoadScale
+from capacc.accreditation.totals import LoadScale
 from capacc.baseline import cautions
 from capacc.baseline.samples import SampleSet
-from capacc.baseline.simulate import simulate
 from capacc.baseline.trials import sampled
-from capacc.errors import InputError, choose
+from capacc.errors import InputError
 from capacc.messages import ESTIMATE, INPUT
-from capacc.options import Accreditation, Calibration, Curve
+from capacc.options import Calibration
 from capacc.questions import perturbation
 from capacc.questions.estimator import Estimator
 from capacc.risk.measures import MEAN, Risk
@@ -40,8 +38,6 @@ class Target(NamedTuple):
         >>> Target.parse("LOLD = 0.1")
         Target(metric='lold', value=0.1)
         """
-        if isinstance(text, Target):  # From standards.py, which knows more metrics.
-            return text
         metric, _, number = str(text).partition("=")
         try:
             value = float(number)
@@ -73,17 +69,10 @@ def installed_mw(system: System) -> float:
     return math.fsum(map(system.nameplate_mw, system.resources.values()))
 
 
-def check(system: System, options: Calibration | Curve) -> None:
-    """All that can be found wrong before sampling."""
-    if options.target is not None:
-        Target.parse(options.target)
-    if options.reference is not None:
-        choose("region", options.reference, system.regions)
-
-
-def calibrate(baseline: SampleSet, options: Calibration) -> xr.Dataset:
-    """`capacc.calibrate` describes the result."""
-    goal, system, evaluator = Target.parse(options.target), baseline.system, baseline.evaluator()
+def calibrate(baseline: SampleSet, options: Calibration, goal: Target | None = None) -> xr.Dataset:
+    """To one criterion: the `goal`, or else the options' target. standards.py joins several."""
+    goal = goal or Target.parse(options.target)
+    system, evaluator = baseline.system, baseline.evaluator()
     model, by_load, reference = evaluator.model, options.adjust == "load", options.reference
     estimator, peak_mw = Estimator(evaluator, goal.metric, Risk.parse(options.risk)), system.peak_mw
     if peak_mw <= 0:
@@ -200,13 +189,3 @@ def load_for(baseline: SampleSet, target: str, precision: float | None) -> xr.Da
 def scale_of(found: xr.Dataset) -> LoadScale:
     scale = float(found.load_scale)
     return LoadScale(scale, float(found.load_scale_stderr) / scale, shifts_of(found))
-
-
-def accredit_at_target(baseline: SampleSet, options: Accreditation) -> xr.Dataset:
-    """If the options have a target, the system is sampled again at the load that meets it."""
-    options, load = settled(options), AS_GIVEN
-    if options.calibrate:
-        accredit.plan(baseline.system, options)
-        load = scale_of(load_for(baseline, options.calibrate, options.precision))
-        baseline = simulate(baseline.system.scale_load(load.scale), baseline.sampling)
-    return accredit.run(baseline, options, load)[0]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -28,7 +27,9 @@ from capacc.system import System, Unit, calendar, demand
 CHANCE = "shortfall_probability"
 TARGETS = (*ACCREDITED, "neue", CHANCE)
 MOST_ROUNDS, SAME_ENERGY = 6, 1e-3
-ROUGH_SAMPLES = 256
+ROUGH_SAMPLES = 128
+FIRM_RSE_PER_PRECISION = 3.0
+"""Looser than for a load, as the error of firm MW is carried into those of the factors."""
 
 
 class _ShareOfLoad(Target):
@@ -113,16 +114,15 @@ def _in_ppm(found: xr.Dataset, system: System, goal: Target) -> xr.Dataset:
 
 
 def _one(baseline: SampleSet, options: Calibration, goal: Target) -> xr.Dataset:
-    def to(target: Any) -> xr.Dataset:
-        return calibration.calibrate(baseline, replace(options, target=target))
-
     if goal.metric != "neue":
-        return to(goal)
+        return calibration.calibrate(baseline, options, goal)
     # The MWh allowed follow the load, but EUE grows so much faster that few rounds settle it.
     scale, evaluations = 1.0, 0
     for _ in range(MOST_ROUNDS):
         with collected() as messages:
-            found = to(_as_energy(baseline.system, goal, scale))
+            found = calibration.calibrate(
+                baseline, options, _as_energy(baseline.system, goal, scale)
+            )
         before, scale = scale, float(found.load_scale)
         evaluations += int(found.evaluations)
         if abs(scale / before - 1) < SAME_ENERGY:
@@ -219,20 +219,22 @@ def with_firm(system: System, firm_mw: float) -> System:
     return system.add(*units)
 
 
-def firm_for(baseline: SampleSet, target: str, precision: float) -> xr.Dataset:
+def firm_for(baseline: SampleSet, target: str, precision: float, samples: int) -> xr.Dataset:
     """A calibration by firm MW, made close enough for factors of this precision.
 
     A system far from the target has samples that are slow, or say little, about it. So a few of
-    them find the MW roughly, and the system is sampled again with those. Of the result, only
-    `achieved`, the firm MW and their errors hold for the baseline's own system.
+    them find the MW roughly, and with those the system gets `samples` or more anew. Of the
+    result, only `achieved`, the firm MW and their errors hold for the baseline's own system.
     """
     options, few = Calibration(target, adjust="firm"), min(baseline.samples, ROUGH_SAMPLES)
     with collected():
         rough = calibrate(replace(baseline, samples=few), options)
     rough_mw, (goal,) = float(rough.firm_mw), criteria(rough.attrs["binding"])
-    near = sampled(with_firm(baseline.system, rough_mw), baseline.sampling)
+    near = sampled(
+        with_firm(baseline.system, rough_mw), replace(baseline.sampling, samples=samples)
+    )
     if near.effective_shortfalls > 1:
-        excess = near.estimates()[goal.metric].rse / (RSE_PER_PRECISION * precision)
+        excess = near.estimates()[goal.metric].rse / (FIRM_RSE_PER_PRECISION * precision)
         needed = min(math.ceil(near.samples * excess**2), near.options.max_samples)
         near = grown(near, needed) if needed > near.samples else near
     found = calibrate(near, options)

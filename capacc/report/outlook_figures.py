@@ -55,8 +55,8 @@ def factors(outlook: Record) -> Figure:
     classes = outlook_tables.classes_of(outlook)
     names = sorted(classes, key=lambda name: -np.nanmax(numbers(classes[name], "nameplate_mw")))
     names, at = names[:MOST_PANELS], numbers(outlook["years"], "year")
-    across = min(len(names), PANELS_ACROSS)
-    down = -(-len(names) // across)
+    down = -(-len(names) // PANELS_ACROSS)
+    across = -(-len(names) // down)
     figure = Figure((max(2.2 * across, 4), 0.4 + 1.9 * down), layout="constrained")
     panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
     for axes, name in zip(panels, names, strict=False):

@@ -94,10 +94,11 @@ def _estimate(label: str, rows: Sequence[Record], key: str, places: int) -> list
     return lines
 
 
-def _factor_lines(name: str, rows: Sequence[Record]) -> list[Line]:
+def _factor_lines(name: str, rows: Sequence[Record], is_tight: bool = False) -> list[Line]:
+    """If `is_tight`, a mark takes the room of the leading 0."""
     (_, texts), *errors = _estimate(name, rows, "factor", 3)
-    marks = ["*" * bool(row.get("part_year")) for row in rows]
-    texts = [(x.removeprefix("0") if m else x) + m for x, m in zip(texts, marks, strict=True)]
+    for index in (index for index, row in enumerate(rows) if row.get("part_year")):
+        texts[index] = texts[index].removeprefix("0" * is_tight) + "*"
     return [(name, texts), *errors]
 
 
@@ -117,7 +118,7 @@ def everything(outlook: Record) -> Listing:
     lines += _estimate("MW to add", years, "firm_mw", places)
     lines += _estimate("Requirement (MW)", years, "accredited_requirement_mw", places)
     for name, rows in classes_of(outlook).items():
-        factors, _, weather = _factor_lines(name, rows)
+        factors, _, weather = _factor_lines(name, rows, is_tight=True)
         lines += [factors, weather]
     return _across(outlook, "", lines)
 
@@ -144,7 +145,7 @@ def factor_errors(outlook: Record) -> list[Listing]:
 
 
 def _with_weather(heading: str, key: str, years: Sequence[Record]) -> dict[str, Cell]:
-    """Columns are told apart by their headings, which spaces at the end do not show in."""
+    """Headings must differ, so those of the errors do in the spaces at their ends."""
     columns = {heading: measured(key)}
     if any(f"{key}_weather_stderr" in row for row in years):
         columns["Weather error" + " " * len(key)] = partial(wording.weather_error, key=key)

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.accreditation import accredit, totals
+from capacc.baseline import design
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import grown
 from capacc.market import clearing
 from capacc.messages import METHOD
+from capacc.model.model import model_of
 from capacc.options import (
     Accreditation,
     Assessment,
@@ -71,13 +73,15 @@ class Answers:
     ) -> None:
         self.study, self.case, self.progress, self.sampling = study, case, progress, sampling
         self.record: Record = {}
+        self.may_take_fewer = False  # Samples, if the system is short so often that fewer will do.
         self._baseline: SampleSet | None = None
         self._reached = 0  # The most samples that a precision has called for.
         self._load = totals.AS_GIVEN
 
     def _once(self, system: System, asked: Any, work: Callable[[], Record]) -> Piece:
         sampling = replace(self.sampling(system), store=None)
-        key = (identity.fingerprint(system), system.name, system.notes, sampling, asked)
+        key: tuple = (identity.fingerprint(system), system.name, system.notes, sampling, asked)
+        key += (self.may_take_fewer,)
         return self.progress.once((*key, self._reached, self._load), work)
 
     def ask(self, system: System, answer: Callable, options: Any) -> Piece:
@@ -85,7 +89,11 @@ class Answers:
 
         def work() -> Record:
             if self._baseline is None:
-                self._baseline = baseline_for(system, self.sampling(system), self.study.questions)
+                sampling = self.sampling(system)
+                if self.may_take_fewer and sampling.focus:
+                    samples = design.enough_samples(model_of(system), sampling.samples)
+                    sampling = replace(sampling, samples=samples)
+                self._baseline = baseline_for(system, sampling, self.study.questions)
             if self._reached > self._baseline.samples:
                 self._baseline = grown(self._baseline, self._reached)
             return answer(self._baseline, options)

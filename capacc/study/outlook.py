@@ -102,7 +102,7 @@ def check(system: System, options: Outlook) -> None:
         tranches.check(system, asked)
 
 
-def _need(baseline: SampleSet, asked: tuple[str, float]) -> Record:
+def _need(baseline: SampleSet, asked: tuple[str, float, int]) -> Record:
     found = standards.firm_for(baseline, *asked)
     return records.calibrated(found)["calibration"] | records.plain({"shifts": shifts_of(found)})
 
@@ -169,7 +169,8 @@ def of_year(here: Answers, there: Answers, system: System, options: Outlook) -> 
     """
     row, missing = _as_it_is(here.record, system, target_of(options)), "MW to add and no factors"
     try:
-        need = here.ask(system, _need, (target_of(options), options.precision))[0]
+        asked = target_of(options), options.precision, here.sampling(system).samples
+        need = here.ask(system, _need, asked)[0]
         row, missing = row | _of_need(system, need), "factors"
         row, missing = row | _accredited(there, system, need, options.precision), "tranches"
         if more := _tranches(system, options):

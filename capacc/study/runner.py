@@ -212,6 +212,7 @@ class Runner:
         if isinstance(study.questions[0], Convolution):
             return records.exact(self.system(case), study.questions[0])
         answers = Answers(study, case, progress, partial(self.sampling, case=case))
+        answers.may_take_fewer = study.is_only_an_outlook and "samples" not in case.sampling
         system = self.system(case, answers.scale_for)
         system = answers.cleared(system, study.market) if study.market else system
         record = answers.of(system, detailed and not study.is_only_an_outlook)

@@ -136,6 +136,8 @@ def test_what_was_misread_or_refused():
     assert fleet_mw(loaded(FILES / "build_year.nc", study_date="2030-06-01")[0]) == 100
     system, said = loaded(FILES / "build_year.nc")
     assert (fleet_mw(system), "'build_year' (of Old, Future)" in said) == (300, True)
+    with pytest.raises(InputError, match="Give --study-date"):
+        system.year(2030)
     assert [s.name for s in loaded(FILES / "two_years.nc")[0].scenarios] == ["2029", "2030"]
     assert loaded(FILES / "two_years.nc", dates="2030-02-01..2030-02-02")[0].time.size == 48
     for name, shed_mwh in (("maintainable", 600), ("p_set", 1440)):

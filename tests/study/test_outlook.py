@@ -64,9 +64,9 @@ def test_each_year_matches_exact_convolution():
 
 @quiet
 @pytest.mark.slow
-def test_each_year_matches_it_closely_by_default_and_so_does_the_weather_error():
-    found = capacc.outlook(plan(), target=f"eue={EUE_MWH}")
-    assert_exact(found, 0.4)
+def test_each_year_matches_it_closely_with_focus_and_so_does_the_weather_error():
+    found = capacc.outlook(plan(), target=f"eue={EUE_MWH}", precision=0.005)
+    assert_exact(found, 0.7)
     assert found.stderr.max() <= 0.005
     system, left_out = by_hand(2031), []
     for index in range(3):
