@@ -20,7 +20,7 @@ from capacc.options import Accreditation, Calibration, Curve
 from capacc.planning import calibration
 from capacc.planning.calibration import RSE_PER_PRECISION, Target, shifts_of
 from capacc.risk.measures import MEAN, Risk
-from capacc.risk.metrics import ACCREDITED, METRICS, Z95, check_metric
+from capacc.risk.metrics import ACCREDITED, FEW_SHORTFALLS, METRICS, Z95, check_metric
 from capacc.risk.noise import weather_stderr
 from capacc.system import System, Unit, calendar, demand
 
@@ -222,20 +222,22 @@ def with_firm(system: System, firm_mw: float) -> System:
 def firm_for(baseline: SampleSet, target: str, precision: float, samples: int) -> xr.Dataset:
     """A calibration by firm MW, made close enough for factors of this precision.
 
-    A system far from the target has samples that are slow, or say little, about it. So a few of
-    them find the MW roughly, and with those the system gets `samples` or more anew. Of the
-    result, only `achieved`, the firm MW and their errors hold for the baseline's own system.
+    Windows follow the search by themselves. Whole periods far from the target are slow, or say
+    little about it. So a few of them find the MW roughly, and with those the system gets `samples`
+    anew. Of the result, only `achieved`, the firm MW and their errors are of the baseline's system.
     """
-    options, few = Calibration(target, adjust="firm"), min(baseline.samples, ROUGH_SAMPLES)
-    with collected():
-        rough = calibrate(replace(baseline, samples=few), options)
-    rough_mw, (goal,) = float(rough.firm_mw), criteria(rough.attrs["binding"])
-    near = sampled(
-        with_firm(baseline.system, rough_mw), replace(baseline.sampling, samples=samples)
-    )
+    options, near, rough_mw = Calibration(target, adjust="firm"), baseline, 0.0
+    if not (baseline.focus and baseline.effective_shortfalls >= FEW_SHORTFALLS):
+        with collected():
+            few = replace(baseline, samples=min(baseline.samples, ROUGH_SAMPLES))
+            rough = calibrate(few, options)
+        rough_mw, target = float(rough.firm_mw), rough.attrs["binding"]
+        sampling = replace(baseline.sampling, samples=samples)
+        near = sampled(with_firm(baseline.system, rough_mw), sampling)
     if near.effective_shortfalls > 1:
-        excess = near.estimates()[goal.metric].rse / (FIRM_RSE_PER_PRECISION * precision)
-        needed = min(math.ceil(near.samples * excess**2), near.options.max_samples)
+        rse = max(near.estimates()[goal.metric].rse for goal in criteria(target))
+        needed = math.ceil(near.samples * (rse / (FIRM_RSE_PER_PRECISION * precision)) ** 2)
+        needed = min(needed, near.options.max_samples)
         near = grown(near, needed) if needed > near.samples else near
     found = calibrate(near, options)
     moved = [key for key in ("firm_mw", "criterion_firm_mw") if key in found]
