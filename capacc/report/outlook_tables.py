@@ -12,7 +12,7 @@ from capacc.study.records import Record
 
 ERRORS = {"_stderr": "± sampling", "_weather_stderr": "± weather"}
 NEED = (
-    "MW to add are the perfect MW that just meet the target. Below 0, so many are spare. The "
+    "MW to add are the perfect MW that just meet the target. Below 0, they are spare. The "
     "requirement is the fleet's accredited MW plus those."
 )
 AT_TARGET = (

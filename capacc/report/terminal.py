@@ -187,10 +187,11 @@ def study(console: Console, results: Record) -> None:
         case(console, record)
     if len(cases) > 1 and not outlooks:
         show(console, comparison_tables.cases(cases, {}, is_wide=False))
-    if is_by_year:
+    if is_by_year or outlooks:
         leads = {record["case"]: wording.class_runs(record).values() for record in cases}
         runs = {name: next(iter(each)) for name, each in leads.items() if each}
-        show(console, *factor_tables.side_by_side(runs, missing="none"))
+        note = "These factors are at each case's own load. The report has every case in full."
+        show(console, *factor_tables.side_by_side(runs, missing="none"), note=note)
     changes = comparison_tables.changes(results)
     for title, (inputs, figures) in changes.items():
         console.print()
