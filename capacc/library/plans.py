@@ -106,7 +106,7 @@ def outlook(
     >>> import capacc
     >>> peaks = [capacc.LoadForecast(year=2030 + n, peak_mw=2300 + 300 * n) for n in range(2)]
     >>> plan = capacc.load("ieee-rts-79").add(*peaks)
-    >>> capacc.outlook(plan, samples=2_000, precision=0.05).first_year_short
+    >>> capacc.outlook(plan, samples=30_000).first_year_short
     2031
     """
     from capacc.study.request import Case, Study

@@ -1,6 +1,7 @@
 """The load, or the firm capacity, at which a system just meets a reliability target."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ class Target(NamedTuple):
     value: float
 
     @staticmethod
-    def parse(text: str) -> "Target":
+    def parse(text: str, known: Callable[[str], str] = check_metric) -> "Target":
         """
         >>> Target.parse("LOLD = 0.1")
         Target(metric='lold', value=0.1)
@@ -45,7 +46,7 @@ class Target(NamedTuple):
             value = math.nan
         if not 0 < value < math.inf:
             raise InputError(f"The target {text!r} will not do. Give one above 0, like lold=0.1.")
-        return Target(check_metric(metric), value)
+        return Target(known(metric), value)
 
     def __str__(self) -> str:
         return f"{self.metric}={self.value:g}"

@@ -48,16 +48,13 @@ class _AsEnergy(_ShareOfLoad):
         return str(self.given)
 
 
+def _metric(word: str) -> str:
+    word = word.strip().lower()
+    return check_metric(word) if word == "lole" else choose("metric", word, TARGETS)
+
+
 def _criterion(text: str) -> Target:
-    word, _, number = text.partition("=")
-    metric = word.strip().lower()
-    try:
-        value = float(number)
-    except ValueError:
-        value = math.nan
-    if not 0 < value < math.inf:
-        raise InputError(f"The target {text!r} will not do. Give one above 0, like lold=0.1.")
-    metric = check_metric(metric) if metric == "lole" else choose("metric", metric, TARGETS)
+    metric, value = Target.parse(text, _metric)
     if metric == CHANCE and value >= 1:
         raise InputError(f"The target {text!r} will not do. Give a chance below 1, like 0.05.")
     return (_ShareOfLoad if metric == "neue" else Target)(metric, value)

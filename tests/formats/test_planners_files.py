@@ -119,9 +119,10 @@ def test_init_gives_the_utilitys_own_system(tmp_path):
     shapes = index.assign(Solar=rng.random(8760).round(2), Wind=rng.random(8760).round(2))
     shapes.to_csv(folder / "Renewable Shapes.csv", index=False)
     printed = run("init", folder, "--out", tmp_path)[0]
-    assert "'Load Forecast'" in printed and "0 doubt(s)" in printed
+    assert "Not used" not in printed and "0 doubt(s)" in printed
     ours, theirs = (capacc.load(each, study_date=2030) for each in (tmp_path, folder))
     assert identity.hashes(ours) == identity.hashes(theirs)
+    assert ours.load_forecast == theirs.load_forecast and len(ours.load_forecast) == 30
 
 
 def test_each_answer_in_init_is_one_line(tmp_path):
