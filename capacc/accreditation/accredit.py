@@ -1,25 +1,15 @@
 """Accreditation from a baseline: choose the directions, and run the method along them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import xarray as xr
 
-from capacc.accreditation import (
-    directions,
-    doubts,
-    precision,
-    results,
-    seasons,
-    steps,
-    totals,
-    weather,
-    why,
-)
+from capacc.accreditation import directions, doubts, precision, results, seasons, steps, totals, why
 from capacc.accreditation.additions import whole_credits
+from capacc.accreditation.at_target import AtTarget
 from capacc.accreditation.capability import aimed
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Method
@@ -180,35 +170,8 @@ def _whole(
     return replace(asked, estimator=method.estimator), found
 
 
-def _at_target(
-    method: Method, found: Credits, measure: Callable[[Method], Credits], load: totals.LoadScale
-) -> Credits:
-    """With the load calibrated again as each year is left out, along the chord to a higher one.
-
-    If firm MW were added instead, the same chord gives what their own error does to a factor.
-    """
-    estimator, (more, shares) = method.estimator, weather.furthest(load.shifts)
-    strain, error_mw = perturbation.more_load(estimator.model), 0.0
-    if load.firm_mw is not None:
-        strain, error_mw = perturbation.firm(estimator.model) * -1, load.error or 0.0
-        more = max(more, 2 * error_mw)
-        shares = -load.shifts / (more or 1)
-    if not (error_mw or (load.shifts.size and estimator.compares_years)):
-        return found
-    higher = replace(estimator.evaluator, injected=strain * more)
-    there = measure(replace(method, estimator=replace(estimator, evaluator=higher)))
-    found = {key: weather.followed(credit, there[key], shares) for key, credit in found.items()}
-    for key, credit in found.items() if error_mw else ():
-        moved = np.nan_to_num((there[key].factor - credit.factor) * error_mw / more)
-        noise = credit.noise._replace(numerical=math.hypot(credit.noise.numerical, moved))
-        found[key] = replace(credit, noise=noise)
-    return found
-
-
-def _attempt(
-    baseline: SampleSet, options: Accreditation, load: totals.LoadScale
-) -> precision.Attempt:
-    candidates, rows = plan(baseline.system, options)
+def _attempt(baseline: SampleSet, options: Accreditation, at_target: AtTarget) -> precision.Attempt:
+    (candidates, rows), load = plan(baseline.system, options), at_target.load
     evaluator, step_mw = baseline.evaluator(candidates), steps.parse_step(options.step)
     model, is_marginal = evaluator.model, options.addition == "marginal"
     check_shortfalls(baseline)
@@ -238,12 +201,12 @@ def _attempt(
         if not method.is_pathwise:
             method = aimed(method, [row.per_mw * method.step_mw for row in rows + others], baseline)
         measure = partial(_marginal, rows=rows + others, groups=classes + total)
-        found = _at_target(method, measure(method), measure, load)
+        found = at_target.errors(baseline, method, measure(method), measure)
     else:  # The whole is the step, so the smallest whole sets the tolerance.
         method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
         (method, found), classes = _whole(method, baseline, rows, options.addition), []
         again = partial(_whole, baseline=baseline, rows=rows, addition=options.addition)
-        found = _at_target(method, found, lambda higher: again(higher)[1], load)
+        found = at_target.errors(baseline, method, found, lambda higher: again(higher)[1])
     if options.precision and options.by == "unit":
         found |= precision.pooled(method, rows + others, found)
     credits = {row.name: found["factor", row.name] for row in rows}
@@ -260,9 +223,7 @@ def _attempt(
     settings |= {"by": "class"}
     means = results.tabulate(baseline, method, classes + new, found, "mean", settings)
     if options.by == "class":
-        fixed = [found["mean", row.name].noise.numerical for row in classes + new]
-        fixed = fixed if load.firm_mw is not None else []
-        return precision.Attempt(baseline, [means], [classes + new], caution, fixed)
+        return precision.Attempt(baseline, [means], [classes + new], caution)
     each = totals.with_class_ratios(baseline.system, each, means)
     return precision.Attempt(baseline, [each, means], [rows, classes + new], caution)
 
@@ -273,18 +234,20 @@ def run(
     """The factors. If they are marginal ones by unit, the class means follow."""
     if options.seasons:
         seasons.steps_of(baseline.system, options.seasons)
-    attempt = partial(_attempt, options=replace(options, seasons=None), load=load)
+    whole = replace(options, seasons=None)
 
-    def precisely(baseline: SampleSet) -> precision.Attempt:
-        if not options.precision:
-            return attempt(baseline)
-        return precision.reach(baseline, options.precision, attempt)
+    def precisely(baseline: SampleSet, wanted: float | None) -> precision.Attempt:
+        at_target = AtTarget(load)
+        attempt = partial(_attempt, options=whole, at_target=at_target)
+        return (
+            precision.reach(baseline, wanted, attempt, at_target) if wanted else attempt(baseline)
+        )
 
     def of_season(part: SampleSet) -> list[xr.Dataset]:
         """In whole periods, a season with little risk could take samples without end."""
-        return (precisely if part.evaluator().is_aimed else attempt)(part).tables
+        return precisely(part, options.precision if part.evaluator().is_aimed else None).tables
 
-    found = precisely(baseline)
+    found = precisely(baseline, options.precision)
     found.warn()
     tables, baseline = found.tables, found.baseline
     if options.why:

@@ -12,7 +12,7 @@ from capacc.accreditation.settling import settled
 from capacc.accreditation.totals import AS_GIVEN
 from capacc.baseline import views
 from capacc.baseline.samples import SampleSet
-from capacc.baseline.simulate import grown, simulate
+from capacc.baseline.simulate import simulate
 from capacc.baseline.trials import sampled
 from capacc.errors import InputError, choose
 from capacc.messages import ESTIMATE, collected, send
@@ -29,7 +29,7 @@ TARGETS = (*ACCREDITED, "neue", CHANCE)
 MOST_ROUNDS, SAME_ENERGY = 6, 1e-3
 ROUGH_SAMPLES = 128
 FIRM_RSE_PER_PRECISION = 3.0
-"""Looser than for a load, as the error of firm MW is carried into those of the factors."""
+"""Finer than for a load, as the MW to add are themselves an answer."""
 
 
 class _ShareOfLoad(Target):
@@ -110,16 +110,15 @@ def _in_ppm(found: xr.Dataset, system: System, goal: Target) -> xr.Dataset:
     return found.assign(achieved).assign_attrs(target=str(goal), unit=METRICS["neue"][0])
 
 
-def _one(baseline: SampleSet, options: Calibration, goal: Target) -> xr.Dataset:
+def _one(baseline: SampleSet, options: Calibration, goal: Target, rse: float) -> xr.Dataset:
     if goal.metric != "neue":
-        return calibration.calibrate(baseline, options, goal)
+        return calibration.calibrate(baseline, options, goal, rse=rse)
     # The MWh allowed follow the load, but EUE grows so much faster that few rounds settle it.
     scale, evaluations = 1.0, 0
     for _ in range(MOST_ROUNDS):
         with collected() as messages:
-            found = calibration.calibrate(
-                baseline, options, _as_energy(baseline.system, goal, scale)
-            )
+            in_mwh = _as_energy(baseline.system, goal, scale)
+            found = calibration.calibrate(baseline, options, in_mwh, rse=rse)
         before, scale = scale, float(found.load_scale)
         evaluations += int(found.evaluations)
         if abs(scale / before - 1) < SAME_ENERGY:
@@ -173,35 +172,20 @@ def _strictest(each: Sequence[xr.Dataset]) -> xr.Dataset:
     return found.assign_attrs(target=",".join(names), binding=names[at])
 
 
-def calibrate(baseline: SampleSet, options: Calibration) -> xr.Dataset:
-    """`capacc.calibrate` describes the result."""
+def calibrate(baseline: SampleSet, options: Calibration, *, rse: float = math.inf) -> xr.Dataset:
+    """`capacc.calibrate` describes the result. Samples are added until each risk has this `rse`."""
     check(baseline.system, options)
     if what := of_whole_periods(options.target):
         baseline.sampler.require_whole_periods(what)
-    each = [_one(baseline, options, goal) for goal in criteria(options.target)]
+    each = [_one(baseline, options, goal, rse) for goal in criteria(options.target)]
     return _strictest(each) if each[1:] else each[0].assign_attrs(binding=each[0].attrs["target"])
 
 
 def load_for(baseline: SampleSet, target: str, precision: float | None) -> xr.Dataset:
-    """As `calibration.load_for`, by the criterion that binds."""
-    (goal, *others), system = criteria(target), baseline.system
-    if not others and goal.metric in ACCREDITED:
-        return calibration.load_for(baseline, target, precision).assign_attrs(binding=str(goal))
+    """A calibration of this baseline's load, made close enough for factors of this precision."""
     if of_whole_periods(target) and baseline.focus:
-        baseline = sampled(system, replace(baseline.sampling, focus=False))
-    found = calibrate(baseline, Calibration(target))
-    (goal,), rse = criteria(found.attrs["binding"]), RSE_PER_PRECISION * (precision or math.inf)
-    if not found.achieved_stderr > rse * goal.value:
-        return found
-    if goal.metric == CHANCE:
-        needed = baseline.samples * float(found.achieved_stderr / (rse * goal.value)) ** 2
-        needed = max(min(math.ceil(needed), baseline.options.max_samples), baseline.samples)
-        return calibrate(grown(baseline, needed), Calibration(target))
-    plain = _as_energy(system, goal, float(found.load_scale)) if goal.metric == "neue" else goal
-    with collected():  # They have been given.
-        closer = calibration.load_for(baseline, f"{plain.metric}={plain.value!r}", precision)
-    closer = _in_ppm(closer, system, goal) if goal.metric == "neue" else closer
-    return found.assign({key: x for key, x in closer.items() if "weather" not in str(key)})
+        baseline = sampled(baseline.system, replace(baseline.sampling, focus=False))
+    return calibrate(baseline, Calibration(target), rse=RSE_PER_PRECISION * (precision or math.inf))
 
 
 def with_firm(system: System, firm_mw: float) -> System:
@@ -228,15 +212,10 @@ def firm_for(baseline: SampleSet, target: str, precision: float, samples: int) -
         with collected():
             few = replace(baseline, samples=min(baseline.samples, ROUGH_SAMPLES))
             rough = calibrate(few, options)
-        rough_mw, target = float(rough.firm_mw), rough.attrs["binding"]
+        rough_mw = float(rough.firm_mw)
         sampling = replace(baseline.sampling, samples=samples)
         near = sampled(with_firm(baseline.system, rough_mw), sampling)
-    if near.effective_shortfalls > 1:
-        rse = max(near.estimates()[goal.metric].rse for goal in criteria(target))
-        needed = math.ceil(near.samples * (rse / (FIRM_RSE_PER_PRECISION * precision)) ** 2)
-        needed = min(needed, near.options.max_samples)
-        near = grown(near, needed) if needed > near.samples else near
-    found = calibrate(near, options)
+    found = calibrate(near, options, rse=FIRM_RSE_PER_PRECISION * precision)
     moved = [key for key in ("firm_mw", "criterion_firm_mw") if key in found]
     return found.assign({key: found[key] + rough_mw for key in moved})
 
