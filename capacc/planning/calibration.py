@@ -99,7 +99,8 @@ def _for_error(
         moments, evaluator = estimator.estimate("calibrate start", contrasts), estimator.evaluator
         is_trusted = moments.nonzero[0] >= FEW_SHORTFALLS
         error = float(np.mean(moments.stderr / moments.mean)) if is_trusted else math.inf
-        samples = evaluator.samples * (SPARE * (error / rse) ** 2 if is_trusted else 8)
+        growth = 8 if moments.nonzero[1] < FEW_SHORTFALLS**2 else 1  # Else the risk jumps from 0.
+        samples = evaluator.samples * (SPARE * (error / rse) ** 2 if is_trusted else growth)
         samples = min(math.ceil(samples), most_samples) if rse < error else evaluator.samples
         if samples > evaluator.samples:
             larger = evaluator.extended(samples)

@@ -89,7 +89,8 @@ def test_with_every_feature_the_need_brings_the_year_to_the_target(seed):
     old = unit("Old", 9, region="R0", retirement="2040-08-01", mttf_h=90, mttr_h=9)
     system = system.add(old, LoadForecast(year=2040, added_mw=4, region="R1"))
     wanted = capacc.simulate(system.year(2040), 60).metrics().eue.item() * (0.5 + seed % 2)
-    found = capacc.outlook(system, target=f"eue={wanted}", samples=60, precision=0.9, focus=False)
+    same = {"samples": 60, "max_samples": 60, "focus": False}
+    found = capacc.outlook(system, target=f"eue={wanted}", precision=0.9, **same)
     there = capacc.simulate(with_firm(system.year(2040), found.firm_mw.item()), 60)
     assert there.metrics().eue.item() == pytest.approx(wanted, rel=1e-3)
     assert found.is_short.item() == (found.firm_mw.item() > 0) == (seed % 2 == 0)
