@@ -19,7 +19,8 @@ SHORTFALLS = 5000  # So many are enough to tell how factors move with the load.
 class AtTarget:
     """Factors are taken to move with the load along their chord to a higher one.
 
-    The load has a sampling error, and is calibrated again as each weather year is left out.
+    The load has a sampling error, and is calibrated again as each weather year is left out. Firm
+    MW that were added in its place act as less of a flat load.
     """
 
     def __init__(self, load: LoadScale) -> None:
@@ -37,6 +38,11 @@ class AtTarget:
         """The credits that `measure` has found, with those errors too."""
         estimator, error = method.estimator, self.load.error or 0.0
         shifts = self.load.shifts if estimator.compares_years else NO_SHIFTS
+        strain = perturbation.more_load(estimator.model)
+        if self.load.firm_mw is not None:
+            size_mw = estimator.model.size_mw
+            strain = perturbation.firm(estimator.model) * -size_mw
+            error, shifts = error / size_mw, shifts / -size_mw
         deep = baseline.depth_mw / estimator.model.size_mw
         more = max(weather.furthest(shifts)[0], min(CHORD * error, max(deep, error)))
         if not more > 0:
@@ -46,7 +52,7 @@ class AtTarget:
             shifts / more,
         )
         if samples not in self._chords:
-            few, load = estimator.head(samples), perturbation.more_load(estimator.model) * more
+            few, load = estimator.head(samples), strain * more
             higher = replace(few, evaluator=replace(few.evaluator, injected=load))
             here = found if samples == baseline.samples else measure(replace(method, estimator=few))
             self._chords[samples] = here, measure(replace(method, estimator=higher))

@@ -1,13 +1,14 @@
 """The load, or the firm capacity, at which a system just meets a reliability target."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from capacc.accreditation import accredit, weather
+from capacc.accreditation import weather
 from capacc.accreditation.roots import (
     SPARE_STRIDES,
     STRIDE,
@@ -17,15 +18,14 @@ from capacc.accreditation.roots import (
     roughly,
     solve,
 )
-from capacc.accreditation.settling import settled
 from capacc.accreditation.solvers import Search
-from capacc.accreditation.totals import AS_GIVEN, LoadScale
+from capacc.accreditation.totals import LoadScale
 from capacc.baseline import cautions
 from capacc.baseline.samples import SampleSet
-from capacc.baseline.simulate import SPARE, simulate
-from capacc.errors import InputError, choose
+from capacc.baseline.simulate import SPARE
+from capacc.errors import InputError
 from capacc.messages import ESTIMATE, INPUT
-from capacc.options import Accreditation, Calibration, Curve
+from capacc.options import Calibration
 from capacc.questions import perturbation
 from capacc.questions.aiming import USUAL_WINDOWS
 from capacc.questions.estimator import Estimator, systems_of
@@ -48,7 +48,7 @@ class Target(NamedTuple):
     value: float
 
     @staticmethod
-    def parse(text: str) -> "Target":
+    def parse(text: str, known: Callable[[str], str] = check_metric) -> "Target":
         """
         >>> Target.parse("LOLD = 0.1")
         Target(metric='lold', value=0.1)
@@ -60,7 +60,7 @@ class Target(NamedTuple):
             value = math.nan
         if not 0 < value < math.inf:
             raise InputError(f"The target {text!r} will not do. Give one above 0, like lold=0.1.")
-        return Target(check_metric(metric), value)
+        return Target(known(metric), value)
 
     def __str__(self) -> str:
         return f"{self.metric}={self.value:g}"
@@ -84,14 +84,6 @@ def installed_mw(system: System) -> float:
     return math.fsum(map(system.nameplate_mw, system.resources.values()))
 
 
-def check(system: System, options: Calibration | Curve) -> None:
-    """All that can be found wrong before sampling."""
-    if options.target is not None:
-        Target.parse(options.target)
-    if options.reference is not None:
-        choose("region", options.reference, system.regions)
-
-
 def _for_error(
     estimator: Estimator, equation: Equation, rse: float, most_samples: int
 ) -> tuple[Estimator, Equation]:
@@ -107,7 +99,8 @@ def _for_error(
         moments, evaluator = estimator.estimate("calibrate start", contrasts), estimator.evaluator
         is_trusted = moments.nonzero[0] >= FEW_SHORTFALLS
         error = float(np.mean(moments.stderr / moments.mean)) if is_trusted else math.inf
-        samples = evaluator.samples * (SPARE * (error / rse) ** 2 if is_trusted else 8)
+        growth = 8 if moments.nonzero[1] < FEW_SHORTFALLS**2 else 1  # Else the risk jumps from 0.
+        samples = evaluator.samples * (SPARE * (error / rse) ** 2 if is_trusted else growth)
         samples = min(math.ceil(samples), most_samples) if rse < error else evaluator.samples
         if samples > evaluator.samples:
             larger = evaluator.extended(samples)
@@ -124,9 +117,15 @@ def _for_error(
     return estimator, replace(equation, search=replace(search, tolerance=tolerance))
 
 
-def calibrate(baseline: SampleSet, options: Calibration, *, rse: float = math.inf) -> xr.Dataset:
-    """`capacc.calibrate` describes the result. Samples are added until the risk has this `rse`."""
-    goal, system, evaluator = Target.parse(options.target), baseline.system, baseline.evaluator()
+def calibrate(
+    baseline: SampleSet, options: Calibration, goal: Target | None = None, *, rse: float = math.inf
+) -> xr.Dataset:
+    """To one criterion: the `goal`, or else the options' target. standards.py joins several.
+
+    Samples are added until the risk has this `rse`.
+    """
+    goal = goal or Target.parse(options.target)
+    system, evaluator = baseline.system, baseline.evaluator()
     model, by_load, reference = evaluator.model, options.adjust == "load", options.reference
     estimator, peak_mw = Estimator(evaluator, goal.metric, Risk.parse(options.risk)), system.peak_mw
     if peak_mw <= 0:
@@ -215,21 +214,6 @@ def shifts_of(found: xr.Dataset) -> np.ndarray:
     return found.attrs.get("weather_shifts", NO_SHIFTS)
 
 
-def load_for(baseline: SampleSet, target: str, precision: float | None) -> xr.Dataset:
-    """A calibration of this baseline's load, made close enough for factors of this precision."""
-    return calibrate(baseline, Calibration(target), rse=RSE_PER_PRECISION * (precision or math.inf))
-
-
 def scale_of(found: xr.Dataset) -> LoadScale:
     scale = float(found.load_scale)
     return LoadScale(scale, float(found.load_scale_stderr) / scale, shifts_of(found))
-
-
-def accredit_at_target(baseline: SampleSet, options: Accreditation) -> xr.Dataset:
-    """If the options have a target, the system is sampled again at the load that meets it."""
-    options, load = settled(options), AS_GIVEN
-    if options.calibrate:
-        accredit.plan(baseline.system, options)
-        load = scale_of(load_for(baseline, options.calibrate, options.precision))
-        baseline = simulate(baseline.system.scale_load(load.scale), baseline.sampling)
-    return accredit.run(baseline, options, load)[0]

@@ -38,6 +38,10 @@ def watching(watcher: Watcher) -> Iterator[None]:
         _watcher.reset(token)
 
 
+def current_watcher() -> Watcher | None:
+    return _watcher.get()
+
+
 @contextlib.contextmanager
 def followed_by(times: float) -> Iterator[None]:
     """Say that the work after this block is expected to take so many times as long as it."""

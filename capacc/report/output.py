@@ -1,5 +1,6 @@
 """Where results go: a folder of JSON, tidy CSV, provenance and the report, or one workbook."""
 
+import itertools
 import json
 import os
 import tempfile
@@ -89,7 +90,7 @@ def _fill(folder: Path, results: Record, document: Record) -> None:
         (folder / name).write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
     for name, (header, rows) in sheets.sheets(results).items():
         write_csv(folder / f"{name}.csv", header, rows)
-    if "detail" in results["cases"][0]:
+    if "detail" in results["cases"][0] or "outlooks" in results:
         from capacc.report.page import render
 
         (folder / "report.html").write_text(render(results), encoding="utf-8")
@@ -129,15 +130,21 @@ def finish(
 ) -> Record:
     """Run, and write the output folder if there is one. Returns the contents of results.json.
 
-    A command shows its study `as_case`: the one case by itself, with no name and no timings.
+    A command shows its study `as_case`: the one case by itself, with no name and no timings, or
+    its one outlook.
     """
     try:
         folder = None if out is None or is_workbook(out) else out
         results: Record = runner.run(out is not None, folder) | {"warnings": noted}
-        for key in ("case", "settings", "runs", "warnings") if as_case else ():
-            results["cases"][0].pop(key, None)
+        outlooks = results.get("outlooks")
+        unwanted = ["runs"] if outlooks else ["runs", "case", "settings", "warnings"]
+        for case, key in itertools.product(results["cases"], unwanted * as_case):
+            case.pop(key, None)
         cases = [{k: v for k, v in case.items() if k != "detail"} for case in results["cases"]]
         document = cases[0] | {"warnings": noted} if as_case else results | {"cases": cases}
+        if as_case and outlooks:
+            document = {"system": results["title"], "seed": results["seed"]}
+            document |= {k: x for k, x in outlooks[0].items() if k != "name"} | {"warnings": noted}
         if out:
             results["provenance"]["arguments"] = list(arguments)
             write(out, results, document)

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.accreditation import accredit, totals
+from capacc.baseline import design
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import grown
 from capacc.market import clearing
 from capacc.messages import METHOD
+from capacc.model.model import model_of
 from capacc.options import (
     Accreditation,
     Assessment,
@@ -23,7 +25,7 @@ from capacc.options import (
     Sampling,
     Surface,
 )
-from capacc.planning import calibration, curves, surface
+from capacc.planning import calibration, curves, standards, tranches
 from capacc.risk.measures import Risk
 from capacc.risk.noise import NO_SHIFTS
 from capacc.study import provenance, records
@@ -47,9 +49,9 @@ class Answerer(NamedTuple):
 QUESTIONS: dict[type, Answerer] = {
     Assessment: Answerer(lambda _, options: Risk.parse(options.risk), records.assessment),
     Accreditation: Answerer(accredit.plan, records.accreditation),
-    Calibration: Answerer(calibration.check, records.calibration),
+    Calibration: Answerer(standards.check, records.calibration),
     Curve: Answerer(curves.check, records.firm_curve),
-    Surface: Answerer(surface.plan, records.elcc_surface),
+    Surface: Answerer(tranches.check, records.elcc_surface),
 }
 
 
@@ -71,24 +73,35 @@ class Answers:
     ) -> None:
         self.study, self.case, self.progress, self.sampling = study, case, progress, sampling
         self.record: Record = {}
+        self.may_take_fewer = False  # Samples, if the system is short so often that fewer will do.
         self._baseline: SampleSet | None = None
         self._reached = 0  # The most samples that a precision has called for.
         self._load = totals.AS_GIVEN
 
     def _once(self, system: System, asked: Any, work: Callable[[], Record]) -> Piece:
         sampling = replace(self.sampling(system), store=None)
-        key = (identity.fingerprint(system), system.name, system.notes, sampling, asked)
+        key: tuple = (identity.fingerprint(system), system.name, system.notes, sampling, asked)
+        key += (self.may_take_fewer,)
         return self.progress.once((*key, self._reached, self._load), work)
 
-    def _ask(self, system: System, answer: Callable, options: Any) -> Piece:
+    def ask(self, system: System, answer: Callable, options: Any) -> Piece:
+        """All that are asked must be of one system, whose baseline they share."""
+
         def work() -> Record:
             if self._baseline is None:
-                self._baseline = baseline_for(system, self.sampling(system), self.study.questions)
+                sampling = self.sampling(system)
+                if self.may_take_fewer and sampling.focus:
+                    samples = design.enough_samples(model_of(system), sampling.samples)
+                    sampling = replace(sampling, samples=samples)
+                self._baseline = baseline_for(system, sampling, self.study.questions)
             if self._reached > self._baseline.samples:
                 self._baseline = grown(self._baseline, self._reached)
             return answer(self._baseline, options)
 
-        return self._once(system, options, work)
+        piece = self._once(system, options, work)
+        if getattr(options, "precision", None):  # Later questions use the samples that it added.
+            self._reached = max(self._reached, piece[0]["resources"][0]["samples"])
+        return piece
 
     def scale_for(self, system: System, target: str) -> float:
         sampling = self.sampling(system)
@@ -102,12 +115,12 @@ class Answers:
 
         def work() -> Record:
             baseline = baseline_for(system, sampling, self.study.questions)
-            found = calibration.load_for(baseline, target, precision)
+            found = standards.load_for(baseline, target, precision)
             return records.calibrated(found) | records.plain({"load": calibration.scale_of(found)})
 
         piece = self._once(system, (target, precision), work)[0]
         self.record |= {"calibration": piece["calibration"], "calibrated_to": target}
-        scale, error, shifts = piece["load"]
+        scale, error, shifts, _ = piece["load"]
         self._load = totals.LoadScale(scale, error or 0.0, np.array(shifts, float))
         return scale
 
@@ -124,7 +137,8 @@ class Answers:
         """Into the record. Returns any row for the table of runs."""
         if found := piece.get("calibration"):  # Of the load as read, to be given as a load scale.
             scale = math.prod(changes.load_scale or 1 for changes in self.case.changes)
-            found |= {k: x and x * scale for k, x in found.items() if k.startswith("load_scale")}
+            for row in (found, *found.get("criteria", ())):
+                row |= {k: x and x * scale for k, x in row.items() if k.startswith("load_scale")}
         records.merge(self.record, piece)
         if not isinstance(options, Accreditation):
             return [{"method": "baseline", "seconds": seconds}] * isinstance(options, Assessment)
@@ -142,8 +156,7 @@ class Answers:
         answers[Accreditation] = partial(records.accreditation, load=self._load)
         for index, options in enumerate(questions):  # The others use the samples that these add.
             if getattr(options, "precision", None):
-                pieces[index] = self._ask(system, answers[Accreditation], options)
-                self._reached = max(self._reached, pieces[index][0]["resources"][0]["samples"])
+                pieces[index] = self.ask(system, answers[Accreditation], options)
         for index, options in enumerate(questions):
             needs_risk = isinstance(options, Accreditation | Surface)
             if needs_risk and study.carries_on and not record["shortfall_samples"]:
@@ -153,7 +166,7 @@ class Answers:
                 )
                 continue
             answer = answers[type(options)]
-            runs += self._take(options, *pieces.get(index) or self._ask(system, answer, options))
+            runs += self._take(options, *pieces.get(index) or self.ask(system, answer, options))
         if detailed:
-            record["detail"] = self._ask(system, lambda b, _: records.detail(b), "detail")[0]
+            record["detail"] = self.ask(system, lambda b, _: records.detail(b), "detail")[0]
         return {"case": case.name, "settings": case.settings} | record | {"runs": runs}
