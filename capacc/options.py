@@ -281,6 +281,7 @@ class Clearing(Options):
     )
     target: str | None = option(None, "Buy the cheapest fleet that meets this.", "METRIC=X")
     demand: Any = option(None, "Clear fixed factors against this curve of mw and price.", "FILE")
+    zones: Any = option(None, "The auction's zones: name, regions, min_mw and max_mw.", "FILE")
     candidates: list[Cells] = option(*CANDIDATES, flag="--candidate")
 
 

@@ -345,6 +345,7 @@ def clear(
     voll: float | None = None,
     target: str | None = None,
     demand: Any = None,
+    zones: Any = None,
     candidates: Sequence[Any] = (),
 ) -> xr.Dataset:
     """Clear a capacity market with the simulation inside it, beside an auction of fixed factors.
@@ -358,12 +359,16 @@ def clear(
         Of the existing system.
     offers
         A file or a data frame with each offer's `name` and `price`, and `mw` for steps.
+        `assumed_mw` gives the mix of resources for which the auction's factors are fixed.
     voll
         Minimise the cost of the offers plus this value of lost load, for each MWh, times EUE.
     target
         Buy the cheapest fleet that meets this, like "lold=0.1".
     demand
         Clear fixed factors against this curve: a file or a data frame with `mw` and `price`.
+    zones
+        The auction's limits: a file or a data frame with `name`, `regions`, `min_mw` and `max_mw`.
+        By default they are worked out.
     candidates
         New resources that are on offer, as parts or as mappings of their columns.
 
@@ -373,6 +378,8 @@ def clear(
         Over `market`, which has "simulated" and "fixed factors" with the one asked for first:
         `price`, `offer_cost`, `payments`, and the fleet's `eue`, `lolh` and `lold` on fresh
         samples. Over `offer` too: `cleared_mw`, `factor`, `accredited_mw` and `payment`.
+        Errors end in `_stderr`, and with three weather years or more also in `_weather_stderr`.
+        Over `zone`: the auction's limits and prices.
 
     Examples
     --------

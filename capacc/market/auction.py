@@ -1,176 +1,278 @@
-"""The auction as it is run today: factors fixed beforehand, and accredited MW against a curve."""
+"""The auction as it is run today: factors, limits and demand are fixed, and then offers clear.
+
+The auction takes each accredited MW for a perfect one in its region. So its requirement and its
+limits come from the assumed mix, with perfect MW added to each region or taken away. Of the limits
+that meet the target there, those that cost least are taken: the best case for an auction.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from capacc.accreditation import accredit
-from capacc.baseline.samples import SampleSet
-from capacc.baseline.trials import sampled
-from capacc.market import master
-from capacc.market.master import Goal, Planes
-from capacc.market.offers import Demand, Offers
-from capacc.market.pricing import Outcome, uniform_price
-from capacc.messages import collected
-from capacc.options import Accreditation, Calibration, Sampling
-from capacc.planning.calibration import CUSTOMARY, Target, calibrate
-from capacc.questions import perturbation
-from capacc.questions.estimator import Estimator
-from capacc.system import Resource, System, Unit, calendar
-from capacc.system.demand import load_shares
+from capacc.errors import InputError, abridge
+from capacc.market import master, merit, ratings, zones
+from capacc.market.cutting import Problem
+from capacc.market.merit import Terms
+from capacc.market.offers import Demand, Offers, built
+from capacc.market.pricing import Outcome
+from capacc.market.replicates import Replicates, stderr
+from capacc.market.search import Search, Solved
+from capacc.market.simulation import Space
+from capacc.market.zones import Zone
+from capacc.messages import METHOD
+from capacc.options import Sampling
+from capacc.planning.calibration import Target
+from capacc.system import Resource, System
+from capacc.system.operation import region_of
 
-ROUGH_SAMPLES, TANGENTS = 1000, 400
-CURVE_DEPTHS = np.linspace(-2, 3, 26)
-"""Where the MRI curve has its points, in mean depths of a shortfall from the requirement."""
-
-
-class Ratings(NamedTuple):
-    """What is fixed before the auction."""
-
-    baseline: SampleSet
-    factor: np.ndarray  # (resource on offer,)
-    stderr: np.ndarray
-    region_factor: np.ndarray
-    unoffered_mw: float  # Accredited, of what stays whole.
-    requirement_mw: float  # Accredited, of the fleet at the risk for which the factors are.
-    note: str
+CURVE_DEPTHS = np.array([-1, -0.5, -0.2, 0, 0.2, 0.5, 1, 2.5])
+"""Where the MRI curve has its points, in mean depths of a shortfall from where it clears."""
 
 
-def _with_firm(system: System, mw: float) -> System:
-    """Spread by load share. Less firm capacity is more reserve to hold."""
-    if mw <= 0:
-        return system.replace(reserve_mw=system.reserve_mw - mw)
-    return system.add(
-        *(
-            Unit(name=f"(perfect in {name})", class_="Perfect", region=name, capacity_mw=mw * share)
-            for name, share in zip(system.regions, load_shares(system).tolist(), strict=True)
-        )
-    )
+class Market(NamedTuple):
+    system: System  # With the candidates.
+    candidates: tuple[Resource, ...]
+    offers: Offers
+    zones: Sequence[Zone] | None
+    aim: float | Target | Demand  # A float is the value of lost load.
+
+    @property
+    def voll(self) -> float:
+        return 0.0 if isinstance(self.aim, Demand | Target) else self.aim
+
+    @property
+    def count(self) -> Target | None:
+        return self.aim if isinstance(self.aim, Target) and self.aim.metric != "eue" else None
+
+    @property
+    def assumed_mw(self) -> np.ndarray:
+        """Unless the table says, what exists stays and no candidate is built."""
+        exists = ~np.isin(self.offers.names, [part.name for part in self.candidates])
+        given_mw = self.offers.assumed_mw
+        return np.where(np.isnan(given_mw), exists * self.offers.nameplate_mw, given_mw)
 
 
-def _at_risk(system: System, target: Target | None, sampling: Sampling) -> tuple[SampleSet, float]:
-    """With the firm MW that bring it to the target. With none, one that has risk stays put."""
-    if target is None:
-        baseline, years = sampled(system, sampling), calendar.years(system)
-        if baseline.estimates()[CUSTOMARY.metric].value >= CUSTOMARY.value * years / 10:
-            return baseline, 0.0
-        target = Target(CUSTOMARY.metric, CUSTOMARY.value * max(years, 1))
-    firm_mw = 0.0
-    rough = replace(sampling, samples=min(ROUGH_SAMPLES, sampling.samples), focus=False)
-    for stage in (rough, sampling):
-        baseline = sampled(_with_firm(system, firm_mw), stage)
-        with collected():
-            firm_mw += float(calibrate(baseline, Calibration(str(target), adjust="firm")).firm_mw)
-    return sampled(_with_firm(system, firm_mw), sampling), firm_mw
+def _meets(solved: Solved, taken: np.ndarray) -> bool:
+    """Whether another choice is as safe as the cheapest, to within the sampling error."""
+    (solver, found, _), problem = solved, solved.solver.problem
+    most = max(found.cut.risk[0], -math.inf if problem.voll else found.goal.level)
+    most += stderr(found.cut.risk) + solver.tolerance(found.cut)
+    foretold = solver.planes().risk(problem.offers.cleared_mw(taken), found.goal)
+    return bool(foretold <= most and solver.cut(taken).risk[0] <= most)
 
 
-def rate(
-    system: System,
-    candidates: Sequence[Resource],
-    offers: Offers,
-    target: Target | None,
-    sampling: Sampling,
-) -> Ratings:
-    """Marginal factors by IPA, in the system without the candidates."""
-    baseline, firm_mw = _at_risk(system, target, sampling)
-    with collected():
-        asked = Accreditation("ipa", resources=[*system.resources, *candidates])
-        table = accredit.run(baseline, asked)[0][["factor", "stderr"]].to_dataframe()
-        places = accredit.run(baseline, replace(asked, resources=[], by="region"))[0]
-    given = {n: x for n, x in zip(offers.names, offers.factor, strict=True) if not math.isnan(x)}
-    factors = table.factor.to_dict() | given
-    accredited = {name: factors[name] * system.nameplate_mw(name) for name in system.resources}
-    note = "Factors are those of the system as it is given" + ", less candidates" * bool(candidates)
-    if firm_mw:
-        lold = baseline.estimates()["lold"].value
-        note += f", with {firm_mw:+,.0f} MW of perfect capacity, so that LOLD is {lold:.2g}"
-    return Ratings(
-        baseline,
-        np.array([factors[name] for name in offers.names]),
-        np.where(np.isnan(offers.factor), table.stderr[offers.names], 0),
-        places.factor.values,
-        math.fsum(accredited[name] for name in accredited.keys() - offers.names),
-        math.fsum(accredited.values()) + firm_mw,
-        f"{note}. Those in the table of offers are used as given." if given else f"{note}.",
-    )
+def _needed_zones(market: Market, terms: Terms, solved: Solved) -> list[Zone]:
+    """Limits are added, at the widest gap in price first, until the auction's choice is safe.
 
-
-def mri_demand(ratings: Ratings, voll: float) -> Demand:
-    """The value of lost load times the EUE that each further accredited MW would save."""
-    evaluator, offsets = ratings.baseline.evaluator(), CURVE_DEPTHS * ratings.baseline.depth_mw
-    points = [perturbation.firm(evaluator.model) * mw for mw in offsets]
-    # Further on, the price is too low for a share of it to matter.
-    evaluator = evaluator.aimed_at(
-        [p for p, at in zip(points, CURVE_DEPTHS, strict=True) if at <= 1]
-    )
-    eue = Estimator(evaluator).estimate("demand curve", [[(1.0, point)] for point in points]).mean
-    price = np.minimum.accumulate(np.maximum(voll * -np.diff(eue) / np.diff(offsets), 0))
-    return Demand(ratings.requirement_mw + (offsets[1:] + offsets[:-1]) / 2, price)
-
-
-def _price_at(demand: Demand, mw: np.ndarray | float) -> np.ndarray:
-    return np.interp(mw, demand.mw, demand.price, right=0)
-
-
-def _demanded_mw(demand: Demand, price: float) -> float:
-    """The most for which it pays this price."""
-    if price <= 0 or price > demand.price[0]:
-        return math.inf if price <= 0 else -math.inf
-    last = int((demand.price >= price).sum()) - 1
-    ends = slice(last, last + 2)
-    return float(np.interp(-price, -demand.price[ends], demand.mw[ends]))
-
-
-def _lumps(offers: Offers, ratings: Ratings, demand: Demand) -> master.Choice:
-    """The master problem, whose risk is here the area under the curve that is left unbought."""
-    first, last = demand.mw[[0, -1]]
-    least_mw = min(ratings.unoffered_mw, first) - 1
-    edges = np.unique(np.r_[least_mw, demand.mw, np.linspace(first, last, TANGENTS)])
-    price = _price_at(demand, (edges[1:] + edges[:-1]) / 2)
-    left = np.cumsum((price * np.diff(edges))[::-1])[::-1]
-    heights = left + price * (edges[:-1] - ratings.unoffered_mw)
-    planes = Planes(heights, np.outer(price, ratings.factor), left[0] / 1e4 or 1.0)
-    choice = master.choose(offers, planes, Goal(voll=1))
-    assert choice, "With no level to meet, there is always a choice."
-    return choice
-
-
-def _by_price(prices: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
-    """These steps from the cheapest up, with those that tie together."""
-    steps = steps[np.argsort(prices[steps], kind="stable")]
-    is_dearer = ~np.isclose(prices[steps[1:]], prices[steps[:-1]], rtol=1e-12, atol=0)
-    return np.split(steps, np.flatnonzero(is_dearer) + 1) if steps.size else []
-
-
-def clear(offers: Offers, ratings: Ratings, demand: Demand | None) -> Outcome:
-    """In order of price for each accredited MW, and pro rata among steps that tie.
-
-    With no demand curve, it buys the requirement.
+    Offers that tie may still clear in the wrong region, which then gets a least MW of its own.
     """
-    size_mw = offers.mw * np.maximum(ratings.factor[offers.owner], 0)
-    worthless = np.where(offers.price < 0, -np.inf, np.inf)
-    each = np.divide(offers.price * offers.mw, size_mw, out=worthless, where=size_mw > 0)
-    highest = float(each[np.isfinite(each)].max(initial=1))
-    curve = demand or Demand(np.array([ratings.requirement_mw]), np.array([1000 * highest]))
-    has_lump, taken, gap = offers.has_lump, 0 * size_mw, 0.0
-    if has_lump.any():
-        choice = _lumps(offers, ratings, curve)
-        taken, cost = choice.taken * has_lump, offers.cost(choice.taken) + choice.risk
-        gap = max(cost - choice.bound, 0) / (abs(cost) or 1)
-    bought_mw = ratings.unoffered_mw + taken @ size_mw
-    for steps in _by_price(each, np.flatnonzero(~has_lump)):
-        price, offered_mw = each[steps[0]], size_mw[steps].sum()
-        room_mw = _demanded_mw(curve, price) - bought_mw
-        share = min(room_mw / offered_mw, 1) if offered_mw else float(price < 0)
-        taken[steps] = share if share > 1e-12 else 0
-        bought_mw += taken[steps[0]] * offered_mw
-    before, after = _price_at(curve, bought_mw + np.array([-1, 1]) * 1e-12 * (1 + abs(bought_mw)))
-    most, least = (before, after) if demand else (math.inf, 0.0)
-    price = max(uniform_price(offers, taken, ratings.factor, most), least)
-    errors = {"factor": ratings.stderr}
+    space, offers, chosen = solved.solver.space, market.offers, dict[str, Zone]()
+    wanted_mw = terms.region_mw(offers.cleared_mw(solved.found.taken))
+    waiting = zones.by_price(
+        market.system, solved.slopes[0, space.regions], space.firm[space.regions]
+    )
+    for _ in range(3 * wanted_mw.size):
+        limits = [zone.at(wanted_mw) for zone in chosen.values()]
+        cleared = merit.clear(offers, terms._replace(zones=limits, demand=float(wanted_mw.sum())))
+        if cleared and _meets(solved, cleared.taken):
+            break
+        if not cleared:  # Whole steps do not fit under a most MW.
+            chosen = {
+                x: z._replace(max_mw=math.inf) for x, z in chosen.items() if math.isnan(z.min_mw)
+            }
+        elif waiting:
+            zone = waiting.pop(0)
+            chosen[zone.name] = zone
+        else:
+            short_mw = wanted_mw - terms.region_mw(offers.cleared_mw(cleared.taken))
+            if short_mw.max() <= 1e-6 * space.size_mw:
+                break
+            zone = zones.of_regions(market.system, short_mw.argmax(keepdims=True))
+            chosen[zone.name] = chosen.get(zone.name, zone)._replace(min_mw=math.nan)
+    return list(chosen.values())
+
+
+def _curves(solved: Solved, limited: Sequence[Zone], total_mw: np.ndarray) -> list[Demand]:
+    """The value of lost load times the EUE that a MW more would save, outside any zone."""
+    (solver, found, again), space = solved, solved.solver.space
+    way = space.firm.copy()
+    way[space.regions] *= ~np.any([zone.regions for zone in limited], axis=0)
+    way = way / way.sum() if way.any() else space.firm
+    risk, slope = found.cut.risk[0], found.cut.saved[0] @ space.firm
+    offsets_mw = CURVE_DEPTHS * np.clip(
+        risk / slope if slope > 0 else 0, *np.multiply((1e-3, 0.1), space.size_mw)
+    )
+    saved = np.transpose(
+        [solver.tangents.at(found.cut.point + way * mw).saved @ way for mw in offsets_mw]
+    )
+    # At 0 it has the price of its own choice, which at a kink no one slope gives.
+    price = np.maximum(again.worth @ way, 0)[:, None]
+    prices = np.where(offsets_mw == 0, price, solver.problem.voll * saved)
+    prices = np.where(offsets_mw < 0, np.maximum(prices, price), np.clip(prices, 0, price))
+    return [
+        Demand(mw + offsets_mw, np.minimum.accumulate(x))
+        for mw, x in zip(total_mw, prices, strict=True)
+    ]
+
+
+class _Auction:
+    """Its terms, for each replicate. `level` is the risk for which they are fixed, if it is known."""
+
+    def __init__(
+        self, market: Market, level: np.ndarray | None, sampling: Sampling, replicates: Replicates
+    ) -> None:
+        self.market, self.sampling, self.replicates = market, sampling, replicates
+        system, offers = market.system, market.offers
+        others = {name for name in system.resources if system.nameplate_mw(name)} - {*offers.names}
+        names, count = [*offers.names, *sorted(others)], len(offers.names)
+        self._mix_mw = np.r_[market.assumed_mw, [system.nameplate_mw(x) for x in names[count:]]]
+        space = Space(system.copper_plate(), names, replicates, market.count)
+        self._search = Search(space, sampling)
+        if level is None:
+            self.rated = ratings.as_it_is(space, self._mix_mw, sampling)
+        else:
+            self.rated = ratings.at_level(self._search, self._mix_mw, level)
+        factors = self.rated.factor.copy()
+        if not np.isfinite(factors).all():
+            raise InputError("The assumed mix has no shortfall by which to fix factors.")
+        factors[:, :count] = np.where(np.isnan(offers.factor), factors[:, :count], offers.factor)
+        home = np.array([region_of(system, system.resources[name]) for name in names])
+        by_region = np.eye(len(system.regions))[home] * self._mix_mw[:, None]
+        self._assumed_mw = np.maximum(factors[:, :count], 0) @ by_region[:count]
+        unoffered_mw = factors[:, count:] @ by_region[count:]
+        required_mw = (unoffered_mw + self._assumed_mw).sum(axis=1) + self.rated.firm_mw
+        self.terms = [
+            Terms(
+                factor,
+                home[:count],
+                mw,
+                market.zones or (),
+                market.aim if isinstance(market.aim, Demand) else required,
+            )
+            for factor, mw, required in zip(
+                factors[:, :count], unoffered_mw, required_mw, strict=True
+            )
+        ]
+        is_open = market.zones is None or any(math.isnan(zone.min_mw) for zone in market.zones)
+        if market.voll or (len(system.regions) > 1 and (is_open or level is not None)):
+            self._settle(self._cheapest(level, required_mw[0]))
+        else:
+            self.terms = [
+                x._replace(zones=[z if not math.isnan(z.min_mw) else Zone(*z[:2]) for z in x.zones])
+                for x in self.terms
+            ]
+
+    def _cheapest(self, level: np.ndarray | None, required_mw: float) -> Solved:
+        """The best choice, if each accredited MW were a perfect MW in its region."""
+        market, search, mix_mw, terms = self.market, self._search, self._mix_mw, self.terms[0]
+        offers = market.offers._replace(is_lump=np.zeros(market.offers.mw.size, bool))
+        if len(market.system.regions) > 1:
+            system, mix_mw = built(market.system, offers.names, market.assumed_mw), np.zeros(0)
+            count = ratings.customary(system) if level is None else market.count
+            search = Search(Space(system, [], self.replicates, count), self.sampling)
+        space, zeros = search.space, 0 * self.replicates.load
+        places = sparse.eye_array(space.firm.size, format="csr")[:, len(space.names) + terms.home]
+        gain = np.maximum([each.factor for each in self.terms], 0)
+        level = zeros + math.inf if market.voll else zeros if level is None else level
+        problem = Problem(
+            offers, space.points(mix_mw, -self._assumed_mw), places, gain, market.voll, level
+        )
+        start = merit.clear(offers, terms._replace(zones=(), demand=required_mw))
+        assert start, "Divisible offers always clear."
+        return search.solve(problem, start.taken, "the auction's requirement")
+
+    def _settle(self, solved: Solved) -> None:
+        """The limits, and any requirement or curve, are where the cheapest choice puts them."""
+        market, space = self.market, solved.solver.space
+        choices = zip(self.terms, solved.again.taken, strict=True)
+        region_mw = np.array([x.region_mw(market.offers.cleared_mw(taken)) for x, taken in choices])
+        if market.zones is not None:
+            price, shares = solved.slopes[0, space.regions], space.firm[space.regions]
+            limited = [zones.as_priced(zone, price, shares) for zone in market.zones]
+        else:
+            limited = _needed_zones(market, self.terms[0], solved) if region_mw.shape[1] > 1 else []
+        demands: Sequence[Demand | float] = region_mw.sum(axis=1).tolist()
+        if isinstance(market.aim, Demand):
+            demands = [market.aim] * len(demands)
+        elif market.voll:
+            demands = _curves(solved, limited, region_mw.sum(axis=1))
+        if not solved.is_met:
+            METHOD.warn(
+                f"Even with all the offers, the auction's accredited MW cannot meet "
+                f"{space.count or market.aim} in these regions. "
+                + (
+                    "So no limits of zones are worked out. Give --zones."
+                    if isinstance(market.aim, Demand)
+                    else "It takes them all."
+                )
+            )
+        self.terms = [
+            terms._replace(zones=[zone.at(mw) for zone in limited], demand=demand)
+            for terms, mw, demand in zip(self.terms, region_mw, demands, strict=True)
+        ]
+
+    def note(self) -> str:
+        market, firm_mw = self.market, self.rated.firm_mw[0]
+        mix = "the system as it is given" + ", with no candidate built" * bool(market.candidates)
+        words = f"Factors are for {mix if np.isnan(market.offers.assumed_mw).all() else 'the assumed mix'}"
+        words += ", on a copper plate" * (len(market.system.regions) > 1)
+        words += f", with {firm_mw:+,.0f} MW of perfect capacity" * bool(round(firm_mw))
+        words += f", at {self.rated.risk}."
+        if market.candidates and np.isnan(market.offers.assumed_mw).all():
+            words += " That is unfair to an auction if many are built: give assumed_mw."
+        if not np.isnan(market.offers.factor).all():
+            words += " Those in the table of offers are used as given."
+        if market.zones is None and len(market.system.regions) > 1:
+            words += (
+                " The zones' limits are the cheapest that hold the risk with perfect MW."
+                if self.terms[0].zones
+                else " No zone needs a limit."
+            )
+        return words
+
+
+def clear(
+    market: Market, level: np.ndarray | None, sampling: Sampling, replicates: Replicates
+) -> Outcome:
+    auction, offers = _Auction(market, level, sampling, replicates), market.offers
+    terms, *others = auction.terms
+    if not (whole := merit.clear(offers, terms)):
+        raise InputError(
+            "No choice of the all-or-nothing offers keeps within the limits of the zones. "
+            "Ease min_mw or max_mw."
+        )
+    names = [*(f"zone {zone.name!r}" for zone in terms.zones), "the requirement"]
+    if short := [
+        f"{x} by {mw:,.4g} MW" for x, mw in zip(names, whole.lacking_mw, strict=True) if mw
+    ]:
+        METHOD.warn(f"In the auction, all that is on offer falls short of {abridge(short)}.")
+    fixed = master.near_margin(offers, whole.taken, whole.region_price[terms.home] * terms.factor)
+    cleared = [whole, *(merit.clear(offers, each, fixed) or whole for each in others)]
+    region_price, is_in = (
+        np.array([x.region_price for x in cleared]),
+        [z.regions for z in terms.zones],
+    )
+    region_mw = [
+        x.region_mw(offers.cleared_mw(y.taken)) for x, y in zip(auction.terms, cleared, strict=True)
+    ]
+    limits = np.array([[zone[2:] for zone in each.zones] for each in auction.terms]).reshape(
+        len(cleared), -1, 2
+    )
+    limits[np.isinf(limits)] = np.nan
+    figures = {"min_mw": limits[..., 0], "max_mw": limits[..., 1]}
+    figures["accredited_mw"] = region_mw @ np.reshape(is_in, (-1, region_price.shape[1])).T
+    figures["price"] = np.array([each.zone_price for each in cleared])
     return Outcome(
-        taken, ratings.factor, price, price * ratings.region_factor, errors, gap, ratings.note
+        np.array([each.taken for each in cleared]),
+        np.array([each.factor for each in auction.terms]),
+        np.isnan(offers.factor) * auction.rated.least_stderr,
+        region_price[:, terms.home],
+        region_price,
+        whole.gap,
+        auction.note(),
+        terms.zones,
+        figures,
     )

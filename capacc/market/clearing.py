@@ -3,36 +3,36 @@
 import logging
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from capacc.accreditation.directions import candidates_in
+from capacc.accreditation.totals import AS_GIVEN, LoadScale
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.trials import sampled
 from capacc.errors import InputError, abridge
 from capacc.formats.tables.candidates import candidate
-from capacc.market import auction, pricing, search
-from capacc.market.offers import Demand, Offers, read_demand, read_offers
+from capacc.market import auction, pricing
+from capacc.market.auction import Market
+from capacc.market.offers import Demand, built, read_demand, read_offers
 from capacc.market.pricing import Outcome
+from capacc.market.replicates import FRESH_SCORES, OF_HALVES, Replicates, errors
+from capacc.market.search import GUIDE_SHARE, Search
+from capacc.market.simulation import Simulation, Space
+from capacc.market.zones import read_zones
 from capacc.messages import ESTIMATE, METHOD, collected
 from capacc.options import Calibration, Clearing, Sampling
 from capacc.planning.calibration import Target, calibrate
 from capacc.risk.batches import BATCHES
-from capacc.risk.metrics import ACCREDITED, FEW_SHORTFALLS
-from capacc.system import Resource, System, summary
+from capacc.risk.metrics import ACCREDITED
+from capacc.system import System, summary
+from capacc.system.demand import load_shares
 
 log = logging.getLogger("capacc")
 SIMULATED, FIXED = "simulated", "fixed factors"
-
-
-class Market(NamedTuple):
-    existing: System
-    candidates: tuple[Resource, ...]
-    system: System  # With the candidates.
-    offers: Offers
-    aim: float | Target | Demand  # A float is the value of lost load.
+SLOPE_SAMPLES = 4096  # Enough to tell how a fleet's EUE would move with it.
 
 
 def plan(existing: System, options: Clearing) -> Market:
@@ -51,130 +51,180 @@ def plan(existing: System, options: Clearing) -> Market:
         aim = Target.parse(options.target)
     elif options.demand is not None:
         aim = read_demand(options.demand, system)
-    return Market(existing, candidates, system, offers, aim)
+    zones = None if options.zones is None else read_zones(options.zones, system)
+    return Market(system, candidates, offers, zones, aim)
 
 
-def _out_of_reach(market: Market, target: Target, value: float, sampling: Sampling) -> InputError:
-    everything = market.offers.cleared_mw(np.ones(market.offers.mw.size))
+def _out_of_reach(market: Market, target: Target, sampling: Sampling) -> InputError:
+    offers = market.offers
     with collected():
-        baseline = sampled(market.offers.built(market.system, everything), sampling)
+        baseline = sampled(built(market.system, offers.names, offers.summed(offers.mw)), sampling)
         short_mw = float(calibrate(baseline, Calibration(str(target), adjust="firm")).firm_mw)
     return InputError(
-        f"All the offers together cannot meet {target}: they leave {target.metric}={value:.4g}. "
-        f"The shortfall is {max(short_mw, 0):,.4g} MW of perfect capacity. Add offers, or ease "
-        "the target."
+        f"All the offers together cannot meet {target}: they leave {target.metric}="
+        f"{baseline.estimates()[target.metric].value:.4g}. The shortfall is "
+        f"{max(short_mw, 0):,.4g} MW of perfect capacity. Add offers, or ease the target."
     )
 
 
-def _simulated(market: Market, aim: float | Target, sampling: Sampling) -> tuple[Outcome, float]:
-    """With the fleet's EUE on the clearing's own samples."""
-    log.info("Clearing with the simulation inside.")
-    finder, found = search.find(market.system, market.offers, aim, sampling)
-    if isinstance(aim, Target) and (value := found.cut.metric.mean()) > aim.value:
-        raise _out_of_reach(market, aim, value, sampling)
-    outcome, simulation = pricing.outcome(finder, found), finder.simulation
-    if not found.is_converged:
-        ESTIMATE.warn(
-            f"The clearing did not converge in {len(finder.cuts)} simulations. Its gap is "
-            f"{outcome.gap:.2%}: a fleet that much cheaper may exist, and the prices are rough."
-        )
-    for caution in simulation.baseline.evaluator().cautions:
-        ESTIMATE.warn(caution)
-    if simulation.model.is_random and simulation.baseline.effective_shortfalls < FEW_SHORTFALLS:
-        ESTIMATE.warn(
-            "Few samples have a shortfall at the cleared fleet, so it, its prices and their "
-            "errors are rough. Give more --samples."
-        )
-    return outcome, float(found.cut.eue.mean())
-
-
-def _fixed(market: Market, target: Target | None, sampling: Sampling) -> Outcome:
-    log.info("Clearing with fixed factors.")
-    ratings = auction.rate(market.existing, market.candidates, market.offers, target, sampling)
-    demand = market.aim if isinstance(market.aim, Demand) else None
-    if not isinstance(market.aim, Demand | Target):
-        demand = auction.mri_demand(ratings, market.aim)
-    return auction.clear(market.offers, ratings, demand)
-
-
-def _tabulate(market: Market, outcome: Outcome, sampling: Sampling) -> xr.Dataset:
-    """With the reliability of the fleet on these samples."""
-    offers, taken, errors = market.offers, outcome.taken, outcome.errors
-    cleared_mw, cost = offers.cleared_mw(taken), offers.summed(taken * offers.mw * offers.price)
-    accredited_mw = np.where(cleared_mw > 0, outcome.factor * cleared_mw, 0)
-    payment = np.nan_to_num(accredited_mw) * outcome.price
-    make_whole = np.where(cost - payment > 1e-6 * np.abs(cost), cost - payment, 0)
-    variables: dict[str, Any] = {
-        "cleared_mw": ("offer", cleared_mw),
-        "factor": ("offer", outcome.factor + 0.0),
-        "stderr": ("offer", errors["factor"]),
-        "accredited_mw": ("offer", accredited_mw),
-        "cost": ("offer", cost),
-        "payment": ("offer", payment),
-        "make_whole": ("offer", make_whole),
-        "step_cleared_mw": ("step", taken * offers.mw),
-        "region_price": ("region", outcome.region_price),
-        "price": ((), outcome.price),
-        "offer_cost": ((), offers.cost(taken)),
-        "payments": ((), payment.sum()),
-        "make_whole_payments": ((), make_whole.sum()),
-        "gap": ((), outcome.gap),
-    }
-    for name in ("cleared_mw", "payment", "region_price", "price", "offer_cost"):
-        dims, values = variables[name]  # Once its factors are fixed, an auction is exact.
-        variables[f"{name}_stderr"] = dims, errors.get(name, np.zeros_like(values))
-    estimates = sampled(offers.built(market.system, cleared_mw), sampling).estimates()
-    for name in ACCREDITED:
-        variables |= {name: estimates[name].value, f"{name}_stderr": estimates[name].stderr}
-    if not isinstance(voll := market.aim, Demand | Target):
-        variables["total_cost"] = offers.cost(taken) + voll * estimates["eue"].value
-        variables["total_cost_stderr"] = voll * estimates["eue"].stderr
-    return xr.Dataset(variables, {"guarantee": np.array(outcome.guarantee, object)})
-
-
-def _check_fresh(table: xr.Dataset, eue: float) -> None:
-    """The clearing's own estimate has about the same error as the fresh one."""
-    if abs(table.eue - eue) > 4 * math.sqrt(2) * table.eue_stderr + 1e-6 * eue:
-        ESTIMATE.warn(
-            f"On fresh samples the cleared fleet has an EUE of {float(table.eue):.4g}, against "
-            f"{eue:.4g} on those that chose it. It may owe much to chance. Give more --samples."
-        )
-
-
-def run(existing: System, sampling: Sampling, options: Clearing) -> xr.Dataset:
+class _Clearing:
     """Fleets are chosen on the next seed, so that `sampling` gives fresh samples to judge them."""
+
+    def __init__(self, market: Market, sampling: Sampling, load: LoadScale) -> None:
+        self.market, self.fresh, self.replicates = (
+            market,
+            sampling,
+            Replicates.of(market.system, load),
+        )
+        self.choosing = replace(sampling, seed=(sampling.seed + 1) % 2**63)
+        self.space = Space(market.system, market.offers.names, self.replicates)
+        self.tables: dict[str, xr.Dataset] = {}
+        self.zones = xr.Dataset()
+
+    def _fresh_eue(self, cleared_mw: np.ndarray, eue: dict[str, float]) -> np.ndarray:
+        """Of each replicate's fleet, on fresh samples, which have an error of their own."""
+        points, samples = self.space.points(cleared_mw), self.fresh.samples
+        few = replace(self.fresh, samples=min(samples, max(samples // GUIDE_SHARE, SLOPE_SAMPLES)))
+        cut = Simulation(self.space, few, points[0]).cut(points[0])
+        cut.risk[OF_HALVES], cut.saved[OF_HALVES] = cut.risk[0], cut.saved[0]
+        found = eue["value"] * (
+            cut.carried_to(points) / cut.risk[0] if cut.risk[0] else np.ones(len(points))
+        )
+        found[OF_HALVES] += np.nan_to_num(eue["stderr"]) * FRESH_SCORES
+        return np.maximum(found, found[0] / 100)
+
+    def _tabulate(self, name: str, outcome: Outcome, with_eue: bool) -> np.ndarray:
+        """With the reliability of the fleet. Returns its EUE by replicate, if that is asked for."""
+        market, offers, taken = self.market, self.market.offers, outcome.taken
+        cleared_mw = np.array(list(map(offers.cleared_mw, taken)))
+        cost = np.array(list(map(offers.summed, taken * offers.mw * offers.price)))
+        accredited_mw = np.where(cleared_mw > 0, outcome.factor * cleared_mw, 0)
+        payment = np.nan_to_num(accredited_mw) * outcome.paid
+        make_whole = np.where(cost - payment > 1e-6 * np.abs(cost), cost - payment, 0)
+        figures: dict[str, Any] = {
+            "cleared_mw": ("offer", cleared_mw),
+            "factor": ("offer", outcome.factor + 0.0),
+            "accredited_mw": ("offer", accredited_mw),
+            "cost": ("offer", cost),
+            "payment": ("offer", payment),
+            "make_whole": ("offer", make_whole),
+            "region_price": ("region", outcome.region_price),
+            "price": ((), outcome.region_price @ load_shares(market.system)),
+            "offer_cost": ((), cost.sum(axis=1)),
+            "payments": ((), payment.sum(axis=1)),
+            "make_whole_payments": ((), make_whole.sum(axis=1)),
+        }
+        fresh = sampled(built(market.system, offers.names, cleared_mw[0]), self.fresh).figures()
+        eue = self._fresh_eue(cleared_mw, fresh["eue"]) if with_eue else np.zeros(0)
+        if market.voll:
+            figures["total_cost"] = (), cost.sum(axis=1) + market.voll * eue
+        table = _with_errors(figures)
+        table = table.rename({key: key.removeprefix("factor_") for key in errors("factor", cost)})
+        table["stderr"] = np.maximum(table.stderr, outcome.least_stderr)
+        table = table.assign(step_cleared_mw=("step", taken[0] * offers.mw), gap=outcome.gap)
+        for metric in ACCREDITED:
+            table[metric] = fresh[metric]["value"]
+            table.update(
+                {f"{metric}_{key}": x for key, x in fresh[metric].items() if key.endswith("stderr")}
+            )
+        self.tables[name] = table.assign_coords(guarantee=np.array(outcome.guarantee, object))
+        return eue
+
+    def simulated(self, level: np.ndarray) -> np.ndarray:
+        """Returns the risk of each replicate's fleet, on the clearing's own samples."""
+        log.info("Clearing with the simulation inside.")
+        market = self.market
+        search = Search(replace(self.space, count=market.count), self.choosing)
+        solved = pricing.solve(search, market.offers, market.voll, level)
+        if not solved.is_met:
+            raise _out_of_reach(market, market.count or Target("eue", level[0]), self.choosing)
+        self._tabulate(SIMULATED, pricing.outcome(search, solved), bool(market.voll))
+        _check_fresh(self.tables[SIMULATED], market.count, solved.again.risk[0])
+        risk = solved.again.risk
+        if search.simulation.model.is_random and risk[0] > 0:
+            return np.maximum(risk, risk[0] / 100)
+        return np.maximum(
+            risk, 1e-3 * self.space.size_mw * market.system.step_h
+        )  # Some, for factors.
+
+    def fixed(self, level: np.ndarray | None) -> np.ndarray:
+        log.info("Clearing with fixed factors.")
+        market = self.market
+        outcome = auction.clear(market, level, self.choosing, self.replicates)
+        if outcome.zones and outcome.zone_figures:
+            regions = np.array(market.system.regions)
+            figures = {f"zone_{key}": ("zone", x) for key, x in outcome.zone_figures.items()}
+            self.zones = _with_errors(figures).assign_coords(
+                zone=np.array([zone.name for zone in outcome.zones], object),
+                zone_regions=(
+                    "zone",
+                    np.array(["; ".join(regions[z.regions]) for z in outcome.zones], object),
+                ),
+            )
+        return self._tabulate(FIXED, outcome, not isinstance(market.aim, Target))
+
+
+def _with_errors(figures: dict[str, Any]) -> xr.Dataset:
+    """From the dimensions of each figure, and its values by replicate."""
+    return xr.Dataset(
+        {
+            key: (dims, x)
+            for name, (dims, values) in figures.items()
+            for key, x in ({name: values[0]} | errors(name, values)).items()
+        }
+    )
+
+
+def _check_fresh(table: xr.Dataset, count: Target | None, eue: float) -> None:
+    """The clearing's own estimate has about the same error as the fresh one."""
+    metric, own = count or ("eue", eue)
+    off = float(table[metric]) - own
+    if (off if count else abs(off)) > 4 * math.sqrt(2) * table[f"{metric}_stderr"] + 1e-6 * own:
+        ESTIMATE.warn(
+            f"On fresh samples the cleared fleet has {metric}={float(table[metric]):.4g}, against "
+            f"{own:.4g} on those that chose it. It may owe much to chance. Give more --samples."
+        )
+
+
+def run(
+    existing: System, sampling: Sampling, options: Clearing, load: LoadScale = AS_GIVEN
+) -> xr.Dataset:
+    """`load` is what any calibration did to the system, whose errors go into the market's."""
     market, sampling = plan(existing, options), replace(sampling, store=None, target_rse=None)
     if sampling.samples < 10 * BATCHES:
         raise InputError(f"A clearing needs {10 * BATCHES} samples or more, and is best with many.")
-    aim, offers, tables = market.aim, market.offers, {}
-    choosing = replace(sampling, seed=(sampling.seed + 1) % 2**63)
+    aim, offers, clearing = market.aim, market.offers, _Clearing(market, sampling, load)
     if isinstance(aim, Demand):
-        tables[FIXED] = _tabulate(market, _fixed(market, None, choosing), sampling)
-        eue = float(tables[FIXED].eue)
+        level = clearing.fixed(None)
+    elif isinstance(aim, Target):
+        aim.check_period(existing)
+        level = np.full(clearing.replicates.size, 0.0 if market.count else aim.value)
+        clearing.simulated(level)
     else:
-        if isinstance(aim, Target):
-            aim.check_period(existing)
-        outcome, eue = _simulated(market, aim, choosing)
-        tables[SIMULATED] = _tabulate(market, outcome, sampling)
-        _check_fresh(tables[SIMULATED], eue)
-    target = aim if isinstance(aim, Target) else Target("eue", eue) if eue else None
+        level = clearing.simulated(np.full(clearing.replicates.size, math.inf))
     try:
-        if SIMULATED in tables:
-            tables[FIXED] = _tabulate(market, _fixed(market, target, choosing), sampling)
-        elif target:
-            tables[SIMULATED] = _tabulate(market, _simulated(market, target, choosing)[0], sampling)
+        if not isinstance(aim, Demand):
+            clearing.fixed(level)
+        elif level[0]:
+            clearing.simulated(level)
+        else:
+            raise InputError("The auction's fleet has no shortfall, and so no EUE to match.")
     except InputError as error:
         METHOD.warn(
             f"The other kind of market could not be cleared, to stand beside this one. {error}"
         )
     coords = {
-        "market": np.array(list(tables), object),
+        "market": np.array(list(clearing.tables), object),
         "offer": np.array(offers.names, object),
         "class": (
             "offer",
             np.array([market.system.resources[n].class_ for n in offers.names], object),
         ),
         "nameplate_mw": ("offer", offers.nameplate_mw),
+        "offer_price": (
+            "offer",
+            offers.summed(offers.mw * offers.price) / offers.summed(offers.mw),
+        ),
         "step_of": ("step", np.array(offers.names, object)[offers.owner]),
         "step_mw": ("step", offers.mw),
         "step_price": ("step", offers.price),
@@ -182,8 +232,8 @@ def run(existing: System, sampling: Sampling, options: Clearing) -> xr.Dataset:
     }
     attributes = summary.label(existing) | {"samples": sampling.samples, "seed": sampling.seed}
     attributes |= {key: x for key in ("voll", "target") if (x := getattr(options, key)) is not None}
-    found = xr.concat(list(tables.values()), "market", coords="all", data_vars="all")
-    return found.assign_coords(coords).assign_attrs(attributes)
+    found = xr.concat(list(clearing.tables.values()), "market", coords="all", data_vars="all")
+    return found.assign_coords(coords).merge(clearing.zones).assign_attrs(attributes)
 
 
 def of_baseline(baseline: SampleSet, options: Clearing) -> xr.Dataset:

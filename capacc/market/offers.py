@@ -1,26 +1,17 @@
 """What is on offer and what is demanded, read from tables and checked."""
 
 import math
-import os
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from capacc.errors import InputError, abridge, suggest
-from capacc.market.money import prices, stem
+from capacc.market.columns import Columns
 from capacc.messages import INPUT
-from capacc.reading import workbooks
-from capacc.reading.cells import key, match
-from capacc.reading.csv_files import read_csv
-from capacc.reading.frames import read_frame, read_parquet
-from capacc.reading.layout import Wanted
-from capacc.reading.log import Log, first_few
-from capacc.reading.table import Table
-from capacc.reading.units import split_unit
+from capacc.reading.cells import match
+from capacc.reading.timeline import natural
 from capacc.system import System
 from capacc.system.system import resized
 
@@ -31,9 +22,9 @@ OFFER_COLUMNS = {
     "mw": ("mw", "size", "quantity"),
     "all_or_nothing": ("all_or_nothing",),
     "factor": ("factor",),
+    "assumed_mw": ("assumed_mw", "assumed"),
 }
 DEMAND_COLUMNS = {"mw": ("mw", "accredited", "quantity", "capacity"), "price": ("price",)}
-_WITHOUT_UNIT: dict[str, Callable[[str], str]] = {"mw": lambda x: split_unit(x)[0], "price": stem}
 YES, NO = ("true", "yes", "y", "1"), ("false", "no", "n", "0", "")
 
 
@@ -43,6 +34,7 @@ class Offers(NamedTuple):
     names: list[str]
     nameplate_mw: np.ndarray
     factor: np.ndarray  # The one that the table fixes for the auction, or NaN.
+    assumed_mw: np.ndarray  # In the mix for which the auction's factors are, or NaN.
     owner: np.ndarray  # (step,): the position of its resource
     mw: np.ndarray  # (step,)
     price: np.ndarray  # (step,)
@@ -63,11 +55,12 @@ class Offers(NamedTuple):
     def cost(self, taken: np.ndarray) -> float:
         return float(taken @ (self.mw * self.price))
 
-    def built(self, system: System, cleared_mw: Any, least: float = 0.0) -> System:
-        """With each resource at the size that cleared, but at no less than a share of its own."""
-        shares = np.maximum(np.divide(cleared_mw, self.nameplate_mw), least).tolist()
-        factors = {n: x for n, x in zip(self.names, shares, strict=True) if abs(x - 1) > 1e-12}
-        return resized(system, factors, "The fleet is the one that cleared the market.")
+
+def built(system: System, names: Sequence[str], mw: Any) -> System:
+    """With each of these resources at so many MW."""
+    shares = np.divide(mw, list(map(system.nameplate_mw, names))).tolist()
+    factors = {name: x for name, x in zip(names, shares, strict=True) if abs(x - 1) > 1e-12}
+    return resized(system, factors, "The fleet is the one that cleared the market.")
 
 
 class Demand(NamedTuple):
@@ -78,72 +71,21 @@ class Demand(NamedTuple):
     mw: np.ndarray
     price: np.ndarray
 
+    def price_at(self, mw: np.ndarray) -> np.ndarray:
+        return np.interp(mw, self.mw, self.price, right=0)
 
-def _table(what: str, source: Any, columns: Mapping[str, Sequence[str]], log: Log) -> Table:
-    wanted = Wanted([header for headers in columns.values() for header in headers], known=columns)
-    if isinstance(source, str | os.PathLike):
-        if not (path := Path(source).expanduser()).is_file():
-            raise InputError(f"There is no file {source} to give the {what}.")
-        if workbooks.is_workbook(path):
-            book = workbooks.Workbook(path)
-            if len(book.sheets) > 1:
-                return book.read(what, wanted, log)
-            return book.read(None, wanted, log)
-        return (read_parquet if path.suffix.lower() == ".parquet" else read_csv)(path, wanted, log)
-    try:
-        frame = pd.DataFrame(source)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The {what} cannot be read as a table: {error}") from None
-    return read_frame(what, frame, wanted, log)
-
-
-class _Columns:
-    """Those of one table, under our names. Problems gather in the log."""
-
-    def __init__(self, what: str, source: Any, known: Mapping[str, Sequence[str]]) -> None:
-        self.log, self.headers = Log(), dict[str, str]()
-        self.table = table = _table(what, source, known, self.log)
-        bare = {h: h.removeprefix(f"{column.group} ") for h, column in table.columns.items()}
-        for name, words in known.items():
-            keys, plain = {*map(key, words)}, _WITHOUT_UNIT.get(name)
-            found = [header for header, own in bare.items() if key(own) in keys]
-            found = found or [h for h, own in bare.items() if plain and key(plain(own)) in keys]
-            if len(found) > 1:
-                raise InputError(f"{table.source}: {abridge(map(repr, found))} are one column.")
-            self.headers |= {name: found[0]} if found else {}
-        for name in list(known)[:2]:
-            if name not in self.headers:
-                table.require(name)
-        if not len(table):
-            raise InputError(f"{table.source}: it has no rows. Give it some.")
-        table.use(*self.headers.values())
-
-    def texts(self, name: str) -> list[str]:
-        header = self.headers.get(name)
-        return self.table.texts(header) if header else [""] * len(self.table)
-
-    def numbers(self, name: str) -> np.ndarray:
-        """NaN for a blank."""
-        if (header := self.headers.get(name)) is None:
-            return np.full(len(self.table), np.nan)
-        values = self.table.numbers(header, shares=name == "factor", blanks=True)
-        return self.table.converted(values, header, "power" if name == "mw" else None, self.log)
-
-    def prices(self, system: System) -> np.ndarray:
-        return prices(self.table, self.headers["price"], system, self.log)
-
-    def check(self, name: str, is_bad: Any, reason: str | Callable[[int], str]) -> None:
-        self.log.problems += first_few(
-            [
-                f"{self.table.place(row, self.headers.get(name))}: "
-                + (reason if isinstance(reason, str) else reason(row))
-                for row in np.flatnonzero(is_bad).tolist()
-            ]
-        )
+    def mw_at(self, price: np.ndarray) -> np.ndarray:
+        """The most for which it pays each price."""
+        last = np.searchsorted(-self.price, -price, "right") - 1
+        after = np.minimum(last + 1, self.mw.size - 1)
+        fall = self.price[last] - self.price[after]
+        share = np.divide(self.price[last] - price, fall, out=np.zeros(price.size), where=fall > 0)
+        mw = self.mw[last] + np.clip(share, 0, 1) * (self.mw[after] - self.mw[last])
+        return np.where(price <= 0, np.inf, np.where(last < 0, -np.inf, mw))
 
 
 def _check_steps(
-    columns: _Columns, name: str, nameplate_mw: float, rows: list[int], mw: np.ndarray
+    columns: Columns, name: str, nameplate_mw: float, rows: list[int], mw: np.ndarray
 ) -> None:
     """A last step with no size takes what is left of the nameplate."""
     problems, place = columns.log.problems, columns.table.place(rows[-1])
@@ -162,9 +104,9 @@ def _check_steps(
 
 
 def read_offers(source: Any, system: System) -> Offers:
-    columns = _Columns("offers", source, OFFER_COLUMNS)
+    columns = Columns("offers", source, OFFER_COLUMNS)
     names = [match(name, system.resources) for name in columns.texts("name")]
-    mw, factor = (np.array(columns.numbers(name)) for name in ("mw", "factor"))
+    mw, factor, assumed_mw = (np.array(columns.numbers(x)) for x in ("mw", "factor", "assumed_mw"))
     price = columns.prices(system)
     columns.log.name_unused()
     lumps = [word.lower() for word in columns.texts("all_or_nothing")]
@@ -195,6 +137,17 @@ def read_offers(source: Any, system: System) -> Offers:
     fixed = {name: np.fmax.reduce(factor[rows]) for name, rows in steps.items()}
     columns.check("factor", factor < [fixed[n] for n in names], "give a resource one factor.")
     sizes = {name: system.nameplate_mw(name) for name in steps}
+    assumed = {name: np.fmax.reduce(assumed_mw[rows]) for name, rows in steps.items()}
+    columns.check(
+        "assumed_mw",
+        assumed_mw < [assumed[name] for name in names],
+        "give a resource one assumed_mw, for all its steps together.",
+    )
+    columns.check(
+        "assumed_mw",
+        (assumed_mw < 0) | (assumed_mw > [sizes[name] * (1 + 1e-6) for name in names]),
+        lambda row: f"give from 0 to the nameplate of {sizes[names[row]]:g} MW.",
+    )
     for name, rows in steps.items():
         _check_steps(columns, name, sizes[name], rows, mw)
     columns.log.raise_any()
@@ -203,12 +156,14 @@ def read_offers(source: Any, system: System) -> Offers:
             f"The steps of {abridge(short, 4)} come to less than the nameplate. The rest is out.",
             *short,
         )
-    order = [row for name in sorted(steps) for row in steps[name]]  # No result depends on rows.
+    names = sorted(sorted(steps), key=natural)  # No result depends on the order of the rows.
+    order = [row for name in names for row in steps[name]]
     return Offers(
-        sorted(steps),
-        np.array([sizes[name] for name in sorted(steps)]),
-        np.array([fixed[name] for name in sorted(steps)]),
-        np.repeat(np.arange(len(steps)), [len(steps[name]) for name in sorted(steps)]),
+        names,
+        np.array([sizes[name] for name in names]),
+        np.array([fixed[name] for name in names]),
+        np.array([assumed[name] for name in names]),
+        np.repeat(np.arange(len(steps)), [len(steps[name]) for name in names]),
         mw[order],
         price[order],
         np.isin(lumps, YES)[order],
@@ -216,7 +171,7 @@ def read_offers(source: Any, system: System) -> Offers:
 
 
 def read_demand(source: Any, system: System) -> Demand:
-    columns = _Columns("demand", source, DEMAND_COLUMNS)
+    columns = Columns("demand", source, DEMAND_COLUMNS)
     mw, price = columns.numbers("mw"), columns.prices(system)
     columns.log.name_unused()
     for name, values in (("mw", mw), ("price", price)):

@@ -1,240 +1,171 @@
-"""Cutting planes: simulate the master problem's choice, add its plane, and choose again.
-
-It is Kelley's method with a trust region: EUE(x) ≥ EUE(xₖ) + ∇EUE(xₖ) · (x - xₖ) at each fleet xₖ.
-"""
+"""The stages of a clearing: run roughly, aim the samples at the fleet, and refine."""
 
 import logging
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from capacc.market import master
-from capacc.market.master import Choice, Goal, Planes
-from capacc.market.offers import Offers
-from capacc.market.simulation import Cut, Simulation
+from capacc.market.cutting import Again, CuttingPlanes, Found, Problem
+from capacc.market.master import Goal
+from capacc.market.replicates import stderr
+from capacc.market.simulation import Simulation, Space
+from capacc.market.tangents import Tangents
 from capacc.messages import ESTIMATE
 from capacc.options import Sampling
-from capacc.planning.calibration import Target
-from capacc.risk.batches import BATCHES, EVENLY
-from capacc.system import System
+from capacc.risk.metrics import FEW_SHORTFALLS
 
 log = logging.getLogger("capacc")
-MOST_CUTS, MOST_LUMP_ROUNDS, MOST_LEVELS, MOST_AIMS = 300, 40, 20, 3
-ROUGH_SAMPLES = 256
-STRIDES = (0.002, 0.02, 0.15)  # As shares of the system's size: the least, first and greatest.
+ROUGH_SAMPLES, GUIDE_SHARE, LEAST_GUIDE = 256, 8, 1024
+MOST_AIMS, MOST_CORRECTIONS = 3, 5
+GOOD_GAP, MOST_GAP = 1e-4, 1e-3
 
 
-class Found(NamedTuple):
-    cut: Cut
-    goal: Goal
-    duals: np.ndarray  # Of the first so many cuts.
-    bound: float
-    is_converged: bool
+class Solved(NamedTuple):
+    solver: CuttingPlanes
+    found: Found
+    again: Again
 
     @property
-    def taken(self) -> np.ndarray:
-        return self.cut.taken
+    def is_met(self) -> bool:
+        return self.solver.excess(self.found.cut) <= 0
 
+    @property
+    def slopes(self) -> np.ndarray:
+        """(replicate, coordinate): in proportion to the worth of a MW, even where it has none.
 
-class CuttingPlanes:
-    """On one simulation's samples. Planes are always of EUE, so all goals share them."""
-
-    def __init__(self, simulation: Simulation, taken: np.ndarray, is_rough: bool) -> None:
-        self.simulation, self.offers, self.is_rough = simulation, simulation.offers, is_rough
-        self.cuts: list[Cut] = []
-        self._heights, self._saved = np.zeros(0), np.zeros((0, len(self.offers.names)))
-        self._size_mw = max(simulation.model.size_mw, self.offers.mw.sum() / 3)
-        self._scale, self._stride_mw = 1.0, STRIDES[1] * self._size_mw
-        self.latest = self._simulate(taken)
-
-    def _simulate(self, taken: np.ndarray) -> Cut:
-        """Where EUE is not convex, an older plane may pass over the new point. It is lowered."""
-        for cut in self.cuts:
-            if np.abs(cut.taken - taken).max() < 1e-10:
-                return cut
-        cut, mw = self.simulation.cut(taken), self.offers.cleared_mw(taken)
-        eue, saved = cut.eue.mean(), cut.saved.mean(axis=0)
-        self._heights = np.r_[np.minimum(self._heights, eue + self._saved @ mw), eue + saved @ mw]
-        self._saved, self._scale = np.vstack([self._saved, saved]), eue or self._scale
-        self.cuts.append(cut)
-        return cut
-
-    def planes(self, weights: np.ndarray = EVENLY) -> Planes:
-        """With the batches of samples weighted so."""
-        if weights is EVENLY:
-            return Planes(self._heights, self._saved, self._scale)
-        shift = weights - EVENLY
-        saved = np.array([shift @ cut.saved for cut in self.cuts])
-        rises = [
-            shift @ cut.eue + each @ self.offers.cleared_mw(cut.taken)
-            for cut, each in zip(self.cuts, saved, strict=True)
-        ]
-        return Planes(self._heights + rises, self._saved + saved, self._scale)
-
-    def cost(self, cut: Cut, goal: Goal) -> float:
-        return self.offers.cost(cut.taken) + goal.voll * cut.eue.mean()
-
-    def _tolerance(self, cut: Cut) -> float:
-        """As a share of EUE. A plane that is off by e has a slope that is off by about √(2e)."""
-        if self.is_rough:
-            return 0.01
-        rse = cut.eue.std() / math.sqrt(BATCHES) / cut.eue.mean() if cut.eue.any() else 0.0
-        return float(np.clip(rse**2 / 4, 2e-6, 1e-4))
-
-    def _toward(self, centre: Cut, taken: np.ndarray) -> np.ndarray:
-        """Planes mislead far from their points, and a fleet that is very short is slow to run."""
-        far_mw = self.simulation.distance_mw(self.offers.cleared_mw(taken - centre.taken))
-        if far_mw <= self._stride_mw:
-            return taken
-        return centre.taken + (taken - centre.taken) * (self._stride_mw / far_mw)
-
-    def confirms(self, found: Found, taken: np.ndarray) -> bool:
-        """Whether the planes are right about another fleet, to within the sampling error.
-
-        Either way they know more afterward.
+        They are then the fleet's own, or those of the safest fleet that has a risk.
         """
-        nearer = self._toward(found.cut, taken)
-        expected = (self._heights - self._saved @ self.offers.cleared_mw(nearer)).max(initial=0)
-        eue = self._simulate(nearer).eue
-        return nearer is taken and eue.mean() - expected <= eue.std() / math.sqrt(BATCHES) / 4
-
-    def _divisible(self, goal: Goal, fixed: np.ndarray, start: Cut) -> Found:
-        """The best shares of the steps that are not fixed. If none will do, it ends on them all."""
-        centre, met = start, None  # `met` is the last choice that proved to meet the level.
-        for _ in range(MOST_CUTS):
-            tolerance = self._tolerance(centre)
-            inside = goal._replace(level=goal.level * (1 - tolerance))
-            choice = master.choose(self.offers, self.planes(), inside, list(fixed))
-            if choice is None:
-                cut = self._simulate(np.nan_to_num(fixed, nan=1))
-                return Found(cut, goal, np.zeros(0), self.cost(cut, goal), True)
-            known, taken = len(self.cuts), self._toward(centre, choice.taken)
-            self.latest = cut = self._simulate(taken)
-            is_reached, is_new = taken is choice.taken, len(self.cuts) > known
-            bound = self._bound(choice, inside, goal)
-            if is_reached and cut.eue.mean() <= goal.level:
-                met = Found(cut, goal, choice.duals, bound, False)
-                if self._agrees(cut, choice, goal, tolerance):
-                    return met._replace(is_converged=True)
-            if is_reached and cut is centre:  # Another round would be the same.
-                break
-            here, there = (self._merit(each, choice, goal) for each in (centre, cut))
-            if is_new and there > here:
-                self._resize_stride(0.6)
-            else:
-                centre = cut
-                self._resize_stride(1.0 if is_reached else 1.6)
-        assert choice
-        return met or Found(self._cheapest_tried(goal, fixed), goal, choice.duals, bound, False)
-
-    def _agrees(self, cut: Cut, choice: Choice, goal: Goal, tolerance: float) -> bool:
-        """Whether the planes foretold what this fleet's lost load costs."""
-        eue, dust = cut.eue.mean(), 1e-9 * abs(self.offers.cost(cut.taken))
-        return goal.voll * (eue - choice.risk - tolerance * eue) <= dust
-
-    def _merit(self, cut: Cut, choice: Choice, goal: Goal) -> float:
-        """The cost, with any EUE above the level charged at twice what it would cost to remove."""
-        return self.cost(cut, goal) + 2 * choice.duals.sum() * max(cut.eue.mean() - goal.level, 0)
-
-    def _resize_stride(self, factor: float) -> None:
-        least_mw, _, most_mw = np.multiply(STRIDES, self._size_mw)
-        self._stride_mw = min(max(self._stride_mw * factor, least_mw), most_mw)
-
-    def _cheapest_tried(self, goal: Goal, fixed: np.ndarray) -> Cut:
-        """Of the fleets that meet the level. If none does, that of all the free steps."""
-        feasible = [c for c in self.cuts if c.eue.mean() <= goal.level and _has(c, fixed)]
-        feasible = feasible or [self._simulate(np.nan_to_num(fixed, nan=1))]
-        return min(feasible, key=lambda each: self.cost(each, goal))
-
-    @staticmethod
-    def _bound(choice: Choice, inside: Goal, goal: Goal) -> float:
-        """For the goal itself, from the choice for a level a little inside it."""
-        return choice.bound - (0 if goal.voll else choice.duals.sum() * (goal.level - inside.level))
-
-    def best(self, goal: Goal) -> Found:
-        """All is divisible at first. Then each round fixes the lumps that the master picks."""
-        offers = self.offers
-        found = self._divisible(goal, np.full(offers.mw.size, np.nan), self.latest)
-        if self.is_rough or not offers.is_lump.any() or found.cut.eue.mean() > goal.level:
-            return found
-        tried: dict[bytes, Found] = {}
-        bound, least = found.bound, math.inf
-        for _ in range(MOST_LUMP_ROUNDS):
-            choice = master.choose(offers, self.planes(), goal)
-            taken = choice.taken if choice else np.ones(offers.mw.size)
-            bound = max(bound, choice.bound) if choice else bound
-            fixed = np.where(offers.is_lump, taken, np.nan)
-            if fixed.tobytes() in tried or least - bound <= 5 * master.LUMP_GAP * abs(bound):
-                break
-            tried[fixed.tobytes()] = each = self._divisible(goal, fixed, self._simulate(taken))
-            if each.cut.eue.mean() <= goal.level:
-                least = min(least, self.cost(each.cut, goal))
-        if least == math.inf:  # Rounding up can only lower the risk.
-            fixed = np.where(offers.is_lump, np.ceil(found.taken), np.nan)
-            tried[b""] = self._divisible(goal, fixed, self._simulate(np.fmax(fixed, found.taken)))
-        feasible = [each for each in tried.values() if each.cut.eue.mean() <= goal.level]
-        found = min(feasible or [*tried.values()], key=lambda each: self.cost(each.cut, goal))
-        is_close = self.cost(found.cut, goal) - bound <= 50 * master.LUMP_GAP * abs(bound)
-        return found._replace(bound=bound, is_converged=found.is_converged and is_close)
-
-    def meeting(self, count: float, level: float) -> Found:
-        """For a target that is a count: the highest level of EUE whose best fleet meets it."""
-        low, high, met = 0.0, math.inf, None
-        closeness = 0.1 if self.is_rough else 0.003
-        for _ in range(MOST_LEVELS):
-            found = self.best(Goal(level=level))
-            value, eue = found.cut.metric.mean(), found.cut.eue.mean()
-            if value <= count:
-                low, met = max(level, eue), found._replace(goal=Goal(level=max(level, eue)))
-                if value >= count * (1 - closeness) or not (found.taken * self.offers.price).any():
-                    break
-            elif eue > level:  # Even all the offers leave more.
-                break
-            else:
-                high = min(level, eue)
-            if high <= low * (1 + closeness):
-                break
-            level *= float(np.clip(count * (1 - closeness / 2) / max(value, 1e-300), 0.1, 10))
-            if not low < level < high:
-                level = math.sqrt(low * high) if low else high / 2
-        return met or found
+        firm, own = self.solver.space.firm, self.found.cut.saved
+        own = own if own[0] @ firm > 0 else self.solver.tangents.safest().saved
+        own = np.where((own @ firm > 0)[:, None], own, own[0])
+        return np.where((self.again.worth @ firm > 0)[:, None], self.again.worth, own)
 
 
-def _has(cut: Cut, fixed: np.ndarray) -> bool:
-    return bool((np.isnan(fixed) | (cut.taken == fixed)).all())
+def warn_of_samples(simulation: Simulation, what: str) -> None:
+    for caution in simulation.baseline.evaluator().cautions:
+        ESTIMATE.warn(caution)
+    if simulation.model.is_random and simulation.baseline.effective_shortfalls < FEW_SHORTFALLS:
+        ESTIMATE.warn(
+            f"Few samples have a shortfall at {what}, so the prices and their errors are rough. "
+            "Give more --samples."
+        )
 
 
-def find(
-    system: System, offers: Offers, aim: float | Target, sampling: Sampling
-) -> tuple[CuttingPlanes, Found]:
-    """`aim` is the value of lost load, or a target. Each stage starts where the last one ended.
-
-    A few whole periods find the neighbourhood. Windows say little about fleets far from their aim,
-    so the last stage is run again if it ends far from where it began.
-    """
-    metric, samples = aim.metric if isinstance(aim, Target) else "eue", sampling.samples
-    stages = [replace(sampling, samples=min(ROUGH_SAMPLES, samples), focus=False)]
-    stages += [replace(sampling, samples=samples // 8)] * (samples >= 32 * ROUGH_SAMPLES)
-    taken, level = np.ones(offers.mw.size), None
-    for stage in stages + [sampling] * MOST_AIMS:
-        is_last = stage is sampling
-        log.info("Trying fleets on %s samples.", f"{stage.samples:,}")
-        search = CuttingPlanes(Simulation(system, offers, metric, stage, taken), taken, not is_last)
-        if not isinstance(aim, Target):
-            found = search.best(Goal(voll=aim))
-        elif metric == "eue":
-            found = search.best(Goal(level=aim.value))
-        else:
-            level = level or aim.value * search.simulation.model.size_mw / 50
-            found = search.meeting(aim.value, level)
-            level = found.goal.level
-        taken = found.taken
-        if is_last and search.simulation.is_aimed_at(taken):
-            return search, found
-    ESTIMATE.warn(
-        "The cleared fleet moved each time the samples were aimed at it, so it is rough. "
-        "Give more --samples."
+def _verified(exact: CuttingPlanes, guessed: Found) -> Found | None:
+    """The guide's choice, if all the samples say the same of it to well within their error."""
+    problem, cut = exact.problem, exact.cut(guessed.taken)
+    error, excess, price = float(stderr(cut.risk)), exact.excess(cut), guessed.duals.sum()
+    if excess > 0:  # With all the offers taken, that is the answer.
+        return guessed._replace(cut=cut) if guessed.taken.min() == 1 else None
+    if price and not problem.voll and excess < -error / 2:
+        return None
+    partly = np.unique(exact.offers.owner[(guessed.taken > 0) & (guessed.taken < 1)])
+    true, told = (
+        np.c_[problem.by_resource(each.saved)[:, partly], each.saved @ exact.space.firm]
+        for each in (cut, guessed.cut)
     )
-    return search, found
+    misses = (true[0] - told[0]) / (stderr(true) + 1e-6 * np.abs(true[0]) + 1e-100)
+    goal = Goal(problem.voll, problem.level[0] - cut.bump[0])
+    if np.mean(misses**2) > 0.5 or not (
+        choice := master.choose(exact.offers, exact.planes(), goal)
+    ):
+        return None
+    found = guessed._replace(cut=cut, bound=choice.bound)
+    close = price * error / 2 if exact.space.count else 0  # No finer than a count's own jumps.
+    return (
+        found if exact.gap(found) <= GOOD_GAP or exact.cost(found) - found.bound <= close else None
+    )
+
+
+class Search:
+    """Solves problems in one space. A later one starts with the samples and planes of the last.
+
+    A few whole periods find the neighbourhood. With many samples, an eighth as many are the
+    *guide*: the search runs on those, corrected by a pass over all of them at each fleet that it
+    settles on. Windows say little about fleets far from their aim, so they are aimed again if the
+    search ends far from where it began.
+    """
+
+    def __init__(self, space: Space, sampling: Sampling) -> None:
+        self.space, self.sampling = space, sampling
+        self._guide: Tangents | None = None
+        self._all: Tangents | None = None
+
+    def _sampled(self, point: np.ndarray, **changes: int) -> Tangents:
+        sampling = replace(self.sampling, **changes)  # type: ignore[arg-type]
+        log.info("Trying fleets on %s samples.", f"{sampling.samples:,}")
+        return Tangents(Simulation(self.space, sampling, point))
+
+    def _refined(
+        self, problem: Problem, tangents: Tangents, taken: np.ndarray
+    ) -> tuple[CuttingPlanes, Found]:
+        """At a kink no one correction will do, and the search goes on with all the samples."""
+        exact = CuttingPlanes(problem, tangents)
+        for _ in range(MOST_CORRECTIONS if self._guide else 0):
+            assert self._guide
+            solver = CuttingPlanes(problem, self._guide.corrected(exact.cut(taken)), margin=5)
+            guessed = solver.best(taken)
+            if guessed.is_converged and (found := _verified(exact, guessed)):
+                return solver, found
+            taken = guessed.taken
+        return exact, exact.best(taken)
+
+    def _best(self, problem: Problem, taken: np.ndarray) -> tuple[CuttingPlanes, Found]:
+        samples, at = self.sampling.samples, problem.point(taken)
+
+        def roughly(tangents: Tangents) -> tuple[np.ndarray, np.ndarray]:
+            found = CuttingPlanes(problem, tangents, is_rough=True).best(taken)
+            return found.taken, found.cut.at
+
+        if self._all is None:
+            taken, at = roughly(self._sampled(at, samples=min(ROUGH_SAMPLES, samples), focus=False))
+        for _ in range(MOST_AIMS):
+            for _ in range(MOST_AIMS if samples // GUIDE_SHARE >= LEAST_GUIDE else 0):
+                if not (self._guide and self._guide.simulation.is_near(at)):
+                    self._guide = self._sampled(at, samples=samples // GUIDE_SHARE)
+                taken, at = roughly(self._guide)
+                if self._guide.simulation.is_near(at):
+                    break
+            if not (self._all and self._all.simulation.is_near(at)):
+                self._all = self._sampled(at)
+            solver, found = self._refined(problem, self._all, taken)
+            taken, at = found.taken, found.cut.at
+            if self._all.simulation.serves(at):
+                return solver, found
+            last, self._all = self._all, None
+        self._all = last
+        ESTIMATE.warn(
+            "The cleared fleet moved each time the samples were aimed at it, so it is rough. "
+            "Give more --samples."
+        )
+        return solver, found
+
+    @property
+    def simulation(self) -> Simulation:
+        assert self._all
+        return self._all.simulation
+
+    def solve(self, problem: Problem, taken: np.ndarray, what: str) -> Solved:
+        """From these shares of the steps. Warnings call the fleet that it finds `what`."""
+        solver, found = self._best(problem, taken)
+        is_met, size = solver.excess(found.cut) <= 0, self.space.replicates.size
+        if (is_met and self.simulation.model.is_random) or np.ptp(problem.origin, axis=0).any():
+            again = solver.again(found)
+        else:
+            alike = found.taken, found.cut.risk[0], solver.worth(found.duals)
+            again = Again(*(np.repeat([x], size, axis=0) for x in alike), is_settled=True)
+        gap = solver.gap(found)
+        if not found.is_converged or (gap > MOST_GAP and not self.space.count):
+            ESTIMATE.warn(
+                f"The search for {what} did not converge in {solver.tangents.size} simulations. "
+                f"Its gap is {gap:.2%}: a fleet that much cheaper may exist, and the prices are rough."
+            )
+        if not again.is_settled:
+            ESTIMATE.warn(
+                f"So many offers are at the margin of {what} that the errors of their MW are "
+                "rough, and are likely too wide."
+            )
+        warn_of_samples(self.simulation, what)
+        return Solved(solver, found, again)

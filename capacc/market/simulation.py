@@ -1,122 +1,228 @@
-"""The simulation inside a clearing: the risk of any fleet, and its slope by every offer."""
+"""The simulation inside a clearing: the risk of any fleet, and its slope by every resource."""
 
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from capacc.baseline.trials import sampled
+from capacc.errors import InputError
 from capacc.kernels.layout import Batch, Episodes
 from capacc.kernels.tolerances import PAST_TIES_MW
-from capacc.market.offers import Offers
+from capacc.market.counts import Counting, Quantile, Thresholds, Window
+from capacc.market.offers import built
+from capacc.market.replicates import Groups, Replicates
 from capacc.model.model import Model
 from capacc.options import Sampling
+from capacc.planning.calibration import Target
 from capacc.questions import perturbation
 from capacc.questions.evaluate import Question, evaluate, shifted
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
-from capacc.risk.batches import BATCHES, add_by_batch
 from capacc.system import System, Unit
+from capacc.system.demand import load_shares
 
-LEAST_SHARE = 0.01  # Of each offer in an anchor, so that it is there to be grown.
+LEAST_SHARE = 0.01  # Of each resource in an anchor, so that it is there to be grown.
 REACH, SPARE = 0.05, 0.004  # As shares of the system's size.
 ROOM = 10  # Times the usual memory for held episodes, as a clearing has some fifty rounds.
 GOLDEN = 0.618_033_988_75
 
 
-class Cut(NamedTuple):
-    """What the simulation says of one fleet. Each figure is by batch, and their mean holds."""
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A *point* has the MW of each named resource, of perfect capacity added to each region, and
+    of peak load added.
 
-    taken: np.ndarray  # (step,): the share of each that is in the fleet
-    eue: np.ndarray  # (batch,)
-    metric: np.ndarray  # (batch,): that of the target
-    saved: np.ndarray  # (batch, resource): MWh for each MW more
-    firm_saved: np.ndarray  # (batch, region): the same for a perfect MW
+    Its risk is EUE, or with a `count` for a target, the firm MW that it lacks to meet that.
+    """
+
+    system: System
+    names: list[str]
+    replicates: Replicates
+    count: Target | None = None
+
+    @cached_property
+    def size_mw(self) -> float:
+        return float(np.abs(self.system.load_mw).sum(axis=1).max()) or 1.0
+
+    @property
+    def resources(self) -> slice:
+        return slice(len(self.names))
+
+    @property
+    def regions(self) -> slice:
+        return slice(len(self.names), -1)
+
+    @cached_property
+    def firm(self) -> np.ndarray:
+        """One perfect MW, spread by load share."""
+        return np.r_[np.zeros(len(self.names)), load_shares(self.system), 0]
+
+    def points(self, resources_mw: Any = 0.0, firm_mw: Any = 0.0) -> np.ndarray:
+        """One for each replicate, at its own load."""
+        points = np.outer(
+            self.replicates.load * self.size_mw, np.eye(1, self.firm.size, self.firm.size - 1)
+        )
+        points[:, self.resources], points[:, self.regions] = resources_mw, firm_mw
+        return points
+
+    @cached_property
+    def _kind(self) -> np.ndarray:
+        kinds: list[tuple] = [
+            (p.region, p.profile) if isinstance(p, Unit) else (p.region, p.class_, p.table)
+            for p in map(self.system.resources.__getitem__, self.names)
+        ]
+        kinds += [(region, None) for region in self.system.regions] + [()]
+        return np.unique(list(map(repr, kinds)), return_inverse=True)[1]
+
+    def distance_mw(self, change_mw: np.ndarray) -> float:
+        """How far a change moves the risk, roughly: resources of one kind stand for each other."""
+        return float(np.abs(np.bincount(self._kind, change_mw)).sum())
+
+
+class Cut(NamedTuple):
+    """What the simulation says of one point."""
+
+    point: np.ndarray
+    risk: np.ndarray  # (replicate,)
+    saved: np.ndarray  # (replicate, coordinate): the fall in risk for each MW more
+    bump: np.ndarray  # (replicate,): what a count's jumps add to its smoothed risk
+    at: np.ndarray  # Where the slopes were taken: for a count, with the MW that it lacks.
+
+    def carried_to(self, points: np.ndarray) -> np.ndarray:
+        """Each replicate's EUE at a point of its own nearby, along the slope of its logarithm."""
+        falls = np.sum(self.saved * (points - self.point), axis=1)
+        rises = np.divide(-falls, self.risk, out=np.zeros(falls.size), where=self.risk > 0)
+        return self.risk * np.where(rises < 1, np.exp(np.minimum(rises, 1)), np.e * rises)
+
+
+def _with_a_slope(model: Model, is_short: np.ndarray) -> np.ndarray:
+    """The samples to differentiate. One that is not short has a slope only if outcomes jump."""
+    return np.flatnonzero(is_short | bool(model.debt_steps or model.rations_calls))
 
 
 def _sums(
     moves: tuple[np.ndarray, np.ndarray],
     ways: Batch,
-    metric: str,
+    groups: Groups,
     model: Model,
     _: range,
     episodes: Episodes,
 ) -> np.ndarray:
-    """By batch: EUE, the metric, and the slopes along the ways. Only short samples have any."""
-    sums, samples = np.zeros((BATCHES, ways.first.size + 1)), episodes.sample
-    there, short = shifted(model, episodes, moves[0]), np.zeros(samples.size, bool)
-    for column, name in enumerate(dict.fromkeys(("eue", metric))):
-        among = np.flatnonzero(short) if column else None
-        for chosen, values in evaluate(*there, Question(as_batch([NOTHING]), name), among):
-            add_by_batch(sums[:, column : column + 1], samples[chosen], values)
-            short[chosen] = values[:, 0] > 0
-    sums[:, 1] = sums[:, column]
-    beside = shifted(model, episodes, moves[1])
-    for chosen, values in evaluate(*beside, Question(ways, slope="exact"), np.flatnonzero(short)):
-        add_by_batch(sums[:, 2:], samples[chosen], values)
-    return sums
+    """By group: EUE, and its slopes along the ways."""
+    is_in, eue = groups.of(model, episodes).astype(float), np.zeros(episodes.sample.size)
+    for chosen, values in evaluate(
+        *shifted(model, episodes, moves[0]), Question(as_batch([NOTHING]))
+    ):
+        eue[chosen] = values[:, 0]
+    slopes, among = np.zeros((len(is_in), ways.first.size - 1)), _with_a_slope(model, eue > 0)
+    for chosen, values in evaluate(
+        *shifted(model, episodes, moves[1]), Question(ways, slope="exact"), among
+    ):
+        slopes += is_in[:, chosen] @ values
+    return np.c_[is_in @ eue, slopes]
+
+
+def _with_firm(system: System, firm_mw: np.ndarray) -> tuple[System, np.ndarray]:
+    """With the MW that it does have in each region. Less firm capacity is more reserve to hold."""
+    shares = load_shares(system, system.reserve_by_season)
+    held_mw = float((-firm_mw[shares > 0] / shares[shares > 0]).max(initial=0))
+    added_mw = firm_mw + held_mw * shares
+    added_mw[added_mw < 1e-6] = 0
+    units = [
+        Unit(name=f"(perfect in {name})", class_="Perfect", region=name, capacity_mw=mw)
+        for name, mw in zip(system.regions, added_mw.tolist(), strict=True)
+        if mw
+    ]
+    system = system.replace(reserve_mw=system.reserve_mw + held_mw) if held_mw else system
+    return system.add(*units) if units else system, added_mw - held_mw * shares
 
 
 class Simulation:
-    """Fleets are changes to an *anchor*, which is built and sampled. All share its samples.
+    """Points are changes to an *anchor*, which is built and sampled. All share its samples.
 
-    Whole periods are the same samples at any anchor, so that moves along with the fleets, to keep
+    Whole periods are the same samples at any anchor, so that moves along with the points, to keep
     the changes small and quick. Windows are aimed at their anchor, and so it stays.
     """
 
-    def __init__(
-        self, system: System, offers: Offers, metric: str, sampling: Sampling, taken: np.ndarray
-    ) -> None:
-        self.system, self.offers, self.metric, self.sampling = system, offers, metric, sampling
-        self._anchor(offers.cleared_mw(taken))
-        kinds = [
-            (p.region, p.profile) if isinstance(p, Unit) else (p.region, p.class_, p.table)
-            for p in map(system.resources.__getitem__, offers.names)
-        ]
-        self._kind = np.unique(list(map(repr, kinds)), return_inverse=True)[1]
+    def __init__(self, space: Space, sampling: Sampling, point: np.ndarray) -> None:
+        self.space, self.sampling = space, sampling
+        self._anchor(point)
+        drawn = self._evaluator.draws.counts(self.model, range(sampling.samples)).sum(axis=0)
+        self._weights = space.replicates.groups.weights(drawn, sampling.samples)
+        self._last = point, np.zeros(point.size)  # A point that meets a count, and its slopes.
+        self._last[1][space.regions] = 1
+        target = space.count.value if space.count else 0.0
+        self._quantile = Quantile(target, self._weights, space.firm, space.size_mw)
 
-    def _anchor(self, cleared_mw: np.ndarray) -> None:
-        offers = self.offers
-        self.baseline = sampled(offers.built(self.system, cleared_mw, LEAST_SHARE), self.sampling)
-        self._anchor_mw = np.maximum(cleared_mw, LEAST_SHARE * offers.nameplate_mw)
+    def _anchor(self, point: np.ndarray) -> None:
+        space = self.space
+        least_mw = LEAST_SHARE * np.array(list(map(space.system.nameplate_mw, space.names)))
+        resources_mw = np.maximum(point[space.resources], least_mw)
+        system = built(space.system, space.names, resources_mw)
+        system, firm_mw = _with_firm(system, point[space.regions])
+        self.baseline = sampled(system, self.sampling)
+        self._anchor_mw = np.r_[resources_mw, firm_mw, 0]
         self._evaluator = self.baseline.evaluator()
         self.sampling = replace(self.sampling, focus=self._evaluator.is_aimed)
         self.model = model = self._evaluator.model
-        self._ways = [perturbation.more_of(model, name) for name in offers.names]
-        self._firm = [perturbation.firm(model, region) for region in self.system.regions]
+        self._firm = [perturbation.firm(model, region) for region in system.regions]
+        self._ways = [perturbation.more_of(model, name) for name in space.names]
+        self._ways += [*self._firm, perturbation.more_load(model) * (1 / space.size_mw)]
+        self._batch = as_batch(self._ways)
         # A slope taken at a kink need not bound the risk, and the best fleet is often at one.
         nudged = [*self._firm, *(perturbation.more_of(model, name) for name in model.index_of)]
         self._aside = Perturbation.total(
             way * (PAST_TIES_MW * (1 + k * GOLDEN % 1)) for k, way in enumerate(nudged)
         )
 
-    def distance_mw(self, change_mw: np.ndarray) -> float:
-        """How far a change moves the risk, roughly: resources of one kind stand for each other."""
-        return float(np.abs(np.bincount(self._kind, change_mw)).sum())
+    def _move(self, point: np.ndarray) -> Perturbation:
+        changes = zip(self._ways, (point - self._anchor_mw).tolist(), strict=True)
+        return Perturbation.total(way * mw for way, mw in changes if mw)
 
-    def _move(self, cleared_mw: np.ndarray) -> Perturbation:
-        changes = zip(self._ways, (cleared_mw - self._anchor_mw).tolist(), strict=True)
-        return Perturbation.total(way * mw for way, mw in changes)
+    def is_near(self, point: np.ndarray) -> bool:
+        """Whether any windows are aimed near enough to a point to be precise."""
+        far_mw = self.space.distance_mw(point - self._anchor_mw)
+        return not self._evaluator.is_aimed or far_mw <= REACH * self.space.size_mw / 2
 
-    def is_aimed_at(self, taken: np.ndarray) -> bool:
-        """Whether windows are near enough to a fleet to be precise, and miss none of its risk."""
-        cleared_mw = self.offers.cleared_mw(taken)
-        is_far = self.distance_mw(cleared_mw - self._anchor_mw) > REACH * self.model.size_mw / 2
-        if is_far and self._evaluator.is_aimed:
-            return False
-        return self._evaluator.serves([self._move(cleared_mw)])
+    def serves(self, point: np.ndarray) -> bool:
+        """Whether they are near, and also miss none of its risk."""
+        return self.is_near(point) and self._evaluator.serves([self._move(point)])
 
-    def cut(self, taken: np.ndarray) -> Cut:
-        cleared_mw = self.offers.cleared_mw(taken)
-        is_far = np.abs(cleared_mw - self._anchor_mw).sum() > REACH * self.model.size_mw
-        if is_far and not self._evaluator.is_aimed:
-            self._anchor(cleared_mw)
-        move = self._move(cleared_mw)
+    def _reduce(self, worst: np.ndarray, function: Any, **merge: Any) -> Any:
+        """Over episodes that are fit for the worst point that the function looks at."""
+        move = self._move(worst)
+        moves = [move, move - Perturbation.total(self._firm) * (2 * self.model.carry_step_mw)]
+        self._evaluator.hold(moves, SPARE * self.space.size_mw / len(self._firm), ROOM)
+        return self._evaluator.reduce("clear", function, moves, **merge)
+
+    def _of_count(self, point: np.ndarray, count: Target) -> Cut:
+        space, terms = self.space, [as_batch([x]).terms for x in (self._move(point), self._aside)]
+        shares, groups = space.firm[space.regions], space.replicates.groups
+        counting = Counting(count.metric, groups, self._batch, space.firm, shares, *terms)
+
+        def measure(window: Window) -> Thresholds:
+            worst = point + space.firm * (window.ends[0] - window.width_mw / 50)
+            return self._reduce(worst, partial(counting, window), merge=Thresholds.merged)
+
+        lack = self._quantile.find(measure, self._last[1] @ (self._last[0] - point))
+        if lack is None:
+            raise InputError(
+                f"No amount of firm capacity brings this system to {count}. Check the target's "
+                "size and unit."
+            )
+        self._last = point + space.firm * lack.mw[0], lack.saved[0]
+        return Cut(point, *lack, self._last[0])
+
+    def cut(self, point: np.ndarray) -> Cut:
+        space = self.space
+        changed_mw = np.abs(point - self._anchor_mw)[space.resources].sum()
+        if changed_mw > REACH * space.size_mw and not self._evaluator.is_aimed:
+            self._anchor(point)
+        if space.count:
+            return self._of_count(point, space.count)
+        move = self._move(point)
         moves = as_batch([move]).terms, as_batch([move + self._aside]).terms
-        worst = move - Perturbation.total(self._firm) * (2 * self.model.carry_step_mw)
-        self._evaluator.hold([move, worst], SPARE * self.model.size_mw / len(self._firm), ROOM)
-        function = partial(_sums, moves, as_batch([*self._ways, *self._firm]), self.metric)
-        means = self._evaluator.reduce("clear", function, [move, worst])
-        means *= BATCHES / self.baseline.samples
-        saved, firm_saved = np.split(-means[:, 2:], [len(self._ways)], axis=1)
-        return Cut(taken, means[:, 0], means[:, 1], saved, firm_saved)
+        sums = self._reduce(point, partial(_sums, moves, self._batch, space.replicates.groups))
+        means = self._weights @ sums
+        return Cut(point, means[:, 0], -means[:, 1:], np.zeros(len(means)), point)

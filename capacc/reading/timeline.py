@@ -71,14 +71,14 @@ def _usual_step(instants: np.ndarray, group: np.ndarray) -> int | None:
     return int(lengths[counts.argmax()]) if lengths.size else None
 
 
-def _natural(name: str) -> list:
+def natural(name: str) -> list:
     return [int(p) if i % 2 else p for i, p in enumerate(re.split(r"([0-9]{1,18})", name))]
 
 
 def _ranks(names: np.ndarray) -> np.ndarray:
     first = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])  # Most rows repeat the last.
     codes, distinct = pd.factorize(names[first])
-    order = sorted(range(distinct.size), key=lambda index: _natural(distinct[index]))
+    order = sorted(range(distinct.size), key=lambda index: natural(distinct[index]))
     return np.repeat(np.argsort(order)[codes], np.diff(first, append=names.size))
 
 

@@ -30,7 +30,7 @@ _LENIENT: dict[Any, Any] = {
     Any: str | None,
 }
 _PATH = re.compile(  # One backslash between double quotes starts an escape, such as \n.
-    r"""\b(file|workbook|network|system|offers|demand|classes) *= *(\[[^]']*?)?"""
+    r"""\b(file|workbook|network|system|offers|demand|zones|classes) *= *(\[[^]']*?)?"""
     r"""(?P<path>"(?:[^"\\\n]|\\\\)*\\(?![\\"]|u[0-9a-fA-F]{4})[^"\n]*")"""
 )
 

@@ -3,7 +3,7 @@
 from capacc.report.wording import GROUPS
 from capacc.study.records import Record
 
-OF_MARKETS = ("clearing", "offers", "offer_steps", "prices")
+OF_MARKETS = ("clearing", "offers", "offer_steps", "prices", "zones")
 TABLES = (
     "metrics",
     "totals",

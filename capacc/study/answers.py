@@ -12,6 +12,7 @@ from capacc.accreditation import accredit, totals
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import grown
 from capacc.market import clearing
+from capacc.market.offers import built
 from capacc.messages import METHOD
 from capacc.options import (
     Accreditation,
@@ -28,6 +29,7 @@ from capacc.risk.measures import Risk
 from capacc.risk.noise import NO_SHIFTS
 from capacc.study import provenance, records
 from capacc.study.cache import baseline_for
+from capacc.study.cleared import after_clearing
 from capacc.study.progress import Progress
 from capacc.study.records import Record
 from capacc.study.request import Case, Study
@@ -74,6 +76,7 @@ class Answers:
         self._baseline: SampleSet | None = None
         self._reached = 0  # The most samples that a precision has called for.
         self._load = totals.AS_GIVEN
+        self._offered: System | None = None  # With all that was on offer in a market.
 
     def _once(self, system: System, asked: Any, work: Callable[[], Record]) -> Piece:
         sampling = replace(self.sampling(system), store=None)
@@ -111,12 +114,14 @@ class Answers:
 
     def cleared(self, system: System, options: Clearing) -> System:
         def work() -> Record:
-            return records.markets(clearing.run(system, self.sampling(system), options))
+            return records.markets(clearing.run(system, self.sampling(system), options, self._load))
 
         asked = options, [provenance.sha256(file) for file in self.study.market_files]
         self.record |= self._once(system, asked, work)[0]
         market = clearing.plan(system, options)
-        return market.offers.built(market.system, [o["cleared_mw"] for o in self.record["offers"]])
+        self._offered = market.system
+        cleared_mw = [offer["cleared_mw"] for offer in self.record["offers"]]
+        return built(market.system, market.offers.names, cleared_mw)
 
     def _take(self, options: Options, piece: Record, seconds: float) -> list[Record]:
         """Into the record. Returns any row for the table of runs."""
@@ -134,6 +139,8 @@ class Answers:
         """If `detailed`, it also has all that a report shows."""
         study, case, record, pieces, runs = self.study, self.case, self.record, {}, []
         questions = _explained(study.questions) if detailed else study.questions
+        if self._offered is not None:
+            questions = [after_clearing(each, self._offered, system) for each in questions]
         answers = {kind: question.answer for kind, question in QUESTIONS.items()}
         if self._load.shifts.size != len(system.scenarios):  # A later change took some away.
             self._load = self._load._replace(shifts=NO_SHIFTS)

@@ -13,6 +13,7 @@ from capacc.accreditation.settling import settled
 from capacc.baseline import datasets, story, views
 from capacc.baseline.samples import SampleSet
 from capacc.errors import percent
+from capacc.market.clearing import FIXED
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
 from capacc.planning.calibration import calibrate, installed_mw
 from capacc.planning.curves import curve, curve_around
@@ -234,14 +235,21 @@ def _one_market(found: xr.Dataset) -> Record:
     clearing = {key: array.values for key, array in found.variables.items() if not array.ndim}
     clearing |= {key: found.attrs[key] for key in ("voll", "target") if key in found.attrs}
     steps = {f"step_{key}": key for key in ("mw", "price", "cleared_mw")}
+    of_zones = (str(key) for key in found.variables if str(key).startswith("zone"))
+    zones = {key: key.removeprefix("zone_") for key in of_zones}
+    zones = {"zone": "name"} | {k: x for k, x in zones.items() if k != "zone"} if zones else {}
     return {
         "clearing": plain({"market": None} | clearing),
         "offers": along("offer", offer="name"),
         "offer_steps": along("step", step_of="name", **steps),
         "prices": along(
-            "region", region="region", region_price="price", region_price_stderr="stderr"
+            "region",
+            region="region",
+            region_price="price",
+            region_price_stderr="stderr",
+            **{key: "weather_stderr" for key in found if key == "region_price_weather_stderr"},
         ),
-    }
+    } | ({"zones": along("zone", **zones)} if zones and found.market == FIXED else {})
 
 
 def markets(found: xr.Dataset) -> Record:

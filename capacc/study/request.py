@@ -37,7 +37,8 @@ class Study:
 
     @property
     def market_files(self) -> list[Path]:
-        tables = (self.market.offers, self.market.demand) if self.market else ()
+        market = self.market
+        tables = (market.offers, market.demand, market.zones) if market else ()
         return [Path(table).expanduser() for table in tables if table]
 
     def new_resources(self) -> list[Resource]:

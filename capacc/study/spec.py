@@ -125,7 +125,9 @@ def read(path: Path, sampling: Mapping[str, Any], changes: Changes) -> Study:
         market = None
         if file.clear:
             tables = {
-                k: path.parent / x for k in ("offers", "demand") if (x := getattr(file.clear, k))
+                k: path.parent / x
+                for k in ("offers", "demand", "zones")
+                if (x := getattr(file.clear, k))
             }
             market = Clearing(**dict(file.clear) | tables)
         classes = file.read.classes and path.parent / file.read.classes

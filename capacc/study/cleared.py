@@ -1,0 +1,50 @@
+"""Questions about a cleared fleet, which may name resources that did not clear."""
+
+from dataclasses import replace
+
+from capacc.accreditation.directions import Portfolio, Subject
+from capacc.errors import abridge
+from capacc.formats.tables.candidates import candidate
+from capacc.messages import METHOD
+from capacc.options import Accreditation, Options, Surface
+from capacc.system import Resource, System
+from capacc.system.description import selected
+
+
+def after_clearing(options: Options, offered: System, cleared: System) -> Options:
+    """What did not clear is asked about as a candidate, and a candidate that did by its name."""
+    gone: dict[str, Resource] = {}
+    known = {*offered.resources, *(part.class_ for part in offered.resources.values())}
+
+    def stand_ins(member: str | Resource) -> list[str | Resource]:
+        if isinstance(member, Resource):
+            is_in = member.name in cleared.resources and offered.resources[member.name] == member
+            return [member.name if is_in else member]
+        parts = selected(offered, member) if member in known else []
+        if not parts or any(part.name in cleared.resources for part in parts):
+            return [member]
+        gone.update((part.name, part) for part in parts)
+        return [*parts]
+
+    def subjects(subject: Subject) -> list:
+        if not isinstance(subject, Portfolio):
+            return stand_ins(subject)
+        members = {}
+        for member, mw in subject.members.items():
+            parts = stand_ins(member)
+            sizes = [offered.nameplate_mw(part) for part in parts] if len(parts) > 1 else [1.0]
+            members |= {part: mw * x / sum(sizes) for part, x in zip(parts, sizes, strict=True)}
+        return [Portfolio(subject.name, members)]
+
+    if isinstance(options, Accreditation) and options.resources is not None:
+        options = replace(options, resources=[x for s in options.resources for x in subjects(s)])
+    elif isinstance(options, Surface):
+        asked = [*map(candidate, options.candidates), *options.add]
+        parts = {x.name: x for each in asked for x in stand_ins(each) if isinstance(x, Resource)}
+        options = replace(options, candidates=[*parts.values()])  # type: ignore[list-item]
+    if gone:
+        METHOD.note(
+            f"{abridge(gone)} did not clear, and so is valued as an addition to the cleared fleet.",
+            *gone,
+        )
+    return options
