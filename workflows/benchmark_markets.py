@@ -21,6 +21,7 @@ SAMPLES = 40_000  # As the commands take.
 # A value of lost load that gives a LOLD near 0.1, the size of candidates, and their sun and wind.
 MARKETS = {
     "rts-gmlc": (150_000, 1, "215_PV_1", "122_WIND_1"),
+    "full-study": (300_000, 3, "pv", "land wind"),
     "iso": (300_000, 15, "pv", "land wind"),
 }
 
@@ -51,6 +52,7 @@ def offers_for(name: str, system: capacc.System) -> tuple[list, pd.DataFrame]:
                 {"power_mw": 100 * size, "energy_mwh": 200 * size} | lossy,
             ),
         ):
+            columns = columns | {"region": system.regions[copy % len(system.regions)]}
             candidates.append(kind(name=f"New {label} {copy}", class_=f"New {label}", **columns))
             prices[candidates[-1].name] = price * random.uniform(0.8, 1.2)
     return candidates, pd.DataFrame({"name": list(prices), "price": list(prices.values())})
@@ -69,7 +71,8 @@ def measure(name: str) -> dict:
         found = capacc.surface(baseline, {"Solar PV": "0:5000:1000", "Storage": "0:2500:500"})
         run, result = "a 6 by 6 surface", f"largest error {float(found.stderr.max()):.1f} MW"
     seconds, peak_kb = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF)[2]
-    return {"run": run, "seconds": seconds, "gb": peak_kb / 1e6, "result": result}
+    times = {"seconds": seconds, "cpu": time.process_time()}
+    return times | {"run": run, "gb": peak_kb / 1e6, "result": result}
 
 
 def main() -> None:
@@ -80,12 +83,11 @@ def main() -> None:
     if arguments.here:
         print(json.dumps(measure(arguments.cases[0])))
         return
-    print("| System | Run | Wall s | Peak GB | Result |\n|---|---|---|---|---|")
+    print("| System | Run | Wall s | CPU s | Peak GB | Result |\n|---|---|---|---|---|---|")
     for name in arguments.cases:
         row = json.loads(subprocess.check_output([sys.executable, __file__, "--here", name]))
-        print(
-            f"| {name} | {row['run']} | {row['seconds']:.0f} | {row['gb']:.2f} | {row['result']} |"
-        )
+        times = f"{row['seconds']:.0f} | {row['cpu']:.0f}"
+        print(f"| {name} | {row['run']} | {times} | {row['gb']:.2f} | {row['result']} |")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 It exits with status 1 if some case covers less than 90% of the time without a warning.
 A second table sets focus against whole periods, which `--only focus` gives alone.
+A third sets the errors of markets against their spread over seeds: `--only market`.
 """
 
 import argparse
@@ -234,6 +235,22 @@ def two_ways_to_fail(count: int) -> bool:
     return not (covered >= 0.9 and gaps.max() <= 4.5)
 
 
+def market_errors(seeds: int) -> bool:
+    """Stated errors over spreads, for the markets of tests/market/spreads.py. True if off."""
+    tests = Path(__file__).parents[1] / "tests"
+    sys.path += [str(tests), str(tests / "market")]
+    import spreads
+
+    print(f"\n| Cleared by | Market | {' | '.join(spreads.FIGURES)} |\n|" + "---|" * 6)
+    failed = False
+    with ProcessPoolExecutor(initializer=partial(dask.config.set, scheduler="sync")) as pool:
+        for name in spreads.CASES:
+            found = spreads.ratios(list(pool.map(partial(spreads.cleared, name), range(seeds))))
+            failed |= not all(1 / 1.5 <= x <= 1.5 for ratios in found.values() for x in ratios)
+            print(*spreads.rows(name, found), sep="\n", flush=True)
+    return failed
+
+
 def span(shares: np.ndarray) -> str:
     return " to ".join(dict.fromkeys(f"{share:.1%}" for share in (shares.min(), shares.max())))
 
@@ -243,6 +260,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--only", default="", help="the cases that have this in their name")
     parser.add_argument("--systems", type=int, default=100, help="with two ways to fail")
+    parser.add_argument("--market-seeds", type=int, default=40)
     options, failed = parser.parse_args(), False
     print("| Figure | System | Samples | Covered | Warned | Covered or warned |\n|" + "---|" * 6)
     for case, samples, covered, warned in measure(options.seeds, options.only):
@@ -252,6 +270,8 @@ def main() -> None:
         print(f"| {case.name} | {case.system} | {samples:,} | {' | '.join(cells)} |", flush=True)
     if options.only in "focus":
         failed |= two_ways_to_fail(options.systems)
+    if options.only in "market":
+        failed |= market_errors(options.market_seeds)
     sys.exit(int(failed))
 
 

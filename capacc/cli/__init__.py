@@ -63,7 +63,9 @@ def execute(arguments: list[str]) -> None:
         )
         sys.exit(1)
     except Stopped as stopped:
-        _tell("Stopped", "run the same command again to resume.")
+        again = "a clearing keeps none of its work, so the same command would start again."
+        resume = "run the same command again to resume."
+        _tell("Stopped", again if arguments[:1] == ["clear"] else resume)
         sys.exit(128 + stopped.args[0])
 
 

@@ -59,7 +59,7 @@ def _meets(solved: Solved, taken: np.ndarray) -> bool:
     """Whether another choice is as safe as the cheapest, to within the sampling error."""
     (solver, found, _), problem = solved, solved.solver.problem
     most = max(found.cut.risk[0], -math.inf if problem.voll else found.goal.level)
-    most += stderr(found.cut.risk) + solver.tolerance(found.cut)
+    most += stderr(found.cut.risk) + solver.tolerance(found)
     foretold = solver.planes().risk(problem.offers.cleared_mw(taken), found.goal)
     return bool(foretold <= most and solver.cut(taken).risk[0] <= most)
 
@@ -119,7 +119,7 @@ def _curves(solved: Solved, limited: Sequence[Zone], total_mw: np.ndarray) -> li
 
 
 class _Auction:
-    """Its terms, for each replicate. `level` is the risk for which they are fixed, if it is known."""
+    """Its terms, for each replicate. They are fixed for a `level` of risk, if one is known."""
 
     def __init__(
         self, market: Market, level: np.ndarray | None, sampling: Sampling, replicates: Replicates
@@ -136,8 +136,6 @@ class _Auction:
         else:
             self.rated = ratings.at_level(self._search, self._mix_mw, level)
         factors = self.rated.factor.copy()
-        if not np.isfinite(factors).all():
-            raise InputError("The assumed mix has no shortfall by which to fix factors.")
         factors[:, :count] = np.where(np.isnan(offers.factor), factors[:, :count], offers.factor)
         home = np.array([region_of(system, system.resources[name]) for name in names])
         by_region = np.eye(len(system.regions))[home] * self._mix_mw[:, None]
@@ -217,11 +215,12 @@ class _Auction:
     def note(self) -> str:
         market, firm_mw = self.market, self.rated.firm_mw[0]
         mix = "the system as it is given" + ", with no candidate built" * bool(market.candidates)
-        words = f"Factors are for {mix if np.isnan(market.offers.assumed_mw).all() else 'the assumed mix'}"
+        is_assumed = not np.isnan(market.offers.assumed_mw).all()
+        words = f"Factors are for {'the assumed mix' if is_assumed else mix}"
         words += ", on a copper plate" * (len(market.system.regions) > 1)
         words += f", with {firm_mw:+,.0f} MW of perfect capacity" * bool(round(firm_mw))
         words += f", at {self.rated.risk}."
-        if market.candidates and np.isnan(market.offers.assumed_mw).all():
+        if market.candidates and not is_assumed:
             words += " That is unfair to an auction if many are built: give assumed_mw."
         if not np.isnan(market.offers.factor).all():
             words += " Those in the table of offers are used as given."

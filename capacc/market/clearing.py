@@ -16,9 +16,9 @@ from capacc.errors import InputError, abridge
 from capacc.formats.tables.candidates import candidate
 from capacc.market import auction, pricing
 from capacc.market.auction import Market
-from capacc.market.offers import Demand, built, read_demand, read_offers
+from capacc.market.offers import Demand, Offers, built, read_demand, read_offers
 from capacc.market.pricing import Outcome
-from capacc.market.replicates import FRESH_SCORES, OF_HALVES, Replicates, errors
+from capacc.market.replicates import FRESH_SCORES, OF_HALVES, Replicates, errors, stderr
 from capacc.market.search import GUIDE_SHARE, Search
 from capacc.market.simulation import Simulation, Space
 from capacc.market.zones import read_zones
@@ -118,6 +118,7 @@ class _Clearing:
         eue = self._fresh_eue(cleared_mw, fresh["eue"]) if with_eue else np.zeros(0)
         if market.voll:
             figures["total_cost"] = (), cost.sum(axis=1) + market.voll * eue
+        _check_edges(name, offers, outcome)
         table = _with_errors(figures)
         table = table.rename({key: key.removeprefix("factor_") for key in errors("factor", cost)})
         table["stderr"] = np.maximum(table.stderr, outcome.least_stderr)
@@ -173,6 +174,21 @@ def _with_errors(figures: dict[str, Any]) -> xr.Dataset:
             for key, x in ({name: values[0]} | errors(name, values)).items()
         }
     )
+
+
+def _check_edges(market: str, offers: Offers, outcome: Outcome) -> None:
+    """A step that clears on some samples and not on others has no error of the usual kind."""
+    taken, value = outcome.taken[: OF_HALVES.stop], (outcome.factor * outcome.paid)[:, offers.owner]
+    is_near = np.abs(value[0] - offers.price) < 3 * stderr(value) - 1e-9 * np.abs(offers.price)
+    is_whole = ((taken == 0) | (taken == 1)).any(axis=0)
+    is_edge = is_whole & (is_near | (taken != taken[0]).any(axis=0))
+    if names := [offers.names[i] for i in np.unique(offers.owner[is_edge])]:
+        ESTIMATE.warn(
+            f"In the market with {'the simulation inside' if market == SIMULATED else market}, "
+            f"other samples could take all or none of a step of {abridge(names, 4)}. So the errors "
+            "of their MW and payments are rough.",
+            *names,
+        )
 
 
 def _check_fresh(table: xr.Dataset, count: Target | None, eue: float) -> None:

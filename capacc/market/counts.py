@@ -85,8 +85,8 @@ class Counting(NamedTuple):
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
         at = low - window.width_mw / 100
         there = shifted(model, self._with_firm(episodes, at), self.aside)
-        saved = -_values(*there, Question(self.ways, slope="exact"))
-        # A firm MW saves at least its own share in a short step, whatever it does to later calls.
+        saved = -_values(*there, Question(self.ways, slope="pathwise"))
+        # A firm MW saves at least its own share in a short step.
         least = model.system.step_h * self.shares[self.shares > 0].min()
         firm_saved = np.maximum(saved @ self.firm, least)
         mw = at + _values(*there, outcome)[:, 0] / firm_saved
@@ -124,7 +124,7 @@ def _values(model: Model, episodes: Episodes, question: Question) -> np.ndarray:
 def _one_by_one(
     model: Model, episodes: Episodes, keys: np.ndarray, chosen: np.ndarray, active: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Episodes]]:
-    """Each chosen day or step as a sample of its own: the rows up to it, of which only it counts."""
+    """Each chosen day or step as a sample: the rows up to it, of which only its own count."""
     has_memory = model.fleet.storages.size or model.fleet.responses.size
     starts = episodes.first[active] if has_memory else keys.searchsorted(chosen)
     lengths = keys.searchsorted(chosen, "right") - starts

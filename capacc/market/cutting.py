@@ -3,7 +3,6 @@
 It is Kelley's method with a trust region.
 """
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -17,8 +16,7 @@ from capacc.market.replicates import OF_HALVES, OF_YEARS, stderr
 from capacc.market.simulation import Cut
 from capacc.market.tangents import Tangents
 
-MOST_CUTS, MOST_LUMP_ROUNDS, MOST_PROBES = 300, 40, 90
-FAR_YEARS, PROBES_OF_A_YEAR = 3, 4
+MOST_CUTS, MOST_LUMP_ROUNDS, MOST_PROBES, YEAR_PROBES = 300, 40, 80, 12
 STRIDES = (0.002, 0.02, 0.15)  # As shares of the system's size: the least, first and greatest.
 
 
@@ -92,14 +90,23 @@ class CuttingPlanes:
         """Of the risk over the level."""
         return cut.risk[0] + cut.bump[0] - self.problem.level[0]
 
-    def tolerance(self, cut: Cut) -> float:
-        """Of the risk. A plane that is off by a share e has a slope that is off by about √(2e)."""
-        error, risk = float(stderr(cut.risk)), cut.risk[0]
+    def tolerance(self, found: Found) -> float:
+        """Of the risk. A plane that is off by a share e has a slope that is off by about √(2e).
+
+        Each step that is partly taken is one more way in which chance moves the fleet anyway.
+        """
+        error, risk = float(stderr(found.cut.risk)), found.cut.risk[0]
+        ways = np.count_nonzero((found.taken > 0) & (found.taken < 1))
+        price = self.problem.voll or found.duals.sum()
+        least = 0.1 * error * min(max(ways - 4, 0) / 8, 1)
+        least = min(least, 2e-5 * abs(self.cost(found)) / price) if price else 0.0
         if self.space.count:
-            return max(error * (0.3 if self.is_rough else 0.02), 2e-6 * self.space.size_mw)
+            least = max(least, 2e-6 * self.space.size_mw)
+            return max(error * (0.3 if self.is_rough else 0.005), least)
         share = np.clip((error / risk) ** 2 / 4 if risk > 0 else 0, 2e-6, 1e-4)
         size = abs(risk) if self.problem.voll else self.problem.level[0]
-        return float(size * (0.01 if self.is_rough else share))
+        uneven = 0.02 * error * self.tangents.simulation.model.has_jumps  # Slopes smooth the jumps.
+        return max(float(size * (0.01 if self.is_rough else share)), uneven, least)
 
     def _toward(self, start: np.ndarray, taken: np.ndarray, stride_mw: float) -> np.ndarray:
         """Planes mislead far from their points, and a fleet that is very short is slow to run."""
@@ -128,10 +135,12 @@ class CuttingPlanes:
         """
         voll, level, offers = self.problem.voll, self.problem.level[0], self.offers
         centre, met, least = self._tried(start), list[Found](), 0.0
+        least_slack = 0.02 * float(stderr(centre.cut.risk)) if self.space.count else 0.0
         bump, bound = centre.cut.bump[0], -math.inf
         for _ in range(MOST_CUTS):
-            tolerance, known = max(self.tolerance(centre.cut), least), self.tangents.size
-            goal = Goal(voll, level - bump - self._margin * tolerance)
+            tolerance, known = max(self.tolerance(centre), least), self.tangents.size
+            slack = max(tolerance, least_slack)
+            goal = Goal(voll, level - bump - self._margin * slack)
             choice = master.choose(offers, self.planes(), goal, fixed, whole=False)
             if choice is None:
                 everything = self._tried(np.nan_to_num(fixed, nan=1))
@@ -142,7 +151,7 @@ class CuttingPlanes:
                 self._toward(centre.taken, choice.taken, self._stride_mw),
                 choice.duals.sum(),
             )
-            bound = choice.bound - (0 if voll else price * self._margin * tolerance)
+            bound = choice.bound - (0 if voll else price * self._margin * slack)
             found = Found(taken, self.cut(taken), goal, choice.duals, bound, True)
             is_reached, is_new = taken is choice.taken, self.tangents.size > known
             excess, error = self.excess(found.cut), abs(found.cut.risk[0] - choice.risk)
@@ -150,11 +159,13 @@ class CuttingPlanes:
             if is_reached:
                 dust = 1e-9 * float(np.maximum(offers.price, 0) @ (taken * offers.mw))
                 is_foretold = (voll or price) * (error - tolerance) <= dust
-                is_tight = voll or not price or excess >= -(10 + self._margin) * tolerance
+                is_tight = voll or not price or excess >= -(10 + self._margin) * slack
                 if is_foretold and is_tight and excess <= 0:
                     return found
-                if is_foretold or not is_new:
-                    bump, least = found.cut.bump[0], 1.5 * (tolerance if is_foretold else error)
+                if is_foretold:
+                    bump, least_slack = found.cut.bump[0], 1.5 * slack
+                elif not is_new:
+                    least = 1.5 * error
             if is_new and self._merit(found, choice, goal) > self._merit(centre, choice, goal):
                 self._resize_stride(0.6)
             else:
@@ -212,13 +223,12 @@ class CuttingPlanes:
             taken, planes.risk(self.offers.cleared_mw(taken), goal), 0, found.duals
         )
 
-    def _confirms(self, found: Found, fixed: np.ndarray, replicate: int) -> bool:
+    def _confirms(self, found: Found, choice: Choice, replicate: int) -> bool:
         """Whether the planes were right about a replicate's choice. They know more afterward.
 
         Where they are too few, a choice strays, and their error there is like all it hoped to gain.
         """
-        choice, offers = self._chosen(found, fixed, replicate), self.offers
-        price = found.goal.voll or choice.duals.sum()
+        offers, price = self.offers, found.goal.voll or choice.duals.sum()
         before = self.planes(replicate).risk(offers.cleared_mw(found.taken), found.goal)
         gain = offers.cost(found.taken - choice.taken) + price * (before - choice.risk)
         taken = self._toward(found.taken, choice.taken, STRIDES[2] * self._size_mw)
@@ -226,27 +236,41 @@ class CuttingPlanes:
         if self.tangents.size == known:
             return True
         if not price:
-            return risk - choice.risk <= max(self.problem.level[replicate] - choice.risk, 0)
-        error = risk - choice.risk - 2 * self.tolerance(found.cut)
+            return risk <= max(self.problem.level[replicate], choice.risk)
+        error = risk - choice.risk - self.tolerance(found) / 4
         return taken is choice.taken and price * error <= gain / 4
+
+    def _probed(
+        self, found: Found, fixed: np.ndarray, replicates: range, most: int
+    ) -> tuple[list[Choice], bool]:
+        """Their choices, and whether all that move more than the mean were confirmed.
+
+        Those make up most of an error, so the furthest is always the next to be simulated.
+        """
+        offers, choices = self.offers, {r: self._chosen(found, fixed, r) for r in replicates}
+        confirmed = set[int]()
+        for _ in range(most):
+            moves = {r: np.abs(x.taken - found.taken) @ offers.mw for r, x in choices.items()}
+            usual = math.sqrt(np.mean(np.square([*moves.values()])))
+            waiting = [r for r in replicates if r not in confirmed and moves[r] >= 0.999 * usual]
+            if not waiting:
+                return [*choices.values()], True
+            furthest = max(waiting, key=moves.__getitem__)
+            if self._confirms(found, choices[furthest], furthest):
+                confirmed.add(furthest)
+            for r, choice in choices.items():  # Only a choice that a new plane cuts off can change.
+                risk = self.planes(r).risk(offers.cleared_mw(choice.taken), found.goal)
+                if abs(risk - choice.risk) > 1e-9 * self._scale:
+                    choices[r] = self._chosen(found, fixed, r)
+        return [*choices.values()], False
 
     def again(self, found: Found) -> Again:
         """Clear each replicate by the planes, with more of them wherever the replicates go."""
-        size, worth = self.space.replicates.size, self.worth(found.duals)
+        replicates, worth = range(self.space.replicates.size), self.worth(found.duals)
         fixed = master.near_margin(self.offers, found.taken, self.problem.by_resource(worth))
-        confirmed = []
-        for replicate in itertools.islice(itertools.cycle(range(size)[OF_HALVES]), MOST_PROBES):
-            confirmed.append(self._confirms(found, fixed, replicate))
-            if is_settled := sum(confirmed[-6:]) >= 5:  # The halves are alike, so a few tell.
-                break
-        years = {r: self._chosen(found, fixed, r).taken for r in range(size)[OF_YEARS]}
-        far_mw = {
-            r: self.space.distance_mw(self.problem.point(taken, r) - found.cut.point)
-            for r, taken in years.items()
-        }
-        for replicate in sorted(far_mw, key=far_mw.__getitem__)[-FAR_YEARS:]:
-            any(self._confirms(found, fixed, replicate) for _ in range(PROBES_OF_A_YEAR))
-        choices = [self._chosen(found, fixed, r) for r in range(1, size)]
+        choices, is_settled = self._probed(found, fixed, replicates[OF_HALVES], MOST_PROBES)
+        if years := replicates[OF_YEARS]:
+            choices += self._probed(found, fixed, years, YEAR_PROBES)[0]
         return Again(
             np.array([found.taken, *(choice.taken for choice in choices)]),
             np.array([found.cut.risk[0], *(choice.risk for choice in choices)]),

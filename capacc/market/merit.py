@@ -1,8 +1,8 @@
 """Clear accredited MW in order of price, within nested zones. It needs no simulation.
 
-Zones are taken from the innermost out. Each buys its cheapest steps up to its least MW, and bars its
-dearest beyond its most. The whole system then buys from what is left. As zones nest, no other choice
-is cheaper.
+Zones are taken from the innermost out. Each buys its cheapest steps up to its least MW, and bars
+its dearest beyond its most. The whole system then buys from what is left. As zones nest, no other
+choice is cheaper.
 """
 
 import math
@@ -45,6 +45,7 @@ class _Pass(NamedTuple):
     taken: np.ndarray  # (step,)
     allowed: np.ndarray  # (step,): the share that no zone bars
     bought_by: np.ndarray  # (step,): the outermost zone that bought any of it, or -1
+    barred_at: np.ndarray  # (step,): the turn of the outermost zone that barred any of it, or -1
     bought_mw: np.ndarray  # (zone,): when its turn was over
     barred_price: np.ndarray  # (zone,): the lowest that it barred
 
@@ -99,7 +100,8 @@ class _Book:
         taken = np.where(is_free, ~self.counts & (self.offers.price < 0), fixed)
         allowed, bought_by = np.where(is_free & self.counts, 1.0, taken), np.full(fixed.size, -1)
         bought_mw, barred_price = np.zeros((2, len(self.zones)))
-        for z in self.outward:
+        barred_at = bought_by.copy()
+        for turn, z in enumerate(self.outward):
             wanted_mw = np.full(self._tie_price.size, self.least_mw[z])
             if z == self.outward[-1]:
                 if self.curve:
@@ -110,8 +112,9 @@ class _Book:
             most = np.where(
                 self.is_in[z], self._filled(taken, allowed, z, self.most_mw[z]), allowed
             )
+            barred_at[most < allowed] = turn
             barred_price[z], allowed = self.price[most < allowed].min(initial=np.inf), most
-        return _Pass(taken, allowed, bought_by, bought_mw, barred_price)
+        return _Pass(taken, allowed, bought_by, barred_at, bought_mw, barred_price)
 
     def lumps(self, fixed: np.ndarray | None) -> master.Choice | None:
         """The master problem, whose risk is here the area under the curve that is left unbought."""
@@ -152,7 +155,8 @@ class _Book:
             bought_by[is_lump & self.is_in[z] & is_needed] = z
         prices = np.zeros(len(self.zones))
         for k, z in reversed(list(enumerate(self.outward))):
-            left = self.price[self.is_in[z] & (taken < found.allowed)].min(initial=np.inf)
+            is_left = (taken < found.allowed) | (found.barred_at >= k)
+            left = self.price[self.is_in[z] & is_left].min(initial=np.inf)
             own = min(self.price[bought_by == z].max(initial=0), left)
             around = [y for y in self.outward[k + 1 :] if self.zones[y].holds(self.zones[z])]
             if around:

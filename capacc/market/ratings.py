@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from capacc.errors import InputError
 from capacc.market.cutting import Problem
 from capacc.market.offers import Offers
 from capacc.market.pricing import least_stderr
@@ -42,6 +43,8 @@ def _perfect(search: Search, mix_mw: np.ndarray, level: np.ndarray) -> tuple[Sol
 
 def _factors(space: Space, saved: np.ndarray) -> np.ndarray:
     """A replicate with no risk has the factors of the whole."""
+    if not saved[0] @ space.firm > 0:
+        raise InputError("The assumed mix has no shortfall by which to fix factors.")
     saved = np.where((saved @ space.firm > 0)[:, None], saved, saved[0])
     return saved[:, space.resources] / (saved @ space.firm)[:, None]
 

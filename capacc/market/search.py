@@ -10,14 +10,14 @@ from capacc.market import master
 from capacc.market.cutting import Again, CuttingPlanes, Found, Problem
 from capacc.market.master import Goal
 from capacc.market.replicates import stderr
-from capacc.market.simulation import Simulation, Space
+from capacc.market.simulation import ROUGH_SAMPLES, Simulation, Space
 from capacc.market.tangents import Tangents
 from capacc.messages import ESTIMATE
 from capacc.options import Sampling
 from capacc.risk.metrics import FEW_SHORTFALLS
 
 log = logging.getLogger("capacc")
-ROUGH_SAMPLES, GUIDE_SHARE, LEAST_GUIDE = 256, 8, 1024
+GUIDE_SHARE, LEAST_GUIDE = 8, 1024
 MOST_AIMS, MOST_CORRECTIONS = 3, 5
 GOOD_GAP, MOST_GAP = 1e-4, 1e-3
 
@@ -53,8 +53,11 @@ def warn_of_samples(simulation: Simulation, what: str) -> None:
         )
 
 
-def _verified(exact: CuttingPlanes, guessed: Found) -> Found | None:
-    """The guide's choice, if all the samples say the same of it to well within their error."""
+def _verified(exact: CuttingPlanes, guessed: Found, most_miss: float) -> Found | None:
+    """The guide's choice, if all the samples say the same of it.
+
+    `most_miss` is for the mean square by which its slopes were off, in standard errors.
+    """
     problem, cut = exact.problem, exact.cut(guessed.taken)
     error, excess, price = float(stderr(cut.risk)), exact.excess(cut), guessed.duals.sum()
     if excess > 0:  # With all the offers taken, that is the answer.
@@ -68,7 +71,7 @@ def _verified(exact: CuttingPlanes, guessed: Found) -> Found | None:
     )
     misses = (true[0] - told[0]) / (stderr(true) + 1e-6 * np.abs(true[0]) + 1e-100)
     goal = Goal(problem.voll, problem.level[0] - cut.bump[0])
-    if np.mean(misses**2) > 0.5 or not (
+    if np.mean(misses**2) > most_miss or not (
         choice := master.choose(exact.offers, exact.planes(), goal)
     ):
         return None
@@ -103,11 +106,11 @@ class Search:
     ) -> tuple[CuttingPlanes, Found]:
         """At a kink no one correction will do, and the search goes on with all the samples."""
         exact = CuttingPlanes(problem, tangents)
-        for _ in range(MOST_CORRECTIONS if self._guide else 0):
+        for turn in range(MOST_CORRECTIONS if self._guide else 0):
             assert self._guide
             solver = CuttingPlanes(problem, self._guide.corrected(exact.cut(taken)), margin=5)
             guessed = solver.best(taken)
-            if guessed.is_converged and (found := _verified(exact, guessed)):
+            if guessed.is_converged and (found := _verified(exact, guessed, 2**turn / 2)):
                 return solver, found
             taken = guessed.taken
         return exact, exact.best(taken)
@@ -160,7 +163,8 @@ class Search:
         if not found.is_converged or (gap > MOST_GAP and not self.space.count):
             ESTIMATE.warn(
                 f"The search for {what} did not converge in {solver.tangents.size} simulations. "
-                f"Its gap is {gap:.2%}: a fleet that much cheaper may exist, and the prices are rough."
+                f"Its gap is {gap:.2%}: a fleet that much cheaper may exist, and the prices "
+                "are rough."
             )
         if not again.is_settled:
             ESTIMATE.warn(

@@ -24,6 +24,7 @@ from capacc.system.demand import load_shares
 
 LEAST_SHARE = 0.01  # Of each resource in an anchor, so that it is there to be grown.
 REACH, SPARE = 0.05, 0.004  # As shares of the system's size.
+ROUGH_SAMPLES, ROUGH_REACH = 256, 0.3  # So few are drawn again sooner than an anchor is built.
 ROOM = 10  # Times the usual memory for held episodes, as a clearing has some fifty rounds.
 GOLDEN = 0.618_033_988_75
 
@@ -98,7 +99,7 @@ class Cut(NamedTuple):
 
 def _with_a_slope(model: Model, is_short: np.ndarray) -> np.ndarray:
     """The samples to differentiate. One that is not short has a slope only if outcomes jump."""
-    return np.flatnonzero(is_short | bool(model.debt_steps or model.rations_calls))
+    return np.flatnonzero(is_short | model.has_jumps)
 
 
 def _sums(
@@ -217,7 +218,8 @@ class Simulation:
     def cut(self, point: np.ndarray) -> Cut:
         space = self.space
         changed_mw = np.abs(point - self._anchor_mw)[space.resources].sum()
-        if changed_mw > REACH * space.size_mw and not self._evaluator.is_aimed:
+        reach = REACH if self.sampling.samples > ROUGH_SAMPLES else ROUGH_REACH
+        if changed_mw > reach * space.size_mw and not self._evaluator.is_aimed:
             self._anchor(point)
         if space.count:
             return self._of_count(point, space.count)

@@ -82,7 +82,7 @@ def read_zones(source: Any, system: System) -> list[Zone]:
                 + (
                     f"has the same regions as {a.name!r}. Give both limits in one row."
                     if a.holds(b)
-                    else f"overlaps {a.name!r}. Of two zones that share a region, one must lie within the other."
+                    else f"overlaps {a.name!r}. Zones that share a region must nest."
                 )
             )
     columns.log.raise_any()

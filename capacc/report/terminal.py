@@ -101,7 +101,8 @@ def factors(console: Console, case: Record) -> None:
 
 
 def market(console: Console, case: Record) -> None:
-    show(console, market_tables.prices(case["prices"]), market_tables.comparison(case))
+    show(console, market_tables.prices(case), market_tables.zones(case))
+    show(console, market_tables.comparison(case))
     for name, each in market_tables.both(case).items():
         say(console, f"{name}: {each['clearing']['guarantee']}")
     if len(case["offers"]) > MANY_ROWS or "beside" in case:

@@ -157,8 +157,9 @@ SURFACE = (
     "its step added to that, for each MW. The next MW's factor is the slope of the plane there."
 )
 PAYMENTS = (
-    "A payment is the MW cleared, times the factor, times the price of a perfect MW. Prices and "
-    "costs are for one study period, in the currency of the offers."
+    "A payment is the MW cleared, times the factor, times the price of a perfect MW, which in "
+    "the auction is that of its region. An offer asks so much for each MW, as a mean of its steps. "
+    "Prices and costs are for one study period, in the currency of the offers."
 )
 
 

@@ -3,7 +3,6 @@
 The tests use a few of them, and workflows/intervals.py has a row for each.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from systems import small, store, unit
 import capacc
 from capacc import Line
 from capacc.market import clearing
+from capacc.messages import collected
 from capacc.options import Clearing, Sampling
 from capacc.planning import calibration
 
@@ -42,15 +42,26 @@ def sunny():
     """Three offers clear in part."""
     new = [gas("A", 220, 0.05), gas("B", 150, 0.15), unit("PV", 900, profile="sun")]
     new.append(store("S", 400, 800, round_trip_efficiency=0.85, initial_charge=1))
-    system = small(900 * WEEK, units=[*fleet(16), *new[:3], unit("P", 400)], storage=new[3:], profiles={"sun": SUN})
-    prices = {"A": 50_000, "B": 70_000, "PV": 9000, "S": 33_000, "P": 80_000}
-    assumed = [90, 0, 350, 60, 0]
-    return system, pd.DataFrame({"name": [*prices], "price": [*prices.values()], "assumed_mw": assumed})
+    system = small(
+        900 * WEEK,
+        units=[*fleet(16), *new[:3], unit("P", 400)],
+        storage=new[3:],
+        profiles={"sun": SUN},
+    )
+    prices = {"A": 50_000, "B": 80_000, "PV": 9000, "S": 33_000, "P": 95_000}
+    assumed = [100, 0, 450, 100, 0]
+    return system, pd.DataFrame(
+        {"name": [*prices], "price": [*prices.values()], "assumed_mw": assumed}
+    )
 
 
 def zoned():
     units = [*fleet(12, region="N"), *fleet(8, region="S")]
-    units += [gas("A", 60, 0.03, region="N"), unit("PN", 300, region="N"), unit("PS", 300, region="S")]
+    units += [
+        gas("A", 60, 0.03, region="N"),
+        unit("PN", 300, region="N"),
+        unit("PS", 300, region="S"),
+    ]
     tie = Line(name="T", from_="N", to="S", capacity_mw=40)
     system = small(np.c_[700 * WEEK, 420 * WEEK], regions=["N", "S"], units=units, lines=[tie])
     return system, pd.DataFrame({"name": ["A", "PN", "PS"], "price": [9000, 40_000, 60_000]})
@@ -82,32 +93,50 @@ CASES = {
 
 
 def cleared(name, seed):
-    """Both markets, and whether a warning called any of it rough."""
+    """Both markets, with the offers whose errors a warning calls rough."""
     case, load = CASES[name], clearing.AS_GIVEN
     (system, offers), sampling = case.build(), Sampling(case.samples, 2 * seed, focus=True)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with collected() as messages:
         if case.calibrate:
             baseline = capacc.simulate(system, case.samples, 2 * seed, focus=True)
             load = calibration.scale_of(capacc.calibrate(baseline, case.calibrate))
-        found = clearing.run(system.scale_load(load.scale), sampling, Clearing(offers, **case.aim), load)
+        options = Clearing(offers, **case.aim)
+        found = clearing.run(system.scale_load(load.scale), sampling, options, load)
     found = found.drop_dims("zone", errors="ignore").drop_vars("guarantee")
-    return found.assign(warned=any("rough" in str(each.message) for each in caught))
+    warned = xr.zeros_like(found.cleared_mw, bool)
+    for message in (each for each in messages if "all or none" in each):
+        market = "fixed factors" if "fixed factors" in message else "simulated"
+        warned.loc[market, message.subject.split(", ")] = True
+    return found.assign(warned=warned)
 
 
 def ratios(runs):
-    """For each market and kind of figure: stated error over spread, of all that move with the seed.
+    """For each market and kind of figure: stated error over spread, of all that have either.
 
-    The stated error is the root mean square over the seeds.
+    The stated error is the root mean square over the seeds. An offer's figures count on the seeds
+    that do not warn of it, if those are at least half.
     """
     runs, found = xr.concat(runs, "seed"), {}
     for market in runs.market.values:
         one = runs.sel(market=market)
+        counts = ~one.warned & (one.warned.mean("seed") <= 0.5)
         for kind, keys in FIGURES.items():
             found[market, kind] = []
             for key in filter(one.__contains__, keys):
-                spread = np.ravel(one[key].std("seed", ddof=1))
-                stated = np.ravel(np.sqrt((one[f"{key}_stderr"] ** 2).mean("seed")))
-                moves = np.maximum(spread, stated) > 1e-6 * float(abs(one[key]).max())
-                found[market, kind] += (stated[moves] / (spread[moves] + 1e-300)).tolist()
+                pair = one[[key, f"{key}_stderr"]]
+                if "offer" in pair.dims:
+                    pair = pair.where(counts).dropna("offer", how="all")
+                spread = np.ravel(pair[key].std("seed", ddof=1))
+                stated = np.ravel(np.sqrt((pair[f"{key}_stderr"] ** 2).mean("seed")))
+                dust = 1e-6 * float(abs(one[key]).max())
+                moves = np.maximum(spread, stated) > dust
+                found[market, kind] += (stated[moves] / np.maximum(spread[moves], dust)).tolist()
     return found
+
+
+def rows(name, found):
+    """In Markdown, with the least and the greatest ratio of each kind."""
+    for market in dict.fromkeys(market for market, _ in found):
+        ends = [sorted(found[market, kind]) for kind in FIGURES]
+        cells = [" to ".join(dict.fromkeys(f"{x:.2f}" for x in e[:1] + e[-1:])) for e in ends]
+        yield f"| {name} | {market} | {' | '.join(x or 'no spread' for x in cells)} |"

@@ -1,5 +1,6 @@
 """Cleared fleets against enumeration, and against the fleet built and run again."""
 
+import os
 from itertools import product
 
 import numpy as np
@@ -10,10 +11,13 @@ from enumerated import market, solve
 from systems import random_system, small, store, unit
 
 import capacc
-from capacc import CapaccWarning, InputError
-from capacc.market import search
-from capacc.market.offers import read_offers
-from capacc.market.simulation import Simulation
+from capacc import CapaccWarning, InputError, cli
+from capacc.accreditation.totals import AS_GIVEN
+from capacc.cli import running
+from capacc.market import cutting, master
+from capacc.market.offers import built, read_offers
+from capacc.market.replicates import Replicates
+from capacc.market.simulation import Simulation, Space
 from capacc.model.model import Model
 from capacc.options import Sampling
 from capacc.system.system import resized
@@ -111,16 +115,17 @@ def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed, monkeypatch):
     )
     start, taken = rng.uniform(0.7, 1, (2, len(offers.names)))
     taken[offers.names.index("S0")] = taken[offers.names.index("G2")] = 0
-    simulation = Simulation(system, offers, "lolh", Sampling(48), start)
+    space = Space(system, offers.names, Replicates.of(system, AS_GIVEN))
+    simulation = Simulation(space, Sampling(48), space.points(offers.cleared_mw(start))[0])
     simulation._anchor = lambda _: None  # So that the whole change is made to the samples.
-    cut = simulation.cut(taken)
-    monkeypatch.setattr(Model, "carry_step_mw", simulation.model.carry_step_mw)  # The same step.
-    built = capacc.simulate(offers.built(system, offers.cleared_mw(taken)), 48, every_step=True)
-    metrics = built.metrics()
-    assert cut.eue.mean() == pytest.approx(metrics.eue.item())
-    assert cut.metric.mean() == pytest.approx(metrics.lolh.item())
-    saved = pd.Series(cut.saved.mean(axis=0), offers.names)
-    wanted = capacc.accredit(built, "ipa").mri.to_series()
+    cut = simulation.cut(space.points(offers.cleared_mw(taken))[0])
+    variances = simulation.model.fleet.regions["variance_mw2"]  # To smooth any jumps alike.
+    monkeypatch.setattr(Model, "_outage_variances", lambda _: variances)
+    there = built(system, offers.names, offers.cleared_mw(taken))
+    baseline = capacc.simulate(there, 48, every_step=True)
+    assert cut.risk[0] == pytest.approx(baseline.metrics().eue.item())
+    saved = pd.Series(cut.saved[0, space.resources], offers.names)
+    wanted = capacc.accredit(baseline, "ipa").mri.to_series()
     np.testing.assert_allclose(saved[wanted.index], wanted, rtol=1e-3, atol=1e-3)
 
 
@@ -160,25 +165,7 @@ def test_a_count_is_met_and_says_what_is_guaranteed():
     found = cleared(system, prices, 20_000, focus=True, candidates=new, target="lold=0.1")
     assert abs(found.lold - 0.1) < 4 * np.sqrt(2) * found.lold_stderr
     assert "LOLD is a count" in found.guarantee.item()
-    assert "need not be convex" in found.guarantee.item()
-
-
-@pytest.mark.slow
-def test_errors_match_the_spread_over_seeds():
-    system, new, prices = with_storage()
-    runs = [
-        cleared(system, prices, 4000, 2 * seed, True, candidates=new, target="eue=100")
-        for seed in range(16)
-    ]
-    for key, error in (
-        ("price", "price_stderr"),
-        ("offer_cost", "offer_cost_stderr"),
-        ("cleared_mw", "cleared_mw_stderr"),
-    ):
-        spread = np.std([found[key] for found in runs], axis=0, ddof=1)
-        stated = np.sqrt(np.mean([found[error] ** 2 for found in runs], axis=0))
-        assert np.all(spread <= 1.6 * stated + 1e-9), (key, spread, stated)
-        assert np.all(stated <= 4 * spread + 1e-9), (key, spread, stated)
+    assert "no bound" in found.guarantee.item()
 
 
 def firm_market():
@@ -256,7 +243,7 @@ def test_steps_that_leave_some_out_and_a_search_that_is_cut_short_say_so(monkeyp
     with pytest.warns(CapaccWarning, match="less than the nameplate"):
         found = capacc.clear(baseline, table({"G1": 0}, mw=[5]), voll=VOLL)
     assert found.cleared_mw[0] == 5
-    monkeypatch.setattr(search, "MOST_CUTS", 1)
+    monkeypatch.setattr(cutting, "MOST_CUTS", 1)
     with pytest.warns(CapaccWarning, match=r"did not converge .* gap is \d"):
         assert capacc.clear(baseline, table(market(0)[1]), voll=VOLL).gap[0] > 0.005
     with pytest.raises(InputError, match="cannot be read as a table"):
@@ -333,3 +320,69 @@ def test_offers_that_tie_in_an_auction_clear_pro_rata():
     found = capacc.clear(baseline, offers, demand=demand).isel(market=0)
     assert fleet(found) == pytest.approx({"A": 15, "B": 20, "C": 20})
     assert found.price == pytest.approx(7)
+
+
+def test_an_absurd_offer_changes_nothing():
+    baseline, prices = capacc.simulate(firm_market(), 160), {"A": 5, "B": 3, "C": 9e14}
+    for aim in ({"voll": 13}, {"target": "eue=0.01"}):
+        both = capacc.clear(baseline, table(prices), **aim)
+        np.testing.assert_allclose(both.cleared_mw, [[10, 40, 0]] * 2, atol=0.02)
+
+
+def test_a_model_that_highs_refuses_is_not_taken_for_infeasible():
+    offers = read_offers(table({"A": 5}), firm_market())
+    planes = master.Planes(np.ones(1), np.array([[1e18]]), 1.0)
+    with pytest.raises(capacc.CapaccError, match="Model error"):
+        master.choose(offers, planes, master.Goal(level=0.5))
+
+
+def test_what_highs_prints_stays_out_of_standard_output(monkeypatch, capfd):
+    solve = master.optimize.milp
+    monkeypatch.setattr(
+        master.optimize, "milp", lambda *a, **k: os.write(1, b"x") and solve(*a, **k)
+    )
+    assert fleet(cleared(firm_market(), {"A": 5, "B": 3}, 160, lumps="AB", voll=13))["B"] == 40
+    os.write(1, b"after")
+    assert capfd.readouterr().out == "after"
+
+
+def test_a_study_values_what_did_not_clear_as_an_addition(tmp_path):
+    capacc.save(firm_market(), tmp_path / "s")
+    table({"A": 5, "B": 3, "C": 99, "N": 1}).to_csv(tmp_path / "offers.csv", index=False)
+    new = 'candidates = [{ name = "N", capacity_mw = 5 }]'
+    (tmp_path / "study.toml").write_text(
+        f'system = "s"\nsamples = 160\n[clear]\noffers = "offers.csv"\ntarget = "eue=2"\n{new}\n'
+        f'[[accredit]]\nresources = ["B", "C"]\n{new}\n'
+        "portfolios = { Mix = { C = 1, A = 1 } }\n"
+        '[surface]\nadd = { C = "0:1:1" }'
+    )
+    study = capacc.run_study(tmp_path / "study.toml", tmp_path / "out")
+    (case,) = study["cases"]
+    assert case["offers"][2]["cleared_mw"] == 0
+    factors = {row["name"]: row["factor"] for row in case["resources"]}
+    assert factors == pytest.approx(dict.fromkeys(["B", "C", "N", "Mix"], 1))
+    assert case["surface"][-1]["elcc_mw"] == pytest.approx(1, abs=0.01)
+    assert any("C did not clear" in each for each in case["warnings"])
+
+
+def test_the_table_of_offers_has_prices_one_unit_and_numbers_in_order(tmp_path):
+    units = [unit("G1", 1000), unit("G10", 30), unit("G2", 500)]
+    capacc.save(small([1400.0], units=units), tmp_path / "s")
+    table({"G10": 1e4, "G2": 1e5, "G1": 2e4}).to_csv(tmp_path / "o.csv", index=False)
+    printed = run(
+        "clear", "s", "--offers", "o.csv", "--target", "eue=1", "--samples", 160, cwd=tmp_path
+    )[0]
+    rows = [line.split() for line in printed.splitlines() if line.strip().startswith(("G1", "G2"))]
+    assert [(row[0], row[2], *row[-2:]) for row in rows] == [
+        ("G1", "20,000", "100.00", "million"),
+        ("G2", "100,000", "36.90", "million"),
+        ("G10", "10,000", "3.00", "million"),
+    ]
+
+
+def test_a_clearing_that_is_stopped_does_not_promise_to_resume(monkeypatch):
+    def stop(*_):
+        raise cli.Stopped(2)
+
+    monkeypatch.setattr(running, "clear", stop)
+    assert "start again" in " ".join(run("clear", "s", status=130)[1].split())
