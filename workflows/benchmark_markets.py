@@ -1,6 +1,7 @@
 """Wall time and memory of clearing a market and of a surface, each in a fresh process.
 
-All offers and candidates are synthetic.
+With `--mixes`, it gives instead the table of docs/markets.md: workflows/market/study.toml, with
+the auction's factors fixed for three mixes. All offers and candidates are synthetic.
 """
 
 import argparse
@@ -9,13 +10,16 @@ import resource
 import subprocess
 import sys
 import time
+import tomllib
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from benchmark import system_named
 
 import capacc
+from capacc.report.wording import with_error
 
 SAMPLES = 40_000  # As the commands take.
 # A value of lost load that gives a LOLD near 0.1, the size of candidates, and their sun and wind.
@@ -75,11 +79,46 @@ def measure(name: str) -> dict:
     return times | {"run": run, "gb": peak_kb / 1e6, "result": result}
 
 
+def compare_mixes() -> None:
+    warnings.simplefilter("ignore", capacc.CapaccWarning)
+    folder = Path(__file__).parent / "market"
+    study = tomllib.loads((folder / "study.toml").read_text())
+    offers = pd.read_csv(folder / study["clear"].pop("offers"), comment="#")
+    baseline = capacc.simulate(capacc.load(study["system"]), SAMPLES, focus=True)
+    sizes = {x["name"]: x.get("capacity_mw") or x["power_mw"] for x in study["clear"]["candidates"]}
+    mixes = {
+        "a good forecast": offers.assumed_mw,
+        "every project": offers.name.map(sizes),
+        "no project": np.nan,
+    }
+    cleared = {
+        f"Factors for {name}": capacc.clear(
+            baseline, offers.assign(assumed_mw=mw), **study["clear"]
+        )
+        for name, mw in mixes.items()
+    }
+    markets = {"Simulated": next(iter(cleared.values())).isel(market=0)}
+    markets |= {name: both.isel(market=1) for name, both in cleared.items()}
+    print("| Market | Batteries MW | Solar MW | Thermal MW | LOLD | Offers | With lost load |")
+    print("|" + "---|" * 7)
+    for name, found in markets.items():
+        mw = found.cleared_mw.groupby("class").sum().to_series()
+        new_mw = mw[["New storage", "New solar"]]
+        cells = [f"{x:,.0f}" for x in (*new_mw, mw.sum() - new_mw.sum())]
+        for key, size in (("lold", 1), ("offer_cost", 1e6), ("total_cost", 1e6)):
+            cells.append(with_error(found[key].item() / size, found[f"{key}_stderr"].item() / size))
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*MARKETS, "new-england"])
     parser.add_argument("--here", action="store_true", help="Measure one, in this process.")
+    parser.add_argument("--mixes", action="store_true", help="Compare the auction's mixes.")
     arguments = parser.parse_args()
+    if arguments.mixes:
+        compare_mixes()
+        return
     if arguments.here:
         print(json.dumps(measure(arguments.cases[0])))
         return

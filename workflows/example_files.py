@@ -53,7 +53,8 @@ def write(folder: Path) -> None:
         stores.to_excel(book, sheet_name="Batteries", index=False)
     pd.DataFrame({"Demand (MW)": system.load_mw[:steps, 0]}, time).to_csv(folder / "load.csv")
     pd.DataFrame(shapes, time).to_csv(folder / "profiles.csv")
-    pd.Series(prices, name="price").rename_axis("name").to_csv(folder / "offers.csv")
+    offers = pd.DataFrame({"price": prices, "assumed_mw": {"New solar": 4000, "New battery": 3000}})
+    offers.rename_axis("name").to_csv(folder / "offers.csv")
 
 
 if __name__ == "__main__":

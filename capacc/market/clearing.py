@@ -93,8 +93,10 @@ class _Clearing:
         found[OF_HALVES] += np.nan_to_num(eue["stderr"]) * FRESH_SCORES
         return np.maximum(found, found[0] / 100)
 
-    def _tabulate(self, name: str, outcome: Outcome, with_eue: bool) -> np.ndarray:
-        """With the reliability of the fleet. Returns its EUE by replicate, if that is asked for."""
+    def _tabulate(self, name: str, outcome: Outcome, own: np.ndarray | None = None) -> np.ndarray:
+        """With the reliability of the fleet. Returns the EUE of each replicate's, unless it is of
+        no use. That moves as its `own` does on the clearing's samples, where those tell.
+        """
         market, offers, taken = self.market, self.market.offers, outcome.taken
         cleared_mw = np.array(list(map(offers.cleared_mw, taken)))
         cost = np.array(list(map(offers.summed, taken * offers.mw * offers.price)))
@@ -115,7 +117,11 @@ class _Clearing:
             "make_whole_payments": ((), make_whole.sum(axis=1)),
         }
         fresh = sampled(built(market.system, offers.names, cleared_mw[0]), self.fresh).figures()
-        eue = self._fresh_eue(cleared_mw, fresh["eue"]) if with_eue else np.zeros(0)
+        eue = np.zeros(0)
+        if own is not None:
+            eue = own + (fresh["eue"]["value"] - own[0])
+        elif not isinstance(market.aim, Target):
+            eue = self._fresh_eue(cleared_mw, fresh["eue"])
         if market.voll:
             figures["total_cost"] = (), cost.sum(axis=1) + market.voll * eue
         _check_edges(name, offers, outcome)
@@ -139,7 +145,7 @@ class _Clearing:
         solved = pricing.solve(search, market.offers, market.voll, level)
         if not solved.is_met:
             raise _out_of_reach(market, market.count or Target("eue", level[0]), self.choosing)
-        self._tabulate(SIMULATED, pricing.outcome(search, solved), bool(market.voll))
+        self._tabulate(SIMULATED, pricing.outcome(search, solved), solved.again.risk)
         _check_fresh(self.tables[SIMULATED], market.count, solved.again.risk[0])
         risk = solved.again.risk
         if search.simulation.model.is_random and risk[0] > 0:
@@ -162,7 +168,7 @@ class _Clearing:
                     np.array(["; ".join(regions[z.regions]) for z in outcome.zones], object),
                 ),
             )
-        return self._tabulate(FIXED, outcome, not isinstance(market.aim, Target))
+        return self._tabulate(FIXED, outcome)
 
 
 def _with_errors(figures: dict[str, Any]) -> xr.Dataset:

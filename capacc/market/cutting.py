@@ -16,7 +16,8 @@ from capacc.market.replicates import OF_HALVES, OF_YEARS, stderr
 from capacc.market.simulation import Cut
 from capacc.market.tangents import Tangents
 
-MOST_CUTS, MOST_LUMP_ROUNDS, MOST_PROBES, YEAR_PROBES = 300, 40, 80, 12
+MOST_CUTS, MOST_LUMP_ROUNDS, MOST_PROBES, YEAR_PROBES = 300, 40, 80, 8
+FEW_IN_PART = 8  # With more steps partly taken, no number of probes within reason would settle.
 STRIDES = (0.002, 0.02, 0.15)  # As shares of the system's size: the least, first and greatest.
 
 
@@ -45,6 +46,11 @@ class Found(NamedTuple):
     duals: np.ndarray  # Of the first so many planes.
     bound: float
     is_converged: bool
+
+    @property
+    def in_part(self) -> int:
+        """The count of steps that are neither taken whole nor left."""
+        return np.count_nonzero((self.taken > 0) & (self.taken < 1))
 
 
 class Again(NamedTuple):
@@ -96,17 +102,17 @@ class CuttingPlanes:
         Each step that is partly taken is one more way in which chance moves the fleet anyway.
         """
         error, risk = float(stderr(found.cut.risk)), found.cut.risk[0]
-        ways = np.count_nonzero((found.taken > 0) & (found.taken < 1))
         price = self.problem.voll or found.duals.sum()
-        least = 0.1 * error * min(max(ways - 4, 0) / 8, 1)
+        least = 0.1 * error * min(max(found.in_part - 4, 0) / 8, 1)
         least = min(least, 2e-5 * abs(self.cost(found)) / price) if price else 0.0
         if self.space.count:
             least = max(least, 2e-6 * self.space.size_mw)
             return max(error * (0.3 if self.is_rough else 0.005), least)
-        share = np.clip((error / risk) ** 2 / 4 if risk > 0 else 0, 2e-6, 1e-4)
+        rse = error / risk if risk > 0 else 0
+        share = np.clip(rse, 0.01, 0.05) if self.is_rough else np.clip(rse**2 / 4, 2e-6, 1e-4)
         size = abs(risk) if self.problem.voll else self.problem.level[0]
         uneven = 0.02 * error * self.tangents.simulation.model.has_jumps  # Slopes smooth the jumps.
-        return max(float(size * (0.01 if self.is_rough else share)), uneven, least)
+        return max(float(size * share), uneven, least)
 
     def _toward(self, start: np.ndarray, taken: np.ndarray, stride_mw: float) -> np.ndarray:
         """Planes mislead far from their points, and a fleet that is very short is slow to run."""
@@ -268,7 +274,8 @@ class CuttingPlanes:
         """Clear each replicate by the planes, with more of them wherever the replicates go."""
         replicates, worth = range(self.space.replicates.size), self.worth(found.duals)
         fixed = master.near_margin(self.offers, found.taken, self.problem.by_resource(worth))
-        choices, is_settled = self._probed(found, fixed, replicates[OF_HALVES], MOST_PROBES)
+        most = MOST_PROBES if found.in_part <= FEW_IN_PART else MOST_PROBES // 4
+        choices, is_settled = self._probed(found, fixed, replicates[OF_HALVES], most)
         if years := replicates[OF_YEARS]:
             choices += self._probed(found, fixed, years, YEAR_PROBES)[0]
         return Again(

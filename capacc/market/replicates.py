@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from capacc.accreditation.totals import LoadScale
 from capacc.kernels.layout import Episodes
+from capacc.messages import ESTIMATE
 from capacc.model.model import Model
 from capacc.risk.batches import BATCHES, EVENLY, HALVES, spread
 from capacc.risk.noise import FEWEST_SCENARIOS
@@ -71,8 +72,11 @@ class Replicates(NamedTuple):
     @staticmethod
     def of(system: System, load: LoadScale) -> "Replicates":
         count = len(system.scenarios)
-        groups = Groups(min(count, MOST_YEARS) * (count >= FEWEST_SCENARIOS))
-        shifts = groups.by_year(load.shifts if load.shifts.size == count else np.zeros(count))
+        shifts = load.shifts if load.shifts.size == count else np.zeros(count)
+        if not (is_known := bool(np.isfinite(shifts).all())):
+            ESTIMATE.warn("The load's weather error is unknown, so the market's is not given.")
+        groups = Groups(min(count, MOST_YEARS) * (is_known and count >= FEWEST_SCENARIOS))
+        shifts = groups.by_year(shifts)
         return Replicates(groups, np.r_[0, (load.error or 0) * LOAD_SCORES, shifts])
 
     @property

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from capacc.baseline.trials import sampled
 from capacc.errors import InputError
@@ -111,12 +112,12 @@ def _sums(
     episodes: Episodes,
 ) -> np.ndarray:
     """By group: EUE, and its slopes along the ways."""
-    is_in, eue = groups.of(model, episodes).astype(float), np.zeros(episodes.sample.size)
+    is_in, eue = sparse.csc_array(groups.of(model, episodes) * 1.0), np.zeros(episodes.sample.size)
     for chosen, values in evaluate(
         *shifted(model, episodes, moves[0]), Question(as_batch([NOTHING]))
     ):
         eue[chosen] = values[:, 0]
-    slopes, among = np.zeros((len(is_in), ways.first.size - 1)), _with_a_slope(model, eue > 0)
+    slopes, among = np.zeros((is_in.shape[0], ways.first.size - 1)), _with_a_slope(model, eue > 0)
     for chosen, values in evaluate(
         *shifted(model, episodes, moves[1]), Question(ways, slope="exact"), among
     ):

@@ -1,11 +1,21 @@
 """What is known of the risk: a plane that touches it at each point that was simulated."""
 
 import copy
+from typing import NamedTuple
 
 import numpy as np
 
 from capacc.market.replicates import OF_HALVES
 from capacc.market.simulation import Cut, Simulation
+
+
+class Correction(NamedTuple):
+    """By replicate: which one stands for it, and the plane that is added to that."""
+
+    source: np.ndarray
+    rise: np.ndarray
+    tilt: np.ndarray
+    bump: np.ndarray
 
 
 class Tangents:
@@ -15,10 +25,7 @@ class Tangents:
         self.simulation, self.space = simulation, simulation.space
         self._cuts: list[Cut] = []
         self._heights: list[np.ndarray] = []  # Of each plane, at the point 0.
-        # A correction: which replicate stands for each, and the plane that is added to it.
-        self._source = np.arange(self.space.replicates.size)
-        self._rise, self._tilt = 0.0 * self._source, 0 * self.space.points()
-        self._bump: np.ndarray | None = None
+        self.correction: Correction | None = None
 
     @property
     def size(self) -> int:
@@ -38,17 +45,20 @@ class Tangents:
 
     def at(self, point: np.ndarray) -> Cut:
         cut = self._simulated(point)
-        if self._bump is None:
+        if not self.correction:
             return cut
-        risk = cut.risk[self._source] + self._rise - self._tilt @ point
+        source, rise, tilt, bump = self.correction
+        risk = cut.risk[source] + rise - tilt @ point
         at = cut.at + self.space.firm * (risk[0] - cut.risk[0]) * bool(self.space.count)
-        return Cut(point, risk, cut.saved[self._source] + self._tilt, self._bump, at)
+        return Cut(point, risk, cut.saved[source] + tilt, bump, at)
 
     def planes(self, replicate: int) -> tuple[np.ndarray, np.ndarray]:
         """Their heights, and what they save by (plane, coordinate)."""
-        source = self._source[replicate]
-        heights = np.array([height[source] for height in self._heights]) + self._rise[replicate]
-        return heights, np.array([cut.saved[source] for cut in self._cuts]) + self._tilt[replicate]
+        source, rise, tilt = replicate, 0.0, 0.0
+        if self.correction:
+            source, rise, tilt = (each[replicate] for each in self.correction[:3])
+        heights = np.array([height[source] for height in self._heights])
+        return heights + rise, np.array([cut.saved[source] for cut in self._cuts]) + tilt
 
     def safest(self) -> Cut:
         """Of the points at which a firm MW saves anything, if there are any."""
@@ -65,5 +75,5 @@ class Tangents:
         source[OF_HALVES] = 0
         tilt = exact.saved - own.saved[source]
         rise = exact.risk - own.risk[source] + tilt @ exact.point
-        vars(other).update(_source=source, _rise=rise, _tilt=tilt, _bump=exact.bump)
+        other.correction = Correction(source, rise, tilt, exact.bump)
         return other

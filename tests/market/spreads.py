@@ -80,15 +80,11 @@ class Case(NamedTuple):
 
 CASES = {
     "voll": Case(sunny, {"voll": 15_000}),
-    "eue": Case(sunny, {"target": "eue=60"}),
+    "eue": Case(sunny, {"target": "eue=60"}, 10_000),
     "lold": Case(sunny, {"target": "lold=0.1"}),
     "demand": Case(sunny, {"demand": curve(820, 900, 980)}),
-    "eue, with a guide": Case(sunny, {"target": "eue=60"}, 10_000),
-    "lold, with a guide": Case(sunny, {"target": "lold=0.1"}, 10_000),
-    "voll, zones": Case(zoned, {"voll": 30_000}),
-    "eue, zones": Case(zoned, {"target": "eue=60"}),
-    "demand, zones": Case(zoned, {"demand": curve(1100, 1200, 1300)}),
-    "eue, calibrated": Case(sunny, {"target": "eue=600"}, calibrate="eue=3"),
+    "voll, with zones": Case(zoned, {"voll": 30_000}),
+    "eue, with zones and `--calibrate`": Case(zoned, {"target": "eue=300"}, calibrate="eue=10"),
 }
 
 

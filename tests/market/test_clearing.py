@@ -301,7 +301,8 @@ def test_the_market_study_shows_what_fixed_factors_cost(tmp_path):
     results = capacc.run_study(ROOT / "workflows/market/study.toml", tmp_path, samples=8000)
     simulated, fixed = results["cases"][0]["clearing"], results["cases"][0]["beside"]["clearing"]
     assert fixed["total_cost"] - simulated["total_cost"] > 4 * fixed["total_cost_stderr"]
-    assert fixed["lold"] > 2 * simulated["lold"]
+    assert "the assumed mix" in fixed["guarantee"]
+    assert fixed["total_cost_weather_stderr"] > simulated["total_cost_stderr"]
 
 
 def test_a_fleet_far_larger_than_its_load_clears_down_to_it():
