@@ -105,17 +105,14 @@ def _curves(solved: Solved, limited: Sequence[Zone], total_mw: np.ndarray) -> li
     offsets_mw = CURVE_DEPTHS * np.clip(
         risk / slope if slope > 0 else 0, *np.multiply((1e-3, 0.1), space.size_mw)
     )
-    saved = np.transpose(
-        [solver.tangents.at(found.cut.point + way * mw).saved @ way for mw in offsets_mw]
-    )
-    # At 0 it has the price of its own choice, which at a kink no one slope gives.
-    price = np.maximum(again.worth @ way, 0)[:, None]
-    prices = np.where(offsets_mw == 0, price, solver.problem.voll * saved)
-    prices = np.where(offsets_mw < 0, np.maximum(prices, price), np.clip(prices, 0, price))
-    return [
-        Demand(mw + offsets_mw, np.minimum.accumulate(x))
-        for mw, x in zip(total_mw, prices, strict=True)
-    ]
+    saved = [solver.tangents.at(found.cut.point + way * mw).saved[0] @ way for mw in offsets_mw]
+    # At 0 it has the price of the choice, which at a kink no one slope gives.
+    price, curve = np.maximum(again.worth @ way, 0), solver.problem.voll * np.array(saved)
+    curve = np.where(offsets_mw <= 0, np.maximum(curve, price[0]), np.clip(curve, 0, price[0]))
+    curve = np.minimum.accumulate(np.where(offsets_mw == 0, price[0], curve))
+    # Each replicate's has the same shape, and passes through its own choice.
+    scales = price / price[0] if price[0] else np.ones(price.size)
+    return [Demand(mw + offsets_mw, curve * x) for mw, x in zip(total_mw, scales, strict=True)]
 
 
 class _Auction:

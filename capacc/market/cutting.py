@@ -16,7 +16,7 @@ from capacc.market.replicates import OF_HALVES, OF_YEARS, stderr
 from capacc.market.simulation import Cut
 from capacc.market.tangents import Tangents
 
-MOST_CUTS, MOST_LUMP_ROUNDS, MOST_PROBES, YEAR_PROBES = 300, 40, 80, 8
+MOST_CUTS, MOST_LUMP_ROUNDS, MOST_PROBES = 300, 40, 80
 FEW_IN_PART = 8  # With more steps partly taken, no number of probes within reason would settle.
 STRIDES = (0.002, 0.02, 0.15)  # As shares of the system's size: the least, first and greatest.
 
@@ -277,7 +277,7 @@ class CuttingPlanes:
         most = MOST_PROBES if found.in_part <= FEW_IN_PART else MOST_PROBES // 4
         choices, is_settled = self._probed(found, fixed, replicates[OF_HALVES], most)
         if years := replicates[OF_YEARS]:
-            choices += self._probed(found, fixed, years, YEAR_PROBES)[0]
+            choices += self._probed(found, fixed, years, most // 4)[0]
         return Again(
             np.array([found.taken, *(choice.taken for choice in choices)]),
             np.array([found.cut.risk[0], *(choice.risk for choice in choices)]),

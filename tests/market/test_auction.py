@@ -138,7 +138,8 @@ def test_with_only_perfect_mw_on_offer_the_auction_meets_its_target(target):
     assert abs(auction[metric] - float(value)) < 4 * np.sqrt(2) * auction[f"{metric}_stderr"]
     np.testing.assert_allclose(both.offer_cost[1], both.offer_cost[0], rtol=0.02)
     np.testing.assert_allclose(auction.region_price, offers.price)
-    assert "M; S" in both.zone_regions
+    assert auction.zone_max_mw.sel(zone="N") > 0  # So M and S are held up together, and S itself.
+    assert auction.zone_min_mw.sel(zone="S") > 0
 
     limits = both[["zone_regions", "zone_min_mw", "zone_max_mw"]].to_dataframe().reset_index()
     limits.columns = ["name", *(key.removeprefix("zone_") for key in limits.columns[1:])]
