@@ -7,7 +7,7 @@ that meet the target there, those that cost least are taken: the best case for a
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +32,8 @@ CURVE_DEPTHS = np.array([-1, -0.5, -0.2, 0, 0.2, 0.5, 1, 2.5])
 """Where the MRI curve has its points, in mean depths of a shortfall from where it clears."""
 
 
-class Market(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Market:
     system: System  # With the candidates.
     candidates: tuple[Resource, ...]
     offers: Offers

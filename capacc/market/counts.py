@@ -92,20 +92,20 @@ class Counting(NamedTuple):
         mw = at + _values(*there, outcome)[:, 0] / firm_saved
         return np.clip(mw, np.nextafter(low, high), high), saved / firm_saved[:, None]
 
-    def __call__(self, window: Window, model: Model, _: range, episodes: Episodes) -> Thresholds:
+    def thresholds(self, window: Window, model: Model, _: range, episodes: Episodes) -> Thresholds:
         model, episodes = shifted(model, episodes, self.move)
         period = model.steps["day"] if self.metric == "lold" else np.arange(model.steps.size)
         period = (period - period.min()).astype(np.int64)
         span, owner = period.max() + 1, np.arange(episodes.sample.size)
         keys = np.repeat(owner, np.diff(episodes.first)) * span + period[episodes.t]
         short = []
-        for mw in window.ends:
-            found = find_shortfalls(model, self._with_firm(episodes, mw))
+        for end_mw in window.ends:
+            found = find_shortfalls(model, self._with_firm(episodes, end_mw))
             short.append(
                 np.unique(episodes.sample.searchsorted(found.sample) * span + period[found.t])
             )
         amount = episodes.weight * (1.0 if self.metric == "lold" else model.system.step_h)
-        groups, within = self.groups.of(model, episodes), np.setdiff1d(*short)
+        groups, within = self.groups.of(model, episodes), np.setdiff1d(short[0], short[1])
         above = groups @ (amount * np.bincount(short[1] // span, minlength=owner.size))
         active, mw = within // span, np.zeros(within.size)
         rates = np.zeros((len(groups), self.firm.size))

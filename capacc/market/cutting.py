@@ -50,7 +50,7 @@ class Found(NamedTuple):
     @property
     def in_part(self) -> int:
         """The count of steps that are neither taken whole nor left."""
-        return np.count_nonzero((self.taken > 0) & (self.taken < 1))
+        return int(np.count_nonzero((self.taken > 0) & (self.taken < 1)))
 
 
 class Again(NamedTuple):

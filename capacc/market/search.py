@@ -158,7 +158,8 @@ class Search:
             again = solver.again(found)
         else:
             alike = found.taken, found.cut.risk[0], solver.worth(found.duals)
-            again = Again(*(np.repeat([x], size, axis=0) for x in alike), is_settled=True)
+            shares, risk, worth = (np.repeat([x], size, axis=0) for x in alike)
+            again = Again(shares, risk, worth, is_settled=True)
         gap = solver.gap(found)
         if not found.is_converged or (gap > MOST_GAP and not self.space.count):
             ESTIMATE.warn(

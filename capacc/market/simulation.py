@@ -205,7 +205,9 @@ class Simulation:
 
         def measure(window: Window) -> Thresholds:
             worst = point + space.firm * (window.ends[0] - window.width_mw / 50)
-            return self._reduce(worst, partial(counting, window), merge=Thresholds.merged)
+            return self._reduce(
+                worst, partial(counting.thresholds, window), merge=Thresholds.merged
+            )
 
         lack = self._quantile.find(measure, self._last[1] @ (self._last[0] - point))
         if lack is None:

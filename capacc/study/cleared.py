@@ -29,7 +29,7 @@ def after_clearing(options: Options, offered: System, cleared: System) -> Option
     def subjects(subject: Subject) -> list:
         if not isinstance(subject, Portfolio):
             return stand_ins(subject)
-        members = {}
+        members: dict[str | Resource, float] = {}
         for member, mw in subject.members.items():
             parts = stand_ins(member)
             sizes = [offered.nameplate_mw(part) for part in parts] if len(parts) > 1 else [1.0]
@@ -39,7 +39,7 @@ def after_clearing(options: Options, offered: System, cleared: System) -> Option
     if isinstance(options, Accreditation) and options.resources is not None:
         options = replace(options, resources=[x for s in options.resources for x in subjects(s)])
     elif isinstance(options, Surface):
-        asked = [*map(candidate, options.candidates), *options.add]
+        asked: list[str | Resource] = [*map(candidate, options.candidates), *options.add]
         parts = {x.name: x for each in asked for x in stand_ins(each) if isinstance(x, Resource)}
         options = replace(options, candidates=[*parts.values()])  # type: ignore[list-item]
     if gone:
