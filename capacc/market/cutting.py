@@ -153,10 +153,8 @@ class CuttingPlanes:
                 if self.tangents.size == known or self.excess(everything.cut) > 0:
                     return everything
                 continue
-            taken, price = (
-                self._toward(centre.taken, choice.taken, self._stride_mw),
-                choice.duals.sum(),
-            )
+            taken = self._toward(centre.taken, choice.taken, self._stride_mw)
+            price = choice.duals.sum()
             bound = choice.bound - (0 if voll else price * self._margin * slack)
             found = Found(taken, self.cut(taken), goal, choice.duals, bound, True)
             is_reached, is_new = taken is choice.taken, self.tangents.size > known
@@ -164,7 +162,8 @@ class CuttingPlanes:
             met += [found] * bool(excess <= 0 and (np.isnan(fixed) | (taken == fixed)).all())
             if is_reached:
                 dust = 1e-9 * float(np.maximum(offers.price, 0) @ (taken * offers.mw))
-                is_foretold = (voll or price) * (error - tolerance) <= dust
+                is_harmless = excess <= 0 and (voll or price) * (error - tolerance) <= dust
+                is_foretold = error <= tolerance or is_harmless
                 is_tight = voll or not price or excess >= -(10 + self._margin) * slack
                 if is_foretold and is_tight and excess <= 0:
                     return found
