@@ -1,5 +1,6 @@
 """A baseline's samples: their evaluator, their metrics, and the cautions that go with them."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -23,6 +24,8 @@ from capacc.sampling.samplers import Sampler
 from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import Resource, System, calendar, summary
+
+SIDE_WINDOWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +96,15 @@ class SampleSet:
     @property
     def short_samples(self) -> int:
         return int(self._whole.nonzero[metrics.HOURS])
+
+    def samples_with(self, shortfalls: int) -> int:
+        """A count of the first samples, a power of two or all, that has about so many short."""
+        wanted = self.samples * shortfalls / max(self.short_samples, 1)
+        return min(2 ** round(math.log2(wanted)), self.samples)
+
+    def for_side_tables(self) -> "SampleSet":
+        """No more windows than a table needs that stands beside the result, with its own errors."""
+        return replace(self, samples=min(self.samples, SIDE_WINDOWS)) if self.focus else self
 
     @property
     def effective_shortfalls(self) -> int:

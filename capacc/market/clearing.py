@@ -124,7 +124,7 @@ class _Clearing:
             eue = self._fresh_eue(cleared_mw, fresh["eue"])
         if market.voll:
             figures["total_cost"] = (), cost.sum(axis=1) + market.voll * eue
-        _check_edges(name, offers, outcome)
+        _check_edges(name, offers, outcome, name == FIXED and isinstance(market.aim, Demand))
         table = _with_errors(figures)
         table = table.rename({key: key.removeprefix("factor_") for key in errors("factor", cost)})
         table["stderr"] = np.maximum(table.stderr, outcome.least_stderr)
@@ -182,7 +182,7 @@ def _with_errors(figures: dict[str, Any]) -> xr.Dataset:
     )
 
 
-def _check_edges(market: str, offers: Offers, outcome: Outcome) -> None:
+def _check_edges(market: str, offers: Offers, outcome: Outcome, sets_target: bool) -> None:
     """A step that clears on some samples and not on others has no error of the usual kind."""
     taken, value = outcome.taken[: OF_HALVES.stop], (outcome.factor * outcome.paid)[:, offers.owner]
     is_near = np.abs(value[0] - offers.price) < 3 * stderr(value) - 1e-9 * np.abs(offers.price)
@@ -192,7 +192,9 @@ def _check_edges(market: str, offers: Offers, outcome: Outcome) -> None:
         ESTIMATE.warn(
             f"In the market with {'the simulation inside' if market == SIMULATED else market}, "
             f"other samples could take all or none of a step of {abridge(names, 4)}. So the errors "
-            "of their MW and payments are rough.",
+            "of their MW and payments are rough."
+            + " So are all those of the other market, which must match its EUE."
+            * sets_target,
             *names,
         )
 

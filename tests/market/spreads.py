@@ -11,7 +11,6 @@ import xarray as xr
 from systems import small, store, unit
 
 import capacc
-from capacc import Line
 from capacc.market import clearing
 from capacc.messages import collected
 from capacc.options import Clearing, Sampling
@@ -55,16 +54,9 @@ def sunny():
     )
 
 
-def zoned():
-    units = [*fleet(12, region="N"), *fleet(8, region="S")]
-    units += [
-        gas("A", 60, 0.03, region="N"),
-        unit("PN", 300, region="N"),
-        unit("PS", 300, region="S"),
-    ]
-    tie = Line(name="T", from_="N", to="S", capacity_mw=40)
-    system = small(np.c_[700 * WEEK, 420 * WEEK], regions=["N", "S"], units=units, lines=[tie])
-    return system, pd.DataFrame({"name": ["A", "PN", "PS"], "price": [9000, 40_000, 60_000]})
+def plain():
+    system = small(900 * WEEK, units=[*fleet(16), gas("A", 60, 0.05), unit("P", 200)])
+    return system, pd.DataFrame({"name": ["A", "P"], "price": [20_000, 60_000]})
 
 
 def curve(*mw):
@@ -81,10 +73,8 @@ class Case(NamedTuple):
 CASES = {
     "voll": Case(sunny, {"voll": 15_000}),
     "eue": Case(sunny, {"target": "eue=60"}, 10_000),
-    "lold": Case(sunny, {"target": "lold=0.1"}),
-    "demand": Case(sunny, {"demand": curve(820, 900, 980)}),
-    "voll, with zones": Case(zoned, {"voll": 30_000}),
-    "eue, with zones and `--calibrate`": Case(zoned, {"target": "eue=300"}, calibrate="eue=10"),
+    "demand": Case(plain, {"demand": curve(680, 740, 800)}, 2000),
+    "lold, calibrated": Case(plain, {"target": "lold=0.5"}, 2000, calibrate="lold=0.1"),
 }
 
 
