@@ -20,6 +20,7 @@ from capacc.market.replicates import Replicates
 from capacc.market.simulation import Simulation, Space
 from capacc.model.model import Model
 from capacc.options import Sampling
+from capacc.questions.evaluator import Evaluator
 from capacc.system.system import resized
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
@@ -119,8 +120,9 @@ def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed, monkeypatch):
     simulation = Simulation(space, Sampling(48), space.points(offers.cleared_mw(start))[0])
     simulation._anchor = lambda _: None  # So that the whole change is made to the samples.
     cut = simulation.cut(space.points(offers.cleared_mw(taken))[0])
-    variances = simulation.model.fleet.regions["variance_mw2"]  # To smooth any jumps alike.
-    monkeypatch.setattr(Model, "_outage_variances", lambda _: variances)
+    width_mw = simulation.baseline.evaluator().jump_width_mw  # To smooth any jumps alike.
+    monkeypatch.setattr(Evaluator, "jump_width_mw", width_mw)
+    monkeypatch.setattr(Model, "_outage_variances", simulation.model._outage_variances)
     there = built(system, offers.names, offers.cleared_mw(taken))
     baseline = capacc.simulate(there, 48, every_step=True)
     assert cut.risk[0] == pytest.approx(baseline.metrics().eue.item())
