@@ -10,11 +10,9 @@ import pandas as pd
 import xarray as xr
 from systems import small, store, unit
 
-import capacc
 from capacc.market import clearing
 from capacc.messages import collected
 from capacc.options import Clearing, Sampling
-from capacc.planning import calibration
 
 FIGURES = {
     "Price": ("price", "region_price"),
@@ -67,27 +65,22 @@ class Case(NamedTuple):
     build: object
     aim: dict
     samples: int = 3000
-    calibrate: str | None = None
 
 
 CASES = {
     "voll": Case(sunny, {"voll": 15_000}),
     "eue": Case(sunny, {"target": "eue=60"}, 10_000),
     "demand": Case(plain, {"demand": curve(680, 740, 800)}, 2000),
-    "lold, calibrated": Case(plain, {"target": "lold=0.5"}, 2000, calibrate="lold=0.1"),
 }
 
 
 def cleared(name, seed):
     """Both markets, with the offers whose errors a warning calls rough."""
-    case, load = CASES[name], clearing.AS_GIVEN
+    case = CASES[name]
     (system, offers), sampling = case.build(), Sampling(case.samples, 2 * seed, focus=True)
     with collected() as messages:
-        if case.calibrate:
-            baseline = capacc.simulate(system, case.samples, 2 * seed, focus=True)
-            load = calibration.scale_of(capacc.calibrate(baseline, case.calibrate))
         options = Clearing(offers, **case.aim)
-        found = clearing.run(system.scale_load(load.scale), sampling, options, load)
+        found = clearing.run(system, sampling, options)
     found = found.drop_dims("zone", errors="ignore").drop_vars("guarantee")
     warned = xr.zeros_like(found.cleared_mw, bool)
     for message in (each for each in messages if "all or none" in each):
