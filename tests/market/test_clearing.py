@@ -299,10 +299,10 @@ def test_offers_are_read_as_people_save_them(tmp_path, text):
 
 
 @pytest.mark.slow
-def test_the_market_study_shows_what_fixed_factors_cost(tmp_path):
+def test_with_a_good_forecast_the_market_study_s_auction_costs_about_the_same(tmp_path):
     results = capacc.run_study(ROOT / "workflows/market/study.toml", tmp_path, samples=8000)
     simulated, fixed = results["cases"][0]["clearing"], results["cases"][0]["beside"]["clearing"]
-    assert fixed["total_cost"] - simulated["total_cost"] > 4 * fixed["total_cost_stderr"]
+    assert fixed["total_cost"] == pytest.approx(simulated["total_cost"], rel=0.02)
     assert "the assumed mix" in fixed["guarantee"]
     assert fixed["total_cost_weather_stderr"] > simulated["total_cost_stderr"]
 

@@ -21,7 +21,7 @@ PERFECT = pd.DataFrame({"name": ["P"], "price": [10]})
 def test_errors_match_the_spread_over_seeds():
     """So few seeds tell a spread to 20%, and so a factor of 2. `make intervals` takes more."""
     found = spreads.ratios([spreads.cleared("demand", seed) for seed in range(14)])
-    assert all(found.values())
+    assert all(x for (_, kind), x in found.items() if kind != "Price")  # An offer sets that.
     assert all(0.5 < ratio < 2 for ratios in found.values() for ratio in ratios), found
 
 
