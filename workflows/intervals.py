@@ -3,6 +3,7 @@
 It exits with status 1 if some case covers less than 90% of the time without a warning.
 A second table sets focus against whole periods, which `--only focus` gives alone. A third, which
 `--only jumps` gives, is of IPA with demand response whose calls are limited or that is paid back.
+A fourth, `--only market`, sets the errors of markets against their spread over seeds.
 """
 
 import argparse
@@ -249,6 +250,22 @@ def with_jumps(seeds: int) -> bool:
     return np.min(found) < 0.9
 
 
+def market_errors(seeds: int) -> bool:
+    """Stated errors over spreads, for the markets of tests/market/spreads.py. True if off."""
+    tests = Path(__file__).parents[1] / "tests"
+    sys.path += [str(tests), str(tests / "market")]
+    import spreads
+
+    print(f"\n| Cleared by | Market | {' | '.join(spreads.FIGURES)} |\n|" + "---|" * 6)
+    failed = False
+    with ProcessPoolExecutor(initializer=partial(dask.config.set, scheduler="sync")) as pool:
+        for name in spreads.CASES:
+            found = spreads.ratios(list(pool.map(partial(spreads.cleared, name), range(seeds))))
+            failed |= not all(1 / 1.5 <= x <= 1.5 for ratios in found.values() for x in ratios)
+            print(*spreads.rows(name, found), sep="\n", flush=True)
+    return failed
+
+
 def span(shares: np.ndarray) -> str:
     return " to ".join(dict.fromkeys(f"{share:.1%}" for share in (shares.min(), shares.max())))
 
@@ -258,6 +275,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--only", default="", help="the cases that have this in their name")
     parser.add_argument("--systems", type=int, default=100, help="with two ways to fail")
+    parser.add_argument("--market-seeds", type=int, default=40)
     options, failed = parser.parse_args(), False
     print("| Figure | System | Samples | Covered | Warned | Covered or warned |\n|" + "---|" * 6)
     for case, samples, covered, warned in measure(options.seeds, options.only):
@@ -269,6 +287,8 @@ def main() -> None:
         failed |= two_ways_to_fail(options.systems)
     if options.only in "jumps":
         failed |= with_jumps(options.seeds)
+    if options.only in "market":
+        failed |= market_errors(options.market_seeds)
     sys.exit(int(failed))
 
 

@@ -25,6 +25,9 @@ from capacc.system import System, identity
 PILOT_SAMPLES = 64
 ENOUGH_RSE = 0.015  # By a pilot, which leaves out that short days come together.
 CLEARLY_WORSE = 1.3
+CHEAP_NS = 1e7
+"""For a relative variance of 1. Whole periods then reach most precisions in the time of an aim."""
+
 MANY_TIGHT_STEPS = 1000
 """With more in a period, most are only steps in which storage cannot charge in full."""
 
@@ -77,6 +80,8 @@ def why_not_focus(model: Model, samples: int) -> str | None:
     most_ns = CLEARLY_WORSE * period_ns(model, tight_steps)
     if first.window_variance * first.window_ns > first.period_variance * most_ns:
         return "so many days are short that whole periods reach the same error sooner"
+    if model.rations_calls and first.period_variance * most_ns < CHEAP_NS:
+        return "a window would have to count the calls of its whole period, and periods are cheap"
     windows, check = aiming.verdict(samples)
     if not check.passes:
         return (

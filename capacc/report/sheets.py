@@ -5,7 +5,7 @@ from capacc.report import outlook_tables
 from capacc.report.wording import GROUPS
 from capacc.study.records import Record
 
-OF_MARKETS = ("clearing", "offers", "offer_steps", "prices")
+OF_MARKETS = ("clearing", "offers", "offer_steps", "prices", "zones")
 TABLES = (
     "metrics",
     "totals",

@@ -171,8 +171,9 @@ TRANCHES = (
     "tranche's factor is what its step added to that, for each MW."
 )
 PAYMENTS = (
-    "A payment is the MW cleared, times the factor, times the price of a perfect MW. Prices and "
-    "costs are for one study period, in the currency of the offers."
+    "A payment is the MW cleared, times the factor, times the price of a perfect MW, which in "
+    "the auction is that of its region. An offer asks so much for each MW, as a mean of its steps. "
+    "Prices and costs are for one study period, in the currency of the offers."
 )
 
 

@@ -6,10 +6,17 @@ import pytest
 from commands import run, run_json
 
 import capacc
+from capacc.baseline import design
 from capacc.cases import full_study
 
 SAMPLES = ("--samples", 1000, "--focus")
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+
+
+@pytest.fixture(autouse=True)
+def always_focused(monkeypatch):
+    """So small a system would be given whole periods."""
+    monkeypatch.setattr(design, "CLEARLY_WORSE", np.inf)
 
 
 @pytest.fixture(scope="module")
@@ -91,3 +98,11 @@ def test_a_study_checks_converts_clears_and_reports(folder, tmp_path):
     )
     run("run", tmp_path / "study.toml", "--out", tmp_path / "out")
     assert "Demand response" in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_an_outlook_of_a_year_with_no_changes_needs_what_a_calibration_does(folder):
+    (year,) = run_json("outlook", folder, "--years", 2030, "--precision", 0.05, *SAMPLES)["years"]
+    found = run_json("calibrate", folder, *SAMPLES, "--adjust", "firm")["calibration"]
+    stderr = np.hypot(year["firm_mw_stderr"], found["firm_mw_stderr"])
+    assert year["firm_mw"] == pytest.approx(found["firm_mw"], abs=4 * stderr)

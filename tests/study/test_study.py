@@ -74,6 +74,7 @@ def test_a_study_equals_the_same_steps_by_hand(study, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The factor of .* rests on few samples")
 def test_an_interrupted_study_resumes(study, tmp_path, monkeypatch):
     calls, accreditation = [], records.accreditation
 

@@ -1,0 +1,121 @@
+"""Small markets, cleared on many seeds: each stated error against the spread of its figure.
+
+The tests use a few of them, and workflows/intervals.py has a row for each.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from systems import small, store, unit
+
+from capacc.market import clearing
+from capacc.messages import collected
+from capacc.options import Clearing, Sampling
+
+FIGURES = {
+    "Price": ("price", "region_price"),
+    "MW": ("cleared_mw",),
+    "Cost": ("offer_cost", "total_cost"),
+    "Payment": ("payment", "payments"),
+}
+HOUR = np.arange(168) % 24
+WEEK = (0.72 + 0.28 * np.exp(-(((HOUR - 17.5) / 4) ** 2))) * np.repeat(
+    [0.95, 0.89, 0.86, 0.85, 0.97, 0.99, 0.94], 24
+)
+SUN = np.clip(np.sin((HOUR - 6) / 14 * np.pi), 0, 1)
+
+
+def gas(name, mw, rate=0.08, **more):
+    return unit(name, mw, forced_outage_rate=rate, mttr_h=20, **more)
+
+
+def fleet(count, **more):
+    return [gas(f"{more.get('region', 'G')}{i}", 31 + 2.53 * i, **more) for i in range(count)]
+
+
+def sunny():
+    """Three offers clear in part."""
+    new = [gas("A", 220, 0.05), gas("B", 150, 0.15), unit("PV", 900, profile="sun")]
+    new.append(store("S", 400, 800, round_trip_efficiency=0.85, initial_charge=1))
+    system = small(
+        900 * WEEK,
+        units=[*fleet(16), *new[:3], unit("P", 400)],
+        storage=new[3:],
+        profiles={"sun": SUN},
+    )
+    prices = {"A": 50_000, "B": 80_000, "PV": 9000, "S": 33_000, "P": 95_000}
+    assumed = [100, 0, 450, 100, 0]
+    return system, pd.DataFrame(
+        {"name": [*prices], "price": [*prices.values()], "assumed_mw": assumed}
+    )
+
+
+def plain():
+    system = small(900 * WEEK, units=[*fleet(16), gas("A", 60, 0.05), unit("P", 200)])
+    return system, pd.DataFrame({"name": ["A", "P"], "price": [20_000, 60_000]})
+
+
+def curve(*mw):
+    return pd.DataFrame({"mw": mw, "price": [150_000, 70_000, 0]})
+
+
+class Case(NamedTuple):
+    build: object
+    aim: dict
+    samples: int = 3000
+
+
+CASES = {
+    "voll": Case(sunny, {"voll": 15_000}),
+    "eue": Case(sunny, {"target": "eue=60"}, 10_000),
+    "demand": Case(plain, {"demand": curve(680, 740, 800)}, 2000),
+}
+
+
+def cleared(name, seed):
+    """Both markets, with the offers whose errors a warning calls rough."""
+    case = CASES[name]
+    (system, offers), sampling = case.build(), Sampling(case.samples, 2 * seed, focus=True)
+    with collected() as messages:
+        options = Clearing(offers, **case.aim)
+        found = clearing.run(system, sampling, options)
+    found = found.drop_dims("zone", errors="ignore").drop_vars("guarantee")
+    warned = xr.zeros_like(found.cleared_mw, bool)
+    for message in (each for each in messages if "all or none" in each):
+        market = "fixed factors" if "fixed factors" in message else "simulated"
+        warned.loc[market, message.subject.split(", ")] = True
+    return found.assign(warned=warned)
+
+
+def ratios(runs):
+    """For each market and kind of figure: stated error over spread, of all that have either.
+
+    The stated error is the root mean square over the seeds. An offer's figures count on the seeds
+    that do not warn of it, if those are at least half.
+    """
+    runs, found = xr.concat(runs, "seed"), {}
+    for market in runs.market.values:
+        one = runs.sel(market=market)
+        counts = ~one.warned & (one.warned.mean("seed") <= 0.5)
+        for kind, keys in FIGURES.items():
+            found[market, kind] = []
+            for key in filter(one.__contains__, keys):
+                pair = one[[key, f"{key}_stderr"]]
+                if "offer" in pair.dims:
+                    pair = pair.where(counts).dropna("offer", how="all")
+                spread = np.ravel(pair[key].std("seed", ddof=1))
+                stated = np.ravel(np.sqrt((pair[f"{key}_stderr"] ** 2).mean("seed")))
+                dust = 1e-6 * float(abs(one[key]).max())
+                moves = np.maximum(spread, stated) > dust
+                found[market, kind] += (stated[moves] / np.maximum(spread[moves], dust)).tolist()
+    return found
+
+
+def rows(name, found):
+    """In Markdown, with the least and the greatest ratio of each kind."""
+    for market in dict.fromkeys(market for market, _ in found):
+        ends = [sorted(found[market, kind]) for kind in FIGURES]
+        cells = [" to ".join(dict.fromkeys(f"{x:.2f}" for x in e[:1] + e[-1:])) for e in ends]
+        yield f"| {name} | {market} | {' | '.join(x or 'no spread' for x in cells)} |"
