@@ -29,8 +29,8 @@ STAR = {"mttf_h": 10, "mttr_h": 1 / 0.9}
 
 
 def examples(count):
-    """For a costly property test. `make test` tries a third, and CI all of them."""
-    return settings(max_examples=count if os.environ.get("THOROUGH") else count // 3)
+    """For a costly property test. `make test` tries a fifth, and CI all of them."""
+    return settings(max_examples=count if os.environ.get("THOROUGH") else count // 5)
 
 
 def times(steps, step_h=1.0, start="2030-01-01"):

@@ -57,6 +57,7 @@ def test_correlations(both):
 
 
 @pytest.mark.filterwarnings("ignore:The risk rests on little weather")
+@pytest.mark.slow
 def test_it_is_labelled_and_calibrated_and_mri_agrees_with_elcc():
     system = capacc.load("new-england")
     assert "synthetic" in system.name

@@ -47,6 +47,7 @@ def test_json_has_the_fixed_keys_and_is_the_same_for_any_workers(tmp_path):
     assert run_json("assess", tmp_path / "1")["metrics"] == first["metrics"]
 
 
+@pytest.mark.slow
 def test_tables_fit_80_columns_and_a_second_run_reuses_the_first(tmp_path):
     methods = [word for name in ("ipa", "mri", "elcc", "efc") for word in ("--method", name)]
     out, err = run("accredit", "rts-gmlc", "--samples", "2e3", *methods, "--out", tmp_path)

@@ -307,6 +307,7 @@ def test_with_a_good_forecast_the_market_study_s_auction_costs_about_the_same(tm
     assert fixed["total_cost_weather_stderr"] > simulated["total_cost_stderr"]
 
 
+@pytest.mark.slow
 def test_a_fleet_far_larger_than_its_load_clears_down_to_it():
     system, prices = market(0)
     baseline = capacc.simulate(system.retire("G0").scale_load(0.01), 160)

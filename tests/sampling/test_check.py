@@ -124,6 +124,7 @@ def test_where_no_aim_passes_whole_periods_are_sampled(quick):
     assert baseline.outcomes().equals(capacc.simulate(pocket(), 300).outcomes())
 
 
+@pytest.mark.slow
 def test_a_question_whose_windows_fail_is_answered_from_whole_periods(quick):
     """The pocket has no risk to learn from until capacity is moved out of it."""
     system = pocket(600)
@@ -162,6 +163,7 @@ def test_every_point_of_a_wide_curve_is_right():
         assert_near(point.eue.item(), point.eue_stderr.item(), exact, 0.05)
 
 
+@pytest.mark.slow
 def test_without_a_programme_the_risk_moves_to_the_hours_that_it_covers():
     """With it, only the mornings have any risk. It is never out, so it equals less load."""
     hour = HOUR[: 24 * 60] % 24

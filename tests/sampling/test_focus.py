@@ -137,6 +137,7 @@ def test_every_feature_agrees_with_whole_periods(seed):
         assert_agree(windows.calls(), periods.calls(), ("calls", "hours"))
 
 
+@pytest.mark.slow
 def test_questions_that_move_the_risk_are_aimed_again():
     """Without the sun, the risk moves from the dark last month to the high load of the first."""
     sun = np.where(HOURS < 24 * 90, 1.0, 0.0)
