@@ -25,7 +25,7 @@ from capacc.system.operation import in_service, region_of
 
 UNLIMITED_MW = 1e9
 
-JUMP_WIDTH, FEW_JUMPS = 0.4, 500
+JUMP_WIDTH, FEW_JUMPS = 0.3, 500
 """Of the kernel in kernels/jumps.py, in depths of a shortfall, for up to so many short samples."""
 
 DEPTHS_IN_SPREADS = (0.25, 4.0)

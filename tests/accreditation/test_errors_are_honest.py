@@ -97,6 +97,7 @@ def test_tail_errors_match_the_spread_over_seeds(baselines, risk):
     assert_errors_match_spread([f.eue.item() for f in found], [f.eue_stderr.item() for f in found])
 
 
+@pytest.mark.filterwarnings("ignore:The target .* is for each study period")
 def test_calibration_errors_match_the_spread_over_seeds(baselines):
     found = [capacc.calibrate(baseline, "lold=0.5") for baseline in baselines]
     assert_errors_match_spread(

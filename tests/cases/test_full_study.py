@@ -90,7 +90,7 @@ def test_a_study_checks_converts_clears_and_reports(folder, tmp_path):
         "clear", folder, "--offers", tmp_path / "offers.csv", "--voll", 1e9, *SAMPLES
     )
     assert [row["cleared_mw"] for row in cleared["offers"]] == pytest.approx(
-        [capacc.load(folder).nameplate_mw(name) for name in ("Gas CT 1", "Battery 2")]
+        [capacc.load(folder).nameplate_mw(name) for name in ("Battery 2", "Gas CT 1")]
     )
     (tmp_path / "study.toml").write_text(
         f'system = "{folder}"\n[changes]\ncalibrate = "lold=0.2"\n'

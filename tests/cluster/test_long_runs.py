@@ -69,8 +69,9 @@ def test_progress_gives_the_time_left(monkeypatch, capsys, is_terminal):
 
 
 @pytest.mark.slow
-def test_a_billion_samples_show_the_time_left_and_end_on_sigterm(tmp_path):
-    driver = start("assess", "rts-gmlc", "--samples", "1e9", "--workers", 1, "--store", tmp_path)
+def test_a_very_long_run_shows_the_time_left_and_ends_on_sigterm(tmp_path):
+    flags = "--samples", "2e8", "--load-scale", 0.8, "--workers", 1  # Its store would fit the disk.
+    driver = start("assess", "rts-gmlc", *flags, "--store", tmp_path)
     try:
         lines = (line for line in driver.stderr if line.startswith("sample:"))
         assert any("left" in line for line in itertools.islice(lines, 8))

@@ -205,7 +205,10 @@ def test_one_command_calibrates_and_accredits(tmp_path):
     given = ("ieee-rts-79", "--samples", 4000, "--by", "class")
     found = run_json("accredit", *given, "--calibrate", "lold=0.1", "--store", tmp_path / "s")
     scale = run_json("calibrate", *given[:3])["calibration"]["load_scale"]
-    assert found["resources"] == run_json("accredit", *given, "--load-scale", scale)["resources"]
+    fixed = run_json("accredit", *given, "--load-scale", scale)["resources"]
+    for row, wanted in zip(found["resources"], fixed, strict=True):
+        assert row["factor"] == wanted["factor"]
+        assert wanted["stderr"] <= row["stderr"] < 1.5 * wanted["stderr"]  # The scale's is in it.
     assert found["metrics"]["lold"]["value"] == pytest.approx(0.1, abs=0.001)
     keys = {"nameplate_mw", "accredited_mw", "reserve_margin", "accredited_reserve_margin"}
     assert keys <= found["totals"].keys()

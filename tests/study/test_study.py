@@ -9,9 +9,7 @@ from commands import ROOT, run
 
 import capacc
 from capacc import InputError
-from capacc.options import Accreditation
 from capacc.study import provenance, records
-from capacc.study.answers import QUESTIONS
 
 STUDY = """
 system = "ieee-rts-79"
@@ -84,8 +82,7 @@ def test_an_interrupted_study_resumes(study, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return accreditation(*arguments, **options)
 
-    question = QUESTIONS[Accreditation]._replace(answer=stop_at_the_fifth)
-    monkeypatch.setitem(QUESTIONS, Accreditation, question)
+    monkeypatch.setattr(records, "accreditation", stop_at_the_fifth)
     with pytest.raises(KeyboardInterrupt):
         capacc.run_study(study, tmp_path / "out", samples=500)
     results = capacc.run_study(study, tmp_path / "out", samples=500)
