@@ -128,7 +128,9 @@ class _Reader:
         most, fixed, out = part.series("p_max_pu"), part.peek("p_set"), part.peek("maintenance")
         if part.row.get("maintainable") and np.nansum(out):
             part.use("maintainable", "maintenance_duration", "maintenance_events")
-            most = most * (1 - part["maintenance_pu"] * np.nan_to_num(out).round())
+            # A PyPSA from before maintenance has no default for the share that is out.
+            share = part["maintenance_pu"] if "maintenance_pu" in part.row else 1
+            most = most * (1 - share * np.nan_to_num(out).round())
             self.remarks["Maintenance is where it was solved to be, for"].append(part.name)
         if np.isfinite(fixed).any() and not (fixed < 0).any():
             part.use("p_set")

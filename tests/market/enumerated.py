@@ -52,7 +52,7 @@ def solve(system, prices, voll=0.0, target=None, fixed=None):
     limits = -np.tile(system.load_mw.ravel(), len(states))
     eue = np.r_[np.zeros(len(units)), shed, np.zeros(flows.shape[1])]
     if target:
-        rows, limits = sparse.vstack([rows, eue]), np.r_[limits, target]
+        rows, limits = sparse.vstack([rows, sparse.csr_array([eue])]), np.r_[limits, target]
     costs = voll * eue
     costs[: len(units)] = [prices.get(part.name, 0) for part in units]
     fixed = {u.name: u.capacity_mw for u in units if u.name not in prices} | (fixed or {})
