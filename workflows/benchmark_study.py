@@ -24,7 +24,7 @@ ALL = full_study.FEATURES
 SETS = {"None": (), **{name.capitalize(): (name,) for name in ALL}}
 SETS |= {"All but the programmes": ALL[:-1], "All": ALL}
 
-UTILITY = Path(__file__).parents[1] / "tests" / "formats" / "inputs" / "utility"
+UTILITY = Path(__file__).parents[2] / "shared" / "cases" / "utility"  # Invented: 30 resources.
 CALIBRATED = "--calibrate", "lold=0.1"
 OF_UTILITY = UTILITY, "--study-date", "2027-07-01", *CALIBRATED
 BATTERIES = [
@@ -119,6 +119,9 @@ def commands() -> None:
         Path(cache, "kernels").symlink_to(cache_dir("kernels"))
         os.environ["CAPACC_CACHE"] = cache
         for name, words in COMMANDS.items():
+            if UTILITY in words and not UTILITY.exists():
+                print(f"| {name} | Skipped: {UTILITY} is not there | | |")
+                continue
             text, run = child(sys.executable, "-m", "capacc", *words, "--json")
             found = json.loads(text)
             error = max(row["stderr"] or 0 for row in found.get("resources") or found["surface"])
