@@ -17,7 +17,6 @@ import numpy as np
 from benchmark import system_named
 
 import capacc
-from capacc.model.model import MODELS
 
 
 def storage_rich(with_long_store: bool = False) -> capacc.System:
@@ -56,6 +55,8 @@ class Run(NamedTuple):
 
 
 def run(system: capacc.System, samples: int, focus: bool) -> Run:
+    from capacc.model.model import MODELS  # Not at the top: `--against` runs earlier releases.
+
     capacc.accredit(capacc.simulate(system, 300, focus=focus))  # To load the kernels.
     MODELS.clear()  # So that the time of aiming counts.
     started = time.process_time()

@@ -18,7 +18,7 @@ from capacc.model.model import Model
 from capacc.options import Sampling
 from capacc.planning.calibration import Target
 from capacc.questions import perturbation
-from capacc.questions.evaluate import Question, evaluate, shifted
+from capacc.questions.evaluate import Question, evaluate, shifted, with_a_slope
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
 from capacc.system import System, Unit
 from capacc.system.demand import load_shares
@@ -98,11 +98,6 @@ class Cut(NamedTuple):
         return self.risk * np.where(rises < 1, np.exp(np.minimum(rises, 1)), np.e * rises)
 
 
-def _with_a_slope(model: Model, is_short: np.ndarray) -> np.ndarray:
-    """The samples to differentiate. One that is not short has a slope only if outcomes jump."""
-    return np.flatnonzero(is_short | model.has_jumps)
-
-
 def _sums(
     moves: tuple[np.ndarray, np.ndarray],
     ways: Batch,
@@ -117,10 +112,13 @@ def _sums(
         *shifted(model, episodes, moves[0]), Question(as_batch([NOTHING]))
     ):
         eue[chosen] = values[:, 0]
-    slopes, among = np.zeros((is_in.shape[0], ways.first.size - 1)), _with_a_slope(model, eue > 0)
-    for chosen, values in evaluate(
-        *shifted(model, episodes, moves[1]), Question(ways, slope="exact"), among
-    ):
+    slopes, beside = (
+        np.zeros((is_in.shape[0], ways.first.size - 1)),
+        shifted(model, episodes, moves[1]),
+    )
+    # A sample that is not short has a slope only if outcomes jump.
+    among = with_a_slope(*beside, np.arange(eue.size)) if model.has_jumps else np.flatnonzero(eue)
+    for chosen, values in evaluate(*beside, Question(ways, slope="exact"), among):
         slopes += is_in[:, chosen] @ values
     return np.c_[is_in @ eue, slopes]
 

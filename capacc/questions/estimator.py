@@ -11,7 +11,7 @@ import numpy as np
 from capacc.kernels.layout import Episodes
 from capacc.kernels.sums import contrast_sums
 from capacc.model.model import Model
-from capacc.questions.evaluate import Question, evaluate, shifted
+from capacc.questions.evaluate import Question, evaluate, shifted, with_a_slope
 from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, bounds_of
 from capacc.risk.measures import MEAN, Risk, Tail, merge_tails
@@ -78,8 +78,10 @@ def _values(
     for chosen, values in evaluate(model, episodes, question):
         columns = [values]
         for terms, other in others:
-            answers = evaluate(*shifted(model, episodes, terms), other, chosen)
-            columns.append(np.vstack([some for _, some in answers]))
+            there = shifted(model, episodes, terms)
+            columns.append(slopes := np.zeros((chosen.size, other.batch.first.size - 1)))
+            for some, found in evaluate(*there, other, with_a_slope(*there, chosen)):
+                slopes[np.searchsorted(chosen, some)] = found
         yield chosen, np.hstack(columns) if others else values
 
 

@@ -10,6 +10,7 @@ from capacc.kernels import derivatives, layout
 from capacc.kernels.derivatives import Marginal, differentiate
 from capacc.kernels.layout import Batch, Episodes, Query
 from capacc.kernels.replay import injected_margins, replay, replay_lanes, shortfalls
+from capacc.kernels.tolerances import MARGIN_MW
 from capacc.model.model import Model
 from capacc.risk.shortfalls import Shortfalls
 
@@ -91,6 +92,16 @@ def _counts_within_reach(
     values, is_open = np.repeat(worst, query.batch.first.size - 1, axis=1), (best != worst)[:, 0]
     values[is_open] = _outcomes(model, query, chosen[is_open])
     return values
+
+
+def with_a_slope(model: Model, episodes: Episodes, chosen: np.ndarray) -> np.ndarray:
+    """Those that can have one: with no debts, those that are short without the programmes."""
+    if model.debt_steps:
+        return chosen
+    fleet = model.fleet.fresh()
+    fleet.responses["size"][fleet.responses["is_rationed"] != 0] = 0
+    worst = episodes._replace(margin_mw=episodes.margin_mw - MARGIN_MW)
+    return chosen[replay(fleet, fleet, query_of(model, worst, _UNPERTURBED), chosen)[:, 0] > 0]
 
 
 def _carried_forward(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
