@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Iterable, Iterator
 
 
@@ -31,8 +32,12 @@ class Stopped(BaseException):
 class CapaccWarning(UserWarning):
     """The run goes on, but its input or its result deserves a look.
 
-    Its argument is the text, which also has a `kind`, a `subject` and a `weight`.
+    Its argument is the text, which also has a `kind`, a `subject` and a `weight`. There its lists
+    are whole.
     """
+
+    def __str__(self) -> str:
+        return shortened(super().__str__())
 
 
 @contextlib.contextmanager
@@ -47,7 +52,7 @@ def placed(file: object) -> Iterator[None]:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest known word, or else lists the first few.
+    """A sentence that names the nearest known word, or else lists them.
 
     >>> suggest("mtr_h", ["mttr_h", "name"])
     "Did you mean 'mttr_h'?"
@@ -55,17 +60,40 @@ def suggest(word: str, known: Iterable[str]) -> str:
     by_fold = {name.casefold(): name for name in known if isinstance(name, str)}
     if near := difflib.get_close_matches(word.casefold(), by_fold, n=1):
         return f"Did you mean {by_fold[near[0]]!r}?"
-    return f"Known: {abridge(by_fold.values())}." if by_fold else "There are none."
+    return f"Known: {abridge(by_fold.values(), 200)}." if by_fold else "There are none."
 
 
 def abridge(names: Iterable[str], most: int = 8) -> str:
-    """
+    """For an error, which goes into no file.
+
     >>> abridge("abcd", most=2)
     'a, b and 2 more'
     """
     names = list(names)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def in_full(names: Iterable[str]) -> str:
+    """For a warning or a note. Files keep the whole list, and a screen shows it `shortened`."""
+    return ", ".join(names)
+
+
+_LONG_LIST = re.compile(r"(?:, (?:(?!, |[.:] ).){1,80}(?=, )){11,}")
+
+
+def shortened(text: str) -> str:
+    """Without the middle of each long list. The last pieces may be the rest of the sentence.
+
+    >>> shortened(f"No rate for {in_full('abcdefghijklmnop')}, so none fails.")
+    'No rate for a, b, c, d, e, [9 more], o, p, so none fails.'
+    """
+
+    def cut(found: re.Match) -> str:
+        pieces = found[0].split(", ")
+        return ", ".join([*pieces[:5], f"[{len(pieces) - 7:,} more]", *pieces[-2:]])
+
+    return _LONG_LIST.sub(cut, text)
 
 
 def percent(share: float) -> str:

@@ -7,7 +7,7 @@ of the library, where each is raised as a CapaccWarning.
 import contextlib
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from enum import StrEnum
 from typing import Literal, Self
@@ -67,6 +67,40 @@ class Kind(StrEnum):
 INPUT, ESTIMATE, METHOD, MACHINE = Kind
 
 
+def by_weight(messages: Iterable[Message]) -> dict[str, list[Message]]:
+    """Under the keys that they have in JSON."""
+    found: dict[str, list[Message]] = {"warnings": [], "notes": []}
+    for message in messages:
+        found[f"{message.weight}s"].append(message)
+    return found
+
+
+@contextlib.contextmanager
+def _listening(listener: Callable[[Message], None]) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def quotes(phrase: str, text: str) -> bool:
+    return " ".join(phrase.casefold().split()) in " ".join(text.casefold().split())
+
+
+@contextlib.contextmanager
+def accepting(phrases: Sequence[str]) -> Iterator[None]:
+    """Hold back what is said of the input in any of these words. Nothing else can be accepted."""
+    outer = _listener.get()
+
+    def listen(message: Message) -> None:
+        if message.kind != INPUT or not any(quotes(phrase, message) for phrase in phrases):
+            outer(message)
+
+    with _listening(listen):
+        yield
+
+
 @contextlib.contextmanager
 def collected(*, pass_on: bool = False) -> Iterator[list[Message]]:
     """The messages of a block, each once. They go no further unless they are to `pass_on`.
@@ -84,8 +118,5 @@ def collected(*, pass_on: bool = False) -> Iterator[list[Message]]:
         if pass_on:
             outer(message)
 
-    token = _listener.set(listen)
-    try:
+    with _listening(listen):
         yield found
-    finally:
-        _listener.reset(token)

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from capacc import cases
-from capacc.errors import CapaccError, InputError, suggest
-from capacc.messages import collected
+from capacc.errors import CapaccError, InputError, in_full, suggest
+from capacc.messages import INPUT, accepting, collected, quotes
 from capacc.options import Reading
-from capacc.system import System
+from capacc.system import System, assumptions, physics
 
 if TYPE_CHECKING:
     from capacc.formats.tables.gather import Gatherer
@@ -24,7 +24,18 @@ def refuse_options(source: object, options: Reading, *allowed: str) -> None:
 
 
 def _from_tables(gatherer: "Gatherer", name: str, network: Any = None) -> System:
-    """`network` is a PyPSA network, or its path."""
+    """`network` is a PyPSA network, or its path. What is accepted stays among the assumptions."""
+    with accepting(accepted := tuple(gatherer.recipe.accept)):
+        system = _assembled(gatherer, name, network)
+    if not accepted:
+        return system
+    said = [*assumptions.assumptions(system), *physics.surprises(system)]
+    if idle := [repr(x) for x in accepted if not any(quotes(x, text) for text in said)]:
+        INPUT.note(f"system.toml accepts {in_full(idle)}, which is not said of the system as read.")
+    return system.replace(plan=system.plan._replace(accepted=accepted))
+
+
+def _assembled(gatherer: "Gatherer", name: str, network: Any) -> System:
     from capacc.formats import pypsa, pypsa_network
     from capacc.formats.tables import assemble, recipe
 

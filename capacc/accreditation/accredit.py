@@ -16,7 +16,7 @@ from capacc.accreditation.marginal import Method
 from capacc.accreditation.results import Credits
 from capacc.accreditation.settling import SHARED
 from capacc.baseline.samples import SampleSet
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, abridge, in_full
 from capacc.messages import METHOD
 from capacc.model.model import Model, model_of
 from capacc.options import Accreditation
@@ -70,7 +70,7 @@ def _usable(model: Model, rows: list[Direction], options: Accreditation) -> list
         reason = "An average credit needs some capacity"
         left_out = [row.name for row in rows if not row.nameplate_mw]
     if left_out:
-        METHOD.warn(f"{reason}, so there is no factor for {abridge(left_out)}.", *left_out)
+        METHOD.warn(f"{reason}, so there is no factor for {in_full(left_out)}.", *left_out)
     return [row for row in rows if row.name not in left_out]
 
 

@@ -8,7 +8,7 @@ from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
 from capacc.baseline import cautions
 from capacc.baseline.samples import SampleSet
-from capacc.errors import abridge
+from capacc.errors import in_full
 from capacc.messages import ESTIMATE, METHOD
 from capacc.risk.metrics import FEW_SHORTFALLS
 from capacc.system import maintenance
@@ -24,14 +24,14 @@ def _no_factor(method: Method, credits: Mapping[str, Credit]) -> None:
     if flat := {name: mw for name, mw in missing.items() if mw}:
         span = "any" if math.isinf(most := max(flat.values())) else f"{most:.3g} MW of"
         METHOD.warn(
-            f"There is no factor for {abridge(flat)}: {method.estimator} stays the same over "
+            f"There is no factor for {in_full(flat)}: {method.estimator} stays the same over "
             f"{span} added load, so it cannot tell what is carried. Use --metric eue, or try a "
             "larger --step or more --samples.",
             *flat,
         )
     if failed := [name for name in missing if name not in flat]:
         METHOD.warn(
-            f"The {method.solver} search did not converge: no factor for {abridge(failed)}.",
+            f"The {method.solver} search did not converge: no factor for {in_full(failed)}.",
             *failed,
         )
 
@@ -49,7 +49,7 @@ def warn_of_few_samples(baseline: SampleSet, method: Method, credits: Mapping[st
         if credit.noise.effective_size < FEW_EFFECTIVE and credit.noise.stderr > MATERIAL_ERROR
     ]:
         ESTIMATE.warn(
-            f"The factor of {abridge(few, 4)} rests on few samples, so its error is widened and is "
+            f"The factor of {in_full(few)} rests on few samples, so its error is widened and is "
             "itself rough. Give more --samples.",
             *few,
         )
@@ -67,7 +67,7 @@ def _lost_in_noise(method: Method, credits: Mapping[str, Credit]) -> None:
     if lost:
         ESTIMATE.warn(
             f"The effect of a {method.step_mw:g} MW step is lost in sampling noise for "
-            f"{abridge(lost, 4)}. Give a larger --step, --step auto, or more --samples.",
+            f"{in_full(lost)}. Give a larger --step, --step auto, or more --samples.",
             *lost,
         )
 
@@ -83,7 +83,7 @@ def _not_marginal(method: Method, rows: Sequence[Direction], depth_mw: float) ->
     measured_mw = max(depth_mw, 0 if method.is_pathwise else method.step_mw)
     if large := [r.name for r in rows if r.is_new and r.members and r.nameplate_mw > measured_mw]:
         METHOD.warn(
-            f"The accredited MW of {abridge(large, 4)} is its marginal factor times its nameplate. "
+            f"The accredited MW of {in_full(large)} is its marginal factor times its nameplate. "
             "So large an addition can be worth far less as a whole. For that figure, give "
             "--addition last-in.",
             *large,
@@ -110,7 +110,7 @@ def _jumps(baseline: SampleSet, method: Method, credits: Mapping[str, Credit]) -
         if abs(mean) > max(SURELY * noise.stderr, credit.noise.stderr, 1e-6)
     }:
         ESTIMATE.warn(
-            f"The factor of {abridge(moved, 4)} may be off by {max(moved.values()):.2g}, which its "
+            f"The factor of {in_full(moved)} may be off by {max(moved.values()):.2g}, which its "
             "error does not cover. Demand response makes unserved energy jump, and with so few "
             "sizes of outage and hours of risk, the jumps do not average out. Compare --method mri "
             "at the step that matters to you.",

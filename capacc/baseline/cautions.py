@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from capacc.baseline import views
-from capacc.errors import abridge
+from capacc.errors import in_full
 from capacc.kernels.layout import Episodes
 from capacc.model.model import Model
 from capacc.questions import perturbation
@@ -37,7 +37,7 @@ def rare_draws(system: System, tallies: views.Tallies) -> list[str]:
         drawn = [tallies.groups[by, index].count for index in groups[by]]
         rare = sorted((i for i in groups[by] if drawn[i] < FEW_DRAWS), key=drawn.__getitem__)
         if rare and len(drawn) > 1:
-            names = abridge((f"{groups[by][i]} ({drawn[i] or 'none'})" for i in rare), 4)
+            names = in_full(f"{groups[by][i]} ({drawn[i] or 'none'})" for i in rare)
             found.append(
                 f"Few of the {sum(drawn):,} samples drew the {by.replace('_', ' ')} {names}, so "
                 "the figures and their errors may miss its risk. Give --samples "
@@ -112,7 +112,7 @@ def empty_start(
     if cold - warm > START_MATTERS * cold:
         own = [name for name in names if name not in model.candidates]
         return [
-            f"These storage units start empty, which changes the answer: {abridge(own, 4)}. "
+            f"These storage units start empty, which changes the answer: {in_full(own)}. "
             f"Starting full, they would lower EUE by about {1 - warm / cold:.0%}. {remedy}"
         ]
     if not (names := [name for name in names if name in accredited]):
@@ -129,5 +129,5 @@ def empty_start(
         return []
     return [
         "These storage units start empty, which changes the answer. Starting full, their marginal "
-        f"factors would be higher: {abridge(moved, 4)}. {remedy}"
+        f"factors would be higher: {in_full(moved)}. {remedy}"
     ]

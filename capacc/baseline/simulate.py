@@ -15,7 +15,7 @@ from typing import TypeVar
 from capacc.baseline import design
 from capacc.baseline.samples import SampleSet
 from capacc.errors import InputError, duration
-from capacc.messages import ESTIMATE, INPUT, MACHINE
+from capacc.messages import ESTIMATE, MACHINE
 from capacc.model.model import Model, model_of
 from capacc.options import Sampling
 from capacc.questions import graph
@@ -177,8 +177,7 @@ def simulate(system: System, options: Sampling) -> SampleSet:
     """Sample a system's outages, or reuse and extend those already in the store."""
     metric, target_rse = check_metric(options.target_metric), options.target_rse
     samples = options.samples if target_rse is None else min(options.samples, options.max_samples)
-    for note in assumptions.cautions(system):
-        INPUT.warn(note)
+    assumptions.warn(system)
 
     lease = Lease() if options.store is None else None
     path = lease.path if lease else _local_path(options.store or "")

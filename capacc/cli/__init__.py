@@ -40,20 +40,28 @@ def _tell(kind: str, message: object) -> None:
 
 
 def execute(arguments: list[str]) -> None:
-    """Run one command, with its warnings and errors on standard error. It ends in SystemExit."""
+    """Run one command, with its messages and errors on standard error. It ends in SystemExit.
+
+    Warnings are told as they arise, and notes at the end.
+    """
     from capacc.cli.commands import app
 
-    shown = set()
+    said = dict[str, str]()  # The weight of each.
 
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if category is CapaccWarning and str(message) not in shown:
-            shown.add(str(message))
-            _tell("Warning", message)
+        if category is CapaccWarning and str(message) not in said:
+            said[str(message)] = message.args[0].weight
+            if said[str(message)] == "warning":
+                _tell("Warning", message)
 
     try:
         with warnings.catch_warnings(action="always", category=CapaccWarning):
             warnings.showwarning = show
-            app(arguments, prog_name="capacc")
+            try:
+                app(arguments, prog_name="capacc")
+            finally:
+                for note in (text for text, weight in said.items() if weight == "note"):
+                    _tell("Note", note)
     except CapaccError as error:
         _tell("Error", error)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -20,10 +20,10 @@ _HEADING_OF = {each: heading for kind, heading in HEADINGS.items() for each in f
 
 @dataclass(frozen=True)
 class Given:
-    """The flags that were given, by the names of their options, and the run's warnings so far."""
+    """The flags that were given, by the names of their options, and the run's messages so far."""
 
     values: dict[str, Any]
-    warnings: list[Message]
+    messages: list[Message]
 
     def only(self, kind: type) -> dict[str, Any]:
         flagged = (f.name for f in fields(kind) if f.metadata["option"].flag is not None)

@@ -16,7 +16,7 @@ from capacc.accreditation.settling import settled
 from capacc.cli import computing
 from capacc.cli.flags import Given
 from capacc.errors import CapaccError, InputError
-from capacc.messages import INPUT
+from capacc.messages import by_weight
 from capacc.options import (
     Accreditation,
     Assessment,
@@ -94,6 +94,7 @@ def _one_case(source: str, given: Given, *questions: Options) -> Study:
 
 
 def _show(document: Record, given: Given, printer: Printer) -> None:
+    document = document | by_weight(given.messages)
     if given.of(Output).json:
         print(json.dumps(document, indent=1, allow_nan=False))
     else:
@@ -126,7 +127,7 @@ def _run(
     cores = computing.computing(given.of(Computing), _kernels(runner, out is not None))
     with cores if samples else contextlib.nullcontext():
         document = output.finish(
-            runner, out, given.warnings, sys.argv[1:], printer is not terminal.study
+            runner, out, given.messages, sys.argv[1:], printer is not terminal.study
         )
     _show(document, given, printer)
     if out:
@@ -190,19 +191,18 @@ def _system(source: str, given: Given) -> System:
 
 def check(source: str, plot: Path | None, given: Given) -> None:
     system = _system(source, given)
-    for note in (*assumptions.cautions(system), *physics.surprises(system)):
-        INPUT.warn(note)
+    assumptions.warn(system, *physics.surprises(system))
     if plot:
         from capacc.report import series_figures
 
         series_figures.save(system, plot)
-    _show(summary.summarise(system) | {"warnings": given.warnings}, given, terminal.summary)
+    _show(summary.summarise(system), given, terminal.summary)
 
 
 def convert(source: str, destination: Path, given: Given) -> None:
     system = _system(source, given)
     sources.save(system, destination)
-    done = {"system": system.name, "destination": str(destination), "warnings": given.warnings}
+    done = {"system": system.name, "destination": str(destination)}
     _show(done, given, lambda console, _: terminal.say(console, f"Wrote {destination}"))
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, in_full
 from capacc.market import master, merit, ratings, zones
 from capacc.market.cutting import Problem
 from capacc.market.merit import Terms
@@ -245,7 +245,7 @@ def clear(
     if short := [
         f"{x} by {mw:,.4g} MW" for x, mw in zip(names, whole.lacking_mw, strict=True) if mw
     ]:
-        METHOD.warn(f"In the auction, all that is on offer falls short of {abridge(short)}.")
+        METHOD.warn(f"In the auction, all that is on offer falls short of {in_full(short)}.")
     fixed = master.near_margin(offers, whole.taken, whole.region_price[terms.home] * terms.factor)
     cleared = [whole, *(merit.clear(offers, each, fixed) or whole for each in others)]
     region_price, is_in = (

@@ -12,7 +12,7 @@ from capacc.accreditation.directions import candidates_in
 from capacc.accreditation.totals import AS_GIVEN, LoadScale
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.trials import sampled
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, abridge, in_full
 from capacc.formats.tables.candidates import candidate
 from capacc.market import auction, pricing
 from capacc.market.auction import Market
@@ -191,7 +191,7 @@ def _check_edges(market: str, offers: Offers, outcome: Outcome, sets_target: boo
     if names := [offers.names[i] for i in np.unique(offers.owner[is_edge])]:
         ESTIMATE.warn(
             f"In the market with {'the simulation inside' if market == SIMULATED else market}, "
-            f"other samples could take all or none of a step of {abridge(names, 4)}. So the errors "
+            f"other samples could take all or none of a step of {in_full(names)}. So the errors "
             "of their MW and payments are rough."
             + " So are all those of the other market, which must match its EUE."
             * sets_target,

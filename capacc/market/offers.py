@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.errors import InputError, abridge, suggest
+from capacc.errors import InputError, in_full, suggest
 from capacc.market.columns import Columns
 from capacc.messages import INPUT
 from capacc.reading.cells import match
@@ -153,7 +153,7 @@ def read_offers(source: Any, system: System) -> Offers:
     columns.log.raise_any()
     if short := [name for name, rows in steps.items() if mw[rows].sum() < sizes[name] * (1 - 1e-6)]:
         INPUT.warn(
-            f"The steps of {abridge(short, 4)} come to less than the nameplate. The rest is out.",
+            f"The steps of {in_full(short)} come to less than the nameplate. The rest is out.",
             *short,
         )
     names = sorted(sorted(steps), key=natural)  # No result depends on the order of the rows.

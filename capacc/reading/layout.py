@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, in_full
 from capacc.reading.cells import BLANKS, key, read_as, text
 from capacc.reading.log import Log
 from capacc.reading.table import Column, Table, as_cells, is_text
@@ -197,8 +197,8 @@ def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
             )
         )
     ):
-        listed = abridge((f"row {rows[i]} ({notes[i][:40]!r})" for i in sorted(notes)), 4)
-        log.warn(f"{source}: these are taken for notes, and are not used: {listed}.")
+        listed = in_full(f"row {rows[i]} ({notes[i][:40]!r})" for i in sorted(notes))
+        log.remark(f"{source}: these are taken for notes, and are not used: {listed}.")
         at = at[~np.isin(at, list(notes))]
     units = _units_in([_cell(cells, at[0]) for cells in body]) if at.size > 1 else None
     if units:

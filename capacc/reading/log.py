@@ -25,6 +25,10 @@ class Log:
         if message not in self.notes:
             self.notes.append(message)
 
+    def remark(self, message: str) -> None:
+        """A note that is also said, as something was left out or taken in one of several ways."""
+        self.warn(Message(message, INPUT, weight="note"))
+
     def warn(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
@@ -40,8 +44,9 @@ class Log:
 
     def name_unused(self, is_settled: Callable[[Entry], bool] = lambda _: True) -> None:
         """Once all is read. Or sooner, for what is settled, as it may explain an error."""
-        for sentence, is_minor in self.record.unused(is_settled):
-            (self.note if is_minor else self.warn)(sentence)
+        for sentence, entry in self.record.unused(is_settled):
+            say = self.note if entry.is_minor else self.remark if entry.is_replaced else self.warn
+            say(sentence)
 
     def raise_any(self) -> None:
         if self.problems:

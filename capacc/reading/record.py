@@ -5,10 +5,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from capacc.errors import abridge, suggest
+from capacc.errors import in_full, suggest
 from capacc.options import Reading
-
-MOST_NAMED = 200
 
 
 @dataclass(eq=False)
@@ -22,6 +20,7 @@ class Entry:
     detail: str = ""  # Follows its name.
     hint: str = ""  # Follows the sentence.
     is_minor: bool = False  # If it was left out on purpose or can change no result: no warning.
+    is_replaced: bool = False  # If system.toml takes its table from elsewhere: only a remark.
     is_used: bool = False
 
     def advice(self) -> str:
@@ -37,19 +36,19 @@ class Record:
         """What is entered twice has one entry, so a file may serve two tables."""
         return self._entries.setdefault((place, kind, name), Entry(place, kind, name, **more))
 
-    def unused(self, is_settled: Callable[[Entry], bool]) -> Iterator[tuple[str, bool]]:
-        """Sentences that name all that is not ticked off, each with whether it is minor."""
-        names, places = defaultdict(list), defaultdict(list)
+    def unused(self, is_settled: Callable[[Entry], bool]) -> Iterator[tuple[str, Entry]]:
+        """Sentences that name all that is not ticked off, each with one of its entries."""
+        alike, places = defaultdict(list), defaultdict(list)
         for e in self._entries.values():
             if not e.is_used and is_settled(e):
-                names[e.place, e.kind, e.advice(), e.is_minor].append(f"{e.name!r}{e.detail}")
-        for (place, kind, advice, is_minor), each in names.items():
-            listed = abridge(each, MOST_NAMED)
+                alike[e.place, e.kind, e.advice(), e.is_minor].append(e)
+        for (_, kind, advice, is_minor), each in alike.items():
+            listed = in_full(f"{e.name!r}{e.detail}" for e in each)
             what = f"{kind}s {listed} are" if len(each) > 1 else f"{kind} {listed} is"
-            places[f"{what} not used. {advice}".strip(), is_minor].append(place)
-        for (sentence, is_minor), each in places.items():
-            where = abridge(filter(None, each), 3)
-            yield f"{where}: the {sentence}" if where else f"The {sentence}", is_minor
+            places[f"{what} not used. {advice}".strip(), is_minor].append(each[0])
+        for (sentence, _), each in places.items():
+            where = in_full(e.place for e in each if e.place)
+            yield f"{where}: the {sentence}" if where else f"The {sentence}", each[0]
 
 
 class Ticked:

@@ -52,6 +52,7 @@ class Column(NamedTuple):
     labels: np.ndarray | None = None  # For each row, where several columns were put end to end.
     entries: tuple[Entry, ...] = ()  # Of the columns that it came from, and their scales and units.
     spare: str = ""  # Words between its header's brackets that are no unit.
+    is_constant: bool = False  # Whether system.toml gives it, and not the file.
 
     @staticmethod
     def of(cells: Any, label: str) -> "Column":
@@ -121,8 +122,11 @@ class Table:
             return column.labels[self.at[row]]
         return header if column is None else column.label
 
+    def source_of(self, row: int | None) -> str:
+        return self.source if row is None or self.sources is None else self.sources[self.at[row]]
+
     def place(self, row: int | None, header: str | None = None) -> str:
-        place = self.source if row is None or self.sources is None else self.sources[self.at[row]]
+        place = self.source_of(row)
         place += "" if row is None else f", row {self.row_number(row)}"
         return place + ("" if header is None else f", column {self.label(header, row)!r}")
 

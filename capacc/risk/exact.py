@@ -10,7 +10,6 @@ import xarray as xr
 from capacc.errors import InputError
 from capacc.kernels.convolution import add_three_states, add_units, short_while_up
 from capacc.kernels.tolerances import DUST_MW
-from capacc.messages import INPUT
 from capacc.options import Convolution
 from capacc.system import (
     System,
@@ -152,8 +151,7 @@ def convolve(system: System, options: Convolution) -> xr.Dataset:
             "Exact convolution cannot follow storage, demand response or transmission. Retire "
             "them (--retire NAME) and merge the regions (--copper-plate), or sample instead."
         )
-    for note in assumptions.cautions(system):
-        INPUT.warn(note)
+    assumptions.warn(system)
     units, step_h, fleet = system.units, system.step_h, _Fleet(system, options.resolution_mw)
     scales, odds = demand.levels(system)
     required_mw = np.array([demand.required_mw(system, scale)[:, 0] for scale in scales])

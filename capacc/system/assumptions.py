@@ -5,10 +5,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from capacc.errors import abridge
+from capacc.errors import in_full
+from capacc.messages import INPUT, accepting
 from capacc.system import calendar, demand, maintenance, operation, outages, service, weather
 from capacc.system.description import Description, shared
 from capacc.system.parts import Fallible, Unit
+
+NO_FORECAST = "The load forecast is not used"
 
 LARGE_LAG = 0.02
 """A share out that is this far from its rate, and a quarter of that rate, gets a warning."""
@@ -23,7 +26,7 @@ def repair_cautions(system: Description, parts: Iterable[Fallible]) -> list[str]
         if isinstance(part, Unit) and outages.derate_of(part) and part.partial_mttr_h is None:
             lacking["partial_mttr_h"].append(part.name)
     return [
-        f"No {columns} for {abridge(names)}: repairs are taken to last "
+        f"No {columns} for {in_full(names)}: repairs are taken to last "
         f"{outages.DEFAULT_MTTR_H:g} h. This affects LOLD, storage and the errors."
         for columns, names in lacking.items()
     ]
@@ -48,7 +51,7 @@ def _lag_cautions(system: Description) -> Iterator[str]:
             lags.append((typed[row] - reached[row], series, row, reached[row], typed[row]))
     for _, series, row, share, rate in sorted(lags)[-1:]:
         yield (
-            f"The share out lags the varying outage rate of {abridge(lag[1] for lag in lags)}: at "
+            f"The share out lags the varying outage rate of {in_full(lag[1] for lag in lags)}: at "
             f"{system.time[row]}, {series!r} is {rate:.1%} but only {share:.1%} is out. The rate "
             "sets how often parts fail. If it is meant as the share that is out, set "
             "varying_outages to share."
@@ -71,11 +74,11 @@ def _weather_cautions(system: Description) -> Iterator[str]:
     if beyond:
         yield (
             "Some temperatures are outside the table temperature_outages, so the outage rate at "
-            f"its end is held for {abridge(beyond, 3)}."
+            f"its end is held for {in_full(beyond)}."
         )
     known = {class_ for class_, _ in used} | {getattr(p, "class_", "") for p in system.plan.absent}
     if spare := sorted(weather.curves(system).keys() - known):
-        yield f"No part is of the class {abridge(spare)} in temperature_outages. Is it misspelt?"
+        yield f"No part is of the class {in_full(spare)} in temperature_outages. Is it misspelt?"
     elif system.temperature and not used:
         yield "The temperatures change nothing without a table temperature_outages."
 
@@ -95,7 +98,7 @@ def _schedule_cautions(system: Description) -> Iterator[str]:
         u.name for u in units if abs(weeks[u.name] / times - (u.maintenance_weeks or 0)) > 0.5
     ]:
         yield (
-            f"The windows in the table maintenance are kept for {abridge(off)}, though they do not "
+            f"The windows in the table maintenance are kept for {in_full(off)}, though they do not "
             "come to the maintenance_weeks. Delete them to have new ones placed."
         )
 
@@ -103,17 +106,17 @@ def _schedule_cautions(system: Description) -> Iterator[str]:
 def _plan_cautions(system: Description) -> Iterator[str]:
     if names := service.unused_dates(system):
         yield (
-            f"The dates of service of {abridge(names, 3)} are not used, as the weather years do "
+            f"The dates of service of {in_full(names)} are not used, as the weather years do "
             "not say when the study is. Give --year or --study-date."
         )
-    if system.load_forecast:
-        yield "The load forecast is not used. Give --year."
+    if system.load_forecast and not any(NO_FORECAST in said for said in system.plan.remarks):
+        yield f"{NO_FORECAST}. Give --year."
 
 
 def _model_notes(system: Description) -> Iterator[str]:
     scales, chances = demand.levels(system)
     if system.load_levels or system.load_uncertainty:
-        listed = abridge((f"{s:g} ({c:.1%})" for s, c in zip(scales, chances, strict=True)), 7)
+        listed = in_full(f"{s:g} ({c:.1%})" for s, c in zip(scales, chances, strict=True))
         yield f"Each sample scales all load by one of {listed}. Peaks are given at a scale of 1."
     held = [f"{system.reserve_mw:g} MW"] * bool(system.reserve_mw)
     held += [f"{system.reserve_share * 100:g}% of the load"] * bool(system.reserve_share)
@@ -124,15 +127,15 @@ def _model_notes(system: Description) -> Iterator[str]:
     if system.varying_outages == "share":
         yield "An outage rate that varies is the share out in each step."
     if classes := weather.curves(system):
-        yield f"The temperature gives the share out of {abridge(classes)}, in place of own rates."
+        yield f"The temperature gives the share out of {in_full(classes)}, in place of own rates."
     if names := [unit.name for unit in system.units if outages.derate_of(unit)]:
-        yield f"Outage rates shown include the partial outages of {abridge(names, 4)}."
+        yield f"Outage rates shown include the partial outages of {in_full(names)}."
     if names := [unit.name for unit in system.units if unit.maintenance_weeks]:
-        yield f"Maintenance is placed to level the risk, then fixed, for {abridge(names, 4)}."
+        yield f"Maintenance is placed to level the risk, then fixed, for {in_full(names)}."
     if names := [part.name for part in system.demand_response if part.window_h is None]:
-        yield f"No window_h, so nothing is repaid: {abridge(names, 4)}."
+        yield f"No window_h, so nothing is repaid: {in_full(names)}."
     if names := [part.name for part in system.demand_response if part.before_storage]:
-        yield f"Called before storage: {abridge(names, 4)}."
+        yield f"Called before storage: {in_full(names)}."
 
 
 def _plants_rule(system: Description) -> str:
@@ -154,7 +157,7 @@ def cautions(system: Description) -> list[str]:
         if not any(outages.most_rates_per_hour(system, part))
     ]:
         found.append(
-            f"Both mttf_h and mttr_h are endless for {abridge(frozen)}, which gives no outage "
+            f"Both mttf_h and mttr_h are endless for {in_full(frozen)}, which gives no outage "
             "rate. They are taken never to fail."
         )
     spellings = defaultdict[str, set[str]](set)
@@ -174,10 +177,16 @@ def cautions(system: Description) -> list[str]:
         if missed:
             found.append(
                 f"Maintenance goes by date, and none falls in scenario "
-                f"{abridge(s.name for s in missed.values())}. To repeat a window such as "
+                f"{in_full(s.name for s in missed.values())}. To repeat a window such as "
                 f"{windows[0].name}'s, give it a row for each year."
             )
     return found
+
+
+def warn(system: Description, *more: str) -> None:
+    with accepting(system.plan.accepted):
+        for caution in (*cautions(system), *more):
+            INPUT.warn(caution)
 
 
 def assumptions(system: Description) -> list[str]:
@@ -185,7 +194,7 @@ def assumptions(system: Description) -> list[str]:
     parts = [*system.resources.values(), *system.lines]
     rates = {part.name: outages.most_rates_per_hour(system, part) for part in parts}
     if perfect := [p.name for p in parts if not (rates[p.name][0] or outages.derate_of(p))]:
-        notes.append(f"No forced outages for {abridge(perfect, 4)}.")
+        notes.append(f"No forced outages for {in_full(perfect)}.")
     too_fast = [
         name
         for name, (failure, repair) in rates.items()
@@ -194,16 +203,16 @@ def assumptions(system: Description) -> list[str]:
     if too_fast:
         notes.append(
             f"Spells shorter than a step last one step, at the same outage rate, "
-            f"for {abridge(too_fast, 4)}."
+            f"for {in_full(too_fast)}."
         )
     if high := [name for name, profile in system.profiles.items() if profile.max() > 1 + 1e-9]:
-        notes.append(f"Profiles above 1 are used as given: {abridge(high, 4)}.")
+        notes.append(f"Profiles above 1 are used as given: {in_full(high)}.")
     if system.storage:
         notes.append(f"Storage follows the {system.storage_policy} policy.")
         if operation.plant_order_matters(system):
             notes.append(f"Budgets and tanks {_plants_rule(system)}.")
         if empty := [storage.name for storage in system.storage if operation.starts_empty(storage)]:
-            notes.append(f"Empty at the start: {abridge(empty, 4)}.")
+            notes.append(f"Empty at the start: {in_full(empty)}.")
         lossless = [
             storage.name
             for storage in system.storage
@@ -215,7 +224,7 @@ def assumptions(system: Description) -> list[str]:
             )
         ]
         if lossless:
-            notes.append(f"No efficiency given, so lossless: {abridge(lossless, 4)}.")
+            notes.append(f"No efficiency given, so lossless: {in_full(lossless)}.")
     if len(system.scenarios) > 1 and len({s.weight for s in system.scenarios}) == 1:
         notes.append(f"The {len(system.scenarios)} scenarios are equally likely.")
     if calendar.after_missing_leap_day(system).size:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
@@ -46,8 +46,23 @@ class Scenario:
     weight: float = 1.0
 
 
+class Origin(NamedTuple):
+    """Where a row of a table, or a series, was read from."""
+
+    file: str  # With its sheet.
+    line: int | None = None
+    mw_from: str = ""  # The headers, what was typed under them, and where if not on this line.
+    outages_from: str = ""
+    column: str = ""  # Of a series.
+
+
+def origin_key(part: Part) -> Hashable:
+    """Two parts may share a name if one takes over from the other."""
+    return (part.table, part.name, part.in_service) if isinstance(part, Fallible) else part
+
+
 class Plan(NamedTuple):
-    """What a system knows of other years. It bears on no result, so no hash or store has it."""
+    """What a system knows of other years and of its files. No result, hash or store has it."""
 
     absent: tuple[Part, ...] = ()  # Not in service, with their windows.
     made: frozenset[Maintenance] = frozenset()  # The windows that nobody gave, which a year redoes.
@@ -56,6 +71,8 @@ class Plan(NamedTuple):
     refusal: str = ""  # Why no year can be taken.
     dated: tuple[Fallible, ...] = ()  # Once one is taken: the parts as they were with their dates.
     seasons: tuple[frozenset[int], ...] = ()  # And the months of each peak in its forecast.
+    accepted: tuple[str, ...] = ()  # Words of the warnings that are not to be said again.
+    origins: Mapping[Hashable, Origin] = {}  # By `origin_key`, and for a series by table and name.
 
 
 def _is_immutable(array: np.ndarray) -> bool:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, abridge, in_full
 from capacc.messages import INPUT
 from capacc.system import calendar, demand
 from capacc.system.description import Description
@@ -189,14 +189,14 @@ class _Scaling:
         reached = np.any([block.reach for block in self.blocks], axis=0)
         if months := np.unique(self.month[(reached & ~own).any(axis=1)]).tolist():
             INPUT.warn(
-                f"The load forecast has no peak for months {abridge(map(str, months), 12)}, so "
+                f"The load forecast has no peak for months {in_full(map(str, months))}, so "
                 "each is scaled as the nearest month that has one."
             )
         if regions := [
             r for r, x in zip(self.system.regions, reached.T, strict=True) if not x.all()
         ]:
             INPUT.warn(
-                f"The load forecast has no peak for all or part of the year in {abridge(regions)}, "
+                f"The load forecast has no peak for all or part of the year in {in_full(regions)}, "
                 "where the load stays as it is in the weather years."
             )
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, in_full
 from capacc.messages import INPUT, METHOD
 from capacc.system import adequacy, calendar, demand, operation
 from capacc.system.description import Description, maintenance_of
@@ -199,6 +199,6 @@ def warn_if_like_units_differ(
     if found:
         METHOD.warn(
             "Units that differ only in where their maintenance_weeks were placed have factors "
-            f"{abridge(found, 3)}. Another plan would swap them. Pay them by their mean, or give "
+            f"{in_full(found)}. Another plan would swap them. Pay them by their mean, or give "
             "the real windows in the table maintenance, and leave out maintenance_weeks."
         )

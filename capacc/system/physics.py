@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from capacc.errors import abridge
+from capacc.errors import in_full
 from capacc.system import weather
 from capacc.system.description import Description, shared
 
@@ -59,11 +59,11 @@ def _sun(system: Description) -> Iterator[str]:
         if means[from_noon >= 10].max(initial=0) > 0.03 * means.max():
             lit.append(repr(name))
     if off:
-        listed = abridge((f"{name!r} at {_time(noon)}" for name, noon in off.items()), 4)
+        listed = in_full(f"{name!r} at {_time(noon)}" for name, noon in off.items())
         yield f"The sun is highest near noon, but solar output centres elsewhere: {listed}. {_ZONE}"
     if lit:
         yield (
-            f"The solar profile {abridge(lit, 4)} has output at night. Check that it is the right "
+            f"The solar profile {in_full(lit)} has output at night. Check that it is the right "
             "column, and that its steps are shorter than a day."
         )
 
@@ -77,7 +77,7 @@ def _load(system: Description) -> Iterator[str]:
             whose = f" of {region}" * (len(system.regions) > 1)
             odd.append(f"the load{whose} peaks at {_time(peak)} and is lowest at {_time(trough)}")
     if odd:
-        yield f"People sleep at night, but on the mean day {abridge(odd, 2)}. {_ZONE}"
+        yield f"People sleep at night, but on the mean day {in_full(odd)}. {_ZONE}"
 
 
 def _temperatures(system: Description) -> Iterator[str]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, in_full
 from capacc.system import calendar
 from capacc.system.description import Description, year_of
 from capacc.system.parts import Fallible, Interface, Line, Maintenance, Part, Resource, Unit
@@ -126,7 +126,7 @@ def in_year(system: Description, parts: Iterable[Part], year: int) -> Fleet:
         elif not isinstance(part, Fallible):
             fleet.present.append(part)
     if names:
-        fleet.notes.append(f"Not in service in {year}: {abridge(sorted(names))}.")
+        fleet.notes.append(f"Not in service in {year}: {in_full(sorted(names))}.")
     return fleet
 
 

@@ -7,8 +7,8 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from capacc.errors import InputError, abridge, choose, whole_number
-from capacc.messages import INPUT
+from capacc.errors import InputError, choose, in_full, whole_number
+from capacc.messages import INPUT, accepting
 from capacc.system import calendar, checks, forecast, maintenance, service, summary, weather
 from capacc.system.description import (
     LOAD_SCALED,
@@ -90,7 +90,8 @@ class System(Description):
         >>> [(len(each.units), round(each.peak_mw)) for each in map(plan.year, (2030, 2031))]
         [(32, 2900), (33, 2950)]
         """
-        return _in_year(self, whole_number("The year", year, 1000, 9999))
+        with accepting(self.plan.accepted):
+            return _in_year(self, whole_number("The year", year, 1000, 9999))
 
     def scale_load(self, factor: float) -> Self:
         """Multiply the load.
@@ -199,7 +200,7 @@ class System(Description):
         if dated and (year := year_of(self)):  # They are now known to be valid.
             return _with_fleet(self, _parts(self), new, year, notes=added.notes, plan=self.plan)
         if dated and self.plan.is_settled:
-            INPUT.warn(f"The dates of {abridge(dated)} are not used until a year is taken.")
+            INPUT.warn(f"The dates of {in_full(dated)} are not used until a year is taken.")
         return added
 
     def copper_plate(self) -> Self:
@@ -361,9 +362,8 @@ def _in_year(system: System, year: int) -> System:
         )
     notes = [note for note in system.notes if note not in plan.remarks]
     notes += [f"{OF_YEAR}{year}.", *load.notes]
-    return _with_fleet(
-        system, (), parts, year, load_mw=load.mw, notes=notes, plan=Plan(seasons=load.seasons)
-    )
+    plan = Plan(seasons=load.seasons, accepted=plan.accepted, origins=plan.origins)
+    return _with_fleet(system, (), parts, year, load_mw=load.mw, notes=notes, plan=plan)
 
 
 def resized(system: System, factors: Mapping[str, float], note: str) -> System:
