@@ -3,23 +3,31 @@
 import datetime
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from capacc.errors import InputError, abridge, choose
+from capacc.errors import InputError, abridge, choose, in_full
 from capacc.reading.log import Log
 from capacc.system import DemandResponse, Interface, Line, Storage, System, Unit
 from capacc.system.checks import InvalidSystem, check_size
+from capacc.system.description import Origin, Plan
 from capacc.system.parts import Value
 
 STEP_H = {"sec": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
 PREFIXES = {"k": 1e-3, "M": 1.0, "G": 1e3, "T": 1e6}
 NO_LIMIT = 2**32 - 1
-NAMED = ("generators", "storages", "generatorstorages", "demandresponses", "lines")
+NAMED = {
+    "generators": "units",
+    "storages": "storage",
+    "generatorstorages": "storage",
+    "demandresponses": "demand_response",
+    "lines": "lines",
+}
+"""The groups whose items have names, and the table that each becomes."""
 ATTRIBUTES = (
     *("pras_dataversion", "start_timestamp", "power_unit", "energy_unit"),
     *("timestep_count", "timestep_length", "timestep_unit"),
@@ -59,6 +67,7 @@ class _File:
         self.profiles: dict[str, np.ndarray] = {}
         self.names = Counter(row["name"] for group in NAMED for row in self.core(group))
         self.renamed: list[str] = []
+        self.origins: dict[Hashable, Origin] = {}
         self.frozen: list[str] = []  # Parts with no chance of failure or of repair at the start.
 
     def extras(self) -> Iterator[str]:
@@ -144,6 +153,12 @@ class _File:
                         part[column] = self.value(f"{name} {column}", self.step_h / data[key])
             if not (data["failure"][0] or data["repair"][0]):
                 self.frozen.append(name)
+            self.origins[NAMED[group], name, None] = Origin(
+                f"{self.source}, group {group}",
+                index + 1,
+                f"the peak of {next(iter(datasets.values()))}",
+                " and ".join(outages.values()),
+            )
             yield part, data
 
     def columns(self, label: str, data: dict[str, np.ndarray], *names: str) -> dict[str, Any]:
@@ -252,17 +267,17 @@ def _system(file: _File, name: str) -> System:
     if file.frozen:
         file.log.warn(
             f"{file.source}: the first step's failure and repair probabilities are both 0 for "
-            f"{abridge(file.frozen)}. Such a part starts up here, but in PRAS it starts out, and "
+            f"{in_full(file.frozen)}. Such a part starts up here, but in PRAS it starts out, and "
             "stays out while its repair probability is 0. Give it a repair probability of 1 to "
             "have it up in both, or a capacity of 0 to have it out."
         )
     if extras := list(file.extras()):
         file.log.warn(
             f"{file.source}: these attributes and labels are not used, and a file that capacc "
-            f"writes will not have them: {abridge(extras, 20)}."
+            f"writes will not have them: {in_full(extras)}."
         )
     if file.renamed:
-        file.log.note(f"Parts that shared a name are now {abridge(file.renamed, 4)}.")
+        file.log.note(f"Parts that shared a name are now {in_full(file.renamed)}.")
     if file.steps * file.step_h > 550 * 24:
         file.log.note("As in PRAS, all the file's years make one study period.")
     return System(
@@ -282,6 +297,7 @@ def _system(file: _File, name: str) -> System:
         profiles=file.profiles,
         series=file.series,
         notes=file.log.notes,
+        plan=Plan(origins=file.origins),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, in_full
 from capacc.formats import pras_reader as pras
 from capacc.messages import MACHINE
 from capacc.system import Storage, System, Unit, calendar, operation, outages, service
@@ -164,7 +164,7 @@ def _without_negative_load(system: System) -> System:
         return system
     MACHINE.warn(
         "PRAS takes no negative load, so it is written as a load of 0 and the output of a "
-        f"generator that never fails: {abridge(repr(name) for name in profiles)}."
+        f"generator that never fails: {in_full(repr(name) for name in profiles)}."
     )
     return system.replace(
         load_mw=np.maximum(system.load_mw, 0),
@@ -186,7 +186,7 @@ def _check_can_be_written(system: System) -> None:
 def _warn_of_losses(system: System) -> None:
     if charged := [storage.name for storage in system.storage if storage.initial_charge]:
         MACHINE.warn(
-            f"PRAS starts empty, so the initial charge of {abridge(charged)} is not carried."
+            f"PRAS starts empty, so the initial charge of {in_full(charged)} is not carried."
         )
     if system.storage and system.storage_policy != "time-to-go":
         MACHINE.warn(f"PRAS has no {system.storage_policy} policy, so it is not carried.")
@@ -208,7 +208,7 @@ def _warn_of_losses(system: System) -> None:
     ]
     for what, parts, has in losses:
         if names := [part.name for part in parts if has(part)]:
-            MACHINE.warn(f"PRAS cannot carry the {what} of {abridge(names)}.")
+            MACHINE.warn(f"PRAS cannot carry the {what} of {in_full(names)}.")
     if system.load_levels or system.load_uncertainty:
         MACHINE.warn("PRAS has no load levels, so the load uncertainty is not carried.")
     if system.reserve_mw or system.reserve_share:
@@ -227,20 +227,20 @@ def _warn_of_losses(system: System) -> None:
         if not operation.whole_steps(system, part.window_h).all()
     ]:
         MACHINE.warn(
-            f"PRAS takes no window under one step. Where {abridge(brief)} has one, it gives "
+            f"PRAS takes no window under one step. Where {in_full(brief)} has one, it gives "
             "nothing, so it is written with no power and a window of one step."
         )
     if spare := sorted(
         system.profiles.keys() - {getattr(r, "profile", None) for r in system.resources.values()}
     ):
-        MACHINE.warn(f"Profiles that nothing uses are not carried: {abridge(spare)}.")
+        MACHINE.warn(f"Profiles that nothing uses are not carried: {in_full(spare)}.")
 
 
 def write(system: System, path: Path) -> None:
     if len(system.scenarios) > 1:
         first, *rest = (scenario.name for scenario in system.scenarios)
         MACHINE.warn(
-            f"A PRAS file holds one scenario. {first!r} is written, and {abridge(rest)} could not "
+            f"A PRAS file holds one scenario. {first!r} is written, and {in_full(rest)} could not "
             "be carried. Write each to a file of its own with --scenario."
         )
         system = system.scenario(first)

@@ -2,15 +2,15 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError, abridge, suggest
-from capacc.formats.pypsa_network import Network, Part
-from capacc.formats.tables import fleet, rows, words
+from capacc.formats.pypsa_network import SIZES, Network, Part
+from capacc.formats.tables import fleet, origins, rows, words
 from capacc.formats.tables.gather import Gathered
 from capacc.formats.tables.rows import Row
 from capacc.reading.frames import read_frame
@@ -19,7 +19,7 @@ from capacc.reading.log import Log
 from capacc.reading.stamps import StampReader
 from capacc.reading.table import with_constants
 from capacc.system import System
-from capacc.system.description import Plan
+from capacc.system.description import Origin, Plan
 from capacc.system.parts import TABLES, Value, from_row
 
 ELECTRIC = re.compile(r"ac|dc|electricity|elec|power|low voltage|", re.IGNORECASE)
@@ -98,9 +98,11 @@ class _Reader:
             self._own[part.kind] = self._own_figures(part.kind)
         row = self._own[part.kind].get(part.name, Row({}))
         cells = {c: x for c, x in row.cells.items() if c != "class" and c in words.COLUMNS[table]}
-        for column in cells:
-            part[row.headers[column]]  # Looking it up ticks it off.
-        return cells
+        # Looking a column up ticks it off.
+        typed = ", ".join(f"{row.headers[c]} = {part[row.headers[c]]}" for c in cells)
+        place = f"the network's {part.kind} table, at {part.name!r}"
+        size = f"{SIZES[part.kind]} as built = {part.size:g}"
+        return cells | {"origin": Origin(place, mw_from=size, outages_from=typed)}
 
     def values(self, name: str, **columns: np.ndarray) -> dict[str, Value]:
         """Each as a constant or a series."""
@@ -318,6 +320,16 @@ class _Reader:
         return found
 
 
+def _origins(parts: dict[str, list[Row]]) -> dict[Hashable, Origin]:
+    """Takes each out of its row's cells, and adds what the table of classes gave."""
+    found, of_classes = dict[Hashable, Origin](), origins.Origins()
+    for table, row in ((table, row) for table, each in parts.items() for row in each):
+        own: Origin = row.cells.pop("origin")
+        outages = filter(None, (own.outages_from, of_classes.of_row(row).outages_from))
+        found[table, row.cells["name"], None] = own._replace(outages_from="; ".join(outages))
+    return found
+
+
 def read(n: Any, name: str, gathered: Gathered) -> System:
     """Of the gathered tables, only the classes apply."""
     log, network = gathered.log, Network(n, gathered.options, gathered.log)
@@ -344,18 +356,18 @@ def read(n: Any, name: str, gathered: Gathered) -> System:
         )
     network.name_unused()
     log.name_unused()
+    refusal = "The fleet of a PyPSA network is chosen as it is read. Give --study-date."
+    plan = Plan(refusal=refusal * network.has_build_years, origins=_origins(parts))
     built: dict[str, Any] = {
         table: [from_row(TABLES[table], row.cells) for row in each] for table, each in parts.items()
     }
     built |= network.frame | {"name": name} | gathered.settings
-    if network.has_build_years:
-        refusal = "The fleet of a PyPSA network is chosen as it is read. Give --study-date."
-        built["plan"] = Plan(refusal=refusal)
     return System(
         regions=list(loads),
         load_mw=np.column_stack(list(loads.values())),
         profiles=reader.profiles,
         series=reader.series,
         notes=list(map(str, log.notes)),
+        plan=plan,
         **built,
     )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, abridge, in_full
 from capacc.formats.tables import scenarios
 from capacc.reading import values
 from capacc.reading.frames import read_frame
@@ -179,7 +179,7 @@ class Network:
 
     def name_unused(self) -> None:
         for what, parts in self.remarks.items():
-            self.log.warn(f"{what}: {abridge(parts)}.")
+            self.log.warn(f"{what}: {in_full(parts)}.")
         for kind, attributes in self.unused.items():
             component = self.n.components[kind]
             for attribute, names in ((a, names) for a, names in attributes.items() if names):
@@ -193,7 +193,7 @@ class Network:
                     f"The network's {component.list_name}",
                     "attribute",
                     attribute,
-                    detail="" if is_minor else f" (of {abridge(names, 3)})",
+                    detail="" if is_minor else f" (of {in_full(names)})",
                     hint="With a build year, --study-date picks the fleet." * is_date,
                     is_minor=is_minor,
                 )
@@ -211,7 +211,7 @@ class Network:
             )
         period = max(p for p in periods if p == periods[0] or p <= self._study_year())
         if others := [str(p) for p in periods if p != period]:
-            self.log.note(f"The investment period {period} is used, and not {abridge(others)}.")
+            self.log.note(f"The investment period {period} is used, and not {in_full(others)}.")
         return period, np.flatnonzero(snapshots.get_level_values(0) == period)
 
     def _study_year(self) -> int | None:

@@ -1,12 +1,13 @@
 """Folders in the format of RTS-GMLC: SourceData tables that point to day-ahead series."""
 
 from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, in_full
 from capacc.reading import timeline, values
 from capacc.reading.csv_files import read_csv
 from capacc.reading.layout import Wanted
@@ -15,6 +16,7 @@ from capacc.reading.stamps import StampReader
 from capacc.reading.table import Table
 from capacc.reading.time_columns import TIME_HEADERS
 from capacc.system import Line, Scenario, Storage, System, Unit
+from capacc.system.description import Origin, Plan
 
 HOURS_PER_YEAR = 8760
 Record = dict[str, Any]
@@ -40,6 +42,7 @@ class _Source:
         self.folder, self.encoding, self.log = folder, encoding, Log()
         self.times = timeline.TimelineReader(self.log, StampReader(self.log))
         self.read: dict[str, tuple[Table, np.ndarray]] = {}
+        self.origins: dict[Hashable, Origin] = {}
         pointers = self.records("timeseries_pointers.csv", "Simulation,Object,Parameter,Data File")
         self.pointers = {
             (row["Object"], row["Parameter"]): row["Data File"]
@@ -77,6 +80,7 @@ class _Source:
         cells |= {name: table.numbers(table.require(name)).tolist() for name in figures if name}
         table.use(*(table.require(name) for name in (*words, *figures) if name))
         cells["place"] = [table.place(row) for row in range(len(table))]
+        cells["origin"] = [Origin(table.source, table.row_number(i)) for i in range(len(table))]
         return [dict(zip(cells, row, strict=True)) for row in zip(*cells.values(), strict=True)]
 
     def region(self, row: Record, column: str) -> str:
@@ -85,6 +89,16 @@ class _Source:
                 f"{row['place']}, column {column!r}: bus.csv has no bus {row[column]}. Add it."
             )
         return self.area[row[column]]
+
+    def trace(self, table: str, name: str, row: Record, mw: str, outages: Sequence[str]) -> None:
+        """Keep where a part came from. A unit with a series has its peak for its MW."""
+        mw_from = f"{mw} = {row[mw]:g}"
+        if table == "units" and (series := self.origins.get(("profiles", name))):
+            mw_from = f"the peak of {series.file}, column {series.column}"
+        figures = ", ".join(f"{column} = {row[column]:g}" for column in outages)
+        self.origins[table, name, None] = row["origin"]._replace(
+            mw_from=mw_from, outages_from=figures
+        )
 
     def series(self, name: str, parameter: str, column: str | None = None) -> np.ndarray | None:
         """In MW. The first series read, an area's load, sets the times."""
@@ -98,6 +112,8 @@ class _Source:
         table, rows = self.read[file]
         header = column or name
         table.use(header := header if header in table.columns else table.require(header))
+        group = "load" if parameter == "MW Load" else "profiles"
+        self.origins[group, column or name] = Origin(table.source, column=header)
         return table.numbers(header)[rows]
 
 
@@ -115,10 +131,12 @@ def _lines(source: _Source) -> list[Line]:
     ):
         for row in source.records(file, "UID,From Bus,To Bus", figures, needed=False):
             ends = {"from_": source.region(row, "From Bus"), "to": source.region(row, "To Bus")}
-            capacity_mw, per_year, mttr_h = (row[name] for name in figures.split(","))
+            size, *of_outages = figures.split(",")
+            capacity_mw, per_year, mttr_h = (row[name] for name in (size, *of_outages))
             outages = {"mttf_h": HOURS_PER_YEAR / per_year, "mttr_h": mttr_h} if per_year else {}
             if ends["from_"] != ends["to"]:
                 lines.append(Line(name=row["UID"], capacity_mw=capacity_mw, **ends, **outages))
+                source.trace("lines", row["UID"], row, size, of_outages)
     return lines
 
 
@@ -178,6 +196,8 @@ def read(folder: Path, name: str, encoding: str | None = None, is_given: bool = 
             sizes_mw[row["Category"]] += units[-1].capacity_mw, row["PMax MW"]
         else:
             units.append(Unit(capacity_mw=row["PMax MW"], **part))
+        table = "storage" if "energy_mwh" in part else "units"
+        source.trace(table, uid, row, "PMax MW", ("FOR", "MTTF Hr", "MTTR Hr"))
 
     notes = [
         "Day-ahead series are used, and a unit with a series has its peak as nameplate.",
@@ -185,7 +205,7 @@ def read(folder: Path, name: str, encoding: str | None = None, is_given: bool = 
         "Areas are regions. Branches within an area and scheduled maintenance are not modelled.",
     ]
     if condensers:
-        notes.append(f"Synchronous condensers give no MW and are left out: {abridge(condensers)}.")
+        notes.append(f"Synchronous condensers give no MW and are left out: {in_full(condensers)}.")
     years, counts = np.unique(
         source.load.scenario if source.load.scenario is not None else [], return_counts=True
     )
@@ -203,4 +223,5 @@ def read(folder: Path, name: str, encoding: str | None = None, is_given: bool = 
         lines=lines,
         profiles=profiles,
         notes=notes + source.log.notes * is_given,
+        plan=Plan(origins=source.origins),
     )

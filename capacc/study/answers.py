@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.accreditation import accredit, totals
-from capacc.baseline import design
+from capacc.baseline import datasets, design
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import grown
 from capacc.market import clearing
@@ -29,13 +29,13 @@ from capacc.options import (
 from capacc.planning import calibration, curves, standards, tranches
 from capacc.risk.measures import Risk
 from capacc.risk.noise import NO_SHIFTS
-from capacc.study import provenance, records
+from capacc.study import owners, provenance, records
 from capacc.study.cache import baseline_for
 from capacc.study.cleared import after_clearing
 from capacc.study.progress import Progress
 from capacc.study.records import Record
 from capacc.study.request import Case, Study
-from capacc.system import System, identity
+from capacc.system import Resource, System, identity
 
 Piece = tuple[Record, float]
 """Part of a case's record, and the seconds that it took."""
@@ -65,6 +65,12 @@ def _explained(questions: Sequence[Options]) -> list[Options]:
             found[index] = replace(each, why=each.by in ("unit", "class"))
             break
     return found
+
+
+def _detail(baseline: SampleSet, named: Sequence[Resource]) -> Record:
+    hourly = datasets.hourly(baseline)
+    pages = [owners.in_hours_that_matter(baseline.system, part, hourly) for part in named]
+    return records.detail(baseline, hourly) | {"owners": pages}
 
 
 class Answers:
@@ -119,10 +125,14 @@ class Answers:
         def work() -> Record:
             baseline = baseline_for(system, sampling, self.study.questions)
             found = standards.load_for(baseline, target, precision)
-            return records.calibrated(found) | records.plain({"load": calibration.scale_of(found)})
+            record = records.calibrated(found)
+            record["as_given"] = records.as_given(baseline, record["calibration"])
+            return record | records.plain({"load": calibration.scale_of(found)})
 
         piece = self._once(system, (target, precision), work)[0]
         self.record |= {"calibration": piece["calibration"], "calibrated_to": target}
+        if self.case.ends_at_calibration and not self.study.market:
+            self.record["as_given"] = piece["as_given"]
         scale, error, shifts, _ = piece["load"]
         self._load = totals.LoadScale(scale, error or 0.0, np.array(shifts, float))
         return scale
@@ -175,5 +185,6 @@ class Answers:
             answer = answers[type(options)]
             runs += self._take(options, *pieces.get(index) or self.ask(system, answer, options))
         if detailed:
-            record["detail"] = self.ask(system, lambda b, _: records.detail(b), "detail")[0]
+            named = owners.named(questions, system)
+            record["detail"] = self.ask(system, _detail, named)[0]
         return {"case": case.name, "settings": case.settings} | record | {"runs": runs}

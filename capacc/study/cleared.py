@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from capacc.accreditation.directions import Portfolio, Subject
-from capacc.errors import abridge
+from capacc.errors import in_full
 from capacc.formats.tables.candidates import candidate
 from capacc.messages import METHOD
 from capacc.options import Accreditation, Options, Surface
@@ -44,7 +44,7 @@ def after_clearing(options: Options, offered: System, cleared: System) -> Option
         options = replace(options, candidates=[*parts.values()])  # type: ignore[list-item]
     if gone:
         METHOD.note(
-            f"{abridge(gone)} did not clear, and so is valued as an addition to the cleared fleet.",
+            f"{in_full(gone)} did not clear, and so is valued as an addition to the cleared fleet.",
             *gone,
         )
     return options

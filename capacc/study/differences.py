@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from capacc.baseline.samples import SampleSet
-from capacc.errors import abridge
+from capacc.errors import in_full
 from capacc.kernels.layout import Episodes
 from capacc.model.model import Model
 from capacc.questions.evaluate import find_shortfalls
@@ -105,12 +105,12 @@ def inputs(old: System, new: System) -> list[Record]:
             moved.append(name)
         elif sets[0] ^ sets[1]:
             starts = (
-                abridge(sorted({w.start[:10] + ".." + w.end[:10] for w in x}), 2) or None
+                in_full(sorted({w.start[:10] + ".." + w.end[:10] for w in x})) or None
                 for x in (sets[0] - sets[1], sets[1] - sets[0])
             )
             found.append(("maintenance", name, "windows", *starts))  # type: ignore[arg-type]
     if moved:
-        found.append(("maintenance", abridge(moved, 3), "windows", "as placed", "placed elsewhere"))
+        found.append(("maintenance", in_full(moved), "windows", "as placed", "placed elsewhere"))
     keys = ("table", "name", "column", "before", "after")
     return plain([dict(zip(keys, row, strict=True)) for row in found])
 

@@ -11,7 +11,7 @@ import numpy as np
 from capacc.accreditation.settling import settled
 from capacc.accreditation.totals import LoadScale
 from capacc.baseline.samples import SampleSet
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, in_full
 from capacc.formats.tables.candidates import candidate
 from capacc.messages import METHOD
 from capacc.options import Accreditation, Changes, Outlook, Surface
@@ -89,7 +89,7 @@ def _tranches(system: System, options: Outlook) -> Surface | None:
     there = names([*system.resources.values(), *map(candidate, options.candidates)])
     if gone := [name for name in options.add if name in names(system.plan.absent) - there]:
         METHOD.warn(
-            f"There are no tranches of {abridge(gone)}, as none is in service. Give a --candidate."
+            f"There are no tranches of {in_full(gone)}, as none is in service. Give a --candidate."
         )
     add = {name: mw for name, mw in options.add.items() if name not in gone}
     return Surface(add, candidates=options.candidates, separately=True) if add or not gone else None

@@ -89,6 +89,14 @@ def assessment(baseline: SampleSet, options: Assessment) -> Record:
     )
 
 
+def as_given(baseline: SampleSet, calibration: Record) -> Record:
+    """The reliability of a system before its load is calibrated, and its MW short or spare."""
+    record = {k: x for k, x in calibration.items() if k.startswith(("spare_", "target", "adjust"))}
+    record |= {"peak_mw": baseline.system.peak_mw, "samples": baseline.samples}
+    record |= {"focus": baseline.focus, "shortfall_samples": baseline.short_samples}
+    return plain(record | {"metrics": _metrics(baseline)})
+
+
 def rows(dataset: xr.Dataset) -> list[Record]:
     return plain(dataset.to_dataframe().reset_index().to_dict("records"))
 
@@ -183,6 +191,16 @@ def calibration(baseline: SampleSet, options: Calibration) -> Record:
     return calibrated(calibrate(baseline, options))
 
 
+def _spare(found: Record, adjust: str) -> Record:
+    """The peak load that could be added, or the firm MW that could go. Below 0, it is short."""
+    given_mw = found["peak_mw"] / found["load_scale"]
+    key, mw_each = ("load_scale", given_mw) if adjust == "load" else ("firm_mw", 1.0)
+    spare = {"spare_mw": found["peak_mw"] - given_mw - found["firm_mw"]}
+    for error in (error for error in ("stderr", "weather_stderr") if f"{key}_{error}" in found):
+        spare[f"spare_mw_{error}"] = found[f"{key}_{error}"] * mw_each
+    return spare
+
+
 def calibrated(found: xr.Dataset) -> Record:
     keys = ("target", "binding", "unit", "adjust", "risk", "reference")
     settings = {key: found.attrs[key] for key in keys}
@@ -192,7 +210,8 @@ def calibrated(found: xr.Dataset) -> Record:
             {k.removeprefix("criterion_"): x for k, x in row.items()} for row in rows(alone)
         ]
         found = found.drop_dims("criterion")
-    return plain({"calibration": {name: array.values for name, array in found.items()} | settings})
+    figures = {str(name): array.item() for name, array in found.items()}
+    return plain({"calibration": figures | _spare(figures, settings["adjust"]) | settings})
 
 
 def firm_curve(baseline: SampleSet, options: Curve) -> Record:
@@ -331,9 +350,8 @@ def convergence(baseline: SampleSet) -> list[Record]:
     ]
 
 
-def detail(baseline: SampleSet) -> Record:
+def detail(baseline: SampleSet, hourly: xr.Dataset) -> Record:
     """What only the report shows."""
-    hourly = datasets.hourly(baseline)
     return plain(
         {
             "summary": summary.summarise(baseline.system),

@@ -1,7 +1,7 @@
 """What is asked: of which system, in which cases. A command is a study of one case."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,13 @@ class Case:
     def year(self) -> int | None:
         """The last that its changes give. It is taken before any other change."""
         return next((each.year for each in self.changes[::-1] if each.year is not None), None)
+
+    @property
+    def ends_at_calibration(self) -> bool:
+        """Whether its load is calibrated once, and nothing is changed after that."""
+        made = [each for each in self.changes if replace(each, year=None) != Changes()]
+        is_once = sum(bool(each.calibrate) for each in made) == 1
+        return is_once and bool(made[-1].calibrate) and made[-1].load_scale is None
 
 
 @dataclass(frozen=True)

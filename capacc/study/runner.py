@@ -11,10 +11,11 @@ from typing import NamedTuple
 from capacc import sources
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import reopen
-from capacc.errors import InputError, abridge, placed
+from capacc.cases import NAMES as BUILT_IN
+from capacc.errors import InputError, in_full, placed
 from capacc.formats.tables.candidates import candidate, with_ratings
 from capacc.market import clearing
-from capacc.messages import INPUT, Message, collected, send
+from capacc.messages import INPUT, Message, by_weight, collected, send
 from capacc.options import Changes, Convolution, Options, Sampling, Surface
 from capacc.paths import cache_dir
 from capacc.planning import standards
@@ -23,7 +24,7 @@ from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import ACCREDITED
 from capacc.sampling.samplers import needs_whole_periods
 from capacc.store.store import read_root
-from capacc.study import differences, outlook, provenance, records, side_by_side
+from capacc.study import differences, inputs, outlook, provenance, records, side_by_side
 from capacc.study.answers import QUESTIONS, Answers
 from capacc.study.progress import Progress
 from capacc.study.records import Record
@@ -98,16 +99,16 @@ def _by_case(finished: Sequence[Record]) -> Iterator[Message]:
     """Each once, with the cases that it is about. Of those alike but for figures, the first."""
     alike: dict[str, dict[str, Message]] = {}
     for case in finished:
-        for message in case["warnings"]:
+        for message in (*case["warnings"], *case["notes"]):
             alike.setdefault(re.sub(r"(?<= )[-\d.,]+%?(?= |$)", "#", message), {}).setdefault(
                 case["case"], message
             )
     for said in alike.values():
         first = next(iter(said.values()))
         same = [other for other, message in said.items() if message == first]
-        text = first if len(same) == len(finished) else f"In {abridge(same, 10)}: {first}"
+        text = first if len(same) == len(finished) else f"In {in_full(same)}: {first}"
         if rest := [other for other in said if other not in same]:
-            text += f" Likewise in {abridge(rest, 10)}."
+            text += f" Likewise in {in_full(rest)}."
         yield Message(text, first.kind, first.subject, first.weight)
 
 
@@ -235,7 +236,7 @@ class Runner:
                 for message in self._said_early[cases[index].name] * self._has_years:
                     send(message)
                 record = self._answers(cases[index], progress, detailed, bool(pairs))
-            return record | {"warnings": noted}
+            return record | by_weight(noted)
 
         works = [partial(answer, index) for index in range(len(cases))]
         finished = side_by_side.run("years", works) if self._has_years else [w() for w in works]
@@ -243,10 +244,10 @@ class Runner:
             send(message)
         for index, first in pairs.items():
             with collected():  # They have been given.
-                inputs = differences.inputs(self.system(cases[first]), self.system(cases[index]))
-            figures = differences.figures(finished[first], finished[index], not inputs)
+                changed = differences.inputs(self.system(cases[first]), self.system(cases[index]))
+            figures = differences.figures(finished[first], finished[index], not changed)
             finished[index] |= {"compared_with": cases[first].name}
-            finished[index] |= {"changed_inputs": inputs, "changed_figures": figures}
+            finished[index] |= {"changed_inputs": changed, "changed_figures": figures}
         for record in finished:
             record.pop("batches", None)
         return finished
@@ -261,6 +262,19 @@ class Runner:
             found = own | found | {"files": files}
         for file in filter(None, (*study.market_files, study.file)):
             found["files"][file.name] = provenance.sha256(file)
+        return found
+
+    def _inputs(self) -> Record:
+        """With several systems, each row names its own."""
+        study, found = self.study, Record()
+        new_from = study.file.name if study.file else "the command's arguments"
+        for source, (system, _) in self._sources.items():
+            name = system.name if isinstance(source, System) else str(source)
+            label = f"the built-in system {name}" if name in BUILT_IN else name
+            lead = {"system": name} if len(self._sources) > 1 else {}
+            read = inputs.as_read(system, label, study.new_resources(), new_from)
+            for table, rows in read.items():
+                found.setdefault(table, []).extend(lead | row for row in rows)
         return found
 
     def run(self, detailed: bool, folder: Path | None) -> Record:
@@ -279,6 +293,6 @@ class Runner:
         if study.outlook:
             results["outlooks"] = outlook.gathered(finished, study.outlook)
         if detailed:
-            results["provenance"] = self._provenance()
+            results |= {"provenance": self._provenance(), "inputs": self._inputs()}
         results["samples"] = self.sampling(self.original, study.cases[0]).samples
         return results | dict(study.header)

@@ -7,8 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from capacc.errors import InputError, abridge
-from capacc.formats.tables import dates, fleet, forecast, rows, scenarios, series, totals, words
+from capacc.errors import InputError, in_full
+from capacc.formats.tables import (
+    dates,
+    fleet,
+    forecast,
+    origins,
+    rows,
+    scenarios,
+    series,
+    totals,
+    words,
+)
 from capacc.formats.tables.gather import Gathered
 from capacc.formats.tables.rows import Row
 from capacc.formats.tables.series import Series
@@ -37,6 +47,7 @@ class _Assembly:
             gathered
         )
         self.stamps, self.measured = StampReader(self.log), set[str]()
+        self.origins = origins.Origins()
         self.sheets: list[tuple[str, Table, dict[str, str]]] = []
         for name, table in (
             (n, t) for n in COLUMNS if n != FORECAST for t in self.tables.get(n, ())
@@ -95,7 +106,8 @@ class _Assembly:
             )
             own = ("months", "storage_policy", "reserve_by_season", *MODEL_SETTINGS)
             self.frame |= {k: self.settings[k] for k in own if k in self.settings}
-            for column, load_mw in self.loads.values():
+            for region, (column, load_mw) in self.loads.items():
+                self.origins.of_series("load", [region], column)
                 values.flag_clock_faults(column.line, column.header, load_mw, log)
         else:
             self.failed.add("load")
@@ -224,8 +236,9 @@ class _Assembly:
             is_read = array is not None and column.steps is not None and "load" not in self.failed
             array = frozen(header, array[self.order] if is_read else np.full(self.order.size, 0.5))
             if (served := serves.get(header)) and key(served[0]) != key(split_unit(header)[0]):
-                log.note(f"{table.place(None, header)} is the temperature of {abridge(served)}.")
+                log.note(f"{table.place(None, header)} is the temperature of {in_full(served)}.")
             found |= dict.fromkeys(served or [header], array)
+            self.origins.of_series(name, served or [header], column)
         return found
 
     def _problem(self, fault: Fault, parts: dict[str, list[Row]]) -> str | None:
@@ -304,7 +317,8 @@ class _Assembly:
         fleet.rate_by_season(parts["units"], profiles, time, self.measured, self.options, log)
         starts = np.cumsum([0, *(scenario.steps for scenario in self.frame.get("scenarios", ()))])
         spans = [(time[first], time[last - 1]) for first, last in itertools.pairwise(starts)]
-        plan = dates.keep_in_service(parts, spans, self.options, log)
+        given = {table: list(each) for table, each in parts.items()}
+        plan = dates.keep_in_service(parts, spans, self.options, log, FORECAST in self.tables)
         tables, own_log = self.tables.get(FORECAST, []), self.forecast_log
         years = own_log.attempt(forecast.read, tables, self.regions, own_log) or []
         if log.problems:  # The windows would be blamed for parts and times that could not be read.
@@ -346,7 +360,9 @@ class _Assembly:
         log.raise_any()
         fleet.warn_of_the_unlikely(system, shaped, log)
         system = forecast.added(system, years, own_log, own_log is log)
-        return system.replace(notes=map(str, log.notes))
+        self.origins.of_rows(given | {FORECAST: years})
+        plan = system.plan._replace(origins=self.origins.found)
+        return system.replace(notes=map(str, log.notes), plan=plan)
 
 
 def assemble(name: str, gathered: Gathered) -> System:

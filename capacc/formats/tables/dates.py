@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from capacc.errors import abridge
+from capacc.errors import in_full
 from capacc.formats.tables.rows import Row, as_part
 from capacc.reading.log import Log, first_few
 from capacc.reading.record import Ticked
 from capacc.reading.stamps import parse_date
+from capacc.system.assumptions import NO_FORECAST
 from capacc.system.conflicts import date_faults
 from capacc.system.description import Plan
 from capacc.system.parts import SERVICE_DATES
@@ -47,6 +48,7 @@ def keep_in_service(
     spans: list[tuple[np.datetime64, np.datetime64]],
     options: Ticked,
     log: Log,
+    has_forecast: bool,
 ) -> Plan:
     """The fleet is that of the study date. With none, it is that of the load's own dates.
 
@@ -61,8 +63,9 @@ def keep_in_service(
         last, when = first, f"on {first.astype('datetime64[D]')}"
         if changes := _changes_after(first, lives):
             log.warn(
-                f"The fleet is held all year as it is {when}, though {abridge(changes, 4)}. To "
-                "have each change on its date, give --year in place of --study-date."
+                f"The fleet is held all year as it is {when}, though {in_full(changes)}. "
+                + f"{NO_FORECAST} either. " * has_forecast
+                + "To have each change on its date, give --year in place of --study-date."
             )
     elif len({start for start, _ in spans}) == 1:
         first, last = spans[0][0], max(end for _, end in spans)
@@ -90,12 +93,12 @@ def keep_in_service(
     parts["maintenance"] += made
     if gone:
         (log.warn if options.study_date is None else log.note)(
-            f"{len(gone)} parts are left out ({abridge(gone.values())}), as they are not in "
+            f"{len(gone)} parts are left out ({in_full(gone.values())}), as they are not in "
             f"service {when}."
         )
     if partly:
         log.warn(
-            f"{abridge(partly)} are in service for only part of the load's dates, and are out for "
+            f"{in_full(partly)} are in service for only part of the load's dates, and are out for "
             "the rest."
         )
     own = frozenset(as_part("maintenance", row) for row in made)

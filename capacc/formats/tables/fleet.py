@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.errors import abridge
+from capacc.errors import in_full
 from capacc.formats.tables.rows import Row
 from capacc.formats.tables.words import RESOURCES
 from capacc.reading.log import Block, Log
@@ -126,9 +126,9 @@ def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
         for u in system.units
         if u.name not in shaped and u.capacity_mw and _WEATHER.search(u.class_)
     ]:
-        hint = f" No unit uses the profile {abridge(map(repr, spare), 4)}." if spare else ""
+        hint = f" No unit uses the profile {in_full(map(repr, spare))}." if spare else ""
         log.warn(
-            f"No profile for the wind or solar units {abridge(firm, 4)}, so they give their full "
+            f"No profile for the wind or solar units {in_full(firm)}, so they give their full "
             f"capacity at all times.{hint} Name one in the column profile, of the units or of "
             "their classes."
         )
@@ -136,7 +136,7 @@ def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
         u.name for u in system.units if _STORES.search(u.class_) and u.name not in shaped
     ]:
         log.warn(
-            f"{abridge(storages, 4)} look like storage, but as units they never run out of energy. "
+            f"{in_full(storages)} look like storage, but as units they never run out of energy. "
             "Put them in the table storage."
         )
     served = {part.region for part in system.resources.values()} | {
@@ -150,7 +150,7 @@ def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
         ]
     ):
         log.warn(
-            f"{abridge(bare)} has load but no units and no lines, so it is always short. If it is "
+            f"{in_full(bare)} has load but no units and no lines, so it is always short. If it is "
             "not a region, leave it out with `columns`."
         )
     if len(system.units) >= 10 and not any(
@@ -167,7 +167,7 @@ def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
         for name in getattr(system, what):
             spellings[what, "".join(name.casefold().split())].append(name)
     if alike := [f"the {k[0]} {' and '.join(map(repr, x))}" for k, x in spellings.items() if x[1:]]:
-        log.warn(f"These differ only in case or spacing, and are kept apart: {abridge(alike, 4)}.")
+        log.warn(f"These differ only in case or spacing, and are kept apart: {in_full(alike)}.")
     ways = {(line.from_, line.to) for line in system.lines if line.reverse_capacity_mw is None}
     if len(ways) == len(system.lines) > 0 and all((b, a) in ways for a, b in ways):
         reason = (

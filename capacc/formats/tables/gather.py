@@ -141,6 +141,11 @@ class Gatherer:
             self._books[path] = workbooks.Workbook(path)
         return self._books[path]
 
+    def _is_typed(self, table: str | None) -> bool:
+        """Whether all its rows are in system.toml. A list of sheets may have missed one."""
+        blocks = self.blocks.get(table or "", ())
+        return bool(blocks) and all(b.rows and not (b.file or b.sheet) for b in blocks)
+
     def _usual_names(self) -> dict[str, str]:
         """The file or sheet of each table that system.toml does not place."""
         blocks = [block for each in self.blocks.values() for block in each]
@@ -191,8 +196,9 @@ class Gatherer:
                 found[table], entries[name].is_used = name, True
                 if match(stem, HEADERS) != table:
                     self.log.note(f"{where.name}: {name!r} is read as the table {table}.")
-            elif table == match(stem, HEADERS):
+            elif table == match(stem, HEADERS) or self._is_typed(table):
                 entries[name].hint = f"The table {table} is given elsewhere."
+                entries[name].is_replaced = self._is_typed(table)
         return found
 
     def _places(self, name: str, block: Any) -> Iterator[tuple[Path, str | None]]:

@@ -2,7 +2,9 @@
 
 import glob
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
 
 from capacc.errors import InputError, placed
 from capacc.formats.tables.words import HEADERS
@@ -13,6 +15,7 @@ from capacc.system import calendar
 
 NAME = "system.toml"
 MOST_FILES = 5000
+SHORTEST_PHRASE = 8  # Of those that are accepted. A shorter one could hide too much.
 SETTINGS: dict[str, Any] = {
     "name": str,
     "storage_policy": str,
@@ -48,6 +51,7 @@ Recipe = section(
     format=(Literal[1], 1),
     workbook=(str | None, None),
     network=(str | None, None),
+    accept=(Several[Annotated[str, Field(min_length=SHORTEST_PHRASE)]], []),
     **{name: (kind | None, None) for name, kind in SETTINGS.items()},
     **_READING,
     **dict.fromkeys(HEADERS, (_several[Block], [])),

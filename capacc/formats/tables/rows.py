@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, abridge, in_full
 from capacc.formats.tables import advice, words
 from capacc.formats.tables.words import COLUMNS, DATES, OUTAGE_COLUMNS, RESOURCES, WEEKS, measures
 from capacc.reading.cells import BLANKS, match, text
@@ -32,13 +32,12 @@ _USUAL_CLASS = {"storage": "Storage", "demand_response": "Demand response"}
 
 @dataclass
 class Row:
-    """`refused` are the columns whose cells already have a problem reported."""
-
     cells: dict[str, Any]
     table: Table | None = None
     index: int = 0
     headers: Mapping[str, str] = field(default_factory=dict)
-    refused: set[str] = field(default_factory=set)
+    refused: set[str] = field(default_factory=set)  # Columns with a problem already reported.
+    defaults: dict[str, "Row"] = field(default_factory=dict)  # The other rows that filled columns.
 
 
 def as_part(table: str, row: Row) -> Any:
@@ -247,12 +246,13 @@ def fill_from_classes(parts: Mapping[str, list[Row]], classes: Iterable[Row], lo
                         if column not in filled[own] and default.table:
                             default.table.use(default.headers[column])
                         row.cells[column] = filled[own][column] = value
+                        row.defaults[column] = default
             if not (listed or others or own in by_weather or row.cells.keys() & OUTAGE_COLUMNS):
                 unlisted[own] = None
     for own, cells in filled.items():
         taken = ", ".join(f"{column} {text(value)}" for column, value in cells.items())
         log.note(f"Where they have none of their own, parts of the class {own} take {taken}.")
     if unlisted:
-        log.warn(f"The classes table has no row for {abridge(unlisted)}, which then never fail.")
+        log.warn(f"The classes table has no row for {in_full(unlisted)}, which then never fail.")
     if spare := [label for t in tables for label in t if label not in (*used, ANY_CLASS)]:
-        log.note(f"No part is of these classes in the classes table: {abridge(spare)}.")
+        log.note(f"No part is of these classes in the classes table: {in_full(spare)}.")

@@ -35,7 +35,7 @@ def frame(load: Timeline, weights: list[Table], log: Log) -> tuple[dict[str, Any
     names = load.scenario if load.scenario is not None else np.full(load.clock.size, "base")
     listed = dict.fromkeys(names[load.opens_scenario()].tolist(), 1.0)
     if load.scenario is not None and not table.find("scenario") and not table.options.year_start:
-        log.warn(
+        log.remark(
             f"{table.source} is split by calendar year into {len(listed)} scenarios, {names[0]} "
             f"to {names[-1]}."
         )

@@ -164,7 +164,7 @@ def selected(table: Table, name: str, block: Any, stem: str, log: Log) -> Table:
         table.columns[header] = column._replace(entries=(*column.entries, entry), **changes)
 
     for header in block.constant:
-        change(header, "column", header)
+        change(header, "column", header, is_constant=True)
     for header, word in _marked(table, name, block.unit, "unit").items():
         unit, rest = unit_of(word)
         if unit is None or rest or unit.measures == UNKNOWN:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, abridge, in_full
 from capacc.formats.tables import shapes, totals
 from capacc.formats.tables.advice import may_be_quantity
 from capacc.formats.tables.words import LOAD_WORDS, SERIES
@@ -238,13 +238,14 @@ def loads(
         else totals.total_columns({name: mw for name, (_, mw) in found.items()}, real)
     )
     for name, parts in sums.items():
-        why = f"is the sum of {abridge(parts, 4)}" if parts else "is named as a total"
-        log.warn(
+        why = f"is the sum of {in_full(parts)}" if parts else "is named as a total"
+        (log.remark if parts else log.warn)(
             f"{table.source}: {name!r} {why}, so it is not a region and is left out. {totals.KEEP}"
         )
     found = {name: each for name, each in found.items() if name not in sums}
     if is_summed:
-        log.note(f"{table.source}: the load is the sum of {abridge(found, 50)}.")
+        log.note(f"{table.source}: the load is the sum of {in_full(found)}.")
         (series, *_), each_mw = zip(*found.values(), strict=True)
+        series = series.having(label=" + ".join(found), labels=None)
         return {next(iter(regions), "system"): (series, np.sum(each_mw, axis=0))}
     return found

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, abridge, in_full
 from capacc.formats.tables.advice import may_be_quantity
 from capacc.formats.tables.words import LOAD_WORDS, SCENARIO_WORDS
 from capacc.reading import time_columns
@@ -119,7 +119,7 @@ def by_scenario(table: Table, name: str, log: Log) -> Table:
         if all(years) and len({y[2] for y in years if y}) == len(years)
         else headers
     )
-    log.note(f"{table.source}: its columns are the scenarios {abridge(names, 4)}.")
+    log.note(f"{table.source}: its columns are the scenarios {in_full(names)}.")
     return _stacked(table, name, dict(zip(headers, names, strict=True)), "scenario")
 
 

@@ -104,7 +104,7 @@ def without_total_rows(table: Table, headers: Mapping[str, str], log: Log) -> Ta
             and sizes[row] > 0
             and (says[row] or (is_vague[row] and members.size > 1) or (is_bare and is_whole))
         ):
-            log.warn(
+            log.remark(
                 f"{place}: {label!r} is the total of {members.size} other rows, so it is left "
                 f"out. {KEEP}"
             )
@@ -121,7 +121,7 @@ def without_total_rows(table: Table, headers: Mapping[str, str], log: Log) -> Ta
             and sum(bool(table.taken(np.array([row])).texts(h)[0]) for h in table.columns) == 1
             and any(c[row + 1] and c[row + 1].casefold() in label.casefold() for c in labels)
         ):
-            log.warn(f"{place}: {label!r} is taken for a heading, and is left out.")
+            log.remark(f"{place}: {label!r} is taken for a heading, and is left out.")
             real[row] = False
         elif (
             (is_whole and members is not None and members.size > 2)

@@ -1,0 +1,61 @@
+"""What one resource can give in the hours that matter, for the page that its owner gets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from capacc.messages import METHOD
+from capacc.options import Accreditation, Options
+from capacc.study.records import HOURS_LISTED, Record, plain
+from capacc.system import Resource, System, operation
+
+MOST_PAGES = 50
+
+
+def named(questions: Sequence[Options], system: System) -> list[Resource]:
+    """The resources and candidates that are each asked about by their own name."""
+    found: dict[str, Resource] = {}
+    for options in questions:
+        if isinstance(options, Accreditation) and options.by == "unit":
+            for each in options.resources or ():
+                part = system.resources.get(each) if isinstance(each, str) else each
+                found |= {part.name: part} if isinstance(part, Resource) else {}
+    if len(found) > MOST_PAGES:
+        METHOD.note(f"Of the resources that are named, the first {MOST_PAGES} get a page each.")
+    return list(found.values())[:MOST_PAGES]
+
+
+def _by(steps: pd.DataFrame, labels: pd.Series) -> list[Record]:
+    sums = steps.assign(weighted=steps.share * steps.output_mw).groupby(labels)
+    sums = sums[["share", "weighted"]].sum()
+    return [
+        {"label": label, "share": share, "output_mw": weighted / share}
+        for label, (share, weighted) in sums.iterrows()
+        if share > 0
+    ]
+
+
+def in_hours_that_matter(system: System, part: Resource, hourly: xr.Dataset) -> Record:
+    """Each step counts by its share of the worth of a perfect MW in the resource's own region.
+
+    `output_mw` is what it can give after maintenance, before forced outages and any limit on its
+    energy or its calls.
+    """
+    price = hourly.shadow_price.values[:, operation.region_of(system, part)]
+    worth = np.nan_to_num(price * hourly.probability.values)  # A jump can put one below 0.
+    available = operation.output_share(system, part) * operation.in_service(system, part.name)
+    output_mw = np.broadcast_to(available * system.nameplate_mw(part), worth.shape)
+    columns = {"time": system.time, "scenario": hourly.scenario.values, "output_mw": output_mw}
+    steps = pd.DataFrame(columns | {"share": worth / (worth.sum() or 1)})[worth != 0]
+    return plain(
+        {
+            "name": part.name,
+            "output_mw": steps.share @ steps.output_mw if len(steps) else None,
+            "mean_output_mw": np.average(output_mw, weights=hourly.probability.values),
+            "by_month": _by(steps, steps.time.dt.month),
+            "by_hour": _by(steps, steps.time.dt.hour),
+            "hours": steps.nlargest(HOURS_LISTED, "share").to_dict("records"),
+        }
+    )
