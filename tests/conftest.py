@@ -50,3 +50,13 @@ def data():
 @pytest.fixture(scope="session")
 def rts79():
     return capacc.simulate(capacc.load("ieee-rts-79"), samples=20_000, seed=1)
+
+
+@pytest.fixture(autouse=True)
+def every_column_is_declared(monkeypatch):
+    """In whatever output any test writes."""
+
+    def fail(table, key):
+        pytest.fail(f"capacc/report/columns.toml has no line for {key!r} of {table}")
+
+    monkeypatch.setattr("capacc.report.columns.undeclared", fail)

@@ -246,7 +246,9 @@ def test_every_way_to_ask_and_every_output_agree(seed, focus, tmp_path):
     book = openpyxl.load_workbook(tmp_path / "out.xlsx")
 
     def tables(name):
-        header, *rows = book[name].values
+        keys = {words: key for table, key, words, *_ in book["columns"].values if table == name}
+        headings, *rows = book[name].values
+        header = [keys[words] for words in headings]
         with open(tmp_path / f"out/{name}.csv", newline="") as file:
             written = list(csv.DictReader(file))
         return study[name], stored[name], written, [dict(zip(header, r, strict=True)) for r in rows]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from capacc.errors import abridge
+from capacc.errors import in_full
 from capacc.report import risk_tables, wording
 from capacc.report.listing import Cell, Columns, Listing, listing, measured, number
 from capacc.study.records import Record
@@ -12,12 +12,22 @@ CHANGES = (
     "The ± of a change is of sampling. If it is not paired, it is as if the two cases were sampled "
     "apart, which errs high."
 )
+AS_GIVEN = (
+    "Reliability and the peak are at each case's load as given. Spare MW are of peak load, at the "
+    "target. Below 0, it is short."
+)
 FIGURES = wording.NAMES | {
     "load_scale": "Load scale",
     "firm_mw": "Firm MW to add",
     "accredited_mw": "Accredited MW",
     "accredited_requirement_mw": "Requirement (MW)",
 }
+
+
+def are_as_given(rows: Sequence[Record]) -> bool:
+    """Where a case is changed after its calibration, only the calibrated loads compare."""
+    calibrated = [case for case in rows if "calibrated_to" in case]
+    return bool(calibrated) and all("as_given" in case for case in calibrated)
 
 
 def cases(rows: Sequence[Record], texts: Columns, is_wide: bool = True) -> Listing:
@@ -34,6 +44,11 @@ def cases(rows: Sequence[Record], texts: Columns, is_wide: bool = True) -> Listi
     for key, adjust in (("firm_mw", "firm"), ("load_scale", "load")):
         if any(map(cell := adjusted(key, adjust), rows)):
             numbers[FIGURES[key]] = cell
+    if are_as_given(rows):
+        rows = [case | case.get("as_given", {}) for case in rows]
+        if not is_wide:
+            numbers.pop(FIGURES["load_scale"], None)
+        numbers["Spare MW"] = lambda case: measured("spare_mw")(case) * ("as_given" in case)
     if not is_wide:
         del numbers[risk_tables.HEADINGS["lolh"]]
     return listing(rows, {"Case": "case", **texts}, numbers)
@@ -47,7 +62,7 @@ def _value(value: Any) -> str:
 
 def _years(years: Sequence[int]) -> str:
     is_run = len(years) == years[-1] - years[0] + 1 > 1
-    return f"{years[0]}-{years[-1]}" if is_run else abridge(map(str, years), 10)
+    return f"{years[0]}-{years[-1]}" if is_run else in_full(map(str, years))
 
 
 def _inputs(compared: Sequence[Record]) -> Listing:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from capacc.errors import abridge
+from capacc.errors import in_full
 from capacc.planning import standards
 from capacc.report import factor_tables, risk_tables, wording
 from capacc.report.listing import Cell, Columns, Listing, listing, measured, number
@@ -63,7 +63,7 @@ def doubt(outlook: Record) -> str:
 
 def part_years(outlook: Record) -> str:
     marked = [
-        f"{abridge(row['part_year'], 3)} in {year['year']}"
+        f"{in_full(row['part_year'])} in {year['year']}"
         for year in outlook["years"]
         for row in year["classes"]
         if row["part_year"]

@@ -7,10 +7,10 @@ import tempfile
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from capacc.errors import CapaccError, InputError, abridge
-from capacc.messages import MACHINE, Message
+from capacc.errors import CapaccError, InputError, in_full
+from capacc.messages import MACHINE, Message, by_weight
 from capacc.reading.csv_files import write_csv
-from capacc.report import sheets, workbook
+from capacc.report import columns, sheets, workbook
 from capacc.study.records import Record
 from capacc.study.runner import Runner
 
@@ -88,12 +88,14 @@ def _fill(folder: Path, results: Record, document: Record) -> None:
     texts |= {"study.json": results["study"]} if "study" in results else {}
     for name, content in texts.items():
         (folder / name).write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
-    for name, (header, rows) in sheets.sheets(results).items():
+    tables = sheets.sheets(results)
+    for name, (header, rows) in (tables | {columns.NAME: columns.defined(tables)}).items():
         write_csv(folder / f"{name}.csv", header, rows)
     if "detail" in results["cases"][0] or "outlooks" in results:
-        from capacc.report.page import render
+        from capacc.report.page import pages
 
-        (folder / "report.html").write_text(render(results), encoding="utf-8")
+        for name, page in pages(results).items():
+            (folder / name).write_text(page, encoding="utf-8")
 
 
 def write(out: Path, results: Record, document: Record) -> None:
@@ -118,7 +120,7 @@ def write(out: Path, results: Record, document: Record) -> None:
                 stale.append(name)
         if stale:
             MACHINE.warn(
-                f"These in {out} are of an earlier run, and cannot be removed: {abridge(stale)}."
+                f"These in {out} are of an earlier run, and cannot be removed: {in_full(stale)}."
             )
         marker = results["provenance"] | {"seed": results.get("seed"), "written": written + stale}
         (new / MARKER).write_text(json.dumps(marker, indent=1), encoding="utf-8")
@@ -135,16 +137,18 @@ def finish(
     """
     try:
         folder = None if out is None or is_workbook(out) else out
-        results: Record = runner.run(out is not None, folder) | {"warnings": noted}
+        results: Record = runner.run(out is not None, folder)
+        results |= (said := by_weight(noted))
         outlooks = results.get("outlooks")
-        unwanted = ["runs"] if outlooks else ["runs", "case", "settings", "warnings"]
+        unwanted = ["runs"] if outlooks else ["runs", "case", "settings", *said]
         for case, key in itertools.product(results["cases"], unwanted * as_case):
             case.pop(key, None)
         cases = [{k: v for k, v in case.items() if k != "detail"} for case in results["cases"]]
-        document = cases[0] | {"warnings": noted} if as_case else results | {"cases": cases}
+        document = cases[0] | said if as_case else results | {"cases": cases}
         if as_case and outlooks:
             document = {"system": results["title"], "seed": results["seed"]}
-            document |= {k: x for k, x in outlooks[0].items() if k != "name"} | {"warnings": noted}
+            document |= {k: x for k, x in outlooks[0].items() if k != "name"} | said
+        document.pop("inputs", None)
         if out:
             results["provenance"]["arguments"] = list(arguments)
             write(out, results, document)

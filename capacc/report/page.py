@@ -1,4 +1,4 @@
-"""The HTML report: one file that loads nothing from anywhere."""
+"""The HTML report and the owners' pages. Each is one file that loads nothing from anywhere."""
 
 import base64
 import datetime
@@ -9,6 +9,7 @@ import shlex
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -23,9 +24,11 @@ from capacc.report import (
     comparison_tables,
     factor_tables,
     figures,
+    input_tables,
     market_tables,
     outlook_figures,
     outlook_tables,
+    owner_tables,
     planning_figures,
     risk_tables,
     wording,
@@ -92,6 +95,14 @@ def _verdict(case: Record, target: str | None) -> Record:
     worst, *others = sorted(each, key=lambda found: list(VERDICTS).index(found["word"]))
     found = {"others": others, "standard": standard, "years": years}
     return worst | found | {"is_customary": not target}
+
+
+def _as_given(case: Record, target: str | None) -> Record | None:
+    """A calibrated case as it was before, with a verdict of its own."""
+    if "as_given" not in case:
+        return None
+    before = {key: case[key] for key in ("period_years", "season")} | case["as_given"]
+    return before | {"risk": "mean", "verdict": _verdict(before, target or before["target"])}
 
 
 def _agreement(runs: Runs) -> Record | None:
@@ -184,6 +195,7 @@ def _section(case: Record, target: str | None, detailed: bool) -> Record:
             drawn["agreement"] = [figures.agreement(agreement["runs"])]
     return case | {
         "verdict": _verdict(case, target),
+        "before": _as_given(case, target),
         "labels": runs,
         "lead": {label: lead} if lead else {},
         "lead_rows": lead,
@@ -194,7 +206,8 @@ def _section(case: Record, target: str | None, detailed: bool) -> Record:
     }
 
 
-def _in_a_word(case: Record) -> str:
+def _in_a_word(case: Record, as_given: bool) -> str:
+    case = (as_given and case["before"]) or case
     is_unseen = case["verdict"]["word"] == "near" and not case["shortfall_samples"]
     return "No shortfall seen" if is_unseen else VERDICTS[case["verdict"]["word"]]
 
@@ -210,8 +223,11 @@ def _comparison(sections: Sequence[Record]) -> Record:
                 series[row["name"]].append(row | {key: section["settings"][key]})
         shown = dict(list(series.items())[:MOST_LINES])
         images = [_image(figures.lines(shown, key, "factor", SWEPT[key], "Factor"))]
+    as_given = comparison_tables.are_as_given(sections)
+    in_a_word = partial(_in_a_word, as_given=as_given)
     return {
-        "reliability": comparison_tables.cases(sections, {"Target": _in_a_word}),
+        "reliability": comparison_tables.cases(sections, {"Target": in_a_word}),
+        "note": comparison_tables.AS_GIVEN * as_given,
         "factors": factor_tables.side_by_side(runs, missing="none"),
         "images": images,
     }
@@ -227,10 +243,7 @@ def _outlook(outlook: Record) -> Record:
     return outlook | {"images": {name: list(map(_image, some)) for name, some in drawn.items()}}
 
 
-def render(results: Record) -> str:
-    """The years of an outlook have sections of their own only if more was asked of them."""
-    cases = [case for case in results["cases"] if "detail" in case]
-    sections = [_section(c, results.get("target"), i < MOST_DETAILED) for i, c in enumerate(cases)]
+def _filled(template: str, results: Record, **contents: Any) -> str:
     assets = files("capacc.report") / "templates"
     script, style = (
         (assets / name).read_text(encoding="utf-8") for name in ("report.js", "report.css")
@@ -245,17 +258,36 @@ def render(results: Record) -> str:
     shared: dict[str, Any] = {"say": wording, "METRICS": METRICS, "ACCREDITED": ACCREDITED}
     shared |= {"risks": risk_tables, "factors": factor_tables, "markets": market_tables}
     shared |= {"plans": outlook_tables, "CHANGES": comparison_tables.CHANGES}
-    environment.globals |= shared
+    environment.globals |= shared | {"inputs": input_tables, "owners": owner_tables}
     environment.filters |= {"thousands": "{:,}".format, "least_width": _least_width}
-    return environment.get_template("report.html").render(
+    return environment.get_template(template).render(
+        **contents,
         results=results,
-        sections=sections,
-        outlooks=list(map(_outlook, results.get("outlooks", ()))),
-        changes=comparison_tables.changes(results),
-        comparison=_comparison(sections) if len(sections) > 1 else None,
         command=shlex.join(["capacc", *results["provenance"]["arguments"]]),
         date=datetime.date.today().isoformat(),
         script=Markup(script),
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         style=Markup(style),
     )
+
+
+def pages(results: Record) -> dict[str, str]:
+    """The report and the page of each named resource, by the names of their files.
+
+    The years of an outlook have sections of their own only if more was asked of them.
+    """
+    cases = [case for case in results["cases"] if "detail" in case]
+    sections = [_section(c, results.get("target"), i < MOST_DETAILED) for i, c in enumerate(cases)]
+    owned = owner_tables.gathered(results)
+    report = _filled(
+        "report.html",
+        results,
+        sections=sections,
+        outlooks=list(map(_outlook, results.get("outlooks", ()))),
+        changes=comparison_tables.changes(results),
+        comparison=_comparison(sections) if len(sections) > 1 else None,
+        owned=owned,
+    )
+    return {"report.html": report} | {
+        each["file"]: _filled("resource.html", results, resource=each) for each in owned
+    }

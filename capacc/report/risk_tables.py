@@ -64,7 +64,8 @@ def weather(case: Record, brief: bool) -> Listing:
 
 def groups(case: Record, by: str) -> Listing:
     heading = f"Mean by {by.replace('_', ' ')}"
-    return listing(case.get(f"{by}s", ()), {heading: "name"}, metric_columns())
+    name = (lambda row: wording.season(row["name"])) if by == "season" else "name"
+    return listing(case.get(f"{by}s", ()), {heading: name}, metric_columns())
 
 
 def calls(rows: Sequence[Record]) -> Listing:

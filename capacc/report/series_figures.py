@@ -9,7 +9,7 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from capacc.errors import InputError, abridge
+from capacc.errors import InputError, in_full
 from capacc.messages import MACHINE
 from capacc.report.figures import COLOURS, short, styled
 from capacc.system import System, calendar, physics
@@ -73,4 +73,4 @@ def save(system: System, path: Path) -> None:
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
     if rest := [name for name, _ in series[ROWS_IN_AN_IMAGE:]]:
-        MACHINE.note(f"{path.name} has no room for {abridge(rest, 3)}. A .pdf file has them all.")
+        MACHINE.note(f"{path.name} has no room for {in_full(rest)}. A .pdf file has them all.")

@@ -3,6 +3,7 @@
 from capacc.planning import standards
 from capacc.report import outlook_tables
 from capacc.report.wording import GROUPS
+from capacc.study import inputs
 from capacc.study.records import Record
 
 OF_MARKETS = ("clearing", "offers", "offer_steps", "prices", "zones")
@@ -50,6 +51,8 @@ def _rows(found: Record, name: str) -> list[Record]:
 
 def _of_case(case: Record) -> dict[str, list[Record]]:
     groups = [("system", case["system"], case.get("risk", "mean"), case["metrics"])]
+    if "as_given" in case:
+        groups.append(("as_given", case["system"], "mean", case["as_given"]["metrics"]))
     if "mean_metrics" in case:
         groups.append(("system", case["system"], "mean", case["mean_metrics"]))
     for by in GROUPS:
@@ -108,13 +111,13 @@ def of_outlook(outlook: Record) -> dict[str, list[Record]]:
 
 
 OF_OUTLOOKS = ("load_and_resources", "outlook", "class_factors", "nameplate", "fleet_changes")
-NAMES = (*OF_OUTLOOKS, *TABLES, *(f"beside_{name}" for name in OF_MARKETS))
+NAMES = (*OF_OUTLOOKS, *TABLES, *(f"beside_{name}" for name in OF_MARKETS), *inputs.TABLE_NAMES)
 
 
 def sheets(results: Record) -> dict[str, tuple[list[str], list[list]]]:
     """The header and the rows of each table that has any."""
     cases, found = list(map(_of_case, results["cases"])), {}
-    cases += map(of_outlook, results.get("outlooks", ()))
+    cases += [*map(of_outlook, results.get("outlooks", ())), results["inputs"]]
     for name in NAMES:
         if rows := [row for case in cases for row in case.get(name, ())]:
             header = list(dict.fromkeys(key for row in rows for key in row))

@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from capacc.errors import shortened
 from capacc.report import (
     comparison_tables,
     factor_tables,
@@ -26,7 +27,7 @@ ANSWERS = ("calibration", "resources", "curve", "hourly", "surface", "tranches",
 
 def _text(value: object) -> Text:
     """Names come from users' files, so neither markup nor control codes in them take effect."""
-    return Text("".join(c if c.isprintable() else " " for c in str(value)))
+    return Text("".join(c if c.isprintable() else " " for c in shortened(str(value))))
 
 
 def say(console: Console, message: str) -> None:
@@ -73,7 +74,7 @@ def assessment(console: Console, case: Record, brief: bool) -> None:
         say(console, FOCUSED)
     show(console, risk_tables.weather(case, brief), note=wording.WEATHER)
     for by in ("region",) if brief else wording.GROUPS:
-        show(console, risk_tables.groups(case, by))
+        show(console, risk_tables.groups(case, by), note=wording.SHARING * (by == "region"))
 
 
 def _details(console: Console, case: Record, runs: factor_tables.Runs) -> None:
@@ -120,12 +121,18 @@ def market(console: Console, case: Record) -> None:
 
 
 def case(console: Console, record: Record) -> None:
+    if "as_given" in record:
+        say(console, wording.as_given(record))
+        say(console, "What follows is with the load scaled to just meet that target.")
+        console.print()
     assessment(console, record, brief=any(key in record for key in ANSWERS))
     show(console, risk_tables.calls(record.get("calls", ())))
     show(console, risk_tables.event_sizes(record.get("event_sizes", ())))
     if "calibration" in record:
         show(console, risk_tables.calibration(record["calibration"]))
         show(console, risk_tables.criteria(record["calibration"]))
+        if "calibrated_to" not in record:
+            say(console, wording.spare(record["calibration"]))
     if "clearing" in record:
         market(console, record)
     if "resources" in record:
@@ -187,7 +194,8 @@ def study(console: Console, results: Record) -> None:
             say(console, f"Case: {record['case']}")
         case(console, record)
     if len(cases) > 1 and not outlooks:
-        show(console, comparison_tables.cases(cases, {}, is_wide=False))
+        note = comparison_tables.AS_GIVEN * comparison_tables.are_as_given(cases)
+        show(console, comparison_tables.cases(cases, {}, is_wide=False), note=note)
     if is_by_year or outlooks:
         leads = {record["case"]: wording.class_runs(record).values() for record in cases}
         runs = {name: next(iter(each)) for name, each in leads.items() if each}
@@ -218,7 +226,7 @@ def summary(console: Console, found: Record) -> None:
         risk_tables.regions(found),
         risk_tables.interfaces(found),
         risk_tables.weeks(found),
-        listing(wording.unwarned(found["assumptions"], found["warnings"]), {"Assumptions": str}),
+        listing(wording.unsaid(found["assumptions"], found), {"Assumptions": str}),
     )
 
 

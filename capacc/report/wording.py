@@ -1,13 +1,16 @@
 """Numbers and labels as people read them, the same in the terminal and on the page."""
 
+import calendar
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from capacc.errors import abridge
+from capacc.errors import in_full
 from capacc.planning.standards import criteria
+from capacc.risk.metrics import FEW_SHORTFALLS
 from capacc.study.records import Record
+from capacc.system.calendar import SEASONS
 
 NAMES = {
     "eue": "EUE",
@@ -47,7 +50,7 @@ WHY = {
     "why_method": "how this step, metric or addition differs from the marginal factor by EUE",
 }
 UNITS = {"eue": "MWh", "lolh": "hours", "lold": "days", "neue": "ppm", "shortfall_probability": ""}
-_SETTINGS = (
+SETTINGS = (
     "metric",
     "risk",
     "step_mw",
@@ -122,6 +125,51 @@ def standard(target: str) -> str:
     return " and ".join(map(str.strip, each))
 
 
+def season(name: str) -> str:
+    """A season's name has its months beside it, as ratings and forecasts have longer ones.
+
+    >>> season("summer"), season("5-10")
+    ('summer (Jun-Aug)', 'months 5-10')
+    """
+    if name not in SEASONS:
+        return f"months {name}"
+    first, *_, last = (calendar.month_abbr[month] for month in SEASONS[name])
+    return f"{name} ({first}-{last})"
+
+
+def spare(found: Record) -> str:
+    """How far a system is from a target, by a calibration."""
+    mw = with_error(abs(found["spare_mw"]), found["spare_mw_stderr"] or 0.0)
+    is_short, by_load = found["spare_mw"] < 0, found["adjust"] == "load"
+    state = f"is {mw} MW short" if is_short else f"has {mw} MW to spare"
+    meaning = {
+        (True, True): "its peak load would have to fall by that much",
+        (False, True): "its peak load could rise by that much",
+        (True, False): "it needs that much more perfect capacity",
+        (False, False): "it could do without that much perfect capacity",
+    }[is_short, by_load]
+    doubt = weather_note(found, "spare_mw", " (weather error {})")
+    return f"For {standard(found['target'])}, it {state}{doubt}: {meaning}."
+
+
+def rough(found: Record) -> str:
+    count = found["shortfall_samples"]
+    return f"That rests on only {count} short samples." * (0 < count < FEW_SHORTFALLS)
+
+
+def as_given(case: Record) -> str:
+    """The reliability that a calibrated case had before, which is not true by construction."""
+    found, metrics = case["as_given"], case["as_given"]["metrics"]
+    shown = dict.fromkeys([*(metric for metric, _ in criteria(found["target"])), "lold", "eue"])
+    figures = " and ".join(
+        f"{NAMES[m]} is {with_error(metrics[m]['value'], metrics[m]['stderr'])} {UNITS[m]}".strip()
+        for m in shown
+    )
+    figures = f"{figures} per study period" if found["shortfall_samples"] else "no sample is short"
+    lead = f"At the load as given, with a peak of {found['peak_mw']:,.0f} MW, {figures}."
+    return " ".join(filter(None, (lead, rough(found), spare(found))))
+
+
 def requirement(case: Record) -> str:
     """What the centre of a curve is."""
     nameplate = f"{case['requirement_mw']:,.0f} MW"
@@ -157,6 +205,11 @@ WEATHER = (
     "The weather error is that of having these weather years and no others, and the range is "
     "what leaving out one year gives. More samples do not narrow them."
 )
+SHARING = (
+    "Only a region that is short by itself sheds load. Those with no full line between them share "
+    "the shortfall by their own deficits, and each counts the day. So a region's LOLD can be high "
+    "with no congestion at all. The worth of a MW by place shows where lines bind."
+)
 MRI = "MRI, the marginal reliability impact, is the MWh of EUE that one more firm MW saves."
 MOVED = (
     "As firm MW move to a region from the rest, MRI is what one more saves. Below 0, the region "
@@ -177,18 +230,18 @@ PAYMENTS = (
 )
 
 
-def warnings_of(results: Record) -> list[str]:
-    """Each names the cases that it is about, unless it is about them all."""
+def said(results: Record, key: str = "warnings") -> list[str]:
+    """Warnings or notes. Each names the cases that it is about, unless it is about them all."""
     found, cases = [], results["cases"]
-    for message in results["warnings"]:
-        names = [repr(case["case"]) for case in cases if message in case.get("warnings", ())]
+    for message in results[key]:
+        names = [repr(case["case"]) for case in cases if message in case.get(key, ())]
         is_general = len(names) in (0, len(cases)) or repr(getattr(message, "subject", "")) in names
-        found.append(message if is_general else f"In {abridge(names)}: {message}")
+        found.append(message if is_general else f"In {in_full(names)}: {message}")
     return found
 
 
-def unwarned(assumptions: Sequence[str], warnings: Sequence[str]) -> list[str]:
-    return [note for note in assumptions if note not in warnings]
+def unsaid(assumptions: Sequence[str], results: Record) -> list[str]:
+    return [each for each in assumptions if each not in (*results["warnings"], *results["notes"])]
 
 
 def weather(row: Record | None, number: Callable[[float], str] = _three_digits) -> tuple[str, str]:
@@ -224,10 +277,10 @@ def factor_weather(row: Record | None) -> tuple[str, str]:
 
 def conditions(case: Record) -> str:
     """What was done to the system, as words to follow its name."""
-    season = case["season"] if case["season"].isalpha() else f"months {case['season']}"
     words = [str(case["year"])] if "year" in case else []
     words += [f"load × {case['load_scale']:.6g}"] * (case["load_scale"] != 1)
-    return "".join(f", {word}" for word in words + [f"{season} only"] * (season != "all"))
+    months = [f"{season(case['season'])} only"] * (case["season"] != "all")
+    return "".join(f", {word}" for word in words + months)
 
 
 def accredited(rows: Sequence[Record]) -> str:
@@ -275,7 +328,7 @@ def _word(key: str, value: Any) -> str:
 
 def runs(rows: Sequence[Record]) -> dict[str, list[Record]]:
     """Rows grouped by how they were computed, each group named by what sets it apart."""
-    varying = [key for key in _SETTINGS if len({row[key] for row in rows if key in row}) > 1]
+    varying = [key for key in SETTINGS if len({row[key] for row in rows if key in row}) > 1]
     groups: dict[str, list[Record]] = {}
     for row in rows:
         words = [_word(key, row[key]) for key in varying if key in row]

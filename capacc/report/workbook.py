@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from capacc.reading.workbooks import MOST_SHEET_ROWS
-from capacc.report import outlook_tables, wording
+from capacc.report import columns, outlook_tables, wording
 from capacc.report.sheets import OF_OUTLOOKS, sheets
 from capacc.study.records import Record
 
@@ -39,6 +39,8 @@ def _about(results: Record) -> tuple[list[str], list[list]]:
     made, cases = results["provenance"], results["cases"]
     notes = dict.fromkeys(note for case in cases for note in case.get("assumptions", ()))
     answers = []
+    for case in (case for case in cases if "as_given" in case):
+        answers.append([case["case"] if cases[1:] else "Answer", wording.as_given(case)])
     if outlooks := results.get("outlooks"):
         notes = dict.fromkeys(
             note for each in outlooks for note in outlook_tables.assumptions(each)
@@ -54,9 +56,10 @@ def _about(results: Record) -> tuple[list[str], list[list]]:
         *answers,
         ["Date", datetime.date.today().isoformat()],
         ["Command", shlex.join(["capacc", *made["arguments"]])],
-        ["Errors", "A column that ends in stderr is one standard error of the figure before it."],
-        *(["Warning", message] for message in wording.warnings_of(results)),
-        *(["Assumption", note] for note in wording.unwarned([*notes], results["warnings"])),
+        ["Columns", f"The sheet {columns.NAME} defines each, and gives its key in JSON and CSV."],
+        *(["Warning", message] for message in wording.said(results)),
+        *(["Note", message] for message in wording.said(results, "notes")),
+        *(["Assumption", note] for note in wording.unsaid([*notes], results)),
         ["System hash", made["system"]],
         *([f"SHA-256 of {name}", digest] for name, digest in made["files"].items()),
         *([f"Version of {name}", version] for name, version in made["versions"].items()),
@@ -89,16 +92,17 @@ def _add_sheet(book: Any, name: str, header: Sequence[str], rows: Sequence[list]
             made.alignment = Alignment(wrap_text=True, vertical="top")
         return made
 
-    sheet, columns = book.create_sheet(name), list(zip(*rows, strict=True))
-    for index, (heading, values) in enumerate(zip(header, columns, strict=True), start=1):
-        texts = [len(value) for value in (heading, *values[:2000]) if isinstance(value, str)]
+    sheet, by_column = book.create_sheet(name), list(zip(*rows, strict=True))
+    for index, (heading, values) in enumerate(zip(header, by_column, strict=True), start=1):
+        texts = [len(x) for x in (heading[:16], *values[:2000]) if isinstance(x, str)]
         sheet.column_dimensions[get_column_letter(index)].width = min(max(*texts, 10) + 4, 100)
     sheet.freeze_panes = "B2"
     if name != "about":
         sheet.auto_filter.ref = f"A1:{get_column_letter(len(header))}{len(rows) + 1}"
-    headings, formats = list(map(cell, header)), list(map(_number_format, columns))
+    headings, formats = list(map(cell, header)), list(map(_number_format, by_column))
     for each in headings:
         each.font, each.fill = Font(bold=True), PatternFill("solid", fgColor="DDE2E8")
+        each.alignment = Alignment(wrap_text=True, vertical="top")
     sheet.append(headings)
     for row in rows:
         sheet.append([x if x is None else cell(x, f) for x, f in zip(row, formats, strict=True)])
@@ -111,6 +115,8 @@ def write(path: Path, results: Record) -> None:
     book, tables = openpyxl.Workbook(write_only=True), sheets(results)
     book.properties.creator = book.properties.lastModifiedBy = CREATOR
     tables = {name: tables[name] for name in LEADING if name in tables} | tables
+    tables[columns.NAME] = columns.defined(tables)
+    tables = {name: (columns.headings(name, keys), rows) for name, (keys, rows) in tables.items()}
     for name, (header, rows) in ({"about": _about(results)} | tables).items():
         for part, first in enumerate(range(0, len(rows), MOST_SHEET_ROWS - 1), start=1):
             title = name if part == 1 else f"{name} {part}"

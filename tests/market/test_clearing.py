@@ -366,7 +366,7 @@ def test_a_study_values_what_did_not_clear_as_an_addition(tmp_path):
     factors = {row["name"]: row["factor"] for row in case["resources"]}
     assert factors == pytest.approx(dict.fromkeys(["B", "C", "N", "Mix"], 1))
     assert case["surface"][-1]["elcc_mw"] == pytest.approx(1, abs=0.01)
-    assert any("C did not clear" in each for each in case["warnings"])
+    assert any("C did not clear" in each for each in case["notes"])
 
 
 def test_the_table_of_offers_has_prices_one_unit_and_numbers_in_order(tmp_path):

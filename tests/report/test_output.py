@@ -32,11 +32,11 @@ def test_a_workbook_is_formatted_and_keeps_names_as_text(tmp_path, monkeypatch):
     assert "hourly 2" in book.sheetnames
     header, *rows = book["resources"].iter_rows()
     cells = {cell.value: [row[index] for row in rows] for index, cell in enumerate(header)}
-    assert [(c.value, c.data_type) for c in cells["name"][:2]] == [("=1+1", "s"), ("007", "s")]
-    assert [c.value for c in cells["factor"]] == pytest.approx(
+    assert [(c.value, c.data_type) for c in cells["Name"][:2]] == [("=1+1", "s"), ("007", "s")]
+    assert [c.value for c in cells["Factor"]] == pytest.approx(
         [r["factor"] for r in found["resources"]]
     )
-    assert (cells["factor"][0].number_format, header[0].font.bold) == ("0.0000", True)
+    assert (cells["Factor"][0].number_format, header[0].font.bold) == ("0.0000", True)
 
     run(*EXACT, "--out", out)  # An earlier run's is replaced, but not once someone has saved it.
     book.properties.lastModifiedBy = "A planner"

@@ -67,7 +67,7 @@ def test_the_inputs_that_differ_are_listed_and_no_others():
 
 
 def test_a_change_has_the_error_of_the_paired_samples(folder, monkeypatch):
-    monkeypatch.setattr("capacc.report.page.render", lambda _: "")
+    monkeypatch.setattr("capacc.report.page.pages", lambda _: {})
     (folder / "study.toml").write_text(STUDY)
     then, now = capacc.run_study(folder / "study.toml", folder / "out", year=2031)["cases"]
     (eue,) = (row for row in now["changed_figures"] if row["figure"] == "eue")
