@@ -149,6 +149,7 @@ class Screen(NamedTuple):
     planned: np.ndarray  # (pattern, word): outage bits of the units in maintenance
     pattern: np.ndarray  # (t,)
     debt_steps: int  # steps kept after a tight one, while demand response may be owed
+    cuts: np.ndarray  # as in cuts.py
 
 
 class Fleet(NamedTuple):

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from capacc.kernels.cuts import MOST_REGIONS, find_least_cut
 from capacc.kernels.jit import helper, inline, int64, kernel
 from capacc.kernels.layout import FLAT, SPAN, SPAN_BITS, Chains, Fleet, Lanes, Rows, Screen
 from capacc.kernels.network import route
 from capacc.kernels.streams import check_room, draw_all, is_out, pick_level, pick_scenario
-from capacc.kernels.tolerances import MARGINS_PER_MW
+from capacc.kernels.tolerances import MARGIN_MW, MARGINS_PER_MW
 
 u64 = np.uint64  # An unsigned index spares the test for a negative one.
 
@@ -30,6 +31,7 @@ class Work(NamedTuple):
     lost_mw: np.ndarray  # (slot, place). In the end, the regions' rows hold their margins.
     row_of: np.ndarray  # (place,): the first row at or after it
     lists: np.ndarray  # Of each stream's spells. Empty if no unit has partial outages.
+    terms: np.ndarray  # (row, span or place), as in cuts.py. Empty if the screen has no cuts.
 
 
 class Drawn(NamedTuple):
@@ -71,14 +73,33 @@ def _bound_outages(
             bound_kw[slot, span] = total
 
 
+@inline
+def _cut_spans(screen: Screen, work: Work, slack_mw: np.ndarray, first_span: int) -> None:
+    regions, spans = work.regions.size, u64(slack_mw.shape[0])
+    for r in range(regions):
+        mw, lost_kw = work.terms[r], work.bound_kw[r]
+        for span in range(spans):
+            mw[span] = slack_mw[span, r] - lost_kw[span] * 1e-3
+    for row in range(2 * work.links.size):
+        mw, lost_kw = work.terms[regions + row], work.bound_kw[regions + row // 2]
+        transfer_mw = screen.transfer_mw[first_span:, row // 2, row % 2]
+        for span in range(spans):
+            mw[span] = max(0.0, transfer_mw[span] - lost_kw[span] * 1e-3)
+    find_least_cut(screen.cuts, work.terms, slack_mw.shape[0])
+
+
 @helper
 def _doubtful_spans(screen: Screen, work: Work, level: int, first_span: int, spans: int) -> int:
     """List the spans that the bound cannot clear, and return how many they are."""
-    regions, links, _, bound_kw, doubtful, before, _, _, _ = work
+    regions, links, _, bound_kw, doubtful, before, _, _, _, terms = work
     slack_mw = screen.slack_mw[level, first_span : first_span + spans]
     for span in range(spans):  # For one region, this is the whole test.
         before[span] = bound_kw[0, span] * 1e-3 <= slack_mw[span, 0]
-    for span in range(spans if regions.size > 1 else 0):
+    if screen.cuts.size:
+        _cut_spans(screen, work, slack_mw, first_span)
+        for span in range(spans):
+            before[span] = terms[-1, span] >= 0.0
+    for span in range(spans if regions.size > 1 and not screen.cuts.size else 0):
         for r in range(regions.size):
             regions[r].surplus_mw = slack_mw[span, r] - bound_kw[r, span] * 1e-3
         transfer_mw = screen.transfer_mw[u64(first_span + span)]
@@ -188,16 +209,40 @@ def _losses_to_margins(screen: Screen, scenario: Any, work: Work, places: int) -
                 mw[u64(first) + i] = np.rint(margin_mw * MARGINS_PER_MW) / MARGINS_PER_MW
 
 
+@inline
+def _cut_places(screen: Screen, scenario: Any, work: Work, places: int) -> None:
+    regions = work.regions.size
+    for first in range(0, places, SPAN):
+        t, at = u64(_row_at(work.doubtful, scenario, first)), u64(first)
+        steps = u64(min(places - first, SPAN))
+        for r in range(regions):
+            mw, margin_mw, need_mw = work.terms[r], work.lost_mw[r], screen.need_mw[r]
+            for i in range(steps):
+                mw[at + i] = margin_mw[at + i] - need_mw[t + i]
+        transfer_mw = screen.transfer_mw[scenario.first_span + work.doubtful[first // SPAN]]
+        for row in range(2 * work.links.size):
+            mw, lost_mw = work.terms[regions + row], work.lost_mw[regions + row // 2]
+            most_mw = transfer_mw[row // 2, row % 2]
+            for i in range(steps):
+                mw[at + i] = max(0.0, most_mw - lost_mw[at + i])
+    find_least_cut(screen.cuts, work.terms, places)
+
+
 @helper
 def _record_tight(
     screen: Screen, scenario: Any, work: Work, places: int, rows: Rows, filled: int
 ) -> int:
     """Append the tight steps to `rows`. A quiet one is written too, and then written over."""
-    regions, links, _, _, doubtful, _, margin_mw, row_of, _ = work
+    regions, links, _, _, doubtful, _, margin_mw, row_of, _, terms = work
     _losses_to_margins(screen, scenario, work, places)
-    until = -1
+    until, has_cuts, spare_mw = -1, screen.cuts.size > 0, terms[-1]
+    if has_cuts:
+        _cut_places(screen, scenario, work, places)
     for place in range(u64(places)):
         t, row = _row_at(doubtful, scenario, int64(place)), u64(filled)
+        if has_cuts and spare_mw[place] > MARGIN_MW and t > until:  # Flows decide the close ones.
+            row_of[place] = filled
+            continue
         row_of[place], rows.t[row], rows.margin_mw[row, 0] = filled, t, margin_mw[0, place]
         is_quiet = margin_mw[0, place] >= screen.need_mw[0, u64(t)]  # All, with one region.
         if regions.size > 1:
@@ -240,6 +285,7 @@ def _record_states(
 def make_work(chains: Chains, fleet: Fleet, spells: np.ndarray) -> Work:
     longest, has_partial = chains.scenarios["steps"].max(), (chains.streams["full"] >= 0).any()
     slots, spans = fleet.regions.size + fleet.links.size, (longest >> SPAN_BITS) + 3
+    has_cuts = 1 < fleet.regions.size <= MOST_REGIONS
     return Work(
         fleet.regions,
         fleet.links,
@@ -250,6 +296,7 @@ def make_work(chains: Chains, fleet: Fleet, spells: np.ndarray) -> Work:
         np.empty((slots, longest)),
         np.empty(longest + 1, np.int64),
         np.empty((2, spells.shape[1] * has_partial), np.int32),
+        np.empty((slots + fleet.links.size + 2, (longest + 3) * has_cuts)),
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from capacc.kernels import layout
+from capacc.kernels.cuts import cuts_of
 from capacc.kernels.responses import FREE
 from capacc.kernels.safety import Gauge
 from capacc.kernels.tolerances import CARRY_STEPS_MW
@@ -330,6 +331,7 @@ class Model:
             planned,
             pattern,
             need.debt_steps,
+            cuts_of(self.fleet.regions.size, self.fleet.links),
         )
 
 
