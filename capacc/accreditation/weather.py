@@ -1,6 +1,6 @@
 """How a root, and what is measured at it, moves as each weather year is left out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,34 +29,40 @@ def _crossing(mw: np.ndarray, excess: np.ndarray) -> float:
 
 
 def root_shifts(
-    estimator: Estimator, strains: Sequence[Strain], levels: np.ndarray | float
+    estimator: Estimator,
+    strains: Sequence[Strain],
+    levels: np.ndarray | float,
+    measured: Sequence[Mapping[float, np.ndarray]] = (),
 ) -> list[np.ndarray]:
     """For each root, the MW by which it moves. `levels` is the risk to meet without each year.
 
     One year may hold most of the risk, and the root then moves too far for a slope to tell. So the
     logarithm of the risk is measured out to where the roots fall, and is interpolated.
+    `measured` has for each root any risks without each year that are known, by the MW past it.
     """
     if not estimator.compares_years:
         return [NO_SHIFTS] * len(strains)
     stride_mw = FIRST_STRIDES * STRIDE * estimator.model.size_mw
-    known: list[dict[float, np.ndarray]] = [{} for _ in strains]
-    asked, found = [(i, mw) for i in range(len(strains)) for mw in (0.0, stride_mw)], {}
+    risks = [dict(each) for each in measured or [{}] * len(strains)]
+    unsettled, found = set(range(len(strains))), {}
+    asked = [(i, mw) for i in sorted(unsettled) if not risks[i] for mw in (0.0, stride_mw)]
     for _ in range(MOST_ROUNDS):
-        if not asked:
-            break
-        moments = estimator.estimate("weather", [[(1.0, strains[i](mw))] for i, mw in asked])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            for (i, mw), risks in zip(asked, moments.left_out.T, strict=True):
-                known[i][mw] = np.log(risks / levels)
-        unsettled, asked = {i for i, _ in asked}, []
+        if asked:
+            moments = estimator.estimate("weather", [[(1.0, strains[i](mw))] for i, mw in asked])
+            for (i, mw), left_out in zip(asked, moments.left_out.T, strict=True):
+                risks[i][mw] = left_out
+        asked = []
         for i in sorted(unsettled):
-            at = np.array(sorted(known[i]))
-            found[i] = np.array([_crossing(at, x) for x in np.transpose([known[i][x] for x in at])])
+            at = np.array(sorted(risks[i]))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                excess = np.transpose([np.log(risks[i][mw] / levels) for mw in at])
+            found[i] = np.array([_crossing(at, each) for each in excess])
             reach_mw = 6 * (at[-1] - at[0])  # The risk may be flat, or nil, at the points so far.
             ends = np.clip(np.nan_to_num(found[i], nan=np.inf), at[0] - reach_mw, at[-1] + reach_mw)
             for mw in {ends.min(), ends.max()} if np.all(levels) else ():
                 if np.abs(at - mw).min() > max(stride_mw, abs(mw) / 4):
                     asked.append((i, float(mw)))
+        unsettled = {i for i, _ in asked}
     return [found[i] for i in range(len(strains))]
 
 

@@ -2,33 +2,23 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from capacc.accreditation import weather
-from capacc.accreditation.roots import (
-    SPARE_STRIDES,
-    STRIDE,
-    Equation,
-    aimed_at_roots,
-    from_afar,
-    roughly,
-    solve,
-)
+from capacc.accreditation.roots import Equation, aimed_at_roots, from_afar, roughly
 from capacc.accreditation.solvers import Search
 from capacc.accreditation.totals import LoadScale
 from capacc.baseline import cautions
 from capacc.baseline.samples import SampleSet
-from capacc.baseline.simulate import SPARE
 from capacc.errors import InputError
 from capacc.messages import ESTIMATE, INPUT
 from capacc.options import Calibration
+from capacc.planning import locating
 from capacc.questions import perturbation
-from capacc.questions.aiming import USUAL_WINDOWS
-from capacc.questions.estimator import Estimator, systems_of
+from capacc.questions.estimator import Estimator
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import FEW_SHORTFALLS, METRICS, check_metric
 from capacc.risk.noise import NO_SHIFTS, weather_stderr
@@ -39,8 +29,6 @@ RSE_PER_PRECISION = 6.0
 
 FIRST_SAMPLES = 3000
 """For a calibration that adds as many as a precision calls for."""
-
-CLOSE = 0.1  # In standard errors: how near a search need come to the root of a count.
 
 
 class Target(NamedTuple):
@@ -84,39 +72,6 @@ def installed_mw(system: System) -> float:
     return math.fsum(map(system.nameplate_mw, system.resources.values()))
 
 
-def _for_error(
-    estimator: Estimator, equation: Equation, rse: float, most_samples: int
-) -> tuple[Estimator, Equation]:
-    """With enough samples to know the risk to `rse`, and a search no finer than they warrant.
-
-    The risk and its slope at the rough root tell both.
-    """
-    search, stride = equation.search, STRIDE * estimator.model.size_mw
-    x = search.start or 0.0
-    contrasts = [equation.contrast(x - stride / 2), equation.contrast(x + stride / 2)]
-    estimator.evaluator.hold(systems_of(contrasts), SPARE_STRIDES * stride)
-    while True:
-        moments, evaluator = estimator.estimate("calibrate start", contrasts), estimator.evaluator
-        is_trusted = moments.nonzero[0] >= FEW_SHORTFALLS
-        error = float(np.mean(moments.stderr / moments.mean)) if is_trusted else math.inf
-        growth = 8 if moments.nonzero[1] < FEW_SHORTFALLS**2 else 1  # Else the risk jumps from 0.
-        samples = evaluator.samples * (SPARE * (error / rse) ** 2 if is_trusted else growth)
-        samples = min(math.ceil(samples), most_samples) if rse < error else evaluator.samples
-        if samples > evaluator.samples:
-            larger = evaluator.extended(samples)
-            if samples > USUAL_WINDOWS:  # So many windows get a stricter check.
-                larger = larger.aimed_at(systems_of([equation.contrast(x)]))
-            estimator = replace(estimator, evaluator=larger)
-        if is_trusted or samples <= evaluator.samples:
-            break
-    if not (is_trusted and moments.mean[1] > moments.mean[0]) or estimator.is_smooth:
-        return estimator, equation
-    stderr_mw = stride * error / math.log(moments.mean[1] / moments.mean[0])
-    stderr_mw *= math.sqrt(evaluator.samples / estimator.evaluator.samples)
-    tolerance = max(search.tolerance, min(CLOSE * stderr_mw, stride / 10))
-    return estimator, replace(equation, search=replace(search, tolerance=tolerance))
-
-
 def calibrate(
     baseline: SampleSet, options: Calibration, goal: Target | None = None, *, rse: float = math.inf
 ) -> xr.Dataset:
@@ -149,24 +104,22 @@ def calibrate(
     if equation.search is search and rse < math.inf:  # There were too few samples for a pilot.
         (equation,) = roughly(estimator, "calibrate pilot", [equation])[1]
     if model.is_random and estimator.risk == MEAN and equation.search is not search:
-        estimator, equation = _for_error(estimator, equation, rse, baseline.options.max_samples)
-    (solution,) = solve(estimator, "calibrate", [equation], "secant")
-    if math.isnan(solution.x):
+        estimator, root = locating.closely(estimator, equation, rse, baseline.options.max_samples)
+    else:
+        root = locating.searched(estimator, equation)
+    if math.isnan(x := root.x):
         way = "load scale" if by_load else "amount of firm capacity"
         raise InputError(
             f"No {way} brings this system to {goal}. Check the target's size and unit."
         )
-    # A count moves in jumps, and the side of the jump that meets the target is the one wanted.
-    x = solution.x if search.smooth else max(p.x for p in solution.points if p.value <= 0)
-    achieved = estimator.estimate("calibrate", [[(1.0, strain * x)]])
-    if achieved.mean[0] < 0.9 * goal.value:
+    if root.risk < 0.9 * goal.value:
         ESTIMATE.warn(
-            f"{goal.metric} jumps past the target at this point, from {achieved.mean[0]:.4g}. "
+            f"{goal.metric} jumps past the target at this point, from {root.risk:.4g}. "
             "More samples may smooth it."
         )
-    if estimator.risk == MEAN and achieved.nonzero[0] < FEW_SHORTFALLS and model.is_random:
+    if estimator.risk == MEAN and root.short_samples < FEW_SHORTFALLS and model.is_random:
         ESTIMATE.warn(
-            f"Only {achieved.nonzero[0]:.0f} samples have a shortfall at {goal}, so the "
+            f"Only {root.short_samples} samples have a shortfall at {goal}, so the "
             "result and its error are rough. Give more --samples."
         )
     goal.check_period(system)
@@ -175,32 +128,34 @@ def calibrate(
     for caution in (
         *estimator.evaluator.cautions,
         *cautions.rare_draws(system, baseline.tallies),
-        *cautions.empty_start(estimator.evaluator, int(achieved.nonzero[0]), at=strain * x),
+        *cautions.empty_start(estimator.evaluator, root.short_samples, at=strain * x),
     ):
         ESTIMATE.warn(caution)
     scale, firm_mw = (1 + x / peak_mw, 0.0) if by_load else (1.0, -x + 0.0)
     requirement_mw = installed_mw(system) + firm_mw
     values = {
         "load_scale": scale,
-        "load_scale_stderr": solution.noise.stderr / peak_mw * by_load,
+        "load_scale_stderr": root.stderr_mw / peak_mw * by_load,
         "firm_mw": firm_mw,
-        "firm_mw_stderr": solution.noise.stderr * (not by_load),
+        "firm_mw_stderr": root.stderr_mw * (not by_load),
         "peak_mw": peak_mw * scale,
         "requirement_mw": requirement_mw,
         "reserve_margin": requirement_mw / (peak_mw * scale) - 1,
-        "achieved": achieved.mean[0],
-        "achieved_stderr": achieved.stderr[0],
-        "evaluations": solution.evaluations,
+        "achieved": root.risk,
+        "achieved_stderr": root.risk_stderr,
+        "evaluations": root.evaluations,
     }
     attributes: dict[str, Any] = {"target": str(goal), "unit": METRICS[goal.metric][0]}
-    (shifts_mw,) = weather.root_shifts(estimator, [lambda mw: strain * (x + mw)], goal.value)
+    (shifts_mw,) = weather.root_shifts(
+        estimator, [lambda mw: strain * (x + mw)], goal.value, [root.near]
+    )
     if shifts_mw.size:
         scales, firms_mw = (
             scale + shifts_mw / peak_mw * by_load,
             firm_mw - shifts_mw * (not by_load),
         )
         left_out = {"load_scale": scales, "firm_mw": firms_mw, "peak_mw": peak_mw * scales}
-        left_out |= {"requirement_mw": firms_mw, "achieved": achieved.left_out[:, 0]}
+        left_out |= {"requirement_mw": firms_mw, "achieved": root.left_out}
         left_out["reserve_margin"] = (installed_mw(system) + firms_mw) / (peak_mw * scales)
         values |= {f"{key}_weather_stderr": weather_stderr(x) for key, x in left_out.items()}
         attributes["weather_shifts"] = scales / scale - 1 if by_load else firms_mw - firm_mw
