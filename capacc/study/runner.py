@@ -1,8 +1,9 @@
 """The one way from a request to results: read the system, change it, sample it and ask."""
 
+import itertools
 import logging
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -32,6 +33,7 @@ from capacc.study.request import Case, Study
 from capacc.system import System, identity
 
 log = logging.getLogger("capacc")
+_NAMED = re.compile(r"(?<= for )[^:.]+(?=: [a-z])")
 
 
 def change(system: System, changes: Changes, scale_for: Callable[[System, str], float]) -> System:
@@ -95,11 +97,22 @@ def _read(source: str | Path | System, study: Study, by_year: bool) -> Source:
     return Source(system, None)
 
 
+def _with_all_names(message: Message, others: Iterable[Message]) -> Message:
+    """What is said of the inputs holds in any year, so it names the parts of them all."""
+    rest = _NAMED.sub("", message)
+    if message.kind != INPUT or rest == message:
+        return message
+    lists = (_NAMED.findall(other)[0] for other in others if _NAMED.sub("", other) == rest != other)
+    names = in_full(dict.fromkeys(name for each in lists for name in each.split(", ")))
+    return Message(_NAMED.sub(lambda _: names, message), INPUT, message.subject, message.weight)
+
+
 def _by_case(finished: Sequence[Record]) -> Iterator[Message]:
     """Each once, with the cases that it is about. Of those alike but for figures, the first."""
     alike: dict[str, dict[str, Message]] = {}
-    for case in finished:
-        for message in (*case["warnings"], *case["notes"]):
+    told = [(*case["warnings"], *case["notes"]) for case in finished]
+    for case, messages in zip(finished, told, strict=True):
+        for message in (_with_all_names(each, itertools.chain(*told)) for each in messages):
             alike.setdefault(re.sub(r"(?<= )[-\d.,]+%?(?= |$)", "#", message), {}).setdefault(
                 case["case"], message
             )

@@ -211,3 +211,14 @@ def test_cases_run_side_by_side_and_a_failure_stops_the_rest():
         with pytest.raises(InputError, match="No good"):
             side_by_side.run("cases", [endless, failing])
     assert stopped
+
+
+def test_a_default_that_holds_in_several_years_is_said_once_for_all_their_parts(tmp_path):
+    lacking = [
+        unit(name, 5, forced_outage_rate=0.1, **dates)
+        for name, dates in (("Early", {"retirement": 2031}), ("Late", {"in_service": 2032}))
+    ]
+    capacc.save(plan().add(*lacking), tmp_path / "s")
+    found = run_json("outlook", tmp_path / "s", *FLAGS)
+    (said,) = (each for each in found["warnings"] if "No mttr_h" in each)
+    assert said.startswith("In 2030, 2032: No mttr_h or mttf_h for Early, Late:")
