@@ -131,7 +131,6 @@ def settings_for(model: Model, samples: int, options: Sampling, aim: Aim | None)
         day, effort = int((aim.cells["end"] - aim.cells["first"]).max()), pilot.effort(model, aim)
         steps, rows = min(aim.lead + SPAN - 1 + day, steps), effort.tight_steps / 2 + 1
         each_ns = effort.ns
-        samples = max(samples, min(int(6e8 / each_ns), 8 * samples))  # A precision may add many.
     else:
         rows = _tight_steps(model, allowance_mw, options.seed) + 1
         each_ns = period_ns(model, rows)
@@ -145,6 +144,8 @@ def settings_for(model: Model, samples: int, options: Sampling, aim: Aim | None)
             each_ns, rows = period_ns(model, kept) + 50 * rows, kept
         elif size is None:
             _warn_if_large(model, rows - 1, samples)
+    if options.focus:  # Also where it gave way to whole periods, a precision may add many.
+        samples = max(samples, min(int(6e8 / each_ns), 8 * samples))
     size = _chunk_samples(model, each_ns, rows, samples) if size is None else size
     size = whole_number("chunk_samples", size, 1, 1 << 22)
     most = max((40 << 20 if options.capped else 10 << 20) // (8 * steps), 1)

@@ -25,7 +25,7 @@ from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import Resource, System, calendar, summary
 
-SIDE_WINDOWS = 50_000
+SIDE_SAMPLES, SIDE_SHORTFALLS = {True: 50_000, False: 100_000}, 10_000  # With focus, and without.
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +103,9 @@ class SampleSet:
         return min(2 ** round(math.log2(wanted)), self.samples)
 
     def for_side_tables(self) -> "SampleSet":
-        """No more windows than a table needs that stands beside the result, with its own errors."""
-        return replace(self, samples=min(self.samples, SIDE_WINDOWS)) if self.focus else self
+        """No more samples than a table needs that stands beside the result, with its own errors."""
+        enough = max(SIDE_SAMPLES[self.focus], self.samples_with(SIDE_SHORTFALLS))
+        return replace(self, samples=min(self.samples, enough))
 
     @property
     def effective_shortfalls(self) -> int:

@@ -29,6 +29,7 @@ from capacc.system import System, assumptions, identity
 log = logging.getLogger("capacc")
 T = TypeVar("T")
 MOST_GROWTH = 100
+STAGED = 3  # A few large jumps can inflate an error. So a long way is gone in two stages.
 MANY_CHUNKS = 200
 HOPELESS = 100  # Times the cap on samples: it would leave the error ten times what is wanted.
 QUESTIONS_IN_SAMPLINGS = 0.7  # How long they usually take, to tell the time left.
@@ -165,6 +166,8 @@ def grown_until(
                 ESTIMATE.warn(f"{said} So no samples were added. Ask for that, or more.", what)
                 return result
             log.info("%s", said)
+        if needed > 4 * STAGED * samples and baseline.evaluator().model.has_jumps:
+            needed //= STAGED
         each_s, started = (time.perf_counter() - started) / samples, time.perf_counter()
         log.info(
             "The largest error is %.2g after %s samples. Going on to about %s, in about %s.",

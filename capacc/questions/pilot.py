@@ -1,5 +1,6 @@
 """Pilot runs of windows, which choose an aim's lead-in, refine its days and measure its cost."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from capacc.kernels.episodes import DROP, UNCOUNTED, UNKNOWN
 from capacc.kernels.layout import Aim
 from capacc.model.model import Model
+from capacc.questions import graph
 from capacc.questions.evaluate import find_shortfalls
 from capacc.risk.shortfalls import TALLIED
 from capacc.sampling import costs, proposals, windows
@@ -16,6 +18,7 @@ PILOT_WINDOWS, LEAD_WINDOWS = 1500, 100
 LEADS_H = (4, 24, 96, 240, 480, 720, 1536)
 MOST_LENGTHENED = 0.2
 TRUST_IN_PILOT = 0.35
+TASK_WINDOWS = 250
 
 
 class Effort(NamedTuple):
@@ -37,12 +40,20 @@ class Pilot(NamedTuple):
 
 
 class _Run(NamedTuple):
+    """The last axis of each is that of the windows, but for `drawn`."""
+
     values: np.ndarray  # (LOLH or EUE, window), weighted
-    picks: windows.Picks
-    effort: Effort
+    cell: np.ndarray
+    weight: np.ndarray
+    drawn: np.ndarray  # (windows, steps or tight steps; the reason for which they were drawn)
+
+    def effort(self, model: Model) -> Effort:
+        draws, steps, tight_steps = self.drawn / self.cell.size
+        ns = costs.window_ns(model, draws.sum(), steps.sum(), tight_steps.sum())
+        return Effort(ns, tight_steps[DROP], draws[UNKNOWN])
 
 
-def _run(model: Model, aim: Aim, samples: range) -> _Run:
+def _task(model: Model, aim: Aim, samples: range) -> _Run:
     drawn = np.zeros((3, UNCOUNTED + 1))
 
     def count(draw: windows.Draw) -> None:
@@ -54,9 +65,13 @@ def _run(model: Model, aim: Aim, samples: range) -> _Run:
     short, tallied = find_shortfalls(model, episodes).tally(model.steps["day"], model.system.step_h)
     values = np.zeros((2, len(samples)))
     values[:, short - samples.start] = tallied[[TALLIED.index("lolh"), TALLIED.index("eue")]]
-    draws, steps, tight_steps = drawn / len(samples)
-    ns = costs.window_ns(model, draws.sum(), steps.sum(), tight_steps.sum())
-    return _Run(values, picks, Effort(ns, tight_steps[DROP], draws[UNKNOWN]))
+    return _Run(values, picks.cell, picks.weight, drawn)
+
+
+def _run(model: Model, aim: Aim, samples: range) -> _Run:
+    pieces = [samples[at : at + TASK_WINDOWS] for at in range(0, len(samples), TASK_WINDOWS)]
+    values, cell, weight, drawn = zip(*graph.here(partial(_task, model, aim), pieces), strict=True)
+    return _Run(np.hstack(values), np.hstack(cell), np.hstack(weight), np.sum(drawn, axis=0))
 
 
 def with_lead(model: Model, aim: Aim) -> Aim:
@@ -73,7 +88,7 @@ def with_lead(model: Model, aim: Aim) -> Aim:
 
 
 def effort(model: Model, aim: Aim) -> Effort:
-    return _run(model, aim, range(LEAD_WINDOWS)).effort
+    return _task(model, aim, range(LEAD_WINDOWS)).effort(model)
 
 
 def refine(model: Model, aim: Aim) -> Pilot:
@@ -86,9 +101,9 @@ def refine(model: Model, aim: Aim) -> Pilot:
         if not (hits := np.count_nonzero(run.values[0])):
             return Pilot(aim, 0, np.inf, np.inf, 0.0)
         each = ((run.values / run.values.mean(axis=1, keepdims=True)) ** 2).mean(axis=0)
-        squares += np.bincount(run.picks.cell, each, squares.size) * proposals.chances_of(aim)
+        squares += np.bincount(run.cell, each, squares.size) * proposals.chances_of(aim)
         seen = np.sqrt(squares) / np.sqrt(squares).sum()
         blend = (1 - TRUST_IN_PILOT) * first + TRUST_IN_PILOT * seen
         aim = aim._replace(cells=proposals.with_chances(aim.cells, prior, blend))
-    by_period = np.divide(each, run.picks.weight, out=np.zeros(count), where=each > 0).mean()
-    return Pilot(aim, int(hits), each.mean() - 1, by_period, run.effort.ns)
+    by_period = np.divide(each, run.weight, out=np.zeros(count), where=each > 0).mean()
+    return Pilot(aim, int(hits), each.mean() - 1, by_period, run.effort(model).ns)
