@@ -44,8 +44,9 @@ COMMANDS = {
         *("accredit", *OF_UTILITY, "--by", "class", "--precision", 0.005),
     ),
     "Its calibrated 3 by 3 surface of batteries": ("surface", *OF_UTILITY, *BATTERIES),
-    "The full study: calibrate, then every class to ±0.005": (
-        *(*BY_CLASS, *CALIBRATED, "--precision", 0.005),
+    "Its outlook for ten years, with every class to ±0.01": ("outlook", UTILITY),
+    "The full study: calibrate, then every class to ±0.002": (
+        *(*BY_CLASS, *CALIBRATED, "--precision", PRECISION),
     ),
     "The full study: joint class ELCC by LOLD at 100 MW, on 10,000 windows": (
         *(*BY_CLASS, "--joint", "--method", "elcc", "--metric", "lold", "--step", 100),
@@ -124,7 +125,9 @@ def commands() -> None:
                 continue
             text, run = child(sys.executable, "-m", "capacc", *words, "--json")
             found = json.loads(text)
-            error = max(row["stderr"] or 0 for row in found.get("resources") or found["surface"])
+            rows = [row for year in found.get("years", ()) for row in year["classes"]]
+            rows = rows or found.get("resources") or found["surface"]
+            error = max(row["stderr"] or 0 for row in rows)
             cells = f"{run['total_s']:.0f} | {run['peak_mb'] / 1000:.2f} | {error:.2g}"
             print(f"| {name} | {cells} |", flush=True)
 

@@ -119,7 +119,8 @@ class Method:
             return 1.0
         everywhere = Perturbation.total(perturbation.firm(model, r) for r in model.system.regions)
         savings = [self.saving(self.firm), self.saving(everywhere)]
-        few = self.estimator.head(CEILING_WINDOWS if self.estimator.evaluator.is_aimed else 2**62)
+        few = self.estimator
+        few = few.head(CEILING_WINDOWS) if few.evaluator.is_aimed else few
         return float(replace(self, estimator=few).measure(f"{self.name} errors", savings).ratio[1])
 
     def credits(self, directions: Sequence[Perturbation], sums: Sequence[Sum] = ()) -> list[Credit]:

@@ -216,7 +216,8 @@ class _Auction:
         is_assumed = not np.isnan(market.offers.assumed_mw).all()
         words = f"Factors are for {'the assumed mix' if is_assumed else mix}"
         words += ", on a copper plate" * (len(market.system.regions) > 1)
-        words += f", with {firm_mw:+,.0f} MW of perfect capacity" * bool(round(firm_mw))
+        change = f"{abs(firm_mw):,.0f} MW {'more' if firm_mw > 0 else 'less'}"
+        words += f", with {change} perfect capacity" * bool(round(firm_mw))
         words += f", at {self.rated.risk}."
         if market.candidates and not is_assumed:
             words += " That is unfair to an auction if many are built: give assumed_mw."

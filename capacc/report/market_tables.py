@@ -55,7 +55,7 @@ def comparison(case: Record) -> Listing:
         money["Offers and lost load"] = "total_cost"
     figures = {heading: _money(key, rows) for heading, key in money.items()}
     figures |= {f"{heading}, fresh samples": measured(key) for key, heading in HEADINGS.items()}
-    figures["Could be cheaper by at most"] = number("gap", ".4%")
+    figures["Gap to the cheapest fleet"] = number("gap", ".4%")
     if "price_weather_stderr" in first:
         for word, key in (("price", "price"), ("cost", "offer_cost"), ("payments", "payments")):
             figures[f"Weather error of the {word}"] = _weather(key, rows)

@@ -153,8 +153,10 @@ def spare(found: Record) -> str:
 
 
 def rough(found: Record) -> str:
+    """Why the figures as given may be further off than their errors say."""
     count = found["shortfall_samples"]
-    return f"That rests on only {count} short samples." * (0 < count < FEW_SHORTFALLS)
+    few = [f"That rests on only {count} short samples."] * (0 < count < FEW_SHORTFALLS)
+    return " ".join([*few, *found["doubts"]])
 
 
 def as_given(case: Record) -> str:

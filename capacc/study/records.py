@@ -10,7 +10,7 @@ import xarray as xr
 
 from capacc.accreditation import accredit, totals
 from capacc.accreditation.settling import settled
-from capacc.baseline import datasets, story, views
+from capacc.baseline import cautions, datasets, story, views
 from capacc.baseline.samples import SampleSet
 from capacc.errors import percent
 from capacc.market.clearing import FIXED
@@ -94,6 +94,8 @@ def as_given(baseline: SampleSet, calibration: Record) -> Record:
     record = {k: x for k, x in calibration.items() if k.startswith(("spare_", "target", "adjust"))}
     record |= {"peak_mw": baseline.system.peak_mw, "samples": baseline.samples}
     record |= {"focus": baseline.focus, "shortfall_samples": baseline.short_samples}
+    doubts = cautions.uneven_weights(baseline.short_samples, baseline.effective_shortfalls)
+    record["doubts"] = [*baseline.evaluator().cautions, *doubts]
     return plain(record | {"metrics": _metrics(baseline)})
 
 

@@ -113,7 +113,8 @@ def test_the_lines_in_the_message_settle_the_doubt(copy, tmp_path, name, steps, 
 @pytest.mark.slow
 def test_a_planners_workbook_as_it_is_and_through_init(cases, tmp_path):
     assert "0 doubt(s)" in run("init", cases / "planner.xlsx", cwd=tmp_path)[0]
-    wind = pd.read_excel(cases / "planner.xlsx", "Renewables", header=2)["Windy Gap (MW)"]
+    sheet = pd.read_excel(cases / "planner.xlsx", "Renewables", header=2, engine="openpyxl")
+    wind = sheet["Windy Gap (MW)"]
     for source in (cases / "planner.xlsx", tmp_path):
         system, said = loaded(source)
         assert (len(system.units), [s.name for s in system.scenarios]) == (

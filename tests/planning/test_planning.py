@@ -231,7 +231,7 @@ def test_one_command_calibrates_and_accredits(tmp_path):
     assert [point["added_mw"] for point in case["surface"]] == [{"Nuclear": 0}, {"Nuclear": 100}]
     assert {"intercept_mw", "slope:Nuclear"} <= set(pd.read_csv(tmp_path / "out/planes.csv"))
     assert "season_factor:winter" in pd.read_csv(tmp_path / "out/resources.csv")
-    assert 'class="verdict at"' in (tmp_path / "out/report.html").read_text()
+    assert "At the load as given" in (tmp_path / "out/report.html").read_text()
 
 
 def test_the_surface_command_takes_candidates():

@@ -108,5 +108,6 @@ def test_commands_say_which_criterion_binds_and_list_tranches(tmp_path):
     add = "--add", "Gas=0:40:20", "--add", "Coal=0:20:20", "--separately"
     assert "Last tranche" in run("surface", *asked, *add, "--calibrate", "lold=0.5,neue=20")[0]
     page = (tmp_path / "out/report.html").read_text()
-    assert "is at\nthe target of Normalised EUE 20 ppm" in page and "more of each is worth" in page
+    assert "The criterion that binds is <b>neue=20</b>" in page and "more of each is worth" in page
+    assert "At that load, the system" not in page  # That is said only where it is off the target.
     assert len((tmp_path / "out/tranches.csv").read_text().splitlines()) == 6

@@ -177,6 +177,12 @@ def test_a_calibrated_run_leads_with_the_system_as_given(tmp_path):
     assert "as_given" in set(pd.read_csv(tmp_path / "metrics.csv").by)
 
 
+def test_a_doubt_about_the_system_as_given_stands_beside_its_figures():
+    asked = "--calibrate", "lolh=2000", "--samples", 20
+    out = " ".join(run("assess", "ieee-rts-79", *asked)[0].split())
+    assert re.search(r"per study period. That rests on only \d+ short samples. For LOLH", out)
+
+
 def test_a_case_that_is_changed_after_its_calibration_has_nothing_as_given(tmp_path):
     study = 'system = "ieee-rts-79"\nsamples = 500\n[changes]\ncalibrate = "lold=1"\n'
     study += '[[variant]]\nname = "a"\n[[variant]]\nname = "b"\nretire = ["U400_1"]\n'

@@ -147,7 +147,8 @@ def test_no_table_is_clipped_no_plot_is_empty_and_nothing_stands_twice(page, tmp
         assert text.count(warning) == 1
     assert ("The requirement for eue=60 is" in text) == (command == "curve")
     assert ("Among MRI 0.5 MW by class, ELCC 0.5 MW by class" in text) == (command == "run")
-    assert page.locator(".verdict.at").count() == (command in ("accredit", "run"))
+    is_calibrated = command in ("accredit", "run")
+    assert page.locator(".verdict").first.inner_text().startswith("At the load as") == is_calibrated
 
 
 def _thrice(year):
