@@ -74,6 +74,7 @@ def test_it_is_labelled_and_calibrated_and_mri_agrees_with_elcc():
 
 
 @pytest.mark.parametrize("timezone", [None, "America/New_York"])
+@pytest.mark.slow
 def test_real_years_load_as_six_scenarios_with_their_clock_faults(raw, tmp_path, timezone):
     time = {"time": raw.DATEHOUR}
     pd.DataFrame(time | {"load_mw": raw.DEMAND}).to_csv(tmp_path / "load.csv", index=False)

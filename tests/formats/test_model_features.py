@@ -102,6 +102,7 @@ def test_pras_names_what_it_cannot_carry(folder, tmp_path):
     assert len(capacc.load(tmp_path / "case.pras").resources) == len(system.resources)
 
 
+@pytest.mark.slow
 def test_flags_and_study_keys(tmp_path):
     found = run_json("exact", "ieee-rts-79", "--load-uncertainty", 0.05)
     assert found["metrics"]["eue"]["value"] == pytest.approx(1842.091, abs=1e-3)

@@ -350,6 +350,7 @@ def test_what_highs_prints_stays_out_of_standard_output(monkeypatch, capfd):
     assert capfd.readouterr().out == "after"
 
 
+@pytest.mark.slow
 def test_a_study_values_what_did_not_clear_as_an_addition(tmp_path):
     capacc.save(firm_market(), tmp_path / "s")
     table({"A": 5, "B": 3, "C": 99, "N": 1}).to_csv(tmp_path / "offers.csv", index=False)

@@ -188,6 +188,7 @@ def test_seasons_side_by_side_are_the_runs_of_each_season(kind, method):
         capacc.accredit(baseline, seasons="summer")
 
 
+@pytest.mark.slow
 def test_with_focus_a_season_of_little_risk_is_aimed_at_again():
     system = capacc.load("ieee-rts-79")
     baseline = capacc.simulate(system, 4000, focus=True)

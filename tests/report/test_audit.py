@@ -85,6 +85,7 @@ def test_each_units_mw_and_outage_rate_lead_back_to_their_cells(plan, tmp_path):
     assert "fleet.csv, row 4 Capacity (MW) = 60" in text_of(tmp_path / "out/report.html")
 
 
+@pytest.mark.slow
 def test_parts_that_share_a_name_and_several_systems_keep_their_own_rows(tmp_path):
     units = "name,class,capacity_mw,in_service,retirement\nG,Gas,{},,2035\nG,Gas,70,2035,\n"
     for name, mw in (("old", 50), ("new", 55)):
@@ -183,6 +184,7 @@ def test_a_doubt_about_the_system_as_given_stands_beside_its_figures():
     assert re.search(r"per study period. That rests on only \d+ short samples. For LOLH", out)
 
 
+@pytest.mark.slow
 def test_a_case_that_is_changed_after_its_calibration_has_nothing_as_given(tmp_path):
     study = 'system = "ieee-rts-79"\nsamples = 500\n[changes]\ncalibrate = "lold=1"\n'
     study += '[[variant]]\nname = "a"\n[[variant]]\nname = "b"\nretire = ["U400_1"]\n'

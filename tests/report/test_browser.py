@@ -160,6 +160,7 @@ def _thrice(year):
     return {"time": tiled(year.time), "load_mw": loads, **named}
 
 
+@pytest.mark.slow
 def test_the_dashboard_loads_and_tasks_have_plain_names(page, rts79):
     with clients.local(2) as client:
         page.goto(client.dashboard_link)

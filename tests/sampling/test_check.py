@@ -139,6 +139,7 @@ def test_a_question_whose_windows_fail_is_answered_from_whole_periods(quick):
     assert_near(whole.eue, whole.eue_stderr, exact, 0.1)
 
 
+@pytest.mark.slow
 def test_a_longer_run_gets_a_stricter_check_and_is_aimed_again_if_it_fails(quick, tmp_path):
     """The first check is made too small to see a pocket with a twentieth of the risk."""
     system = pocket(815)

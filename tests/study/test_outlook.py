@@ -213,6 +213,7 @@ def test_cases_run_side_by_side_and_a_failure_stops_the_rest():
     assert stopped
 
 
+@pytest.mark.slow
 def test_a_default_that_holds_in_several_years_is_said_once_for_all_their_parts(tmp_path):
     lacking = [
         unit(name, 5, forced_outage_rate=0.1, **dates)

@@ -136,6 +136,7 @@ def test_a_block_of_too_many_combinations_is_refused_at_once(tmp_path):
         capacc.run_study(tmp_path / "s.toml", tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_warning_names_its_case_in_the_report(tmp_path):
     (tmp_path / "s.toml").write_text(
         'system = "ieee-rts-79"\nsamples = 2000\n[[variant]]\nname = "usual"\n'
