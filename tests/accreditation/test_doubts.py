@@ -162,6 +162,7 @@ def five_years():
     return capacc.simulate(years([115, 125, 150, 120, 135], [1, 2, 1, 1, 1]), 200_000)
 
 
+@pytest.mark.slow
 def test_weather_errors_match_the_exact_jackknife(five_years):
     rest = [without(five_years.system, index) for index in range(5)]
     exact, found = [capacc.convolve(each) for each in rest], five_years.metrics()
@@ -202,6 +203,7 @@ def test_weather_errors_of_every_metric_equal_leaving_the_samples_out(five_years
     assert "eue_weather_stderr" not in capacc.simulate(years([130, 131], [1, 1]), 99).metrics()
 
 
+@pytest.mark.slow
 def test_a_factor_that_rests_on_one_year_has_no_weather_error(tmp_path):
     system = years([1, 1, 1], [1, 1, 1], steps=240)
     spike = system.load_mw * np.where(np.arange(720) == 300, 200, 0)[:, None]

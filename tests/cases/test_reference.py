@@ -96,6 +96,7 @@ def test_the_credit_of_500_mw_of_solar_is_the_integral_of_its_marginal_factor(rt
     assert simpson(factors, dx=125) == pytest.approx(direct.accredited_mw.item(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_ipa_with_ten_unlike_lossy_stores(rts79):
     system, rng = rts79.system.scale_load(1.15), np.random.default_rng(0)
     sizes = rng.dirichlet(np.full(10, 3)) * 0.2 * system.peak_mw
@@ -116,6 +117,7 @@ def test_ipa_with_ten_unlike_lossy_stores(rts79):
     assert ipa.factor.sel(resource="S0") < 0.6 * ipa.factor.sel(resource="S9")
 
 
+@pytest.mark.slow
 def test_ieee_rts_79_exact_and_sampled(rts79):
     exact = capacc.convolve(rts79.system)
     assert exact.lolh == pytest.approx(9.39418, abs=5e-6)

@@ -47,6 +47,7 @@ def folder(tmp_path):
     return write(tmp_path / "case", TABLES)
 
 
+@pytest.mark.slow
 def test_commands_and_the_report_show_every_feature(folder, tmp_path):
     checked = run("check", folder)[0]
     assert all(x in checked for x in ("Week, at its tightest", "reserve of 2%", "1.05 (25.0%)"))

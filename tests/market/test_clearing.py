@@ -49,6 +49,7 @@ CASES = [(1, 2), *(slow(seed, 1 + seed % 2) for seed in (0, *range(2, 10)))]
 
 
 @pytest.mark.parametrize(("seed", "regions"), CASES)
+@pytest.mark.slow
 def test_the_cost_is_that_of_a_linear_program_over_every_state(seed, regions):
     system, prices = market(seed, regions)
     found = cleared(system, prices, voll=VOLL, focus=seed % 4 > 1)
@@ -64,6 +65,7 @@ def test_the_cost_is_that_of_a_linear_program_over_every_state(seed, regions):
 
 
 @pytest.mark.parametrize(("seed", "regions"), CASES)
+@pytest.mark.slow
 def test_a_target_is_met_at_the_least_cost(seed, regions):
     system, prices = market(seed, regions)
     target = 1.3 * solve(system, prices, VOLL)[2]

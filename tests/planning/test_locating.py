@@ -30,6 +30,7 @@ def calibrated(system, target, seed, focus=False):
 
 
 @pytest.mark.parametrize(("metric", "value", "focus"), [("lolh", 0.5, False), ("eue", 20, True)])
+@pytest.mark.slow
 def test_one_step_agrees_with_a_whole_search_of_the_same_samples(metric, value, focus, monkeypatch):
     quick = calibrated(smooth_system(), f"{metric}={value}", 1, focus)
     monkeypatch.setattr(locating, "_in_one_step", lambda *_: None)

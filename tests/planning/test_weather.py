@@ -88,6 +88,7 @@ def test_that_of_a_calibration(kind, metric, level, focus):
     assert found.load_scale_weather_stderr > 5 * found.load_scale_stderr
 
 
+@pytest.mark.slow
 def test_those_of_a_curve_and_its_price():
     def points(system):
         centre = capacc.convolve(less_load(system, firm_for(system, 5))).lolh

@@ -159,6 +159,7 @@ def test_a_long_list_is_short_on_the_screen_and_whole_in_the_files(tmp_path):
         assert ", ".join(names) in (tmp_path / "out" / file).read_text()
 
 
+@pytest.mark.slow
 def test_a_calibrated_run_leads_with_the_system_as_given(tmp_path):
     """Exact convolution gives both the reliability as given and the load that meets the target."""
     asked = "--calibrate", "eue=300", "--samples", 20_000

@@ -38,6 +38,7 @@ def page():
         browser.close()
 
 
+@pytest.mark.slow
 def test_the_report_sorts_keeps_names_as_text_and_loads_nothing(page, tmp_path):
     system = random_system(2, stores=2, regions=3)
     odd = dataclasses.replace(system.units[0], name=NAME, class_=TRAP)

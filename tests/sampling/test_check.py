@@ -156,6 +156,7 @@ def test_a_longer_run_gets_a_stricter_check_and_is_aimed_again_if_it_fails(quick
     assert capacc.open_baseline(tmp_path).outcomes().equals(first)
 
 
+@pytest.mark.slow
 def test_every_point_of_a_wide_curve_is_right():
     system = capacc.load("ieee-rts-79")
     found = capacc.curve(capacc.simulate(system, 20_000, focus=True), step=300, span=600)
