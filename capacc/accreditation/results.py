@@ -43,7 +43,7 @@ def settings(method: Method, options: Accreditation) -> dict[str, Any]:
     if method.name == "ipa-paper" or not model.has_jumps:
         return found | {"derivative": "pathwise"}
     if not method.estimator.takes_paired_step:
-        width_mw = method.estimator.evaluator.jump_width_mw
+        width_mw = round(sum(method.estimator.evaluator.smoothing.widest_mw), 9)
         return found | {"derivative": "pathwise with jumps", "step_mw": width_mw}
     return found | {"derivative": "paired step", "step_mw": model.paired_step_mw}
 

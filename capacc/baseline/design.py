@@ -11,7 +11,7 @@ from capacc.kernels.episodes import DROP
 from capacc.kernels.layout import SPAN, Aim, Rows
 from capacc.messages import MACHINE
 from capacc.model.model import Model
-from capacc.model.need import Need
+from capacc.model.need import Need, default_allowance_mw
 from capacc.options import Sampling
 from capacc.questions import pilot
 from capacc.questions.aiming import aiming_of
@@ -20,7 +20,7 @@ from capacc.sampling.episodes import mark
 from capacc.sampling.rows import BUFFER_BYTES, draw, row_bytes
 from capacc.store.aims import digest_of
 from capacc.store.store import Settings
-from capacc.system import System, identity
+from capacc.system import identity
 
 PILOT_SAMPLES = 64
 ENOUGH_RSE = 0.015  # By a pilot, which leaves out that short days come together.
@@ -32,11 +32,6 @@ MANY_TIGHT_STEPS = 1000
 """With more in a period, most are only steps in which storage cannot charge in full."""
 
 MANY_STORAGES = 15  # With more, each step costs so much to dispatch that fewer count as many.
-
-
-def default_allowance_mw(system: System) -> float:
-    """Room for perturbations: five default steps, or less on a small system."""
-    return float(min(50, max(math.ceil(system.peak_mw * 0.02), 1)))
 
 
 def _first_periods(model: Model, need: Need, seed: int) -> Iterator[Rows]:

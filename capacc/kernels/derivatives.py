@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.kernels.jit import helper, inline, kernel
-from capacc.kernels.jumps import EDGE, Edges
+from capacc.kernels.jumps import TOP, Edges, price_edges
 from capacc.kernels.layout import (
     FLAT,
     INJECTION,
+    RESPONSE,
     STORAGE_DURATION,
     TRANSFER,
     Batch,
@@ -127,12 +128,18 @@ def _derivatives(
 
 @kernel
 def differentiate(
-    fleet: Fleet, query: Query, kind: int, chosen: np.ndarray, marginal: Marginal
+    fleet: Fleet,
+    query: Query,
+    kind: int,
+    chosen: np.ndarray,
+    smoothing: tuple[np.ndarray, int],
+    marginal: Marginal,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The derivative of each chosen sample's unserved energy along each perturbation.
 
     Also says which samples are tied, whose values are then the part of the jumps alone. It fills
-    the chosen samples' rows of `marginal`.
+    the chosen samples' rows of `marginal`. `smoothing` has the widths by (chosen sample, region),
+    and the most steps that a debt lasts.
     """
     (_, shapes, episodes, batch, _), (prices, tiers) = query, marginal
     longest, regions, storages = 0, fleet.regions.size, fleet.storages.size
@@ -144,14 +151,10 @@ def differentiate(
         np.empty((longest, regions), REGION_TAPE),
         np.empty((longest, responses), RESPONSE_TAPE),
         np.empty((longest, fleet.links.size)),
-        np.empty((longest, responses, 2)),
+        np.empty((longest, responses), RESPONSE),
     )
-    edges = Edges(
-        np.empty(2 * longest * responses * (kind >= EXACT), EDGE),
-        np.empty((longest, responses, 2), np.bool_),
-        np.empty((responses, 2), np.int64),
-        kind == BIAS,
-    )
+    (widths_mw, debt_steps), less_mw = smoothing, np.empty(regions)
+    flags = np.empty((TOP + 1, longest, responses), np.uint8)
     worth = Worth(
         np.empty((JUMPS + 1, longest, regions)),
         np.empty((JUMPS + 1, TRANSFER + 1, max(storages, responses, fleet.links.size))),
@@ -175,7 +178,14 @@ def differentiate(
     for i in range(chosen.size):
         first, last = episodes.first[chosen[i]], episodes.first[chosen[i] + 1]
         rows, price, gradient = last - first, worth.price, worth.gradient
-        paths, has_jumps = trace(fleet, query, (first, last), through_storage, (tape, edges), worth)
+        paths = trace(fleet, query, (first, last), through_storage, tape, worth)
+        for k in range(rows):
+            for r in range(regions):
+                tiers[first + k, r] = tape.regions[k, r].tier
+        has_jumps = kind >= EXACT and widths_mw[i].any()
+        if has_jumps:
+            edges = Edges(widths_mw[i], less_mw, flags, debt_steps, kind == BIAS)
+            price_edges(fleet, query, (first, last), tape, edges, worth)
         # More transfer moves two margins apart, which can meet several kinks at once.
         tied[i] = kind in (PATHWISE, EXACT) and (
             (has_transfer and paths > 2) or is_tied(fleet, worth, rows, paths)
@@ -188,7 +198,6 @@ def differentiate(
                 jump = price[JUMPS, k, r] if has_jumps else 0.0
                 prices[first + k, r] = price[0, k, r] + jump
                 price[0, k, r] = price[0, k, r] * pathwise + jump
-                tiers[first + k, r] = tape.regions[k, r].tier
         count = _find_priced(episodes, first, last, price[0], fleet.step_h, priced)
         _derivatives(batch, shapes, episodes.out, priced, count, gradient, values[i])
     return values, tied

@@ -81,9 +81,8 @@ LINK = _record(
     ints="origin end first stride binding", floats="extra_mw forward_mw reverse_mw flow_mw"
 )
 TRANSFER_SPEC = _record(floats="forward_mw reverse_mw")
-# `width_mw2` is a region's part of the square of its zone's width, as in jumps.py.
 REGION = _record(
-    ints="zone tier depth via", floats="net_mw deficit_mw surplus_mw shed_mw default_mw width_mw2"
+    ints="zone tier depth via", floats="net_mw deficit_mw surplus_mw shed_mw default_mw"
 )
 # As the level passes from `start` over `width`, a part's flow goes from `from_mw` to `to_mw`.
 OFFER = _record(ints="index", floats="start width mw share from_mw to_mw")

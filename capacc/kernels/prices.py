@@ -12,7 +12,7 @@ not, the sample is reported as tied, and the caller carries each direction forwa
 storage that empties just as a step ends is a kink only in its own duration, so durations are nudged
 too: a longer one gives the value of more energy, and a shorter one that of more power.
 
-Where outcomes jump, one more backward pass carries the prices of the edges (see jumps.py).
+Where outcomes jump, the same pass gives the derivative of the flow or debt at an edge (jumps.py).
 """
 
 from typing import NamedTuple
@@ -21,7 +21,6 @@ import numpy as np
 
 from capacc.kernels.dispatch import BORROW, BORROW_EARLY, SHED, SPILL
 from capacc.kernels.jit import helper, inline, int64
-from capacc.kernels.jumps import Edges, price_edges
 from capacc.kernels.layout import (
     RESPONSE_SIZE,
     STORAGE_DURATION,
@@ -32,11 +31,22 @@ from capacc.kernels.layout import (
 )
 from capacc.kernels.responses import is_final
 from capacc.kernels.storage import spec_at
-from capacc.kernels.tape import CALL, DEBT, FILLED, FOLLOWS, MARGINAL, PACED, PATHS, Tape, forward
+from capacc.kernels.tape import FILLED, FOLLOWS, MARGINAL, PACED, PATHS, Stretch, Tape, forward
 from capacc.kernels.tolerances import SAME_FLOWS_MWH, SAME_PRICE, SAME_WORTH_MWH
 
-JUMPS = len(PATHS)
-"""The place of the edges' part, after those of the paths."""
+EDGE, JUMPS = len(PATHS), len(PATHS) + 1
+"""After the places of the paths: that of the edge at hand, and of the jumps' part in all."""
+
+UNSERVED, SHORT_STEPS = -1, -2
+"""As the row of an Edge: unserved energy, through storage too or in the short steps only."""
+
+
+class Edge(NamedTuple):
+    """What a backward pass is the derivative of: the MWh that a programme gives or owes."""
+
+    row: int
+    response: int
+    is_call: bool
 
 
 class Worth(NamedTuple):
@@ -90,7 +100,7 @@ def _back_through_storages(
 
 @inline
 def _back_through_debts(
-    fleet: Fleet, tape: Tape, k: int, counted: float, worth: Worth, path: int
+    fleet: Fleet, tape: Tape, k: int, counted: float, edge: Edge, worth: Worth, path: int
 ) -> None:
     by_debt = worth.by_debt
     for i, response in enumerate(fleet.responses):
@@ -99,18 +109,18 @@ def _back_through_debts(
         worth.gradient[path, RESPONSE_SIZE, i] += saved_mwh + counted * debt.unpaid_mwh
         if debt.limited and debt.flow_mw:  # More debt is then less borrowed, or more repaid.
             by_debt[i] -= abs(debt.flow_mw) / debt.limit_mw * (by_debt[i] + here * response.size)
-        if path == JUMPS:  # What is given is the debt after the step, less that before it.
-            by_debt[i] -= tape.edges[k, i, CALL]
+        if edge.is_call and k == edge.row and i == edge.response:
+            by_debt[i] -= 1.0  # What is given is the debt after the step, less that before it.
         by_debt[i] = by_debt[i] * debt.carried + response.size * counted * debt.excess
         worth.fingerprint[path, k] += by_debt[i] * np.cbrt(2.0 + i)
 
 
 @helper
-def _backward(
+def backward(
     fleet: Fleet,
     query: Query,
     rows: tuple[int, int],
-    through_storage: bool,
+    edge: Edge,
     tape: Tape,
     worth: Worth,
     path: int,
@@ -121,13 +131,13 @@ def _backward(
     for k in range(last - first - 1, -1, -1):
         t, counted = (
             episodes.t[first + k],
-            np.float64(episodes.counted[first + k] and path != JUMPS),
+            np.float64(episodes.counted[first + k] and edge.row < 0),
         )
         for i, response in enumerate(fleet.responses):
             if tape.responses[k, i].due:
                 worth.by_debt[i] = response.size * counted
-            if path == JUMPS:
-                worth.by_debt[i] += tape.edges[k, i, CALL] + tape.edges[k, i, DEBT]
+        if k == edge.row:
+            worth.by_debt[edge.response] = 1.0
         _weigh_marginal_parts(fleet, tape, k, t, worth)
         for r in range(fleet.regions.size):
             zone, tier = tape.regions[k, r].zone, tape.regions[k, r].tier
@@ -136,10 +146,10 @@ def _backward(
             borrows = tier in (BORROW_EARLY, BORROW)
             if tier == SHED or (borrows and is_final(steps, t) and marginal[zone, 0] != 0.0):
                 price[k, r] = -counted
-            elif through_storage and tier != SPILL and marginal[zone, 1] > 0.0:
+            elif edge.row != SHORT_STEPS and tier != SPILL and marginal[zone, 1] > 0.0:
                 price[k, r] = marginal[zone, 0] / marginal[zone, 1]
         _back_through_storages(fleet, tape, k, t, worth, path)
-        _back_through_debts(fleet, tape, k, counted, worth, path)
+        _back_through_debts(fleet, tape, k, counted, edge, worth, path)
         for i, link in enumerate(fleet.links):
             spread = price[k, link.end] - price[k, link.origin]
             worth.gradient[path, TRANSFER, i] += spread * tape.binding[k, i] * fleet.step_h
@@ -151,24 +161,19 @@ def trace(
     query: Query,
     rows: tuple[int, int],
     through_storage: bool,
-    room: tuple[Tape, Edges],
+    tape: Tape,
     worth: Worth,
-) -> tuple[int, bool]:
-    """Run one sample forward and back along each path that it needs.
-
-    Returns how many, and whether it has a part from jumps. Those are sought if there is room.
-    """
-    (first, last), (tape, edges), upper, has_jumps = rows, room, 0, False
+) -> int:
+    """Run one sample forward and back along each path that it needs. Returns how many."""
+    whole, upper = Stretch(rows[0], int64(0), rows[1] - rows[0], int64(0)), 0
+    unserved = Edge(int64(UNSERVED if through_storage else SHORT_STEPS), int64(0), bool(0))
     for path in range(len(PATHS)):
-        branches = forward(fleet, query, first, last, path, tape)
-        _backward(fleet, query, rows, through_storage, tape, worth, path)
-        if path == 0 and edges.found.size and price_edges(fleet, query, first, last, tape, edges):
-            has_jumps = True
-            _backward(fleet, query, rows, through_storage, tape, worth, int64(JUMPS))
+        branches = forward(fleet, query, whole, path, worth.by_debt[:0], tape)
+        backward(fleet, query, rows, unserved, tape, worth, path)
         if path == 1 and branches == upper:  # There is no kink at all.
-            return 2, has_jumps
+            return 2
         upper = branches
-    return len(PATHS), has_jumps
+    return len(PATHS)
 
 
 @inline

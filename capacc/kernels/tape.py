@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.kernels.dispatch import dispatch
-from capacc.kernels.jit import inline, int64
+from capacc.kernels.jit import helper, inline, int64
 from capacc.kernels.layout import Episodes, Fleet, Query
 from capacc.kernels.replay import arrive
 from capacc.kernels.responses import IDLE
@@ -17,21 +17,22 @@ PATHS = ((1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0))  # Signs of the two
 # A storage's energy after a step follows from that before it, or is fixed by a limit or the level.
 # A plant that stops at the energy which it keeps is PACED if that grows with it, and else EMPTIED.
 FOLLOWS, EMPTIED, FILLED, MARGINAL, PACED = range(5)
-CALL, DEBT = range(2)  # The kinds of edge, as in jumps.py.
 
 # `by_energy` and `by_duration` are the derivatives of a storage's energy at the start of a step, by
 # its energy after the last row and by its duration. `worth` is MWh at the grid for each MWh held.
+# `before_mwh` is its energy after the last row.
 STORAGE_TAPE = np.dtype(
     [("state", np.int64)]
     + [(name, np.float64) for name in ("by_energy", "by_duration", "worth", "output_mw")]
+    + [("before_mwh", np.float64)]
 )
 # Of each MWh owed after the last row, `carried` is owed at the start of this step and `excess` is
 # over the limit. `limited` is 1 if the debt, or the room for more, is what bounds `limit_mw`.
-# What a programme that repays nothing has given that day counts as its debt, but for `debt_mwh`.
-# That is what it owes after the step, and it `opens` a window if it owed nothing before.
+# What a programme that repays nothing has given that day counts as its debt.
+# It `opens` a window if it owed nothing before.
 RESPONSE_TAPE = np.dtype(
     [(name, np.float64) for name in ("carried", "excess", "limited", "due", "opens")]
-    + [(name, np.float64) for name in ("limit_mw", "flow_mw", "unpaid_mwh", "debt_mwh")]
+    + [(name, np.float64) for name in ("limit_mw", "flow_mw", "unpaid_mwh")]
 )
 REGION_TAPE = np.dtype([("zone", np.int64), ("tier", np.int64)])
 
@@ -43,7 +44,25 @@ class Tape(NamedTuple):
     regions: np.ndarray
     responses: np.ndarray
     binding: np.ndarray
-    edges: np.ndarray  # (row, response, CALL or DEBT): the price of a MWh given, and of one owed
+    before: np.ndarray  # (row, response) of RESPONSE: each as it was after the last row
+
+
+class Stretch(NamedTuple):
+    """Some rows of a sample. They count from its first, which is row `origin` of the episodes."""
+
+    origin: int
+    first: int
+    end: int
+    strained_until: int  # The rows before this one have less margin.
+
+
+@inline
+def rewind(fleet: Fleet, tape: Tape, k: int) -> None:
+    """Put the fleet as it was before a row that has been taped."""
+    for i, storage in enumerate(fleet.storages):
+        storage.energy_mwh = tape.storages[k, i].before_mwh
+    for i in range(fleet.responses.size):
+        fleet.responses[i] = tape.before[k, i]
 
 
 @inline
@@ -51,7 +70,7 @@ def _tape_arrival(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) 
     t = episodes.t[row]
     for i in range(fleet.storages.size):
         storage, by_energy, by_duration = fleet.storages[i], 1.0, 0.0
-        energy_mwh = storage.energy_mwh
+        energy_mwh = tape[i].before_mwh = storage.energy_mwh
         if episodes.restart[row]:
             energy_mwh, by_energy, by_duration = (
                 storage.initial_mwh * storage.duration,
@@ -116,25 +135,31 @@ def _tape_debts_leaving(fleet: Fleet, t: int, tape: np.ndarray) -> None:
         noted.limit_mw = response.give_mw if borrows else response.take_mw
         noted.limited = noted.limit_mw < (spec.give_mw if borrows else spec.take_mw)
         noted.flow_mw, noted.due = response.flow_mw, response.due
-        noted.unpaid_mwh, noted.debt_mwh = response.unpaid_mwh, response.debt_mwh
-        noted.opens = response.steps_left == IDLE
+        noted.unpaid_mwh, noted.opens = response.unpaid_mwh, response.steps_left == IDLE
 
 
-@inline
-def forward(fleet: Fleet, query: Query, first: int, last: int, path: int, tape: Tape) -> int:
+@helper
+def forward(
+    fleet: Fleet, query: Query, stretch: Stretch, path: int, less_mw: np.ndarray, tape: Tape
+) -> int:
     """Returns a hash of the branches taken."""
     steps, episodes = query.steps, query.episodes
     regions, (side, lengthening), branches = fleet.regions, PATHS[path], 0
     for storage in fleet.storages:
         storage.duration = 1.0 + lengthening * NUDGE_DURATION
-    for row in range(first, last):
-        t, k = episodes.t[row], row - first
+    for k in range(stretch.first, stretch.end):
+        row = stretch.origin + k
+        t = episodes.t[row]
+        for i in range(fleet.responses.size):
+            tape.before[k, i] = fleet.responses[i]
         _tape_arrival(fleet, episodes, row, tape.storages[k])
         _tape_debts_arriving(fleet, query, row, tape.responses[k])
         arrive(fleet, episodes, row)
         for r in range(regions.size):
             u, _ = uniforms(np.uint64(t * regions.size + r + 1) * GAMMA)
             regions[r].net_mw += side * NUDGE_MW * (1.0 + u)
+        for r in range(regions.size if k < stretch.strained_until else 0):
+            regions[r].net_mw -= less_mw[r]
         dispatch(fleet, steps, t, episodes.out[row])
         _tape_outcome(fleet, t, tape.storages[k])
         for r in range(regions.size):

@@ -193,6 +193,7 @@ class Simulation:
         """Over episodes that are fit for the worst point that the function looks at."""
         move = self._move(worst)
         moves = [move, move - Perturbation.total(self._firm) * (2 * self.model.carry_step_mw)]
+        moves.append(move + self._evaluator.smoothed_over)
         self._evaluator.hold(moves, SPARE * self.space.size_mw / len(self._firm), ROOM)
         return self._evaluator.reduce("clear", function, moves, **merge)
 

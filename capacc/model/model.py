@@ -20,16 +20,12 @@ from capacc.model.fleet import build_fleet, ordered, specs_of
 from capacc.model.gauge import build_gauge
 from capacc.model.memo import Memo
 from capacc.model.need import Need
+from capacc.model.smoothing import Smoothing
 from capacc.system import Resource, System, Unit, calendar, demand, identity, outages
 from capacc.system.description import maintenance_of
 from capacc.system.operation import in_service, region_of
 
 UNLIMITED_MW = 1e9
-
-JUMP_WIDTH, FEW_JUMPS = 0.3, 500
-"""Of the kernel in kernels/jumps.py, in depths of a shortfall, for up to so many short samples."""
-
-DEPTHS_IN_SPREADS = (0.25, 4.0)
 
 
 def _with_candidates(system: System, candidates: Sequence[Resource]) -> System:
@@ -95,7 +91,8 @@ class Model:
         self.longest = int(self.scenarios["steps"].max())
         self._extended, self._screens = Memo[Model](2), Memo[layout.Screen](3)
         self.aims = Memo[Any](3)  # What aims windows at it, by the steps that count.
-        self.depths = Memo[np.ndarray](8)  # Sums over shortfalls, by the samples that they are of.
+        self.smoothing = Smoothing((0.0,) * len(system.regions))  # So slopes are pathwise.
+        self.smoothings = Memo[Smoothing](8)  # Those that fit, by the samples that tell.
 
     def with_candidates(self, candidates: tuple[Resource, ...]) -> "Model":
         if not candidates:
@@ -138,25 +135,13 @@ class Model:
             place((name, False), len(self.system.regions) + line["link"], mw)
         return fields
 
-    def jump_width_mw(self, depth_mw: float, short_samples: float) -> float:
-        """Given the mean depth of a shortfall, over which the density of deficits changes.
-
-        It narrows as the fifth root of the samples, so that its bias falls as fast as its error.
-        It stays near the spread of the outages, and so is 0 if there are none to smooth the jumps.
-        """
-        least, most = np.multiply(DEPTHS_IN_SPREADS, math.sqrt(self._outage_variances.sum()))
-        share = JUMP_WIDTH / max(short_samples / FEW_JUMPS, 1) ** 0.2
-        return float(f"{share * np.clip(depth_mw, least, most):.2g}")
-
-    def with_jump_width(self, width_mw: float) -> "Model":
-        """Without one, slopes are pathwise. A zone's goes with the spread of its own outages."""
-        smoothed, fleet, variances = copy.copy(self), self.fleet.fresh(), self._outage_variances
-        fleet.regions["width_mw2"] = width_mw**2 * variances / variances.sum()
-        smoothed.fleet = fleet
-        return smoothed
+    def smoothed(self, smoothing: Smoothing) -> "Model":
+        model = copy.copy(self)
+        model.smoothing = smoothing
+        return model
 
     @cached_property
-    def _outage_variances(self) -> np.ndarray:
+    def outage_variances(self) -> np.ndarray:
         """By region, of the MW that its units have out at a usual time, or else its lines."""
         streams, links, regions = self.chains.streams, self.fleet.links, self.fleet.regions.size
         share, varies = streams["out_share"].copy(), streams["table"] >= 0

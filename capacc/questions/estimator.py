@@ -219,7 +219,8 @@ class Estimator:
             for at, some in ways.items()
         ]
         function = partial(_moments, self.evaluator.draws, (question, others), matrix, tail)
-        moments = self.evaluator.reduce(label, function, [*moves, *ways])
+        strained = [at + self.evaluator.smoothed_over for at in ways]
+        moments = self.evaluator.reduce(label, function, [*moves, *strained])
         if tail is None:
             return moments
         measure, bend = (

@@ -100,7 +100,7 @@ def with_a_slope(model: Model, episodes: Episodes, chosen: np.ndarray) -> np.nda
         return chosen
     fleet = model.fleet.fresh()
     fleet.responses["size"][fleet.responses["is_rationed"] != 0] = 0
-    worst = episodes._replace(margin_mw=episodes.margin_mw - MARGIN_MW)
+    worst = episodes._replace(margin_mw=episodes.margin_mw - MARGIN_MW - model.smoothing.widest_mw)
     return chosen[replay(fleet, fleet, query_of(model, worst, _UNPERTURBED), chosen)[:, 0] > 0]
 
 
@@ -146,6 +146,13 @@ def _room_for_prices(episodes: Episodes) -> Marginal:
     return Marginal(np.empty(episodes.margin_mw.shape), np.empty(episodes.margin_mw.shape, np.int8))
 
 
+def _slopes(
+    model: Model, query: Query, slope: str, chosen: np.ndarray, prices: Marginal
+) -> tuple[np.ndarray, np.ndarray]:
+    smoothing = model.smoothing.widths_mw(query.episodes.sample[chosen]), model.debt_steps
+    return differentiate(model.fleet.fresh(), query, SLOPES[slope], chosen, smoothing, prices)
+
+
 def evaluate(
     model: Model, episodes: Episodes, question: Question, among: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -165,8 +172,7 @@ def evaluate(
         elif question.slope is None:
             values = _outcomes(model, query, chosen)
         else:
-            kind = SLOPES[question.slope]
-            values, tied = differentiate(model.fleet.fresh(), query, kind, chosen, prices)
+            values, tied = _slopes(model, query, question.slope, chosen, prices)
             if tied.any():
                 values[tied] += _carried_forward(model, query, chosen[tied])
         if question.reach_mw:
@@ -184,7 +190,7 @@ def shadow_prices(model: Model, episodes: Episodes, slope: str = "exact") -> np.
 
 def prices_and_tiers(model: Model, episodes: Episodes, slope: str = "exact") -> Marginal:
     found, query = _room_for_prices(episodes), query_of(model, episodes, _UNPERTURBED)
-    differentiate(model.fleet.fresh(), query, SLOPES[slope], np.arange(episodes.sample.size), found)
+    _slopes(model, query, slope, np.arange(episodes.sample.size), found)
     weight = np.repeat(episodes.weight, np.diff(episodes.first))
     return found._replace(price=-found.price * weight[:, None])
 

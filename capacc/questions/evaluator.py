@@ -12,24 +12,26 @@ from dask.delayed import Delayed
 
 from capacc.kernels.layout import Episodes
 from capacc.model.model import Model
-from capacc.model.need import Need
+from capacc.model.need import Need, default_allowance_mw
+from capacc.model.smoothing import Smoothing
 from capacc.questions import graph
 from capacc.questions.aiming import USUAL_WINDOWS, Aiming, aiming_of
 from capacc.questions.check import Check
 from capacc.questions.episodes import episodes_of, size_of
-from capacc.questions.evaluate import find_shortfalls, shifted
-from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, need_of
+from capacc.questions.evaluate import find_shortfalls, shadow_prices, shifted
+from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, less_margin, need_of
 from capacc.sampling.samplers import Draws, Periods, Sampler, Windows
 from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import Resource
+from capacc.system.demand import load_shares
 
 T = TypeVar("T")
 Slices = Iterable[tuple[range, Episodes]]
 HELD_BYTES_PER_THREAD = 96 << 20
 ROOM_IF_REDRAWN = 3
 PILOT_SAMPLES = 256
-DEPTH_WINDOWS, DEPTH_PERIODS = 1000, 10_000
+SCALE_WINDOWS, SCALE_PERIODS = 500, 10_000  # So many tell over what MW to smooth jumps.
 
 
 class _Source(NamedTuple):
@@ -41,7 +43,7 @@ class _Source(NamedTuple):
     redrawn: Sampler | None
     counted: np.ndarray | None = None
     injected: Perturbation = NOTHING
-    jump_width_mw: float = 0.0
+    smoothing: Smoothing | None = None
 
     @property
     def model(self) -> Model:
@@ -57,11 +59,11 @@ def _load(source: _Source, samples: range) -> Slices:
     return list(source.slices(samples))
 
 
-def _depth_sums(model: Model, _: range, episodes: Episodes) -> np.ndarray:
+def _scale_sums(model: Model, _: range, episodes: Episodes) -> np.ndarray:
+    """Unserved MW, their fall for each firm MW, and the count of short samples."""
     found = find_shortfalls(model, episodes)
-    return np.array(
-        [found.mw.sum(axis=1) @ found.weight, found.weight.sum(), found.opens_sample.sum()]
-    )
+    saved = shadow_prices(model, episodes, "pathwise").sum(axis=0) @ load_shares(model.system)
+    return np.array([found.mw.sum(axis=1) @ found.weight, saved, found.opens_sample.sum()])
 
 
 def _answer(
@@ -75,8 +77,8 @@ def _answer(
         slices = ((some, e._replace(counted=e.counted & counted[e.t])) for some, e in slices)
     if (terms := as_batch([source.injected]).terms).size:
         slices = ((some, shifted(model, e, terms)[1]) for some, e in slices)
-    if source.jump_width_mw:
-        model = model.with_jump_width(source.jump_width_mw)
+    if source.smoothing:
+        model = model.smoothed(source.smoothing)
     return reduce(merge, (function(model, samples, episodes) for samples, episodes in slices))
 
 
@@ -169,7 +171,7 @@ class Evaluator:
         """It is never less than a derivative needs, so that metrics and IPA share episodes."""
         allowance_mw = self.store.settings.allowance_mw
         least_mw = np.inf if self.every_step else min(4 * self.model.carry_step_mw, allowance_mw)
-        need = need_of(self.model, perturbations, allowance_mw)
+        need = need_of(self.model, [*perturbations, self.smoothed_over], allowance_mw)
         loss_mw = np.maximum(need.loss_mw, least_mw)
         loss_mw = loss_mw + need_of(self.model, [self.injected], allowance_mw).loss_mw
         return replace(need, loss_mw=loss_mw, calls=need.calls or self.every_call)
@@ -201,21 +203,32 @@ class Evaluator:
         return self._held[1] if self._held and self._held[0].covers(need) else ()
 
     @property
-    def jump_width_mw(self) -> float:
-        """From the depth of the shortfalls in the store's first samples. 0 if nothing jumps."""
-        if not self.model.has_jumps:
-            return 0.0
-        own = Evaluator(self.store, chunks.stored_model(self.store), self.stored or self.samples)
-        own = own.head(DEPTH_WINDOWS if own.is_aimed else DEPTH_PERIODS)
+    def smoothing(self) -> Smoothing:
+        """From the shortfalls in the store's first samples. Its widths are 0 if nothing jumps.
 
-        def sums() -> np.ndarray:
-            source = _Source(own.store, (), own.need(), None, self.counted)
-            job = graph.Job(_answer, source, _depth_sums, np.add)
-            return graph.gather("depth", graph.tasks("depth", job, own.chunks), np.add)
+        They fit within the usual headroom, so that IPA need draw nothing again.
+        """
+        if not self.model.has_jumps:
+            return self.model.smoothing
+        own = Evaluator(self.store, chunks.stored_model(self.store), self.stored or self.samples)
+        own, model = own.head(SCALE_WINDOWS if own.is_aimed else SCALE_PERIODS), own.model
+
+        def fitted() -> Smoothing:
+            source = _Source(own.store, (), model.need(), None, self.counted)
+            job = graph.Job(_answer, source, _scale_sums, np.add)
+            mw, saved, short = graph.gather("scale", graph.tasks("scale", job, own.chunks), np.add)
+            most_mw = default_allowance_mw(model.system)
+            return Smoothing.of(
+                model.outage_variances, mw / (saved or 1), short / own.samples, most_mw
+            )
 
         key = self.store.settings.token, own.samples, self.counted is None or self.counted.tobytes()
-        mw, steps, short = own.model.depths.get(key, sums)
-        return own.model.jump_width_mw(mw / (steps or 1), short * self.samples / own.samples)
+        return model.smoothings.get(key, fitted)
+
+    @property
+    def smoothed_over(self) -> Perturbation:
+        """The most load with which a derivative tries a system, to find its jumps."""
+        return less_margin(self.smoothing.widest_mw)
 
     def reduce(
         self,
@@ -225,7 +238,7 @@ class Evaluator:
         merge: Callable[[T, T], T] = operator.add,
     ) -> T:
         """Merge function(model, samples, episodes) over episodes fit for these perturbations."""
-        need, changes = self.need(perturbations), (self.counted, self.injected, self.jump_width_mw)
+        need, changes = self.need(perturbations), (self.counted, self.injected, self.smoothing)
         source = _Source(self.store, self.candidates, need, self.redrawn, *changes)
         job = graph.Job(_answer, source, function, merge)
         inputs = self._held_for(need) or self.chunks

@@ -90,6 +90,10 @@ def firm(model: Model, region: str | None = None) -> Perturbation:
     return Perturbation.total(_term(INJECTION, r, share) for r, share in shares)
 
 
+def less_margin(by_region_mw: Sequence[float]) -> Perturbation:
+    return Perturbation.total(_term(INJECTION, r, -mw) for r, mw in enumerate(by_region_mw))
+
+
 def moved_to(model: Model, region: str) -> Perturbation:
     """One firm MW more in a region, and one less in the others by their shares of energy."""
     shares = load_shares(model.system) + 1e-12

@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from capacc.accreditation.steps import parse_step
-from capacc.baseline.design import default_allowance_mw
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import simulate
 from capacc.model.model import model_of
+from capacc.model.need import default_allowance_mw
 from capacc.options import Accreditation, Options, Sampling
 from capacc.paths import cache_dir
 from capacc.store import kept

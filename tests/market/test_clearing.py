@@ -122,8 +122,8 @@ def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed, monkeypatch):
     simulation = Simulation(space, Sampling(48), space.points(offers.cleared_mw(start))[0])
     simulation._anchor = lambda _: None  # So that the whole change is made to the samples.
     cut = simulation.cut(space.points(offers.cleared_mw(taken))[0])
-    width_mw = simulation.baseline.evaluator().jump_width_mw  # To smooth any jumps alike.
-    monkeypatch.setattr(Evaluator, "jump_width_mw", width_mw)
+    smoothing = simulation.baseline.evaluator().smoothing  # To smooth any jumps alike.
+    monkeypatch.setattr(Evaluator, "smoothing", smoothing)
     monkeypatch.setattr(Model, "_outage_variances", simulation.model._outage_variances)
     there = built(system, offers.names, offers.cleared_mw(taken))
     baseline = capacc.simulate(there, 48, every_step=True)
