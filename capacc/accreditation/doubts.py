@@ -15,7 +15,6 @@ from capacc.system import maintenance
 
 FEW_EFFECTIVE = 5
 MATERIAL_ERROR = 0.01
-JUMPS_CHECKED = 2000  # In at least about so many short samples.
 SURELY = 5  # Standard errors, which chance seldom gives even among a thousand resources.
 
 
@@ -100,7 +99,7 @@ def _jumps(baseline: SampleSet, method: Method, credits: Mapping[str, Credit]) -
             "step, which --method mri with another --step would show."
         )
         return
-    some = estimator.head(max(baseline.samples_with(JUMPS_CHECKED), baseline.samples // 4))
+    some = estimator.head(baseline.for_side_tables().samples)
     bias = some.estimate("jumps", [credit.error for credit in credits.values()], "bias")
     if moved := {
         name: abs(mean)

@@ -1,7 +1,8 @@
 """How a root, and what is measured at it, moves as each weather year is left out."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,15 @@ from capacc.risk.noise import NO_SHIFTS
 
 MOST_ROUNDS = 4
 FIRST_STRIDES = 3
+SHORTFALLS = 1500
 
 Strain = Callable[[float], Perturbation]
 """The system at some MW past a root. Risk rises with them."""
+
+
+class AtRoots(NamedTuple):
+    left_out: np.ndarray  # (root, year): the risk without it
+    short_samples: int
 
 
 def _crossing(mw: np.ndarray, excess: np.ndarray) -> float:
@@ -32,37 +39,44 @@ def root_shifts(
     estimator: Estimator,
     strains: Sequence[Strain],
     levels: np.ndarray | float,
-    measured: Sequence[Mapping[float, np.ndarray]] = (),
+    at_roots: AtRoots | None = None,
 ) -> list[np.ndarray]:
     """For each root, the MW by which it moves. `levels` is the risk to meet without each year.
 
     One year may hold most of the risk, and the root then moves too far for a slope to tell. So the
     logarithm of the risk is measured out to where the roots fall, and is interpolated.
-    `measured` has for each root any risks without each year that are known, by the MW past it.
+    How it grows from the root is clear from a part of the samples.
     """
-    if not estimator.compares_years:
+    if not (estimator.compares_years and strains):
         return [NO_SHIFTS] * len(strains)
     stride_mw = FIRST_STRIDES * STRIDE * estimator.model.size_mw
-    risks = [dict(each) for each in measured or [{}] * len(strains)]
-    unsettled, found = set(range(len(strains))), {}
-    asked = [(i, mw) for i in sorted(unsettled) if not risks[i] for mw in (0.0, stride_mw)]
+    if at_roots is None:
+        moments = estimator.estimate("weather", [[(1.0, strain(0.0))] for strain in strains])
+        at_roots = AtRoots(moments.left_out.T, int(moments.nonzero.min()))
+    few = estimator.with_about(SHORTFALLS, at_roots.short_samples)
+    risks: list[dict[float, np.ndarray]] = [{} for _ in strains]
+    asked, found = [(i, mw) for i in range(len(strains)) for mw in (0.0, stride_mw)], {}
     for _ in range(MOST_ROUNDS):
-        if asked:
-            moments = estimator.estimate("weather", [[(1.0, strains[i](mw))] for i, mw in asked])
-            for (i, mw), left_out in zip(asked, moments.left_out.T, strict=True):
-                risks[i][mw] = left_out
+        if not asked:
+            break
+        systems = [strains[i](mw) for i, mw in asked]
+        few.evaluator.hold(systems, stride_mw / estimator.model.fleet.regions.size)
+        moments = few.estimate("weather", [[(1.0, system)] for system in systems])
+        for (i, mw), left_out in zip(asked, moments.left_out.T, strict=True):
+            risks[i][mw] = left_out
+        unsettled = {i for i, _ in asked}
         asked = []
         for i in sorted(unsettled):
             at = np.array(sorted(risks[i]))
             with np.errstate(divide="ignore", invalid="ignore"):
-                excess = np.transpose([np.log(risks[i][mw] / levels) for mw in at])
+                whole = np.where(risks[i][0] > 0, at_roots.left_out[i] / risks[i][0], 1)
+                excess = np.transpose([np.log(risks[i][mw] * whole / levels) for mw in at])
             found[i] = np.array([_crossing(at, each) for each in excess])
             reach_mw = 6 * (at[-1] - at[0])  # The risk may be flat, or nil, at the points so far.
             ends = np.clip(np.nan_to_num(found[i], nan=np.inf), at[0] - reach_mw, at[-1] + reach_mw)
             for mw in {ends.min(), ends.max()} if np.all(levels) else ():
                 if np.abs(at - mw).min() > max(stride_mw, abs(mw) / 4):
                     asked.append((i, float(mw)))
-        unsettled = {i for i, _ in asked}
     return [found[i] for i in range(len(strains))]
 
 

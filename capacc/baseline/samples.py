@@ -15,6 +15,7 @@ from capacc.options import Sampling
 from capacc.questions.estimator import Estimator
 from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING
+from capacc.questions.sums import Sums
 from capacc.risk import metrics
 from capacc.risk.measures import MEAN, Risk
 from capacc.risk.metrics import Estimate
@@ -25,7 +26,7 @@ from capacc.store import chunks
 from capacc.store.store import Store
 from capacc.system import Resource, System, calendar, summary
 
-SIDE_SAMPLES, SIDE_SHORTFALLS = {True: 50_000, False: 100_000}, 10_000  # With focus, and without.
+SIDE_SHORTFALLS, SIDE_SHARE = 2500, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class SampleSet:
     options: Sampling = Sampling()
     counted: np.ndarray | None = None  # By t: whether it counts, if only some of the system's do.
     tallied: dict[int, views.Tallies] = field(default_factory=dict)  # By samples, for all sizes.
+    sums: Sums = field(default_factory=Sums)
 
     @property
     def sampler(self) -> Sampler:
@@ -68,9 +70,8 @@ class SampleSet:
         candidates = tuple(candidates)
         model = model_of(self.system, candidates)
         every_step = bool(self.options.every_step)
-        return Evaluator(
-            self.store, model, self.samples, candidates, every_step, counted=self.counted
-        )
+        shared: dict[str, Any] = {"counted": self.counted, "sums": self.sums}
+        return Evaluator(self.store, model, self.samples, candidates, every_step, **shared)
 
     def attributes(self, evaluator: Evaluator | None = None) -> dict[str, Any]:
         """Of a result from these samples, or from an evaluator that was aimed again."""
@@ -86,7 +87,7 @@ class SampleSet:
         if self.samples not in self.tallied:
             season_of, evaluator = calendar.season_of(self.system).astype(np.int8), self.evaluator()
             function = partial(views.tallies, evaluator.draws, season_of)
-            self.tallied[self.samples] = evaluator.reduce("shortfall", function)
+            self.tallied[self.samples] = evaluator.reduce("shortfall", function, may_grow=True)
         return self.tallied[self.samples]
 
     @property
@@ -103,9 +104,9 @@ class SampleSet:
         return min(2 ** round(math.log2(wanted)), self.samples)
 
     def for_side_tables(self) -> "SampleSet":
-        """No more samples than a table needs that stands beside the result, with its own errors."""
-        enough = max(SIDE_SAMPLES[self.focus], self.samples_with(SIDE_SHORTFALLS))
-        return replace(self, samples=min(self.samples, enough))
+        """As many samples as a check needs, or a table beside the result with its own errors."""
+        enough = max(self.samples_with(SIDE_SHORTFALLS), self.samples // SIDE_SHARE)
+        return replace(self, samples=enough)
 
     @property
     def effective_shortfalls(self) -> int:

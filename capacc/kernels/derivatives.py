@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.kernels.jit import helper, inline, kernel
+from capacc.kernels.jit import helper, inline, int64, kernel
 from capacc.kernels.jumps import TOP, Edges, price_edges
 from capacc.kernels.layout import (
     FLAT,
@@ -23,7 +23,7 @@ from capacc.kernels.layout import (
 )
 from capacc.kernels.prices import JUMPS, Worth, is_tied, trace
 from capacc.kernels.streams import is_out
-from capacc.kernels.tape import REGION_TAPE, RESPONSE_TAPE, STORAGE_TAPE, Tape
+from capacc.kernels.tape import PATHS, REGION_TAPE, RESPONSE_TAPE, STORAGE_TAPE, Tape
 
 SHORTAGE, PATHWISE, EXACT, BIAS = range(4)
 """The kinds of derivative.
@@ -178,7 +178,8 @@ def differentiate(
     for i in range(chosen.size):
         first, last = episodes.first[chosen[i]], episodes.first[chosen[i] + 1]
         rows, price, gradient = last - first, worth.price, worth.gradient
-        paths = trace(fleet, query, (first, last), through_storage, tape, worth)
+        asked = through_storage, int64(1 if kind == BIAS else len(PATHS))
+        paths = trace(fleet, query, (first, last), asked, tape, worth)
         for k in range(rows):
             for r in range(regions):
                 tiers[first + k, r] = tape.regions[k, r].tier
@@ -191,6 +192,8 @@ def differentiate(
             (has_transfer and paths > 2) or is_tied(fleet, worth, rows, paths)
         )
         pathwise = 0.0 if tied[i] or kind == BIAS else 1.0
+        if kind == BIAS:
+            gradient[1] = 0.0  # That path was not run.
         if has_jumps or not pathwise:
             _with_jumps(gradient, pathwise, has_jumps)
         for k in range(rows):

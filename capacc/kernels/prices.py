@@ -160,20 +160,24 @@ def trace(
     fleet: Fleet,
     query: Query,
     rows: tuple[int, int],
-    through_storage: bool,
+    asked: tuple[bool, int],
     tape: Tape,
     worth: Worth,
 ) -> int:
-    """Run one sample forward and back along each path that it needs. Returns how many."""
+    """Run one sample forward and back along each path that it needs. Returns how many.
+
+    It is `asked` whether to follow energy through storage, and for at most how many paths.
+    """
+    through_storage, paths = asked
     whole, upper = Stretch(rows[0], int64(0), rows[1] - rows[0], int64(0)), 0
     unserved = Edge(int64(UNSERVED if through_storage else SHORT_STEPS), int64(0), bool(0))
-    for path in range(len(PATHS)):
+    for path in range(paths):
         branches = forward(fleet, query, whole, path, worth.by_debt[:0], tape)
         backward(fleet, query, rows, unserved, tape, worth, path)
         if path == 1 and branches == upper:  # There is no kink at all.
             return 2
         upper = branches
-    return len(PATHS)
+    return paths
 
 
 @inline

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.kernels.jit import helper, inline, kernel
+from capacc.kernels.jit import helper, inline, int64, kernel
 from capacc.kernels.layout import Chains
 
 BLOCK_BITS = 5
@@ -30,8 +30,8 @@ def chance_of(series: np.ndarray, stream: Any, state: int, t: int) -> float:
 
 
 @inline
-def _stays(series: np.ndarray, stream: Any, state: int, t: int) -> float:
-    """The chance of still being in a state at row t, given that it held at the row before.
+def _staying(series: np.ndarray, stream: Any, state: int, t: int) -> tuple[float, float]:
+    """The chances of being in a state at row t and the row before, and at the row before.
 
     The chance of repair gives way where the share out falls faster than it allows, or rises faster
     than even certain failure would make it.
@@ -40,9 +40,16 @@ def _stays(series: np.ndarray, stream: Any, state: int, t: int) -> float:
     repair = stream.repair if stream.repairs < 0 else series[u64(stream.repairs), u64(t)]
     if repair * max(before, share) > 1.0 - share:
         repair = (1.0 - share) / max(before, share)
-    mended = max(before * repair, before - share)
-    staying, held = (before - mended, before) if state else (1.0 - share - mended, 1.0 - before)
-    return min(max(staying / held, 0.0), 1.0) if held > 0.0 else 0.0
+    if state:
+        return min(before - before * repair, share), before
+    return min(1.0 - share - before * repair, 1.0 - before), 1.0 - before
+
+
+@inline
+def _stays(series: np.ndarray, stream: Any, state: int, t: int) -> float:
+    """The chance of still being in a state at row t, given that it held at the row before."""
+    staying, held = _staying(series, stream, state, t)
+    return max(staying / held, 0.0) if held > 0.0 else 0.0
 
 
 @kernel
@@ -79,23 +86,52 @@ def _through_blocks(chains: Chains, stream: Any, state: int, first: int, last: i
     return chance
 
 
+@inline
+def _onward(
+    series: np.ndarray, stream: Any, state: int, t: int, end: int, chance: float, u: float
+) -> tuple[int, float]:
+    """Step by step, to the row at which the chance falls to u. Both are scaled, to divide once."""
+    scaled = u
+    while t < end:
+        staying, held = _staying(series, stream, state, t)
+        chance, scaled = chance * staying, scaled * held
+        if chance <= scaled:
+            return t, 0.0
+        t += 1
+    return end, chance * (u / scaled)
+
+
+@inline
+def _back(
+    series: np.ndarray, stream: Any, state: int, t: int, end: int, chance: float, u: float
+) -> tuple[int, float]:
+    """The same, down to the row after `end`."""
+    scaled = u
+    while t > end:
+        staying, held = _staying(series, stream, state, t)
+        chance *= staying
+        if chance <= scaled:
+            return t, 0.0
+        t, scaled = t - 1, scaled * held
+    return end, chance * (u / scaled)
+
+
 @helper
 def varying_end(chains: Chains, stream: Any, state: int, at: int, limit: int, u: float) -> int:
     """The row after the spell that holds row `at`, or `limit` if that comes first."""
     if limit - at < NEAR and _through_blocks(chains, stream, state, at, limit - 1) >= u:
         return limit
-    chance, t = 1.0, at + 1
-    while t < limit:
-        whole = chance * chains.stays[u64(state), u64(t >> BLOCK_BITS), u64(stream.table)]
-        if t & (BLOCK - 1) == 0 and whole >= u:
-            chance, t = whole, t + BLOCK
-            continue
-        for t in range(t, min((t | (BLOCK - 1)) + 1, limit)):  # noqa: B020
-            chance *= _stays(chains.series, stream, state, t)
-            if chance < u:
-                return t
-        t += 1
-    return limit
+    chance, t, stays = 1.0, at + 1, chains.stays[u64(state), :, u64(stream.table)]
+    while t < limit and chance:
+        if t & (BLOCK - 1) == 0:
+            while t < limit and chance * stays[u64(t >> BLOCK_BITS)] >= u:
+                chance, t = chance * stays[u64(t >> BLOCK_BITS)], t + BLOCK
+        end = min((t | (BLOCK - 1)) + 1, limit)
+        if state:  # Apart, so that each is compiled for its state.
+            t, chance = _onward(chains.series, stream, int64(1), t, end, chance, u)
+        else:
+            t, chance = _onward(chains.series, stream, int64(0), t, end, chance, u)
+    return min(t, limit)
 
 
 @helper
@@ -111,16 +147,16 @@ def varying_start(chains: Chains, stream: Any, state: int, at: int, limit: int, 
         chance = _through_blocks(chains, stream, state, limit, at)
         if chance * chance_of(series, stream, state, limit) >= u:
             return limit
-    chance, t = 1.0, at
-    while t > limit:
-        whole = chance * chains.stays[u64(state), u64(t >> BLOCK_BITS), u64(stream.table)]
-        is_whole = t & (BLOCK - 1) == BLOCK - 1 and t - BLOCK >= limit
-        if is_whole and whole * chance_of(series, stream, state, t - BLOCK) >= u:
+    chance, t, stays = 1.0, at, chains.stays[u64(state), :, u64(stream.table)]
+    while t > limit and chance:
+        while t & (BLOCK - 1) == BLOCK - 1 and t - BLOCK >= limit:
+            whole = chance * stays[u64(t >> BLOCK_BITS)]
+            if whole * chance_of(series, stream, state, t - BLOCK) < u:
+                break
             chance, t = whole, t - BLOCK
-            continue
-        for t in range(t, max((t & -BLOCK) - 1, limit), -1):  # noqa: B020
-            chance *= _stays(series, stream, state, t)
-            if chance * chance_of(series, stream, state, t - 1) < u:
-                return t
-        t -= 1
-    return limit
+        end = max((t & -BLOCK) - 1, limit)
+        if state:
+            t, chance = _back(series, stream, int64(1), t, end, chance, u)
+        else:
+            t, chance = _back(series, stream, int64(0), t, end, chance, u)
+    return t

@@ -8,7 +8,7 @@ WIDTH = 0.3
 """As a share of the firm MW over which EUE changes by a factor of e, and so its slope does too."""
 
 SCALES_IN_SPREADS = (0.25, 4.0)  # Those MW are taken to lie within so many spreads of the outages.
-FEW_SHORT = 250
+FEW_SHORT = 2500
 
 
 class Smoothing(NamedTuple):
@@ -30,7 +30,7 @@ class Smoothing(NamedTuple):
         With no outages, nothing smooths the jumps.
 
         >>> Smoothing.of(np.array([900.0, 100.0]), 40, 0.1, 50)
-        Smoothing(widest_mw=(9.0, 3.0), wide_samples=2500)
+        Smoothing(widest_mw=(9.0, 3.0), wide_samples=25000)
         """
         least, most = np.multiply(SCALES_IN_SPREADS, np.sqrt(variances.sum()))
         mw = WIDTH * np.clip(scale_mw, least, most) * np.sqrt(variances)

@@ -1,7 +1,7 @@
 """The load, or the firm capacity, at which a system just meets a reliability target."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ from capacc.system import System, calendar
 
 RSE_PER_PRECISION = 6.0
 """A factor seldom moves by 0.1 as risk grows e times. So risk need be known only this well."""
+
+NEAR = 2.0
 
 FIRST_SAMPLES = 3000
 """For a calibration that adds as many as a precision calls for."""
@@ -72,6 +74,17 @@ def installed_mw(system: System) -> float:
     return math.fsum(map(system.nameplate_mw, system.resources.values()))
 
 
+def _is_near(baseline: SampleSet, goal: Target) -> bool:
+    """Whether windows that are aimed at the system as it is will serve at the target too.
+
+    Less load raises no risk, so what they miss at most doubles as a share. Their check has looked
+    for signs of other risks under more load.
+    """
+    if not (baseline.focus and baseline.effective_shortfalls >= FEW_SHORTFALLS**2 / 4):
+        return False
+    return 1 / NEAR < baseline.estimates()[goal.metric].value / goal.value < NEAR
+
+
 def calibrate(
     baseline: SampleSet, options: Calibration, goal: Target | None = None, *, rse: float = math.inf
 ) -> xr.Dataset:
@@ -99,7 +112,9 @@ def calibrate(
         smooth=estimator.is_smooth,
     )
     equation = Equation(lambda x: [(1.0, strain * x)], search, goal.value, goal.value)
-    estimator, equations = aimed_at_roots(estimator, [equation], 0.0)
+    equations: Sequence[Equation] = [equation]
+    if not _is_near(baseline, goal):
+        estimator, equations = aimed_at_roots(estimator, equations, 0.0)
     (equation,) = from_afar(estimator, "calibrate", equations)
     if equation.search is search and rse < math.inf:  # There were too few samples for a pilot.
         (equation,) = roughly(estimator, "calibrate pilot", [equation])[1]
@@ -146,8 +161,9 @@ def calibrate(
         "evaluations": root.evaluations,
     }
     attributes: dict[str, Any] = {"target": str(goal), "unit": METRICS[goal.metric][0]}
+    at_root = weather.AtRoots(root.left_out[None], root.short_samples)
     (shifts_mw,) = weather.root_shifts(
-        estimator, [lambda mw: strain * (x + mw)], goal.value, [root.near]
+        estimator, [lambda mw: strain * (x + mw)], goal.value, at_root
     )
     if shifts_mw.size:
         scales, firms_mw = (

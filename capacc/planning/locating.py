@@ -1,7 +1,6 @@
 """From a rough root of risk = target to a close one, on as many samples as its error calls for."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,7 +27,6 @@ class Located(NamedTuple):
     risk_stderr: float = math.nan
     short_samples: int = 0
     left_out: np.ndarray = np.zeros(0)  # The risk without each weather year.
-    near: Mapping[float, np.ndarray] = {}  # The same at other points, by their MW past the root.
 
 
 def searched(estimator: Estimator, equation: Equation) -> Located:
@@ -64,16 +62,16 @@ def _in_one_step(
         if excess[0] <= 0 <= excess[2]:
             x, risk = float(np.interp(0, excess, points)), equation.target
             left_out = found.left_out[:, 1] * risk / found.mean[1]
-            near = dict(zip((points - x).tolist(), found.left_out.T, strict=True))
             short = int(found.nonzero[1])
-            return Located(x, rse / slope, 3 * step, risk, rse * risk, short, left_out, near)
+            return Located(x, rse / slope, 3 * step, risk, rse * risk, short, left_out)
         x -= excess[1] / slope
     return None
 
 
 def _extended(estimator: Estimator, equation: Equation, samples: int) -> Estimator:
     larger = estimator.evaluator.extended(samples)
-    if samples > USUAL_WINDOWS:  # So many windows get a stricter check.
+    # So many windows get a stricter check: where they were aimed again, or else as they are.
+    if samples > USUAL_WINDOWS and (larger.checked or larger.cautions):
         larger = larger.aimed_at(systems_of([equation.contrast(equation.search.start or 0.0)]))
     return replace(estimator, evaluator=larger)
 

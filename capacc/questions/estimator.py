@@ -1,5 +1,6 @@
 """Paired estimates: weighted sums of a risk measure under perturbations, with their errors."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -147,6 +148,11 @@ class Estimator:
     def head(self, samples: int) -> "Estimator":
         return replace(self, evaluator=self.evaluator.head(samples))
 
+    def with_about(self, shortfalls: int, of_now: int) -> "Estimator":
+        """On the first samples that hold so many of the short ones, and at least an eighth."""
+        share = max(shortfalls / max(of_now, 1), 1 / 8)
+        return self.head(math.ceil(self.evaluator.samples * share))
+
     @property
     def takes_paired_step(self) -> bool:
         """Whether a slope is a difference over a step that is long enough to span jumps."""
@@ -220,7 +226,7 @@ class Estimator:
         ]
         function = partial(_moments, self.evaluator.draws, (question, others), matrix, tail)
         strained = [at + self.evaluator.smoothed_over for at in ways]
-        moments = self.evaluator.reduce(label, function, [*moves, *strained])
+        moments = self.evaluator.reduce(label, function, [*moves, *strained], may_grow=True)
         if tail is None:
             return moments
         measure, bend = (

@@ -1,5 +1,6 @@
 """Ask questions of every chunk of a baseline, and merge the answers."""
 
+import itertools
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,7 @@ from capacc.questions.check import Check
 from capacc.questions.episodes import episodes_of, size_of
 from capacc.questions.evaluate import find_shortfalls, shadow_prices, shifted
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, less_margin, need_of
+from capacc.questions.sums import Sums
 from capacc.sampling.samplers import Draws, Periods, Sampler, Windows
 from capacc.store import chunks
 from capacc.store.store import Store
@@ -97,6 +99,7 @@ class Evaluator:
     checked: Check | None = None  # At the systems of a question that was aimed again.
     injected: Perturbation = NOTHING  # Load or firm MW that all its questions are asked on top of.
     stored: int | None = None  # How many of its samples the store has, if not all.
+    sums: Sums | None = None
     _held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
 
     @property
@@ -114,8 +117,12 @@ class Evaluator:
 
     @property
     def chunks(self) -> list[range]:
+        return self._chunks_from(0)
+
+    def _chunks_from(self, first: int) -> list[range]:
         size = self.store.settings.chunk_samples
-        return [range(at, min(at + size, self.samples)) for at in range(0, self.samples, size)]
+        edges = [first, *range(first - first % size + size, self.samples, size), self.samples]
+        return [range(*pair) for pair in itertools.pairwise(edges) if pair[0] < pair[1]]
 
     def head(self, samples: int) -> "Evaluator":
         return replace(self, samples=samples) if samples < self.samples else self
@@ -236,10 +243,22 @@ class Evaluator:
         function: Callable[[Model, range, Episodes], T],
         perturbations: Iterable[Perturbation] = (),
         merge: Callable[[T, T], T] = operator.add,
+        may_grow: bool = False,
     ) -> T:
-        """Merge function(model, samples, episodes) over episodes fit for these perturbations."""
+        """Merge function(model, samples, episodes) over episodes fit for these perturbations.
+
+        If the same `may_grow` to be asked of more samples, the result is kept, and is read-only.
+        """
         need, changes = self.need(perturbations), (self.counted, self.injected, self.smoothing)
         source = _Source(self.store, self.candidates, need, self.redrawn, *changes)
-        job = graph.Job(_answer, source, function, merge)
-        inputs = self._held_for(need) or self.chunks
-        return graph.gather(label, graph.tasks(label, job, inputs), merge)
+        job, held = graph.Job(_answer, source, function, merge), self._held_for(need)
+
+        def beyond(first: int) -> T:
+            return graph.gather(
+                label, graph.tasks(label, job, held or self._chunks_from(first)), merge
+            )
+
+        if not (may_grow and self.sums) or held or self.redrawn:
+            return beyond(0)
+        question = self.store.settings.token, self.candidates, need.key, changes, function
+        return self.sums.up_to(self.samples, question, beyond, merge)

@@ -15,10 +15,11 @@ from capacc.sampling import costs, proposals, windows
 
 SEED = 2**63 + 1  # No run can have it.
 PILOT_WINDOWS, LEAD_WINDOWS = 1500, 100
+PILOT_NS = 5e8  # Slow windows get a smaller pilot.
 LEADS_H = (4, 24, 96, 240, 480, 720, 1536)
 MOST_LENGTHENED = 0.2
 TRUST_IN_PILOT = 0.35
-TASK_WINDOWS = 250
+TASK_WINDOWS = 125
 
 
 class Effort(NamedTuple):
@@ -95,7 +96,7 @@ def refine(model: Model, aim: Aim) -> Pilot:
     """The first run moves windows to the days that add most to the error. The second judges."""
     aim, squares = with_lead(model, aim), np.zeros(aim.cells.size)
     first, prior = proposals.chances_of(aim), proposals.true_chances(aim)
-    count = PILOT_WINDOWS // (1 + 3 * (aim.lead >= model.longest))
+    count = int(np.clip(PILOT_NS / effort(model, aim).ns, PILOT_WINDOWS // 4, PILOT_WINDOWS))
     for turn in range(2):
         run = _run(model, aim, range(turn * count, (turn + 1) * count))
         if not (hits := np.count_nonzero(run.values[0])):

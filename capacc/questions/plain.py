@@ -137,9 +137,9 @@ class PlainSamples:
         return ShortDays.joined(parts), tight_steps
 
     def _extended(self, block: Block | None, number: int, wanted: np.ndarray, end: int) -> Block:
-        """With the periods up to `end` for the wanted points, which have the most so far."""
+        """With the periods up to `end` for the wanted points, which have equally many so far."""
         periods = block.periods.copy() if block else np.zeros(len(self.points), int)
-        samples = range(number * BLOCK + int(periods.max()), number * BLOCK + end)
+        samples = range(number * BLOCK + int(periods[wanted[0]]), number * BLOCK + end)
         size = math.ceil(TASK_NS / block.period_ns) if block else end
         pieces = [samples[at : at + size] for at in range(0, len(samples), size)]
         days, tight_steps = zip(*graph.here(partial(self._sample, wanted), pieces), strict=True)
@@ -151,13 +151,18 @@ class PlainSamples:
         enough = max(SHORT_PERIODS * times, WARY_SHORT_PERIODS * is_wary)
         if (key := (number, times, enough)) in self._blocks:
             return self._blocks[key]
-        block = self._extended(None, number, points, FIRST_PERIODS)
+        if doublings:
+            block = self.block(number, doublings - 1, is_wary)
+        else:
+            block = self._extended(None, number, points, FIRST_PERIODS)
         while True:
-            short, drawn = block.days.short_periods(points.size), int(block.periods.max())
-            wanted = points[short < enough]
+            short = block.days.short_periods(points.size)
             most = int(min(MOST_PERIODS, MOST_NS / block.period_ns) * times)
-            if not wanted.size or drawn >= most:
+            if not (wanted := points[(short < enough) & (block.periods < most)]).size:
                 return self._blocks.setdefault(key, block)
+            drawn, ahead = int(block.periods[wanted].min()), block.periods[wanted]
+            most = int(ahead[ahead > drawn].min(initial=most))  # They catch up with those ahead.
+            wanted = wanted[ahead == drawn]
             growth = np.clip(enough / max(short[wanted].max(), 1), 1.1, MOST_GROWTH)
             if points.size > 1:  # Or many points would each end a round of their own.
                 growth = max(growth, 1.5)
