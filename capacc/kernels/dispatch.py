@@ -200,11 +200,12 @@ def _start_plants(fleet: Fleet, t: int, zone: int) -> float:
 @inline
 def _settle(fleet: Fleet, t: int, zone: int) -> None:
     """Balance a zone as a copper plate, and note the tier that had the last word."""
-    regions, net_mw, deficit_mw = fleet.regions, 0.0, 0.0
+    regions, net_mw, deficit_mw, sink_mw, sunk = fleet.regions, 0.0, 0.0, 0.0, 0.0
     for r in range(regions.size):
         if regions[r].zone == zone:
             net_mw += regions[r].net_mw
             deficit_mw += regions[r].deficit_mw
+            sink_mw += regions[r].sink_mw
     if fleet.plants_run:
         net_mw += _start_plants(fleet, t, zone)
     if net_mw < 0.0:
@@ -220,8 +221,9 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
         if rest_mw > DUST_MW:
             tier = SHED
     else:
-        tier, rest_mw = int64(PAYBACK), net_mw
-        if fleet.responses.size:
+        tier, rest_mw = int64(PAYBACK), net_mw - sink_mw
+        sunk = net_mw / sink_mw if rest_mw < 0.0 else 1.0
+        if rest_mw >= 0.0 and fleet.responses.size:
             rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
         if rest_mw >= 0.0:
             tier = int64(CHARGE)
@@ -234,6 +236,7 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
     for r in range(regions.size):
         if regions[r].zone == zone:
             regions[r].tier, regions[r].shed_mw = tier, 0.0
+            regions[r].sunk_mw = sunk * regions[r].sink_mw
             if tier == SHED:  # Regions share a shortfall in proportion to their own deficits.
                 share = regions[r].deficit_mw / deficit_mw if regions.size > 1 else 1.0
                 regions[r].shed_mw = rest_mw * share
@@ -274,7 +277,7 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
     """If the lines cannot carry a settled zone's flows, split it at the cut and clear its parts."""
     regions = fleet.regions
     for region in regions:
-        region.surplus_mw = region.net_mw + region.shed_mw
+        region.surplus_mw = region.net_mw + region.shed_mw - region.sunk_mw
     for storage in fleet.storages:
         regions[storage.region].surplus_mw += storage.size * storage.flow_mw
     for response in fleet.responses:

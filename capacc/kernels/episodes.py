@@ -4,7 +4,8 @@ Dispatch is monotone: less power now never leaves more in any storage. So one bo
 largest loss that any perturbation brings, bounds all the runs to come. Whenever its storages are
 *at rest*, as full as if every earlier step had been quiet, so are those of every other run, and the
 past no longer matters. Only the stretch from such a step to its next shortfall is kept, less the
-steps in it that have power to spill, which are as good as quiet.
+steps in it that have power to spill, which are as good as quiet. What a larger storage could charge
+is no loss to it, but a *sink* that takes any surplus first, and so makes no deficit.
 
 A rationed programme is at rest from the day after its last possible call (see calls.py). Only if it
 may have run out of calls does a shortfall need all that followed the first. After a possible debt,
@@ -44,6 +45,7 @@ class BoundingRun(NamedTuple):
     """What the bounding run must allow for, as in a Need, and room for its own state."""
 
     loss_mw: np.ndarray  # (region, t), or one t for all
+    with_sinks_mw: np.ndarray  # The same, and what the fleet's sinks could take.
     debt_steps: int
     every_call: bool
     any_start: bool
@@ -104,11 +106,11 @@ def _is_idle(fleet: Fleet) -> bool:
 
 @inline
 def _load_margins(fleet: Fleet, run: BoundingRun, rows: Rows, row: int) -> float:
-    """Returns the least of them."""
+    """Returns the least of them, less its sink."""
     t, least_mw = rows.t[row] if run.loss_mw.shape[1] > 1 else 0, np.inf
     for r, region in enumerate(fleet.regions):
         region.net_mw = rows.margin_mw[row, r] - (run.loss_mw[r, t] + MARGIN_MW)
-        least_mw = min(least_mw, region.net_mw)
+        least_mw = min(least_mw, region.net_mw - region.sink_mw)
     return least_mw
 
 
@@ -241,7 +243,7 @@ def _mark_sample(
     until, is_gauged = last, is_bound and is_cheap and fleet.storages.size > 1
     if is_gauged:
         gauged = first, last, origin, begin
-        until = last_in_doubt(fleet, outages, rows, run.loss_mw, run.gauge, gauged) + 1
+        until = last_in_doubt(fleet, outages, rows, run.with_sinks_mw, run.gauge, gauged) + 1
         if until == first or (rows.t[until - 1] < counts_from and not run.debt_steps):
             return last
     span = first, until, last, origin, begin, counts_from, is_gauged

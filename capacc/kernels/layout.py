@@ -81,8 +81,10 @@ LINK = _record(
     ints="origin end first stride binding", floats="extra_mw forward_mw reverse_mw flow_mw"
 )
 TRANSFER_SPEC = _record(floats="forward_mw reverse_mw")
+# Only the bounding run has a `sink_mw`, which takes its `sunk_mw` of any surplus before all else.
 REGION = _record(
-    ints="zone tier depth via", floats="net_mw deficit_mw surplus_mw shed_mw default_mw"
+    ints="zone tier depth via",
+    floats="net_mw deficit_mw surplus_mw shed_mw default_mw sink_mw sunk_mw",
 )
 # As the level passes from `start` over `width`, a part's flow goes from `from_mw` to `to_mw`.
 OFFER = _record(ints="index", floats="start width mw share from_mw to_mw")

@@ -1,7 +1,7 @@
 """A system's storages, demand response and lines as the records that dispatch works on."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -208,3 +208,24 @@ def build_fleet(
 def specs_of(part: np.void, specs: np.ndarray, steps: int) -> np.ndarray:
     """A part's specs: one record, or one for each step."""
     return specs[part["first"] : part["first"] + (steps if part["stride"] else 1)]
+
+
+class Exchange(NamedTuple):
+    """The most that a part of its given size ever gives to the grid, and takes from it."""
+
+    region: int
+    give_mw: float
+    take_mw: float
+
+
+def exchanges_of(fleet: layout.Fleet, steps: int) -> dict[int, list[Exchange]]:
+    def exchange(part: np.void, all_specs: np.ndarray) -> Exchange:
+        specs = specs_of(part, all_specs, steps)
+        feed_mw = specs["feed_mw"] if all_specs is fleet.storage_specs else 0
+        give_mw, take_mw = (specs["give_mw"] + feed_mw).max(), (specs["take_mw"] - feed_mw).max()
+        return Exchange(int(part["region"]), max(give_mw, 0), max(take_mw, 0))
+
+    return {
+        layout.STORAGE_SIZE: [exchange(part, fleet.storage_specs) for part in fleet.storages],
+        layout.RESPONSE_SIZE: [exchange(part, fleet.response_specs) for part in fleet.responses],
+    }

@@ -16,7 +16,7 @@ from capacc.kernels.safety import Gauge
 from capacc.kernels.tolerances import CARRY_STEPS_MW
 from capacc.model.bits import Bits
 from capacc.model.chains import Chain, build_chains
-from capacc.model.fleet import build_fleet, ordered, specs_of
+from capacc.model.fleet import Exchange, build_fleet, exchanges_of, ordered, specs_of
 from capacc.model.gauge import build_gauge
 from capacc.model.memo import Memo
 from capacc.model.need import Need
@@ -153,17 +153,17 @@ class Model:
         return np.where(by_slot[:regions] > 0, by_slot[:regions], by_line)
 
     @cached_property
+    def exchanges(self) -> dict[int, list[Exchange]]:
+        """Of each storage and demand response, by the kind of term that changes its size."""
+        return exchanges_of(self.fleet, self.steps.size)
+
+    @cached_property
     def charging_mw(self) -> np.ndarray:
         """By region, the most that the system's own storages and debts can draw from the grid."""
-        mw, fleet = np.zeros(len(self.system.regions)), self.fleet
-        for storage in fleet.storages:
-            specs = self.specs(storage, fleet.storage_specs)
-            mw[storage["region"]] += storage["size"] * max(
-                (specs["take_mw"] - specs["feed_mw"]).max(), 0
-            )
-        for response in fleet.responses:
-            specs = self.specs(response, fleet.response_specs)
-            mw[response["region"]] += response["size"] * specs["take_mw"].max()
+        mw, sizes = np.zeros(len(self.system.regions)), (self.fleet.storages, self.fleet.responses)
+        for parts, exchanges in zip(sizes, self.exchanges.values(), strict=True):
+            for size, part in zip(parts["size"], exchanges, strict=True):
+                mw[part.region] += size * part.take_mw
         return mw
 
     @cached_property
@@ -284,11 +284,15 @@ class Model:
                 least.append(np.minimum(self.specs(link, fleet.transfer_specs)[way], total).min())
         return float(min(least))
 
-    def need(self, loss_mw: np.ndarray | float = 0.0, any_start: bool = False) -> Need:
+    def need(
+        self, loss_mw: np.ndarray | float = 0.0, charging_mw: np.ndarray | float = 0.0
+    ) -> Need:
         """Of perturbations that take up to loss_mw[region, t] from the margin."""
-        by_region = np.zeros((self.fleet.regions.size, 1)) + loss_mw
+        nothing = np.zeros((self.fleet.regions.size, 1))
         adds_state = not self.candidates.isdisjoint(self.index_of)
-        return Need(by_region, self.debt_steps, any_start, adds_state=adds_state)
+        return Need(
+            nothing + loss_mw, nothing + charging_mw, self.debt_steps, adds_state=adds_state
+        )
 
     @property
     def plain_screen(self) -> layout.Screen:
@@ -300,7 +304,7 @@ class Model:
 
     def _screen(self, need: Need) -> layout.Screen:
         full_mw, planned, pattern = self._supply
-        need_mw = np.zeros(full_mw.shape) + self.charging_mw[:, None] + need.loss_mw
+        need_mw = np.zeros(full_mw.shape) + self.charging_mw[:, None] + need.most_mw
         scaling_mw = self._shapes_by_row[self.first_load_shape :]
         slack_mw = [
             self._least_by_span(full_mw - need_mw - (scale - 1) * scaling_mw).T - 1e-6

@@ -25,6 +25,9 @@ class Need:
     loss_mw: np.ndarray
     """The most that a perturbation takes from the margin, by (region, t). One t stands for all."""
 
+    charging_mw: np.ndarray
+    """By (region, 1): the most that it takes besides from a surplus, to charge or to pay back."""
+
     debt_steps: int
     """The most steps for which demand response can be owed, that of candidates included."""
 
@@ -42,10 +45,16 @@ class Need:
         """No margin is safe from an endless loss, so then nothing is skipped."""
         return bool(np.isposinf(self.loss_mw).all())
 
+    @property
+    def most_mw(self) -> np.ndarray:
+        """A step is quiet if it has this much to spare."""
+        return self.loss_mw + self.charging_mw
+
     def covers(self, other: "Need") -> bool:
-        enough_mw = self.loss_mw * (1 + 1e-12)  # Sums of equal MW may round differently.
+        about = 1 + 1e-12  # Sums of equal MW may round differently.
         return (
-            bool((other.loss_mw <= enough_mw).all())
+            bool((other.loss_mw <= self.loss_mw * about).all())
+            and bool((other.most_mw <= self.most_mw * about).all())
             and other.debt_steps <= self.debt_steps
             and other.any_start <= self.any_start
             and other.calls <= self.calls
@@ -54,5 +63,5 @@ class Need:
 
     @property
     def key(self) -> tuple:
-        digest = hashlib.sha256(self.loss_mw.tobytes()).digest()
+        digest = hashlib.sha256(self.loss_mw.tobytes() + self.charging_mw.tobytes()).digest()
         return digest, self.debt_steps, self.any_start, self.calls, self.adds_state

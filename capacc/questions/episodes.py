@@ -1,12 +1,13 @@
 """The episodes that a question is answered from: out of the store, remembered, or drawn again."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numcodecs import LZ4
 from zict import LRU
 
-from capacc.kernels.layout import Episodes
+from capacc.kernels.layout import BRIDGE, Episodes
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.store import chunks
@@ -18,6 +19,34 @@ REMEMBERED_BYTES = 128 << 20
 
 def size_of(arrays: Iterable[np.ndarray]) -> int:
     return sum(array.nbytes for array in arrays)
+
+
+class Held(NamedTuple):
+    """Episodes in memory. With many storages, bridges are most of them, and are much alike."""
+
+    samples: range
+    episodes: Episodes
+    bridges: bytes | None  # Compressed, in place of those of the episodes.
+    runs: int
+
+    @staticmethod
+    def of(samples: range, episodes: Episodes) -> "Held":
+        bridges = episodes.bridges
+        if 2 * bridges.nbytes < size_of(episodes) or not bridges.size:
+            return Held(samples, episodes, None, len(bridges))
+        rest = episodes._replace(bridges=bridges[:0].copy())
+        return Held(samples, rest, LZ4().encode(bridges.view(np.uint8)), len(bridges))
+
+    @property
+    def size(self) -> int:
+        return size_of(self.episodes) + len(self.bridges or b"")
+
+    def opened(self) -> tuple[range, Episodes]:
+        if self.bridges is None:
+            return self.samples, self.episodes
+        bridges = np.empty((self.runs, self.episodes.bridges.shape[1]), BRIDGE)
+        LZ4().decode(self.bridges, bridges.view(np.uint8))
+        return self.samples, self.episodes._replace(bridges=bridges)
 
 
 _remembered: LRU[Any, Episodes] = LRU(REMEMBERED_BYTES, {}, weight=lambda _, x: size_of(x) + 4096)

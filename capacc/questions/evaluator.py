@@ -18,7 +18,7 @@ from capacc.model.smoothing import Smoothing
 from capacc.questions import graph
 from capacc.questions.aiming import USUAL_WINDOWS, Aiming, aiming_of
 from capacc.questions.check import Check
-from capacc.questions.episodes import episodes_of, size_of
+from capacc.questions.episodes import Held, episodes_of
 from capacc.questions.evaluate import find_shortfalls, shadow_prices, shifted
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, less_margin, need_of
 from capacc.questions.sums import Sums
@@ -57,8 +57,8 @@ class _Source(NamedTuple):
         return episodes_of(self.store, self.model, samples, self.need)
 
 
-def _load(source: _Source, samples: range) -> Slices:
-    return list(source.slices(samples))
+def _load(source: _Source, samples: range) -> list[Held]:
+    return [Held.of(*each) for each in source.slices(samples)]
 
 
 def _scale_sums(model: Model, _: range, episodes: Episodes) -> np.ndarray:
@@ -72,9 +72,10 @@ def _answer(
     source: _Source,
     function: Callable[..., Any],
     merge: Callable[[Any, Any], Any],
-    chunk: range | Slices,
+    chunk: range | list[Held],
 ) -> Any:
-    model, slices = source.model, source.slices(chunk) if isinstance(chunk, range) else chunk
+    model = source.model
+    slices = source.slices(chunk) if isinstance(chunk, range) else map(Held.opened, chunk)
     if (counted := source.counted) is not None:
         slices = ((some, e._replace(counted=e.counted & counted[e.t])) for some, e in slices)
     if (terms := as_batch([source.injected]).terms).size:
@@ -180,8 +181,10 @@ class Evaluator:
         least_mw = np.inf if self.every_step else min(4 * self.model.carry_step_mw, allowance_mw)
         need = need_of(self.model, [*perturbations, self.smoothed_over], allowance_mw)
         loss_mw = np.maximum(need.loss_mw, least_mw)
+        charging_mw = np.maximum(need.most_mw - loss_mw, 0).max(axis=1, keepdims=True)
         loss_mw = loss_mw + need_of(self.model, [self.injected], allowance_mw).loss_mw
-        return replace(need, loss_mw=loss_mw, calls=need.calls or self.every_call)
+        calls = need.calls or self.every_call
+        return replace(need, loss_mw=loss_mw, charging_mw=charging_mw, calls=calls)
 
     def hold(
         self, perturbations: Iterable[Perturbation], spare_mw: float = 0.0, room: float = 1.0
@@ -199,7 +202,7 @@ class Evaluator:
         if self.redrawn or not chunks.stored_need(self.store).covers(need):
             need, room = replace(need, loss_mw=need.loss_mw + spare_mw), max(room, ROOM_IF_REDRAWN)
         slices = self.sampler.episodes(self.model, pilot, need)
-        size = sum(size_of(episodes) for _, episodes in slices)
+        size = sum(Held.of(*each).size for each in slices)
         if size * self.samples / len(pilot) <= room * HELD_BYTES_PER_THREAD * graph.threads():
             job = graph.Job(_load, _Source(self.store, self.candidates, need, self.redrawn))
             loads = graph.tasks("episodes", job, self.chunks)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -149,19 +149,24 @@ def _losses(model: Model, perturbation: Perturbation) -> Iterable[tuple[int, int
         elif kind == layout.TRANSFER:
             for end in ("origin", "end"):
                 yield fleet.links[index][end], FLAT, abs(amount), 0
-        elif kind in (layout.STORAGE_SIZE, layout.RESPONSE_SIZE):
-            is_storage = kind == layout.STORAGE_SIZE
-            part = (fleet.storages if is_storage else fleet.responses)[index]
-            specs = model.specs(part, fleet.storage_specs if is_storage else fleet.response_specs)
-            feed = specs["feed_mw"] if is_storage else 0
-            mw = specs["take_mw"] - feed if amount > 0 else specs["give_mw"] + feed
-            yield part["region"], FLAT, abs(amount) * max(mw.max(), 0), 0
+        elif kind in (layout.STORAGE_SIZE, layout.RESPONSE_SIZE) and amount < 0:
+            part = model.exchanges[kind][index]
+            yield part.region, FLAT, -amount * part.give_mw, 0
+
+
+def _charging_mw(model: Model, perturbation: Perturbation) -> np.ndarray:
+    mw = np.zeros((model.fleet.regions.size, 1))
+    for (kind, index, _, _), amount in perturbation.terms:
+        if kind in (layout.STORAGE_SIZE, layout.RESPONSE_SIZE) and amount > 0:
+            part = model.exchanges[kind][index]
+            mw[part.region] += amount * part.take_mw
+    return mw
 
 
 def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) -> Need:
     """What these need together. A loss within `enough` MW is one figure for all t, to be cheap."""
     regions = len(model.system.regions)
-    worst, any_start = np.zeros((regions, 1)), False
+    worst, most, any_start = np.zeros((regions, 1)), np.zeros((regions, 1)), False
     for perturbation in perturbations:
         any_start |= any(place[0] == layout.STORAGE_START for place, _ in perturbation.terms)
         alike: dict[tuple[int, int, float, bool], float] = defaultdict(float)
@@ -175,8 +180,12 @@ def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) 
             mw = np.zeros((regions, model.steps.size))
             for region, shape, amount, least in losses:
                 mw[region] += np.maximum(amount * model.shapes[:, shape], least)
-        worst = np.maximum(worst, mw)
-    return model.need(worst, any_start)
+        worst, most = (
+            np.maximum(worst, mw),
+            np.maximum(most, mw + _charging_mw(model, perturbation)),
+        )
+    charging_mw = (most - worst).max(axis=1, keepdims=True)
+    return replace(model.need(worst, charging_mw), any_start=any_start)
 
 
 def bounds_of(
@@ -187,5 +196,5 @@ def bounds_of(
     if model.debt_steps or kinds & {layout.STORAGE_START, layout.STORAGE_DURATION}:
         return None
     opposites = [perturbation * -1 for perturbation in perturbations]
-    loss_mw, gain_mw = (need_of(model, x, np.inf).loss_mw[:, 0] for x in (perturbations, opposites))
+    loss_mw, gain_mw = (need_of(model, x, np.inf).most_mw[:, 0] for x in (perturbations, opposites))
     return loss_mw + DUST_MW, gain_mw + DUST_MW

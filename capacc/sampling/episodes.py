@@ -59,8 +59,10 @@ def mark(
         np.empty(model.longest, bool),
         gauge,
     )
-    run = BoundingRun(need.loss_mw, need.debt_steps, need.calls, need.any_start, *state, *windows)
-    return mark_episodes(*_inputs(model, seed, rows), run)
+    needed = need.loss_mw, need.most_mw, need.debt_steps, need.calls, need.any_start
+    fleet, outages, steps, _ = _inputs(model, seed, rows)
+    fleet.regions["sink_mw"] = need.charging_mw[:, 0]
+    return mark_episodes(fleet, outages, steps, rows, BoundingRun(*needed, *state, *windows))
 
 
 def gather(model: Model, seed: int, rows: Rows, marks: np.ndarray) -> Episodes:
