@@ -7,7 +7,17 @@ from functools import partial
 
 import xarray as xr
 
-from capacc.accreditation import directions, doubts, precision, results, seasons, steps, totals, why
+from capacc.accreditation import (
+    directions,
+    doubts,
+    precision,
+    results,
+    seasons,
+    smoothed_counts,
+    steps,
+    totals,
+    why,
+)
 from capacc.accreditation.additions import whole_credits
 from capacc.accreditation.at_target import AtTarget
 from capacc.accreditation.capability import aimed
@@ -201,7 +211,12 @@ def _attempt(baseline: SampleSet, options: Accreditation, at_target: AtTarget) -
         if not method.is_pathwise:
             method = aimed(method, [row.per_mw * method.step_mw for row in rows + others], baseline)
         measure = partial(_marginal, rows=rows + others, groups=classes + total)
-        found = at_target.errors(baseline, method, measure(method), measure)
+        if options.precision and not any(row.is_new and len(row.members) > 1 for row in rows):
+            ways = [row.per_mw for row in rows + others]
+            method, found = smoothed_counts.attempt(method, ways, measure, options.precision)
+        else:
+            found = measure(method)
+        found = at_target.errors(baseline, method, found, measure)
     else:  # The whole is the step, so the smallest whole sets the tolerance.
         method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
         (method, found), classes = _whole(method, baseline, rows, options.addition), []

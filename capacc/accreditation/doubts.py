@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from capacc.accreditation import steps
+from capacc.accreditation import smoothed_counts, steps
 from capacc.accreditation.directions import Direction
 from capacc.accreditation.marginal import Credit, Method
 from capacc.baseline import cautions
@@ -131,6 +131,7 @@ def warn_of_all(
             if caution not in baseline.doubts:
                 ESTIMATE.warn(caution)
     _no_factor(method, credits)
+    smoothed_counts.note(method)
     factors = {name: (credit.factor, credit.noise.stderr) for name, credit in credits.items()}
     maintenance.warn_if_like_units_differ(baseline.system, factors)
     if model.is_random:

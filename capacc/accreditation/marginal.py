@@ -178,7 +178,7 @@ class Method:
             directions = [*directions, NOTHING]
         steps, reference = [d * step_mw for d in directions], self.saving(firm)
         ends = systems_of(self.balance(step, mw) for step in steps for mw in (0, step_mw))
-        self.estimator.evaluator.hold(ends)
+        self.estimator.hold(ends)
         # The MRI is the value of the equation at 0. It is a close first guess, for one evaluation.
         guided = self.solver in ("secant", "newton")
         first = self.measure(

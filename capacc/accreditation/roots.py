@@ -78,7 +78,7 @@ def search_all(
         if nudge:  # The pathwise slope, carried forward from each point.
             contrasts += [equations[i].contrast(x + nudge) for i, x in asked.items()]
         if equations[0].level:  # A root may then be far from the baseline, and slow to draw.
-            estimator.evaluator.hold(systems_of(contrasts), spare_mw)
+            estimator.hold(systems_of(contrasts), spare_mw)
         with graph.followed_by(max(USUAL_ROUNDS[estimator.is_smooth] - number, 1)):
             moments = estimator.estimate(f"{label} round {number}", [reference, *contrasts])
         if per_mw := moments.mean[0]:

@@ -60,7 +60,7 @@ def root_shifts(
         if not asked:
             break
         systems = [strains[i](mw) for i, mw in asked]
-        few.evaluator.hold(systems, stride_mw / estimator.model.fleet.regions.size)
+        few.hold(systems, stride_mw / estimator.model.fleet.regions.size)
         moments = few.estimate("weather", [[(1.0, system)] for system in systems])
         for (i, mw), left_out in zip(asked, moments.left_out.T, strict=True):
             risks[i][mw] = left_out

@@ -240,7 +240,8 @@ def _mark_sample(
     # The gauge visits every plain storage at each outage of one, which few rows do not repay.
     is_cheap = last - first > outages.ends[fleet.storages.size] or not run.gauge.plain.size
     is_bound = begin == origin or not run.debt_steps
-    until, is_gauged = last, is_bound and is_cheap and fleet.storages.size > 1
+    has_gauge = run.gauge.passable.size > 0 and fleet.storages.size > 1
+    until, is_gauged = last, is_bound and is_cheap and has_gauge
     if is_gauged:
         gauged = first, last, origin, begin
         until = last_in_doubt(fleet, outages, rows, run.with_sinks_mw, run.gauge, gauged) + 1

@@ -18,7 +18,8 @@ from capacc.model.model import Model
 from capacc.options import Sampling
 from capacc.planning.calibration import Target
 from capacc.questions import perturbation
-from capacc.questions.evaluate import Question, evaluate, shifted, with_a_slope
+from capacc.questions.crossings import GOLDEN
+from capacc.questions.evaluate import Question, evaluate, narrowed, shifted
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
 from capacc.system import System, Unit
 from capacc.system.demand import load_shares
@@ -27,7 +28,6 @@ LEAST_SHARE = 0.01  # Of each resource in an anchor, so that it is there to be g
 REACH, SPARE = 0.05, 0.004  # As shares of the system's size.
 ROUGH_SAMPLES, ROUGH_REACH = 256, 0.3  # So few are drawn again sooner than an anchor is built.
 ROOM = 10  # Times the usual memory for held episodes, as a clearing has some fifty rounds.
-GOLDEN = 0.618_033_988_75
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,22 +102,23 @@ def _sums(
     moves: tuple[np.ndarray, np.ndarray],
     ways: Batch,
     groups: Groups,
+    seed: int,
     model: Model,
     _: range,
     episodes: Episodes,
 ) -> np.ndarray:
     """By group: EUE, and its slopes along the ways."""
-    is_in, eue = sparse.csc_array(groups.of(model, episodes) * 1.0), np.zeros(episodes.sample.size)
-    for chosen, values in evaluate(
-        *shifted(model, episodes, moves[0]), Question(as_batch([NOTHING]))
-    ):
+    there, moved = shifted(model, episodes, moves[0])
+    if model.has_jumps:  # A sample that is not short can then have a slope too.
+        moved = narrowed(there, seed, moved)
+    is_in, eue = sparse.csc_array(groups.of(there, moved) * 1.0), np.zeros(moved.sample.size)
+    for chosen, values in evaluate(there, moved, Question(as_batch([NOTHING]))):
         eue[chosen] = values[:, 0]
+    among = None if model.has_jumps else np.flatnonzero(eue)
     slopes, beside = (
         np.zeros((is_in.shape[0], ways.first.size - 1)),
-        shifted(model, episodes, moves[1]),
+        shifted(there, moved, moves[1]),
     )
-    # A sample that is not short has a slope only if outcomes jump.
-    among = with_a_slope(*beside, np.arange(eue.size)) if model.has_jumps else np.flatnonzero(eue)
     for chosen, values in evaluate(*beside, Question(ways, slope="exact"), among):
         slopes += is_in[:, chosen] @ values
     return np.c_[is_in @ eue, slopes]
@@ -226,7 +227,8 @@ class Simulation:
         if space.count:
             return self._of_count(point, space.count)
         move = self._move(point)
-        moves = as_batch([move]).terms, as_batch([move + self._aside]).terms
-        sums = self._reduce(point, partial(_sums, moves, self._batch, space.replicates.groups))
+        moves = as_batch([move]).terms, as_batch([self._aside]).terms
+        groups, seed = space.replicates.groups, self.sampling.seed
+        sums = self._reduce(point, partial(_sums, moves, self._batch, groups, seed))
         means = self._weights @ sums
         return Cut(point, means[:, 0], -means[:, 1:], np.zeros(len(means)), point)

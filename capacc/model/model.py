@@ -20,7 +20,7 @@ from capacc.model.fleet import Exchange, build_fleet, exchanges_of, ordered, spe
 from capacc.model.gauge import build_gauge
 from capacc.model.memo import Memo
 from capacc.model.need import Need
-from capacc.model.smoothing import Smoothing
+from capacc.model.smoothing import Scale, Smoothing
 from capacc.system import Resource, System, Unit, calendar, demand, identity, outages
 from capacc.system.description import maintenance_of
 from capacc.system.operation import in_service, region_of
@@ -92,7 +92,7 @@ class Model:
         self._extended, self._screens = Memo[Model](2), Memo[layout.Screen](3)
         self.aims = Memo[Any](3)  # What aims windows at it, by the steps that count.
         self.smoothing = Smoothing((0.0,) * len(system.regions))  # So slopes are pathwise.
-        self.smoothings = Memo[Smoothing](8)  # Those that fit, by the samples that tell.
+        self.scales = Memo[Scale](8)  # By the samples that they are of.
 
     def with_candidates(self, candidates: tuple[Resource, ...]) -> "Model":
         if not candidates:

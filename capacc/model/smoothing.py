@@ -5,10 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 WIDTH = 0.3
-"""As a share of the firm MW over which EUE changes by a factor of e, and so its slope does too."""
+"""As a share of the scale."""
 
-SCALES_IN_SPREADS = (0.25, 4.0)  # Those MW are taken to lie within so many spreads of the outages.
+SCALES_IN_SPREADS = (0.25, 4.0)  # The scale is taken to lie within so many spreads of the outages.
 FEW_SHORT = 2500
+
+
+class Scale(NamedTuple):
+    mw: float  # Of firm capacity, over which EUE changes by a factor of e, and so does its slope.
+    short_share: float  # Of the samples.
 
 
 class Smoothing(NamedTuple):
@@ -22,21 +27,19 @@ class Smoothing(NamedTuple):
     wide_samples: int = 1  # So many get the widest. They hold about FEW_SHORT short ones.
 
     @staticmethod
-    def of(
-        variances: np.ndarray, scale_mw: float, short_share: float, most_mw: float
-    ) -> "Smoothing":
+    def of(variances: np.ndarray, scale: Scale, most_mw: float) -> "Smoothing":
         """A region's width goes with the spread of its outages, and is at most `most_mw`.
 
         With no outages, nothing smooths the jumps.
 
-        >>> Smoothing.of(np.array([900.0, 100.0]), 40, 0.1, 50)
+        >>> Smoothing.of(np.array([900.0, 100.0]), Scale(40, 0.1), 50)
         Smoothing(widest_mw=(9.0, 3.0), wide_samples=25000)
         """
         least, most = np.multiply(SCALES_IN_SPREADS, np.sqrt(variances.sum()))
-        mw = WIDTH * np.clip(scale_mw, least, most) * np.sqrt(variances)
+        mw = WIDTH * np.clip(scale.mw, least, most) * np.sqrt(variances)
         mw /= np.sqrt(variances).sum() or 1
         mw = np.minimum([float(f"{x:.2g}") for x in mw * most_mw / max(mw.max(), most_mw)], most_mw)
-        return Smoothing(tuple(mw.tolist()), round(FEW_SHORT / max(short_share, 1e-6)))
+        return Smoothing(tuple(mw.tolist()), round(FEW_SHORT / max(scale.short_share, 1e-6)))
 
     def widths_mw(self, sample: np.ndarray) -> np.ndarray:
         """By (sample, region). They are rounded, so that the last bit of a power tells on none.

@@ -86,7 +86,7 @@ def closely(
     search, stride = equation.search, STRIDE * estimator.model.size_mw
     x = search.start or 0.0
     contrasts = [equation.contrast(x - stride / 2), equation.contrast(x + stride / 2)]
-    estimator.evaluator.hold(systems_of(contrasts), SPARE_STRIDES * stride)
+    estimator.hold(systems_of(contrasts), SPARE_STRIDES * stride)
     while True:
         moments = estimator.estimate("calibrate start", contrasts)
         samples = estimator.evaluator.samples

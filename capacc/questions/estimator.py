@@ -1,6 +1,5 @@
 """Paired estimates: weighted sums of a risk measure under perturbations, with their errors."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import numpy as np
 from capacc.kernels.layout import Episodes
 from capacc.kernels.sums import contrast_sums
 from capacc.model.model import Model
-from capacc.questions.evaluate import Question, evaluate, shifted, with_a_slope
+from capacc.questions.evaluate import Question, evaluate, narrowed, shifted
 from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, bounds_of
 from capacc.risk.measures import MEAN, Risk, Tail, merge_tails
@@ -53,7 +52,7 @@ def systems_of(contrasts: Iterable[Contrast]) -> list[Perturbation]:
     return list(dict.fromkeys(c.at if isinstance(c, Slope) else c for c in columns))
 
 
-def _columns(
+def columns_of(
     contrasts: Sequence[Contrast],
 ) -> tuple[list[Perturbation], dict[Perturbation, list[Perturbation]], Matrix]:
     """The distinct perturbations, the ways of the slopes at each point, and the contrasts.
@@ -73,17 +72,18 @@ def _columns(
 
 
 def _values(
-    question: Question, others: Sequence[Ask], model: Model, episodes: Episodes
+    question: Question, others: Sequence[Ask], seed: int, model: Model, episodes: Episodes
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """As `evaluate` gives them, with the columns of the other questions after its own."""
+    slopes = []
+    for terms, other in others:
+        there, moved = shifted(model, episodes, terms)
+        moved = narrowed(there, seed, moved)
+        slopes.append(np.zeros((episodes.sample.size, other.batch.first.size - 1)))
+        for some, found in evaluate(there, moved, other):
+            slopes[-1][episodes.sample.searchsorted(moved.sample[some])] = found
     for chosen, values in evaluate(model, episodes, question):
-        columns = [values]
-        for terms, other in others:
-            there = shifted(model, episodes, terms)
-            columns.append(slopes := np.zeros((chosen.size, other.batch.first.size - 1)))
-            for some, found in evaluate(*there, other, with_a_slope(*there, chosen)):
-                slopes[np.searchsorted(chosen, some)] = found
-        yield chosen, np.hstack(columns) if others else values
+        yield chosen, np.hstack([values, *(x[chosen] for x in slopes)]) if others else values
 
 
 def _moments(
@@ -102,7 +102,7 @@ def _moments(
     scenario = model.steps["scenario"][episodes.t[episodes.first[:-1]]]
     total = Moments.zeros(len(samples) - episodes.sample.size, size)
     totals = np.zeros((drawn.size, size))
-    for chosen, values in _values(*questions, model, episodes):
+    for chosen, values in _values(*questions, draws.seed, model, episodes):
         values = values if tail is None else tail.influence(values)
         sums = contrast_sums(values, matrix, scenario[chosen], totals)
         total += Moments.from_sums(chosen.size, sums)
@@ -151,7 +151,11 @@ class Estimator:
     def with_about(self, shortfalls: int, of_now: int) -> "Estimator":
         """On the first samples that hold so many of the short ones, and at least an eighth."""
         share = max(shortfalls / max(of_now, 1), 1 / 8)
-        return self.head(math.ceil(self.evaluator.samples * share))
+        return self.head(self.evaluator.in_whole_chunks(self.evaluator.samples * share))
+
+    def hold(self, perturbations: Sequence[Perturbation], spare_mw: float = 0.0) -> None:
+        """For a question of several rounds."""
+        self.evaluator.hold(perturbations, spare_mw)
 
     @property
     def takes_paired_step(self) -> bool:
@@ -217,7 +221,7 @@ class Estimator:
                 ]
                 for contrast in contrasts
             ]
-        perturbations, ways, matrix = _columns(contrasts)
+        perturbations, ways, matrix = columns_of(contrasts)
         tail = None if self.risk == MEAN else self.tail(f"{label} tail", perturbations, slope)
         question, moves = self._question(perturbations, slope), self._moves(perturbations, slope)
         others = [

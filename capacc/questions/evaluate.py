@@ -10,9 +10,9 @@ from capacc.kernels import derivatives, layout
 from capacc.kernels.derivatives import Marginal, differentiate
 from capacc.kernels.layout import Batch, Episodes, Query
 from capacc.kernels.replay import injected_margins, replay, replay_lanes, shortfalls
-from capacc.kernels.tolerances import MARGIN_MW
 from capacc.model.model import Model
 from capacc.risk.shortfalls import Shortfalls
+from capacc.sampling.episodes import narrow
 
 VALUES_AT_ONCE = 1 << 18
 _COUNTED_ONCE = {"lold": "day", "shortfall_probability": "scenario"}
@@ -22,7 +22,7 @@ SLOPES = {
     "exact": derivatives.EXACT,
     "bias": derivatives.BIAS,
 }
-_UNPERTURBED = Batch(np.zeros(2, np.int64), np.zeros(0, layout.TERM))
+UNPERTURBED = Batch(np.zeros(2, np.int64), np.zeros(0, layout.TERM))
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,8 @@ def _needs_full_replay(model: Model) -> bool:
     return fleet.regions.size > 1 or fleet.storages.size > 1 or fleet.responses.size > 0
 
 
-def _outcomes(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
+def outcomes(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
+    """By (chosen active sample, perturbation), and not weighted."""
     fleet = model.fleet
     if _needs_full_replay(model):
         return replay(fleet.fresh(), fleet, query, chosen)
@@ -86,22 +87,18 @@ def _counts_within_reach(
         best_mw[:, part["region"]] += part["size"] * give_mw[episodes.t]
         part["size"] = 0
     best, worst = (
-        replay(fleet, fleet, query._replace(episodes=e, batch=_UNPERTURBED), chosen)
+        replay(fleet, fleet, query._replace(episodes=e, batch=UNPERTURBED), chosen)
         for e in (episodes._replace(margin_mw=mw) for mw in (best_mw, episodes.margin_mw - loss_mw))
     )
     values, is_open = np.repeat(worst, query.batch.first.size - 1, axis=1), (best != worst)[:, 0]
-    values[is_open] = _outcomes(model, query, chosen[is_open])
+    values[is_open] = outcomes(model, query, chosen[is_open])
     return values
 
 
-def with_a_slope(model: Model, episodes: Episodes, chosen: np.ndarray) -> np.ndarray:
-    """Those that can have one: with no debts, those that are short without the programmes."""
-    if model.debt_steps:
-        return chosen
-    fleet = model.fleet.fresh()
-    fleet.responses["size"][fleet.responses["is_rationed"] != 0] = 0
-    worst = episodes._replace(margin_mw=episodes.margin_mw - MARGIN_MW - model.smoothing.widest_mw)
-    return chosen[replay(fleet, fleet, query_of(model, worst, _UNPERTURBED), chosen)[:, 0] > 0]
+def narrowed(model: Model, seed: int, episodes: Episodes) -> Episodes:
+    """Only what can bear on a slope of this system, out of episodes that were kept for more."""
+    loss_mw = np.maximum(model.smoothing.widest_mw, 4 * model.carry_step_mw)
+    return narrow(model, seed, episodes, model.need(loss_mw[:, None]))
 
 
 def _carried_forward(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
@@ -111,7 +108,7 @@ def _carried_forward(model: Model, query: Query, chosen: np.ndarray) -> np.ndarr
         terms = query.batch.terms.copy()
         terms["amount"] *= step_mw
         batch = Batch(np.r_[0, query.batch.first], terms)
-        values = _outcomes(model, query._replace(batch=batch), chosen)
+        values = outcomes(model, query._replace(batch=batch), chosen)
         return (values[:, 1:] - values[:, :1]) / model.carry_step_mw
 
     first = at(model.carry_step_mw)
@@ -170,13 +167,13 @@ def evaluate(
         if question.bounds_mw is not None and _needs_full_replay(model):
             values = _counts_within_reach(model, query, chosen, question.bounds_mw)
         elif question.slope is None:
-            values = _outcomes(model, query, chosen)
+            values = outcomes(model, query, chosen)
         else:
             values, tied = _slopes(model, query, question.slope, chosen, prices)
             if tied.any():
                 values[tied] += _carried_forward(model, query, chosen[tied])
         if question.reach_mw:
-            here = _outcomes(model, query._replace(batch=_UNPERTURBED), chosen)
+            here = outcomes(model, query._replace(batch=UNPERTURBED), chosen)
             values = here + question.reach_mw * values
         if is_weighted:
             values *= episodes.weight[chosen, None]
@@ -189,7 +186,7 @@ def shadow_prices(model: Model, episodes: Episodes, slope: str = "exact") -> np.
 
 
 def prices_and_tiers(model: Model, episodes: Episodes, slope: str = "exact") -> Marginal:
-    found, query = _room_for_prices(episodes), query_of(model, episodes, _UNPERTURBED)
+    found, query = _room_for_prices(episodes), query_of(model, episodes, UNPERTURBED)
     _slopes(model, query, slope, np.arange(episodes.sample.size), found)
     weight = np.repeat(episodes.weight, np.diff(episodes.first))
     return found._replace(price=-found.price * weight[:, None])

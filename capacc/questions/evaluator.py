@@ -1,6 +1,7 @@
 """Ask questions of every chunk of a baseline, and merge the answers."""
 
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +15,7 @@ from dask.delayed import Delayed
 from capacc.kernels.layout import Episodes
 from capacc.model.model import Model
 from capacc.model.need import Need, default_allowance_mw
-from capacc.model.smoothing import Smoothing
+from capacc.model.smoothing import Scale, Smoothing
 from capacc.questions import graph
 from capacc.questions.aiming import USUAL_WINDOWS, Aiming, aiming_of
 from capacc.questions.check import Check
@@ -33,7 +34,7 @@ Slices = Iterable[tuple[range, Episodes]]
 HELD_BYTES_PER_THREAD = 96 << 20
 ROOM_IF_REDRAWN = 3
 PILOT_SAMPLES = 256
-SCALE_WINDOWS, SCALE_PERIODS = 500, 10_000  # So many tell over what MW to smooth jumps.
+SCALE_WINDOWS, SCALE_PERIODS = 500, 10_000  # So many tell the scale of the risk.
 
 
 class _Source(NamedTuple):
@@ -126,7 +127,20 @@ class Evaluator:
         return [range(*pair) for pair in itertools.pairwise(edges) if pair[0] < pair[1]]
 
     def head(self, samples: int) -> "Evaluator":
-        return replace(self, samples=samples) if samples < self.samples else self
+        if samples >= self.samples:
+            return self
+        few, (whole, rest) = (
+            replace(self, samples=samples),
+            divmod(samples, self.store.settings.chunk_samples),
+        )
+        if self._held and not rest:
+            few._held = self._held[0], self._held[1][:whole]  # noqa: SLF001
+        return few
+
+    def in_whole_chunks(self, samples: float) -> int:
+        """So many or more. A head of them shares what is held, and is about as quick."""
+        size = self.store.settings.chunk_samples
+        return math.ceil(samples / size) * size
 
     def extended(self, samples: int) -> "Evaluator":
         """To more samples than the store has, which are then drawn as they are needed."""
@@ -213,27 +227,27 @@ class Evaluator:
         return self._held[1] if self._held and self._held[0].covers(need) else ()
 
     @property
-    def smoothing(self) -> Smoothing:
-        """From the shortfalls in the store's first samples. Its widths are 0 if nothing jumps.
-
-        They fit within the usual headroom, so that IPA need draw nothing again.
-        """
-        if not self.model.has_jumps:
-            return self.model.smoothing
+    def scale(self) -> Scale:
+        """From the shortfalls in the store's first samples."""
         own = Evaluator(self.store, chunks.stored_model(self.store), self.stored or self.samples)
         own, model = own.head(SCALE_WINDOWS if own.is_aimed else SCALE_PERIODS), own.model
 
-        def fitted() -> Smoothing:
+        def measured() -> Scale:
             source = _Source(own.store, (), model.need(), None, self.counted)
             job = graph.Job(_answer, source, _scale_sums, np.add)
             mw, saved, short = graph.gather("scale", graph.tasks("scale", job, own.chunks), np.add)
-            most_mw = default_allowance_mw(model.system)
-            return Smoothing.of(
-                model.outage_variances, mw / (saved or 1), short / own.samples, most_mw
-            )
+            return Scale(float(mw / (saved or 1)), short / own.samples)
 
         key = self.store.settings.token, own.samples, self.counted is None or self.counted.tobytes()
-        return model.smoothings.get(key, fitted)
+        return model.scales.get(key, measured)
+
+    @property
+    def smoothing(self) -> Smoothing:
+        """Its widths are 0 if nothing jumps. They fit the usual headroom, so IPA draws nothing."""
+        if not self.model.has_jumps:
+            return self.model.smoothing
+        own = chunks.stored_model(self.store)
+        return Smoothing.of(own.outage_variances, self.scale, default_allowance_mw(own.system))
 
     @property
     def smoothed_over(self) -> Perturbation:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.kernels.episodes import KEEP, RESTART, BoundingRun, gather_episodes, mark_episodes
+from capacc.kernels.episodes import DROP, KEEP, RESTART, BoundingRun, gather_episodes, mark_episodes
 from capacc.kernels.layout import BRIDGE, Episodes, Rows, StorageOutages
 from capacc.kernels.streams import make_lanes, mark_outages
 from capacc.model.model import Model
@@ -40,7 +40,12 @@ def _inputs(model: Model, seed: int, rows: Rows) -> tuple[Any, StorageOutages, n
 
 
 def mark(
-    model: Model, seed: int, rows: Rows, need: Need, windows: tuple[int, np.ndarray] = WHOLE_PERIODS
+    model: Model,
+    seed: int,
+    rows: Rows,
+    need: Need,
+    windows: tuple[int, np.ndarray] = WHOLE_PERIODS,
+    is_gauged: bool = True,
 ) -> np.ndarray:
     """Whether each row is dropped, kept, or begins an episode.
 
@@ -50,7 +55,7 @@ def mark(
     if need.every_step:
         return np.where(np.diff(rows.sample, prepend=-1), RESTART, KEEP).astype(np.uint8)
     gauge = model.gauge._replace(
-        plain=model.gauge.plain.copy(), passable=np.empty(model.longest, bool)
+        plain=model.gauge.plain.copy(), passable=np.empty(model.longest * is_gauged, bool)
     )
     state = (
         np.empty(model.fleet.storages.size),
@@ -67,6 +72,26 @@ def mark(
 
 def gather(model: Model, seed: int, rows: Rows, marks: np.ndarray) -> Episodes:
     return gather_episodes(*_inputs(model, seed, rows), marks)
+
+
+def narrow(model: Model, seed: int, episodes: Episodes, need: Need) -> Episodes:
+    """For a lesser need, or for one of the changed systems that the episodes were kept for.
+
+    The steps that they leave out are as good as quiet, so their own stand for all the tight ones.
+    """
+    if not episodes.sample.size:
+        return episodes
+    sample, first = np.repeat(episodes.sample, np.diff(episodes.first)), episodes.sample[0]
+    rows = Rows(sample, episodes.t, episodes.margin_mw, episodes.out)
+    spans = np.zeros((sample[-1] + 1 - first, 2), np.int64)
+    counted_t = np.where(episodes.counted, episodes.t, model.steps.size)
+    spans[episodes.sample - first, 1] = np.minimum.reduceat(counted_t, episodes.first[:-1]) - 1
+    # The gauge knows the storages only at their given sizes.
+    marks = mark(model, seed, rows, need, (first, spans), is_gauged=False)
+    found = gather(model, seed, rows, marks)
+    at = episodes.sample.searchsorted(found.sample)
+    labels = {"level": episodes.level[at], "weight": episodes.weight[at]}
+    return found._replace(counted=episodes.counted[marks != DROP], **labels)
 
 
 def complete(model: Model, episodes: Episodes) -> Episodes:
