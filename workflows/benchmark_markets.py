@@ -19,9 +19,11 @@ import pandas as pd
 from benchmark import system_named
 
 import capacc
+from capacc.market import clearing
+from capacc.options import Clearing, Sampling
 from capacc.report.wording import with_error
 
-SAMPLES = 40_000  # As the commands take.
+SAMPLES, FEWER = 40_000, {"full-study": 8192}  # As the commands take.
 # A value of lost load that gives a LOLD near 0.1, the size of candidates, and their sun and wind.
 MARKETS = {
     "rts-gmlc": (150_000, 1, "215_PV_1", "122_WIND_1"),
@@ -65,13 +67,15 @@ def offers_for(name: str, system: capacc.System) -> tuple[list, pd.DataFrame]:
 def measure(name: str) -> dict:
     warnings.simplefilter("ignore", capacc.CapaccWarning)
     started, system = time.perf_counter(), system_named(name)
-    baseline = capacc.simulate(system, SAMPLES, focus=True)
     if name in MARKETS:
         candidates, offers = offers_for(name, system)
-        found = capacc.clear(baseline, offers, voll=MARKETS[name][0], candidates=candidates)
-        run = f"{len(offers):,} offers, both markets"
+        samples = FEWER.get(name, SAMPLES)
+        asked = Clearing(offers=offers, voll=MARKETS[name][0], candidates=candidates)
+        found = clearing.run(system, Sampling(samples, focus=True), asked)  # As the command does.
+        run = f"{len(offers):,} offers, both markets, {samples:,} windows"
         result = f"gap {float(found.gap[0]):.0e}, LOLD {float(found.lold[0]):.2f}"
     else:
+        baseline = capacc.simulate(system, SAMPLES, focus=True)
         found = capacc.surface(baseline, {"Solar PV": "0:5000:1000", "Storage": "0:2500:500"})
         run, result = "a 6 by 6 surface", f"largest error {float(found.stderr.max()):.1f} MW"
     seconds, peak_kb = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF)[2]

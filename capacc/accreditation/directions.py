@@ -71,6 +71,20 @@ def as_subjects(resources: Subject | Iterable[Subject] | None, system: System) -
     return subjects
 
 
+def _with_all(system: System, candidates: Sequence[Resource]) -> System:
+    """A large system is slow to check, so they go in one by one only to name a faulty one."""
+    try:
+        return system.add(*candidates) if candidates else system
+    except InputError as error:
+        if len(candidates) > 1:
+            for candidate in candidates:
+                _with_all(system, [candidate])
+            raise
+        faults = getattr(error, "faults", ())
+        problems = [f"Candidate {candidates[0].name!r}, {f.column}: {f.text}" for f in faults]
+        raise InputError(*(problems or error.problems)) from None
+
+
 def candidates_in(subjects: Iterable[Subject], system: System) -> tuple[Resource, ...]:
     found: dict[str, Resource] = {}
     for subject in subjects:
@@ -89,13 +103,8 @@ def candidates_in(subjects: Iterable[Subject], system: System) -> tuple[Resource
                 INPUT.warn(
                     f"Candidate {member.name!r} is taken to be in service, whatever its dates."
                 )
+    extended = _with_all(system, [*found.values()])
     for candidate in found.values():
-        try:
-            extended = system.add(candidate)
-        except InputError as error:
-            faults = getattr(error, "faults", ())
-            problems = [f"Candidate {candidate.name!r}, {f.column}: {f.text}" for f in faults]
-            raise InputError(*(problems or error.problems)) from None
         if not extended.nameplate_mw(candidate):
             raise InputError(f"Candidate {candidate.name!r} has no capacity. Give it some MW.")
     for note in assumptions.repair_cautions(system, found.values()):

@@ -86,7 +86,7 @@ class SmoothedCount(Estimator):
             assert bounds_mw
             worst = [step - self.firm * (grid.reach_mw + 4 * grid.notch_mw) for step in steps]
             kept_for = self.evaluator.draws.seed, need_of(self.model, worst, np.inf)
-            function = partial(crossings, self.metric, grid, batches, bounds_mw, *kept_for)
+            function = partial(crossings, self.metric, grid, batches, bounds_mw, kept_for)
             self._found[key] = self.evaluator.reduce(label, function, worst, joined, may_grow=True)
         return dict(zip(self._known, self._found[key], strict=True))
 

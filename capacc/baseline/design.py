@@ -14,7 +14,7 @@ from capacc.model.model import Model
 from capacc.model.need import Need, default_allowance_mw
 from capacc.options import Sampling
 from capacc.questions import pilot
-from capacc.questions.aiming import aiming_of
+from capacc.questions.aiming import Aiming, aiming_of
 from capacc.sampling.costs import period_ns
 from capacc.sampling.episodes import mark
 from capacc.sampling.rows import BUFFER_BYTES, draw, row_bytes
@@ -24,6 +24,7 @@ from capacc.system import identity
 
 PILOT_SAMPLES = 64
 ENOUGH_RSE = 0.015  # By a pilot, which leaves out that short days come together.
+MARKET_NS, LEAST_FOR_A_MARKET = 1e10, 8192
 CLEARLY_WORSE = 1.3
 CHEAP_NS = 1e7
 """For a relative variance of 1. Whole periods then reach most precisions in the time of an aim."""
@@ -65,10 +66,9 @@ def _warn_if_large(model: Model, rows: float, samples: int) -> None:
         )
 
 
-def why_not_focus(model: Model, samples: int) -> str | None:
-    if not model.is_random:
+def why_not_focus(aiming: Aiming, samples: int) -> str | None:
+    if not (model := aiming.model).is_random:
         return "nothing in this system is random"
-    aiming = aiming_of(model)
     if not (first := aiming.pilot).hits:
         return "a pilot run found no shortfall to aim at"
     tight_steps = _tight_steps(model, default_allowance_mw(model.system), 0)
@@ -91,9 +91,17 @@ def why_not_focus(model: Model, samples: int) -> str | None:
 
 def enough_samples(model: Model, most: int) -> int:
     """Fewer, if so many days are short that focus gives way to whole periods, which are slow."""
-    if not (why_not_focus(model, most) and model.is_random and aiming_of(model).pilot.hits):
+    if not (
+        why_not_focus(aiming_of(model), most) and model.is_random and aiming_of(model).pilot.hits
+    ):
         return most
     return min(max(math.ceil(aiming_of(model).pilot.period_variance / ENOUGH_RSE**2), 256), most)
+
+
+def affordable_samples(model: Model, most: int) -> int:
+    """For a market, which draws them many times over: fewer, where each is slow."""
+    each_ns = period_ns(model, _tight_steps(model, default_allowance_mw(model.system), 0))
+    return min(max(int(MARKET_NS / each_ns) // 1024 * 1024, LEAST_FOR_A_MARKET), most)
 
 
 def _chunk_samples(model: Model, nanoseconds: float, rows: float, samples: int) -> int:

@@ -16,10 +16,10 @@ from capacc.baseline import design
 from capacc.baseline.samples import SampleSet
 from capacc.errors import InputError, duration
 from capacc.messages import ESTIMATE, MACHINE
-from capacc.model.model import Model, model_of
+from capacc.model.model import model_of
 from capacc.options import Sampling
 from capacc.questions import graph
-from capacc.questions.aiming import aiming_of
+from capacc.questions.aiming import Aiming, Unchecked, aiming_of
 from capacc.risk.metrics import FEW_SHORTFALLS, check_metric
 from capacc.store import chunks
 from capacc.store.lease import Lease
@@ -94,14 +94,14 @@ def grown(baseline: SampleSet, samples: int) -> SampleSet:
     return _fill(replace(larger, store=replace(inner, lease=store.lease), tallied={}))
 
 
-def _is_focused(model: Model, samples: int, options: Sampling, store: Store | None) -> bool:
+def _is_focused(aiming: Aiming, samples: int, options: Sampling, store: Store | None) -> bool:
     if not options.focus or (store and store.settings.aim):
         return bool(options.focus)
-    if reason := design.why_not_focus(model, samples):
+    if reason := design.why_not_focus(aiming, samples):
         ESTIMATE.note(
             f"Whole study periods are sampled in place of focused windows, because {reason}."
         )
-    elif aiming_of(model).windows(samples, options.seed).aim.lead >= model.longest > 240:
+    elif aiming.windows(samples, options.seed).aim.lead >= aiming.model.longest > 240:
         ESTIMATE.note(
             "Storage remembers so long that each window begins with its study "
             "period. That changes no figure, but focus saves less time."
@@ -109,9 +109,12 @@ def _is_focused(model: Model, samples: int, options: Sampling, store: Store | No
     return reason is None
 
 
-def _opened(system: System, path: Path, samples: int, options: Sampling) -> Store:
+def _opened(
+    system: System, path: Path, samples: int, options: Sampling, is_checked: bool = True
+) -> Store:
     """The store at a path, after checking and mending it, or else a new one."""
     model, seed = model_of(system), options.seed
+    aiming = aiming_of(model) if is_checked else Unchecked(model)
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
         if read_root(path) is None:
             raise InputError(
@@ -119,16 +122,16 @@ def _opened(system: System, path: Path, samples: int, options: Sampling) -> Stor
                 "Give a new or empty folder for the store."
             )
         store = Store.open(path)
-        focused = _is_focused(model, samples, options, store)
+        focused = _is_focused(aiming, samples, options, store)
     else:
-        focused = _is_focused(model, samples, options, None)
-        windows = aiming_of(model).windows(samples, seed) if focused else None
+        focused = _is_focused(aiming, samples, options, None)
+        windows = aiming.windows(samples, seed) if focused else None
         planned = samples * (1 if options.target_rse is None else 8)
         settings = design.settings_for(model, planned, options, windows.aim if windows else None)
         store = Store.create(path, settings, model, system, windows)
     store.check_inputs(system, seed, options.capped, focused)
     counts = 1, samples, store.attributes()["samples"]
-    store.mend(system, (aiming_of(model).windows(count, seed) for count in counts))
+    store.mend(system, (aiming.windows(count, seed) for count in counts))
     return store
 
 
@@ -176,7 +179,7 @@ def grown_until(
         baseline = grown(baseline, min(needed or 8 * samples, MOST_GROWTH * samples, cap))
 
 
-def simulate(system: System, options: Sampling) -> SampleSet:
+def simulate(system: System, options: Sampling, is_checked: bool = True) -> SampleSet:
     """Sample a system's outages, or reuse and extend those already in the store."""
     metric, target_rse = check_metric(options.target_metric), options.target_rse
     samples = options.samples if target_rse is None else min(options.samples, options.max_samples)
@@ -186,7 +189,7 @@ def simulate(system: System, options: Sampling) -> SampleSet:
     path = lease.path if lease else _local_path(options.store or "")
     if read_root(path):
         system = Store.open(path).system_for(system)
-    store = replace(_opened(system, path, samples, options), lease=lease)
+    store = replace(_opened(system, path, samples, options, is_checked), lease=lease)
     baseline = _fill(SampleSet(system, store, samples, options))
     if target_rse is None:
         return baseline

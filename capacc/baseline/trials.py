@@ -7,6 +7,7 @@ from capacc.options import Sampling
 from capacc.system import System
 
 
-def sampled(system: System, sampling: Sampling) -> SampleSet:
+def sampled(system: System, sampling: Sampling, is_checked: bool = True) -> SampleSet:
+    """Windows need no check if they only guide a search, which others then bear out."""
     with collected():
-        return simulate(system, sampling)
+        return simulate(system, sampling, is_checked)

@@ -32,7 +32,7 @@ from capacc.system.demand import load_shares
 
 log = logging.getLogger("capacc")
 SIMULATED, FIXED = "simulated", "fixed factors"
-SLOPE_SAMPLES = 4096  # Enough to tell how a fleet's EUE would move with it.
+SLOPE_SAMPLES = 2048  # Enough to tell how a fleet's EUE would move with it.
 
 
 def plan(existing: System, options: Clearing) -> Market:
@@ -85,7 +85,7 @@ class _Clearing:
         """Of each replicate's fleet, on fresh samples, which have an error of their own."""
         points, samples = self.space.points(cleared_mw), self.fresh.samples
         few = replace(self.fresh, samples=min(samples, max(samples // GUIDE_SHARE, SLOPE_SAMPLES)))
-        cut = Simulation(self.space, few, points[0]).cut(points[0])
+        cut = Simulation(self.space, few, points[0], is_checked=False).cut(points[0])
         cut.risk[OF_HALVES], cut.saved[OF_HALVES] = cut.risk[0], cut.saved[0]
         found = eue["value"] * (
             cut.carried_to(points) / cut.risk[0] if cut.risk[0] else np.ones(len(points))

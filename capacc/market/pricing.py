@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
 def least_stderr(simulation: Simulation) -> float:
     """A factor that no sample tells from 0 or 1 could still be moved by one more shortfall."""
-    return simulation.model.is_random / max(simulation.baseline.effective_shortfalls, 1)
+    return simulation.model.is_random / max(simulation.effective_shortfalls, 1)
 
 
 def _uniform_price(offers: Offers, taken: np.ndarray, factor: np.ndarray) -> float:

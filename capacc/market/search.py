@@ -44,9 +44,9 @@ class Solved(NamedTuple):
 
 
 def warn_of_samples(simulation: Simulation, what: str) -> None:
-    for caution in simulation.baseline.evaluator().cautions:
+    for caution in simulation.cautions:
         ESTIMATE.warn(caution)
-    if simulation.model.is_random and simulation.baseline.effective_shortfalls < FEW_SHORTFALLS:
+    if simulation.model.is_random and simulation.effective_shortfalls < FEW_SHORTFALLS:
         ESTIMATE.warn(
             f"Few samples have a shortfall at {what}, so the prices and their errors are rough. "
             "Give more --samples."
@@ -71,12 +71,15 @@ def _verified(exact: CuttingPlanes, guessed: Found, most_miss: float) -> Found |
     )
     misses = (true[0] - told[0]) / (stderr(true) + 1e-6 * np.abs(true[0]) + 1e-100)
     goal = Goal(problem.voll, problem.level[0] - cut.bump[0])
+    has_jumps = exact.tangents.simulation.model.has_jumps
+    most_miss *= GUIDE_SHARE if has_jumps else 1  # Their noise is not the same at two fleets.
     if np.mean(misses**2) > most_miss or not (
         choice := master.choose(exact.offers, exact.planes(), goal)
     ):
         return None
     found = guessed._replace(cut=cut, bound=choice.bound)
-    close = price * error / 2 if exact.space.count else 0  # No finer than a count's own jumps.
+    # No finer than the jumps of a count, or of demand response.
+    close = (problem.voll or price) * error * (1 / 2 if exact.space.count else has_jumps / 4)
     return (
         found if exact.gap(found) <= GOOD_GAP or exact.cost(found) - found.bound <= close else None
     )
@@ -96,10 +99,10 @@ class Search:
         self._guide: Tangents | None = None
         self._all: Tangents | None = None
 
-    def _sampled(self, point: np.ndarray, **changes: int) -> Tangents:
+    def _sampled(self, point: np.ndarray, is_checked: bool = True, **changes: int) -> Tangents:
         sampling = replace(self.sampling, **changes)  # type: ignore[arg-type]
         log.info("Trying fleets on %s samples.", f"{sampling.samples:,}")
-        return Tangents(Simulation(self.space, sampling, point))
+        return Tangents(Simulation(self.space, sampling, point, is_checked))
 
     def _refined(
         self, problem: Problem, tangents: Tangents, taken: np.ndarray
@@ -124,10 +127,10 @@ class Search:
 
         if self._all is None:
             taken, at = roughly(self._sampled(at, samples=min(ROUGH_SAMPLES, samples), focus=False))
-        for _ in range(MOST_AIMS):
+        for turn in range(MOST_AIMS):
             for _ in range(MOST_AIMS if samples // GUIDE_SHARE >= LEAST_GUIDE else 0):
                 if not (self._guide and self._guide.simulation.is_near(at)):
-                    self._guide = self._sampled(at, samples=samples // GUIDE_SHARE)
+                    self._guide = self._sampled(at, turn > 0, samples=samples // GUIDE_SHARE)
                 taken, at = roughly(self._guide)
                 if self._guide.simulation.is_near(at):
                     break

@@ -1,5 +1,6 @@
 """The simulation inside a clearing: the risk of any fleet, and its slope by every resource."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from capacc.baseline.simulate import grown
 from capacc.baseline.trials import sampled
 from capacc.errors import InputError
 from capacc.kernels.layout import Batch, Episodes
@@ -25,7 +27,8 @@ from capacc.system import System, Unit
 from capacc.system.demand import load_shares
 
 LEAST_SHARE = 0.01  # Of each resource in an anchor, so that it is there to be grown.
-REACH, SPARE = 0.05, 0.004  # As shares of the system's size.
+REACH, SPARE, MOST_SPARE = 0.05, 0.004, 0.016  # As shares of the system's size.
+STORED_SHARE, LEAST_STORED = 8, 512
 ROUGH_SAMPLES, ROUGH_REACH = 256, 0.3  # So few are drawn again sooner than an anchor is built.
 ROOM = 10  # Times the usual memory for held episodes, as a clearing has some fifty rounds.
 
@@ -109,11 +112,11 @@ def _sums(
 ) -> np.ndarray:
     """By group: EUE, and its slopes along the ways."""
     there, moved = shifted(model, episodes, moves[0])
-    if model.has_jumps:  # A sample that is not short can then have a slope too.
-        moved = narrowed(there, seed, moved)
+    moved = narrowed(there, seed, moved)
     is_in, eue = sparse.csc_array(groups.of(there, moved) * 1.0), np.zeros(moved.sample.size)
     for chosen, values in evaluate(there, moved, Question(as_batch([NOTHING]))):
         eue[chosen] = values[:, 0]
+    # A sample that is not short has a slope only if outcomes jump.
     among = None if model.has_jumps else np.flatnonzero(eue)
     slopes, beside = (
         np.zeros((is_in.shape[0], ways.first.size - 1)),
@@ -146,8 +149,10 @@ class Simulation:
     the changes small and quick. Windows are aimed at their anchor, and so it stays.
     """
 
-    def __init__(self, space: Space, sampling: Sampling, point: np.ndarray) -> None:
-        self.space, self.sampling = space, sampling
+    def __init__(
+        self, space: Space, sampling: Sampling, point: np.ndarray, is_checked: bool = True
+    ) -> None:
+        self.space, self.sampling, self._is_checked = space, sampling, is_checked
         self._anchor(point)
         drawn = self._evaluator.draws.counts(self.model, range(sampling.samples)).sum(axis=0)
         self._weights = space.replicates.groups.weights(drawn, sampling.samples)
@@ -156,16 +161,39 @@ class Simulation:
         target = space.count.value if space.count else 0.0
         self._quantile = Quantile(target, self._weights, space.firm, space.size_mw)
 
+    def _sample(self, system: System) -> None:
+        """A point seldom fits a store's headroom. So it has only a part of many windows."""
+        sampling, samples = self.sampling, self.sampling.samples
+        stored = max(samples // STORED_SHARE, min(samples, LEAST_STORED))
+        self.baseline = sampled(
+            system,
+            replace(sampling, samples=stored if sampling.focus else samples),
+            self._is_checked,
+        )
+        if not self.baseline.focus and self.baseline.samples < samples:
+            self.baseline = grown(self.baseline, samples)
+        self._evaluator = self.baseline.evaluator()
+        if self.baseline.samples < samples:
+            self._evaluator = self._evaluator.extended(samples)
+        self.sampling = replace(sampling, focus=self.baseline.focus)
+
+    @property
+    def effective_shortfalls(self) -> float:
+        return self.baseline.effective_shortfalls * self.sampling.samples / self.baseline.samples
+
+    @property
+    def cautions(self) -> list[str]:
+        return self._evaluator.cautions
+
     def _anchor(self, point: np.ndarray) -> None:
         space = self.space
         least_mw = LEAST_SHARE * np.array(list(map(space.system.nameplate_mw, space.names)))
         resources_mw = np.maximum(point[space.resources], least_mw)
         system = built(space.system, space.names, resources_mw)
         system, firm_mw = _with_firm(system, point[space.regions])
-        self.baseline = sampled(system, self.sampling)
+        self._sample(system)
         self._anchor_mw = np.r_[resources_mw, firm_mw, 0]
-        self._evaluator = self.baseline.evaluator()
-        self.sampling = replace(self.sampling, focus=self._evaluator.is_aimed)
+        self._spare_mw = SPARE * space.size_mw / math.sqrt(len(system.regions))
         self.model = model = self._evaluator.model
         self._firm = [perturbation.firm(model, region) for region in system.regions]
         self._ways = [perturbation.more_of(model, name) for name in space.names]
@@ -195,7 +223,11 @@ class Simulation:
         move = self._move(worst)
         moves = [move, move - Perturbation.total(self._firm) * (2 * self.model.carry_step_mw)]
         moves.append(move + self._evaluator.smoothed_over)
-        self._evaluator.hold(moves, SPARE * self.space.size_mw / len(self._firm), ROOM)
+        if not self._evaluator.holds(moves):
+            self._evaluator.hold(moves, self._spare_mw, ROOM)
+            # A search that has once gone past the spare MW is likely to go further.
+            most_mw = MOST_SPARE * self.space.size_mw / math.sqrt(len(self._firm))
+            self._spare_mw = min(2 * self._spare_mw, most_mw)
         return self._evaluator.reduce("clear", function, moves, **merge)
 
     def _of_count(self, point: np.ndarray, count: Target) -> Cut:

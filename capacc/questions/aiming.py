@@ -146,6 +146,13 @@ class Aiming:
         return replace(self.verdict(count).windows, seed=seed)
 
 
+class Unchecked(Aiming):
+    """It takes the pilot's aim on trust, for samples that no result rests on."""
+
+    def verdict(self, count: int) -> Verdict:
+        return Verdict(Windows(0, self.pilot.aim, 0, None), Check(0, 0, 0.0, False, 1.0, 0.0, 0.0))
+
+
 def aiming_of(model: Model, counted: np.ndarray | None = None) -> Aiming:
     """At the system as it is."""
     key = None if counted is None else counted.tobytes()

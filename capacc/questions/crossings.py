@@ -99,14 +99,16 @@ def crossings(
     grid: Grid,
     batches: list[Batch],
     bounds_mw: tuple[np.ndarray, np.ndarray],
-    seed: int,
-    need: Need,
+    kept_for: tuple[int, Need],
     model: Model,
     _: range,
     episodes: Episodes,
 ) -> list[Crossings]:
-    """`bounds_mw` are as in a Question. The first of the `batches` is to change nothing."""
-    episodes = narrow(model, seed, episodes, need)  # Those of a store may cover far more.
+    """`bounds_mw` are as in a Question. The first of the `batches` is to change nothing.
+
+    `kept_for` has the seed, and what they need with the most load.
+    """
+    episodes = narrow(model, kept_for[0], episodes, kept_for[1])  # A store may cover far more.
     counter, active = _Counter(metric, grid, model, episodes), np.arange(episodes.sample.size)
     low, high = np.full(active.size, -1), np.full(active.size, grid.notches + 1)
     least = counter.at(UNPERTURBED, active, low, bounds_mw[1])

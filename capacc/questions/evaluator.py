@@ -62,6 +62,10 @@ def _load(source: _Source, samples: range) -> list[Held]:
     return [Held.of(*each) for each in source.slices(samples)]
 
 
+def _size(chunk: list[Held]) -> int:
+    return sum(each.size for each in chunk)
+
+
 def _scale_sums(model: Model, _: range, episodes: Episodes) -> np.ndarray:
     """Unserved MW, their fall for each firm MW, and the count of short samples."""
     found = find_shortfalls(model, episodes)
@@ -209,18 +213,23 @@ class Evaluator:
         Those that must be drawn again may take more room, and also cover `spare_mw` more of loss in
         each region. A question of very many rounds may take `room` times the usual memory.
         """
-        need, pilot = self.need(perturbations), range(min(self.samples, PILOT_SAMPLES))
+        need = self.need(perturbations)
         if self._held_for(need):
             return
         self._held = None
         if self.redrawn or not chunks.stored_need(self.store).covers(need):
             need, room = replace(need, loss_mw=need.loss_mw + spare_mw), max(room, ROOM_IF_REDRAWN)
-        slices = self.sampler.episodes(self.model, pilot, need)
-        size = sum(Held.of(*each).size for each in slices)
-        if size * self.samples / len(pilot) <= room * HELD_BYTES_PER_THREAD * graph.threads():
-            job = graph.Job(_load, _Source(self.store, self.candidates, need, self.redrawn))
-            loads = graph.tasks("episodes", job, self.chunks)
-            self._held = need, dask.persist(*loads, optimize_graph=False)
+        job = graph.Job(_load, _Source(self.store, self.candidates, need, self.redrawn))
+        each, held = self.chunks, list[Delayed]()
+        first = max(PILOT_SAMPLES // len(each[0]), graph.threads())  # They tell the size of all.
+        held += dask.persist(*graph.tasks("episodes", job, each[:first]), optimize_graph=False)
+        size = graph.gather("episodes", graph.tasks("size", graph.Job(_size), held), operator.add)
+        if size * len(each) / len(held) <= room * HELD_BYTES_PER_THREAD * graph.threads():
+            held += dask.persist(*graph.tasks("episodes", job, each[first:]), optimize_graph=False)
+            self._held = need, held
+
+    def holds(self, perturbations: Iterable[Perturbation]) -> bool:
+        return bool(self._held_for(self.need(perturbations)))
 
     def _held_for(self, need: Need) -> Sequence[Delayed]:
         """The held episodes if they cover the need, and otherwise none."""

@@ -14,7 +14,7 @@ from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import grown
 from capacc.market import clearing
 from capacc.market.offers import built
-from capacc.messages import METHOD
+from capacc.messages import ESTIMATE, METHOD
 from capacc.model.model import model_of
 from capacc.options import (
     Accreditation,
@@ -139,7 +139,16 @@ class Answers:
 
     def cleared(self, system: System, options: Clearing) -> System:
         def work() -> Record:
-            return records.markets(clearing.run(system, self.sampling(system), options, self._load))
+            sampling = self.sampling(system)
+            if sampling.focus and "samples" not in self.case.sampling:
+                samples = design.affordable_samples(model_of(system), sampling.samples)
+                if samples < sampling.samples:
+                    ESTIMATE.note(
+                        f"This system is slow to sample, so its markets are cleared on {samples:,} "
+                        "samples. For smaller errors, give more --samples."
+                    )
+                sampling = replace(sampling, samples=samples)
+            return records.markets(clearing.run(system, sampling, options, self._load))
 
         asked = options, [provenance.sha256(file) for file in self.study.market_files]
         self.record |= self._once(system, asked, work)[0]
