@@ -114,7 +114,7 @@ def computing(options: Computing, kernels: Sequence[str]) -> Iterator[None]:
     from capacc.kernels.jit import is_cold
 
     if is_cold():
-        log.info("This first run compiles the kernels, which takes about half a minute.")
+        log.info("This first run compiles the kernels, which takes about a minute.")
         if not (options.cluster or options.scheduler) and (options.workers or CPU_COUNT) > 1:
             first_run.compile_side_by_side(kernels)
     with contextlib.ExitStack() as stack:

@@ -46,6 +46,7 @@ class Found(NamedTuple):
     duals: np.ndarray  # Of the first so many planes.
     bound: float
     is_converged: bool
+    miss: float = 0.0  # The mean square by which a guide's slopes were off, in standard errors.
 
     @property
     def in_part(self) -> int:
@@ -273,7 +274,8 @@ class CuttingPlanes:
         """Clear each replicate by the planes, with more of them wherever the replicates go."""
         replicates, worth = range(self.space.replicates.size), self.worth(found.duals)
         fixed = master.near_margin(self.offers, found.taken, self.problem.by_resource(worth))
-        most = MOST_PROBES if found.in_part <= FEW_IN_PART else MOST_PROBES // 4
+        may_settle = found.in_part <= FEW_IN_PART and not self.tangents.simulation.model.has_jumps
+        most = MOST_PROBES if may_settle else MOST_PROBES // 4
         choices, is_settled = self._probed(found, fixed, replicates[OF_HALVES], most)
         if years := replicates[OF_YEARS]:
             choices += self._probed(found, fixed, years, most // 4)[0]

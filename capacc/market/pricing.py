@@ -44,13 +44,18 @@ def _uniform_price(offers: Offers, taken: np.ndarray, factor: np.ndarray) -> flo
     return max(min([each[taken[counts] > 0].max(initial=0), *each[is_left]]), 0.0)
 
 
-def _guarantee(space: Space) -> str:
+def _guarantee(space: Space, has_jumps: bool) -> str:
     if space.count:
         metric = space.count.metric.upper()
         return (
             f"This fleet meets {space.count} on the clearing's samples, and factors are the firm "
             f"MW that hold {metric}. {metric} is a count, and need not be convex, so another fleet "
             "may meet it for less: the gap is an estimate, and no bound."
+        )
+    if has_jumps:
+        return (
+            "Demand response that is paid back or rationed makes EUE jump, so it is not convex. "
+            "The gap is an estimate, and no bound."
         )
     if space.system.storage or space.system.demand_response:
         return (
@@ -84,5 +89,5 @@ def outcome(search: Search, solved: Solved) -> Outcome:
         np.broadcast_to(price[:, None], factor.shape),
         np.nan_to_num(factors[:, space.regions], nan=1) * price[:, None],
         gap,
-        _guarantee(space),
+        _guarantee(space, search.simulation.model.has_jumps),
     )

@@ -1,6 +1,7 @@
 """The stages of a clearing: run roughly, aim the samples at the fleet, and refine."""
 
 import logging
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ log = logging.getLogger("capacc")
 GUIDE_SHARE, LEAST_GUIDE = 8, 1024
 MOST_AIMS, MOST_CORRECTIONS = 3, 5
 GOOD_GAP, MOST_GAP = 1e-4, 1e-3
+MOST_MISS = 1.25  # It leaves an error 1.5 times too small.
 
 
 class Solved(NamedTuple):
@@ -53,10 +55,11 @@ def warn_of_samples(simulation: Simulation, what: str) -> None:
         )
 
 
-def _verified(exact: CuttingPlanes, guessed: Found, most_miss: float) -> Found | None:
-    """The guide's choice, if all the samples say the same of it.
+def _verified(exact: CuttingPlanes, guessed: Found, turn: int) -> Found | None:
+    """The guide's choice, if all the samples say the same of it. Each turn asks for less.
 
-    `most_miss` is for the mean square by which its slopes were off, in standard errors.
+    Where demand response makes EUE jump, the guide's slopes have a noise that is new at each fleet,
+    and no planes are a bound. More than two turns then gain nothing, and the gap is an estimate.
     """
     problem, cut = exact.problem, exact.cut(guessed.taken)
     error, excess, price = float(stderr(cut.risk)), exact.excess(cut), guessed.duals.sum()
@@ -70,19 +73,16 @@ def _verified(exact: CuttingPlanes, guessed: Found, most_miss: float) -> Found |
         for each in (cut, guessed.cut)
     )
     misses = (true[0] - told[0]) / (stderr(true) + 1e-6 * np.abs(true[0]) + 1e-100)
+    miss, close = float(np.mean(misses**2)), (problem.voll or price) * error / 2
+    is_foretold = miss <= 2**turn / 2
+    if exact.tangents.simulation.model.has_jumps and (turn or is_foretold):
+        return guessed._replace(cut=cut, bound=guessed.bound - close, miss=miss)
     goal = Goal(problem.voll, problem.level[0] - cut.bump[0])
-    has_jumps = exact.tangents.simulation.model.has_jumps
-    most_miss *= GUIDE_SHARE if has_jumps else 1  # Their noise is not the same at two fleets.
-    if np.mean(misses**2) > most_miss or not (
-        choice := master.choose(exact.offers, exact.planes(), goal)
-    ):
+    if not (is_foretold and (choice := master.choose(exact.offers, exact.planes(), goal))):
         return None
     found = guessed._replace(cut=cut, bound=choice.bound)
-    # No finer than the jumps of a count, or of demand response.
-    close = (problem.voll or price) * error * (1 / 2 if exact.space.count else has_jumps / 4)
-    return (
-        found if exact.gap(found) <= GOOD_GAP or exact.cost(found) - found.bound <= close else None
-    )
+    is_close = exact.space.count and exact.cost(found) - found.bound <= close  # To its own jumps.
+    return found if exact.gap(found) <= GOOD_GAP or is_close else None
 
 
 class Search:
@@ -113,7 +113,7 @@ class Search:
             assert self._guide
             solver = CuttingPlanes(problem, self._guide.corrected(exact.cut(taken)), margin=5)
             guessed = solver.best(taken)
-            if guessed.is_converged and (found := _verified(exact, guessed, 2**turn / 2)):
+            if guessed.is_converged and (found := _verified(exact, guessed, turn)):
                 return solver, found
             taken = guessed.taken
         return exact, exact.best(taken)
@@ -164,13 +164,19 @@ class Search:
             shares, risk, worth = (np.repeat([x], size, axis=0) for x in alike)
             again = Again(shares, risk, worth, is_settled=True)
         gap = solver.gap(found)
-        if not found.is_converged or (gap > MOST_GAP and not self.space.count):
+        is_bound = not (self.space.count or self.simulation.model.has_jumps)
+        if not found.is_converged or (gap > MOST_GAP and is_bound):
             ESTIMATE.warn(
                 f"The search for {what} did not converge in {solver.tangents.size} simulations. "
                 f"Its gap is {gap:.2%}: a fleet that much cheaper may exist, and the prices "
                 "are rough."
             )
-        if not again.is_settled:
+        if found.miss > MOST_MISS:
+            ESTIMATE.warn(
+                f"Demand response makes the worth of the offers at the margin of {what} uneven. "
+                f"Their MW may be off by {math.sqrt(1 + found.miss):.2g} times their errors."
+            )
+        elif not again.is_settled:
             ESTIMATE.warn(
                 f"So many offers are at the margin of {what} that the errors of their MW are "
                 "rough, and are likely too wide."

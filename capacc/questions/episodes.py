@@ -1,6 +1,6 @@
 """The episodes that a question is answered from: out of the store, remembered, or drawn again."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from capacc.store.store import Store
 from capacc.system import identity
 
 REMEMBERED_BYTES = 128 << 20
+FIRST_WINDOWS = 4096
 
 
 def size_of(arrays: Iterable[np.ndarray]) -> int:
@@ -49,31 +50,33 @@ class Held(NamedTuple):
         return self.samples, self.episodes._replace(bridges=bridges)
 
 
-_remembered: LRU[Any, Episodes] = LRU(REMEMBERED_BYTES, {}, weight=lambda _, x: size_of(x) + 4096)
-
-
-def _stored_episodes(store: Store, model: Model, samples: range, need: Need) -> Episodes:
-    """Where few tight steps lead to a shortfall, finding those is most of a question's work.
-
-    So they are remembered for the next question, which is cheap for the same reason. They cover
-    an equal need only: a larger one would be as right, but its sums would round differently, and
-    the last bit of a result would depend on which worker remembered what.
-    """
-    settings = store.settings
-    key = (settings.token, identity.fingerprint(model.system), samples, need.key)
-    if (episodes := _remembered.get(key)) is None:
-        arrays = chunks.read_arrays(store, samples)
-        episodes = chunks.stored_sampler(store).from_store(model, samples, need, arrays)
-        if 8 * size_of(episodes) < size_of(arrays.values()):
-            _remembered[key] = episodes
-    return episodes
+_remembered: LRU[Any, list[Held]] = LRU(
+    REMEMBERED_BYTES, {}, weight=lambda _, x: sum(each.size for each in x) + 4096
+)
 
 
 def episodes_of(
     store: Store, model: Model, samples: range, need: Need
-) -> Iterator[tuple[range, Episodes]]:
-    """For samples of one chunk. If the store does not cover the need, they are drawn again."""
+) -> Iterable[tuple[range, Episodes]]:
+    """For samples of one chunk. If the store does not cover the need, they are drawn again.
+
+    Where few tight steps lead to a shortfall, finding those is most of a question's work. So they
+    are remembered for the next question. So are the first windows that are drawn again, which all
+    side figures use. They cover an equal need only: a larger one would be as right, but its sums
+    would round differently, and the last bit of a result would depend on who remembered what.
+    """
+    key = (store.settings.token, identity.fingerprint(model.system), samples, need.key)
+    if (held := _remembered.get(key)) is not None:
+        return map(Held.opened, held)
+    sampler = chunks.stored_sampler(store)
     if chunks.stored_need(store).covers(need):
-        yield samples, _stored_episodes(store, model, samples, need)
+        arrays = chunks.read_arrays(store, samples)
+        slices = [(samples, sampler.from_store(model, samples, need, arrays))]
+        if 8 * size_of(slices[0][1]) >= size_of(arrays.values()):
+            return slices
+    elif sampler.is_weighted and samples.stop <= FIRST_WINDOWS and not need.every_step:
+        slices = list(sampler.episodes(model, samples, need))
     else:
-        yield from chunks.stored_sampler(store).episodes(model, samples, need)
+        return sampler.episodes(model, samples, need)
+    _remembered[key] = [Held.of(*each) for each in slices]
+    return slices

@@ -106,7 +106,7 @@ class Evaluator:
     injected: Perturbation = NOTHING  # Load or firm MW that all its questions are asked on top of.
     stored: int | None = None  # How many of its samples the store has, if not all.
     sums: Sums | None = None
-    _held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
+    held: tuple[Need, Sequence[Delayed]] | None = field(default=None, init=False)
 
     @property
     def sampler(self) -> Sampler:
@@ -137,8 +137,8 @@ class Evaluator:
             replace(self, samples=samples),
             divmod(samples, self.store.settings.chunk_samples),
         )
-        if self._held and not rest:
-            few._held = self._held[0], self._held[1][:whole]  # noqa: SLF001
+        if self.held and not rest:
+            few.held = self.held[0], self.held[1][:whole]
         return few
 
     def in_whole_chunks(self, samples: float) -> int:
@@ -216,7 +216,7 @@ class Evaluator:
         need = self.need(perturbations)
         if self._held_for(need):
             return
-        self._held = None
+        self.held = None
         if self.redrawn or not chunks.stored_need(self.store).covers(need):
             need, room = replace(need, loss_mw=need.loss_mw + spare_mw), max(room, ROOM_IF_REDRAWN)
         job = graph.Job(_load, _Source(self.store, self.candidates, need, self.redrawn))
@@ -226,14 +226,14 @@ class Evaluator:
         size = graph.gather("episodes", graph.tasks("size", graph.Job(_size), held), operator.add)
         if size * len(each) / len(held) <= room * HELD_BYTES_PER_THREAD * graph.threads():
             held += dask.persist(*graph.tasks("episodes", job, each[first:]), optimize_graph=False)
-            self._held = need, held
+            self.held = need, held
 
     def holds(self, perturbations: Iterable[Perturbation]) -> bool:
         return bool(self._held_for(self.need(perturbations)))
 
     def _held_for(self, need: Need) -> Sequence[Delayed]:
         """The held episodes if they cover the need, and otherwise none."""
-        return self._held[1] if self._held and self._held[0].covers(need) else ()
+        return self.held[1] if self.held and self.held[0].covers(need) else ()
 
     @property
     def scale(self) -> Scale:

@@ -10,9 +10,14 @@ import pandas as pd
 import xarray as xr
 from systems import small, store, unit
 
+from capacc import Line
+from capacc.accreditation.totals import AS_GIVEN
+from capacc.baseline.trials import sampled
 from capacc.market import clearing
 from capacc.messages import collected
 from capacc.options import Clearing, Sampling
+from capacc.planning.calibration import scale_of
+from capacc.planning.standards import load_for
 
 FIGURES = {
     "Price": ("price", "region_price"),
@@ -57,6 +62,18 @@ def plain():
     return system, pd.DataFrame({"name": ["A", "P"], "price": [20_000, 60_000]})
 
 
+def zoned():
+    """The south has dearer MW, and a line too small to take them from the north."""
+    perfect = [unit("PN", 300, region="N"), unit("PS", 300, region="S")]
+    system = small(
+        np.c_[480 * WEEK, 400 * WEEK],
+        regions=["N", "S"],
+        units=[*fleet(11, region="N"), *fleet(7, region="S"), *perfect],
+        lines=[Line(name="T", from_="N", to="S", capacity_mw=40)],
+    )
+    return system, pd.DataFrame({"name": ["PN", "PS"], "price": [30_000, 60_000]})
+
+
 def curve(*mw):
     return pd.DataFrame({"mw": mw, "price": [150_000, 70_000, 0]})
 
@@ -65,12 +82,16 @@ class Case(NamedTuple):
     build: object
     aim: dict
     samples: int = 3000
+    calibrate: str | None = None
 
 
 CASES = {
     "voll": Case(sunny, {"voll": 15_000}),
     "eue": Case(sunny, {"target": "eue=60"}, 10_000),
     "demand": Case(plain, {"demand": curve(680, 740, 800)}, 2000),
+    "lold": Case(sunny, {"target": "lold=0.3"}),
+    "eue, in zones": Case(zoned, {"target": "eue=30"}),
+    "voll, calibrated": Case(plain, {"voll": 4000}, 2000, "lold=0.1"),
 }
 
 
@@ -79,8 +100,11 @@ def cleared(name, seed):
     case = CASES[name]
     (system, offers), sampling = case.build(), Sampling(case.samples, 2 * seed, focus=True)
     with collected() as messages:
-        options = Clearing(offers, **case.aim)
-        found = clearing.run(system, sampling, options)
+        load = AS_GIVEN
+        if case.calibrate:
+            load = scale_of(load_for(sampled(system, sampling), case.calibrate, None))
+            system = system.scale_load(load.scale)
+        found = clearing.run(system, sampling, Clearing(offers, **case.aim), load)
     found = found.drop_dims("zone", errors="ignore").drop_vars("guarantee")
     warned = xr.zeros_like(found.cleared_mw, bool)
     for message in (each for each in messages if "all or none" in each):

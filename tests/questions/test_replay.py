@@ -161,9 +161,8 @@ def test_so_do_those_through_debts_and_rationed_energy_between_jumps(seed, respo
 def test_shadow_prices_equal_a_little_more_power_in_each_step(seed, response, regions, season):
     system = random_system(seed, 3, False, response, regions, season).scale_load(1.15)
     rng, rows = np.random.default_rng(seed), dense.rows_of(system, seed, 0)
-    with mock.patch.object(
-        Evaluator, "smoothing", property(lambda e: e.model.smoothing)
-    ):  # One sample is seldom at a jump.
+    pathwise = property(lambda each: each.model.smoothing)  # One sample is seldom at a jump.
+    with mock.patch.object(Evaluator, "smoothing", pathwise):
         prices = capacc.simulate(system, 1, seed).hourly().shadow_price.values[rows]
     extra_mw = 1e-5 * rng.random(prices.shape)  # A wrong price in any step shows in the sum.
     saved = dense.unserved(system, seed, 0) - dense.unserved(system, seed, 0, extra_mw)
