@@ -48,9 +48,9 @@ COMMANDS = {
     "The full study: calibrate, then every class to ±0.002": (
         *(*BY_CLASS, *CALIBRATED, "--precision", PRECISION),
     ),
-    "The full study: joint class ELCC by LOLD at 100 MW, on 10,000 windows": (
+    "The full study: joint class ELCC by LOLD at 100 MW, to ±0.01": (
         *(*BY_CLASS, "--joint", "--method", "elcc", "--metric", "lold", "--step", 100),
-        *("--focus", "--samples", 10_000),
+        *("--precision", 0.01),
     ),
 }
 

@@ -1,5 +1,6 @@
 """Compiling, once and never from a stale cache; and the kernels that must agree with each other."""
 
+import dataclasses
 import importlib
 import math
 import pkgutil
@@ -133,7 +134,9 @@ def test_the_lanes_of_one_store_equal_the_general_dispatch(seed):
     ways = [perturbation.more_of(model, name) for name in ("S0", "Wind", "G0")]
     ways += [perturbation.longer(model, "S0") * 0.01, perturbation.full_start(model, "S0")]
     batch = perturbation.as_batch([*ways, *(way * -1 for way in ways[:-1])])
-    ((_, episodes),) = Periods(seed).episodes(model, range(30), model.need(5.0, any_start=True))
+    ((_, episodes),) = Periods(seed).episodes(
+        model, range(30), dataclasses.replace(model.need(5.0), any_start=True)
+    )
     fleet, chosen = model.fleet, np.arange(episodes.sample.size)
     for metric in ("eue", "lolh", "lold"):
         query = query_of(model, episodes, batch, metric)

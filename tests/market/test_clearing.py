@@ -18,7 +18,6 @@ from capacc.market import cutting, master
 from capacc.market.offers import built, read_offers
 from capacc.market.replicates import Replicates
 from capacc.market.simulation import Simulation, Space
-from capacc.model.model import Model
 from capacc.options import Sampling
 from capacc.questions.evaluator import Evaluator
 from capacc.system.system import resized
@@ -124,7 +123,6 @@ def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed, monkeypatch):
     cut = simulation.cut(space.points(offers.cleared_mw(taken))[0])
     smoothing = simulation.baseline.evaluator().smoothing  # To smooth any jumps alike.
     monkeypatch.setattr(Evaluator, "smoothing", smoothing)
-    monkeypatch.setattr(Model, "_outage_variances", simulation.model._outage_variances)
     there = built(system, offers.names, offers.cleared_mw(taken))
     baseline = capacc.simulate(there, 48, every_step=True)
     assert cut.risk[0] == pytest.approx(baseline.metrics().eue.item())
