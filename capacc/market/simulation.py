@@ -28,6 +28,7 @@ from capacc.system.demand import load_shares
 
 LEAST_SHARE = 0.01  # Of each resource in an anchor, so that it is there to be grown.
 REACH, SPARE, MOST_SPARE = 0.05, 0.004, 0.016  # As shares of the system's size.
+WORSE = 1.5  # Times the variance at the anchor.
 STORED_SHARE, LEAST_STORED = 8, 512
 ROUGH_SAMPLES, ROUGH_REACH = 256, 0.3  # So few are drawn again sooner than an anchor is built.
 ROOM = 10  # Times the usual memory for held episodes, as a clearing has some fifty rounds.
@@ -215,8 +216,12 @@ class Simulation:
         return not self._evaluator.is_aimed or far_mw <= REACH * self.space.size_mw / 2
 
     def serves(self, point: np.ndarray) -> bool:
-        """Whether they are near, and also miss none of its risk."""
-        return self.is_near(point) and self._evaluator.serves([self._move(point)])
+        """Whether they miss none of its risk, and are near or else about as precise there."""
+        far_mw = self.space.distance_mw(point - self._anchor_mw)
+        if not (here := self._evaluator.check) or far_mw > 2 * REACH * self.space.size_mw:
+            return not here
+        there = self._evaluator.check_at([self._move(point)])
+        return there.passes and (self.is_near(point) or there.variance <= WORSE * here.variance)
 
     def _reduce(self, worst: np.ndarray, function: Any, **merge: Any) -> Any:
         """Over episodes that are fit for the worst point that the function looks at."""

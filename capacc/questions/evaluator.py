@@ -186,12 +186,11 @@ class Evaluator:
             redrawn = Periods(sampler.seed)
         return replace(self, redrawn=redrawn, checked=aiming.check(windows, self.samples))
 
-    def serves(self, points: Sequence[Perturbation]) -> bool:
-        """Whether the samples, as they are, miss no risk of the systems that these make."""
-        if not isinstance(sampler := self.sampler, Windows):
-            return True
-        aiming = Aiming(self.model, points, self.counted)
-        return aiming.check(sampler, self.samples).passes
+    def check_at(self, points: Sequence[Perturbation]) -> Check:
+        """Of its windows as they are, by plain samples of the systems that these make."""
+        sampler = self.sampler
+        assert isinstance(sampler, Windows)
+        return Aiming(self.model, points, self.counted).check(sampler, self.samples)
 
     def need(self, perturbations: Iterable[Perturbation] = ()) -> Need:
         """It is never less than a derivative needs, so that metrics and IPA share episodes."""
