@@ -60,9 +60,12 @@ def factors_of(values):
 
 
 def coverage(kind, seeds, samples, long_run):
-    """Of the factors by a central difference of 1 MW on a long run, for each of NAMES."""
+    """Of the factors by a central difference on a long run, for each of NAMES.
+
+    Its noise falls with its step, and must be small beside the errors that are judged.
+    """
     system = system_with(kind)
-    truth = factors_of(slopes(capacc.simulate(system, long_run, seed=10**6), 1.0))[0]
+    truth = factors_of(slopes(capacc.simulate(system, long_run, seed=10**6), 3.0))[0]
     found = [
         capacc.accredit(capacc.simulate(system, samples, seed), resources=NAMES)
         for seed in range(seeds)

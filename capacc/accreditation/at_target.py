@@ -13,6 +13,7 @@ from capacc.questions import perturbation
 from capacc.risk.noise import NO_SHIFTS
 
 CHORD = 20  # In errors of the load, so that the chord's own noise counts for little.
+SHORTFALLS = 5000  # So many are enough to tell how factors move with the load.
 
 
 class AtTarget:
@@ -46,7 +47,7 @@ class AtTarget:
         more = max(weather.furthest(shifts)[0], min(CHORD * error, max(deep, error)))
         if not more > 0:
             return found
-        samples, shares = baseline.for_side_tables().samples, shifts / more
+        samples, shares = baseline.for_side_tables(SHORTFALLS).samples, shifts / more
         # One from an earlier round of a precision will do, if it is not much the smaller.
         samples = max((n for n in self._chords if 2 * n >= samples), default=samples)
         if samples not in self._chords:

@@ -14,7 +14,7 @@ from capacc.risk.noise import NO_SHIFTS
 
 MOST_ROUNDS = 4
 FIRST_STRIDES = 3
-SHORTFALLS = 1500
+SHORTFALLS = 2500
 
 Strain = Callable[[float], Perturbation]
 """The system at some MW past a root. Risk rises with them."""
@@ -33,6 +33,15 @@ def _crossing(mw: np.ndarray, excess: np.ndarray) -> float:
     beyond = min(-excess[0], 0) + max(-excess[-1], 0)
     within_mw = np.interp(0, np.maximum.accumulate(excess), mw)
     return float(within_mw + beyond * (mw[-1] - mw[0]) / (excess[-1] - excess[0]))
+
+
+def _corrected(risk: np.ndarray, at_root: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """A risk from a part of the samples, given theirs at the root and that of the `whole` there.
+
+    It shares the root's error only as far as it is made of the same shortfalls.
+    """
+    shared = np.minimum(at_root / risk, 1)
+    return np.where(at_root * risk > 0, risk * (whole / at_root) ** shared, risk)
 
 
 def root_shifts(
@@ -69,8 +78,8 @@ def root_shifts(
         for i in sorted(unsettled):
             at = np.array(sorted(risks[i]))
             with np.errstate(divide="ignore", invalid="ignore"):
-                whole = np.where(risks[i][0] > 0, at_roots.left_out[i] / risks[i][0], 1)
-                excess = np.transpose([np.log(risks[i][mw] * whole / levels) for mw in at])
+                known = [_corrected(risks[i][mw], risks[i][0], at_roots.left_out[i]) for mw in at]
+                excess = np.log(known / np.asarray(levels)).T
             found[i] = np.array([_crossing(at, each) for each in excess])
             reach_mw = 6 * (at[-1] - at[0])  # The risk may be flat, or nil, at the points so far.
             ends = np.clip(np.nan_to_num(found[i], nan=np.inf), at[0] - reach_mw, at[-1] + reach_mw)

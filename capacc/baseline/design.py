@@ -11,7 +11,7 @@ from capacc.kernels.episodes import DROP
 from capacc.kernels.layout import SPAN, Aim, Rows
 from capacc.messages import MACHINE
 from capacc.model.model import Model
-from capacc.model.need import Need, default_allowance_mw
+from capacc.model.need import Need
 from capacc.options import Sampling
 from capacc.questions import pilot
 from capacc.questions.aiming import Aiming, aiming_of
@@ -71,7 +71,7 @@ def why_not_focus(aiming: Aiming, samples: int) -> str | None:
         return "nothing in this system is random"
     if not (first := aiming.pilot).hits:
         return "a pilot run found no shortfall to aim at"
-    tight_steps = _tight_steps(model, default_allowance_mw(model.system), 0)
+    tight_steps = _tight_steps(model, model.default_allowance_mw, 0)
     most_ns = CLEARLY_WORSE * period_ns(model, tight_steps)
     if first.window_variance * first.window_ns > first.period_variance * most_ns:
         return "so many days are short that whole periods reach the same error sooner"
@@ -100,7 +100,7 @@ def enough_samples(model: Model, most: int) -> int:
 
 def affordable_samples(model: Model, most: int) -> int:
     """For a market, which draws them many times over: fewer, where each is slow."""
-    each_ns = period_ns(model, _tight_steps(model, default_allowance_mw(model.system), 0))
+    each_ns = period_ns(model, _tight_steps(model, model.default_allowance_mw, 0))
     return min(max(int(MARKET_NS / each_ns) // 1024 * 1024, LEAST_FOR_A_MARKET), most)
 
 
@@ -116,7 +116,7 @@ def _chunk_samples(model: Model, nanoseconds: float, rows: float, samples: int) 
 def _allowance_mw(model: Model, headroom_mw: float | None) -> float:
     charging_mw = float(model.charging_mw.sum())
     if headroom_mw is None:
-        return default_allowance_mw(model.system)
+        return model.default_allowance_mw
     if not charging_mw <= headroom_mw < math.inf:
         raise InputError(
             f"The headroom must be finite and cover the {charging_mw:g} MW that storage can "

@@ -103,9 +103,9 @@ class SampleSet:
         wanted = self.samples * shortfalls / max(self.short_samples, 1)
         return min(2 ** round(math.log2(wanted)), self.samples)
 
-    def for_side_tables(self) -> "SampleSet":
+    def for_side_tables(self, shortfalls: int = SIDE_SHORTFALLS) -> "SampleSet":
         """As many samples as a check needs, or a table beside the result with its own errors."""
-        enough = max(self.samples_with(SIDE_SHORTFALLS), self.samples // SIDE_SHARE)
+        enough = max(self.samples_with(shortfalls), self.samples // SIDE_SHARE)
         return replace(self, samples=enough)
 
     @property

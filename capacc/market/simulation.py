@@ -119,10 +119,8 @@ def _sums(
         eue[chosen] = values[:, 0]
     # A sample that is not short has a slope only if outcomes jump.
     among = None if model.has_jumps else np.flatnonzero(eue)
-    slopes, beside = (
-        np.zeros((is_in.shape[0], ways.first.size - 1)),
-        shifted(there, moved, moves[1]),
-    )
+    slopes = np.zeros((is_in.shape[0], ways.first.size - 1))
+    beside = shifted(there, moved, moves[1])
     for chosen, values in evaluate(*beside, Question(ways, slope="exact"), among):
         slopes += is_in[:, chosen] @ values
     return np.c_[is_in @ eue, slopes]

@@ -198,6 +198,16 @@ class Model:
         return float(np.abs(self.system.load_mw).sum(axis=1).max()) or 1.0
 
     @cached_property
+    def default_allowance_mw(self) -> float:
+        """Room for perturbations: five default steps, or less on a small system.
+
+        It covers the widest smoothing of jumps, so that IPA draws nothing again.
+        """
+        widest = Smoothing.of(self.outage_variances, Scale(math.inf, 1.0)).widest_mw
+        steps_mw = min(50, max(math.ceil(self.system.peak_mw * 0.02), 1))
+        return float(max(steps_mw, math.ceil(max(widest)) * self.has_jumps))
+
+    @cached_property
     def carry_step_mw(self) -> float:
         """The step over which a slope is measured where no backward pass gives it.
 

@@ -1,17 +1,9 @@
 """What a question needs of the sampled steps, if skipping the others is to change no result."""
 
 import hashlib
-import math
 from dataclasses import dataclass
 
 import numpy as np
-
-from capacc.system import System
-
-
-def default_allowance_mw(system: System) -> float:
-    """Room for perturbations: five default steps, or less on a small system."""
-    return float(min(50, max(math.ceil(system.peak_mw * 0.02), 1)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 WIDTH = 0.3
 """As a share of the scale."""
 
-SCALES_IN_SPREADS = (0.25, 4.0)  # The scale is taken to lie within so many spreads of the outages.
+SCALES_IN_SPREADS = (0.25, 1.2)  # The scale is taken to lie within so many spreads of the outages.
 FEW_SHORT = 2500
 
 
@@ -27,19 +27,19 @@ class Smoothing(NamedTuple):
     wide_samples: int = 1  # So many get the widest. They hold about FEW_SHORT short ones.
 
     @staticmethod
-    def of(variances: np.ndarray, scale: Scale, most_mw: float) -> "Smoothing":
-        """A region's width goes with the spread of its outages, and is at most `most_mw`.
+    def of(variances: np.ndarray, scale: Scale) -> "Smoothing":
+        """A region's width goes with the spread of its outages.
 
         With no outages, nothing smooths the jumps.
 
-        >>> Smoothing.of(np.array([900.0, 100.0]), Scale(40, 0.1), 50)
-        Smoothing(widest_mw=(9.0, 3.0), wide_samples=25000)
+        >>> Smoothing.of(np.array([900.0, 100.0]), Scale(32, 0.1))
+        Smoothing(widest_mw=(7.2, 2.4), wide_samples=25000)
         """
         least, most = np.multiply(SCALES_IN_SPREADS, np.sqrt(variances.sum()))
         mw = WIDTH * np.clip(scale.mw, least, most) * np.sqrt(variances)
         mw /= np.sqrt(variances).sum() or 1
-        mw = np.minimum([float(f"{x:.2g}") for x in mw * most_mw / max(mw.max(), most_mw)], most_mw)
-        return Smoothing(tuple(mw.tolist()), round(FEW_SHORT / max(scale.short_share, 1e-6)))
+        wide_samples = round(FEW_SHORT / max(scale.short_share, 1e-6))
+        return Smoothing(tuple(float(f"{x:.2g}") for x in mw), wide_samples)
 
     def widths_mw(self, sample: np.ndarray) -> np.ndarray:
         """By (sample, region). They are rounded, so that the last bit of a power tells on none.

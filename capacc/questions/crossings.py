@@ -12,9 +12,10 @@ from capacc.kernels.layout import Batch, Episodes
 from capacc.model.model import Model
 from capacc.model.need import Need
 from capacc.questions.evaluate import UNPERTURBED, outcomes, query_of
-from capacc.sampling.episodes import narrow
+from capacc.sampling.episodes import narrow, repeated
 
 GOLDEN = 0.618_033_988_75
+ROWS_AT_ONCE = 100_000
 NOTCHES = 8  # A perturbation seldom moves a crossing by more.
 
 
@@ -66,29 +67,31 @@ class _Counter:
     def at(
         self, batch: Batch, chosen: np.ndarray, notch: np.ndarray, more_mw: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        """The counts of these active samples, each at its own notch."""
-        episodes, load_mw = self.episodes, np.zeros(self.episodes.sample.size)
-        load_mw[chosen] = self.grid.load_mw(episodes.sample[chosen], notch)
-        less_mw = np.outer(np.repeat(load_mw, np.diff(episodes.first)), self.grid.shares) - more_mw
-        loaded = episodes._replace(margin_mw=episodes.margin_mw - less_mw)
-        return outcomes(self.model, self.query._replace(episodes=loaded, batch=batch), chosen)[:, 0]
+        """The counts of these active samples, each at its own notch. One may come many times."""
+        if not chosen.size:
+            return np.zeros(0)
+        some = repeated(self.episodes, chosen)
+        load_mw = np.repeat(self.grid.load_mw(some.sample, notch), np.diff(some.first))
+        some.margin_mw[:] += more_mw - np.outer(load_mw, self.grid.shares)
+        query = self.query._replace(episodes=some, batch=batch)
+        return outcomes(self.model, query, np.arange(chosen.size))[:, 0]
 
     def bisect(self, batch: Batch, spans: np.ndarray, hints: np.ndarray) -> np.ndarray:
         """A span is (active sample; its low and high notch; the counts there), and is cut down to
         those of one notch over which the count changes. A sample's `hints` are the likely ends.
         """
-        done = []
+        done, lengths = [], np.diff(self.episodes.first)
         while spans.size:
             is_done = spans[:, 2] - spans[:, 1] == 1
             done.append(spans[is_done])
             spans = spans[~is_done]
-            first = np.unique(spans[:, 0], return_index=True)[1]  # A replay has one load a sample.
-            below, above = spans[first], spans[first]
+            count = np.cumsum(lengths[spans[:, 0].astype(int)]).searchsorted(ROWS_AT_ONCE) + 1
+            below, above = spans[:count].copy(), spans[:count].copy()
             active, low, high = below[:, :3].T.astype(int, order="C")
             cut = _cut(low, high, *hints[active].T)
             below[:, 2] = above[:, 1] = cut
             below[:, 4] = above[:, 3] = self.at(batch, active, cut)
-            spans = np.concatenate([np.delete(spans, first, axis=0), below, above])
+            spans = np.concatenate([spans[count:], below, above])
             spans = spans[spans[:, 3] != spans[:, 4]]
         found = np.concatenate([spans, *done])
         return found[np.lexsort((found[:, 1], found[:, 0]))]

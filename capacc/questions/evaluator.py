@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 
 from capacc.kernels.layout import Episodes
 from capacc.model.model import Model
-from capacc.model.need import Need, default_allowance_mw
+from capacc.model.need import Need
 from capacc.model.smoothing import Scale, Smoothing
 from capacc.questions import graph
 from capacc.questions.aiming import USUAL_WINDOWS, Aiming, aiming_of
@@ -133,10 +133,8 @@ class Evaluator:
     def head(self, samples: int) -> "Evaluator":
         if samples >= self.samples:
             return self
-        few, (whole, rest) = (
-            replace(self, samples=samples),
-            divmod(samples, self.store.settings.chunk_samples),
-        )
+        few = replace(self, samples=samples)
+        whole, rest = divmod(samples, self.store.settings.chunk_samples)
         if self.held and not rest:
             few.held = self.held[0], self.held[1][:whole]
         return few
@@ -251,11 +249,10 @@ class Evaluator:
 
     @property
     def smoothing(self) -> Smoothing:
-        """Its widths are 0 if nothing jumps. They fit the usual headroom, so IPA draws nothing."""
+        """Its widths are 0 if nothing jumps."""
         if not self.model.has_jumps:
             return self.model.smoothing
-        own = chunks.stored_model(self.store)
-        return Smoothing.of(own.outage_variances, self.scale, default_allowance_mw(own.system))
+        return Smoothing.of(chunks.stored_model(self.store).outage_variances, self.scale)
 
     @property
     def smoothed_over(self) -> Perturbation:

@@ -94,6 +94,17 @@ def narrow(model: Model, seed: int, episodes: Episodes, need: Need) -> Episodes:
     return found._replace(counted=episodes.counted[marks != DROP], **labels)
 
 
+def repeated(episodes: Episodes, active: np.ndarray) -> Episodes:
+    """Copies of these active samples, in this order."""
+    starts, lengths = episodes.first[active], np.diff(episodes.first)[active]
+    first = np.r_[0, np.cumsum(lengths)]
+    rows = np.arange(first[-1]) + np.repeat(starts - first[:-1], lengths)
+    taken = dict.fromkeys(("t", "margin_mw", "out", "restart", "bridge", "counted"), rows)
+    taken |= dict.fromkeys(("sample", "level", "weight"), active)
+    columns = {name: getattr(episodes, name).take(at, axis=0) for name, at in taken.items()}
+    return episodes._replace(first=first, **columns)
+
+
 def complete(model: Model, episodes: Episodes) -> Episodes:
     """Set the bits that only perturbations read, and that sampling therefore leaves clear."""
     bits, out = model.bits, episodes.out

@@ -10,7 +10,6 @@ from capacc.accreditation.steps import parse_step
 from capacc.baseline.samples import SampleSet
 from capacc.baseline.simulate import simulate
 from capacc.model.model import model_of
-from capacc.model.need import default_allowance_mw
 from capacc.options import Accreditation, Options, Sampling
 from capacc.paths import cache_dir
 from capacc.store import kept
@@ -21,7 +20,7 @@ log = logging.getLogger("capacc")
 
 def allowance_for(system: System, questions: Iterable[Options]) -> float:
     """Headroom for these steps, so that they are answered from the store."""
-    needs = [default_allowance_mw(system)]
+    needs = [model_of(system).default_allowance_mw]
     for options in (each for each in questions if isinstance(each, Accreditation)):
         # ELCC adds a step of load, and a store that has grown by a step charges by one more.
         steps = (options.method == "elcc" or options.difference == "central") + bool(

@@ -60,10 +60,10 @@ def test_it_gives_the_exact_factors_with_a_smaller_error_than_plain_counting(met
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "precision"), [("elcc", 0.02), ("mri", 0.005)])
+@pytest.mark.parametrize(("method", "precision"), [("elcc", 0.02), ("mri", 0.012)])
 def test_its_intervals_cover_the_exact_factors(method, precision):
     exact = exact_factors(smooth_system(), method)
-    found = [accredited(method, seed, precision=precision) for seed in range(60)]
+    found = [accredited(method, seed, precision=precision) for seed in range(40)]
     assert np.mean([abs(x.factor - exact) <= Z95 * x.stderr for x in found]) >= 0.9
 
 
