@@ -181,5 +181,10 @@ class Search:
                 f"So many offers are at the margin of {what} that the errors of their MW are "
                 "rough, and are likely too wide."
             )
+        elif self.space.count and found.in_part > 1 and self.simulation.model.is_random:
+            ESTIMATE.warn(
+                f"Several offers are at the margin of {what}, and a count tells them apart by few "
+                "samples. So the errors of their MW are rough, and may be twice too wide."
+            )
         warn_of_samples(self.simulation, what)
         return Solved(solver, found, again)

@@ -110,6 +110,8 @@ def cleared(name, seed):
     for message in (each for each in messages if "all or none" in each):
         market = "fixed factors" if "fixed factors" in message else "simulated"
         warned.loc[market, message.subject.split(", ")] = True
+    if any("the cleared fleet" in x and "errors of their MW are rough" in x for x in messages):
+        warned.loc["simulated"] = True
     return found.assign(warned=warned)
 
 

@@ -51,6 +51,13 @@ def test_the_weather_error_is_that_of_clearing_without_each_year(aim):
     np.testing.assert_allclose(cleared(peaks).offer_cost_weather_stderr, wanted, rtol=0.25)
 
 
+@pytest.mark.slow
+def test_a_count_with_several_offers_at_the_margin_warns_of_their_errors():
+    found = spreads.cleared("lold", 0).sel(market="simulated")
+    assert ((found.cleared_mw > 0) & (found.cleared_mw < found.nameplate_mw)).sum() > 1
+    assert found.warned.all()
+
+
 def test_an_offer_that_other_samples_would_decide_otherwise_is_named():
     system = small(
         500 * spreads.WEEK[:24],
