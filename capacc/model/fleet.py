@@ -31,16 +31,19 @@ def _pack(
     parts: np.ndarray, columns: Sequence[Columns], dtype: np.dtype, at: int = 0
 ) -> np.ndarray:
     """One array of all the parts' specs. Sets each part's `first` and `stride` to find its own."""
-    packed = [np.zeros(0, dtype)]
-    for part, values in zip(parts, columns, strict=True):
-        varies = any(np.size(v) > 1 and (v != v[0]).any() for v in values.values())
-        specs = np.zeros(max(map(np.size, values.values())) if varies else 1, dtype)
+    sizes = [
+        max(
+            (np.size(v) for v in values.values() if np.size(v) > 1 and (v != v[0]).any()), default=1
+        )
+        for values in columns
+    ]
+    packed, first = np.zeros(sum(sizes), dtype), 0
+    for part, values, size in zip(parts, columns, sizes, strict=True):
         for name, value in values.items():
-            specs[name] = np.ravel(value)[: specs.size]
-        part["first"], part["stride"] = at, varies
-        packed.append(specs)
-        at += specs.size
-    return np.concatenate(packed)
+            packed[name][first : first + size] = np.ravel(value)[:size]
+        part["first"], part["stride"] = at + first, size > 1
+        first += size
+    return packed
 
 
 def _storage_columns(system: System, storage: Storage) -> Columns:

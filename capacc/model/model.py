@@ -140,6 +140,13 @@ class Model:
         model.smoothing = smoothing
         return model
 
+    def counting(self, counted: np.ndarray) -> "Model":
+        """Only these steps, of those that count."""
+        model = copy.copy(self)
+        model.steps = self.steps.copy()
+        model.steps["counted"] *= counted
+        return model
+
     @cached_property
     def outage_variances(self) -> np.ndarray:
         """By region, of the MW that its units have out at a usual time, or else its lines."""
@@ -248,7 +255,7 @@ class Model:
         }
         changes = np.zeros(self.steps.size + 1, bool)
         for rows in away.values():
-            changes[np.setxor1d(rows, rows + 1)] = True
+            changes[np.setxor1d(rows, rows + 1, assume_unique=True)] = True
         pattern = np.cumsum(changes[:-1])
         planned = np.zeros((pattern[-1] + 1, self.bits.stored_words), np.uint64)
         for unit in self.units:
@@ -260,7 +267,7 @@ class Model:
         return full_mw, planned, pattern
 
     @cached_property
-    def _shapes_by_row(self) -> np.ndarray:
+    def shapes_by_row(self) -> np.ndarray:
         return np.ascontiguousarray(self.shapes.T)
 
     def _least_by_span(self, values: np.ndarray) -> np.ndarray:
@@ -315,7 +322,7 @@ class Model:
     def _screen(self, need: Need) -> layout.Screen:
         full_mw, planned, pattern = self._supply
         need_mw = np.zeros(full_mw.shape) + self.charging_mw[:, None] + need.most_mw
-        scaling_mw = self._shapes_by_row[self.first_load_shape :]
+        scaling_mw = self.shapes_by_row[self.first_load_shape :]
         slack_mw = [
             self._least_by_span(full_mw - need_mw - (scale - 1) * scaling_mw).T - 1e-6
             for scale in self.chains.levels["scale"]
@@ -326,7 +333,7 @@ class Model:
             need_mw,
             np.ascontiguousarray(slack_mw),
             self._transfer_mw,
-            self._shapes_by_row,
+            self.shapes_by_row,
             planned,
             pattern,
             need.debt_steps,

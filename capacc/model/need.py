@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,10 +33,10 @@ class Need:
     adds_state: bool = False
     """Whether candidates have storage or demand response, whose past may reach further back."""
 
-    @property
+    @cached_property
     def every_step(self) -> bool:
         """No margin is safe from an endless loss, so then nothing is skipped."""
-        return bool(np.isposinf(self.loss_mw).all())
+        return bool(self.loss_mw.min() == np.inf)
 
     @property
     def most_mw(self) -> np.ndarray:
@@ -53,7 +54,7 @@ class Need:
             and other.adds_state <= self.adds_state
         )
 
-    @property
+    @cached_property
     def key(self) -> tuple:
         digest = hashlib.sha256(self.loss_mw.tobytes() + self.charging_mw.tobytes()).digest()
         return digest, self.debt_steps, self.any_start, self.calls, self.adds_state

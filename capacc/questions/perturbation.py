@@ -179,7 +179,7 @@ def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) 
         if mw.max() > enough and any(shape != FLAT for _, shape, _, _ in losses):
             mw = np.zeros((regions, model.steps.size))
             for region, shape, amount, least in losses:
-                mw[region] += np.maximum(amount * model.shapes[:, shape], least)
+                mw[region] += np.maximum(amount * model.shapes_by_row[shape], least)
         worst, most = (
             np.maximum(worst, mw),
             np.maximum(most, mw + _charging_mw(model, perturbation)),

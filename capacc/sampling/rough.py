@@ -117,6 +117,8 @@ class RoughModel:
         self.prior = calendar.probabilities(model.system)[self.cells["scenario"]]
         self.prior *= chances[self.cells["level"]]
         self.day_of_scenario = np.tile(steps["day"][first] - steps["day"][origin], chances.size)
+        regions = np.eye(model.fleet.regions.size, dtype=bool)
+        self.areas = np.unique([regions.any(axis=0), *regions], axis=0)  # The whole, and each.
         self._tails: dict[bytes, _Tail] = {}
         self._thresholds: dict[tuple[View, bytes], tuple[np.ndarray, np.ndarray]] = {}
 
@@ -176,32 +178,39 @@ class RoughModel:
             self._thresholds[key] = (lost_mw + held_mw).reshape(-1, 2), anchors.reshape(-1, 2)
         return self._thresholds[key]
 
+    def prepare(self, view: View, area: np.ndarray) -> None:
+        """The slow part of a proposal, which threads can do for several areas at once."""
+        self.thresholds(view, area)
+        self._tail_of(area)
+
     def _tail_of(self, area: np.ndarray) -> _Tail:
         """At the step of each half with the least margin."""
+        if (key := area.tobytes()) in self._tails:
+            return self._tails[key]
         model, margin_mw = self.model, self.screen.full_mw[area].sum(axis=0)
         rows = rough.first_short(margin_mw, self.halves, np.zeros((0, 4)))[1]
         streams = model.chains.streams
         streams = streams[streams_inside(streams, model.fleet.links, area[None])[0]]
         most_mw = float(min(streams["mw"].max(initial=0), 2 * model.size_mw))
         chains = model.chains._replace(streams=streams)
-        return _Tail(rough.outages_by_size(chains, self.screen, rows, most_mw))
+        sums = rough.outages_by_size(chains, self.screen, rows, most_mw)
+        return self._tails.setdefault(key, _Tail(sums))
 
     def tail(
         self, area: np.ndarray, cell: np.ndarray, half: int, mw: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log of the chance that a period has each cell with more MW out, and the tilt."""
-        if (key := area.tobytes()) not in self._tails:
-            self._tails[key] = self._tail_of(area)
-        log_risk, per_mw = self._tails[key].beyond((2 * cell + half) % len(self.halves), mw)
+        log_risk, per_mw = self._tail_of(area).beyond((2 * cell + half) % len(self.halves), mw)
         return log_risk + np.log(self.prior[cell]), per_mw
 
     def proposal(
         self, view: View, areas: Sequence[np.ndarray] = (), less_mw: float = 0.0
     ) -> Proposal:
         """For these areas, or else the system and each region, with so many MW less to spare."""
-        regions, cells = self.model.fleet.regions.size, np.arange(self.cells.size)
-        groups = np.array(areas or [np.ones(regions, bool), *np.eye(regions, dtype=bool)])
-        groups = np.unique(groups, axis=0)
+        groups, cells = (
+            np.unique(areas, axis=0) if areas else self.areas,
+            np.arange(self.cells.size),
+        )
         log_risk, per_mw = np.zeros((2, cells.size, 2, len(groups)))
         anchor = np.zeros(log_risk.shape, int)
         for index, area in enumerate(groups):
