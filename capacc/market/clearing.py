@@ -32,7 +32,7 @@ from capacc.system.demand import load_shares
 
 log = logging.getLogger("capacc")
 SIMULATED, FIXED = "simulated", "fixed factors"
-SLOPE_SAMPLES = 2048  # Enough to tell how a fleet's EUE would move with it.
+SLOPE_SAMPLES = 1024  # Enough to tell how a fleet's EUE would move with it.
 
 
 def plan(existing: System, options: Clearing) -> Market:

@@ -12,12 +12,11 @@ from scipy import sparse
 from capacc.market import master
 from capacc.market.master import Choice, Goal, Planes
 from capacc.market.offers import Offers
-from capacc.market.replicates import OF_HALVES, OF_YEARS, stderr
+from capacc.market.replicates import stderr
 from capacc.market.simulation import Cut
 from capacc.market.tangents import Tangents
 
-MOST_CUTS, MOST_LUMP_ROUNDS, MOST_PROBES = 300, 40, 80
-FEW_IN_PART = 8  # With more steps partly taken, no number of probes within reason would settle.
+MOST_CUTS, MOST_LUMP_ROUNDS = 300, 40
 STRIDES = (0.002, 0.02, 0.15)  # As shares of the system's size: the least, first and greatest.
 
 
@@ -54,15 +53,6 @@ class Found(NamedTuple):
         return int(np.count_nonzero((self.taken > 0) & (self.taken < 1)))
 
 
-class Again(NamedTuple):
-    """The choice of each replicate."""
-
-    taken: np.ndarray  # (replicate, step)
-    risk: np.ndarray  # (replicate,)
-    worth: np.ndarray  # (replicate, coordinate): the money that one more MW would save
-    is_settled: bool
-
-
 class CuttingPlanes:
     """`margin` is how many tolerances it stays inside the level."""
 
@@ -71,20 +61,20 @@ class CuttingPlanes:
     ) -> None:
         self.problem, self.offers, self.tangents = problem, problem.offers, tangents
         self.space, self.is_rough, self._margin = tangents.space, is_rough, margin
-        self._size_mw = max(self.space.size_mw, self.offers.mw.sum() / 3)
-        self._stride_mw = STRIDES[1] * self._size_mw
-        self._scale = self.space.size_mw / 100
+        self.size_mw = max(self.space.size_mw, self.offers.mw.sum() / 3)
+        self._stride_mw = STRIDES[1] * self.size_mw
+        self.scale = self.space.size_mw / 100
 
     def cut(self, taken: np.ndarray, replicate: int = 0) -> Cut:
         cut = self.tangents.at(self.problem.point(taken, replicate))
         if not self.space.count and cut.risk[0] > 0:
-            self._scale = min(cut.risk[0], self.problem.level[0])
+            self.scale = min(cut.risk[0], self.problem.level[0])
         return cut
 
     def planes(self, replicate: int = 0) -> Planes:
         heights, saved = self.tangents.planes(replicate)
         heights = heights - saved @ self.problem.origin[replicate]
-        return Planes(heights, self.problem.by_resource(saved, replicate), self._scale)
+        return Planes(heights, self.problem.by_resource(saved, replicate), self.scale)
 
     def cost(self, found: Found) -> float:
         return self.offers.cost(found.taken) + self.problem.voll * found.cut.risk[0]
@@ -112,16 +102,15 @@ class CuttingPlanes:
         rse = error / risk if risk > 0 else 0
         share = np.clip(rse, 0.01, 0.05) if self.is_rough else np.clip(rse**2 / 4, 2e-6, 1e-4)
         size = abs(risk) if self.problem.voll else self.problem.level[0]
-        uneven = 0.02 * error * self.tangents.simulation.model.has_jumps  # Slopes smooth the jumps.
-        return max(float(size * share), uneven, least)
+        return max(float(size * share), least)
 
-    def _toward(self, start: np.ndarray, taken: np.ndarray, stride_mw: float) -> np.ndarray:
+    def toward(self, start: np.ndarray, taken: np.ndarray, stride_mw: float) -> np.ndarray:
         """Planes mislead far from their points, and a fleet that is very short is slow to run."""
         far_mw = self.space.distance_mw(self.problem.point(taken) - self.problem.point(start))
         return taken if far_mw <= stride_mw else start + (taken - start) * (stride_mw / far_mw)
 
     def _resize_stride(self, factor: float) -> None:
-        least_mw, _, most_mw = np.multiply(STRIDES, self._size_mw)
+        least_mw, _, most_mw = np.multiply(STRIDES, self.size_mw)
         self._stride_mw = min(max(self._stride_mw * factor, least_mw), most_mw)
 
     def _merit(self, found: Found, choice: Choice, goal: Goal) -> float:
@@ -142,7 +131,8 @@ class CuttingPlanes:
         """
         voll, level, offers = self.problem.voll, self.problem.level[0], self.offers
         centre, met, least = self._tried(start), list[Found](), 0.0
-        least_slack = 0.02 * float(stderr(centre.cut.risk)) if self.space.count else 0.0
+        slack_errors = 0.02 if self.space.count else 0.04 * self.tangents.simulation.is_jagged
+        least_slack = slack_errors * float(stderr(centre.cut.risk))  # Room for the risk's jumps.
         bump, bound = centre.cut.bump[0], -math.inf
         for _ in range(MOST_CUTS):
             tolerance, known = max(self.tolerance(centre), least), self.tangents.size
@@ -154,12 +144,13 @@ class CuttingPlanes:
                 if self.tangents.size == known or self.excess(everything.cut) > 0:
                     return everything
                 continue
-            taken = self._toward(centre.taken, choice.taken, self._stride_mw)
+            taken = self.toward(centre.taken, choice.taken, self._stride_mw)
             price = choice.duals.sum()
             bound = choice.bound - (0 if voll else price * self._margin * slack)
             found = Found(taken, self.cut(taken), goal, choice.duals, bound, True)
             is_reached, is_new = taken is choice.taken, self.tangents.size > known
             excess, error = self.excess(found.cut), abs(found.cut.risk[0] - choice.risk)
+            error = min(error, self.tangents.bend(found.cut))
             met += [found] * bool(excess <= 0 and (np.isnan(fixed) | (taken == fixed)).all())
             if is_reached:
                 dust = 1e-9 * float(np.maximum(offers.price, 0) @ (taken * offers.mw))
@@ -213,75 +204,3 @@ class CuttingPlanes:
     def worth(self, duals: np.ndarray, replicate: int = 0) -> np.ndarray:
         """The duals weigh the planes that meet at a fleet, which at a kink no one slope would."""
         return duals @ self.tangents.planes(replicate)[1][: duals.size]
-
-    def _chosen(self, found: Found, fixed: np.ndarray, replicate: int) -> Choice:
-        """What a replicate would choose by the planes. If it cannot meet its level, all."""
-        goal, planes = found.goal, self.planes(replicate)
-        if not goal.voll:
-            levels = self.problem.level - found.cut.bump
-            goal = goal._replace(level=goal.level + levels[replicate] - levels[0])
-        choice = master.choose(self.offers, planes, goal, fixed)
-        if choice and not choice.duals.size:
-            fixed = np.where(self.offers.is_lump, choice.taken, fixed)
-            choice = master.choose(self.offers, planes, goal, fixed) or choice
-        taken = np.nan_to_num(fixed, nan=1)
-        return choice or Choice(
-            taken, planes.risk(self.offers.cleared_mw(taken), goal), 0, found.duals
-        )
-
-    def _confirms(self, found: Found, choice: Choice, replicate: int) -> bool:
-        """Whether the planes were right about a replicate's choice. They know more afterward.
-
-        Where they are too few, a choice strays, and their error there is like all it hoped to gain.
-        """
-        offers, price = self.offers, found.goal.voll or choice.duals.sum()
-        before = self.planes(replicate).risk(offers.cleared_mw(found.taken), found.goal)
-        gain = offers.cost(found.taken - choice.taken) + price * (before - choice.risk)
-        taken = self._toward(found.taken, choice.taken, STRIDES[2] * self._size_mw)
-        known, risk = self.tangents.size, self.cut(taken, replicate).risk[replicate]
-        if self.tangents.size == known:
-            return True
-        if not price:
-            return risk <= max(self.problem.level[replicate], choice.risk)
-        error = risk - choice.risk - self.tolerance(found) / 4
-        return taken is choice.taken and price * error <= gain / 4
-
-    def _probed(
-        self, found: Found, fixed: np.ndarray, replicates: range, most: int
-    ) -> tuple[list[Choice], bool]:
-        """Their choices, and whether all that move more than the mean were confirmed.
-
-        Those make up most of an error, so the furthest is always the next to be simulated.
-        """
-        offers, choices = self.offers, {r: self._chosen(found, fixed, r) for r in replicates}
-        confirmed = set[int]()
-        for _ in range(most):
-            moves = {r: np.abs(x.taken - found.taken) @ offers.mw for r, x in choices.items()}
-            usual = math.sqrt(np.mean(np.square([*moves.values()])))
-            waiting = [r for r in replicates if r not in confirmed and moves[r] >= 0.999 * usual]
-            if not waiting:
-                return [*choices.values()], True
-            furthest = max(waiting, key=moves.__getitem__)
-            if self._confirms(found, choices[furthest], furthest):
-                confirmed.add(furthest)
-            for r, choice in choices.items():  # Only a choice that a new plane cuts off can change.
-                risk = self.planes(r).risk(offers.cleared_mw(choice.taken), found.goal)
-                if abs(risk - choice.risk) > 1e-9 * self._scale:
-                    choices[r] = self._chosen(found, fixed, r)
-        return [*choices.values()], False
-
-    def again(self, found: Found) -> Again:
-        """Clear each replicate by the planes, with more of them wherever the replicates go."""
-        replicates, worth = range(self.space.replicates.size), self.worth(found.duals)
-        fixed = master.near_margin(self.offers, found.taken, self.problem.by_resource(worth))
-        may_settle = found.in_part <= FEW_IN_PART and not self.tangents.simulation.model.has_jumps
-        most = MOST_PROBES if may_settle else MOST_PROBES // 4
-        choices, is_settled = self._probed(found, fixed, replicates[OF_HALVES], most)
-        if years := replicates[OF_YEARS]:
-            choices += self._probed(found, fixed, years, most // 4)[0]
-        return Again(
-            np.array([found.taken, *(choice.taken for choice in choices)]),
-            np.array([found.cut.risk[0], *(choice.risk for choice in choices)]),
-            np.array([worth, *(self.worth(c.duals, r) for r, c in enumerate(choices, 1))]),
-            is_settled,
-        )

@@ -48,6 +48,10 @@ class Groups(NamedTuple):
 
     years: int
 
+    def year_of(self, model: Model) -> np.ndarray:
+        """By step."""
+        return model.steps["scenario"] % MOST_YEARS
+
     def of(self, model: Model, episodes: Episodes) -> np.ndarray:
         """(group, active sample): whether it is in."""
         scenario = model.steps["scenario"][episodes.t[episodes.first[:-1]]]

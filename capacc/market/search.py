@@ -1,17 +1,20 @@
 """The stages of a clearing: run roughly, aim the samples at the fleet, and refine."""
 
+import copy
+import itertools
 import logging
-import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from capacc.market import master
-from capacc.market.cutting import Again, CuttingPlanes, Found, Problem
+from capacc.market import master, probes
+from capacc.market.cutting import CuttingPlanes, Found, Problem
 from capacc.market.master import Goal
+from capacc.market.probes import Again
 from capacc.market.replicates import stderr
-from capacc.market.simulation import ROUGH_SAMPLES, Simulation, Space
+from capacc.market.simulation import REACH, ROUGH_SAMPLES, SPARE, Cut, Simulation, Space
 from capacc.market.tangents import Tangents
 from capacc.messages import ESTIMATE
 from capacc.options import Sampling
@@ -21,7 +24,7 @@ log = logging.getLogger("capacc")
 GUIDE_SHARE, LEAST_GUIDE = 8, 1024
 MOST_AIMS, MOST_CORRECTIONS = 3, 5
 GOOD_GAP, MOST_GAP = 1e-4, 1e-3
-MOST_MISS = 1.25  # It leaves an error 1.5 times too small.
+NO_MOVE = 2e-4  # As a share of the system's size. Another pass would tell nothing new.
 
 
 class Solved(NamedTuple):
@@ -45,6 +48,18 @@ class Solved(NamedTuple):
         return np.where((self.again.worth @ firm > 0)[:, None], self.again.worth, own)
 
 
+class Start(NamedTuple):
+    """Where one stage leaves off."""
+
+    taken: np.ndarray
+    at: np.ndarray  # The point to aim at.
+
+
+def _roughly(problem: Problem, tangents: Tangents, start: Start) -> Start:
+    found = CuttingPlanes(problem, tangents, is_rough=True).best(start.taken)
+    return Start(found.taken, found.cut.at)
+
+
 def warn_of_samples(simulation: Simulation, what: str) -> None:
     for caution in simulation.cautions:
         ESTIMATE.warn(caution)
@@ -55,32 +70,68 @@ def warn_of_samples(simulation: Simulation, what: str) -> None:
         )
 
 
+def _warn_of_errors(solved: Solved, what: str) -> None:
+    (solver, found, again), model = solved, solved.solver.tangents.simulation.model
+    if not again.are_halves_settled:
+        ESTIMATE.warn(
+            f"So many offers are at the margin of {what} that the errors of their MW are "
+            "rough, and are likely too wide."
+        )
+    elif (solver.space.count or model.has_jumps) and found.in_part > 1 and model.is_random:
+        cause = "a count" if solver.space.count else "an EUE that jumps with demand response"
+        ESTIMATE.warn(
+            f"Several offers are at the margin of {what}, and {cause} tells them apart by few "
+            "samples. So the errors of their MW are rough, and may be twice too wide or too narrow."
+        )
+    if not again.are_years_settled:
+        ESTIMATE.warn(
+            f"Without one of the weather years, {what} would be far from this one. So its "
+            "weather errors are rough."
+        )
+
+
+def _miss(exact: CuttingPlanes, cut: Cut, guessed: Found) -> float:
+    """The mean square by which the guide was off, in standard errors, in the slopes that set MW.
+
+    Those are of the offers that are partly taken. With a level to meet, only their ratios matter.
+    """
+    problem, taken = exact.problem, guessed.taken
+    partly = np.unique(exact.offers.owner[(taken > 0) & (taken < 1)])
+
+    def slopes(saved: np.ndarray) -> np.ndarray:
+        firm = (saved @ exact.space.firm)[:, None]
+        unit = 1 if problem.voll else np.where(firm > 0, firm, np.inf)
+        return np.c_[problem.by_resource(saved)[:, partly], firm] / unit
+
+    true, told = slopes(cut.saved), slopes(guessed.cut.saved)
+    return float(
+        np.mean(((true[0] - told[0]) / (stderr(true) + 1e-6 * np.abs(true[0]) + 1e-100)) ** 2)
+    )
+
+
 def _verified(exact: CuttingPlanes, guessed: Found, turn: int) -> Found | None:
     """The guide's choice, if all the samples say the same of it. Each turn asks for less.
 
     Where demand response makes EUE jump, the guide's slopes have a noise that is new at each fleet,
     and no planes are a bound. More than two turns then gain nothing, and the gap is an estimate.
     """
-    problem, cut = exact.problem, exact.cut(guessed.taken)
+    problem, has_jumps, cut = exact.problem, exact.tangents.simulation.model.has_jumps, guessed.cut
+    moved_mw = exact.space.distance_mw(cut.point - exact.tangents.cuts[-1].point)
+    if not (has_jumps and problem.voll and moved_mw < NO_MOVE * exact.space.size_mw):
+        cut = exact.cut(guessed.taken)
     error, excess, price = float(stderr(cut.risk)), exact.excess(cut), guessed.duals.sum()
     if excess > 0:  # With all the offers taken, that is the answer.
         return guessed._replace(cut=cut) if guessed.taken.min() == 1 else None
     if price and not problem.voll and excess < -error / 2:
         return None
-    partly = np.unique(exact.offers.owner[(guessed.taken > 0) & (guessed.taken < 1)])
-    true, told = (
-        np.c_[problem.by_resource(each.saved)[:, partly], each.saved @ exact.space.firm]
-        for each in (cut, guessed.cut)
-    )
-    misses = (true[0] - told[0]) / (stderr(true) + 1e-6 * np.abs(true[0]) + 1e-100)
-    miss, close = float(np.mean(misses**2)), (problem.voll or price) * error / 2
-    is_foretold = miss <= 2**turn / 2
-    if exact.tangents.simulation.model.has_jumps and (turn or is_foretold):
-        return guessed._replace(cut=cut, bound=guessed.bound - close, miss=miss)
+    found = guessed._replace(cut=cut, miss=_miss(exact, cut, guessed))
+    close, is_foretold = (problem.voll or price) * error / 2, found.miss <= 2**turn / 2
+    if has_jumps and (turn or found.miss <= 1):
+        return found._replace(bound=guessed.bound - close)
     goal = Goal(problem.voll, problem.level[0] - cut.bump[0])
     if not (is_foretold and (choice := master.choose(exact.offers, exact.planes(), goal))):
         return None
-    found = guessed._replace(cut=cut, bound=choice.bound)
+    found = found._replace(bound=choice.bound, miss=0.0)
     is_close = exact.space.count and exact.cost(found) - found.bound <= close  # To its own jumps.
     return found if exact.gap(found) <= GOOD_GAP or is_close else None
 
@@ -99,10 +150,11 @@ class Search:
         self._guide: Tangents | None = None
         self._all: Tangents | None = None
 
-    def _sampled(self, point: np.ndarray, is_checked: bool = True, **changes: int) -> Tangents:
+    def _sampled(self, point: np.ndarray, is_checked: bool, **changes: int) -> Tangents:
         sampling = replace(self.sampling, **changes)  # type: ignore[arg-type]
         log.info("Trying fleets on %s samples.", f"{sampling.samples:,}")
-        return Tangents(Simulation(self.space, sampling, point, is_checked))
+        is_guide = sampling.samples < self.sampling.samples
+        return Tangents(Simulation(self.space, sampling, point, is_checked), is_guide)
 
     def _refined(
         self, problem: Problem, tangents: Tangents, taken: np.ndarray
@@ -111,37 +163,53 @@ class Search:
         exact = CuttingPlanes(problem, tangents)
         for turn in range(MOST_CORRECTIONS if self._guide else 0):
             assert self._guide
-            solver = CuttingPlanes(problem, self._guide.corrected(exact.cut(taken)), margin=5)
+            levelled = exact.cut(taken)
+            if turn < 2 or not tangents.simulation.is_jagged:  # Or the mix may swing to and fro.
+                sloped = levelled
+            corrected = partial(self._guide.corrected, sloped, levelled)
+            solver = CuttingPlanes(problem, corrected(), margin=5)
             guessed = solver.best(taken)
             if guessed.is_converged and (found := _verified(exact, guessed, turn)):
+                solver.tangents = corrected(found.miss)
                 return solver, found
             taken = guessed.taken
         return exact, exact.best(taken)
 
+    def _aimed(self, problem: Problem, start: Start, is_checked: bool) -> tuple[Tangents, Start]:
+        """All the samples, aimed near the best fleet that the guide finds, if there is one."""
+        samples, guide, whole = self.sampling.samples, self._guide, self._all
+        if samples // GUIDE_SHARE < LEAST_GUIDE:
+            if whole and whole.simulation.is_near(start.at):
+                return whole, start
+            return self._sampled(start.at, is_checked), start
+        is_found = False
+        for aims in itertools.count():
+            if not (guide and guide.simulation.is_near(start.at)):
+                guide = self._sampled(start.at, is_checked, samples=samples // GUIDE_SHARE)
+            if is_found or aims == MOST_AIMS:
+                break
+            start = _roughly(problem, guide, start)
+            is_found = guide.simulation.is_near(start.at, 2 * REACH)
+        assert guide
+        if guide is not self._guide or not whole:
+            self._guide, whole = guide, Tangents(copy.copy(guide.simulation))
+            whole.simulation.grow(samples)
+        return whole, start
+
     def _best(self, problem: Problem, taken: np.ndarray) -> tuple[CuttingPlanes, Found]:
-        samples, at = self.sampling.samples, problem.point(taken)
-
-        def roughly(tangents: Tangents) -> tuple[np.ndarray, np.ndarray]:
-            found = CuttingPlanes(problem, tangents, is_rough=True).best(taken)
-            return found.taken, found.cut.at
-
+        start = Start(taken, problem.point(taken))
         if self._all is None:
-            taken, at = roughly(self._sampled(at, samples=min(ROUGH_SAMPLES, samples), focus=False))
+            few = {"samples": min(ROUGH_SAMPLES, self.sampling.samples), "focus": False}
+            start = _roughly(problem, self._sampled(start.at, is_checked=False, **few), start)
         for turn in range(MOST_AIMS):
-            for _ in range(MOST_AIMS if samples // GUIDE_SHARE >= LEAST_GUIDE else 0):
-                if not (self._guide and self._guide.simulation.is_near(at)):
-                    self._guide = self._sampled(at, turn > 0, samples=samples // GUIDE_SHARE)
-                taken, at = roughly(self._guide)
-                if self._guide.simulation.is_near(at):
-                    break
-            if not (self._all and self._all.simulation.is_near(at)):
-                self._all = self._sampled(at)
-            solver, found = self._refined(problem, self._all, taken)
-            taken, at = found.taken, found.cut.at
-            if self._all.simulation.serves(at):
+            if turn:
+                self._guide = self._all = None
+            self._all, start = self._aimed(problem, start, is_checked=turn > 0)
+            solver, found = self._refined(problem, self._all, start.taken)
+            start, point = Start(found.taken, found.cut.at), found.cut.point
+            is_tight = self.space.distance_mw(start.at - point) < SPARE * self.space.size_mw
+            if self._all.simulation.serves(point if is_tight else start.at):
                 return solver, found
-            last, self._all = self._all, None
-        self._all = last
         ESTIMATE.warn(
             "The cleared fleet moved each time the samples were aimed at it, so it is rough. "
             "Give more --samples."
@@ -156,13 +224,9 @@ class Search:
     def solve(self, problem: Problem, taken: np.ndarray, what: str) -> Solved:
         """From these shares of the steps. Warnings call the fleet that it finds `what`."""
         solver, found = self._best(problem, taken)
-        is_met, size = solver.excess(found.cut) <= 0, self.space.replicates.size
-        if (is_met and self.simulation.model.is_random) or np.ptp(problem.origin, axis=0).any():
-            again = solver.again(found)
-        else:
-            alike = found.taken, found.cut.risk[0], solver.worth(found.duals)
-            shares, risk, worth = (np.repeat([x], size, axis=0) for x in alike)
-            again = Again(shares, risk, worth, is_settled=True)
+        is_random = solver.excess(found.cut) <= 0 and self.simulation.model.is_random
+        is_alike = not (is_random or np.ptp(problem.origin, axis=0).any())
+        again = probes.again(solver, found, is_alike)
         gap = solver.gap(found)
         is_bound = not (self.space.count or self.simulation.model.has_jumps)
         if not found.is_converged or (gap > MOST_GAP and is_bound):
@@ -171,20 +235,6 @@ class Search:
                 f"Its gap is {gap:.2%}: a fleet that much cheaper may exist, and the prices "
                 "are rough."
             )
-        if found.miss > MOST_MISS:
-            ESTIMATE.warn(
-                f"Demand response makes the worth of the offers at the margin of {what} uneven. "
-                f"Their MW may be off by {math.sqrt(1 + found.miss):.2g} times their errors."
-            )
-        elif not again.is_settled:
-            ESTIMATE.warn(
-                f"So many offers are at the margin of {what} that the errors of their MW are "
-                "rough, and are likely too wide."
-            )
-        elif self.space.count and found.in_part > 1 and self.simulation.model.is_random:
-            ESTIMATE.warn(
-                f"Several offers are at the margin of {what}, and a count tells them apart by few "
-                "samples. So the errors of their MW are rough, and may be twice too wide."
-            )
+        _warn_of_errors(solved := Solved(solver, found, again), what)
         warn_of_samples(self.simulation, what)
-        return Solved(solver, found, again)
+        return solved

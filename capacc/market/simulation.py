@@ -16,21 +16,25 @@ from capacc.kernels.tolerances import PAST_TIES_MW
 from capacc.market.counts import Counting, Quantile, Thresholds, Window
 from capacc.market.offers import built
 from capacc.market.replicates import Groups, Replicates
-from capacc.model.model import Model
+from capacc.model.model import Model, model_of
 from capacc.options import Sampling
 from capacc.planning.calibration import Target
 from capacc.questions import perturbation
+from capacc.questions.aiming import GOOD_VARIANCE, aiming_of
 from capacc.questions.crossings import GOLDEN
 from capacc.questions.evaluate import Question, evaluate, narrowed, shifted
+from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
+from capacc.sampling.samplers import Windows
 from capacc.system import System, Unit
 from capacc.system.demand import load_shares
 
 LEAST_SHARE = 0.01  # Of each resource in an anchor, so that it is there to be grown.
 REACH, SPARE, MOST_SPARE = 0.05, 0.004, 0.016  # As shares of the system's size.
-WORSE = 1.5  # Times the variance at the anchor.
+WORSE = 1.5  # Times the variance of the best aim at a point.
 STORED_SHARE, LEAST_STORED = 8, 512
-ROUGH_SAMPLES, ROUGH_REACH = 256, 0.3  # So few are drawn again sooner than an anchor is built.
+ROUGH_SAMPLES, ROUGH_REACH = 256, 0.6  # So few are drawn again sooner than an anchor is built.
+REMEMBERED = 3  # Held episodes also serve the points of so many earlier ones.
 ROOM = 10  # Times the usual memory for held episodes, as a clearing has some fifty rounds.
 
 
@@ -126,8 +130,11 @@ def _sums(
     return np.c_[is_in @ eue, slopes]
 
 
-def _with_firm(system: System, firm_mw: np.ndarray) -> tuple[System, np.ndarray]:
-    """With the MW that it does have in each region. Less firm capacity is more reserve to hold."""
+def _system_at(
+    space: Space, resources_mw: np.ndarray, firm_mw: np.ndarray
+) -> tuple[System, np.ndarray]:
+    """With the firm MW that it does have in each region. Less than none is more reserve to hold."""
+    system = built(space.system, space.names, resources_mw)
     shares = load_shares(system, system.reserve_by_season)
     held_mw = float((-firm_mw[shares > 0] / shares[shares > 0]).max(initial=0))
     added_mw = firm_mw + held_mw * shares
@@ -148,15 +155,38 @@ class Simulation:
     the changes small and quick. Windows are aimed at their anchor, and so it stays.
     """
 
+    model: Model
+    _evaluator: Evaluator
+
     def __init__(
         self, space: Space, sampling: Sampling, point: np.ndarray, is_checked: bool = True
     ) -> None:
         self.space, self.sampling, self._is_checked = space, sampling, is_checked
+        self._counted: np.ndarray | None = None
         self._anchor(point)
-        drawn = self._evaluator.draws.counts(self.model, range(sampling.samples)).sum(axis=0)
-        self._weights = space.replicates.groups.weights(drawn, sampling.samples)
+        self._weigh()
         self._last = point, np.zeros(point.size)  # A point that meets a count, and its slopes.
         self._last[1][space.regions] = 1
+
+    def grow(self, samples: int) -> None:
+        """To more samples, with the same anchor and aim."""
+        self.sampling = replace(self.sampling, samples=samples)
+        self._extend()
+        self._weigh()
+
+    def leave_out(self, year: int) -> None:
+        """Its samples are then not run, so only the replicate without that year is right."""
+        self._counted = self.space.replicates.groups.year_of(self.model) != year
+        held, self._evaluator = (
+            self._evaluator.held,
+            replace(self._evaluator, counted=self._counted),
+        )
+        self._evaluator.held = held
+
+    def _weigh(self) -> None:
+        space, samples = self.space, self.sampling.samples
+        drawn = self._evaluator.draws.counts(self.model, range(samples)).sum(axis=0)
+        self._weights = space.replicates.groups.weights(drawn, samples)
         target = space.count.value if space.count else 0.0
         self._quantile = Quantile(target, self._weights, space.firm, space.size_mw)
 
@@ -169,16 +199,26 @@ class Simulation:
             replace(sampling, samples=stored if sampling.focus else samples),
             self._is_checked,
         )
+        self.sampling = replace(sampling, focus=self.baseline.focus)
+        self._extend()
+
+    def _extend(self) -> None:
+        samples = self.sampling.samples
         if not self.baseline.focus and self.baseline.samples < samples:
             self.baseline = grown(self.baseline, samples)
-        self._evaluator = self.baseline.evaluator()
+        self._evaluator = replace(self.baseline.evaluator(), counted=self._counted)
+        self._held_for, self._spare = list[Perturbation](), SPARE
         if self.baseline.samples < samples:
             self._evaluator = self._evaluator.extended(samples)
-        self.sampling = replace(sampling, focus=self.baseline.focus)
 
     @property
     def effective_shortfalls(self) -> float:
         return self.baseline.effective_shortfalls * self.sampling.samples / self.baseline.samples
+
+    @property
+    def is_jagged(self) -> bool:
+        """Whether the risk has jumps, which its slopes smooth over."""
+        return self.model.has_jumps and not self.space.count
 
     @property
     def cautions(self) -> list[str]:
@@ -188,11 +228,9 @@ class Simulation:
         space = self.space
         least_mw = LEAST_SHARE * np.array(list(map(space.system.nameplate_mw, space.names)))
         resources_mw = np.maximum(point[space.resources], least_mw)
-        system = built(space.system, space.names, resources_mw)
-        system, firm_mw = _with_firm(system, point[space.regions])
+        system, firm_mw = _system_at(space, resources_mw, point[space.regions])
         self._sample(system)
         self._anchor_mw = np.r_[resources_mw, firm_mw, 0]
-        self._spare_mw = SPARE * space.size_mw / math.sqrt(len(system.regions))
         self.model = model = self._evaluator.model
         self._firm = [perturbation.firm(model, region) for region in system.regions]
         self._ways = [perturbation.more_of(model, name) for name in space.names]
@@ -208,30 +246,39 @@ class Simulation:
         changes = zip(self._ways, (point - self._anchor_mw).tolist(), strict=True)
         return Perturbation.total(way * mw for way, mw in changes if mw)
 
-    def is_near(self, point: np.ndarray) -> bool:
+    def is_near(self, point: np.ndarray, reach: float = REACH / 2) -> bool:
         """Whether any windows are aimed near enough to a point to be precise."""
         far_mw = self.space.distance_mw(point - self._anchor_mw)
-        return not self._evaluator.is_aimed or far_mw <= REACH * self.space.size_mw / 2
+        return not self._evaluator.is_aimed or far_mw <= reach * self.space.size_mw
 
     def serves(self, point: np.ndarray) -> bool:
-        """Whether they miss none of its risk, and are near or else about as precise there."""
-        far_mw = self.space.distance_mw(point - self._anchor_mw)
-        if not (here := self._evaluator.check) or far_mw > 2 * REACH * self.space.size_mw:
-            return not here
-        there = self._evaluator.check_at([self._move(point)])
-        return there.passes and (self.is_near(point) or there.variance <= WORSE * here.variance)
+        """Whether they miss none of its risk, and no other aim would be much more precise.
+
+        The plain samples that tell are of the system built, so its own baseline reuses them.
+        """
+        space, samples, windows = self.space, self.sampling.samples, self._evaluator.sampler
+        if not isinstance(windows, Windows):
+            return True
+        system, _ = _system_at(space, point[space.resources], point[space.regions])
+        aiming = aiming_of(model_of(system))
+        check = self._evaluator.checked = aiming.check_drawn_for(self.model, windows, samples)
+        if not (check.passes and self.is_near(point, 2 * REACH)):
+            return False
+        if check.variance <= GOOD_VARIANCE or (self._is_checked and self.is_near(point)):
+            return True
+        return check.variance <= WORSE * aiming.verdict(samples).check.variance
 
     def _reduce(self, worst: np.ndarray, function: Any, **merge: Any) -> Any:
         """Over episodes that are fit for the worst point that the function looks at."""
-        move = self._move(worst)
-        moves = [move, move - Perturbation.total(self._firm) * (2 * self.model.carry_step_mw)]
-        moves.append(move + self._evaluator.smoothed_over)
-        if not self._evaluator.holds(moves):
-            self._evaluator.hold(moves, self._spare_mw, ROOM)
-            # A search that has once gone past the spare MW is likely to go further.
-            most_mw = MOST_SPARE * self.space.size_mw / math.sqrt(len(self._firm))
-            self._spare_mw = min(2 * self._spare_mw, most_mw)
-        return self._evaluator.reduce("clear", function, moves, **merge)
+        evaluator, firm = self._evaluator, Perturbation.total(self._firm)
+        move = self._move(worst) - firm * (2 * self.model.carry_step_mw) + evaluator.smoothed_over
+        if not evaluator.holds([move]):
+            # A search that has once gone past the spare MW is likely to go further, and to return.
+            spare_mw = self._spare * self.space.size_mw / math.sqrt(len(self._firm))
+            self._held_for = [move, *self._held_for[:REMEMBERED]]
+            evaluator.hold(self._held_for, spare_mw, ROOM)
+            self._spare = min(2 * self._spare, MOST_SPARE)
+        return evaluator.reduce("clear", function, [move], **merge)
 
     def _of_count(self, point: np.ndarray, count: Target) -> Cut:
         space, terms = self.space, [as_batch([x]).terms for x in (self._move(point), self._aside)]

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from capacc.kernels.layout import Aim
 from capacc.model.model import Model
-from capacc.questions import fitting, pilot
+from capacc.questions import fitting, graph, pilot
 from capacc.questions.check import Check, judge
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch, firm
 from capacc.questions.pilot import Pilot
@@ -92,6 +92,11 @@ class Aiming:
         """Of so many of them, at the worst point, on periods that their aim was not fitted to."""
         return self._judged(windows.aim, self._block(windows, count), count)
 
+    def check_drawn_for(self, other: Model, windows: Windows, count: int) -> Check:
+        """Likewise, if they are drawn for a model whose parts have other sizes than these."""
+        block = self._block(windows, count)
+        return judge(block, block.days.weights(other, windows.aim), count)
+
     def _improved(self, windows: Windows, count: int, good_variance: float = np.inf) -> Verdict:
         """Fitted again while they fail, or while they are not good and a fit promises much.
 
@@ -113,6 +118,8 @@ class Aiming:
         """At some of the points, evenly spaced in their order."""
         count = min(len(self._views), MOST_VIEWS)
         chosen = np.linspace(0, len(self._views) - 1, count).round().astype(int).tolist()
+        for i in chosen:
+            graph.here(partial(self.rough.prepare, self._views[i]), self.rough.areas)
         proposals, shares = [self.rough.proposal(self._views[i]) for i in chosen], [1.0] * count
         if former is not None:
             proposals.append(Proposal.of(former))

@@ -54,7 +54,8 @@ class _Source(NamedTuple):
 
     def slices(self, samples: range) -> Slices:
         if self.redrawn:
-            return self.redrawn.episodes(self.model, samples, self.need)
+            model = self.model if self.counted is None else self.model.counting(self.counted)
+            return self.redrawn.episodes(model, samples, self.need)
         return episodes_of(self.store, self.model, samples, self.need)
 
 
@@ -184,12 +185,6 @@ class Evaluator:
             redrawn = Periods(sampler.seed)
         return replace(self, redrawn=redrawn, checked=aiming.check(windows, self.samples))
 
-    def check_at(self, points: Sequence[Perturbation]) -> Check:
-        """Of its windows as they are, by plain samples of the systems that these make."""
-        sampler = self.sampler
-        assert isinstance(sampler, Windows)
-        return Aiming(self.model, points, self.counted).check(sampler, self.samples)
-
     def need(self, perturbations: Iterable[Perturbation] = ()) -> Need:
         """It is never less than a derivative needs, so that metrics and IPA share episodes."""
         allowance_mw = self.store.settings.allowance_mw
@@ -216,7 +211,9 @@ class Evaluator:
         self.held = None
         if self.redrawn or not chunks.stored_need(self.store).covers(need):
             need, room = replace(need, loss_mw=need.loss_mw + spare_mw), max(room, ROOM_IF_REDRAWN)
-        job = graph.Job(_load, _Source(self.store, self.candidates, need, self.redrawn))
+        job = graph.Job(
+            _load, _Source(self.store, self.candidates, need, self.redrawn, self.counted)
+        )
         each, held = self.chunks, list[Delayed]()
         first = max(PILOT_SAMPLES // len(each[0]), graph.threads())  # They tell the size of all.
         held += dask.persist(*graph.tasks("episodes", job, each[:first]), optimize_graph=False)

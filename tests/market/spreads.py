@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from systems import small, store, unit
 
-from capacc import Line
+from capacc import DemandResponse, Line
 from capacc.accreditation.totals import AS_GIVEN
 from capacc.baseline.trials import sampled
 from capacc.market import clearing
@@ -57,6 +57,13 @@ def sunny():
     )
 
 
+def called():
+    """With a programme whose limited calls make EUE jump."""
+    system, offers = sunny()
+    limits = {"max_calls": 2, "max_call_h": 3}
+    return system.add(DemandResponse(name="DR", class_="DR", power_mw=50, **limits)), offers
+
+
 def plain():
     system = small(900 * WEEK, units=[*fleet(16), gas("A", 60, 0.05), unit("P", 200)])
     return system, pd.DataFrame({"name": ["A", "P"], "price": [20_000, 60_000]})
@@ -91,6 +98,8 @@ CASES = {
     "demand": Case(plain, {"demand": curve(680, 740, 800)}, 2000),
     "lold": Case(sunny, {"target": "lold=0.3"}),
     "eue, in zones": Case(zoned, {"target": "eue=30"}),
+    "voll, with jumps": Case(called, {"voll": 15_000}, 10_000),
+    "eue, with jumps": Case(called, {"target": "eue=60"}, 10_000),
     "voll, calibrated": Case(plain, {"voll": 4000}, 2000, "lold=0.1"),
 }
 
