@@ -25,11 +25,12 @@ from capacc.kernels.prices import JUMPS, Worth, is_tied, trace
 from capacc.kernels.streams import is_out
 from capacc.kernels.tape import PATHS, REGION_TAPE, RESPONSE_TAPE, STORAGE_TAPE, Tape
 
-SHORTAGE, PATHWISE, EXACT, BIAS = range(4)
+SHORTAGE, PATHWISE, EXACT, BIAS, ONE_SIDED = range(5)
 """The kinds of derivative.
 
 The first counts only the steps of shortfall, and the second also what storage carries to them. The
-third adds the jumps. The last is how far their part would move if the kernel were half as wide.
+third adds the jumps. The fourth is how far their part would move if the kernel were half as wide.
+The last is the third on one path, which is quicker, and takes either side of a kink.
 """
 
 
@@ -178,7 +179,7 @@ def differentiate(
     for i in range(chosen.size):
         first, last = episodes.first[chosen[i]], episodes.first[chosen[i] + 1]
         rows, price, gradient = last - first, worth.price, worth.gradient
-        asked = through_storage, int64(1 if kind == BIAS else len(PATHS))
+        asked = through_storage, int64(1 if kind >= BIAS else len(PATHS))
         paths = trace(fleet, query, (first, last), asked, tape, worth)
         for k in range(rows):
             for r in range(regions):
@@ -192,8 +193,8 @@ def differentiate(
             (has_transfer and paths > 2) or is_tied(fleet, worth, rows, paths)
         )
         pathwise = 0.0 if tied[i] or kind == BIAS else 1.0
-        if kind == BIAS:
-            gradient[1] = 0.0  # That path was not run.
+        if kind >= BIAS:
+            gradient[1] = gradient[0]  # That path was not run.
         if has_jumps or not pathwise:
             _with_jumps(gradient, pathwise, has_jumps)
         for k in range(rows):

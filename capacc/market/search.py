@@ -113,7 +113,8 @@ def _verified(exact: CuttingPlanes, guessed: Found, turn: int) -> Found | None:
     """The guide's choice, if all the samples say the same of it. Each turn asks for less.
 
     Where demand response makes EUE jump, the guide's slopes have a noise that is new at each fleet,
-    and no planes are a bound. More than two turns then gain nothing, and the gap is an estimate.
+    and no planes are a bound. More than two turns then gain nothing. The noise goes into the errors,
+    and the gap is an estimate.
     """
     problem, has_jumps, cut = exact.problem, exact.tangents.simulation.model.has_jumps, guessed.cut
     moved_mw = exact.space.distance_mw(cut.point - exact.tangents.cuts[-1].point)
@@ -164,7 +165,8 @@ class Search:
         for turn in range(MOST_CORRECTIONS if self._guide else 0):
             assert self._guide
             levelled = exact.cut(taken)
-            if turn < 2 or not tangents.simulation.is_jagged:  # Or the mix may swing to and fro.
+            # Where EUE jumps, the mix may swing to and fro and never meet the level.
+            if turn < 2 or not tangents.simulation.is_jagged:
                 sloped = levelled
             corrected = partial(self._guide.corrected, sloped, levelled)
             solver = CuttingPlanes(problem, corrected(), margin=5)

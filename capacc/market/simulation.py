@@ -11,7 +11,7 @@ from scipy import sparse
 from capacc.baseline.simulate import grown
 from capacc.baseline.trials import sampled
 from capacc.errors import InputError
-from capacc.kernels.layout import Batch, Episodes
+from capacc.kernels.layout import Episodes
 from capacc.kernels.tolerances import PAST_TIES_MW
 from capacc.market.counts import Counting, Quantile, Thresholds, Window
 from capacc.market.offers import built
@@ -20,11 +20,12 @@ from capacc.model.model import Model, model_of
 from capacc.options import Sampling
 from capacc.planning.calibration import Target
 from capacc.questions import perturbation
-from capacc.questions.aiming import GOOD_VARIANCE, aiming_of
+from capacc.questions.aiming import GOOD_VARIANCE, Aiming, aiming_of
 from capacc.questions.crossings import GOLDEN
 from capacc.questions.evaluate import Question, evaluate, narrowed, shifted
 from capacc.questions.evaluator import Evaluator
 from capacc.questions.perturbation import NOTHING, Perturbation, as_batch
+from capacc.questions.plain import share_for
 from capacc.sampling.samplers import Windows
 from capacc.system import System, Unit
 from capacc.system.demand import load_shares
@@ -34,6 +35,9 @@ REACH, SPARE, MOST_SPARE = 0.05, 0.004, 0.016  # As shares of the system's size.
 WORSE = 1.5  # Times the variance of the best aim at a point.
 STORED_SHARE, LEAST_STORED = 8, 512
 ROUGH_SAMPLES, ROUGH_REACH = 256, 0.6  # So few are drawn again sooner than an anchor is built.
+POOLED = 0.25
+"""If the worth of a MW differs by no more between regions, a guide pools their spare MW."""
+
 REMEMBERED = 3  # Held episodes also serve the points of so many earlier ones.
 ROOM = 10  # Times the usual memory for held episodes, as a clearing has some fifty rounds.
 
@@ -108,14 +112,14 @@ class Cut(NamedTuple):
 
 def _sums(
     moves: tuple[np.ndarray, np.ndarray],
-    ways: Batch,
+    slopes_of: Question,
     groups: Groups,
     seed: int,
     model: Model,
     _: range,
     episodes: Episodes,
 ) -> np.ndarray:
-    """By group: EUE, and its slopes along the ways."""
+    """By group: EUE, and its slopes."""
     there, moved = shifted(model, episodes, moves[0])
     moved = narrowed(there, seed, moved)
     is_in, eue = sparse.csc_array(groups.of(there, moved) * 1.0), np.zeros(moved.sample.size)
@@ -123,9 +127,9 @@ def _sums(
         eue[chosen] = values[:, 0]
     # A sample that is not short has a slope only if outcomes jump.
     among = None if model.has_jumps else np.flatnonzero(eue)
-    slopes = np.zeros((is_in.shape[0], ways.first.size - 1))
+    slopes = np.zeros((is_in.shape[0], slopes_of.batch.first.size - 1))
     beside = shifted(there, moved, moves[1])
-    for chosen, values in evaluate(*beside, Question(ways, slope="exact"), among):
+    for chosen, values in evaluate(*beside, slopes_of, among):
         slopes += is_in[:, chosen] @ values
     return np.c_[is_in @ eue, slopes]
 
@@ -207,7 +211,7 @@ class Simulation:
         if not self.baseline.focus and self.baseline.samples < samples:
             self.baseline = grown(self.baseline, samples)
         self._evaluator = replace(self.baseline.evaluator(), counted=self._counted)
-        self._held_for, self._spare = list[Perturbation](), SPARE
+        self._held_for, self._spare, self._is_pooled = list[Perturbation](), SPARE, False
         if self.baseline.samples < samples:
             self._evaluator = self._evaluator.extended(samples)
 
@@ -254,13 +258,15 @@ class Simulation:
     def serves(self, point: np.ndarray) -> bool:
         """Whether they miss none of its risk, and no other aim would be much more precise.
 
-        The plain samples that tell are of the system built, so its own baseline reuses them.
+        The plain samples that tell are of the system built. A fleet's own baseline reuses them.
+        One with perfect MW has no baseline, so its check need only suit these windows.
         """
         space, samples, windows = self.space, self.sampling.samples, self._evaluator.sampler
         if not isinstance(windows, Windows):
             return True
         system, _ = _system_at(space, point[space.resources], point[space.regions])
-        aiming = aiming_of(model_of(system))
+        model, has_firm = model_of(system), point[space.regions].any()
+        aiming = Aiming(model, share=share_for(samples)) if has_firm else aiming_of(model)
         check = self._evaluator.checked = aiming.check_drawn_for(self.model, windows, samples)
         if not (check.passes and self.is_near(point, 2 * REACH)):
             return False
@@ -272,6 +278,8 @@ class Simulation:
         """Over episodes that are fit for the worst point that the function looks at."""
         evaluator, firm = self._evaluator, Perturbation.total(self._firm)
         move = self._move(worst) - firm * (2 * self.model.carry_step_mw) + evaluator.smoothed_over
+        if self._is_pooled and evaluator.holds_in_sum([move]):
+            return evaluator.reduce("clear", function, **merge)
         if not evaluator.holds([move]):
             # A search that has once gone past the spare MW is likely to go further, and to return.
             spare_mw = self._spare * self.space.size_mw / math.sqrt(len(self._firm))
@@ -300,7 +308,8 @@ class Simulation:
         self._last = point + space.firm * lack.mw[0], lack.saved[0]
         return Cut(point, *lack, self._last[0])
 
-    def cut(self, point: np.ndarray) -> Cut:
+    def cut(self, point: np.ndarray, is_guide: bool = False) -> Cut:
+        """A guide's slopes need not be exact at a kink."""
         space = self.space
         changed_mw = np.abs(point - self._anchor_mw)[space.resources].sum()
         reach = REACH if self.sampling.samples > ROUGH_SAMPLES else ROUGH_REACH
@@ -311,6 +320,8 @@ class Simulation:
         move = self._move(point)
         moves = as_batch([move]).terms, as_batch([self._aside]).terms
         groups, seed = space.replicates.groups, self.sampling.seed
-        sums = self._reduce(point, partial(_sums, moves, self._batch, groups, seed))
-        means = self._weights @ sums
+        slopes_of = Question(self._batch, slope="one-sided" if is_guide else "exact")
+        means = self._weights @ self._reduce(point, partial(_sums, moves, slopes_of, groups, seed))
+        saved = -means[0, 1:][space.regions]
+        self._is_pooled = is_guide and bool(np.ptp(saved) < POOLED * saved.mean())
         return Cut(point, means[:, 0], -means[:, 1:], np.zeros(len(means)), point)

@@ -9,6 +9,7 @@ import numpy as np
 from capacc.market.replicates import OF_HALVES
 from capacc.market.simulation import Cut, Simulation
 
+STEADY = 0.03  # As a share of the system's size: a move that may change the shape of the risk.
 SHARE_POWER = -0.15
 """In a normal tail, the share of EUE that a MW saves goes with about this power of EUE."""
 
@@ -39,13 +40,14 @@ class Tangents:
         """Its slopes, scaled so that the share of the risk that a firm MW saves is as at first.
 
         That share changes slowly, and its noise does not. So its own value counts only as the risk
-        moves far from the first.
+        or the fleet moves far from the first.
         """
         first = next((cut for cut in self.cuts if cut.risk[0] > 0), new)
+        far = self.space.distance_mw(new.point - first.point) / (STEADY * self.space.size_mw)
         with np.errstate(divide="ignore", invalid="ignore"):
             then, now = (cut.saved @ self.space.firm / cut.risk for cut in (first, new))
             growth = new.risk / first.risk
-            scale = (then * growth**SHARE_POWER / now) ** (1 / (1 + np.log(growth) ** 2))
+            scale = (then * growth**SHARE_POWER / now) ** (1 / (1 + np.log(growth) ** 2 + far**2))
         return new.saved * np.where((then > 0) & (now > 0) & np.isfinite(scale), scale, 1)[:, None]
 
     def _without_jumps(self, new: Cut) -> np.ndarray:
@@ -71,7 +73,7 @@ class Tangents:
         for cut in self.cuts:
             if np.abs(cut.point - point).max() < 1e-11 * self.space.size_mw:
                 return cut
-        new = self.simulation.cut(point)
+        new = self.simulation.cut(point, self._is_guide)
         if self._is_guide and self.simulation.is_jagged and self.cuts:
             new = new._replace(saved=self._steadied(new))
             new = new._replace(risk=self._without_jumps(new))

@@ -1,7 +1,7 @@
 """What a question needs of the sampled steps, if skipping the others is to change no result."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +42,12 @@ class Need:
     def most_mw(self) -> np.ndarray:
         """A step is quiet if it has this much to spare."""
         return self.loss_mw + self.charging_mw
+
+    @cached_property
+    def summed(self) -> "Need":
+        """Over the regions."""
+        loss_mw, charging_mw = (x.sum(axis=0)[None] for x in (self.loss_mw, self.charging_mw))
+        return replace(self, loss_mw=loss_mw, charging_mw=charging_mw)
 
     def covers(self, other: "Need") -> bool:
         about = 1 + 1e-12  # Sums of equal MW may round differently.

@@ -46,8 +46,9 @@ class Aiming:
         model: Model,
         points: Sequence[Perturbation] = (NOTHING,),
         counted: np.ndarray | None = None,
+        share: float = 1.0,
     ) -> None:
-        self.model, self._plain = model, PlainSamples(model, points, counted)
+        self.model, self._plain = model, PlainSamples(model, points, counted, share)
         self._views = [View(model, as_batch([point]).terms) for point in points]
         self._weights: dict[tuple[int, str], np.ndarray] = {}
 
@@ -66,7 +67,8 @@ class Aiming:
         plain, days = self._plain, self._plain.block(0).days
         steps, mw = days.values[:, [STEPS, MW]].sum(axis=0)
         less = firm(self.model) * (STRAIN * mw / max(steps, 1))
-        strained = Aiming(self.model, [point - less for point in plain.points], plain.counted)
+        points = [point - less for point in plain.points]
+        strained = Aiming(self.model, points, plain.counted, plain.share)
         strained.rough = self.rough
         return strained
 

@@ -21,6 +21,7 @@ SLOPES = {
     "pathwise": derivatives.PATHWISE,
     "exact": derivatives.EXACT,
     "bias": derivatives.BIAS,
+    "one-sided": derivatives.ONE_SIDED,
 }
 UNPERTURBED = Batch(np.zeros(2, np.int64), np.zeros(0, layout.TERM))
 

@@ -225,6 +225,10 @@ class Evaluator:
     def holds(self, perturbations: Iterable[Perturbation]) -> bool:
         return bool(self._held_for(self.need(perturbations)))
 
+    def holds_in_sum(self, perturbations: Iterable[Perturbation]) -> bool:
+        """Whether it would, if no line ever limited a flow."""
+        return bool(self.held and self.held[0].summed.covers(self.need(perturbations).summed))
+
     def _held_for(self, need: Need) -> Sequence[Delayed]:
         """The held episodes if they cover the need, and otherwise none."""
         return self.held[1] if self.held and self.held[0].covers(need) else ()

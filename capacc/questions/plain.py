@@ -45,6 +45,15 @@ def strictness(windows: int) -> int:
     return max(math.ceil(math.log2(windows / EASY_WINDOWS) / 2), 0)
 
 
+def share_for(windows: int) -> float:
+    """The share of a block that so many windows call for, if there are never to be more of them.
+
+    >>> share_for(8192), share_for(36_864), share_for(100_000)
+    (0.5, 0.75, 1.0)
+    """
+    return min(max(math.sqrt(windows / EASY_WINDOWS), 0.5), 1.0)
+
+
 class ShortDays(NamedTuple):
     """One row for each short day of each *point*, which is one of the systems that are checked."""
 
@@ -115,8 +124,10 @@ class PlainSamples:
         model: Model,
         points: Sequence[Perturbation] = (NOTHING,),
         counted: np.ndarray | None = None,
+        share: float = 1.0,
     ) -> None:
         self.model, self.points, self.counted = model, points, counted
+        self.share = share  # Of the usual count of short periods.
         self._blocks: dict[tuple[int, int, int], Block] = {}
 
     def _sample(self, wanted: np.ndarray, samples: range) -> tuple[ShortDays, int]:
@@ -148,7 +159,7 @@ class PlainSamples:
 
     def block(self, number: int, doublings: int = 0, is_wary: bool = False) -> Block:
         points, times = np.arange(len(self.points)), 2**doublings
-        enough = max(SHORT_PERIODS * times, WARY_SHORT_PERIODS * is_wary)
+        enough = max(round(SHORT_PERIODS * self.share) * times, WARY_SHORT_PERIODS * is_wary)
         if (key := (number, times, enough)) in self._blocks:
             return self._blocks[key]
         if doublings:
