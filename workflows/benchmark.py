@@ -40,6 +40,26 @@ def system_named(name: str) -> Any:
     return capacc.load(name)
 
 
+def against(revision: str, script: list[str], names: list[str], what: str) -> None:
+    """This checkout and an earlier one, side by side on a core each. The script prints seconds."""
+    root = Path(__file__).parents[1]
+    print(f"| Case | {what}: core s | At {revision} | Ratio |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.check_output(["git", "archive", revision, "capacc"], cwd=root)
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        for name in names:
+            runs = [
+                subprocess.Popen(
+                    [sys.executable, *script, name],
+                    stdout=subprocess.PIPE,
+                    env=os.environ | {"PYTHONPATH": str(path)},
+                )
+                for path in (root, earlier)
+            ]
+            now, then = (float(each.communicate()[0]) for each in runs)
+            print(f"| {name} | {now:.1f} | {then:.1f} | {now / then:.2f} |", flush=True)
+
+
 def draws_per_sample(system: Any) -> float:
     """Two for each cycle of each part, and two to start it."""
     from capacc.system import outages

@@ -2,19 +2,14 @@
 
 import argparse
 import dataclasses
-import os
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask
 import numpy as np
-from benchmark import system_named
+from benchmark import against, system_named
 
 import capacc
 
@@ -97,25 +92,6 @@ def to_precision_s(name: str) -> float:
     return time.process_time() - started
 
 
-def against(revision: str, names: list[str]) -> None:
-    """This checkout and an earlier one, side by side on a core each."""
-    root = Path(__file__).parents[1]
-    print(f"| Case | All factors to ±0.001: core s | At {revision} | Ratio |\n|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", revision, "capacc"], cwd=root)
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        for name in names:
-            command = [sys.executable, __file__, "--to-precision", name]
-            runs = [
-                subprocess.Popen(
-                    command, stdout=subprocess.PIPE, env=os.environ | {"PYTHONPATH": str(path)}
-                )
-                for path in (root, earlier)
-            ]
-            now, then = (float(each.communicate()[0]) for each in runs)
-            print(f"| {name} | {now:.1f} | {then:.1f} | {now / then:.2f} |", flush=True)
-
-
 def compare(name: str) -> str:
     build, *counts = CASES[name]
     system = build()
@@ -145,7 +121,9 @@ def main() -> None:
     if options.to_precision:
         return print(to_precision_s(names[0]))
     if options.against:
-        return against(options.against, names)
+        return against(
+            options.against, [__file__, "--to-precision"], names, "All factors to ±0.001"
+        )
     if options.seeds:
         return print(*(over_seeds(name, options.seeds) for name in names), sep="\n")
     print(

@@ -14,14 +14,12 @@ import tomllib
 import warnings
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
-from benchmark import system_named
+from benchmark import against, system_named
 
 import capacc
-from capacc.market import clearing
-from capacc.options import Clearing, Sampling
-from capacc.report.wording import with_error
 
 SAMPLES, FEWER = 40_000, {"full-study": 8192}  # As the commands take.
 # A value of lost load that gives a LOLD near 0.1, the size of candidates, and their sun and wind.
@@ -64,7 +62,24 @@ def offers_for(name: str, system: capacc.System) -> tuple[list, pd.DataFrame]:
     return candidates, pd.DataFrame({"name": list(prices), "price": list(prices.values())})
 
 
+def clearing_s(name: str) -> float:
+    """On one core, by calls that every release has. A small case first compiles the kernels."""
+    warnings.simplefilter("ignore", capacc.CapaccWarning)
+    dask.config.set(scheduler="synchronous")
+    for each, samples in (("rts-gmlc", 2000), (name, FEWER.get(name, SAMPLES))):
+        started, system = time.process_time(), system_named(each)
+        baseline, (candidates, offers) = (
+            capacc.simulate(system, samples, focus=True),
+            offers_for(each, system),
+        )
+        capacc.clear(baseline, offers, voll=MARKETS[each][0], candidates=candidates)
+    return time.process_time() - started
+
+
 def measure(name: str) -> dict:
+    from capacc.market import clearing
+    from capacc.options import Clearing, Sampling
+
     warnings.simplefilter("ignore", capacc.CapaccWarning)
     started, system = time.perf_counter(), system_named(name)
     if name in MARKETS:
@@ -84,6 +99,8 @@ def measure(name: str) -> dict:
 
 
 def compare_mixes() -> None:
+    from capacc.report.wording import with_error
+
     warnings.simplefilter("ignore", capacc.CapaccWarning)
     folder = Path(__file__).parent / "market"
     study = tomllib.loads((folder / "study.toml").read_text())
@@ -119,7 +136,15 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=[*MARKETS, "new-england"])
     parser.add_argument("--here", action="store_true", help="Measure one, in this process.")
     parser.add_argument("--mixes", action="store_true", help="Compare the auction's mixes.")
+    parser.add_argument("--against", metavar="REVISION", help="Time a clearing by both.")
+    parser.add_argument("--one-core", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    if arguments.one_core:
+        print(clearing_s(arguments.cases[0]))
+        return
+    if arguments.against:
+        against(arguments.against, [__file__, "--one-core"], arguments.cases, "Both markets")
+        return
     if arguments.mixes:
         compare_mixes()
         return

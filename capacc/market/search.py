@@ -113,8 +113,8 @@ def _verified(exact: CuttingPlanes, guessed: Found, turn: int) -> Found | None:
     """The guide's choice, if all the samples say the same of it. Each turn asks for less.
 
     Where demand response makes EUE jump, the guide's slopes have a noise that is new at each fleet,
-    and no planes are a bound. More than two turns then gain nothing. The noise goes into the errors,
-    and the gap is an estimate.
+    and no planes are a bound. More than two turns then gain nothing. The noise goes into the
+    errors, and the gap is an estimate.
     """
     problem, has_jumps, cut = exact.problem, exact.tangents.simulation.model.has_jumps, guessed.cut
     moved_mw = exact.space.distance_mw(cut.point - exact.tangents.cuts[-1].point)

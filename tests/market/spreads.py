@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from systems import small, store, unit
 
-from capacc import DemandResponse, Line
+from capacc import DemandResponse, Line, Scenario
 from capacc.accreditation.totals import AS_GIVEN
 from capacc.baseline.trials import sampled
 from capacc.market import clearing
@@ -30,6 +30,7 @@ WEEK = (0.72 + 0.28 * np.exp(-(((HOUR - 17.5) / 4) ** 2))) * np.repeat(
     [0.95, 0.89, 0.86, 0.85, 0.97, 0.99, 0.94], 24
 )
 SUN = np.clip(np.sin((HOUR - 6) / 14 * np.pi), 0, 1)
+PERFECT = pd.DataFrame({"name": ["P"], "price": [10]})
 
 
 def gas(name, mw, rate=0.08, **more):
@@ -79,6 +80,12 @@ def zoned():
         lines=[Line(name="T", from_="N", to="S", capacity_mw=40)],
     )
     return system, pd.DataFrame({"name": ["PN", "PS"], "price": [30_000, 60_000]})
+
+
+def years(peaks):
+    scenarios = [Scenario(name=f"Y{peak}", steps=24) for peak in peaks]
+    load = np.outer(peaks, WEEK[:24]).ravel()
+    return small(load, units=[*fleet(10), unit("P", 400)], scenarios=scenarios)
 
 
 def curve(*mw):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import spreads
+from spreads import PERFECT, years
 from systems import small, unit
 
 import capacc
@@ -14,7 +15,6 @@ from capacc.options import Clearing, Sampling
 from capacc.risk.noise import NO_SHIFTS, weather_stderr
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
-PERFECT = pd.DataFrame({"name": ["P"], "price": [10]})
 
 
 @pytest.mark.slow
@@ -31,12 +31,6 @@ def test_the_error_of_a_calibrated_load_is_in_the_market_s():
     both = clearing.run(system, Sampling(160), Clearing(PERFECT, target="eue=5"), load)
     np.testing.assert_allclose(both.cleared_mw_stderr, 1, rtol=1e-3)
     np.testing.assert_allclose(both.payments_stderr, 10, rtol=1e-3)
-
-
-def years(peaks):
-    scenarios = [capacc.Scenario(name=f"Y{peak}", steps=24) for peak in peaks]
-    load = np.outer(peaks, spreads.WEEK[:24]).ravel()
-    return small(load, units=[*spreads.fleet(10), unit("P", 400)], scenarios=scenarios)
 
 
 @pytest.mark.slow
