@@ -104,12 +104,11 @@ def _miss(exact: CuttingPlanes, cut: Cut, guessed: Found) -> float:
         return np.c_[problem.by_resource(saved)[:, partly], firm] / unit
 
     true, told = slopes(cut.saved), slopes(guessed.cut.saved)
-    return float(
-        np.mean(((true[0] - told[0]) / (stderr(true) + 1e-6 * np.abs(true[0]) + 1e-100)) ** 2)
-    )
+    misses = (true[0] - told[0]) / (stderr(true) + 1e-6 * np.abs(true[0]) + 1e-100)
+    return float(np.mean(misses**2))
 
 
-def _verified(exact: CuttingPlanes, guessed: Found, turn: int) -> Found | None:
+def _verified(exact: CuttingPlanes, last: Cut, guessed: Found, turn: int) -> Found | None:
     """The guide's choice, if all the samples say the same of it. Each turn asks for less.
 
     Where demand response makes EUE jump, the guide's slopes have a noise that is new at each fleet,
@@ -117,7 +116,7 @@ def _verified(exact: CuttingPlanes, guessed: Found, turn: int) -> Found | None:
     errors, and the gap is an estimate.
     """
     problem, has_jumps, cut = exact.problem, exact.tangents.simulation.model.has_jumps, guessed.cut
-    moved_mw = exact.space.distance_mw(cut.point - exact.tangents.cuts[-1].point)
+    moved_mw = exact.space.distance_mw(cut.point - last.point)
     if not (has_jumps and problem.voll and moved_mw < NO_MOVE * exact.space.size_mw):
         cut = exact.cut(guessed.taken)
     error, excess, price = float(stderr(cut.risk)), exact.excess(cut), guessed.duals.sum()
@@ -140,10 +139,9 @@ def _verified(exact: CuttingPlanes, guessed: Found, turn: int) -> Found | None:
 class Search:
     """Solves problems in one space. A later one starts with the samples and planes of the last.
 
-    A few whole periods find the neighbourhood. With many samples, an eighth as many are the
-    *guide*: the search runs on those, corrected by a pass over all of them at each fleet that it
-    settles on. Windows say little about fleets far from their aim, so they are aimed again if the
-    search ends far from where it began.
+    A few whole periods find the neighbourhood. With many samples, the first eighth are the *guide*:
+    the search runs on those, corrected by a pass over all of them at each fleet that it settles on.
+    Windows are checked where the search ends, and aimed again if they do not serve that fleet.
     """
 
     def __init__(self, space: Space, sampling: Sampling) -> None:
@@ -171,7 +169,7 @@ class Search:
             corrected = partial(self._guide.corrected, sloped, levelled)
             solver = CuttingPlanes(problem, corrected(), margin=5)
             guessed = solver.best(taken)
-            if guessed.is_converged and (found := _verified(exact, guessed, turn)):
+            if guessed.is_converged and (found := _verified(exact, levelled, guessed, turn)):
                 solver.tangents = corrected(found.miss)
                 return solver, found
             taken = guessed.taken
@@ -237,6 +235,7 @@ class Search:
                 f"Its gap is {gap:.2%}: a fleet that much cheaper may exist, and the prices "
                 "are rough."
             )
-        _warn_of_errors(solved := Solved(solver, found, again), what)
+        solved = Solved(solver, found, again)
+        _warn_of_errors(solved, what)
         warn_of_samples(self.simulation, what)
         return solved
