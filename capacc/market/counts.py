@@ -5,9 +5,13 @@ The count at m firm MW is that of the thresholds above m, so the MW that a fleet
 are a quantile of them. A threshold moves smoothly with every resource, at the rate at which the
 resource and a firm MW each reduce that one shortfall as it is about to vanish. The quantile moves
 at the mean rate of the thresholds around it.
+
+With demand response a shortfall may also end at a jump, as when a call begins an hour later and so
+lasts through the peak. That threshold moves with the deficit that began the call.
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -17,12 +21,20 @@ from scipy.optimize import brentq
 from capacc.kernels.layout import Batch, Episodes
 from capacc.market.replicates import OF_YEARS, Groups
 from capacc.model.model import Model
-from capacc.questions.evaluate import Question, evaluate, find_shortfalls, shifted
+from capacc.model.smoothing import Smoothing
+from capacc.questions.crossings import ROWS_AT_ONCE
+from capacc.questions.evaluate import Question, evaluate, find_shortfalls, narrowed, shifted
 from capacc.questions.perturbation import NOTHING, as_batch
+from capacc.sampling.episodes import repeated
 
 WINDOW = 1.5  # In widths to each side: a whole kernel, around any root within half a width.
 WIDTHS = (2e-4, 0.01, 0.04)  # As shares of the system's size: the least, first and greatest.
-BISECTIONS, MOST_PASSES, MOST_WIDTHS, ROWS_AT_ONCE = 4, 60, 3, 100_000
+BISECTIONS, MOST_PASSES, MOST_WIDTHS, DEBT_TRIES = 6, 60, 3, 25
+JUMP_BISECTIONS, JUMP_WIDTH = 7, 0.004
+"""A jump is placed by so many more bisections, and smoothed over this share of a window's width.
+
+That is about ten times what they leave open, and so narrow that the jump is nearly all the slope.
+"""
 
 
 class Window(NamedTuple):
@@ -35,12 +47,33 @@ class Window(NamedTuple):
     def ends(self) -> tuple[float, float]:
         return self.centre_mw - WINDOW * self.width_mw, self.centre_mw + WINDOW * self.width_mw
 
+    @property
+    def least_mw(self) -> float:
+        """At which any slope is taken."""
+        return self.ends[0] - self.width_mw / 50
+
+    def tried_mw(self, has_debts: bool) -> np.ndarray:
+        """A debt that opens later falls due later. So with debts, a step may be short only in the
+        middle of the window, and its ends alone would not tell.
+        """
+        if not has_debts:
+            return np.array(self.ends)
+        return np.union1d(np.linspace(*self.ends, DEBT_TRIES), np.clip(0, *self.ends))
+
     def density(self, mw: np.ndarray) -> np.ndarray:
         return np.maximum(1 - np.abs(mw - self.centre_mw) / self.width_mw, 0) / self.width_mw
 
     def share_above(self, mw: np.ndarray) -> np.ndarray:
         x = np.clip((mw - self.centre_mw) / self.width_mw, -1, 1)
         return 0.5 + x - x * np.abs(x) / 2
+
+
+class Bracket(NamedTuple):
+    """By threshold: the firm MW that it lies between."""
+
+    low: np.ndarray
+    high: np.ndarray
+    sign: np.ndarray  # 1 where a shortfall ends, and -1 where more MW move one to there
 
 
 class Thresholds(NamedTuple):
@@ -61,6 +94,7 @@ class Counting(NamedTuple):
     """What a task needs to find the thresholds of a fleet."""
 
     metric: str
+    seed: int
     groups: Groups
     ways: Batch
     firm: np.ndarray  # (way,): the mix of them that is one firm MW
@@ -73,48 +107,83 @@ class Counting(NamedTuple):
         by_row = np.repeat(np.broadcast_to(mw, episodes.sample.size), np.diff(episodes.first))
         return episodes._replace(margin_mw=episodes.margin_mw + np.outer(by_row, self.shares))
 
-    def _measured(
-        self, model: Model, episodes: Episodes, window: Window
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The threshold of each sample, and its rates: by bisection, and then Newton's step."""
-        outcome = Question(as_batch([NOTHING]))
-        low, high = (np.full(episodes.sample.size, end) for end in window.ends)
-        for _ in range(BISECTIONS):  # 0 comes first, so that the fleet's own count is exact.
+    def _unserved(self, model: Model, episodes: Episodes, mw: np.ndarray | float) -> np.ndarray:
+        return _values(model, self._with_firm(episodes, mw), Question(as_batch([NOTHING])))[:, 0]
+
+    def _bisected(self, model: Model, episodes: Episodes, bracket: Bracket, times: int) -> Bracket:
+        low, high, sign = bracket
+        for _ in range(times):  # 0 comes first, so that the fleet's own count is exact.
             middle = np.where((low < 0) & (high > 0), 0, (low + high) / 2)
-            is_short = _values(model, self._with_firm(episodes, middle), outcome)[:, 0] > 0
-            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-        at = low - window.width_mw / 100
+            is_below = (self._unserved(model, episodes, middle) > 0) == (sign > 0)
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        return Bracket(low, high, sign)
+
+    def _saved(self, model: Model, episodes: Episodes, width_mw: float = 0.0) -> np.ndarray:
+        """By (sample, way): the fall in unserved energy, with any jump within so many firm MW."""
+        model = model.smoothed(Smoothing(tuple(self.shares * width_mw), sys.maxsize))
+        return -_values(model, episodes, Question(self.ways, slope="one-sided"))
+
+    def _measured(
+        self, model: Model, episodes: Episodes, bracket: Bracket, width_mw: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The threshold of each sample, and its rates: by bisection, and then Newton's step.
+
+        A sample that is no longer short just before the end of that step has met a jump.
+        """
+        low, high, sign = self._bisected(model, episodes, bracket, BISECTIONS)
+        at = low - width_mw / 100
         there = shifted(model, self._with_firm(episodes, at), self.aside)
-        saved = -_values(*there, Question(self.ways, slope="pathwise"))
+        saved = self._saved(*there)
         # A firm MW saves at least its own share in a short step.
         least = model.system.step_h * self.shares[self.shares > 0].min()
         firm_saved = np.maximum(saved @ self.firm, least)
-        mw = at + _values(*there, outcome)[:, 0] / firm_saved
-        return np.clip(mw, np.nextafter(low, high), high), saved / firm_saved[:, None]
+        root_mw = at + self._unserved(*there, 0.0) / firm_saved
+        mw, rates = np.clip(root_mw, np.nextafter(low, high), high), saved / firm_saved[:, None]
+        if not model.has_jumps:
+            return mw, rates
+        high = np.where(sign > 0, np.clip(root_mw - width_mw / 500, low, high), high)
+        is_past = (self._unserved(model, episodes, high) > 0) != (sign > 0)
+        if (jumps := np.flatnonzero(is_past)).size:
+            some, bracket = repeated(episodes, jumps), Bracket(low[jumps], high[jumps], sign[jumps])
+            low, mw[jumps], _ = self._bisected(model, some, bracket, JUMP_BISECTIONS)
+            saved = self._saved(model, self._with_firm(some, low), JUMP_WIDTH * width_mw)
+            is_seen = np.abs(firm_saved := saved @ self.firm) >= least
+            rates[jumps[is_seen]] = saved[is_seen] / firm_saved[is_seen, None]
+        return mw, rates
 
     def thresholds(self, window: Window, model: Model, _: range, episodes: Episodes) -> Thresholds:
         model, episodes = shifted(model, episodes, self.move)
+        worst = narrowed(model, self.seed, self._with_firm(episodes, window.least_mw))
+        episodes = self._with_firm(worst, -window.least_mw)
         period = model.steps["day"] if self.metric == "lold" else np.arange(model.steps.size)
         period = (period - period.min()).astype(np.int64)
         span, owner = period.max() + 1, np.arange(episodes.sample.size)
         keys = np.repeat(owner, np.diff(episodes.first)) * span + period[episodes.t]
-        short = []
-        for end_mw in window.ends:
-            found = find_shortfalls(model, self._with_firm(episodes, end_mw))
+        tried_mw, short = window.tried_mw(bool(model.debt_steps)), []
+        for firm_mw in tried_mw:
+            found = find_shortfalls(model, self._with_firm(episodes, firm_mw))
             short.append(
                 np.unique(episodes.sample.searchsorted(found.sample) * span + period[found.t])
             )
         amount = episodes.weight * (1.0 if self.metric == "lold" else model.system.step_h)
-        groups, within = self.groups.of(model, episodes), np.setdiff1d(short[0], short[1])
-        above = groups @ (amount * np.bincount(short[1] // span, minlength=owner.size))
+        groups, (within, brackets) = self.groups.of(model, episodes), _changes(tried_mw, short)
+        above = groups @ (amount * np.bincount(short[-1] // span, minlength=owner.size))
         active, mw = within // span, np.zeros(within.size)
+        amount, groups = amount[active] * brackets.sign, groups[:, active]
         rates = np.zeros((len(groups), self.firm.size))
         for some, alone in _one_by_one(model, episodes, keys, within, active):
-            mw[some], each = self._measured(model, alone, window)
-            rates += (
-                groups[:, active[some]] * amount[active[some]] * window.density(mw[some])
-            ) @ each
-        return Thresholds(above, rates, mw, amount[active], groups[:, active])
+            bracket = Bracket(*(column[some] for column in brackets))
+            mw[some], each = self._measured(model, alone, bracket, window.width_mw)
+            rates += (groups[:, some] * amount[some] * window.density(mw[some])) @ each
+        return Thresholds(above, rates, mw, amount, groups)
+
+
+def _changes(firm_mw: np.ndarray, short: list[np.ndarray]) -> tuple[np.ndarray, Bracket]:
+    """From the days or steps that are short with each of these MW: all changes to the next."""
+    ever = np.unique(np.concatenate(short))
+    fall = -np.diff([np.isin(ever, each) * 1 for each in short], axis=0)
+    below, which = np.nonzero(fall)
+    return ever[which], Bracket(firm_mw[below], firm_mw[below + 1], fall[below, which])
 
 
 def _values(model: Model, episodes: Episodes, question: Question) -> np.ndarray:
@@ -205,7 +274,8 @@ class Quantile:
         bumps_mw = np.full(smooth_mw.size, np.nan)
         for r, weights in enumerate(self.weights[: OF_YEARS.start]):
             room = self.target - weights @ found.above
-            at = np.cumsum((found.amount * (weights @ found.groups))[order]).searchsorted(room)
+            count = np.cumsum((found.amount * (weights @ found.groups))[order])
+            at = np.maximum.accumulate(count).searchsorted(room)
             if not r or (room > 0 and at < order.size):
                 bumps_mw[r] = found.mw[order[min(at, order.size - 1)]] - smooth_mw[r]
         saved = rates / (rates @ self.firm)[:, None]

@@ -291,10 +291,11 @@ class Simulation:
     def _of_count(self, point: np.ndarray, count: Target) -> Cut:
         space, terms = self.space, [as_batch([x]).terms for x in (self._move(point), self._aside)]
         shares, groups = space.firm[space.regions], space.replicates.groups
-        counting = Counting(count.metric, groups, self._batch, space.firm, shares, *terms)
+        seed = self.sampling.seed
+        counting = Counting(count.metric, seed, groups, self._batch, space.firm, shares, *terms)
 
         def measure(window: Window) -> Thresholds:
-            worst = point + space.firm * (window.ends[0] - window.width_mw / 50)
+            worst = point + space.firm * window.least_mw
             return self._reduce(
                 worst, partial(counting.thresholds, window), merge=Thresholds.merged
             )
@@ -315,13 +316,14 @@ class Simulation:
         reach = REACH if self.sampling.samples > ROUGH_SAMPLES else ROUGH_REACH
         if changed_mw > reach * space.size_mw and not self._evaluator.is_aimed:
             self._anchor(point)
-        if space.count:
-            return self._of_count(point, space.count)
-        move = self._move(point)
-        moves = as_batch([move]).terms, as_batch([self._aside]).terms
-        groups, seed = space.replicates.groups, self.sampling.seed
+        cut = self._of_count(point, space.count) if space.count else self._of_eue(point, is_guide)
+        saved = cut.saved[0, space.regions]
+        self._is_pooled = is_guide and bool(np.ptp(saved) < POOLED * saved.mean())
+        return cut
+
+    def _of_eue(self, point: np.ndarray, is_guide: bool) -> Cut:
+        moves = as_batch([self._move(point)]).terms, as_batch([self._aside]).terms
+        groups, seed = self.space.replicates.groups, self.sampling.seed
         slopes_of = Question(self._batch, slope="one-sided" if is_guide else "exact")
         means = self._weights @ self._reduce(point, partial(_sums, moves, slopes_of, groups, seed))
-        saved = -means[0, 1:][space.regions]
-        self._is_pooled = is_guide and bool(np.ptp(saved) < POOLED * saved.mean())
         return Cut(point, means[:, 0], -means[:, 1:], np.zeros(len(means)), point)

@@ -7,14 +7,27 @@ import spreads
 from systems import random_system, small, store, unit
 
 import capacc
+from capacc import DemandResponse
 from capacc.accreditation.totals import AS_GIVEN
 from capacc.market.offers import built
-from capacc.market.replicates import Replicates
+from capacc.market.replicates import Replicates, stderr
 from capacc.market.simulation import Simulation, Space
 from capacc.options import Sampling
 from capacc.planning.calibration import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+
+
+PROGRAMMES = {
+    "short calls": {"max_call_h": 2},
+    "few calls": {"max_calls": 2, "max_call_h": 3},
+    "early calls": {"max_call_h": 2, "before_storage": True},
+    "debts": {"energy_mwh": 400, "window_h": 6},
+}
+
+
+def programme(kind):
+    return DemandResponse(name="DR", class_="DR", power_mw=100, **PROGRAMMES[kind])
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -27,6 +40,34 @@ def test_the_mw_that_a_fleet_lacks_are_those_that_calibration_finds(seed):
     cut = Simulation(space, Sampling(96), space.points()[0]).cut(space.points()[0])
     wanted = capacc.calibrate(baseline, str(target), adjust="firm").firm_mw.item()
     assert cut.risk[0] + cut.bump[0] == pytest.approx(wanted, abs=1e-3 * space.size_mw)
+
+
+@pytest.mark.parametrize("target", [Target("lold", 0.1), Target("lolh", 0.3)], ids=str)
+@pytest.mark.parametrize("kind", PROGRAMMES)
+def test_slopes_have_the_jumps_of_demand_response(kind, target):
+    """Most of a battery's worth is then that it puts off a call. The reference is a difference."""
+    system, names = spreads.sunny()[0].add(programme(kind)), ["A", "B", "P", "PV", "S", "DR"]
+    space = Space(system, names, Replicates.of(system, AS_GIVEN), target)
+    point = space.points([80, 0, 250, 200, 80, 100])[0]
+    simulation = Simulation(space, Sampling(3000), point)
+    point = simulation.cut(point).at
+    saved = simulation.cut(point).saved
+    for way in (3, 4, 5):
+        step = 3 * np.eye(point.size)[way]
+        fall = (simulation.cut(point - step).risk - simulation.cut(point + step).risk) / 6
+        error = stderr(saved[:, way] - fall)
+        assert abs(saved[0, way] - fall[0]) < 4 * error + 0.01 < 0.2, names[way]
+
+
+@pytest.mark.parametrize("metric", ["lold", "lolh"])
+def test_a_debt_that_falls_due_at_another_step_is_counted_once(metric):
+    system = small(
+        900 * spreads.WEEK, units=spreads.fleet(17), demand_response=[programme("debts")]
+    )
+    counted = capacc.simulate(system, 2000).metrics()[metric].item()
+    space = Space(system, [], Replicates.of(system, AS_GIVEN), Target(metric, counted))
+    cut = Simulation(space, Sampling(2000), space.points()[0]).cut(space.points()[0])
+    assert cut.risk[0] + cut.bump[0] == pytest.approx(0, abs=0.2)
 
 
 @pytest.mark.parametrize(
@@ -43,12 +84,14 @@ def test_a_count_with_nothing_random_is_met_exactly(target, firm_mw):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("target", ["lold=0.05", "lolh=0.2"])
-def test_the_cost_is_that_of_the_best_fleet_on_a_grid_and_pay_is_by_the_count(target):
+@pytest.mark.parametrize("kind", [None, "short calls"])
+def test_the_cost_is_that_of_the_best_fleet_on_a_grid_and_pay_is_by_the_count(kind, target):
     """Each size of battery has the firm MW that calibration finds on the same samples."""
     battery = store("B", 400, 800, round_trip_efficiency=0.85, initial_charge=1)
     system = small(
         880 * spreads.WEEK, units=[*spreads.fleet(16), unit("P", 400)], storage=[battery]
     )
+    system = system.add(programme(kind)) if kind else system
     offers = pd.DataFrame({"name": ["B", "P"], "price": [40_000, 100_000]})
     found = capacc.clear(capacc.simulate(system, 20_000, 1), offers, target=target).isel(market=0)
 
