@@ -256,13 +256,14 @@ def market_errors(seeds: int) -> bool:
     sys.path += [str(tests), str(tests / "market")]
     import spreads
 
-    print(f"\n| Cleared by | Market | {' | '.join(spreads.FIGURES)} |\n|" + "---|" * 6)
+    print(f"\n| Cleared by | Market | {' | '.join(spreads.FIGURES)} | Warned of |\n|" + "---|" * 7)
     failed = False
     with ProcessPoolExecutor(initializer=partial(dask.config.set, scheduler="sync")) as pool:
         for name in spreads.CASES:
-            found = spreads.ratios(list(pool.map(partial(spreads.cleared, name), range(seeds))))
+            runs = list(pool.map(partial(spreads.cleared, name), range(seeds)))
+            found = spreads.ratios(runs)
             failed |= not all(1 / 1.5 <= x <= 1.5 for ratios in found.values() for x in ratios)
-            print(*spreads.rows(name, found), sep="\n", flush=True)
+            print(*spreads.rows(name, runs), sep="\n", flush=True)
     return failed
 
 

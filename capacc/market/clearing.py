@@ -147,6 +147,12 @@ class _Clearing:
             raise _out_of_reach(market, market.count or Target("eue", level[0]), self.choosing)
         self._tabulate(SIMULATED, pricing.outcome(search, solved), solved.again.risk)
         _check_fresh(self.tables[SIMULATED], market.count, solved.again.risk[0])
+        if market.count and search.simulation.model.has_jumps and len(market.offers.names) > 1:
+            ESTIMATE.warn(
+                f"With demand response that is rationed or paid back, {market.count.metric} is far "
+                "from convex. Another mix may cost about as little as the cleared fleet, and have "
+                "prices and MW that are many errors away. Try another --seed, or a target in eue."
+            )
         risk = solved.again.risk
         if search.simulation.model.is_random and risk[0] > 0:
             return np.maximum(risk, risk[0] / 100)
@@ -192,7 +198,8 @@ def _check_edges(market: str, offers: Offers, outcome: Outcome, sets_target: boo
         ESTIMATE.warn(
             f"In the market with {'the simulation inside' if market == SIMULATED else market}, "
             f"other samples could take all or none of a step of {in_full(names)}. So the errors "
-            "of their MW and payments are rough."
+            "of their MW and payments are rough, as are those of the price and the totals if "
+            "these offers are large."
             + " So are all those of the other market, which must match its EUE."
             * sets_target,
             *names,

@@ -131,7 +131,8 @@ class CuttingPlanes:
         """
         voll, level, offers = self.problem.voll, self.problem.level[0], self.offers
         centre, met, least = self._tried(start), list[Found](), 0.0
-        slack_errors = 0.02 if self.space.count else 0.04 * self.tangents.simulation.is_jagged
+        has_jumps = self.tangents.simulation.model.has_jumps
+        slack_errors = 0.04 if has_jumps else 0.02 if self.space.count else 0.0
         least_slack = slack_errors * float(stderr(centre.cut.risk))  # Room for the risk's jumps.
         bump, bound = centre.cut.bump[0], -math.inf
         for _ in range(MOST_CUTS):

@@ -74,14 +74,15 @@ def _warn_of_errors(solved: Solved, what: str) -> None:
     (solver, found, again), model = solved, solved.solver.tangents.simulation.model
     if not again.are_halves_settled:
         ESTIMATE.warn(
-            f"So many offers are at the margin of {what} that the errors of their MW are "
-            "rough, and are likely too wide."
+            f"So many offers are at the margin of {what} that the errors of their MW and "
+            "payments are rough, and are likely too wide."
         )
     elif (solver.space.count or model.has_jumps) and found.in_part > 1 and model.is_random:
         cause = "a count" if solver.space.count else "an EUE that jumps with demand response"
         ESTIMATE.warn(
             f"Several offers are at the margin of {what}, and {cause} tells them apart by few "
-            "samples. So the errors of their MW are rough, and may be twice too wide or too narrow."
+            "samples. So the errors of their MW and payments are rough, and may be twice too wide "
+            "or too narrow."
         )
     if not again.are_years_settled:
         ESTIMATE.warn(
@@ -164,13 +165,14 @@ class Search:
             assert self._guide
             levelled = exact.cut(taken)
             # Where EUE jumps, the mix may swing to and fro and never meet the level.
-            if turn < 2 or not tangents.simulation.is_jagged:
+            if turn < 2 or not tangents.simulation.model.has_jumps:
                 sloped = levelled
             corrected = partial(self._guide.corrected, sloped, levelled)
             solver = CuttingPlanes(problem, corrected(), margin=5)
             guessed = solver.best(taken)
             if guessed.is_converged and (found := _verified(exact, levelled, guessed, turn)):
                 solver.tangents = corrected(found.miss)
+                solver.tangents.skips_noise = False
                 return solver, found
             taken = guessed.taken
         return exact, exact.best(taken)

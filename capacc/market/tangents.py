@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.market.replicates import OF_HALVES
+from capacc.market.replicates import OF_HALVES, stderr
 from capacc.market.simulation import Cut, Simulation
 
 STEADY = 0.03  # As a share of the system's size: a move that may change the shape of the risk.
 SHARE_POWER = -0.15
 """In a normal tail, the share of EUE that a MW saves goes with about this power of EUE."""
+
+MOST_NOISE = 0.15  # In a guide's standard errors, and so about 0.4 of those of all the samples.
 
 
 class Correction(NamedTuple):
@@ -31,6 +33,8 @@ class Tangents:
         self.cuts: list[Cut] = []
         self.heights: list[np.ndarray] = []  # Of each plane, at the point 0.
         self.correction: Correction | None = None
+        self.skips_noise = False  # Whether a point that the planes foretell gets no plane.
+        self._runs: list[Cut] = []  # As they were simulated, with or without a plane.
 
     @property
     def size(self) -> int:
@@ -68,12 +72,29 @@ class Tangents:
         bends = (abs((c.saved[0] - new.saved[0]) @ (new.point - c.point)) for c in others)
         return min(bends, default=math.inf)
 
+    def _known(self, cuts: list[Cut], point: np.ndarray) -> Cut | None:
+        dust_mw = 1e-11 * self.space.size_mw
+        return next((cut for cut in cuts if np.abs(cut.point - point).max() < dust_mw), None)
+
+    def _foretold(self, new: Cut) -> Cut | None:
+        """With the planes' risk, if they miss its own by less than one has had to be lowered.
+
+        That much is noise. A plane for it would only send the search to another fleet as good.
+        """
+        planes = list(zip(self.cuts, self.heights, strict=True))
+        risk = np.max([height - cut.saved @ new.point for cut, height in planes], axis=0)
+        noise = max((cut.risk + cut.saved @ cut.point - height)[0] for cut, height in planes)
+        is_noise = abs(new.risk[0] - risk[0]) < min(noise, MOST_NOISE * stderr(new.risk))
+        return new._replace(risk=new.risk + risk[0] - new.risk[0]) if is_noise else None
+
     def _simulated(self, point: np.ndarray) -> Cut:
         """Where risk is not convex, an older plane may pass over the new point. It is lowered."""
-        for cut in self.cuts:
-            if np.abs(cut.point - point).max() < 1e-11 * self.space.size_mw:
-                return cut
-        new = self.simulation.cut(point, self._is_guide)
+        if known := self._known(self.cuts, point):
+            return known
+        if not (new := self._known(self._runs, point)):
+            self._runs.append(new := self.simulation.cut(point, self._is_guide))
+        if self.skips_noise and (foretold := self._foretold(new)):
+            return foretold
         if self._is_guide and self.simulation.is_jagged and self.cuts:
             new = new._replace(saved=self._steadied(new))
             new = new._replace(risk=self._without_jumps(new))
@@ -120,9 +141,9 @@ class Tangents:
         The `noise` that they add to the slopes, as a share of their variance, spreads the halves.
         """
         other, source = copy.copy(self), np.arange(sloped.risk.size)
-        source[OF_HALVES] = 0
+        source[OF_HALVES], other.skips_noise = 0, bool(self.space.count)
         tilt = sloped.saved - self._simulated(sloped.point).saved[source]
         tilt[OF_HALVES] += (tilt[OF_HALVES] - tilt[0]) * (math.sqrt(1 + noise) - 1)
-        rise = levelled.risk - self._simulated(levelled.point).risk[source] + tilt @ levelled.point
+        rise = levelled.risk - other._simulated(levelled.point).risk[source] + tilt @ levelled.point
         other.correction = Correction(source, rise, tilt, levelled.bump)
         return other

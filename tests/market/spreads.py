@@ -70,6 +70,12 @@ def plain():
     return system, pd.DataFrame({"name": ["A", "P"], "price": [20_000, 60_000]})
 
 
+def scarce():
+    """The auction takes A and leaves P, so the curve sets its price."""
+    system, offers = plain()
+    return system, offers.assign(price=[20_000, 200_000])
+
+
 def zoned():
     """The south has dearer MW, and a line too small to take them from the north."""
     perfect = [unit("PN", 300, region="N"), unit("PS", 300, region="S")]
@@ -103,10 +109,12 @@ CASES = {
     "voll": Case(sunny, {"voll": 15_000}),
     "eue": Case(sunny, {"target": "eue=60"}, 10_000),
     "demand": Case(plain, {"demand": curve(680, 740, 800)}, 2000),
+    "demand, on the curve": Case(scarce, {"demand": curve(600, 700, 800)}, 2000),
     "lold": Case(sunny, {"target": "lold=0.3"}),
     "eue, in zones": Case(zoned, {"target": "eue=30"}),
     "voll, with jumps": Case(called, {"voll": 15_000}, 10_000),
     "eue, with jumps": Case(called, {"target": "eue=60"}, 10_000),
+    "lold, with jumps": Case(called, {"target": "lold=0.3"}, 10_000),
     "voll, calibrated": Case(plain, {"voll": 4000}, 2000, "lold=0.1"),
 }
 
@@ -126,38 +134,50 @@ def cleared(name, seed):
     for message in (each for each in messages if "all or none" in each):
         market = "fixed factors" if "fixed factors" in message else "simulated"
         warned.loc[market, message.subject.split(", ")] = True
-    if any("the cleared fleet" in x and "errors of their MW are rough" in x for x in messages):
+    if any("the cleared fleet" in x and "at the margin" in x for x in messages):
         warned.loc["simulated"] = True
-    return found.assign(warned=warned)
+    is_bent = any("far from convex" in x for x in messages)
+    return found.assign(warned=warned, price_warned=is_bent & (found.market == "simulated"))
 
 
-def ratios(runs):
+def ratios(runs, warned=False):
     """For each market and kind of figure: stated error over spread, of all that have either.
 
     The stated error is the root mean square over the seeds. An offer's figures count on the seeds
-    that do not warn of it, if those are at least half.
+    that do not warn of it, if those are at least half. With `warned`, it gives the other offers.
     """
     runs, found = xr.concat(runs, "seed"), {}
     for market in runs.market.values:
         one = runs.sel(market=market)
-        counts = ~one.warned & (one.warned.mean("seed") <= 0.5)
+        is_rough = one.warned.mean("seed") > 0.5
+        counts = is_rough if warned else ~one.warned & ~is_rough
         for kind, keys in FIGURES.items():
             found[market, kind] = []
             for key in filter(one.__contains__, keys):
                 pair = one[[key, f"{key}_stderr"]]
                 if "offer" in pair.dims:
                     pair = pair.where(counts).dropna("offer", how="all")
+                elif warned != (kind == "Price" and bool(one.price_warned.all())):
+                    continue
                 spread = np.ravel(pair[key].std("seed", ddof=1))
                 stated = np.ravel(np.sqrt((pair[f"{key}_stderr"] ** 2).mean("seed")))
                 dust = 1e-6 * float(abs(one[key]).max())
-                moves = np.maximum(spread, stated) > dust
+                moves = (spread if warned else np.maximum(spread, stated)) > dust
                 found[market, kind] += (stated[moves] / np.maximum(spread[moves], dust)).tolist()
     return found
 
 
-def rows(name, found):
-    """In Markdown, with the least and the greatest ratio of each kind."""
+def _span(ratios):
+    return " to ".join(dict.fromkeys(f"{end(ratios):.2f}" for end in (min, max) if ratios))
+
+
+def rows(name, runs):
+    """In Markdown, with the least and the greatest ratio of each kind, and then of the warned."""
+    found, rough = ratios(runs), ratios(runs, warned=True)
     for market in dict.fromkeys(market for market, _ in found):
-        ends = [sorted(found[market, kind]) for kind in FIGURES]
-        cells = [" to ".join(dict.fromkeys(f"{x:.2f}" for x in e[:1] + e[-1:])) for e in ends]
-        yield f"| {name} | {market} | {' | '.join(x or 'no spread' for x in cells)} |"
+        cells = [
+            _span(found[market, kind]) or ("warned" if rough[market, kind] else "no spread")
+            for kind in FIGURES
+        ]
+        cells.append(_span([x for kind in FIGURES for x in rough[market, kind]]))
+        yield f"| {name} | {market} | {' | '.join(cells)} |"
