@@ -34,6 +34,7 @@ benchmark: $(READY) .venv-assetra/.ready .venv-riskmodels/.ready
 	$(BIN)/python workflows/benchmark_focus.py
 	$(BIN)/python workflows/benchmark_focus.py --against d630ef8
 	$(BIN)/python workflows/benchmark_markets.py
+	$(BIN)/python workflows/benchmark_markets.py full-study --target lold=0.1
 	$(BIN)/python workflows/benchmark_markets.py iso --against d630ef8
 	$(BIN)/python workflows/benchmark_reading.py
 

@@ -76,7 +76,7 @@ def clearing_s(name: str) -> float:
     return time.process_time() - started
 
 
-def measure(name: str) -> dict:
+def measure(name: str, target: str | None) -> dict:
     from capacc.market import clearing
     from capacc.options import Clearing, Sampling
 
@@ -85,9 +85,10 @@ def measure(name: str) -> dict:
     if name in MARKETS:
         candidates, offers = offers_for(name, system)
         samples = FEWER.get(name, SAMPLES)
-        asked = Clearing(offers=offers, voll=MARKETS[name][0], candidates=candidates)
+        aim = {"target": target} if target else {"voll": MARKETS[name][0]}
+        asked = Clearing(offers=offers, candidates=candidates, **aim)
         found = clearing.run(system, Sampling(samples, focus=True), asked)  # As the command does.
-        run = f"{len(offers):,} offers, both markets, {samples:,} windows"
+        run = f"{len(offers):,} offers, by {target or 'voll'}, {samples:,} windows"
         result = f"gap {float(found.gap[0]):.0e}, LOLD {float(found.lold[0]):.2f}"
     else:
         baseline = capacc.simulate(system, SAMPLES, focus=True)
@@ -135,6 +136,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*MARKETS, "new-england"])
     parser.add_argument("--here", action="store_true", help="Measure one, in this process.")
+    parser.add_argument("--target", help="Clear to this, such as lold=0.1, and not by voll.")
     parser.add_argument("--mixes", action="store_true", help="Compare the auction's mixes.")
     parser.add_argument("--against", metavar="REVISION", help="Time a clearing by both.")
     parser.add_argument("--one-core", action="store_true", help=argparse.SUPPRESS)
@@ -149,11 +151,12 @@ def main() -> None:
         compare_mixes()
         return
     if arguments.here:
-        print(json.dumps(measure(arguments.cases[0])))
+        print(json.dumps(measure(arguments.cases[0], arguments.target)))
         return
     print("| System | Run | Wall s | CPU s | Peak GB | Result |\n|---|---|---|---|---|---|")
     for name in arguments.cases:
-        row = json.loads(subprocess.check_output([sys.executable, __file__, "--here", name]))
+        command = [sys.executable, __file__, "--here", name, f"--target={arguments.target or ''}"]
+        row = json.loads(subprocess.check_output(command))
         times = f"{row['seconds']:.0f} | {row['cpu']:.0f}"
         print(f"| {name} | {row['run']} | {times} | {row['gb']:.2f} | {row['result']} |")
 

@@ -24,7 +24,7 @@ from capacc.system import identity
 
 PILOT_SAMPLES = 64
 ENOUGH_RSE = 0.015  # By a pilot, which leaves out that short days come together.
-MARKET_NS, LEAST_FOR_A_MARKET = 1e10, 8192
+MARKET_NS, LEAST_FOR_A_MARKET = 1e10, 8192  # To draw its samples once; the fewest with a guide.
 CLEARLY_WORSE = 1.3
 CHEAP_NS = 1e7
 """For a relative variance of 1. Whole periods then reach most precisions in the time of an aim."""

@@ -143,6 +143,8 @@ class _Clearing:
         market = self.market
         search = Search(replace(self.space, count=market.count), self.choosing)
         solved = pricing.solve(search, market.offers, market.voll, level)
+        if not solved.is_met and isinstance(market.aim, Demand):
+            raise InputError("The auction takes all that helps, so no cheaper fleet has its EUE.")
         if not solved.is_met:
             raise _out_of_reach(market, market.count or Target("eue", level[0]), self.choosing)
         self._tabulate(SIMULATED, pricing.outcome(search, solved), solved.again.risk)

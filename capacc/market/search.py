@@ -74,15 +74,15 @@ def _warn_of_errors(solved: Solved, what: str) -> None:
     (solver, found, again), model = solved, solved.solver.tangents.simulation.model
     if not again.are_halves_settled:
         ESTIMATE.warn(
-            f"So many offers are at the margin of {what} that the errors of their MW and "
-            "payments are rough, and are likely too wide."
+            f"So many offers are at the margin of {what} that the errors of their MW, of the "
+            "price and of the money are rough, and are likely too wide."
         )
     elif (solver.space.count or model.has_jumps) and found.in_part > 1 and model.is_random:
         cause = "a count" if solver.space.count else "an EUE that jumps with demand response"
         ESTIMATE.warn(
             f"Several offers are at the margin of {what}, and {cause} tells them apart by few "
-            "samples. So the errors of their MW and payments are rough, and may be twice too wide "
-            "or too narrow."
+            "samples. So the errors of their MW, of the price and of the money are rough, and may "
+            "be twice too wide or too narrow."
         )
     if not again.are_years_settled:
         ESTIMATE.warn(

@@ -144,6 +144,6 @@ class Tangents:
         source[OF_HALVES], other.skips_noise = 0, bool(self.space.count)
         tilt = sloped.saved - self._simulated(sloped.point).saved[source]
         tilt[OF_HALVES] += (tilt[OF_HALVES] - tilt[0]) * (math.sqrt(1 + noise) - 1)
-        rise = levelled.risk - other._simulated(levelled.point).risk[source] + tilt @ levelled.point
+        rise = levelled.risk - other.at(levelled.point).risk[source] + tilt @ levelled.point
         other.correction = Correction(source, rise, tilt, levelled.bump)
         return other

@@ -14,6 +14,7 @@ from capacc import CapaccWarning, InputError, Line
 from capacc.market import clearing, merit
 from capacc.market.offers import Demand, Offers
 from capacc.market.zones import Zone
+from capacc.messages import collected
 from capacc.options import Clearing
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
@@ -189,3 +190,17 @@ def test_limits_that_the_offers_cannot_keep_are_named():
     with pytest.raises(InputError, match="No choice of the all-or-nothing offers"):
         zones = zones.assign(min_mw=40, max_mw=60)
         capacc.clear(baseline, offers.assign(all_or_nothing="yes"), demand=demand, zones=zones)
+
+
+def test_an_auction_that_takes_every_offer_is_not_told_to_ease_a_target():
+    """The other market must match its EUE on other samples, which by chance it may not."""
+    system, offers, said = *spreads.plain(), []
+    for seed in range(4):
+        with collected() as messages:
+            both = capacc.clear(
+                capacc.simulate(system, 320, seed), offers, demand=spreads.curve(2000, 2100, 2200)
+            )
+        np.testing.assert_allclose(both.cleared_mw[0], both.nameplate_mw)
+        said += [x for x in messages if "could not be cleared" in x]
+    assert said
+    assert all(x.endswith("takes all that helps, so no cheaper fleet has its EUE.") for x in said)

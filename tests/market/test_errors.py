@@ -52,6 +52,12 @@ def test_a_count_with_several_offers_at_the_margin_warns_of_their_errors():
     assert found.warned.all()
 
 
+def test_a_count_with_limited_calls_warns_that_another_mix_may_do_as_well():
+    system, offers = spreads.called()
+    with pytest.warns(CapaccWarning, match="lold is far from convex"):
+        capacc.clear(capacc.simulate(system, 160), offers, target="lold=0.3")
+
+
 def test_an_offer_that_other_samples_would_decide_otherwise_is_named():
     system = small(
         500 * spreads.WEEK[:24],

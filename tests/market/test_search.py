@@ -12,7 +12,7 @@ import capacc
 from capacc import CapaccWarning
 from capacc.accreditation.totals import AS_GIVEN
 from capacc.market import pricing, probes
-from capacc.market.offers import read_offers
+from capacc.market.offers import built, read_offers
 from capacc.market.replicates import OF_YEARS, Replicates, stderr
 from capacc.market.search import Search
 from capacc.market.simulation import Simulation, Space
@@ -28,9 +28,9 @@ def space_of(system, names, count=None):
     return Space(system, names, Replicates.of(system, AS_GIVEN), count)
 
 
-def solved(system, offers, samples, level, seed=1):
+def solved(system, offers, samples, level, seed=1, count=None):
     offers = read_offers(offers, system)
-    search = Search(space_of(system, offers.names), Sampling(samples, seed, focus=True))
+    search = Search(space_of(system, offers.names, count), Sampling(samples, seed, focus=True))
     return search, pricing.solve(search, offers, 0.0, np.full(search.space.replicates.size, level))
 
 
@@ -86,6 +86,19 @@ def test_a_guided_search_meets_a_target_in_few_passes_though_eue_jumps(seed):
     search, (_, found, _) = solved(*spreads.called(), 10_000, 60, seed)
     assert 60 - stderr(found.cut.risk) < found.cut.risk[0] <= 60
     assert search._all.size <= 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_a_guided_search_meets_a_count_in_few_passes_though_it_jumps(seed):
+    """The fleet is then built, and run on whole periods."""
+    system, offers = spreads.called()
+    search, (solver, found, _) = solved(system, offers, 10_000, 0, seed, Target("lold", 0.3))
+    assert -stderr(found.cut.risk) < solver.excess(found.cut) <= 0
+    assert search._all.size <= 6
+    fleet = built(system, solver.offers.names, solver.offers.cleared_mw(found.taken))
+    metrics = capacc.simulate(fleet, 100_000).metrics()
+    assert metrics.lold == pytest.approx(0.3, abs=0.03)
 
 
 def test_weather_errors_whose_probes_do_not_settle_are_called_rough(monkeypatch):
