@@ -24,6 +24,8 @@ MANY_ROWS = 20
 
 ANSWERS = ("calibration", "resources", "curve", "hourly", "surface", "tranches", "clearing")
 
+LEAST_NAME = 10  # Characters. A longer name may be folded.
+
 
 def _text(value: object) -> Text:
     """Names come from users' files, so neither markup nor control codes in them take effect."""
@@ -34,9 +36,24 @@ def say(console: Console, message: str) -> None:
     console.print(_text(message))
 
 
+def _fitted(table: Listing, room: int) -> list[Listing]:
+    """Numbers that would leave the names no room go on in another block."""
+    columns = list(zip(table.headings, *table.rows, strict=True))
+    widths = [max(map(len, [*heading.split(), *cells])) + 2 for heading, *cells in columns]
+    names = list(range(table.texts))
+    room, blocks = room + 2 - sum(min(widths[i], LEAST_NAME + 2) for i in names), [list[int]()]
+    for index in range(table.texts, len(columns)):
+        if blocks[-1] and sum(widths[i] for i in (*blocks[-1], index)) > room:
+            blocks.append([])
+        blocks[-1].append(index)
+    chosen = (list(zip(*(columns[i] for i in names + block), strict=True)) for block in blocks)
+    return [Listing(list(top), table.texts, list(map(list, rows))) for top, *rows in chosen]
+
+
 def show(console: Console, *listings: Listing, note: str = "") -> None:
     """A listing with no rows is left out, and the note with the last of them."""
-    for headings, texts, rows in filter(lambda each: each.rows, listings):
+    blocks = [x for each in listings if each.rows for x in _fitted(each, console.width)]
+    for headings, texts, rows in blocks:
         grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         fits = (
@@ -52,7 +69,7 @@ def show(console: Console, *listings: Listing, note: str = "") -> None:
             grid.add_row(*map(_text, row))
         console.print()
         console.print(grid)
-    if note and any(each.rows for each in listings):
+    if note and blocks:
         say(console, note)
 
 

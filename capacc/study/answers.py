@@ -138,16 +138,20 @@ class Answers:
         return scale
 
     def cleared(self, system: System, options: Clearing) -> System:
+        sampling = self.sampling(system)
+        if sampling.focus and "samples" not in self.case.sampling:
+            samples = design.affordable_samples(model_of(system), sampling.samples)
+            if samples < sampling.samples:
+                ESTIMATE.note(
+                    f"This system is slow to sample, so its markets are cleared on {samples:,} "
+                    "samples. For smaller errors, give more --samples."
+                )
+            sampling = replace(sampling, samples=samples)
+            if self.study.is_only_a_market:  # The cleared fleet is then assessed on as many.
+                usual = self.sampling
+                self.sampling = lambda fleet: replace(usual(fleet), samples=samples)
+
         def work() -> Record:
-            sampling = self.sampling(system)
-            if sampling.focus and "samples" not in self.case.sampling:
-                samples = design.affordable_samples(model_of(system), sampling.samples)
-                if samples < sampling.samples:
-                    ESTIMATE.note(
-                        f"This system is slow to sample, so its markets are cleared on {samples:,} "
-                        "samples. For smaller errors, give more --samples."
-                    )
-                sampling = replace(sampling, samples=samples)
             return records.markets(clearing.run(system, sampling, options, self._load))
 
         asked = options, [provenance.sha256(file) for file in self.study.market_files]

@@ -55,6 +55,12 @@ class Study:
         return bool(self.outlook) and len(self.questions) == 1 and not self.market
 
     @property
+    def is_only_a_market(self) -> bool:
+        return (
+            bool(self.market) and len(self.questions) == len(self.cases) == 1 and not self.outlook
+        )
+
+    @property
     def market_files(self) -> list[Path]:
         market = self.market
         tables = (market.offers, market.demand, market.zones) if market else ()

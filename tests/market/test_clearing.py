@@ -1,18 +1,22 @@
 """Cleared fleets against enumeration, and against the fleet built and run again."""
 
+import json
 import os
 from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
+import spreads
 from commands import ROOT, run, run_json
 from enumerated import market, solve
+from rich.console import Console
 from systems import random_system, small, store, unit
 
 import capacc
 from capacc import CapaccWarning, InputError, cli
 from capacc.accreditation.totals import AS_GIVEN
+from capacc.baseline import design
 from capacc.cli import running
 from capacc.market import cutting, master
 from capacc.market.offers import built, read_offers
@@ -20,6 +24,7 @@ from capacc.market.replicates import Replicates
 from capacc.market.simulation import Simulation, Space
 from capacc.options import Sampling
 from capacc.questions.evaluator import Evaluator
+from capacc.report import market_tables, terminal
 from capacc.system.system import resized
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
@@ -391,3 +396,25 @@ def test_a_clearing_that_is_stopped_does_not_promise_to_resume(monkeypatch):
 
     monkeypatch.setattr(running, "clear", stop)
     assert "start again" in " ".join(run("clear", "s", status=130)[1].split())
+
+
+def test_a_table_too_wide_for_the_terminal_keeps_its_names_whole():
+    row = {"name": "New 4 h", "nameplate_mw": 6e3, "offer_price": 29e3, "cleared_mw": 2860.7}
+    row |= {"cleared_mw_stderr": 11, "factor": 0.38, "stderr": 1e-3}
+    row |= {"payment": 7.4e7, "make_whole": 1.7e6}
+    console = Console(width=80, record=True)
+    terminal.show(console, market_tables.offers([row]))
+    first, second = (x.split() for x in console.export_text().splitlines() if "New 4 h" in x)
+    assert "2,860.7" in first
+    assert second[-1] == "1,700,000"
+
+
+def test_a_slow_system_s_cleared_fleet_is_assessed_on_as_few_samples(tmp_path, monkeypatch):
+    monkeypatch.setattr(design, "MARKET_NS", 0)
+    monkeypatch.setattr(design, "LEAST_FOR_A_MARKET", 320)
+    capacc.save(spreads.years([560]), tmp_path / "s")
+    spreads.PERFECT.to_csv(tmp_path / "o.csv", index=False)
+    printed = run("clear", "s", "--offers", "o.csv", "--target", "eue=3", "--json", cwd=tmp_path)[0]
+    found = json.loads(printed)
+    assert found["samples"] == 320
+    assert any("cleared on 320 samples" in note for note in found["notes"])
