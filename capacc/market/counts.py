@@ -128,26 +128,29 @@ class Counting(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The threshold of each sample, and its rates: by bisection, and then Newton's step.
 
-        A sample that is no longer short just before the end of that step has met a jump.
+        A sample that is no longer short just before the end of that step has met a jump. It is
+        bisected further, and so is one that a debt makes short, or keeps from falling as usual.
         """
         low, high, sign = self._bisected(model, episodes, bracket, BISECTIONS)
         at = low - width_mw / 100
         there = shifted(model, self._with_firm(episodes, at), self.aside)
         saved = self._saved(*there)
-        # A firm MW saves at least its own share in a short step.
+        # But for debts, a firm MW saves at least its own share in a short step.
         least = model.system.step_h * self.shares[self.shares > 0].min()
         firm_saved = np.maximum(saved @ self.firm, least)
         root_mw = at + self._unserved(*there, 0.0) / firm_saved
         mw, rates = np.clip(root_mw, np.nextafter(low, high), high), saved / firm_saved[:, None]
         if not model.has_jumps:
             return mw, rates
-        high = np.where(sign > 0, np.clip(root_mw - width_mw / 500, low, high), high)
+        is_plain = (sign > 0) & (saved @ self.firm > 0.999 * least)
+        high = np.where(is_plain, np.clip(root_mw - width_mw / 500, low, high), high)
         is_past = (self._unserved(model, episodes, high) > 0) != (sign > 0)
         if (jumps := np.flatnonzero(is_past)).size:
             some, bracket = repeated(episodes, jumps), Bracket(low[jumps], high[jumps], sign[jumps])
-            low, mw[jumps], _ = self._bisected(model, some, bracket, JUMP_BISECTIONS)
-            saved = self._saved(model, self._with_firm(some, low), JUMP_WIDTH * width_mw)
-            is_seen = np.abs(firm_saved := saved @ self.firm) >= least
+            low, mw[jumps], sign = self._bisected(model, some, bracket, JUMP_BISECTIONS)
+            short = self._with_firm(some, np.where(sign > 0, low, mw[jumps]))
+            saved = self._saved(model, short, JUMP_WIDTH * width_mw)
+            is_seen = np.abs(firm_saved := saved @ self.firm) > 1e-6 * least
             rates[jumps[is_seen]] = saved[is_seen] / firm_saved[is_seen, None]
         return mw, rates
 

@@ -59,6 +59,27 @@ def test_slopes_have_the_jumps_of_demand_response(kind, target):
         assert abs(saved[0, way] - fall[0]) < 4 * error + 0.01 < 0.2, names[way]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
+def test_slopes_are_differences_in_systems_with_every_feature(seed):
+    kinds = {"regions": 1 + seed % 2, "response": True, "features": seed % 4 > 1}
+    system, metric = (
+        random_system(seed, 2, **kinds).scale_load(1.05),
+        ("lold", "lolh")[seed % 3 > 0],
+    )
+    target = Target(metric, 0.613 * capacc.simulate(system, 384).metrics()[metric].item())
+    space = Space(system, [*system.resources], Replicates.of(system, AS_GIVEN), target)
+    point = space.points([0.9 * system.nameplate_mw(x) for x in space.names])[0]
+    simulation, mw = Simulation(space, Sampling(384), point), 0.002 * space.size_mw
+    saved = simulation.cut(simulation.cut(point).point).saved  # The second is centred.
+    for parts in filter(None, (system.units, system.storage, system.demand_response)):
+        way = np.zeros(point.size)
+        way[[space.names.index(part.name) for part in parts]] = 1 / len(parts)
+        less, more = (simulation.cut(point + way * x).risk for x in (-mw, mw))
+        off = saved @ way - (less - more) / (2 * mw)
+        assert abs(off[0]) < 4 * stderr(off) + 0.01
+
+
 @pytest.mark.parametrize("metric", ["lold", "lolh"])
 def test_a_debt_that_falls_due_at_another_step_is_counted_once(metric):
     system = small(
