@@ -1,6 +1,6 @@
 """All that a program can depend on, as a flat list. Run as a script, it prints the list.
 
-surface.txt is what it printed for the releases at 93df265 and d630ef8, together.
+surface.txt is what it printed for the releases at 93df265, d630ef8 and 30f0158, together.
 """
 
 import inspect
@@ -9,15 +9,17 @@ import sys
 import tempfile
 from pathlib import Path
 
+import openpyxl
 import pandas as pd
 import typer.main
-from commands import run_json
+from commands import run, run_json
 
 import capacc
 from capacc.cli.commands import app
 from capacc.system.parts import TABLES, columns
 
 RELEASED = Path(__file__).parent / "released/1"
+PLANNED = RELEASED.with_name("3")
 STUDY = """
 system = "%s"
 samples = 32
@@ -79,6 +81,14 @@ def keys(name, value):
         yield from keys(name, inner)
 
 
+def sheets(name, file):
+    """Yield the name of each sheet of a workbook, and each of its headers."""
+    for sheet in openpyxl.load_workbook(file, read_only=True):
+        yield f"{name}: {sheet.title}"
+        headers = next(sheet.iter_rows(values_only=True), ())
+        yield from (f"{name}: {sheet.title}: {header}" for header in headers if header)
+
+
 def outputs(folder):
     tables, system = RELEASED / "tables", capacc.load(RELEASED / "tables")
     small, region = (tables, "--samples", 32), system.regions[0]
@@ -87,6 +97,9 @@ def outputs(folder):
     later, first = (RELEASED.with_name("2") / "tables", "--samples", 32), system.units[0].name
     offers = pd.DataFrame({"name": [first], "price": [10]})
     offers.to_csv(folder / "o.csv", index=False)
+    plan = (PLANNED / "plan", "--samples", 400, "--no-focus")
+    market = ("--offers", PLANNED / "offers.csv", "--zones", PLANNED / "zones.csv")
+    standard = ("--target", "eue=60,lolh=9")
     written = {
         "assess": (*small, "--hourly", "--risk", "cvar:0.5"),
         "accredit": (
@@ -120,6 +133,13 @@ def outputs(folder):
         ),
         "exact": ("ieee-rts-79",),
         "run": (folder / "s.toml",),
+        "run variants": (PLANNED / "study.toml",),
+        "outlook": (*plan, *standard, "--precision", 0.2, "--add", "Gas=0:20:10"),
+        "clear --zones": (*plan, "--year", 2030, "--target", "eue=300", *market),
+        "calibrate weather": (*plan, "--year", 2030, *standard),
+        "curve weather": (*plan, "--year", 2030, *standard, "--price", 1, "--span", 10),
+        "surface weather": (*plan, "--year", 2030, "--add", "Gas=0:20:10"),
+        "accredit weather": (*plan, "--year", 2030, "--calibrate", "eue=60", "--seasons", "a=7"),
     }
     for command, given in written.items():
         printed = run_json(command.split()[0], *given, "--out", folder / command)
@@ -131,9 +151,14 @@ def outputs(folder):
                 yield from (f"{name}: {c}" for c in file.read_text().split("\n")[0].split(","))
             elif file.stem in ("provenance", "study"):
                 yield from keys(name, json.loads(file.read_text()))
+        run(command.split()[0], *given, "--out", folder / f"{command}.xlsx")
+        yield from sheets(f"{command} --out .xlsx", folder / f"{command}.xlsx")
     yield from keys("check --json", run_json("check", tables))
     yield from keys("convert --json", run_json("convert", tables, folder / "copy"))
     baseline = capacc.simulate(system, 32)
+    planned = capacc.load(PLANNED / "plan")
+    years = capacc.simulate(planned.year(2030), 400)
+    tables = {"offers": PLANNED / "offers.csv", "zones": PLANNED / "zones.csv"}
     for name, dataset in {
         "metrics": baseline.metrics(by="region"),
         "outcomes": baseline.outcomes(),
@@ -151,6 +176,16 @@ def outputs(folder):
         "surface": capacc.surface(baseline, {first: [0, 2]}),
         "clear": capacc.clear(capacc.simulate(system, 160), offers, voll=50),
         "windows": capacc.simulate(capacc.load("ieee-rts-79"), 50, focus=True).outcomes(),
+        "outlook": capacc.outlook(
+            planned, target="eue=60", precision=0.2, add={"Gas": [10]}, samples=400, focus=False
+        ),
+        "zones": capacc.clear(years, target="eue=300", **tables),
+        "metrics weather": years.metrics(),
+        "accredit weather": capacc.accredit(years, calibrate="eue=60", seasons="a=7"),
+        "calibrate weather": capacc.calibrate(years, "eue=60,lolh=9"),
+        "curve weather": capacc.curve(years, "eue=60", price=1, span=10),
+        "surface weather": capacc.surface(years, {"Gas": [0, 10]}),
+        "tranches": capacc.surface(years, {"Gas": [10]}, separately=True),
         "convolve": capacc.convolve(capacc.load("ieee-rts-79")),
     }.items():
         yield from (f"dataset {name}.{key}" for key in (*dataset.variables, *dataset.attrs))

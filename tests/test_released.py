@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture
 def folder(tmp_path):
-    """Of format 1. store/test_format_2.py has the tests of the next."""
+    """Of format 1. store/test_formats.py has the tests of the later ones."""
     return shutil.copytree(Path(__file__).parent / "released/1", tmp_path / "copy")
 
 
