@@ -14,7 +14,7 @@ from capacc.errors import CapaccError, CapaccWarning, InputError
 from capacc.version import __version__
 
 if TYPE_CHECKING:
-    from capacc.accreditation.directions import Portfolio
+    from capacc.analyses.accreditation.directions import Portfolio
     from capacc.cluster.clients import connect
     from capacc.library import plots
     from capacc.library.baseline import Baseline
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `capacc --help` need not wait for Dask and Numba.
 _HOMES = {
-    "accreditation.directions": "Portfolio",
+    "analyses.accreditation.directions": "Portfolio",
     "cluster.clients": "connect",
     "library.baseline": "Baseline",
     "library.plans": "outlook",

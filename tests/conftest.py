@@ -26,10 +26,16 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         shutil.rmtree(CACHE / "baselines", ignore_errors=True)
         from capacc.cli import first_run
-        from capacc.kernels.jit import is_cold
+        from capacc.engine.kernels.jit import is_cold
 
         if is_cold():  # Or each worker would compile every kernel for itself.
             first_run.compile_side_by_side(list(first_run.STAGES))
+
+
+def pytest_itemcollected(item):
+    """Every slow test is of one of two kinds, and `-m slow` chooses both."""
+    if item.get_closest_marker("integration") or item.get_closest_marker("statistical"):
+        item.add_marker("slow")
 
 
 def pytest_sessionfinish(session):

@@ -5,8 +5,8 @@ from systems import per_sample, small, store, unit
 
 import capacc
 from capacc import DemandResponse, Line
-from capacc.questions.perturbation import firm, more_of
-from capacc.risk.metrics import Z95
+from capacc.engine.perturbation import firm, more_of
+from capacc.stats.metrics import Z95
 
 NAMES = ["G0", "Sun", "B", "P"]
 """The sun has nearly set when load is shed, so all its worth comes through the others."""

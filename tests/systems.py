@@ -20,9 +20,9 @@ from capacc import (
     Unit,
     simulate,
 )
-from capacc.baseline import design
-from capacc.questions.evaluate import Question, evaluate
-from capacc.questions.perturbation import as_batch
+from capacc.engine.evaluate import Question, evaluate
+from capacc.engine.perturbation import as_batch
+from capacc.samples import design
 
 # Fails with probability 0.1 and is repaired with probability 0.9 in each hour.
 STAR = {"mttf_h": 10, "mttr_h": 1 / 0.9}

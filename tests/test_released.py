@@ -8,7 +8,7 @@ import pytest
 from surface import surface
 
 import capacc
-from capacc.store import chunks
+from capacc.samples.store import chunks
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The factor of .* rests on few samples",
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture
 def folder(tmp_path):
-    """Of format 1. store/test_formats.py has the tests of the later ones."""
+    """Of format 1. samples/store/test_formats.py has the tests of the later ones."""
     return shutil.copytree(Path(__file__).parent / "released/1", tmp_path / "copy")
 
 

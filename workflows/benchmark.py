@@ -27,7 +27,7 @@ def timed(work: Callable[[], Any]) -> Record:
 
 def system_named(name: str) -> Any:
     import capacc
-    from capacc.cases.rts_gmlc import source_folder
+    from capacc.io.cases.rts_gmlc import source_folder
 
     if name == "iso":
         import iso_case
@@ -98,10 +98,10 @@ def measure(name: str, samples: int, workers: int, methods: list[str]) -> Record
 def measure_stages(name: str, samples: int) -> Record:
     """Core time for each sample in each stage of one chunk, with no scheduler."""
     import capacc
-    from capacc.model.model import model_of
-    from capacc.sampling.episodes import find_episodes
-    from capacc.sampling.rows import draw, joined
-    from capacc.store import chunks
+    from capacc.engine.model.model import model_of
+    from capacc.samples.drawing.episodes import find_episodes
+    from capacc.samples.drawing.rows import draw, joined
+    from capacc.samples.store import chunks
 
     system = system_named(name)
     baseline = capacc.simulate(system, samples, chunk_samples=samples)
@@ -136,9 +136,8 @@ def measure_scheduler(chunk_samples: int) -> Record:
     import operator
 
     import capacc
-    from capacc.cluster import clients
-    from capacc.questions import graph
-    from capacc.store import chunks
+    from capacc.cluster import clients, graph
+    from capacc.samples.store import chunks
 
     store, count = (
         capacc.simulate(capacc.load("rts-gmlc"), 1)._samples.store,

@@ -50,7 +50,9 @@ class Run(NamedTuple):
 
 
 def run(system: capacc.System, samples: int, focus: bool) -> Run:
-    from capacc.model.model import MODELS  # Not at the top: `--against` runs earlier releases.
+    from capacc.engine.model.model import (
+        MODELS,  # Not at the top: `--against` runs earlier releases.
+    )
 
     capacc.accredit(capacc.simulate(system, 300, focus=focus))  # To load the kernels.
     MODELS.clear()  # So that the time of aiming counts.

@@ -77,7 +77,7 @@ def clearing_s(name: str) -> float:
 
 
 def measure(name: str, target: str | None) -> dict:
-    from capacc.market import clearing
+    from capacc.analyses.market import clearing
     from capacc.options import Clearing, Sampling
 
     warnings.simplefilter("ignore", capacc.CapaccWarning)

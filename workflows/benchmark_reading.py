@@ -10,9 +10,8 @@ import pyarrow as pa
 import pyarrow.csv
 from benchmark import child
 
-TIMED = (
-    "import time, pandas, capacc.sources, capacc.formats.tables.assemble, capacc.formats.pypsa\n"
-)
+TIMED = "import time, pandas, capacc.io.sources\n"
+TIMED += "import capacc.io.formats.tables.assemble, capacc.io.formats.pypsa\n"
 TIMED += "start = time.perf_counter(); {}; print(time.perf_counter() - start)"
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from benchmark import child, system_named
 
 import capacc
-from capacc.cases import full_study, new_england
+from capacc.io.cases import full_study, new_england
 from capacc.paths import cache_dir
 
 PRECISION = 0.002

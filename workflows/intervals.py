@@ -22,7 +22,7 @@ from scipy.optimize import brentq
 
 import capacc
 from capacc import Baseline, System, Unit
-from capacc.risk.metrics import Z95
+from capacc.stats.metrics import Z95
 from capacc.system.outages import outage_rate
 
 UNITS = ["U50_1", "U12_1", "U100_1", "U350_1", "U20_1", "U400_1"]
@@ -251,9 +251,9 @@ def with_jumps(seeds: int) -> bool:
 
 
 def market_errors(seeds: int) -> bool:
-    """Stated errors over spreads, for the markets of tests/market/spreads.py. True if off."""
+    """Stated errors over spreads, for the markets of the tests' spreads.py. True if off."""
     tests = Path(__file__).parents[1] / "tests"
-    sys.path += [str(tests), str(tests / "market")]
+    sys.path += [str(tests), str(tests / "analyses/market")]
     import spreads
 
     print(f"\n| Cleared by | Market | {' | '.join(spreads.FIGURES)} | Warned of |\n|" + "---|" * 7)

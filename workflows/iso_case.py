@@ -3,7 +3,7 @@
 import numpy as np
 
 from capacc import Storage, System, Unit
-from capacc.cases.new_england import weather_years
+from capacc.io.cases.new_england import weather_years
 
 PEAK_MW = 150_000
 LOAD_SCALE = 1.005

@@ -4,7 +4,7 @@ import json
 import time
 
 from capacc.paths import cache_dir
-from capacc.store import kept
+from capacc.samples.store import kept
 
 
 def show(clean: bool, as_json: bool) -> None:

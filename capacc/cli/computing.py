@@ -36,7 +36,7 @@ def _time_left(elapsed_s: float, done: int, total: int) -> str:
     """
     if not 0 < done < total or elapsed_s < QUIET_S:
         return ""
-    from capacc.questions.graph import time_left_s
+    from capacc.cluster.graph import time_left_s
 
     return f"about {duration(time_left_s(elapsed_s * (total - done) / done))} left"
 
@@ -47,7 +47,7 @@ def _progress(check: Callable[[], None]) -> Iterator[None]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn
 
-    from capacc.questions.graph import watching
+    from capacc.cluster.graph import watching
 
     console, stage, started, due = Console(stderr=True), "", 0.0, 0.0
     has_told = False
@@ -111,7 +111,7 @@ def computing(options: Computing, kernels: Sequence[str]) -> Iterator[None]:
 
     from capacc.cli import first_run
     from capacc.cluster import clients
-    from capacc.kernels.jit import is_cold
+    from capacc.engine.kernels.jit import is_cold
 
     if is_cold():
         log.info("This first run compiles the kernels, which takes about a minute.")

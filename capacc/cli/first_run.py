@@ -11,16 +11,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from capacc.kernels import layout
-from capacc.kernels.frames import sparse_frame
-from capacc.kernels.replay import replay, replay_lanes
-from capacc.kernels.sums import contrast_sums
-from capacc.model.model import Model
-from capacc.questions.aiming import Aiming
-from capacc.questions.evaluate import find_shortfalls, query_of, shadow_prices
-from capacc.questions.perturbation import NOTHING, as_batch
-from capacc.sampling import proposals, rows, windows
-from capacc.sampling.episodes import find_episodes
+from capacc.engine.evaluate import find_shortfalls, query_of, shadow_prices
+from capacc.engine.kernels import layout
+from capacc.engine.kernels.frames import sparse_frame
+from capacc.engine.kernels.replay import replay, replay_lanes
+from capacc.engine.kernels.sums import contrast_sums
+from capacc.engine.model.model import Model
+from capacc.engine.perturbation import NOTHING, as_batch
+from capacc.samples.drawing import proposals, rows, windows
+from capacc.samples.drawing.episodes import find_episodes
+from capacc.samples.focus.aiming import Aiming
+from capacc.stats.sums import Sums
 from capacc.system import System
 
 _NONE = np.zeros(0, np.int64)
@@ -52,6 +53,7 @@ def _derivatives(model: Model) -> None:
     shadow_prices(model, _no_episodes(model))
     matrix = np.zeros(1, np.int64), _NONE, np.zeros(0)
     contrast_sums(np.zeros((0, 0)), matrix, _NONE, np.zeros((0, 0)))
+    Sums.of(np.zeros((1, 1)))
 
 
 def _replays(model: Model) -> None:

@@ -11,11 +11,11 @@ from typing import Any
 
 from rich.console import Console
 
-from capacc import sources
-from capacc.accreditation.settling import settled
+from capacc.analyses.accreditation.settling import settled
 from capacc.cli import computing
 from capacc.cli.flags import Given
 from capacc.errors import CapaccError, InputError
+from capacc.io import sources
 from capacc.messages import by_weight
 from capacc.options import (
     Accreditation,
@@ -207,7 +207,7 @@ def convert(source: str, destination: Path, given: Given) -> None:
 
 
 def init(files: list[Path], out: Path, given: Given) -> None:
-    from capacc.formats.tables import init, recipe
+    from capacc.io.formats.tables import init, recipe
 
     file = out if out.suffix == ".toml" else out / recipe.NAME
     for each in init.write(

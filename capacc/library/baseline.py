@@ -10,13 +10,13 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from capacc.baseline import datasets
-from capacc.baseline.samples import SampleSet
+from capacc.analyses.reliability import datasets
 from capacc.errors import expect, whole_number
 from capacc.messages import collected
 from capacc.options import Sampling
-from capacc.risk.metrics import METRICS, Estimate
-from capacc.store.store import Store
+from capacc.samples.sample_set import SampleSet
+from capacc.samples.store.store import Store
+from capacc.stats.metrics import METRICS, Estimate
 from capacc.system import System
 
 

@@ -5,7 +5,7 @@ import io
 import xarray as xr
 from matplotlib.figure import Figure
 
-from capacc.baseline import datasets, story
+from capacc.analyses.reliability import datasets, story
 from capacc.errors import InputError, choose, expect
 from capacc.library.baseline import Baseline, samples_of
 from capacc.report import figures, planning_figures, wording

@@ -8,11 +8,11 @@ from typing import Any
 import xarray as xr
 
 from capacc import options as of
-from capacc.baseline import simulate as sampling
 from capacc.errors import expect
 from capacc.library.baseline import Baseline, answered, baseline_of
 from capacc.messages import collected
 from capacc.options import options_from
+from capacc.samples import simulate as sampling
 from capacc.system import System
 
 
@@ -192,7 +192,7 @@ def accredit(
     >>> found.attrs["total_nameplate_mw"]
     3405.0
     """
-    from capacc.planning.standards import accredit_at_target
+    from capacc.analyses.planning.standards import accredit_at_target
 
     return answered(accredit_at_target, baseline, options_from(of.Accreditation, locals()))
 
@@ -238,7 +238,7 @@ def calibrate(
     >>> round(capacc.calibrate(baseline, "eue=300").load_scale.item(), 1)
     0.9
     """
-    from capacc.planning import standards
+    from capacc.analyses.planning import standards
 
     return answered(standards.calibrate, baseline, options_from(of.Calibration, locals()))
 
@@ -287,7 +287,7 @@ def curve(
     >>> capacc.curve(baseline, step=50, span=50).capacity_mw.values
     array([3355., 3405., 3455.])
     """
-    from capacc.planning import curves
+    from capacc.analyses.planning import curves
 
     return answered(curves.curve, baseline, options_from(of.Curve, locals()))
 
@@ -340,7 +340,7 @@ def surface(
     >>> capacc.surface(baseline, {"Nuclear": "0:200:100"}).added_mw.values.ravel()
     array([  0., 100., 200.])
     """
-    from capacc.planning import tranches
+    from capacc.analyses.planning import tranches
 
     return answered(tranches.answer, baseline, options_from(of.Surface, locals()))
 
@@ -398,7 +398,7 @@ def clear(
     >>> capacc.clear(baseline, offers, voll=1000).cleared_mw[0].values.round()
     array([60., 40.])
     """
-    from capacc.market import clearing
+    from capacc.analyses.market import clearing
 
     return answered(clearing.of_baseline, baseline, options_from(of.Clearing, locals()))
 

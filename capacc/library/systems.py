@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from capacc import sources
 from capacc.errors import expect
+from capacc.io import sources
 from capacc.options import Convolution, DateOrder, Decimal, Reading, Stamps, options_from
 from capacc.system import System
 
@@ -181,7 +181,7 @@ def convolve(system: System, *, resolution_mw: float | None = None) -> xr.Datase
     >>> round(capacc.convolve(capacc.load("ieee-rts-79")).lolh.item(), 5)
     9.39418
     """
-    from capacc.risk import exact
+    from capacc.analyses.reliability import exact
 
     expect(system, System, "load")
     return exact.convolve(system, Convolution(resolution_mw=resolution_mw))

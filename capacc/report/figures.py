@@ -12,7 +12,7 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from capacc.report.wording import EVENT_MEASURES
-from capacc.risk.metrics import Z95
+from capacc.stats.metrics import Z95
 from capacc.study.records import Record
 
 COLOURS = ["#1f5fa8", "#d9730d", "#2b8a5e", "#9a4fa3", "#b3363c"]

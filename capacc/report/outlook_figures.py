@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from capacc.planning import standards
+from capacc.analyses.planning import standards
 from capacc.report import outlook_tables, risk_tables
 from capacc.report.figures import COLOURS, by_year, canvas, lines, numbers, short, styled
-from capacc.risk.metrics import Z95
+from capacc.stats.metrics import Z95
 from capacc.study.records import Record
 
 MOST_PANELS, PANELS_ACROSS = 20, 5

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from capacc.analyses.planning import standards
 from capacc.errors import in_full
-from capacc.planning import standards
 from capacc.report import factor_tables, risk_tables, wording
 from capacc.report.listing import Cell, Columns, Listing, listing, measured, number
 from capacc.study.records import Record

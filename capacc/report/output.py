@@ -8,8 +8,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from capacc.errors import CapaccError, InputError, in_full
+from capacc.io.reading.csv_files import write_csv
 from capacc.messages import MACHINE, Message, by_weight
-from capacc.reading.csv_files import write_csv
 from capacc.report import columns, sheets, workbook
 from capacc.study.records import Record
 from capacc.study.runner import Runner

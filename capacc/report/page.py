@@ -18,8 +18,8 @@ import matplotlib
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from capacc.planning import standards
-from capacc.planning.calibration import CUSTOMARY, Target
+from capacc.analyses.planning import standards
+from capacc.analyses.planning.calibration import CUSTOMARY, Target
 from capacc.report import (
     comparison_tables,
     factor_tables,
@@ -35,7 +35,7 @@ from capacc.report import (
 )
 from capacc.report.factor_tables import Runs
 from capacc.report.listing import Listing
-from capacc.risk.metrics import ACCREDITED, METRICS
+from capacc.stats.metrics import ACCREDITED, METRICS
 from capacc.study.records import Record
 
 MOST_LINES, MOST_DETAILED, FEW_RESOURCES = 9, 16, 12

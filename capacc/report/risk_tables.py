@@ -15,7 +15,7 @@ from capacc.report.listing import (
     number,
 )
 from capacc.report.wording import NAMES, figure, with_error
-from capacc.risk.metrics import ACCREDITED, OF_WHOLE_PERIODS
+from capacc.stats.metrics import ACCREDITED, OF_WHOLE_PERIODS
 from capacc.study.records import Record
 
 HEADINGS = {"eue": "EUE (MWh)", "lolh": "LOLH (h)", "lold": "LOLD (d)"}

@@ -1,6 +1,6 @@
 """Results as tidy tables: a row for each thing, and a column for each figure."""
 
-from capacc.planning import standards
+from capacc.analyses.planning import standards
 from capacc.report import outlook_tables
 from capacc.report.wording import GROUPS
 from capacc.study import inputs

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from capacc.analyses.planning.standards import criteria
 from capacc.errors import in_full
-from capacc.planning.standards import criteria
-from capacc.risk.metrics import FEW_SHORTFALLS
+from capacc.stats.metrics import FEW_SHORTFALLS
 from capacc.study.records import Record
 from capacc.system.calendar import SEASONS
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from capacc.reading.workbooks import MOST_SHEET_ROWS
+from capacc.io.reading.workbooks import MOST_SHEET_ROWS
 from capacc.report import columns, outlook_tables, wording
 from capacc.report.sheets import OF_OUTLOOKS, sheets
 from capacc.study.records import Record

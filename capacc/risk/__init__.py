@@ -1,1 +1,1 @@
-"""Metrics, risk measures and their errors; exact convolution."""
+"""The value and the slope of a risk measure under perturbations."""

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.accreditation import accredit, totals
-from capacc.baseline import datasets, design
-from capacc.baseline.samples import SampleSet
-from capacc.baseline.simulate import grown
-from capacc.market import clearing
-from capacc.market.offers import built
+from capacc.analyses.accreditation import accredit, totals
+from capacc.analyses.market import clearing
+from capacc.analyses.market.offers import built
+from capacc.analyses.planning import calibration, curves, standards, tranches
+from capacc.analyses.reliability import datasets
+from capacc.engine.model.model import model_of
 from capacc.messages import ESTIMATE, METHOD
-from capacc.model.model import model_of
 from capacc.options import (
     Accreditation,
     Assessment,
@@ -26,9 +25,11 @@ from capacc.options import (
     Sampling,
     Surface,
 )
-from capacc.planning import calibration, curves, standards, tranches
-from capacc.risk.measures import Risk
-from capacc.risk.noise import NO_SHIFTS
+from capacc.samples import design
+from capacc.samples.sample_set import SampleSet
+from capacc.samples.simulate import grown
+from capacc.stats.measures import Risk
+from capacc.stats.noise import NO_SHIFTS
 from capacc.study import owners, provenance, records
 from capacc.study.cache import baseline_for
 from capacc.study.cleared import after_clearing

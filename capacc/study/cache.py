@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from capacc.accreditation.steps import parse_step
-from capacc.baseline.samples import SampleSet
-from capacc.baseline.simulate import simulate
-from capacc.model.model import model_of
+from capacc.analyses.accreditation.steps import parse_step
+from capacc.engine.model.model import model_of
 from capacc.options import Accreditation, Options, Sampling
 from capacc.paths import cache_dir
-from capacc.store import kept
+from capacc.samples.sample_set import SampleSet
+from capacc.samples.simulate import simulate
+from capacc.samples.store import kept
 from capacc.system import System, identity
 
 log = logging.getLogger("capacc")

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from capacc.accreditation.directions import Portfolio, Subject
+from capacc.analyses.accreditation.directions import Portfolio, Subject
 from capacc.errors import in_full
-from capacc.formats.tables.candidates import candidate
+from capacc.io.formats.tables.candidates import candidate
 from capacc.messages import METHOD
 from capacc.options import Accreditation, Options, Surface
 from capacc.system import Resource, System

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from capacc.baseline.samples import SampleSet
+from capacc.engine.evaluate import find_shortfalls
+from capacc.engine.kernels.layout import Episodes
+from capacc.engine.model.model import Model
+from capacc.engine.shortfalls import TALLIED
 from capacc.errors import in_full
-from capacc.kernels.layout import Episodes
-from capacc.model.model import Model
-from capacc.questions.evaluate import find_shortfalls
-from capacc.risk.metrics import ACCREDITED, METRICS
-from capacc.risk.shortfalls import TALLIED
+from capacc.samples.sample_set import SampleSet
+from capacc.stats.metrics import ACCREDITED, METRICS
 from capacc.study.records import Record, plain
 from capacc.study.request import Case
 from capacc.system import System, calendar, forecast, identity, service

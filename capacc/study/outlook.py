@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from capacc.accreditation.settling import settled
-from capacc.accreditation.totals import LoadScale
-from capacc.baseline.samples import SampleSet
+from capacc.analyses.accreditation.settling import settled
+from capacc.analyses.accreditation.totals import LoadScale
+from capacc.analyses.planning import standards, tranches
+from capacc.analyses.planning.calibration import CUSTOMARY, installed_mw, shifts_of
 from capacc.errors import InputError, in_full
-from capacc.formats.tables.candidates import candidate
+from capacc.io.formats.tables.candidates import candidate
 from capacc.messages import METHOD
 from capacc.options import Accreditation, Changes, Outlook, Surface
-from capacc.planning import standards, tranches
-from capacc.planning.calibration import CUSTOMARY, installed_mw, shifts_of
-from capacc.risk.metrics import Z95
+from capacc.samples.sample_set import SampleSet
+from capacc.stats.metrics import Z95
 from capacc.study import records
 from capacc.study.answers import Answers
 from capacc.study.records import Record

@@ -6,7 +6,7 @@ import platform
 from functools import cache
 from pathlib import Path
 
-from capacc import sources
+from capacc.io import sources
 from capacc.options import Reading
 from capacc.study.records import Record
 from capacc.system import System, identity

@@ -8,21 +8,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from capacc.accreditation import accredit, totals
-from capacc.accreditation.settling import settled
-from capacc.baseline import cautions, datasets, story, views
-from capacc.baseline.samples import SampleSet
+from capacc.analyses.accreditation import accredit, totals
+from capacc.analyses.accreditation.settling import settled
+from capacc.analyses.market.clearing import FIXED
+from capacc.analyses.planning import tranches
+from capacc.analyses.planning.calibration import installed_mw
+from capacc.analyses.planning.curves import curve, curve_around
+from capacc.analyses.planning.standards import calibrate
+from capacc.analyses.reliability import datasets, story
+from capacc.analyses.reliability.exact import convolve
 from capacc.errors import percent
-from capacc.market.clearing import FIXED
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
-from capacc.planning import tranches
-from capacc.planning.calibration import installed_mw
-from capacc.planning.curves import curve, curve_around
-from capacc.planning.standards import calibrate
-from capacc.risk.exact import convolve
-from capacc.risk.measures import MEAN, Risk
-from capacc.risk.metrics import METRICS
-from capacc.risk.noise import Weather
+from capacc.samples import cautions, views
+from capacc.samples.sample_set import SampleSet
+from capacc.stats.measures import MEAN, Risk
+from capacc.stats.metrics import METRICS
+from capacc.stats.noise import Weather
 from capacc.system import System, assumptions, calendar, demand, operation, summary
 
 Record = dict[str, Any]

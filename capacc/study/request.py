@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from capacc.accreditation.directions import Portfolio, Subject
-from capacc.formats.tables.candidates import candidate
+from capacc.analyses.accreditation.directions import Portfolio, Subject
+from capacc.io.formats.tables.candidates import candidate
 from capacc.options import Changes, Clearing, Options, Outlook, Reading, Subjects
 from capacc.system import System
 from capacc.system.parts import Resource

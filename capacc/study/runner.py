@@ -9,22 +9,22 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from capacc import sources
-from capacc.baseline.samples import SampleSet
-from capacc.baseline.simulate import reopen
-from capacc.cases import NAMES as BUILT_IN
+from capacc.analyses.market import clearing
+from capacc.analyses.planning import standards
+from capacc.analyses.planning.calibration import CUSTOMARY
 from capacc.errors import InputError, in_full, placed
-from capacc.formats.tables.candidates import candidate, with_ratings
-from capacc.market import clearing
+from capacc.io import sources
+from capacc.io.cases import NAMES as BUILT_IN
+from capacc.io.formats.tables.candidates import candidate, with_ratings
 from capacc.messages import INPUT, Message, by_weight, collected, send
 from capacc.options import Changes, Convolution, Options, Sampling, Surface
 from capacc.paths import cache_dir
-from capacc.planning import standards
-from capacc.planning.calibration import CUSTOMARY
-from capacc.risk.measures import MEAN, Risk
-from capacc.risk.metrics import ACCREDITED
-from capacc.sampling.samplers import needs_whole_periods
-from capacc.store.store import read_root
+from capacc.samples.drawing.samplers import needs_whole_periods
+from capacc.samples.sample_set import SampleSet
+from capacc.samples.simulate import reopen
+from capacc.samples.store.store import read_root
+from capacc.stats.measures import MEAN, Risk
+from capacc.stats.metrics import ACCREDITED
 from capacc.study import differences, inputs, outlook, provenance, records, side_by_side
 from capacc.study.answers import QUESTIONS, Answers
 from capacc.study.progress import Progress

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import TypeVar
 
+from capacc.cluster import graph
 from capacc.errors import Stopped
-from capacc.questions import graph
 
 T = TypeVar("T")
 THREAD = "capacc-case"

@@ -7,9 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from capacc import cases as built_in
-from capacc.accreditation.settling import settled
+from capacc.analyses.accreditation.settling import settled
 from capacc.errors import InputError, placed
+from capacc.io import cases as built_in
+from capacc.io.reading import toml
+from capacc.io.reading.toml import Several, keys_of, section
 from capacc.options import (
     Accreditation,
     Assessment,
@@ -25,8 +27,6 @@ from capacc.options import (
     Subjects,
     Surface,
 )
-from capacc.reading import toml
-from capacc.reading.toml import Several, keys_of, section
 from capacc.study.request import Case, Study, subjects
 from capacc.system.identity import MODEL_SETTINGS
 

@@ -11,8 +11,7 @@ import pytest
 from commands import finish, start, wait_for
 
 from capacc.cli import computing
-from capacc.cluster import clients
-from capacc.questions import graph
+from capacc.cluster import clients, graph
 
 
 def paired(left, right):

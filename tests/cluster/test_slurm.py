@@ -11,8 +11,7 @@ from commands import ENVIRONMENT, ROOT, finish, run, serving, start, wait_for
 from local_slurm import call, skip_without_slurm, tidied
 
 import capacc
-from capacc.cluster import slurm
-from capacc.questions import graph
+from capacc.cluster import graph, slurm
 
 SAMPLES = 100_000
 OPTIONS = ("--samples", SAMPLES, "--chunk-samples", 1024, "--method", "elcc", "--json")

@@ -103,7 +103,7 @@ def test_parts_that_share_a_name_and_several_systems_keep_their_own_rows(tmp_pat
 @pytest.mark.parametrize("source", ["rts-gmlc", "ieee-rts-79", "s.pras", "own_rates.nc"])
 def test_every_reader_says_where_a_unit_came_from(source, tmp_path):
     capacc.save(capacc.load("ieee-rts-79"), tmp_path / "s.pras")
-    shutil.copy(ROOT / "tests/formats/inputs/files/pypsa/own_rates.nc", tmp_path)
+    shutil.copy(ROOT / "tests/io/formats/inputs/files/pypsa/own_rates.nc", tmp_path)
     run("assess", source, "--samples", 2, "--out", "out.xlsx", cwd=tmp_path)
     fleet = sheet(tmp_path / "out.xlsx", "input_fleet").set_index("Name")
     system = capacc.load(source if "." not in source else tmp_path / source)

@@ -10,7 +10,7 @@ from commands import run, run_json
 from systems import random_system
 
 import capacc
-from capacc.baseline import story
+from capacc.analyses.reliability import story
 from capacc.cli import execute
 from capacc.cli.commands import app
 from capacc.report import factor_tables, workbook

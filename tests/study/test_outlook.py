@@ -16,13 +16,13 @@ from systems import random_year, unit
 
 import capacc
 from capacc import CapaccWarning, InputError, LoadForecast, options
-from capacc.accreditation import accredit
-from capacc.accreditation.settling import settled
-from capacc.accreditation.totals import LoadScale
-from capacc.baseline.simulate import simulate
-from capacc.planning.standards import with_firm
-from capacc.questions import graph
-from capacc.risk.noise import NO_SHIFTS
+from capacc.analyses.accreditation import accredit
+from capacc.analyses.accreditation.settling import settled
+from capacc.analyses.accreditation.totals import LoadScale
+from capacc.analyses.planning.standards import with_firm
+from capacc.cluster import graph
+from capacc.samples.simulate import simulate
+from capacc.stats.noise import NO_SHIFTS
 from capacc.study import side_by_side
 
 EUE_MWH = 300

@@ -1,0 +1,45 @@
+"""The choices of an accreditation, checked before any work is done."""
+
+from dataclasses import replace
+
+from capacc.analyses.accreditation.steps import parse_step
+from capacc.errors import InputError
+from capacc.options import Accreditation
+from capacc.stats.measures import Risk
+from capacc.stats.metrics import check_metric
+
+SHARED = ("delta", "path")
+"""The additions whose credits add up to what the members are worth together."""
+
+
+def settled(options: Accreditation) -> Accreditation:
+    """With one spelling of each choice, and defaults for what the method ignores."""
+    metric, risk = check_metric(options.metric), Risk.parse(options.risk)
+    smooth = metric == "eue" and risk.kind != "quantile"
+    method = options.method or ("ipa" if smooth else "mri")
+    parse_step(options.step)
+    if method.startswith("ipa") and not smooth:
+        reason = (
+            f"{metric} is a count. It moves in jumps, so its pathwise derivative is 0"
+            if metric != "eue"
+            else "a quantile rests on a single sample path, whose derivative does not converge"
+        )
+        raise InputError(
+            f"IPA cannot be used here: {reason}. Use the method mri, or mean or CVaR of eue."
+        )
+    if options.joint and options.by != "class":
+        raise InputError("A joint perturbation is of a class. Give --by class with --joint.")
+    is_place = options.by in ("region", "interface")
+    if options.addition != "marginal" and (method == "ipa-paper" or is_place):
+        raise InputError(f"{options.addition} is for units and classes, by ipa, mri, elcc or efc.")
+    if options.why and is_place:
+        raise InputError(f"--why explains the factors of units and classes, not by {options.by}.")
+    if options.addition in SHARED and method == "efc":
+        raise InputError(f"{options.addition} shares out an ELCC. Use ipa, mri or elcc.")
+    ignored = {
+        "solver": method not in ("elcc", "efc"),
+        "difference": method != "mri",
+        "step": method.startswith("ipa"),
+    }
+    defaults = {name: getattr(Accreditation, name) for name in filter(ignored.get, ignored)}
+    return replace(options, method=method, metric=metric, risk=str(risk), **defaults)

@@ -1,0 +1,47 @@
+"""Tranches of any number of technologies, each added by itself: the edges of a surface."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from capacc.analyses.planning import surface
+from capacc.errors import InputError
+from capacc.io.formats.tables.candidates import candidate
+from capacc.options import Surface
+from capacc.samples.sample_set import SampleSet
+from capacc.system import System
+
+
+def _each(options: Surface) -> list[Surface]:
+    """A surface of one axis for each thing. Every one starts from nothing added."""
+    if not (hasattr(options.add, "items") and options.add):
+        raise InputError("Give something to add, like --add Wind=0:2000:500.")
+    new, found = list(map(candidate, options.candidates)), []
+    for member, given in options.add.items():
+        mw = surface.amounts(getattr(member, "name", member), given)
+        own: Any = [part for part in new if member in (part.name, part.class_)]
+        add = {member: sorted({0.0, *mw})}
+        found.append(replace(options, add=add, candidates=own, separately=False))  # type: ignore[arg-type]
+    if idle := [p.name for p in new if not {p.name, p.class_} & options.add.keys()]:
+        raise InputError(f"The candidate {idle[0]!r} is never added. Give --add {idle[0]}=0:...")
+    return found
+
+
+def check(system: System, options: Surface) -> None:
+    for each in _each(options) if options.separately else [options]:
+        surface.plan(system, each)
+
+
+def answer(baseline: SampleSet, options: Surface) -> xr.Dataset:
+    """`capacc.surface` describes the result."""
+    if not options.separately:
+        return surface.over_grid(baseline, options)
+    check(baseline.system, options)
+    edges = []
+    for each in _each(options):
+        edge = surface.over_grid(baseline, each).isel(resource=0)
+        names = np.full(edge.sizes["point"], edge.resource.item(), object)
+        edges.append(edge.assign_coords(resource=("point", names)))
+    return xr.concat(edges, "point", combine_attrs="drop_conflicts")

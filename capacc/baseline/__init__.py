@@ -1,1 +1,0 @@
-"""Making a baseline, and what users read off it."""

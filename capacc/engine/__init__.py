@@ -1,0 +1,1 @@
+"""Runs a system: its compiled model, the kernels, and the outcomes under perturbations."""

@@ -1,0 +1,343 @@
+"""One step of operation: share a deficit or a surplus among storages, demand response and load.
+
+Plants with a budget or a tank start on all that they do not keep for shortfalls. Then a deficit
+calls on the tiers BORROW_EARLY, DISCHARGE, BORROW and SHED in turn. A surplus goes to PAYBACK, to
+CHARGE, to saving the FREE_ENERGY that plants have no later use for, and to SPILL.
+
+Within a tier all parts move to one common level, so the result is continuous in the inputs. Tiers
+and levels make one merit order, along which no part's output falls, so dispatch is monotone too.
+Regions settle together as one zone. Where the lines cannot carry the result, the zone splits at the
+binding cut and each side settles again.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from capacc.engine.kernels.jit import helper, inline, int64
+from capacc.engine.kernels.layout import Fleet
+from capacc.engine.kernels.network import UNREACHED, route
+from capacc.engine.kernels.responses import close_responses, open_responses, place_in_line
+from capacc.engine.kernels.storage import output_above_mw, spec_at, storage_after, storage_limits
+from capacc.engine.kernels.streams import is_out
+from capacc.engine.kernels.tolerances import DUST_MW, LEAST_OFFER_MW
+
+SPILL, FREE_ENERGY, CHARGE, PAYBACK, BORROW_EARLY, DISCHARGE, BORROW, SHED = range(8)
+
+
+@helper
+def _find_level(offers: np.ndarray, count: int, wanted_mw: float, total_mw: float) -> float:
+    """The level z at which the sum of mw * clip((z - start) / width, 0, 1) is `wanted_mw`.
+
+    The sum is piecewise linear. Each pass solves the piece at hand or rules it out.
+    """
+    low, high, low_mw, high_mw = np.inf, -np.inf, 0.0, total_mw
+    for i in range(count):
+        low, high = min(low, offers[i].start), max(high, offers[i].start + offers[i].width)
+    level = low
+    while low < high:
+        if not low < level < high:
+            level = low + (high - low) * (wanted_mw - low_mw) / (high_mw - low_mw)
+            level = level if low <= level < high else low
+        left, right, mw, slope = low, high, 0.0, 0.0
+        for i in range(count):
+            start, end = offers[i].start, offers[i].start + offers[i].width
+            if level >= end:
+                left, mw = max(left, end), mw + offers[i].mw
+            elif level < start:
+                right = min(right, start)
+            else:
+                left, right = max(left, start), min(right, end)
+                rate = offers[i].mw / offers[i].width
+                mw, slope = mw + rate * (level - start), slope + rate
+        if mw == wanted_mw:
+            return level
+        guess = level + (wanted_mw - mw) / slope
+        if guess > right:
+            low, low_mw = right, mw + slope * (right - level)
+        elif guess < left:
+            high, high_mw = left, mw + slope * (left - level)
+        else:
+            return guess
+        level = guess
+    return low
+
+
+@inline
+def _share(offers: np.ndarray, count: int, wanted_mw: float) -> float:
+    """Set each offer's share. Returns the MW still wanted, or -1 if the offers were enough."""
+    total_mw = 0.0
+    for i in range(count):
+        total_mw += offers[i].mw
+    if wanted_mw >= total_mw:
+        return wanted_mw - total_mw
+    if count == 1:
+        offers[0].share = wanted_mw / total_mw
+    else:
+        level = _find_level(offers, count, wanted_mw, total_mw)
+        for i in range(count):
+            offers[i].share = min(max((level - offers[i].start) / offers[i].width, 0.0), 1.0)
+    return -1.0
+
+
+@inline
+def _offer(offer: Any, index: int, start: float, width: float, mw: float) -> None:
+    offer.index, offer.start, offer.width, offer.mw, offer.share = index, start, width, mw, 1.0
+
+
+@inline
+def _offer_storage(
+    fleet: Fleet, t: int, tier: int, count: int, i: int, from_mw: float, to_mw: float
+) -> None:
+    """Offer to move a storage's flow, at the hours that it then has left."""
+    sign, storage = 1.0 if tier == DISCHARGE else -1.0, fleet.storages[i]
+    spec, limit_mw = spec_at(fleet.storage_specs, storage, t), sign * (to_mw - from_mw)
+    per_mw = spec.drawn_per_mw if tier == DISCHARGE or from_mw else spec.stored_per_mw
+    held_mwh = storage.energy_mwh - from_mw * per_mw if from_mw else storage.energy_mwh
+    start, width = -sign * held_mwh * spec.hours_per_mwh, limit_mw * per_mw * spec.hours_per_mwh
+    if fleet.by_rank or tier == FREE_ENERGY:
+        start, width = storage.rank, 1.0
+    _offer(fleet.offers[count], i, start, width, limit_mw * storage.size)
+
+
+@inline
+def _offer_move(
+    fleet: Fleet, t: int, tier: int, count: int, i: int, from_mw: float, to_mw: float
+) -> int:
+    """The same, if the flows differ. Returns the count of offers."""
+    if abs(to_mw - from_mw) <= LEAST_OFFER_MW:
+        return count
+    fleet.offers[count].from_mw, fleet.offers[count].to_mw = from_mw, to_mw
+    _offer_storage(fleet, t, tier, count, i, from_mw, to_mw)
+    return count + 1
+
+
+@helper
+def _call_plants_and_storages(
+    fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int
+) -> float:
+    """To run a plant less is to charge it. So it runs on for storages shorter than itself."""
+    count = int64(0)
+    for i, storage in enumerate(fleet.storages):
+        if fleet.regions[np.uint64(storage.region)].zone != zone:
+            continue
+        if tier == DISCHARGE:
+            count = _offer_move(fleet, t, tier, count, i, storage.ahead_mw, storage.give_mw)
+        elif tier == FREE_ENERGY:
+            count = _offer_move(fleet, t, tier, count, i, storage.free_mw, 0.0)
+        else:
+            count = _offer_move(fleet, t, tier, count, i, storage.ahead_mw, storage.free_mw)
+            count = _offer_move(fleet, t, tier, count, i, 0.0, -storage.take_mw)
+    rest_mw = _share(fleet.offers, count, wanted_mw)
+    for k in range(count):
+        offer = fleet.offers[k]
+        storage = fleet.storages[np.uint64(offer.index)]
+        if offer.share > 0.0:
+            partly_mw = offer.from_mw + offer.share * (offer.to_mw - offer.from_mw)
+            storage.share = offer.share
+            storage.flow_mw = offer.to_mw if offer.share == 1.0 else partly_mw
+    return rest_mw
+
+
+@inline
+def _call_storages(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
+    """Discharge from the longest time-to-go down, or charge from the shortest up."""
+    if fleet.plants_run:
+        return _call_plants_and_storages(fleet, t, zone, wanted_mw, tier)
+    count = int64(0)
+    for i in range(fleet.storages.size):
+        storage = fleet.storages[i]
+        limit_mw = storage.give_mw if tier == DISCHARGE else storage.take_mw
+        if limit_mw > LEAST_OFFER_MW and fleet.regions[np.uint64(storage.region)].zone == zone:
+            _offer_storage(
+                fleet, t, tier, count, i, 0.0, limit_mw if tier == DISCHARGE else -limit_mw
+            )
+            count += 1
+    rest_mw = _share(fleet.offers, count, wanted_mw)
+    for k in range(count):
+        storage = fleet.storages[np.uint64(fleet.offers[k].index)]
+        storage.share = fleet.offers[k].share
+        storage.flow_mw = storage.share * (
+            storage.give_mw if tier == DISCHARGE else -storage.take_mw
+        )
+    return rest_mw
+
+
+@helper
+def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
+    """Borrow from the programmes of one tier, or repay all."""
+    count, sign = 0, -1.0 if tier == PAYBACK else 1.0
+    for i in range(fleet.responses.size):
+        response = fleet.responses[i]
+        limit_mw = response.give_mw if sign > 0.0 else response.take_mw
+        is_called = tier == PAYBACK or response.is_early == (tier == BORROW_EARLY)
+        if limit_mw > 0.0 and is_called and fleet.regions[response.region].zone == zone:
+            start = place_in_line(response, spec_at(fleet.response_specs, response, t), sign)
+            _offer(fleet.offers[count], i, start, 1.0, limit_mw * response.size)
+            count += 1
+    rest_mw = _share(fleet.offers, count, wanted_mw)
+    for k in range(count):
+        response = fleet.responses[fleet.offers[k].index]
+        limit_mw = response.give_mw if sign > 0.0 else -response.take_mw
+        response.flow_mw = fleet.offers[k].share * limit_mw
+    return rest_mw
+
+
+@helper
+def _start_plants(fleet: Fleet, t: int, zone: int) -> float:
+    """Run a zone's plants on all that they do not keep for shortfalls. Returns the MW."""
+    total_mw = 0.0
+    for storage in fleet.storages:
+        if storage.is_plant and fleet.regions[np.uint64(storage.region)].zone == zone:
+            spec = spec_at(fleet.storage_specs, storage, t)
+            storage.free_mw = output_above_mw(spec, storage, spec.usable_mwh)
+            kept_mwh = min(spec.kept_mwh, spec.paced_mwh * storage.duration)
+            storage.flow_mw = storage.ahead_mw = output_above_mw(spec, storage, kept_mwh)
+            total_mw += storage.size * storage.ahead_mw
+    return total_mw
+
+
+@inline
+def _settle(fleet: Fleet, t: int, zone: int) -> None:
+    """Balance a zone as a copper plate, and note the tier that had the last word."""
+    regions, net_mw, deficit_mw, sink_mw, sunk = fleet.regions, 0.0, 0.0, 0.0, 0.0
+    for r in range(regions.size):
+        if regions[r].zone == zone:
+            net_mw += regions[r].net_mw
+            deficit_mw += regions[r].deficit_mw
+            sink_mw += regions[r].sink_mw
+    if fleet.plants_run:
+        net_mw += _start_plants(fleet, t, zone)
+    if net_mw < 0.0:
+        tier, rest_mw = int64(BORROW_EARLY), -net_mw
+        if fleet.calls_early:
+            rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
+        if rest_mw > 0.0:
+            tier = int64(DISCHARGE)
+            rest_mw = _call_storages(fleet, t, zone, rest_mw, tier)
+        if rest_mw > 0.0 and fleet.responses.size:
+            tier = int64(BORROW)
+            rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
+        if rest_mw > DUST_MW:
+            tier = SHED
+    else:
+        tier, rest_mw = int64(PAYBACK), net_mw - sink_mw
+        sunk = net_mw / sink_mw if rest_mw < 0.0 else 1.0
+        if rest_mw >= 0.0 and fleet.responses.size:
+            rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
+        if rest_mw >= 0.0:
+            tier = int64(CHARGE)
+            rest_mw = _call_storages(fleet, t, zone, rest_mw, tier)
+        if rest_mw >= 0.0 and fleet.plants_run:
+            tier = int64(FREE_ENERGY)
+            rest_mw = _call_plants_and_storages(fleet, t, zone, rest_mw, tier)
+        if rest_mw >= 0.0:
+            tier = SPILL
+    for r in range(regions.size):
+        if regions[r].zone == zone:
+            regions[r].tier, regions[r].shed_mw = tier, 0.0
+            regions[r].sunk_mw = sunk * regions[r].sink_mw
+            if tier == SHED:  # Regions share a shortfall in proportion to their own deficits.
+                share = regions[r].deficit_mw / deficit_mw if regions.size > 1 else 1.0
+                regions[r].shed_mw = rest_mw * share
+
+
+@helper
+def open_links(fleet: Fleet, t: int, out: np.ndarray) -> None:
+    links = fleet.links
+    for i in range(links.size):
+        links[i].forward_mw, links[i].reverse_mw, links[i].binding = 0.0, 0.0, 0
+    for line in fleet.lines:
+        if not is_out(out, line.bit):
+            spec = spec_at(fleet.transfer_specs, line, t)
+            links[line.link].forward_mw += spec.forward_mw
+            links[line.link].reverse_mw += spec.reverse_mw
+    for link in links:
+        limit = spec_at(fleet.transfer_specs, link, t)
+        link.forward_mw = max(min(link.forward_mw, limit.forward_mw) + link.extra_mw, 0.0)
+        link.reverse_mw = max(min(link.reverse_mw, limit.reverse_mw) + link.extra_mw, 0.0)
+
+
+@helper
+def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
+    regions = fleet.regions
+    open_links(fleet, t, out)
+    for region in regions:
+        region.zone, region.deficit_mw = 0, -region.net_mw
+    for storage in fleet.storages:
+        regions[storage.region].deficit_mw -= storage.size * storage.give_mw
+    for response in fleet.responses:
+        regions[response.region].deficit_mw -= response.size * response.give_mw
+    for region in regions:
+        region.deficit_mw = max(region.deficit_mw, 0.0)
+
+
+@helper
+def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
+    """If the lines cannot carry a settled zone's flows, split it at the cut and clear its parts."""
+    regions = fleet.regions
+    for region in regions:
+        region.surplus_mw = region.net_mw + region.shed_mw - region.sunk_mw
+    for storage in fleet.storages:
+        regions[storage.region].surplus_mw += storage.size * storage.flow_mw
+    for response in fleet.responses:
+        regions[response.region].surplus_mw += response.size * response.flow_mw
+    if route(regions, fleet.links, zone):
+        return False
+    exporters = 0
+    for region in regions:
+        exporters += region.depth != UNREACHED
+    if not exporters:  # What is left unmet is dust.
+        return False
+    for link in fleet.links:
+        origin, end = regions[link.origin], regions[link.end]
+        crosses = (origin.depth == UNREACHED) != (end.depth == UNREACHED)
+        if crosses and origin.zone == zone and end.zone == zone:
+            origin.net_mw -= link.flow_mw
+            end.net_mw += link.flow_mw
+            link.binding = 1 if end.depth == UNREACHED else -1
+    for storage in fleet.storages:
+        if regions[storage.region].zone == zone:
+            storage.flow_mw = storage.share = 0.0
+    for response in fleet.responses:
+        if regions[response.region].zone == zone:
+            response.flow_mw = 0.0
+    for region in regions:
+        if region.depth != UNREACHED:
+            region.zone = new_zone
+    return True
+
+
+@inline
+def dispatch(fleet: Fleet, steps: np.ndarray, t: int, out: np.ndarray) -> float:
+    """Run one step from each region's `net_mw`. Returns the MW unserved in all regions."""
+    for storage in fleet.storages:
+        spec, up = (
+            spec_at(fleet.storage_specs, storage, t),
+            0.0 if is_out(out, storage.bit) else 1.0,
+        )
+        storage.energy_mwh, storage.give_mw, storage.take_mw = storage_limits(
+            spec, up, storage.energy_mwh, storage.duration
+        )
+        storage.feed_mw, storage.flow_mw, storage.share = up * spec.feed_mw, 0.0, 0.0
+        fleet.regions[np.uint64(storage.region)].net_mw += storage.size * storage.feed_mw
+    if fleet.responses.size:
+        open_responses(fleet, steps[t].day, t, out)
+    if fleet.regions.size > 1:
+        _open_network(fleet, t, out)
+    zone, zones = int64(0), int64(1)
+    while zone < zones:
+        _settle(fleet, t, zone)
+        if fleet.regions.size > 1 and _split(fleet, zone, zones):
+            zones += 1
+        else:
+            zone += 1
+    for storage in fleet.storages:
+        spec = spec_at(fleet.storage_specs, storage, t)
+        storage.energy_mwh = storage_after(spec, storage.energy_mwh, storage.flow_mw)
+    if fleet.responses.size:
+        close_responses(fleet, steps, t)
+    unserved_mw = 0.0
+    for region in fleet.regions:
+        unserved_mw += region.shed_mw
+    return unserved_mw

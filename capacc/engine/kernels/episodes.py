@@ -1,0 +1,319 @@
+"""Cut the tight steps down to those that can bear on a shortfall.
+
+Dispatch is monotone: less power now never leaves more in any storage. So one bounding run, with the
+largest loss that any perturbation brings, bounds all the runs to come. Whenever its storages are
+*at rest*, as full as if every earlier step had been quiet, so are those of every other run, and the
+past no longer matters. Only the stretch from such a step to its next shortfall is kept, less the
+steps in it that have power to spill, which are as good as quiet. What a larger storage could charge
+is no loss to it, but a *sink* that takes any surplus first, and so makes no deficit.
+
+A rationed programme is at rest from the day after its last possible call (see calls.py). Only if it
+may have run out of calls does a shortfall need all that followed the first. After a possible debt,
+the rest of the sample is kept.
+
+In a window, what came before is not known. So the run starts with empty storages, at a step where
+nothing can be owed. If it comes to rest before any shortfall that counts, the past did not matter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capacc.engine.kernels.calls import assume_daily_calls, may_run_out, note_possible_calls
+from capacc.engine.kernels.dispatch import SPILL, dispatch
+from capacc.engine.kernels.jit import helper, inline, int64, kernel
+from capacc.engine.kernels.layout import BRIDGE, Episodes, Fleet, Rows, StorageOutages
+from capacc.engine.kernels.responses import pass_quiet_steps
+from capacc.engine.kernels.safety import Gauge, last_in_doubt
+from capacc.engine.kernels.storage import (
+    build_bridges,
+    cross,
+    draw_storage_outages,
+    held_mwh,
+    quiet_gain_mwh,
+    spec_at,
+)
+from capacc.engine.kernels.streams import end_of_sample, is_out
+from capacc.engine.kernels.tolerances import AT_REST, MARGIN_DURATION, MARGIN_MW
+
+# A window is marked UNKNOWN if it must begin earlier, and UNCOUNTED if with its study period.
+DROP, KEEP, RESTART, UNKNOWN, UNCOUNTED = range(5)
+DURATION = 1.0 + MARGIN_DURATION
+
+
+class BoundingRun(NamedTuple):
+    """What the bounding run must allow for, as in a Need, and room for its own state."""
+
+    loss_mw: np.ndarray  # (region, t), or one t for all
+    with_sinks_mw: np.ndarray  # The same, and what the fleet's sinks could take.
+    debt_steps: int
+    every_call: bool
+    any_start: bool
+    rest_mwh: np.ndarray  # (storage,): its energy if every step so far had been quiet
+    bridges: np.ndarray  # (storage,)
+    calls: np.ndarray  # (response, 2), as in calls.py
+    spills: np.ndarray  # (row of a sample,)
+    gauge: Gauge
+    first_sample: int
+    windows: np.ndarray  # From that sample on: its first row and the first that counts. Or empty.
+
+
+@inline
+def _start(fleet: Fleet, run: BoundingRun) -> None:
+    """With any start, rest is what a full start leaves: the first step cuts 1e30 down to that."""
+    pass_quiet_steps(fleet, True)
+    for response in fleet.responses:
+        if response.is_rationed or response.can_owe:
+            response.size = 0.0
+    for i, storage in enumerate(fleet.storages):
+        storage.duration, storage.energy_mwh = DURATION, storage.initial_mwh * DURATION
+        run.rest_mwh[i] = 1e30 if run.any_start else storage.energy_mwh
+
+
+@inline
+def _empty_storages(fleet: Fleet) -> None:
+    for storage in fleet.storages:
+        storage.energy_mwh = 0.0
+
+
+@inline
+def _cross_quiet_steps(fleet: Fleet, run: BoundingRun) -> None:
+    pass_quiet_steps(fleet, False)
+    for i, storage in enumerate(fleet.storages):
+        storage.energy_mwh = cross(run.bridges[i], storage.energy_mwh, DURATION)
+        run.rest_mwh[i] = cross(run.bridges[i], run.rest_mwh[i], DURATION)
+
+
+@inline
+def _is_at_rest(fleet: Fleet, rest_mwh: np.ndarray) -> bool:
+    at_rest = True
+    for i, storage in enumerate(fleet.storages):
+        at_rest &= storage.energy_mwh >= rest_mwh[i] * (1.0 - AT_REST)
+    return at_rest
+
+
+@inline
+def _is_idle(fleet: Fleet) -> bool:
+    """Whether no storage will take power from the grid until it has given some."""
+    is_idle = True
+    for storage in fleet.storages:
+        full_mwh = fleet.storage_specs[storage.first].energy_mwh * DURATION * (1.0 - AT_REST)
+        is_idle &= storage.never_charges != 0 or (
+            storage.keeps != 0 and storage.energy_mwh >= full_mwh
+        )
+    return is_idle
+
+
+@inline
+def _load_margins(fleet: Fleet, run: BoundingRun, rows: Rows, row: int) -> float:
+    """Returns the least of them, less its sink."""
+    t, least_mw = rows.t[row] if run.loss_mw.shape[1] > 1 else 0, np.inf
+    for r, region in enumerate(fleet.regions):
+        region.net_mw = rows.margin_mw[row, r] - (run.loss_mw[r, t] + MARGIN_MW)
+        least_mw = min(least_mw, region.net_mw - region.sink_mw)
+    return least_mw
+
+
+@inline
+def _all_spill(fleet: Fleet) -> bool:
+    spills = True
+    for region in fleet.regions:
+        spills &= region.tier == SPILL
+    return spills
+
+
+@inline
+def _rest_after(fleet: Fleet, run: BoundingRun, t: int, out: np.ndarray) -> None:
+    for i, storage in enumerate(fleet.storages):
+        spec = spec_at(fleet.storage_specs, storage, t)
+        gain_mwh = quiet_gain_mwh(spec, 0.0 if is_out(out, storage.bit) else 1.0)
+        run.rest_mwh[i] = held_mwh(spec, run.rest_mwh[i], gain_mwh, DURATION)
+
+
+@inline
+def _keep(marks: np.ndarray, spills: np.ndarray, first: int, last: int) -> None:
+    for row in range(first, last + 1):
+        marks[row] = RESTART if row == first else (DROP if spills[row] else KEEP)
+
+
+@helper
+def _run_rows(
+    fleet: Fleet,
+    outages: StorageOutages,
+    steps: np.ndarray,
+    rows: Rows,
+    run: BoundingRun,
+    span: tuple[int, int, int, int, int, int, bool],
+    marks: np.ndarray,
+) -> int:
+    """Fill in the marks of one sample. Returns DROP, or else why the window is too short.
+
+    The episode at hand runs from row `opened`, the last at rest, to row `last_short`. In a window,
+    the run is a bound on all others only while it `is_bound`, and is exact once it `has_rested`.
+    """
+    first, until, last, origin, begin, counts_from, is_gauged = span
+    has_rested, first_day = begin == origin, steps[origin].day
+    is_bound, is_rationed = has_rested or not run.debt_steps, run.every_call
+    for response in fleet.responses:
+        is_rationed |= response.is_rationed != 0
+    _start(fleet, run)
+    assume_daily_calls(run.calls, first_day, steps[begin].day - has_rested)
+    called = begin if is_rationed and not has_rested else -1  # The step of the last possible call.
+    if not has_rested:
+        build_bridges(fleet, outages, origin, origin, begin, run.bridges)
+        _cross_quiet_steps(fleet, run)
+        _empty_storages(fleet)
+    opened, last_short, before_calls, may_be_spent = 0, -1, last, False
+    now, is_idle = begin, False  # The storages have been brought up to step `now`.
+    run.spills[: last - first] = False
+    for row in range(until - first):
+        t, out = rows.t[first + row], rows.out[first + row]
+        is_passable = is_gauged and run.gauge.passable[row]
+        if is_idle and (is_passable or _load_margins(fleet, run, rows, first + row) >= 0.0):
+            run.spills[row] = True
+            continue
+        day, counts = steps[t].day, t >= counts_from and steps[t].counted != 0.0
+        if t > now:
+            if not is_bound and t > begin + run.debt_steps:
+                is_bound, called = True, now - 1 if is_rationed else -1
+                assume_daily_calls(run.calls, first_day, steps[now - 1].day)
+                _empty_storages(fleet)
+            build_bridges(fleet, outages, origin, now, int64(t), run.bridges)
+            _cross_quiet_steps(fleet, run)
+        is_uncalled = called < 0 or (t > called + 1 and day > steps[called].day)
+        if is_bound and is_uncalled and _is_at_rest(fleet, run.rest_mwh):
+            _keep(marks, run.spills, opened, last_short)
+            opened, has_rested, may_be_spent = row, True, False
+        now, is_idle = t, is_bound and _is_idle(fleet)
+        if (_load_margins(fleet, run, rows, first + row) >= 0.0 or is_passable) and is_idle:
+            run.spills[row] = True
+            continue
+        now, is_idle = t + 1, False
+        matters, owes = dispatch(fleet, steps, t, out) > 0.0, False
+        run.spills[row] = _all_spill(fleet)
+        if fleet.responses.size:
+            is_called, is_counted, is_spent, owes = note_possible_calls(fleet, run.calls, day)
+            is_counted |= is_called and run.every_call
+            if is_counted or owes:
+                called, before_calls = t if is_counted else called, min(before_calls, opened)
+            if owes and has_rested:
+                is_spent |= may_run_out(fleet, run.calls, steps[rows.t[last - 1]].day - day + 1)
+            matters, may_be_spent = (
+                matters or (is_called and run.every_call),
+                may_be_spent | is_spent,
+            )
+        if not has_rested:
+            is_bound &= not owes
+            if counts and (matters or not is_bound):
+                return UNCOUNTED if may_be_spent and matters else UNKNOWN
+        elif owes or (matters and counts):
+            if may_be_spent and begin > origin:
+                return UNCOUNTED
+            opened, last_short = before_calls if may_be_spent else opened, row
+            if owes:
+                last_short = last - first - 1
+                break
+        _rest_after(fleet, run, t, out)
+    _keep(marks, run.spills, opened, last_short)
+    return DROP
+
+
+@helper
+def _mark_sample(
+    fleet: Fleet,
+    outages: StorageOutages,
+    steps: np.ndarray,
+    rows: Rows,
+    run: BoundingRun,
+    first: int,
+    marks: np.ndarray,
+) -> int:
+    """Mark the sample that begins at row `first`, and return the row after its last."""
+    last, picked = end_of_sample(rows, first), steps[rows.t[first]].scenario
+    origin = begin = counts_from = outages.chains.scenarios[picked].origin
+    if run.windows.size:
+        window = run.windows[rows.sample[first] - run.first_sample]
+        begin, counts_from = max(window[0], origin), window[1]
+    if rows.t[last - 1] < counts_from:
+        return last
+    draw_storage_outages(outages, rows.sample[first], picked, rows.t[last - 1] + 1 - origin)
+    # The gauge visits every plain storage at each outage of one, which few rows do not repay.
+    is_cheap = last - first > outages.ends[fleet.storages.size] or not run.gauge.plain.size
+    is_bound = begin == origin or not run.debt_steps
+    has_gauge = run.gauge.passable.size > 0 and fleet.storages.size > 1
+    until, is_gauged = last, is_bound and is_cheap and has_gauge
+    if is_gauged:
+        gauged = first, last, origin, begin
+        until = last_in_doubt(fleet, outages, rows, run.with_sinks_mw, run.gauge, gauged) + 1
+        if until == first or (rows.t[until - 1] < counts_from and not run.debt_steps):
+            return last
+    span = first, until, last, origin, begin, counts_from, is_gauged
+    verdict = _run_rows(fleet, outages, steps, rows, run, span, marks[first:last])
+    if verdict != DROP:
+        marks[first:last] = DROP
+        marks[first] = verdict
+    return last
+
+
+@kernel
+def mark_episodes(
+    fleet: Fleet, outages: StorageOutages, steps: np.ndarray, rows: Rows, run: BoundingRun
+) -> np.ndarray:
+    """DROP, KEEP or RESTART for each row, or one mark for a window that is too short."""
+    marks, first = np.zeros(rows.t.size, np.uint8), int64(0)
+    while first < marks.size:
+        first = _mark_sample(fleet, outages, steps, rows, run, first, marks)
+    return marks
+
+
+@kernel
+def gather_episodes(
+    fleet: Fleet, outages: StorageOutages, steps: np.ndarray, rows: Rows, marks: np.ndarray
+) -> Episodes:
+    kept = active = runs = 0
+    current = after = -1
+    for row in range(marks.size):
+        if marks[row] != DROP:
+            kept += 1
+            active += rows.sample[row] != current
+            runs += marks[row] == RESTART or rows.t[row] > after
+            current, after = rows.sample[row], rows.t[row] + 1
+    found = Episodes(
+        np.empty(active, np.int64),
+        np.empty(active + 1, np.int64),
+        np.empty(kept, np.int32),
+        np.empty((kept, rows.margin_mw.shape[1])),
+        np.empty((kept, rows.out.shape[1]), np.uint64),
+        np.empty(kept, np.bool_),
+        np.empty(kept, np.int32),
+        np.empty((runs, fleet.storages.size), BRIDGE),
+        np.empty(kept, np.bool_),
+        np.zeros(active, np.int64),
+        np.ones(active),
+    )
+    kept = active = runs = 0
+    for row in range(marks.size):
+        if marks[row] == DROP:
+            continue
+        t, restart = int64(rows.t[row]), marks[row] == RESTART
+        picked = steps[t].scenario
+        origin = outages.chains.scenarios[picked].origin
+        if active == 0 or rows.sample[row] != found.sample[active - 1]:
+            found.sample[active], found.first[active] = rows.sample[row], kept
+            active += 1
+            until = rows.t[end_of_sample(rows, row) - 1] + 1 - origin
+            draw_storage_outages(outages, rows.sample[row], picked, until)
+        found.t[kept], found.restart[kept], found.bridge[kept] = t, restart, -1
+        found.counted[kept] = steps[t].counted != 0.0
+        for r in range(rows.margin_mw.shape[1]):
+            found.margin_mw[kept, r] = rows.margin_mw[row, r]
+        for word in range(rows.out.shape[1]):
+            found.out[kept, word] = rows.out[row, word]
+        start = origin if restart else found.t[kept - 1] + 1
+        if restart or t > start:
+            build_bridges(fleet, outages, origin, start, t, found.bridges[runs])
+            found.bridge[kept] = runs
+            runs += 1
+        kept += 1
+    found.first[active] = kept
+    return found

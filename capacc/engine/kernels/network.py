@@ -1,0 +1,95 @@
+"""Maximum flow over the links between regions, by shortest augmenting paths (Edmonds and Karp)."""
+
+import numpy as np
+
+from capacc.engine.kernels.jit import helper, inline
+from capacc.engine.kernels.tolerances import TRACE_MW
+
+UNREACHED = -1
+
+
+@inline
+def _room(links: np.ndarray, index: int, toward: int) -> float:
+    link = links[index]
+    if toward == link.end:
+        return link.forward_mw - link.flow_mw
+    return link.reverse_mw + link.flow_mw
+
+
+@inline
+def _other_end(links: np.ndarray, index: int, region: int) -> int:
+    return links[index].origin + links[index].end - region
+
+
+@inline
+def _any_short(regions: np.ndarray, zone: int) -> bool:
+    short = False
+    for r in range(regions.size):
+        short |= (regions[r].zone == zone) & (regions[r].surplus_mw < -TRACE_MW)
+    return short
+
+
+@helper
+def _search(regions: np.ndarray, links: np.ndarray, zone: int) -> None:
+    """Breadth first from every region with a surplus, over links with room."""
+    for r in range(regions.size):
+        is_source = regions[r].zone == zone and regions[r].surplus_mw > TRACE_MW
+        regions[r].depth = 0 if is_source else UNREACHED
+    depth, grew = 0, True
+    while grew:
+        grew = False
+        for index in range(links.size):
+            near, far = links[index].origin, links[index].end
+            if regions[far].depth == depth:
+                near, far = far, near
+            if (
+                regions[near].depth == depth
+                and regions[far].depth == UNREACHED
+                and regions[far].zone == zone
+                and _room(links, index, far) > TRACE_MW
+            ):
+                regions[far].depth, regions[far].via, grew = depth + 1, index, True
+        depth += 1
+
+
+@helper
+def _augment(regions: np.ndarray, links: np.ndarray, sink: int) -> None:
+    mw, r = -regions[sink].surplus_mw, sink
+    while regions[r].depth > 0:
+        mw = min(mw, _room(links, regions[r].via, r))
+        r = _other_end(links, regions[r].via, r)
+    mw = min(mw, regions[r].surplus_mw)
+    regions[r].surplus_mw -= mw
+    regions[sink].surplus_mw += mw
+    r = sink
+    while regions[r].depth > 0:
+        link = links[regions[r].via]
+        link.flow_mw += mw if r == link.end else -mw
+        r = _other_end(links, regions[r].via, r)
+
+
+@inline
+def route(regions: np.ndarray, links: np.ndarray, zone: int) -> bool:
+    """Move surplus to the deficits within a zone, and say whether all are met.
+
+    If not, the regions with depth UNREACHED lie behind a minimum cut, whose links are full.
+    """
+    for index in range(links.size):  # Neighbours alone are enough at most times.
+        link = links[index]
+        origin, end = regions[link.origin], regions[link.end]
+        if origin.zone == zone and end.zone == zone:
+            forward = max(0.0, min(origin.surplus_mw, -end.surplus_mw, link.forward_mw))
+            reverse = max(0.0, min(end.surplus_mw, -origin.surplus_mw, link.reverse_mw))
+            link.flow_mw = forward - reverse
+            origin.surplus_mw -= link.flow_mw
+            end.surplus_mw += link.flow_mw
+    while _any_short(regions, zone):
+        _search(regions, links, zone)
+        moved = False
+        for r in range(regions.size):
+            if regions[r].depth > 0 and regions[r].surplus_mw < -TRACE_MW:
+                _augment(regions, links, r)
+                moved = True
+        if not moved:
+            return False
+    return True

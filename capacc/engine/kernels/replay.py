@@ -1,0 +1,274 @@
+"""Replay episodes under perturbations."""
+
+from typing import Any
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from capacc.engine.kernels.dispatch import dispatch
+from capacc.engine.kernels.jit import helper, inline, int64, kernel
+from capacc.engine.kernels.layout import (
+    FLAT,
+    INJECTION,
+    NEVER_OUT,
+    RESPONSE_SIZE,
+    STORAGE_DURATION,
+    STORAGE_SIZE,
+    STORAGE_START,
+    TRANSFER,
+    Episodes,
+    Fleet,
+    Query,
+)
+from capacc.engine.kernels.responses import pass_quiet_steps
+from capacc.engine.kernels.storage import cross, spec_at, storage_after, storage_limits
+from capacc.engine.kernels.streams import GAMMA, is_out, mix, to_bits
+from capacc.engine.kernels.tolerances import DUST_MW, MARGINS_PER_MW
+
+REMEMBERED = 128
+
+
+@inline
+def injected_mw(term: Any, shapes: np.ndarray, out: np.ndarray) -> float:
+    """An injection's MW, given one step's row of shapes and of outage bits."""
+    return term.amount * shapes[np.uint64(term.shape)] * np.float64(not is_out(out, term.bit))
+
+
+@inline
+def arrive(fleet: Fleet, episodes: Episodes, row: int) -> None:
+    """Bring the fleet to the start of a row, and load the row's margins."""
+    if episodes.bridge[row] >= 0:
+        pass_quiet_steps(fleet, episodes.restart[row])
+        for i in range(fleet.storages.size):
+            storage, bridge = fleet.storages[i], episodes.bridges[episodes.bridge[row], i]
+            if episodes.restart[row]:
+                storage.energy_mwh = storage.initial_mwh * storage.duration
+            storage.energy_mwh = cross(bridge, storage.energy_mwh, storage.duration)
+    for r in range(fleet.regions.size):
+        fleet.regions[r].net_mw = episodes.margin_mw[row, r]
+
+
+@kernel
+def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) -> np.ndarray:
+    """The margins with these injections, which are in order of their bits.
+
+    All are added by region and shape, and the few that are out in a row are then taken off.
+    """
+    margin_mw, words = episodes.margin_mw.copy(), episodes.out.shape[1]
+    all_mw, first = np.zeros((margin_mw.shape[1], shapes.shape[1])), np.zeros(64 * words + 1, int64)
+    for term in terms:
+        all_mw[term.index, term.shape] += term.amount
+        first[term.bit + 1] += 1
+    for bit in range(64 * words):
+        first[bit + 1] += first[bit]
+    for row in range(episodes.t.size):
+        now, mw = shapes[episodes.t[row]], margin_mw[row]
+        for word in range(words):
+            bits = episodes.out[row, word]
+            while bits:
+                bit = 64 * word + int64(trailing_zeros(bits))  # type: ignore[call-arg]
+                for k in range(first[bit], first[bit + 1]):
+                    mw[terms[k].index] -= terms[k].amount * now[terms[k].shape]
+                bits &= bits - np.uint64(1)
+        for r in range(mw.size):
+            for shape in range(now.size):
+                mw[r] += all_mw[r, shape] * now[shape]
+            mw[r] = np.rint(mw[r] * MARGINS_PER_MW) / MARGINS_PER_MW
+    return margin_mw
+
+
+@kernel
+def shortfalls(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndarray:
+    """The baseline's unserved MW by row and region, in the lead-in of a window too."""
+    unserved_mw = np.empty(episodes.margin_mw.shape)
+    for row in range(episodes.t.size):
+        t = episodes.t[row]
+        arrive(fleet, episodes, row)
+        dispatch(fleet, steps, t, episodes.out[row])
+        for r in range(fleet.regions.size):
+            unserved_mw[row, r] = fleet.regions[r].shed_mw * steps[t].counted
+    return unserved_mw
+
+
+@kernel
+def response_use(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndarray:
+    """The baseline's (calls, hours or MWh; demand response; active sample)."""
+    used = np.zeros((3, fleet.responses.size, episodes.sample.size))
+    for active in range(episodes.sample.size):
+        for row in range(episodes.first[active], episodes.first[active + 1]):
+            t = episodes.t[row]
+            arrive(fleet, episodes, row)
+            dispatch(fleet, steps, t, episodes.out[row])
+            for i, response in enumerate(fleet.responses):
+                if response.call_steps and episodes.counted[row]:
+                    used[0, i, active] += response.call_steps == 1
+                    used[1, i, active] += fleet.step_h
+                    used[2, i, active] += response.flow_mw * fleet.step_h
+    return used
+
+
+@helper
+def _resize(fleet: Fleet, original: Fleet, terms: np.ndarray, on: float) -> None:
+    """Apply (on = 1) or undo (on = 0) the terms that are not injections."""
+    for term in terms:
+        i, change = term.index, on * term.amount
+        if term.kind == STORAGE_SIZE:
+            fleet.storages[i].size = max(original.storages[i].size + change, 0.0)
+        elif term.kind == STORAGE_DURATION:
+            fleet.storages[i].duration = 1.0 + change
+        elif term.kind == STORAGE_START:
+            fleet.storages[i].initial_mwh = original.storages[i].initial_mwh + change
+        elif term.kind == RESPONSE_SIZE:
+            fleet.responses[i].size = max(original.responses[i].size + change, 0.0)
+        elif term.kind == TRANSFER:
+            fleet.links[i].extra_mw = change
+
+
+@inline
+def _digest(
+    terms: np.ndarray, shapes: np.ndarray, episodes: Episodes, first: int, last: int
+) -> np.uint64:
+    """A hash of the MW that injections bring to these rows, or 0 if there are other terms."""
+    digest = GAMMA
+    for term in terms:
+        if term.kind != INJECTION:
+            return np.uint64(0)
+    for row in range(first, last):
+        for term in terms:
+            mw = injected_mw(term, shapes[episodes.t[row]], episodes.out[row])
+            if mw:
+                place = np.uint64(row * 4096 + term.index)
+                digest = mix(mix(digest + place) ^ np.uint64(to_bits(mw)))
+    return digest
+
+
+@helper
+def _replay_sample(fleet: Fleet, query: Query, terms: np.ndarray, first: int, last: int) -> float:
+    steps, shapes, episodes, _, tally = query
+    total, period = 0.0, np.nan
+    for row in range(first, last):
+        t, out = episodes.t[row], episodes.out[row]
+        arrive(fleet, episodes, row)
+        for term in terms:
+            if term.kind == INJECTION:
+                fleet.regions[term.index].net_mw += injected_mw(term, shapes[t], out)
+        unserved_mw = dispatch(fleet, steps, t, out)
+        if unserved_mw > 0.0 and episodes.counted[row]:
+            total += tally.per_mw * unserved_mw + tally.per_period * (tally.period[t] != period)
+            period = tally.period[t]
+    return total
+
+
+@kernel
+def replay(fleet: Fleet, original: Fleet, query: Query, chosen: np.ndarray) -> np.ndarray:
+    """The metric of each chosen active sample under each perturbation.
+
+    In a sample's few rows, most units of a kind are up throughout, and so share one replay.
+    """
+    _, shapes, episodes, batch, _ = query
+    values = np.empty((chosen.size, batch.first.size - 1))
+    digests, known = np.empty(REMEMBERED, np.uint64), np.empty(REMEMBERED)
+    for i in range(chosen.size):
+        first, last = episodes.first[chosen[i]], episodes.first[chosen[i] + 1]
+        digests[:] = 0
+        for p in range(values.shape[1]):
+            terms = batch.terms[batch.first[p] : batch.first[p + 1]]
+            digest = _digest(terms, shapes, episodes, first, last)
+            slot = digest % np.uint64(REMEMBERED)
+            if not digest or digests[slot] != digest:
+                _resize(fleet, original, terms, 1.0)
+                digests[slot] = digest
+                known[slot] = _replay_sample(fleet, query, terms, first, last)
+                _resize(fleet, original, terms, 0.0)
+            values[i, p] = known[slot]
+    return values
+
+
+@helper
+def _step_lanes(
+    spec: Any,
+    up: float,
+    per_mw: float,
+    per_period: float,
+    period: float,
+    lanes: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """What `dispatch` does in one step, where one storage has nothing to share."""
+    size, per_size, duration = lanes[0], lanes[1], lanes[2]
+    net, energy, last_period = lanes[3], lanes[4], lanes[5]
+    for p in range(total.size):
+        stored_mwh, give_mw, take_mw = storage_limits(spec, up, energy[p], duration[p])
+        wanted_mw = -(net[p] + size[p] * up * spec.feed_mw)
+        flow_mw = min(max(wanted_mw * per_size[p], -take_mw), give_mw)
+        energy[p] = storage_after(spec, stored_mwh, flow_mw)
+        unserved_mw = wanted_mw - size[p] * give_mw
+        cost = per_mw * unserved_mw + (per_period if last_period[p] != period else 0.0)
+        total[p] += cost if unserved_mw > DUST_MW else 0.0
+        last_period[p] = period if unserved_mw > DUST_MW else last_period[p]
+
+
+@kernel
+def replay_lanes(storage: Any, specs: np.ndarray, query: Query, chosen: np.ndarray) -> np.ndarray:
+    """`replay` for one region with at most one storage, with all perturbations side by side.
+
+    Nothing has to be shared out, so a step has no branches and vectorises.
+    """
+    _, shapes, episodes, batch, tally = query
+    count = batch.first.size - 1
+    values, lanes = np.zeros((chosen.size, count)), np.ones((6, count))
+    size, per_size, duration = lanes[0], lanes[1], lanes[2]
+    net, energy, last_period = lanes[3], lanes[4], lanes[5]
+    firm_mw, shaped = np.zeros(count), np.empty(batch.terms.size, batch.terms.dtype)
+    initial_mwh, varying = np.full(count, storage.initial_mwh), 0
+    for p in range(count):
+        size[p] = storage.size
+        for term in batch.terms[batch.first[p] : batch.first[p + 1]]:
+            if term.kind == STORAGE_SIZE:
+                size[p] = max(storage.size + term.amount, 0.0)
+            elif term.kind == STORAGE_DURATION:
+                duration[p] += term.amount
+            elif term.kind == STORAGE_START:
+                initial_mwh[p] += term.amount
+            elif term.shape == FLAT and term.bit == NEVER_OUT:
+                firm_mw[p] += term.amount
+            else:
+                shaped[varying] = term
+                shaped[varying].index = p
+                varying += 1
+        per_size[p] = 1.0 / size[p] if size[p] else 0.0
+
+    for i in range(chosen.size):
+        for p in range(count):
+            last_period[p] = np.nan
+        for row in range(episodes.first[chosen[i]], episodes.first[chosen[i] + 1]):
+            t, margin_mw = episodes.t[row], episodes.margin_mw[row, 0]
+            if episodes.bridge[row] >= 0 and episodes.bridges.shape[1]:
+                bridge, restart = episodes.bridges[episodes.bridge[row], 0], episodes.restart[row]
+                for p in range(count):
+                    before_mwh = initial_mwh[p] * duration[p] if restart else energy[p]
+                    energy[p] = cross(bridge, before_mwh, duration[p])
+            for p in range(count):
+                net[p] = margin_mw + firm_mw[p]
+            _add_shaped(shaped, varying, shapes, t, episodes.out, row, net)
+            up = 0.0 if is_out(episodes.out[row], storage.bit) else 1.0
+            counted = np.float64(episodes.counted[row])
+            per_mw, per_period = tally.per_mw * counted, tally.per_period * counted
+            spec = spec_at(specs, storage, t)
+            _step_lanes(spec, up, per_mw, per_period, tally.period[t], lanes, values[i])
+    return values
+
+
+@helper
+def _add_shaped(
+    terms: np.ndarray,
+    count: int,
+    shapes: np.ndarray,
+    t: int,
+    out: np.ndarray,
+    row: int,
+    net_mw: np.ndarray,
+) -> None:
+    now, bits = shapes[t], out[row]
+    for k in range(count):
+        net_mw[np.uint64(terms[k].index)] += injected_mw(terms[k], now, bits)

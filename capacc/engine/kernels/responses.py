@@ -1,0 +1,101 @@
+"""The physics of demand response: what it may give in a step, and what it then owes."""
+
+from typing import Any
+
+import numpy as np
+
+from capacc.engine.kernels.jit import helper, inline
+from capacc.engine.kernels.layout import Fleet
+from capacc.engine.kernels.storage import spec_at
+from capacc.engine.kernels.streams import is_out
+from capacc.engine.kernels.tolerances import DUST_MW
+
+IDLE = -1  # The steps left of a window that is not open.
+FREE = -1  # The `max_calls` of a programme that does not count its calls.
+
+
+@inline
+def is_final(steps: np.ndarray, t: int) -> bool:
+    return t + 1 == steps.size or steps[t + 1].scenario != steps[t].scenario
+
+
+@inline
+def pass_quiet_steps(fleet: Fleet, is_start: bool) -> None:
+    """They settle every debt and end every call. At the start, no call has been made yet."""
+    for response in fleet.responses:
+        response.debt_mwh, response.steps_left, response.call_steps = 0.0, IDLE, 0
+        if is_start:
+            response.calls, response.call_day, response.day = 0, -1, -1
+
+
+@inline
+def place_in_line(response: Any, spec: Any, sign: float) -> float:
+    """Borrow from the longest remaining window down (sign 1), or repay from the shortest up.
+
+    Programmes whose calls are limited come last, so that no call is spent while others could serve.
+    """
+    if sign > 0.0 and response.max_calls != FREE:
+        return 1.0
+    return -sign * (spec.window if response.steps_left == IDLE else response.steps_left)
+
+
+@inline
+def _may_be_called(response: Any, day: int) -> bool:
+    if response.max_calls == FREE:
+        return True
+    if response.call_steps:
+        return response.call_steps < response.max_call_steps
+    return response.calls < response.max_calls and day != response.call_day
+
+
+@helper
+def open_responses(fleet: Fleet, day: int, t: int, out: np.ndarray) -> None:
+    for response in fleet.responses:
+        spec = spec_at(fleet.response_specs, response, t)
+        debt_mwh = response.debt_mwh * spec.growth
+        response.debt_mwh = min(debt_mwh, spec.energy_mwh)
+        response.unpaid_mwh = debt_mwh - response.debt_mwh
+        excess_mw = response.unpaid_mwh / fleet.step_h
+        fleet.regions[response.region].default_mw += response.size * excess_mw
+        if response.debt_mwh <= DUST_MW * fleet.step_h:
+            response.debt_mwh, response.steps_left = 0.0, IDLE
+        elif response.steps_left == IDLE:
+            response.steps_left = max(spec.window - 1, 0)
+        else:
+            response.steps_left -= 1
+        if day != response.day:
+            response.day, response.used_mwh = day, 0.0
+        response.give_mw = response.take_mw = response.flow_mw = 0.0
+        if not is_out(out, response.bit):
+            room_mwh = max(spec.energy_mwh - response.debt_mwh - response.used_mwh, 0.0)
+            if _may_be_called(response, day):
+                response.give_mw = min(spec.give_mw, room_mwh / fleet.step_h)
+            response.take_mw = min(spec.take_mw, response.debt_mwh / fleet.step_h)
+
+
+@inline
+def _count_call(response: Any) -> None:
+    response.call_steps = response.call_steps + 1 if response.flow_mw > DUST_MW else 0
+    if response.call_steps == 1:
+        response.calls, response.call_day = response.calls + 1, response.day
+
+
+@helper
+def close_responses(fleet: Fleet, steps: np.ndarray, t: int) -> None:
+    """What is still owed when a window or the scenario ends is unserved in that step."""
+    for response in fleet.responses:
+        _count_call(response)
+        if not response.is_repaid:
+            response.used_mwh += response.flow_mw * fleet.step_h
+            continue
+        response.debt_mwh = max(response.debt_mwh + response.flow_mw * fleet.step_h, 0.0)
+        response.due = is_final(steps, t) or response.steps_left == 0
+        if response.due:
+            response.unpaid_mwh += response.debt_mwh
+            owed_mw = response.size * response.debt_mwh / fleet.step_h
+            fleet.regions[response.region].default_mw += owed_mw
+            response.debt_mwh, response.steps_left = 0.0, IDLE
+    for region in fleet.regions:
+        if region.default_mw > DUST_MW:
+            region.shed_mw += region.default_mw
+        region.default_mw = 0.0

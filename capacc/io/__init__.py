@@ -1,0 +1,1 @@
+"""Reads and writes systems, and holds the built-in ones."""

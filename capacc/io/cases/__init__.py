@@ -1,0 +1,13 @@
+"""The built-in systems."""
+
+from functools import cache
+from importlib import import_module
+
+from capacc.system import System
+
+NAMES = ("rts-gmlc", "ieee-rts-79", "new-england", "full-study")
+
+
+@cache
+def build(name: str) -> System:
+    return import_module(f"capacc.io.cases.{name.replace('-', '_')}").build()

@@ -1,1 +1,0 @@
-"""Perturbations, and the task graphs that evaluate them on a store."""

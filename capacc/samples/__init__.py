@@ -1,0 +1,1 @@
+"""Draws, stores, grows and reduces samples."""

@@ -1,0 +1,1 @@
+"""Aims weighted windows at the risky days, and checks the aim by plain sampling."""

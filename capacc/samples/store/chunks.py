@@ -1,0 +1,159 @@
+"""What a worker does with one chunk of samples: draw it, store it and read it."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from capacc.caching import Memo
+from capacc.engine.kernels.frames import sparse_frame
+from capacc.engine.kernels.layout import Rows
+from capacc.engine.model.model import MODELS, Model
+from capacc.engine.model.need import Need
+from capacc.samples.drawing.rows import within
+from capacc.samples.drawing.samplers import (
+    Arrays,
+    Labels,
+    PeriodEpisodes,
+    Periods,
+    Sampler,
+    Windows,
+)
+from capacc.samples.store import sealed
+from capacc.samples.store.store import Store
+from capacc.system import Resource
+
+DIMENSIONS = {
+    **dict.fromkeys(("sample", "t", "mark"), ("row",)),
+    **dict.fromkeys(("cell", "weight"), ("window",)),
+    "margin_mw": ("row", "region"),
+    "out": ("row", "word"),
+}
+
+
+_windows = Memo[Windows](4)  # Of the stores that this process has read, by their tokens.
+
+
+def stored_model(store: Store, candidates: tuple[Resource, ...] = ()) -> Model:
+    model = MODELS.get(store.settings.system, lambda: Model(store.read_system()))
+    return model.with_candidates(candidates)
+
+
+def stored_sampler(store: Store) -> Sampler:
+    """The one place that tells the kinds of store apart."""
+    settings = store.settings
+    if settings.aim is not None:
+        return _windows.get(settings.token, store.read_windows)
+    if settings.low_cap_mw is not None:
+        return PeriodEpisodes(settings.seed, settings.low_cap_mw)
+    return Periods(settings.seed)
+
+
+def stored_need(store: Store) -> Need:
+    return stored_sampler(store).stored_need(stored_model(store), store.settings.allowance_mw)
+
+
+def _margin_file(store: Store, samples: range) -> str:
+    return f"margin/c/{samples.start // store.settings.margin_samples}/0"
+
+
+def _draw_again(store: Store, samples: range, loss_mw: float) -> Rows:
+    """The steps that are tight under this loss."""
+    model = stored_model(store)
+    return stored_sampler(store).tight_steps(model, samples, model.need(loss_mw))
+
+
+def _encode_margin(store: Store, rows: Rows, samples: range, labels: Labels) -> bytes:
+    """Capped, it is stored as the distance below the cap, so that nearly every value is zero."""
+    settings = store.settings
+    rows = within(rows, samples) if settings.capped else _draw_again(store, samples, np.inf)
+    sample = rows.sample - samples.start
+    step, margin_mw = rows.t - labels.begin[sample], rows.margin_mw.sum(axis=1)
+    if not settings.capped:
+        dense = np.full((len(samples), settings.steps), np.nan)
+        dense[sample, step] = margin_mw
+        return sealed.compress(dense)
+    bits = np.minimum(margin_mw - settings.cap_mw, 0).view(np.int64)
+    return sparse_frame(sample, step, bits, labels.steps, settings.steps).tobytes()
+
+
+def write_chunk(store: Store, index: int) -> Arrays:
+    """Draw a chunk from its seed and store it. Chunks are always whole, even the last."""
+    store.attributes()
+    settings, sampler = store.settings, stored_sampler(store)
+    model, need = stored_model(store), stored_need(store)
+    chunk = range(index * settings.chunk_samples, (index + 1) * settings.chunk_samples)
+    tight, arrays = sampler.to_store(model, chunk, need)
+    labels, checksums = sampler.labels(model, chunk, lambda: arrays), {}
+    by_sample = {"start": labels.begin, "weight": labels.weight} if sampler.is_weighted else {}
+    for name, values in by_sample.items():
+        file = f"{name}/c/{index}"
+        checksums[file] = sealed.put(store.path, file, sealed.compress(values))
+    for at in range(0, len(chunk), settings.margin_samples):
+        part = slice(at, at + settings.margin_samples)
+        data = _encode_margin(store, tight, chunk[part], Labels(*(x[part] for x in labels)))
+        file = _margin_file(store, chunk[part])
+        checksums[file] = sealed.put(store.path, file, data)
+    owner = {"token": settings.token, "index": index}
+    sealed.write_group(store.path, f"tight/{index}", arrays, DIMENSIONS, checksums, **owner)
+    return arrays
+
+
+def _group(store: Store, index: int) -> sealed.Group:
+    group = sealed.Group(store.path, f"tight/{index}")
+    if (group.attributes["token"], group.attributes["index"]) != (store.settings.token, index):
+        raise sealed.Damaged(group.name)
+    return group
+
+
+def size_gb(store: Store, index: int) -> float:
+    """Of a whole chunk's files, each of which takes at least one block of the disk."""
+    files = _group(store, index).attributes["crc32"]
+    return sum(max((store.path / file).stat().st_size, 4096) for file in files) / 1e9
+
+
+def ensure_chunk(store: Store, index: int) -> np.ndarray:
+    """Make a chunk whole. Returns a count of one under (reused, new, rebuilt)."""
+    # Looked at first, so that a chunk which another run seals meanwhile is not called damaged.
+    was_sealed = (store.path / f"tight/{index}" / sealed.METADATA).exists()
+    try:
+        _group(store, index).verify()
+    except sealed.Damaged:
+        write_chunk(store, index)
+        return np.array([0, not was_sealed, was_sealed])
+    return np.array([1, 0, 0])
+
+
+def read_arrays(store: Store, samples: range) -> Arrays:
+    """Those of one chunk, cut to these samples."""
+    index, offset = divmod(samples.start, store.settings.chunk_samples)
+    try:
+        arrays = _group(store, index).arrays()
+    except sealed.Damaged:
+        arrays = write_chunk(store, index)
+    rows = slice(*np.searchsorted(arrays["sample"], (samples.start, samples.stop)))
+    by_sample = dict.fromkeys(("cell", "weight"), slice(offset, offset + len(samples)))
+    return {k: np.ascontiguousarray(x[by_sample.get(k, rows)]) for k, x in arrays.items()}
+
+
+def read_labels(store: Store, samples: range) -> Labels:
+    read = partial(read_arrays, store, samples)
+    return stored_sampler(store).labels(stored_model(store), samples, read)
+
+
+def read_margin(store: Store, samples: range) -> np.ndarray:
+    """The margin of samples that begin a file of the margin array, and stay within it."""
+    settings, file = store.settings, _margin_file(store, samples)
+    if settings.low_cap_mw is not None:  # What lies between the two caps is drawn again.
+        rows = _draw_again(store, samples, settings.allowance_mw)
+        full_cap = replace(store, settings=replace(settings, low_cap_mw=None))
+        data = _encode_margin(full_cap, rows, samples, read_labels(store, samples))
+        return sealed.decompress(data, (len(samples), settings.steps), float) + settings.headroom_mw
+    index = samples.start // settings.chunk_samples
+    try:
+        data = _group(store, index).read(file)
+    except sealed.Damaged:
+        write_chunk(store, index)
+        data = _group(store, index).read(file)
+    margin_mw = sealed.decompress(data, (settings.margin_samples, settings.steps), float)
+    return margin_mw[: len(samples)] + settings.cap_mw

@@ -1,0 +1,299 @@
+"""The baseline store: its settings, its system and its root metadata. docs/store.md has the layout.
+
+Every file but the root metadata is a pure function of the settings, so two writers of one chunk
+write the same bytes and no lock is needed.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import shutil
+import time
+import uuid
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from capacc.engine.model.model import Model
+from capacc.errors import CapaccError, InputError
+from capacc.samples.drawing.samplers import Windows
+from capacc.samples.store import aims, sealed
+from capacc.samples.store.lease import Lease
+from capacc.system import System, earlier, identity
+from capacc.system.description import NAMED_SERIES
+from capacc.version import __version__
+
+FORMAT = 3
+"""The newest that can be read. A store is written in the oldest format that can hold it."""
+
+FORMAT_KEY = "capacc_format"
+SYSTEM_DIMENSIONS = {
+    **dict.fromkeys(("time", "utc_offset_min"), ("t",)),
+    **{group: (f"{group}_column", "t") for group in NAMED_SERIES},
+    "load_mw": ("t", "region"),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that fixes the contents of a store."""
+
+    system: str
+    seed: int
+    allowance_mw: float
+    headroom_mw: float
+    capped: bool
+    chunk_samples: int
+    margin_samples: int
+    steps: int
+    aim: str | None = None  # The hash of the aim, if the samples are windows.
+    low_cap_mw: float | None = None  # Of the stored margin, if most steps are under the headroom.
+
+    @property
+    def keeps_episodes(self) -> bool:
+        """Whether only the steps that can bear on a shortfall are stored, not all tight ones."""
+        return self.aim is not None or self.low_cap_mw is not None
+
+    @property
+    def cap_mw(self) -> float:
+        """The margin array holds each margin minus this, so that most of its values are 0."""
+        cap_mw = self.headroom_mw if self.low_cap_mw is None else self.low_cap_mw
+        return cap_mw if self.capped else 0.0
+
+    @property
+    def described(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    @cached_property
+    def token(self) -> str:
+        return hashlib.sha256(json.dumps(self.described).encode()).hexdigest()[:16]
+
+
+def read_root(path: Path) -> dict[str, Any] | None:
+    """The attributes of the store at `path`, or None if it is not a capacc store."""
+    try:
+        attributes = json.loads((path / sealed.METADATA).read_bytes())["attributes"]
+        version = int(attributes[FORMAT_KEY])
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+    if version > FORMAT:
+        raise InputError(
+            f"{path} is a store of format {version}, and capacc {__version__} reads up to format "
+            f"{FORMAT}. Upgrade capacc, or give another store."
+        )
+    return attributes
+
+
+def _move_in(draft: Path, path: Path) -> None:
+    """Rename a folder to a place that is free, or that holds an empty one."""
+    try:
+        os.rename(draft, path)
+    except FileExistsError:  # Windows replaces no folder, not even an empty one.
+        path.rmdir()
+        os.rename(draft, path)
+
+
+@dataclass(frozen=True)
+class Store:
+    """A handle on a store, small enough to travel in every task."""
+
+    path: Path
+    settings: Settings
+    lease: Lease | None = None
+
+    @staticmethod
+    def open(path: Path) -> "Store":
+        attributes = read_root(path)
+        if attributes is None:
+            raise InputError(f"{path} is not a capacc store. Make one with --store or store=.")
+        try:
+            given = [f.name for f in fields(Settings) if f.name in attributes]
+            settings = Settings(**{name: attributes[name] for name in given})
+        except TypeError:
+            settings = None
+        if settings is None or attributes.get("token") != settings.token:
+            raise InputError(
+                f"The settings in {path / sealed.METADATA} are damaged. Use a new store."
+            )
+        return Store(path, settings)
+
+    @staticmethod
+    def create(
+        path: Path, settings: Settings, model: Model, system: System, windows: Windows | None
+    ) -> "Store":
+        """Make the store beside its place and rename it, so that it is whole or absent."""
+        draft = Store(path.with_name(f".{path.name}.{uuid.uuid4().hex}"), settings)
+        try:
+            draft.write_system(system)
+            if windows is not None:
+                aims.write(draft.path, windows)
+            described: dict[str, Any] = {
+                FORMAT_KEY: max(
+                    identity.format_of(system), 3 if windows else 1 + settings.keeps_episodes
+                ),
+                "capacc_version": __version__,
+                "inputs": identity.hashes(system),
+            }
+            described["out_bits"] = model.bits.out
+            if model.bits.reduced:
+                described["partial_bits"] = model.bits.reduced
+            draft.write_root(0, described)
+            sealed.patiently(_move_in, draft.path, path)
+        except CapaccError as error:
+            raise CapaccError(str(error).replace(str(draft.path), str(path))) from None
+        except OSError as error:
+            if read_root(path) is None:  # Otherwise another run was first, and its store will do.
+                raise CapaccError(
+                    f"Cannot make the store {path}: {error.strerror}. "
+                    "Give a folder that does not exist yet, inside one that you can write to."
+                ) from None
+        finally:
+            shutil.rmtree(draft.path, ignore_errors=True)
+        return Store.open(path)
+
+    def attributes(self) -> dict[str, Any]:
+        """The root attributes, after checking that the store is still the one that was opened."""
+        attributes = read_root(self.path)
+        if attributes is None or attributes.get("token") != self.settings.token:
+            raise CapaccError(
+                f"The store {self.path} is gone or replaced, or a worker cannot see it. "
+                "On a cluster, give a store on a file system that every node shares."
+            )
+        return attributes
+
+    def system_for(self, system: System) -> System:
+        """A store that does not name its version was made under rules that have since changed."""
+        attributes = self.attributes()
+        if "capacc_version" in attributes:
+            return system
+        return earlier.as_stored(system, attributes["inputs"], self.read_system)
+
+    def check_inputs(self, system: System, seed: int, capped: bool, focused: bool) -> None:
+        stored, reasons = self.attributes()["inputs"], []
+        if self.settings.seed != seed:
+            reasons.append(f"its seed is {self.settings.seed}, not {seed}")
+        if self.settings.capped != capped:
+            reasons.append(f"its margin is {'capped' if self.settings.capped else 'uncapped'}")
+        if bool(self.settings.aim) != focused:
+            reasons.append(f"its samples are {'whole periods' if focused else 'focused windows'}")
+        given = identity.hashes(system)
+        if changed := [key for key in given | stored if stored.get(key) != given.get(key)]:
+            reasons.append(f"its system differs in {', '.join(changed).replace('_', ' ')}")
+        if reasons:
+            raise InputError(
+                f"The store {self.path} was made from other inputs: {'; '.join(reasons)}. "
+                "Give another store, or delete this one."
+            )
+
+    def write_system(self, system: System) -> None:
+        text, arrays = identity.to_plain(system)
+        index = f"tight/{sealed.METADATA}"
+        others = {index: sealed.put(self.path, index, _encode(sealed.group_metadata()))}
+        sealed.write_group(self.path, "system", arrays, SYSTEM_DIMENSIONS, others, description=text)
+
+    def read_system(self) -> System:
+        self.attributes()
+        try:
+            group = sealed.Group(self.path, "system")
+            return identity.from_plain(group.attributes["description"], group.arrays())
+        except sealed.Damaged as file:
+            raise self._unreadable(file) from None
+
+    def read_windows(self) -> Windows:
+        try:
+            return aims.read(self.path, self.settings.seed)
+        except sealed.Damaged as file:
+            raise self._unreadable(file) from None
+
+    def _unreadable(self, file: sealed.Damaged) -> InputError:
+        return InputError(
+            f"The file {file} of the store {self.path} is damaged. "
+            "Run again with the original system and this store to mend it."
+        )
+
+    def mend(self, system: System, aimed: Iterable[Windows]) -> None:
+        """Restore the system and the aim if they are damaged, and sweep up after killed writers.
+
+        `aimed` has the aims that it may have been made with, and is only read if one is needed.
+        """
+        try:
+            if self.settings.aim:
+                sealed.Group(self.path, "aim").verify()
+        except sealed.Damaged:
+            same = (each for each in aimed if aims.digest_of(each.aim) == self.settings.aim)
+            if not (windows := next(same, None)):
+                raise InputError(
+                    f"The aim of the store {self.path} is lost. Sample into a new store."
+                ) from None
+            aims.write(self.path, windows)
+        try:
+            sealed.Group(self.path, "system").verify()
+        except sealed.Damaged:
+            self.write_system(system)
+        self._sweep()
+
+    def _sweep(self) -> None:
+        """Delete half-written files. Only a run that ended early, with chunks to spare, has any."""
+        shown = -(-self.attributes()["samples"] // self.settings.chunk_samples)
+        with contextlib.suppress(OSError):
+            if not shown or sum(x.is_dir() for x in (self.path / "tight").iterdir()) > shown:
+                for file in self.path.rglob(f"*{sealed.PARTIAL}"):
+                    if file.stat().st_mtime < time.time() - 3600:
+                        file.unlink()
+
+    def publish(self, samples: int) -> None:
+        """Show the first `samples` to Zarr readers, once their chunks are whole. Never shrinks."""
+        attributes = self.attributes()
+        samples = max(samples, attributes["samples"])
+        with contextlib.suppress(OSError):
+            if samples == attributes["samples"] and all(
+                (self.path / name / sealed.METADATA).read_bytes() == _encode(metadata)
+                for name, metadata in self._arrays(samples).items()
+            ):
+                return
+        self.write_root(samples, attributes)
+
+    def _arrays(self, samples: int) -> dict[str, dict[str, Any]]:
+        """The metadata of those at the root."""
+        settings = self.settings
+        margin = sealed.array_metadata(
+            (samples, settings.steps),
+            (settings.margin_samples, settings.steps),
+            float,
+            ("sample", "hour"),
+            units="MW",
+            long_name="available generation minus load, before storage",
+            add_offset=settings.cap_mw,
+        )
+        by_sample = {
+            name: sealed.array_metadata(
+                (samples,), (settings.chunk_samples,), dtype, ("sample",), long_name=meaning
+            )
+            for name, dtype, meaning in (
+                ("start", np.int64, "the row of the system's series at which the window begins"),
+                ("weight", float, "what the window's last day counts for in a mean over samples"),
+            )
+        }
+        return {"margin": margin} | (by_sample if settings.aim else {})
+
+    def write_root(self, samples: int, described: dict[str, Any]) -> None:
+        arrays = self._arrays(samples)
+        state = {"samples": samples, "token": self.settings.token, **self.settings.described}
+        root = sealed.group_metadata(**described | state)
+        root["consolidated_metadata"] = {
+            "kind": "inline",
+            "must_understand": False,
+            "metadata": arrays,
+        }
+        for name, metadata in arrays.items():
+            sealed.put(self.path, f"{name}/{sealed.METADATA}", _encode(metadata))
+        sealed.put(self.path, sealed.METADATA, _encode(root))
+
+
+def _encode(metadata: dict[str, Any]) -> bytes:
+    return json.dumps(metadata, indent=1).encode()

@@ -1,0 +1,1 @@
+"""Estimates and their errors, risk measures, the root finder and the smoothing kernel."""

@@ -1,0 +1,60 @@
+"""A calibration that adds samples for a precision finds its root in one pass over them."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from systems import small, unit
+
+import capacc
+from capacc.analyses.planning import locating, standards
+from capacc.options import Calibration
+
+pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+
+
+def smooth_system():
+    """Three weather years of two days, with many sizes of unit and of load."""
+    rng = np.random.default_rng(3)
+    units = [
+        unit(f"G{i}", mw, forced_outage_rate=0.08, mttr_h=9)
+        for i, mw in enumerate(rng.uniform(10, 60, 40).round(1))
+    ]
+    load_mw = rng.uniform(950, 1150, 144) * np.repeat([0.98, 1, 1.02], 48)
+    years = [capacc.Scenario(name, 48) for name in "abc"]
+    return small(load_mw, units=units).replace(scenarios=years)
+
+
+def calibrated(system, target, seed, focus=False):
+    baseline = capacc.simulate(system, 2500, seed, focus=focus)._samples
+    return standards.calibrate(baseline, Calibration(target), rse=0.012)
+
+
+@pytest.mark.parametrize(("metric", "value", "focus"), [("lolh", 0.5, False), ("eue", 20, True)])
+@pytest.mark.slow
+def test_one_step_agrees_with_a_whole_search_of_the_same_samples(metric, value, focus, monkeypatch):
+    quick = calibrated(smooth_system(), f"{metric}={value}", 1, focus)
+    monkeypatch.setattr(locating, "_in_one_step", lambda *_: None)
+    whole = calibrated(smooth_system(), f"{metric}={value}", 1, focus)
+    assert quick.samples == whole.samples > 2500
+    assert quick.evaluations == 3 < whole.evaluations
+    assert abs(quick.load_scale - whole.load_scale) < 0.5 * whole.load_scale_stderr
+    for key in ("load_scale_stderr", "load_scale_weather_stderr", "achieved_stderr"):
+        assert float(quick[key]) == pytest.approx(float(whole[key]), rel=0.2)
+
+
+@pytest.mark.slow
+def test_its_error_is_its_spread_around_the_exact_root():
+    system = smooth_system()
+    exact = brentq(lambda x: float(capacc.convolve(system.scale_load(x)).lolh) - 0.5, 0.8, 1.2)
+    found = [calibrated(system, "lolh=0.5", seed) for seed in range(60)]
+    scores = np.array([float((x.load_scale - exact) / x.load_scale_stderr) for x in found])
+    assert abs(scores.mean()) < 3.5 / np.sqrt(scores.size)
+    assert 0.7 < scores.std() < 1.3
+
+
+def test_a_risk_that_jumps_past_the_target_is_not_interpolated():
+    """With one load and like units, LOLH only steps: past 1 at a load of 90 MW."""
+    units = [unit(f"G{i}", 10, forced_outage_rate=0.04, mttr_h=2) for i in range(11)]
+    found = calibrated(small([85.0] * 24, units=units), "lolh=1", 1)
+    assert float(found.load_scale) * 85 == pytest.approx(90, abs=0.05)
+    assert found.achieved < 0.5

@@ -1,0 +1,79 @@
+"""What is kept from one pass for the next, or is cut down, gives what a pass afresh would."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jumping import NAMES, system_with
+from systems import examples, per_sample, random_system, store
+
+import capacc
+from capacc.engine.evaluate import Question, evaluate, shifted
+from capacc.engine.perturbation import NOTHING, as_batch, firm, more_of
+from capacc.samples import evaluator as evaluators
+from capacc.samples.estimator import Estimator, Slope
+from capacc.samples.simulate import grown
+
+pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+
+
+@pytest.mark.parametrize("focus", [False, True])
+def test_a_baseline_that_has_grown_evaluates_only_its_new_samples(focus, monkeypatch):
+    def slopes(baseline):
+        evaluator = baseline.evaluator()
+        ways = [[(1.0, more_of(evaluator.model, name))] for name in NAMES]
+        return Estimator(evaluator).estimate("test", ways, "exact")
+
+    def noted(*arguments):
+        asked.append(arguments[-1])
+        return answer(*arguments)
+
+    system, asked, answer = system_with("calls"), [], evaluators._answer
+    small, large = (
+        capacc.simulate(system, n, focus=focus, chunk_samples=1024)._samples
+        for n in (10_100, 12_000)
+    )
+    _, afresh = slopes(small), slopes(large)
+    monkeypatch.setattr(evaluators, "_answer", noted)
+    found = slopes(grown(small, 12_000))
+    assert sum(map(len, asked)) == 1900
+    np.testing.assert_allclose([found.mean, found.stderr], [afresh.mean, afresh.stderr], 1e-10)
+
+
+def test_held_episodes_with_many_storages_come_back_whole():
+    system = random_system(3, 8, whole=False)
+    evaluator = capacc.simulate(system, 40, chunk_samples=8)._samples.evaluator()
+    moves = [NOTHING, firm(evaluator.model) * -9]
+    afresh = per_sample(evaluator, moves)
+    evaluator.hold(moves)
+    assert any(each.bridges for each in evaluator.held[1][0].compute())
+    np.testing.assert_array_equal(per_sample(evaluator, moves), afresh)
+    np.testing.assert_array_equal(per_sample(evaluator.head(16), moves), afresh[:16])
+
+
+@examples(30)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([False, True, "forgiven"]),
+    st.sampled_from([1, 3]),
+    st.booleans(),
+)
+def test_slopes_at_another_system_are_those_of_all_its_steps(seed, response, regions, focus):
+    """The one takes episodes that are cut down twice, and the other skips no step."""
+    system = random_system(seed, whole=False, response=response, regions=regions, features=True)
+    baseline = capacc.simulate(system, 24, seed, focus=focus)._samples
+    evaluator = baseline.evaluator([store("New", 4, 8, region="R0")])
+    model = evaluator.model
+    at = more_of(model, "New") * 6 - firm(model) * 3
+    ways = [firm(model), *(more_of(model, name) for name in model.index_of)]
+
+    def total(model, _, episodes):
+        there = shifted(model, episodes, as_batch([at]).terms)
+        found = evaluate(*there, Question(as_batch(ways), slope="exact"))
+        return sum((values.sum(axis=0) for _, values in found), np.zeros(len(ways)))
+
+    found = Estimator(evaluator).estimate("test", [[(1.0, Slope(at, way))] for way in ways])
+    wanted = replace(evaluator, every_step=True).reduce("test", total) / 24
+    np.testing.assert_allclose(found.mean, wanted, rtol=1e-5, atol=1e-4)
