@@ -1,0 +1,1 @@
+"""Tables of results, and the declarations of their columns."""
