@@ -25,6 +25,7 @@ DATA = Path(__file__).parents[2] / "shared" / "data"
 def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         shutil.rmtree(CACHE / "baselines", ignore_errors=True)
+        shutil.rmtree(CACHE / "answers", ignore_errors=True)
         from capacc.cli import first_run
         from capacc.engine.kernels.jit import is_cold
 

@@ -15,7 +15,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize("name", ["README.md", "docs/walkthrough.md", "docs/recipes.md"])
 def test_commands_run_and_print_the_figures_shown(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -36,7 +36,7 @@ def test_commands_run_and_print_the_figures_shown(name, tmp_path, monkeypatch):
     assert not set(shown) - {line.rstrip() for line in printed}
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize("name", ["README.md", "docs/usage.md"])
 def test_python_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

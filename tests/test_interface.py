@@ -73,7 +73,7 @@ def test_the_reference_lists_every_name():
     assert {*listed, "__version__"} == set(capacc.__all__)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_type_checker_finds_the_mistakes_in_a_script_and_no_more(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     command = [sys.executable, "-m", "mypy", tmp_path / "script.py"]

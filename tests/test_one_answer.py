@@ -27,8 +27,8 @@ each_year = pytest.mark.parametrize(
     ("seed", "focus"),
     [
         (1, False),
-        *(pytest.param(seed, False, marks=pytest.mark.slow) for seed in (0, 2, 3, 4)),
-        pytest.param(1, True, marks=pytest.mark.slow),
+        *(pytest.param(seed, False, marks=pytest.mark.statistical) for seed in (0, 2, 3, 4)),
+        pytest.param(1, True, marks=pytest.mark.statistical),
     ],
 )
 
@@ -202,7 +202,7 @@ WAYS = [
 ]
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(("seed", "focus"), [(s, s == 1) for s in (1, 2, 3, 4)])
 def test_other_ways_to_write_one_system(seed, focus, way):
@@ -226,7 +226,7 @@ def test_a_resource_asked_for_alone_has_the_row_that_it_has_among_all(seed, focu
 
 @pytest.mark.parametrize(
     ("seed", "focus"),
-    [(1, False), *(pytest.param(s, s == 1, marks=pytest.mark.slow) for s in (1, 2))],
+    [(1, False), *(pytest.param(s, s == 1, marks=pytest.mark.statistical) for s in (1, 2))],
 )
 def test_every_way_to_ask_and_every_output_agree(seed, focus, tmp_path):
     system, samples = year(seed), 1500 if focus else 40

@@ -47,7 +47,7 @@ def test_the_study_and_its_tables_give_the_same_factors(folder):
     assert [row["factor"] for row in rows if row["method"] == "mri"] == expected(folder, "mri")
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")  # Its runs are tiny, and of all kinds.
 def test_every_released_name_argument_flag_column_and_key_is_still_there():
     released = set(Path(__file__).with_name("surface.txt").read_text().splitlines())

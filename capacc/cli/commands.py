@@ -224,7 +224,7 @@ def run(
 def cache(
     given: Given,
     clean: Annotated[
-        bool, typer.Option("--clean", help="Remove the baselines that no run is using.")
+        bool, typer.Option("--clean", help="Remove cached answers, and unused baselines.")
     ] = False,
 ) -> None:
     """List the baselines that are kept between runs."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from capacc.analyses.market import clearing
 from capacc.analyses.market.offers import built
 from capacc.analyses.planning import calibration, curves, standards, tranches
 from capacc.analyses.reliability import datasets
+from capacc.caching import key_of
 from capacc.engine.model.model import model_of
 from capacc.messages import ESTIMATE, METHOD
 from capacc.options import (
@@ -36,7 +37,7 @@ from capacc.study.cleared import after_clearing
 from capacc.study.progress import Progress
 from capacc.study.records import Record
 from capacc.study.request import Case, Study
-from capacc.system import Resource, System, identity
+from capacc.system import Resource, System
 
 Piece = tuple[Record, float]
 """Part of a case's record, and the seconds that it took."""
@@ -74,6 +75,52 @@ def _detail(baseline: SampleSet, named: Sequence[Resource]) -> Record:
     return records.detail(baseline, hourly) | {"owners": pages}
 
 
+@dataclass
+class Draw:
+    """The samples to answer from. They are drawn only when some answer is not known yet."""
+
+    system: System
+    sampling: Sampling
+    questions: Sequence[Options]
+    may_take_fewer: bool = False
+    at_least: int = 0
+    _baseline: SampleSet | None = None
+
+    def __dask_tokenize__(self) -> str:
+        """Return what decides the samples. Their store and its headroom change no result."""
+        sampling = replace(self.sampling, store=None)
+        return key_of(self.system, sampling, self.may_take_fewer, self.at_least)
+
+    def baseline(self) -> SampleSet:
+        if self._baseline is None:
+            sampling = self.sampling
+            if self.may_take_fewer and sampling.focus:
+                samples = design.enough_samples(model_of(self.system), sampling.samples)
+                sampling = replace(sampling, samples=samples)
+            self._baseline = baseline_for(self.system, sampling, self.questions)
+        if self.at_least > self._baseline.samples:
+            self._baseline = grown(self._baseline, self.at_least)
+        return self._baseline
+
+
+def _answered(draw: Draw, answer: Callable, options: Any, _as_written: str) -> Record:
+    return answer(draw.baseline(), options)
+
+
+def _calibrated(draw: Draw, target: str, precision: float | None) -> Record:
+    baseline = draw.baseline()
+    found = standards.load_for(baseline, target, precision)
+    record = records.calibrated(found)
+    record["as_given"] = records.as_given(baseline, record["calibration"])
+    return record | records.plain({"load": calibration.scale_of(found)})
+
+
+def _markets(
+    system: System, sampling: Sampling, options: Clearing, load: totals.LoadScale, _files: list[str]
+) -> Record:
+    return records.markets(clearing.run(system, sampling, options, load))
+
+
 class Answers:
     """Gathers a case's `record`. Work that an earlier run finished is not done again."""
 
@@ -83,32 +130,19 @@ class Answers:
         self.study, self.case, self.progress, self.sampling = study, case, progress, sampling
         self.record: Record = {}
         self.may_take_fewer = False  # Samples, if the system is short so often that fewer will do.
-        self._baseline: SampleSet | None = None
+        self._draw: Draw | None = None
         self._reached = 0  # The most samples that a precision has called for.
         self._load = totals.AS_GIVEN
         self._offered: System | None = None  # With all that was on offer in a market.
 
-    def _once(self, system: System, asked: Any, work: Callable[[], Record]) -> Piece:
-        sampling = replace(self.sampling(system), store=None)
-        key: tuple = (identity.fingerprint(system), system.name, system.notes, sampling, asked)
-        key += (self.may_take_fewer,)
-        return self.progress.once((*key, self._reached, self._load), work)
-
     def ask(self, system: System, answer: Callable, options: Any) -> Piece:
         """All that are asked must be of one system, whose baseline they share."""
-
-        def work() -> Record:
-            if self._baseline is None:
-                sampling = self.sampling(system)
-                if self.may_take_fewer and sampling.focus:
-                    samples = design.enough_samples(model_of(system), sampling.samples)
-                    sampling = replace(sampling, samples=samples)
-                self._baseline = baseline_for(system, sampling, self.study.questions)
-            if self._reached > self._baseline.samples:
-                self._baseline = grown(self._baseline, self._reached)
-            return answer(self._baseline, options)
-
-        piece = self._once(system, options, work)
+        if self._draw is None:
+            sampling = self.sampling(system)
+            self._draw = Draw(system, sampling, self.study.questions, self.may_take_fewer)
+        self._draw.at_least = self._reached
+        # Dask's token sorts the keys of a dict, but their order sets that of the results.
+        piece = self.progress.once(_answered, self._draw, answer, options, repr(options))
         if getattr(options, "precision", None):  # Later questions use the samples that it added.
             self._reached = max(self._reached, piece[0]["resources"][0]["samples"])
         return piece
@@ -123,14 +157,8 @@ class Answers:
         if precision and "samples" not in self.case.sampling:
             sampling = replace(sampling, samples=min(sampling.samples, calibration.FIRST_SAMPLES))
 
-        def work() -> Record:
-            baseline = baseline_for(system, sampling, self.study.questions)
-            found = standards.load_for(baseline, target, precision)
-            record = records.calibrated(found)
-            record["as_given"] = records.as_given(baseline, record["calibration"])
-            return record | records.plain({"load": calibration.scale_of(found)})
-
-        piece = self._once(system, (target, precision), work)[0]
+        draw = Draw(system, sampling, self.study.questions)
+        piece = self.progress.once(_calibrated, draw, target, precision)[0]
         self.record |= {"calibration": piece["calibration"], "calibrated_to": target}
         if self.case.ends_at_calibration and not self.study.market:
             self.record["as_given"] = piece["as_given"]
@@ -152,11 +180,9 @@ class Answers:
                 usual = self.sampling
                 self.sampling = lambda fleet: replace(usual(fleet), samples=samples)
 
-        def work() -> Record:
-            return records.markets(clearing.run(system, sampling, options, self._load))
-
-        asked = options, [provenance.sha256(file) for file in self.study.market_files]
-        self.record |= self._once(system, asked, work)[0]
+        files = [provenance.sha256(file) for file in self.study.market_files]
+        asked = system, replace(sampling, store=None), options, self._load, files
+        self.record |= self.progress.once(_markets, *asked)[0]
         market = clearing.plan(system, options)
         self._offered = market.system
         cleared_mw = [offer["cleared_mw"] for offer in self.record["offers"]]

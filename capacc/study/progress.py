@@ -1,6 +1,5 @@
-"""The finished pieces of a study, kept so that an interrupted one resumes."""
+"""The finished pieces of a study, which are kept so that an interrupted study resumes."""
 
-import hashlib
 import json
 import os
 import time
@@ -9,36 +8,67 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from capacc.caching import key_of
 from capacc.messages import Message, collected, send
+from capacc.paths import cache_dir
 from capacc.study import provenance
-from capacc.study.records import Record
+
+
+def cache_folder() -> Path:
+    """Return the folder for the answers of outlooks that have no output folder to resume from."""
+    return cache_dir("answers")
+
+
+def clear_cache() -> float:
+    """Delete the answers in the cache, and return the GB that they took."""
+    earlier_folder = cache_dir("baselines") / "progress"  # Earlier releases kept them here.
+    removed_bytes = 0
+    for file in (*cache_folder().glob("*.json"), *earlier_folder.glob("*.json")):
+        try:
+            size = file.stat().st_size
+            file.unlink()
+        except OSError:  # Another run has just renamed or removed it.
+            continue
+        removed_bytes += size
+    return removed_bytes / 1e9
 
 
 class Progress:
-    """With no folder, nothing is kept."""
+    """A folder of finished pieces of work. With no folder, nothing is kept."""
 
     def __init__(self, folder: Path | None) -> None:
-        self.folder, self.resumed = folder, 0
+        self.folder = folder
+        self.resumed = 0
+        """How many pieces were read back, and not worked out."""
 
-    def once(self, key: Any, work: Callable[[], Record]) -> tuple[Record, float]:
-        """The work's result, seconds and warnings, from this code's last run if it got so far."""
+    def once(self, work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+        """Return `work(*arguments)` and the seconds that it took, from an earlier run if possible.
+
+        A piece is known by the work itself, its arguments and capacc's source code. So the work
+        must be a plain or partial function that takes all that it depends on. The messages that it
+        sent are kept with it, and sent again.
+        """
         if self.folder is None:
-            return work(), 0.0
-        digest = hashlib.sha256(repr([provenance.code_digest(), key]).encode()).hexdigest()[:24]
-        file = self.folder / f"{digest}.json"
+            return work(*arguments), 0.0
+        file = self.folder / f"{key_of(provenance.code_digest(), work, arguments)}.json"
         try:
-            found, seconds, messages = json.loads(file.read_bytes())
+            result, seconds, messages = json.loads(file.read_bytes())
             self.resumed += 1
         except (OSError, ValueError):
             started = time.perf_counter()
             with collected() as caught:
-                found = work()
+                result = work(*arguments)
             seconds = time.perf_counter() - started
-            messages = [[each, vars(each)] for each in caught]
-            self.folder.mkdir(parents=True, exist_ok=True)
-            draft = file.with_suffix(f".{uuid.uuid4().hex}.part")  # Another run may be at it too.
-            draft.write_text(json.dumps([found, seconds, messages]))
-            os.replace(draft, file)
+            messages = [[message, vars(message)] for message in caught]
+            _write(file, json.dumps([result, seconds, messages]))
         for text, about in messages:
             send(Message(text, **about))
-        return found, seconds
+        return result, seconds
+
+
+def _write(file: Path, text: str) -> None:
+    """Write a file whole or not at all, as another run may be reading or writing it too."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    draft = file.with_suffix(f".{uuid.uuid4().hex}.part")
+    draft.write_text(text)
+    os.replace(draft, file)

@@ -18,7 +18,6 @@ from capacc.io.cases import NAMES as BUILT_IN
 from capacc.io.formats.tables.candidates import candidate, with_ratings
 from capacc.messages import INPUT, Message, by_weight, collected, send
 from capacc.options import Changes, Convolution, Options, Sampling, Surface
-from capacc.paths import cache_dir
 from capacc.samples.drawing.samplers import needs_whole_periods
 from capacc.samples.sample_set import SampleSet
 from capacc.samples.simulate import reopen
@@ -27,7 +26,7 @@ from capacc.stats.measures import MEAN, Risk
 from capacc.stats.metrics import ACCREDITED
 from capacc.study import differences, inputs, outlook, provenance, records, side_by_side
 from capacc.study.answers import QUESTIONS, Answers
-from capacc.study.progress import Progress
+from capacc.study.progress import Progress, cache_folder
 from capacc.study.records import Record
 from capacc.study.request import Case, Study
 from capacc.system import System, identity
@@ -297,7 +296,7 @@ class Runner:
         """
         study = self.study
         kept = folder / ".progress" if folder and study.carries_on else None
-        progress = Progress(kept or (cache_dir("baselines", "progress") if study.outlook else None))
+        progress = Progress(kept or (cache_folder() if study.outlook else None))
         finished = self._cases(progress, detailed)
         if progress.resumed:
             log.info("Resumed: %d pieces of work were already done.", progress.resumed)

@@ -7,6 +7,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
+from capacc.caching import key_of
 from capacc.errors import InputError, choose, in_full, whole_number
 from capacc.messages import INPUT, accepting
 from capacc.system import calendar, checks, forecast, maintenance, service, summary, weather
@@ -40,6 +41,19 @@ class System(Description):
     def __reduce__(self) -> tuple:
         state = {column.name: getattr(self, column.name) for column in dataclasses.fields(self)}
         return _rebuild, (state | {group: dict(state[group]) for group in NAMED_SERIES},)
+
+    def __dask_tokenize__(self) -> str:
+        """Return a digest of every field, for `key_of`, but for where it was read from."""
+        if "_token" not in vars(self):
+            state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+            for table in TABLES:  # Text is far quicker to digest than thousands of objects.
+                state[table] = repr(state[table])
+            plan = self.plan._asdict()  # The order of a set differs between processes.
+            plan["made"] = sorted(map(repr, self.plan.made))
+            plan["seasons"] = [sorted(months) for months in self.plan.seasons]
+            del plan["origins"]
+            vars(self)["_token"] = key_of(state | {"plan": repr(plan)})
+        return vars(self)["_token"]
 
     def replace(self, **changes: Any) -> Self:
         """Change some fields, and validate the system again.

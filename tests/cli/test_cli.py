@@ -47,7 +47,7 @@ def test_json_has_the_fixed_keys_and_is_the_same_for_any_workers(tmp_path):
     assert run_json("assess", tmp_path / "1")["metrics"] == first["metrics"]
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_tables_fit_80_columns_and_a_second_run_reuses_the_first(tmp_path):
     methods = [word for name in ("ipa", "mri", "elcc", "efc") for word in ("--method", name)]
     out, err = run("accredit", "rts-gmlc", "--samples", "2e3", *methods, "--out", tmp_path)
@@ -136,7 +136,7 @@ def test_bad_input_exits_with_2(tmp_path, arguments, message):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_local_run_listens_for_the_dashboard_only_and_resumes_after_a_signal(tmp_path, number):
     options = ("assess", "ieee-rts-79", "--store", tmp_path / "s", "--samples", 400_000)

@@ -85,7 +85,7 @@ def test_each_units_mw_and_outage_rate_lead_back_to_their_cells(plan, tmp_path):
     assert "fleet.csv, row 4 Capacity (MW) = 60" in text_of(tmp_path / "out/report.html")
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_parts_that_share_a_name_and_several_systems_keep_their_own_rows(tmp_path):
     units = "name,class,capacity_mw,in_service,retirement\nG,Gas,{},,2035\nG,Gas,70,2035,\n"
     for name, mw in (("old", 50), ("new", 55)):
@@ -159,7 +159,7 @@ def test_a_long_list_is_short_on_the_screen_and_whole_in_the_files(tmp_path):
         assert ", ".join(names) in (tmp_path / "out" / file).read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_calibrated_run_leads_with_the_system_as_given(tmp_path):
     """Exact convolution gives both the reliability as given and the load that meets the target."""
     asked = "--calibrate", "eue=300", "--samples", 20_000
@@ -185,7 +185,7 @@ def test_a_doubt_about_the_system_as_given_stands_beside_its_figures():
     assert re.search(r"per study period. That rests on only \d+ short samples. For LOLH", out)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_case_that_is_changed_after_its_calibration_has_nothing_as_given(tmp_path):
     study = 'system = "ieee-rts-79"\nsamples = 500\n[changes]\ncalibrate = "lold=1"\n'
     study += '[[variant]]\nname = "a"\n[[variant]]\nname = "b"\nretire = ["U400_1"]\n'

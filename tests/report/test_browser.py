@@ -38,7 +38,7 @@ def page():
         browser.close()
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_the_report_sorts_keeps_names_as_text_and_loads_nothing(page, tmp_path):
     system = random_system(2, stores=2, regions=3)
     odd = dataclasses.replace(system.units[0], name=NAME, class_=TRAP)
@@ -114,7 +114,7 @@ REPORTS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize("command", [*REPORTS, "run"])
 def test_no_table_is_clipped_no_plot_is_empty_and_nothing_stands_twice(page, tmp_path, command):
     system = random_system(2, stores=2, regions=3)
@@ -161,7 +161,7 @@ def _thrice(year):
     return {"time": tiled(year.time), "load_mw": loads, **named}
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_the_dashboard_loads_and_tasks_have_plain_names(page, rts79):
     with clients.local(2) as client:
         page.goto(client.dashboard_link)
@@ -177,7 +177,7 @@ def test_the_dashboard_loads_and_tasks_have_plain_names(page, rts79):
     assert not page.problems
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize("file", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda file: file.stem)
 def test_notebooks_are_committed_bare_and_run(file, tmp_path, monkeypatch):
     notebook = nbformat.read(file, 4)

@@ -80,7 +80,7 @@ def test_a_change_has_the_error_of_the_paired_samples(folder, monkeypatch):
     assert abs(eue["change"] - exact) < 4 * eue["change_stderr"]
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_two_outlooks_are_compared_year_by_year(folder):
     asked = '[outlook]\nyears = "2030:2031"\ntarget = "eue=300"\nprecision = 0.05'
     (folder / "study.toml").write_text(STUDY + asked)
@@ -92,7 +92,7 @@ def test_two_outlooks_are_compared_year_by_year(folder):
     assert "Now, 2031" in (folder / "out/changed_figures.csv").read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_sweep_of_years_prints_one_comparison_with_the_mw_to_add(folder):
     asked = 'sweep.year = [2030, 2031]\ncalibrate = { target = "eue=300", adjust = "firm" }'
     (folder / "study.toml").write_text(

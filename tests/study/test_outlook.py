@@ -63,7 +63,7 @@ def test_each_year_matches_exact_convolution():
 
 
 @quiet
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_each_year_matches_it_closely_with_focus_and_so_does_the_weather_error():
     found = capacc.outlook(plan(), target=f"eue={EUE_MWH}", precision=0.005)
     assert_exact(found, 0.7)
@@ -82,7 +82,7 @@ def test_each_year_matches_it_closely_with_focus_and_so_does_the_weather_error()
 
 
 @quiet
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_with_every_feature_the_need_brings_the_year_to_the_target(seed):
     system = random_year(seed, 2).replace(reserve_mw=2.0)
@@ -154,7 +154,7 @@ def test_the_library_has_every_option():
         assert (keywords[name].default or None) == (default or None)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @quiet
 def test_the_command_its_report_and_its_workbook_agree_and_it_resumes(tmp_path):
     capacc.save(plan(), tmp_path / "plan")
@@ -188,7 +188,7 @@ def test_the_command_its_report_and_its_workbook_agree_and_it_resumes(tmp_path):
     assert f">{surplus[2]:,.1f}<" in page and page.count("<img") == 5
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_cases_run_side_by_side_and_a_failure_stops_the_rest():
     from capacc.cluster import clients
 
@@ -213,7 +213,7 @@ def test_cases_run_side_by_side_and_a_failure_stops_the_rest():
     assert stopped
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_default_that_holds_in_several_years_is_said_once_for_all_their_parts(tmp_path):
     lacking = [
         unit(name, 5, forced_outage_rate=0.1, **dates)

@@ -9,7 +9,8 @@ from commands import ROOT, run
 
 import capacc
 from capacc import InputError
-from capacc.study import provenance, records
+from capacc.analyses.accreditation import accredit
+from capacc.study import provenance
 
 STUDY = """
 system = "ieee-rts-79"
@@ -47,7 +48,7 @@ def study(tmp_path):
     return tmp_path / "study.toml"
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_study_equals_the_same_steps_by_hand(study, tmp_path):
     out, _ = run("run", study, "--store", tmp_path / "stores", "--json", cwd=tmp_path)
     folder, results = tmp_path / "results/study", json.loads(out)
@@ -71,10 +72,10 @@ def test_a_study_equals_the_same_steps_by_hand(study, tmp_path):
     assert json.loads((folder / "study.json").read_text())["accredit"][0]["solver"] == ["secant"]
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.filterwarnings("ignore:The factor of .* rests on few samples")
 def test_an_interrupted_study_resumes(study, tmp_path, monkeypatch):
-    calls, accreditation = [], records.accreditation
+    calls, accreditation = [], accredit.run
 
     def stop_at_the_fifth(*arguments, **options):
         calls.append(arguments)
@@ -82,7 +83,7 @@ def test_an_interrupted_study_resumes(study, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return accreditation(*arguments, **options)
 
-    monkeypatch.setattr(records, "accreditation", stop_at_the_fifth)
+    monkeypatch.setattr(accredit, "run", stop_at_the_fifth)
     with pytest.raises(KeyboardInterrupt):
         capacc.run_study(study, tmp_path / "out", samples=500)
     results = capacc.run_study(study, tmp_path / "out", samples=500)
@@ -117,7 +118,7 @@ def test_a_mistake_stops_the_study_before_any_work(study, tmp_path, old, new, me
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_every_study_of_the_paper_at_a_small_size(tmp_path):
     command = [sys.executable, ROOT / "workflows/paper.py", "--samples", "10000", "--out", tmp_path]
     subprocess.run(command, check=True, timeout=600)
@@ -136,7 +137,7 @@ def test_a_block_of_too_many_combinations_is_refused_at_once(tmp_path):
         capacc.run_study(tmp_path / "s.toml", tmp_path / "out")
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_warning_names_its_case_in_the_report(tmp_path):
     (tmp_path / "s.toml").write_text(
         'system = "ieee-rts-79"\nsamples = 2000\n[[variant]]\nname = "usual"\n'
