@@ -59,6 +59,8 @@ def _rows(system: System) -> dict[tuple[str, str], Record]:
         found[point.table, f"{point.class_} at {point.temperature:g}"] = to_row(point)
     for scenario in system.scenarios:
         found["scenarios", scenario.name] = {"steps": scenario.steps, "weight": scenario.weight}
+        if scenario.weather_year is not None:
+            found["scenarios", scenario.name]["weather_year"] = scenario.weather_year
     settings = {name: getattr(system, name) for name in _SETTINGS}
     return found | {("settings", ""): settings | {"months": calendar.season_name(system)}}
 

@@ -7,7 +7,16 @@ import numpy as np
 
 from capacc.errors import in_full
 from capacc.messages import INPUT, accepting
-from capacc.system import calendar, demand, maintenance, operation, outages, service, weather
+from capacc.system import (
+    calendar,
+    demand,
+    maintenance,
+    operation,
+    outages,
+    service,
+    weather,
+    weather_years,
+)
 from capacc.system.description import Description, shared
 from capacc.system.parts import Fallible, Unit
 
@@ -113,6 +122,21 @@ def _plan_cautions(system: Description) -> Iterator[str]:
         yield f"{NO_FORECAST}. Give --year."
 
 
+def _copy_cautions(system: Description) -> Iterator[str]:
+    """Yield a caution if scenarios seem to share their weather, and nothing says which do."""
+    if weather_years.is_given(system) or len(system.scenarios) < weather_years.FEWEST_YEARS:
+        return
+    pair = shared(system, ("look alikes",), lambda: weather_years.look_alikes(system))
+    if pair:
+        first, second = (system.scenarios[index].name for index in sorted(pair))
+        yield (
+            f"Some scenarios look like copies or shifts of each other, such as {first!r} and "
+            f"{second!r}. Each counts as a weather year of its own, so weather errors may be too "
+            "small. In the table scenarios, give those that share their weather the same "
+            "weather_year."
+        )
+
+
 def _model_notes(system: Description) -> Iterator[str]:
     scales, chances = demand.levels(system)
     if system.load_levels or system.load_uncertainty:
@@ -151,6 +175,7 @@ def cautions(system: Description) -> list[str]:
     found = repair_cautions(system, [*system.resources.values(), *system.lines])
     found += shared(system, ("lags",), lambda: list(_lag_cautions(system)))
     found += [*_weather_cautions(system), *_schedule_cautions(system), *_plan_cautions(system)]
+    found += _copy_cautions(system)
     if frozen := [
         part.name
         for part in (*system.resources.values(), *system.lines)
@@ -227,6 +252,9 @@ def assumptions(system: Description) -> list[str]:
             notes.append(f"No efficiency given, so lossless: {in_full(lossless)}.")
     if len(system.scenarios) > 1 and len({s.weight for s in system.scenarios}) == 1:
         notes.append(f"The {len(system.scenarios)} scenarios are equally likely.")
+    if weather_years.is_given(system):
+        years = len(weather_years.year_names(system))
+        notes.append(f"The scenarios come from {years} weather year(s).")
     if calendar.after_missing_leap_day(system).size:
         notes.append("29 February is left out, so 1 March follows 28 February.")
     if len(system.months) < 12:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.errors import InputError, suggest
+from capacc.errors import InputError, abridge, suggest
 from capacc.system import calendar, forecast
 from capacc.system.conflicts import conflicts
 from capacc.system.description import NAMED_SERIES, Description
@@ -104,9 +104,24 @@ def _frame_faults(system: Description) -> Iterator[Fault]:
         if not 0 < scenario.weight < np.inf:
             text = f"the weight of {scenario.name!r} must be above 0, not {scenario.weight}."
             yield Fault("scenarios", None, "weight", text)
+    yield from _weather_year_faults(system)
     if system.storage_policy not in POLICIES:
         hint = suggest(system.storage_policy, POLICIES)
         yield Fault("storage", None, None, f"unknown policy {system.storage_policy!r}. {hint}")
+
+
+def _weather_year_faults(system: Description) -> Iterator[Fault]:
+    blank = [scenario.name for scenario in system.scenarios if scenario.weather_year is None]
+    if 0 < len(blank) < len(system.scenarios):
+        text = (
+            f"it is blank for {abridge(map(repr, blank), 4)}. Give every scenario its weather "
+            "year, or leave the column out."
+        )
+        yield Fault("scenarios", None, "weather_year", text)
+    for scenario in system.scenarios:
+        if not isinstance(scenario.weather_year, str | None):
+            text = f"{scenario.weather_year!r} of {scenario.name!r} is not text or a whole number."
+            yield Fault("scenarios", None, "weather_year", text)
 
 
 def _setting_faults(system: Description) -> Iterator[Fault]:

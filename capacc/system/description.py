@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -39,11 +40,32 @@ _YEAR_NOTE = re.compile(OF_YEAR + r"(\d+)\.")
 
 @dataclass(frozen=True)
 class Scenario:
-    """One weather year: a run of `steps` consecutive rows of every series."""
+    """One course of the weather: a run of `steps` consecutive rows of every series.
+
+    Scenarios with the same `weather_year`, such as shifted copies of one year, count as one year
+    in a weather error. Give it for all scenarios or for none. A whole number is kept as text.
+    """
 
     name: str
     steps: int
     weight: float = 1.0
+    weather_year: str | int | None = None
+
+    def __post_init__(self) -> None:
+        year: Any = self.weather_year
+        if isinstance(year, str):
+            year = year.strip() or None
+        elif isinstance(year, Real) and not isinstance(year, bool) and float(year).is_integer():
+            year = str(int(float(year)))
+        object.__setattr__(self, "weather_year", year)
+
+
+class LoadMoves(NamedTuple):
+    """The result of `forecast.load_moves`, with the scenarios and regions for which it holds."""
+
+    scenarios: tuple[Scenario, ...]
+    regions: tuple[str, ...]
+    shares: np.ndarray
 
 
 class Origin(NamedTuple):
@@ -62,7 +84,7 @@ def origin_key(part: Part) -> Hashable:
 
 
 class Plan(NamedTuple):
-    """What a system knows of other years and of its files. No result, hash or store has it."""
+    """What a system knows of other years and of its files. No sample or hash depends on it."""
 
     absent: tuple[Part, ...] = ()  # Not in service, with their windows.
     made: frozenset[Maintenance] = frozenset()  # The windows that nobody gave, which a year redoes.
@@ -73,6 +95,7 @@ class Plan(NamedTuple):
     seasons: tuple[frozenset[int], ...] = ()  # And the months of each peak in its forecast.
     accepted: tuple[str, ...] = ()  # Words of the warnings that are not to be said again.
     origins: Mapping[Hashable, Origin] = {}  # By `origin_key`, and for a series by table and name.
+    load_moves: LoadMoves | None = None  # Set if a forecast scaled the load. A store keeps it.
 
 
 def _is_immutable(array: np.ndarray) -> bool:

@@ -6,15 +6,16 @@ unless an energy has to be met too. Either way the weather years keep their orde
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from capacc.errors import InputError, abridge, in_full
 from capacc.messages import INPUT
-from capacc.system import calendar, demand
-from capacc.system.description import Description
+from capacc.system import calendar, demand, weather_years
+from capacc.system.description import Description, LoadMoves
+from capacc.system.forecast_moves import LeftOut
 from capacc.system.parts import LoadForecast
 
 ALL_MONTHS = frozenset(range(1, 13))
@@ -23,6 +24,7 @@ MUCH_FLATTER = 0.25
 
 
 def months_of(row: LoadForecast) -> frozenset[int]:
+    """Return the months, from 1 to 12, that a row of the forecast is for."""
     return frozenset(calendar.months_in(row.months)) if row.months else ALL_MONTHS
 
 
@@ -31,12 +33,13 @@ def _share_a_region(a: LoadForecast, b: LoadForecast) -> bool:
 
 
 def _where(row: LoadForecast) -> str:
+    """Describe a row's months and region for a message."""
     months = f"months {row.months}" if row.months else "the whole year"
-    return months + (f" in {row.region}" if row.region else "")
+    return f"{months} in {row.region}" if row.region else months
 
 
 def overlaps(rows: Sequence[LoadForecast]) -> Iterator[tuple[int, str, str]]:
-    """The row, the column and the text of each peak or energy that an earlier one overlaps."""
+    """Yield the row, column and text of each peak or energy that overlaps an earlier one."""
     order = sorted(range(len(rows)), key=lambda index: rows[index].year)
     for year, indices in itertools.groupby(order, lambda index: rows[index].year):
         for i, j in itertools.combinations(indices, 2):
@@ -53,58 +56,88 @@ def overlaps(rows: Sequence[LoadForecast]) -> Iterator[tuple[int, str, str]]:
 
 
 def median(values: np.ndarray, chances: np.ndarray) -> float:
-    """
+    """Return the weighted median. Where half the weight lies on either side, it is midway.
+
     >>> median(np.array([1.0, 2, 4, 9]), np.ones(4)), median(np.array([1.0, 2]), np.array([1, 3]))
     (3.0, 2.0)
     """
     order = np.argsort(values)
-    below = np.cumsum(chances[order]) / chances.sum()
-    return float(values[order][np.searchsorted(below, [0.5 - 1e-9, 0.5 + 1e-9])].mean())
+    at_or_below = np.cumsum(chances[order]) / chances.sum()
+    middle = np.searchsorted(at_or_below, [0.5 - 1e-9, 0.5 + 1e-9])
+    return float(values[order][middle].mean())
 
 
-def _median_peak_mw(system: Description, load_mw: np.ndarray, steps: np.ndarray) -> float:
-    """Of the weather years that have any of these steps."""
-    peaks = np.maximum.reduceat(np.where(steps, load_mw, -np.inf), calendar.starts(system)[:-1])
-    known = np.isfinite(peaks)
-    return median(peaks[known], calendar.probabilities(system)[known])
+def _peaks_mw(system: Description, load_mw: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return each scenario's highest load in these steps, or -inf if it has none of them."""
+    return np.maximum.reduceat(np.where(steps, load_mw, -np.inf), calendar.starts(system)[:-1])
+
+
+def _median_peak_mw(system: Description, peaks_mw: np.ndarray) -> float:
+    """Return the median over the scenarios that have a peak."""
+    known = np.isfinite(peaks_mw)
+    return median(peaks_mw[known], calendar.probabilities(system)[known])
 
 
 def peak_mw(system: Description) -> float:
-    """The peak as a forecast states it: the median one, of the season in which that is highest."""
-    load_mw, month = system.load_mw.sum(axis=1), calendar.month_of(system)
+    """Return the peak as a forecast states it: the median one of its highest season."""
+    load_mw = system.load_mw.sum(axis=1)
+    month = calendar.month_of(system)
     counted = calendar.counted(system)
     seasons = [counted & np.isin(month, list(months)) for months in system.plan.seasons]
     seasons = [steps for steps in seasons if steps.any()] or [counted]
-    return max(_median_peak_mw(system, load_mw, steps) for steps in seasons)
+    return max(_median_peak_mw(system, _peaks_mw(system, load_mw, steps)) for steps in seasons)
 
 
 def energy_mwh(system: Description) -> float:
-    """The mean over the weather years, in the months that count."""
+    """Return the mean energy of the weather years, in the months that count."""
     return float(calendar.step_probabilities(system) @ system.load_mw.sum(axis=1) * system.step_h)
 
 
-class _Block(NamedTuple):
-    """The load that one row scales. Masks are by (step, region)."""
+def load_moves(system: Description) -> np.ndarray | None:
+    """Return the share by which the load would be higher if each weather year were left out.
+
+    The other years would then have to meet the forecast alone. The shares are by (weather year,
+    calendar month from 0, region), and hold near each month's peak. Return None if no forecast
+    scaled these scenarios, or if they make too few weather years for a weather error.
+    """
+    moves = system.plan.load_moves
+    if moves is None or moves.scenarios != system.scenarios or moves.regions != system.regions:
+        return None
+    return moves.shares
+
+
+class _Scope(NamedTuple):
+    """The load that one row of the forecast scales. Masks are by (step, region)."""
 
     row: LoadForecast
     own: np.ndarray
-    reach: np.ndarray  # With the months that no row names, and to which it is the nearest.
+    reach: np.ndarray  # Its own months, and the unnamed months to which it is the nearest.
 
 
 class _Scaling:
+    """The load on its way from the weather years to one year's rows of the forecast."""
+
     def __init__(self, system: Description, rows: Sequence[LoadForecast]) -> None:
-        self.system, self.month = system, calendar.month_of(system)
+        self.system = system
+        self.month = calendar.month_of(system)
         self.hours = calendar.probabilities(system)[calendar.scenario_of(system)] * system.step_h
-        self.load_mw, self.notes = system.load_mw.copy(), list[str]()
+        self.load_mw = system.load_mw.copy()
+        self.notes: list[str] = []
+        # Each change to the load, in a form that can be repeated without one weather year.
+        self.changes: list[Callable[[LeftOut], None]] = []
+
         peaks = [row for row in rows if row.peak_mw is not None]
         self.energies = [row for row in rows if row.energy_mwh is not None]
-        alone = [
-            e for e in self.energies if not any((self.mask(e) & self.mask(p)).any() for p in peaks)
+        energies_with_no_peak = [
+            energy
+            for energy in self.energies
+            if not any((self.mask(energy) & self.mask(peak)).any() for peak in peaks)
         ]
-        scaled = [*peaks, *alone]
-        self.blocks = [_Block(row, self.mask(row), self._reach(row, scaled)) for row in scaled]
+        scaled = [*peaks, *energies_with_no_peak]
+        self.scopes = [_Scope(row, self.mask(row), self._reach(row, scaled)) for row in scaled]
 
     def mask(self, row: LoadForecast, months: frozenset[int] | None = None) -> np.ndarray:
+        """Return which (step, region) are in a row's region, and in its months or in `months`."""
         steps = np.isin(self.month, list(months or months_of(row)))
         if not steps.any():
             raise InputError(
@@ -114,61 +147,73 @@ class _Scaling:
         return np.outer(steps, [row.region in (None, name) for name in self.system.regions])
 
     def _reach(self, row: LoadForecast, rows: Sequence[LoadForecast]) -> np.ndarray:
+        """Return the mask of the months that are nearer to this row than to any other."""
         named = {m for other in rows if _share_a_region(row, other) for m in months_of(other)}
 
         def nearest(month: int) -> int:
-            """Of two that are as near, the one before."""
+            """Return the nearest named month. The half makes the earlier one win a tie."""
             return min(named, key=lambda m: min((month - m) % 12, (m - month) % 12 + 0.5))
 
         return self.mask(row, frozenset(m for m in ALL_MONTHS if nearest(m) in months_of(row)))
 
     def energy(self, load_mw: np.ndarray, mask: np.ndarray) -> float:
+        """Return the expected MWh of a load within a mask."""
         return float(self.hours @ (load_mw * mask).sum(axis=1))
 
     def spread(self, mask: np.ndarray) -> np.ndarray:
-        """One flat MW in these steps, split between these regions by their shares of energy."""
+        """Return one flat MW within a mask, split between its regions by their shares of energy."""
         shares = (demand.load_shares(self.system) + 1e-12) * mask.any(axis=0)
         return mask * shares / shares.sum()
 
-    def scale(self, block: _Block) -> None:
-        row, given_mw = block.row, self.system.load_mw
+    def scale(self, scope: _Scope) -> None:
+        """Multiply the load to meet a row's peak, or its energy if it has no peak."""
+        row = scope.row
+        given_mw = self.system.load_mw
         if row.peak_mw is None:
-            wanted, found = row.energy_mwh or 0.0, self.energy(given_mw, block.own)
+            factor = _factor(row, row.energy_mwh or 0.0, self.energy(given_mw, scope.own))
+            self.changes.append(lambda cases: cases.scale_to_energy(scope.reach, factor, scope.own))
         else:
-            total_mw, steps = (given_mw * block.own).sum(axis=1), np.asarray(block.own.any(axis=1))
-            wanted, found = row.peak_mw, _median_peak_mw(self.system, total_mw, steps)
-        if not found > 0:
-            raise InputError(
-                f"There is no load to scale to the forecast for {row.year:.0f}, in {_where(row)}. "
-                "Give new load as added_mw."
-            )
-        self.load_mw[block.reach] = given_mw[block.reach] * (wanted / found)
-        self.notes.append(f"The load of {_where(row)} is multiplied by {wanted / found:.4f}.")
+            total_mw = (given_mw * scope.own).sum(axis=1)
+            peaks_mw = _peaks_mw(self.system, total_mw, np.asarray(scope.own.any(axis=1)))
+            factor = _factor(row, row.peak_mw, _median_peak_mw(self.system, peaks_mw))
+            self.changes.append(lambda cases: cases.scale_to_peak(scope.reach, factor, peaks_mw))
+        self.load_mw[scope.reach] = given_mw[scope.reach] * factor
+        self.notes.append(f"The load of {_where(row)} is multiplied by {factor:.4f}.")
 
     def flatten(self, row: LoadForecast) -> None:
-        """Meet an energy, and keep the peaks within it."""
-        mask, wanted, change_mw = self.mask(row), row.energy_mwh or 0.0, np.zeros_like(self.load_mw)
-        for block in (block for block in self.blocks if (block.reach & mask).any()):
-            if (block.own & ~mask).any() or block.row.peak_mw is None:
+        """Move the load toward its peaks or away from them, until it meets a row's energy."""
+        mask = self.mask(row)
+        wanted_mwh = row.energy_mwh or 0.0
+        level_mw = np.zeros_like(self.load_mw)  # The load if it were flat at its peaks.
+        change_mw = np.zeros_like(self.load_mw)  # What would take it there.
+        for scope in self.scopes:
+            if not (scope.reach & mask).any():
+                continue
+            if (scope.own & ~mask).any() or scope.row.peak_mw is None:
                 raise InputError(
                     f"In the load forecast for {row.year:.0f}, the energy of {_where(row)} covers "
-                    f"only part of the peak of {_where(block.row)}. Give it for the same months "
+                    f"only part of the peak of {_where(scope.row)}. Give it for the same months "
                     "and region as a peak, or for several peaks together."
                 )
-            change_mw += block.row.peak_mw * self.spread(block.reach) - self.load_mw * block.reach
-        now, room = self.energy(self.load_mw, mask), self.energy(change_mw, mask)
-        if np.isclose(wanted, now, rtol=1e-9):
+            flat_mw = scope.row.peak_mw * self.spread(scope.reach)
+            level_mw += flat_mw
+            change_mw += flat_mw - self.load_mw * scope.reach
+        self.changes.append(lambda cases: cases.flatten(mask, wanted_mwh, level_mw))
+
+        now_mwh = self.energy(self.load_mw, mask)
+        room_mwh = self.energy(change_mw, mask)
+        if np.isclose(wanted_mwh, now_mwh, rtol=1e-9):
             return
-        sinking = (change_mw > 0) & (self.load_mw >= 0)  # These would be the first below 0.
+        sinking = (change_mw > 0) & (self.load_mw >= 0)  # A steeper shape takes these below 0.
         lowest = -(self.load_mw[sinking] / change_mw[sinking]).min() if sinking.any() else 0.0
-        flat = (wanted - now) / room if room > 1e-9 * abs(now) else np.inf
+        flat = (wanted_mwh - now_mwh) / room_mwh if room_mwh > 1e-9 * abs(now_mwh) else np.inf
         if not lowest <= flat < 1:
             raise InputError(
                 f"No load shape meets both the peak and the energy that are forecast for "
                 f"{row.year:.0f}, in {_where(row)}. With that peak, the energy can be from "
-                f"{now + lowest * room:,.0f} MWh, where the lowest load is 0, to below "
-                f"{now + room:,.0f} MWh, where the load is flat. It is {wanted:,.0f} MWh. Check "
-                "its unit."
+                f"{now_mwh + lowest * room_mwh:,.0f} MWh, where the lowest load is 0, to below "
+                f"{now_mwh + room_mwh:,.0f} MWh, where the load is flat. It is {wanted_mwh:,.0f} "
+                "MWh. Check its unit."
             )
         self.load_mw += flat * change_mw
         self.notes.append(
@@ -183,47 +228,76 @@ class _Scaling:
             )
 
     def warn_of_gaps(self) -> None:
-        if not self.blocks:
+        """Warn of the months and regions for which the forecast has no peak."""
+        if not self.scopes:
             return
-        own = np.any([block.own for block in self.blocks], axis=0)
-        reached = np.any([block.reach for block in self.blocks], axis=0)
-        if months := np.unique(self.month[(reached & ~own).any(axis=1)]).tolist():
+        own = np.any([scope.own for scope in self.scopes], axis=0)
+        reached = np.any([scope.reach for scope in self.scopes], axis=0)
+        months = np.unique(self.month[(reached & ~own).any(axis=1)]).tolist()
+        if months:
             INPUT.warn(
                 f"The load forecast has no peak for months {in_full(map(str, months))}, so "
                 "each is scaled as the nearest month that has one."
             )
-        if regions := [
-            r for r, x in zip(self.system.regions, reached.T, strict=True) if not x.all()
-        ]:
+        by_region = zip(self.system.regions, reached.T, strict=True)
+        regions = [region for region, steps in by_region if not steps.all()]
+        if regions:
             INPUT.warn(
                 f"The load forecast has no peak for all or part of the year in {in_full(regions)}, "
                 "where the load stays as it is in the weather years."
             )
 
+    def moves(self) -> LoadMoves | None:
+        """Return how the finished load would move without each weather year, if it was scaled."""
+        years = weather_years.year_names(self.system)
+        if not self.changes or len(years) < weather_years.FEWEST_YEARS:
+            return None
+        cases = LeftOut(self.system, self.load_mw)
+        for change in self.changes:
+            change(cases)
+        return cases.moves()
+
+
+def _factor(row: LoadForecast, wanted: float, found: float) -> float:
+    """Return what turns the peak or energy that was `found` into the one that a row wants."""
+    if not found > 0:
+        raise InputError(
+            f"There is no load to scale to the forecast for {row.year:.0f}, in {_where(row)}. "
+            "Give new load as added_mw."
+        )
+    return wanted / found
+
 
 class Load(NamedTuple):
+    """The load of one year of a forecast."""
+
     mw: np.ndarray
     seasons: tuple[frozenset[int], ...]  # The months of each peak.
     notes: list[str]
+    moves: LoadMoves | None = None
 
 
 def years_of(system: Description) -> list[int]:
+    """Return the years for which the load forecast has rows, in order."""
     return sorted({int(row.year) for row in system.load_forecast})
 
 
 def load_in(system: Description, year: int) -> Load:
-    if not (known := years_of(system)):
+    """Return the load of the weather years, scaled to the forecast for a year if there is one."""
+    known = years_of(system)
+    if not known:
         return Load(system.load_mw, (), [])
     if year not in known:
-        is_run = len(known) == known[-1] - known[0] + 1 > 2
+        is_run = len(known) > 2 and len(known) == known[-1] - known[0] + 1
         listed = f"{known[0]} to {known[-1]}" if is_run else abridge(map(str, known), 12)
         raise InputError(f"The load forecast has no row for {year}. It has {listed}.")
     rows = [row for row in system.load_forecast if row.year == year]
     scaling = _Scaling(system, rows)
-    for block in scaling.blocks:
-        scaling.scale(block)
+    for scope in scaling.scopes:
+        scaling.scale(scope)
     for row in scaling.energies:
-        if not any(block.row is row and row.peak_mw is None for block in scaling.blocks):
+        is_met = any(scope.row is row and row.peak_mw is None for scope in scaling.scopes)
+        if not is_met:
             scaling.flatten(row)
     scaling.warn_of_gaps()
     for row in rows:
@@ -231,4 +305,4 @@ def load_in(system: Description, year: int) -> Load:
             scaling.load_mw += row.added_mw * scaling.spread(scaling.mask(row))
             scaling.notes.append(f"A flat {row.added_mw:g} MW is added for {_where(row)}.")
     seasons = dict.fromkeys(months_of(row) for row in rows if row.peak_mw is not None)
-    return Load(scaling.load_mw, tuple(seasons), scaling.notes)
+    return Load(scaling.load_mw, tuple(seasons), scaling.notes, scaling.moves())

@@ -2,14 +2,13 @@
 
 import hashlib
 import json
-from dataclasses import astuple
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from capacc.system import demand, operation
-from capacc.system.description import NAMED_SERIES, Scenario
+from capacc.system import demand, forecast, operation, weather_years
+from capacc.system.description import NAMED_SERIES, LoadMoves, Plan, Scenario, frozen
 from capacc.system.outages import has_endless_spells
 from capacc.system.parts import TABLES, from_row, to_row
 from capacc.system.system import System
@@ -63,8 +62,11 @@ def _description(system: System) -> dict[str, Any]:
     described["step_h"] = float(system.step_h)
     described["months"] = [int(month) for month in system.months]
     described["scenarios"] = [
-        (name, int(steps), float(weight)) for name, steps, weight in map(astuple, system.scenarios)
+        (scenario.name, int(scenario.steps), float(scenario.weight))
+        for scenario in system.scenarios
     ]
+    if weather_years.is_given(system):
+        described["weather_years"] = [scenario.weather_year for scenario in system.scenarios]
     described |= {table: [to_row(part) for part in getattr(system, table)] for table in TABLES}
     del described["load_forecast"]  # Like dates of service, it acts only as a year is taken.
     described |= {group: list(getattr(system, group)) for group in NAMED_SERIES}
@@ -75,6 +77,8 @@ def _description(system: System) -> dict[str, Any]:
 def format_of(system: System) -> int:
     """The oldest store format that can hold it."""
     described = _description(system)
+    if "weather_years" in described:
+        return 4
     if described.keys() & _CORRECTED or any(r.before_storage for r in system.demand_response):
         return 3
     uses_more = (
@@ -93,12 +97,24 @@ def to_plain(system: System) -> tuple[str, dict[str, np.ndarray]]:
     for group in NAMED_SERIES:
         if named := getattr(system, group):
             arrays[group] = np.stack(list(named.values()))
+    moves = forecast.load_moves(system)
+    if moves is not None:  # Earlier releases pass over this array, so it needs no new format.
+        arrays["load_moves"] = moves
     return json.dumps(_description(system)), arrays
 
 
 def from_plain(text: str, arrays: dict[str, np.ndarray]) -> System:
     described = json.loads(text)
-    described["scenarios"] = [Scenario(*row) for row in described["scenarios"]]
+    years = described.pop("weather_years", [None] * len(described["scenarios"]))
+    scenarios = tuple(
+        Scenario(name, steps, weight, year)
+        for (name, steps, weight), year in zip(described["scenarios"], years, strict=True)
+    )
+    described["scenarios"] = scenarios
+    if "load_moves" in arrays:
+        shares = frozen("load moves", arrays["load_moves"])
+        moves = LoadMoves(scenarios, tuple(described["regions"]), shares)
+        described["plan"] = Plan(load_moves=moves)
     for table, kind in TABLES.items():
         described[table] = [from_row(kind, row) for row in described.get(table, ())]
     for group in NAMED_SERIES:
@@ -132,6 +148,8 @@ def hashes(system: System) -> dict[str, str]:
         settings = ("regions", "scenarios", "storage_policy", "months")
         for name in (*settings, *_described_settings(system)):
             found[name] = _digest(described[name])
+        if "weather_years" in described:
+            found["weather_years"] = _digest(described["weather_years"])
         for table in (table for table in TABLES if table in described):
             found[table] = _digest(sorted(json.dumps(r, sort_keys=True) for r in described[table]))
         for group in (group for group in NAMED_SERIES if group in described):

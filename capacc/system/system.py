@@ -10,7 +10,16 @@ import numpy as np
 from capacc.caching import key_of
 from capacc.errors import InputError, choose, in_full, whole_number
 from capacc.messages import INPUT, accepting
-from capacc.system import calendar, checks, forecast, maintenance, service, summary, weather
+from capacc.system import (
+    calendar,
+    checks,
+    forecast,
+    forecast_moves,
+    maintenance,
+    service,
+    summary,
+    weather,
+)
 from capacc.system.description import (
     LOAD_SCALED,
     NAMED_SERIES,
@@ -240,6 +249,10 @@ class System(Description):
 
         is_regional = any(row.region for row in self.load_forecast)
         tables = {table: [merged(part) for part in getattr(self, table)] for table in _RESOURCES}
+        plan = _closed(self, "copper_plate") if is_regional or self.plan.absent else self.plan
+        shares = forecast.load_moves(self)
+        if shares is not None:
+            plan = plan._replace(load_moves=forecast_moves.merged(self, shares, "system"))
         return self._changed(
             f"The {len(self.regions)} regions are merged into a copper plate.",
             load_mw=self.load_mw.sum(axis=1),
@@ -247,7 +260,7 @@ class System(Description):
             lines=(),
             interfaces=(),
             load_forecast=() if is_regional else self.load_forecast,
-            plan=_closed(self, "copper_plate") if is_regional or self.plan.absent else self.plan,
+            plan=plan,
             maintenance=[window for window in self.maintenance if window.name in self.resources],
             **tables,
         )
@@ -376,7 +389,9 @@ def _in_year(system: System, year: int) -> System:
         )
     notes = [note for note in system.notes if note not in plan.remarks]
     notes += [f"{OF_YEAR}{year}.", *load.notes]
-    plan = Plan(seasons=load.seasons, accepted=plan.accepted, origins=plan.origins)
+    plan = Plan(
+        seasons=load.seasons, accepted=plan.accepted, origins=plan.origins, load_moves=load.moves
+    )
     return _with_fleet(system, (), parts, year, load_mw=load.mw, notes=notes, plan=plan)
 
 

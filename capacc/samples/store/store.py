@@ -28,7 +28,7 @@ from capacc.system import System, earlier, identity
 from capacc.system.description import NAMED_SERIES
 from capacc.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 """The newest that can be read. A store is written in the oldest format that can hold it."""
 
 FORMAT_KEY = "capacc_format"
@@ -36,6 +36,7 @@ SYSTEM_DIMENSIONS = {
     **dict.fromkeys(("time", "utc_offset_min"), ("t",)),
     **{group: (f"{group}_column", "t") for group in NAMED_SERIES},
     "load_mw": ("t", "region"),
+    "load_moves": ("weather_year", "month", "region"),
 }
 
 

@@ -145,7 +145,7 @@ COLUMNS = _columns()
 HEADERS: dict[str, tuple[str, ...]] = {
     **{name: tuple(known) for name, known in COLUMNS.items()},
     **dict.fromkeys(SERIES, (*TIME_HEADERS, "scenario", "load_mw")),
-    "scenarios": ("scenario", "weight"),
+    "scenarios": ("scenario", "weight", "weather_year"),
     "settings": ("setting", "value"),
 }
 

@@ -11,11 +11,18 @@ from capacc.io.formats.tables.words import HEADERS
 from capacc.io.reading import csv_files, workbooks
 from capacc.io.reading.cells import match
 from capacc.messages import INPUT
-from capacc.system import Maintenance, System, calendar, identity, service
+from capacc.system import Maintenance, System, calendar, identity, service, weather_years
 from capacc.system.description import NAMED_SERIES
 from capacc.system.parts import TABLES, columns, to_row
 
 Sheet = tuple[Sequence[str], Sequence[Sequence[Any]]]
+
+
+def _scenarios_sheet(system: System) -> Sheet:
+    rows = [(each.name, float(each.weight), each.weather_year) for each in system.scenarios]
+    if weather_years.is_given(system):
+        return HEADERS["scenarios"], rows
+    return HEADERS["scenarios"][:-1], [row[:-1] for row in rows]
 
 
 def _series_sheets(system: System) -> dict[str, Sheet]:
@@ -27,12 +34,10 @@ def _series_sheets(system: System) -> dict[str, Sheet]:
         ]
     index, sheets = {"time": stamps}, dict[str, Sheet]()
     names = [scenario.name for scenario in system.scenarios]
-    if names != ["base"] or system.time.size * system.step_h > 367 * 24:
+    is_long = system.time.size * system.step_h > 367 * 24  # Reading would split it into years.
+    if names != ["base"] or is_long or weather_years.is_given(system):
         index["scenario"] = [names[scenario] for scenario in calendar.scenario_of(system)]
-        sheets["scenarios"] = (
-            HEADERS["scenarios"],
-            [(s.name, float(s.weight)) for s in system.scenarios],
-        )
+        sheets["scenarios"] = _scenarios_sheet(system)
     regions = ["load_mw"] if system.regions == ("system",) else system.regions
     loads = dict(zip(regions, system.load_mw.T, strict=True))
     for table, named in {
