@@ -23,7 +23,9 @@ import numpy as np
 
 from capacc.engine import perturbation
 from capacc.engine.evaluate import UNPERTURBED, Question, evaluate, find_shortfalls, shifted
+from capacc.engine.kernels.jumps import NOTCHES
 from capacc.engine.kernels.layout import Batch, Episodes
+from capacc.engine.kernels.tolerances import NUDGE_MW
 from capacc.engine.model.model import Model
 from capacc.engine.model.smoothing import Smoothing
 from capacc.engine.perturbation import as_batch
@@ -31,7 +33,7 @@ from capacc.risk.ties import past_ties
 from capacc.samples.drawing.episodes import narrowed
 
 RESOLUTION = 1e-4
-"""A threshold at a jump is placed to this share of the band. Any other is exact."""
+"""Thresholds are placed to this share of the band, and exactly unless a kink or jump is near."""
 
 RATE_DISTANCE = 3
 """Rates are taken this many resolutions from a threshold, so that its period is surely short."""
@@ -40,8 +42,11 @@ JUMP_WIDTH = 5
 """Jumps are smoothed over this many times that distance: wide enough to take in one at the
 threshold, and so narrow that it is then nearly all of the slope."""
 
+LEAST_JUMP_WIDTH_MW = 2 * NOTCHES * NUDGE_MW
+"""The kernel places a jump between two notches of the width, and misses it if they are too near."""
+
 OVERHANG = 0.01
-"""Episodes must reach this share of the band below it, which covers the two distances above."""
+"""Episodes must reach this share of the band below it, to cover the distance and the width."""
 
 PAYBACK_TRIES = 25
 """A debt that opens later falls due later, so a period may be short only in the middle of the band.
@@ -290,12 +295,13 @@ def _rates(
     """Return the rates by (isolated period, way), from one pass of IPA on its short side."""
     nudge = past_ties(model)
     _, nudged_mw = perturbation.extent_mw(model, nudge)
-    distance_mw = RATE_DISTANCE * resolution_mw + nudged_mw
+    least_share = shares[shares > 0].min()  # A MW in its region can stand for 1 / this firm MW.
+    distance_mw = RATE_DISTANCE * resolution_mw + nudged_mw / least_share
     short = _with_firm(alone, shares, brackets.short_mw - brackets.sign * distance_mw)
     model, short = shifted(model, short, as_batch([nudge]).terms)
     if model.has_jumps:
-        widths_mw = tuple(shares * JUMP_WIDTH * distance_mw)
-        model = model.smoothed(Smoothing(widths_mw, wide_samples=sys.maxsize))
+        widths_mw = np.maximum(shares * JUMP_WIDTH * distance_mw, LEAST_JUMP_WIDTH_MW)
+        model = model.smoothed(Smoothing(tuple(widths_mw), wide_samples=sys.maxsize))
 
     firm = as_batch([perturbation.less_margin(-shares)])
     with_firm = Batch(
@@ -303,5 +309,5 @@ def _rates(
     )
     slopes = _answers(model, short, Question(with_firm, slope="one-sided"))
     of_ways, of_firm = slopes[:, :-1], slopes[:, -1:]
-    is_moved = np.abs(of_firm) > 1e-6 * model.system.step_h * shares[shares > 0].min()
+    is_moved = np.abs(of_firm) > 1e-6 * model.system.step_h * least_share
     return np.divide(of_ways, of_firm, out=np.zeros(of_ways.shape), where=is_moved)

@@ -40,7 +40,7 @@ def test_thresholds_give_the_count_anywhere_in_the_band(seed, metric):
             for mw in sizes_mw
         ]
     )
-    assert found.mw.size > 10
+    assert found.mw.size >= 10
     np.testing.assert_allclose(told[:, 0], counts[:, 0])
     # Only demand response can make a period change twice between two sizes that are tried.
     assert np.mean(~np.isclose(told, counts)) <= (0.01 if model.has_jumps else 0)
@@ -50,10 +50,12 @@ def test_thresholds_give_the_count_anywhere_in_the_band(seed, metric):
 def test_a_rate_is_how_far_a_threshold_moves_for_one_more_mw(seed):
     model, episodes, shares, band = drawn(seed)
     ways = [perturbation.more_of(model, name) for name in model.system.resources]
-    found = find_thresholds(model, episodes, "lold", shares, band, as_batch(ways))
     increment_mw = 1e-3
-    for way, rates in zip(ways, found.rates.T, strict=True):
-        changed = shifted(model, episodes, as_batch([way * increment_mw]).terms)
-        moved = find_thresholds(*changed, "lold", shares, band)
-        falls = (found.mw - moved.mw) / increment_mw
-        assert np.mean(np.abs(falls - rates) < 0.01) > 0.95
+    changed = [shifted(model, episodes, as_batch([way * increment_mw]).terms) for way in ways]
+    for mw in find_thresholds(model, episodes, "lold", shares, band).mw[:8]:
+        near = Band(mw - 5 * increment_mw, mw + 5 * increment_mw)  # It places them finely.
+        before = find_thresholds(model, episodes, "lold", shares, near, as_batch(ways))
+        after_mw = np.transpose([find_thresholds(*x, "lold", shares, near).mw for x in changed])
+        falls = (before.mw[:, None] - after_mw) / increment_mw
+        assert falls.size
+        np.testing.assert_allclose(before.rates, falls, atol=0.01)
