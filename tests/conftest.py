@@ -64,6 +64,6 @@ def every_column_is_declared(monkeypatch):
     """In whatever output any test writes."""
 
     def fail(table, key):
-        pytest.fail(f"capacc/report/columns.toml has no line for {key!r} of {table}")
+        pytest.fail(f"capacc/results/columns.toml has no line for {key!r} of {table}")
 
-    monkeypatch.setattr("capacc.report.columns.undeclared", fail)
+    monkeypatch.setattr("capacc.results.columns.undeclared", fail)

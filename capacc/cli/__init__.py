@@ -1,6 +1,7 @@
 """The command line: parse, call the library, print."""
 
 import _thread
+import contextlib
 import gc
 import os
 import shutil
@@ -9,19 +10,24 @@ import sys
 import textwrap
 import threading
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from capacc.errors import CapaccError, CapaccWarning, InputError, Stopped
 
 
 def _stop(number: int, _frame: Any) -> None:
+    """Turn a signal into an exception, so that clusters and drafts are cleaned up."""
     for each in (signal.SIGINT, signal.SIGTERM):  # A second signal ends the process at once.
         signal.signal(each, signal.SIG_DFL)
     raise Stopped(number)
 
 
 def _stop_again(lost: Any) -> None:
-    """Python drops what a finalizer raises, and a run of many tasks is often in one."""
+    """Send a signal again if its exception was lost.
+
+    Python drops what a finalizer raises, and a run of many tasks is often in one.
+    """
     if not isinstance(lost.exc_value, Stopped):
         return sys.__unraisablehook__(lost)
     number = lost.exc_value.args[0]
@@ -30,6 +36,7 @@ def _stop_again(lost: Any) -> None:
 
 
 def _tell(kind: str, message: object) -> None:
+    """Print a warning, a note or an error on standard error."""
     text = "".join(c if c.isprintable() or c == "\n" else " " for c in str(message))
     lines = f"{kind}: {text}".split("\n")
     if sys.stderr.isatty():  # In a log, a message stays on one line, where a search finds it.
@@ -39,29 +46,35 @@ def _tell(kind: str, message: object) -> None:
     print(*lines, sep="\n", file=sys.stderr)
 
 
-def execute(arguments: list[str]) -> None:
-    """Run one command, with its messages and errors on standard error. It ends in SystemExit.
+@contextlib.contextmanager
+def _telling_messages() -> Iterator[None]:
+    """Tell each message once: a warning as it arises, and a note at the end."""
+    weight_of: dict[str, str] = {}
 
-    Warnings are told as they arise, and notes at the end.
-    """
+    def show(warning: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        text = str(warning)
+        if category is CapaccWarning and text not in weight_of:
+            weight_of[text] = warning.args[0].weight
+            if weight_of[text] == "warning":
+                _tell("Warning", text)
+
+    with warnings.catch_warnings(action="always", category=CapaccWarning):
+        warnings.showwarning = show
+        try:
+            yield
+        finally:
+            for text, weight in weight_of.items():
+                if weight == "note":
+                    _tell("Note", text)
+
+
+def execute(arguments: list[str]) -> None:
+    """Run one command, with its messages and errors on standard error. It ends in SystemExit."""
     from capacc.cli.commands import app
 
-    said = dict[str, str]()  # The weight of each.
-
-    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if category is CapaccWarning and str(message) not in said:
-            said[str(message)] = message.args[0].weight
-            if said[str(message)] == "warning":
-                _tell("Warning", message)
-
     try:
-        with warnings.catch_warnings(action="always", category=CapaccWarning):
-            warnings.showwarning = show
-            try:
-                app(arguments, prog_name="capacc")
-            finally:
-                for note in (text for text, weight in said.items() if weight == "note"):
-                    _tell("Note", note)
+        with _telling_messages():
+            app(arguments, prog_name="capacc")
     except CapaccError as error:
         _tell("Error", error)
         sys.exit(2 if isinstance(error, InputError) else 1)
@@ -74,10 +87,12 @@ def execute(arguments: list[str]) -> None:
         again = "a clearing keeps none of its work, so the same command would start again."
         resume = "run the same command again to resume."
         _tell("Stopped", again if arguments[:1] == ["clear"] else resume)
-        sys.exit(128 + stopped.args[0])
+        signal_number = stopped.args[0]
+        sys.exit(128 + signal_number)
 
 
 def main() -> None:
+    """Set this process up as the `capacc` program, and run the command that it was given."""
     # Imports make a million objects that last. Collecting less often saves a fifth of a short run.
     gc.set_threshold(500_000)
     # The kernels use a thread each, so a linear algebra pool would only take time to start.
@@ -92,4 +107,4 @@ def main() -> None:
     try:
         execute(sys.argv[1:])
     finally:
-        gc.freeze()
+        gc.freeze()  # This spares the exit a last collection of all those objects.

@@ -39,10 +39,21 @@ cluster_app = typer.Typer(
     rich_markup_mode=None,
     help="Keep a cluster up for notebooks and later runs.",
 )
-FILES, RISK, WORTH, MANY = "Bring your files", "Find the risk", "Value resources", "Do much at once"
+
+# The purposes by which the help groups the commands.
+FILES = "Bring your files"
+RISK = "Find the risk"
+WORTH = "Value resources"
+MANY = "Do much at once"
+
 app.add_typer(cluster_app, name="cluster", rich_help_panel=MANY)
+
 SYSTEM = (all_but(Changes, "calibrate"), Reading)
+"""The options of a command that reads and changes a system, and needs no samples for that."""
+
 SAMPLED = (Sampling, Output, Changes, Reading, Computing)
+"""The options of a command that samples a system."""
+
 SystemName = Annotated[
     str,
     typer.Argument(
@@ -56,6 +67,8 @@ SystemName = Annotated[
 
 
 def command(purpose: str, example: str, *groups: Any, of: typer.Typer = app) -> Callable:
+    """Return a decorator that makes a command, with a flag for each option in the groups."""
+
     def add(function: Callable) -> Callable:
         words = f"{function.__doc__}\n\n\b\nExample:\n  capacc {example}"  # \b: do not wrap.
         register = of.command(cls=Command, help=words, rich_help_panel=purpose)
@@ -65,6 +78,7 @@ def command(purpose: str, example: str, *groups: Any, of: typer.Typer = app) -> 
 
 
 def _running() -> Any:
+    """Import the module that does the work, which takes longer than printing the help."""
     from capacc.cli import running
 
     return running

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import typer
 
@@ -13,15 +14,26 @@ from capacc.errors import CapaccError, InputError, Stopped, duration
 from capacc.options import Computing
 
 log = logging.getLogger("capacc")
-QUIET_S, FIRST_LINE_S, LINE_EVERY_S = 1.0, 5.0, 15.0
+
+QUIET_S = 1.0
+"""A stage that is shorter than this is not worth a line, and gives no pace to go by."""
+
+FIRST_LINE_S = 5.0
+"""A log gets its first line on a stage after this long, so that the run is seen to be alive."""
+
+LINE_EVERY_S = 15.0
+"""It then gets a line this often, which keeps the log of a long run short."""
 
 
 class _Stderr(logging.Handler):
+    """Prints each record on whatever is standard error at that moment."""
+
     def emit(self, record: logging.LogRecord) -> None:
         print(record.getMessage(), file=sys.stderr, flush=True)
 
 
 def narrate() -> None:
+    """Send capacc's log of what it is doing to standard error."""
     if not log.handlers:
         log.addHandler(_Stderr())
         log.setLevel(logging.INFO)
@@ -29,7 +41,7 @@ def narrate() -> None:
 
 
 def _time_left(elapsed_s: float, done: int, total: int) -> str:
-    """For the whole command, at the stage's mean pace so far, once there is one.
+    """Word the time that the whole command has left, at this stage's mean pace so far.
 
     >>> [_time_left(10, done, 1000) for done in (0, 1, 100, 900, 1000)]
     ['', 'about 2 h 46 min left', 'about 90 s left', 'about 2 s left', '']
@@ -41,55 +53,73 @@ def _time_left(elapsed_s: float, done: int, total: int) -> str:
     return f"about {duration(time_left_s(elapsed_s * (total - done) / done))} left"
 
 
+class _Watcher:
+    """Follows the stages of a run: with a bar on a terminal, or else with lines in the log."""
+
+    def __init__(self, bar: Any, check: Callable[[], None] | None) -> None:
+        self._bar = bar
+        self._task = bar.add_task("", visible=False, left="")
+        self._check = check
+        self._stage = ""
+        self._started = 0.0
+        self._next_line_due = 0.0
+        self._has_logged = False
+
+    def __call__(self, label: str, done: int, total: int) -> None:
+        if self._check:
+            self._check()
+        now = time.monotonic()
+        if label != self._stage:
+            self._stage = label
+            self._started = now
+            self._next_line_due = now + FIRST_LINE_S
+        elapsed_s = now - self._started
+        left = _time_left(elapsed_s, done, total)
+        self._bar.update(
+            self._task,
+            description=label,
+            completed=done,
+            total=total,
+            visible=done < total,
+            left=left,
+        )
+        ends_notably = done == total and (elapsed_s > QUIET_S or not self._has_logged)
+        if not self._bar.console.is_terminal and (ends_notably or now > self._next_line_due):
+            line = f"{label}: {100 * done // total}% after {elapsed_s:.1f} s"
+            log.info("%s", f"{line}, {left}" if left else line)
+            self._next_line_due = now + LINE_EVERY_S
+            self._has_logged = True
+        if done == total:
+            self._stage = ""
+
+
 @contextlib.contextmanager
-def _progress(check: Callable[[], None]) -> Iterator[None]:
-    """A bar on a terminal. In a log file, a line for each stage that takes a while."""
+def _progress(check: Callable[[], None] | None) -> Iterator[None]:
+    """Show the progress of the work in this block. `check` raises if the cluster has failed."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn
 
     from capacc.cluster.graph import watching
 
-    console, stage, started, due = Console(stderr=True), "", 0.0, 0.0
-    has_told = False
-    with Progress(
-        *("{task.description}", BarColumn(), TaskProgressColumn(), "{task.fields[left]}"),
+    console = Console(stderr=True)
+    bar = Progress(
+        "{task.description}",
+        BarColumn(),
+        TaskProgressColumn(),
+        "{task.fields[left]}",
         console=console,
         transient=True,
         redirect_stdout=False,
         disable=not console.is_terminal,
-    ) as bar:
-        task = bar.add_task("", visible=False, left="")
-
-        def watch(label: str, done: int, total: int) -> None:
-            nonlocal stage, started, due, has_told
-            check()
-            now = time.monotonic()
-            if label != stage:
-                stage, started, due = label, now, now + FIRST_LINE_S
-            left = _time_left(now - started, done, total)
-            bar.update(
-                task,
-                description=label,
-                completed=done,
-                total=total,
-                visible=done < total,
-                left=left,
-            )
-            finished = done == total and (now - started > QUIET_S or not has_told)
-            if not console.is_terminal and (finished or now > due):
-                line = f"{label}: {100 * done // total}% after {now - started:.1f} s"
-                log.info("%s", f"{line}, {left}" if left else line)
-                due, has_told = now + LINE_EVERY_S, True
-            if done == total:
-                stage = ""
-
-        with watching(watch):
-            yield
+    )
+    with bar, watching(_Watcher(bar, check)):
+        yield
 
 
 def check_choice(options: Computing) -> None:
-    """Stops at bad options, or after a dry run, before any work."""
-    if sum(x is not None for x in (options.workers, options.cluster, options.scheduler)) > 1:
+    """Stop before any work if the options conflict, or after printing a dry run."""
+    choices = (options.workers, options.cluster, options.scheduler)
+    if sum(choice is not None for choice in choices) > 1:
         raise InputError("Give only one of --workers, --cluster and --scheduler.")
     if options.dry_run and options.cluster is None:
         raise InputError("--dry-run prints a SLURM job script, so it needs --cluster PROFILE.")
@@ -104,7 +134,10 @@ def check_choice(options: Computing) -> None:
 
 @contextlib.contextmanager
 def computing(options: Computing, kernels: Sequence[str]) -> Iterator[None]:
-    """`kernels` are the stages of first_run.py that the work will need."""
+    """Compute on the chosen cores or cluster within this block, and show the progress.
+
+    `kernels` are the stages of first_run.py that the work will need.
+    """
     from dask.system import CPU_COUNT
     from distributed import KilledWorker
     from distributed.client import FutureCancelledError
@@ -118,11 +151,13 @@ def computing(options: Computing, kernels: Sequence[str]) -> Iterator[None]:
         if not (options.cluster or options.scheduler) and (options.workers or CPU_COUNT) > 1:
             first_run.compile_side_by_side(kernels)
     with contextlib.ExitStack() as stack:
-        check: Callable[[], None] = lambda: None  # noqa: E731
+        check: Callable[[], None] | None = None
         if options.cluster is not None:
             from capacc.cluster import slurm
 
-            check = stack.enter_context(slurm.start(slurm.read_profile(options.cluster)))[1].check
+            profile = slurm.read_profile(options.cluster)
+            _, supervisor = stack.enter_context(slurm.start(profile))
+            check = supervisor.check
         else:
             opened = (
                 clients.connect(options.scheduler)
@@ -145,6 +180,7 @@ def computing(options: Computing, kernels: Sequence[str]) -> Iterator[None]:
 
 
 def serve(name: str, file: Path | None, dry_run: bool) -> None:
+    """Keep a cluster up until a signal stops it, with its address in a scheduler file."""
     narrate()
     check_choice(Computing(cluster=None if name == "local" else name, dry_run=dry_run))
     from distributed import Security

@@ -28,6 +28,7 @@ _NONE = np.zeros(0, np.int64)
 
 
 def _model() -> Model:
+    """Return the smallest model. Its arrays have the same types as those of any other."""
     return Model(System(time=np.zeros(1, "datetime64[s]"), load_mw=np.ones(1)))
 
 
@@ -44,7 +45,8 @@ def _episodes(model: Model) -> None:
 
 def _no_episodes(model: Model) -> layout.Episodes:
     _, t, margin_mw, out = rows.taken(rows.row_buffer(model, 1), slice(0))
-    flags, bridges = np.zeros(0, bool), np.zeros((0, 0), layout.BRIDGE)
+    flags = np.zeros(0, bool)
+    bridges = np.zeros((0, 0), layout.BRIDGE)
     rest = flags, t, bridges, flags, _NONE, np.zeros(0)
     return layout.Episodes(_NONE, np.zeros(1, np.int64), t, margin_mw, out, *rest)
 
@@ -57,13 +59,15 @@ def _derivatives(model: Model) -> None:
 
 
 def _replays(model: Model) -> None:
-    query, fleet = query_of(model, _no_episodes(model), as_batch([NOTHING])), model.fleet
+    query = query_of(model, _no_episodes(model), as_batch([NOTHING]))
+    fleet = model.fleet
     replay(fleet.fresh(), fleet, query, _NONE)
     replay_lanes(np.zeros(1, layout.STORAGE)[0], fleet.storage_specs, query, _NONE)
 
 
 def _windows(model: Model) -> None:
-    aim, blank = Aiming(model).rough_aim(), windows.Picks.blank(range(1))
+    aim = Aiming(model).rough_aim()
+    blank = windows.Picks.blank(range(1))
     list(windows.draw(model, model.plain_screen, aim, 1, blank, np.arange(1)))
     proposals.weigh(model, 1, np.zeros(1, np.int64), aim.tilts[0, :1], aim.areas)
 
@@ -77,8 +81,9 @@ STAGES: dict[str, Callable[[Model], None]] = {
 
 
 def compile_side_by_side(stages: Sequence[str]) -> None:
-    """These stages in other processes, and sampling in this one."""
-    children, quiet = [], subprocess.DEVNULL
+    """Compile each of these stages in a process of its own, and the sampling in this one."""
+    children = []
+    quiet = subprocess.DEVNULL
     try:
         for stage in stages:
             command = [sys.executable, "-P", "-m", __name__, stage]

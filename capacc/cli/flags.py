@@ -15,7 +15,13 @@ from capacc.options import HEADINGS
 
 T = TypeVar("T")
 OWN = "Options"
+"""The heading, in help, of the options of a command's own question."""
+
 _HEADING_OF = {each: heading for kind, heading in HEADINGS.items() for each in fields(kind)}
+
+
+def _has_flag(field: Field) -> bool:
+    return field.metadata["option"].flag is not None
 
 
 @dataclass(frozen=True)
@@ -26,10 +32,12 @@ class Given:
     messages: list[Message]
 
     def only(self, kind: type) -> dict[str, Any]:
-        flagged = (f.name for f in fields(kind) if f.metadata["option"].flag is not None)
-        return {name: self.values[name] for name in flagged if name in self.values}
+        """Return the values that were given for the options of one kind."""
+        names = [field.name for field in fields(kind) if _has_flag(field)]
+        return {name: self.values[name] for name in names if name in self.values}
 
     def of(self, kind: type[T], **more: Any) -> T:
+        """Build the options of one kind. Any keywords take the place of their flags."""
         return kind(**self.only(kind) | more)
 
 
@@ -41,39 +49,41 @@ def _write_sections(formatter: Any, records: Mapping[str, list]) -> None:
 
 
 class Commands(TyperGroup):
-    """Its help groups the commands by purpose."""
+    """The group of all commands, whose help lists them by purpose."""
 
     def format_commands(self, context: Any, formatter: Any) -> None:
         records: dict[str, list] = {}
         for name, command in self.commands.items():
-            heading = getattr(command, "rich_help_panel", None)
-            records.setdefault(heading if isinstance(heading, str) else "Commands", []).append(
-                (name, command.get_short_help_str(200))
-            )
+            purpose = getattr(command, "rich_help_panel", None)
+            heading = purpose if isinstance(purpose, str) else "Commands"
+            records.setdefault(heading, []).append((name, command.get_short_help_str(limit=200)))
         _write_sections(formatter, records)
 
 
 class Command(TyperCommand):
-    """Says so when an option that takes one value is given several, of which the last is used.
-
-    Its help groups the options by purpose.
-    """
+    """A command whose help groups its options by purpose, and which warns of a repeated flag."""
 
     def format_options(self, context: Any, formatter: Any) -> None:
         records: dict[str, list] = {name: [] for name in ("Arguments", OWN, *HEADINGS.values())}
-        for each in self.get_params(context):
-            heading = getattr(each, "rich_help_panel", None) or OWN
-            if (record := each.get_help_record(context)) and "--help" not in each.opts:
-                heading = "Arguments" if each.param_type_name == "argument" else heading
-                records.setdefault(heading, []).append(record)
+        for parameter in self.get_params(context):
+            record = parameter.get_help_record(context)
+            if not record or "--help" in parameter.opts:
+                continue
+            if parameter.param_type_name == "argument":
+                heading = "Arguments"
+            else:
+                heading = getattr(parameter, "rich_help_panel", None) or OWN
+            records.setdefault(heading, []).append(record)
         _write_sections(formatter, records)
 
     def parse_args(self, context: Any, arguments: list[str]) -> list[str]:
+        # The run's messages are collected from here on, for its JSON and its report.
         context.obj = context.with_resource(collected(pass_on=True))
         values, _, order = self.make_parser(context).parse_args(list(arguments))
         for option in dict.fromkeys(order):
             takes_one = not (option.multiple or getattr(option, "is_flag", False))
-            if takes_one and (times := order.count(option)) > 1:
+            times = order.count(option)
+            if takes_one and times > 1:
                 last = values[option.name]
                 INPUT.warn(
                     f"{option.opts[0]} is given {times} times. Only the last, {last}, is used."
@@ -82,7 +92,7 @@ class Command(TyperCommand):
 
 
 def _whole(text: str) -> int | float:
-    """So that 1e6 and 1,000,000 will do. The option's own check refuses a fraction."""
+    """Parse a count, also as 1e6 or 1,000,000. The option's own check refuses a fraction."""
     try:
         number = int(text) if text.isdigit() else float(text.replace(",", ""))
     except ValueError:
@@ -90,30 +100,39 @@ def _whole(text: str) -> int | float:
     return int(number) if float(number).is_integer() else number
 
 
-def _parameter(each: Field) -> inspect.Parameter:
-    """One that is None or False unless the flag is given."""
-    option, kinds = each.metadata["option"], get_args(each.type) or (each.type,)
-    kind: Any = next((k for k in (bool, str, int, float, Path) if k in kinds), str)
-    help = option.help
-    if get_origin(each.type) in (list, dict) or each.name == "method":
-        kind, help = list[str], f"{help} Repeatable."
-    elif kind is not bool and each.default is not None:
-        help += f" Default: {each.default:{'' if isinstance(each.default, str) else ',.10g'}}."
-    name, parser = (
-        option.flag or f"--{each.name.replace('_', '-')}",
-        _whole if kind is int else None,
-    )
+def _flag_type(field: Field) -> Any:
+    """Return the type that Typer is to parse an option as. A repeatable one is a list of texts."""
+    if get_origin(field.type) in (list, dict) or field.name == "method":
+        return list[str]
+    allowed = get_args(field.type) or (field.type,)
+    return next((kind for kind in (bool, str, int, float, Path) if kind in allowed), str)
+
+
+def _help(field: Field, kind: Any) -> str:
+    text = field.metadata["option"].help
+    if kind == list[str]:
+        return f"{text} Repeatable."
+    if kind is bool or field.default is None:
+        return text
+    default = field.default if isinstance(field.default, str) else f"{field.default:,.10g}"
+    return f"{text} Default: {default}."
+
+
+def _parameter(field: Field) -> inspect.Parameter:
+    """Return the parameter for an option's flag. It is None or False unless the flag is given."""
+    option = field.metadata["option"]
+    kind = _flag_type(field)
     flag = typer.Option(
-        name,
-        help=help,
+        option.flag or f"--{field.name.replace('_', '-')}",
+        help=_help(field, kind),
         metavar=option.value,
-        parser=parser,
+        parser=_whole if kind is int else None,
         show_default=False,
-        rich_help_panel=option.heading or _HEADING_OF.get(each),
+        rich_help_panel=option.heading or _HEADING_OF.get(field),
     )
-    is_switch = kind is bool and each.default is not None
+    is_switch = kind is bool and field.default is not None
     return inspect.Parameter(
-        each.name,
+        field.name,
         inspect.Parameter.KEYWORD_ONLY,
         default=False if is_switch else None,
         annotation=Annotated[kind if is_switch else kind | None, flag],
@@ -121,30 +140,37 @@ def _parameter(each: Field) -> inspect.Parameter:
 
 
 def pick(kind: type, *names: str) -> list[Field]:
+    """Return the named options of one kind."""
     return [each for each in fields(kind) if each.name in names]
 
 
 def all_but(kind: type, *names: str) -> list[Field]:
+    """Return the options of one kind, without the named ones."""
     return [each for each in fields(kind) if each.name not in names]
 
 
 def with_flags(command: Callable[..., None], *groups: Any) -> Callable[..., None]:
-    """Show Typer a flag for each option of these kinds, and pass them on as `given`."""
-    described = [
-        f for group in groups for f in (group if isinstance(group, list) else fields(group))
-    ]
-    options = {f.name: f for f in described if f.metadata["option"].flag is not None}
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "given"]
+    """Show Typer a flag for each option in the groups, and pass them to the command as `given`.
+
+    A group is a kind of options, or a list of some of its fields.
+    """
+    options: dict[str, Field] = {}
+    for group in groups:
+        members = group if isinstance(group, list) else fields(group)
+        options |= {field.name: field for field in members if _has_flag(field)}
+    own = [each for each in inspect.signature(command).parameters.values() if each.name != "given"]
     context = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
     parameters = [*own, context, *map(_parameter, options.values())]
 
     @wraps(command)
     def run(context: typer.Context, **values: Any) -> None:
         given = {}
-        for name, each in options.items():
-            if (value := values.pop(name)) is True:  # A switch turns its default round.
-                given[name] = not each.default
-            elif value is not None and (value is not False or each.default is None):
+        for name, field in options.items():
+            value = values.pop(name)
+            is_unused_switch = value is False and field.default is not None
+            if value is True:  # A switch turns its default round.
+                given[name] = not field.default
+            elif value is not None and not is_unused_switch:
                 given[name] = value
         command(**values, given=Given(given, context.obj))
 

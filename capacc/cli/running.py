@@ -34,7 +34,8 @@ from capacc.options import (
     Surface,
 )
 from capacc.report import output, terminal
-from capacc.study.records import Record
+from capacc.report.console import say
+from capacc.results.records import Record
 from capacc.study.request import Case, Study, subjects
 from capacc.study.runner import Runner
 from capacc.system import System, assumptions, physics, summary
@@ -42,9 +43,14 @@ from capacc.system.parts import TEXT_COLUMNS
 
 Printer = Callable[[Console, Record], None]
 
+SAMPLES_BEFORE_RSE = 10_000
+"""With a target RSE, a run starts with fewer samples than usual, as those may be enough."""
+
 
 def _pairs(flag: str, text: str) -> dict[str, str]:
-    pairs = [item.rpartition("=") for item in re.findall(r"[^=]*=[^,]*,?|.+", text)]
+    """Parse a flag's value like A=1,B=2. A name may hold commas, and a value may not."""
+    items = re.findall(r"[^=]*=[^,]*,?|.+", text)
+    pairs = [item.rpartition("=") for item in items]
     found = {key.strip(): value.strip(" ,") for key, _, value in pairs}
     if not found or "" in found or len(found) < len(pairs):
         raise InputError(
@@ -53,17 +59,23 @@ def _pairs(flag: str, text: str) -> dict[str, str]:
     return found
 
 
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text.removesuffix("%")) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        return text
+
+
 def _cells(text: str) -> Cells:
-    cells: Cells = {}
-    for key, value in _pairs("--candidate", text).items():
-        cells[key] = value
-        with contextlib.suppress(ValueError):
-            if key not in TEXT_COLUMNS:
-                cells[key] = float(value.removesuffix("%")) / (100 if value.endswith("%") else 1)
-    return cells
+    """Parse a --candidate into the cells of its row."""
+    pairs = _pairs("--candidate", text)
+    return {
+        key: pairs[key] if key in TEXT_COLUMNS else _number_or_text(pairs[key]) for key in pairs
+    }
 
 
 def _mix(text: str) -> tuple[str, dict[str, float]]:
+    """Parse a --portfolio into a name for it and its MW by member."""
     try:
         mix = {name: float(mw) for name, mw in _pairs("--portfolio", text).items()}
     except ValueError as error:
@@ -76,24 +88,31 @@ def _candidates(given: Given) -> list[Cells]:
 
 
 def accreditations(given: Given) -> list[Accreditation]:
+    """Return the options of an accreditation by each --method that was given."""
     portfolios = dict(map(_mix, given.values.get("portfolios", ())))
     resources = subjects(given.of(Subjects, candidates=_candidates(given), portfolios=portfolios))
     methods = dict.fromkeys(given.values.get("method") or [None])
-    return [settled(given.of(Accreditation, method=m, resources=resources)) for m in methods]
+    return [
+        settled(given.of(Accreditation, method=method, resources=resources)) for method in methods
+    ]
 
 
 def _one_case(source: str, given: Given, *questions: Options) -> Study:
-    """The target RSE is of the metric that is asked about, and the report judges by its target."""
+    """Build the study of one case that a command stands for.
+
+    A target RSE is of the metric that the questions are about, and the report judges by their
+    target unless it is given one.
+    """
     asked = {key: value for options in questions for key, value in vars(options).items()}
-    case = Case(
-        [given.of(Changes)], given.only(Sampling) | {"target_metric": asked.get("metric", "eue")}
-    )
+    sampling = given.only(Sampling) | {"target_metric": asked.get("metric", "eue")}
+    case = Case([given.of(Changes)], sampling)
     target = given.values.get("target", asked.get("target"))
-    defaults = {"samples": 10_000} if case.sampling.get("target_rse") else {}
+    defaults = {"samples": SAMPLES_BEFORE_RSE} if sampling.get("target_rse") else {}
     return Study(source, given.of(Reading), [case], questions, target, defaults=defaults)
 
 
 def _show(document: Record, given: Given, printer: Printer) -> None:
+    """Print a document, as JSON if that was asked for and otherwise as tables."""
     document = document | by_weight(given.messages)
     if given.of(Output).json:
         print(json.dumps(document, indent=1, allow_nan=False))
@@ -102,7 +121,10 @@ def _show(document: Record, given: Given, printer: Printer) -> None:
 
 
 def _kernels(runner: Runner, detailed: bool) -> list[str]:
-    """Only a guess, to compile them side by side. Any other is compiled when it is called."""
+    """Guess which kernels a study will call, so that they can be compiled side by side.
+
+    Any other is compiled when it is called.
+    """
     study = runner.study
     asked = [each for each in study.questions if not isinstance(each, Assessment)]
     by_ipa = [str(getattr(each, "method", "")).startswith("ipa") for each in asked]
@@ -116,23 +138,10 @@ def _kernels(runner: Runner, detailed: bool) -> list[str]:
     return [stage for stage, is_wanted in wanted.items() if is_wanted]
 
 
-def _run(
-    study: Study, given: Given, printer: Printer, out: Path | None, samples: bool = True
-) -> None:
-    computing.narrate()
-    runner = Runner(study)
-    computing.check_choice(given.of(Computing))
-    if out:
-        output.claim(out)
-    cores = computing.computing(given.of(Computing), _kernels(runner, out is not None))
-    with cores if samples else contextlib.nullcontext():
-        document = output.finish(
-            runner, out, given.messages, sys.argv[1:], printer is not terminal.study
-        )
-    _show(document, given, printer)
-    if out:
-        computing.log.info("Wrote %s", out / "report.html" if samples and out.is_dir() else out)
-    rows = [row for case in document.get("cases", [document]) for row in case.get("resources", ())]
+def _require_factors(document: Record) -> None:
+    """End the command in an error if any resource was left with no factor."""
+    cases = document.get("cases", [document])
+    rows = [row for case in cases for row in case.get("resources", ())]
     if any(row["factor"] is None for row in rows):
         raise CapaccError(
             "Some resources have no factor, and the warnings say why. Where a search did not "
@@ -141,16 +150,39 @@ def _run(
         )
 
 
+def _run(
+    study: Study, given: Given, printer: Printer, out: Path | None, is_sampled: bool = True
+) -> None:
+    """Check a study, run it on the chosen cores, write any output, and print the results."""
+    computing.narrate()
+    runner = Runner(study)
+    computing.check_choice(given.of(Computing))
+    if out:
+        output.claim(out)
+    cores = computing.computing(given.of(Computing), _kernels(runner, out is not None))
+    with cores if is_sampled else contextlib.nullcontext():
+        as_case = printer is not terminal.study
+        document = output.finish(runner, out, given.messages, sys.argv[1:], as_case)
+    _show(document, given, printer)
+    if out:
+        has_page = is_sampled and out.is_dir()
+        computing.log.info("Wrote %s", out / "report.html" if has_page else out)
+    _require_factors(document)
+
+
 def ask(source: str, given: Given, *questions: Options) -> None:
+    """Assess a system, answer these questions of it, and print the results."""
     study = _one_case(source, given, given.of(Assessment), *questions)
     _run(study, given, terminal.case, given.of(Output).out)
 
 
 def _added(given: Given) -> dict[str, Any]:
+    """Return the options `add` and `candidates`, from all their flags."""
     pairs = [pair for text in given.values.get("add", ()) for pair in _pairs("--add", text).items()]
-    if len(dict(pairs)) < len(pairs):
+    add = dict(pairs)
+    if len(add) < len(pairs):
         raise InputError("Give each name to --add once.")
-    return {"add": dict(pairs), "candidates": _candidates(given)}
+    return {"add": add, "candidates": _candidates(given)}
 
 
 def surface(source: str, given: Given) -> None:
@@ -158,11 +190,13 @@ def surface(source: str, given: Given) -> None:
 
 
 def outlook(source: str, given: Given) -> None:
-    """Each year has baselines of its own, so a store is a folder of them."""
+    """Run an outlook. Each year has baselines of its own, so --store names a folder of them."""
     sampling = given.only(Sampling)
     stores = Path(sampling.pop("store")) if "store" in sampling else None
-    study = Study(source, given.of(Reading), [Case([given.of(Changes)], sampling)], [Assessment()])
-    study = replace(study, stores=stores, outlook=given.of(Outlook, **_added(given)))
+    reading = given.of(Reading)
+    case = Case([given.of(Changes)], sampling)
+    options = given.of(Outlook, **_added(given))
+    study = Study(source, reading, [case], [Assessment()], stores=stores, outlook=options)
     _run(study, given, terminal.outlook, given.of(Output).out)
 
 
@@ -174,7 +208,7 @@ def clear(source: str, given: Given) -> None:
 
 def exact(source: str, given: Given) -> None:
     study = _one_case(source, given, given.of(Convolution))
-    _run(study, given, terminal.exact, given.of(Output).out, samples=False)
+    _run(study, given, terminal.exact, given.of(Output).out, is_sampled=False)
 
 
 def run_study(path: Path, given: Given) -> None:
@@ -185,6 +219,7 @@ def run_study(path: Path, given: Given) -> None:
 
 
 def _system(source: str, given: Given) -> System:
+    """Read a system, and make the changes that the flags ask for."""
     study = _one_case(source, given)
     return Runner(study).system(study.cases[0])
 
@@ -203,18 +238,19 @@ def convert(source: str, destination: Path, given: Given) -> None:
     system = _system(source, given)
     sources.save(system, destination)
     done = {"system": system.name, "destination": str(destination)}
-    _show(done, given, lambda console, _: terminal.say(console, f"Wrote {destination}"))
+    _show(done, given, lambda console, _: say(console, f"Wrote {destination}"))
 
 
 def init(files: list[Path], out: Path, given: Given) -> None:
+    """Write a system.toml for the user's files, and say what is left for them to do."""
     from capacc.io.formats.tables import init, recipe
 
     file = out if out.suffix == ".toml" else out / recipe.NAME
-    for each in init.write(
-        files, file, given.of(Reading), lambda path: sources.load(path, Reading())
-    ):
+    unused = init.write(files, file, given.of(Reading), lambda path: sources.load(path, Reading()))
+    for each in unused:
         print(f"Not used: {each}")
     text = file.read_text(encoding="utf-8")
-    guesses, doubts = text.count("  # guess"), text.count("# CHOOSE:")
+    guesses = text.count("  # guess")
+    doubts = text.count("# CHOOSE:")
     print(f"Wrote {file}, with {guesses} guess(es) to look over and {doubts} doubt(s) to settle.")
     print(f"Then run: capacc check {file.parent if file.name == recipe.NAME else file}")

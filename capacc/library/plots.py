@@ -26,10 +26,11 @@ __all__ = [
 
 
 class _Shown(Figure):
-    """Displays in a notebook whether or not pyplot has been imported."""
+    """A figure that shows in a notebook, whether or not pyplot has been imported."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
         return buffer.getvalue()
 
 
@@ -39,6 +40,7 @@ def _shown(figure: Figure) -> Figure:
 
 
 def _runs(results: tuple[xr.Dataset, ...], fewest: int) -> dict[str, list[records.Record]]:
+    """Group the factors of these results into runs, of which there must be at least so many."""
     for result in results:
         expect(result, xr.Dataset, "accredit")
     runs = wording.runs([row for result in results for row in records.factors(result)])
@@ -183,7 +185,8 @@ def curve(result: xr.Dataset, variable: str = "mri") -> Figure:
     expect(result, xr.Dataset, "curve")
     known = [name for name in ("eue", "lolh", "lold", "mri", "price") if name in result]
     is_centred = "target" in result.attrs and "moved_to" not in result.attrs
-    points, marked_mw = records.rows(result), result.attrs["centre_mw"] if is_centred else None
+    points = records.rows(result)
+    marked_mw = result.attrs["centre_mw"] if is_centred else None
     return _shown(planning_figures.curve(points, choose("variable", variable, known), marked_mw))
 
 
@@ -231,7 +234,8 @@ def event(baseline: Baseline) -> Figure:
     >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
     >>> figure = capacc.plots.event(baseline)
     """
-    if (told := story.told(samples_of(baseline))) is None:
+    told = story.told(samples_of(baseline))
+    if told is None:
         raise InputError("No sample has a shortfall, so there is no event to draw.")
     return _shown(planning_figures.event(told))
 
@@ -258,7 +262,8 @@ def surface(result: xr.Dataset, marginal: str | None = None) -> Figure:
     >>> figure = capacc.plots.surface(capacc.surface(baseline, {"Nuclear": [0, 100]}))
     """
     expect(result, xr.Dataset, "surface")
-    points, names = records.points(result)["surface"], result.resource.values.tolist()
+    points = records.points(result)["surface"]
+    names = result.resource.values.tolist()
     if marginal is not None:
         name = choose("name", marginal, names)
         return _shown(planning_figures.surface_curves(points, name, "marginal"))

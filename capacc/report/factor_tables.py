@@ -5,94 +5,113 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from capacc.report import wording
-from capacc.report.listing import (
-    Cell,
-    Columns,
-    Listing,
-    facts_with_weather,
-    listing,
-    measured,
-    number,
-)
+from capacc.report.display import Cell, Layout, facts_with_weather, measured, number, tabulate
 from capacc.report.risk_tables import weather_columns
-from capacc.study.records import Record
+from capacc.results.records import Record
+from capacc.results.table import Table
 
 SIDE_BY_SIDE = 3
+"""So many factors with their errors fit beside a name in 80 columns."""
+
 Runs = Mapping[str, Sequence[Record]]
+"""The rows of each run, by its label. A run is one way of working out factors, or one case."""
 
 
-def _name(rows: Sequence[Record]) -> Columns:
-    return {"Class" if all(row["name"] == row["class"] for row in rows) else "Resource": "name"}
+def _name_column(rows: Sequence[Record]) -> dict[str, str]:
+    are_classes = all(row["name"] == row["class"] for row in rows)
+    return {"Class" if are_classes else "Resource": "name"}
 
 
-def _run(label: str, rows: Sequence[Record], is_wide: bool) -> Listing:
-    texts, numbers = dict(_name(rows)), dict[str, Cell](MW=number("nameplate_mw"))
-    if "Resource" in texts:
-        texts["Class"] = "class"
+def _one_run(label: str, rows: Sequence[Record], is_wide: bool) -> Table:
+    """Tabulate the factors of one run. A wide table has room for regions and weather errors."""
+    labels = _name_column(rows)
+    if "Resource" in labels:
+        labels["Class"] = "class"
         if is_wide and len({row["region"] for row in rows}) > 1:
-            texts["Region"] = "region"
-    numbers[f"{label} factor"] = wording.factor
+            labels["Region"] = "region"
+    figures: dict[str, Cell] = {"MW": number("nameplate_mw"), f"{label} factor": wording.factor}
     if is_wide and any("weather_stderr" in row for row in rows):
-        numbers["Weather error"] = lambda row: wording.factor_weather(row)[0]
+        figures["Weather error"] = lambda row: wording.factor_weather(row)[0]
     if any("factor_over_class" in row for row in rows):
-        numbers["Over class"] = number("factor_over_class", "z.3f", "")
-    return listing(rows, texts, numbers | {"Accredited": number("accredited_mw", "z,.1f")})
+        figures["Over class"] = number("factor_over_class", "z.3f", "")
+    figures["Accredited"] = number("accredited_mw", "z,.1f")
+    return tabulate(rows, labels, figures)
 
 
-def side_by_side(runs: Runs, missing: str = "n/a") -> list[Listing]:
-    """A column for each run, with its own MW if those differ, in as many tables as that takes."""
-    found = []
-    for first in range(0, len(runs), SIDE_BY_SIDE):
-        labels, lines = list(runs)[first : first + SIDE_BY_SIDE], dict[str, Record]()
-        for label in labels:
-            for row in runs[label]:
-                lines.setdefault(row["name"], row | {"cells": {}})["cells"][label] = row
-        rows, size = list(lines.values()), number("nameplate_mw")
-        sizes_differ = any(len(set(map(size, row["cells"].values()))) > 1 for row in rows)
-        numbers: dict[str, Cell] = {} if sizes_differ else {"MW": size}
-        for label in labels:
-            numbers |= {f"{label}: MW": partial(_cell, size, label, "")} if sizes_differ else {}
-            numbers[label] = partial(_cell, wording.factor, label, missing)
-        found.append(listing(rows, _name(rows), numbers))
-    return found
+def _in_run(label: str, cell: Cell, missing: str) -> Cell:
+    """Return a cell that words a resource's row in one run, or says that the run lacks it."""
+    return lambda line: cell(line["by_run"][label]) if label in line["by_run"] else missing
 
 
-def _cell(cell: Cell, label: str, missing: str, line: Record) -> str:
-    return cell(line["cells"][label]) if label in line["cells"] else missing
-
-
-def factors(runs: Runs, is_wide: bool = False) -> list[Listing]:
-    """Runs stand side by side only where they are of the same resources."""
-    alike: dict[tuple, dict] = defaultdict(dict)
+def _together(runs: Runs, missing: str) -> Table:
+    """Tabulate a few runs with a column for each, and with their own MW if those differ."""
+    by_name: dict[str, Record] = {}
     for label, rows in runs.items():
-        alike[tuple(row["name"] for row in rows)][label] = rows
-    found = []
-    for some in alike.values():
-        if len(some) == 1 or is_wide:
-            found.append(_run(*next(iter(some.items())), is_wide))
-        found += side_by_side(some) if len(some) > 1 else []
-    return found
+        for row in rows:
+            line = by_name.setdefault(row["name"], row | {"by_run": {}})
+            line["by_run"][label] = row
+    lines = list(by_name.values())
+    size = number("nameplate_mw")
+    sizes_differ = any(len(set(map(size, line["by_run"].values()))) > 1 for line in lines)
+    figures: dict[str, Cell] = {} if sizes_differ else {"MW": size}
+    for label in runs:
+        if sizes_differ:
+            figures[f"{label}: MW"] = _in_run(label, size, "")
+        figures[label] = _in_run(label, wording.factor, missing)
+    return tabulate(lines, _name_column(lines), figures)
 
 
-def weather(label: str, rows: Sequence[Record]) -> Listing:
-    numbers = {f"{label} factor": wording.factor, **weather_columns(wording.factor_weather)}
+def side_by_side(runs: Runs, missing: str = "n/a") -> list[Table]:
+    """Tabulate the runs with a column for each, in as many tables as that takes."""
+    items = list(runs.items())
+    firsts = range(0, len(items), SIDE_BY_SIDE)
+    return [_together(dict(items[first : first + SIDE_BY_SIDE]), missing) for first in firsts]
+
+
+def factors(runs: Runs, is_wide: bool = False) -> list[Table]:
+    """Tabulate all the runs. They stand side by side only where they are of the same resources."""
+    by_resources: dict[tuple, dict] = defaultdict(dict)
+    for label, rows in runs.items():
+        names = tuple(row["name"] for row in rows)
+        by_resources[names][label] = rows
+    tables = []
+    for alike in by_resources.values():
+        if len(alike) == 1 or is_wide:
+            first_label = next(iter(alike))
+            tables.append(_one_run(first_label, alike[first_label], is_wide))
+        if len(alike) > 1:
+            tables += side_by_side(alike)
+    return tables
+
+
+def weather(label: str, rows: Sequence[Record]) -> Table:
+    """Tabulate the weather error of each factor of a run that has one."""
+    figures = {f"{label} factor": wording.factor, **weather_columns(wording.factor_weather)}
     known = [row for row in rows if "weather_stderr" in row]
-    return listing(known, {"Across weather years": "name"}, numbers)
+    return tabulate(known, {"Across weather years": "name"}, figures)
 
 
-def storages(rows: Sequence[Record]) -> Listing:
-    alone = {"Per MW alone": "power_factor", "Per MWh alone": "energy_factor"}
-    numbers = {heading: partial(wording.factor, key=key) for heading, key in alone.items()}
-    return listing((row for row in rows if "power_factor" in row), {"Storage": "name"}, numbers)
+def storages(rows: Sequence[Record]) -> Table:
+    """Tabulate the worth of more power alone, and of more energy alone, for each storage."""
+    figures = {
+        "Per MW alone": partial(wording.factor, key="power_factor"),
+        "Per MWh alone": partial(wording.factor, key="energy_factor"),
+    }
+    known = [row for row in rows if "power_factor" in row]
+    return tabulate(known, {"Storage": "name"}, figures)
 
 
-def interactions(runs: Runs) -> Listing:
-    mixes = [r | {"run": label} for label, run in runs.items() for r in run if "interaction" in r]
-    numbers = {"Beyond its parts": partial(wording.factor, key="interaction")}
-    return listing(mixes, {"Portfolio": "name", "Method": "run"}, numbers)
+def interactions(runs: Runs) -> Table:
+    """Tabulate what each portfolio is worth beyond the sum of its parts."""
+    portfolios = [
+        row | {"run": label} for label, rows in runs.items() for row in rows if "interaction" in row
+    ]
+    figures = {"Beyond its parts": partial(wording.factor, key="interaction")}
+    return tabulate(portfolios, {"Portfolio": "name", "Method": "run"}, figures)
 
 
-def totals(found: Record) -> Listing:
+def totals(found: Record) -> Table:
+    """Tabulate the total MW, and the reserve margins if the totals are of the whole system."""
     figures = {
         "Nameplate (MW)": ("nameplate_mw", number("nameplate_mw")),
         "Accredited (MW)": ("accredited_mw", measured("accredited_mw")),
@@ -100,96 +119,102 @@ def totals(found: Record) -> Listing:
     }
     if found["reserve_margin"] is not None:
         figures["Peak load (MW)"] = "peak_mw", number("peak_mw")
-        for mw, key in (
-            ("nameplate", "reserve_margin"),
-            ("accredited MW", "accredited_reserve_margin"),
-        ):
-            figures[f"Reserve margin in {mw}"] = key, partial(wording.per_cent, key)
+        margins = {"nameplate": "reserve_margin", "accredited MW": "accredited_reserve_margin"}
+        for counted_in, key in margins.items():
+            figures[f"Reserve margin in {counted_in}"] = key, partial(wording.per_cent, key)
     return facts_with_weather(f"Totals by {found['method'].upper()}", figures, found)
 
 
-def why(rows: Sequence[Record]) -> Listing:
-    """Causes that take nothing from any of them are left out."""
-    known = [row for row in rows if "why_output" in row]
-    numbers = {
+def why(rows: Sequence[Record]) -> Table:
+    """Tabulate what each cause takes from each factor, leaving out causes that take nothing."""
+    explained = [row for row in rows if "why_output" in row]
+    figures = {
         heading: number(key, "z.3f")
         for key, heading in wording.CAUSES.items()
-        if any(row.get(key) for row in known)
+        if any(row.get(key) for row in explained)
     }
-    return listing(known, {"Lost to": "name"}, numbers | {"Factor": number("factor", "z.3f")})
+    figures["Factor"] = number("factor", "z.3f")
+    return tabulate(explained, {"Lost to": "name"}, figures)
 
 
-def season_shares(case: Record) -> Listing:
-    texts: Columns = {"Season": "season", "Months": "months"}
-    texts = {**texts, "Risk": lambda row: wording.NAMES[row["metric"]]}
-    share = {"Its share": partial(wording.per_cent, "risk_share")}
-    return listing(case.get("season_shares", ()), texts, share)
+def season_shares(case: Record) -> Table:
+    """Tabulate each season's share of the risk."""
+    labels: Layout = {
+        "Season": "season",
+        "Months": "months",
+        "Risk": lambda row: wording.NAMES[row["metric"]],
+    }
+    figures = {"Its share": partial(wording.per_cent, "risk_share")}
+    return tabulate(case.get("season_shares", ()), labels, figures)
 
 
-def seasons(label: str, rows: Sequence[Record]) -> list[Listing]:
-    """The factors of one run in each season, if it has any."""
-    runs = {
-        f"{season} {label}": [
+def seasons(label: str, rows: Sequence[Record]) -> list[Table]:
+    """Tabulate the factors of one run in each season, if it has any."""
+    runs = {}
+    for season in rows[0].get("season_factor", ()):
+        runs[f"{season} {label}"] = [
             row | {"factor": row["season_factor"][season], "stderr": row["season_stderr"][season]}
             for row in rows
         ]
-        for season in rows[0].get("season_factor", ())
-    }
     return side_by_side(runs)
 
 
-def locations(rows: Sequence[Record]) -> Listing:
-    runs = wording.runs([row | {"by": ""} for row in rows])
+def locations(rows: Sequence[Record]) -> Table:
+    """Tabulate the worth of one more MW in each region and on each interface."""
+    runs = wording.runs([row | {"by": ""} for row in rows])  # Regions and interfaces are one run.
     places = [row | {"run": label} for label, run in runs.items() for row in run]
-    texts = {"Place": "name", "One more MW of": "class", "Method": "run"}
-    return listing(places, texts, {"Fall in risk": measured("mri"), "Factor": wording.factor})
+    labels = {"Place": "name", "One more MW of": "class", "Method": "run"}
+    return tabulate(places, labels, {"Fall in risk": measured("mri"), "Factor": wording.factor})
 
 
-def surface(points: Sequence[Record]) -> list[Listing]:
-    """The total at each point, and then the factors of each thing that is added."""
+def _for_resource(name: str, cell: Cell) -> Cell:
+    """Return a cell that sees one resource's value of each figure at a point of a surface."""
+
+    def word(point: Record) -> str:
+        own = {key: value[name] for key, value in point.items() if isinstance(value, dict)}
+        return cell(point | own)
+
+    return word
+
+
+def _elcc(row: Record) -> str:
+    return wording.with_error(row["elcc_mw"], row["stderr"])
+
+
+def _last_tranche(row: Record) -> str:
+    return "" if row["tranche"] is None else wording.factor(row, "tranche")
+
+
+def surface(points: Sequence[Record]) -> list[Table]:
+    """Tabulate the total at each point, and then the factors of each thing that is added."""
     names = list(points[0]["added_mw"])
-
-    def flat(name: str, point: Record) -> Record:
-        return {key: x[name] if isinstance(x, dict) else x for key, x in point.items()}
-
-    def of(name: str, cell: Cell) -> Cell:
-        return lambda point: cell(flat(name, point))
-
-    def tranche(row: Record) -> str:
-        return "" if row["tranche"] is None else wording.factor(row, "tranche")
-
-    added = {f"{name} MW": of(name, number("added_mw", ",.6g")) for name in names}
-    total: dict[str, Cell] = {
-        "ELCC (MW)": lambda point: wording.with_error(point["elcc_mw"], point["stderr"])
-    }
-    each: list[dict[str, Cell]] = [
+    added = {f"{name} MW": _for_resource(name, number("added_mw", ",.6g")) for name in names}
+    total: dict[str, Cell] = {"ELCC (MW)": _elcc}
+    factors_of_each = [
         {
-            f"Last tranche of {name}": of(name, tranche),
-            f"Next MW of {name}": of(name, partial(wording.factor, key="marginal")),
+            f"Last tranche of {name}": _for_resource(name, _last_tranche),
+            f"Next MW of {name}": _for_resource(name, partial(wording.factor, key="marginal")),
         }
         for name in names
     ]
-    tables = [total | each[0]] if len(names) == 1 else [total, *each]
+    layouts = [total | factors_of_each[0]] if len(names) == 1 else [total, *factors_of_each]
     if "weather_stderr" in points[0]:
         errors: dict[str, Cell] = {"Weather error of ELCC": partial(wording.weather_error, key="")}
+        of_marginal = partial(wording.weather_error, key="marginal")
         for name in names:
-            errors[f"Of the next MW of {name}"] = of(
-                name, partial(wording.weather_error, key="marginal")
-            )
-        tables.append(errors)
-    return [listing(points, {}, added | numbers) for numbers in tables]
+            errors[f"Of the next MW of {name}"] = _for_resource(name, of_marginal)
+        layouts.append(errors)
+    return [tabulate(points, {}, added | figures) for figures in layouts]
 
 
-def tranches(rows: Sequence[Record]) -> Listing:
-    """Of things that are added separately, in one year or in several."""
-    texts = {"Year": "year"} if any("year" in row for row in rows) else {}
-    numbers: dict[str, Cell] = {
-        "MW": number("added_mw", ",.6g"),
-        "ELCC (MW)": lambda row: wording.with_error(row["elcc_mw"], row["stderr"]),
-    }
+def tranches(rows: Sequence[Record]) -> Table:
+    """Tabulate the things that are added separately, in one year or in several."""
+    has_years = any("year" in row for row in rows)
+    labels = {"Year": "year", "Added": "name"} if has_years else {"Added": "name"}
+    figures: dict[str, Cell] = {"MW": number("added_mw", ",.6g"), "ELCC (MW)": _elcc}
     if any("weather_stderr" in row for row in rows):
-        numbers["Weather error"] = partial(wording.weather_error, key="")
-    numbers["Last tranche"] = partial(wording.factor, key="tranche")
-    if not texts:
-        numbers["Next MW"] = partial(wording.factor, key="marginal")
-    return listing([row for row in rows if row["added_mw"]], texts | {"Added": "name"}, numbers)
+        figures["Weather error"] = partial(wording.weather_error, key="")
+    figures["Last tranche"] = partial(wording.factor, key="tranche")
+    if not has_years:
+        figures["Next MW"] = partial(wording.factor, key="marginal")
+    return tabulate([row for row in rows if row["added_mw"]], labels, figures)

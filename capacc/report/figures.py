@@ -12,11 +12,15 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from capacc.report.wording import EVENT_MEASURES
+from capacc.results.records import Record
 from capacc.stats.metrics import Z95
-from capacc.study.records import Record
 
-COLOURS = ["#1f5fa8", "#d9730d", "#2b8a5e", "#9a4fa3", "#b3363c"]
-COLOURS += ["#6b7280", "#1a9aa8", "#8a6d1d", "#d160a2"]
+BLUE = "#1f5fa8"
+ORANGE = "#d9730d"
+GREEN = "#2b8a5e"
+RED = "#b3363c"
+GREY = "#6b7280"
+COLOURS = [BLUE, ORANGE, GREEN, "#9a4fa3", RED, GREY, "#1a9aa8", "#8a6d1d", "#d160a2"]
 STYLE: Any = {
     "font.size": 11,
     "text.parse_math": False,
@@ -31,55 +35,72 @@ STYLE: Any = {
     "svg.hashsalt": "capacc",
 }
 MOST_BARS = 40
+"""More bars than this would not fit on a printed page."""
+
+LONGEST_NAME = 24
+"""A longer name is cut short, so that it leaves the plot most of the width."""
+
+WIDTH_IN = 5.6
+"""Two plots of this width, in inches, stand side by side on the page."""
+
 styled = matplotlib.rc_context(STYLE)
+"""Decorates a function that draws, so that it uses this style and leaves the user's alone."""
 
 
 def canvas(height: float = 3.6) -> tuple[Figure, Any]:
-    figure = Figure((5.6, height), layout="constrained")
+    """Return a new figure of this height in inches, and its one pair of axes."""
+    figure = Figure((WIDTH_IN, height), layout="constrained")
     return figure, figure.subplots()
 
 
 def short(name: str) -> str:
-    name = "".join(c if c.isprintable() else " " for c in name)
-    return name if len(name) <= 24 else name[:23] + "…"
+    """Make a name printable, and short enough for a label."""
+    name = "".join(each if each.isprintable() else " " for each in name)
+    return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…"
 
 
 def legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    """Put a legend under a figure, in as many columns as its labels allow."""
     columns = 3 if max(map(len, labels)) < 15 else 2
     figure.legend(handles, list(map(short, labels)), loc="outside lower center", ncols=columns)
 
 
 def numbers(rows: Sequence[Record], key: str) -> np.ndarray:
+    """Return one figure of each row, with NaN where it is missing or unknown."""
     return np.array([row.get(key) for row in rows], float)
 
 
 def by_year(axes: Any, most_ticks: int = 9) -> None:
+    """Mark the horizontal axis with whole years."""
     axes.xaxis.set_major_locator(MaxNLocator(most_ticks, integer=True, min_n_ticks=1))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:.0f}"))
 
 
 def _note_weather(axes: Any, marks: str) -> None:
     note = f"95% intervals. {marks}: of the weather years."
-    axes.set_title(note, loc="right", fontsize=9, color=COLOURS[5])
+    axes.set_title(note, loc="right", fontsize=9, color=GREY)
 
 
 @styled
 def factors(runs: Mapping[str, Sequence[Record]]) -> Figure:
-    """Bars with 95% intervals. Of many resources, the largest are shown."""
-    first = {row["name"]: row for run in reversed(list(runs.values())) for row in run}
-    largest = sorted(first.values(), key=lambda row: -row["nameplate_mw"])[:MOST_BARS]
+    """Draw factors as bars with 95% intervals. Of many resources, the largest are shown."""
+    first_row = {row["name"]: row for run in reversed(list(runs.values())) for row in run}
+    largest = sorted(first_row.values(), key=lambda row: -row["nameplate_mw"])[:MOST_BARS]
     names = [row["name"] for row in sorted(largest, key=lambda row: -(row["factor"] or 0))]
     figure, axes = canvas(1.1 + len(names) * (0.2 + 0.08 * len(runs)))
-    height, bars = 0.78 / len(runs), []
+    height = 0.78 / len(runs)
+    bars = []
     for index, run in enumerate(runs.values()):
         by_name = {row["name"]: row for row in run}
         rows = [by_name.get(name, {}) for name in names]
-        place = np.arange(len(names)) + (index - (len(runs) - 1) / 2) * height
-        errors = {"xerr": Z95 * numbers(rows, "stderr"), "error_kw": {"linewidth": 1}}
-        bars.append(axes.barh(place, numbers(rows, "factor"), height, **errors))
-        if np.isfinite(reach := Z95 * numbers(rows, "weather_stderr")).any():
+        values = numbers(rows, "factor")
+        places = np.arange(len(names)) + (index - (len(runs) - 1) / 2) * height
+        reach = Z95 * numbers(rows, "stderr")
+        bars.append(axes.barh(places, values, height, xerr=reach, error_kw={"linewidth": 1}))
+        weather_reach = Z95 * numbers(rows, "weather_stderr")
+        if np.isfinite(weather_reach).any():
             marks = {"fmt": "none", "color": "#9aa3ad", "linewidth": 1, "capsize": 3, "zorder": 1.5}
-            axes.errorbar(numbers(rows, "factor"), place, xerr=reach, **marks)
+            axes.errorbar(values, places, xerr=weather_reach, **marks)
             _note_weather(axes, "Black: of sampling. Grey")
     axes.set_yticks(range(len(names)), list(map(short, names)))
     axes.set(ylim=(len(names) - 0.4, -0.6), xlabel="Accredited MW per MW")
@@ -93,6 +114,7 @@ def factors(runs: Mapping[str, Sequence[Record]]) -> Figure:
 
 @styled
 def risk_map(hours: Any) -> Figure:
+    """Draw the expected hours short by month and hour. Cells with next to none stay blank."""
     figure, axes = canvas()
     colours = matplotlib.colormaps["YlOrRd"].with_extremes(bad="#f4f6f8")
     values = np.ma.masked_less_equal(np.array(hours, float), np.max(hours) / 1000)
@@ -109,6 +131,7 @@ def risk_map(hours: Any) -> Figure:
 
 @styled
 def hours_that_matter(hours: Sequence[Record]) -> Figure:
+    """Draw each step's share of the worth of a firm MW."""
     figure, axes = canvas(1.1 + 0.24 * len(hours))
     labels = [f"{pd.Timestamp(hour['time']):%d %b %Y %H:%M}" for hour in hours]
     axes.barh(range(len(hours)), 100 * numbers(hours, "share"), tick_label=labels)
@@ -120,6 +143,7 @@ def hours_that_matter(hours: Sequence[Record]) -> Figure:
 
 @styled
 def convergence(points: Sequence[Record]) -> Figure:
+    """Draw EUE and its 95% interval against the count of samples."""
     figure, axes = canvas(3.2)
     samples = numbers(points, "samples")
     axes.fill_between(
@@ -135,15 +159,17 @@ def convergence(points: Sequence[Record]) -> Figure:
 
 @styled
 def agreement(runs: Mapping[str, Sequence[Record]]) -> Figure:
-    """Each method's factors less those of the first."""
+    """Draw each method's factors less those of the first."""
     (label, first), *others = runs.items()
     figure, axes = canvas(3.4)
-    base, marks = {row["name"]: row["factor"] for row in first}, []
+    first_factor = {row["name"]: row["factor"] for row in first}
+    marks = []
     for colour, (_, run) in zip(COLOURS[1:], others, strict=False):
-        shared = [row for row in run if row["name"] in base]
-        x = np.array([base[row["name"]] for row in shared], float)
-        marks.append(axes.scatter(x, numbers(shared, "factor") - x, s=16, color=colour, alpha=0.75))
-    axes.axhline(0, color="#6b7280", linewidth=1)
+        shared = [row for row in run if row["name"] in first_factor]
+        base = np.array([first_factor[row["name"]] for row in shared], float)
+        gaps = numbers(shared, "factor") - base
+        marks.append(axes.scatter(base, gaps, s=16, color=colour, alpha=0.75))
+    axes.axhline(0, color=GREY, linewidth=1)
     axes.set(xlabel=f"{label} factor", ylabel=f"Difference from {short(label)}")
     axes.grid()
     legend(figure, marks, [name for name, _ in others][: len(marks)])
@@ -154,25 +180,22 @@ def agreement(runs: Mapping[str, Sequence[Record]]) -> Figure:
 def lines(
     series: Mapping[str, Sequence[Record]], x: str, y: str, xlabel: str, ylabel: str
 ) -> Figure:
-    """One line for each series, with a 95% band, and that of any weather error in dots."""
+    """Draw a line for each series, with its 95% interval shaded and that of the weather dotted."""
     figure, axes = canvas()
+    prefix = "" if y == "factor" else f"{y}_"
     handles = []
     for rows in series.values():
-        at, values = numbers(rows, x), numbers(rows, y)
-        prefix = "" if y == "factor" else f"{y}_"
-        spread, reach = (Z95 * numbers(rows, prefix + key) for key in ("stderr", "weather_stderr"))
-        handles += axes.plot(at, values, marker="o", markersize=3.5)
-        axes.fill_between(
-            at,
-            values - spread,
-            values + spread,
-            color=handles[-1].get_color(),
-            alpha=0.16,
-            linewidth=0,
-        )
-        if np.isfinite(reach).any():
-            edges = np.c_[values - reach, values + reach]
-            axes.plot(at, edges, color=handles[-1].get_color(), linestyle=":", linewidth=1)
+        at = numbers(rows, x)
+        values = numbers(rows, y)
+        (line,) = axes.plot(at, values, marker="o", markersize=3.5)
+        handles.append(line)
+        colour = line.get_color()
+        reach = Z95 * numbers(rows, f"{prefix}stderr")
+        axes.fill_between(at, values - reach, values + reach, color=colour, alpha=0.16, linewidth=0)
+        weather_reach = Z95 * numbers(rows, f"{prefix}weather_stderr")
+        if np.isfinite(weather_reach).any():
+            edges = np.c_[values - weather_reach, values + weather_reach]
+            axes.plot(at, edges, color=colour, linestyle=":", linewidth=1)
             _note_weather(axes, "Band: of sampling. Dots")
     axes.set(xlabel=xlabel, ylabel=ylabel, xscale="log" if x == "samples" else "linear")
     if x == "samples":
@@ -188,13 +211,16 @@ def lines(
 
 @styled
 def event_sizes(rows: Sequence[Record]) -> Figure:
-    figure = Figure((5.6, 3), layout="constrained")
+    """Draw the share of events that reach each energy, depth and length."""
+    figure = Figure((WIDTH_IN, 3), layout="constrained")
     panels = figure.subplots(1, len(EVENT_MEASURES), sharey=True)
     for axes, (measure, label) in zip(panels, EVENT_MEASURES.items(), strict=True):
         some = [row for row in rows if row["measure"] == measure]
-        at, share, stderr = (numbers(some, key) for key in ("at_least", "share", "share_stderr"))
+        at = numbers(some, "at_least")
+        share = numbers(some, "share")
+        reach = Z95 * numbers(some, "share_stderr")
         axes.plot(at, share, marker="o", markersize=3)
-        axes.fill_between(at, share - Z95 * stderr, share + Z95 * stderr, alpha=0.16, linewidth=0)
+        axes.fill_between(at, share - reach, share + reach, alpha=0.16, linewidth=0)
         axes.set(xlabel=label, xscale="log", ylim=(0, 1.03))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.xaxis.set_minor_formatter("")

@@ -2,39 +2,48 @@
 
 from collections.abc import Sequence
 
-from capacc.report.listing import Columns, Listing, digits, listing, number
-from capacc.study.records import Record
+from capacc.report.display import Layout, digits, number, tabulate
+from capacc.results.records import Record
+from capacc.results.table import Table
 
 MOST_SHOWN = 400
-"""Rows on the page. The CSV files have them all."""
+"""The page shows so many rows, to stay light. The CSV files have them all."""
 
 
-def place(row: Record) -> str:
+def _place(row: Record) -> str:
     return row["file"] if row["line"] is None else f"{row['file']}, row {row['line']}"
 
 
-def _system(rows: Sequence[Record]) -> Columns:
+def _system(rows: Sequence[Record]) -> Layout:
+    """Return a column for the system, if the study has several."""
     return {"System": "system"} if any("system" in row for row in rows) else {}
 
 
-def fleet(rows: Sequence[Record]) -> Listing:
-    texts: Columns = {
+def fleet(rows: Sequence[Record]) -> Table:
+    """Tabulate the resources and lines. A star marks those that are not in service."""
+    labels: Layout = {
         **_system(rows),
-        "Name": lambda row: row["name"] + " *" * (not row["is_in_fleet"]),
+        "Name": lambda row: row["name"] if row["is_in_fleet"] else f"{row['name']} *",
         "Class": lambda row: row["class"] or "Line",
-        "Read from": place,
+        "Read from": _place,
         "MW from": "mw_from",
         "Outages from": "outages_from",
     }
-    numbers = {"MW": number("nameplate_mw"), "Outage rate": number("outage_rate", ".2%")}
-    return listing(rows[:MOST_SHOWN], texts, numbers)
+    figures = {"MW": number("nameplate_mw"), "Outage rate": number("outage_rate", ".2%")}
+    return tabulate(rows[:MOST_SHOWN], labels, figures)
 
 
-def series(rows: Sequence[Record]) -> Listing:
-    texts: Columns = {
+def series(rows: Sequence[Record]) -> Table:
+    """Tabulate the length and the range of each series."""
+    labels: Layout = {
         **_system(rows),
         "Series": lambda row: ", ".join(filter(None, (row["table"], row["name"], row["scenario"]))),
         "Read from": lambda row: ", column ".join(filter(None, (row["file"], row["column"]))),
     }
-    numbers = {key.title(): digits(key) for key in ("lowest", "mean", "highest")}
-    return listing(rows[:MOST_SHOWN], texts, {"Steps": number("steps", ","), **numbers})
+    figures = {
+        "Steps": number("steps", ","),
+        "Lowest": digits("lowest"),
+        "Mean": digits("mean"),
+        "Highest": digits("highest"),
+    }
+    return tabulate(rows[:MOST_SHOWN], labels, figures)

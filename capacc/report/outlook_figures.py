@@ -1,5 +1,6 @@
 """Figures of an outlook, and of tranches, from plain records."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,23 +9,43 @@ from matplotlib.ticker import StrMethodFormatter
 
 from capacc.analyses.planning import standards
 from capacc.report import outlook_tables, risk_tables
-from capacc.report.figures import COLOURS, by_year, canvas, lines, numbers, short, styled
+from capacc.report.figures import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    RED,
+    by_year,
+    canvas,
+    lines,
+    numbers,
+    short,
+    styled,
+)
+from capacc.results.records import Record
 from capacc.stats.metrics import Z95
-from capacc.study.records import Record
 
-MOST_PANELS, PANELS_ACROSS = 20, 5
+MOST_PANELS = 20
+"""Only so many classes or additions get a plot, to keep the page short."""
+
+PANELS_ACROSS = 5
+"""More panels side by side would be too narrow to read."""
 
 
 @styled
 def need(outlook: Record) -> Figure:
+    """Draw the perfect MW that each year is short, or has to spare."""
     years = outlook["years"]
     figure, axes = canvas()
-    at, mw = numbers(years, "year"), numbers(years, "firm_mw")
-    errors = (np.nan_to_num(numbers(years, f"firm_mw{key}")) for key in outlook_tables.ERRORS)
-    colours = [COLOURS[4] if row["is_short"] else COLOURS[2] for row in years]
+    at = numbers(years, "year")
+    mw = numbers(years, "firm_mw")
+    of_sampling = np.nan_to_num(numbers(years, "firm_mw_stderr"))
+    of_weather = np.nan_to_num(numbers(years, "firm_mw_weather_stderr"))
+    reach = Z95 * np.hypot(of_sampling, of_weather)
+    colours = [RED if row["is_short"] else GREEN for row in years]
     marks = {"linewidth": 1, "capsize": 3, "ecolor": "#1c2530"}
-    axes.bar(at, mw, 0.7, color=colours, yerr=Z95 * np.hypot(*errors), error_kw=marks)
-    axes.axhline(0, color=COLOURS[5], linewidth=1)
+    axes.bar(at, mw, 0.7, color=colours, yerr=reach, error_kw=marks)
+    axes.axhline(0, color=GREY, linewidth=1)
     axes.set(ylabel="Perfect MW short (+) or spare (−)")
     axes.set_title("95% intervals, of sampling and any weather", loc="right", fontsize=9)
     by_year(axes)
@@ -34,13 +55,13 @@ def need(outlook: Record) -> Figure:
 
 @styled
 def reliability(outlook: Record) -> Figure:
-    """By the first criterion. The scale is logarithmic if every year has a shortfall."""
+    """Draw the first criterion's metric by year, on a log scale if every year has a shortfall."""
     metric, most = standards.criteria(outlook["target"])[0]
     rows = [row["metrics"][metric] | {"year": row["year"]} for row in outlook["years"]]
     rows = [row | {"y": row["value"], "y_stderr": row["stderr"]} for row in rows]
     figure = lines({"": rows}, "year", "y", "", risk_tables.HEADING_OF[metric])
     axes = figure.axes[0]
-    axes.axhline(most, color=COLOURS[5], linestyle="--", linewidth=1)
+    axes.axhline(most, color=GREY, linestyle="--", linewidth=1)
     axes.text(0.99, most, "Target", transform=axes.get_yaxis_transform(), ha="right", va="bottom")
     if all(row["value"] for row in rows):
         axes.set_yscale("log")
@@ -51,24 +72,23 @@ def reliability(outlook: Record) -> Figure:
 
 @styled
 def factors(outlook: Record) -> Figure:
-    """A panel for each class, as their bands would hide each other. Of many, the largest."""
+    """Draw the factors of the largest classes by year, in panels so that no class hides another."""
     classes = outlook_tables.classes_of(outlook)
     names = sorted(classes, key=lambda name: -np.nanmax(numbers(classes[name], "nameplate_mw")))
-    names, at = names[:MOST_PANELS], numbers(outlook["years"], "year")
-    down = -(-len(names) // PANELS_ACROSS)
-    across = -(-len(names) // down)
+    names = names[:MOST_PANELS]
+    at = numbers(outlook["years"], "year")
+    down = math.ceil(len(names) / PANELS_ACROSS)
+    across = math.ceil(len(names) / down)
     figure = Figure((max(2.2 * across, 4), 0.4 + 1.9 * down), layout="constrained")
     panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
     for axes, name in zip(panels, names, strict=False):
         values = numbers(classes[name], "factor")
         for key, shade in (("weather_stderr", 0.13), ("stderr", 0.35)):
             reach = Z95 * numbers(classes[name], key)
-            axes.fill_between(
-                at, values - reach, values + reach, color=COLOURS[0], alpha=shade, lw=0
-            )
+            axes.fill_between(at, values - reach, values + reach, color=BLUE, alpha=shade, lw=0)
         axes.plot(at, values, marker="o", markersize=3)
         is_part = [bool(row.get("part_year")) for row in classes[name]]
-        axes.plot(at[is_part], values[is_part], "o", color=COLOURS[0], mfc="white", markersize=6)
+        axes.plot(at[is_part], values[is_part], "o", color=BLUE, mfc="white", markersize=6)
         axes.set_title(short(name), fontsize=11)
         axes.set_xlim(at[0] - 0.5, at[-1] + 0.5)
         by_year(axes, 3)
@@ -80,21 +100,24 @@ def factors(outlook: Record) -> Figure:
 
 
 def tranches(rows: Sequence[Record]) -> list[Figure]:
-    """A line for each thing. With years, a figure for each thing and a line for some years."""
-    years = sorted({row["year"] for row in rows if "year" in row})
-    shown = years[:: -max(len(years) // 4, 1)][::-1]
+    """Draw the factor of the next MW against the MW added, with a line for each thing added.
+
+    With several years, each thing gets a figure, with lines for a few years up to the last.
+    """
 
     def drawn(series: Mapping[str, Sequence[Record]], xlabel: str) -> Figure:
         return lines(series, "added_mw", "marginal", xlabel, "Factor of the next MW")
 
-    named: dict[str, list[Record]] = {}
+    by_name: dict[str, list[Record]] = {}
     for row in rows:
-        named.setdefault(row["name"], []).append(row)
+        by_name.setdefault(row["name"], []).append(row)
+    years = sorted({row["year"] for row in rows if "year" in row})
     if len(years) < 2:
-        return [drawn(dict(list(named.items())[: len(COLOURS)]), "MW added")]
-    return [
-        drawn(
-            {str(y): [r for r in own if r["year"] == y] for y in shown}, f"{short(name)} added (MW)"
-        )
-        for name, own in list(named.items())[:MOST_PANELS]
-    ]
+        return [drawn(dict(list(by_name.items())[: len(COLOURS)]), "MW added")]
+    stride = max(len(years) // 4, 1)
+    shown = sorted(years[::-stride])
+    figures = []
+    for name, own in list(by_name.items())[:MOST_PANELS]:
+        series = {str(year): [row for row in own if row["year"] == year] for year in shown}
+        figures.append(drawn(series, f"{short(name)} added (MW)"))
+    return figures

@@ -7,8 +7,9 @@ from functools import partial
 from capacc.analyses.planning import standards
 from capacc.errors import in_full
 from capacc.report import factor_tables, risk_tables, wording
-from capacc.report.listing import Cell, Columns, Listing, listing, measured, number
-from capacc.study.records import Record
+from capacc.report.display import Cell, Layout, Source, measured, number, tabulate
+from capacc.results.records import Record
+from capacc.results.table import Table
 
 ERRORS = {"_stderr": "± sampling", "_weather_stderr": "± weather"}
 NEED = (
@@ -19,31 +20,35 @@ AT_TARGET = (
     "Factors are marginal, by EUE, with each year brought to the target. So accredited MW can be "
     "below the peak load in a reliable system."
 )
+SMALL_SYSTEM_MW = 1000
+"""Under this peak, MW are shown to a tenth, so that they still have about four digits."""
+
 Line = tuple[str, list]
 """A label, and a figure or None for each year."""
 
 
 def metrics_of(outlook: Record) -> list[str]:
+    """Return the metric of each criterion of the outlook's target."""
     return [criterion.metric for criterion in standards.criteria(outlook["target"])]
 
 
 def classes_of(outlook: Record) -> dict[str, list[Record]]:
-    """Each class's row in each year. It is empty in a year that lacks the class."""
+    """Return each class's row in each year. It is empty in a year that lacks the class."""
     years = [{row["name"]: row for row in year["classes"]} for year in outlook["years"]]
     names = dict.fromkeys(name for year in years for name in year)
     return {name: [year.get(name, {}) for year in years] for name in names}
 
 
 def headline(outlook: Record) -> str:
-    years, first = {row["year"]: row for row in outlook["years"]}, outlook["first_year_short"]
+    """Say which year is the first that is short of the target, and by how much."""
+    years = {row["year"]: row for row in outlook["years"]}
+    first = outlook["first_year_short"]
     goal = wording.standard(outlook["target"])
     if first is None:
         return f"No year of the outlook is short of the target of {goal}."
+    verb = "is already" if first == min(years) else "is the first year that is"
+    start = f"{first} {verb} short of the target of {goal}"
     row = years[first]
-    start = f"{first} is the first year that is short of the target of {goal}"
-    start = (
-        start.replace(" is the first year that is", " is already") if first == min(years) else start
-    )
     if row["firm_mw"] is None:
         return f"{start}."
     weather = wording.weather_note(row, "firm_mw", " (weather error {})")
@@ -51,8 +56,9 @@ def headline(outlook: Record) -> str:
 
 
 def doubt(outlook: Record) -> str:
-    """How far the errors could move the first year that is short. Blank if they could not."""
-    earliest, latest = (outlook[f"first_year_short_{end}"] for end in ("earliest", "latest"))
+    """Say how far the errors could move the first year that is short, if they could."""
+    earliest = outlook["first_year_short_earliest"]
+    latest = outlook["first_year_short_latest"]
     if earliest == latest:
         return ""
     start = "Within the 95% intervals of sampling and weather, the first short year could be"
@@ -62,59 +68,85 @@ def doubt(outlook: Record) -> str:
 
 
 def part_years(outlook: Record) -> str:
+    """Return the footnote on resources that are there for part of a year, if there are any."""
     marked = [
-        f"{in_full(row['part_year'])} in {year['year']}"
-        for year in outlook["years"]
-        for row in year["classes"]
+        f"{in_full(row['part_year'])} in {row['year']}"
+        for row in of_all_years(outlook, "classes")
         if row["part_year"]
     ]
-    note = (
-        "* A resource that is there for part of the year has no credit for the rest, which lowers"
+    if not marked:
+        return ""
+    return (
+        "* A resource that is there for part of the year has no credit for the rest, which lowers "
+        f"its class's factor: {'; '.join(marked)}."
     )
-    return f"{note} its class's factor: {'; '.join(marked)}." if marked else ""
+
+
+def _is_small(outlook: Record) -> bool:
+    return max(row["peak_mw"] for row in outlook["years"]) < SMALL_SYSTEM_MW
+
+
+def _text(value: float | None, places: int, is_error: bool = False) -> str:
+    """Word a figure to so many places. A small error is rounded up, never to nothing."""
+    if value is None:
+        return ""
+    if is_error and value:
+        value = max(value, 10.0**-places)
+    return f"{value:z.{places}f}"
 
 
 def _texts(values: Sequence[float | None], places: int, is_error: bool = False) -> list[str]:
-    """An error is rounded up, never to nothing."""
-    least = 10.0**-places if is_error else -math.inf
-    return ["" if x is None else f"{x and max(x, least):z.{places}f}" for x in values]
+    return [_text(value, places, is_error) for value in values]
 
 
-def _across(outlook: Record, heading: str, lines: Sequence[Line]) -> Listing:
+def _across(outlook: Record, heading: str, lines: Sequence[Line]) -> Table:
+    """Tabulate the lines that have any text, with a column for each year."""
+    years = [str(row["year"]) for row in outlook["years"]]
     rows = [[label, *texts] for label, texts in lines if any(texts)]
-    return Listing([heading, *(str(row["year"]) for row in outlook["years"])], 1, rows)
+    return Table.of_text([heading, *years], rows)
 
 
 def _estimate(label: str, rows: Sequence[Record], key: str, places: int) -> list[Line]:
-    """A figure, and under it each of its errors."""
+    """Return the line of a figure, and under it a line for each of its errors."""
     lines: list[Line] = [(label, _texts([row.get(key) for row in rows], places))]
     for ending, name in ERRORS.items():
-        errors = [row.get(key + ending, row.get(ending[1:])) for row in rows]
+        bare_key = ending.removeprefix("_")  # The errors of a metric or a factor have no prefix.
+        errors = [row.get(key + ending, row.get(bare_key)) for row in rows]
         lines.append((f"  {name}", _texts(errors, places, is_error=True)))
     return lines
 
 
 def _factor_lines(name: str, rows: Sequence[Record], is_tight: bool = False) -> list[Line]:
-    """If `is_tight`, a mark takes the room of the leading 0."""
+    """Return the lines of a class's factor and its errors, with a star for part of a year.
+
+    If `is_tight`, the star takes the room of the leading 0.
+    """
     (_, texts), *errors = _estimate(name, rows, "factor", 3)
-    for index in (index for index, row in enumerate(rows) if row.get("part_year")):
-        texts[index] = texts[index].removeprefix("0" * is_tight) + "*"
+    for index, row in enumerate(rows):
+        if row.get("part_year"):
+            text = texts[index].removeprefix("0") if is_tight else texts[index]
+            texts[index] = f"{text}*"
     return [(name, texts), *errors]
 
 
-def everything(outlook: Record) -> Listing:
-    """The terminal's one table. `precision` says what the sampling errors of its factors are."""
+def _metric_lines(years: Sequence[Record], metric: str) -> list[Line]:
+    """Return the lines of a metric and its errors, with about four digits in the largest year."""
+    rows = [year["metrics"][metric] for year in years]
+    largest = max(row["value"] or 0 for row in rows)
+    whole_digits = len(f"{largest:.0f}")
+    return _estimate(risk_tables.HEADING_OF[metric], rows, "value", max(4 - whole_digits, 0))
+
+
+def everything(outlook: Record) -> Table:
+    """Make the terminal's one table. `precision` words the sampling errors of its factors."""
     years = outlook["years"]
     lines: list[Line] = [("Peak load (MW)", _texts([row["peak_mw"] for row in years], 0))]
     for metric in metrics_of(outlook):
-        rows = [row["metrics"][metric] for row in years]
-        largest = max(row["value"] or 0 for row in rows)
-        places = min(max(4 - len(f"{largest:.0f}"), 0), 3)
-        lines += _estimate(risk_tables.HEADING_OF[metric], rows, "value", places)
+        lines += _metric_lines(years, metric)
     if len(metrics_of(outlook)) > 1:
-        bound = [row.get("binding", "").partition("=")[0] for row in years]
-        lines.append(("Binds", [x.replace(standards.CHANCE, "chance") for x in bound]))
-    places = int(max(row["peak_mw"] for row in years) < 1000)
+        binding = [row.get("binding", "").partition("=")[0] for row in years]
+        lines.append(("Binds", [metric.replace(standards.CHANCE, "chance") for metric in binding]))
+    places = 1 if _is_small(outlook) else 0
     lines += _estimate("MW to add", years, "firm_mw", places)
     lines += _estimate("Requirement (MW)", years, "accredited_requirement_mw", places)
     for name, rows in classes_of(outlook).items():
@@ -124,135 +156,153 @@ def everything(outlook: Record) -> Listing:
 
 
 def precision(outlook: Record) -> str:
-    errors = [row["stderr"] for year in outlook["years"] for row in year["classes"]]
-    if not (known := [error for error in errors if error is not None]):
+    """Say how large the sampling errors of the factors are at most."""
+    errors = [row["stderr"] for row in of_all_years(outlook, "classes")]
+    known = [error for error in errors if error is not None]
+    if not known:
         return ""
-    most = f"The factors' errors of sampling are at most {math.ceil(max(known) * 1e4) / 1e4:.4f}"
-    return most + ", where they are known" * (len(known) < len(errors)) + "."
+    rounded_up = math.ceil(max(known) * 1e4) / 1e4
+    caveat = ", where they are known" if len(known) < len(errors) else ""
+    return f"The factors' errors of sampling are at most {rounded_up:.4f}{caveat}."
 
 
-def factors(outlook: Record) -> Listing:
-    lines = [_factor_lines(*each)[0] for each in classes_of(outlook).items()]
+def factors(outlook: Record) -> Table:
+    """Tabulate the factor of each class in each year."""
+    lines = [_factor_lines(name, rows)[0] for name, rows in classes_of(outlook).items()]
     return _across(outlook, "Class", lines)
 
 
-def factor_errors(outlook: Record) -> list[Listing]:
-    each = {name: _factor_lines(name, rows)[1:] for name, rows in classes_of(outlook).items()}
+def factor_errors(outlook: Record) -> list[Table]:
+    """Tabulate the factors' errors of sampling, and then their weather errors."""
+    sampling: list[Line] = []
+    weather: list[Line] = []
+    for name, rows in classes_of(outlook).items():
+        _, (_, of_sampling), (_, of_weather) = _factor_lines(name, rows)
+        sampling.append((name, of_sampling))
+        weather.append((name, of_weather))
     return [
-        _across(outlook, heading, [(name, lines[index][1]) for name, lines in each.items()])
-        for index, heading in enumerate(ERRORS.values())
+        _across(outlook, ERRORS["_stderr"], sampling),
+        _across(outlook, ERRORS["_weather_stderr"], weather),
     ]
 
 
-def _with_weather(heading: str, key: str, years: Sequence[Record]) -> dict[str, Cell]:
-    """Headings must differ, so those of the errors do in the spaces at their ends."""
-    columns = {heading: measured(key)}
+def _with_weather(heading: str, key: str, years: Sequence[Record]) -> list[tuple[str, Source]]:
+    """Return the column of a figure, and one of its weather error if it has any."""
+    columns: list[tuple[str, Source]] = [(heading, measured(key))]
     if any(f"{key}_weather_stderr" in row for row in years):
-        columns["Weather error" + " " * len(key)] = partial(wording.weather_error, key=key)
+        columns.append(("Weather error", partial(wording.weather_error, key=key)))
     return columns
 
 
-def needs(outlook: Record) -> Listing:
+def needs(outlook: Record) -> Table:
+    """Tabulate whether each year meets the target, and the MW that it needs."""
     years = outlook["years"]
-    texts: dict[str, Cell] = {"Year": lambda row: str(row["year"])}
-    texts["Target"] = lambda row: "Missed" if row["is_short"] else "Met"
+    labels: dict[str, Source] = {
+        "Year": "year",
+        "Target": lambda row: "Missed" if row["is_short"] else "Met",
+    }
     if len(metrics_of(outlook)) > 1:
-        texts["Binds"] = lambda row: row.get("binding", "")
-    numbers = {"Peak load (MW)": number("peak_mw", ",.0f")}
-    numbers |= _with_weather("Perfect MW to add", "firm_mw", years)
-    numbers |= _with_weather("Requirement (accredited MW)", "accredited_requirement_mw", years)
-    return listing(years, texts, numbers)
+        labels["Binds"] = lambda row: row.get("binding", "")
+    figures: list[tuple[str, Source]] = [("Peak load (MW)", number("peak_mw", ",.0f"))]
+    figures += _with_weather("Perfect MW to add", "firm_mw", years)
+    figures += _with_weather("Requirement (accredited MW)", "accredited_requirement_mw", years)
+    return tabulate(years, labels, figures)
 
 
-def reliability(outlook: Record) -> Listing:
-    def of(metric: str, words: Callable[[Record], str]) -> Cell:
+def reliability(outlook: Record) -> Table:
+    """Tabulate each year's metrics at the forecast load: those of the target, LOLD and EUE."""
+
+    def cell(metric: str, words: Callable[[Record], str]) -> Cell:
         return lambda row: words(row["metrics"][metric])
 
-    years, numbers = outlook["years"], dict[str, Cell]()
+    years = outlook["years"]
+    figures: list[tuple[str, Source]] = []
     for metric in dict.fromkeys([*metrics_of(outlook), "lold", "eue"]):
-        numbers[risk_tables.HEADING_OF[metric]] = of(metric, risk_tables.estimate)
+        figures.append((risk_tables.HEADING_OF[metric], cell(metric, risk_tables.estimate)))
         if "weather_stderr" in years[0]["metrics"][metric]:
-            heading = "Weather error" + " " * len(numbers)
-            numbers[heading] = of(metric, lambda estimate: wording.weather(estimate)[0])
-    return listing(years, {"Year": "year"}, numbers)
+            figures.append(("Weather error", cell(metric, lambda row: wording.weather(row)[0])))
+    return tabulate(years, {"Year": "year"}, figures)
 
 
-def seasons(outlook: Record) -> Listing:
-    """Where in the year the risk falls, which is what moves the factors."""
+def seasons(outlook: Record) -> Table:
+    """Tabulate where in the year the risk falls, which is what moves the factors."""
     shares: dict[str, list[str]] = {}
     for index, year in enumerate(outlook["years"]):
         whole = year["metrics"]["eue"]["value"]
-        for season in year.get("seasons", ()) if whole else ():
+        if not whole:
+            continue
+        for season in year.get("seasons", ()):
             texts = shares.setdefault(season["name"].title(), [""] * len(outlook["years"]))
             texts[index] = f"{season['metrics']['eue']['value'] / whole:.0%}"
     return _across(outlook, "Share of EUE", list(shares.items()))
 
 
+def _line(label: str, rows: Sequence[Record], key: str, scale: float = 1) -> Line:
+    """Return one figure of each year's row, times a scale. Adding 0 turns -0.0 into 0.0."""
+    return label, [None if row.get(key) is None else row[key] * scale + 0.0 for row in rows]
+
+
 def balance(outlook: Record) -> list[Line]:
-    """Load and resources, as plans publish them."""
+    """Return the lines of load and resources in accredited MW, as plans publish them."""
     years = outlook["years"]
-
-    def line(label: str, key: str, scale: float = 1) -> Line:
-        return label, [None if row.get(key) is None else row[key] * scale + 0.0 for row in years]
-
     return [
-        line("Peak load", "peak_mw"),
-        line("Reserve margin needed, accredited (%)", "accredited_reserve_margin", 100),
-        line("Requirement", "accredited_requirement_mw"),
-        *(
-            (name, [row.get("accredited_mw") for row in rows])
-            for name, rows in classes_of(outlook).items()
-        ),
-        line("Total resources", "accredited_mw"),
-        line("Surplus (+) or shortfall (−)", "firm_mw", -1),
-        line("± sampling", "firm_mw_stderr"),
-        line("± weather", "firm_mw_weather_stderr"),
+        _line("Peak load", years, "peak_mw"),
+        _line("Reserve margin needed, accredited (%)", years, "accredited_reserve_margin", 100),
+        _line("Requirement", years, "accredited_requirement_mw"),
+        *(_line(name, rows, "accredited_mw") for name, rows in classes_of(outlook).items()),
+        _line("Total resources", years, "accredited_mw"),
+        _line("Surplus (+) or shortfall (−)", years, "firm_mw", -1),
+        _line("± sampling", years, "firm_mw_stderr"),
+        _line("± weather", years, "firm_mw_weather_stderr"),
     ]
 
 
 def in_nameplate(outlook: Record) -> list[Line]:
+    """Return the lines of resources and the requirement in MW of nameplate."""
     years = outlook["years"]
-    sizes = [
-        (name, [row.get("nameplate_mw") for row in rows])
-        for name, rows in classes_of(outlook).items()
-    ]
-    margins = [row.get("reserve_margin") for row in years]
     return [
-        *sizes,
-        ("Total resources", [row["nameplate_mw"] for row in years]),
-        ("Requirement", [row.get("requirement_mw") for row in years]),
-        ("Reserve margin needed (%)", [None if x is None else 100 * x for x in margins]),
+        *(_line(name, rows, "nameplate_mw") for name, rows in classes_of(outlook).items()),
+        _line("Total resources", years, "nameplate_mw"),
+        _line("Requirement", years, "requirement_mw"),
+        _line("Reserve margin needed (%)", years, "reserve_margin", 100),
     ]
 
 
-def loads_and_resources(outlook: Record) -> list[Listing]:
-    """In accredited MW, and in nameplate."""
-    is_small = max(row["peak_mw"] for row in outlook["years"]) < 1000
+def loads_and_resources(outlook: Record) -> list[Table]:
+    """Tabulate load and resources in accredited MW, and then in nameplate."""
 
-    def shown(label: str, values: Sequence[float | None]) -> Line:
-        places = int(is_small or label.startswith("±") or label.endswith("(%)"))
-        return label, ["" if x is None else f"{x:z,.{places}f}" for x in values]
+    def worded(label: str, values: Sequence[float | None]) -> Line:
+        has_tenths = _is_small(outlook) or label.startswith("±") or label.endswith("(%)")
+        form = "z,.1f" if has_tenths else "z,.0f"
+        return label, ["" if value is None else format(value, form) for value in values]
 
     return [
-        _across(outlook, heading, [shown(*line) for line in lines(outlook)])
-        for heading, lines in (("Accredited MW", balance), ("Nameplate MW", in_nameplate))
+        _across(outlook, "Accredited MW", [worded(*line) for line in balance(outlook)]),
+        _across(outlook, "Nameplate MW", [worded(*line) for line in in_nameplate(outlook)]),
     ]
 
 
 def of_all_years(outlook: Record, key: str) -> list[Record]:
+    """Return the rows that the years have under a key, each with its year."""
     return [{"year": year["year"]} | row for year in outlook["years"] for row in year.get(key, ())]
 
 
-def fleet_changes(outlook: Record) -> Listing:
-    texts: Columns = {"Date": "date", "Part": "name", "Class": "class", "Change": "event"}
-    size = {"Nameplate MW": number("nameplate_mw", ",.6g", "")}
-    return listing(of_all_years(outlook, "fleet_changes"), texts, size)
+def fleet_changes(outlook: Record) -> Table:
+    """Tabulate the parts that arrive or retire."""
+    labels: Layout = {"Date": "date", "Part": "name", "Class": "class", "Change": "event"}
+    figures = {"Nameplate MW": number("nameplate_mw", ",.6g", "")}
+    return tabulate(of_all_years(outlook, "fleet_changes"), labels, figures)
 
 
-def tranches(outlook: Record) -> Listing:
+def tranches(outlook: Record) -> Table:
     return factor_tables.tranches(of_all_years(outlook, "tranches"))
 
 
 def assumptions(outlook: Record) -> list[str]:
-    own = [row for row in outlook["years"] if row["assumptions"]]
-    return [*outlook["assumptions"], *(f"{y['year']}: {' '.join(y['assumptions'])}" for y in own)]
+    """Return the assumptions that all years share, and then those of single years."""
+    of_single_years = [
+        f"{year['year']}: {' '.join(year['assumptions'])}"
+        for year in outlook["years"]
+        if year["assumptions"]
+    ]
+    return [*outlook["assumptions"], *of_single_years]

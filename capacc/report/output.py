@@ -10,8 +10,8 @@ from pathlib import Path
 from capacc.errors import CapaccError, InputError, in_full
 from capacc.io.reading.csv_files import write_csv
 from capacc.messages import MACHINE, Message, by_weight
-from capacc.report import columns, sheets, workbook
-from capacc.study.records import Record
+from capacc.report import sheets, workbook
+from capacc.results.records import Record
 from capacc.study.runner import Runner
 
 _FIRST_TABLES = "metrics resources classes locations calibration curve runs hourly events"
@@ -21,10 +21,14 @@ FIRST_FILES = (
     "study.json",
     "report.html",
 )
-"""A folder that has any of these, and is not an earlier run's, is refused. Another table whose
-name is taken, as by the user's own offers.csv, gets a number.
+"""The files that the first release wrote.
+
+A folder that has any of these, and is not an earlier run's, is refused. Any other file whose name
+is taken, as by the user's own offers.csv, gets a number.
 """
+
 MARKER = "provenance.json"
+"""The file that marks a folder as a run's, and lists what that run wrote."""
 
 
 def is_workbook(out: Path) -> bool:
@@ -32,7 +36,7 @@ def is_workbook(out: Path) -> bool:
 
 
 def _written_before(out: Path) -> Sequence[str]:
-    """The files that the last run left here. Before 0.2, none were listed."""
+    """Return the names of the files that the last run left here. Before 0.2 it listed none."""
     try:
         marker = json.loads((out / MARKER).read_bytes())
         is_ours = "capacc" in marker["versions"]
@@ -41,16 +45,21 @@ def _written_before(out: Path) -> Sequence[str]:
         return []
 
 
+def _of_someone_else(out: Path) -> list[str]:
+    """Return the names of the files that the results would overwrite, and that no run wrote."""
+    if is_workbook(out):
+        return [out.name] if out.exists() and not workbook.is_ours(out) else []
+    if _written_before(out):
+        return []
+    return [name for name in (MARKER, *FIRST_FILES) if (out / name).exists()]
+
+
 def claim(out: Path) -> None:
     """Make sure, before the work, that results can go here without harming anything else."""
     folder = out.parent if is_workbook(out) else out
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if is_workbook(out):
-            theirs = [out.name] if out.exists() and not workbook.is_ours(out) else []
-        else:
-            ours = _written_before(out)
-            theirs = [n for n in (MARKER, *FIRST_FILES) if (out / n).exists() and not ours]
+        theirs = _of_someone_else(out)
     except OSError as error:
         raise InputError(f"Cannot use {out} for the results: {error.strerror}.") from None
     if theirs:
@@ -62,35 +71,45 @@ def claim(out: Path) -> None:
         raise InputError(f"Cannot write to {folder}. Give another --out.")
 
 
+def _moved(file: Path, destination: Path, may_replace: bool) -> bool:
+    """Move a file, unless another is in the way that must not or cannot be replaced."""
+    is_taken = os.path.lexists(destination)
+    if is_taken and not may_replace:
+        return False
+    try:
+        os.replace(file, destination)
+    except OSError:
+        if not is_taken:
+            raise
+        return False
+    return True
+
+
 def _move_in(file: Path, folder: Path, ours: Collection[str]) -> str:
-    """Returns the name that it has there, which is numbered if its own cannot be taken."""
-    name, number = file.name, 1
-    while True:
-        is_there = os.path.lexists(folder / name)
-        if name in ours or not is_there:
-            try:
-                os.replace(file, folder / name)
-                break
-            except OSError:
-                if not is_there:
-                    raise
-        number += 1
-        name = f"{file.stem} ({number}){file.suffix}"
-    if number > 1:
+    """Move a file into a folder, and return its name there. A name that is taken gets a number."""
+    name = file.name
+    numbers = itertools.count(2)
+    while not _moved(file, folder / name, may_replace=name in ours):
+        name = f"{file.stem} ({next(numbers)}){file.suffix}"
+    if name != file.name:
         is_locked = file.name in ours
         reason = "cannot be replaced, and may be open elsewhere" if is_locked else "is not capacc's"
         MACHINE.warn(f"{folder / file.name} {reason}. This run's results are in {name}, beside it.")
     return name
 
 
+def _write_json(file: Path, content: Record) -> None:
+    file.write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
+
+
 def _fill(folder: Path, results: Record, document: Record) -> None:
-    texts = {"results.json": document}
-    texts |= {"study.json": results["study"]} if "study" in results else {}
-    for name, content in texts.items():
-        (folder / name).write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
+    """Write all the files of a run, except for its marker, into an empty folder."""
+    _write_json(folder / "results.json", document)
+    if "study" in results:
+        _write_json(folder / "study.json", results["study"])
     tables = sheets.sheets(results)
-    for name, (header, rows) in (tables | {columns.NAME: columns.defined(tables)}).items():
-        write_csv(folder / f"{name}.csv", header, rows)
+    for table in (*tables, sheets.definitions(tables)):
+        write_csv(folder / f"{table.name}.csv", table.keys, table.rows)
     if "detail" in results["cases"][0] or "outlooks" in results:
         from capacc.report.page import pages
 
@@ -98,10 +117,25 @@ def _fill(folder: Path, results: Record, document: Record) -> None:
             (folder / name).write_text(page, encoding="utf-8")
 
 
-def write(out: Path, results: Record, document: Record) -> None:
-    """`results` feeds the tables and the report, and `document` is what --json prints.
+def _remove(out: Path, names: Collection[str]) -> list[str]:
+    """Remove an earlier run's files, which would pass for this run's. Return any that remain."""
+    remaining = []
+    for name in names:
+        try:
+            (out / Path(name).name).unlink(missing_ok=True)
+        except OSError:
+            remaining.append(name)
+    if remaining:
+        MACHINE.warn(
+            f"These in {out} are of an earlier run, and cannot be removed: {in_full(remaining)}."
+        )
+    return remaining
 
-    Nothing of an earlier run is touched until all of this one is on the disk.
+
+def write(out: Path, results: Record, document: Record) -> None:
+    """Write a folder or a workbook. Nothing of an earlier run is touched until all is on the disk.
+
+    `results` feeds the tables and the report, and `document` is what --json prints.
     """
     folder = out.parent if is_workbook(out) else out
     with tempfile.TemporaryDirectory(prefix=".capacc-", dir=folder) as temporary:
@@ -111,19 +145,11 @@ def write(out: Path, results: Record, document: Record) -> None:
             _move_in(new / out.name, folder, [out.name])
             return
         _fill(new, results, document)
-        before, stale = _written_before(out), []
+        before = _written_before(out)
         written = [_move_in(file, out, before) for file in sorted(new.iterdir())]
-        for name in set(before) - {MARKER, *written}:  # They would pass for this run's.
-            try:
-                (out / Path(name).name).unlink(missing_ok=True)
-            except OSError:
-                stale.append(name)
-        if stale:
-            MACHINE.warn(
-                f"These in {out} are of an earlier run, and cannot be removed: {in_full(stale)}."
-            )
+        stale = _remove(out, set(before) - {MARKER, *written})
         marker = results["provenance"] | {"seed": results.get("seed"), "written": written + stale}
-        (new / MARKER).write_text(json.dumps(marker, indent=1), encoding="utf-8")
+        _write_json(new / MARKER, marker)
         _move_in(new / MARKER, out, [MARKER])
 
 

@@ -4,7 +4,6 @@ import base64
 import datetime
 import hashlib
 import io
-import math
 import shlex
 import warnings
 from collections import defaultdict
@@ -18,8 +17,6 @@ import matplotlib
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from capacc.analyses.planning import standards
-from capacc.analyses.planning.calibration import CUSTOMARY, Target
 from capacc.report import (
     comparison_tables,
     factor_tables,
@@ -31,223 +28,244 @@ from capacc.report import (
     owner_tables,
     planning_figures,
     risk_tables,
+    verdicts,
     wording,
 )
 from capacc.report.factor_tables import Runs
-from capacc.report.listing import Listing
+from capacc.results.records import Record
+from capacc.results.table import Table
 from capacc.stats.metrics import ACCREDITED, METRICS
-from capacc.study.records import Record
 
-MOST_LINES, MOST_DETAILED, FEW_RESOURCES = 9, 16, 12
-VERDICTS = {"misses": "Missed", "unknown": "Unknown", "at": "Brought to it"}
-VERDICTS |= {"near": "Too close to tell", "meets": "Met"}
-"""From the worst to the best."""
+MOST_LINES = len(figures.COLOURS)
+"""A plot has no more lines than there are colours to tell them apart."""
+
+MOST_DETAILED = 16
+"""Only so many cases get all their plots, which take time to draw and make the file large."""
+
+FEW_RESOURCES = 12
+"""With more resources than this, a section opens with their classes, which read at a glance."""
+
+STYLED_WIDTHS = (300, 380, 460, 560, 700, 900)
+"""The widths of a table, in pixels, that the style sheet has a rule for."""
+
 SWEPT = {"load_scale": "Load scale", "samples": "Samples", "year": "Year"}
+"""The swept settings that factors can be plotted against, with the labels of their axes."""
 
 
 def _image(figure: Figure) -> str:
-    """Inside an <img>, nothing in a drawing can run or load."""
+    """Return a figure as a data URL. Inside an <img>, nothing in a drawing can run or load."""
+    buffer = io.BytesIO()
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None})
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _least_width(table: Listing) -> int:
-    """In pixels, with every cell wrapped, rounded up to one that the style sheet has a rule for."""
+def _images(drawn: dict[str, list[Figure]]) -> dict[str, list[str]]:
+    return {name: list(map(_image, group)) for name, group in drawn.items() if group}
+
+
+def _longest_word(text: str) -> int:
+    return max(map(len, text.split()), default=0)
+
+
+def _least_width(table: Table) -> int:
+    """Return the pixels that a table needs with all cells wrapped, as a styled width."""
+    padding_px = 12
+    cell_character_px = 8.8
+    heading_character_px = 9.6  # Headings are bold.
+    label_characters = 8  # A label can break anywhere.
     width = 0.0
     for index, (heading, *cells) in enumerate(zip(table.headings, *table.rows, strict=True)):
-        words = [] if index < table.texts else " ".join(cells).replace("± ", "±_").split()
-        longest = max([len(word) for word in words] + [8 * (index < table.texts)])
-        width += 12 + max(8.8 * longest, 9.6 * max(map(len, heading.split()), default=0))
-    return next((step for step in (300, 380, 460, 560, 700) if width <= step), 900)
+        if index < table.label_count:
+            characters = label_characters
+        else:  # An error stays on the same line as its sign.
+            characters = _longest_word(" ".join(cells).replace("± ", "±_"))
+        heading_px = heading_character_px * _longest_word(heading)
+        width += padding_px + max(cell_character_px * characters, heading_px)
+    return next((styled for styled in STYLED_WIDTHS if width <= styled), STYLED_WIDTHS[-1])
 
 
-def _judged(case: Record, criterion: Target, years: float, aimed: str | None) -> Record:
-    """A fleet that was brought to a target on other samples is off it by the errors of both."""
-    metric, value = criterion
-    estimate, word = wording.mean_metrics(case)[metric], "near"
-    stderr = estimate["stderr"] or 0
-    aim_stderr = case.get("calibration", {}).get("achieved_stderr") or stderr
-    reach = 4 * math.hypot(stderr, aim_stderr) + 1e-3 * value
-    if estimate["value"] is None:
-        word = "unknown"
-    elif aimed == str(criterion) and abs(estimate["value"] - value) <= reach:
-        word = "at"
-    elif estimate["high"] is not None and estimate["high"] <= value * years:
-        word = "meets"
-    elif estimate["low"] > value * years:
-        word = "misses"
-    return {"word": word, "estimate": estimate, "metric": metric, "target": value}
+def _differing_in_method(runs: Runs) -> Runs:
+    """Return the largest set of runs that differ in their method alone.
 
-
-def _verdict(case: Record, target: str | None) -> Record:
-    """By the criterion that fares worst.
-
-    A target that is given is for a study period, and the customary one is for a year.
+    A derivative has no increment, so it goes with the runs of every increment.
     """
-    aimed = case.get("calibrated_to") or case.get("clearing", {}).get("target")
-    target, years = target or aimed, 1.0 if target or aimed else case["period_years"]
-    if aimed and aimed == case.get("calibration", {}).get("target"):
-        aimed = case["calibration"]["binding"]
-    standard = standards.spelled(target or str(CUSTOMARY))
-    each = [_judged(case, criterion, years, aimed) for criterion in standards.criteria(standard)]
-    worst, *others = sorted(each, key=lambda found: list(VERDICTS).index(found["word"]))
-    found = {"others": others, "standard": standard, "years": years}
-    return worst | found | {"is_customary": not target}
-
-
-def _as_given(case: Record, target: str | None) -> Record | None:
-    """A calibrated case as it was before, with a verdict of its own."""
-    if "as_given" not in case:
-        return None
-    before = {key: case[key] for key in ("period_years", "season")} | case["as_given"]
-    return before | {"risk": "mean", "verdict": _verdict(before, target or before["target"])}
-
-
-def _agreement(runs: Runs) -> Record | None:
-    """Of the most runs that differ in their method alone. A derivative has no step to differ in."""
+    increments = {rows[0]["step_mw"] for rows in runs.values() if "step_mw" in rows[0]}
     groups: dict[tuple, dict] = {}
-    steps = {row["step_mw"] for rows in runs.values() for row in rows[:1] if "step_mw" in row}
     for label, rows in runs.items():
         first = rows[0]
         asked = [first[key] for key in ("metric", "risk", "addition", "by", "joint", "reference")]
-        for step in (steps or [None]) if first["method"].startswith("ipa") else [first["step_mw"]]:
-            key = (*asked, step, *(row["name"] for row in rows))
-            groups.setdefault(key, {}).setdefault(first["method"], (label, rows))
-    best = dict(max(groups.values(), key=len, default={}).values())
-    gaps = [
-        (max(found) - min(found), rows[0]["name"])
-        for rows in zip(*best.values(), strict=True)
-        if len(found := [row["factor"] for row in rows if row["factor"] is not None]) > 1
-    ]
-    return {"runs": best, "gap": max(gaps)[0], "name": max(gaps)[1]} if gaps else None
+        names = [row["name"] for row in rows]
+        is_derivative = first["method"].startswith("ipa")
+        own_increments = (increments or [None]) if is_derivative else [first["step_mw"]]
+        for increment in own_increments:
+            by_method = groups.setdefault((*asked, increment, *names), {})
+            by_method.setdefault(first["method"], (label, rows))
+    largest = max(groups.values(), key=len, default={})
+    return dict(largest.values())
 
 
-def _step_series(rows: Sequence[Record]) -> dict[str, list[Record]]:
-    """The first run's factors against the step, where several steps were run."""
-    stepped = [row for row in rows if "step_mw" in row]
-    if len({row["step_mw"] for row in stepped}) < 3:
+def _agreement(runs: Runs) -> Record | None:
+    """Return the runs that differ only in method, and the resource on which they differ most."""
+    compared = _differing_in_method(runs)
+    gaps = []
+    for rows in zip(*compared.values(), strict=True):
+        factors = [row["factor"] for row in rows if row["factor"] is not None]
+        if len(factors) > 1:
+            gaps.append((max(factors) - min(factors), rows[0]["name"]))
+    if not gaps:
+        return None
+    gap, name = max(gaps)
+    return {"runs": compared, "gap": gap, "name": name}
+
+
+def _by_increment(rows: Sequence[Record]) -> dict[str, list[Record]]:
+    """Return each resource's factors against the increment, if three or more of those were run."""
+    with_increment = [row for row in rows if "step_mw" in row]
+    if len({row["step_mw"] for row in with_increment}) < 3:
         return {}
-    first = next(
-        iter(
-            wording.runs([row | {"step_mw": 0, "step": row["step_mw"]} for row in stepped]).values()
-        )
-    )
-    names = list(dict.fromkeys(row["name"] for row in first))[:MOST_LINES]
-    return {name: [row for row in first if row["name"] == name] for name in names}
+    # With one `step_mw`, runs that differ in nothing else fall together.
+    merged = wording.runs([row | {"step_mw": 0, "step": row["step_mw"]} for row in with_increment])
+    first_run = next(iter(merged.values()))
+    names = list(dict.fromkeys(row["name"] for row in first_run))[:MOST_LINES]
+    return {name: [row for row in first_run if row["name"] == name] for name in names}
 
 
 def _planning_figures(case: Record) -> dict[str, list[Figure]]:
-    found: dict[str, list[Figure]] = {}
-    if points := case.get("curve"):
+    """Draw the curves, surfaces, tranches and markets that a case has."""
+    drawn: dict[str, list[Figure]] = {}
+    if case.get("curve"):
+        points = case["curve"]
         is_centred = "curve_target" in case and "curve_moved_to" not in case
-        found["curve"] = [
+        drawn["curve"] = [
             planning_figures.curve(points, variable, case["centre_mw"] if is_centred else None)
             for variable in ("eue", "mri", "price")
             if variable in points[0]
         ]
     if "region_curves" in case:
-        found["region_curves"] = [planning_figures.region_curves(case["region_curves"])]
-    if points := case.get("surface"):
+        drawn["region_curves"] = [planning_figures.region_curves(case["region_curves"])]
+    if case.get("surface"):
+        points = case["surface"]
         names = list(points[0]["added_mw"])
-        found["surface"] = [planning_figures.surface(points)] if len(names) > 1 else []
-        found["surface"].append(planning_figures.surface_curves(points, names[0], "elcc_mw"))
-        found["surface"] += [planning_figures.surface_curves(points, n, "marginal") for n in names]
+        drawn["surface"] = [planning_figures.surface(points)] if len(names) > 1 else []
+        drawn["surface"].append(planning_figures.surface_curves(points, names[0], "elcc_mw"))
+        for name in names:
+            drawn["surface"].append(planning_figures.surface_curves(points, name, "marginal"))
     if "tranches" in case:
-        found["tranches"] = outlook_figures.tranches(case["tranches"])
+        drawn["tranches"] = outlook_figures.tranches(case["tranches"])
     if "clearing" in case:
-        found["market"] = [planning_figures.cleared(case), planning_figures.supply(case)]
-    return found
+        drawn["market"] = [planning_figures.cleared(case), planning_figures.supply(case)]
+    return drawn
 
 
 def _risk_figures(detail: Record) -> dict[str, list[Figure]]:
-    return {
+    """Draw when the risk falls, how EUE converged, and what the events are like."""
+    drawn = {
         "risk_map": [figures.risk_map(detail["risk_map"])],
         "convergence": [figures.convergence(detail["convergence"])],
-        "event": [planning_figures.event(detail["event"])] if detail["event"] else [],
-        "event_sizes": [figures.event_sizes(rows)] if (rows := detail["event_sizes"]) else [],
     }
+    if detail["event"]:
+        drawn["event"] = [planning_figures.event(detail["event"])]
+    if detail["event_sizes"]:
+        drawn["event_sizes"] = [figures.event_sizes(detail["event_sizes"])]
+    return drawn
 
 
 def _by_factor(row: Record) -> float:
     return -(row["factor"] or 0)
 
 
+def _lead(case: Record, runs: Runs) -> tuple[str, list[Record]]:
+    """Return the label and the rows, best first, of the run that a section opens with."""
+    if not runs:
+        return "", []
+    classes = wording.class_runs(case)
+    has_many = len(next(iter(runs.values()))) > FEW_RESOURCES
+    label, rows = next(iter((classes if has_many and classes else runs).items()))
+    return label, sorted(rows, key=_by_factor)
+
+
 def _section(case: Record, target: str | None, detailed: bool) -> Record:
-    """The `lead` run is the one whose factors the page opens with."""
+    """Return a case with all else that its section of the page shows."""
     rows = case.get("resources", [])
-    runs, classes = wording.runs(rows), wording.class_runs(case)
-    has_few = len(rows) and len(next(iter(runs.values()))) <= FEW_RESOURCES
-    label, lead = next(iter((runs if has_few or not classes else classes).items()), ("", []))
-    lead = sorted(lead, key=_by_factor)
+    runs = wording.runs(rows)
+    label, lead = _lead(case, runs)
     explained = [row for row in (*case.get("classes", ()), *rows) if "why_output" in row]
     why = [row for row in explained if row["by"] == lead[0]["by"]] or explained
     why.sort(key=_by_factor)
-    drawn, agreement = _planning_figures(case), _agreement(runs)
+    agreement = _agreement(runs)
+    drawn = _planning_figures(case)
     if detailed and case["shortfall_samples"]:
         drawn |= _risk_figures(case["detail"])
-        drawn["factors"] = [figures.factors({label: lead})] if lead else []
-        drawn["why"] = [planning_figures.why(why)] if why else []
-        if series := _step_series(rows):
+        if lead:
+            drawn["factors"] = [figures.factors({label: lead})]
+        if why:
+            drawn["why"] = [planning_figures.why(why)]
+        series = _by_increment(rows)
+        if series:
             drawn["steps"] = [figures.lines(series, "step", "factor", "Step (MW)", "Factor")]
         if agreement:
             drawn["agreement"] = [figures.agreement(agreement["runs"])]
     return case | {
-        "verdict": _verdict(case, target),
-        "before": _as_given(case, target),
+        "verdict": verdicts.verdict(case, target),
+        "before": verdicts.before_calibration(case, target),
         "labels": runs,
         "lead": {label: lead} if lead else {},
         "lead_rows": lead,
         "why": why,
         "why_units": [row for row in explained if row["by"] != why[0]["by"]],
         "agreement": agreement,
-        "images": {name: list(map(_image, some)) for name, some in drawn.items() if some},
+        "images": _images(drawn),
     }
 
 
-def _in_a_word(case: Record, as_given: bool) -> str:
-    case = (as_given and case["before"]) or case
-    is_unseen = case["verdict"]["word"] == "near" and not case["shortfall_samples"]
-    return "No shortfall seen" if is_unseen else VERDICTS[case["verdict"]["word"]]
+def _sweep_images(sections: Sequence[Record]) -> list[str]:
+    """Draw the leading factors against the swept setting, if one number sets the cases apart."""
+    settings = {key for section in sections for key in section["settings"]}
+    if len(settings) != 1 or not settings <= SWEPT.keys():
+        return []
+    (key,) = settings
+    series = defaultdict(list)
+    for section in sections:
+        for row in section["lead_rows"]:
+            series[row["name"]].append(row | {key: section["settings"][key]})
+    shown = dict(list(series.items())[:MOST_LINES])
+    return [_image(figures.lines(shown, key, "factor", SWEPT[key], "Factor"))] if shown else []
 
 
 def _comparison(sections: Sequence[Record]) -> Record:
-    """The leading factors of each case side by side, and against the swept setting if any."""
-    runs = {s["case"]: s["lead_rows"] for s in sections if s["lead_rows"]}
-    images, settings = [], {key for section in sections for key in section["settings"]}
-    if runs and len(settings) == 1 and (key := settings.pop()) in SWEPT:
-        series = defaultdict(list)
-        for section in sections:
-            for row in section["lead_rows"]:
-                series[row["name"]].append(row | {key: section["settings"][key]})
-        shown = dict(list(series.items())[:MOST_LINES])
-        images = [_image(figures.lines(shown, key, "factor", SWEPT[key], "Factor"))]
+    """Return the reliability and the leading factors of all cases, side by side."""
+    runs = {section["case"]: section["lead_rows"] for section in sections if section["lead_rows"]}
     as_given = comparison_tables.are_as_given(sections)
-    in_a_word = partial(_in_a_word, as_given=as_given)
+    in_a_word = partial(verdicts.in_a_word, as_given=as_given)
     return {
         "reliability": comparison_tables.cases(sections, {"Target": in_a_word}),
-        "note": comparison_tables.AS_GIVEN * as_given,
+        "note": comparison_tables.AS_GIVEN if as_given else "",
         "factors": factor_tables.side_by_side(runs, missing="none"),
-        "images": images,
+        "images": _sweep_images(sections),
     }
 
 
 def _outlook(outlook: Record) -> Record:
-    drawn = {"need": [outlook_figures.need(outlook)]}
-    drawn["reliability"] = [outlook_figures.reliability(outlook)]
+    """Return an outlook with its plots."""
+    drawn = {
+        "need": [outlook_figures.need(outlook)],
+        "reliability": [outlook_figures.reliability(outlook)],
+    }
     if outlook_tables.classes_of(outlook):
         drawn["panels"] = [outlook_figures.factors(outlook)]
-    if rows := outlook_tables.of_all_years(outlook, "tranches"):
-        drawn["tranches"] = outlook_figures.tranches(rows)
-    return outlook | {"images": {name: list(map(_image, some)) for name, some in drawn.items()}}
+    tranches = outlook_tables.of_all_years(outlook, "tranches")
+    if tranches:
+        drawn["tranches"] = outlook_figures.tranches(tranches)
+    return outlook | {"images": _images(drawn)}
 
 
 def _filled(template: str, results: Record, **contents: Any) -> str:
+    """Fill a template, which may call the modules of wording and tables by the names below."""
     assets = files("capacc.report") / "templates"
-    script, style = (
-        (assets / name).read_text(encoding="utf-8") for name in ("report.js", "report.css")
-    )
+    script = (assets / "report.js").read_text(encoding="utf-8")
+    style = (assets / "report.css").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("capacc.report"),
         autoescape=True,
@@ -255,10 +273,19 @@ def _filled(template: str, results: Record, **contents: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    shared: dict[str, Any] = {"say": wording, "METRICS": METRICS, "ACCREDITED": ACCREDITED}
-    shared |= {"risks": risk_tables, "factors": factor_tables, "markets": market_tables}
-    shared |= {"plans": outlook_tables, "CHANGES": comparison_tables.CHANGES}
-    environment.globals |= shared | {"inputs": input_tables, "owners": owner_tables}
+    shared: dict[str, Any] = {
+        "say": wording,
+        "risks": risk_tables,
+        "factors": factor_tables,
+        "markets": market_tables,
+        "plans": outlook_tables,
+        "inputs": input_tables,
+        "owners": owner_tables,
+        "METRICS": METRICS,
+        "ACCREDITED": ACCREDITED,
+        "CHANGES": comparison_tables.CHANGES,
+    }
+    environment.globals |= shared
     environment.filters |= {"thousands": "{:,}".format, "least_width": _least_width}
     return environment.get_template(template).render(
         **contents,
@@ -272,12 +299,15 @@ def _filled(template: str, results: Record, **contents: Any) -> str:
 
 
 def pages(results: Record) -> dict[str, str]:
-    """The report and the page of each named resource, by the names of their files.
+    """Return the report and the page of each named resource, by the names of their files.
 
     The years of an outlook have sections of their own only if more was asked of them.
     """
     cases = [case for case in results["cases"] if "detail" in case]
-    sections = [_section(c, results.get("target"), i < MOST_DETAILED) for i, c in enumerate(cases)]
+    sections = [
+        _section(case, results.get("target"), detailed=index < MOST_DETAILED)
+        for index, case in enumerate(cases)
+    ]
     owned = owner_tables.gathered(results)
     report = _filled(
         "report.html",
@@ -288,6 +318,7 @@ def pages(results: Record) -> dict[str, str]:
         comparison=_comparison(sections) if len(sections) > 1 else None,
         owned=owned,
     )
-    return {"report.html": report} | {
-        each["file"]: _filled("resource.html", results, resource=each) for each in owned
-    }
+    texts = {"report.html": report}
+    for resource in owned:
+        texts[resource["file"]] = _filled("resource.html", results, resource=resource)
+    return texts

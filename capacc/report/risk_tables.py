@@ -4,34 +4,44 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from capacc.report import wording
-from capacc.report.listing import (
+from capacc.report.display import (
     Cell,
-    Columns,
-    Listing,
+    Layout,
+    Source,
     digits,
     facts_with_weather,
-    listing,
     measured,
     number,
+    tabulate,
 )
 from capacc.report.wording import NAMES, figure, with_error
+from capacc.results.records import Record
+from capacc.results.table import Table
 from capacc.stats.metrics import ACCREDITED, OF_WHOLE_PERIODS
-from capacc.study.records import Record
 
 HEADINGS = {"eue": "EUE (MWh)", "lolh": "LOLH (h)", "lold": "LOLD (d)"}
+"""The headings of the three main metrics."""
+
 HEADING_OF = HEADINGS | {"neue": "NEUE (ppm)", "shortfall_probability": "Chance short"}
-"""Of every metric that can be a target."""
+"""The heading of every metric that can be a target."""
 
 
 def estimate(metric: Record) -> str:
+    """Word a metric's value with its standard error."""
     return with_error(metric["value"], metric["stderr"])
 
 
-def weather_columns(words: Callable[[Record], tuple[str, str]]) -> Columns:
-    return {"Weather error": lambda r: words(r)[0], "Leaving one out": lambda r: words(r)[1]}
+def weather_columns(words: Callable[[Record], tuple[str, str]]) -> Layout:
+    """Return the columns for a weather error and its range, which `words` gives for a row."""
+    return {
+        "Weather error": lambda row: words(row)[0],
+        "Leaving one out": lambda row: words(row)[1],
+    }
 
 
-def metric_columns() -> Columns:
+def metric_columns() -> dict[str, Source]:
+    """Return a column for each main metric, for rows that each have their `metrics`."""
+
     def cell(name: str) -> Cell:
         return lambda row: estimate(row["metrics"][name])
 
@@ -39,139 +49,183 @@ def metric_columns() -> Columns:
 
 
 def named(metrics: Record, brief: bool = False) -> list[Record]:
-    return [m | {"name": NAMES[k]} for k, m in metrics.items() if k in ACCREDITED or not brief]
+    """Return a row for each metric with its name in words, or if `brief` for the main ones."""
+    shown = [key for key in metrics if key in ACCREDITED or not brief]
+    return [metrics[key] | {"name": NAMES[key]} for key in shown]
 
 
-def metrics(case: Record, brief: bool) -> Listing:
-    numbers: Columns = {
+def metrics(case: Record, brief: bool) -> Table:
+    """Tabulate the reliability of a case. Metrics that focused windows cannot tell are left out."""
+    figures: Layout = {
         "Value ± error": estimate,
         "Unit": "unit",
         "RSE": number("rse", ".2%", ""),
         "95% interval": wording.interval,
     }
-    unknown = OF_WHOLE_PERIODS * case["focus"]
+    unknown = OF_WHOLE_PERIODS if case["focus"] else ()
     known = {name: metric for name, metric in case["metrics"].items() if name not in unknown}
-    return listing(named(known, brief), {"Per study period": "name"}, numbers)
+    return tabulate(named(known, brief), {"Per study period": "name"}, figures)
 
 
-def weather(case: Record, brief: bool) -> Listing:
-    rows = [m for m in named(wording.mean_metrics(case), brief) if "weather_stderr" in m]
-    numbers: Columns = {"Mean": lambda m: figure(m["value"]), "Unit": "unit"}
-    return listing(
-        rows, {"Across weather years": "name"}, {**numbers, **weather_columns(wording.weather)}
-    )
+def weather(case: Record, brief: bool) -> Table:
+    """Tabulate the weather error of each metric that has one."""
+    rows = [row for row in named(wording.mean_metrics(case), brief) if "weather_stderr" in row]
+    figures: Layout = {
+        "Mean": lambda row: figure(row["value"]),
+        "Unit": "unit",
+        **weather_columns(wording.weather),
+    }
+    return tabulate(rows, {"Across weather years": "name"}, figures)
 
 
-def groups(case: Record, by: str) -> Listing:
+def groups(case: Record, by: str) -> Table:
+    """Tabulate the main metrics by region, scenario, season or load level."""
     heading = f"Mean by {by.replace('_', ' ')}"
-    name = (lambda row: wording.season(row["name"])) if by == "season" else "name"
-    return listing(case.get(f"{by}s", ()), {heading: name}, metric_columns())
+    name: Source = (lambda row: wording.season(row["name"])) if by == "season" else "name"
+    return tabulate(case.get(f"{by}s", ()), {heading: name}, metric_columns())
 
 
-def calls(rows: Sequence[Record]) -> Listing:
-    numbers = {"Calls": "calls", "Hours": "hours", "MWh": "energy_mwh"}
-    return listing(
-        rows,
-        {"Demand response, per study period": "name"},
-        {heading: measured(key) for heading, key in numbers.items()},
-    )
+def calls(rows: Sequence[Record]) -> Table:
+    """Tabulate how much each demand response is used."""
+    figures = {
+        "Calls": measured("calls"),
+        "Hours": measured("hours"),
+        "MWh": measured("energy_mwh"),
+    }
+    return tabulate(rows, {"Demand response, per study period": "name"}, figures)
 
 
-def event_sizes(rows: Sequence[Record]) -> Listing:
-    numbers = {
+def event_sizes(rows: Sequence[Record]) -> Table:
+    """Tabulate how many events reach each energy, depth and length."""
+    labels: Layout = {"Events by": lambda row: wording.EVENT_MEASURES[row["measure"]]}
+    figures = {
         "At least": number("at_least", ",.6g"),
         "Share of events": measured("share"),
         "Per study period": measured("per_period"),
     }
-    return listing(rows, {"Events by": lambda r: wording.EVENT_MEASURES[r["measure"]]}, numbers)
+    return tabulate(rows, labels, figures)
 
 
-def _when(rows: Sequence[Record], heading: str, key: str) -> Columns:
-    several = len({row["scenario"] for row in rows}) > 1
-    return {heading: key} | ({"Scenario": "scenario"} if several else {})
+def _when(rows: Sequence[Record], heading: str, key: str) -> dict[str, str]:
+    """Return the column of the rows' times, and one of their scenarios if those differ."""
+    labels = {heading: key}
+    if len({row["scenario"] for row in rows}) > 1:
+        labels["Scenario"] = "scenario"
+    return labels
 
 
-def worst_events(rows: Sequence[Record]) -> Listing:
-    numbers = {"Hours": number("duration_h", ".3g"), "MWh": number("energy_mwh", ",.0f")}
-    numbers |= {"Peak MW": number("peak_mw"), "Sample": number("sample", "")}
-    return listing(rows, _when(rows, "Start", "start"), numbers)
+def worst_events(rows: Sequence[Record]) -> Table:
+    figures = {
+        "Hours": number("duration_h", ".3g"),
+        "MWh": number("energy_mwh", ",.0f"),
+        "Peak MW": number("peak_mw"),
+        "Sample": number("sample", ""),
+    }
+    return tabulate(rows, _when(rows, "Start", "start"), figures)
 
 
-def hours(rows: Sequence[Record]) -> Listing:
-    numbers = {"Chance short": number("shortfall_probability", ".2%")}
-    numbers |= {"Shadow price": digits("shadow_price", 3)}
-    texts = _when(rows, "Step from", "time")
+def hours(rows: Sequence[Record]) -> Table:
+    """Tabulate the risk of some steps: either by region, or with their shares of the whole."""
+    labels = _when(rows, "Step from", "time")
+    figures = {
+        "Chance short": number("shortfall_probability", ".2%"),
+        "Shadow price": digits("shadow_price", 3),
+    }
     if any("share" in row for row in rows):
-        return listing(rows, texts, numbers | {"Share": number("share", ".1%")})
-    return listing(rows, {**texts, "Region": "region"}, numbers)
+        figures["Share"] = number("share", ".1%")
+    else:
+        labels["Region"] = "region"
+    return tabulate(rows, labels, figures)
 
 
-def calibration(found: Record) -> Listing:
-    by_load = found["adjust"] == "load"
-    label, key = ("Load scale", "load_scale") if by_load else ("Firm MW to add", "firm_mw")
+def _adjusted(calibration: Record) -> tuple[str, str]:
+    """Return the label and the key of the figure that a calibration adjusted."""
+    if calibration["adjust"] == "load":
+        return "Load scale", "load_scale"
+    return "Firm MW to add", "firm_mw"
+
+
+def calibration(found: Record) -> Table:
+    """Tabulate what meets a target, and the system's size there."""
+    label, key = _adjusted(found)
+    margin = number("reserve_margin", ".1%")
     figures = {
         label: (key, measured(key)),
         f"Achieved ({found['unit'] or 'chance'})": ("achieved", measured("achieved")),
         "Peak load (MW)": ("peak_mw", number("peak_mw")),
         "Installed capacity requirement (MW)": ("requirement_mw", number("requirement_mw")),
-        "Reserve margin, of nameplate over peak": (
-            "reserve_margin",
-            number("reserve_margin", ".1%"),
-        ),
+        "Reserve margin, of nameplate over peak": ("reserve_margin", margin),
     }
     binds = f", where {found['binding']} binds" if "criteria" in found else ""
     return facts_with_weather(f"To meet {found['target']}{binds}", figures, found)
 
 
-def criteria(found: Record) -> Listing:
-    """What each criterion of a standard would call for alone."""
-    by_load, rows = found["adjust"] == "load", found.get("criteria", ())
-    label, key = ("Load scale", "load_scale") if by_load else ("Firm MW to add", "firm_mw")
-    numbers = {label: measured(key)}
+def criteria(found: Record) -> Table:
+    """Tabulate what each criterion of a standard would call for alone."""
+    rows = found.get("criteria", ())
+    label, key = _adjusted(found)
+    figures = {label: measured(key)}
     if any(f"{key}_weather_stderr" in row for row in rows):
-        numbers["Weather error"] = partial(wording.weather_error, key=key)
-    return listing(rows, {"Each criterion alone": "criterion"}, numbers)
+        figures["Weather error"] = partial(wording.weather_error, key=key)
+    return tabulate(rows, {"Each criterion alone": "criterion"}, figures)
 
 
-def curve_weather(points: Sequence[Record]) -> Listing:
+def curve_weather(points: Sequence[Record]) -> Table:
+    """Tabulate the weather errors of a curve's points, if they have any."""
     known = [point for point in points if "eue_weather_stderr" in point]
-    keys = HEADINGS | {"mri": "MRI (h)", "price": "Price"}
-    numbers = {
-        heading: partial(wording.weather_error, key=key)
-        for key, heading in keys.items()
-        if any(key in point for point in known)
-    }
-    return listing(known, {}, {"Weather error at firm MW": number("firm_mw", "+,.1f"), **numbers})
+    figures = {"Weather error at firm MW": number("firm_mw", "+,.1f")}
+    for key, heading in (HEADINGS | {"mri": "MRI (h)", "price": "Price"}).items():
+        if any(key in point for point in known):
+            figures[heading] = partial(wording.weather_error, key=key)
+    return tabulate(known, {}, figures)
 
 
-def curve(points: Sequence[Record]) -> Listing:
-    is_moved = any("moved_mw" in point for point in points)
-    numbers = {"Firm MW": number("firm_mw", "+,.1f"), "EUE (MWh)": measured("eue")}
-    if is_moved:
-        numbers = {"MW moved there": number("moved_mw", "+,.1f"), "EUE (MWh)": measured("eue")}
+def curve(points: Sequence[Record]) -> Table:
+    """Tabulate risk against the firm MW that are added, or that are moved to each region."""
+    if any("moved_mw" in point for point in points):
+        labels = {"Region": "region"}
+        figures = {
+            "MW moved there": number("moved_mw", "+,.1f"),
+            HEADINGS["eue"]: measured("eue"),
+            "MRI (h)": measured("mri"),
+        }
+        if "mri_weather_stderr" in points[0]:
+            figures["Its weather error"] = partial(wording.weather_error, key="mri")
     else:
-        numbers |= {HEADINGS[key]: digits(key) for key in ("lolh", "lold")}
-    numbers |= {"MRI (h)": measured("mri")}
-    if is_moved and "mri_weather_stderr" in points[0]:
-        numbers["Its weather error"] = partial(wording.weather_error, key="mri")
-    numbers |= {"Price": digits("price")} if any("price" in point for point in points) else {}
-    return listing(points, {"Region": "region"} if is_moved else {}, numbers)
+        labels = {}
+        figures = {
+            "Firm MW": number("firm_mw", "+,.1f"),
+            HEADINGS["eue"]: measured("eue"),
+            HEADINGS["lolh"]: digits("lolh"),
+            HEADINGS["lold"]: digits("lold"),
+            "MRI (h)": measured("mri"),
+        }
+    if any("price" in point for point in points):
+        figures["Price"] = digits("price")
+    return tabulate(points, labels, figures)
 
 
-def regions(summary: Record) -> Listing:
-    rows = summary["regions"] * (len(summary["regions"]) > 1)
-    numbers = {"Peak MW": number("peak_mw"), "Nameplate MW": number("nameplate_mw")}
-    return listing(rows, {"Region": "name"}, numbers)
+def regions(summary: Record) -> Table:
+    """Tabulate the size of each region, if there are several."""
+    rows = summary["regions"] if len(summary["regions"]) > 1 else []
+    figures = {"Peak MW": number("peak_mw"), "Nameplate MW": number("nameplate_mw")}
+    return tabulate(rows, {"Region": "name"}, figures)
 
 
-def interfaces(summary: Record) -> Listing:
-    ways = {"MW forward": "capacity_mw", "MW back": "reverse_capacity_mw"}
-    numbers = {heading: number(key, missing="no limit") for heading, key in ways.items()}
-    texts = {"Interface from": "from", "To": "to"}
-    return listing(summary["interfaces"], texts, {"Lines": "lines", **numbers})
+def interfaces(summary: Record) -> Table:
+    figures: Layout = {
+        "Lines": "lines",
+        "MW forward": number("capacity_mw", missing="no limit"),
+        "MW back": number("reverse_capacity_mw", missing="no limit"),
+    }
+    return tabulate(summary["interfaces"], {"Interface from": "from", "To": "to"}, figures)
 
 
-def weeks(summary: Record) -> Listing:
-    keys = {"Load MW": "load_mw", "Maintenance MW": "maintenance_mw", "Reserve MW": "reserve_mw"}
-    numbers = {heading: number(key) for heading, key in keys.items()}
-    return listing(summary["weeks"], {"Week, at its tightest": "week"}, numbers)
+def weeks(summary: Record) -> Table:
+    """Tabulate load, maintenance and reserve in the tightest step of each week."""
+    figures = {
+        "Load MW": number("load_mw"),
+        "Maintenance MW": number("maintenance_mw"),
+        "Reserve MW": number("reserve_mw"),
+    }
+    return tabulate(summary["weeks"], {"Week, at its tightest": "week"}, figures)

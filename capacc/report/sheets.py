@@ -1,13 +1,17 @@
-"""Results as tidy tables: a row for each thing, and a column for each figure."""
+"""Results as tidy tables, for CSV files and the workbook: a row for each thing."""
+
+from collections.abc import Iterable, Sequence
 
 from capacc.analyses.planning import standards
 from capacc.report import outlook_tables
 from capacc.report.wording import GROUPS
+from capacc.results.records import Record
+from capacc.results.table import Table
 from capacc.study import inputs
-from capacc.study.records import Record
 
+OF_OUTLOOKS = ("load_and_resources", "outlook", "class_factors", "nameplate", "fleet_changes")
 OF_MARKETS = ("clearing", "offers", "offer_steps", "prices", "zones")
-TABLES = (
+OF_CASES = (
     "metrics",
     "totals",
     "classes",
@@ -30,96 +34,135 @@ TABLES = (
     "event_sizes",
     "calls",
 )
+NAMES = (*OF_OUTLOOKS, *OF_CASES, *(f"beside_{name}" for name in OF_MARKETS), *inputs.TABLE_NAMES)
+"""Every table that a run can have, in order."""
+
+DEFINITIONS = "columns"
+"""The name of the table that defines the columns of all the others."""
 
 
 def _flat(row: Record) -> Record:
-    """
+    """Give a figure that has a value for each name a column for each name.
+
     >>> _flat({"elcc_mw": 9, "added_mw": {"Wind": 50}})
     {'elcc_mw': 9, 'added_mw:Wind': 50}
     """
     flat: Record = {}
     for key, value in row.items():
-        is_nested = isinstance(value, dict)
-        flat |= {f"{key}:{name}": x for name, x in value.items()} if is_nested else {key: value}
+        if isinstance(value, dict):
+            flat |= {f"{key}:{name}": figure for name, figure in value.items()}
+        else:
+            flat[key] = value
     return flat
 
 
-def _rows(found: Record, name: str) -> list[Record]:
-    rows = found.get(name, [])
+def _rows(record: Record, name: str) -> list[Record]:
+    """Return the rows under a name, which may hold a list of them, a single one, or none."""
+    rows = record.get(name, [])
     return [rows] if isinstance(rows, dict) else rows
 
 
-def _of_case(case: Record) -> dict[str, list[Record]]:
+def _metric_rows(case: Record) -> list[Record]:
+    """Return a row for each metric of the whole system, and of each region, season and so on."""
     groups = [("system", case["system"], case.get("risk", "mean"), case["metrics"])]
     if "as_given" in case:
         groups.append(("as_given", case["system"], "mean", case["as_given"]["metrics"]))
     if "mean_metrics" in case:
         groups.append(("system", case["system"], "mean", case["mean_metrics"]))
     for by in GROUPS:
-        groups += [
-            (by, group["name"], "mean", group["metrics"]) for group in case.get(f"{by}s", ())
-        ]
-    found = case | case.get("detail", {})
-    found["metrics"] = [
+        for member in case.get(f"{by}s", ()):
+            groups.append((by, member["name"], "mean", member["metrics"]))
+    return [
         {"metric": metric, **estimate, "risk": risk, "by": by, "name": name}
         for by, name, risk, metrics in groups
         for metric, estimate in metrics.items()
     ]
-    if "calibration" in found:
-        found["calibration"] = dict(found["calibration"])
-        found["criteria"] = found["calibration"].pop("criteria", [])
-    tables = {name: _rows(found, name) for name in TABLES}
-    if beside := case.get("beside"):  # Under the same headers, in files of their own.
-        tables |= {f"beside_{name}": _rows(beside, name) for name in OF_MARKETS}
-    lead = {"case": case["case"], **case["settings"]} if "case" in case else {}
-    return {name: [_flat(lead | row) for row in rows] for name, rows in tables.items()}
 
 
-def _of_year(year: Record) -> Record:
-    row = {key: x for key, x in year.items() if not isinstance(x, list | dict)}
+def _of_case(case: Record) -> dict[str, list[Record]]:
+    """Return the rows that one case adds to each table."""
+    contents = case | case.get("detail", {})
+    contents["metrics"] = _metric_rows(case)
+    if "calibration" in case:
+        contents["calibration"] = dict(case["calibration"])
+        contents["criteria"] = contents["calibration"].pop("criteria", [])
+    tables = {name: _rows(contents, name) for name in OF_CASES}
+    if "beside" in case:
+        tables |= {f"beside_{name}": _rows(case["beside"], name) for name in OF_MARKETS}
+    labels = {"case": case["case"], **case["settings"]} if "case" in case else {}
+    return {name: [_flat(labels | row) for row in rows] for name, rows in tables.items()}
+
+
+def _year_row(year: Record) -> Record:
+    """Return the single figures of one year of an outlook, with the metrics that can be targets."""
+    row = {key: value for key, value in year.items() if not isinstance(value, list | dict)}
     for metric in standards.TARGETS:
         estimate = year["metrics"][metric]
         row[metric] = estimate["value"]
-        row |= {f"{metric}_{k}": estimate[k] for k in ("stderr", "weather_stderr") if k in estimate}
+        for error in ("stderr", "weather_stderr"):
+            if error in estimate:
+                row[f"{metric}_{error}"] = estimate[error]
+    return row
+
+
+def _with_years_across(
+    outlook: Record, label_key: str, lines: Sequence[outlook_tables.Line]
+) -> list[Record]:
+    """Return the lines that have any figure, with a column for each year as plans publish them."""
+    years = [str(row["year"]) for row in outlook["years"]]
+    return [
+        {label_key: label} | dict(zip(years, values, strict=True))
+        for label, values in lines
+        if any(value is not None for value in values)
+    ]
+
+
+def _class_row(record: Record) -> Record:
+    row = {key: value for key, value in record.items() if key != "name"}
+    row["part_year"] = ", ".join(record["part_year"])
     return row
 
 
 def of_outlook(outlook: Record) -> dict[str, list[Record]]:
-    """Load and resources have a column for each year, as plans publish them."""
-    years = [str(row["year"]) for row in outlook["years"]]
+    """Return the rows that one outlook adds to each table."""
+    balance = outlook_tables.balance(outlook)
+    in_nameplate = outlook_tables.in_nameplate(outlook)
     tables = {
-        name: [
-            {heading: label} | dict(zip(years, values, strict=True))
-            for label, values in lines(outlook)
-            if any(x is not None for x in values)
-        ]
-        for name, heading, lines in (
-            ("load_and_resources", "accredited_mw", outlook_tables.balance),
-            ("nameplate", "nameplate_mw", outlook_tables.in_nameplate),
-        )
+        "load_and_resources": _with_years_across(outlook, "accredited_mw", balance),
+        "nameplate": _with_years_across(outlook, "nameplate_mw", in_nameplate),
+        "outlook": [_year_row(year) for year in outlook["years"]],
+        "class_factors": list(map(_class_row, outlook_tables.of_all_years(outlook, "classes"))),
     }
-    tables["outlook"] = list(map(_of_year, outlook["years"]))
-    tables["class_factors"] = [
-        {key: x for key, x in row.items() if key != "name"}
-        | {"part_year": ", ".join(row["part_year"])}
-        for row in outlook_tables.of_all_years(outlook, "classes")
-    ]
     for name in ("tranches", "criteria", "fleet_changes"):
         tables[name] = outlook_tables.of_all_years(outlook, name)
-    lead = {"case": outlook["name"]} if outlook["name"] else {}
-    return {name: [lead | row for row in rows] for name, rows in tables.items()}
+    labels = {"case": outlook["name"]} if outlook["name"] else {}
+    return {name: [labels | row for row in rows] for name, rows in tables.items()}
 
 
-OF_OUTLOOKS = ("load_and_resources", "outlook", "class_factors", "nameplate", "fleet_changes")
-NAMES = (*OF_OUTLOOKS, *TABLES, *(f"beside_{name}" for name in OF_MARKETS), *inputs.TABLE_NAMES)
-
-
-def sheets(results: Record) -> dict[str, tuple[list[str], list[list]]]:
-    """The header and the rows of each table that has any."""
-    cases, found = list(map(_of_case, results["cases"])), {}
-    cases += [*map(of_outlook, results.get("outlooks", ())), results["inputs"]]
+def sheets(results: Record) -> list[Table]:
+    """Return each table that has any rows, with the rows of all cases and outlooks together."""
+    sources = [_of_case(case) for case in results["cases"]]
+    sources += [of_outlook(outlook) for outlook in results.get("outlooks", ())]
+    sources.append(results["inputs"])
+    tables = []
     for name in NAMES:
-        if rows := [row for case in cases for row in case.get(name, ())]:
-            header = list(dict.fromkeys(key for row in rows for key in row))
-            found[name] = header, [[row.get(key) for key in header] for row in rows]
-    return found
+        rows = [row for source in sources for row in source.get(name, ())]
+        if rows:
+            tables.append(Table.of_records(name, rows))
+    return tables
+
+
+def definitions(tables: Iterable[Table]) -> Table:
+    """Return a table with the heading, unit and meaning of each column of these tables."""
+    rows = [
+        {
+            "table": table.name,
+            "key": key,
+            "heading": column.heading,
+            "unit": column.unit,
+            "meaning": column.meaning,
+        }
+        for table in tables
+        for key, column in table.columns.items()
+    ]
+    return Table.of_records(DEFINITIONS, rows)

@@ -8,8 +8,8 @@ from typing import Any
 
 from capacc.analyses.planning.standards import criteria
 from capacc.errors import in_full
+from capacc.results.records import Record
 from capacc.stats.metrics import FEW_SHORTFALLS
-from capacc.study.records import Record
 from capacc.system.calendar import SEASONS
 
 NAMES = {
@@ -61,63 +61,67 @@ SETTINGS = (
     "joint",
     "reference",
 )
+"""The keys of a factor's row that can set one run apart from another, besides its method."""
+
+NEGLIGIBLE = 1e-9
+"""An error below this share of its figure is the rounding of sums, and is not shown."""
+
+MOST_PLACES = 12
+"""More decimal places than this would show only rounding."""
+
+IN_MILLIONS_FROM = 1e7
+"""Sums of money from this size up are shown in millions, which keeps their columns narrow."""
 
 
 def figure(value: float | None, digits: int = 4) -> str:
-    """
+    """Word a number to so many significant digits.
+
     >>> figure(394.5123), figure(12345.6), figure(0.000123456), figure(None)
     ('394.5', '12,346', '0.0001235', 'unknown')
     """
     if value is None:
         return "unknown"
     places = digits - 1 - math.floor(math.log10(abs(value))) if value else 0
-    return f"{value:,.{min(max(places, 0), 12)}f}"
+    return f"{value:,.{min(max(places, 0), MOST_PLACES)}f}"
 
 
 def with_error(value: float | None, stderr: float | None) -> str:
-    """To the second digit of the error.
+    """Word a figure and its error, both to the second digit of the error.
 
     >>> with_error(394.5123, 1.02), with_error(0.0, None), with_error(2.5, 0.0)
     ('394.5 ± 1.0', 'none seen', '2.500')
     """
     if value is None:
         return "unknown"
-    if not stderr or stderr < abs(value) * 1e-9:
+    if not stderr or stderr < abs(value) * NEGLIGIBLE:
         return "none seen" if not value and stderr is None else figure(value)
     if abs(value) + stderr < 1e-4:
         return f"{value:.1e} ± {stderr:.0e}"
-    places = min(max(1 - math.floor(math.log10(stderr)), 0), 12)
+    places = min(max(1 - math.floor(math.log10(stderr)), 0), MOST_PLACES)
     return f"{value:,.{places}f} ± {stderr:,.{places}f}"
 
 
-def money(value: float | None, stderr: float | None = None) -> str:
-    """
-    >>> money(412_345_678.0, 1_200_000.0), money(51_234.5), money(0.0)
-    ('412.3 ± 1.2 million', '51,234', '0')
-    """
-    if value is not None and abs(value) >= 1e7:
-        return f"{with_error(value / 1e6, stderr and stderr / 1e6)} million"
-    return with_error(value, stderr or 0.0)
-
-
 def per_cent(key: str, row: Record) -> str:
-    """
+    """Word a share in per cent, with any error. A small error is rounded up, never to nothing.
+
     >>> per_cent("share", {"share": 0.1234, "share_stderr": 0.0056})
     '12.34% ± 0.56%'
     """
     if row[key] is None:
         return "unknown"
+    share = f"{row[key]:z.2%}"
     stderr = row.get(f"{key}_stderr")
-    return f"{row[key]:z.2%}" + (f" ± {max(stderr, 1e-4):.2%}" if stderr else "")
+    return f"{share} ± {max(stderr, 1e-4):.2%}" if stderr else share
 
 
 def causes(rows: Sequence[Record]) -> dict[str, str]:
-    """What each cause means, of those that take something from any of the rows."""
-    return {CAUSES[key]: words for key, words in WHY.items() if any(r.get(key) for r in rows)}
+    """Return the meaning of each cause that takes something from any of the rows."""
+    return {CAUSES[key]: words for key, words in WHY.items() if any(row.get(key) for row in rows)}
 
 
 def standard(target: str) -> str:
-    """
+    """Spell a reliability standard out, with the names and units of its metrics.
+
     >>> standard("lold=0.1,neue=20")
     'LOLD 0.1 days and Normalised EUE 20 ppm'
     """
@@ -126,7 +130,7 @@ def standard(target: str) -> str:
 
 
 def season(name: str) -> str:
-    """A season's name has its months beside it, as ratings and forecasts have longer ones.
+    """Word a season with its months, since ratings and forecasts have longer summers.
 
     >>> season("summer"), season("5-10")
     ('summer (Jun-Aug)', 'months 5-10')
@@ -138,42 +142,50 @@ def season(name: str) -> str:
 
 
 def spare(found: Record) -> str:
-    """How far a system is from a target, by a calibration."""
+    """Say how far a calibration found a system to be from its target."""
     mw = with_error(abs(found["spare_mw"]), found["spare_mw_stderr"] or 0.0)
-    is_short, by_load = found["spare_mw"] < 0, found["adjust"] == "load"
+    is_short = found["spare_mw"] < 0
     state = f"is {mw} MW short" if is_short else f"has {mw} MW to spare"
     meaning = {
-        (True, True): "its peak load would have to fall by that much",
-        (False, True): "its peak load could rise by that much",
-        (True, False): "it needs that much more perfect capacity",
-        (False, False): "it could do without that much perfect capacity",
-    }[is_short, by_load]
+        ("load", True): "its peak load would have to fall by that much",
+        ("load", False): "its peak load could rise by that much",
+        ("firm", True): "it needs that much more perfect capacity",
+        ("firm", False): "it could do without that much perfect capacity",
+    }[found["adjust"], is_short]
     doubt = weather_note(found, "spare_mw", " (weather error {})")
     return f"For {standard(found['target'])}, it {state}{doubt}: {meaning}."
 
 
 def rough(found: Record) -> str:
-    """Why the figures as given may be further off than their errors say."""
+    """Say why the figures at the load as given may be further off than their errors say."""
     count = found["shortfall_samples"]
-    few = [f"That rests on only {count} short samples."] * (0 < count < FEW_SHORTFALLS)
-    return " ".join([*few, *found["doubts"]])
+    reasons = list(found["doubts"])
+    if 0 < count < FEW_SHORTFALLS:
+        reasons.insert(0, f"That rests on only {count} short samples.")
+    return " ".join(reasons)
+
+
+def _metric_is(name: str, metrics: Record) -> str:
+    value = with_error(metrics[name]["value"], metrics[name]["stderr"])
+    return f"{NAMES[name]} is {value} {UNITS[name]}".strip()
 
 
 def as_given(case: Record) -> str:
-    """The reliability that a calibrated case had before, which is not true by construction."""
-    found, metrics = case["as_given"], case["as_given"]["metrics"]
-    shown = dict.fromkeys([*(metric for metric, _ in criteria(found["target"])), "lold", "eue"])
-    figures = " and ".join(
-        f"{NAMES[m]} is {with_error(metrics[m]['value'], metrics[m]['stderr'])} {UNITS[m]}".strip()
-        for m in shown
-    )
-    figures = f"{figures} per study period" if found["shortfall_samples"] else "no sample is short"
+    """Say how reliable a calibrated case was before its load was scaled."""
+    found = case["as_given"]
+    of_target = [metric for metric, _ in criteria(found["target"])]
+    shown = dict.fromkeys([*of_target, "lold", "eue"])
+    if found["shortfall_samples"]:
+        figures = " and ".join(_metric_is(name, found["metrics"]) for name in shown)
+        figures += " per study period"
+    else:
+        figures = "no sample is short"
     lead = f"At the load as given, with a peak of {found['peak_mw']:,.0f} MW, {figures}."
     return " ".join(filter(None, (lead, rough(found), spare(found))))
 
 
 def requirement(case: Record) -> str:
-    """What the centre of a curve is."""
+    """Say what the centre of a curve is."""
     nameplate = f"{case['requirement_mw']:,.0f} MW"
     if "curve_target" not in case:
         return f"The centre is the system as it is, with {nameplate} of nameplate."
@@ -187,19 +199,25 @@ def requirement(case: Record) -> str:
 
 
 def interval(estimate: Record) -> str:
+    """Word the 95% interval of a metric."""
     if estimate["low"] is None or estimate["high"] is None:
         return "too few shortfalls"
     return f"{figure(estimate['low'])} to {figure(estimate['high'])}"
 
 
 def factor(row: Record | None, key: str = "factor") -> str:
+    """Word a factor to four places, with its error if that is known."""
     if row is None or key not in row:
         return "n/a"
     if row[key] is None:
         return "no factor"
+    value = f"{row[key]:z.4f}"
     stderr = row.get("stderr" if key == "factor" else f"{key}_stderr")
-    shown = stderr and max(stderr, 1e-4)  # A small error is rounded up, never to nothing.
-    return f"{row[key]:z.4f}" + ("" if shown is None else f" ± {shown:.4f}")
+    if stderr is None:
+        return value
+    if stderr:  # A small error is rounded up, never to nothing.
+        stderr = max(stderr, 1e-4)
+    return f"{value} ± {stderr:.4f}"
 
 
 _three_digits = partial(figure, digits=3)
@@ -233,8 +251,9 @@ PAYMENTS = (
 
 
 def said(results: Record, key: str = "warnings") -> list[str]:
-    """Warnings or notes. Each names the cases that it is about, unless it is about them all."""
-    found, cases = [], results["cases"]
+    """Return the warnings or the notes. Each names its cases, unless it is about them all."""
+    cases = results["cases"]
+    found = []
     for message in results[key]:
         names = [repr(case["case"]) for case in cases if message in case.get(key, ())]
         is_general = len(names) in (0, len(cases)) or repr(getattr(message, "subject", "")) in names
@@ -243,26 +262,31 @@ def said(results: Record, key: str = "warnings") -> list[str]:
 
 
 def unsaid(assumptions: Sequence[str], results: Record) -> list[str]:
+    """Return the assumptions that no warning or note has given already."""
     return [each for each in assumptions if each not in (*results["warnings"], *results["notes"])]
 
 
 def weather(row: Record | None, number: Callable[[float], str] = _three_digits) -> tuple[str, str]:
-    """The weather error of a metric or a factor, and its range as one year is left out."""
+    """Word the weather error of a metric or a factor, and its range as one year is left out."""
     if row is None or "weather_stderr" not in row:
         return "n/a", "n/a"
     if row["weather_stderr"] is None:
         return "unknown", "rests on one year"
-    low, high = number(row["weather_low"]), number(row["weather_high"])
+    low = number(row["weather_low"])
+    high = number(row["weather_high"])
     return f"± {number(row['weather_stderr'])}", f"{low} to {high}"
 
 
 def weather_error(row: Record, key: str) -> str:
-    """Of one of a row's figures, or with no key, of its main one. Blank with too few years for one.
+    """Word the weather error of one of a row's figures, or with no key, of its main one.
+
+    It is blank if there are too few weather years for an error.
 
     >>> weather_error({"peak_mw_weather_stderr": 412.3}, "peak_mw"), weather_error({}, "")
     ('± 412', '')
     """
-    if (name := f"{key}_weather_stderr".lstrip("_")) not in row:
+    name = f"{key}_weather_stderr" if key else "weather_stderr"
+    if name not in row:
         return ""
     if row[name] is None:
         return "unknown"
@@ -270,22 +294,30 @@ def weather_error(row: Record, key: str) -> str:
 
 
 def weather_note(row: Record, key: str, form: str = "Weather error {}") -> str:
-    return form.format(error) if (error := weather_error(row, key)) else ""
+    """Put a figure's weather error into a phrase, or return nothing if it has none."""
+    error = weather_error(row, key)
+    return form.format(error) if error else ""
 
 
 def factor_weather(row: Record | None) -> tuple[str, str]:
+    """Word the weather error of a factor and its range, to three places."""
     return weather(row, "{:z.3f}".format)
 
 
 def conditions(case: Record) -> str:
-    """What was done to the system, as words to follow its name."""
-    words = [str(case["year"])] if "year" in case else []
-    words += [f"load × {case['load_scale']:.6g}"] * (case["load_scale"] != 1)
-    months = [f"{season(case['season'])} only"] * (case["season"] != "all")
-    return "".join(f", {word}" for word in words + months)
+    """Say what was done to the system, in words that follow its name."""
+    words = []
+    if "year" in case:
+        words.append(str(case["year"]))
+    if case["load_scale"] != 1:
+        words.append(f"load × {case['load_scale']:.6g}")
+    if case["season"] != "all":
+        words.append(f"{season(case['season'])} only")
+    return "".join(f", {word}" for word in words)
 
 
 def accredited(rows: Sequence[Record]) -> str:
+    """Say what the accredited MW of these rows stand for."""
     if all(row["addition"] in ("delta", "path") for row in rows):
         return "Accredited MW are shares of what all of these are worth together."
     if all(row["addition"] != "marginal" for row in rows):
@@ -297,10 +329,12 @@ def accredited(rows: Sequence[Record]) -> str:
 
 
 def mean_metrics(case: Record) -> Record:
+    """Return a case's means, which have another key if it was asked for a tail."""
     return case["mean_metrics"] if "mean_metrics" in case else case["metrics"]
 
 
 def no_shortfall(case: Record) -> str:
+    """Say that no sample was short, and what follows from that."""
     if case["focus"]:
         return f"No shortfall in {case['samples']:,} windows. To see one, raise the samples."
     bound = mean_metrics(case)["shortfall_probability"]["high"]
@@ -311,6 +345,7 @@ def no_shortfall(case: Record) -> str:
 
 
 def reference(row: Record) -> str:
+    """Say where the perfect MW is that factors are measured against."""
     place = "spread by load share" if row["reference"] == "load share" else f"in {row['reference']}"
     return (
         f"Factors are against a perfect MW {place}. One above 1 means that risk is higher where "
@@ -319,17 +354,20 @@ def reference(row: Record) -> str:
 
 
 def _word(key: str, value: Any) -> str:
+    """Word one setting of a run for its label. The usual addition and grouping go unsaid."""
     if key == "step_mw":
         return f"{value:g} MW"
     if key == "joint":
         return "joint" if value else ""
     if value in ("marginal", "unit"):
         return ""
-    return f"by {value}" if key == "by" else NAMES.get(value, value) if key == "metric" else value
+    if key == "by":
+        return f"by {value}"
+    return NAMES.get(value, value) if key == "metric" else value
 
 
 def runs(rows: Sequence[Record]) -> dict[str, list[Record]]:
-    """Rows grouped by how they were computed, each group named by what sets it apart."""
+    """Group rows by how they were computed, and name each group by what sets it apart."""
     varying = [key for key in SETTINGS if len({row[key] for row in rows if key in row}) > 1]
     groups: dict[str, list[Record]] = {}
     for row in rows:
@@ -340,15 +378,16 @@ def runs(rows: Sequence[Record]) -> dict[str, list[Record]]:
 
 
 def class_runs(case: Record) -> dict[str, list[Record]]:
-    """Runs by class, or else the class means of those by unit."""
+    """Return a case's runs by class, or else the class means of its runs by unit."""
     by_class = [row for row in case.get("resources", ()) if row["by"] == "class"]
     return runs(by_class or case.get("classes", ()))
 
 
 def describe(rows: Sequence[Record]) -> str:
-    """How one group of factors was computed."""
+    """Say how the factors of one run were computed."""
     row = rows[0]
-    words = [("" if row["risk"] == "mean" else f"{row['risk']} of ") + NAMES[row["metric"]]]
+    metric = NAMES[row["metric"]]
+    words = [metric if row["risk"] == "mean" else f"{row['risk']} of {metric}"]
     if row["addition"] != "marginal":
         shared = {"delta": "shared by the Delta rule", "path": "shared along a path"}
         words.append(shared.get(row["addition"], f"{row['addition']} average"))

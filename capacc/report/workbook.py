@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from capacc.io.reading.workbooks import MOST_SHEET_ROWS
-from capacc.report import columns, outlook_tables, wording
-from capacc.report.sheets import OF_OUTLOOKS, sheets
-from capacc.study.records import Record
+from capacc.report import outlook_tables, sheets, wording
+from capacc.results.records import Record
+from capacc.results.table import Table
 
 CREATOR = "capacc results"
+ABOUT = "about"
 LEADING = (
-    *OF_OUTLOOKS,
+    *sheets.OF_OUTLOOKS,
     "totals",
     "classes",
     "resources",
@@ -24,101 +25,146 @@ LEADING = (
     "curve",
     "metrics",
 )
+"""The sheets that hold a run's answers, which come first."""
+
+LONGEST_TEXT_CELL = 254
+"""Excel shows a longer text as #### if its cell has the format of text."""
+
+ROWS_MEASURED = 2000
+"""A column's width follows from so many of its first rows, which keeps a long sheet quick."""
 
 
 def is_ours(path: Path) -> bool:
-    """Whether it is an earlier run's, and no one has saved it since."""
+    """Return whether a workbook is an earlier run's, and no one has saved it since."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return archive.read("docProps/core.xml").count(f">{CREATOR}<".encode()) == 2
+            properties = archive.read("docProps/core.xml")
     except (zipfile.BadZipFile, KeyError):
         return False
+    return properties.count(f">{CREATOR}<".encode()) == 2  # As its creator and its last editor.
 
 
-def _about(results: Record) -> tuple[list[str], list[list]]:
-    made, cases = results["provenance"], results["cases"]
-    notes = dict.fromkeys(note for case in cases for note in case.get("assumptions", ()))
-    answers = []
-    for case in (case for case in cases if "as_given" in case):
-        answers.append([case["case"] if cases[1:] else "Answer", wording.as_given(case)])
-    if outlooks := results.get("outlooks"):
-        notes = dict.fromkeys(
-            note for each in outlooks for note in outlook_tables.assumptions(each)
-        )
-        for each in outlooks:
-            answer = f"{outlook_tables.headline(each)} {outlook_tables.doubt(each)}"
-            answers.append([each["name"] or "Answer", answer.strip()])
-        meanings = [outlook_tables.NEED, outlook_tables.AT_TARGET]
-        meanings += map(outlook_tables.part_years, outlooks)
-        answers += [["Note", text.removeprefix("* ")] for text in dict.fromkeys(meanings) if text]
+def _answers(results: Record) -> list[list[str]]:
+    """Return the rows that give the run's answer in words, if it has a target."""
+    cases = results["cases"]
+    rows = []
+    for case in cases:
+        if "as_given" in case:
+            label = case["case"] if len(cases) > 1 else "Answer"
+            rows.append([label, wording.as_given(case)])
+    outlooks = results.get("outlooks", ())
+    for outlook in outlooks:
+        answer = f"{outlook_tables.headline(outlook)} {outlook_tables.doubt(outlook)}"
+        rows.append([outlook["name"] or "Answer", answer.strip()])
+    if outlooks:
+        notes = [outlook_tables.NEED, outlook_tables.AT_TARGET]
+        notes += map(outlook_tables.part_years, outlooks)
+        rows += [["Note", note.removeprefix("* ")] for note in dict.fromkeys(notes) if note]
+    return rows
+
+
+def _assumptions(results: Record) -> list[str]:
+    """Return each assumption once, unless a warning or a note has said it."""
+    if results.get("outlooks"):
+        groups = [outlook_tables.assumptions(outlook) for outlook in results["outlooks"]]
+    else:
+        groups = [case.get("assumptions", ()) for case in results["cases"]]
+    distinct = dict.fromkeys(text for group in groups for text in group)
+    return wording.unsaid(list(distinct), results)
+
+
+def _about(results: Record) -> Table:
+    provenance = results["provenance"]
+    pointer = f"The sheet {sheets.DEFINITIONS} defines each, and gives its key in JSON and CSV."
     rows = [
         ["Title", results["title"]],
-        *answers,
+        *_answers(results),
         ["Date", datetime.date.today().isoformat()],
-        ["Command", shlex.join(["capacc", *made["arguments"]])],
-        ["Columns", f"The sheet {columns.NAME} defines each, and gives its key in JSON and CSV."],
+        ["Command", shlex.join(["capacc", *provenance["arguments"]])],
+        ["Columns", pointer],
         *(["Warning", message] for message in wording.said(results)),
         *(["Note", message] for message in wording.said(results, "notes")),
-        *(["Assumption", note] for note in wording.unsaid([*notes], results)),
-        ["System hash", made["system"]],
-        *([f"SHA-256 of {name}", digest] for name, digest in made["files"].items()),
-        *([f"Version of {name}", version] for name, version in made["versions"].items()),
+        *(["Assumption", text] for text in _assumptions(results)),
+        ["System hash", provenance["system"]],
+        *([f"SHA-256 of {name}", digest] for name, digest in provenance["files"].items()),
+        *([f"Version of {name}", version] for name, version in provenance["versions"].items()),
     ]
-    return ["About", ""], rows
+    return Table.of_text(["About", ""], rows, name=ABOUT)
 
 
 def _number_format(values: Sequence[Any]) -> str:
-    largest = max((abs(x) for x in values if isinstance(x, float)), default=None)
+    """Choose a format that shows about four digits of the largest number in a column."""
+    largest = max((abs(value) for value in values if isinstance(value, float)), default=None)
     if largest is None:
         return "General"
     if 0 < largest < 0.001:
         return "0.00E+00"
-    return "#,##0" if largest >= 1e5 else "#,##0.0" if largest >= 100 else "0.0000"
+    if largest >= 1e5:
+        return "#,##0"
+    return "#,##0.0" if largest >= 100 else "0.0000"
 
 
-def _add_sheet(book: Any, name: str, header: Sequence[str], rows: Sequence[list]) -> None:
+def _width(heading: str, values: Sequence[Any]) -> int:
+    """Return a column's width in characters. A long heading wraps, so only its start counts."""
+    texts = [value for value in values[:ROWS_MEASURED] if isinstance(value, str)]
+    longest = max(10, len(heading[:16]), *map(len, texts))
+    return min(longest + 4, 100)
+
+
+def _add_sheet(book: Any, title: str, headings: Sequence[str], rows: Sequence[list]) -> None:
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
     from openpyxl.styles import Alignment, Font, PatternFill
     from openpyxl.utils import get_column_letter
 
+    sheet = book.create_sheet(title)
+
     def cell(value: Any, number_format: str = "General") -> Any:
-        is_text = isinstance(value, str)
-        made = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value) if is_text else value)
-        made.number_format = "@" if is_text and len(value) < 255 else number_format
-        if is_text:  # Or a name like =1+1 would be a formula.
-            made.data_type = "s"
-        if name == "about":
+        if isinstance(value, str):
+            made = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+            made.number_format = "@" if len(value) <= LONGEST_TEXT_CELL else number_format
+            made.data_type = "s"  # Or a name like =1+1 would be a formula.
+        else:
+            made = WriteOnlyCell(sheet, value)
+            made.number_format = number_format
+        if title == ABOUT:
             made.alignment = Alignment(wrap_text=True, vertical="top")
         return made
 
-    sheet, by_column = book.create_sheet(name), list(zip(*rows, strict=True))
-    for index, (heading, values) in enumerate(zip(header, by_column, strict=True), start=1):
-        texts = [len(x) for x in (heading[:16], *values[:2000]) if isinstance(x, str)]
-        sheet.column_dimensions[get_column_letter(index)].width = min(max(*texts, 10) + 4, 100)
+    by_column = list(zip(*rows, strict=True))
+    for number, (heading, values) in enumerate(zip(headings, by_column, strict=True), start=1):
+        sheet.column_dimensions[get_column_letter(number)].width = _width(heading, values)
     sheet.freeze_panes = "B2"
-    if name != "about":
-        sheet.auto_filter.ref = f"A1:{get_column_letter(len(header))}{len(rows) + 1}"
-    headings, formats = list(map(cell, header)), list(map(_number_format, by_column))
-    for each in headings:
-        each.font, each.fill = Font(bold=True), PatternFill("solid", fgColor="DDE2E8")
-        each.alignment = Alignment(wrap_text=True, vertical="top")
-    sheet.append(headings)
+    if title != ABOUT:
+        sheet.auto_filter.ref = f"A1:{get_column_letter(len(headings))}{len(rows) + 1}"
+
+    heading_cells = [cell(heading) for heading in headings]
+    for heading_cell in heading_cells:
+        heading_cell.font = Font(bold=True)
+        heading_cell.fill = PatternFill("solid", fgColor="DDE2E8")
+        heading_cell.alignment = Alignment(wrap_text=True, vertical="top")
+    sheet.append(heading_cells)
+    formats = [_number_format(values) for values in by_column]
     for row in rows:
-        sheet.append([x if x is None else cell(x, f) for x, f in zip(row, formats, strict=True)])
+        pairs = zip(row, formats, strict=True)
+        sheet.append([None if value is None else cell(value, form) for value, form in pairs])
+
+
+def _place(table: Table) -> int:
+    return LEADING.index(table.name) if table.name in LEADING else len(LEADING)
 
 
 def write(path: Path, results: Record) -> None:
-    """A table that is too long for one sheet goes on in the next."""
+    """Write the workbook. A table that is too long for one sheet goes on in the next."""
     import openpyxl
 
-    book, tables = openpyxl.Workbook(write_only=True), sheets(results)
-    book.properties.creator = book.properties.lastModifiedBy = CREATOR
-    tables = {name: tables[name] for name in LEADING if name in tables} | tables
-    tables[columns.NAME] = columns.defined(tables)
-    tables = {name: (columns.headings(name, keys), rows) for name, (keys, rows) in tables.items()}
-    for name, (header, rows) in ({"about": _about(results)} | tables).items():
-        for part, first in enumerate(range(0, len(rows), MOST_SHEET_ROWS - 1), start=1):
-            title = name if part == 1 else f"{name} {part}"
-            _add_sheet(book, title, header, rows[first : first + MOST_SHEET_ROWS - 1])
+    book = openpyxl.Workbook(write_only=True)
+    book.properties.creator = CREATOR
+    book.properties.lastModifiedBy = CREATOR
+    tables = sorted(sheets.sheets(results), key=_place)
+    room = MOST_SHEET_ROWS - 1  # One row holds the headings.
+    for table in (_about(results), *tables, sheets.definitions(tables)):
+        for part, first in enumerate(range(0, len(table.rows), room), start=1):
+            title = table.name if part == 1 else f"{table.name} {part}"
+            _add_sheet(book, title, table.headings, table.rows[first : first + room])
     book.save(path)

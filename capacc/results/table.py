@@ -1,12 +1,20 @@
-"""A table of results. Its errors are written out here, and nowhere else."""
+"""A dataset with declared columns, which every output renders.
 
-from collections.abc import Mapping
+An analysis builds a table from estimates, whose errors are written out here and nowhere else. The
+terminal, the page, the CSV files and the workbook all read a table of one dimension through its
+`keys`, `headings` and `rows`.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from capacc.results.columns import Column, declared
+from capacc.results.records import Record
 from capacc.stats.estimate import Estimate
 
 MAIN_FIGURES = ("factor", "elcc_mw")
@@ -37,6 +45,11 @@ def with_errors(key: str, figure: Any) -> dict[str, Any]:
     return found
 
 
+def _as_they_are(cells: Sequence[Any]) -> xr.Variable:
+    """Hold cells of any types in one column, so that None stays None and 1 does not become 1.0."""
+    return xr.Variable(("row",), np.fromiter(cells, object, len(cells)), fastpath=True)
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """A named dataset, which keeps the estimates that its figures and errors came from."""
@@ -44,6 +57,57 @@ class Table:
     name: str
     dataset: xr.Dataset = field(default_factory=xr.Dataset)
     estimates: Mapping[str, Estimate] = field(default_factory=dict)
+
+    own_columns: Mapping[str, Column] = field(default_factory=dict)
+    """Declarations that take the place of those in columns.toml."""
+
+    @staticmethod
+    def of_records(name: str, records: Sequence[Record]) -> "Table":
+        """Make a table with a row for each record. A figure that a record lacks is None."""
+        keys = dict.fromkeys(key for record in records for key in record)
+        cells = {key: _as_they_are([record.get(key) for record in records]) for key in keys}
+        return Table(name, xr.Dataset(cells))
+
+    @staticmethod
+    def of_text(
+        headings: Sequence[str], rows: Sequence[Sequence[str]], label_count: int = 1, name: str = ""
+    ) -> "Table":
+        """Make a table of figures that are already worded. Its first columns are its labels."""
+        keys = [str(index) for index in range(len(headings))]  # Headings may repeat.
+        cells = {key: _as_they_are([row[index] for row in rows]) for index, key in enumerate(keys)}
+        dataset = xr.Dataset(cells).set_coords(keys[:label_count])
+        columns = {key: Column(heading) for key, heading in zip(keys, headings, strict=True)}
+        return Table(name, dataset, own_columns=columns)
+
+    # What a renderer reads.
+
+    @property
+    def keys(self) -> list[str]:
+        """The name of each column, as programs know it."""
+        return [str(key) for key in self.dataset.variables]
+
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        """The declaration of each column, by its key."""
+        return {key: self.own_columns.get(key) or declared(self.name, key) for key in self.keys}
+
+    @cached_property
+    def headings(self) -> list[str]:
+        """The name of each column, as people know it."""
+        return [column.heading for column in self.columns.values()]
+
+    @property
+    def label_count(self) -> int:
+        """How many columns say what a row is about. The others hold its figures."""
+        return len(self.dataset.coords)
+
+    @cached_property
+    def rows(self) -> list[list]:
+        """The cells of each row, for a table of one dimension."""
+        by_column = [variable.values.tolist() for variable in self.dataset.variables.values()]
+        return [list(row) for row in zip(*by_column, strict=True)]
+
+    # How an analysis builds one.
 
     def with_columns(
         self, dims: str | tuple[str, ...], columns: Mapping[str, Any], **attributes: str

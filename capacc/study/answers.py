@@ -26,6 +26,7 @@ from capacc.options import (
     Sampling,
     Surface,
 )
+from capacc.results.records import Record
 from capacc.samples import design
 from capacc.samples.sample_set import SampleSet
 from capacc.samples.simulate import grown
@@ -35,7 +36,6 @@ from capacc.study import owners, provenance, records
 from capacc.study.cache import baseline_for
 from capacc.study.cleared import after_clearing
 from capacc.study.progress import Progress
-from capacc.study.records import Record
 from capacc.study.request import Case, Study
 from capacc.system import Resource, System
 

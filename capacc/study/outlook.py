@@ -16,11 +16,11 @@ from capacc.errors import InputError, in_full
 from capacc.io.formats.tables.candidates import candidate
 from capacc.messages import METHOD
 from capacc.options import Accreditation, Changes, Outlook, Surface
+from capacc.results.records import Record
 from capacc.samples.sample_set import SampleSet
 from capacc.stats.metrics import Z95
 from capacc.study import records
 from capacc.study.answers import Answers
-from capacc.study.records import Record
 from capacc.study.request import Case, Study
 from capacc.system import Resource, System, forecast, service
 from capacc.system.description import year_of

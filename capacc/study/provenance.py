@@ -8,7 +8,7 @@ from pathlib import Path
 
 from capacc.io import sources
 from capacc.options import Reading
-from capacc.study.records import Record
+from capacc.results.records import Record
 from capacc.system import System, identity
 from capacc.version import __version__
 

@@ -1,8 +1,6 @@
 """Results as plain lists and dicts: what is printed as JSON, and what reports are made from."""
 
-import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +17,7 @@ from capacc.analyses.reliability import datasets, story
 from capacc.analyses.reliability.exact import convolve
 from capacc.errors import percent
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
+from capacc.results.records import Record, plain
 from capacc.samples import cautions, views
 from capacc.samples.sample_set import SampleSet
 from capacc.stats.measures import MEAN, Risk
@@ -26,7 +25,6 @@ from capacc.stats.metrics import METRICS
 from capacc.stats.noise import Weather
 from capacc.system import System, assumptions, calendar, demand, operation, summary
 
-Record = dict[str, Any]
 HOURS_LISTED = 12
 FOCUSED = (
     "Each sample is one weighted day. The chance of a shortfall in a period, and the depth and "
@@ -39,19 +37,6 @@ def checked(case: Record) -> str:
         "By a check on whole periods, the windows could have missed at most "
         f"{percent(case['missed_risk_limit'])} of the risk."
     )
-
-
-def plain(value: Any) -> Any:
-    """JSON's own types. An unknown number is None."""
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, pd.Timestamp):
-        return value.isoformat(" ", "minutes")
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _metrics(baseline: SampleSet, group: views.Group = views.WHOLE, risk: Risk = MEAN) -> Record:

@@ -18,6 +18,7 @@ from capacc.io.cases import NAMES as BUILT_IN
 from capacc.io.formats.tables.candidates import candidate, with_ratings
 from capacc.messages import INPUT, Message, by_weight, collected, send
 from capacc.options import Changes, Convolution, Options, Sampling, Surface
+from capacc.results.records import Record
 from capacc.samples.drawing.samplers import needs_whole_periods
 from capacc.samples.sample_set import SampleSet
 from capacc.samples.simulate import reopen
@@ -27,7 +28,6 @@ from capacc.stats.metrics import ACCREDITED
 from capacc.study import differences, inputs, outlook, provenance, records, side_by_side
 from capacc.study.answers import QUESTIONS, Answers
 from capacc.study.progress import Progress, cache_folder
-from capacc.study.records import Record
 from capacc.study.request import Case, Study
 from capacc.system import System, identity
 

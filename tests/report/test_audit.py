@@ -12,7 +12,7 @@ import pytest
 from commands import ROOT, run, run_json
 
 import capacc
-from capacc.report import columns
+from capacc.results import columns
 from capacc.system import parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
