@@ -51,10 +51,10 @@ def _telling_messages() -> Iterator[None]:
     """Tell each message once: a warning as it arises, and a note at the end."""
     weight_of: dict[str, str] = {}
 
-    def show(warning: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        text = str(warning)
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        text = str(message)
         if category is CapaccWarning and text not in weight_of:
-            weight_of[text] = warning.args[0].weight
+            weight_of[text] = message.args[0].weight
             if weight_of[text] == "warning":
                 _tell("Warning", text)
 
