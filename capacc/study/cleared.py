@@ -12,11 +12,15 @@ from capacc.system.description import selected
 
 
 def after_clearing(options: Options, offered: System, cleared: System) -> Options:
-    """What did not clear is asked about as a candidate, and a candidate that did by its name."""
+    """Suit a question to the system that cleared.
+
+    What did not clear is asked about as a candidate, and a candidate that did clear by its name.
+    """
     gone: dict[str, Resource] = {}
     known = {*offered.resources, *(part.class_ for part in offered.resources.values())}
 
     def stand_ins(member: str | Resource) -> list[str | Resource]:
+        """Return what to ask about in place of a name, a class or a candidate."""
         if isinstance(member, Resource):
             is_in = member.name in cleared.resources and offered.resources[member.name] == member
             return [member.name if is_in else member]
@@ -33,14 +37,17 @@ def after_clearing(options: Options, offered: System, cleared: System) -> Option
         for member, mw in subject.members.items():
             parts = stand_ins(member)
             sizes = [offered.nameplate_mw(part) for part in parts] if len(parts) > 1 else [1.0]
-            members |= {part: mw * x / sum(sizes) for part, x in zip(parts, sizes, strict=True)}
+            for part, size in zip(parts, sizes, strict=True):
+                members[part] = mw * size / sum(sizes)
         return [Portfolio(subject.name, members)]
 
     if isinstance(options, Accreditation) and options.resources is not None:
-        options = replace(options, resources=[x for s in options.resources for x in subjects(s)])
+        resources = [each for subject in options.resources for each in subjects(subject)]
+        options = replace(options, resources=resources)
     elif isinstance(options, Surface):
         asked: list[str | Resource] = [*map(candidate, options.candidates), *options.add]
-        parts = {x.name: x for each in asked for x in stand_ins(each) if isinstance(x, Resource)}
+        found = [each for member in asked for each in stand_ins(member)]
+        parts = {each.name: each for each in found if isinstance(each, Resource)}
         options = replace(options, candidates=[*parts.values()])  # type: ignore[list-item]
     if gone:
         METHOD.note(

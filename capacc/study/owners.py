@@ -8,28 +8,32 @@ import xarray as xr
 
 from capacc.messages import METHOD
 from capacc.options import Accreditation, Options
-from capacc.study.records import HOURS_LISTED, Record, plain
+from capacc.results.records import Record, plain
+from capacc.study.records import HOURS_LISTED
 from capacc.system import Resource, System, operation
 
 MOST_PAGES = 50
+"""A run that names hundreds of resources does not fill its folder with their pages."""
 
 
 def named(questions: Sequence[Options], system: System) -> list[Resource]:
-    """The resources and candidates that are each asked about by their own name."""
+    """Return the resources and candidates that are each asked about by their own name."""
     found: dict[str, Resource] = {}
     for options in questions:
         if isinstance(options, Accreditation) and options.by == "unit":
             for each in options.resources or ():
                 part = system.resources.get(each) if isinstance(each, str) else each
-                found |= {part.name: part} if isinstance(part, Resource) else {}
+                if isinstance(part, Resource):
+                    found[part.name] = part
     if len(found) > MOST_PAGES:
         METHOD.note(f"Of the resources that are named, the first {MOST_PAGES} get a page each.")
     return list(found.values())[:MOST_PAGES]
 
 
 def _by(steps: pd.DataFrame, labels: pd.Series) -> list[Record]:
-    sums = steps.assign(weighted=steps.share * steps.output_mw).groupby(labels)
-    sums = sums[["share", "weighted"]].sum()
+    """Return the share of the risk and the risk-weighted output of the steps with each label."""
+    groups = steps.assign(weighted=steps.share * steps.output_mw).groupby(labels)
+    sums = groups[["share", "weighted"]].sum()
     return [
         {"label": label, "share": share, "output_mw": weighted / share}
         for label, (share, weighted) in sums.iterrows()
@@ -38,8 +42,9 @@ def _by(steps: pd.DataFrame, labels: pd.Series) -> list[Record]:
 
 
 def in_hours_that_matter(system: System, part: Resource, hourly: xr.Dataset) -> Record:
-    """Each step counts by its share of the worth of a perfect MW in the resource's own region.
+    """Return what a resource can give in the risky steps: in all, by month and by hour.
 
+    Each step counts by its share of the worth of a perfect MW in the resource's own region.
     `output_mw` is what it can give after maintenance, before forced outages and any limit on its
     energy or its calls.
     """

@@ -22,23 +22,23 @@ def sha256(path: Path) -> str:
 
 @cache
 def code_digest() -> str:
-    """A hash of capacc's own source, which can change while its version number does not."""
+    """Return a hash of capacc's own source, which can change while its version number does not."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
 
 
 def record(source: str | Path, options: Reading, system: System) -> Record:
-    """The hashes of the input files and of the system as read, and the versions in use."""
-    files, folder = sources.files_of(source, options), Path(source).expanduser().parent
+    """Return the hashes of the input files and of the system as read, and the versions in use."""
+    folder = Path(source).expanduser().parent
+    files = {}
+    for file in sources.files_of(source, options):
+        name = file.relative_to(folder) if file.is_relative_to(folder) else file
+        files[name.as_posix()] = sha256(file)
     versions = {"capacc": __version__, "python": platform.python_version()}
+    versions |= {name: importlib.metadata.version(name) for name in PACKAGES}
     return {
-        "files": {
-            (file.relative_to(folder) if file.is_relative_to(folder) else file).as_posix(): sha256(
-                file
-            )
-            for file in files
-        },
+        "files": files,
         "system": identity.fingerprint(system),
         "inputs": identity.hashes(system),
-        "versions": versions | {name: importlib.metadata.version(name) for name in PACKAGES},
+        "versions": versions,
     }

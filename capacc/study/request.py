@@ -14,6 +14,8 @@ from capacc.system.parts import Resource
 
 @dataclass(frozen=True)
 class Case:
+    """One system to ask about: the changes that lead to it, and how it is to be sampled."""
+
     changes: Sequence[Changes]
     sampling: Mapping[str, Any]  # Only what is given: a store, as the system, has its own defaults.
     name: str = "base"
@@ -22,8 +24,9 @@ class Case:
 
     @property
     def year(self) -> int | None:
-        """The last that its changes give. It is taken before any other change."""
-        return next((each.year for each in self.changes[::-1] if each.year is not None), None)
+        """The last year that its changes give, which is taken before any other change."""
+        years = [each.year for each in self.changes if each.year is not None]
+        return years[-1] if years else None
 
     @property
     def ends_at_calibration(self) -> bool:
@@ -35,7 +38,7 @@ class Case:
 
 @dataclass(frozen=True)
 class Study:
-    """Each of the `questions`, which are the options of one, is asked of each case."""
+    """A request to ask each of some questions of each case. A question is a set of options."""
 
     source: str | Path | System
     reading: Reading
@@ -56,9 +59,8 @@ class Study:
 
     @property
     def is_only_a_market(self) -> bool:
-        return (
-            bool(self.market) and len(self.questions) == len(self.cases) == 1 and not self.outlook
-        )
+        has_one_question = len(self.questions) == 1 and not self.outlook
+        return bool(self.market) and has_one_question and len(self.cases) == 1
 
     @property
     def market_files(self) -> list[Path]:
@@ -67,16 +69,18 @@ class Study:
         return [Path(table).expanduser() for table in tables if table]
 
     def new_resources(self) -> list[Resource]:
-        """All that are added or are candidates."""
-        new: list[Any] = [cells for case in self.cases for c in case.changes for cells in c.add]
+        """Return all the resources that are added or are candidates."""
+        all_changes = [changes for case in self.cases for changes in case.changes]
+        new: list[Any] = [cells for changes in all_changes for cells in changes.add]
         for options in (*self.questions, self.market, self.outlook):
             new += getattr(options, "candidates", ())
-            new += [x for x in getattr(options, "resources", None) or () if isinstance(x, Resource)]
+            asked_about = getattr(options, "resources", None) or ()
+            new += [subject for subject in asked_about if isinstance(subject, Resource)]
         return list(map(candidate, new))
 
 
 def subjects(given: Subjects) -> list[Subject] | None:
-    """Portfolios may name the candidates. With nothing chosen, None stands for every resource."""
+    """Return what to accredit, or None for every resource. Portfolios may name candidates."""
     candidates = list(map(candidate, given.candidates))
     new = {part.name: part for part in candidates}
     mixes = [

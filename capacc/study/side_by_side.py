@@ -16,15 +16,19 @@ MOST_AT_ONCE = 3
 
 
 def _is_wanted(record: logging.LogRecord) -> bool:
-    """The steps of several cases would be told in a jumble."""
+    """Return whether to log a record. The progress of several cases would come in a jumble."""
     return record.levelno > logging.INFO or not str(record.threadName).startswith(THREAD)
 
 
 def run(label: str, works: Sequence[Callable[[], T]]) -> list[T]:
-    """The results, in order. Each work must collect its own messages."""
+    """Do the works, and return their results in order. If one fails, the others are stopped.
+
+    Each runs in a thread, so it must collect its own messages.
+    """
     if not graph.current_client():
         return [work() for work in works]
-    watcher, is_over = graph.current_watcher(), threading.Event()
+    watcher = graph.current_watcher()
+    is_over = threading.Event()
 
     def stop_if_over(*_: object) -> None:
         if is_over.is_set():
@@ -40,7 +44,7 @@ def run(label: str, works: Sequence[Callable[[], T]]) -> list[T]:
         try:
             futures = [pool.submit(attempt, work) for work in works]
             while True:
-                done, rest = wait(futures, 1, FIRST_EXCEPTION)
+                done, rest = wait(futures, timeout=1, return_when=FIRST_EXCEPTION)
                 for future in done:
                     future.result()
                 if watcher:
