@@ -34,7 +34,7 @@ DASK_SETTINGS = {
 
 
 def dashboard_address() -> str:
-    """Dask's usual port if it is free, and otherwise any."""
+    """Return a loopback address with Dask's usual port if that is free, and otherwise with any."""
     with socket.socket() as probe, contextlib.suppress(OSError):
         probe.bind((LOOPBACK, 8787))
         return f"{LOOPBACK}:8787"
@@ -43,9 +43,10 @@ def dashboard_address() -> str:
 
 @contextlib.contextmanager
 def local(workers: int | None = None, security: Security | None = None) -> Iterator[Client]:
-    """One process with a thread for each worker, as the kernels release the GIL.
+    """Run a cluster in this process, with a thread for each worker, and yield its client.
 
-    With `security` it listens on loopback, so that other processes can attach.
+    Threads will do, as the kernels release the GIL. With `security` the cluster listens on
+    loopback, so that other processes can attach.
     """
     if workers is not None and not 1 <= workers <= 4096:
         raise InputError(f"--workers must be from 1 to 4096, not {workers}.")
@@ -71,6 +72,7 @@ def local(workers: int | None = None, security: Security | None = None) -> Itera
 
 
 def default_scheduler_file() -> Path:
+    """Return the path at which `capacc cluster start` describes its scheduler."""
     return cache_dir() / "scheduler.json"
 
 
@@ -82,7 +84,8 @@ def published(client: Client, path: Path) -> Iterator[None]:
     described |= {"certificate": security.tls_client_cert, "key": security.tls_client_key}
     draft = path.with_name(f".{uuid.uuid4().hex}")
     try:
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        with open(descriptor, "w") as file:
             json.dump(described, file)
         os.replace(draft, path)
     except OSError as error:
@@ -94,7 +97,7 @@ def published(client: Client, path: Path) -> Iterator[None]:
 
 
 def check_unused(path: Path) -> None:
-    """A scheduler file may replace only that of a cluster which has stopped."""
+    """Refuse a path that holds anything but the scheduler file of a cluster which has stopped."""
     if path.exists():
         _describe(path)
         try:
@@ -107,6 +110,7 @@ def check_unused(path: Path) -> None:
 
 
 def _describe(path: Path) -> dict[str, str]:
+    """Read a scheduler file, which has an address and may have credentials."""
     try:
         described = json.loads(path.read_bytes())
         return {**described, "address": str(described["address"])}
@@ -120,6 +124,7 @@ def _describe(path: Path) -> dict[str, str]:
 
 
 def check_workers(client: Client) -> None:
+    """Refuse a cluster that has a worker with another version of capacc, or with none."""
     found = client.run(pkgutil.resolve_name, "capacc:__version__", on_error="return")
     for address, version in found.items():
         if version != __version__:
@@ -154,15 +159,16 @@ def connect(scheduler: str | os.PathLike | None = None, *, timeout: float = 10) 
     ...         client.status
     'running'
     """
-    address, security = str(scheduler or default_scheduler_file()), None
-    is_address = "://" in address or (
-        address.rpartition(":")[2].isdigit() and not Path(address).exists()
-    )
+    address = str(scheduler or default_scheduler_file())
+    security = None
+    ends_in_port = address.rpartition(":")[2].isdigit()
+    is_address = "://" in address or (ends_in_port and not Path(address).exists())
     if not is_address:
         described = _describe(Path(address).expanduser())
         address = described["address"]
         if "key" in described:
-            certificate, key = described["certificate"], described["key"]
+            certificate = described["certificate"]
+            key = described["key"]
             security = Security(
                 require_encryption=True,
                 tls_ca_file=certificate,

@@ -1,4 +1,4 @@
-"""sbatch, squeue and scancel, as sites wrap them and as users' variables steer them."""
+"""Run sbatch, squeue and scancel, allowing for sites' wrappers and for users' variables."""
 
 import getpass
 import logging
@@ -11,12 +11,24 @@ from typing import NamedTuple
 from capacc.errors import CapaccError
 
 log = logging.getLogger("capacc")
+# The states from which a job will never run again.
 ENDED = (
-    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
-    *("OUT_OF_MEMORY", "PREEMPTED", "SPECIAL_EXIT", "TIMEOUT"),
+    "BOOT_FAIL",
+    "CANCELLED",
+    "COMPLETED",
+    "DEADLINE",
+    "FAILED",
+    "NODE_FAIL",
+    "OUT_OF_MEMORY",
+    "PREEMPTED",
+    "SPECIAL_EXIT",
+    "TIMEOUT",
 )
+# What sbatch prints as a rule, and what it prints with --parsable. Both give (number, cluster).
 _SUBMITTED = re.compile(r"Submitted batch job (\d+)(?: on cluster (\S+))?")
 _PARSABLE = re.compile(r"^(\d+)(?:;(\S+))?\s*$", re.MULTILINE)
+# A line of squeue's answer to `states`: the job's number, its state, its exit code and its reason.
+_STATE_LINE = re.compile(r"\s*(\d+) +([A-Z_]+) +(\d+(?::\d+)?) +(.*?)\s*")
 
 
 class Rejected(CapaccError):
@@ -24,11 +36,11 @@ class Rejected(CapaccError):
 
 
 class NoAnswer(CapaccError):
-    """squeue could not say. That is no news of any job."""
+    """squeue failed, so nothing is known of the jobs. They may well be running."""
 
 
 class JobId(NamedTuple):
-    """A number names a job only on its own cluster. None is the default one."""
+    """A job's number and its cluster, as numbers repeat among clusters. None is the default one."""
 
     number: str
     cluster: str | None = None
@@ -38,7 +50,7 @@ class JobId(NamedTuple):
 
 
 class JobState(NamedTuple):
-    """By default, that of a job which ended so long ago that SLURM has forgotten it."""
+    """What squeue says of a job. The defaults stand for one that ended and has been forgotten."""
 
     state: str = "COMPLETED"
     exit_code: int = 0
@@ -46,11 +58,15 @@ class JobState(NamedTuple):
 
 
 def _run(*command: str, cluster: str | None = None) -> subprocess.CompletedProcess[str]:
+    """Run a SLURM command. A failure to start it, or a timeout, comes back as exit status 1."""
     # These variables would filter the jobs that are listed or cancelled.
     variables = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
+    program, *arguments = command
+    if cluster:
+        arguments.insert(0, f"--clusters={cluster}")
     try:
         return subprocess.run(
-            [command[0], *([f"--clusters={cluster}"] if cluster else []), *command[1:]],
+            [program, *arguments],
             env=variables,
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -63,12 +79,17 @@ def _run(*command: str, cluster: str | None = None) -> subprocess.CompletedProce
 
 
 def _complaint(answer: subprocess.CompletedProcess[str]) -> str:
-    """A site's filter may give its reason on standard output, at the end of its banner."""
+    """Return on one line what a command said about its failure.
+
+    A site's filter may give its reason on standard output, at the end of its banner.
+    """
     printed = [line for line in answer.stdout.splitlines() if re.search(r"\w", line)]
-    return " ".join(" ".join([*printed[-3:], answer.stderr]).split()).rstrip(".")
+    words = " ".join([*printed[-3:], answer.stderr]).split()
+    return " ".join(words).rstrip(".")
 
 
 def _squeue(*options: str, cluster: str | None = None) -> list[str]:
+    """Return the lines that squeue prints. A job that it has forgotten is no error."""
     answer = _run("squeue", "--noheader", "--all", "--states=all", *options, cluster=cluster)
     if answer.returncode and "Invalid job id" not in answer.stderr:
         raise NoAnswer(_complaint(answer))
@@ -76,7 +97,7 @@ def _squeue(*options: str, cluster: str | None = None) -> list[str]:
 
 
 def _runs_script(job: JobId, script: str) -> bool:
-    """Each script has a name of its own, so a job that runs it is ours."""
+    """Return whether a job runs this script. Each has its own name, so such a job is ours."""
     try:
         lines = _squeue(f"--jobs={job.number}", "--format=%o", cluster=job.cluster)
     except NoAnswer:
@@ -85,15 +106,19 @@ def _runs_script(job: JobId, script: str) -> bool:
 
 
 def submit(script: str) -> JobId:
-    """Its id is never a guess, as a number from a banner may be that of somebody's job."""
+    """Submit a job script and return the job's id.
+
+    The id is never a guess, as a number in a site's banner may be that of somebody else's job. If
+    sbatch's output leaves any doubt, squeue is asked which job runs the script.
+    """
     answer = _run("sbatch", script)
     if answer.returncode:
         raise Rejected(_complaint(answer))
     announced = _SUBMITTED.findall(answer.stdout)
-    found = [
-        JobId(n, cluster or None) for n, cluster in announced or _PARSABLE.findall(answer.stdout)
-    ]
-    if len(found) == 1 and (announced or len(answer.stdout.split()) == 1):
+    matches = announced or _PARSABLE.findall(answer.stdout)
+    found = [JobId(number, cluster or None) for number, cluster in matches]
+    is_only_word = len(answer.stdout.split()) == 1
+    if len(found) == 1 and (announced or is_only_word):
         return found[0]
     for job in reversed(found):
         if _runs_script(job, script):
@@ -106,7 +131,7 @@ def submit(script: str) -> JobId:
 
 
 def _exit_code(text: str) -> int:
-    """Printed as the status that wait() gives, or as code:signal.
+    """Return a job's exit code, which squeue prints as the status of wait() or as code:signal.
 
     >>> _exit_code("19968"), _exit_code("78:0")
     (78, 78)
@@ -116,18 +141,20 @@ def _exit_code(text: str) -> int:
 
 
 def states(jobs: Iterable[JobId]) -> dict[JobId, JobState]:
-    """Asked by id, so that no partition and no cluster is left out."""
+    """Return each job's state. Jobs are asked for by id, so no partition or cluster is left out."""
     found = dict.fromkeys(jobs, JobState())
-    columns = "--Format=jobid:40,state:40,exit_code:20,reason:200"
+    fields = "--Format=jobid:40,state:40,exit_code:20,reason:200"
     for cluster in {job.cluster for job in found}:
         numbers = ",".join(job.number for job in found if job.cluster == cluster)
-        for line in _squeue(f"--jobs={numbers}", columns, cluster=cluster):
-            if row := re.fullmatch(r"\s*(\d+) +([A-Z_]+) +(\d+(?::\d+)?) +(.*?)\s*", line):
-                found[JobId(row[1], cluster)] = JobState(row[2], _exit_code(row[3]), row[4])
+        for line in _squeue(f"--jobs={numbers}", fields, cluster=cluster):
+            if match := _STATE_LINE.fullmatch(line):
+                number, state, exit_code, reason = match.groups()
+                found[JobId(number, cluster)] = JobState(state, _exit_code(exit_code), reason)
     return found
 
 
 def cancel(job: JobId) -> None:
+    """Cancel a job, and warn the user if it may still be running."""
     answer = _run("scancel", job.number, cluster=job.cluster)
     if answer.returncode and not re.search("Invalid job id|already complet", answer.stderr):
         log.warning("SLURM job %s could not be cancelled: %s. Cancel it.", job, _complaint(answer))

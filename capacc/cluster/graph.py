@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import sys
 import time
 import uuid
@@ -20,11 +21,19 @@ from capacc.version import __version__
 
 T = TypeVar("T")
 Watcher = Callable[[str, int, int], None]
-Results = Callable[[int, int], list[Delayed]]  # Those from one index up to another.
-MOST_RESULTS, FAN_IN = 128, 8
-WAVE_TASKS, WAVE_TASKS_PER_THREAD = 512, 32
+Results = Callable[[int, int], list[Delayed]]  # Makes the lazy results from one index to another.
+
+# Up to this many results are merged in one row. More are merged as a tree, to spare the caller.
+MOST_RESULTS = 128
+# Each node of that tree merges this many. It is fixed, as the order of merging tells on rounding.
+FAN_IN = 8
+# Tasks are sent in waves of at least this many, which a scheduler takes in without a long pause.
+WAVE_TASKS = 512
+# A large cluster gets larger waves, so that no thread runs out of work between two.
+WAVE_TASKS_PER_THREAD = 32
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+# For each open `followed_by` block, outermost first: when it began, and its `times`.
 _blocks: ContextVar[tuple[tuple[float, float], ...]] = ContextVar("blocks", default=())
 
 
@@ -39,6 +48,7 @@ def watching(watcher: Watcher) -> Iterator[None]:
 
 
 def current_watcher() -> Watcher | None:
+    """Return the watcher of the innermost `watching` block, if there is one."""
     return _watcher.get()
 
 
@@ -53,14 +63,16 @@ def followed_by(times: float) -> Iterator[None]:
 
 
 def time_left_s(graph_s: float) -> float:
-    """For all the work, given what is left of the graph at hand."""
-    now, left_s = time.monotonic(), graph_s
+    """Return the seconds that all the work should still take, given those of the graph at hand."""
+    now = time.monotonic()
+    left_s = graph_s
     for started, times in reversed(_blocks.get()):
         left_s += times * (now - started + left_s)
     return left_s
 
 
 def current_client() -> Any:
+    """Return the active Dask client or None, without the slow import of `distributed`."""
     if "distributed" in sys.modules:
         with contextlib.suppress(ValueError):
             return sys.modules["distributed"].get_client()
@@ -68,6 +80,7 @@ def current_client() -> Any:
 
 
 def threads() -> int:
+    """Return how many threads can compute: the cluster's, or else this machine's."""
     from dask.system import CPU_COUNT
 
     client = current_client()
@@ -78,9 +91,12 @@ class Job:
     """A function and its fixed arguments. It enters a wave once, however many tasks call it."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.function, self.arguments, self.version = function, arguments, __version__
+        self.function = function
+        self.arguments = arguments
+        self.version = __version__
 
     def run(self, item: Any) -> Any:
+        """Call the function on one item, if this worker has the caller's version of capacc."""
         if self.version != __version__:
             raise CapaccError(
                 f"A worker runs capacc {__version__}, but this is {self.version}. "
@@ -104,22 +120,29 @@ class Tasks:
         return iter(self.between(0, len(self)))
 
     def between(self, start: int, stop: int) -> list[Delayed]:
+        """Return the lazy tasks for items[start:stop], which share one copy of the job."""
         token = uuid.uuid4().hex
         shared = dask.delayed(self.job, name=f"question-{token}", traverse=False)
         run = dask.delayed(Job.run, name="run", traverse=False)
-        numbered = enumerate(self.items[start:stop], start)
-        return [run(shared, x, dask_key_name=(f"{self.label}-{token}", i)) for i, x in numbered]
+        return [
+            run(shared, item, dask_key_name=(f"{self.label}-{token}", index))
+            for index, item in enumerate(self.items[start:stop], start)
+        ]
 
 
 def tasks(label: str, job: Job, items: Sequence[Any]) -> Tasks:
-    """They are shown in the dashboard under `label`."""
+    """Return a lazy task of the job for each item. The dashboard shows them under `label`."""
     return Tasks(label, job, items)
 
 
 def here(function: Callable[[Any], T], items: Iterable[Any]) -> Sequence[T]:
-    """On this machine's threads, for a little work on objects that the workers do not have."""
+    """Map a function over items on this machine's threads, and return the results in order.
+
+    This is for a little work on objects that the workers do not have.
+    """
     calls = [dask.delayed(partial(function, item), traverse=False)() for item in items]
-    return dask.compute(*calls, optimize_graph=False, scheduler=current_client() and "threads")
+    scheduler = "threads" if current_client() else None
+    return dask.compute(*calls, optimize_graph=False, scheduler=scheduler)
 
 
 def _fold(merge: Callable[[T, T], T], *parts: T) -> T:
@@ -127,8 +150,10 @@ def _fold(merge: Callable[[T, T], T], *parts: T) -> T:
 
 
 def _groups(values: Iterable[T]) -> Iterator[list[T]]:
+    """Yield the values in lists of FAN_IN, of which the last may be shorter."""
     rest = iter(values)
-    return iter(lambda: list(itertools.islice(rest, FAN_IN)), [])
+    while group := list(itertools.islice(rest, FAN_IN)):
+        yield group
 
 
 def gather(label: str, parts: Tasks, merge: Callable[[T, T], T]) -> T:
@@ -136,29 +161,36 @@ def gather(label: str, parts: Tasks, merge: Callable[[T, T], T]) -> T:
 
     The workers merge its lowest level, and the rest is merged here as the results come in.
     """
-    size = FAN_IN if len(parts) > MOST_RESULTS else 1
-    total = -(-len(parts) // size)
+    parts_per_result = FAN_IN if len(parts) > MOST_RESULTS else 1
+    total = math.ceil(len(parts) / parts_per_result)
 
     def results(start: int, stop: int) -> list[Delayed]:
-        some = parts.between(start * size, stop * size)
-        if size == 1:
+        some = parts.between(start * parts_per_result, stop * parts_per_result)
+        if parts_per_result == 1:
             return some
-        fold, name = dask.delayed(_fold, name="fold", traverse=False), f"merge-{uuid.uuid4().hex}"
-        return [fold(merge, *x, dask_key_name=(name, i)) for i, x in enumerate(_groups(some))]
+        fold = dask.delayed(_fold, name="fold", traverse=False)
+        name = f"merge-{uuid.uuid4().hex}"
+        return [
+            fold(merge, *group, dask_key_name=(name, index))
+            for index, group in enumerate(_groups(some))
+        ]
 
     def wave() -> int:
-        return max(WAVE_TASKS, WAVE_TASKS_PER_THREAD * threads()) // size
+        """Return how many results to ask for next. An adaptive cluster changes its size."""
+        return max(WAVE_TASKS, WAVE_TASKS_PER_THREAD * threads()) // parts_per_result
 
     client = current_client()
     found = _on(client, label, results, total, wave) if client else _here(results, total, wave())
     with contextlib.closing(found):
         merged: Iterator[T] = found
-        while total > MOST_RESULTS:
-            merged, total = (reduce(merge, x) for x in _groups(merged)), -(-total // FAN_IN)
+        while total > MOST_RESULTS:  # Each pass stacks one more lazy level on the tree.
+            merged = (reduce(merge, group) for group in _groups(merged))
+            total = math.ceil(total / FAN_IN)
         return reduce(merge, merged)
 
 
 def _here(results: Results, total: int, wave: int) -> Generator[Any, None, None]:
+    """Yield each result in turn, computed a wave at a time without a client."""
     for start in range(0, total, wave):
         yield from dask.compute(*results(start, start + wave), optimize_graph=False)
 
@@ -166,12 +198,15 @@ def _here(results: Results, total: int, wave: int) -> Generator[Any, None, None]
 def _on(
     client: Any, label: str, results: Results, total: int, wave: Callable[[], int]
 ) -> Generator[Any, None, None]:
-    """Each result in turn, released as soon as it is taken.
+    """Yield each result in turn from a client, which releases it as soon as it is taken.
 
-    The scheduler holds one or two waves of tasks at a time. It answers nobody while it takes in
-    a graph, so one for the whole of a long run would hold up both progress and Ctrl-C.
+    The scheduler holds one or two waves of tasks at a time. It answers nobody while it takes in a
+    graph, so one for the whole of a long run would hold up both progress and Ctrl-C.
     """
-    watcher, futures, sent, size = _watcher.get(), deque[Any](), 0, 0
+    watcher = _watcher.get()
+    futures = deque[Any]()
+    sent = 0
+    size = 0
     try:
         while futures or sent < total:
             if sent < total and len(futures) <= size:
@@ -181,7 +216,8 @@ def _on(
                 futures += client.compute(some, optimize_graph=False, fifo_timeout="0 ms")
                 sent += len(some)
             if watcher:
-                watcher(label, sent - max(sum(not future.done() for future in futures), 1), total)
+                unfinished = sum(not future.done() for future in futures)
+                watcher(label, sent - max(unfinished, 1), total)
             try:
                 result = futures[0].result(timeout=1)
             except TimeoutError:

@@ -24,11 +24,14 @@ if _on_interrupt is not None:
 __all__ = ["NO_CREDENTIALS", "AdaptiveJobs", "Cluster", "SlurmJob", "job_of"]
 
 NO_CREDENTIALS = 78
-"""The exit code of a job whose node cannot read them. SLURM reports it even if no log is shared."""
+"""The exit code of a job whose node cannot read the TLS credentials.
+
+SLURM reports the code even if no log is shared.
+"""
 
 
 class SlurmJob(SLURMJob):
-    """Once started, it has either an `id` or the `error` that says why not."""
+    """One SLURM job. Once started, it has either an `id` or the `error` that says why not."""
 
     def __init__(self, *arguments: Any, security: Any, **options: Any) -> None:
         check = f"test -r {shlex.quote(security.tls_worker_key)} || exit {NO_CREDENTIALS}"
@@ -40,7 +43,9 @@ class SlurmJob(SLURMJob):
         self.id: commands.JobId | None = None
         self.error: CapaccError | None = None
         self.has_arrived = False  # Whether one of its workers has ever connected.
-        self.reason, self.reason_since, self.told = "", 0.0, ""  # Of its wait in the queue.
+        self.reason = ""  # Why SLURM says that it waits in the queue.
+        self.reason_since = 0.0  # When that reason first showed, by time.monotonic().
+        self.told = ""  # The last reason that the user was told.
 
     async def start(self) -> None:
         try:
@@ -59,7 +64,7 @@ class SlurmJob(SLURMJob):
 
 
 class Cluster(SLURMCluster):
-    """Never gives a job's name to its replacement, as Dask would.
+    """A SLURM cluster that never gives a job's name to its replacement, as Dask would.
 
     Some seconds after it loses a worker, Dask cancels whichever job then has the worker's name. A
     replacement that was still waiting would lose its place in the queue.
@@ -72,7 +77,9 @@ class Cluster(SLURMCluster):
 
 
 def job_of(worker: object) -> str:
-    """A worker has its job's name, with a number added if the job has several processes.
+    """Return the name of a worker's job.
+
+    A worker has its job's name, with a number added if the job has several processes.
 
     >>> job_of("Cluster-3"), job_of("Cluster-3-12")
     ('Cluster-3', 'Cluster-3')
@@ -81,16 +88,18 @@ def job_of(worker: object) -> str:
 
 
 def _job_of_state(worker: Any) -> str:
+    """Return the name of the job of a worker, given the scheduler's record of it."""
     return job_of(worker.name)
 
 
 class AdaptiveJobs(Adaptive):
-    """Counts in whole jobs. Dask counts workers, and closing any one cancels its whole job."""
+    """Adaptive scaling in whole jobs. Dask counts workers, but closing one cancels its job."""
 
     cluster: Any
 
     @property
     def processes(self) -> int:
+        """Return how many workers each job has."""
         return self.cluster.new_spec["options"]["processes"]
 
     @property
@@ -115,7 +124,7 @@ class AdaptiveJobs(Adaptive):
         return list(set(map(job_of, workers)))
 
     async def scale_down(self, workers: Any) -> None:
-        """Dask passes what `plan` holds, so these are the names of jobs."""
+        """Close the workers of some jobs. Dask passes what `plan` holds, which is names of jobs."""
         await super().scale_down([name for name in self.cluster.plan if job_of(name) in workers])
 
     async def scale_up(self, n: Any) -> None:

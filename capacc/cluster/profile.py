@@ -15,13 +15,32 @@ from capacc.cluster.jobs import SlurmJob
 from capacc.errors import InputError, suggest
 from capacc.paths import cache_dir
 
+# The keys that say how many jobs to keep. They are capacc's own, and the rest are SLURMCluster's.
 SCALING = ("jobs", "minimum_jobs", "maximum_jobs")
 KEYS = (
     *SCALING,
-    *("name", "cores", "memory", "processes", "python", "interface", "death_timeout"),
-    *("local_directory", "shared_temp_directory", "worker_command", "worker_extra_args"),
-    *("shebang", "queue", "account", "walltime", "job_script_prologue", "job_cpu", "job_mem"),
-    *("job_extra_directives", "job_directives_skip", "log_directory", "scheduler_options"),
+    "name",
+    "cores",
+    "memory",
+    "processes",
+    "python",
+    "interface",
+    "death_timeout",
+    "local_directory",
+    "shared_temp_directory",
+    "worker_command",
+    "worker_extra_args",
+    "shebang",
+    "queue",
+    "account",
+    "walltime",
+    "job_script_prologue",
+    "job_cpu",
+    "job_mem",
+    "job_extra_directives",
+    "job_directives_skip",
+    "log_directory",
+    "scheduler_options",
 )
 # Names from SLURMCluster's arguments and from older releases, which sites' guides still use.
 ALIASES = {
@@ -33,7 +52,9 @@ ALIASES = {
     "job_extra": "job_extra_directives",
     "header_skip": "job_directives_skip",
 }
+# A site's file may have sections for these beside SLURM's, and they are passed over.
 OTHER_BATCH_SYSTEMS = ("htcondor", "local", "lsf", "moab", "oar", "pbs", "sge")
+# The keys whose values are lists of text.
 LISTS = ("worker_extra_args", "job_script_prologue", "job_extra_directives", "job_directives_skip")
 # The keys of the folders that every node must see, and their default names in the cache.
 SHARED_FOLDERS = {"shared_temp_directory": "credentials", "log_directory": "slurm-logs"}
@@ -49,7 +70,7 @@ class Profile:
 
 
 def walltime_s(walltime: str) -> int:
-    """In any of SLURM's forms. 0 means no limit.
+    """Return the seconds of a walltime in any of SLURM's forms, or 0 if there is no limit.
 
     >>> [walltime_s(text) for text in ("30", "30:15", "01:30:00", "1-12")]
     [1800, 1815, 5400, 129600]
@@ -58,14 +79,17 @@ def walltime_s(walltime: str) -> int:
         return 0
     days, _, clock = walltime.rpartition("-")
     parts = [int(part) for part in clock.split(":")]
-    units = (3600, 60, 1) if days or len(parts) > 2 else (60, 1)
-    return int(days or 0) * 86400 + sum(
-        n * unit for n, unit in zip(parts, units[: len(parts)], strict=True)
-    )
+    begins_with_hours = days or len(parts) > 2
+    units_s = (3600, 60, 1) if begins_with_hours else (60, 1)
+    clock_s = sum(n * unit_s for n, unit_s in zip(parts, units_s[: len(parts)], strict=True))
+    return int(days or 0) * 86400 + clock_s
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML 1.1 would read an unquoted walltime of 1:30:00 as 5400, and an account 0123 as 83."""
+    """A YAML loader that leaves as text the numbers with a colon or a leading zero.
+
+    YAML 1.1 would read an unquoted walltime of 1:30:00 as 5400, and an account 0123 as 83.
+    """
 
     def construct_plain_int(self, node: Any) -> int | str:
         is_text = re.search(r":|^0\d", node.value)
@@ -75,13 +99,18 @@ class _Loader(yaml.SafeLoader):
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_plain_int)
 
 
-def _settings(name: str) -> dict[str, Any]:
-    """The profile's keys, whether they stand under jobqueue.slurm, under capacc or at the top."""
-    places = [Path(name).expanduser(), Path("cluster", f"{name}.yaml")]
-    if (path := next((place for place in places if place.is_file()), None)) is None:
-        raise InputError(f"There is no profile {name!r}. Give a YAML file like cluster/small.yaml.")
+def _find(name: str) -> Path:
+    """Return the file of a profile, which is given by its path or by its name in cluster/."""
+    for path in (Path(name).expanduser(), Path("cluster", f"{name}.yaml")):
+        if path.is_file():
+            return path
+    raise InputError(f"There is no profile {name!r}. Give a YAML file like cluster/small.yaml.")
+
+
+def _load(path: Path) -> Any:
+    """Return what a YAML file holds."""
     try:
-        pending, found = [yaml.load(path.read_bytes(), _Loader)], {}
+        return yaml.load(path.read_bytes(), _Loader)
     except yaml.reader.ReaderError as error:
         raise InputError(
             f"{path}: byte {error.position} is not UTF-8 text. Save the file as UTF-8."
@@ -90,14 +119,23 @@ def _settings(name: str) -> dict[str, Any]:
         raise InputError(
             f"{path}: cannot read it as YAML: {' '.join(str(error).split())}"
         ) from None
-    while pending:
-        if not isinstance(section := pending.pop(), dict):
+
+
+def _settings(name: str) -> dict[str, Any]:
+    """Return a profile's settings, from under jobqueue.slurm, under capacc or at the top."""
+    path = _find(name)
+    sections = [_load(path)]
+    found = {}
+    while sections:
+        section = sections.pop()
+        if not isinstance(section, dict):
             raise InputError(f"{path}: it must hold keys and values, as cluster/small.yaml does.")
         for key, value in section.items():
             word = str(key).replace("-", "_")
+            word = ALIASES.get(word, word)
             if key in ("jobqueue", "slurm", "capacc"):
-                pending.append(value)
-            elif (word := ALIASES.get(word, word)) not in (*KEYS, *OTHER_BATCH_SYSTEMS):
+                sections.append(value)
+            elif word not in (*KEYS, *OTHER_BATCH_SYSTEMS):
                 hint = suggest(str(key), [known.replace("_", "-") for known in KEYS])
                 raise InputError(f"{path}: unknown key {key!r}. {hint}")
             elif word in KEYS and value not in (None, []):
@@ -108,7 +146,7 @@ def _settings(name: str) -> dict[str, Any]:
 
 
 def _configured() -> dict[str, Any]:
-    """What the user's Dask configuration says, over dask-jobqueue's defaults.
+    """Return the settings of the user's Dask configuration, over dask-jobqueue's defaults.
 
     Its `processes` suits other programs and other counts of cores, so only a profile sets that.
     """
@@ -125,11 +163,15 @@ def _configured() -> dict[str, Any]:
 
 
 def _checked(settings: dict[str, Any], source: str) -> dict[str, Any]:
-    """With lists of text, and the scheduler's options under their names in Python."""
+    """Check the lists and the scheduler's options, and return the settings in standard form.
+
+    Every list is then present and holds text, and the options have their names in Python.
+    """
     for key in LISTS:
         if not isinstance(settings.get(key, []), list | tuple):
             raise InputError(f'{source}: {key.replace("_", "-")} must be a list, like ["a", "b"].')
-    if not isinstance(options := settings.get("scheduler_options", {}), dict):
+    options = settings.get("scheduler_options", {})
+    if not isinstance(options, dict):
         raise InputError(f"{source}: scheduler-options must hold keys and values, like port: 8786.")
     options = {str(key).replace("-", "_"): value for key, value in options.items()}
     if "security" in options or not str(options.get("protocol", "tls")).startswith("tls"):
@@ -142,15 +184,21 @@ def _checked(settings: dict[str, Any], source: str) -> dict[str, Any]:
 
 
 def _merged(configured: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """The profile wins. But a site's ports must outlast a profile that sets something else."""
+    """Return the configured settings with a profile's laid over them.
+
+    The scheduler's options and the workers' arguments are joined instead, as a site's ports must
+    outlast a profile that sets something else.
+    """
     merged = configured | {key: value for key, value in given.items() if value != []}
     merged["scheduler_options"] = configured["scheduler_options"] | given["scheduler_options"]
-    if (extra := configured["worker_extra_args"]) != given["worker_extra_args"]:
-        merged["worker_extra_args"] = extra + given["worker_extra_args"]
+    site_arguments = configured["worker_extra_args"]
+    if site_arguments != given["worker_extra_args"]:
+        merged["worker_extra_args"] = site_arguments + given["worker_extra_args"]
     return merged
 
 
 def _folder(name: str, key: str, chosen: object) -> str:
+    """Return the absolute path of a shared folder: the one chosen, or else one in the cache."""
     if chosen is None:
         return str(cache_dir(SHARED_FOLDERS[key]))
     path = os.path.abspath(os.path.expanduser(os.path.expandvars(str(chosen))))
@@ -162,27 +210,38 @@ def _folder(name: str, key: str, chosen: object) -> str:
 
 
 def _worker_arguments(walltime: str, extra: list[str]) -> list[str]:
+    """Return the workers' arguments: no dashboard, a lifetime within the walltime, and `extra`."""
     ours = ["--no-dashboard", "--dashboard-address", f"{clients.LOOPBACK}:0"]
-    if (seconds := walltime_s(walltime)) and not re.search(r"--lifetime[ =]", " ".join(extra)):
+    seconds = walltime_s(walltime)
+    has_lifetime = re.search(r"--lifetime[ =]", " ".join(extra))
+    if seconds and not has_lifetime:
         # Retire in time to hand over what the worker holds, and not all at once.
         spare = min(max(seconds // 10, 30), seconds // 2, 600)
         ours += ["--lifetime", f"{seconds - spare}s", "--lifetime-stagger", f"{spare // 3}s"]
     return [*ours, *extra]
 
 
-def read_profile(name: str) -> Profile:
-    given = _settings(name)
-    counts = {key: given.pop(key) for key in SCALING if key in given}
+def _job_range(name: str, counts: dict[str, Any]) -> tuple[int, int]:
+    """Return the fewest and the most jobs to keep, from a profile's SCALING settings."""
     fewest = counts.get("jobs", counts.get("minimum_jobs", 1))
     most = counts.get("maximum_jobs", fewest)
-    if not (isinstance(fewest, int) and isinstance(most, int) and 1 <= fewest <= most) or (
-        "jobs" in counts and len(counts) > 1
-    ):
+    is_range = isinstance(fewest, int) and isinstance(most, int) and 1 <= fewest <= most
+    is_given_both_ways = "jobs" in counts and len(counts) > 1
+    if is_given_both_ways or not is_range:
         raise InputError(
             f"{name}: give jobs, or else minimum-jobs and maximum-jobs, as whole numbers without "
             "quotes. At least one job must stay, to hold the chunks between ELCC rounds."
         )
-    given = _merged(_checked(_configured(), "Your Dask configuration"), _checked(given, name))
+    return fewest, most
+
+
+def read_profile(name: str) -> Profile:
+    """Read a profile, merge it with the user's Dask configuration, and check the result."""
+    given = _settings(name)
+    counts = {key: given.pop(key) for key in SCALING if key in given}
+    fewest, most = _job_range(name, counts)
+    configured = _checked(_configured(), "Your Dask configuration")
+    given = _merged(configured, _checked(given, name))
     arguments = {
         "processes": 1,
         "nanny": given.get("processes", 1) != 1,  # Dask needs one to start several processes.
@@ -190,11 +249,12 @@ def read_profile(name: str) -> Profile:
         "local_directory": '"${SLURM_TMPDIR:-${TMPDIR:-/tmp}}"',
     } | given
     arguments |= {key: _folder(name, key, given.get(key)) for key in SHARED_FOLDERS}
-    arguments["walltime"] = walltime = str(given.get("walltime", "00:30:00"))
+    walltime = str(given.get("walltime", "00:30:00"))
+    arguments["walltime"] = walltime
     try:
         arguments["worker_extra_args"] = _worker_arguments(walltime, given["worker_extra_args"])
         profile = Profile(arguments, fewest, most)
-        job_script(profile)
+        job_script(profile)  # Building a job is what checks the values.
     except OSError as error:
         raise InputError(
             f"{name}: cannot make {error.filename}: {error.strerror}. Change log-directory."
@@ -208,7 +268,7 @@ def read_profile(name: str) -> Profile:
 
 
 def job_script(profile: Profile) -> str:
-    """As it is submitted, but for the scheduler's address and the paths of the credentials."""
+    """Return the script that is submitted, with stand-ins for the address and the credentials."""
     files = {"tls_ca_file": "CA_FILE", "tls_worker_cert": "CERTIFICATE", "tls_worker_key": "KEY"}
     own = ("scheduler_options", "shared_temp_directory")
     arguments = {key: value for key, value in profile.arguments.items() if key not in own}

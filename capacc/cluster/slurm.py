@@ -26,12 +26,16 @@ from capacc.errors import InputError
 __all__ = ["job_script", "read_profile", "start"]
 
 log = logging.getLogger("capacc")
+# Each node has its own copy of these folders as a rule.
 UNSHARED = ("/tmp", "/var/tmp", "/dev/shm", "/run")
-IDLE_S, ADAPT_EVERY_S = 60, 2  # A minute of idleness outlasts any pause between rounds.
+# A job is let go after this long without work, which outlasts any pause between rounds.
+IDLE_S = 60
+# An adaptive cluster looks at its load this often, which is quick beside the start of a job.
+ADAPT_EVERY_S = 2
 
 
 def _credentials(folder: str) -> Security:
-    """New ones. Workers read theirs from files in a folder that only the user can open."""
+    """Make new TLS credentials, and write the workers' to a folder that only the user can open."""
     security: Any = Security.temporary()
     for name in ("tls_ca_file", "tls_worker_cert", "tls_worker_key"):
         path = Path(folder, name)
@@ -42,9 +46,13 @@ def _credentials(folder: str) -> Security:
 
 
 def _check_folders(profile: Profile) -> None:
-    """Only a job can tell for sure what its node sees, so each one checks again as it begins."""
+    """Refuse a shared folder that cannot be written, and warn of one that nodes may not share.
+
+    Only a job can tell for sure what its node sees, so each one checks again as it begins.
+    """
     for key in SHARED_FOLDERS:
-        folder, word = Path(profile.arguments[key]), key.replace("_", "-")
+        folder = Path(profile.arguments[key])
+        word = key.replace("_", "-")
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise InputError(f"Cannot write to {folder}. Change the profile's {word}.")
         if any(map(folder.resolve().is_relative_to, UNSHARED)):
@@ -57,6 +65,7 @@ def _check_folders(profile: Profile) -> None:
 
 
 def _cluster(profile: Profile, folder: str) -> Any:
+    """Start a scheduler with no jobs yet. Its workers' credentials go into `folder`."""
     options = {"dashboard_address": clients.dashboard_address()}
     options |= profile.arguments["scheduler_options"]
     arguments: dict[str, Any] = profile.arguments | {
@@ -74,7 +83,10 @@ def _cluster(profile: Profile, folder: str) -> Any:
 
 @contextlib.contextmanager
 def start(profile: Profile) -> Iterator[tuple[Client, Supervisor]]:
-    """A client, once the first worker is there. On the way out every job is cancelled."""
+    """Start a cluster, and yield its client and supervisor once the first worker is there.
+
+    On the way out every job is cancelled.
+    """
     if not shutil.which("sbatch"):
         raise InputError(
             "There is no sbatch here. Run this on a SLURM login node, or use --workers."
@@ -86,7 +98,8 @@ def start(profile: Profile) -> Iterator[tuple[Client, Supervisor]]:
         _cluster(profile, folder) as cluster,
         Client(cluster) as client,
     ):
-        port, host = urlsplit(client.dashboard_link).port, socket.gethostname()
+        port = urlsplit(client.dashboard_link).port
+        host = socket.gethostname()
         log.info("Dashboard: %s", client.dashboard_link)
         log.info(
             "To reach it: ssh -N -L %s:127.0.0.1:%s %s@%s", port, port, getpass.getuser(), host

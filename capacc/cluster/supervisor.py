@@ -15,24 +15,26 @@ from capacc.cluster.profile import Profile
 from capacc.errors import CapaccError, InputError
 
 log = logging.getLogger("capacc")
+# One job may meet a bad node. This many failures in a row for each job point to the profile.
 MOST_FAILED_STARTS = 3
 QUIET_S = 5.0  # Any job waits for a moment, which is not worth a line.
-# Reasons that no amount of waiting clears. They too must last a while to be believed, as a job
-# for several partitions shows the reason of whichever was tried last.
-HOPELESS_S, HOPELESS = (
-    10.0,
-    re.compile(
-        r"Partition(Config|TimeLimit|NodeLimit)|BadConstraints|NotAllowed|not.permitted"
-        r"|Per(Job|Node)|QOSMin|MaxMemPerLimit|DependencyNeverSatisfied|ReservationDeleted"
-        r"|JobHoldMaxRequeue|requeued.held"
-    ),
+# Reasons for a job to wait that no amount of waiting clears.
+HOPELESS = re.compile(
+    r"Partition(Config|TimeLimit|NodeLimit)|BadConstraints|NotAllowed|not.permitted"
+    r"|Per(Job|Node)|QOSMin|MaxMemPerLimit|DependencyNeverSatisfied|ReservationDeleted"
+    r"|JobHoldMaxRequeue|requeued.held"
 )
-# These show too while SLURM is out of touch with its accounting database.
-DOUBTFUL_S, DOUBTFUL = 600.0, re.compile(r"Invalid(Account|QOS)")
+# Even such a reason must last this long to be believed, as a job for several partitions shows the
+# reason of whichever was tried last.
+HOPELESS_S = 10.0
+# These reasons are hopeless too, unless SLURM is just out of touch with its accounting database.
+DOUBTFUL = re.compile(r"Invalid(Account|QOS)")
+# The database is given this long to come back.
+DOUBTFUL_S = 600.0
 
 
 def patience_s(reason: str) -> float:
-    """How long a job may wait for this one reason before it is given up."""
+    """Return how long a job may wait for this one reason before it is given up."""
     if HOPELESS.search(reason):
         return HOPELESS_S
     return DOUBTFUL_S if DOUBTFUL.search(reason) else math.inf
@@ -42,17 +44,23 @@ class Supervisor:
     """Keeps the jobs up, reports why they wait, and notes what makes going on hopeless."""
 
     def __init__(self, cluster: Any, profile: Profile) -> None:
-        self.cluster, self.profile = cluster, profile
+        self.cluster = cluster
+        self.profile = profile
         self.failure: Exception | None = None
         self.stopping = threading.Event()
-        self.has_worked, self.failed_starts, self.last_said = False, 0, ""
+        self.has_worked = False  # Whether any worker has ever connected.
+        self.failed_starts = 0  # Since the last worker that did.
+        self.last_said = ""
 
     def check(self) -> None:
+        """Raise in the caller's thread whatever error has ended the supervision."""
         if self.failure:
             raise self.failure
 
     def tend(self) -> None:
-        pause_s, started = 0.2, time.monotonic()
+        """Look after the jobs until told to stop, ever less often while some of them wait."""
+        pause_s = 0.2
+        started = time.monotonic()
         try:
             while not self.stopping.wait(pause_s):
                 settled = self._look(is_quiet=time.monotonic() - started < QUIET_S)
@@ -61,14 +69,20 @@ class Supervisor:
             self.failure = error
 
     def _look(self, is_quiet: bool) -> bool:
-        """Returns whether every job has its worker, in which case SLURM is not asked."""
+        """Deal with each job that has no worker, and return whether there is none such.
+
+        SLURM is asked only about those jobs. While it `is_quiet`, no wait is reported.
+        """
         workers = list(self.cluster.scheduler_info["workers"].values())
-        present, missing = {job_of(worker["name"]) for worker in workers}, []
+        present = {job_of(worker["name"]) for worker in workers}
+        missing = []
         for name, job in list(self.cluster.workers.items()):
             if name not in present:
                 missing.append(job)
             elif not job.has_arrived:
-                job.has_arrived, self.has_worked, self.failed_starts = True, True, 0
+                job.has_arrived = True
+                self.has_worked = True
+                self.failed_starts = 0
         try:
             states = commands.states(job.id for job in missing if job.id)
         except commands.NoAnswer as error:
@@ -87,24 +101,33 @@ class Supervisor:
         return not missing
 
     async def _top_up(self) -> None:
-        """On the cluster's own loop, so that adaptive scaling cannot come between."""
+        """Ask for jobs up to the fewest that the profile allows.
+
+        This runs on the cluster's own loop, so that adaptive scaling cannot come between.
+        """
         self.cluster.scale(jobs=max(self.profile.fewest, len(self.cluster.worker_spec)))
 
     def _say(self, message: str) -> None:
+        """Log a message, unless it repeats the last one."""
         if message != self.last_said:
             log.info("%s", message)
         self.last_said = message
 
     def _drop(self, job: SlurmJob) -> None:
+        """Take a job out of the cluster, so that the next top-up can replace it."""
         if job.name in self.cluster.worker_spec:
             self.cluster.sync(self.cluster.scale_down, [job.name])
 
     def _is_one_failure_too_many(self) -> bool:
+        """Count a failed start, and return whether it is time to give up."""
         self.failed_starts += 1
         return self.failed_starts >= MOST_FAILED_STARTS * self.profile.fewest
 
     def _not_submitted(self, job: SlurmJob, error: CapaccError, others_work: bool) -> None:
-        """Once jobs have run, the profile is not at fault, and a rejected job is tried again."""
+        """Deal with a job that could not be submitted.
+
+        Once jobs have run, the profile is not at fault, and a rejected job is tried again.
+        """
         if not isinstance(error, commands.Rejected):
             raise error
         if not self.has_worked:
@@ -115,9 +138,11 @@ class Supervisor:
         self._drop(job)
 
     def _waiting(self, job: SlurmJob, reason: str, is_quiet: bool, others_work: bool) -> None:
+        """Report why a job waits, and give up if it never will start and no other is working."""
         now = time.monotonic()
         if reason != job.reason:
-            job.reason, job.reason_since = reason, now
+            job.reason = reason
+            job.reason_since = now
         if now - job.reason_since >= patience_s(reason) and not others_work:
             raise InputError(
                 f"SLURM will never start job {job.id}: {reason}. Check the profile's account, "
@@ -128,6 +153,7 @@ class Supervisor:
             log.info("SLURM job %s is waiting. SLURM's reason: %s.", job.id, reason)
 
     def _ended(self, job: SlurmJob, state: JobState) -> None:
+        """Replace a job that has ended, or give up if jobs keep ending before they connect."""
         is_unshared = state.exit_code == NO_CREDENTIALS and not self.has_worked
         if not job.has_arrived and (is_unshared or self._is_one_failure_too_many()):
             raise self._why_it_failed(job, state)
@@ -135,6 +161,7 @@ class Supervisor:
         self._drop(job)
 
     def _why_it_failed(self, job: SlurmJob, state: JobState) -> CapaccError:
+        """Return the error for a job that ended before it connected, with the end of its log."""
         if state.exit_code == NO_CREDENTIALS:
             return InputError(
                 f"The node of SLURM job {job.id} cannot read the credentials in "

@@ -1,4 +1,11 @@
-"""The one primitive: the outcomes of a chunk's samples under a batch of perturbations."""
+"""Evaluate the samples of a chunk under a batch of perturbations.
+
+Every analysis rests on `evaluate`. It takes the *episodes* of some samples, which are the only time
+steps that can bear on a shortfall, and gives one value for each sample and perturbation. That value
+is an outcome, found by running dispatch again, or a slope of unserved energy, found by one backward
+pass (infinitesimal perturbation analysis, or IPA). A sample is *active* if it has any episode. All
+other samples have the value 0.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -13,7 +20,9 @@ from capacc.engine.kernels.replay import injected_margins, replay, replay_lanes,
 from capacc.engine.model.model import Model
 from capacc.engine.shortfalls import Shortfalls
 
+# A slice of results holds this many values, or 2 MB, so memory does not grow with the chunk.
 VALUES_AT_ONCE = 1 << 18
+# These metrics count each day, or each scenario, once however many of its steps are short.
 _COUNTED_ONCE = {"lold": "day", "shortfall_probability": "scenario"}
 SLOPES = {
     "shortage": derivatives.SHORTAGE,
@@ -22,16 +31,19 @@ SLOPES = {
     "bias": derivatives.BIAS,
     "one-sided": derivatives.ONE_SIDED,
 }
+# A batch of one perturbation, which changes nothing.
 UNPERTURBED = Batch(np.zeros(2, np.int64), np.zeros(0, layout.TERM))
 
 
 @dataclass(frozen=True)
 class Question:
-    """Outcomes of a metric, or with `slope`, the derivatives of EUE along the perturbations.
+    """What to evaluate: a metric under each perturbation, or the slope of EUE along each.
 
-    `slope` is one of SLOPES. With `reach_mw` too, the values are outcomes again: EUE carried that
-    far along each derivative. `bounds_mw` has, by region, the most MW that any of the perturbations
-    can take and give, if that is worth knowing.
+    `slope` is a key of SLOPES, or None for outcomes. With `reach_mw` too, the values are outcomes
+    again: each sample's EUE, extrapolated that far along each slope.
+
+    `bounds_mw` has, by region, the most MW that any of the perturbations can take and give. It lets
+    a count skip the samples whose result is the same at both bounds.
     """
 
     batch: Batch
@@ -42,120 +54,152 @@ class Question:
 
 
 def _tally(model: Model, metric: str) -> layout.Tally:
+    """Return the rule by which the kernels add up a metric."""
     step_h = float(model.system.step_h)
-    if span := _COUNTED_ONCE.get(metric):
-        return layout.Tally(0.0, 1.0, model.steps[span].astype(float))
+    if metric in _COUNTED_ONCE:
+        period = model.steps[_COUNTED_ONCE[metric]]
+        return layout.Tally(0.0, 1.0, period.astype(float))
     per_mw, per_period = {"eue": (step_h, 0.0), "lolh": (0.0, step_h)}[metric]
-    period = np.arange(model.steps.size)
+    period = np.arange(model.steps.size)  # Each step is a period of its own.
     return layout.Tally(per_mw, per_period, period.astype(float))
 
 
 def query_of(model: Model, episodes: Episodes, batch: Batch, metric: str = "eue") -> Query:
+    """Bundle all that a kernel reads to evaluate these episodes under this batch."""
     return Query(model.steps, model.shapes, episodes, batch, _tally(model, metric))
 
 
 def _needs_full_replay(model: Model) -> bool:
+    """Return whether dispatch has power to share out, which the vectorised replay cannot do."""
     fleet = model.fleet
     return fleet.regions.size > 1 or fleet.storages.size > 1 or fleet.responses.size > 0
 
 
 def outcomes(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
-    """By (chosen active sample, perturbation), and not weighted."""
+    """Return the metric by (chosen active sample, perturbation), without the samples' weights."""
     fleet = model.fleet
     if _needs_full_replay(model):
         return replay(fleet.fresh(), fleet, query, chosen)
     if fleet.storages.size:
         return replay_lanes(fleet.storages[0], fleet.storage_specs, query, chosen)
-    return replay_lanes(
-        np.zeros(1, layout.STORAGE)[0], np.zeros(1, layout.STORAGE_SPEC), query, chosen
-    )
+    empty_storage = np.zeros(1, layout.STORAGE)[0]
+    empty_specs = np.zeros(1, layout.STORAGE_SPEC)
+    return replay_lanes(empty_storage, empty_specs, query, chosen)
 
 
 def _counts_within_reach(
     model: Model, query: Query, chosen: np.ndarray, bounds_mw: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
-    """Dispatch is monotone, so a count that is the same at the worst and at the best is settled.
+    """Return the same counts as `outcomes`, but replay only the samples whose count can change.
 
-    Rationed programmes are not, so they give nothing at the worst, and at the best all they have.
+    Dispatch is monotone, so a count that is the same with the worst and the best margins is the
+    same under every perturbation. Rationed programmes are not monotone, so they are taken to give
+    nothing at the worst, and their full power at the best.
     """
-    fleet, episodes, (loss_mw, gain_mw) = model.fleet.fresh(), query.episodes, bounds_mw
+    fleet = model.fleet.fresh()
+    episodes = query.episodes
+    loss_mw, gain_mw = bounds_mw
     best_mw = episodes.margin_mw + gain_mw
-    for part in (part for part in fleet.responses if part["is_rationed"]):
-        give_mw = np.broadcast_to(
-            model.specs(part, fleet.response_specs)["give_mw"], model.steps.size
-        )
-        best_mw[:, part["region"]] += part["size"] * give_mw[episodes.t]
-        part["size"] = 0
-    best, worst = (
-        replay(fleet, fleet, query._replace(episodes=e, batch=UNPERTURBED), chosen)
-        for e in (episodes._replace(margin_mw=mw) for mw in (best_mw, episodes.margin_mw - loss_mw))
-    )
-    values, is_open = np.repeat(worst, query.batch.first.size - 1, axis=1), (best != worst)[:, 0]
-    values[is_open] = outcomes(model, query, chosen[is_open])
+    for response in fleet.responses:
+        if response["is_rationed"]:
+            specs = model.specs(response, fleet.response_specs)
+            give_mw = np.broadcast_to(specs["give_mw"], model.steps.size)
+            best_mw[:, response["region"]] += response["size"] * give_mw[episodes.t]
+            response["size"] = 0
+
+    def counts_with(margin_mw: np.ndarray) -> np.ndarray:
+        bounding = episodes._replace(margin_mw=margin_mw)
+        return replay(fleet, fleet, query._replace(episodes=bounding, batch=UNPERTURBED), chosen)
+
+    best = counts_with(best_mw)
+    worst = counts_with(episodes.margin_mw - loss_mw)
+    perturbations = query.batch.first.size - 1
+    values = np.repeat(worst, perturbations, axis=1)
+    can_change = (best != worst)[:, 0]
+    values[can_change] = outcomes(model, query, chosen[can_change])
     return values
 
 
 def _carried_forward(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
-    """The slope just past a kink. Of two steps on end, one that holds a jump is the steeper."""
+    """Return the slopes of samples that sit on a kink, by a tiny finite difference past it.
 
-    def at(step_mw: float) -> np.ndarray:
+    Where outcomes jump, two increments are measured end to end. One that holds a jump is the
+    steeper, so the other is taken.
+    """
+
+    def rise_per_increment(added_mw: float) -> np.ndarray:
         terms = query.batch.terms.copy()
-        terms["amount"] *= step_mw
+        terms["amount"] *= added_mw
+        # The extra 0 puts an empty perturbation first, whose outcome is the base.
         batch = Batch(np.r_[0, query.batch.first], terms)
         values = outcomes(model, query._replace(batch=batch), chosen)
         return (values[:, 1:] - values[:, :1]) / model.carry_step_mw
 
-    first = at(model.carry_step_mw)
+    first = rise_per_increment(model.carry_step_mw)
     if not model.has_jumps:
         return first
-    second = at(2 * model.carry_step_mw) - first
+    second = rise_per_increment(2 * model.carry_step_mw) - first
     return np.where(np.abs(first) < np.abs(second), first, second)
 
 
 def shifted(model: Model, episodes: Episodes, terms: np.ndarray) -> tuple[Model, Episodes]:
-    """With more or less of some resources, so that questions are asked about that system.
+    """Return the model and the episodes with a perturbation's terms built into them.
 
-    The episodes must be fit for the change, and for the questions on top of it.
+    Questions are then asked about the changed system. The episodes must have been kept for a need
+    that covers both the change and those questions.
     """
-    moved, fleet = copy.copy(model), model.fleet.fresh()
+    fleet = model.fleet.fresh()
     for kind, parts in (
         (layout.STORAGE_SIZE, fleet.storages),
         (layout.RESPONSE_SIZE, fleet.responses),
     ):
-        some = terms[terms["kind"] == kind]
-        parts["size"][some["index"]] = np.maximum(parts["size"][some["index"]] + some["amount"], 0)
+        resizings = terms[terms["kind"] == kind]
+        index = resizings["index"]
+        parts["size"][index] = np.maximum(parts["size"][index] + resizings["amount"], 0)
     starts = terms[terms["kind"] == layout.STORAGE_START]
     fleet.storages["initial_mwh"][starts["index"]] += starts["amount"]
     transfers = terms[terms["kind"] == layout.TRANSFER]
     fleet.links["extra_mw"][transfers["index"]] = transfers["amount"]
-    injections, moved.fleet = terms[terms["kind"] == layout.INJECTION], fleet
+    moved = copy.copy(model)
+    moved.fleet = fleet
+
+    injections = terms[terms["kind"] == layout.INJECTION]
     by_bit = injections[np.argsort(injections["bit"], kind="stable")]
-    return moved, episodes._replace(margin_mw=injected_margins(model.shapes, episodes, by_bit))
+    margin_mw = injected_margins(model.shapes, episodes, by_bit)
+    return moved, episodes._replace(margin_mw=margin_mw)
 
 
 def _room_for_prices(episodes: Episodes) -> Marginal:
-    return Marginal(np.empty(episodes.margin_mw.shape), np.empty(episodes.margin_mw.shape, np.int8))
+    """Allocate the arrays in which the backward pass leaves its prices and tiers."""
+    shape = episodes.margin_mw.shape
+    return Marginal(np.empty(shape), np.empty(shape, np.int8))
 
 
 def _slopes(
     model: Model, query: Query, slope: str, chosen: np.ndarray, prices: Marginal
 ) -> tuple[np.ndarray, np.ndarray]:
-    smoothing = model.smoothing.widths_mw(query.episodes.sample[chosen]), model.debt_steps
+    """Return the slopes by (chosen sample, perturbation), and which samples sit on a kink.
+
+    The rows of `prices` that belong to the chosen samples are filled in.
+    """
+    widths_mw = model.smoothing.widths_mw(query.episodes.sample[chosen])
+    smoothing = widths_mw, model.debt_steps
     return differentiate(model.fleet.fresh(), query, SLOPES[slope], chosen, smoothing, prices)
 
 
 def evaluate(
     model: Model, episodes: Episodes, question: Question, among: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Slices of (positions in episodes.sample, values[sample, perturbation]).
+    """Yield the answer in slices of (positions in episodes.sample, values[sample, perturbation]).
 
-    Values are weighted. Every sample that is not listed has the value 0 under every perturbation.
-    Only the positions `among` are evaluated, if it is given.
+    Values are multiplied by the samples' weights. A sample that is not in the episodes has the
+    value 0 under every perturbation. If `among` is given, only those positions are evaluated.
     """
     query = query_of(model, episodes, question.batch, question.metric)
     at_once = max(VALUES_AT_ONCE // query.batch.first.size, 1)
     among = np.arange(episodes.sample.size) if among is None else among
-    prices, is_weighted = _room_for_prices(episodes), (episodes.weight != 1).any()
+    prices = _room_for_prices(episodes)
+    is_weighted = (episodes.weight != 1).any()
     for first in range(0, among.size, at_once):
         chosen = among[first : first + at_once]
         if question.bounds_mw is not None and _needs_full_replay(model):
@@ -175,24 +219,29 @@ def evaluate(
 
 
 def shadow_prices(model: Model, episodes: Episodes, slope: str = "exact") -> np.ndarray:
-    """MWh of unserved energy saved by one more MWh, for each row and region."""
+    """Return the MWh of unserved energy that one more MWh saves, by (row, region) and weighted."""
     return prices_and_tiers(model, episodes, slope).price
 
 
 def prices_and_tiers(model: Model, episodes: Episodes, slope: str = "exact") -> Marginal:
-    found, query = _room_for_prices(episodes), query_of(model, episodes, UNPERTURBED)
+    """Return the weighted shadow prices, and the tier of dispatch that sets each."""
+    found = _room_for_prices(episodes)
+    query = query_of(model, episodes, UNPERTURBED)
     _slopes(model, query, slope, np.arange(episodes.sample.size), found)
     weight = np.repeat(episodes.weight, np.diff(episodes.first))
     return found._replace(price=-found.price * weight[:, None])
 
 
 def find_shortfalls(model: Model, episodes: Episodes) -> Shortfalls:
+    """Dispatch the system as it is, and return the counted steps that have unserved load."""
     mw = shortfalls(model.fleet.fresh(), model.steps, episodes)
     rows = np.flatnonzero(mw.any(axis=1) & episodes.counted)
     active = np.searchsorted(episodes.first, rows, "right") - 1
-    follows = (rows > episodes.first[active]) & (episodes.t[rows] == episodes.t[rows - 1] + 1)
-    after_lead = follows & ~episodes.counted[rows - 1]
-    under_way = after_lead[:, None] & (mw[rows - 1] > 0)
+    # An event that began in a window's lead-in belongs to the day before, not to this one.
+    has_row_before = rows > episodes.first[active]
+    follows_at_once = has_row_before & (episodes.t[rows] == episodes.t[rows - 1] + 1)
+    follows_lead_in = follows_at_once & ~episodes.counted[rows - 1]
+    under_way = follows_lead_in[:, None] & (mw[rows - 1] > 0)
     return Shortfalls(
         episodes.sample[active], episodes.t[rows], mw[rows], episodes.weight[active], under_way
     )

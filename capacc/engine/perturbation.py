@@ -22,17 +22,23 @@ Place = tuple[int, int, int, int]  # kind, index, shape and bit, as in layout.TE
 
 @dataclass(frozen=True)
 class Perturbation:
-    """A vector of changes. They add, and scale by a number. Equal ones are evaluated once."""
+    """A sparse vector of changes to a system, as (place, amount) pairs.
+
+    Perturbations can be added, and multiplied by a number. They are hashable, so that equal ones
+    are evaluated once.
+    """
 
     terms: tuple[tuple[Place, float], ...] = ()
 
     @staticmethod
     def total(parts: Iterable["Perturbation"]) -> "Perturbation":
+        """Return the sum of some perturbations, with its terms sorted and none of them zero."""
         amounts: dict[Place, float] = defaultdict(float)
         for part in parts:
             for place, amount in part.terms:
                 amounts[place] += amount
-        return Perturbation(tuple(sorted(item for item in amounts.items() if item[1])))
+        nonzero = [(place, amount) for place, amount in amounts.items() if amount]
+        return Perturbation(tuple(sorted(nonzero)))
 
     def __add__(self, other: "Perturbation") -> "Perturbation":
         return Perturbation.total((self, other))
@@ -51,59 +57,73 @@ NOTHING = Perturbation()
 def _term(
     kind: int, index: int, amount: float, shape: int = FLAT, bit: int = NEVER_OUT
 ) -> Perturbation:
-    return Perturbation((((kind, index, shape, bit), 1.0),)) * amount
+    """Return a perturbation of one term, which acts only while the outage bit `bit` is clear."""
+    place = (kind, index, shape, bit)
+    return Perturbation(((place, 1.0),)) * amount
 
 
 def more_of(model: Model, name: str) -> Perturbation:
-    """One more MW of a resource, with its outages. A storage grows in power and energy together."""
+    """Return one more MW of a resource, which fails when the resource does.
+
+    A storage grows in power and energy together.
+    """
     part = model.system.resources[name]
     if isinstance(part, Unit):
-        region, shape = region_of(model.system, part), model.shape_of[part.profile]
-        lost = derate_of(part)  # This share of it is gone while it is reduced, or out.
-        return Perturbation.total(
-            _term(INJECTION, region, share, shape, bits.get(name, NEVER_OUT))
-            for share, bits in ((1 - lost, model.bits.out), (lost, model.bits.reduced))
-        )
+        region = region_of(model.system, part)
+        shape = model.shape_of[part.profile]
+        # One share of the unit is gone only in a full outage, and the other in a partial one too.
+        derate = derate_of(part)
+        out_bit = model.bits.out.get(name, NEVER_OUT)
+        reduced_bit = model.bits.reduced.get(name, NEVER_OUT)
+        lost_when_out = _term(INJECTION, region, 1 - derate, shape, out_bit)
+        lost_when_reduced = _term(INJECTION, region, derate, shape, reduced_bit)
+        return lost_when_out + lost_when_reduced
     kind = layout.STORAGE_SIZE if isinstance(part, Storage) else layout.RESPONSE_SIZE
     nameplate_mw = model.system.nameplate_mw(part)
     return _term(kind, model.index_of[name], 1 / nameplate_mw if nameplate_mw else 0)
 
 
 def longer(model: Model, name: str) -> Perturbation:
-    """A storage's energy doubled, at the same power. Exact for small multiples only."""
+    """Return a doubling of a storage's energy at the same power. Only small multiples are exact."""
     return _term(layout.STORAGE_DURATION, model.index_of[name], 1)
 
 
 def full_start(model: Model, name: str) -> Perturbation:
-    """A storage full at the start of each scenario."""
+    """Return the change that makes a storage full at the start of each scenario."""
     storage = model.fleet.storages[model.index_of[name]]
     full_mwh = model.specs(storage, model.fleet.storage_specs)["energy_mwh"].max()
     return _term(layout.STORAGE_START, model.index_of[name], full_mwh - storage["initial_mwh"])
 
 
 def firm(model: Model, region: str | None = None) -> Perturbation:
-    """One MW that never fails, in a region or spread by the regions' shares of energy."""
+    """Return one MW that never fails, in a region or spread by the regions' shares of energy."""
     system = model.system
     if region is not None:
-        return _term(INJECTION, system.regions.index(choose("region", region, system.regions)), 1)
+        known_region = choose("region", region, system.regions)
+        return _term(INJECTION, system.regions.index(known_region), 1)
     shares = enumerate(load_shares(system))
     return Perturbation.total(_term(INJECTION, r, share) for r, share in shares)
 
 
 def less_margin(by_region_mw: Sequence[float]) -> Perturbation:
+    """Return a steady loss of so many MW in each region."""
     return Perturbation.total(_term(INJECTION, r, -mw) for r, mw in enumerate(by_region_mw))
 
 
 def moved_to(model: Model, region: str) -> Perturbation:
-    """One firm MW more in a region, and one less in the others by their shares of energy."""
-    shares = load_shares(model.system) + 1e-12
+    """Return one more firm MW in a region, taken from the others by their shares of energy."""
+    shares = load_shares(model.system) + 1e-12  # The others may all be without load.
     shares[model.system.regions.index(region)] = 0
     taken = (_term(INJECTION, r, share) for r, share in enumerate(shares / shares.sum()))
     return firm(model, region) - Perturbation.total(taken)
 
 
 def more_load(model: Model) -> Perturbation:
-    """The whole load once more. A sample's level is the sum of the rises that lead up to it."""
+    """Return the whole load once more, at the load level of each sample.
+
+    A level's scale is the sum of the rises from one level to the next that lead up to it. So there
+    is a term for each rise, which a bit switches off in the samples of lower levels.
+    """
     rises = np.diff(model.chains.levels["scale"], prepend=0)
     return Perturbation.total(
         _term(INJECTION, region, -rise, model.first_load_shape + region, bit)
@@ -113,13 +133,14 @@ def more_load(model: Model) -> Perturbation:
 
 
 def more_transfer(link: int) -> Perturbation:
-    """One more MW each way, that never fails."""
+    """Return one more MW of transfer each way over a link, which never fails."""
     return _term(layout.TRANSFER, link, 1)
 
 
 def extent_mw(model: Model, perturbation: Perturbation) -> tuple[float, float]:
-    """The most MW that it takes away, as a negative number, and the most that it adds."""
-    fleet, mw = model.fleet, [0.0]
+    """Return the most MW that a perturbation takes away (below 0), and the most that it adds."""
+    fleet = model.fleet
+    mw = [0.0]
     for (kind, index, shape, _), amount in perturbation.terms:
         if kind in (layout.STORAGE_SIZE, layout.RESPONSE_SIZE):
             parts = fleet.storages if kind == layout.STORAGE_SIZE else fleet.responses
@@ -130,15 +151,18 @@ def extent_mw(model: Model, perturbation: Perturbation) -> tuple[float, float]:
 
 
 def as_batch(perturbations: Sequence[Perturbation]) -> layout.Batch:
+    """Pack perturbations into the flat arrays that the kernels read."""
     terms = [(*place, amount) for each in perturbations for place, amount in each.terms]
-    first = np.cumsum([0, *(len(each.terms) for each in perturbations)], dtype=np.int64)
+    lengths = [len(each.terms) for each in perturbations]
+    first = np.cumsum([0, *lengths], dtype=np.int64)
     return layout.Batch(first, np.array(terms, layout.TERM))
 
 
 def _losses(model: Model, perturbation: Perturbation) -> Iterable[tuple[int, int, float, float]]:
-    """The worst that each term can do to the rest of the system: region, shape and MW taken.
+    """Yield the worst that each term can take from the margin, as (region, shape, MW, floor).
 
-    Last is the least that it can take: 0 for one that does not act at all times.
+    The loss in a step is the MW times the shape, but no less than the floor. The floor is 0 for a
+    term that does not act at all times, as its gains cannot be relied on.
     """
     fleet = model.fleet
     for (kind, index, shape, bit), amount in perturbation.terms:
@@ -155,6 +179,7 @@ def _losses(model: Model, perturbation: Perturbation) -> Iterable[tuple[int, int
 
 
 def _charging_mw(model: Model, perturbation: Perturbation) -> np.ndarray:
+    """Return by (region, 1) the most MW that added storage and demand response can draw."""
     mw = np.zeros((model.fleet.regions.size, 1))
     for (kind, index, _, _), amount in perturbation.terms:
         if kind in (layout.STORAGE_SIZE, layout.RESPONSE_SIZE) and amount > 0:
@@ -163,38 +188,58 @@ def _charging_mw(model: Model, perturbation: Perturbation) -> np.ndarray:
     return mw
 
 
-def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) -> Need:
-    """What these need together. A loss within `enough` MW is one figure for all t, to be cheap."""
+def _loss_mw(model: Model, perturbation: Perturbation, enough: float) -> np.ndarray:
+    """Return the most that a perturbation takes from the margin, by (region, t) or (region, 1)."""
+    # Terms of one sign on the same shape are summed first, as a fleet of units has many.
+    alike: dict[tuple[int, int, float, bool], float] = defaultdict(float)
+    for region, shape, amount, floor in _losses(model, perturbation):
+        alike[region, shape, floor, amount > 0] += amount
+    losses = [(region, shape, mw, floor) for (region, shape, floor, _), mw in alike.items()]
+
     regions = len(model.system.regions)
-    worst, most, any_start = np.zeros((regions, 1)), np.zeros((regions, 1)), False
+    peak_mw = np.zeros((regions, 1))
+    for region, shape, amount, floor in losses:
+        peak_mw[region] += max((amount * model.shape_range[:, shape]).max(), floor)
+    is_steady = all(shape == FLAT for _, shape, _, _ in losses)
+    if is_steady or peak_mw.max() <= enough:
+        return peak_mw
+
+    by_step_mw = np.zeros((regions, model.steps.size))
+    for region, shape, amount, floor in losses:
+        by_step_mw[region] += np.maximum(amount * model.shapes_by_row[shape], floor)
+    return by_step_mw
+
+
+def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) -> Need:
+    """Return the need that covers every one of these perturbations.
+
+    A loss that never passes `enough` MW is given as one figure for all steps, which is cheaper.
+    """
+    regions = len(model.system.regions)
+    worst_mw = np.zeros((regions, 1))
+    with_charging_mw = np.zeros((regions, 1))
+    any_start = False
     for perturbation in perturbations:
         any_start |= any(place[0] == layout.STORAGE_START for place, _ in perturbation.terms)
-        alike: dict[tuple[int, int, float, bool], float] = defaultdict(float)
-        for region, shape, amount, least in _losses(model, perturbation):
-            alike[region, shape, least, amount > 0] += amount
-        losses = [(region, shape, mw, least) for (region, shape, least, _), mw in alike.items()]
-        mw = np.zeros((regions, 1))
-        for region, shape, amount, least in losses:
-            mw[region] += max((amount * model.shape_range[:, shape]).max(), least)
-        if mw.max() > enough and any(shape != FLAT for _, shape, _, _ in losses):
-            mw = np.zeros((regions, model.steps.size))
-            for region, shape, amount, least in losses:
-                mw[region] += np.maximum(amount * model.shapes_by_row[shape], least)
-        worst, most = (
-            np.maximum(worst, mw),
-            np.maximum(most, mw + _charging_mw(model, perturbation)),
-        )
-    charging_mw = (most - worst).max(axis=1, keepdims=True)
-    return replace(model.need(worst, charging_mw), any_start=any_start)
+        loss_mw = _loss_mw(model, perturbation, enough)
+        worst_mw = np.maximum(worst_mw, loss_mw)
+        with_charging_mw = np.maximum(with_charging_mw, loss_mw + _charging_mw(model, perturbation))
+    charging_mw = (with_charging_mw - worst_mw).max(axis=1, keepdims=True)
+    return replace(model.need(worst_mw, charging_mw), any_start=any_start)
 
 
 def bounds_of(
     model: Model, perturbations: Sequence[Perturbation]
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """By region, the most MW that any of these takes and gives. None if nothing bounds them."""
+    """Return by region the most MW that any of these perturbations takes, and that any gives.
+
+    Return None if no change of margin bounds their effect: with debts, or with a change to a
+    storage's duration or start.
+    """
     kinds = {place[0] for perturbation in perturbations for place, _ in perturbation.terms}
     if model.debt_steps or kinds & {layout.STORAGE_START, layout.STORAGE_DURATION}:
         return None
     opposites = [perturbation * -1 for perturbation in perturbations]
-    loss_mw, gain_mw = (need_of(model, x, np.inf).most_mw[:, 0] for x in (perturbations, opposites))
+    loss_mw = need_of(model, perturbations, np.inf).most_mw[:, 0]
+    gain_mw = need_of(model, opposites, np.inf).most_mw[:, 0]
     return loss_mw + DUST_MW, gain_mw + DUST_MW

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+# The metrics that `Shortfalls.tally` returns, in its order.
 TALLIED = ("lolf", "lolh", "lold", "eue")
 EVENT = np.dtype(
     [("sample", int), ("t", int), ("steps", int), ("energy_mwh", float), ("peak_mw", float)]
@@ -16,37 +17,46 @@ class Shortfalls(NamedTuple):
     sample: np.ndarray
     t: np.ndarray
     mw: np.ndarray  # (row, region)
-    weight: np.ndarray  # Of the row's sample.
-    under_way: np.ndarray  # (row, region): it goes on from a shortfall before the window's day
+    weight: np.ndarray  # The weight of the row's sample.
+    under_way: np.ndarray  # (row, region): whether it continues a shortfall of a window's lead-in
 
     def where(self, keep: np.ndarray) -> "Shortfalls":
+        """Return the rows that a mask or a list of positions selects."""
         return Shortfalls(*(array[keep] for array in self))
 
     def in_region(self, region: int) -> "Shortfalls":
+        """Return the shortfalls of one region alone."""
         here = self._replace(mw=self.mw[:, [region]], under_way=self.under_way[:, [region]])
         return here.where(self.mw[:, region] > 0)
 
     @property
     def opens_sample(self) -> np.ndarray:
+        """Return whether each row is the first of its sample."""
         return np.diff(self.sample, prepend=-1) != 0
 
     @property
     def opens_event(self) -> np.ndarray:
-        """An event is a run of consecutive steps with a shortfall."""
+        """Return whether each row begins an event, which is a run of consecutive short steps."""
         return self.opens_sample | (np.diff(self.t, prepend=-2) != 1)
 
     def events(self, step_h: float) -> np.ndarray:
-        first, mw = np.flatnonzero(self.opens_event), self.mw.sum(axis=1)
+        """Return one EVENT record for each run of consecutive short steps."""
+        first = np.flatnonzero(self.opens_event)
+        mw = self.mw.sum(axis=1)
         events = np.zeros(first.size, EVENT)
         if first.size:
-            events["sample"], events["t"] = self.sample[first], self.t[first]
+            events["sample"] = self.sample[first]
+            events["t"] = self.t[first]
             events["steps"] = np.diff(first, append=mw.size)
             events["energy_mwh"] = np.add.reduceat(mw, first) * step_h
             events["peak_mw"] = np.maximum.reduceat(mw, first)
         return events
 
     def tally(self, day: np.ndarray, step_h: float) -> tuple[np.ndarray, np.ndarray]:
-        """The samples with a shortfall, and their weighted metrics as (TALLIED, sample)."""
+        """Return the samples with a shortfall, and their weighted metrics by (TALLIED, sample).
+
+        `day` has the day of each row of the system's series.
+        """
         opens_sample = self.opens_sample
         first = np.flatnonzero(opens_sample)
         if not first.size:
@@ -54,8 +64,7 @@ class Shortfalls(NamedTuple):
         opens_day = opens_sample | (np.diff(day[self.t], prepend=0) != 0)
         hours = np.diff(first, append=self.t.size) * step_h
         begins = self.opens_event & ~self.under_way.any(axis=1)
-        events, days, energy = (
-            np.add.reduceat(values, first, dtype=float)
-            for values in (begins, opens_day, self.mw.sum(axis=1) * step_h)
-        )
+        events = np.add.reduceat(begins, first, dtype=float)
+        days = np.add.reduceat(opens_day, first, dtype=float)
+        energy = np.add.reduceat(self.mw.sum(axis=1) * step_h, first, dtype=float)
         return self.sample[first], np.array([events, hours, days, energy]) * self.weight[first]

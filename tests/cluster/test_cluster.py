@@ -62,7 +62,7 @@ def test_bad_profiles(tmp_path, text, message):
         slurm.read_profile(str(tmp_path / "p.yaml"))
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_only_the_holder_of_the_scheduler_file_can_attach(tmp_path):
     file = tmp_path / "scheduler.json"
     with serving("local", file):

@@ -31,7 +31,12 @@ def tree(values):
 
 @pytest.mark.parametrize(
     ("count", "on_client"),
-    [(1, False), (128, False), (1100, False), pytest.param(1100, True, marks=pytest.mark.slow)],
+    [
+        (1, False),
+        (128, False),
+        (1100, False),
+        pytest.param(1100, True, marks=pytest.mark.integration),
+    ],
 )
 def test_waves_leave_the_order_of_merging_as_it_is(count, on_client):
     with clients.local(2) if on_client else contextlib.nullcontext():
@@ -67,7 +72,7 @@ def test_progress_gives_the_time_left(monkeypatch, capsys, is_terminal):
     assert re.search(r"sample.*10%.*about 3 min left", capsys.readouterr().err)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_very_long_run_shows_the_time_left_and_ends_on_sigterm(tmp_path):
     flags = "--samples", "2e8", "--load-scale", 0.8, "--workers", 1  # Its store would fit the disk.
     driver = start("assess", "rts-gmlc", *flags, "--store", tmp_path)

@@ -93,7 +93,7 @@ def test_how_long_each_reason_is_waited_on():
     assert {patience_s(reason) for reason in passing.split()} == {math.inf}
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_importing_it_leaves_ctrl_c_as_it_was():
     program = (  # A shell's background job starts with the signal ignored.
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "

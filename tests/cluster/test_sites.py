@@ -18,7 +18,7 @@ from local_slurm import call, tidied
 
 from capacc.cluster import slurm
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.integration
 ASSESS = ("assess", "ieee-rts-79", "--samples", 500, "--cluster")
 HELD = {"job-extra-directives": ["--hold"]}
 

@@ -15,7 +15,7 @@ from capacc.cluster import graph, slurm
 
 SAMPLES = 100_000
 OPTIONS = ("--samples", SAMPLES, "--chunk-samples", 1024, "--method", "elcc", "--json")
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.integration
 
 
 @pytest.fixture

@@ -19,14 +19,14 @@ def gaps(baseline, slope):
 
 
 @pytest.mark.parametrize("kind", PROGRAMMES)
-@pytest.mark.parametrize("samples", [30_000, pytest.param(150_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("samples", [30_000, pytest.param(150_000, marks=pytest.mark.statistical)])
 def test_ipa_equals_a_central_difference_and_the_pathwise_slope_does_not(kind, samples):
     baseline = capacc.simulate(system_with(kind), samples)
     assert gaps(baseline, "exact").max() < 4
     assert gaps(baseline, "pathwise").max() > 5
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")  # A warned interval must cover too.
 @pytest.mark.parametrize("kind", ["calls", "debts"])
 def test_intervals_cover_the_central_difference(kind):

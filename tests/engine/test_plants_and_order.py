@@ -24,7 +24,7 @@ from capacc.engine.perturbation import NOTHING, firm, longer, more_of
 pytestmark = pytest.mark.filterwarnings(
     "ignore:These storage units start", "ignore:Some temperatures", "ignore:Only", "ignore:Few"
 )
-SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 60))]
+SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.statistical) for seed in range(4, 60))]
 
 
 def eue(system):
@@ -197,7 +197,7 @@ GAPS = {
     ("name", "samples"),
     [
         *((name, 60) for name in list(GAPS)[:2]),
-        *(pytest.param(name, 1000, marks=pytest.mark.slow) for name in GAPS),
+        *(pytest.param(name, 1000, marks=pytest.mark.statistical) for name in GAPS),
     ],
 )
 def test_dispatch_is_near_a_linear_program_with_foresight(name, samples):

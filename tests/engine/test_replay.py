@@ -228,7 +228,7 @@ def test_storage_policy_changes_the_outcome():
 
 
 @pytest.mark.parametrize("regions", [1, 3])
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_outcomes_are_bit_identical_across_chunks_and_row_order(regions):
     system = random_system(5, stores=4, response=True, regions=regions)
     tables = ("units", "storage", "lines", "maintenance")

@@ -24,65 +24,74 @@ from capacc.system.operation import (
     whole_steps,
 )
 
-Columns = dict[str, Any]
+SpecFields = dict[str, Any]
+"""A part's limits by the name of their field. Each is one value, or a value for each step."""
+
+
+def _spec_count(fields: SpecFields) -> int:
+    """Return how many records a part's limits take: one for each step if any varies, or else 1."""
+    varying = [values for values in fields.values() if np.size(values) > 1]
+    return max((np.size(values) for values in varying if (values != values[0]).any()), default=1)
 
 
 def _pack(
-    parts: np.ndarray, columns: Sequence[Columns], dtype: np.dtype, at: int = 0
+    parts: np.ndarray, fields: Sequence[SpecFields], dtype: np.dtype, at: int = 0
 ) -> np.ndarray:
-    """One array of all the parts' specs. Sets each part's `first` and `stride` to find its own."""
-    sizes = [
-        max(
-            (np.size(v) for v in values.values() if np.size(v) > 1 and (v != v[0]).any()), default=1
-        )
-        for values in columns
-    ]
-    packed, first = np.zeros(sum(sizes), dtype), 0
-    for part, values, size in zip(parts, columns, sizes, strict=True):
+    """Return one array of all the parts' specs, and set each part's `first` and `stride` in it.
+
+    `at` is the position that the array will have in a longer one.
+    """
+    sizes = [_spec_count(values) for values in fields]
+    packed = np.zeros(sum(sizes), dtype)
+    first = 0
+    for part, values, size in zip(parts, fields, sizes, strict=True):
         for name, value in values.items():
             packed[name][first : first + size] = np.ravel(value)[:size]
-        part["first"], part["stride"] = at + first, size > 1
+        part["first"] = at + first
+        part["stride"] = size > 1
         first += size
     return packed
 
 
-def _storage_columns(system: System, storage: Storage) -> Columns:
-    """Inflow goes to the grid as far as the connection allows, and the rest to the storage."""
-    serving, step_h = in_service(system, storage.name), system.step_h
+def _storage_fields(system: System, storage: Storage) -> SpecFields:
+    """Return a storage's STORAGE_SPEC fields, but for a plant's floors and `alike`.
+
+    Inflow goes to the grid as far as the connection allows, and the rest goes to the storage.
+    """
+    serving = in_service(system, storage.name)
+    step_h = system.step_h
     power = values_of(system, storage.power_mw)
-    charge = values_of(system, storage.charge_mw, 0 if is_fuelled(storage) else power) * serving
+    default_charge = 0 if is_fuelled(storage) else power
+    charge = values_of(system, storage.charge_mw, default_charge) * serving
     into, out_of = efficiencies(system, storage)
-    inflow, injection = (
-        inflow_mw(system, storage) * serving,
-        values_of(system, storage.injection_mw, np.inf),
-    )
+    inflow = inflow_mw(system, storage) * serving
+    injection = values_of(system, storage.injection_mw, np.inf)
     feed = np.minimum(inflow, injection)
     spare = np.minimum(inflow - feed, charge)
-    columns = {
+    withdrawal = values_of(system, storage.withdrawal_mw, np.inf)
+    # Time-to-go needs a power to divide by, even in the steps in which the storage has none.
+    rated_power = np.where(power > 0, power, power.max() or 1.0)
+    fields = {
         "carryover": values_of(system, storage.carryover_efficiency),
         "energy_mwh": values_of(system, storage.energy_mwh),
         "feed_mw": feed,
         "spare_mwh": spare * into * step_h,
         "grant_mwh": values_of(system, storage.refill_mw, 0) * step_h,
         "give_mw": np.minimum(power * serving, injection - feed),
-        "take_mw": np.minimum(
-            charge - spare, feed + values_of(system, storage.withdrawal_mw, np.inf)
-        ),
+        "take_mw": np.minimum(charge - spare, feed + withdrawal),
         "drawn_per_mw": step_h / out_of,
         "stored_per_mw": step_h * into,
         "mw_per_drawn": out_of / step_h,
         "mw_per_stored": 1 / (step_h * into),
-        "hours_per_mwh": out_of / np.where(power > 0, power, power.max() or 1.0),
+        "hours_per_mwh": out_of / rated_power,
     }
     if storage.budget is None:
-        return columns
+        return fields
     # The minimum output is set aside from the budget. The rest is the storage, and a grant of more
     # than it holds fills it as each period opens.
-    (free_mwh, opens), least_mw = (
-        budget_mwh(system, storage),
-        values_of(system, storage.min_output_mw, 0),
-    )
-    return columns | {
+    free_mwh, opens = budget_mwh(system, storage)
+    least_mw = values_of(system, storage.min_output_mw, 0)
+    return fields | {
         "energy_mwh": np.maximum(free_mwh, 0),
         "grant_mwh": opens * 2 * np.maximum(free_mwh, 0),
         "feed_mw": least_mw * serving,
@@ -90,89 +99,115 @@ def _storage_columns(system: System, storage: Storage) -> Columns:
     }
 
 
-def _steps_alike(columns: Columns) -> np.ndarray:
-    """For each step, how many before it do the same to a storage if they are quiet."""
+def _steps_alike(fields: SpecFields) -> np.ndarray:
+    """Return for each step how many just before it do the same to a storage, if they are quiet.
+
+    A bridge over quiet steps can then take all of those at once.
+    """
     names = ("carryover", "energy_mwh", "spare_mwh", "grant_mwh", "take_mw", "stored_per_mw")
-    differs = np.ravel(columns["carryover"]) != 1
-    for values in (np.ravel(columns[name]) for name in names):
+    differs = np.ravel(fields["carryover"]) != 1
+    for values in (np.ravel(fields[name]) for name in names):
         if values.size > 1 and np.ptp(values):
             differs = differs | (np.diff(values, prepend=np.nan) != 0)
     if not differs.any():
         return np.array([np.inf])
     steps = np.arange(differs.size)
-    return steps - np.maximum.accumulate(steps * differs)
+    last_change = np.maximum.accumulate(np.where(differs, steps, 0))
+    return steps - last_change
 
 
-def _response_columns(system: System, response: DemandResponse) -> Columns:
-    serving, power = in_service(system, response.name), values_of(system, response.power_mw)
+def _response_fields(system: System, response: DemandResponse) -> SpecFields:
+    """Return a demand response's RESPONSE_SPEC fields."""
+    serving = in_service(system, response.name)
+    power = values_of(system, response.power_mw)
     is_repaid = response.window_h is not None
-    window = whole_steps(system, response.window_h) + (not is_repaid)  # None is the longest.
+    payback_steps = whole_steps(system, response.window_h)
+    if not is_repaid:  # It is called first, as if its payback time were longer than any other.
+        payback_steps = payback_steps + 1
     return {
-        "window": window,
+        "window": payback_steps,
         "growth": (1 + values_of(system, response.interest)) * is_repaid,
         "energy_mwh": values_of(system, response.energy_mwh, np.inf),
-        "give_mw": power * serving * (window > 0) * on_call(system, response),
+        "give_mw": power * serving * (payback_steps > 0) * on_call(system, response),
         "take_mw": values_of(system, response.payback_mw, power) * serving * is_repaid,
     }
 
 
 def _network(system: System, bits: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    pairs, parts = links(system), sorted(system.lines, key=lambda line: line.name)
+    """Return the LINE records, the LINK records, and the TRANSFER_SPEC array that both point into.
+
+    A link joins two regions. It carries what its lines can, up to the limit of its interface.
+    """
+    pairs = links(system)
+    parts = sorted(system.lines, key=lambda line: line.name)
     link_of = {frozenset(pair): index for index, pair in enumerate(pairs)}
-    lines, joins = np.zeros(len(parts), layout.LINE), np.zeros(len(pairs), layout.LINK)
+    lines = np.zeros(len(parts), layout.LINE)
+    joins = np.zeros(len(pairs), layout.LINK)
     joins["origin"] = [system.regions.index(origin) for origin, _ in pairs]
     joins["end"] = [system.regions.index(end) for _, end in pairs]
     lines["link"] = [link_of[frozenset((line.from_, line.to))] for line in parts]
     lines["bit"] = [bits.get(line.name, layout.NEVER_OUT) for line in parts]
 
-    def columns(part: Any, link: int, serving: Any = True) -> Columns:
+    def transfer_fields(part: Any, link: int, serving: Any = True) -> SpecFields:
         forward, reverse = transfer(system, part, pairs[link][0])
         return {
             "forward_mw": np.where(serving, forward, 0),
             "reverse_mw": np.where(serving, reverse, 0),
         }
 
-    limits: list[Columns] = [{"forward_mw": np.inf, "reverse_mw": np.inf} for _ in pairs]
+    limits: list[SpecFields] = [{"forward_mw": np.inf, "reverse_mw": np.inf} for _ in pairs]
     for interface in system.interfaces:
         link = link_of[frozenset((interface.from_, interface.to))]
-        limits[link] = columns(interface, link)
+        limits[link] = transfer_fields(interface, link)
     capacities = [
-        columns(part, link, in_service(system, part.name))
+        transfer_fields(part, link, in_service(system, part.name))
         for part, link in zip(parts, lines["link"], strict=True)
     ]
-    specs = _pack(lines, capacities, layout.TRANSFER_SPEC)
-    return lines, joins, np.concatenate([specs, _pack(joins, limits, specs.dtype, specs.size)])
+    line_specs = _pack(lines, capacities, layout.TRANSFER_SPEC)
+    link_specs = _pack(joins, limits, layout.TRANSFER_SPEC, line_specs.size)
+    return lines, joins, np.concatenate([line_specs, link_specs])
 
 
 def ordered(parts: Sequence[Any], candidates: Collection[str]) -> list[Any]:
-    """By name, with candidates last, so that the order of a table's rows changes nothing."""
+    """Sort parts by name with candidates last, so that the order of a table changes nothing."""
     return sorted(parts, key=lambda part: (part.name in candidates, part.name))
 
 
-def build_fleet(
-    system: System, bits: Mapping[str, int], candidates: Collection[str]
-) -> layout.Fleet:
-    def records(parts: Sequence[Any], dtype: np.dtype) -> np.ndarray:
-        table = np.zeros(len(parts), dtype)
-        table["region"] = [region_of(system, part) for part in parts]
-        table["bit"] = [bits.get(part.name, layout.NEVER_OUT) for part in parts]
-        table["nameplate_mw"] = [system.nameplate_mw(part) for part in parts]
-        table["size"] = [part.name not in candidates for part in parts]
-        return table
+def _records(
+    system: System,
+    parts: Sequence[Any],
+    dtype: np.dtype,
+    bits: Mapping[str, int],
+    candidates: Collection[str],
+) -> np.ndarray:
+    """Return records with the fields that storages and demand responses have in common."""
+    table = np.zeros(len(parts), dtype)
+    table["region"] = [region_of(system, part) for part in parts]
+    table["bit"] = [bits.get(part.name, layout.NEVER_OUT) for part in parts]
+    table["nameplate_mw"] = [system.nameplate_mw(part) for part in parts]
+    table["size"] = [0 if part.name in candidates else 1 for part in parts]
+    return table
 
+
+def _storages(
+    system: System, bits: Mapping[str, int], candidates: Collection[str], plants_run: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the STORAGE records and their specs."""
     parts = ordered(system.storage, candidates)
-    storages = records(parts, layout.STORAGE)
-    plants_run = plants.run_ahead(system)
-    columns = [_storage_columns(system, part) for part in parts]
-    for part, own in zip(parts, columns, strict=True):
-        own |= plants.floors(system, part, own) if plants_run and is_fuelled(part) else plants.NEVER
-        own["alike"] = _steps_alike(own)
+    storages = _records(system, parts, layout.STORAGE, bits, candidates)
     storages["is_plant"] = [plants_run and is_fuelled(part) for part in parts]
-    storage_specs = _pack(storages, columns, layout.STORAGE_SPEC)
-    opening = storage_specs[storages["first"]]
+    fields = [_storage_fields(system, part) for part in parts]
+    for part, own, is_plant in zip(parts, fields, storages["is_plant"], strict=True):
+        own |= plants.floors(system, part, own) if is_plant else plants.NEVER
+        own["alike"] = _steps_alike(own)
+    specs = _pack(storages, fields, layout.STORAGE_SPEC)
+
+    opening = specs[storages["first"]]
     storages["is_simple"] = (storages["stride"] == 0) & (opening["carryover"] == 1)
-    storages["keeps"] = [not np.ptp(c["energy_mwh"]) and c["carryover"].min() == 1 for c in columns]
-    storages["never_charges"] = [not c["take_mw"].any() for c in columns]
+    storages["keeps"] = [
+        not np.ptp(own["energy_mwh"]) and own["carryover"].min() == 1 for own in fields
+    ]
+    storages["never_charges"] = [not own["take_mw"].any() for own in fields]
     storages["initial_mwh"] = [
         part.initial_charge * values_of(system, part.energy_mwh).max() for part in parts
     ]
@@ -180,37 +215,59 @@ def build_fleet(
     ranking = sorted(parts, key=lambda p: (p.priority is None, p.priority or 0, p.name))
     rank_of = {part.name: rank for rank, part in enumerate(ranking)}
     storages["rank"] = [rank_of[part.name] for part in parts]
+    return storages, specs
 
+
+def _responses(
+    system: System, bits: Mapping[str, int], candidates: Collection[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the RESPONSE records and their specs."""
     parts = ordered(system.demand_response, candidates)
-    responses = records(parts, layout.RESPONSE)
-    for response, part in zip(responses, parts, strict=True):
-        response["is_early"], response["is_repaid"] = part.before_storage, part.window_h is not None
-        calls = min(np.inf if part.max_calls is None else part.max_calls, system.time.size)
-        response["max_calls"] = calls if limits_calls(part) else FREE
+    responses = _records(system, parts, layout.RESPONSE, bits, candidates)
+    fields = [_response_fields(system, part) for part in parts]
+    for response, part, own in zip(responses, parts, fields, strict=True):
+        response["is_early"] = part.before_storage
+        response["is_repaid"] = part.window_h is not None
+        allowed_calls = np.inf if part.max_calls is None else part.max_calls
+        response["max_calls"] = min(allowed_calls, system.time.size) if limits_calls(part) else FREE
         response["max_call_steps"] = whole_steps(system, part.max_call_h)[0]
-    columns = [_response_columns(system, part) for part in parts]
-    for response, own in zip(responses, columns, strict=True):
-        is_spent = not response["is_repaid"] and np.isfinite(own["energy_mwh"]).any()
-        response["is_rationed"] = response["max_calls"] != FREE or is_spent
+        can_run_dry = not response["is_repaid"] and np.isfinite(own["energy_mwh"]).any()
+        response["is_rationed"] = response["max_calls"] != FREE or can_run_dry
         response["can_owe"] = own["growth"].any() and own["window"].any()
+    return responses, _pack(responses, fields, layout.RESPONSE_SPEC)
+
+
+def build_fleet(
+    system: System, bits: Mapping[str, int], candidates: Collection[str]
+) -> layout.Fleet:
+    """Return the arrays that dispatch works on. `bits` has each part's outage bit by name."""
+    plants_run = plants.run_ahead(system)
+    storages, storage_specs = _storages(system, bits, candidates, plants_run)
+    responses, response_specs = _responses(system, bits, candidates)
+    lines, joins, transfer_specs = _network(system, bits)
+    # A plant can make two offers in one tier: to run less, and to charge.
+    most_offers = max(2 * storages.size, responses.size)
     return layout.Fleet(
-        storages,
-        storage_specs,
-        responses,
-        _pack(responses, columns, layout.RESPONSE_SPEC),
-        *_network(system, bits),
-        np.zeros(len(system.regions), layout.REGION),
-        np.zeros(max(2 * storages.size, responses.size), layout.OFFER),
-        float(system.step_h),
-        system.storage_policy == "priority",
-        plants_run,
-        bool(responses["is_early"].any()),
+        storages=storages,
+        storage_specs=storage_specs,
+        responses=responses,
+        response_specs=response_specs,
+        lines=lines,
+        links=joins,
+        transfer_specs=transfer_specs,
+        regions=np.zeros(len(system.regions), layout.REGION),
+        offers=np.zeros(most_offers, layout.OFFER),
+        step_h=float(system.step_h),
+        by_rank=system.storage_policy == "priority",
+        plants_run=plants_run,
+        calls_early=bool(responses["is_early"].any()),
     )
 
 
 def specs_of(part: np.void, specs: np.ndarray, steps: int) -> np.ndarray:
-    """A part's specs: one record, or one for each step."""
-    return specs[part["first"] : part["first"] + (steps if part["stride"] else 1)]
+    """Return a part's specs: one record if its limits are constant, or else one for each step."""
+    count = steps if part["stride"] else 1
+    return specs[part["first"] : part["first"] + count]
 
 
 class Exchange(NamedTuple):
@@ -222,10 +279,13 @@ class Exchange(NamedTuple):
 
 
 def exchanges_of(fleet: layout.Fleet, steps: int) -> dict[int, list[Exchange]]:
+    """Return the Exchange of each storage and demand response, by the kind of term for its size."""
+
     def exchange(part: np.void, all_specs: np.ndarray) -> Exchange:
         specs = specs_of(part, all_specs, steps)
         feed_mw = specs["feed_mw"] if all_specs is fleet.storage_specs else 0
-        give_mw, take_mw = (specs["give_mw"] + feed_mw).max(), (specs["take_mw"] - feed_mw).max()
+        give_mw = (specs["give_mw"] + feed_mw).max()
+        take_mw = (specs["take_mw"] - feed_mw).max()
         return Exchange(int(part["region"]), max(give_mw, 0), max(take_mw, 0))
 
     return {

@@ -25,22 +25,25 @@ from capacc.system import Resource, System, Unit, calendar, demand, identity, ou
 from capacc.system.description import maintenance_of
 from capacc.system.operation import in_service, region_of
 
+# Stands in for an infinite transfer limit, so that outages can still be subtracted from it.
 UNLIMITED_MW = 1e9
 
 
 def _with_candidates(system: System, candidates: Sequence[Resource]) -> System:
-    """Each one's maintenance is placed as if it alone were built."""
-    windows = [
-        window
+    """Return the system with candidates, whose planned outages are placed as if each were alone."""
+    if not candidates:
+        return system
+    planned_outages = [
+        outage
         for part in candidates
         if isinstance(part, Unit) and part.maintenance_weeks
-        for window in maintenance_of(system.add(part))[part.name]
+        for outage in maintenance_of(system.add(part))[part.name]
     ]
-    return system.add(*candidates, *windows) if candidates else system
+    return system.add(*candidates, *planned_outages)
 
 
 class Model:
-    """Read-only once built, so threads share it.
+    """A system compiled for the kernels. It is read-only once built, so threads share it.
 
     Candidates are present at size zero. They come last in every table, so that the system's own
     outage bits mean the same with or without them.
@@ -60,6 +63,7 @@ class Model:
         flagged = [p for p in self.parts if p.name in self._maintained or p.name in self.failing]
         self.bits = Bits(flagged, self.candidates, demand.levels(system)[0].size)
 
+        # A shape is a series that MW are multiplied by: all ones, a profile, or a region's load.
         self.shape_of = {name: i for i, name in enumerate([None, *sorted(system.profiles)])}
         profiles = [system.profiles[name] for name in sorted(system.profiles)]
         self.first_load_shape = len(self.shape_of)
@@ -70,7 +74,8 @@ class Model:
 
         self.steps = np.zeros(system.time.size, layout.STEP)
         self.steps["scenario"] = calendar.scenario_of(system)
-        self.steps["day"], self.steps["counted"] = calendar.day_of(system), calendar.counted(system)
+        self.steps["day"] = calendar.day_of(system)
+        self.steps["counted"] = calendar.counted(system)
 
         self.fleet = build_fleet(system, self.bits.out, self.candidates)
         self.index_of = {
@@ -78,6 +83,7 @@ class Model:
             for table in (system.storage, system.demand_response)
             for index, part in enumerate(ordered(table, self.candidates))
         }
+        # Each set of chains comes with the count of spells that one sample needs room for.
         fields = self._stream_fields()
         own = [part for part in self.parts if part.name not in self.candidates]
         self.chains, self.room = build_chains(system, own, fields)
@@ -89,29 +95,38 @@ class Model:
         )
         self.scenarios = self.chains.scenarios
         self.longest = int(self.scenarios["steps"].max())
-        self._extended, self._screens = Memo[Model](2), Memo[layout.Screen](3)
-        self.aims = Memo[Any](3)  # What aims windows at it, by the steps that count.
+        self._extended = Memo[Model](2)
+        self._screens = Memo[layout.Screen](3)
+        self.aims = Memo[Any](3)  # The Aiming of focused samples, by the steps that count.
         self.smoothing = Smoothing((0.0,) * len(system.regions))  # So slopes are pathwise.
         self.scales = Memo[Scale](8)  # By the samples that they are of.
 
     def with_candidates(self, candidates: tuple[Resource, ...]) -> "Model":
+        """Return the model of the same system with these candidates added at size zero."""
         if not candidates:
             return self
         return self._extended.get(candidates, lambda: Model(self.system, candidates))
 
     @property
     def is_random(self) -> bool:
+        """Return whether samples can differ, by their outages, scenario or load level."""
         return bool(self.failing) or self.scenarios.size > 1 or self.chains.levels.size > 1
 
     @cached_property
     def gauge(self) -> Gauge:
+        """Return what the quick proof of safety needs to know of the storages."""
         return build_gauge(self.fleet, self.steps.size)
 
     def specs(self, part: np.void, specs: np.ndarray) -> np.ndarray:
+        """Return a part's own records in `specs`: one, or one for each step if they vary."""
         return specs_of(part, specs, self.steps.size)
 
     def _stream_fields(self) -> dict[Chain, dict[str, float]]:
-        """What each outage takes from which slot. Only those of units and lines take anything."""
+        """Return each chain's STREAM fields but for its rates: its bit, and the MW it takes.
+
+        Only outages of units and lines take MW. They take them from a *slot*, which is a region or
+        a link.
+        """
         fields: dict[Chain, dict[str, float]] = {
             (name, partial): {"bit": bit}
             for partial, bits in ((False, self.bits.out), (True, self.bits.reduced))
@@ -119,13 +134,16 @@ class Model:
         }
 
         def place(chain: Chain, slot: int, mw: float, shape: int = layout.FLAT) -> None:
+            if chain not in fields:  # The part has no outages of this kind.
+                return
+            # Whole kW add up exactly, and rounding up keeps their sum a bound.
             most_kw = math.ceil(mw * self.shape_range[1, shape] * 1000) + 1
-            if chain in fields:
-                fields[chain] |= {"slot": slot, "mw": mw, "shape": shape, "most_kw": most_kw}
-                fields[chain]["maintained"] = chain[0] in self._maintained
+            fields[chain] |= {"slot": slot, "mw": mw, "shape": shape, "most_kw": most_kw}
+            fields[chain]["maintained"] = chain[0] in self._maintained
 
         for unit in self.units:
-            slot, shape = region_of(self.system, unit), self.shape_of[unit.profile]
+            slot = region_of(self.system, unit)
+            shape = self.shape_of[unit.profile]
             place((unit.name, False), slot, unit.capacity_mw, shape)
             place((unit.name, True), slot, unit.capacity_mw * outages.derate_of(unit), shape)
         names = sorted(line.name for line in self.system.lines)
@@ -136,12 +154,13 @@ class Model:
         return fields
 
     def smoothed(self, smoothing: Smoothing) -> "Model":
+        """Return a copy of the model whose slopes smooth jumps over these bands."""
         model = copy.copy(self)
         model.smoothing = smoothing
         return model
 
     def counting(self, counted: np.ndarray) -> "Model":
-        """Only these steps, of those that count."""
+        """Return a copy of the model in which a step counts only if it is also in this mask."""
         model = copy.copy(self)
         model.steps = self.steps.copy()
         model.steps["counted"] *= counted
@@ -149,70 +168,92 @@ class Model:
 
     @cached_property
     def outage_variances(self) -> np.ndarray:
-        """By region, of the MW that its units have out at a usual time, or else its lines."""
-        streams, links, regions = self.chains.streams, self.fleet.links, self.fleet.regions.size
-        share, varies = streams["out_share"].copy(), streams["table"] >= 0
+        """Return by region the variance of the MW that its units have out at a usual time.
+
+        A region whose units never fail gets the variance of its lines.
+        """
+        streams = self.chains.streams
+        links = self.fleet.links
+        regions = self.fleet.regions.size
+        share = streams["out_share"].copy()
+        varies = streams["table"] >= 0
         share[varies] = self.chains.series.mean(axis=1)[streams["shares"][varies]]
-        mw = np.minimum(streams["mw"] * self.shapes.mean(axis=0)[streams["shape"]], self.size_mw)
-        by_slot = np.bincount(streams["slot"], mw**2 * share * (1 - share), regions + links.size)
+        mean_shape = self.shapes.mean(axis=0)[streams["shape"]]
+        mw = np.minimum(streams["mw"] * mean_shape, self.size_mw)
+        variances = mw**2 * share * (1 - share)
+        by_slot = np.bincount(streams["slot"], variances, regions + links.size)
         # A line takes nothing from a zone that holds both its ends, so it counts only by default.
         by_line = sum(np.bincount(links[e], by_slot[regions:], regions) for e in ("origin", "end"))
         return np.where(by_slot[:regions] > 0, by_slot[:regions], by_line)
 
     @cached_property
     def exchanges(self) -> dict[int, list[Exchange]]:
-        """Of each storage and demand response, by the kind of term that changes its size."""
+        """Return the Exchanges of storages and responses, by the kind of term for their size."""
         return exchanges_of(self.fleet, self.steps.size)
 
     @cached_property
     def charging_mw(self) -> np.ndarray:
-        """By region, the most that the system's own storages and debts can draw from the grid."""
-        mw, sizes = np.zeros(len(self.system.regions)), (self.fleet.storages, self.fleet.responses)
-        for parts, exchanges in zip(sizes, self.exchanges.values(), strict=True):
+        """Return by region the most MW that the system's own storages and debts can draw."""
+        mw = np.zeros(len(self.system.regions))
+        tables = (self.fleet.storages, self.fleet.responses)
+        for parts, exchanges in zip(tables, self.exchanges.values(), strict=True):
             for size, part in zip(parts["size"], exchanges, strict=True):
                 mw[part.region] += size * part.take_mw
         return mw
 
     @cached_property
     def renewals(self) -> np.ndarray:
-        """For each row, the earliest at which a budget in force was granted, or else itself."""
+        """Return for each row the earliest row at which a budget now in force was granted.
+
+        With no budgets, that is the row itself.
+        """
         budgets = {part.budget for part in self.system.storage if part.budget}
         rows = np.arange(self.steps.size)
-        for first in (calendar.periods(self.system, budget)[0] for budget in sorted(budgets)):
-            rows = np.minimum(rows, np.repeat(first, np.diff(first, append=rows.size)))
+        for budget in sorted(budgets):
+            first = calendar.periods(self.system, budget)[0]
+            lengths = np.diff(first, append=rows.size)
+            rows = np.minimum(rows, np.repeat(first, lengths))
         return rows
 
     @cached_property
     def debt_steps(self) -> int:
-        """The most steps for which demand response can be owed. 0 if all debts are forgiven."""
-        responses, specs = self.fleet.responses, self.fleet.response_specs
-        windows = [self.specs(r, specs)["window"].max() for r in responses if r["can_owe"]]
-        return int(max(windows, default=0))
+        """Return the most steps for which demand response can be owed, or 0 if it never is."""
+        responses = self.fleet.responses
+        specs = self.fleet.response_specs
+        owing = [response for response in responses if response["can_owe"]]
+        payback_steps = [self.specs(response, specs)["window"].max() for response in owing]
+        return int(max(payback_steps, default=0))
 
     @property
     def rations_calls(self) -> bool:
-        """Whether demand response can run out of calls, or of energy that it never gets back."""
+        """Return whether demand response can run out of calls, or of energy that is not repaid."""
         return bool(self.fleet.responses["is_rationed"].any())
 
     @property
     def has_jumps(self) -> bool:
-        """A debt's window opens with its first MWh, and a call is spent by it, so outcomes jump."""
+        """Return whether a tiny change of MW can change an outcome by a finite amount.
+
+        That is so with debts or limited calls, as the first MWh starts a payback time or spends a
+        call.
+        """
         return bool(self.debt_steps or (self.fleet.responses["max_calls"] != FREE).any())
 
     @cached_property
     def size_mw(self) -> float:
-        """The scale of the system, which sets every quantity that a user does not give."""
+        """Return the greatest load, which scales every quantity that a user does not give."""
         return float(np.abs(self.system.load_mw).sum(axis=1).max()) or 1.0
 
     @cached_property
     def default_allowance_mw(self) -> float:
-        """Room for perturbations: five default steps, or less on a small system.
+        """Return the loss of MW that a baseline leaves room for, unless the user gives one.
 
-        It covers the widest smoothing of jumps, so that IPA draws nothing again.
+        It is five default increments, or 2% of the peak of a small system. It also covers the
+        widest smoothing of jumps, so that IPA draws nothing again.
         """
         widest = Smoothing.of(self.outage_variances, Scale(math.inf, 1.0)).widest_mw
-        steps_mw = min(50, max(math.ceil(self.system.peak_mw * 0.02), 1))
-        return float(max(steps_mw, math.ceil(max(widest)) * self.has_jumps))
+        increments_mw = min(50, max(math.ceil(self.system.peak_mw * 0.02), 1))
+        band_mw = math.ceil(max(widest)) if self.has_jumps else 0
+        return float(max(increments_mw, band_mw))
 
     @cached_property
     def carry_step_mw(self) -> float:
@@ -230,7 +271,8 @@ class Model:
         It must span many jumps, the more so the larger the programmes that cause them, and still
         be short beside a shortfall, whose depth goes with the spread of the outages.
         """
-        streams, responses = self.chains.streams, self.fleet.responses
+        streams = self.chains.streams
+        responses = self.fleet.responses
         units_mw = streams["mw"][streams["slot"] < self.fleet.regions.size]
         response_mw = responses["size"] @ responses["nameplate_mw"]
         step_mw = min(response_mw / 50, math.hypot(*units_mw) / 400)
@@ -238,12 +280,15 @@ class Model:
 
     @cached_property
     def _supply(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The margin with no forced outage, and the patterns of units in maintenance."""
+        """Return the margin with no forced outage, and which units are in maintenance when.
+
+        These are the fields `full_mw`, `planned` and `pattern` of a Screen. A *pattern* is a
+        stretch of steps in which the same units are in maintenance.
+        """
         sizes = defaultdict(list)
         for unit in self.units:
-            sizes[region_of(self.system, unit), self.shape_of[unit.profile]].append(
-                unit.capacity_mw
-            )
+            region = region_of(self.system, unit)
+            sizes[region, self.shape_of[unit.profile]].append(unit.capacity_mw)
         full_mw = np.ascontiguousarray(-demand.required_mw(self.system).T)
         for (region, shape), capacities in sorted(sizes.items()):
             full_mw[region] += math.fsum(capacities) * self.shapes[:, shape]
@@ -253,6 +298,7 @@ class Model:
             for unit in self.units
             if unit.name in self._maintained
         }
+        # A new pattern begins wherever a planned outage begins or ends.
         changes = np.zeros(self.steps.size + 1, bool)
         for rows in away.values():
             changes[np.setxor1d(rows, rows + 1, assume_unique=True)] = True
@@ -260,7 +306,8 @@ class Model:
         planned = np.zeros((pattern[-1] + 1, self.bits.stored_words), np.uint64)
         for unit in self.units:
             if unit.name in away:
-                rows, mask = away[unit.name], self.bits.mask(self.bits.of(unit.name))
+                rows = away[unit.name]
+                mask = self.bits.mask(self.bits.of(unit.name))
                 planned[np.unique(pattern[rows])] |= mask[: self.bits.stored_words]
                 shape = self.shapes[rows, self.shape_of[unit.profile]]
                 full_mw[region_of(self.system, unit), rows] -= unit.capacity_mw * shape
@@ -268,9 +315,11 @@ class Model:
 
     @cached_property
     def shapes_by_row(self) -> np.ndarray:
+        """Return the shapes by (shape, t), so that each is contiguous in time."""
         return np.ascontiguousarray(self.shapes.T)
 
     def _least_by_span(self, values: np.ndarray) -> np.ndarray:
+        """Return the least value in each span of steps, along the last axis."""
         edges = [
             np.arange(s["origin"], s["origin"] + s["steps"], layout.SPAN) for s in self.scenarios
         ]
@@ -279,20 +328,23 @@ class Model:
 
     @cached_property
     def _transfer_mw(self) -> np.ndarray:
-        fleet, spans = self.fleet, self._least_by_span(np.zeros(1)).size
+        """Return the least transfer capacity with no forced outage, by (span, link, way)."""
+        fleet = self.fleet
+        spans = self._least_by_span(np.zeros(1)).size
         least = np.zeros((spans, fleet.links.size, 2))
         for index, link in enumerate(fleet.links):
             lines = fleet.lines[fleet.lines["link"] == index]
-            for way, column in enumerate(("forward_mw", "reverse_mw")):
-                mw = np.minimum(self.specs(link, fleet.transfer_specs)[column], UNLIMITED_MW)
-                total = sum(self.specs(line, fleet.transfer_specs)[column] for line in lines)
+            for way, field in enumerate(("forward_mw", "reverse_mw")):
+                mw = np.minimum(self.specs(link, fleet.transfer_specs)[field], UNLIMITED_MW)
+                total = sum(self.specs(line, fleet.transfer_specs)[field] for line in lines)
                 least[:, index, way] = self._least_by_span(np.minimum(mw, total))
         return least
 
     @property
     def least_transfer_mw(self) -> float:
-        """The least that any interface carries either way, with all its fallible lines out."""
-        fleet, least = self.fleet, [np.inf]
+        """Return the least MW that any link carries either way, with all its fallible lines out."""
+        fleet = self.fleet
+        least = [np.inf]
         failing = np.isin(fleet.lines["bit"], self.chains.streams["bit"])
         for index, link in enumerate(fleet.links):
             firm = fleet.lines[(fleet.lines["link"] == index) & ~failing]
@@ -304,7 +356,7 @@ class Model:
     def need(
         self, loss_mw: np.ndarray | float = 0.0, charging_mw: np.ndarray | float = 0.0
     ) -> Need:
-        """Of perturbations that take up to loss_mw[region, t] from the margin."""
+        """Return the need of perturbations that take up to loss_mw[region, t] from the margin."""
         nothing = np.zeros((self.fleet.regions.size, 1))
         adds_state = not self.candidates.isdisjoint(self.index_of)
         return Need(
@@ -313,16 +365,18 @@ class Model:
 
     @property
     def plain_screen(self) -> layout.Screen:
-        """For the system as it is."""
+        """Return the screen for the system as it is, with no room for perturbations."""
         return self.screen(self.need())
 
     def screen(self, need: Need) -> layout.Screen:
-        return self._screens.get(need.key, lambda: self._screen(need))
+        """Return what the sampler needs to tell which steps are tight under this need."""
+        return self._screens.get(need, lambda: self._screen(need))
 
     def _screen(self, need: Need) -> layout.Screen:
         full_mw, planned, pattern = self._supply
         need_mw = np.zeros(full_mw.shape) + self.charging_mw[:, None] + need.most_mw
         scaling_mw = self.shapes_by_row[self.first_load_shape :]
+        # The 1e-6 MW keeps rounding from clearing a span that has a tight step.
         slack_mw = [
             self._least_by_span(full_mw - need_mw - (scale - 1) * scaling_mw).T - 1e-6
             for scale in self.chains.levels["scale"]
@@ -342,13 +396,14 @@ class Model:
 
 
 MODELS = Memo[Model](4, on_evict=lambda _, model: model.aims.clear())
-"""This process's, by the fingerprints of their systems, so that tasks need carry only a path.
+"""The models that this process has built, by the fingerprints of their systems.
 
-Aims refer back to their model, which would otherwise wait for the garbage collector.
+A task then need carry only the path of a store. Aims refer back to their model, so they are cleared
+when it is evicted, or it would wait for the garbage collector.
 """
 
 
 def model_of(system: System, candidates: tuple[Resource, ...] = ()) -> Model:
-    return MODELS.get(identity.fingerprint(system), lambda: Model(system)).with_candidates(
-        candidates
-    )
+    """Return the model of a system with these candidates, and build it only if it is not cached."""
+    model = MODELS.get(identity.fingerprint(system), lambda: Model(system))
+    return model.with_candidates(candidates)

@@ -19,7 +19,7 @@ class Need:
     """The most that a perturbation takes from the margin, by (region, t). One t stands for all."""
 
     charging_mw: np.ndarray
-    """By (region, 1): the most that it takes besides from a surplus, to charge or to pay back."""
+    """The most that a perturbation can draw from a surplus to charge or repay, by (region, 1)."""
 
     debt_steps: int
     """The most steps for which demand response can be owed, that of candidates included."""
@@ -35,21 +35,23 @@ class Need:
 
     @cached_property
     def every_step(self) -> bool:
-        """No margin is safe from an endless loss, so then nothing is skipped."""
+        """Return whether no step may be skipped, which an infinite loss asks for."""
         return bool(self.loss_mw.min() == np.inf)
 
     @property
     def most_mw(self) -> np.ndarray:
-        """A step is quiet if it has this much to spare."""
+        """Return the MW that a step must have to spare to be quiet, by (region, t)."""
         return self.loss_mw + self.charging_mw
 
     @cached_property
     def summed(self) -> "Need":
-        """Over the regions."""
-        loss_mw, charging_mw = (x.sum(axis=0)[None] for x in (self.loss_mw, self.charging_mw))
+        """Return this need summed over the regions, as if they were one."""
+        loss_mw = self.loss_mw.sum(axis=0, keepdims=True)
+        charging_mw = self.charging_mw.sum(axis=0, keepdims=True)
         return replace(self, loss_mw=loss_mw, charging_mw=charging_mw)
 
     def covers(self, other: "Need") -> bool:
+        """Return whether the steps that are kept for this need are enough for another."""
         about = 1 + 1e-12  # Sums of equal MW may round differently.
         return (
             bool((other.loss_mw <= self.loss_mw * about).all())
@@ -62,5 +64,10 @@ class Need:
 
     @cached_property
     def key(self) -> tuple:
+        """Return a small hashable value that is equal for equal needs."""
         digest = hashlib.sha256(self.loss_mw.tobytes() + self.charging_mw.tobytes()).digest()
         return digest, self.debt_steps, self.any_start, self.calls, self.adds_state
+
+    def __dask_tokenize__(self) -> tuple:
+        """Identify this need to `caching.key_of`, without hashing its arrays each time."""
+        return "Need", self.key

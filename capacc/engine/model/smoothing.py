@@ -5,32 +5,38 @@ from typing import NamedTuple
 import numpy as np
 
 WIDTH = 0.3
-"""As a share of the scale."""
+"""The half-width of the band, as a share of the scale. A wider one has less noise and more bias."""
 
-SCALES_IN_SPREADS = (0.25, 1.2)  # The scale is taken to lie within so many spreads of the outages.
+# A measured scale is noisy, so it is held between these multiples of the spread of the outages.
+SCALES_IN_SPREADS = (0.25, 1.2)
+# Until about this many samples are short, noise outweighs the bias, and the band stays widest.
 FEW_SHORT = 2500
 
 
 class Scale(NamedTuple):
-    mw: float  # Of firm capacity, over which EUE changes by a factor of e, and so does its slope.
-    short_share: float  # Of the samples.
+    """How fast a system's risk changes with capacity, and how common its shortfalls are."""
+
+    mw: float  # The firm MW over which EUE changes by a factor of e, and so does its slope.
+    short_share: float  # The share of the samples that have a shortfall.
 
 
 class Smoothing(NamedTuple):
-    """Later samples get narrower widths, so that the bias falls as fast as the error.
+    """The half-width of the band over which each sample's jumps are smoothed.
 
-    A sample's width goes by its own number, as in Wolverton and Wagner's recursive estimator. So
-    more samples leave the values of the earlier ones as they are.
+    Later samples get narrower bands, so that the bias falls as fast as the error. A sample's width
+    goes by its own number, as in Wolverton and Wagner's recursive estimator. So more samples leave
+    the values of the earlier ones as they are.
     """
 
     widest_mw: tuple[float, ...]  # By region.
-    wide_samples: int = 1  # So many get the widest. They hold about FEW_SHORT short ones.
+    wide_samples: int = 1  # How many samples get the widest band. About FEW_SHORT are short.
 
     @staticmethod
     def of(variances: np.ndarray, scale: Scale) -> "Smoothing":
-        """A region's width goes with the spread of its outages.
+        """Return the smoothing for a system whose regions' outages have these variances.
 
-        With no outages, nothing smooths the jumps.
+        The regions share the width by the spread of their outages. With no outages it is 0. Widths
+        are rounded to two digits, so that a slightly different scale gives the same ones.
 
         >>> Smoothing.of(np.array([900.0, 100.0]), Scale(32, 0.1))
         Smoothing(widest_mw=(7.2, 2.4), wide_samples=25000)
@@ -42,7 +48,10 @@ class Smoothing(NamedTuple):
         return Smoothing(tuple(float(f"{x:.2g}") for x in mw), wide_samples)
 
     def widths_mw(self, sample: np.ndarray) -> np.ndarray:
-        """By (sample, region). They are rounded, so that the last bit of a power tells on none.
+        """Return the half-widths of these samples, by (sample, region).
+
+        They shrink as the fifth root of the sample's number. They are rounded, as the last bit of a
+        power may differ between machines.
 
         >>> Smoothing((8.0,), 100).widths_mw(np.array([0, 100, 3200])).ravel().tolist()
         [8.0, 8.0, 4.0]

@@ -1,25 +1,40 @@
-"""Rough nanoseconds for a sample. They come from counts, not timings, so they hold anywhere."""
+"""Estimate the nanoseconds that one sample takes, to size tasks and choose how to sample.
 
+The estimates come from counts of work, not from timings, so every machine makes the same choices.
+Their coefficients are rough costs of each piece of work.
+"""
+
+from capacc.engine.model.chains import SPARE_SPELLS
 from capacc.engine.model.model import Model
 
 
 def _dispatch_ns(model: Model, tight_steps: float) -> float:
+    """Return the time to dispatch so many steps once."""
     fleet = model.fleet
-    return 20 * tight_steps * (1 + fleet.storages.size + fleet.responses.size + fleet.links.size)
+    parts = 1 + fleet.storages.size + fleet.responses.size + fleet.links.size
+    return 20 * tight_steps * parts
 
 
 def _slowness(model: Model) -> float:
-    """A spell takes about ten times as long to draw if its rates vary."""
-    return 1 + 9 * (model.chains.streams["table"] >= 0).sum() / max(model.chains.streams.size, 1)
+    """Return the mean time to draw a spell, as a multiple of that at constant rates.
+
+    A spell takes about ten times as long if its rates vary.
+    """
+    streams = model.chains.streams
+    varying = (streams["table"] >= 0).sum()
+    return 1 + 9 * varying / max(streams.size, 1)
 
 
 def period_ns(model: Model, tight_steps: float) -> float:
+    """Return the time to draw, screen and dispatch a whole period with so many tight steps."""
+    drawing_ns = 4 * model.room * _slowness(model)
     screening_ns = model.longest * model.fleet.regions.size / 4
-    return 4 * model.room * _slowness(model) + screening_ns + _dispatch_ns(model, tight_steps)
+    return drawing_ns + screening_ns + _dispatch_ns(model, tight_steps)
 
 
 def window_ns(model: Model, draws: float, steps: float, tight_steps: float) -> float:
-    """For one that is drawn so many times, over so many steps in all."""
+    """Return the time for a window that is drawn `draws` times, over `steps` steps in all."""
     spells = model.room * steps / model.longest * (1 + _slowness(model)) / 2
-    each_ns = 1000 + 10 * model.chains.streams.size + 5 * max(model.storage_room - 1024, 0)
-    return draws * each_ns + 10 * spells + 3 * _dispatch_ns(model, tight_steps)
+    storage_spells = max(model.storage_room - SPARE_SPELLS, 0)  # Drawn from the period's start.
+    each_draw_ns = 1000 + 10 * model.chains.streams.size + 5 * storage_spells
+    return draws * each_draw_ns + 10 * spells + 3 * _dispatch_ns(model, tight_steps)

@@ -1,4 +1,9 @@
-"""From tight steps to episodes, by the bounding run."""
+"""Cut the tight steps of some samples down to their episodes.
+
+A step is *tight* if it lacks the headroom that a Need asks for. An *episode* is a stretch of tight
+steps that leads up to a possible shortfall. `mark` finds them by the bounding run of
+engine/kernels/episodes.py, and `gather` packs them for replay.
+"""
 
 from typing import Any
 
@@ -20,11 +25,12 @@ from capacc.samples.drawing.rows import draws_of, spell_buffer
 from capacc.system.description import maintenance_of
 from capacc.system.operation import in_service
 
+# The argument `windows` of `mark`, for samples that are not windows.
 WHOLE_PERIODS = (0, np.zeros((0, 2), np.int64))
 
 
 def with_candidates(model: Model, seed: int, rows: Rows) -> Rows:
-    """With room for all of the model's bits, and those of its candidates' outages set."""
+    """Return the rows with room for all the model's bits, and with its candidates' outages set."""
     more_words = model.bits.words - model.bits.stored_words
     if more_words or model.candidate_chains.streams.size:
         rows = rows._replace(out=np.pad(rows.out, ((0, 0), (0, more_words))))
@@ -34,14 +40,15 @@ def with_candidates(model: Model, seed: int, rows: Rows) -> Rows:
 
 
 def _inputs(model: Model, seed: int, rows: Rows) -> tuple[Any, StorageOutages, np.ndarray, Rows]:
+    """Return the arguments that both episode kernels begin with, in new arrays for this thread."""
     chains = model.storage_chains._replace(seed=np.uint64(seed))
     outages = StorageOutages(
-        chains,
-        make_lanes(chains.streams),
-        model.storage_of_stream,
-        spell_buffer(model.storage_room),
-        spell_buffer(model.storage_room),
-        np.zeros(model.fleet.storages.size + 2, np.int64),
+        chains=chains,
+        lanes=make_lanes(chains.streams),
+        storage_of=model.storage_of_stream,
+        drawn=spell_buffer(model.storage_room),
+        spells=spell_buffer(model.storage_room),
+        ends=np.zeros(model.fleet.storages.size + 2, np.int64),
     )
     return model.fleet.fresh(), outages, model.steps, rows
 
@@ -54,94 +61,119 @@ def mark(
     windows: tuple[int, np.ndarray] = WHOLE_PERIODS,
     is_gauged: bool = True,
 ) -> np.ndarray:
-    """Whether each row is dropped, kept, or begins an episode.
+    """Return for each row whether to drop it (DROP), keep it (KEEP) or begin an episode (RESTART).
 
-    For windows, `windows` has the first sample, and then for each its first row and the first row
-    that counts.
+    If the samples are windows, `windows` has the number of the first sample, and an array with each
+    sample's first row and first row that counts. A window that is too short to be judged gets one
+    mark, UNKNOWN or UNCOUNTED. `is_gauged` allows the quick proof of safety in
+    engine/kernels/safety.py.
     """
     if need.every_step:
-        return np.where(np.diff(rows.sample, prepend=-1), RESTART, KEEP).astype(np.uint8)
-    gauge = model.gauge._replace(
-        plain=model.gauge.plain.copy(), passable=np.empty(model.longest * is_gauged, bool)
-    )
-    state = (
-        np.empty(model.fleet.storages.size),
-        np.empty(model.fleet.storages.size, BRIDGE),
-        np.empty((model.fleet.responses.size, 2), np.int64),
-        np.empty(model.longest, bool),
-        gauge,
-    )
-    needed = need.loss_mw, need.most_mw, need.debt_steps, need.calls, need.any_start
+        opens_sample = np.diff(rows.sample, prepend=-1) != 0
+        return np.where(opens_sample, RESTART, KEEP).astype(np.uint8)
     fleet, outages, steps, _ = _inputs(model, seed, rows)
     fleet.regions["sink_mw"] = need.charging_mw[:, 0]
-    return mark_episodes(fleet, outages, steps, rows, BoundingRun(*needed, *state, *windows))
+    passable = np.empty(model.longest if is_gauged else 0, bool)
+    first_sample, window_rows = windows
+    run = BoundingRun(
+        loss_mw=need.loss_mw,
+        with_sinks_mw=need.most_mw,
+        debt_steps=need.debt_steps,
+        every_call=need.calls,
+        any_start=need.any_start,
+        rest_mwh=np.empty(fleet.storages.size),
+        bridges=np.empty(fleet.storages.size, BRIDGE),
+        calls=np.empty((fleet.responses.size, 2), np.int64),
+        spills=np.empty(model.longest, bool),
+        gauge=model.gauge._replace(plain=model.gauge.plain.copy(), passable=passable),
+        first_sample=first_sample,
+        windows=window_rows,
+    )
+    return mark_episodes(fleet, outages, steps, rows, run)
 
 
 def gather(model: Model, seed: int, rows: Rows, marks: np.ndarray) -> Episodes:
+    """Pack the rows that are not dropped into episodes, with bridges over the steps between."""
     return gather_episodes(*_inputs(model, seed, rows), marks)
 
 
 def narrow(model: Model, seed: int, episodes: Episodes, need: Need) -> Episodes:
-    """For a lesser need, or for one of the changed systems that the episodes were kept for.
+    """Cut episodes down further, for a lesser need or for a changed system that they cover.
 
-    The steps that they leave out are as good as quiet, so their own stand for all the tight ones.
+    The steps that the episodes leave out are as good as quiet, so their own rows can stand for all
+    the tight ones.
     """
     if not episodes.sample.size:
         return episodes
-    sample, first = np.repeat(episodes.sample, np.diff(episodes.first)), episodes.sample[0]
+    sample = np.repeat(episodes.sample, np.diff(episodes.first))
     rows = Rows(sample, episodes.t, episodes.margin_mw, episodes.out)
-    spans = np.zeros((sample[-1] + 1 - first, 2), np.int64)
+    # Each sample is marked as a window that begins with its scenario, and counts from the step
+    # before its first counted row.
+    first_sample = episodes.sample[0]
     counted_t = np.where(episodes.counted, episodes.t, model.steps.size)
-    spans[episodes.sample - first, 1] = np.minimum.reduceat(counted_t, episodes.first[:-1]) - 1
+    first_counted_t = np.minimum.reduceat(counted_t, episodes.first[:-1])
+    window_rows = np.zeros((sample[-1] + 1 - first_sample, 2), np.int64)
+    window_rows[episodes.sample - first_sample, 1] = first_counted_t - 1
     # The gauge knows the storages only at their given sizes.
-    marks = mark(model, seed, rows, need, (first, spans), is_gauged=False)
+    marks = mark(model, seed, rows, need, (first_sample, window_rows), is_gauged=False)
     found = gather(model, seed, rows, marks)
     at = episodes.sample.searchsorted(found.sample)
-    labels = {"level": episodes.level[at], "weight": episodes.weight[at]}
-    return found._replace(counted=episodes.counted[marks != DROP], **labels)
+    return found._replace(
+        counted=episodes.counted[marks != DROP],
+        level=episodes.level[at],
+        weight=episodes.weight[at],
+    )
 
 
 def repeated(episodes: Episodes, active: np.ndarray) -> Episodes:
-    """Copies of these active samples, in this order."""
-    starts, lengths = episodes.first[active], np.diff(episodes.first)[active]
+    """Return the episodes of these active samples, in this order. A sample may come many times."""
+    starts = episodes.first[active]
+    lengths = np.diff(episodes.first)[active]
     first = np.r_[0, np.cumsum(lengths)]
     rows = np.arange(first[-1]) + np.repeat(starts - first[:-1], lengths)
     taken = dict.fromkeys(("t", "margin_mw", "out", "restart", "bridge", "counted"), rows)
     taken |= dict.fromkeys(("sample", "level", "weight"), active)
-    columns = {name: getattr(episodes, name).take(at, axis=0) for name, at in taken.items()}
-    return episodes._replace(first=first, **columns)
+    fields = {name: getattr(episodes, name).take(at, axis=0) for name, at in taken.items()}
+    return episodes._replace(first=first, **fields)
 
 
 def complete(model: Model, episodes: Episodes) -> Episodes:
-    """Set the bits that only perturbations read, and that sampling therefore leaves clear."""
-    bits, out = model.bits, episodes.out
+    """Set in place the bits that only perturbations read, which sampling leaves clear.
+
+    They tell the load level, the planned outages of candidates, and which units are reduced.
+    """
+    bits = model.bits
+    out = episodes.out
     if (levels := model.chains.levels.size) > 1:
         masks = np.array([bits.mask(bits.below_level[i + 1 :]) for i in range(levels)])
         out |= masks[np.repeat(episodes.level, np.diff(episodes.first))]
     for name in model.candidates & maintenance_of(model.system).keys():
-        out[~in_service(model.system, name)[episodes.t]] |= bits.mask(bits.of(name))
+        is_away = ~in_service(model.system, name)[episodes.t]
+        out[is_away] |= bits.mask(bits.of(name))
     if bits.reduced:  # A unit that is out is reduced too.
-        out |= (out & bits.mask(bits.out[name] for name in bits.reduced)) << np.uint64(1)
+        out_bits = bits.mask(bits.out[name] for name in bits.reduced)
+        out |= (out & out_bits) << np.uint64(1)
     return episodes
 
 
 def find_episodes(model: Model, seed: int, rows: Rows, need: Need) -> Episodes:
-    """In whole periods."""
+    """Return the episodes of whole periods, given their tight steps."""
     rows = with_candidates(model, seed, rows)
     return unweighted(model, seed, rows, mark(model, seed, rows, need))
 
 
 def unweighted(model: Model, seed: int, rows: Rows, marks: np.ndarray) -> Episodes:
+    """Return the episodes of whole periods, given their tight steps and the marks of those."""
     episodes = gather(model, seed, rows, marks)
     if model.chains.levels.size > 1 and episodes.sample.size:
         first, last = episodes.sample[[0, -1]].tolist()
-        episodes.level[:] = draws_of(model, seed, range(first, last + 1))[
-            1, episodes.sample - first
-        ]
+        _, levels = draws_of(model, seed, range(first, last + 1))
+        episodes.level[:] = levels[episodes.sample - first]
     return complete(model, episodes)
 
 
 def narrowed(model: Model, seed: int, episodes: Episodes) -> Episodes:
-    """Only what can bear on a slope of this system, out of episodes that were kept for more."""
+    """Cut episodes that were kept for a greater need down to what a slope of this system needs."""
+    # A slope looks across the band of smoothing, and a few tiny increments past a kink.
     loss_mw = np.maximum(model.smoothing.widest_mw, 4 * model.carry_step_mw)
     return narrow(model, seed, episodes, model.need(loss_mw[:, None]))

@@ -1,4 +1,12 @@
-"""Proposals for importance sampling: mixtures of days and tilts, from which an aim is made."""
+"""Proposals for importance sampling: mixtures of days and tilts, from which an aim is made.
+
+A *cell* is one day at one load level. A *tilt* raises the odds of outage in one area at one step,
+which is its *anchor*. A *proposal* is a list of (cell, tilt) components, each with its share of the
+windows. `as_aim` packs a proposal into the table that the kernels draw from.
+
+Throughout, p is the true chance of a sample and q is its chance under the proposal, so that its
+weight is p / q.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,12 +24,12 @@ EVENLY = 0.04
 """Every day keeps at least this share of the chance that it would have if all were alike."""
 
 NEGLIGIBLE = 0.002  # A tilt with less than this of its day's chance is dropped.
-MOST_TILTS = 12
-TILT_STEP = 1.4  # Tilts of one area and anchor are merged if they are about this close.
+MOST_TILTS = 12  # A day keeps no more, as each window must be weighed under all of its day's.
+TILT_RATIO = 1.4  # Tilts of one area and anchor are merged if they are within about this ratio.
 
 
 class Proposal(NamedTuple):
-    """Each component is a cell and one tilt for it, whose `share` is of all the windows."""
+    """A mixture whose components are each a cell and one tilt, with a share of all the windows."""
 
     cell: np.ndarray
     tilts: np.ndarray  # TILT
@@ -29,6 +37,7 @@ class Proposal(NamedTuple):
 
     @staticmethod
     def of(aim: Aim) -> "Proposal":
+        """Return the proposal that an aim draws from."""
         cell, place = np.nonzero(aim.tilts["share"])
         tilts = aim.tilts[cell, place]
         tilts["share"] *= chances_of(aim)[cell]
@@ -38,66 +47,83 @@ class Proposal(NamedTuple):
 def tilts_of(
     anchor: np.ndarray, area: ArrayLike, per_mw: ArrayLike = 0, share: ArrayLike = 0
 ) -> np.ndarray:
+    """Return TILT records in the shape of `anchor`, to which the other fields are broadcast."""
     tilts = np.zeros(anchor.shape, TILT)
-    tilts["anchor"], tilts["area"], tilts["per_mw"], tilts["share"] = anchor, area, per_mw, share
+    tilts["anchor"] = anchor
+    tilts["area"] = area
+    tilts["per_mw"] = per_mw
+    tilts["share"] = share
     return tilts
 
 
-def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row first stands, in sorted order, and which of those each row is.
+def distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each distinct row first stands, in sorted order, and which of those each is.
 
-    It is `np.unique` along an axis, but many times faster.
+    The rows are made of one value from each array. This is `np.unique` along an axis, but many
+    times faster.
 
     >>> distinct(np.array([2, 1, 2]), np.array([5, 6, 5]))
     (array([1, 0]), array([1, 0, 1]))
     """
-    order = np.lexsort(columns[::-1])
-    is_new = np.any([np.diff(column[order]) != 0 for column in columns], axis=0)
-    is_new, which = np.r_[True, is_new][: order.size], np.empty(order.size, np.int64)
+    order = np.lexsort(keys[::-1])
+    differs = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+    is_new = np.r_[True, differs][: order.size]  # The slice allows for no rows at all.
+    which = np.empty(order.size, np.int64)
     which[order] = np.cumsum(is_new) - 1
     return order[is_new], which
 
 
 def mixture(proposals: Sequence[Proposal], shares: Sequence[float] | np.ndarray) -> Proposal:
-    """It has the components of each in turn."""
-    areas, index = np.unique(np.vstack([p.areas for p in proposals]), axis=0, return_inverse=True)
-    parts, before = [], 0
+    """Return the proposal that has the components of each in turn, scaled by its share."""
+    all_areas = np.vstack([proposal.areas for proposal in proposals])
+    areas, new_number = np.unique(all_areas, axis=0, return_inverse=True)
+    parts = []
+    areas_before = 0
     for proposal, share in zip(proposals, shares, strict=True):
-        parts.append(tilts := proposal.tilts.copy())
-        tilts["area"] = index.ravel()[before + tilts["area"]]
+        tilts = proposal.tilts.copy()
+        tilts["area"] = new_number.ravel()[areas_before + tilts["area"]]
         tilts["share"] *= share
-        before += len(proposal.areas)
-    return Proposal(np.concatenate([p.cell for p in proposals]), np.concatenate(parts), areas)
+        parts.append(tilts)
+        areas_before += len(proposal.areas)
+    cell = np.concatenate([proposal.cell for proposal in proposals])
+    return Proposal(cell, np.concatenate(parts), areas)
 
 
 def chances_of(aim: Aim) -> np.ndarray:
+    """Return the chance that a window is drawn for each cell."""
     return np.diff(aim.cells["cumulative"], prepend=0)
 
 
 def true_chances(aim: Aim) -> np.ndarray:
-    """That a study period has each cell."""
+    """Return the chance that a study period has each cell."""
     return aim.cells["weight"] * chances_of(aim)
 
 
 def _rounded(values: ArrayLike) -> np.ndarray:
-    """To a few digits, so that the last bits of a logarithm on another machine change nothing."""
+    """Round to 8 bits, so that the last bits of a logarithm on another machine change nothing."""
     mantissa, exponent = np.frexp(values)
     return np.ldexp(np.round(mantissa * 256) / 256, exponent)
 
 
 def with_chances(cells: np.ndarray, prior: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """Return the cells to be drawn in proportion to `chances`, with a floor under each.
+
+    `prior` has their true chances, from which their weights follow.
+    """
+    floored = np.maximum(chances / chances.sum(), EVENLY / chances.size)
+    totals = np.cumsum(_rounded(floored))
     cells = cells.copy()
-    totals = np.cumsum(_rounded(np.maximum(chances / chances.sum(), EVENLY / chances.size)))
     cells["cumulative"] = totals / totals[-1]
     cells["weight"] = prior / np.diff(cells["cumulative"], prepend=0)
     return cells
 
 
 def _merged(proposal: Proposal) -> Proposal:
-    """With like components as one, in order of cell, and then of anchor."""
+    """Return the proposal with like components made one, in order of cell and then of anchor."""
     cell, tilts, areas = proposal
-    step = np.round(np.log(np.maximum(tilts["per_mw"], 1e-300)) / np.log(TILT_STEP))
-    first, group = distinct(cell, tilts["anchor"], tilts["area"], step)
+    log_per_mw = np.log(np.maximum(tilts["per_mw"], 1e-300))
+    strength_bin = np.round(log_per_mw / np.log(TILT_RATIO))
+    first, group = distinct(cell, tilts["anchor"], tilts["area"], strength_bin)
     merged = tilts[first]
     merged["share"] = np.bincount(group, tilts["share"])
     merged["per_mw"] = np.bincount(group, tilts["share"] * tilts["per_mw"]) / merged["share"]
@@ -105,32 +131,39 @@ def _merged(proposal: Proposal) -> Proposal:
 
 
 def _places(cell: np.ndarray) -> np.ndarray:
-    """For sorted cells: how many of the same cell come before each."""
+    """Return for each item of a sorted array how many equal ones come before it."""
     return np.arange(cell.size) - np.searchsorted(cell, cell)
 
 
 def as_aim(proposal: Proposal, cells: np.ndarray, prior: np.ndarray, lead: int) -> Aim:
-    """Every cell must have a component. Each keeps only its largest, as every tilt takes time."""
-    used = proposal.tilts["share"] > 0
-    cell, tilts, areas = _merged(
-        Proposal(proposal.cell[used], proposal.tilts[used], proposal.areas)
-    )
+    """Return the aim that draws from a proposal, which must have a component for every cell.
+
+    Each cell keeps only its largest tilts, as every tilt takes time.
+    """
+    has_share = proposal.tilts["share"] > 0
+    live = Proposal(proposal.cell[has_share], proposal.tilts[has_share], proposal.areas)
+    cell, tilts, areas = _merged(live)
     chances = np.bincount(cell, tilts["share"])
-    tilts["share"], tilts["per_mw"] = _rounded([tilts["share"] / chances[cell], tilts["per_mw"]])
+    tilts["share"] = _rounded(tilts["share"] / chances[cell])  # From here on, of its own cell.
+    tilts["per_mw"] = _rounded(tilts["per_mw"])
+
     rank = np.empty(cell.size, int)
     rank[np.lexsort((-tilts["share"], cell))] = _places(cell)
     kept = (rank == 0) | ((rank < MOST_TILTS) & (tilts["share"] > NEGLIGIBLE))
-    cell, tilts = cell[kept], tilts[kept]
+    cell = cell[kept]
+    tilts = tilts[kept]
     tilts["share"] /= np.bincount(cell, tilts["share"])[cell]
-    used, tilts["area"] = np.unique(tilts["area"], return_inverse=True)
-    table = np.zeros((cells.size, _places(cell).max() + 1), TILT)
-    table[cell, _places(cell)] = tilts
-    aim = Aim(with_chances(cells, prior, chances), table, areas[used], lead)
+    used_areas, tilts["area"] = np.unique(tilts["area"], return_inverse=True)
+
+    place = _places(cell)
+    table = np.zeros((cells.size, place.max() + 1), TILT)
+    table[cell, place] = tilts
+    aim = Aim(with_chances(cells, prior, chances), table, areas[used_areas], lead)
     return aim._replace(lead=max(lead, furthest_anchor(aim)))
 
 
 def furthest_anchor(aim: Aim) -> int:
-    """The most steps by which an anchor lies before its day. A window must reach back to it."""
+    """Return the most steps by which an anchor lies before its day, and so the least lead."""
     before = aim.cells["first"][:, None] - aim.tilts["anchor"]
     return int(before.max(initial=0, where=aim.tilts["share"] > 0))
 
@@ -138,28 +171,39 @@ def furthest_anchor(aim: Aim) -> int:
 def weigh(
     model: Model, seed: int, sample: np.ndarray, tilts: np.ndarray, areas: np.ndarray
 ) -> np.ndarray:
-    """For whole periods, each with a tilt: the likelihood ratio q / p, and its area's MW out."""
+    """Weigh whole periods, each under one tilt, as if their states had been drawn with it.
+
+    Return two rows: the likelihood ratio q / p, and the MW out in the tilt's area at its anchor.
+    """
+    # Find the outages once for each distinct sample and anchor.
     states, state = distinct(sample, tilts["anchor"])
     out = np.zeros((states.size, model.bits.stored_words), np.uint64)
     rows = Rows(sample[states], tilts["anchor"][states].astype(np.int32), np.zeros((0, 0)), out)
     chains = model.chains._replace(seed=np.uint64(seed))
     mark_outages(chains, spell_buffer(model.room), model.steps, rows)
+
+    # Weigh each distinct pair of a tilt and a state once.
     kinds, kind = distinct(tilts["anchor"], tilts["area"], tilts["per_mw"])
     pairs, pair = distinct(kind, state)
+    kind_and_state = np.column_stack([kind[pairs], state[pairs]])
     tilting = make_tilting(chains.streams, model.fleet.links, areas)
-    asked = tilts[kinds], np.column_stack([kind[pairs], state[pairs]])
-    return weigh_states(chains, model.plain_screen, tilting, *asked, out)[:, pair]
+    weighed = weigh_states(chains, model.plain_screen, tilting, tilts[kinds], kind_and_state, out)
+    return weighed[:, pair]
 
 
 def densities(
     model: Model, seed: int, sample: np.ndarray, cell: np.ndarray, proposal: Proposal
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For days of whole periods: each pair of a day and a component, and share times q / p.
+    """Return how likely each component of a proposal is to draw some days of whole periods.
 
-    Summed over a day's components, that is the day's true chance over its weight as a window.
+    There is an entry for each pair of a day and a component of its cell. The three arrays have the
+    day's position, the component's position, and the component's share times q / p. Summed over a
+    day's components, the last is the day's true chance over its weight as a window.
     """
     order = np.argsort(proposal.cell, kind="stable")
-    first, end = (np.searchsorted(proposal.cell[order], cell, side) for side in ("left", "right"))
+    sorted_cells = proposal.cell[order]
+    first = np.searchsorted(sorted_cells, cell, "left")
+    end = np.searchsorted(sorted_cells, cell, "right")
     day = np.repeat(np.arange(cell.size), end - first)
     component = order[first[day] + _places(day)]
     tilts = proposal.tilts[component]

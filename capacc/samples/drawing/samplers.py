@@ -1,6 +1,5 @@
 """The kinds of sample behind one interface: whole periods, their episodes, and weighted windows."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -20,10 +19,14 @@ from capacc.samples.drawing.rows import draw, draws_of, joined, taken
 Arrays = dict[str, np.ndarray]
 """What a store keeps of some consecutive samples."""
 
+# Windows are settled in slices of this many, which bounds the memory of their rows.
 WINDOWS_AT_ONCE = 2048
+# The slices are smaller if every step is kept, as each window then reaches back a whole period.
+FULL_WINDOWS_AT_ONCE = 64
 
 
 def needs_whole_periods(what: str) -> InputError:
+    """Return the error for asking focused samples for something that they cannot give."""
     return InputError(
         f"{what} needs whole study periods, and with focus each sample is a single day. "
         "Sample without --focus."
@@ -31,7 +34,7 @@ def needs_whole_periods(what: str) -> InputError:
 
 
 class Labels(NamedTuple):
-    """By sample. It covers `steps` rows of the system's series, from row `begin` on."""
+    """What each sample is. It covers `steps` rows of the system's series, from row `begin` on."""
 
     scenario: np.ndarray
     level: np.ndarray
@@ -47,16 +50,24 @@ class Draws(NamedTuple):
     is_weighted: bool
 
     def counts(self, model: Model, samples: range) -> np.ndarray:
-        """By (level, scenario). Weighted windows stand for as many periods as chance would give."""
-        tables = model.chains.levels, model.scenarios
+        """Return how many of these samples fall on each (level, scenario).
+
+        Weighted windows stand for as many periods as chance would give on average.
+        """
+        levels = model.chains.levels
+        scenarios = model.scenarios
         if self.is_weighted:
-            return np.outer(*(np.diff(x["cumulative"], prepend=0) for x in tables)) * len(samples)
+            level_chances = np.diff(levels["cumulative"], prepend=0)
+            scenario_chances = np.diff(scenarios["cumulative"], prepend=0)
+            return np.outer(level_chances, scenario_chances) * len(samples)
         scenario, level = draws_of(model, self.seed, samples)
-        shape = tables[0].size, tables[1].size
-        return np.bincount(level * shape[1] + scenario, minlength=math.prod(shape)).reshape(shape)
+        flat = np.bincount(
+            level * scenarios.size + scenario, minlength=levels.size * scenarios.size
+        )
+        return flat.reshape(levels.size, scenarios.size)
 
     def share_drawn(self, counts: np.ndarray, samples: range) -> float:
-        """What weighted values and `counts` are divided by, for a mean over only those periods.
+        """Return the divisor of weighted values and `counts`, for a mean over only those periods.
 
         Every window takes part in such a mean, but of whole periods only those that were drawn.
         """
@@ -77,11 +88,12 @@ class Sampler(ABC):
         return Draws(self.seed, self.is_weighted)
 
     def require_whole_periods(self, what: str) -> None:
+        """Refuse to go on if the samples are windows. `what` names the thing that was asked for."""
         if self.is_weighted:
             raise needs_whole_periods(what)
 
     def stored_need(self, model: Model, allowance_mw: float) -> Need:
-        """What the kept steps cover.
+        """Return the need that the stored steps cover.
 
         Which steps are tight does not depend on stored energy or on calls, but episodes do.
         """
@@ -92,28 +104,29 @@ class Sampler(ABC):
 
     @abstractmethod
     def tight_steps(self, model: Model, samples: range, need: Need) -> Rows:
-        """All of them, over the span that `labels` gives."""
+        """Draw all the tight steps of these samples, over the rows that `labels` gives."""
 
     @abstractmethod
     def episodes(
         self, model: Model, samples: range, need: Need
     ) -> Iterator[tuple[range, Episodes]]:
-        """Drawn afresh, in as many slices as memory calls for."""
+        """Draw the samples afresh, and yield (samples, episodes) in slices that fit in memory."""
 
     @abstractmethod
     def to_store(self, model: Model, samples: range, need: Need) -> tuple[Rows, Arrays]:
-        """The steps that the margin array is made from, and the arrays to keep."""
+        """Draw the samples, and return the steps for the margin array and the arrays to keep."""
 
     @abstractmethod
     def from_store(self, model: Model, samples: range, need: Need, arrays: Arrays) -> Episodes:
-        """For a need that `stored_need` covers."""
+        """Return the episodes of stored samples, for a need that `stored_need` covers."""
 
     @abstractmethod
     def labels(self, model: Model, samples: range, read: Callable[[], Arrays]) -> Labels:
-        """`read` gives the stored arrays, should they be needed."""
+        """Return the labels of these samples. `read` gives their stored arrays, if needed."""
 
 
 def _rows(arrays: Arrays) -> Rows:
+    """Return the Rows among stored arrays."""
     return Rows(*(arrays[name] for name in Rows._fields))
 
 
@@ -142,22 +155,26 @@ class Periods(Sampler):
     def labels(self, model: Model, samples: range, read: Callable[[], Arrays]) -> Labels:
         scenario, level = draws_of(model, self.seed, samples)
         drawn = model.scenarios[scenario]
-        spans = drawn["origin"].copy(), drawn["steps"].copy()
-        return Labels(scenario, level, *spans, np.ones(len(samples)))
+        begin = drawn["origin"].copy()
+        steps = drawn["steps"].copy()
+        return Labels(scenario, level, begin, steps, np.ones(len(samples)))
 
 
 @dataclass(frozen=True, eq=False)
 class PeriodEpisodes(Periods):
-    """The same periods, of which a store keeps only the episodes, and margins under `cap_mw`."""
+    """Whole study periods, of which a store keeps only the episodes and margins under `cap_mw`."""
 
     cap_mw: float
     keeps_every_tight_step: ClassVar[bool] = False
 
     def to_store(self, model: Model, samples: range, need: Need) -> tuple[Rows, Arrays]:
-        low, kept, marks = [], [], []
+        low = []
+        kept = []
+        marks = []
         for _, rows in draw(model, model.screen(need), self.seed, samples):
             found = mark(model, self.seed, rows, need)
-            low.append(taken(rows, np.flatnonzero(rows.margin_mw.sum(axis=1) < self.cap_mw)))
+            is_low = rows.margin_mw.sum(axis=1) < self.cap_mw
+            low.append(taken(rows, np.flatnonzero(is_low)))
             kept.append(taken(rows, np.flatnonzero(found != DROP)))
             marks.append(found[found != DROP])
         return joined(low), joined(kept)._asdict() | {"mark": np.concatenate(marks)}
@@ -173,39 +190,42 @@ class Windows(Sampler):
 
     aim: Aim
     fits: int  # The blocks of plain samples that the aim was fitted to.
-    is_wary: (
-        bool | None
-    )  # Whether the check takes far more of them. None: that is still to be seen.
+    # Whether the check takes far more plain samples. None means that this is still to be decided.
+    is_wary: bool | None
     is_weighted: ClassVar[bool] = True
 
     def tight_steps(self, model: Model, samples: range, need: Need) -> Rows:
-        blank, everyone = windows.Picks.blank(samples), np.arange(len(samples))
+        blank = windows.Picks.blank(samples)
+        everyone = np.arange(len(samples))
         return joined(windows.draw(model, model.screen(need), self.aim, self.seed, blank, everyone))
 
     def episodes(
         self, model: Model, samples: range, need: Need
     ) -> Iterator[tuple[range, Episodes]]:
         drawing = windows.Drawing(model, self.aim, self.seed, need)
-        at_once = 64 if need.every_step else WINDOWS_AT_ONCE
+        at_once = FULL_WINDOWS_AT_ONCE if need.every_step else WINDOWS_AT_ONCE
         for at in range(0, len(samples), at_once):
             part = samples[at : at + at_once]
             yield part, windows.weighted(model, self.aim, self.seed, *drawing.settle(part))
 
     def to_store(self, model: Model, samples: range, need: Need) -> tuple[Rows, Arrays]:
-        """The margin array shows each window as it is before any lengthening."""
-        tight = []
+        """Draw and settle the windows. The margin array shows each before any lengthening."""
+        first_round = []
 
-        def note(drawn: windows.Draw) -> None:
+        def keep_first_round(drawn: windows.Draw) -> None:
             if drawn.reason == DROP:
-                tight.append(Rows(*map(np.copy, drawn.rows._replace(out=drawn.rows.out[:, :0]))))
+                without_bits = drawn.rows._replace(out=drawn.rows.out[:, :0])
+                first_round.append(Rows(*map(np.copy, without_bits)))
 
         drawing = windows.Drawing(model, self.aim, self.seed, need)
-        rows, marks, picks = drawing.settle(samples, note)
+        rows, marks, picks = drawing.settle(samples, keep_first_round)
         arrays = rows._replace(out=rows.out[:, : model.bits.stored_words])._asdict()
         arrays |= {"mark": marks, "cell": picks.cell, "weight": picks.weight}
-        shown, begin = joined(tight), self.labels(model, samples, lambda: arrays).begin
-        if (picks.begin < begin).any():
-            shown = taken(shown, np.flatnonzero(shown.t >= begin[shown.sample - samples.start]))
+        shown = joined(first_round)
+        begin = self.labels(model, samples, lambda: arrays).begin
+        if (picks.begin < begin).any():  # A budget or a debt can lengthen even the first round.
+            is_inside = shown.t >= begin[shown.sample - samples.start]
+            shown = taken(shown, np.flatnonzero(is_inside))
         return shown, arrays
 
     def from_store(self, model: Model, samples: range, need: Need, arrays: Arrays) -> Episodes:
@@ -218,6 +238,8 @@ class Windows(Sampler):
         arrays = read()
         cells = self.aim.cells[arrays["cell"]]
         origin = model.scenarios["origin"][cells["scenario"]]
-        begin = origin + np.maximum(cells["first"] - self.aim.lead - origin, 0) // SPAN * SPAN
+        # A window begins a whole number of spans into its scenario.
+        spans_before = np.maximum(cells["first"] - self.aim.lead - origin, 0) // SPAN
+        begin = origin + spans_before * SPAN
         steps = cells["end"] - begin
         return Labels(cells["scenario"], cells["level"], begin, steps, arrays["weight"])

@@ -13,13 +13,17 @@ from capacc.errors import percent
 from capacc.samples.focus.plain import DAYS, Block, ShortDays
 from capacc.stats.metrics import FEW_SHORTFALLS
 
+# Stands in for a total of 0 in a division.
 TINY = 1e-300
+# Risk that the windows are expected to hit this often is measured, and so shows in their error.
 FEW_HITS = 10
 TOLERATED = 1.5
-"""The error from risk that few windows hit, in standard errors of all the rest."""
+"""The error allowed from risk that few windows hit, in standard errors of all the rest."""
 
 
 class Check(NamedTuple):
+    """What a block of plain samples says about so many windows of an aim."""
+
     periods: int
     short_periods: int
 
@@ -30,13 +34,26 @@ class Check(NamedTuple):
     """Whether they would fail if a single day were taken as evidence enough."""
 
     limit: float
-    """At 95%: the greatest share of the short days whose kind no window is likely to hit."""
+    """A 95% upper limit on the share of the short days whose kind no window is likely to hit."""
 
     variance: float
-    """Of a window, over the square of the mean."""
+    """The variance of one window's outcome, over the square of the mean."""
 
     period_variance: float
-    """The same, of a whole period."""
+    """The variance of one whole period's outcome, over the square of the mean."""
+
+    @staticmethod
+    def without_shortfalls(periods: int) -> "Check":
+        """Return the check by periods of which none was short, which rules nothing in or out."""
+        return Check(
+            periods,
+            short_periods=0,
+            missed=0.0,
+            is_suspect=False,
+            limit=1.0,
+            variance=0.0,
+            period_variance=0.0,
+        )
 
     @property
     def passes(self) -> bool:
@@ -44,6 +61,7 @@ class Check(NamedTuple):
 
     @property
     def cautions(self) -> list[str]:
+        """Return the warnings that the user should see: one, or none if all is well."""
         seen = f"Of {self.periods:,} whole periods that were sampled to check them, "
         if not self.passes:
             return [
@@ -61,42 +79,76 @@ class Check(NamedTuple):
         return []
 
 
-def _judge(days: ShortDays, weights: np.ndarray, periods: int, windows: int) -> Check:
+def _relative_variance(squares: np.ndarray) -> float:
+    """Return E[f²] / μ² - 1, averaged over outcomes, from its terms by (day or period, outcome)."""
+    return float(squares.sum(axis=0).mean() - 1)
+
+
+def _period_variance(days: ShortDays, periods: int) -> float:
+    """Return the relative variance of a whole period, whose outcome is the sum of its days'."""
+    first = np.flatnonzero(np.diff(days.sample, prepend=-1))
+    by_period = np.add.reduceat(days.values, first)
+    shares = by_period / np.maximum(by_period.sum(axis=0), TINY)
+    return _relative_variance(periods * shares**2)
+
+
+def _unseen_limit(days: ShortDays, unseen: np.ndarray, short_periods: int) -> float:
+    """Return a 95% upper limit on the share of short days that are like the rows `unseen`."""
     from scipy.special import gammaincinv
 
+    # The days of one period are short together, so the Poisson limit is of a count of periods.
+    unseen_periods = np.unique(days.sample[unseen]).size
+    more_periods = gammaincinv(unseen_periods + 1, 0.95) - unseen_periods
+    return float(min(unseen.size / days.sample.size + more_periods / short_periods, 1.0))
+
+
+def _judge(days: ShortDays, weights: np.ndarray, periods: int, windows: int) -> Check:
+    """Check so many windows against the short days of one point, which have these weights."""
     if not weights.size:
-        return Check(periods, 0, 0.0, False, 1.0, 0.0, 0.0)
+        return Check.without_shortfalls(periods)
+    # By (day, outcome): the day's share of the risk, and its term in a window's second moment.
     shares = days.values / np.maximum(days.values.sum(axis=0), TINY)
-    hits, squares = windows / (periods * weights), periods * weights[:, None] * shares**2
+    squares = periods * weights[:, None] * shares**2
+    hits = windows / (periods * weights)
+
     # For each outcome, row k sets the k days whose hits would count for most against all the rest.
     order = np.argsort(-weights[:, None] * shares, axis=0, kind="stable")
-    top, top_squares = (np.take_along_axis(x, order, 0) for x in (shares, squares))
-    at_stake, top_hits = np.cumsum(top, axis=0), np.cumsum(hits[order], axis=0)
-    stderr = np.sqrt((np.cumsum(top_squares[::-1], axis=0)[::-1] - top_squares + 1) / windows)
+    top_shares = np.take_along_axis(shares, order, axis=0)
+    top_squares = np.take_along_axis(squares, order, axis=0)
+    at_stake = np.cumsum(top_shares, axis=0)
+    top_hits = np.cumsum(hits[order], axis=0)
+    rest_squares = np.cumsum(top_squares[::-1], axis=0)[::-1] - top_squares
+    stderr = np.sqrt((rest_squares + 1) / windows)
     tolerable = TOLERATED * stderr * np.sqrt(np.maximum(top_hits, 1))
     tolerable[top_hits >= FEW_HITS] = np.inf
-    is_suspect = bool((at_stake > tolerable).any())
+
     # One day says little about how much risk there is of its kind, so the largest is left out.
-    excess = (at_stake - np.maximum.accumulate(top)) / tolerable
+    excess = (at_stake - np.maximum.accumulate(top_shares)) / tolerable
     missed = at_stake.flat[excess.argmax()] if excess.max() > 1 else 0.0
     unseen = order[top_hits[:, DAYS] < 1, DAYS]
-    short, rare = np.unique(days.sample).size, np.unique(days.sample[unseen]).size
-    # The days of one period are short together, so the Poisson limit is of a count of periods.
-    limit = min(unseen.size / weights.size + (gammaincinv(rare + 1, 0.95) - rare) / short, 1.0)
-    by_period = np.add.reduceat(days.values, np.flatnonzero(np.diff(days.sample, prepend=-1)))
-    period_squares = periods * (by_period / np.maximum(by_period.sum(axis=0), TINY)) ** 2
-    variances = (float(x.sum(axis=0).mean() - 1) for x in (squares, period_squares))
-    return Check(periods, short, float(missed), is_suspect, float(limit), *variances)
+    short_periods = np.unique(days.sample).size
+    return Check(
+        periods,
+        short_periods,
+        missed=float(missed),
+        is_suspect=bool((at_stake > tolerable).any()),
+        limit=_unseen_limit(days, unseen, short_periods),
+        variance=_relative_variance(squares),
+        period_variance=_period_variance(days, periods),
+    )
 
 
 def judge(block: Block, weights: np.ndarray, windows: int) -> Check:
-    """At its worst point, for so many windows of an aim that gives the short days these weights."""
-    rows = [np.flatnonzero(block.days.point == point) for point in range(block.periods.size)]
-    checks = [
-        _judge(block.days.where(some), weights[some], int(periods), windows)
-        for some, periods in zip(rows, block.periods, strict=True)
-    ]
-    return max(checks, key=lambda check: (check.missed, -check.short_periods))._replace(
+    """Check so many windows of an aim against a block, and return the worst of its points.
+
+    `weights` has the weight that the aim gives each of the block's short days.
+    """
+    checks = []
+    for point, periods in enumerate(block.periods):
+        rows = np.flatnonzero(block.days.point == point)
+        checks.append(_judge(block.days.where(rows), weights[rows], int(periods), windows))
+    worst = max(checks, key=lambda check: (check.missed, -check.short_periods))
+    return worst._replace(
         is_suspect=any(check.is_suspect for check in checks),
         limit=max(check.limit for check in checks),
         variance=max(check.variance for check in checks),

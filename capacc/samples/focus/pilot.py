@@ -13,25 +13,37 @@ from capacc.engine.model.model import Model
 from capacc.engine.shortfalls import TALLIED
 from capacc.samples.drawing import costs, proposals, windows
 
-SEED = 2**63 + 1  # No run can have it.
-PILOT_WINDOWS, LEAD_WINDOWS = 1500, 100
-PILOT_NS = 5e8  # Slow windows get a smaller pilot.
+# No run can have this seed, so an aim is independent of the samples that are drawn with it.
+SEED = 2**63 + 1
+# The windows in each of the two pilot runs. More give a steadier aim, and take longer.
+PILOT_WINDOWS = 1500
+# Slow windows get a smaller pilot, down to a quarter, so that a run takes about this long.
+PILOT_NS = 5e8
+# This many windows tell well enough what share must be lengthened, and what one costs.
+LEAD_WINDOWS = 100
+# The lead-ins that are tried in turn, from a few hours to two months.
 LEADS_H = (4, 24, 96, 240, 480, 720, 1536)
+# A lead-in will do if no more windows than this must be drawn again. A longer one slows them all.
 MOST_LENGTHENED = 0.2
+# A pilot hits few of the days, so it sets only this share of their chances.
 TRUST_IN_PILOT = 0.35
+# The windows in one task, so that a pilot run spreads over a dozen threads.
 TASK_WINDOWS = 125
 
 
 class Effort(NamedTuple):
-    """For each window, on average."""
+    """The work that a window takes on average."""
 
     ns: float
     tight_steps: float  # Before any lengthening.
-    lengthened: float  # Because storage had not come to rest.
+    lengthened: float  # How often it is drawn again because storage had not come to rest.
 
 
 class Pilot(NamedTuple):
-    """Variances are relative, and the mean of those of EUE and LOLH."""
+    """A refined aim, and what its pilot run measured.
+
+    Each variance is relative to the square of the mean, and is averaged over EUE and LOLH.
+    """
 
     aim: Aim
     hits: int
@@ -41,7 +53,7 @@ class Pilot(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """The last axis of each is that of the windows, but for `drawn`."""
+    """The outcomes and picks of some pilot windows, and counts of the work of drawing them."""
 
     values: np.ndarray  # (LOLH or EUE, window), weighted
     cell: np.ndarray
@@ -49,12 +61,14 @@ class _Run(NamedTuple):
     drawn: np.ndarray  # (windows, steps or tight steps; the reason for which they were drawn)
 
     def effort(self, model: Model) -> Effort:
+        """Return the mean work for each window of this run."""
         draws, steps, tight_steps = self.drawn / self.cell.size
         ns = costs.window_ns(model, draws.sum(), steps.sum(), tight_steps.sum())
         return Effort(ns, tight_steps[DROP], draws[UNKNOWN])
 
 
 def _task(model: Model, aim: Aim, samples: range) -> _Run:
+    """Draw and dispatch some pilot windows on this thread."""
     drawn = np.zeros((3, UNCOUNTED + 1))
 
     def count(draw: windows.Draw) -> None:
@@ -70,13 +84,19 @@ def _task(model: Model, aim: Aim, samples: range) -> _Run:
 
 
 def _run(model: Model, aim: Aim, samples: range) -> _Run:
+    """Draw and dispatch pilot windows on all of this machine's threads."""
     pieces = [samples[at : at + TASK_WINDOWS] for at in range(0, len(samples), TASK_WINDOWS)]
-    values, cell, weight, drawn = zip(*graph.here(partial(_task, model, aim), pieces), strict=True)
-    return _Run(np.hstack(values), np.hstack(cell), np.hstack(weight), np.sum(drawn, axis=0))
+    runs = graph.here(partial(_task, model, aim), pieces)
+    return _Run(
+        values=np.hstack([run.values for run in runs]),
+        cell=np.hstack([run.cell for run in runs]),
+        weight=np.hstack([run.weight for run in runs]),
+        drawn=np.sum([run.drawn for run in runs], axis=0),
+    )
 
 
 def with_lead(model: Model, aim: Aim) -> Aim:
-    """With the shortest lead-in that few windows need to pass."""
+    """Return the aim with the shortest lead-in at which few windows need to be lengthened."""
     least = max(model.debt_steps + 2, proposals.furthest_anchor(aim))
     longest = max(model.longest, least)
     if not (model.fleet.storages.size or model.rations_calls):
@@ -89,22 +109,33 @@ def with_lead(model: Model, aim: Aim) -> Aim:
 
 
 def effort(model: Model, aim: Aim) -> Effort:
+    """Return the mean work for each window of an aim, from a small trial."""
     return _task(model, aim, range(LEAD_WINDOWS)).effort(model)
 
 
 def refine(model: Model, aim: Aim) -> Pilot:
-    """The first run moves windows to the days that add most to the error. The second judges."""
-    aim, squares = with_lead(model, aim), np.zeros(aim.cells.size)
-    first, prior = proposals.chances_of(aim), proposals.true_chances(aim)
+    """Refine an aim by two pilot runs, and measure its variance and its cost on the second.
+
+    After each run, windows are moved toward the days that have added most to the error.
+    """
+    aim = with_lead(model, aim)
+    rough_chances = proposals.chances_of(aim)
+    prior = proposals.true_chances(aim)
     count = int(np.clip(PILOT_NS / effort(model, aim).ns, PILOT_WINDOWS // 4, PILOT_WINDOWS))
+    squares_by_cell = np.zeros(aim.cells.size)
     for turn in range(2):
         run = _run(model, aim, range(turn * count, (turn + 1) * count))
-        if not (hits := np.count_nonzero(run.values[0])):
+        hits = np.count_nonzero(run.values[0])
+        if not hits:
             return Pilot(aim, 0, np.inf, np.inf, 0.0)
-        each = ((run.values / run.values.mean(axis=1, keepdims=True)) ** 2).mean(axis=0)
-        squares += np.bincount(run.cell, each, squares.size) * proposals.chances_of(aim)
-        seen = np.sqrt(squares) / np.sqrt(squares).sum()
-        blend = (1 - TRUST_IN_PILOT) * first + TRUST_IN_PILOT * seen
+        relative = run.values / run.values.mean(axis=1, keepdims=True)
+        squares = (relative**2).mean(axis=0)
+        # The variance is least if each day's chance goes with the root of its second moment.
+        seen = np.bincount(run.cell, squares, aim.cells.size)
+        squares_by_cell += seen * proposals.chances_of(aim)
+        pilot_chances = np.sqrt(squares_by_cell) / np.sqrt(squares_by_cell).sum()
+        blend = (1 - TRUST_IN_PILOT) * rough_chances + TRUST_IN_PILOT * pilot_chances
         aim = aim._replace(cells=proposals.with_chances(aim.cells, prior, blend))
-    by_period = np.divide(each, run.weight, out=np.zeros(count), where=each > 0).mean()
-    return Pilot(aim, int(hits), each.mean() - 1, by_period, run.effort(model).ns)
+    # With one power of the weight taken out, the squares give the moment under the true law.
+    true_squares = np.divide(squares, run.weight, out=np.zeros(count), where=squares > 0)
+    return Pilot(aim, int(hits), squares.mean() - 1, true_squares.mean(), run.effort(model).ns)

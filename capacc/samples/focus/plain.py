@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capacc.caching import Memo
 from capacc.cluster import graph
 from capacc.engine.evaluate import find_shortfalls, shadow_prices, shifted
 from capacc.engine.kernels.layout import Aim, Episodes
@@ -21,23 +22,37 @@ from capacc.samples.drawing.episodes import find_episodes
 from capacc.samples.drawing.rows import draw
 from capacc.samples.focus.rough import cell_of
 
-SEED = 2**63 + 2  # No run can have it.
+# No run can have this seed, so the check is independent of the samples that it vouches for.
+SEED = 2**63 + 2
+# Block n begins at n times this sample, so that no two blocks ever overlap.
 BLOCK = 2**32
-FIRST_PERIODS, MOST_GROWTH = 64, 8
+# A block begins with this many periods, which show roughly what one costs and how many are short.
+FIRST_PERIODS = 64
+# It then grows by at most this factor in a round, as the early counts are noisy.
+MOST_GROWTH = 8
+# A task takes about this long, which is far more than it costs to schedule.
 TASK_NS = 1e8
+# A check goes through a few blocks at a few sizes each, and this many leave room for all.
+REMEMBERED_BLOCKS = 64
 
-# A block ends when so many periods are short, or at a limit of periods or of time. All three
-# double each time that the windows grow fourfold past EASY_WINDOWS, which halves their error.
-SHORT_PERIODS, MOST_PERIODS, MOST_NS = 300, 60_000, 6e9
+# A block ends when this many periods are short. More would find rarer risks, and take longer.
+SHORT_PERIODS = 300
+# It ends at this many instead, where at_point are signs of a rarer risk.
+WARY_SHORT_PERIODS = 5000
+# Where shortfalls are rare, it ends at this many periods.
+MOST_PERIODS = 60_000
+# Where periods are slow, it ends at this much estimated time.
+MOST_NS = 6e9
+# SHORT_PERIODS and both limits double each time that the windows grow fourfold past this count,
+# which halves their error.
 EASY_WINDOWS = 2**16
-WARY_SHORT_PERIODS = 5000  # In place of the first, where there are signs of a rarer risk.
 
 DAYS, STEPS, MW, SLOPE = range(4)
 """A day's outcomes. The last is the fall in its MW for one more MW at all times."""
 
 
 def strictness(windows: int) -> int:
-    """How often the size of a block is doubled, to check so many windows.
+    """Return how many times the size of a block is doubled, to check so many windows.
 
     >>> strictness(20_000), strictness(100_000), strictness(1_000_000)
     (0, 1, 2)
@@ -46,7 +61,7 @@ def strictness(windows: int) -> int:
 
 
 def share_for(windows: int) -> float:
-    """The share of a block that so many windows call for, if there are never to be more of them.
+    """Return the share of a block that so many windows need, if there will never be more.
 
     >>> share_for(8192), share_for(36_864), share_for(100_000)
     (0.5, 0.75, 1.0)
@@ -65,59 +80,78 @@ class ShortDays(NamedTuple):
     values: np.ndarray  # (row, outcome)
 
     def where(self, which: np.ndarray | list[int]) -> "ShortDays":
-        return ShortDays(*(column[which] for column in self))
+        """Return the rows that a mask or a list of positions selects."""
+        return ShortDays(*(array[which] for array in self))
 
     @staticmethod
     def joined(parts: Sequence["ShortDays"]) -> "ShortDays":
+        """Return several sets of short days as one, in order."""
         return ShortDays(*map(np.concatenate, zip(*parts, strict=True)))
 
     def distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The sample and the cell of each day once, and which of those each row is."""
+        """Return the sample and the cell of each distinct day, and which of those each row is."""
         first, which = proposals.distinct(self.sample, self.cell)
         return self.sample[first], self.cell[first], which
 
     def short_periods(self, points: int) -> np.ndarray:
+        """Return how many periods have a short day, at each point."""
         first, _ = proposals.distinct(self.point, self.sample)
         return np.bincount(self.point[first], minlength=points)
 
     def weights(self, model: Model, aim: Aim) -> np.ndarray:
-        """The likelihood ratio p / q that each would have had as a window."""
+        """Return the weight p / q that each day would have had as a window of this aim."""
         sample, cell, which = self.distinct()
         day, _, density = proposals.densities(model, SEED, sample, cell, proposals.Proposal.of(aim))
-        return (proposals.true_chances(aim)[cell] / np.bincount(day, density, cell.size))[which]
+        weights = proposals.true_chances(aim)[cell] / np.bincount(day, density, cell.size)
+        return weights[which]
 
 
 class Block(NamedTuple):
+    """The short days of one block of whole periods."""
+
     days: ShortDays
     periods: np.ndarray  # (point,): how many were sampled for it
     period_ns: float
 
 
+def _order_key(active: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Return numbers that sort by active sample and then by step."""
+    return active << 32 | t
+
+
 def _short_days(model: Model, episodes: Episodes, point: int) -> ShortDays:
+    """Dispatch the episodes of whole periods, and describe each day that is short."""
     found = find_shortfalls(model, episodes)
-    mw, day = found.mw.sum(axis=1), model.steps["day"][found.t]
-    opens = found.opens_sample | (np.diff(day, prepend=-1) != 0)
-    of_day, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
+    mw = found.mw.sum(axis=1)
+    day = model.steps["day"][found.t]
+    # Group the short steps by day, and find the deepest and the last of each day.
+    opens_day = found.opens_sample | (np.diff(day, prepend=-1) != 0)
+    of_day = np.cumsum(opens_day) - 1
+    first = np.flatnonzero(opens_day)
+    days = first.size
+    last = np.r_[first[1:], mw.size][:days] - 1
     deepest = np.lexsort((-mw, of_day))[first]
-    sample, t, prices = (
-        found.sample[deepest],
-        found.t[deepest],
-        shadow_prices(model, episodes, "pathwise"),
-    )
+    sample = found.sample[deepest]
+    t = found.t[deepest]
     active = np.searchsorted(episodes.sample, sample)
-    # Numbers that put the rows of the episodes, and the last short step of each day, in one order.
-    rows = np.repeat(np.arange(episodes.sample.size), np.diff(episodes.first)) << 32 | episodes.t
-    ends = active << 32 | found.t[np.r_[first[1:], mw.size][: first.size] - 1]
-    slope = np.bincount(np.searchsorted(ends, rows), np.abs(prices).sum(axis=1), t.size + 1)[:-1]
+
+    # The price of each row of the episodes counts toward the slope of the next short day.
+    prices = shadow_prices(model, episodes, "pathwise")
+    active_of_row = np.repeat(np.arange(episodes.sample.size), np.diff(episodes.first))
+    row_keys = _order_key(active_of_row, episodes.t)
+    next_short_day = np.searchsorted(_order_key(active, found.t[last]), row_keys)
+    slope = np.bincount(next_short_day, np.abs(prices).sum(axis=1), days + 1)[:-1]
+
     # Regions with MW to spare can lie behind the full lines too, which their prices show.
-    area = (found.mw[deepest] > 0) | (prices[np.searchsorted(rows, active << 32 | t)] > 0.99)
-    values = np.column_stack([np.ones(t.size), np.bincount(of_day), np.bincount(of_day, mw), slope])
+    deepest_row = np.searchsorted(row_keys, _order_key(active, t))
+    area = (found.mw[deepest] > 0) | (prices[deepest_row] > 0.99)
+    values = np.column_stack([np.ones(days), np.bincount(of_day), np.bincount(of_day, mw), slope])
     cell = cell_of(model, t, episodes.level[active])
-    return ShortDays(np.full(t.size, point), sample, cell, t, area, values)
+    return ShortDays(np.full(days, point), sample, cell, t, area, values)
 
 
 class PlainSamples:
-    """Of the systems that these perturbations make. Blocks are sampled when first asked for."""
+    """Blocks of whole periods at some points, each sampled when it is first asked for."""
 
     def __init__(
         self,
@@ -126,55 +160,77 @@ class PlainSamples:
         counted: np.ndarray | None = None,
         share: float = 1.0,
     ) -> None:
-        self.model, self.points, self.counted = model, points, counted
+        self.model = model
+        self.points = points
+        self.counted = counted
         self.share = share  # Of the usual count of short periods.
-        self._blocks: dict[tuple[int, int, int], Block] = {}
+        self._blocks = Memo[Block](REMEMBERED_BLOCKS)
 
     def _sample(self, wanted: np.ndarray, samples: range) -> tuple[ShortDays, int]:
-        """The short days at these points, and the count of tight steps."""
-        model, parts, tight_steps = self.model, [], 0
+        """Return the short days of some periods at these points, and their count of tight steps."""
+        model = self.model
+        parts = []
+        tight_steps = 0
         need = need_of(model, [self.points[point] for point in wanted], 0.0)
         for _, rows in draw(model, model.screen(need), SEED, samples):
-            episodes, tight_steps = (
-                find_episodes(model, SEED, rows, need),
-                tight_steps + rows.t.size,
-            )
+            episodes = find_episodes(model, SEED, rows, need)
+            tight_steps += rows.t.size
             if self.counted is not None:
                 episodes = episodes._replace(counted=episodes.counted & self.counted[episodes.t])
             for point in wanted:
                 terms = as_batch([self.points[point]]).terms
-                there = shifted(model, episodes, terms) if terms.size else (model, episodes)
-                parts.append(_short_days(*there, point))
+                at_point = shifted(model, episodes, terms) if terms.size else (model, episodes)
+                parts.append(_short_days(*at_point, point))
         return ShortDays.joined(parts), tight_steps
 
     def _extended(self, block: Block | None, number: int, wanted: np.ndarray, end: int) -> Block:
-        """With the periods up to `end` for the wanted points, which have equally many so far."""
+        """Return the block with its periods up to `end` sampled for the wanted points.
+
+        Those points must have equally many periods so far.
+        """
         periods = block.periods.copy() if block else np.zeros(len(self.points), int)
         samples = range(number * BLOCK + int(periods[wanted[0]]), number * BLOCK + end)
         size = math.ceil(TASK_NS / block.period_ns) if block else end
         pieces = [samples[at : at + size] for at in range(0, len(samples), size)]
         days, tight_steps = zip(*graph.here(partial(self._sample, wanted), pieces), strict=True)
-        periods[wanted], each_ns = end, costs.period_ns(self.model, sum(tight_steps) / len(samples))
+        periods[wanted] = end
+        each_ns = costs.period_ns(self.model, sum(tight_steps) / len(samples))
         return Block(ShortDays.joined([block.days, *days] if block else days), periods, each_ns)
 
-    def block(self, number: int, doublings: int = 0, is_wary: bool = False) -> Block:
-        points, times = np.arange(len(self.points)), 2**doublings
-        enough = max(round(SHORT_PERIODS * self.share) * times, WARY_SHORT_PERIODS * is_wary)
-        if (key := (number, times, enough)) in self._blocks:
-            return self._blocks[key]
-        if doublings:
-            block = self.block(number, doublings - 1, is_wary)
-        else:
-            block = self._extended(None, number, points, FIRST_PERIODS)
+    def _grown(self, block: Block, number: int, enough: int, times: int) -> Block:
+        """Extend a block until each point has `enough` short periods, or is at its limit.
+
+        `times` multiplies the limits on periods and on time.
+        """
+        points = np.arange(len(self.points))
         while True:
             short = block.days.short_periods(points.size)
             most = int(min(MOST_PERIODS, MOST_NS / block.period_ns) * times)
-            if not (wanted := points[(short < enough) & (block.periods < most)]).size:
-                return self._blocks.setdefault(key, block)
-            drawn, ahead = int(block.periods[wanted].min()), block.periods[wanted]
-            most = int(ahead[ahead > drawn].min(initial=most))  # They catch up with those ahead.
-            wanted = wanted[ahead == drawn]
+            unfinished = points[(short < enough) & (block.periods < most)]
+            if not unfinished.size:
+                return block
+            # The points with the fewest periods go next, as far as any that is ahead of them.
+            periods = block.periods[unfinished]
+            fewest = int(periods.min())
+            wanted = unfinished[periods == fewest]
+            limit = int(periods[periods > fewest].min(initial=most))
             growth = np.clip(enough / max(short[wanted].max(), 1), 1.1, MOST_GROWTH)
             if points.size > 1:  # Or many points would each end a round of their own.
                 growth = max(growth, 1.5)
-            block = self._extended(block, number, wanted, min(math.ceil(drawn * growth), most))
+            block = self._extended(block, number, wanted, min(math.ceil(fewest * growth), limit))
+
+    def block(self, number: int, doublings: int = 0, is_wary: bool = False) -> Block:
+        """Return the block with this number, doubled in size so many times."""
+        times = 2**doublings
+        enough = round(SHORT_PERIODS * self.share) * times
+        if is_wary:
+            enough = max(enough, WARY_SHORT_PERIODS)
+
+        def build() -> Block:
+            if doublings:
+                start = self.block(number, doublings - 1, is_wary)
+            else:
+                start = self._extended(None, number, np.arange(len(self.points)), FIRST_PERIODS)
+            return self._grown(start, number, enough, times)
+
+        return self._blocks.get((number, times, enough), build)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from capacc.caching import key_of
 from capacc.engine.kernels import layout, rough
 from capacc.engine.kernels.layout import INJECTION, RESPONSE_SIZE, STORAGE_SIZE, TRANSFER, Aim
 from capacc.engine.kernels.tilts import streams_inside
@@ -15,140 +16,179 @@ from capacc.engine.model.model import Model
 from capacc.samples.drawing.proposals import NEGLIGIBLE, Proposal, as_aim, tilts_of
 from capacc.system import calendar, demand
 
-LEAD_H = 96
-DURATIONS_H = (24, 6, 3)  # Storages are merged between these.
+LEAD_H = 96  # Storages are run from full for this long before a day, to see a drain of a few days.
+DURATIONS_H = (24, 6, 3)  # Storages between these durations are merged, as four are quick to run.
 DEEPEST = 30.0  # No tilt aims at outages that are rarer than exp(-DEEPEST).
 FLATTENING = 0.92  # Chances go by this power of the risks, as those are rough.
 
 
 class View:
-    """A change to the system, as far as the rough model can see it."""
+    """A change to the system, as far as the rough model can see it. `terms` is of layout.TERM."""
 
     def __init__(self, model: Model, terms: np.ndarray) -> None:
-        fleet, levels = model.fleet, model.chains.levels
+        fleet = model.fleet
+        levels = model.chains.levels
 
         def added(kind: int, size: int) -> np.ndarray:
             some = terms[terms["kind"] == kind]
             return np.bincount(some["index"], some["amount"], size)
 
-        self.storage_sizes, self.response_sizes = (
-            np.maximum(parts["size"] + added(kind, parts.size), 0)
-            for kind, parts in ((STORAGE_SIZE, fleet.storages), (RESPONSE_SIZE, fleet.responses))
+        storages = fleet.storages
+        responses = fleet.responses
+        self.storage_sizes = np.maximum(storages["size"] + added(STORAGE_SIZE, storages.size), 0)
+        self.response_sizes = np.maximum(
+            responses["size"] + added(RESPONSE_SIZE, responses.size), 0
         )
         self.transfer_mw = added(TRANSFER, fleet.links.size)
-        acts = dict(zip(model.bits.below_level[1:], 1 - levels["cumulative"], strict=False))
-        self.shaped_mw = np.zeros((fleet.regions.size, model.shapes.shape[1]))
+        # A term that acts only from some load level up counts by the chance of those levels.
+        chance_of_bit = dict(
+            zip(model.bits.below_level[1:], 1 - levels["cumulative"], strict=False)
+        )
+        self.shaped_mw = np.zeros((fleet.regions.size, model.shapes.shape[1]))  # (region, shape)
         for term in terms[terms["kind"] == INJECTION]:
-            self.shaped_mw[term["index"], term["shape"]] += term["amount"] * acts.get(
-                term["bit"], 1
-            )
+            mean_mw = term["amount"] * chance_of_bit.get(term["bit"], 1)
+            self.shaped_mw[term["index"], term["shape"]] += mean_mw
+        self._key = key_of(terms)
+
+    def __dask_tokenize__(self) -> str:
+        """Identify this view to `caching.key_of`, among the views of one model."""
+        return self._key
 
 
 def _counted_days(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each, and its end."""
+    """Return the first row of each day that counts, and the row after its last."""
     first = np.flatnonzero(np.diff(model.steps["day"], prepend=-1))
-    end, counted = np.r_[first[1:], model.steps.size], model.steps["counted"][first] > 0
+    end = np.r_[first[1:], model.steps.size]
+    counted = model.steps["counted"][first] > 0
     return first[counted], end[counted]
 
 
 def cell_of(model: Model, t: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """Cells run through the days that count, once for each load level."""
+    """Return the cell of each row at its load level.
+
+    Cells run through the days that count, once for each load level.
+    """
     first, _ = _counted_days(model)
     return level * first.size + np.searchsorted(first, t, "right") - 1
 
 
 class _Tail:
-    """The outages of one area on each day, under each tilt of a grid."""
+    """The distribution of one area's outages in each half of a day, under a grid of tilts.
+
+    Parts of like size are taken as `count` equal units, each of `mw` and out with chance `share`.
+    So the log of the moment generating function, and the tilted mean and spread, are sums of
+    binomial terms. All three are by (half of a day, tilt).
+    """
 
     def __init__(self, sums: np.ndarray) -> None:
-        weight = np.maximum(sums[0], 1e-300)
-        share, mw = np.clip(sums[1] / weight, 1e-300, 1 - 1e-12), sums[2] / weight
-        count = sums[0] / share
-        spread_mw = np.sqrt((sums[0] * (1 - share) * mw**2).sum(axis=1).max()) or 1.0
+        """Build the grid from the sums that `outages_by_size` gives."""
+        expected_out, squared_shares, expected_mw = sums
+        weight = np.maximum(expected_out, 1e-300)
+        share = np.clip(squared_shares / weight, 1e-300, 1 - 1e-12)
+        mw = expected_mw / weight
+        count = expected_out / share
+        spread_mw = np.sqrt((expected_out * (1 - share) * mw**2).sum(axis=1).max()) or 1.0
         least_mw = min(np.median(mw[mw > 0]) if mw.any() else 1.0, spread_mw)
+        # The grid runs from a tilt that hardly moves the mean to one that puts most units out.
         self.tilts = np.r_[0, np.geomspace(0.05 / spread_mw, 20 / least_mw, 31)]
         self.log_mgf, self.mean, self.spread = np.zeros((3, len(mw), self.tilts.size))
         for i, tilt in enumerate(self.tilts):
-            ease = np.exp(-np.minimum(tilt * mw, 600))
-            scale = share + (1 - share) * ease
+            log_odds = np.minimum(tilt * mw, 600)  # More would underflow below.
+            scale = share + (1 - share) * np.exp(-log_odds)
             tilted = share / scale
-            self.log_mgf[:, i] = (count * (np.log(scale) + np.minimum(tilt * mw, 600))).sum(axis=1)
+            self.log_mgf[:, i] = (count * (np.log(scale) + log_odds)).sum(axis=1)
             self.mean[:, i] = (count * tilted * mw).sum(axis=1)
             self.spread[:, i] = np.sqrt((count * tilted * (1 - tilted) * mw**2).sum(axis=1))
-        self.deepest = (self.log_mgf - self.tilts * self.mean > -DEEPEST).cumprod(1).sum(1) - 1
+        # For each half of a day, the last tilt whose mean is not too rare to aim at.
+        is_in_reach = self.log_mgf - self.tilts * self.mean > -DEEPEST
+        self.deepest = is_in_reach.cumprod(axis=1).sum(axis=1) - 1
 
     def beyond(self, days: np.ndarray, mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each of these: the log of the chance that more is out, and the tilt toward that."""
+        """Return the log of the chance that more than `mw` is out, and the tilt toward that.
+
+        `days` has positions among the halves of days, one for each value of `mw`.
+        """
+        # Chernoff's bound, with the saddle-point correction. The 2.5 is about the root of 2π.
         bounds = self.log_mgf[days] - self.tilts * mw[:, None]
         best = bounds.argmin(axis=1)
         log_risk = bounds.min(axis=1) - np.log1p(2.5 * self.tilts[best] * self.spread[days, best])
+        # Interpolate between the two tilts whose means lie either side of the MW.
         passed = (self.mean[days] < mw[:, None]).sum(axis=1)
         high = np.clip(passed, 1, np.maximum(self.deepest[days], 1))
-        below, above = self.mean[days, high - 1], self.mean[days, high]
+        below = self.mean[days, high - 1]
+        above = self.mean[days, high]
         part = np.clip((mw - below) / np.maximum(above - below, 1e-12), 0, 1)
         return log_risk, self.tilts[high - 1] + part * np.diff(self.tilts)[high - 1]
 
 
 class RoughModel:
-    """It sees each half of a day by itself, and each area as one region with its lines full.
+    """Guesses the risk of each half of each day, and of each area as one region with full lines.
 
-    A night can be short from the evening before, or a morning from its own peak, with outages that
-    are over by evening.
+    Halves are seen apart because a night can be short from the evening before, or a morning from
+    its own peak, with outages that are over by evening.
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, self.screen, steps = model, model.plain_screen, model.steps
+        self.model = model
+        self.screen = model.plain_screen
+        steps = model.steps
         first, end = _counted_days(model)
         origin = model.scenarios["origin"][steps["scenario"][first]]
         begin = np.maximum(first - round(LEAD_H / model.system.step_h), origin)
         noon = (first + end) // 2
+        # Each half of a day gets a row, in the form that the kernel `first_short` takes.
         halves = np.column_stack([first, np.maximum(noon, first + 1), noon, end]).reshape(-1, 2)
         lead_in = np.repeat([begin, begin == origin], 2, axis=1)
         self.halves = np.column_stack([lead_in[0], halves, lead_in[1]])
         self.scales, chances = demand.levels(model.system)
         self.cells = np.zeros(first.size * chances.size, layout.CELL)
         self.cells["level"] = np.repeat(np.arange(chances.size), first.size)
-        for name, values in (
-            ("first", first),
-            ("end", end),
-            ("scenario", steps["scenario"][first]),
-        ):
-            self.cells[name] = np.tile(values, chances.size)
+        self.cells["first"] = np.tile(first, chances.size)
+        self.cells["end"] = np.tile(end, chances.size)
+        self.cells["scenario"] = np.tile(steps["scenario"][first], chances.size)
         self.prior = calendar.probabilities(model.system)[self.cells["scenario"]]
         self.prior *= chances[self.cells["level"]]
         self.day_of_scenario = np.tile(steps["day"][first] - steps["day"][origin], chances.size)
         regions = np.eye(model.fleet.regions.size, dtype=bool)
         self.areas = np.unique([regions.any(axis=0), *regions], axis=0)  # The whole, and each.
-        self._tails: dict[bytes, _Tail] = {}
-        self._thresholds: dict[tuple[View, bytes], tuple[np.ndarray, np.ndarray]] = {}
+        # These are not Memos, whose lock would keep threads from preparing several areas at once.
+        self._tails: dict[str, _Tail] = {}
+        self._thresholds: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def _storages(self, area: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Merged by duration, the longest first."""
-        fleet, merged = self.model.fleet, np.zeros((len(DURATIONS_H) + 1, 4))
+        """Return an area's storages merged by duration, the longest first."""
+        fleet = self.model.fleet
+        merged = np.zeros((len(DURATIONS_H) + 1, 4))
         for storage, size in zip(fleet.storages, sizes, strict=True):
+            if not area[storage["region"]]:
+                continue
             specs = self.model.specs(storage, fleet.storage_specs)
-            if area[storage["region"]] and (power_mw := specs["give_mw"].mean()) > 0:
-                per_mwh = specs["mw_per_drawn"].mean()
+            power_mw = specs["give_mw"].mean()
+            if power_mw > 0:
+                per_mwh = specs["mw_per_drawn"].mean()  # Energy is counted in MW for one step.
                 energy = specs["energy_mwh"].mean() * per_mwh
                 gain = (specs["take_mw"] * specs["stored_per_mw"] + specs["spare_mwh"]).mean()
                 initial = min((storage["initial_mwh"] + specs["grant_mwh"][0]) * per_mwh, energy)
-                group = sum(energy * fleet.step_h / power_mw < hours for hours in DURATIONS_H)
+                duration_h = energy * fleet.step_h / power_mw
+                group = sum(duration_h < hours for hours in DURATIONS_H)
                 merged[group] += size * np.array([power_mw, energy, gain * per_mwh, initial])
         return np.ascontiguousarray(merged[merged[:, rough.POWER] > 0])
 
     def _margin_mw(self, area: np.ndarray, view: View) -> np.ndarray:
-        """With no outage, and with all that inflows, demand response and imports can give."""
-        model, fleet = self.model, self.model.fleet
+        """Return an area's margin with no outage, and with all inflows, responses and imports."""
+        model = self.model
+        fleet = self.model.fleet
         margin_mw = self.screen.full_mw[area].sum(axis=0)
         if view.shaped_mw[area].any():
             margin_mw += model.shapes @ view.shaped_mw[area].sum(axis=0)
-        for parts, sizes, specs, column in (
+        for parts, sizes, specs, field in (
             (fleet.storages, view.storage_sizes, fleet.storage_specs, "feed_mw"),
             (fleet.responses, view.response_sizes, fleet.response_specs, "give_mw"),
         ):
             for part, size in zip(parts, sizes, strict=True):
-                mw = model.specs(part, specs)[column]
-                margin_mw += size * mw if area[part["region"]] and mw.any() else 0
+                mw = model.specs(part, specs)[field]
+                if area[part["region"]] and mw.any():
+                    margin_mw += size * mw
         for index, link in enumerate(fleet.links):
             if area[link["origin"]] != area[link["end"]]:
                 way = "forward_mw" if area[link["end"]] else "reverse_mw"
@@ -159,35 +199,40 @@ class RoughModel:
                 margin_mw += view.transfer_mw[index]
         return margin_mw
 
+    def _find_thresholds(self, view: View, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        margin_mw = self._margin_mw(area, view)
+        storages = self._storages(area, view.storage_sizes)
+        # Storage is taken to be worth as much at each level of load as at the forecast.
+        with_storage_mw, tightest = rough.first_short(margin_mw, self.halves, storages)
+        storage_worth_mw = with_storage_mw - margin_mw[tightest]
+        scaling_mw = self.screen.scaling_mw[area].sum(axis=0)
+        by_level = [
+            rough.first_short(margin_mw - (scale - 1) * scaling_mw, self.halves, storages[:0])
+            for scale in self.scales
+        ]
+        lost_mw = np.array([mw for mw, _ in by_level]) + storage_worth_mw
+        anchors = np.array([rows for _, rows in by_level])
+        return lost_mw.reshape(-1, 2), anchors.reshape(-1, 2)
+
     def thresholds(self, view: View, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By (cell, half): the least outage in the area that makes it short, and its anchor."""
-        if (key := (view, area.tobytes())) not in self._thresholds:
-            margin_mw, storages = (
-                self._margin_mw(area, view),
-                self._storages(area, view.storage_sizes),
-            )
-            scaling_mw = self.screen.scaling_mw[area].sum(axis=0)
-            # Storage is taken to be worth as much at each level of load as at the forecast.
-            held_mw, tightest = rough.first_short(margin_mw, self.halves, storages)
-            held_mw -= margin_mw[tightest]
-            by_level = [
-                rough.first_short(margin_mw - (scale - 1) * scaling_mw, self.halves, storages[:0])
-                for scale in self.scales
-            ]
-            lost_mw, anchors = (np.array(x) for x in zip(*by_level, strict=True))
-            self._thresholds[key] = (lost_mw + held_mw).reshape(-1, 2), anchors.reshape(-1, 2)
+        """Return by (cell, half) the least outage that makes an area short, and its anchor."""
+        key = key_of(view, area)
+        if key not in self._thresholds:
+            self._thresholds[key] = self._find_thresholds(view, area)
         return self._thresholds[key]
 
     def prepare(self, view: View, area: np.ndarray) -> None:
-        """The slow part of a proposal, which threads can do for several areas at once."""
+        """Do the slow part of a proposal ahead, which threads can do for several areas at once."""
         self.thresholds(view, area)
         self._tail_of(area)
 
     def _tail_of(self, area: np.ndarray) -> _Tail:
-        """At the step of each half with the least margin."""
-        if (key := area.tobytes()) in self._tails:
+        """Return the distribution of an area's outages, at the tightest step of each half day."""
+        key = key_of(area)
+        if key in self._tails:
             return self._tails[key]
-        model, margin_mw = self.model, self.screen.full_mw[area].sum(axis=0)
+        model = self.model
+        margin_mw = self.screen.full_mw[area].sum(axis=0)
         rows = rough.first_short(margin_mw, self.halves, np.zeros((0, 4)))[1]
         streams = model.chains.streams
         streams = streams[streams_inside(streams, model.fleet.links, area[None])[0]]
@@ -199,18 +244,21 @@ class RoughModel:
     def tail(
         self, area: np.ndarray, cell: np.ndarray, half: int, mw: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The log of the chance that a period has each cell with more MW out, and the tilt."""
-        log_risk, per_mw = self._tail_of(area).beyond((2 * cell + half) % len(self.halves), mw)
+        """Return the log of each cell's chance to come with over `mw` out, and the tilt for it."""
+        halves = (2 * cell + half) % len(self.halves)  # All load levels have the same outages.
+        log_risk, per_mw = self._tail_of(area).beyond(halves, mw)
         return log_risk + np.log(self.prior[cell]), per_mw
 
     def proposal(
         self, view: View, areas: Sequence[np.ndarray] = (), less_mw: float = 0.0
     ) -> Proposal:
-        """For these areas, or else the system and each region, with so many MW less to spare."""
-        groups, cells = (
-            np.unique(areas, axis=0) if areas else self.areas,
-            np.arange(self.cells.size),
-        )
+        """Return a proposal that draws each (cell, half, area) by its rough risk.
+
+        The areas are by default the whole system and each region. Each is taken to have `less_mw`
+        less to spare than the rough model finds.
+        """
+        groups = np.unique(areas, axis=0) if areas else self.areas
+        cells = np.arange(self.cells.size)
         log_risk, per_mw = np.zeros((2, cells.size, 2, len(groups)))
         anchor = np.zeros(log_risk.shape, int)
         for index, area in enumerate(groups):
@@ -218,12 +266,16 @@ class RoughModel:
             for half in range(2):
                 found = self.tail(area, cells, half, lost_mw[:, half] - less_mw)
                 log_risk[:, half, index], per_mw[:, half, index] = found
-        most = log_risk.max(axis=(1, 2), keepdims=True)
-        within = np.exp(FLATTENING * (log_risk - most))
-        shares = within * np.exp(np.maximum(FLATTENING * (most - most.max()), -DEEPEST))
-        live = np.nonzero(within > NEGLIGIBLE)
-        tilts = tilts_of(anchor[live], live[2], per_mw[live], shares[live] / shares[live].sum())
-        return Proposal(live[0], tilts, groups)
+        # Each cell's share is floored, so that none underflows and is left without a component.
+        cell_risk = log_risk.max(axis=(1, 2), keepdims=True)
+        within_cell = np.exp(FLATTENING * (log_risk - cell_risk))
+        of_cell = np.exp(np.maximum(FLATTENING * (cell_risk - cell_risk.max()), -DEEPEST))
+        live = np.nonzero(within_cell > NEGLIGIBLE)
+        cell, _, area_number = live
+        shares = (within_cell * of_cell)[live]
+        tilts = tilts_of(anchor[live], area_number, per_mw[live], shares / shares.sum())
+        return Proposal(cell, tilts, groups)
 
     def aim(self, proposal: Proposal, lead: int) -> Aim:
+        """Return the aim that draws from a proposal over this model's cells."""
         return as_aim(proposal, self.cells, self.prior, lead)

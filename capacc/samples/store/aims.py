@@ -9,7 +9,8 @@ from capacc.engine.kernels.layout import CELL, TILT, Aim
 from capacc.samples.drawing.samplers import Windows
 from capacc.samples.store import sealed
 
-CELLS, TILTS = CELL.names or (), TILT.names or ()
+CELLS = CELL.names or ()
+TILTS = TILT.names or ()
 DIMENSIONS = {
     **dict.fromkeys(CELLS, ("cell",)),
     **dict.fromkeys(TILTS, ("cell", "place")),
@@ -18,36 +19,52 @@ DIMENSIONS = {
 
 
 def _arrays(aim: Aim) -> dict[str, np.ndarray]:
-    columns = {name: aim.cells[name] for name in CELLS} | {name: aim.tilts[name] for name in TILTS}
-    return {name: np.ascontiguousarray(x) for name, x in columns.items()} | {"areas": aim.areas}
+    """Return an aim as the plain arrays that are stored, by name. Their order fixes its digest."""
+    arrays = {name: np.ascontiguousarray(aim.cells[name]) for name in CELLS}
+    arrays |= {name: np.ascontiguousarray(aim.tilts[name]) for name in TILTS}
+    return arrays | {"areas": aim.areas}
 
 
 def digest_of(aim: Aim) -> str:
+    """Return the hash by which a store's settings name its aim."""
     pieces = [str(aim.lead).encode(), *(array.tobytes() for array in _arrays(aim).values())]
     return hashlib.sha256(b"".join(pieces)).hexdigest()[:32]
 
 
 def write(store: Path, windows: Windows) -> None:
-    told = {"lead": windows.aim.lead, "fits": windows.fits, "wary": windows.is_wary}
-    sealed.write_group(store, "aim", _arrays(windows.aim), DIMENSIONS, {}, **told)
+    """Write the aim of these windows into a store, with how it was fitted."""
+    attributes = {"lead": windows.aim.lead, "fits": windows.fits, "wary": windows.is_wary}
+    sealed.write_group(store, "aim", _arrays(windows.aim), DIMENSIONS, {}, **attributes)
 
 
 def _from_format_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """That has a tilt for each half of a day and each area: the system, and then each region."""
-    shape = cells, _, areas = arrays["tilt"].shape
+    """Convert the arrays of an aim of format 2 to today's.
+
+    That format has a tilt for each half of a day and each area. Its areas are the whole system, and
+    then each region.
+    """
+    shape = arrays["tilt"].shape
+    cells, _, areas = shape
     regions = max(areas - 1, 1)
-    columns = arrays["anchor"][..., None], np.arange(areas), arrays["tilt"], arrays["share"]
-    tilts = [np.broadcast_to(column, shape).reshape(cells, -1) for column in columns]
+    fields = {
+        "anchor": arrays["anchor"][..., None],
+        "area": np.arange(areas),
+        "per_mw": arrays["tilt"],
+        "share": arrays["share"],
+    }
+    tilts = {name: np.broadcast_to(x, shape).reshape(cells, -1) for name, x in fields.items()}
     members = np.vstack([np.ones(regions, bool), np.eye(regions, dtype=bool)])[:areas]
-    return arrays | dict(zip(TILTS, tilts, strict=True)) | {"areas": members}
+    return arrays | tilts | {"areas": members}
 
 
 def read(store: Path, seed: int) -> Windows:
+    """Return the windows that a store was drawn with. Raise sealed.Damaged if its aim is broken."""
     group = sealed.Group(store, "aim")
     arrays = group.arrays()
     if "areas" not in arrays:
         arrays = _from_format_2(arrays)
-    cells, tilts = np.zeros(len(arrays["share"]), CELL), np.zeros(arrays["share"].shape, TILT)
+    cells = np.zeros(len(arrays["share"]), CELL)
+    tilts = np.zeros(arrays["share"].shape, TILT)
     for table, names in ((cells, CELLS), (tilts, TILTS)):
         for name in names:
             table[name] = arrays[name]

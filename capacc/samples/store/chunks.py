@@ -31,16 +31,18 @@ DIMENSIONS = {
 }
 
 
-_windows = Memo[Windows](4)  # Of the stores that this process has read, by their tokens.
+# The samplers of the focused stores that this process has read, by the stores' tokens.
+_windows = Memo[Windows](4)
 
 
 def stored_model(store: Store, candidates: tuple[Resource, ...] = ()) -> Model:
+    """Return the model of a store's system, which is read only if this process lacks it."""
     model = MODELS.get(store.settings.system, lambda: Model(store.read_system()))
     return model.with_candidates(candidates)
 
 
 def stored_sampler(store: Store) -> Sampler:
-    """The one place that tells the kinds of store apart."""
+    """Return the sampler that fills a store. This is the one place that tells their kinds apart."""
     settings = store.settings
     if settings.aim is not None:
         return _windows.get(settings.token, store.read_windows)
@@ -50,25 +52,32 @@ def stored_sampler(store: Store) -> Sampler:
 
 
 def stored_need(store: Store) -> Need:
+    """Return the need that a store's steps cover."""
     return stored_sampler(store).stored_need(stored_model(store), store.settings.allowance_mw)
 
 
 def _margin_file(store: Store, samples: range) -> str:
+    """Return the name of the margin array's file that holds the first of these samples."""
     return f"margin/c/{samples.start // store.settings.margin_samples}/0"
 
 
 def _draw_again(store: Store, samples: range, loss_mw: float) -> Rows:
-    """The steps that are tight under this loss."""
+    """Draw a store's samples again, and return the steps that are tight under this loss."""
     model = stored_model(store)
     return stored_sampler(store).tight_steps(model, samples, model.need(loss_mw))
 
 
 def _encode_margin(store: Store, rows: Rows, samples: range, labels: Labels) -> bytes:
-    """Capped, it is stored as the distance below the cap, so that nearly every value is zero."""
+    """Return the bytes of one file of the margin array.
+
+    A capped margin is stored as its distance below the cap, so that nearly every value is zero. An
+    uncapped one needs every step, and so is drawn again.
+    """
     settings = store.settings
     rows = within(rows, samples) if settings.capped else _draw_again(store, samples, np.inf)
     sample = rows.sample - samples.start
-    step, margin_mw = rows.t - labels.begin[sample], rows.margin_mw.sum(axis=1)
+    step = rows.t - labels.begin[sample]
+    margin_mw = rows.margin_mw.sum(axis=1)
     if not settings.capped:
         dense = np.full((len(samples), settings.steps), np.nan)
         dense[sample, step] = margin_mw
@@ -78,20 +87,24 @@ def _encode_margin(store: Store, rows: Rows, samples: range, labels: Labels) -> 
 
 
 def write_chunk(store: Store, index: int) -> Arrays:
-    """Draw a chunk from its seed and store it. Chunks are always whole, even the last."""
-    store.attributes()
-    settings, sampler = store.settings, stored_sampler(store)
-    model, need = stored_model(store), stored_need(store)
+    """Draw a chunk from its seed, store it, and return its arrays. Even the last chunk is whole."""
+    store.attributes()  # This refuses a store that is gone or replaced.
+    settings = store.settings
+    sampler = stored_sampler(store)
+    model = stored_model(store)
+    need = stored_need(store)
     chunk = range(index * settings.chunk_samples, (index + 1) * settings.chunk_samples)
     tight, arrays = sampler.to_store(model, chunk, need)
-    labels, checksums = sampler.labels(model, chunk, lambda: arrays), {}
+    labels = sampler.labels(model, chunk, lambda: arrays)
+    checksums = {}
     by_sample = {"start": labels.begin, "weight": labels.weight} if sampler.is_weighted else {}
     for name, values in by_sample.items():
         file = f"{name}/c/{index}"
         checksums[file] = sealed.put(store.path, file, sealed.compress(values))
     for at in range(0, len(chunk), settings.margin_samples):
         part = slice(at, at + settings.margin_samples)
-        data = _encode_margin(store, tight, chunk[part], Labels(*(x[part] for x in labels)))
+        part_labels = Labels(*(values[part] for values in labels))
+        data = _encode_margin(store, tight, chunk[part], part_labels)
         file = _margin_file(store, chunk[part])
         checksums[file] = sealed.put(store.path, file, data)
     owner = {"token": settings.token, "index": index}
@@ -100,6 +113,7 @@ def write_chunk(store: Store, index: int) -> Arrays:
 
 
 def _group(store: Store, index: int) -> sealed.Group:
+    """Open a chunk's group. Raise sealed.Damaged if it is broken, or belongs somewhere else."""
     group = sealed.Group(store.path, f"tight/{index}")
     if (group.attributes["token"], group.attributes["index"]) != (store.settings.token, index):
         raise sealed.Damaged(group.name)
@@ -107,13 +121,13 @@ def _group(store: Store, index: int) -> sealed.Group:
 
 
 def size_gb(store: Store, index: int) -> float:
-    """Of a whole chunk's files, each of which takes at least one block of the disk."""
+    """Return the size of a whole chunk's files, each of which takes at least one disk block."""
     files = _group(store, index).attributes["crc32"]
     return sum(max((store.path / file).stat().st_size, 4096) for file in files) / 1e9
 
 
 def ensure_chunk(store: Store, index: int) -> np.ndarray:
-    """Make a chunk whole. Returns a count of one under (reused, new, rebuilt)."""
+    """Make a chunk whole, and return a count of one under (reused, new, rebuilt)."""
     # Looked at first, so that a chunk which another run seals meanwhile is not called damaged.
     was_sealed = (store.path / f"tight/{index}" / sealed.METADATA).exists()
     try:
@@ -125,25 +139,30 @@ def ensure_chunk(store: Store, index: int) -> np.ndarray:
 
 
 def read_arrays(store: Store, samples: range) -> Arrays:
-    """Those of one chunk, cut to these samples."""
+    """Return the stored arrays of some samples of one chunk. A damaged chunk is drawn again."""
     index, offset = divmod(samples.start, store.settings.chunk_samples)
     try:
         arrays = _group(store, index).arrays()
     except sealed.Damaged:
         arrays = write_chunk(store, index)
-    rows = slice(*np.searchsorted(arrays["sample"], (samples.start, samples.stop)))
-    by_sample = dict.fromkeys(("cell", "weight"), slice(offset, offset + len(samples)))
-    return {k: np.ascontiguousarray(x[by_sample.get(k, rows)]) for k, x in arrays.items()}
+    first_row, end_row = np.searchsorted(arrays["sample"], (samples.start, samples.stop))
+    wanted = {"row": slice(first_row, end_row), "window": slice(offset, offset + len(samples))}
+    return {
+        name: np.ascontiguousarray(array[wanted[DIMENSIONS[name][0]]])
+        for name, array in arrays.items()
+    }
 
 
 def read_labels(store: Store, samples: range) -> Labels:
+    """Return the labels of some samples of one chunk."""
     read = partial(read_arrays, store, samples)
     return stored_sampler(store).labels(stored_model(store), samples, read)
 
 
 def read_margin(store: Store, samples: range) -> np.ndarray:
-    """The margin of samples that begin a file of the margin array, and stay within it."""
-    settings, file = store.settings, _margin_file(store, samples)
+    """Return the margin of samples that begin a file of the margin array, and stay within it."""
+    settings = store.settings
+    file = _margin_file(store, samples)
     if settings.low_cap_mw is not None:  # What lies between the two caps is drawn again.
         rows = _draw_again(store, samples, settings.allowance_mw)
         full_cap = replace(store, settings=replace(settings, low_cap_mw=None))

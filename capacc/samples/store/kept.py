@@ -18,20 +18,26 @@ from capacc.paths import cache_dir
 from capacc.samples.store import lease
 
 log = logging.getLogger("capacc")
+# What the cache may hold unless CAPACC_CACHE_GB says otherwise. Home folders often have a quota.
 USUAL_LIMIT_GB = 2.0
-FOREIGN_CLAIM_S = 7 * 24 * 3600  # How long that of a process on another machine is honoured.
+# A process on another machine cannot be seen to end, so its claim is honoured for this long.
+FOREIGN_CLAIM_S = 7 * 24 * 3600
+# The names that capacc gives to the baselines in its cache. Any other is a user's.
 OURS = re.compile(r".*-[0-9a-f]{12}-seed\d+-.*\.zarr")
 NAMED = "named"  # In place of a process, for a store that a user has given as a --store.
 
 
 class Kept(NamedTuple):
+    """One baseline in the cache."""
+
     path: Path
     size_gb: float
-    used: float  # As time.time() gives it.
+    used: float  # When it was last used, as time.time() gives it.
     spared: str  # Why it must stay, if it must.
 
 
 def limit_gb() -> float:
+    """Return the size to which the cache of baselines is trimmed."""
     text = os.environ.get("CAPACC_CACHE_GB") or USUAL_LIMIT_GB
     with contextlib.suppress(ValueError):
         if 0 <= float(text) <= math.inf:
@@ -40,6 +46,7 @@ def limit_gb() -> float:
 
 
 def size_gb(folder: Path) -> float:
+    """Return the size of all the files under a folder."""
     total = 0
     for root, _, names in os.walk(folder):
         for name in names:
@@ -49,19 +56,21 @@ def size_gb(folder: Path) -> float:
 
 
 def claim(store: Path, *, is_named: bool = False) -> None:
-    """Until this process ends, or for good if a user named it."""
+    """Keep a cached store from removal until this process ends, or for good if a user named it."""
     if store.parent.resolve() == cache_dir("baselines").resolve():
         with contextlib.suppress(OSError):
-            (cache_dir("claims") / f"{NAMED if is_named else lease.owner()}-{store.name}").touch()
+            claimant = NAMED if is_named else lease.owner()
+            (cache_dir("claims") / f"{claimant}-{store.name}").touch()
             os.utime(store)
 
 
 def _claims() -> dict[str, str]:
-    """By store, the reason for each that still holds. The others are deleted."""
+    """Return why each claimed store must stay, by its name. Delete the claims that have lapsed."""
     found: dict[str, str] = {}
     for file in cache_dir("claims").iterdir():
         with contextlib.suppress(OSError):
-            ended, age_s = lease.has_ended(file.name), time.time() - file.stat().st_mtime
+            ended = lease.has_ended(file.name)
+            age_s = time.time() - file.stat().st_mtime
             if file.name.startswith(f"{NAMED}-"):
                 found[file.name.partition("-")[2]] = "named by a user"
             elif ended or (ended is None and age_s > FOREIGN_CLAIM_S):
@@ -72,8 +81,9 @@ def _claims() -> dict[str, str]:
 
 
 def baselines() -> list[Kept]:
-    """The last used first."""
-    claims, found = _claims(), []
+    """Return the baselines in the cache, the last used first."""
+    claims = _claims()
+    found = []
     for path in cache_dir("baselines").glob("*.zarr"):
         spared = claims.get(path.name, "" if OURS.fullmatch(path.name) else "named by a user")
         with contextlib.suppress(OSError):
@@ -82,8 +92,9 @@ def baselines() -> list[Kept]:
 
 
 def trim(most_gb: float) -> list[Kept]:
-    """Remove the unused that were used longest ago, until the rest fit. Returns those removed."""
-    kept, removed = baselines(), []
+    """Remove unclaimed baselines, the oldest first, until the rest fit. Return those removed."""
+    kept = baselines()
+    removed = []
     total_gb = math.fsum(each.size_gb for each in kept)
     for each in reversed(kept):
         if not each.spared and (total_gb > most_gb or not most_gb):
@@ -94,8 +105,12 @@ def trim(most_gb: float) -> list[Kept]:
 
 
 def make_room() -> None:
-    if removed := trim(limit_gb()):
+    """Trim the cache to its limit, and tell the user if anything was removed."""
+    most_gb = limit_gb()
+    removed = trim(most_gb)
+    if removed:
         log.info(
             "The cache was over %g GB, so its %d oldest baseline(s) went. See `capacc cache`.",
-            *(limit_gb(), len(removed)),
+            most_gb,
+            len(removed),
         )

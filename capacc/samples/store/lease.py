@@ -17,30 +17,37 @@ HOST_NAMESPACE = "pid:[4026531836]"  # Linux gives this to the processes outside
 
 
 def _machine() -> str:
-    """The same for processes that can see each other. Containers may share a host name."""
+    """Return a name that is shared by just those processes that can see each other.
+
+    The host name is not enough, as containers may share one.
+    """
     words = [socket.gethostname()]
     with contextlib.suppress(OSError):
-        if (namespace := os.readlink("/proc/self/ns/pid")) != HOST_NAMESPACE:
+        namespace = os.readlink("/proc/self/ns/pid")
+        if namespace != HOST_NAMESPACE:
             words += [namespace, Path("/proc/sys/kernel/random/boot_id").read_text()]
     return hashlib.sha256("".join(words).encode()).hexdigest()[:8]
 
 
 def owner() -> str:
-    """This process, as the start of a file's name."""
+    """Return the name of this process, with which the names of its files begin."""
     return f"{_machine()}-{os.getpid()}"
 
 
 def has_ended(name: str) -> bool | None:
-    """Whether the process that a name begins with has ended. None if that cannot be told here."""
+    """Return whether the process that a name begins with has ended, or None if unknown."""
     machine, _, rest = name.partition("-")
     pid = rest.partition("-")[0]
-    return not psutil.pid_exists(int(pid)) if machine == _machine() and pid.isdigit() else None
+    if machine != _machine() or not pid.isdigit():
+        return None
+    return not psutil.pid_exists(int(pid))
 
 
 class Lease:
-    """Deletes its path when the last holder lets go. A copy on a worker does not.
+    """The path of a temporary store, which is deleted when the last holder lets go of the lease.
 
-    A process that is killed deletes nothing, so each new lease clears up after the dead ones.
+    A copy of the lease on a worker deletes nothing. Nor does a process that is killed, so each new
+    lease clears up after the dead ones.
     """
 
     def __init__(self) -> None:

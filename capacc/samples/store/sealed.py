@@ -21,6 +21,7 @@ from capacc.errors import CapaccError
 
 METADATA = "zarr.json"
 PARTIAL = ".partial"  # Ends the name of a file that is being written.
+# The waits between tries of a refused move. A lock that outlasts them all is taken to be for good.
 PAUSES_S = (0.01, 0.05, 0.2, 0.5, 1.0)
 
 
@@ -29,7 +30,10 @@ class Damaged(Exception):
 
 
 def patiently(move: Callable[[Any, Any], None], source: str | Path, target: str | Path) -> None:
-    """Windows refuses a move while another run or a virus scanner has one of its files open."""
+    """Move a file or a folder, and try again for a while if permission is refused.
+
+    Microsoft Windows refuses while another run or a virus scanner has one of the files open.
+    """
     for pause_s in PAUSES_S:
         try:
             return move(source, target)
@@ -67,6 +71,7 @@ def array_metadata(
     dimensions: Sequence[str],
     **attributes: Any,
 ) -> dict[str, Any]:
+    """Return the Zarr 3 metadata of an array whose chunks are written by `compress`."""
     return {
         "zarr_format": 3,
         "node_type": "array",
@@ -88,6 +93,7 @@ def array_metadata(
 
 
 def group_metadata(**attributes: Any) -> dict[str, Any]:
+    """Return the Zarr 3 metadata of a group."""
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 
@@ -102,6 +108,7 @@ def decompress(data: bytes, shape: Sequence[int], dtype: Any) -> np.ndarray:
 
 
 def _chunk_name(array: str, dimensions: int) -> str:
+    """Return the name of the only chunk of an array."""
     return f"{array}/c" + "/0" * dimensions
 
 
@@ -130,7 +137,8 @@ class Group:
     """A sealed group. Opening it, and each read, raises Damaged unless the bytes are as written."""
 
     def __init__(self, root: Path, name: str) -> None:
-        self.root, self.name = root, name
+        self.root = root
+        self.name = name
         try:
             self.attributes = json.loads((root / name / METADATA).read_bytes())["attributes"]
             seal = self.attributes.pop("seal")
@@ -140,6 +148,7 @@ class Group:
             raise Damaged(f"{name}/{METADATA}")
 
     def read(self, file: str) -> bytes:
+        """Return the bytes of a file that the seal covers, named from the root of the store."""
         try:
             with open(f"{self.root}/{file}", "rb") as handle:
                 data = handle.read()
@@ -150,14 +159,17 @@ class Group:
         return data
 
     def verify(self) -> None:
+        """Read every file that the seal covers, so as to raise Damaged if any has changed."""
         for file in self.attributes["crc32"]:
             self.read(file)
 
     def arrays(self) -> dict[str, np.ndarray]:
+        """Return all the group's arrays by name."""
         found = {}
         for key in self.attributes["arrays"]:
             metadata = json.loads(self.read(f"{self.name}/{key}/{METADATA}"))
-            shape, dtype = metadata["shape"], metadata["data_type"]
+            shape = metadata["shape"]
+            dtype = metadata["data_type"]
             if all(shape):
                 data = self.read(_chunk_name(f"{self.name}/{key}", len(shape)))
                 found[key] = decompress(data, shape, dtype)

@@ -7,6 +7,7 @@ write the same bytes and no lock is needed.
 import contextlib
 import hashlib
 import json
+import math
 import os
 import shutil
 import time
@@ -29,7 +30,10 @@ from capacc.system.description import NAMED_SERIES
 from capacc.version import __version__
 
 FORMAT = 4
-"""The newest that can be read. A store is written in the oldest format that can hold it."""
+"""The newest format that can be read. A store is written in the oldest that can hold it."""
+
+# A half-written file of this age is taken to be left by a killed writer, not by a slow one.
+ABANDONED_S = 3600
 
 FORMAT_KEY = "capacc_format"
 SYSTEM_DIMENSIONS = {
@@ -44,39 +48,41 @@ SYSTEM_DIMENSIONS = {
 class Settings:
     """All that fixes the contents of a store."""
 
-    system: str
+    system: str  # The fingerprint of the system.
     seed: int
-    allowance_mw: float
-    headroom_mw: float
-    capped: bool
+    allowance_mw: float  # The loss of MW that the stored steps leave room for.
+    headroom_mw: float  # A step with this much margin is quiet.
+    capped: bool  # Whether the margin array is cut off at `cap_mw`.
     chunk_samples: int
-    margin_samples: int
-    steps: int
+    margin_samples: int  # The samples in one file of the margin array.
+    steps: int  # The width of the margin array.
     aim: str | None = None  # The hash of the aim, if the samples are windows.
-    low_cap_mw: float | None = None  # Of the stored margin, if most steps are under the headroom.
+    low_cap_mw: float | None = None  # A lower cap, if most steps are under the headroom.
 
     @property
     def keeps_episodes(self) -> bool:
-        """Whether only the steps that can bear on a shortfall are stored, not all tight ones."""
+        """Return whether only the steps that can bear on a shortfall are stored."""
         return self.aim is not None or self.low_cap_mw is not None
 
     @property
     def cap_mw(self) -> float:
-        """The margin array holds each margin minus this, so that most of its values are 0."""
+        """Return what is subtracted from each stored margin, so that most values are 0."""
         cap_mw = self.headroom_mw if self.low_cap_mw is None else self.low_cap_mw
         return cap_mw if self.capped else 0.0
 
     @property
     def described(self) -> dict[str, Any]:
+        """Return the settings as they are written to the store, without those that are not set."""
         return {name: value for name, value in asdict(self).items() if value is not None}
 
     @cached_property
     def token(self) -> str:
+        """Return a hash of the settings, which ties each chunk to its store."""
         return hashlib.sha256(json.dumps(self.described).encode()).hexdigest()[:16]
 
 
 def read_root(path: Path) -> dict[str, Any] | None:
-    """The attributes of the store at `path`, or None if it is not a capacc store."""
+    """Return the attributes of the store at `path`, or None if it is not a capacc store."""
     try:
         attributes = json.loads((path / sealed.METADATA).read_bytes())["attributes"]
         version = int(attributes[FORMAT_KEY])
@@ -88,6 +94,17 @@ def read_root(path: Path) -> dict[str, Any] | None:
             f"{FORMAT}. Upgrade capacc, or give another store."
         )
     return attributes
+
+
+def _oldest_format(system: System, settings: Settings, windows: Windows | None) -> int:
+    """Return the oldest format that can hold both this system and this kind of samples."""
+    if windows:
+        for_samples = 3
+    elif settings.keeps_episodes:
+        for_samples = 2
+    else:
+        for_samples = 1
+    return max(identity.format_of(system), for_samples)
 
 
 def _move_in(draft: Path, path: Path) -> None:
@@ -109,6 +126,7 @@ class Store:
 
     @staticmethod
     def open(path: Path) -> "Store":
+        """Return a handle on an existing store, after checking that its settings are whole."""
         attributes = read_root(path)
         if attributes is None:
             raise InputError(f"{path} is not a capacc store. Make one with --store or store=.")
@@ -134,9 +152,7 @@ class Store:
             if windows is not None:
                 aims.write(draft.path, windows)
             described: dict[str, Any] = {
-                FORMAT_KEY: max(
-                    identity.format_of(system), 3 if windows else 1 + settings.keeps_episodes
-                ),
+                FORMAT_KEY: _oldest_format(system, settings, windows),
                 "capacc_version": __version__,
                 "inputs": identity.hashes(system),
             }
@@ -158,7 +174,7 @@ class Store:
         return Store.open(path)
 
     def attributes(self) -> dict[str, Any]:
-        """The root attributes, after checking that the store is still the one that was opened."""
+        """Return the root attributes, after checking that this is still the store once opened."""
         attributes = read_root(self.path)
         if attributes is None or attributes.get("token") != self.settings.token:
             raise CapaccError(
@@ -168,14 +184,19 @@ class Store:
         return attributes
 
     def system_for(self, system: System) -> System:
-        """A store that does not name its version was made under rules that have since changed."""
+        """Return a system as this store would have understood it.
+
+        A store that does not name its version was made under rules that have since changed.
+        """
         attributes = self.attributes()
         if "capacc_version" in attributes:
             return system
         return earlier.as_stored(system, attributes["inputs"], self.read_system)
 
     def check_inputs(self, system: System, seed: int, capped: bool, focused: bool) -> None:
-        stored, reasons = self.attributes()["inputs"], []
+        """Refuse a store that was made from other inputs than these, and say how they differ."""
+        stored = self.attributes()["inputs"]
+        reasons = []
         if self.settings.seed != seed:
             reasons.append(f"its seed is {self.settings.seed}, not {seed}")
         if self.settings.capped != capped:
@@ -183,7 +204,8 @@ class Store:
         if bool(self.settings.aim) != focused:
             reasons.append(f"its samples are {'whole periods' if focused else 'focused windows'}")
         given = identity.hashes(system)
-        if changed := [key for key in given | stored if stored.get(key) != given.get(key)]:
+        changed = [key for key in given | stored if stored.get(key) != given.get(key)]
+        if changed:
             reasons.append(f"its system differs in {', '.join(changed).replace('_', ' ')}")
         if reasons:
             raise InputError(
@@ -192,12 +214,14 @@ class Store:
             )
 
     def write_system(self, system: System) -> None:
+        """Write the group `system`. Its seal also covers the group that holds the chunks."""
         text, arrays = identity.to_plain(system)
         index = f"tight/{sealed.METADATA}"
         others = {index: sealed.put(self.path, index, _encode(sealed.group_metadata()))}
         sealed.write_group(self.path, "system", arrays, SYSTEM_DIMENSIONS, others, description=text)
 
     def read_system(self) -> System:
+        """Return the system that the store was sampled from."""
         self.attributes()
         try:
             group = sealed.Group(self.path, "system")
@@ -206,6 +230,7 @@ class Store:
             raise self._unreadable(file) from None
 
     def read_windows(self) -> Windows:
+        """Return the sampler of a focused store."""
         try:
             return aims.read(self.path, self.settings.seed)
         except sealed.Damaged as file:
@@ -227,7 +252,8 @@ class Store:
                 sealed.Group(self.path, "aim").verify()
         except sealed.Damaged:
             same = (each for each in aimed if aims.digest_of(each.aim) == self.settings.aim)
-            if not (windows := next(same, None)):
+            windows = next(same, None)
+            if windows is None:
                 raise InputError(
                     f"The aim of the store {self.path} is lost. Sample into a new store."
                 ) from None
@@ -239,13 +265,20 @@ class Store:
         self._sweep()
 
     def _sweep(self) -> None:
-        """Delete half-written files. Only a run that ended early, with chunks to spare, has any."""
-        shown = -(-self.attributes()["samples"] // self.settings.chunk_samples)
+        """Delete the half-written files of writers that were killed.
+
+        The search is slow, so it is made only after a run that ended early. Such a run has
+        published no samples, or has left more chunks than it published.
+        """
+        published = math.ceil(self.attributes()["samples"] / self.settings.chunk_samples)
         with contextlib.suppress(OSError):
-            if not shown or sum(x.is_dir() for x in (self.path / "tight").iterdir()) > shown:
-                for file in self.path.rglob(f"*{sealed.PARTIAL}"):
-                    if file.stat().st_mtime < time.time() - 3600:
-                        file.unlink()
+            if published:
+                written = sum(entry.is_dir() for entry in (self.path / "tight").iterdir())
+                if written <= published:
+                    return
+            for file in self.path.rglob(f"*{sealed.PARTIAL}"):
+                if file.stat().st_mtime < time.time() - ABANDONED_S:
+                    file.unlink()
 
     def publish(self, samples: int) -> None:
         """Show the first `samples` to Zarr readers, once their chunks are whole. Never shrinks."""
@@ -260,7 +293,7 @@ class Store:
         self.write_root(samples, attributes)
 
     def _arrays(self, samples: int) -> dict[str, dict[str, Any]]:
-        """The metadata of those at the root."""
+        """Return the metadata of the arrays at the root, by name, for so many samples."""
         settings = self.settings
         margin = sealed.array_metadata(
             (samples, settings.steps),
@@ -283,6 +316,7 @@ class Store:
         return {"margin": margin} | (by_sample if settings.aim else {})
 
     def write_root(self, samples: int, described: dict[str, Any]) -> None:
+        """Write the metadata of the root arrays, and last that of the root itself."""
         arrays = self._arrays(samples)
         state = {"samples": samples, "token": self.settings.token, **self.settings.described}
         root = sealed.group_metadata(**described | state)

@@ -48,7 +48,7 @@ def entry_points():
     ]
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_kernels_release_the_gil_and_a_second_process_compiles_nothing():
     assert all(kernel.targetoptions["nogil"] for kernel in entry_points())
     for _ in range(2):

@@ -91,7 +91,7 @@ def test_where_no_aim_passes_whole_periods_are_sampled(quick):
     assert baseline.outcomes().equals(capacc.simulate(pocket(), 300).outcomes())
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_question_whose_windows_fail_is_answered_from_whole_periods(quick):
     """The pocket has no risk to learn from until capacity is moved out of it."""
     system = pocket(600)
@@ -106,7 +106,7 @@ def test_a_question_whose_windows_fail_is_answered_from_whole_periods(quick):
     assert_near(whole.eue, whole.eue_stderr, exact, 0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_longer_run_gets_a_stricter_check_and_is_aimed_again_if_it_fails(quick, tmp_path):
     """The first check is made too small to see a pocket with a twentieth of the risk."""
     system = pocket(815)
@@ -123,7 +123,7 @@ def test_a_longer_run_gets_a_stricter_check_and_is_aimed_again_if_it_fails(quick
     assert capacc.open_baseline(tmp_path).outcomes().equals(first)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_every_point_of_a_wide_curve_is_right():
     system = capacc.load("ieee-rts-79")
     found = capacc.curve(capacc.simulate(system, 20_000, focus=True), step=300, span=600)
@@ -132,7 +132,7 @@ def test_every_point_of_a_wide_curve_is_right():
         assert_near(point.eue.item(), point.eue_stderr.item(), exact, 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_without_a_programme_the_risk_moves_to_the_hours_that_it_covers():
     """With it, only the mornings have any risk. It is never out, so it equals less load."""
     hour = HOUR[: 24 * 60] % 24
@@ -161,7 +161,7 @@ def test_the_command_says_what_could_be_missed():
     assert f"could have missed at most {limit:.1%}" in " ".join(run(*line)[0].split())
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_budget_that_rarely_runs_out_is_found():
     """In one short period of several hundred, which yet holds a seventh of the worth of a MW."""
     summer = 3170 * (0.7 + 0.3 * bump(HOUR % 24, 17, 3)) * (0.6 + 0.4 * bump(DAY, 200, 20))
@@ -179,7 +179,7 @@ def test_a_budget_that_rarely_runs_out_is_found():
     assert found.factor < 0.95
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("seed", range(len(KINDS)))
 def test_systems_with_two_risks_agree_with_whole_periods(seed):
     found = compare(seed, periods=60_000)

@@ -88,7 +88,7 @@ def test_windows_match_convolution(name):
     assert_factors_agree(capacc.accredit(baseline), exact)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("build", [a_lull_that_drains_the_stores, one_line_out])
 def test_systems_built_to_fool_the_aim(build):
     windows, periods = focused(build(), 40_000), capacc.simulate(build(), 100_000)
@@ -119,7 +119,7 @@ def test_a_short_window_gives_what_one_from_the_start_does(seed, response, regio
         xr.testing.assert_allclose(short.calls(), whole.calls(), atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("seed", range(6))
 def test_every_feature_agrees_with_whole_periods(seed):
     system = random_system(seed, 2, response=seed % 2, regions=1 + seed % 3, features=True)
@@ -137,7 +137,7 @@ def test_every_feature_agrees_with_whole_periods(seed):
         assert_agree(windows.calls(), periods.calls(), ("calls", "hours"))
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_questions_that_move_the_risk_are_aimed_again():
     """Without the sun, the risk moves from the dark last month to the high load of the first."""
     sun = np.where(HOURS < 24 * 90, 1.0, 0.0)
@@ -221,7 +221,7 @@ def test_a_long_memory_and_uneven_weights_are_said():
     assert not cautions.uneven_weights(50, 30)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_precision_adds_samples_and_gives_like_units_one_figure(tmp_path):
     found = run_json("accredit", "ieee-rts-79", "--precision", 0.003, "--out", tmp_path)
     rows, exact = found["resources"], capacc.convolve(capacc.load("ieee-rts-79"))
@@ -247,7 +247,7 @@ def test_precision_stops_at_the_cap_and_keeps_unlike_units_apart():
     assert (found.samples, len(set(found.factor.values))) == (3000, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("name", ["plain", "even", "large", "lagging"])
 def test_intervals_cover(name):
     system = EXACT[name]()

@@ -24,7 +24,7 @@ def with_calls(max_calls):
 
 @pytest.mark.parametrize(
     ("sample", "samples"),
-    [(capacc.simulate, 12), pytest.param(focused, 40, marks=pytest.mark.slow)],
+    [(capacc.simulate, 12), pytest.param(focused, 40, marks=pytest.mark.statistical)],
 )
 def test_calls_that_run_out_months_before_still_tell(sample, samples):
     outcomes = []

@@ -119,7 +119,7 @@ def test_the_cache_keeps_the_two_rules_apart(tmp_path):
         assert found["value"] == pytest.approx(capacc.simulate(system, 40).metrics().eue.item())
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_study_takes_both_switches(tmp_path):
     capacc.save(with_a_lake()[0], tmp_path / "s")
     study = 'system = "s"\nsamples = 40\n[sweep]\nplants_charge_storage = [true, false]\n'

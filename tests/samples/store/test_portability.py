@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 
 
 @pytest.mark.parametrize(
-    "kind", ["periods", "no tight step", pytest.param("windows", marks=pytest.mark.slow)]
+    "kind", ["periods", "no tight step", pytest.param("windows", marks=pytest.mark.integration)]
 )
 def test_xarray_opens_every_group(tmp_path, kind):
     system = SYSTEM
