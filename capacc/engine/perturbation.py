@@ -105,7 +105,7 @@ def firm(model: Model, region: str | None = None) -> Perturbation:
     return Perturbation.total(_term(INJECTION, r, share) for r, share in shares)
 
 
-def less_margin(by_region_mw: Sequence[float]) -> Perturbation:
+def less_margin(by_region_mw: Iterable[float]) -> Perturbation:
     """Return a steady loss of so many MW in each region."""
     return Perturbation.total(_term(INJECTION, r, -mw) for r, mw in enumerate(by_region_mw))
 
