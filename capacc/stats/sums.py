@@ -57,10 +57,8 @@ class Sums:
         value = total / count
         used = np.count_nonzero(self.batch_sizes)
         with np.errstate(invalid="ignore", divide="ignore"):
-            moves = (np.outer(value, self.batch_sizes) - self.by_batch.T) / (
-                count - self.batch_sizes
-            )
-            moves *= np.sqrt((used - 1) / used)
+            lacking = np.outer(value, self.batch_sizes) - self.by_batch.T
+            moves = lacking / (count - self.batch_sizes) * np.sqrt((used - 1) / used)
             years = (total[:, None] - self.by_year.T) / (count - self.year_sizes)
         moves[np.abs(moves) < ROUNDING * np.abs(value[:, None]) / BATCHES] = 0
         # A column that one year holds alone is exactly 0 without it, whatever the rounding.

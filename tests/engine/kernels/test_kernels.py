@@ -27,7 +27,7 @@ from capacc.samples.drawing.samplers import Periods
 
 EXERCISE = """
 import capacc, systems
-import test_kernels
+from engine.kernels import test_kernels
 for options in ({"stores": 1}, {"stores": 3, "regions": 2}):
     baseline = capacc.simulate(systems.random_system(1, **options), 100)
     candidate = systems.unit("New", 5, region="R0", mttf_h=9, mttr_h=3)
@@ -53,7 +53,7 @@ def test_kernels_release_the_gil_and_a_second_process_compiles_nothing():
     assert all(kernel.targetoptions["nogil"] for kernel in entry_points())
     for _ in range(2):
         printed = subprocess.check_output(
-            [sys.executable, "-c", EXERCISE], cwd=Path(__file__).parent
+            [sys.executable, "-c", EXERCISE], cwd=Path(__file__).parents[2]
         )
     used, signatures, misses = map(int, printed.split())
     assert used >= 10
