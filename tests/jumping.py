@@ -6,7 +6,7 @@ from systems import per_sample, small, store, unit
 import capacc
 from capacc import DemandResponse, Line
 from capacc.engine.perturbation import firm, more_of
-from capacc.stats.metrics import Z95
+from capacc.stats.estimate import Z95
 
 NAMES = ["G0", "Sun", "B", "P"]
 """The sun has nearly set when load is shed, so all its worth comes through the others."""
@@ -45,7 +45,7 @@ def system_with(kind):
 
 def slopes(baseline, step_mw=None, slope="exact"):
     """By sample, for a firm MW and each of NAMES: by IPA, or by a central difference."""
-    evaluator = baseline._samples.evaluator()
+    evaluator = baseline._samples
     ways = [firm(evaluator.model), *(more_of(evaluator.model, name) for name in NAMES)]
     if step_mw is None:
         return per_sample(evaluator, ways, slope=slope)

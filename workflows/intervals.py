@@ -22,7 +22,7 @@ from scipy.optimize import brentq
 
 import capacc
 from capacc import Baseline, System, Unit
-from capacc.stats.metrics import Z95
+from capacc.stats.estimate import Z95
 from capacc.system.outages import outage_rate
 
 UNITS = ["U50_1", "U12_1", "U100_1", "U350_1", "U20_1", "U400_1"]

@@ -2,7 +2,6 @@
 
 import html
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -10,13 +9,15 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from capacc.analyses.reliability import datasets
+from capacc.analyses.reliability import datasets, figures
 from capacc.errors import expect, whole_number
 from capacc.messages import collected
 from capacc.options import Sampling
-from capacc.samples.sample_set import SampleSet
+from capacc.results.table import Table
+from capacc.samples import arrays
+from capacc.samples.samples import Samples
 from capacc.samples.store.store import Store
-from capacc.stats.metrics import METRICS, Estimate
+from capacc.stats.metrics import METRICS, Interval
 from capacc.system import System
 
 
@@ -43,7 +44,7 @@ class Baseline:
         self, system: System, store: Store, samples: int, options: Sampling | None = None
     ) -> None:
         self.system, self.samples = system, samples
-        self._samples = SampleSet(system, store, samples, options or Sampling())
+        self._samples = Samples(system, store, samples, options or Sampling())
 
     @property
     def focus(self) -> bool:
@@ -81,7 +82,7 @@ class Baseline:
         50
         """
         count = whole_number("samples", samples, 1, self.samples)
-        return baseline_of(replace(self._samples, samples=count))
+        return baseline_of(self._samples.head(count))
 
     def metrics(
         self,
@@ -214,12 +215,12 @@ class Baseline:
         It is capped at `headroom_mw` unless made with `capped=False`. `hour` counts steps, and
         is NaN past the end of a shorter scenario. With focus it counts from each sample's `start`.
         """
-        return datasets.margin(self._samples)
+        return arrays.margin(self._samples)
 
     @cached_property
     def shortfall(self) -> xr.DataArray:
         """Unserved MW after dispatch, as a Dask array over (sample, hour)."""
-        return datasets.shortfall(self._samples)
+        return arrays.shortfall(self._samples)
 
     def __repr__(self) -> str:
         kind = "windows" if self.focus else "samples"
@@ -228,24 +229,27 @@ class Baseline:
     def _repr_html_(self) -> str:
         rows = [
             (name, METRICS[name][1], *estimate, METRICS[name][0])
-            for name, estimate in self._samples.estimates().items()
+            for name, estimate in figures.intervals(self._samples).items()
         ]
-        table = pd.DataFrame(rows, columns=["metric", "meaning", *Estimate._fields, "unit"])
+        table = pd.DataFrame(rows, columns=["metric", "meaning", *Interval._fields, "unit"])
         body = table.to_html(index=False, na_rep="unknown", float_format="{:,.4g}".format)
         return f"<p><b>{html.escape(repr(self)[1:-1])}</b></p>{body}"
 
 
-def baseline_of(samples: SampleSet) -> Baseline:
-    return Baseline(samples.system, samples.store, samples.samples, samples.options)
+def baseline_of(samples: Samples) -> Baseline:
+    return Baseline(samples.system, samples.store, samples.count, samples.options)
 
 
-def samples_of(baseline: Baseline) -> SampleSet:
+def samples_of(baseline: Baseline) -> Samples:
     expect(baseline, Baseline, "simulate")
     return baseline._samples  # noqa: SLF001
 
 
-def answered(question: Callable[..., xr.Dataset], baseline: Baseline, *asked: Any) -> xr.Dataset:
+def answered(
+    question: Callable[..., Table | xr.Dataset], baseline: Baseline, *asked: Any
+) -> xr.Dataset:
     """The answer, with its warnings as lines of the attribute `warnings`, should it have any."""
     with collected(pass_on=True) as messages:
         found = question(samples_of(baseline), *asked)
+    found = found.dataset if isinstance(found, Table) else found
     return found.assign_attrs(warnings="\n".join(messages)) if messages else found

@@ -12,7 +12,7 @@ from capacc.errors import expect
 from capacc.library.baseline import Baseline, answered, baseline_of
 from capacc.messages import collected
 from capacc.options import options_from
-from capacc.samples import simulate as sampling
+from capacc.samples import baselines as sampling
 from capacc.system import System
 
 

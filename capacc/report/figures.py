@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from capacc.report.wording import EVENT_MEASURES
 from capacc.results.records import Record
-from capacc.stats.metrics import Z95
+from capacc.stats.estimate import Z95
 
 BLUE = "#1f5fa8"
 ORANGE = "#d9730d"

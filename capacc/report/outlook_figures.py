@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from capacc.analyses.planning import standards
+from capacc.analyses.planning import targets
 from capacc.report import outlook_tables, risk_tables
 from capacc.report.figures import (
     BLUE,
@@ -23,7 +23,7 @@ from capacc.report.figures import (
     styled,
 )
 from capacc.results.records import Record
-from capacc.stats.metrics import Z95
+from capacc.stats.estimate import Z95
 
 MOST_PANELS = 20
 """Only so many classes or additions get a plot, to keep the page short."""
@@ -56,7 +56,7 @@ def need(outlook: Record) -> Figure:
 @styled
 def reliability(outlook: Record) -> Figure:
     """Draw the first criterion's metric by year, on a log scale if every year has a shortfall."""
-    metric, most = standards.criteria(outlook["target"])[0]
+    metric, most = targets.criteria(outlook["target"])[0]
     rows = [row["metrics"][metric] | {"year": row["year"]} for row in outlook["years"]]
     rows = [row | {"y": row["value"], "y_stderr": row["stderr"]} for row in rows]
     figure = lines({"": rows}, "year", "y", "", risk_tables.HEADING_OF[metric])

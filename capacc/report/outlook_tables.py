@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from capacc.analyses.planning import standards
+from capacc.analyses.planning import targets
 from capacc.errors import in_full
 from capacc.report import factor_tables, risk_tables, wording
 from capacc.report.display import Cell, Layout, Source, measured, number, tabulate
@@ -29,7 +29,7 @@ Line = tuple[str, list]
 
 def metrics_of(outlook: Record) -> list[str]:
     """Return the metric of each criterion of the outlook's target."""
-    return [criterion.metric for criterion in standards.criteria(outlook["target"])]
+    return [criterion.metric for criterion in targets.criteria(outlook["target"])]
 
 
 def classes_of(outlook: Record) -> dict[str, list[Record]]:
@@ -145,7 +145,7 @@ def everything(outlook: Record) -> Table:
         lines += _metric_lines(years, metric)
     if len(metrics_of(outlook)) > 1:
         binding = [row.get("binding", "").partition("=")[0] for row in years]
-        lines.append(("Binds", [metric.replace(standards.CHANCE, "chance") for metric in binding]))
+        lines.append(("Binds", [metric.replace(targets.CHANCE, "chance") for metric in binding]))
     places = 1 if _is_small(outlook) else 0
     lines += _estimate("MW to add", years, "firm_mw", places)
     lines += _estimate("Requirement (MW)", years, "accredited_requirement_mw", places)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from capacc.analyses.planning import standards
+from capacc.analyses.planning import targets
 from capacc.report import outlook_tables
 from capacc.report.wording import GROUPS
 from capacc.results.records import Record
@@ -96,7 +96,7 @@ def _of_case(case: Record) -> dict[str, list[Record]]:
 def _year_row(year: Record) -> Record:
     """Return the single figures of one year of an outlook, with the metrics that can be targets."""
     row = {key: value for key, value in year.items() if not isinstance(value, list | dict)}
-    for metric in standards.TARGETS:
+    for metric in targets.TARGETS:
         estimate = year["metrics"][metric]
         row[metric] = estimate["value"]
         for error in ("stderr", "weather_stderr"):

@@ -2,8 +2,8 @@
 
 import math
 
-from capacc.analyses.planning import standards
-from capacc.analyses.planning.calibration import CUSTOMARY, Target
+from capacc.analyses.planning import targets
+from capacc.analyses.planning.targets import CUSTOMARY, Target
 from capacc.report import wording
 from capacc.results.records import Record
 
@@ -56,8 +56,8 @@ def verdict(case: Record, target: str | None) -> Record:
     years = 1.0 if target else case["period_years"]
     if aimed_at and aimed_at == case.get("calibration", {}).get("target"):
         aimed_at = case["calibration"]["binding"]
-    standard = standards.spelled(target or str(CUSTOMARY))
-    judged = [_judged(case, each, years, aimed_at) for each in standards.criteria(standard)]
+    standard = targets.spelled(target or str(CUSTOMARY))
+    judged = [_judged(case, each, years, aimed_at) for each in targets.criteria(standard)]
     worst, *others = sorted(judged, key=lambda found: list(VERDICTS).index(found["word"]))
     about = {"standard": standard, "years": years, "is_customary": not target}
     return worst | about | {"others": others}

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from capacc.analyses.planning.standards import criteria
+from capacc.analyses.planning.targets import criteria
 from capacc.errors import in_full
 from capacc.results.records import Record
 from capacc.stats.metrics import FEW_SHORTFALLS

@@ -7,6 +7,7 @@ import numpy as np
 from numcodecs import LZ4
 from zict import LRU
 
+from capacc.caching import key_of
 from capacc.engine.kernels.layout import BRIDGE, Episodes
 from capacc.engine.model.model import Model
 from capacc.engine.model.need import Need
@@ -15,7 +16,13 @@ from capacc.samples.store.store import Store
 from capacc.system import identity
 
 REMEMBERED_BYTES = 128 << 20
+"""Each process keeps about as much as one running task takes."""
+
 FIRST_WINDOWS = 4096
+"""Side figures seldom use more windows than these, and use them several times."""
+
+WORTH_REMEMBERING = 8
+"""If the stored steps are this many times the episodes, finding those is most of the work."""
 
 
 def size_of(arrays: Iterable[np.ndarray]) -> int:
@@ -23,12 +30,12 @@ def size_of(arrays: Iterable[np.ndarray]) -> int:
 
 
 class Held(NamedTuple):
-    """Episodes in memory. With many storages, bridges are most of them, and are much alike."""
+    """Episodes in memory. With many storages, their bridges take most room and are compressed."""
 
     samples: range
     episodes: Episodes
     bridges: bytes | None  # Compressed, in place of those of the episodes.
-    runs: int
+    runs: int  # The count of rows of the bridges.
 
     @staticmethod
     def of(samples: range, episodes: Episodes) -> "Held":
@@ -58,21 +65,27 @@ _remembered: LRU[Any, list[Held]] = LRU(
 def episodes_of(
     store: Store, model: Model, samples: range, need: Need
 ) -> Iterable[tuple[range, Episodes]]:
-    """For samples of one chunk. If the store does not cover the need, they are drawn again.
+    """Return the episodes of some samples of one chunk. They are drawn again if need be.
 
     Where few tight steps lead to a shortfall, finding those is most of a question's work. So they
     are remembered for the next question. So are the first windows that are drawn again, which all
     side figures use. They cover an equal need only: a larger one would be as right, but its sums
     would round differently, and the last bit of a result would depend on who remembered what.
     """
-    key = (store.settings.token, identity.fingerprint(model.system), samples, need.key)
+    key = key_of(
+        store.settings.token,
+        identity.fingerprint(model.system),
+        samples.start,
+        samples.stop,
+        need.key,
+    )
     if (held := _remembered.get(key)) is not None:
         return map(Held.opened, held)
     sampler = chunks.stored_sampler(store)
     if chunks.stored_need(store).covers(need):
         arrays = chunks.read_arrays(store, samples)
         slices = [(samples, sampler.from_store(model, samples, need, arrays))]
-        if 8 * size_of(slices[0][1]) >= size_of(arrays.values()):
+        if WORTH_REMEMBERING * size_of(slices[0][1]) >= size_of(arrays.values()):
             return slices
     elif sampler.is_weighted and samples.stop <= FIRST_WINDOWS and not need.every_step:
         slices = list(sampler.episodes(model, samples, need))

@@ -95,6 +95,14 @@ class Estimate:
             np.array([part.numerical for part in parts]),
         )
 
+    def as_lists(self) -> dict[str, Any]:
+        """Return the estimate in a form that JSON can hold."""
+        return {name: array.tolist() for name, array in vars(self).items()}
+
+    @staticmethod
+    def from_lists(lists: dict[str, Any]) -> "Estimate":
+        return Estimate(**{name: np.array(each, float) for name, each in lists.items()})
+
     # The errors.
 
     @property
@@ -160,9 +168,24 @@ class Estimate:
             error = np.sqrt((self.year_count - 1) * self.years.var(axis=-1))
         return np.where(error <= ROUNDING * np.abs(self.value), 0.0, error)
 
+    def error_from(self, other: "Estimate") -> np.ndarray:
+        """Return the part of the sampling error that moves together with another, single figure."""
+        size = float(other.plain_stderr)
+        if not size > 0:
+            return np.zeros(self.shape)
+        return np.abs(self.batch_moves @ other.batch_moves) / size
+
     def with_error(self, error: np.ndarray | float) -> "Estimate":
         """Add an error that is independent of all others, such as the tolerance of a search."""
         return replace(self, numerical=np.hypot(self.numerical, error))
+
+    def with_shared_error(self, error: np.ndarray | float) -> "Estimate":
+        """Add an error that cancels between figures that share it, as noise from sampling does.
+
+        It is spread over the batches in one fixed pattern of signs.
+        """
+        signs = np.resize([1.0, -1.0], BATCHES) / math.sqrt(BATCHES)
+        return replace(self, batches=self.batches + np.asarray(error)[..., None] * signs)
 
     def with_least_error(self, least: np.ndarray | float) -> "Estimate":
         """Raise the standard error to `least` wherever it is lower. NaN makes it unknown."""

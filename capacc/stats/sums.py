@@ -35,6 +35,15 @@ class Sums:
         sums.include(np.arange(count), np.zeros(count, int) if year is None else year, outcomes)
         return sums
 
+    @staticmethod
+    def of_groups(by_group: np.ndarray, count: int) -> "Sums":
+        """Take sums[group, column] of `count` samples, which were dealt into fewer batches."""
+        groups, columns = by_group.shape
+        sums = Sums.zeros(range(0), columns, np.zeros(0))
+        sums.by_batch[:groups] = by_group
+        sums.batch_sizes[:groups] = count // groups + (np.arange(groups) < count % groups)
+        return sums
+
     def include(self, sample: np.ndarray, year: np.ndarray, outcomes: np.ndarray) -> None:
         """Add outcomes[row, column] in place, given the sample number and the year of each row."""
         rows = np.ascontiguousarray(outcomes, float)

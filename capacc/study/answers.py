@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from capacc.analyses.accreditation import accredit, totals
+from capacc.analyses.accreditation import accredit
 from capacc.analyses.market import clearing
 from capacc.analyses.market.offers import built
 from capacc.analyses.planning import calibration, curves, standards, tranches
@@ -28,10 +26,10 @@ from capacc.options import (
 )
 from capacc.results.records import Record
 from capacc.samples import design
-from capacc.samples.sample_set import SampleSet
-from capacc.samples.simulate import grown
-from capacc.stats.measures import Risk
-from capacc.stats.noise import NO_SHIFTS
+from capacc.samples.drift import Drift
+from capacc.samples.samples import Samples
+from capacc.stats.estimate import Estimate
+from capacc.stats.measures import Measure
 from capacc.study import owners, provenance, records
 from capacc.study.cache import baseline_for
 from capacc.study.cleared import after_clearing
@@ -47,11 +45,11 @@ class Answerer(NamedTuple):
     """Both take the question's options too."""
 
     check: Callable[[System, Any], object]  # Finds what is wrong before anything is sampled.
-    answer: Callable[[SampleSet, Any], Record]
+    answer: Callable[[Samples, Any], Record]
 
 
 QUESTIONS: dict[type, Answerer] = {
-    Assessment: Answerer(lambda _, options: Risk.parse(options.risk), records.assessment),
+    Assessment: Answerer(lambda _, options: Measure.parse(options.risk), records.assessment),
     Accreditation: Answerer(accredit.plan, records.accreditation),
     Calibration: Answerer(standards.check, records.calibration),
     Curve: Answerer(curves.check, records.firm_curve),
@@ -69,7 +67,7 @@ def _explained(questions: Sequence[Options]) -> list[Options]:
     return found
 
 
-def _detail(baseline: SampleSet, named: Sequence[Resource]) -> Record:
+def _detail(baseline: Samples, named: Sequence[Resource]) -> Record:
     hourly = datasets.hourly(baseline)
     pages = [owners.in_hours_that_matter(baseline.system, part, hourly) for part in named]
     return records.detail(baseline, hourly) | {"owners": pages}
@@ -84,22 +82,22 @@ class Draw:
     questions: Sequence[Options]
     may_take_fewer: bool = False
     at_least: int = 0
-    _baseline: SampleSet | None = None
+    _baseline: Samples | None = None
 
     def __dask_tokenize__(self) -> str:
         """Return what decides the samples. Their store and its headroom change no result."""
         sampling = replace(self.sampling, store=None)
         return key_of(self.system, sampling, self.may_take_fewer, self.at_least)
 
-    def baseline(self) -> SampleSet:
+    def baseline(self) -> Samples:
         if self._baseline is None:
             sampling = self.sampling
             if self.may_take_fewer and sampling.focus:
                 samples = design.enough_samples(model_of(self.system), sampling.samples)
                 sampling = replace(sampling, samples=samples)
             self._baseline = baseline_for(self.system, sampling, self.questions)
-        if self.at_least > self._baseline.samples:
-            self._baseline = grown(self._baseline, self.at_least)
+        if self.at_least > self._baseline.count:
+            self._baseline = self._baseline.grow(self.at_least)
         return self._baseline
 
 
@@ -110,15 +108,19 @@ def _answered(draw: Draw, answer: Callable, options: Any, _as_written: str) -> R
 def _calibrated(draw: Draw, target: str, precision: float | None) -> Record:
     baseline = draw.baseline()
     found = standards.load_for(baseline, target, precision)
-    record = records.calibrated(found)
+    record = records.calibrated(found.dataset)
     record["as_given"] = records.as_given(baseline, record["calibration"])
-    return record | records.plain({"load": calibration.scale_of(found)})
+    return record | {"load": found.estimates["load_scale"].as_lists()}
 
 
 def _markets(
-    system: System, sampling: Sampling, options: Clearing, load: totals.LoadScale, _files: list[str]
+    system: System,
+    sampling: Sampling,
+    options: Clearing,
+    drifts: Sequence[Drift],
+    _files: list[str],
 ) -> Record:
-    return records.markets(clearing.run(system, sampling, options, load))
+    return records.markets(clearing.run(system, sampling, options, drifts))
 
 
 class Answers:
@@ -132,7 +134,7 @@ class Answers:
         self.may_take_fewer = False  # Samples, if the system is short so often that fewer will do.
         self._draw: Draw | None = None
         self._reached = 0  # The most samples that a precision has called for.
-        self._load = totals.AS_GIVEN
+        self.drifts: tuple[Drift, ...] = ()  # What calibrations have done to the system.
         self._offered: System | None = None  # With all that was on offer in a market.
 
     def ask(self, system: System, answer: Callable, options: Any) -> Piece:
@@ -162,9 +164,9 @@ class Answers:
         self.record |= {"calibration": piece["calibration"], "calibrated_to": target}
         if self.case.ends_at_calibration and not self.study.market:
             self.record["as_given"] = piece["as_given"]
-        scale, error, shifts, _ = piece["load"]
-        self._load = totals.LoadScale(scale, error or 0.0, np.array(shifts, float))
-        return scale
+        scale = Estimate.from_lists(piece["load"])
+        self.drifts = (Drift("load", scale),)  # It makes up for the error of any earlier one.
+        return float(scale)
 
     def cleared(self, system: System, options: Clearing) -> System:
         sampling = self.sampling(system)
@@ -181,7 +183,7 @@ class Answers:
                 self.sampling = lambda fleet: replace(usual(fleet), samples=samples)
 
         files = [provenance.sha256(file) for file in self.study.market_files]
-        asked = system, replace(sampling, store=None), options, self._load, files
+        asked = system, replace(sampling, store=None), options, self.drifts, files
         self.record |= self.progress.once(_markets, *asked)[0]
         market = clearing.plan(system, options)
         self._offered = market.system
@@ -208,9 +210,7 @@ class Answers:
         if self._offered is not None:
             questions = [after_clearing(each, self._offered, system) for each in questions]
         answers = {kind: question.answer for kind, question in QUESTIONS.items()}
-        if self._load.shifts.size != len(system.scenarios):  # A later change took some away.
-            self._load = self._load._replace(shifts=NO_SHIFTS)
-        answers[Accreditation] = partial(records.accreditation, load=self._load)
+        answers[Accreditation] = partial(records.accreditation, drifts=self.drifts)
         for index, options in enumerate(questions):  # The others use the samples that these add.
             if getattr(options, "precision", None):
                 pieces[index] = self.ask(system, answers[Accreditation], options)

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from capacc.analyses.accreditation.steps import parse_step
+from capacc.analyses.accreditation.increments import parse_increment
 from capacc.engine.model.model import model_of
 from capacc.options import Accreditation, Options, Sampling
 from capacc.paths import cache_dir
-from capacc.samples.sample_set import SampleSet
-from capacc.samples.simulate import simulate
+from capacc.samples.baselines import simulate
+from capacc.samples.samples import Samples
 from capacc.samples.store import kept
 from capacc.system import System, identity
 
@@ -27,11 +27,13 @@ def allowance_for(system: System, questions: Iterable[Options]) -> float:
             system.storage or system.demand_response
         )
         if not str(options.method).startswith("ipa"):
-            needs.append(min((parse_step(options.step) or 0) * steps, abs(system.peak_mw) / 20))
+            needs.append(
+                min((parse_increment(options.step) or 0) * steps, abs(system.peak_mw) / 20)
+            )
     return max(needs)
 
 
-def baseline_for(system: System, options: Sampling, questions: Iterable[Options] = ()) -> SampleSet:
+def baseline_for(system: System, options: Sampling, questions: Iterable[Options] = ()) -> Samples:
     headroom_mw, store = options.headroom_mw, options.store
     if headroom_mw is None:
         headroom_mw = float(model_of(system).charging_mw.sum()) + allowance_for(system, questions)

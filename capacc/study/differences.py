@@ -11,7 +11,7 @@ from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
 from capacc.engine.shortfalls import TALLIED
 from capacc.errors import in_full
-from capacc.samples.sample_set import SampleSet
+from capacc.samples.samples import Samples
 from capacc.stats.metrics import ACCREDITED, METRICS
 from capacc.study.records import Record, plain
 from capacc.study.request import Case
@@ -122,10 +122,10 @@ def _batch_sums(model: Model, _: range, episodes: Episodes) -> np.ndarray:
     return np.array([np.bincount(short % BATCHES, row, BATCHES) for row in values])
 
 
-def batches(baseline: SampleSet, _: object) -> Record:
+def batches(baseline: Samples, _: object) -> Record:
     """Each batch's part of each metric. Two cases of one seed have the same samples in a batch."""
-    sums = baseline.evaluator().reduce("batches", _batch_sums) / baseline.samples
-    return plain(dict(zip(TALLIED, sums, strict=True)) | {"samples": baseline.samples})
+    sums = baseline.reduce("batches", _batch_sums) / baseline.count
+    return plain(dict(zip(TALLIED, sums, strict=True)) | {"samples": baseline.count})
 
 
 def _paired_stderr(old: Record, new: Record, metric: str) -> float | None:

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from capacc.analyses.accreditation.settling import settled
-from capacc.analyses.accreditation.totals import LoadScale
-from capacc.analyses.planning import standards, tranches
-from capacc.analyses.planning.calibration import CUSTOMARY, installed_mw, shifts_of
+from capacc.analyses.planning import standards, targets, tranches
+from capacc.analyses.planning.calibration import installed_mw
+from capacc.analyses.planning.targets import CUSTOMARY
 from capacc.errors import InputError, in_full
 from capacc.io.formats.tables.candidates import candidate
 from capacc.messages import METHOD
 from capacc.options import Accreditation, Changes, Outlook, Surface
 from capacc.results.records import Record
-from capacc.samples.sample_set import SampleSet
-from capacc.stats.metrics import Z95
+from capacc.samples.drift import Drift
+from capacc.samples.samples import Samples
+from capacc.stats.estimate import Z95, Estimate
 from capacc.study import records
 from capacc.study.answers import Answers
 from capacc.study.request import Case, Study
@@ -50,7 +51,7 @@ def parse_years(given: Any) -> list[int]:
 
 
 def target_of(options: Outlook) -> str:
-    return standards.spelled(options.target or str(CUSTOMARY))
+    return targets.spelled(options.target or str(CUSTOMARY))
 
 
 def cases(study: Study, options: Outlook, read: Callable[[Case], System]) -> Iterator[Case]:
@@ -96,19 +97,21 @@ def _tranches(system: System, options: Outlook) -> Surface | None:
 
 
 def check(system: System, options: Outlook) -> None:
-    for criterion in standards.criteria(target_of(options)):
+    for criterion in targets.criteria(target_of(options)):
         criterion.check_period(system)
     if asked := _tranches(system, options):
         tranches.check(system, asked)
 
 
-def _need(baseline: SampleSet, asked: tuple[str, float, int]) -> Record:
+def _need(baseline: Samples, asked: tuple[str, float, int]) -> Record:
     found = standards.firm_for(baseline, *asked)
-    return records.calibrated(found)["calibration"] | records.plain({"shifts": shifts_of(found)})
+    return records.calibrated(found.dataset)["calibration"] | {
+        "estimate": found.estimates["firm_mw"].as_lists()
+    }
 
 
-def _factors(baseline: SampleSet, options: Accreditation, load: LoadScale) -> Record:
-    return records.accreditation(baseline, options, load, places=False)
+def _factors(baseline: Samples, options: Accreditation, firm: Drift) -> Record:
+    return records.accreditation(baseline, options, [firm], places=False)
 
 
 def _with_margin(found: Record, key: str, names: tuple[str, str], peak_mw: float) -> Record:
@@ -140,13 +143,12 @@ def _of_class(found: Record, part_year: Sequence[Resource]) -> Record:
 def _accredited(answers: Answers, system: System, need: Record, precision: float) -> Record:
     if not need["achieved"]:
         raise InputError("The MW that meet the target leave no shortfall, so no risk to reduce.")
-    shifts_mw = np.array(need["shifts"], float)
-    load = LoadScale(1.0, need["firm_mw_stderr"], shifts_mw, firm_mw=need["firm_mw"])
+    firm = Drift("firm", Estimate.from_lists(need["estimate"]))
     asked = settled(
         Accreditation(resources=list(system.resources), by="class", precision=precision)
     )
     moved = standards.with_firm(system, need["firm_mw"])
-    found = answers.ask(moved, partial(_factors, load=load), asked)[0]
+    found = answers.ask(moved, partial(_factors, firm=firm), asked)[0]
     totals, part_year = found["totals"], service.there_for_part(system)
     row = {"classes": [_of_class(each, part_year) for each in found["resources"]]}
     row |= {key: x for key, x in totals.items() if key.startswith("accredited_mw")}
@@ -157,7 +159,7 @@ def _accredited(answers: Answers, system: System, need: Record, precision: float
 def _as_it_is(assessed: Record, system: System, target: str) -> Record:
     row: Record = {"year": year_of(system), "peak_mw": forecast.peak_mw(system)}
     row["metrics"] = metrics = assessed.get("mean_metrics") or assessed["metrics"]
-    is_short = any((metrics[m]["value"] or 0) > most for m, most in standards.criteria(target))
+    is_short = any((metrics[m]["value"] or 0) > most for m, most in targets.criteria(target))
     row |= {"is_short": is_short, "firm_mw": None, "firm_mw_stderr": None}
     return row | {"classes": [], "fleet_changes": service.events(system)}
 

@@ -1,5 +1,6 @@
 """Results as plain lists and dicts: what is printed as JSON, and what reports are made from."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,16 +14,18 @@ from capacc.analyses.planning import tranches
 from capacc.analyses.planning.calibration import installed_mw
 from capacc.analyses.planning.curves import curve, curve_around
 from capacc.analyses.planning.standards import calibrate
-from capacc.analyses.reliability import datasets, story
+from capacc.analyses.reliability import cautions, datasets, story
 from capacc.analyses.reliability.exact import convolve
+from capacc.analyses.reliability.figures import figures as metric_figures
+from capacc.analyses.reliability.figures import intervals
 from capacc.errors import percent
 from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
 from capacc.results.records import Record, plain
-from capacc.samples import cautions, views
-from capacc.samples.sample_set import SampleSet
-from capacc.stats.measures import MEAN, Risk
+from capacc.samples import tallies
+from capacc.samples.drift import Drift
+from capacc.samples.samples import Samples
+from capacc.stats.measures import MEAN, Measure
 from capacc.stats.metrics import METRICS
-from capacc.stats.noise import Weather
 from capacc.system import System, assumptions, calendar, demand, operation, summary
 
 HOURS_LISTED = 12
@@ -39,16 +42,18 @@ def checked(case: Record) -> str:
     )
 
 
-def _metrics(baseline: SampleSet, group: views.Group = views.WHOLE, risk: Risk = MEAN) -> Record:
-    figures = baseline.figures(group, risk)
+def _metrics(
+    baseline: Samples, group: tallies.Group = tallies.WHOLE, risk: Measure = MEAN
+) -> Record:
+    figures = metric_figures(baseline, group, risk)
     return {name: found | {"unit": METRICS[name][0]} for name, found in figures.items()}
 
 
-def assessment(baseline: SampleSet, options: Assessment) -> Record:
+def assessment(baseline: Samples, options: Assessment) -> Record:
     """With another risk measure, `metrics` holds that, and the means move to `mean_metrics`."""
-    system, measure, hits = baseline.system, Risk.parse(options.risk), baseline.short_samples
-    record = baseline.attributes() | {"peak_mw": system.peak_mw, "shortfall_samples": hits}
-    baseline.warn()
+    system, measure, hits = baseline.system, Measure.parse(options.risk), baseline.short_samples
+    record = baseline.attributes | {"peak_mw": system.peak_mw, "shortfall_samples": hits}
+    cautions.warn(baseline)
     record |= {
         "focus": baseline.focus,
         "effective_samples": baseline.effective_shortfalls,
@@ -58,7 +63,7 @@ def assessment(baseline: SampleSet, options: Assessment) -> Record:
     }
     if measure != MEAN:
         record |= {"mean_metrics": record["metrics"], "metrics": _metrics(baseline, risk=measure)}
-    for by, members in views.groups(system).items():
+    for by, members in tallies.groups(system).items():
         if len(members) > 1:
             record[f"{by}s"] = [
                 {"name": name, "metrics": _metrics(baseline, (by, index))}
@@ -75,13 +80,13 @@ def assessment(baseline: SampleSet, options: Assessment) -> Record:
     )
 
 
-def as_given(baseline: SampleSet, calibration: Record) -> Record:
+def as_given(baseline: Samples, calibration: Record) -> Record:
     """The reliability of a system before its load is calibrated, and its MW short or spare."""
     record = {k: x for k, x in calibration.items() if k.startswith(("spare_", "target", "adjust"))}
-    record |= {"peak_mw": baseline.system.peak_mw, "samples": baseline.samples}
+    record |= {"peak_mw": baseline.system.peak_mw, "samples": baseline.count}
     record |= {"focus": baseline.focus, "shortfall_samples": baseline.short_samples}
     doubts = cautions.uneven_weights(baseline.short_samples, baseline.effective_shortfalls)
-    record["doubts"] = [*baseline.evaluator().cautions, *doubts]
+    record["doubts"] = [*baseline.cautions, *doubts]
     return plain(record | {"metrics": _metrics(baseline)})
 
 
@@ -89,7 +94,7 @@ def rows(dataset: xr.Dataset) -> list[Record]:
     return plain(dataset.to_dataframe().reset_index().to_dict("records"))
 
 
-def event_sizes(baseline: SampleSet) -> list[Record]:
+def event_sizes(baseline: Samples) -> list[Record]:
     found = datasets.events(baseline)
     return plain(found.to_dataframe()[[*found.coords, *found.data_vars]].to_dict("records"))
 
@@ -115,7 +120,7 @@ def factors(dataset: xr.Dataset) -> list[Record]:
                 "nameplate_mw",
                 "factor",
                 "stderr",
-                *(key for key in Weather._fields if key in row),
+                *(key for key in ("weather_stderr", "weather_low", "weather_high") if key in row),
                 "accredited_mw",
                 "evaluations",
             )
@@ -136,13 +141,11 @@ def _by(array: xr.DataArray, dim: str) -> list[Record]:
 
 
 def accreditation(
-    baseline: SampleSet,
-    options: Accreditation,
-    load: totals.LoadScale = totals.AS_GIVEN,
-    places: bool = True,
+    baseline: Samples, options: Accreditation, drifts: Sequence[Drift] = (), places: bool = True
 ) -> Record:
     """Factors under `resources`; with lines, also the worth of capacity by place."""
-    tables = accredit.run(baseline, options, load)
+    baseline = baseline.with_drifts(drifts)
+    tables = [table.dataset for table in accredit.run(baseline, options)]
     record: Record = dict(zip(("resources", "classes"), map(factors, tables), strict=False))
     attributes = tables[0].attrs
     if sums := {
@@ -156,11 +159,11 @@ def accreditation(
         method = options.method if str(options.method).startswith("ipa") else "mri"
         marginal = replace(options, method=method, resources=[], joint=False, addition="marginal")
         marginal = replace(marginal, precision=None, seasons=None, why=False)
-        baseline = baseline.for_side_tables()
+        baseline = baseline.side
         record["locations"] = [
             row
             for by in ("region", "interface")[: 1 + bool(baseline.system.lines)]
-            for row in factors(accredit.run(baseline, settled(replace(marginal, by=by)), load)[0])
+            for row in factors(accredit.run(baseline, settled(replace(marginal, by=by)))[0].dataset)
         ]
     return record
 
@@ -175,8 +178,8 @@ def merge(record: Record, more: Record) -> None:
         record[key] = record.get(key, found) if key == "totals" else found
 
 
-def calibration(baseline: SampleSet, options: Calibration) -> Record:
-    return calibrated(calibrate(baseline, options))
+def calibration(baseline: Samples, options: Calibration) -> Record:
+    return calibrated(calibrate(baseline, options).dataset)
 
 
 def _spare(found: Record, adjust: str) -> Record:
@@ -202,9 +205,9 @@ def calibrated(found: xr.Dataset) -> Record:
     return plain({"calibration": figures | _spare(figures, settings["adjust"]) | settings})
 
 
-def firm_curve(baseline: SampleSet, options: Curve) -> Record:
+def firm_curve(baseline: Samples, options: Curve) -> Record:
     """With regions, also the curve of each for capacity that is moved there from the rest."""
-    found, regions = curve(baseline, options), baseline.system.regions
+    found, regions = curve(baseline, options).dataset, baseline.system.regions
     centre_mw = found.attrs["centre_mw"]
     record = {"curve": rows(found), "centre_mw": centre_mw}
     record["centre_mw_stderr"] = plain(found.attrs.get("centre_mw_stderr", 0.0))
@@ -217,13 +220,15 @@ def firm_curve(baseline: SampleSet, options: Curve) -> Record:
         record["region_curves"] = [
             {"region": region, "moved_mw": row.pop("firm_mw")} | row
             for region in regions
-            for row in rows(curve_around(baseline, replace(options, moved_to=region), centre_mw))
+            for row in rows(
+                curve_around(baseline, replace(options, moved_to=region), centre_mw).dataset
+            )
         ]
     return record
 
 
-def elcc_surface(baseline: SampleSet, options: Surface) -> Record:
-    found = tranches.answer(baseline, options)
+def elcc_surface(baseline: Samples, options: Surface) -> Record:
+    found = tranches.answer(baseline, options).dataset
     if not options.separately:
         return points(found)
     settings = {key: found.attrs[key] for key in ("metric", "risk", "reference")}
@@ -328,17 +333,17 @@ def hourly_rows(hourly: xr.Dataset) -> list[Record]:
     return plain(frame[[*lead, *hourly.data_vars]].to_dict("records"))
 
 
-def convergence(baseline: SampleSet) -> list[Record]:
+def convergence(baseline: Samples) -> list[Record]:
     """EUE from the first samples, at sizes that double."""
-    sizes = {round(baseline.samples / 2**k) for k in range(10)}
+    sizes = {round(baseline.count / 2**k) for k in range(10)}
     return [
-        plain({"samples": size} | replace(baseline, samples=size).estimates()["eue"]._asdict())
+        plain({"samples": size} | intervals(baseline.head(size))["eue"]._asdict())
         for size in sorted(sizes)
-        if size >= min(100, baseline.samples)
+        if size >= min(100, baseline.count)
     ]
 
 
-def detail(baseline: SampleSet, hourly: xr.Dataset) -> Record:
+def detail(baseline: Samples, hourly: xr.Dataset) -> Record:
     """What only the report shows."""
     return plain(
         {

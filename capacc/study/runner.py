@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from capacc.analyses.market import clearing
-from capacc.analyses.planning import standards
-from capacc.analyses.planning.calibration import CUSTOMARY
+from capacc.analyses.planning import targets
+from capacc.analyses.planning.targets import CUSTOMARY
 from capacc.errors import InputError, in_full, placed
 from capacc.io import sources
 from capacc.io.cases import NAMES as BUILT_IN
@@ -19,11 +19,11 @@ from capacc.io.formats.tables.candidates import candidate, with_ratings
 from capacc.messages import INPUT, Message, by_weight, collected, send
 from capacc.options import Changes, Convolution, Options, Sampling, Surface
 from capacc.results.records import Record
+from capacc.samples.baselines import reopen
 from capacc.samples.drawing.samplers import needs_whole_periods
-from capacc.samples.sample_set import SampleSet
-from capacc.samples.simulate import reopen
+from capacc.samples.samples import Samples
 from capacc.samples.store.store import read_root
-from capacc.stats.measures import MEAN, Risk
+from capacc.stats.measures import MEAN, Measure
 from capacc.stats.metrics import ACCREDITED
 from capacc.study import differences, inputs, outlook, provenance, records, side_by_side
 from capacc.study.answers import QUESTIONS, Answers
@@ -54,7 +54,7 @@ def change(system: System, changes: Changes, scale_for: Callable[[System, str], 
     if given := {name: value for name, value in settings.items() if value is not None}:
         system = system.replace(**given)
     if changes.calibrate:
-        system = system.scale_load(scale_for(system, standards.spelled(changes.calibrate)))
+        system = system.scale_load(scale_for(system, targets.spelled(changes.calibrate)))
     return system.scale_load(changes.load_scale) if changes.load_scale is not None else system
 
 
@@ -62,15 +62,15 @@ def _of_whole_periods(options: Options | None) -> str | None:
     """What a question asks that windows cannot tell."""
     if getattr(options, "events", False):
         return "The distribution of events"
-    if what := standards.of_whole_periods(getattr(options, "target", None)):
+    if what := targets.of_whole_periods(getattr(options, "target", None)):
         return what
-    risk = Risk.parse(getattr(options, "risk", "mean"))
+    risk = Measure.parse(getattr(options, "risk", "mean"))
     return None if risk == MEAN else f"The {risk}"
 
 
 class Source(NamedTuple):
     system: System
-    stored: SampleSet | None
+    stored: Samples | None
 
 
 def _read(source: str | Path | System, study: Study, by_year: bool) -> Source:
@@ -143,7 +143,7 @@ class Runner:
             if study.outlook:
                 years = outlook.cases(study, study.outlook, lambda case: self._source(case).system)
                 self.study = replace(study, cases=list(years))
-            self.target = standards.spelled(study.target) if study.target else None
+            self.target = targets.spelled(study.target) if study.target else None
             for case in self.study.cases:
                 with collected(pass_on=not self._has_years) as self._said_early[case.name]:
                     self._check(case)
@@ -159,11 +159,11 @@ class Runner:
         study, system = self.study, self.system(case)
         self.sampling(system, case)
         if study.market:
-            goal, *others = standards.criteria(study.market.target or str(CUSTOMARY))
+            goal, *others = targets.criteria(study.market.target or str(CUSTOMARY))
             if others or goal.metric not in ACCREDITED:
                 raise InputError("A market clears to one criterion of eue, lolh or lold. Give one.")
             system = clearing.plan(system, study.market).system
-        for criterion in standards.criteria(self.target) if self.target else ():
+        for criterion in targets.criteria(self.target) if self.target else ():
             criterion.check_period(system)
         if study.outlook:
             outlook.check(system, study.outlook)
@@ -194,7 +194,7 @@ class Runner:
         tails = [what for options in asked if (what := _of_whole_periods(options))]
         if stored:
             defaults = {
-                "samples": stored.samples,
+                "samples": stored.count,
                 "seed": stored.sampling.seed,
                 "focus": stored.focus,
             }

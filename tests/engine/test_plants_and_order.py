@@ -90,9 +90,7 @@ def test_they_follow_the_dense_simulation_and_no_screen_loses_a_shortfall(seed):
     np.testing.assert_allclose(found, dense.outcomes(system, seed, 2)["eue"], atol=1e-6)
     both = []
     for every_step in (False, True):
-        evaluator = capacc.simulate(
-            system.scale_load(0.8), 100, every_step=every_step
-        )._samples.evaluator()
+        evaluator = capacc.simulate(system.scale_load(0.8), 100, every_step=every_step)._samples
         ways = [firm(evaluator.model), *(more_of(evaluator.model, n) for n in ("S0", "F0", "F1"))]
         both.append(per_sample(evaluator, [way * mw for way in ways for mw in (-1.5, 1.5)]))
     assert both[0].any()
@@ -115,7 +113,7 @@ def test_more_power_at_any_time_and_place_leaves_no_step_shorter(seed):
 def test_pathwise_slopes_equal_small_differences(seed):
     system = crowded(seed)
     new = replace(random_fuelled(np.random.default_rng([seed, 5]), "New"), region="R0")
-    evaluator = capacc.simulate(system, 20, seed)._samples.evaluator([new])
+    evaluator = capacc.simulate(system, 20, seed)._samples.with_candidates([new])
     model = evaluator.model
     ways = [firm(model), *(more_of(model, name) for name in model.system.resources)]
     ways += [longer(model, part.name) * x for part in system.storage for x in (0.02, -0.02)]
@@ -129,7 +127,7 @@ def test_more_energy_in_a_plant_is_valued_as_in_the_plant_built():
     system = summer_week(0.15, lake(0.15, 0.25))
     larger = system.replace(storage=[BATTERY, lake(0.15, 0.25 * (1 + 1e-7))])
     here, there = (capacc.simulate(each, 50) for each in (system, larger))
-    evaluator = here._samples.evaluator()
+    evaluator = here._samples
     slopes = per_sample(evaluator, [longer(evaluator.model, "Lake")], slope="exact")[:, 0]
     assert slopes.any()
     np.testing.assert_allclose(

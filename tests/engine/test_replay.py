@@ -26,7 +26,7 @@ import capacc
 from capacc.analyses.accreditation.directions import interfaces
 from capacc.engine.model.model import MODELS
 from capacc.engine.perturbation import NOTHING, firm, full_start, longer, more_load, more_of
-from capacc.samples.evaluator import Evaluator
+from capacc.samples.samples import Samples
 
 SEEDS = st.integers(0, 10**6)
 RESPONSES = st.sampled_from([False, True, True, "forgiven"])
@@ -50,7 +50,7 @@ def test_replay_equals_dense_simulation(seed, whole, response, roomy, season, fe
     baseline = capacc.simulate(system, SAMPLES, seed, chunk_samples=3)
     if roomy:  # Otherwise the larger perturbations exceed the headroom, and are drawn again.
         baseline = capacc.simulate(system, SAMPLES, seed, headroom_mw=baseline.headroom_mw + 15)
-    evaluator, rng = baseline._samples.evaluator(), np.random.default_rng(seed)
+    evaluator, rng = baseline._samples, np.random.default_rng(seed)
     model = evaluator.model
     cases = [(NOTHING, system, 0), (more_load(model) * 0.04, system.scale_load(1.04), 0)]
     cases += [(firm(model) * mw, system, mw) for mw in (-3, 2)]
@@ -91,7 +91,7 @@ def test_candidates_equal_the_system_with_them_built(seed, stores, response, fea
         candidates = (gas, random_fuelled(rng, "New store"), random_programme(rng, "New response"))
     system = system.replace(series={**system.series, **series})
     baseline = capacc.simulate(system, SAMPLES, seed, headroom_mw=65)
-    evaluator = baseline._samples.evaluator(candidates)
+    evaluator = baseline._samples.with_candidates(candidates)
     steps = [more_of(evaluator.model, c.name) * system.nameplate_mw(c) for c in candidates]
     built = [*map(system.add, candidates), system.add(*candidates), system]
     expected = [dense.outcomes(each, seed, SAMPLES) for each in built]
@@ -129,7 +129,7 @@ def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions,
     """Sample by sample, for every direction, with ties (whole numbers) and without."""
     system = random_system(seed, whole=whole, response=response, regions=regions, features=features)
     candidate = store("New", 4, 8, region="R0")
-    evaluator = capacc.simulate(system, 12, seed)._samples.evaluator([candidate])
+    evaluator = capacc.simulate(system, 12, seed)._samples.with_candidates([candidate])
     model = evaluator.model
     directions = [firm(model), *(more_of(model, name) for name in [*system.resources, "New"])]
     for part in system.storage:
@@ -149,7 +149,7 @@ def test_pathwise_slopes_equal_small_differences(seed, whole, response, regions,
 @given(SEEDS, st.booleans(), st.sampled_from([1, 3]))
 def test_so_do_those_through_debts_and_rationed_energy_between_jumps(seed, response, regions):
     system = random_system(seed, response=response, regions=regions, features=True)
-    evaluator = capacc.simulate(system, 8, seed)._samples.evaluator()
+    evaluator = capacc.simulate(system, 8, seed)._samples
     ways = [firm(evaluator.model), *(more_of(evaluator.model, name) for name in system.resources)]
     outcomes = per_sample(evaluator, [NOTHING, *(way * 3e-6 for way in ways)])
     slopes = per_sample(evaluator, ways, slope="pathwise")
@@ -162,7 +162,7 @@ def test_shadow_prices_equal_a_little_more_power_in_each_step(seed, response, re
     system = random_system(seed, 3, False, response, regions, season).scale_load(1.15)
     rng, rows = np.random.default_rng(seed), dense.rows_of(system, seed, 0)
     pathwise = property(lambda each: each.model.smoothing)  # One sample is seldom at a jump.
-    with mock.patch.object(Evaluator, "smoothing", pathwise):
+    with mock.patch.object(Samples, "smoothing", pathwise):
         prices = capacc.simulate(system, 1, seed).hourly().shadow_price.values[rows]
     extra_mw = 1e-5 * rng.random(prices.shape)  # A wrong price in any step shows in the sum.
     saved = dense.unserved(system, seed, 0) - dense.unserved(system, seed, 0, extra_mw)
@@ -188,7 +188,7 @@ def test_a_full_start_equals_the_system_that_has_one(seed, stores, regions):
     full = system.replace(
         storage=[dataclasses.replace(s, initial_charge=1) for s in system.storage]
     )
-    evaluator = capacc.simulate(system, 30, seed)._samples.evaluator()
+    evaluator = capacc.simulate(system, 30, seed)._samples
     start = sum((full_start(evaluator.model, s.name) for s in system.storage), NOTHING)
     assert_same(evaluator, [start], [capacc.simulate(full, 30, seed).outcomes()])
 

@@ -18,11 +18,11 @@ import capacc
 from capacc import CapaccWarning, InputError, LoadForecast, options
 from capacc.analyses.accreditation import accredit
 from capacc.analyses.accreditation.settling import settled
-from capacc.analyses.accreditation.totals import LoadScale
 from capacc.analyses.planning.standards import with_firm
 from capacc.cluster import graph
-from capacc.samples.simulate import simulate
-from capacc.stats.noise import NO_SHIFTS
+from capacc.samples.baselines import simulate
+from capacc.samples.drift import Drift
+from capacc.stats.estimate import Estimate
 from capacc.study import side_by_side
 
 EUE_MWH = 300
@@ -100,9 +100,10 @@ def test_with_every_feature_the_need_brings_the_year_to_the_target(seed):
 def test_the_error_of_the_need_is_in_the_errors_of_the_factors():
     system, asked = with_firm(by_hand(2031), 60), settled(options.Accreditation(by="class"))
     baseline = simulate(system, options.Sampling(2000))
+    needs = [Drift("firm", Estimate.exact(60.0).with_error(mw)) for mw in (0, 20)]
     sure, unsure = (
-        accredit.run(baseline, asked, LoadScale(1, mw, NO_SHIFTS, 60))[0].sel(resource="Gas")
-        for mw in (0, 20)
+        accredit.run(baseline.with_drifts([need]), asked)[0].dataset.sel(resource="Gas")
+        for need in needs
     )
     ends = [exact_with(by_hand(2031), mw).factor[0].item() for mw in (60, 20)]
     added = np.sqrt(unsure.stderr**2 - sure.stderr**2).item()

@@ -1,273 +1,292 @@
-"""Accreditation from a baseline: choose the directions, and run the method along them."""
+"""Accreditation from a baseline: run the method along the directions, and tabulate the credits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
-import xarray as xr
+import numpy as np
 
 from capacc.analyses.accreditation import (
     directions,
     doubts,
+    increments,
     precision,
     results,
+    scope,
     seasons,
-    smoothed_counts,
-    steps,
     totals,
     why,
 )
 from capacc.analyses.accreditation.additions import whole_credits
-from capacc.analyses.accreditation.at_target import AtTarget
-from capacc.analyses.accreditation.capability import aimed
+from capacc.analyses.accreditation.capability import near_changes
 from capacc.analyses.accreditation.directions import Direction
-from capacc.analyses.accreditation.marginal import Method
+from capacc.analyses.accreditation.marginal import Credit, Method, combined
 from capacc.analyses.accreditation.results import Credits
+from capacc.analyses.accreditation.scope import plan
 from capacc.analyses.accreditation.settling import SHARED
 from capacc.engine import perturbation
-from capacc.engine.model.model import Model, model_of
-from capacc.engine.perturbation import NOTHING
-from capacc.errors import InputError, abridge, in_full
-from capacc.messages import METHOD
+from capacc.engine.perturbation import NOTHING, Perturbation
+from capacc.errors import InputError
+from capacc.messages import ESTIMATE, METHOD
 from capacc.options import Accreditation
-from capacc.samples.estimator import Estimator
-from capacc.samples.sample_set import SampleSet
-from capacc.stats.measures import Risk
-from capacc.system import Resource, Storage, System, Unit
+from capacc.results.table import Table
+from capacc.risk.risk import Risk
+from capacc.samples.growth import Attempt, grown_until
+from capacc.samples.samples import Samples
+from capacc.stats.estimate import Estimate
+from capacc.stats.measures import Measure
+from capacc.system import Storage
 from capacc.system.description import values_of
 
-
-def _room_mw(model: Model, rows: Sequence[Direction]) -> dict[str, float]:
-    """How far each storage or demand response can shrink. A unit's output can go below zero."""
-    parts = [model.system.resources[name] for row in rows for name in row.members]
-    return {
-        part.name: 0.0 if part.name in model.candidates else model.system.nameplate_mw(part)
-        for part in parts
-        if not isinstance(part, Unit) and model.system.nameplate_mw(part)
-    }
+MOST_FROM_CALIBRATION = 0.8
+"""If a calibration makes this share of an error, more samples take off at most a fifth."""
 
 
-def _too_small(model: Model, rows: Sequence[Direction], step_mw: float) -> list[str]:
-    return [name for name, mw in _room_mw(model, rows).items() if not mw or mw < step_mw]
+class _Measured(NamedTuple):
+    """The credits of some rows and of their classes, and the method as it was in the end."""
+
+    method: Method
+    credits: Credits
+    classes: list[Direction]
 
 
-def _check_room_to_shrink(model: Model, rows: Sequence[Direction], step_mw: float) -> None:
-    if too_small := _too_small(model, rows, step_mw):
+class _Factors(NamedTuple):
+    """The tables of one attempt, with all that the work after the last attempt needs."""
+
+    samples: Samples
+    tables: list[Table]
+    rows: list[list[Direction]]  # Those of each table.
+    warn: Callable[[], None]  # Gives the warnings that they call for.
+
+
+def check_shortfalls(samples: Samples) -> None:
+    if not samples.short_samples:
         raise InputError(
-            f"A central difference takes {step_mw:g} MW away, which is more than there is of "
-            f"{abridge(too_small)}. Give a smaller --step, or --difference forward."
-        )
-
-
-def _for_interfaces(method: Method) -> Method:
-    """A step back that would be cut short is never taken, as it would be divided by the whole."""
-    if method.central and method.estimator.model.least_transfer_mw < method.step_mw:
-        METHOD.note(
-            f"A central difference takes {method.step_mw:g} MW from each interface, and at times "
-            "one carries less than that. So interfaces get a forward difference."
-        )
-        return replace(method, central=False)
-    return method
-
-
-def _usable(model: Model, rows: list[Direction], options: Accreditation) -> list[Direction]:
-    reason, left_out = "", []
-    if options.method == "ipa-paper":
-        reason, parts = "The paper's IPA covers generators only", model.system.resources
-        left_out = [r.name for r in rows if not all(isinstance(parts[n], Unit) for n in r.members)]
-    elif options.addition != "marginal":
-        reason = "An average credit needs some capacity"
-        left_out = [row.name for row in rows if not row.nameplate_mw]
-    if left_out:
-        METHOD.warn(f"{reason}, so there is no factor for {in_full(left_out)}.", *left_out)
-    return [row for row in rows if row.name not in left_out]
-
-
-def plan(system: System, options: Accreditation) -> tuple[tuple[Resource, ...], list[Direction]]:
-    """The candidates, and the directions before any grouping by class. Needs no samples."""
-    subjects = directions.as_subjects(options.resources, system)
-    candidates = directions.candidates_in(subjects, system)
-    model = model_of(system, candidates)
-    perturbation.firm(model, options.reference)
-    members = directions.members_of(model, subjects) if options.addition in SHARED else None
-    rows = members or directions.resolve(model, system, subjects)
-    if options.by == "class" and not members:  # A class's factor is that of all of it.
-        rows = rows + directions.classmates(model, rows)
-    if options.seasons:
-        seasons.steps_of(system, options.seasons)
-    if options.by in ("region", "interface"):
-        rows = directions.regions(model) if options.by == "region" else directions.interfaces(model)
-    if not (rows := _usable(model, rows, options)):
-        raise InputError(f"There is no {options.by} to accredit by {options.method}.")
-    if options.difference == "central" and options.addition == "marginal":
-        _check_room_to_shrink(model, rows, steps.parse_step(options.step) or 0)
-    return candidates, rows
-
-
-def check_shortfalls(baseline: SampleSet) -> None:
-    if not baseline.short_samples:
-        raise InputError(
-            f"There is no shortfall in any of the {baseline.samples:,} samples, so there are no "
+            f"There is no shortfall in any of the {samples.count:,} samples, so there are no "
             "factors: capacity has no risk to reduce. Raise the load with --load-scale (`capacc "
             "calibrate` finds the scale that meets a target), or give more --samples."
         )
 
 
-def _total(rows: Sequence[Direction], addition: str) -> list[Direction]:
-    """The rows that add up to something, as one direction whose members are those rows."""
+def _mean_credit(group: Direction, found: Credits) -> Credit:
+    """Return the mean of the factors of a group's members, weighted by their MW."""
+    shares = group.shares
+    return combined(list(shares.values()), [found["factor", name] for name in shares])
+
+
+def _total(rows: Sequence[Direction], addition: str) -> Direction | None:
+    """Return the rows that add up to something, as one direction whose members are those rows."""
     counted = [row for row in rows if not row.is_new or addition in SHARED]
     members = {row.name: row.nameplate_mw for row in counted}
-    return [Direction("", "", "", math.fsum(members.values()), NOTHING, members)] if counted else []
+    return Direction("", "", "", math.fsum(members.values()), NOTHING, members) if counted else None
+
+
+def _for_interfaces(method: Method) -> Method:
+    """Use a forward difference where a central one would take more than an interface carries."""
+    if method.is_central and method.risk.model.least_transfer_mw < method.increment_mw:
+        METHOD.note(
+            f"A central difference takes {method.increment_mw:g} MW from each interface, and at "
+            "times one carries less than that. So interfaces get a forward difference."
+        )
+        return replace(method, is_central=False)
+    return method
 
 
 def _whole_classes(
     method: Method, rows: list[Direction]
 ) -> tuple[list[Direction], list[Direction]]:
-    """The rows' classes, and the other members that they need. Any with no factor rules one out."""
-    model = method.estimator.model
+    """Return the classes of some rows, and the other members that those classes need.
+
+    A class is left out if the method can give no factor to one of those others.
+    """
+    model = method.risk.model
     others = directions.classmates(model, rows)
-    unfit = set(_too_small(model, others, method.step_mw) if method.central else ())
-    unfit |= model.index_of.keys() if method.name == "ipa-paper" else set()
+    unfit = set(scope.too_small(model, others, method.increment_mw) if method.is_central else ())
+    if method.name == "ipa-paper":
+        unfit |= model.index_of.keys()
     left_out = {row.class_ for row in others if row.name in unfit}
     others = [row for row in others if row.class_ not in left_out]
     classes = directions.classes(model, rows + others)
     return [each for each in classes if each.name not in left_out], others
 
 
-def _marginal(method: Method, rows: Sequence[Direction], groups: Sequence[Direction]) -> Credits:
-    """Each row's factor and what goes with it, and the weighted mean of each group of rows."""
-    model, wanted = method.estimator.model, {("factor", row.name): row.per_mw for row in rows}
-    for row in rows if method.name == "ipa" else ():
-        storage = model.system.resources.get(row.name)
-        if isinstance(storage, Storage) and not row.is_new and list(row.members) == [row.name]:
-            longer = perturbation.longer(model, row.name)
-            energy_mwh = values_of(model.system, storage.energy_mwh).max()
-            if row.nameplate_mw and energy_mwh and not storage.min_output_mw:  # That takes both.
-                wanted["power_factor", row.name] = row.per_mw - longer * (1 / row.nameplate_mw)
-                wanted["energy_factor", row.name] = longer * (1 / energy_mwh)
-    place = {row.name: index for index, row in enumerate(rows)}
-    means = {
-        ("mean", group.name): [(share, place[name]) for name, share in group.shares.items()]
-        for group in groups
+def _power_and_energy(method: Method, row: Direction) -> dict[str, Perturbation]:
+    """Return the ways that add to a storage's power alone, and to its energy alone."""
+    model = method.risk.model
+    storage = model.system.resources.get(row.name)
+    if not isinstance(storage, Storage) or row.is_new or list(row.members) != [row.name]:
+        return {}
+    energy_mwh = values_of(model.system, storage.energy_mwh).max()
+    if not (row.nameplate_mw and energy_mwh) or storage.min_output_mw:  # A least output takes both.
+        return {}
+    longer = perturbation.longer(model, row.name)
+    return {
+        "power_factor": row.per_mw - longer * (1 / row.nameplate_mw),
+        "energy_factor": longer * (1 / energy_mwh),
     }
-    credits = method.credits([*wanted.values()], [*means.values()])
-    found, sums = dict(zip([*wanted, *means], credits, strict=True)), {}
+
+
+def _is_new_portfolio(row: Direction) -> bool:
+    return row.is_new and len(row.members) > 1
+
+
+def _marginal_credits(rows: Sequence[Direction], method: Method) -> Credits:
+    """Return each row's marginal factor, and the figures that go with it."""
+    ways = {("factor", row.name): row.per_mw for row in rows}
+    if method.name == "ipa":
+        for row in rows:
+            ways |= {(kind, row.name): way for kind, way in _power_and_energy(method, row).items()}
+    credits = method.credits(list(ways.values()), [name for _, name in ways])
+    found = dict(zip(ways, credits, strict=True))
+    for row in filter(_is_new_portfolio, rows):
+        # The interaction is the factor less those of the members alone, each at its own MW.
+        weights = [1.0]
+        parts = [found["factor", row.name]]
+        for name, share in row.shares.items():
+            alone = replace(method, increment_mw=method.increment_mw * share)
+            weights.append(-share)
+            parts += alone.credits([perturbation.more_of(method.risk.model, name)])
+        found["interaction", row.name] = combined(weights, parts)
+    return found
+
+
+def _marginal(
+    method: Method, rows: list[Direction], classes: list[Direction], options: Accreditation
+) -> _Measured:
+    if math.isnan(method.increment_mw):
+        rooms_mw = scope.room_mw(method.risk.model, rows).values() if method.is_central else ()
+        most_mw = min([method.risk.samples.depth_mw, *rooms_mw])
+        chosen_mw = increments.smallest_clear(method, [row.per_mw for row in rows], most_mw)
+        method = replace(method, increment_mw=chosen_mw)
+    if options.by == "interface":
+        method = _for_interfaces(method)
+    if options.by == "unit":
+        classes, others = _whole_classes(method, rows)
+        rows = rows + others
+    ways = [row.per_mw for row in rows]
+    if not method.is_pathwise:
+        method = near_changes(method, [way * method.increment_mw for way in ways])
+    measure = partial(_marginal_credits, rows)
+    if options.precision and not any(map(_is_new_portfolio, rows)):
+        method, found = precision.measured(method, ways, measure, options.precision)
+    else:
+        found = measure(method)
+    found |= {("mean", each.name): _mean_credit(each, found) for each in classes}
+    if options.precision and options.by == "unit":
+        found |= precision.pooled(method, rows, found)
+    return _Measured(method, found, classes)
+
+
+def _whole(method: Method, rows: list[Direction], options: Accreditation) -> _Measured:
+    """Credit each row as a whole. EFC and ELCC differ only for what is added to the baseline."""
+    # The whole is the increment, so the smallest whole sets the tolerance.
+    method = replace(method, increment_mw=min(row.nameplate_mw for row in rows), is_central=False)
+    found: Credits = {}
     for row in rows:
-        if row.is_new and len(row.members) > 1:  # Less each part alone, at its share of the step.
-            sums["interaction", row.name] = terms = [(1.0, found["factor", row.name])]
-            for name, share in row.shares.items():
-                alone = replace(method, step_mw=method.step_mw * share)
-                terms.append((-share, alone.credits([perturbation.more_of(model, name)])[0]))
-    return found | dict(zip(sums, method.combine(list(sums.values())), strict=True))
-
-
-def _whole(
-    method: Method, baseline: SampleSet, rows: Sequence[Direction], addition: str
-) -> tuple[Method, Credits]:
-    """EFC and ELCC differ only for what is added on top of the baseline."""
-    found, asked = {}, method
-    by_efc = [r for r in rows if method.name == "efc" and r.is_new and addition == "last-in"]
-    for row in by_efc:
-        alone = aimed(replace(method, step_mw=row.nameplate_mw), [row.whole], baseline)
-        (found["factor", row.name],) = alone.credits([row.per_mw])
-    if rest := [row for row in rows if ("factor", row.name) not in found]:
-        method, credits = whole_credits(method, baseline, rest, addition)
+        if method.name == "efc" and row.is_new and options.addition == "last-in":
+            alone = near_changes(replace(method, increment_mw=row.nameplate_mw), [row.whole])
+            (found["factor", row.name],) = alone.credits([row.per_mw])
+    rest = [row for row in rows if ("factor", row.name) not in found]
+    if rest:
+        used, credits = whole_credits(method, rest, options.addition)
+        method = replace(method, risk=used.risk)
         found |= {("factor", row.name): credit for row, credit in zip(rest, credits, strict=True)}
-    for total in _total(rows, addition):
-        terms = [(share, found["factor", name]) for name, share in total.shares.items()]
-        (found["mean", total.name],) = method.combine([terms])
-    return replace(asked, estimator=method.estimator), found
+    if options.precision and options.by == "unit":
+        found |= precision.pooled(method, rows, found)
+    return _Measured(method, found, [])
 
 
-def _attempt(baseline: SampleSet, options: Accreditation, at_target: AtTarget) -> precision.Attempt:
-    (candidates, rows), load = plan(baseline.system, options), at_target.load
-    evaluator, step_mw = baseline.evaluator(candidates), steps.parse_step(options.step)
-    model, is_marginal = evaluator.model, options.addition == "marginal"
-    check_shortfalls(baseline)
+def _factors(samples: Samples, options: Accreditation) -> _Factors:
+    """Find the factors on these samples, and add none."""
+    candidates, rows = plan(samples.system, options)
+    check_shortfalls(samples)
+    risk = Risk(samples.with_candidates(candidates), options.metric, Measure.parse(options.risk))
     method = Method(
         str(options.method),
-        Estimator(evaluator, options.metric, Risk.parse(options.risk)),
-        perturbation.firm(model, options.reference),
-        step_mw or math.nan,
+        risk,
+        perturbation.firm(risk.model, options.reference),
+        increments.parse_increment(options.step) or math.nan,
         options.difference == "central",
         options.solver,
         options.tolerance,
     )
-    classes, new = directions.classes(model, rows), [row for row in rows if row.is_new]
+    classes = directions.classes(risk.model, rows)
+    new = [row for row in rows if row.is_new]
+    is_marginal = options.addition == "marginal"
     if options.by == "class" and (options.joint or not is_marginal):
-        rows, classes = classes + new, []
-    total, others = _total(rows, options.addition), list[Direction]()
+        rows = classes + new
+        classes = []
     if is_marginal:
-        if step_mw is None:
-            room_mw = _room_mw(model, rows).values() if method.central else ()
-            ways, most_mw = [row.per_mw for row in rows], min([baseline.depth_mw, *room_mw])
-            step_mw = steps.smallest_clear_step(method, ways, most_mw)
-            method = replace(method, step_mw=step_mw)
-        if options.by == "interface":
-            method = _for_interfaces(method)
-        if options.by == "unit":
-            classes, others = _whole_classes(method, rows)
-        if not method.is_pathwise:
-            method = aimed(method, [row.per_mw * method.step_mw for row in rows + others], baseline)
-        measure = partial(_marginal, rows=rows + others, groups=classes + total)
-        if options.precision and not any(row.is_new and len(row.members) > 1 for row in rows):
-            ways = [row.per_mw for row in rows + others]
-            method, found = smoothed_counts.attempt(method, ways, measure, options.precision)
-        else:
-            found = measure(method)
-        found = at_target.errors(baseline, method, found, measure)
-    else:  # The whole is the step, so the smallest whole sets the tolerance.
-        method = replace(method, step_mw=min(row.nameplate_mw for row in rows), central=False)
-        (method, found), classes = _whole(method, baseline, rows, options.addition), []
-        again = partial(_whole, baseline=baseline, rows=rows, addition=options.addition)
-        found = at_target.errors(baseline, method, found, lambda higher: again(higher)[1])
-    if options.precision and options.by == "unit":
-        found |= precision.pooled(method, rows + others, found)
-    credits = {row.name: found["factor", row.name] for row in rows}
-    caution = partial(doubts.warn_of_all, baseline, method, rows, credits, is_marginal)
+        method, found, classes = _marginal(method, rows, classes, options)
+    else:
+        method, found, classes = _whole(method, rows, options)
 
     settings = results.settings(method, options)
-    for whole in total:
-        settings |= totals.of(baseline, method, rows, whole, found["mean", whole.name], load)
-    each = results.tabulate(baseline, method, rows, found, "factor", settings)
+    if total := _total(rows, options.addition):
+        settings |= totals.of(method, rows, total, _mean_credit(total, found).factor)
+    each = results.tabulate(method, rows, found, "factor", settings)
+    credits = {row.name: found["factor", row.name] for row in rows}
+    warn = partial(doubts.warn_of_all, method, rows, credits, is_marginal)
+    finished = partial(_Factors, samples, warn=warn)
     if not classes:
-        return precision.Attempt(baseline, [each], [rows], caution)
-    found |= {("mean", row.name): found["factor", row.name] for row in new}
-    found = {key: credit for key, credit in found.items() if key[0] in ("mean", "interaction")}
-    settings |= {"by": "class"}
-    means = results.tabulate(baseline, method, classes + new, found, "mean", settings)
+        return finished([each], [rows])
+    of_classes = {key: credit for key, credit in found.items() if key[0] in ("mean", "interaction")}
+    of_classes |= {("mean", row.name): found["factor", row.name] for row in new}
+    means = results.tabulate(method, classes + new, of_classes, "mean", settings | {"by": "class"})
     if options.by == "class":
-        return precision.Attempt(baseline, [means], [classes + new], caution)
-    each = totals.with_class_ratios(baseline.system, each, means)
-    return precision.Attempt(baseline, [each, means], [rows, classes + new], caution)
+        return finished([means], [classes + new])
+    each = totals.with_class_ratios(samples.system, each, means)
+    return finished([each, means], [rows, classes + new])
 
 
-def run(
-    baseline: SampleSet, options: Accreditation, load: totals.LoadScale = totals.AS_GIVEN
-) -> list[xr.Dataset]:
-    """The factors. If they are marginal ones by unit, the class means follow."""
+def _is_set_by_calibration(samples: Samples, factors: Estimate) -> np.ndarray:
+    """Return whether most of each factor's error comes from a calibration of the system."""
+    parts = [factors.error_from(drift.share(samples.model)) for drift in samples.drifts]
+    return np.linalg.norm(parts, axis=0) > MOST_FROM_CALIBRATION * factors.stderr
+
+
+def _precisely(samples: Samples, options: Accreditation) -> _Factors:
+    """Add samples until every factor has the precision that is asked for, if one is.
+
+    A resource with no factor holds nothing up. Nor does one whose error these samples cannot lower.
+    """
+
+    def attempt(some: Samples) -> Attempt[_Factors]:
+        found = _factors(some, options)
+        factors = found.tables[0].estimates["factor"]
+        errors = np.nan_to_num(factors.stderr)
+        is_stuck = _is_set_by_calibration(some, factors) & (errors > (options.precision or np.inf))
+        if is_stuck.any():
+            ESTIMATE.warn(
+                "Some factors move so much with the load that its calibration leaves them an "
+                f"error of {errors[is_stuck].max():.2g}. For less, ask for a finer --precision."
+            )
+        errors[is_stuck] = 0
+        worst = found.tables[0].dataset.resource.values[errors.argmax()]
+        return Attempt(found, float(errors.max()), worst)
+
+    return grown_until(samples, options.precision, attempt)
+
+
+def run(samples: Samples, options: Accreditation) -> list[Table]:
+    """Return the table of factors. For marginal ones by unit, that of the classes follows."""
     if options.seasons:
-        seasons.steps_of(baseline.system, options.seasons)
-    whole = replace(options, seasons=None)
-
-    def precisely(baseline: SampleSet, wanted: float | None) -> precision.Attempt:
-        at_target = AtTarget(load)
-        attempt = partial(_attempt, options=whole, at_target=at_target)
-        return (
-            precision.reach(baseline, wanted, attempt, at_target) if wanted else attempt(baseline)
-        )
-
-    def of_season(part: SampleSet) -> list[xr.Dataset]:
-        """In whole periods, a season with little risk could take samples without end."""
-        return precisely(part, options.precision if part.evaluator().is_aimed else None).tables
-
-    found = precisely(baseline, options.precision)
+        seasons.steps_of(samples.system, options.seasons)
+    of_one_season = replace(options, seasons=None)
+    found = _precisely(samples, of_one_season)
     found.warn()
-    tables, baseline = found.tables, found.baseline
+    tables = found.tables
     if options.why:
-        evaluator = baseline.evaluator(plan(baseline.system, options)[0])
-        tables = why.explained(evaluator, list(zip(tables, found.rows, strict=True)))
+        candidates, _ = plan(samples.system, options)
+        tables = why.explained(found.samples.with_candidates(candidates), tables, found.rows)
     if options.seasons:
-        tables = seasons.side_by_side(baseline, options.seasons, options.metric, tables, of_season)
+        tables = seasons.side_by_side(
+            found.samples,
+            options.seasons,
+            options.metric,
+            tables,
+            lambda season: _precisely(season, of_one_season).tables,
+        )
     return tables

@@ -1,168 +1,139 @@
-"""The *capability* of a fleet: the firm load that it carries beyond the baseline's, at its risk.
+"""The *capability* of a mix: the firm load that it carries beyond the baseline's, at the same risk.
 
-Every credit of a large change is a difference of capabilities. Along the way from one fleet to
+Every credit of a large change is a difference of capabilities. Along the way from one mix to
 another, capability grows at the rate of the marginal factor.
 """
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from capacc.analyses.accreditation import weather
-from capacc.analyses.accreditation.directions import single
+from capacc.analyses.accreditation.directions import Direction, single
 from capacc.analyses.accreditation.marginal import Credit, Method
-from capacc.analyses.accreditation.roots import (
-    STRIDE,
-    Equation,
-    aimed_at_roots,
-    flat_stretches,
-    from_afar,
-    solve,
-)
 from capacc.engine.perturbation import NOTHING, Perturbation, extent_mw
-from capacc.samples.estimator import Contrast, change, scaled
-from capacc.samples.sample_set import SampleSet
-from capacc.stats.noise import Noise
-from capacc.stats.solvers import Search
+from capacc.risk.equations import Equation, near_roots, stride_mw
+from capacc.risk.risk import REFERENCE
+from capacc.risk.solving import solve
+from capacc.samples.drift import reach
+from capacc.stats.estimate import Estimate, where
+from capacc.stats.roots import Search
 
-Fleet = Mapping[str, float]
+Mix = Mapping[str, float]
 """Each resource's MW less the baseline's."""
 
-NO_CREDIT = Credit(math.nan, Noise(math.nan), 0, ())
+CENTRAL_DEPTHS = 0.25
+"""Taking away this share of a shortfall's depth may move the risk. A root restores the risk, so
+there it takes a whole depth."""
 
 
-def plus(fleet: Fleet, members: Fleet, times: float = 1.0) -> Fleet:
-    return {**fleet, **{name: fleet.get(name, 0) + mw * times for name, mw in members.items()}}
+def plus(mix: Mix, members: Mix, times: float = 1.0) -> Mix:
+    """Return a mix with some members added, each this many times."""
+    return {**mix, **{name: mix.get(name, 0) + mw * times for name, mw in members.items()}}
 
 
-def aimed(method: Method, moves: Sequence[Perturbation], baseline: SampleSet) -> Method:
-    """For changes that are larger than a shortfall is deep, and so may move the risk elsewhere.
-
-    Windows are aimed at the systems whose risk the method compares. A forward difference needs
-    none of that, as what an addition saves is a part of the baseline's risk.
-    """
-    estimator, firm = method.estimator, method.firm
-    if not estimator.evaluator.is_aimed:
-        return method
-    ends = {move: extent_mw(estimator.model, move) for move in moves}
-    sizes = {move: high - low for move, (low, high) in ends.items()}
-    least_mw = baseline.depth_mw / (
-        4 if method.name == "mri" else 1
-    )  # The others restore the risk.
-    large = sorted((move for move in sizes if sizes[move] > least_mw), key=sizes.__getitem__)
-    if not large or (method.name == "mri" and not method.central):
-        return method
-    if method.name == "mri":
-        points = [NOTHING, *(move * -1 for move in large), firm * -method.step_mw]
-        evaluator = estimator.evaluator.aimed_at(points)
-        return replace(method, estimator=replace(estimator, evaluator=evaluator))
-    equations = [
-        Equation(partial(method.balance, move), _search(method, *ends[move])) for move in large
-    ]
-    return replace(method, estimator=aimed_at_roots(estimator, equations)[0])
-
-
-def _search(method: Method, low: float, high: float) -> Search:
-    """For the worth of a change that takes -low MW away, and adds high."""
-    most, smooth = 2 * method.estimator.model.size_mw + high - low, method.estimator.is_smooth
+def _search(method: Method, low_mw: float, high_mw: float) -> Search:
+    """Return the search for the worth of a change that takes -low MW away and adds high MW."""
+    most_mw = 2 * method.risk.model.size_mw + high_mw - low_mw
+    middle_mw = (low_mw + high_mw) / 2
+    limits = -most_mw, most_mw
     return Search(
-        low, high, method.tolerance, (low + high) / 2, limits=(-most, most), smooth=smooth
+        low_mw, high_mw, method.tolerance, middle_mw, limits=limits, smooth=method.risk.is_smooth
     )
 
 
+def near_changes(method: Method, changes: Sequence[Perturbation]) -> Method:
+    """Bring the samples near the systems that a method compares, for any large changes.
+
+    A change is large beside the depth of a shortfall, and may then move the risk elsewhere. A
+    forward difference needs no new samples, as what an addition saves is part of the present risk.
+    """
+    risk = method.risk
+    extents = {change: extent_mw(risk.model, change) for change in changes}
+    sizes_mw = {change: high - low for change, (low, high) in extents.items()}
+    least_mw = risk.samples.depth_mw * (CENTRAL_DEPTHS if method.name == "mri" else 1)
+    large = sorted((x for x in sizes_mw if sizes_mw[x] > least_mw), key=sizes_mw.__getitem__)
+    if not large or (method.name == "mri" and not method.is_central):
+        return method
+    if method.name == "mri":
+        points = [NOTHING, *(change * -1 for change in large), method.firm * -method.increment_mw]
+        return replace(method, risk=risk.near(points))
+    equations = [method.equation(change, _search(method, *extents[change])) for change in large]
+    return replace(method, risk=near_roots(risk, equations)[0])
+
+
 class Capabilities:
-    """Of fleets that lie among those that it is made for. Each is found once, in MW."""
+    """Finds the capabilities of mixes like those that it is made for, and each only once."""
 
-    def __init__(self, method: Method, baseline: SampleSet, fleets: Iterable[Fleet]) -> None:
-        self.model, self._per_mw = method.estimator.model, dict[str, Perturbation]()
-        method = replace(method, name="elcc", central=False)
-        self.method = aimed(method, list(map(self._moved, fleets)), baseline)
-        risk = self.method.estimator.estimate("risk", [[(1.0, NOTHING)]])
-        self._level, self._left_out = float(risk.mean[0]), risk.left_out[:, 0]
-        # This stops if no amount of firm capacity has any effect.
-        replace(self.method, name="mri", step_mw=self.model.size_mw).credits([])
-        # A count is uneven over a short distance, so its slope is measured over a longer one.
-        self._width_mw = baseline.depth_mw / 10 if not self.method.estimator.is_smooth else 0.0
+    def __init__(self, method: Method, mixes: Iterable[Mix]) -> None:
+        self._model = method.risk.model
+        self._per_mw: dict[str, Perturbation] = {}
         self._known: dict[Perturbation, Credit] = {}
+        elcc = replace(method, name="elcc", is_central=False)
+        self.method = near_changes(elcc, [self._change(mix) for mix in mixes])
+        # This raises an error if no amount of firm capacity has any effect.
+        plenty = replace(self.method, risk=self.method.risk.fixed, increment_mw=self._model.size_mw)
+        saving = plenty.savings([method.firm], "risk")[0]
+        plenty.clearance(saving)
+        self._zero = Estimate.exact(0.0, saving.year_count)
 
-    def _moved(self, fleet: Fleet) -> Perturbation:
-        for name in fleet.keys() - self._per_mw.keys():
-            self._per_mw[name] = single(self.model, name).per_mw
-        return Perturbation.total(self._per_mw[name] * mw for name, mw in sorted(fleet.items()))
+    def _change(self, mix: Mix) -> Perturbation:
+        for name in mix.keys() - self._per_mw.keys():
+            self._per_mw[name] = single(self._model, name).per_mw
+        return Perturbation.total(self._per_mw[name] * mw for name, mw in sorted(mix.items()))
 
-    def _loaded(self, moved: Perturbation, carried_mw: float, more_mw: float) -> Perturbation:
-        return moved - self.method.firm * (carried_mw + more_mw)
+    def _equation(self, mix: Mix) -> Equation:
+        change = self._change(mix)
+        taken_mw = math.fsum(min(mw, 0) for mw in mix.values())
+        added_mw = math.fsum(max(mw, 0) for mw in mix.values())
+        if added_mw == taken_mw:
+            added_mw = stride_mw(self._model)
+        equation = self.method.equation(change, _search(self.method, taken_mw, added_mw))
+        return equation.searched(start=0.0) if change == NOTHING else equation
 
-    def _equation(self, fleet: Fleet) -> Equation:
-        method, moved = self.method, self._moved(fleet)
-        low, high = (math.fsum(bound(mw, 0) for mw in fleet.values()) for bound in (min, max))
-        search = _search(method, low, high if high > low else self.model.size_mw * STRIDE)
-        search = search if moved != NOTHING else replace(search, start=0.0)
-        return Equation(partial(method.balance, moved), search, level=self._level)
+    def of(self, mixes: Sequence[Mix]) -> list[Credit]:
+        """Return the capability of each mix, whose MW are in `factor`.
 
-    def of(self, fleets: Sequence[Fleet]) -> list[Credit]:
-        """The MW are in `factor`. The baseline's are 0, but a count may be flat around that."""
-        estimator, moves = self.method.estimator, list(map(self._moved, fleets))
+        The baseline's is 0, but a count may be flat around that, so it is searched for too.
+        """
+        risk = self.method.risk
+        changes = [self._change(mix) for mix in mixes]
+        if risk.is_smooth:
+            self._known[NOTHING] = Credit(self._zero)
         wanted = {
-            moved: self._equation(fleet)
-            for moved, fleet in zip(moves, fleets, strict=True)
-            if moved not in self._known and (moved != NOTHING or not estimator.is_smooth)
+            change: self._equation(mix)
+            for change, mix in zip(changes, mixes, strict=True)
+            if change not in self._known
         }
-        equations = [*wanted.values()]
-        solutions = solve(
-            estimator, "elcc", from_afar(estimator, "elcc", equations), self.method.solver
-        )
-        stretches = flat_stretches(estimator, "elcc", equations, solutions)
-        found = {m: Credit.of(*each) for m, each in zip(wanted, stretches, strict=True)}
-        solved = {m: c for m, c in found.items() if m != NOTHING and not math.isnan(c.factor)}
-        strains = [partial(self._loaded, moved, c.factor) for moved, c in solved.items()]
-        shifts = weather.root_shifts(estimator, strains, self._left_out)
-        for (moved, credit), each in zip(solved.items(), shifts, strict=True):
-            found[moved] = replace(credit, noise=credit.noise._replace(shifts=each))
-        self._known |= found
-        flat_mw = self._known.get(NOTHING, NO_CREDIT).flat_mw
-        still = Noise(0.0, shifts=np.zeros(self._left_out.size))
-        self._known[NOTHING] = Credit(0.0, still, 0, (), flat_mw=flat_mw)
-        return [self._known[moved] for moved in moves]
+        solutions = solve(risk, "elcc", list(wanted.values()), self.method.solver, with_pilot=True)
+        for change, found in zip(wanted, solutions, strict=True):
+            credit = Credit(self._zero) if change == NOTHING else Credit(found.x, found.evaluations)
+            self._known[change] = replace(credit, flat_mw=found.flat_mw)
+        return [self._known[change] for change in changes]
 
-    def _saving(self, at: Perturbation, way: Perturbation) -> Contrast:
-        if self._width_mw:
-            return change(at, at + way * self._width_mw)
-        return self.method.estimator.saving(at, way)
+    def marginal_factors(self, mixes: Sequence[Mix], rows: Sequence[Direction]) -> Estimate:
+        """Return the factors by (mix, row), where each mix carries all the load that it can.
 
-    def _slopes_at(
-        self, points: Sequence[Perturbation], ways: Sequence[Perturbation]
-    ) -> list[list[Credit]]:
-        steps = self.method.firm, *ways
-        savings = [self._saving(at, way) for at in points for way in steps]
-        moments, found = self.method.estimator.estimate("slopes", savings), []
-        saved, left_out = moments.mean.tolist(), moments.left_out.T
-        for firm in range(0, len(savings), len(steps)):
-            found.append(row := [NO_CREDIT] * len(ways))
-            for i in range(firm + 1, firm + len(steps)) if saved[firm] > 0 else ():
-                factor = saved[i] / saved[firm]
-                error = scaled([*savings[i], *scaled(savings[firm], -factor)], 1 / saved[firm])
-                with np.errstate(invalid="ignore", divide="ignore"):
-                    noise = Noise(0.0, shifts=left_out[i] / left_out[firm] - factor)
-                row[i - firm - 1] = Credit(factor, noise, 1, error)
-        return found
+        That load has errors of its own, so the factors are measured at a higher one too, and each
+        replicate moves along the chord between the two.
+        """
+        firm = self.method.firm
+        ways = [firm, *(row.per_mw for row in rows)]
+        changes = [self._change(mix) for mix in mixes]
+        carried = Estimate.stack([credit.factor for credit in self.of(mixes)])
 
-    def slopes(self, fleets: Sequence[Fleet], ways: Sequence[Perturbation]) -> list[list[Credit]]:
-        """For each fleet, with its capability used up: the marginal factor along each way."""
-        capabilities, points, further = self.of(fleets), [], []
-        reaches = [weather.furthest(carried.noise.shifts) for carried in capabilities]
-        for fleet, carried, (more_mw, _) in zip(fleets, capabilities, reaches, strict=True):
-            mw = 0.0 if math.isnan(carried.factor) else carried.factor
-            points.append(self._loaded(self._moved(fleet), mw, 0.0))
-            further.append(self._loaded(self._moved(fleet), mw, more_mw))
-        here = self._slopes_at(points, ways)
-        there = here if further == points else self._slopes_at(further, ways)
-        return [
-            [NO_CREDIT] * len(ways)
-            if math.isnan(carried.factor)
-            else [weather.followed(a, a, b, shares) for a, b in zip(*rows, strict=True)]
-            for carried, (_, shares), *rows in zip(capabilities, reaches, here, there, strict=True)
-        ]
+        def factors(loads_mw: np.ndarray, names: list[str] | None = None) -> Estimate:
+            pairs = zip(changes, np.nan_to_num(loads_mw), strict=True)
+            slopes = self.method.risk.slope(
+                [x - firm * mw for x, mw in pairs], ways, "slopes", names
+            )
+            return where(slopes.value[:, :1] > 0, slopes[:, 1:] / slopes[:, :1], math.nan)
+
+        found = factors(carried.value, [REFERENCE, *(row.name for row in rows)])
+        chords_mw = np.nan_to_num(reach(carried))
+        if chords_mw.any():
+            shares = (carried - carried.value) / np.where(chords_mw > 0, chords_mw, np.inf)
+            moves = (factors(carried.value + chords_mw) - found) * shares[:, None]
+            found = where(np.isnan(moves.value), found, found + moves)
+        return where(np.isnan(carried.value)[:, None], found * math.nan, found)

@@ -35,7 +35,10 @@ Subject = str | Resource | Portfolio
 
 @dataclass(frozen=True)
 class Direction:
-    """`per_mw` adds one MW of it. `members` has the MW of each resource in the whole."""
+    """Something that gets a factor.
+
+    `per_mw` adds one MW of it, and `members` has the MW of each resource in the whole of it.
+    """
 
     name: str
     class_: str
@@ -47,10 +50,12 @@ class Direction:
 
     @property
     def shares(self) -> dict[str, float]:
+        """Each member's share of the MW."""
         return _shares(self.members)
 
     @property
     def whole(self) -> Perturbation:
+        """The change that adds all of it."""
         return self.per_mw * self.nameplate_mw
 
 
@@ -60,6 +65,7 @@ def _shares(members: Mapping[str, float]) -> dict[str, float]:
 
 
 def as_subjects(resources: Subject | Iterable[Subject] | None, system: System) -> list[Subject]:
+    """Return what the user asked about as a list. By default that is every resource."""
     if resources is None:
         return list(system.resources)
     if isinstance(resources, xr.DataArray):
@@ -72,7 +78,10 @@ def as_subjects(resources: Subject | Iterable[Subject] | None, system: System) -
 
 
 def _with_all(system: System, candidates: Sequence[Resource]) -> System:
-    """A large system is slow to check, so they go in one by one only to name a faulty one."""
+    """Return the system with the candidates added, or an error that names a faulty one.
+
+    A large system is slow to check, so they go in one by one only after a fault has shown.
+    """
     try:
         return system.add(*candidates) if candidates else system
     except InputError as error:
@@ -86,6 +95,7 @@ def _with_all(system: System, candidates: Sequence[Resource]) -> System:
 
 
 def candidates_in(subjects: Iterable[Subject], system: System) -> tuple[Resource, ...]:
+    """Return the resources among the subjects that the system lacks, after checking them."""
     found: dict[str, Resource] = {}
     for subject in subjects:
         for member in subject.members if isinstance(subject, Portfolio) else [subject]:
@@ -112,11 +122,12 @@ def candidates_in(subjects: Iterable[Subject], system: System) -> tuple[Resource
     return tuple(found.values())
 
 
-def mix(
+def _in_proportion(
     model: Model, name: str, class_: str, members: Mapping[str, float], is_new: bool
 ) -> Direction:
-    """Members grow in proportion to their MW."""
-    total_mw, system = math.fsum(members.values()), model.system
+    """Return the direction in which some members grow in proportion to their MW."""
+    total_mw = math.fsum(members.values())
+    system = model.system
     shares = sorted(_shares(members).items())
     per_mw = Perturbation.total(perturbation.more_of(model, n) * share for n, share in shares)
     regions = {system.resources[member].region or system.regions[0] for member in members}
@@ -127,7 +138,7 @@ def mix(
 def single(model: Model, name: str) -> Direction:
     part = model.system.resources[name]
     members = {name: model.system.nameplate_mw(part)}
-    return mix(model, name, part.class_, members, name in model.candidates)
+    return _in_proportion(model, name, part.class_, members, name in model.candidates)
 
 
 def _portfolio(model: Model, portfolio: Portfolio) -> Direction:
@@ -148,11 +159,11 @@ def _portfolio(model: Model, portfolio: Portfolio) -> Direction:
             members[each] += float(mw) * share
     if not members:
         raise InputError(f"Portfolio {portfolio.name!r} is empty. Give it members.")
-    return mix(model, portfolio.name, "Portfolio", dict(members), True)
+    return _in_proportion(model, portfolio.name, "Portfolio", dict(members), True)
 
 
 def resolve(model: Model, system: System, subjects: Iterable[Subject]) -> list[Direction]:
-    """A class name stands for each of its members."""
+    """Return a direction for each subject. The name of a class stands for each of its members."""
     found: dict[str, Direction] = {}
     for subject in subjects:
         if isinstance(subject, Portfolio):
@@ -167,7 +178,7 @@ def resolve(model: Model, system: System, subjects: Iterable[Subject]) -> list[D
 
 
 def members_of(model: Model, subjects: Sequence[Subject]) -> list[Direction] | None:
-    """If the subjects are a portfolio and its candidates, each member as a direction of its own."""
+    """Return a direction for each member of the portfolio among the subjects, if there is one."""
     if not (portfolios := [each for each in subjects if isinstance(each, Portfolio)]):
         return None
     portfolio, *others = portfolios
@@ -176,19 +187,19 @@ def members_of(model: Model, subjects: Sequence[Subject]) -> list[Direction] | N
             "Credits that add up are shares of one whole. Give one portfolio by itself, or else "
             "resources, classes and candidates, which are then taken together."
         )
-    _portfolio(model, portfolio)
+    _portfolio(model, portfolio)  # This checks its members.
     return [addition(model, member, mw) for member, mw in portfolio.members.items()]
 
 
 def addition(model: Model, member: str | Resource, mw: float) -> Direction:
-    """So many MW more of a resource, class or candidate."""
+    """Return the direction that adds this many MW of a resource, a class or a candidate."""
     name = member if isinstance(member, str) else member.name
     found = _portfolio(model, Portfolio(name, {member: mw}))
     return replace(found, class_=model.system.resources[next(iter(found.members))].class_)
 
 
 def classmates(model: Model, directions: Sequence[Direction]) -> list[Direction]:
-    """The other existing resources of the classes of the existing ones among these."""
+    """Return the system's other resources that share a class with its own among these."""
     named = {direction.name for direction in directions} | model.candidates
     wanted = {direction.class_ for direction in directions if not direction.is_new}
     parts = model.system.resources.values()
@@ -196,17 +207,18 @@ def classmates(model: Model, directions: Sequence[Direction]) -> list[Direction]
 
 
 def classes(model: Model, directions: Sequence[Direction]) -> list[Direction]:
-    """One direction for each class of the existing resources among these."""
+    """Return one direction for each class of the existing resources among these."""
     members: dict[str, dict[str, float]] = defaultdict(dict)
     for direction in directions:
         if not direction.is_new:
             members[direction.class_] |= direction.members
     if clash := [d.name for d in directions if d.is_new and d.members and d.name in members]:
         raise InputError(f"{clash[0]!r} is also the name of a class. Rename it.")
-    return [mix(model, name, name, mw, False) for name, mw in members.items()]
+    return [_in_proportion(model, name, name, mw, False) for name, mw in members.items()]
 
 
 def regions(model: Model) -> list[Direction]:
+    """Return a direction for one perfect MW in each region."""
     return [
         Direction(name, "Firm capacity", name, 1.0, perturbation.firm(model, name), is_new=True)
         for name in model.system.regions
@@ -214,6 +226,7 @@ def regions(model: Model) -> list[Direction]:
 
 
 def interfaces(model: Model) -> list[Direction]:
+    """Return a direction for one more MW each way on each interface."""
     return [
         Direction(
             f"{a} - {b}", "Interface", "several", 1.0, perturbation.more_transfer(i), is_new=True

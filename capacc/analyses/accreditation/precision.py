@@ -1,79 +1,99 @@
-"""Add samples until every factor is as precise as was asked."""
+"""What helps factors to reach a precision: pooling like resources, and smoothing a count."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from capacc.analyses.accreditation.at_target import AtTarget
 from capacc.analyses.accreditation.directions import Direction
 from capacc.analyses.accreditation.marginal import Method
 from capacc.analyses.accreditation.results import Credits
-from capacc.messages import ESTIMATE
-from capacc.samples.sample_set import SampleSet
-from capacc.samples.simulate import grown_until
+from capacc.engine.perturbation import NOTHING, Perturbation
+from capacc.messages import METHOD
+from capacc.risk.smoothed_counts import REACH, SmoothedCount
+from capacc.stats.estimate import Estimate, weighted_sum
+from capacc.stats.smoothing import smoothing_bias
 from capacc.system.description import maintenance_of
 
-MOST_FROM_LOAD = 0.8  # The share of a precision that the error of a calibration may take up.
+UNEVEN = 0.2
+"""Thresholds are taken to bunch if a narrower bell changes their density by this share."""
 
-
-class Attempt(NamedTuple):
-    """Factors, and the warnings that they call for if they turn out to be the last."""
-
-    baseline: SampleSet
-    tables: list[xr.Dataset]
-    rows: list[list[Direction]]  # Of each table.
-    warn: Callable[[], None]
+NEAR_WIDTHS = 1 / 16
+"""Their density at the load is measured over this share of the width, inside the narrowest bell."""
 
 
 def pooled(method: Method, rows: Sequence[Direction], found: Credits) -> Credits:
-    """Resources that are alike in all but name have one true factor, so each gets their mean."""
-    system, alike = method.estimator.model.system, defaultdict(list)
+    """Give resources that are alike in all but name their mean credit, as the true one is equal."""
+    system = method.risk.model.system
+    alike = defaultdict(list)
     for row in rows:
-        if list(row.members) == [row.name]:
-            part = system.resources[row.name]
-            windows = frozenset(
-                replace(w, name="") for w in maintenance_of(system).get(row.name, ())
-            )
-            is_ranked = system.storage_policy == "priority" and hasattr(part, "priority")
-            if not is_ranked:  # There the name breaks ties.
-                alike[replace(part, name=""), windows, row.is_new].append(row.name)
-    groups = [
-        [(kind, name) for name in names]
-        for names in alike.values()
-        for kind in ("factor", "power_factor", "energy_factor")
-        if len(names) > 1 and (kind, names[0]) in found
-    ]
-    means = method.combine([[(1 / len(keys), found[key]) for key in keys] for keys in groups])
+        if list(row.members) != [row.name]:
+            continue
+        part = system.resources[row.name]
+        if system.storage_policy == "priority" and hasattr(part, "priority"):
+            continue  # There the name breaks ties.
+        planned = maintenance_of(system).get(row.name, ())
+        outages = frozenset(replace(outage, name="") for outage in planned)
+        alike[replace(part, name=""), outages, row.is_new].append(row.name)
     shared: Credits = {}
-    for keys, mean in zip(groups, means, strict=True):
-        mri, mri_stderr = np.mean([(found[key].mri, found[key].mri_stderr) for key in keys], axis=0)
-        same = {"factor": mean.factor, "noise": mean.noise, "mri": mri, "mri_stderr": mri_stderr}
-        shared |= {key: replace(found[key], **same) for key in keys}
+    for names in alike.values():
+        for kind in ("factor", "power_factor", "energy_factor"):
+            if len(names) == 1 or (kind, names[0]) not in found:
+                continue
+            credits = [found[kind, name] for name in names]
+            weights = np.full(len(names), 1 / len(names))
+            factor = weighted_sum(weights, [credit.factor for credit in credits])
+            mris = [credit.mri for credit in credits if credit.mri is not None]
+            mri = weighted_sum(weights, mris) if mris else None
+            for name, credit in zip(names, credits, strict=True):
+                shared[kind, name] = replace(credit, factor=factor, mri=mri)
     return shared
 
 
-def reach(
-    baseline: SampleSet,
+def _is_borne_out(
+    method: Method, counts: SmoothedCount, ways: Sequence[Perturbation], precision: float
+) -> bool:
+    """Return whether narrower bells see the same MRI factors and the same density of thresholds."""
+    near_mw = min(NEAR_WIDTHS * counts.width_mw, method.increment_mw)
+
+    def slopes(share: float) -> Estimate:
+        narrower = counts.fixed.narrowed(share)
+        strained, own = narrower.value([method.firm * -near_mw, NOTHING], method.name)
+        savings = replace(method, risk=narrower).savings([method.firm, *ways], method.name)
+        return Estimate.stack([(strained - own) / near_mw, *savings])
+
+    wide = slopes(1.0).value
+    reference = wide[1]
+    if not reference > 0 or (np.abs(wide[2:]) >= REACH * reference).any():
+        return False
+
+    def figures(share: float) -> Estimate:
+        """Give the two densities, then how far each factor is from that under the widest bell."""
+        found = slopes(share)
+        return (found - np.r_[0, 0, wide[2:] / reference] * found[1]) / reference
+
+    allowed = np.r_[UNEVEN * wide[:2] / reference, np.full(len(ways), precision)]
+    return bool((smoothing_bias(figures) <= allowed).all())
+
+
+def measured(
+    method: Method,
+    ways: Sequence[Perturbation],
+    measure: Callable[[Method], Credits],
     precision: float,
-    attempt: Callable[[SampleSet], Attempt],
-    at_target: AtTarget,
-) -> Attempt:
-    """A resource with no factor holds nothing up. Nor does an error that samples cannot lower."""
-
-    def measure(baseline: SampleSet) -> tuple[float, str, Attempt]:
-        found = attempt(baseline)
-        errors = found.tables[0].stderr.fillna(0)
-        allowed = max(at_target.largest / (MOST_FROM_LOAD * precision), 1)
-        return float(errors.max()) / allowed, errors.idxmax().item(), found
-
-    found = grown_until(baseline, precision, measure)
-    if at_target.largest > MOST_FROM_LOAD * precision and found.tables[0].stderr.max() > precision:
-        ESTIMATE.warn(
-            f"Some factors move so much with the load that its calibration alone leaves them an "
-            f"error of {at_target.largest:.2g}. For less, ask for a finer --precision."
-        )
-    return found
+) -> tuple[Method, Credits]:
+    """Return what `measure` finds along these ways, with a smoothed count if that serves."""
+    signs = (1, -1) if method.is_central else (1,)
+    increments = [way * (sign * method.increment_mw) for way in ways for sign in signs]
+    counts = SmoothedCount.of(method.risk, increments, method.firm, method.increment_mw, precision)
+    if counts and _is_borne_out(method, counts, ways, precision):
+        smoothed = replace(method, risk=counts)
+        found = measure(smoothed)
+        if all(abs(credit.factor.value) < REACH for credit in found.values()):
+            METHOD.note(
+                f"To reach the precision sooner, {counts.metric} is smoothed over "
+                f"{counts.width_mw:.3g} MW more and less load. Without --precision, it is not."
+            )
+            return smoothed, found
+    return method, measure(method)

@@ -1,118 +1,125 @@
-"""Credits as a dataset, with their settings."""
+"""Credits as a table, with their settings."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from capacc.analyses.accreditation import steps
 from capacc.analyses.accreditation.directions import Direction
+from capacc.analyses.accreditation.increments import parse_increment
 from capacc.analyses.accreditation.marginal import Credit, Method
 from capacc.analyses.accreditation.settling import SHARED
 from capacc.options import Accreditation
-from capacc.samples.sample_set import SampleSet
-from capacc.stats.noise import Weather, least_stderr
+from capacc.results.table import Table
+from capacc.stats import metrics
+from capacc.stats.estimate import Estimate, least_stderr, where
 
 Credits = dict[tuple[str, str], Credit]
-"""By the variable that each goes to, and the name of its row."""
+"""Credits by the column that each goes to, and the name of its row."""
 
 MARGINAL = "marginal factor times nameplate"
 EXTRAS = ("power_factor", "energy_factor", "interaction")
 
+ROUNDING_OF_A_SLOPE = 1e-5
+"""Factors are ratios of small differences. A spread below this in each sample is their rounding."""
+
 
 def settings(method: Method, options: Accreditation) -> dict[str, Any]:
-    found: dict[str, Any] = {
-        name: getattr(options, name) for name in ("method", "metric", "risk", "by", "addition")
-    }
-    found |= {"joint": int(options.joint), "reference": options.reference or "load share"}
-    found |= {"precision": options.precision} if options.precision else {}
-    is_marginal, model = options.addition == "marginal", method.estimator.model
+    """Return what a table of factors says about how they were found."""
+    chosen = ("method", "metric", "risk", "by", "addition")
+    found: dict[str, Any] = {name: getattr(options, name) for name in chosen}
+    found["joint"] = int(options.joint)
+    found["reference"] = options.reference or "load share"
+    if options.precision:
+        found["precision"] = options.precision
+    is_marginal = options.addition == "marginal"
     whole = "share of the worth of all" if options.addition in SHARED else "worth of the whole"
     found["accredited_as"] = MARGINAL if is_marginal else whole
     if method.name in ("elcc", "efc") or not is_marginal:
         found |= {"solver": method.solver, "tolerance_mw": method.tolerance}
     if method.name == "mri":
-        found["difference"] = "central" if method.central else "forward"
-    if not method.is_pathwise:
-        asked_mw = (
-            method.step_mw if is_marginal else steps.parse_step(options.step) or Accreditation.step
-        )
-        return found | {"step_mw": asked_mw}
-    if method.name == "ipa-paper" or not model.has_jumps:
+        found["difference"] = "central" if method.is_central else "forward"
+    if method.name == "ipa":
+        return found | method.risk.slope_settings
+    if method.name == "ipa-paper":
         return found | {"derivative": "pathwise"}
-    if not method.estimator.takes_paired_step:
-        width_mw = round(sum(method.estimator.evaluator.smoothing.widest_mw), 9)
-        return found | {"derivative": "pathwise with jumps", "step_mw": width_mw}
-    return found | {"derivative": "paired step", "step_mw": model.paired_step_mw}
+    asked_mw = parse_increment(options.step) or Accreditation.step
+    return found | {"step_mw": method.increment_mw if is_marginal else asked_mw}
 
 
-def stderr_of(baseline: SampleSet, method: Method, row: Direction, credit: Credit) -> float:
-    """The samples' own error, but no less than the kind of sample that was not drawn could make it.
+def with_floors(method: Method, rows: Sequence[Direction], factors: Estimate) -> Estimate:
+    """Raise each factor's error to what a kind of sample that was not drawn could make it.
 
-    A typical shortfall moves a factor by up to the ceiling, over the count of shortfalls.
+    A factor that few samples tell from 0 or 1 shows little spread. But one more typical shortfall
+    would move it by up to the ceiling, over the count of shortfalls.
     """
-    model, noise = method.estimator.model, credit.noise
-    if math.isnan(credit.factor):
-        return math.nan
-    if not model.is_random or row.per_mw == method.firm:
-        return noise.stderr if noise.stderr > 1e-12 else 0.0
-    hits = min(baseline.effective_shortfalls, method.estimator.risk.support(baseline.samples))
-    if hits < 2 or math.isnan(noise.stderr):
-        return math.nan
-    # A variance is a difference of large sums, so an error this small is only their rounding.
-    if noise.plain_stderr < 1e-5 * max(abs(credit.factor), 1) / math.sqrt(hits):
-        noise = noise._replace(plain_stderr=0.0, effective_size=0.0)
-    least = noise.scarcity and noise.scarcity * method.ceiling / hits
-    if can_fail := [share for name, share in row.shares.items() if name in model.failing]:
-        # A reliable unit may never have been seen out in a shortfall.
-        hits = min(hits, baseline.equal_shortfalls)
-        least = max(least, least_stderr(max(can_fail) * abs(credit.factor), hits))
-    return max(noise.stderr, least)
+    samples = method.risk.samples
+    if not samples.model.is_random:
+        return factors
+    is_reference = np.array([row.per_mw == method.firm for row in rows], bool)
+    hits = min(samples.effective_shortfalls, method.risk.measure.support(samples.count))
+    if hits < 2:
+        return factors.with_error(np.where(is_reference, 0.0, np.nan))
+
+    rounding = ROUNDING_OF_A_SLOPE * np.maximum(np.abs(factors.value), 1) / math.sqrt(hits)
+    still = replace(factors, batches=Estimate.exact(factors.value).batches)
+    factors = where(factors.plain_stderr < rounding, still, factors)
+    scarcity = np.where(is_reference, 0.0, factors.scarcity)
+    least = scarcity * method.ceiling / hits if scarcity.any() else scarcity
+
+    # A reliable unit may never have been seen out in a shortfall.
+    failing = samples.model.failing
+    at_stake = [
+        max((x for name, x in row.shares.items() if name in failing), default=0) for row in rows
+    ]
+    equal_hits = min(hits, samples.moments.effective_size(metrics.HOURS))
+    unseen = least_stderr(1.0, equal_hits) * np.abs(factors.value) * at_stake
+    return factors.with_least_error(np.maximum(least, unseen))
+
+
+def _names(rows: Sequence[Direction], field: str) -> np.ndarray:
+    return np.array([getattr(row, field) for row in rows], object)
+
+
+def _has_some(figures: Sequence[Estimate | None], like: Estimate) -> Estimate:
+    """Stack the figures, with NaN wherever a row has none."""
+    missing = like[0] * math.nan
+    return Estimate.stack([missing if figure is None else figure for figure in figures])
 
 
 def tabulate(
-    baseline: SampleSet,
-    method: Method,
-    rows: Sequence[Direction],
-    found: Credits,
-    kind: str,
-    settings: dict[str, Any],
-) -> xr.Dataset:
-    def column(values: Iterable[Any], dtype: type = float, **attributes: str) -> tuple:
-        array: np.ndarray = np.array(list(values), dtype)
-        return "resource", array + 0.0 if dtype is float else array, attributes  # No -0.0.
+    method: Method, rows: Sequence[Direction], found: Credits, kind: str, settings: dict[str, Any]
+) -> Table:
+    """Return the table of the rows' credits of a kind, which is "factor" or a class's "mean"."""
+    credits = [found[kind, row.name] for row in rows]
+    factors = with_floors(method, rows, Estimate.stack([credit.factor for credit in credits]))
+    nameplates_mw = np.array([row.nameplate_mw for row in rows])
+    labels = {"resource": "name", "class": "class_", "region": "region"}
 
-    pairs = [(row, found[kind, row.name]) for row in rows]
-    variables = {
-        "factor": column((c.factor for _, c in pairs), long_name="accredited MW per MW"),
-        "stderr": column(stderr_of(baseline, method, *pair) for pair in pairs),
-        "nameplate_mw": column((row.nameplate_mw for row in rows), units="MW"),
-        "accredited_mw": column(
-            (c.factor * row.nameplate_mw for row, c in pairs),
-            units="MW",
-            long_name=settings["accredited_as"],
-        ),
-        "evaluations": column((c.evaluations for _, c in pairs), int),
-    }
-    if any(c.noise.shifts.size for _, c in pairs):
-        weather = [Weather.of(c.factor + c.noise.shifts) for _, c in pairs]
-        variables |= zip(Weather._fields, map(column, zip(*weather, strict=True)), strict=True)
-    if not all(math.isnan(c.mri) for _, c in pairs):
-        variables["mri"] = column((c.mri for _, c in pairs), long_name="fall in risk per MW")
-        is_random = method.estimator.model.is_random
-        variables["mri_stderr"] = column(
-            math.nan if is_random and not c.mri else c.mri_stderr for _, c in pairs
-        )
+    table = Table("resources" if kind == "factor" else "classes")
+    table = table.with_labels("resource", {key: _names(rows, x) for key, x in labels.items()})
+    table = table.with_columns("resource", {"factor": factors}, long_name="accredited MW per MW")
+    table = table.with_columns("resource", {"nameplate_mw": nameplates_mw}, units="MW")
+    accredited = {"accredited_mw": factors.value * nameplates_mw + 0.0}
+    table = table.with_columns(
+        "resource", accredited, units="MW", long_name=settings["accredited_as"]
+    )
+    table = table.with_columns("resource", {"evaluations": [x.evaluations for x in credits]})
+    if factors.year_count:
+        is_known = np.isfinite(factors.years).all(axis=1, keepdims=True)
+        left_out = np.where(is_known, factors.years, np.nan)
+        ends = {"weather_low": left_out.min(axis=1), "weather_high": left_out.max(axis=1)}
+        table = table.with_columns("resource", ends)
+    if any(credit.mri is not None for credit in credits):
+        mri = _has_some([credit.mri for credit in credits], factors).without_weather()
+        if method.risk.model.is_random:  # If no sample saved anything, the error is unknown.
+            mri = mri.with_error(np.where(mri.value == 0, np.nan, 0.0))
+        table = table.with_columns("resource", {"mri": mri}, long_name="fall in risk per MW")
     for extra in EXTRAS:
         some = [found.get((extra, row.name)) for row in rows]
         if any(some):
-            variables[extra] = column(c.factor if c else math.nan for c in some)
-            variables[f"{extra}_stderr"] = column(c.noise.stderr if c else math.nan for c in some)
-    coords = {
-        "resource": column((row.name for row in rows), object),
-        "class": column((row.class_ for row in rows), object),
-        "region": column((row.region for row in rows), object),
-    }
-    return xr.Dataset(variables, coords, baseline.attributes(method.estimator.evaluator) | settings)
+            figures = _has_some([credit.factor if credit else None for credit in some], factors)
+            table = table.with_columns("resource", {extra: figures.without_weather()})
+    return table.with_attributes(method.risk.samples.attributes | settings)

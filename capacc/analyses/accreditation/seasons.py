@@ -1,31 +1,31 @@
 """Seasons that the user defines, side by side from one baseline."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
-import xarray as xr
 
 from capacc.engine.evaluate import find_shortfalls
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
 from capacc.engine.shortfalls import TALLIED
 from capacc.errors import InputError
-from capacc.messages import ESTIMATE, INPUT, METHOD
-from capacc.samples.sample_set import SampleSet
-from capacc.samples.trials import sampled
+from capacc.messages import ESTIMATE, INPUT, METHOD, collected
+from capacc.results.table import Table
+from capacc.samples.baselines import for_season
+from capacc.samples.samples import Samples
+from capacc.stats.estimate import Estimate, least_stderr
 from capacc.stats.metrics import FEW_SHORTFALLS
-from capacc.stats.moments import Moments
-from capacc.stats.noise import least_stderr
 from capacc.system import System, calendar
 
 Given = str | Sequence[str] | Mapping[str, str]
-FAIR_SHARE = 0.25
+Accredit = Callable[[Samples], list[Table]]
 
 
 def parse(given: Given) -> dict[str, str]:
-    """The months of each.
+    """Return the months of each season, by its name.
 
     >>> parse("Hot = 6-9, winter")
     {'Hot': '6-9', 'winter': 'winter'}
@@ -42,7 +42,7 @@ def parse(given: Given) -> dict[str, str]:
 
 
 def steps_of(system: System, given: Given) -> dict[str, np.ndarray]:
-    """Whether each step is in each season."""
+    """Return, for each season, whether each step is in it."""
     found = {name: calendar.in_months(system, months) for name, months in parse(given).items()}
     for name, steps in found.items():
         if not (steps & calendar.counted(system)).any():
@@ -50,82 +50,70 @@ def steps_of(system: System, given: Given) -> dict[str, np.ndarray]:
     return found
 
 
-def _moments(
-    metric: str, seasons: Sequence[np.ndarray], model: Model, samples: range, episodes: Episodes
-) -> Moments:
-    """Of the metric in all, and in each season."""
-    shortfalls, day = find_shortfalls(model, episodes), model.steps["day"]
-    short = np.unique(shortfalls.sample)
-    values = np.zeros((1 + len(seasons), short.size))
+def _by_season(
+    metric: str, seasons: Sequence[np.ndarray], model: Model, episodes: Episodes
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each sample's metric in all, and then in each season."""
+    shortfalls = find_shortfalls(model, episodes)
     parts = [shortfalls, *(shortfalls.where(steps[shortfalls.t]) for steps in seasons)]
-    for row, part in zip(values, parts, strict=True):
-        some, tallied = part.tally(day, model.system.step_h)
-        row[np.searchsorted(short, some)] = tallied[TALLIED.index(metric)]
-    return Moments.of(values, len(samples))
+    values = np.zeros((episodes.sample.size, len(parts)))
+    for column, part in enumerate(parts):
+        short, tallied = part.tally(model.steps["day"], model.system.step_h)
+        values[episodes.sample.searchsorted(short), column] = tallied[TALLIED.index(metric)]
+    yield np.arange(len(values)), values
 
 
-def _narrowed(baseline: SampleSet, steps: np.ndarray) -> SampleSet:
-    """Windows go where the risk is, so for a season with little of it they are aimed again."""
-    narrowed, system = baseline.within(steps), baseline.system
-    evaluator = narrowed.evaluator()
-    has_its_share = narrowed.short_samples > FAIR_SHARE * baseline.short_samples
-    if not evaluator.is_aimed or (has_its_share and not evaluator.cautions):
-        return narrowed
-    months = np.unique(calendar.month_of(system)[steps & calendar.counted(system)]).tolist()
-    return sampled(system.replace(months=months), baseline.sampling)
+def _risk_shares(samples: Samples, metric: str, seasons: Sequence[np.ndarray]) -> Estimate:
+    """Return each season's share of the mean of a metric."""
+    means = samples.mean("seasons", partial(_by_season, metric, seasons), 1 + len(seasons))
+    shares = (means[1:] / means[0]).without_weather()
+    # A share of 0 or 1 shows no spread, though one more shortfall could have fallen elsewhere.
+    least = least_stderr(samples.model.is_random, samples.effective_shortfalls)
+    return shares.with_least_error(np.where(shares.plain_stderr > 0, 0.0, least))
 
 
-def _factors(
-    name: str, baseline: SampleSet, accredit: Callable[[SampleSet], list[xr.Dataset]]
-) -> list[xr.Dataset] | None:
-    if not baseline.short_samples:
+def _factors(name: str, samples: Samples, accredit: Accredit) -> list[Table] | None:
+    """Return the tables of one season, or None with a warning if it has no factors."""
+    if not samples.short_samples:
         METHOD.warn(f"No sample has a shortfall in {name}, so that season has no factors.", name)
         return None
-    evaluator = baseline.evaluator()
-    for caution in evaluator.cautions:
+    for caution in samples.cautions:
         ESTIMATE.warn(f"In {name}: {caution}", name)
-    if baseline.effective_shortfalls < FEW_SHORTFALLS and evaluator.model.is_random:
+    if samples.effective_shortfalls < FEW_SHORTFALLS and samples.model.is_random:
         ESTIMATE.warn(
             f"Few samples have a shortfall in {name}, so its factors and their errors are rough. "
-            f"Give {'more --samples' if evaluator.is_aimed else '--focus, or more --samples'}."
+            f"Give {samples.remedy_for_few_shortfalls}."
         )
     try:
-        return accredit(baseline)
+        with collected() as messages:
+            tables = accredit(samples)
     except InputError as error:
         METHOD.warn(f"{name} has no factors. {error}", name)
         return None
+    for message in messages:
+        if message.kind == ESTIMATE and message.weight == "warning":
+            ESTIMATE.warn(f"In {name}: {message}", name)
+    return tables
 
 
 def side_by_side(
-    baseline: SampleSet,
-    given: Given,
-    metric: str,
-    tables: Sequence[xr.Dataset],
-    accredit: Callable[[SampleSet], list[xr.Dataset]],
-) -> list[xr.Dataset]:
-    """The tables, with the factors of each season and its share of the mean of the metric."""
-    seasons = steps_of(baseline.system, given)
+    samples: Samples, given: Given, metric: str, tables: Sequence[Table], accredit: Accredit
+) -> list[Table]:
+    """Add to the tables the factors of each season, and its share of the mean of the metric."""
+    seasons = steps_of(samples.system, given)
     for a, b in itertools.combinations(seasons, 2):
         if (seasons[a] & seasons[b]).any():
             INPUT.warn(f"The seasons {a} and {b} overlap, so some of the risk counts in both.")
-    moments = baseline.evaluator().reduce("seasons", partial(_moments, metric, [*seasons.values()]))
-    # A share of 0 or 1 shows no spread, though one more shortfall could have fallen elsewhere.
-    least = least_stderr(baseline.evaluator().model.is_random, baseline.effective_shortfalls)
-    stderr = [noise.stderr for noise in moments.ratio_noise()[1:]]
-    shares = {
-        "risk_share": ("season", moments.ratio[1:]),
-        "risk_share_stderr": ("season", np.where(np.less(stderr, 1e-9), least, stderr)),
-    }
+    shares = _risk_shares(samples, metric, list(seasons.values()))
     found = [
-        _factors(name, _narrowed(baseline, steps), accredit) for name, steps in seasons.items()
+        _factors(name, for_season(samples, steps), accredit) for name, steps in seasons.items()
     ]
-    coords = {"season": list(seasons), "months": ("season", list(parse(given).values()))}
+    labels = {"season": list(seasons), "months": list(parse(given).values())}
     widened = []
     for index, table in enumerate(tables):
-        blank, columns = np.full(table.factor.size, np.nan), {}
-        for key in ("factor", "stderr", "weather_stderr"):
-            if key in table:
-                rows = [each[index].get(key, blank) if each else blank for each in found]
-                columns[f"season_{key}"] = ("season", "resource"), np.array(rows)
-        widened.append(table.assign(shares | columns).assign_coords(coords))
+        unknown = table.estimates["factor"] * math.nan
+        factors = [each[index].estimates["factor"] if each else unknown for each in found]
+        table = table.with_labels("season", labels).with_columns("season", {"risk_share": shares})
+        by_season = {"season_factor": Estimate.stack(factors)}
+        widened.append(table.with_columns(("season", "resource"), by_season))
     return widened

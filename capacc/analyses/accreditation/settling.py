@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from capacc.analyses.accreditation.steps import parse_step
+from capacc.analyses.accreditation.increments import parse_increment
 from capacc.errors import InputError
 from capacc.options import Accreditation
-from capacc.stats.measures import Risk
+from capacc.stats.measures import Measure
 from capacc.stats.metrics import check_metric
 
 SHARED = ("delta", "path")
@@ -13,11 +13,12 @@ SHARED = ("delta", "path")
 
 
 def settled(options: Accreditation) -> Accreditation:
-    """With one spelling of each choice, and defaults for what the method ignores."""
-    metric, risk = check_metric(options.metric), Risk.parse(options.risk)
+    """Return the options with one spelling of each choice, and defaults for any that are unused."""
+    metric = check_metric(options.metric)
+    risk = Measure.parse(options.risk)
     smooth = metric == "eue" and risk.kind != "quantile"
     method = options.method or ("ipa" if smooth else "mri")
-    parse_step(options.step)
+    parse_increment(options.step)  # This checks it.
     if method.startswith("ipa") and not smooth:
         reason = (
             f"{metric} is a count. It moves in jumps, so its pathwise derivative is 0"

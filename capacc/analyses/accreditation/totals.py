@@ -1,106 +1,64 @@
-"""What the factors come to: for the fleet, and for each unit beside its class."""
+"""What the factors come to: for the whole system, and for each unit beside its class."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from capacc.analyses.accreditation.directions import Direction
-from capacc.analyses.accreditation.marginal import Credit, Method
-from capacc.analyses.accreditation.results import stderr_of
-from capacc.samples.sample_set import SampleSet
-from capacc.stats.noise import NO_SHIFTS, weather_stderr
+from capacc.analyses.accreditation.marginal import Method
+from capacc.analyses.accreditation.results import with_floors
+from capacc.results.table import Table
+from capacc.stats.estimate import Estimate, Figure, where
 from capacc.system import System, calendar
 
 PREFIX = "total_"
 
 
-class LoadScale(NamedTuple):
-    """What a calibration did to the load."""
-
-    scale: float
-    error: float | None  # From sampling, as a share of the load.
-    shifts: np.ndarray  # The share by which the load moves as each weather year is left out.
-    firm_mw: float | None = None  # If it added these instead. The error and shifts are then theirs.
-
-
-AS_GIVEN = LoadScale(1.0, None, NO_SHIFTS)
-
-
 def of(
-    baseline: SampleSet,
-    method: Method,
-    rows: Sequence[Direction],
-    total: Direction,
-    mean: Credit,
-    load: LoadScale,
-) -> dict[str, float]:
-    """As attributes. A reserve margin is given only if the rows are the whole fleet."""
-    system, nameplate_mw = baseline.system, total.nameplate_mw
+    method: Method, rows: Sequence[Direction], total: Direction, mean: Estimate
+) -> dict[str, Figure]:
+    """Return the totals of some rows, whose weighted `mean` factor is that of `total`.
+
+    The reserve margins are NaN unless the rows are the whole system.
+    """
+    samples = method.risk.samples
+    system = samples.system
+    share = with_floors(method, [total], mean.reshape(1))[0]
+    accredited_mw = share * total.nameplate_mw
+
     own = {name for row in rows if not row.is_new for name in row.members}
     has_all = all(name in own or not system.nameplate_mw(name) for name in system.resources)
-    peak_mw = float(system.load_mw.sum(axis=1)[calendar.counted(system)].max())
-    is_fleet = has_all and not any(r.is_new and r.name in total.members for r in rows)
-    per_peak = nameplate_mw / peak_mw if is_fleet and peak_mw > 0 else math.nan
-    stderr = stderr_of(baseline, method, total, mean)
-    found = {
-        "nameplate_mw": nameplate_mw,
-        "accredited_mw": mean.factor * nameplate_mw,
-        "accredited_mw_stderr": stderr * nameplate_mw,
-        "accredited_share": mean.factor,
-        "accredited_share_stderr": stderr,
+    has_new = any(row.is_new and row.name in total.members for row in rows)
+    highest_mw = float(system.load_mw.sum(axis=1)[calendar.counted(system)].max())
+    peak_mw = highest_mw * samples.load_ratio
+    has_margin = has_all and not has_new and highest_mw > 0
+    per_peak = (1 if has_margin else math.nan) / (peak_mw if highest_mw > 0 else 1)
+
+    found: dict[str, Figure] = {
+        "nameplate_mw": total.nameplate_mw,
+        "accredited_mw": accredited_mw,
+        "accredited_share": share,
         "peak_mw": peak_mw,
-        "reserve_margin": per_peak - 1,
-        "accredited_reserve_margin": mean.factor * per_peak - 1,
-        "accredited_reserve_margin_stderr": stderr * per_peak,
+        "reserve_margin": total.nameplate_mw * per_peak - 1,
+        "accredited_reserve_margin": accredited_mw * per_peak - 1,
     }
-    if load.firm_mw is not None:
-        found["accredited_requirement_mw"] = found["accredited_mw"] + load.firm_mw
-        errors = found["accredited_mw_stderr"], math.nan if load.error is None else load.error
-        found["accredited_requirement_mw_stderr"] = math.hypot(*errors)
-        if mean.noise.shifts.size == load.shifts.size > 0:
-            shifts_mw = mean.noise.shifts * nameplate_mw + load.shifts
-            found["accredited_requirement_mw_weather_stderr"] = weather_stderr(shifts_mw)
-        load = AS_GIVEN
-    if load.error is not None:  # Accredited MW move about in proportion to the load.
-        for name in (
-            "accredited_mw",
-            "accredited_share",
-            "reserve_margin",
-            "accredited_reserve_margin",
-        ):
-            size, key = found[name] + name.endswith("margin"), f"{name}_stderr"
-            found[key] = math.hypot(found.get(key, 0), size * load.error)
-    if mean.noise.shifts.size:
-        factors, scales = (
-            mean.factor + mean.noise.shifts,
-            1 + load.shifts if load.shifts.size else 1,
-        )
-        left_out = {"accredited_mw": factors * nameplate_mw, "accredited_share": factors}
-        left_out["accredited_reserve_margin"] = factors * per_peak / scales
-        if load.shifts.size:
-            left_out["peak_mw"] = peak_mw * (1 + load.shifts)
-            left_out["reserve_margin"] = per_peak / (1 + load.shifts)
-        found |= {f"{key}_weather_stderr": weather_stderr(x) for key, x in left_out.items()}
-    return {PREFIX + key: float(value) for key, value in found.items()}
+    for drift in samples.all_drifts:
+        if drift.kind == "firm":
+            found["accredited_requirement_mw"] = accredited_mw + drift.amount
+    return {PREFIX + key: figure for key, figure in found.items()}
 
 
-def with_class_ratios(system: System, units: xr.Dataset, means: xr.Dataset) -> xr.Dataset:
-    """Each unit's factor over its class's.
-
-    The error is the most that it could be, whichever way the two factors move together.
-    """
-    names, classes = units.resource.values, units["class"].values
-    is_own = np.array([name in system.resources for name in names])
-    there = Counter(part.class_ for part in system.resources.values())
-    table = means[["factor", "stderr"]].to_dataframe().reindex(classes)
-    mean = table.factor.where(is_own & (table.factor > 0)).to_numpy()
-    ratio = units.factor.values / mean
-    stderr = (units.stderr.values + np.abs(ratio) * table.stderr.to_numpy()) / mean
-    return units.assign(
-        factor_over_class=("resource", ratio),
-        factor_over_class_stderr=("resource", stderr * [there[name] > 1 for name in classes]),
-    )
+def with_class_ratios(system: System, units: Table, classes: Table) -> Table:
+    """Add each unit's factor over that of its class."""
+    place = {name: index for index, name in enumerate(classes.dataset.resource.values)}
+    own_classes = units.dataset["class"].values
+    means = classes.estimates["factor"][[place.get(name, 0) for name in own_classes]]
+    is_own = [name in system.resources for name in units.dataset.resource.values]
+    has_mean = np.array(is_own) & np.isin(own_classes, list(place)) & (means.value > 0)
+    ratios = where(has_mean, units.estimates["factor"] / means, math.nan)
+    all_classes = [part.class_ for part in system.resources.values()]
+    names, counts = np.unique(all_classes, return_counts=True)
+    is_alone = np.isin(own_classes, names[counts == 1])
+    ratios = where(is_alone, ratios.value, ratios)
+    return units.with_columns("resource", {"factor_over_class": ratios.without_weather()})

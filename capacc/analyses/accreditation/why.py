@@ -8,10 +8,9 @@ turn in the order of dispatch. What is left is energy.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from capacc.analyses.accreditation.directions import Direction
@@ -21,134 +20,179 @@ from capacc.engine.kernels.dispatch import BORROW, BORROW_EARLY
 from capacc.engine.kernels.layout import Batch, Episodes
 from capacc.engine.model.bits import are_set
 from capacc.engine.model.model import Model
-from capacc.samples.evaluator import Evaluator
-from capacc.stats.batches import BATCHES, EVENLY, HALVES, add_by_batch, spread
+from capacc.results.table import Table
+from capacc.samples.samples import Samples
+from capacc.stats.estimate import Estimate, weighted_sum, where
+from capacc.stats.sums import Sums
 from capacc.system import DemandResponse, Unit, operation, outages
 from capacc.system.demand import load_shares
 
 PARTS = ("output", "outage_rate", "place", "own_outage", "order", "energy_limit")
-"""In the order in which they are taken."""
+"""The causes, in the order in which they are taken."""
+
+GROUPS = 64
+"""Prices are kept for every step, so they are summed in fewer batches than other figures are."""
+
+DUST = 1e-9
+"""A part below this is the rounding of one that is 0."""
 
 
-def _sums(ways: Batch, model: Model, _: range, episodes: Episodes) -> tuple[Any, np.ndarray]:
-    """By batch: the prices of each step, and the EUE saved along each way.
+class _Prices(NamedTuple):
+    """Sums over samples, by their group."""
 
-    Prices are in each region, then for each storage or demand response while it is out, and then
-    for each demand response while it is up but dispatch stops short of its tier.
+    by_step: Any
+    """A sparse matrix by (column and group, step).
+
+    The columns are the price in each region; then that of each storage or demand response while it
+    is out; then that of each demand response while it is up but dispatch stops short of its tier.
     """
-    (prices, tiers), fleet = prices_and_tiers(model, episodes), model.fleet
+
+    saved: np.ndarray  # (group, way): the EUE that one more MW saves
+
+    def merged(self, other: "_Prices") -> "_Prices":
+        return _Prices(self.by_step + other.by_step, self.saved + other.saved)
+
+
+def _prices(ways: Batch, model: Model, _: range, episodes: Episodes) -> _Prices:
+    fleet = model.fleet
+    prices, tiers = prices_and_tiers(model, episodes)
     rows = np.flatnonzero(prices.any(axis=1))
-    batch = np.repeat(episodes.sample, np.diff(episodes.first))[rows] % BATCHES
-    region, bit = (np.r_[fleet.storages[key], fleet.responses[key]] for key in ("region", "bit"))
-    prices, is_out = prices[rows] * model.system.step_h, are_set(episodes.out[rows], bit)
+    prices = prices[rows] * model.system.step_h
+    group = np.repeat(episodes.sample, np.diff(episodes.first))[rows] % GROUPS
+
+    region = np.r_[fleet.storages["region"], fleet.responses["region"]]
+    is_out = are_set(episodes.out[rows], np.r_[fleet.storages["bit"], fleet.responses["bit"]])
     own_tier = np.where(fleet.responses["is_early"], BORROW_EARLY, BORROW)
-    place = fleet.responses["region"]
-    waits = (tiers[rows][:, place] < own_tier) & ~is_out[:, fleet.storages.size :]
-    values = np.c_[prices, prices[:, region] * is_out, prices[:, place] * waits]
+    response_region = fleet.responses["region"]
+    is_waiting = (tiers[rows][:, response_region] < own_tier) & ~is_out[:, fleet.storages.size :]
+    values = np.c_[prices, prices[:, region] * is_out, prices[:, response_region] * is_waiting]
+
     row, column = np.nonzero(values)
-    by_step = sparse.csc_array(
-        (values[row, column], (column * BATCHES + batch[row], episodes.t[rows][row])),
-        (values.shape[1] * BATCHES, model.steps.size),
-    )
-    saved = np.zeros((BATCHES, ways.first.size - 1))
-    for chosen, slopes in evaluate(model, episodes, Question(ways, slope="exact")):
-        add_by_batch(saved, episodes.sample[chosen], -slopes)
-    return by_step, saved
+    places = column * GROUPS + group[row], episodes.t[rows][row]
+    shape = values.shape[1] * GROUPS, model.steps.size
+    saved = np.zeros((GROUPS, ways.first.size - 1))
+    for positions, slopes in evaluate(model, episodes, Question(ways, slope="exact")):
+        np.subtract.at(saved, episodes.sample[positions] % GROUPS, slopes)
+    return _Prices(sparse.csr_array((values[row, column], places), shape), saved)
 
 
-def _added(left: tuple, right: tuple) -> tuple:
-    return left[0] + right[0], left[1] + right[1]
+class _Worths:
+    """Works out what a MW of each resource is worth at each stage, by group of samples."""
+
+    def __init__(self, model: Model, by_step: Any, reference_shares: np.ndarray) -> None:
+        self.model = model
+        self.steps = np.unique(by_step.indices)  # Those in which anything has a price.
+        self.by_step = by_step[:, self.steps]
+        self.in_region = [self._column(index) for index in range(reference_shares.size)]
+        self.at_reference = sum(
+            x * share for x, share in zip(self.in_region, reference_shares, strict=True)
+        )
+
+    def _column(self, index: int) -> Any:
+        return self.by_step[index * GROUPS : (index + 1) * GROUPS]
+
+    def _in_steps(self, values: Any) -> np.ndarray:
+        return np.broadcast_to(values, self.model.steps.size)[self.steps]
+
+    @property
+    def perfect(self) -> np.ndarray:
+        return self.at_reference @ np.ones(self.steps.size)
+
+    def of(self, name: str) -> list[np.ndarray]:
+        """Return the worth with its output, outage rate, place, own outages and turn."""
+        system = self.model.system
+        part = system.resources[name]
+        prices = self.in_region[operation.region_of(system, part)]
+        output = self._in_steps(operation.output_share(system, part))
+        serving = output * self._in_steps(operation.in_service(system, name))
+        chance_out = self._in_steps(outages.chance_down(system, part, False))
+        chance_reduced = self._in_steps(outages.chance_down(system, part, True))
+        expected = serving * (1 - chance_out) * (1 - chance_reduced * outages.derate_of(part))
+        placed = prices @ expected
+        own = in_turn = placed
+        if not isinstance(part, Unit):
+            is_response = isinstance(part, DemandResponse)
+            before = len(system.regions) + (len(system.storage) if is_response else 0)
+            column = before + self.model.index_of[name]
+            own = in_turn = prices @ serving - self._column(column) @ serving
+            if is_response:
+                in_turn = own - self._column(column + len(system.demand_response)) @ serving
+        return [self.at_reference @ output, self.at_reference @ expected, placed, own, in_turn]
 
 
-def _worth(
-    model: Model, name: str, t: np.ndarray, prices: np.ndarray, reference: np.ndarray
-) -> np.ndarray:
-    """By batch, of a MW with its output, its outage rate, its place, its outages and its turn."""
-    system, part = model.system, model.system.resources[name]
-
-    def at(values: Any) -> np.ndarray:
-        return np.broadcast_to(values, system.time.size)[t]
-
-    here, output = (
-        prices[operation.region_of(system, part)],
-        at(operation.output_share(system, part)),
-    )
-    serving = output * at(operation.in_service(system, name))
-    full, reduced = (at(outages.chance_down(system, part, each)) for each in (False, True))
-    expected = serving * (1 - full) * (1 - reduced * outages.derate_of(part))
-    placed = own = in_turn = here @ expected
-    if not isinstance(part, Unit):
-        before = len(system.regions) + len(system.storage) * isinstance(part, DemandResponse)
-        column = before + model.index_of[name]
-        own = in_turn = (here - prices[column]) @ serving
-        if isinstance(part, DemandResponse):
-            in_turn = own - prices[column + len(system.demand_response)] @ serving
-    return np.array([reference @ output, reference @ expected, placed, own, in_turn])
-
-
-def _last_cause(model: Model, name: str) -> str:
-    """The last that can apply to a resource."""
+def _last_cause(model: Model, name: str) -> int:
+    """Return the place in PARTS of the last cause that can apply to a resource."""
     part = model.system.resources[name]
     if isinstance(part, Unit):
-        return "own_outage" if name in model.failing else "output"
+        return PARTS.index("own_outage" if name in model.failing else "output")
     if isinstance(part, DemandResponse) and operation.is_unlimited(model.system, part):
-        return "order"
-    return "energy_limit"
+        return PARTS.index("order")
+    return PARTS.index("energy_limit")
 
 
-def _losses(model: Model, name: str, worth: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """In the order of PARTS. What the prices do not explain goes to the last that can apply."""
-    losses = dict(zip(PARTS, -np.diff([np.ones_like(factor), *worth, factor], axis=0), strict=True))
-    rest, losses["energy_limit"] = losses["energy_limit"], np.zeros_like(factor)
-    losses[_last_cause(model, name)] += rest
-    return np.array([*losses.values()])
+def _means(names: Sequence[str], reference: str | None, samples: Samples) -> Estimate:
+    """Return the worth of a perfect MW by prices and by its slope, then each resource's stages.
+
+    A resource's last stage is its own slope.
+    """
+    model = samples.model
+    ways = [perturbation.firm(model, reference), *(perturbation.more_of(model, n) for n in names)]
+    function = partial(_prices, perturbation.as_batch(ways))
+    moves = [way * model.carry_step_mw for way in ways]
+    by_step, saved = samples.reduce("why", function, moves, _Prices.merged)
+    shares = load_shares(model.system)
+    if reference is not None:
+        shares = np.equal(model.system.regions, reference) * 1.0
+    worths = _Worths(model, by_step, shares)
+    columns = [worths.perfect, saved[:, 0]]
+    for name, own_saved in zip(names, saved.T[1:], strict=True):
+        columns += [*worths.of(name), own_saved]
+    return Sums.of_groups(np.transpose(columns), samples.count).mean()
+
+
+def _losses(samples: Samples, names: Sequence[str], reference: str | None) -> dict[str, Estimate]:
+    """Return what each resource loses to each of PARTS.
+
+    What the prices do not explain goes to the last cause that can apply.
+    """
+    means = samples.with_drift(partial(_means, names, reference))
+    is_slope = np.arange(len(PARTS)) == len(PARTS) - 1
+    stages = means[2:].reshape(len(names), -1) / where(is_slope, means[1], means[0])
+    found = {}
+    for name, after in zip(names, stages, strict=True):
+        losses = Estimate.stack([1.0, *after[:-1]]) - after
+        is_last_cause = np.arange(len(PARTS)) == _last_cause(samples.model, name)
+        found[name] = where(is_slope, 0.0, losses) + where(is_last_cause, losses[-1], 0.0)
+    return found
 
 
 def explained(
-    evaluator: Evaluator, tables: Sequence[tuple[xr.Dataset, Sequence[Direction]]]
-) -> list[xr.Dataset]:
-    """The tables of these rows, each with parts that add up to 1 less its factor.
+    samples: Samples, tables: Sequence[Table], rows_of_tables: Sequence[Sequence[Direction]]
+) -> list[Table]:
+    """Add to each table the parts that add up to 1 less each factor.
 
-    The parts are of the marginal factor by EUE. For another, `why_method` is the difference.
+    The parts are of the marginal factor by EUE. For any other, `why_method` is the difference.
     """
-    model, settings = evaluator.model, tables[0][0].attrs
-    names = sorted({name for _, rows in tables for row in rows for name in row.members})
-    reference, shares = settings["reference"], load_shares(model.system)
-    if reference != "load share":
-        shares = np.equal(model.system.regions, reference) * 1.0
-    firm = perturbation.firm(model, None if reference == "load share" else reference)
-    ways = [firm, *(perturbation.more_of(model, name) for name in names)]
-    function = partial(_sums, perturbation.as_batch(ways))
-    moves = [way * model.carry_step_mw for way in ways]
-    by_step, saved = evaluator.reduce("why", function, moves, _added)
-    t = np.flatnonzero(np.diff(by_step.indptr))
-    prices = by_step[:, t].toarray().reshape(-1, BATCHES, t.size)
-    perfect = np.tensordot(shares, prices[: shares.size], 1)
-
-    weights = np.vstack([EVENLY, HALVES]).T  # So the first of each figure is that of all samples.
-    is_own = [settings[key] for key in ("method", "risk", "addition")] == [
-        "ipa",
-        "mean",
-        "marginal",
-    ]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        per_mw = weights / (perfect.sum(axis=1) @ weights)
-        factors = dict(zip(names, saved.T[1:] @ weights / (saved[:, 0] @ weights), strict=True))
-        losses = {
-            name: _losses(model, name, _worth(model, name, t, prices, perfect) @ per_mw, factor)
-            for name, factor in factors.items()
-        }
+    settings = tables[0].dataset.attrs
+    reference = None if settings["reference"] == "load share" else settings["reference"]
+    asked = settings["method"], settings["risk"], settings["addition"]
+    is_own_method = asked == ("ipa", "mean", "marginal")
+    names = sorted({name for rows in rows_of_tables for row in rows for name in row.members})
+    losses = _losses(samples, names, reference)
     found = []
-    for table, rows in tables:
-        parts = np.array([sum(s * losses[name] for name, s in row.shares.items()) for row in rows])
-        values, errors = parts[..., 0], spread(np.moveaxis(parts[..., 1:], 2, 0), parts[..., 0])
-        rest = 1 - values.sum(axis=1) - table.factor.values
-        if is_own:  # Alike resources may share a mean, and at a kink a mix is not its members' sum.
-            last = [max(PARTS.index(_last_cause(model, n)) for n in row.members) for row in rows]
-            values[range(len(rows)), last] += rest
-        columns = {f"why_{part}": values[:, i] for i, part in enumerate(PARTS)}
-        columns |= {f"why_{part}_stderr": errors[:, i] for i, part in enumerate(PARTS)}
-        columns |= {} if is_own else {"why_method": rest}
-        clean = {key: ("resource", np.where(abs(x) < 1e-9, 0, x)) for key, x in columns.items()}
-        found.append(table.assign(clean))
+    for table, rows in zip(tables, rows_of_tables, strict=True):
+        parts = Estimate.stack(
+            [weighted_sum([*row.shares.values()], [losses[n] for n in row.shares]) for row in rows]
+        )
+        rest = 1 - parts.value.sum(axis=1) - table.dataset.factor.values
+        if is_own_method:
+            # Like resources may share a mean, and at a kink a mix is not the sum of its members.
+            last = [max(_last_cause(samples.model, name) for name in row.members) for row in rows]
+            parts = parts + np.eye(len(PARTS))[last] * rest[:, None]
+        is_dust = np.abs(parts.value) < DUST
+        parts = where(is_dust & (parts.stderr < DUST), 0.0, parts - parts.value * is_dust)
+        columns: dict[str, Any] = {f"why_{part}": parts[:, i] for i, part in enumerate(PARTS)}
+        if not is_own_method:
+            columns["why_method"] = np.where(np.abs(rest) < DUST, 0, rest)
+        found.append(table.with_columns("resource", columns))
     return found

@@ -21,7 +21,7 @@ from capacc.analyses.market.replicates import Replicates, stderr
 from capacc.analyses.market.search import Search, Solved
 from capacc.analyses.market.simulation import Space
 from capacc.analyses.market.zones import Zone
-from capacc.analyses.planning.calibration import Target
+from capacc.analyses.planning.targets import Target
 from capacc.errors import InputError, in_full
 from capacc.messages import METHOD
 from capacc.options import Sampling

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from capacc.analyses.accreditation.directions import candidates_in
-from capacc.analyses.accreditation.totals import AS_GIVEN, LoadScale
 from capacc.analyses.market import auction, pricing
 from capacc.analyses.market.auction import Market
 from capacc.analyses.market.offers import Demand, Offers, built, read_demand, read_offers
@@ -18,13 +18,16 @@ from capacc.analyses.market.replicates import FRESH_SCORES, OF_HALVES, Replicate
 from capacc.analyses.market.search import GUIDE_SHARE, Search
 from capacc.analyses.market.simulation import Simulation, Space
 from capacc.analyses.market.zones import read_zones
-from capacc.analyses.planning.calibration import Target, calibrate
+from capacc.analyses.planning.standards import calibrate
+from capacc.analyses.planning.targets import Target
+from capacc.analyses.reliability import figures as reliability
 from capacc.errors import InputError, abridge, in_full
 from capacc.io.formats.tables.candidates import candidate
 from capacc.messages import ESTIMATE, METHOD, collected
 from capacc.options import Calibration, Clearing, Sampling
-from capacc.samples.sample_set import SampleSet
-from capacc.samples.trials import sampled
+from capacc.samples.baselines import sampled
+from capacc.samples.drift import Drift
+from capacc.samples.samples import Samples
 from capacc.stats.batches import BATCHES
 from capacc.stats.metrics import ACCREDITED
 from capacc.system import System, summary
@@ -59,10 +62,12 @@ def _out_of_reach(market: Market, target: Target, sampling: Sampling) -> InputEr
     offers = market.offers
     with collected():
         baseline = sampled(built(market.system, offers.names, offers.summed(offers.mw)), sampling)
-        short_mw = float(calibrate(baseline, Calibration(str(target), adjust="firm")).firm_mw)
+        short_mw = float(
+            calibrate(baseline, Calibration(str(target), adjust="firm")).dataset.firm_mw
+        )
     return InputError(
         f"All the offers together cannot meet {target}: they leave {target.metric}="
-        f"{baseline.estimates()[target.metric].value:.4g}. The shortfall is "
+        f"{reliability.intervals(baseline)[target.metric].value:.4g}. The shortfall is "
         f"{max(short_mw, 0):,.4g} MW of perfect capacity. Add offers, or ease the target."
     )
 
@@ -70,7 +75,7 @@ def _out_of_reach(market: Market, target: Target, sampling: Sampling) -> InputEr
 class _Clearing:
     """Fleets are chosen on the next seed, so that `sampling` gives fresh samples to judge them."""
 
-    def __init__(self, market: Market, sampling: Sampling, load: LoadScale) -> None:
+    def __init__(self, market: Market, sampling: Sampling, load: Sequence[Drift]) -> None:
         self.market, self.fresh, self.replicates = (
             market,
             sampling,
@@ -116,7 +121,9 @@ class _Clearing:
             "payments": ((), payment.sum(axis=1)),
             "make_whole_payments": ((), make_whole.sum(axis=1)),
         }
-        fresh = sampled(built(market.system, offers.names, cleared_mw[0]), self.fresh).figures()
+        fresh = reliability.figures(
+            sampled(built(market.system, offers.names, cleared_mw[0]), self.fresh)
+        )
         eue = np.zeros(0)
         if own is not None:
             eue = own + (fresh["eue"]["value"] - own[0])
@@ -220,7 +227,7 @@ def _check_fresh(table: xr.Dataset, count: Target | None, eue: float) -> None:
 
 
 def run(
-    existing: System, sampling: Sampling, options: Clearing, load: LoadScale = AS_GIVEN
+    existing: System, sampling: Sampling, options: Clearing, load: Sequence[Drift] = ()
 ) -> xr.Dataset:
     """`load` is what any calibration did to the system, whose errors go into the market's."""
     market, sampling = plan(existing, options), replace(sampling, store=None, target_rse=None)
@@ -269,5 +276,5 @@ def run(
     return found.assign_coords(coords).merge(clearing.zones).assign_attrs(attributes)
 
 
-def of_baseline(baseline: SampleSet, options: Clearing) -> xr.Dataset:
+def of_baseline(baseline: Samples, options: Clearing) -> xr.Dataset:
     return run(baseline.system, baseline.sampling, options)

@@ -24,7 +24,7 @@ from capacc.engine.kernels.layout import Batch, Episodes
 from capacc.engine.model.model import Model
 from capacc.engine.model.smoothing import Smoothing
 from capacc.engine.perturbation import NOTHING, as_batch
-from capacc.risk.crossings import ROWS_AT_ONCE
+from capacc.risk.thresholds import ROWS_AT_ONCE
 from capacc.samples.drawing.episodes import narrowed, repeated
 
 WINDOW = 1.5  # In widths to each side: a whole kernel, around any root within half a width.

@@ -10,7 +10,8 @@ from capacc.analyses.market.offers import Offers
 from capacc.analyses.market.pricing import least_stderr
 from capacc.analyses.market.search import Search, Solved, warn_of_samples
 from capacc.analyses.market.simulation import Simulation, Space
-from capacc.analyses.planning.calibration import CUSTOMARY, Target
+from capacc.analyses.planning.targets import CUSTOMARY, Target
+from capacc.analyses.reliability.figures import intervals
 from capacc.errors import InputError
 from capacc.options import Sampling
 from capacc.system import System, calendar
@@ -60,7 +61,7 @@ def at_level(search: Search, mix_mw: np.ndarray, level: np.ndarray) -> Ratings:
 def as_it_is(space: Space, mix_mw: np.ndarray, sampling: Sampling) -> Ratings:
     """By EUE. A mix with next to no risk is first brought to the customary LOLD."""
     simulation = Simulation(space, sampling, point := space.points(mix_mw)[0])
-    firm_mw, lold = 0 * space.replicates.load, simulation.baseline.estimates()["lold"].value
+    firm_mw, lold = 0 * space.replicates.load, intervals(simulation.baseline)["lold"].value
     is_safe = lold < CUSTOMARY.value * calendar.years(space.system) / 10
     if is_safe or not (cut := simulation.cut(point)).saved[0] @ space.firm > 0:
         target = customary(space.system)

@@ -4,17 +4,19 @@ Replicate 0 has all the samples. Next come the halves of `stats/batches.py`, and
 without each weather year. Every figure of a market is an array whose first axis is the replicate.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from capacc.analyses.accreditation.totals import LoadScale
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
 from capacc.messages import ESTIMATE
+from capacc.samples.drift import Drift
 from capacc.stats.batches import BATCHES, EVENLY, HALVES, spread
-from capacc.stats.noise import FEWEST_SCENARIOS
+from capacc.stats.estimate import FEWEST_YEARS as FEWEST_SCENARIOS
+from capacc.stats.estimate import Estimate
 from capacc.system import System
 
 OF_HALVES, OF_YEARS = slice(1, BATCHES), slice(BATCHES, None)
@@ -74,14 +76,15 @@ class Replicates(NamedTuple):
     load: np.ndarray  # (replicate,): the share by which a calibration would have set it higher
 
     @staticmethod
-    def of(system: System, load: LoadScale) -> "Replicates":
+    def of(system: System, drifts: Sequence[Drift]) -> "Replicates":
+        share = drifts[-1].amount / drifts[-1].amount.value - 1 if drifts else Estimate.exact(0.0)
         count = len(system.scenarios)
-        shifts = load.shifts if load.shifts.size == count else np.zeros(count)
+        shifts = share.years if share.year_count == count else np.zeros(count)
         if not (is_known := bool(np.isfinite(shifts).all())):
             ESTIMATE.warn("The load's weather error is unknown, so the market's is not given.")
         groups = Groups(min(count, MOST_YEARS) * (is_known and count >= FEWEST_SCENARIOS))
         shifts = groups.by_year(shifts)
-        return Replicates(groups, np.r_[0, (load.error or 0) * LOAD_SCORES, shifts])
+        return Replicates(groups, np.r_[0, np.nan_to_num(share.stderr) * LOAD_SCORES, shifts])
 
     @property
     def size(self) -> int:

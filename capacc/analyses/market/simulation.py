@@ -11,7 +11,7 @@ from scipy import sparse
 from capacc.analyses.market.counts import Counting, Quantile, Thresholds, Window
 from capacc.analyses.market.offers import built
 from capacc.analyses.market.replicates import Groups, Replicates
-from capacc.analyses.planning.calibration import Target
+from capacc.analyses.planning.targets import Target
 from capacc.engine import perturbation
 from capacc.engine.evaluate import Question, evaluate, shifted
 from capacc.engine.kernels.layout import Episodes
@@ -20,14 +20,13 @@ from capacc.engine.model.model import Model, model_of
 from capacc.engine.perturbation import NOTHING, Perturbation, as_batch
 from capacc.errors import InputError
 from capacc.options import Sampling
-from capacc.risk.crossings import GOLDEN
+from capacc.risk.ties import GOLDEN
+from capacc.samples.baselines import sampled
 from capacc.samples.drawing.episodes import narrowed
 from capacc.samples.drawing.samplers import Windows
-from capacc.samples.evaluator import Evaluator
 from capacc.samples.focus.aiming import GOOD_VARIANCE, Aiming, aiming_of
 from capacc.samples.focus.plain import share_for
-from capacc.samples.simulate import grown
-from capacc.samples.trials import sampled
+from capacc.samples.samples import Samples
 from capacc.system import System, Unit
 from capacc.system.demand import load_shares
 
@@ -161,7 +160,7 @@ class Simulation:
     """
 
     model: Model
-    _evaluator: Evaluator
+    _evaluator: Samples
 
     def __init__(
         self, space: Space, sampling: Sampling, point: np.ndarray, is_checked: bool = True
@@ -209,16 +208,21 @@ class Simulation:
 
     def _extend(self) -> None:
         samples = self.sampling.samples
-        if not self.baseline.focus and self.baseline.samples < samples:
-            self.baseline = grown(self.baseline, samples)
-        self._evaluator = replace(self.baseline.evaluator(), counted=self._counted)
+        if not self.baseline.focus and self.baseline.count < samples:
+            self.baseline = self.baseline.grow(samples)
+        self._evaluator = replace(self.baseline, counted=self._counted)
         self._held_for, self._spare, self._is_pooled = list[Perturbation](), SPARE, False
-        if self.baseline.samples < samples:
-            self._evaluator = self._evaluator.extended(samples)
+        if self.baseline.count < samples:
+            self._evaluator = replace(
+                self._evaluator,
+                count=samples,
+                redrawn=self.baseline.sampler,
+                stored_count=self.baseline.count,
+            )
 
     @property
     def effective_shortfalls(self) -> float:
-        return self.baseline.effective_shortfalls * self.sampling.samples / self.baseline.samples
+        return self.baseline.effective_shortfalls * self.sampling.samples / self.baseline.count
 
     @property
     def is_jagged(self) -> bool:
@@ -254,7 +258,7 @@ class Simulation:
     def is_near(self, point: np.ndarray, reach: float = REACH / 2) -> bool:
         """Whether any windows are aimed near enough to a point to be precise."""
         far_mw = self.space.distance_mw(point - self._anchor_mw)
-        return not self._evaluator.is_aimed or far_mw <= reach * self.space.size_mw
+        return not self._evaluator.focus or far_mw <= reach * self.space.size_mw
 
     def serves(self, point: np.ndarray) -> bool:
         """Whether they miss none of its risk, and no other aim would be much more precise.
@@ -268,7 +272,8 @@ class Simulation:
         system, _ = _system_at(space, point[space.resources], point[space.regions])
         model, has_firm = model_of(system), point[space.regions].any()
         aiming = Aiming(model, share=share_for(samples)) if has_firm else aiming_of(model)
-        check = self._evaluator.checked = aiming.check_drawn_for(self.model, windows, samples)
+        check = aiming.check_drawn_for(self.model, windows, samples)
+        self._evaluator = replace(self._evaluator, checked=check)
         if not (check.passes and self.is_near(point, 2 * REACH)):
             return False
         if check.variance <= GOOD_VARIANCE or (self._is_checked and self.is_near(point)):
@@ -279,7 +284,11 @@ class Simulation:
         """Over episodes that are fit for the worst point that the function looks at."""
         evaluator, firm = self._evaluator, Perturbation.total(self._firm)
         move = self._move(worst) - firm * (2 * self.model.carry_step_mw) + evaluator.smoothed_over
-        if self._is_pooled and evaluator.holds_in_sum([move]):
+        if (
+            self._is_pooled
+            and evaluator.held
+            and evaluator.held.need.summed.covers(evaluator.need([move]).summed)
+        ):
             return evaluator.reduce("clear", function, **merge)
         if not evaluator.holds([move]):
             # A search that has once gone past the spare MW is likely to go further, and to return.
@@ -315,7 +324,7 @@ class Simulation:
         space = self.space
         changed_mw = np.abs(point - self._anchor_mw)[space.resources].sum()
         reach = REACH if self.sampling.samples > ROUGH_SAMPLES else ROUGH_REACH
-        if changed_mw > reach * space.size_mw and not self._evaluator.is_aimed:
+        if changed_mw > reach * space.size_mw and not self._evaluator.focus:
             self._anchor(point)
         cut = self._of_count(point, space.count) if space.count else self._of_eue(point, is_guide)
         saved = cut.saved[0, space.regions]

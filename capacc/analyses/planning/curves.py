@@ -1,26 +1,35 @@
 """Reliability and MRI against firm capacity, and the demand curve that follows from them."""
 
-import numpy as np
-import xarray as xr
+from typing import Any
 
-from capacc.analyses.accreditation.roots import STRIDE
+import numpy as np
+
 from capacc.analyses.planning import standards
-from capacc.analyses.planning.calibration import installed_mw, shifts_of
+from capacc.analyses.planning.calibration import installed_mw
+from capacc.analyses.reliability import cautions
 from capacc.engine import perturbation
 from capacc.engine.perturbation import Perturbation
 from capacc.errors import InputError, choose
 from capacc.messages import ESTIMATE
 from capacc.options import Calibration, Curve
-from capacc.samples.estimator import Estimator
-from capacc.samples.sample_set import SampleSet
+from capacc.results.table import Table
+from capacc.risk.equations import stride_mw
+from capacc.risk.risk import REFERENCE, Risk
+from capacc.samples.samples import Samples
+from capacc.stats.estimate import Estimate, Figure, where
+from capacc.stats.interpolation import interpolated
 from capacc.stats.metrics import ACCREDITED, METRICS
-from capacc.stats.noise import NO_SHIFTS, Noise, weather_stderr
 from capacc.system import System
 
-MOST_POINTS, MOST_CHECKED = 2001, 21
+MOST_POINTS = 2001
+"""More points would show nothing new on a plot, and most likely come of a mistaken step."""
+
+MOST_CHECKED = 21
+"""The samples are brought near this many of the points, evenly spaced. Those between are alike."""
 
 
 def check(system: System, options: Curve) -> None:
+    """Raise an error for all that can be found wrong before sampling."""
     standards.check(system, options)
     if options.moved_to is not None:
         choose("region", options.moved_to, system.regions)
@@ -33,93 +42,88 @@ def check(system: System, options: Curve) -> None:
         )
 
 
-def curve(baseline: SampleSet, options: Curve) -> xr.Dataset:
-    """`capacc.curve` describes the result."""
-    check(baseline.system, options)
+def curve(samples: Samples, options: Curve) -> Table:
+    """Return the curve, around the capacity that meets any target. `capacc.curve` describes it."""
+    check(samples.system, options)
     if options.target is None:
-        baseline.warn()
-        return curve_around(baseline, options, 0.0)
-    found = standards.calibrate(
-        baseline, Calibration(options.target, adjust="firm", reference=options.reference)
+        cautions.warn(samples)
+        return curve_around(samples, options, 0.0)
+    asked = Calibration(options.target, adjust="firm", reference=options.reference)
+    return curve_around(samples, options, standards.calibrate(samples, asked).estimates["firm_mw"])
+
+
+def _mri_at_centre(risk: Risk, firm: Perturbation, centre_mw: Estimate, mri: Estimate) -> Estimate:
+    """Return the MRI at the centre that each replicate has, given that at the centre itself."""
+    error_mw = float(centre_mw.stderr)
+    moves_mw = np.r_[centre_mw.year_moves, 0, -2 * error_mw, 2 * error_mw]
+    grid_mw = np.union1d(np.quantile(moves_mw[np.isfinite(moves_mw)], [0, 0.5, 1]), 0)
+    if grid_mw.size == 1:
+        return mri
+    points = [firm * (float(centre_mw) + mw) for mw in grid_mw]
+    logs = np.log(risk.slope(points, [firm], "curve centre")[:, 0])
+    found = np.exp(interpolated(centre_mw - centre_mw.value, grid_mw, logs))
+    return found * (mri.value / found.value)
+
+
+def _with_unknown_errors(figure: Estimate) -> Estimate:
+    """Mark as unknown the errors of a figure that is 0, as no sample then shows any spread."""
+    unknown = Estimate(
+        figure.value, figure.batches * np.nan, figure.years * np.nan, figure.numerical
     )
-    around = curve_around(baseline, options, float(found.firm_mw), shifts_of(found))
-    errors = [error for error in ("stderr", "weather_stderr") if f"firm_mw_{error}" in found]
-    return around.assign_attrs({f"centre_mw_{e}": float(found[f"firm_mw_{e}"]) for e in errors})
+    return where(figure.value == 0, unknown, figure)
 
 
-def _mri_at_centres(
-    estimator: Estimator, centre: Perturbation, firm: Perturbation, shifts_mw: np.ndarray
-) -> np.ndarray:
-    """Without each year, at the centre that it then has, from a few points among those."""
-    at_mw = np.quantile(shifts_mw, np.linspace(0, 1, 5))
-    savings = [estimator.saving(centre + firm * mw, firm) for mw in at_mw]
-    mris = estimator.estimate("curve weather", savings).left_out
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.exp(
-            [np.interp(mw, at_mw, x) for mw, x in zip(shifts_mw, np.log(mris), strict=True)]
-        )
+def curve_around(samples: Samples, options: Curve, centre_mw: Figure) -> Table:
+    """Return the curve around some firm MW, which have errors if a target sets them.
 
-
-def curve_around(
-    baseline: SampleSet, options: Curve, centre_mw: float, shifts_mw: np.ndarray = NO_SHIFTS
-) -> xr.Dataset:
-    """`shifts_mw` is how far the centre moves as each year is left out, if a target sets it."""
-    target, price, reference = options.target, options.price, options.reference
+    Each figure is that at the MW of its row. The price is given at the centre, wherever that is.
+    """
+    model = samples.model
+    firm = perturbation.firm(model, options.reference)
+    is_moved = options.moved_to is not None
+    way = perturbation.moved_to(model, str(options.moved_to)) if is_moved else firm
     each_way = int(options.span / options.step + 1e-9)
-    offsets = np.arange(-each_way, each_way + 1) * float(options.step)
-    evaluator = baseline.evaluator()
-    firm = perturbation.firm(evaluator.model, reference)
-    centre, is_moved = firm * centre_mw, options.moved_to is not None
-    way = perturbation.moved_to(evaluator.model, str(options.moved_to)) if is_moved else firm
-    points = [centre + way * offset for offset in offsets]
-    added_mw = centre_mw + offsets * (not is_moved)
-    if max(abs(centre_mw), options.span) > evaluator.model.size_mw * STRIDE:
+    offsets_mw = np.arange(-each_way, each_way + 1) * float(options.step)
+    centre = firm * float(centre_mw)
+    points = [centre + way * mw for mw in offsets_mw]
+    if max(abs(float(centre_mw)), options.span) > stride_mw(model):
         checked = np.linspace(0, len(points) - 1, min(len(points), MOST_CHECKED)).round()
-        evaluator = evaluator.aimed_at([points[int(index)] for index in checked])
-        for caution in evaluator.cautions:
+        samples = samples.near([points[int(index)] for index in checked])
+        for caution in samples.cautions:
             ESTIMATE.warn(caution)
-    evaluator.hold(points)
-    variables = {
-        "capacity_mw": ("firm_mw", installed_mw(baseline.system) + added_mw, {"units": "MW"})
-    }
+    risk = Risk(samples)
+    risk.hold(points)
 
-    def add(name: str, unit: str, values: np.ndarray, noises: list[Noise]) -> None:
-        errors = {"stderr": [noise.stderr for noise in noises]}
-        if noises[0].shifts.size:
-            errors["weather_stderr"] = [weather_stderr(noise.shifts) for noise in noises]
-        variables[name] = ("firm_mw", values, {"units": unit})
-        for kind, error in errors.items():
-            known = np.where(values != 0, error, np.nan)
-            variables[f"{name}_{kind}"] = ("firm_mw", known, {"units": unit})
+    added_mw = float(centre_mw) + (0 * offsets_mw if is_moved else offsets_mw)
+    table = Table("curve").with_labels("firm_mw", {"firm_mw": offsets_mw if is_moved else added_mw})
+    capacity_mw = installed_mw(samples.system) + added_mw
+    table = table.with_columns("firm_mw", {"capacity_mw": capacity_mw}, units="MW")
+
+    def with_figure(key: str, figure: Estimate, unit: str) -> Table:
+        return table.with_columns("firm_mw", {key: _with_unknown_errors(figure)}, units=unit)
 
     for metric in ACCREDITED:
-        moments = Estimator(evaluator, metric).estimate(
-            f"curve {metric}", [[(1.0, p)] for p in points]
-        )
-        add(metric, METRICS[metric][0], moments.mean, moments.noise())
-    estimator = Estimator(evaluator)
-    savings = [estimator.saving(centre, firm), *(estimator.saving(at, way) for at in points)]
-    moments = estimator.estimate("curve mri", savings)
-    add("mri", "MWh/MW", moments.mean[1:], moments.noise()[1:])
-    if price is not None:
-        if not moments.mean[0] > 0:
+        risks = Risk(samples, metric).value(points, f"curve {metric}")
+        table = with_figure(metric, risks, METRICS[metric][0])
+    ways = {REFERENCE: firm, str(options.moved_to): way} if is_moved else {REFERENCE: firm}
+    slopes = risk.slope(points, list(ways.values()), "curve mri", list(ways))
+    mri = slopes[:, -1]
+    table = with_figure("mri", mri, "MWh/MW")
+    if options.price is not None:
+        at_centre = slopes[each_way, 0]
+        if not at_centre.value > 0:
             raise InputError(
                 "There is no shortfall at the centre, so no demand curve passes through that "
                 "price. Give a --target, or raise the load with --load-scale."
             )
-        noises = [noise.scaled(price) for noise in moments.ratio_noise()]
-        if shifts_mw.size and not is_moved:  # The price holds at the centre, wherever that is.
-            centres = shifts_mw  # Which are unknown unless all of them are known.
-            if np.isfinite(shifts_mw).all():
-                centres = _mri_at_centres(Estimator(evaluator), centre, firm, shifts_mw)
-            left_out = price * (moments.left_out / centres[:, None] - moments.ratio)
-            noises = [n._replace(shifts=x) for n, x in zip(noises, left_out.T, strict=True)]
-        add("price", "", price * moments.ratio[1:], noises[1:])
-    attributes = {"centre_mw": centre_mw, "reference": reference or "load share"}
-    attributes |= {} if options.moved_to is None else {"moved_to": options.moved_to}
-    attributes |= {} if target is None else {"target": target}
-    return xr.Dataset(
-        variables,
-        {"firm_mw": offsets if is_moved else added_mw},
-        baseline.attributes(evaluator) | attributes,
-    )
+        if isinstance(centre_mw, Estimate) and not is_moved:
+            at_centre = _mri_at_centre(risk, firm, centre_mw, at_centre)
+        table = with_figure("price", options.price * (mri / at_centre), "")
+
+    settings: dict[str, Any] = {
+        "centre_mw": centre_mw,
+        "reference": options.reference or "load share",
+    }
+    settings |= {"moved_to": options.moved_to, "target": options.target}
+    given = {key: value for key, value in settings.items() if value is not None}
+    return table.with_attributes(samples.attributes | given)

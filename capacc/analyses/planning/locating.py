@@ -1,114 +1,136 @@
 """From a rough root of risk = target to a close one, on as many samples as its error calls for."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from capacc.analyses.accreditation.roots import SPARE_STRIDES, STRIDE, Equation, solve
-from capacc.samples.estimator import Estimator, systems_of
-from capacc.samples.focus.aiming import USUAL_WINDOWS
-from capacc.samples.simulate import SPARE
-from capacc.stats.metrics import FEW_SHORTFALLS
+from capacc.messages import collected
+from capacc.risk.equations import SPARE_STRIDES, Equation, excess, stride_mw
+from capacc.risk.risk import Risk
+from capacc.risk.solving import solve, with_errors
+from capacc.samples.growth import Attempt, grown_until
+from capacc.samples.samples import Samples
+from capacc.stats.estimate import Estimate
 
-CLOSE = 0.1  # In standard errors: how near a search need come to the root of a count.
-REACH = 2.5  # In errors of a rough root: how far to each side of it the close one is looked for.
-MOST_STEPS = 3
+CLOSE = 0.1
+"""A search for the root of a count need come no nearer than this share of its standard error."""
+
+REACH = 2.5
+"""The close root is looked for this many errors of the rough one to each side of that."""
+
+MOST_MOVES = 3
+"""If three points miss the root this many times, the risk is not the line that they assume."""
 
 
 class Located(NamedTuple):
     """A root in MW, which is NaN if there is none, and the risk there."""
 
-    x: float
-    stderr_mw: float
+    risk: Risk  # With the samples that were used in the end.
+    x: Estimate
     evaluations: int
-    risk: float = math.nan
-    risk_stderr: float = math.nan
+    achieved: Estimate = Estimate.exact(math.nan)
     short_samples: int = 0
-    left_out: np.ndarray = np.zeros(0)  # The risk without each weather year.
 
 
-def searched(estimator: Estimator, equation: Equation) -> Located:
-    (solution,) = solve(estimator, "calibrate", [equation], "secant")
-    x, found = solution.x, (solution.noise.stderr, solution.evaluations)
-    if math.isnan(x):
-        return Located(x, *found)
-    if not equation.search.smooth:  # A count moves in jumps. Take the side that meets the target.
-        x = max(point.x for point in solution.points if point.value <= 0)
-    at = estimator.estimate("calibrate", [equation.contrast(x)])
-    return Located(x, *found, at.mean[0], at.stderr[0], int(at.nonzero[0]), at.left_out[:, 0])
+def searched(risk: Risk, equation: Equation) -> Located:
+    """Find the root by a whole search."""
+    (found,) = solve(risk, "calibrate", [equation], find_flats=False)
+    x = found.x
+    if math.isnan(x.value):
+        return Located(risk, x, found.evaluations)
+    if not risk.is_smooth:  # A count moves in jumps, so take the side that meets the target.
+        x = x + (max(point.x for point in found.points if point.value <= 0) - x.value)
+    there = equation.system(float(x))
+    achieved = risk.fixed.value([there], "calibrate")[0]
+    return Located(
+        risk, x, found.evaluations, achieved, int(risk.short_samples([there], "calibrate")[0])
+    )
 
 
-def _in_one_step(
-    estimator: Estimator, equation: Equation, x: float, width_mw: float
-) -> Located | None:
-    """Interpolate the logarithm of the risk between three points around x, in one pass.
+def _risks(risk: Risk, equation: Equation, xs: np.ndarray) -> Estimate:
+    return risk.fixed.value([equation.system(x) for x in xs.tolist()], "calibrate")
 
-    From a root that is within a few errors, one Newton step is as good as a whole search (Le Cam's
-    one-step estimator). None if the risk is not close to a line there, as where it jumps.
+
+def _logs(equation: Equation, xs: np.ndarray, risks: Estimate) -> Estimate:
+    """Return the logarithm of each risk over the target at its own x."""
+    levels = Estimate.stack([risks[0], *(equation.level(x) for x in xs.tolist())])[1:]  # type: ignore[list-item]
+    return excess([equation] * xs.size, risks, levels)
+
+
+def _in_one_step(risk: Risk, equation: Equation, xs: np.ndarray) -> Located | None:
+    """Interpolate the logarithm of the risk between three points, or return None if it is no line.
+
+    From a root that is within a few errors, one Newton step is as good as a whole search. This is
+    Le Cam's one-step estimator.
     """
-    for step in range(1, MOST_STEPS + 1):
-        points = x + width_mw * np.array([-1, 0, 1])
-        if points[0] < equation.search.limits[0]:
+    for move in range(1, MOST_MOVES + 1):
+        if xs[0] < equation.search.limits[0]:
             return None
-        found = estimator.estimate("calibrate", list(map(equation.contrast, points.tolist())))
-        if not (found.mean[0] > 0 and (np.diff(found.mean) > 0).all()):
+        risks = _risks(risk, equation, xs)
+        if not (risks.value[0] > 0 and (np.diff(risks.value) > 0).all()):
             return None
-        excess, rse = np.log(found.mean / equation.target), found.stderr[1] / found.mean[1]
-        slope = (excess[2] - excess[0]) / (2 * width_mw)
-        if abs(excess[1] - (excess[0] + excess[2]) / 2) > rse:
+        logs = _logs(equation, xs, risks)
+        low, middle, high = logs.value
+        if abs(middle - (low + high) / 2) > logs.plain_stderr[1]:
             return None
-        if excess[0] <= 0 <= excess[2]:
-            x, risk = float(np.interp(0, excess, points)), equation.target
-            left_out = found.left_out[:, 1] * risk / found.mean[1]
-            short = int(found.nonzero[1])
-            return Located(x, rse / slope, 3 * step, risk, rse * risk, short, left_out)
-        x -= excess[1] / slope
+        slope = (high - low) / (xs[2] - xs[0])
+        if low <= 0 <= high:
+            x = float(np.interp(0, logs.value, xs))
+            at_root = logs[1:2] - middle
+            (root,) = with_errors(risk, "calibrate", [equation], [x], at_root, np.array([slope]))
+            achieved = risks[1] * (float(equation.level(x)) / risks.value[1])  # type: ignore[arg-type]
+            short = risk.short_samples([equation.system(each) for each in xs.tolist()], "calibrate")
+            return Located(risk, root, 3 * move, achieved, int(short[1]))
+        xs = xs - middle / slope
     return None
 
 
-def _extended(estimator: Estimator, equation: Equation, samples: int) -> Estimator:
-    larger = estimator.evaluator.extended(samples)
-    # So many windows get a stricter check: where they were aimed again, or else as they are.
-    if samples > USUAL_WINDOWS and (larger.checked or larger.cautions):
-        larger = larger.aimed_at(systems_of([equation.contrast(equation.search.start or 0.0)]))
-    return replace(estimator, evaluator=larger)
+def closely(risk: Risk, equation: Equation, rse: float | None) -> Located:
+    """Find the root with enough samples to know the risk to `rse`, and no finer than they warrant.
 
-
-def closely(
-    estimator: Estimator, equation: Equation, rse: float, most_samples: int
-) -> tuple[Estimator, Located]:
-    """With enough samples to know the risk to `rse`, and a search no finer than they warrant.
-
-    The risk and its slope at the rough root, where the equation's search starts, tell both.
+    The risk and its slope at the rough root, where the equation's search starts, tell both. The
+    samples that are added are not stored, as the store is for the system as it is.
     """
-    search, stride = equation.search, STRIDE * estimator.model.size_mw
-    x = search.start or 0.0
-    contrasts = [equation.contrast(x - stride / 2), equation.contrast(x + stride / 2)]
-    estimator.hold(systems_of(contrasts), SPARE_STRIDES * stride)
-    while True:
-        moments = estimator.estimate("calibrate start", contrasts)
-        samples = estimator.evaluator.samples
-        if moments.nonzero[0] >= FEW_SHORTFALLS:
-            break
-        jumps_from_0 = moments.nonzero[1] >= FEW_SHORTFALLS**2
-        if rse == math.inf or jumps_from_0 or samples >= most_samples:
-            return estimator, searched(estimator, equation)
-        estimator = _extended(estimator, equation, min(8 * samples, most_samples))
+    stride = stride_mw(risk.model)
+    rough = equation.search.start or 0.0
+    around = rough + stride * np.array([-0.5, 0.5])
+    systems = [equation.system(x) for x in around.tolist()]
+    risk = risk.on(risk.samples.centred(equation.system(rough)))
+    risk.hold(systems, SPARE_STRIDES * stride)
 
-    error, (low, high) = float(np.mean(moments.stderr / moments.mean)), np.log(moments.mean)
-    wanted = min(math.ceil(samples * SPARE * (error / rse) ** 2), most_samples)
-    if is_extended := error > rse and wanted > samples:
-        estimator = _extended(estimator, equation, wanted)
-    if high > low:
-        mw_per_log = stride / (high - low)
-        x += mw_per_log * (math.log(equation.target) - (low + high) / 2)
-        width_mw = REACH * error * mw_per_log
-        if is_extended and (found := _in_one_step(estimator, equation, x, width_mw)):
-            return estimator, found
-        if not estimator.is_smooth:
-            stderr_mw = error * mw_per_log * math.sqrt(samples / estimator.evaluator.samples)
-            tolerance = max(search.tolerance, min(CLOSE * stderr_mw, stride / 10))
-            equation = replace(equation, search=replace(search, tolerance=tolerance))
-    return estimator, searched(estimator, equation)
+    def shortfalls(samples: Samples) -> int:
+        return int(risk.on(samples).short_samples(systems, "calibrate")[1])
+
+    def as_they_are(samples: Samples) -> Attempt[Risk]:
+        return Attempt(risk.on(samples), 0.0, "the risk")
+
+    first_count = risk.samples.count
+    with collected():  # The calibration gives its own warning of too few samples.
+        risk = grown_until(risk.samples, rse, as_they_are, shortfalls, keep=False)
+    logs = _logs(equation, around, _risks(risk, equation, around))
+    low, high = logs.value
+    if not -math.inf < low < high:
+        return searched(risk, equation)
+    mw_per_log = stride / (high - low)
+    error = float(logs.plain_stderr.mean())
+    xs = rough + mw_per_log * (REACH * error * np.array([-1, 0, 1]) - (low + high) / 2)
+    known_count = risk.samples.count
+
+    def attempt(samples: Samples) -> Attempt[Risk]:
+        # The error falls as the root of the count, so no pass is needed to tell it.
+        return Attempt(
+            risk.on(samples),
+            error * math.sqrt(known_count / samples.count),
+            "the risk at the target",
+        )
+
+    enough = shortfalls(risk.samples)
+    risk = grown_until(risk.samples, rse, attempt, lambda _: enough, keep=False)
+    if risk.samples.count > first_count and (found := _in_one_step(risk, equation, xs)):
+        return found
+    if not risk.is_smooth:
+        stderr_mw = attempt(risk.samples).error * mw_per_log
+        tolerance = max(equation.search.tolerance, min(CLOSE * stderr_mw, stride / 10))
+        equation = equation.searched(tolerance=tolerance)
+    return searched(risk, equation)

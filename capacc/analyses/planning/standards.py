@@ -1,232 +1,177 @@
-"""A reliability standard: one criterion or several, like "lold=0.1,neue=20", all to be met."""
+"""Calibration to a reliability standard, whose criteria must all be met."""
 
-import math
+import functools
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from capacc.analyses.accreditation import accredit
 from capacc.analyses.accreditation.settling import settled
-from capacc.analyses.accreditation.totals import AS_GIVEN
-from capacc.analyses.planning import calibration
-from capacc.analyses.planning.calibration import RSE_PER_PRECISION, Target, shifts_of
+from capacc.analyses.planning import calibration, targets
+from capacc.analyses.planning.calibration import Calibrated, installed_mw
 from capacc.errors import InputError, choose
-from capacc.messages import ESTIMATE, collected, send
+from capacc.messages import ESTIMATE
 from capacc.options import Accreditation, Calibration, Curve
-from capacc.samples import views
-from capacc.samples.sample_set import SampleSet
-from capacc.samples.simulate import simulate
-from capacc.samples.trials import sampled
-from capacc.stats.measures import MEAN, Risk
-from capacc.stats.metrics import ACCREDITED, FEW_SHORTFALLS, METRICS, Z95, check_metric
-from capacc.stats.noise import weather_stderr
-from capacc.system import System, Unit, calendar, demand
+from capacc.results.table import Table
+from capacc.samples.baselines import for_distant_system, in_whole_periods, simulate
+from capacc.samples.drift import Drift
+from capacc.samples.samples import Samples
+from capacc.stats.estimate import Z95, Estimate
+from capacc.stats.measures import MEAN, Measure
+from capacc.stats.metrics import METRICS
+from capacc.system import System, Unit, demand
 
-CHANCE = "shortfall_probability"
-TARGETS = (*ACCREDITED, "neue", CHANCE)
-MOST_ROUNDS, SAME_ENERGY = 6, 1e-3
-ROUGH_SAMPLES = 128
+RSE_PER_PRECISION = 6.0
+"""A factor seldom moves by 0.1 as risk grows e times. So risk need be known only this well."""
+
 FIRM_RSE_PER_PRECISION = 3.0
-"""Finer than for a load, as the MW to add are themselves an answer."""
-
-
-class _ShareOfLoad(Target):
-    """It holds for a period of any length."""
-
-    def check_period(self, system: System) -> None:
-        pass
-
-
-class _AsEnergy(_ShareOfLoad):
-    """The EUE that a share of the load comes to. Messages name it as it was given."""
-
-    given: Target
-
-    def __str__(self) -> str:
-        return str(self.given)
-
-
-def _metric(word: str) -> str:
-    word = word.strip().lower()
-    return check_metric(word) if word == "lole" else choose("metric", word, TARGETS)
-
-
-def _criterion(text: str) -> Target:
-    metric, value = Target.parse(text, _metric)
-    if metric == CHANCE and value >= 1:
-        raise InputError(f"The target {text!r} will not do. Give a chance below 1, like 0.05.")
-    return (_ShareOfLoad if metric == "neue" else Target)(metric, value)
-
-
-def criteria(text: str) -> list[Target]:
-    """
-    >>> [str(each) for each in criteria("LOLD = 0.1, neue=20")]
-    ['lold=0.1', 'neue=20']
-    """
-    pieces = str(text).split(",")  # A piece with no metric is the rest of a number, like 1,000.
-    found = list(map(_criterion, pieces if all("=" in x for x in pieces) else [str(text)]))
-    if len({each.metric for each in found}) < len(found):
-        raise InputError(f"The target {text!r} names a metric twice. Keep one.")
-    return found
-
-
-def spelled(text: str) -> str:
-    return ",".join(map(str, criteria(text)))
-
-
-def of_whole_periods(text: str | None) -> str | None:
-    """What a standard asks that windows cannot tell.
-
-    A window is one day. Short days come in clusters, so the chance of a short period does not
-    follow from the chances of its days, which only give LOLD as a limit to it.
-    """
-    is_chance = text is not None and any(each.metric == CHANCE for each in criteria(text))
-    return "The chance of a short period" if is_chance else None
+"""That is finer for firm MW, as the MW to add are themselves an answer."""
 
 
 def check(system: System, options: Calibration | Curve) -> None:
-    """All that can be found wrong before sampling."""
-    risk = Risk.parse(getattr(options, "risk", "mean"))
-    if of_whole_periods(options.target) and risk != MEAN:
-        raise InputError(f"{CHANCE} is a chance, which has no {risk}. Leave out --risk.")
+    """Raise an error for all that can be found wrong before sampling."""
+    measure = Measure.parse(getattr(options, "risk", "mean"))
+    if targets.of_whole_periods(options.target) and measure != MEAN:
+        raise InputError(f"{targets.CHANCE} is a chance, which has no {measure}. Leave out --risk.")
     if options.reference is not None:
         choose("region", options.reference, system.regions)
 
 
-def _as_energy(system: System, goal: Target, scale: float) -> _AsEnergy:
-    energy_mwh = calendar.probabilities(system) @ views.energy_by_scenario_mwh(system, views.WHOLE)
-    if not energy_mwh > 0:
-        raise InputError(f"The load has no energy, so {goal} has no meaning.")
-    found = _AsEnergy("eue", goal.value * 1e-6 * float(energy_mwh) * scale)
-    found.given = goal
-    return found
+def _strictest(each: Sequence[Calibrated]) -> tuple[Calibrated, Estimate]:
+    """Return the criterion that binds, and the strain that all allow.
 
-
-def _in_ppm(found: xr.Dataset, system: System, goal: Target) -> xr.Dataset:
-    per_mwh = goal.value / _as_energy(system, goal, float(found.load_scale)).value
-    achieved = {key: x * per_mwh for key, x in found.items() if str(key).startswith("achieved")}
-    return found.assign(achieved).assign_attrs(target=str(goal), unit=METRICS["neue"][0])
-
-
-def _one(baseline: SampleSet, options: Calibration, goal: Target, rse: float) -> xr.Dataset:
-    if goal.metric != "neue":
-        return calibration.calibrate(baseline, options, goal, rse=rse)
-    # The MWh allowed follow the load, but EUE grows so much faster that few rounds settle it.
-    scale, evaluations = 1.0, 0
-    for _ in range(MOST_ROUNDS):
-        with collected() as messages:
-            in_mwh = _as_energy(baseline.system, goal, scale)
-            found = calibration.calibrate(baseline, options, in_mwh, rse=rse)
-        before, scale = scale, float(found.load_scale)
-        evaluations += int(found.evaluations)
-        if abs(scale / before - 1) < SAME_ENERGY:
-            break
-    else:
-        ESTIMATE.warn(f"The load for {goal} did not settle. `achieved` says how near it came.")
-    for message in messages:
-        send(message)
-    return _in_ppm(found.assign(evaluations=evaluations), baseline.system, goal)
-
-
-def _with_weather(found: xr.Dataset, each: Sequence[xr.Dataset], key: str) -> xr.Dataset:
-    """Without a year, another criterion may be the one that binds."""
-    if not shifts_of(found).size:
-        return found
-    scale, firm_mw = np.array(float(found.load_scale)), np.array(float(found.firm_mw))
-    if key == "load_scale":
-        scale = np.min([float(x.load_scale) * (1 + shifts_of(x)) for x in each], axis=0)
-        shifts = scale / float(found.load_scale) - 1
-    else:
-        firm_mw = np.max([float(x.firm_mw) + shifts_of(x) for x in each], axis=0)
-        shifts = firm_mw - float(found.firm_mw)
-    peak_mw = float(found.peak_mw / found.load_scale) * scale
-    required_mw = float(found.requirement_mw - found.firm_mw) + firm_mw
-    left_out = {"load_scale": scale, "firm_mw": firm_mw, "peak_mw": peak_mw}
-    left_out |= {"requirement_mw": required_mw, "reserve_margin": required_mw / peak_mw}
-    errors = {f"{name}_weather_stderr": weather_stderr(x) for name, x in left_out.items()}
-    return found.assign(errors).assign_attrs(weather_shifts=shifts)
-
-
-def _strictest(each: Sequence[xr.Dataset]) -> xr.Dataset:
-    by_load = each[0].attrs["adjust"] == "load"
-    key, names = "load_scale" if by_load else "firm_mw", [x.attrs["target"] for x in each]
-    values, errors = (np.array([float(x[k]) for x in each]) for k in (key, f"{key}_stderr"))
-    at = int(values.argmin() if by_load else values.argmax())
-    is_near = np.abs(values - values[at]) <= Z95 * np.hypot(errors, errors[at])
+    Without a batch or a year, another criterion may be the one that binds.
+    """
+    strains = Estimate.stack([found.strain_mw for found in each])
+    binding = int(strains.value.argmin())
+    least = functools.reduce(np.minimum, strains)  # type: ignore[arg-type]
+    gaps_mw = strains.value - least.value
+    is_near = gaps_mw <= Z95 * np.hypot(strains.stderr, strains.stderr[binding])
     if is_near.sum() > 1:
+        names = [str(found.goal) for found, keep in zip(each, is_near, strict=True) if keep]
         ESTIMATE.note(
-            f"The criteria {' and '.join(np.array(names)[is_near])} are within sampling error of "
-            "each other, so either may be the one that binds."
+            f"The criteria {' and '.join(names)} are within sampling error of each other, so "
+            "either may be the one that binds."
         )
-    found = _with_weather(each[at], each, key).assign(
-        {
-            f"{key}_stderr": errors[is_near].max() if is_near.any() else errors[at],
-            "evaluations": sum(int(x.evaluations) for x in each),
-        }
-    )
-    own = [k for k in (key, f"{key}_stderr", f"{key}_weather_stderr") if k in found]
-    alone = {f"criterion_{k}": ("criterion", [float(x[k]) for x in each]) for k in own}
-    found = found.assign(alone).assign_coords(criterion=np.array(names, object))
-    return found.assign_attrs(target=",".join(names), binding=names[at])
+        least = least.with_least_error(strains.stderr[is_near].max())
+    return each[binding], least
 
 
-def calibrate(baseline: SampleSet, options: Calibration, *, rse: float = math.inf) -> xr.Dataset:
-    """`capacc.calibrate` describes the result. Samples are added until each risk has this `rse`."""
-    check(baseline.system, options)
-    if what := of_whole_periods(options.target):
-        baseline.sampler.require_whole_periods(what)
-    each = [_one(baseline, options, goal, rse) for goal in criteria(options.target)]
-    return _strictest(each) if each[1:] else each[0].assign_attrs(binding=each[0].attrs["target"])
+def _adjustments(system: System, strain_mw: Estimate, by_load: bool) -> dict[str, Estimate]:
+    """Return the load scale and the firm MW that a strain stands for."""
+    nothing = Estimate.exact(np.zeros(strain_mw.shape), strain_mw.year_count)
+    if by_load:
+        return {"load_scale": 1 + strain_mw / system.peak_mw, "firm_mw": nothing}
+    return {"load_scale": 1 + nothing, "firm_mw": -strain_mw}
 
 
-def load_for(baseline: SampleSet, target: str, precision: float | None) -> xr.Dataset:
-    """A calibration of this baseline's load, made close enough for factors of this precision."""
-    if of_whole_periods(target) and baseline.focus:
-        baseline = sampled(baseline.system, replace(baseline.sampling, focus=False))
-    return calibrate(baseline, Calibration(target), rse=RSE_PER_PRECISION * (precision or math.inf))
+def _table(system: System, options: Calibration, each: Sequence[Calibrated]) -> Table:
+    """Return the result for a system. `capacc.calibrate` describes it."""
+    by_load = options.adjust == "load"
+    adjusted = "load_scale" if by_load else "firm_mw"
+    binding, strain_mw = _strictest(each)
+    figures: dict[str, Any] = _adjustments(system, strain_mw, by_load)
+    figures["peak_mw"] = system.peak_mw * figures["load_scale"] * binding.samples.load_ratio
+    figures["requirement_mw"] = installed_mw(system) + figures["firm_mw"]
+    figures["reserve_margin"] = figures["requirement_mw"] / figures["peak_mw"] - 1
+    figures["achieved"] = binding.achieved
+    figures["evaluations"] = sum(found.evaluations for found in each)
+    table = Table("calibration").with_columns((), figures)
+
+    names = [str(found.goal) for found in each]
+    if len(each) > 1:
+        strains_mw = Estimate.stack([found.strain_mw for found in each])
+        alone = _adjustments(system, strains_mw, by_load)[adjusted]
+        table = table.with_labels("criterion", {"criterion": np.array(names, object)})
+        table = table.with_columns("criterion", {f"criterion_{adjusted}": alone})
+
+    settings = binding.samples.attributes | {
+        "target": ",".join(names),
+        "binding": str(binding.goal),
+        "unit": METRICS[binding.goal.metric][0],
+        "adjust": options.adjust,
+        "risk": str(Measure.parse(options.risk)),
+        "reference": options.reference or "load share",
+    }
+    if strain_mw.year_count:
+        amount = figures[adjusted]
+        settings["weather_shifts"] = amount.year_moves / (amount.value if by_load else 1)
+    return table.with_attributes(settings)
+
+
+def _each(samples: Samples, options: Calibration, rse: float | None) -> list[Calibrated]:
+    check(samples.system, options)
+    if what := targets.of_whole_periods(options.target):
+        samples.sampler.require_whole_periods(what)
+    goals = targets.criteria(options.target)
+    return [calibration.calibrate(samples, options, goal, rse) for goal in goals]
+
+
+def calibrate(samples: Samples, options: Calibration, *, rse: float | None = None) -> Table:
+    """Bring a system to a standard. Samples are added until each risk has any `rse`."""
+    return _table(samples.system, options, _each(samples, options, rse))
+
+
+def drift_of(calibrated: Table) -> Drift:
+    """Return what a calibration does to its system, for the samples of the new one to carry."""
+    if calibrated.dataset.attrs["adjust"] == "load":
+        return Drift("load", calibrated.estimates["load_scale"])
+    return Drift("firm", calibrated.estimates["firm_mw"])
+
+
+def load_for(samples: Samples, target: str, precision: float | None) -> Table:
+    """Calibrate the load, closely enough for factors of this precision."""
+    if targets.of_whole_periods(target):
+        samples = in_whole_periods(samples)
+    rse = RSE_PER_PRECISION * precision if precision else None
+    return calibrate(samples, Calibration(target), rse=rse)
 
 
 def with_firm(system: System, firm_mw: float) -> System:
-    """As `perturbation.firm` changes it. Neither load levels nor a reserve share scale these MW."""
+    """Return the system with firm MW added or taken away, as `perturbation.firm` changes it.
+
+    Neither load levels nor a reserve share scale these MW.
+    """
     if firm_mw <= 0:
         return system.replace(reserve_mw=system.reserve_mw - firm_mw)
     label = "Perfect MW to reach the target"
+    shares = demand.load_shares(system).tolist()
     units = [
         Unit(name=f"{label}, {region}", class_=label, region=region, capacity_mw=firm_mw * share)
-        for region, share in zip(system.regions, demand.load_shares(system).tolist(), strict=True)
+        for region, share in zip(system.regions, shares, strict=True)
     ]
     return system.add(*units)
 
 
-def firm_for(baseline: SampleSet, target: str, precision: float, samples: int) -> xr.Dataset:
-    """A calibration by firm MW, made close enough for factors of this precision.
+def firm_for(samples: Samples, target: str, precision: float, count: int) -> Table:
+    """Calibrate by firm MW, closely enough for factors of this precision.
 
-    Windows follow the search by themselves. Whole periods far from the target are slow, or say
-    little about it. So a few of them find the MW roughly, and with those the system gets `samples`
-    anew. Of the result, only `achieved`, the firm MW and their errors are of the baseline's system.
+    The target may be far off, so the system may first be brought roughly to it, and given `count`
+    new samples there.
     """
-    options, near, rough_mw = Calibration(target, adjust="firm"), baseline, 0.0
-    if not (baseline.focus and baseline.effective_shortfalls >= FEW_SHORTFALLS):
-        with collected():
-            few = replace(baseline, samples=min(baseline.samples, ROUGH_SAMPLES))
-            rough = calibrate(few, options)
-        rough_mw = float(rough.firm_mw)
-        sampling = replace(baseline.sampling, samples=samples)
-        near = sampled(with_firm(baseline.system, rough_mw), sampling)
-    found = calibrate(near, options, rse=FIRM_RSE_PER_PRECISION * precision)
-    moved = [key for key in ("firm_mw", "criterion_firm_mw") if key in found]
-    return found.assign({key: found[key] + rough_mw for key in moved})
+    options = Calibration(target, adjust="firm")
+    rough_mw = 0.0
+
+    def roughly_at_target(few: Samples) -> System:
+        nonlocal rough_mw
+        rough_mw = float(calibrate(few, options).dataset.firm_mw)
+        return with_firm(samples.system, rough_mw)
+
+    near = for_distant_system(samples, count, roughly_at_target).with_drifts(samples.drifts)
+    each = _each(near, options, FIRM_RSE_PER_PRECISION * precision)
+    from_start = [found._replace(strain_mw=found.strain_mw - rough_mw) for found in each]
+    return _table(samples.system, options, from_start)
 
 
-def accredit_at_target(baseline: SampleSet, options: Accreditation) -> xr.Dataset:
-    """If the options have a target, the system is sampled again at the load that meets it."""
-    options, load = settled(options), AS_GIVEN
+def accredit_at_target(samples: Samples, options: Accreditation) -> Table:
+    """Accredit. If the options have a target, first sample the system at the load that meets it."""
+    options = settled(options)
     if not options.calibrate:
-        return accredit.run(baseline, options, load)[0]
-    accredit.plan(baseline.system, options)
-    found = load_for(baseline, options.calibrate, options.precision)
-    load = calibration.scale_of(found)
-    baseline = simulate(baseline.system.scale_load(load.scale), baseline.sampling)
-    return accredit.run(baseline, options, load)[0].assign_attrs(binding=found.attrs["binding"])
+        return accredit.run(samples, options)[0]
+    accredit.plan(samples.system, options)
+    found = load_for(samples, options.calibrate, options.precision)
+    drift = drift_of(found)
+    at_target = simulate(samples.system.scale_load(float(drift.amount)), samples.sampling)
+    table = accredit.run(at_target.with_drifts([drift]), options)[0]
+    return table.with_attributes({"binding": found.dataset.attrs["binding"]})

@@ -8,31 +8,50 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from capacc.analyses.accreditation import directions, results
+from capacc.analyses.accreditation import directions
 from capacc.analyses.accreditation.accredit import check_shortfalls
-from capacc.analyses.accreditation.capability import NO_CREDIT, Capabilities, Fleet, plus
+from capacc.analyses.accreditation.capability import Capabilities, Mix, plus
 from capacc.analyses.accreditation.directions import Direction
 from capacc.analyses.accreditation.doubts import warn_of_few_samples
-from capacc.analyses.accreditation.marginal import Credit, Method
+from capacc.analyses.accreditation.marginal import Method
+from capacc.analyses.accreditation.results import with_floors
+from capacc.analyses.reliability import cautions
 from capacc.engine import perturbation
 from capacc.engine.model.model import model_of
 from capacc.errors import InputError
 from capacc.io.formats.tables.candidates import candidate
 from capacc.messages import METHOD
 from capacc.options import Surface
-from capacc.samples.estimator import Estimator
-from capacc.samples.sample_set import SampleSet
-from capacc.stats.measures import Risk
+from capacc.results.table import Table
+from capacc.risk.risk import Risk
+from capacc.samples.samples import Samples
+from capacc.stats.estimate import Estimate
+from capacc.stats.measures import Measure
 from capacc.stats.metrics import check_metric
-from capacc.stats.noise import weather_stderr
 from capacc.system import Resource, System
 from capacc.system.description import selected
 
-MOST_AXES, MOST_POINTS = 3, 2000
+MOST_AXES = 3
+"""A grid of more has too many points to be of use. Tranches add any number, each by itself."""
+
+MOST_POINTS = 2000
+"""Each point takes a search of its own. More most likely come of a mistaken step."""
+
+CLEARLY_UNDER = 3
+"""A plane is taken to pass under the surface by this many errors, or tolerances, and no fewer."""
+
+
+def _ladder(first: float, last: float, step: float = math.nan, *extra: float) -> list[float]:
+    """Return the MW from `first` by `step`, and `last`. It is empty if they make no such ladder."""
+    count = (last - first) / step if step > 0 and not extra else math.nan
+    if not 0 <= count <= MOST_POINTS:
+        return []
+    return [*(round(first + k * step, 9) for k in range(math.ceil(count - 1e-9))), last]
 
 
 def amounts(name: str, given: Any) -> list[float]:
-    """
+    """Return the MW to add along one axis.
+
     >>> amounts("Wind", "0:250:100"), amounts("Wind", [5, 10])
     ([0.0, 100.0, 200.0, 250.0], [5.0, 10.0])
     """
@@ -43,10 +62,7 @@ def amounts(name: str, given: Any) -> list[float]:
     if any(number < 0 for number in mw):
         raise InputError(f"{name}: a negative size, in {given!r}. To take MW away, retire them.")
     if isinstance(given, str) and len(mw) > 1:
-        first, last, step, *extra = (*mw, math.nan)[: max(len(mw), 3)]
-        count = (last - first) / step if step > 0 and not extra else math.nan
-        steps = range(math.ceil(count - 1e-9)) if 0 <= count <= MOST_POINTS else None
-        mw = [] if steps is None else [*(round(first + k * step, 9) for k in steps), last]
+        mw = _ladder(*mw)
     if not (mw and math.isfinite(sum(mw)) and mw[-1] > 0 and (np.diff(mw) > 0).all()):
         raise InputError(
             f"{name}: {given!r} will not do. Give MW as FROM:TO:STEP, like 0:2000:500, with TO not "
@@ -58,9 +74,9 @@ def amounts(name: str, given: Any) -> list[float]:
 def plan(
     system: System, options: Surface
 ) -> tuple[tuple[Resource, ...], list[Direction], list[list[float]]]:
-    """The candidates, one MW along each axis, and the MW to add along it. Needs no samples."""
+    """Return the candidates, one MW along each axis, and the MW to add along each."""
     check_metric(options.metric)
-    Risk.parse(options.risk)
+    Measure.parse(options.risk)
     if not hasattr(options.add, "items") or not 1 <= len(options.add) <= MOST_AXES:
         raise InputError("A surface adds one, two or three things, like --add Wind=0:2000:500.")
     new: list[Any] = [
@@ -81,100 +97,98 @@ def plan(
     return candidates, axes, grid
 
 
-def _fleet(axes: Sequence[Direction], point: Sequence[float]) -> Fleet:
-    fleet: Fleet = {}
+def _mix(axes: Sequence[Direction], point: Sequence[float]) -> Mix:
+    mix: Mix = {}
     for axis, mw in zip(axes, point, strict=True):
-        fleet = plus(fleet, axis.members, mw)
-    return fleet
+        mix = plus(mix, axis.members, mw)
+    return mix
+
+
+def _tranches(grid: Sequence[Sequence[float]], carried: Estimate) -> Estimate:
+    """Return, by (point, axis), the factor of the MW that led to the point along that axis."""
+    points = list(itertools.product(*grid))
+    place = {point: index for index, point in enumerate(points)}
+    before = np.zeros((len(points), len(grid)), int)
+    lengths_mw = np.full(before.shape, np.nan)
+    for index, point in enumerate(points):
+        for axis, ladder in enumerate(grid):
+            if rung := ladder.index(point[axis]):
+                before[index, axis] = place[*point[:axis], ladder[rung - 1], *point[axis + 1 :]]
+                lengths_mw[index, axis] = point[axis] - ladder[rung - 1]
+    return (carried[:, None] - carried[before]) / lengths_mw
 
 
 def _warn_unless_concave(found: xr.Dataset) -> None:
-    """A model takes the least of the planes, which is the surface only if none cuts under it."""
-    added, errors = found.added_mw.values, found.stderr.values
-    reach = found.intercept_mw.values[:, None] + found.marginal.values @ added.T
-    doubt = np.einsum("pr,pqr->pq", found.marginal_stderr.values, abs(added[:, None] - added))
-    under_mw = found.elcc_mw.values - reach
-    clear = under_mw > 3 * (doubt + errors + errors[:, None]) + 0.01 * found.elcc_mw.values
-    if (clear & (under_mw > 3 * found.attrs["tolerance_mw"])).any():
+    """Warn if a plane cuts under the surface, as a model takes the least of the planes for it."""
+    added_mw = found.added_mw.values
+    elcc_mw = found.elcc_mw.values
+    errors_mw = found.stderr.values
+    # These are by (the plane's point, the point that it is carried to).
+    planes_mw = found.intercept_mw.values[:, None] + found.marginal.values @ added_mw.T
+    distances_mw = np.abs(added_mw[:, None] - added_mw)
+    doubts_mw = np.einsum("pr,pqr->pq", found.marginal_stderr.values, distances_mw)
+    doubts_mw += errors_mw + errors_mw[:, None]
+    under_mw = elcc_mw - planes_mw
+    is_clear = under_mw > CLEARLY_UNDER * doubts_mw + 0.01 * elcc_mw
+    if (is_clear & (under_mw > CLEARLY_UNDER * found.attrs["tolerance_mw"])).any():
         METHOD.warn(
-            f"The surface is not concave: a plane passes up to {under_mw[clear].max():,.3g} MW "
+            f"The surface is not concave: a plane passes up to {under_mw[is_clear].max():,.3g} MW "
             "under it. A model that takes all the planes as limits understates ELCC there."
         )
 
 
-def over_grid(baseline: SampleSet, options: Surface) -> xr.Dataset:
-    """`capacc.surface` describes the result."""
-    candidates, axes, grid = plan(baseline.system, options)
-    check_shortfalls(baseline)
-    evaluator, metric = baseline.evaluator(candidates), check_metric(options.metric)
-    least_mw = float(min(np.diff(sorted({0, *mw})).min() for mw in grid))
-    method = Method(
-        "elcc",
-        Estimator(evaluator, metric, Risk.parse(options.risk)),
-        perturbation.firm(evaluator.model, options.reference),
-        least_mw,
-        False,
-        "secant",
-        options.tolerance,
-    )
-    points = list(itertools.product(*grid))
-    fleets = [_fleet(axes, point) for point in points]
-    capabilities = Capabilities(method, baseline, fleets)
-    carried = dict(zip(points, capabilities.of(fleets), strict=True))
-    slopes = capabilities.slopes(fleets, [axis.per_mw for axis in axes])
-
-    def tranche(point: tuple[float, ...], axis: int) -> list[tuple[float, Credit]]:
-        if not (at := grid[axis].index(point[axis])):
-            return [(1.0, NO_CREDIT)]
-        before = (*point[:axis], grid[axis][at - 1], *point[axis + 1 :])
-        per_mw = 1 / (point[axis] - before[axis])
-        return [(per_mw, carried[point]), (-per_mw, carried[before])]
-
-    sums = [[(1.0, slope)] for row in slopes for slope in row]
-    sums += [tranche(point, axis) for point in points for axis in range(len(axes))]
-    sums += [
-        [(1.0, carried[point]), *((-mw, slope) for mw, slope in zip(point, row, strict=True))]
-        for point, row in zip(points, slopes, strict=True)
-    ]
-    method, count = capabilities.method, len(points) * len(axes)
-    credits = method.combine(sums)
-    totals = [c.allowing_for_flats(max(sum(point), least_mw)) for point, c in carried.items()]
-    variables: dict[str, Any] = {
-        "added_mw": (("point", "resource"), np.array(points)),
-        "elcc_mw": ("point", [credit.factor + 0.0 for credit in totals]),
-        "stderr": ("point", [credit.noise.stderr for credit in totals]),
-    }
-    for name, some in (("marginal", credits[:count]), ("tranche", credits[count : 2 * count])):
-        pairs = zip(itertools.cycle(axes), some)
-        figures = [(c.factor, results.stderr_of(baseline, method, axis, c)) for axis, c in pairs]
-        for key, values in zip((name, f"{name}_stderr"), np.transpose(figures), strict=True):
-            variables[key] = ("point", "resource"), values.reshape(len(points), -1) + 0.0
-    variables["intercept_mw"] = "point", [credit.factor for credit in credits[2 * count :]]
-    variables["intercept_mw_stderr"] = "point", [c.noise.stderr for c in credits[2 * count :]]
-    if method.estimator.compares_years:
-        each = totals, credits[:count], credits[count : 2 * count], credits[2 * count :]
-        for name, some in zip(("", "marginal_", "tranche_", "intercept_mw_"), each, strict=True):
-            dims, values = variables[f"{name}stderr"]
-            errors = np.reshape([weather_stderr(c.noise.shifts) for c in some], np.shape(values))
-            variables[f"{name}weather_stderr"] = dims, errors
-    settings = {"metric": metric, "risk": str(method.estimator.risk)}
-    settings |= {"reference": options.reference or "load share"}
-    found = xr.Dataset(
-        variables,
-        {"resource": np.array([axis.name for axis in axes], object)},
-        baseline.attributes(method.estimator.evaluator)
-        | settings
-        | {"tolerance_mw": method.tolerance},
-    )
-    baseline.warn(method.estimator.evaluator)
-    if evaluator.model.is_random:
-        warn_of_few_samples(baseline, method, {})
-    if missing := int(
-        (found.elcc_mw + found.marginal.sum("resource", skipna=False)).isnull().sum()
-    ):
+def _warn(risk: Risk, found: xr.Dataset) -> None:
+    cautions.warn(risk.samples)
+    if risk.model.is_random:
+        warn_of_few_samples(risk, [], Estimate.stack([]))
+    is_missing = found.elcc_mw.isnull() | found.marginal.isnull().any("resource")
+    if is_missing.any():
         METHOD.warn(
-            f"At {missing} of the points there is no ELCC or no slope: the search did not "
-            f"converge, or {method.estimator} is flat there. Use --metric eue, or more --samples."
+            f"At {int(is_missing.sum())} of the points there is no ELCC or no slope: the search "
+            f"did not converge, or {risk} is flat there. Use --metric eue, or more --samples."
         )
     _warn_unless_concave(found)
-    return found
+
+
+def over_grid(samples: Samples, options: Surface) -> Table:
+    """Return the surface. `capacc.surface` describes it."""
+    candidates, axes, grid = plan(samples.system, options)
+    check_shortfalls(samples)
+    metric = check_metric(options.metric)
+    risk = Risk(samples.with_candidates(candidates), metric, Measure.parse(options.risk))
+    firm = perturbation.firm(risk.model, options.reference)
+    least_mw = float(min(np.diff(sorted({0, *mw})).min() for mw in grid))
+    added_mw = np.array(list(itertools.product(*grid)))
+    mixes = [_mix(axes, point) for point in added_mw.tolist()]
+    capabilities = Capabilities(
+        Method("elcc", risk, firm, least_mw, tolerance_mw=options.tolerance), mixes
+    )
+    method = capabilities.method
+
+    credits = capabilities.of(mixes)
+    carried = Estimate.stack([credit.factor for credit in credits])
+    sizes_mw = np.maximum(added_mw.sum(axis=1), least_mw)
+    totals = [credit.allowing_for_flats(mw) for credit, mw in zip(credits, sizes_mw, strict=True)]
+    marginal = capabilities.marginal_factors(mixes, axes)
+
+    def floored(factors: Estimate) -> Estimate:
+        return with_floors(method, axes * len(mixes), factors.reshape(-1)).reshape(*factors.shape)
+
+    by_axis = {"marginal": floored(marginal), "tranche": floored(_tranches(grid, carried))}
+    settings = {
+        "metric": metric,
+        "risk": str(risk.measure),
+        "reference": options.reference or "load share",
+        "tolerance_mw": method.tolerance,
+    }
+    table = (
+        Table("surface")
+        .with_labels("resource", {"resource": np.array([axis.name for axis in axes], object)})
+        .with_columns(("point", "resource"), {"added_mw": added_mw})
+        .with_columns("point", {"elcc_mw": Estimate.stack([each.factor for each in totals])})
+        .with_columns(("point", "resource"), by_axis)
+        .with_columns("point", {"intercept_mw": carried - (marginal * added_mw).sum(axis=1)})
+        .with_attributes(method.risk.samples.attributes | settings)
+    )
+    _warn(method.risk, table.dataset)
+    return table

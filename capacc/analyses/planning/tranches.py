@@ -10,15 +10,17 @@ from capacc.analyses.planning import surface
 from capacc.errors import InputError
 from capacc.io.formats.tables.candidates import candidate
 from capacc.options import Surface
-from capacc.samples.sample_set import SampleSet
+from capacc.results.table import Table
+from capacc.samples.samples import Samples
 from capacc.system import System
 
 
 def _each(options: Surface) -> list[Surface]:
-    """A surface of one axis for each thing. Every one starts from nothing added."""
+    """Return a surface of one axis for each thing, which starts from nothing added."""
     if not (hasattr(options.add, "items") and options.add):
         raise InputError("Give something to add, like --add Wind=0:2000:500.")
-    new, found = list(map(candidate, options.candidates)), []
+    new = [candidate(cells) for cells in options.candidates]
+    found = []
     for member, given in options.add.items():
         mw = surface.amounts(getattr(member, "name", member), given)
         own: Any = [part for part in new if member in (part.name, part.class_)]
@@ -34,14 +36,14 @@ def check(system: System, options: Surface) -> None:
         surface.plan(system, each)
 
 
-def answer(baseline: SampleSet, options: Surface) -> xr.Dataset:
-    """`capacc.surface` describes the result."""
+def answer(samples: Samples, options: Surface) -> Table:
+    """Return a surface, or the tranches of each thing by itself. `capacc.surface` describes it."""
     if not options.separately:
-        return surface.over_grid(baseline, options)
-    check(baseline.system, options)
+        return surface.over_grid(samples, options)
+    check(samples.system, options)
     edges = []
     for each in _each(options):
-        edge = surface.over_grid(baseline, each).isel(resource=0)
+        edge = surface.over_grid(samples, each).dataset.isel(resource=0)
         names = np.full(edge.sizes["point"], edge.resource.item(), object)
         edges.append(edge.assign_coords(resource=("point", names)))
-    return xr.concat(edges, "point", combine_attrs="drop_conflicts")
+    return Table("tranches", xr.concat(edges, "point", combine_attrs="drop_conflicts"))

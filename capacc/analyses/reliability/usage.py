@@ -8,18 +8,21 @@ from capacc.engine.kernels.layout import Episodes
 from capacc.engine.kernels.replay import response_use
 from capacc.engine.model.model import Model
 from capacc.stats import metrics
+from capacc.stats.estimate import least_stderr
 from capacc.stats.moments import Moments
-from capacc.stats.noise import least_stderr
 
 _ROUND = np.array([float(f"{digit}e{power}") for power in range(-3, 9) for digit in (1, 2, 5)])
 _HOURS = np.array([1 / 12, 0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 18, 24, 48, 96, 168, 336, 720])
 THRESHOLDS = {"energy_mwh": _ROUND, "depth_mw": _ROUND, "duration_h": _HOURS}
+"""The round sizes at which each measure of an event is tabulated."""
+
 USES = {"calls": "calls", "hours": "h", "energy_mwh": "MWh"}
 
 
 def event_counts(model: Model, samples: range, episodes: Episodes) -> dict[str, Moments]:
-    """For each measure: a sample's count of all events, then of those that reach each threshold."""
-    step_h, found = model.system.step_h, {}
+    """Count each sample's events, and then those that reach each threshold of each measure."""
+    step_h = model.system.step_h
+    found = {}
     events = find_shortfalls(model, episodes).events(step_h)
     short, sample = np.unique(events["sample"], return_inverse=True)
     sizes = events["energy_mwh"], events["peak_mw"], events["steps"] * step_h
@@ -31,10 +34,11 @@ def event_counts(model: Model, samples: range, episodes: Episodes) -> dict[str, 
 
 
 def distribution(counts: dict[str, Moments]) -> xr.Dataset:
-    """From the last threshold that every event reaches to the last that any does."""
+    """Tabulate the thresholds, from the last that every event reaches to the last that any does."""
     rows = []
     for measure, moments in counts.items():
-        reached, hits = np.flatnonzero(moments.nonzero), moments.nonzero[0]
+        reached = np.flatnonzero(moments.nonzero)
+        hits = moments.nonzero[0]
         first = np.count_nonzero(moments.mean >= moments.mean[0] * (1 - 1e-12)) - 1
         for i in reached[max(first, 1) :]:
             least = least_stderr(float(i == first), hits)  # Every event so far has reached it.
@@ -47,6 +51,7 @@ def distribution(counts: dict[str, Moments]) -> xr.Dataset:
 
 
 def call_moments(model: Model, samples: range, episodes: Episodes) -> Moments:
+    """Sum each of USES for each demand response."""
     used = response_use(model.fleet.fresh(), model.steps, episodes) * episodes.weight
     return Moments.of(used.reshape(len(USES) * used.shape[1], used.shape[2]), len(samples))
 

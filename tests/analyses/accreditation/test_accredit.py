@@ -8,8 +8,9 @@ from systems import small, store, unit
 
 import capacc
 from capacc import CapaccWarning, InputError, Portfolio
-from capacc.stats import solvers
-from capacc.stats.solvers import SOLVERS, Point, Search, find_root
+from capacc.stats import roots
+from capacc.stats.estimate import BATCHES
+from capacc.stats.roots import SOLVERS
 
 SAMPLES = 4000
 # The system is small beside the usual step, and its period is short.
@@ -56,9 +57,11 @@ def test_mri_and_its_paired_error_equal_reruns(system, baseline, name):
     ratio = (base - up).mean() / perfect.mean()
     found = capacc.accredit(baseline, "mri", resources=name, step=5).squeeze()
     assert found.factor == pytest.approx(ratio)
-    assert found.stderr == pytest.approx(
-        (base - up - ratio * perfect).std(ddof=1) / SAMPLES**0.5 / perfect.mean()
-    )
+    kept = np.arange(SAMPLES) % BATCHES != np.arange(BATCHES)[:, None]
+    left_out = kept @ (base - up) / (kept @ perfect)
+    assert found.stderr == pytest.approx(np.sqrt((BATCHES - 1) * left_out.var()), rel=1e-3)
+    by_sample = (base - up - ratio * perfect).std(ddof=1) / SAMPLES**0.5 / perfect.mean()
+    assert found.stderr == pytest.approx(by_sample, rel=3 / np.sqrt(2 * BATCHES))
     assert found.accredited_mw == pytest.approx(ratio * system.nameplate_mw(name))
     central = (down - up).mean() / (rerun(system, -5) - rerun(system, 5)).mean()
     assert factor(baseline, "mri", name, step=5, difference="central") == pytest.approx(central)
@@ -80,37 +83,8 @@ def test_elcc_and_efc_bracket_their_definitions(system, baseline, solver, metric
     assert risk(system, efc + 0.01) <= risk(larger) < risk(system, efc - 0.01)
 
 
-def run_search(function, search, solver):
-    generator = find_root(search, solver)
-    try:
-        x = next(generator)
-        while True:
-            x = generator.send(Point(x, function(x)))
-    except StopIteration as done:
-        return done.value
-
-
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("root", [-25, 0.001, 3.3, 9.999, 47])
-@pytest.mark.parametrize(
-    "shape", [math.expm1, lambda d: d**3, lambda d: math.floor(d) + 0.5, lambda d: max(d, -1e-9)]
-)
-def test_every_solver_ends_on_a_checked_bracket(solver, root, shape):
-    found = run_search(
-        lambda x: shape(x - root), Search(0, 10, 0.01, 5.0, 1.0, smooth=False), solver
-    )
-    assert found.x == pytest.approx(root, abs=0.01)
-    sides = {point.value > 0 for point in found.points if abs(point.x - found.x) <= 0.01}
-    assert sides == {True, False}
-
-
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_a_search_with_no_root_gives_no_number(solver):
-    assert math.isnan(run_search(lambda x: -1.0, Search(0, 10, 0.1, limits=(-99, 99)), solver).x)
-
-
 def test_failure_to_converge_is_reported(baseline, monkeypatch):
-    monkeypatch.setattr(solvers, "MOST_EVALUATIONS", 2)
+    monkeypatch.setattr(roots, "MOST_EVALUATIONS", 2)
     with pytest.warns(CapaccWarning, match="did not converge.*G5"):
         assert math.isnan(factor(baseline, "elcc", "G5", solver="bisection"))
 

@@ -218,7 +218,7 @@ def test_the_mode_that_keeps_every_step_does_keep_them():
         (False, 0),
         (True, np.isfinite(capacc.simulate(system, 9).margin).sum()),
     ):
-        evaluator = capacc.simulate(system, 9, every_step=every_step).head(9)._samples.evaluator()
+        evaluator = capacc.simulate(system, 9, every_step=every_step).head(9)._samples
         assert evaluator.reduce("rows", lambda model, samples, episodes: episodes.t.size) == rows
 
 

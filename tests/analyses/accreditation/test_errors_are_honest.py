@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from systems import small, unit
 
 import capacc
-from capacc.stats.metrics import Z95
+from capacc.stats.estimate import Z95
 
 pytestmark = pytest.mark.slow
 NAMES = ["U400_1", "U197_1", "U20_1"]

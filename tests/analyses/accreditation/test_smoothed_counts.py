@@ -1,7 +1,6 @@
 """Factors by a count to a precision, against the exact ones and against plain counting."""
 
 import dataclasses
-from functools import partial
 
 import numpy as np
 import pytest
@@ -11,10 +10,10 @@ from scipy.optimize import brentq
 from systems import examples, per_sample, random_system, small, unit
 
 import capacc
-from capacc.engine.perturbation import NOTHING, as_batch, bounds_of, firm, more_of, need_of
-from capacc.risk.crossings import Grid, crossings, joined
-from capacc.stats.metrics import Z95
-from capacc.system.demand import load_shares
+from capacc.engine.perturbation import NOTHING, firm, more_of
+from capacc.risk.smoothed_counts import SmoothedCount
+from capacc.stats.estimate import Z95
+from capacc.stats.measures import MEAN
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 NAMES, STEP_MW = ["Large", "G0", "Sun"], 4
@@ -83,17 +82,13 @@ def test_a_count_that_moves_in_large_jumps_is_not_smoothed():
 
 @examples(20)
 @given(st.integers(0, 10**6), st.sampled_from([1, 3]), st.sampled_from(["lolh", "lold"]))
-def test_crossings_add_up_to_the_count_at_any_notch(seed, regions, metric):
+def test_under_a_narrow_bell_the_smoothed_count_is_the_count(seed, regions, metric):
     system = random_system(seed, whole=False, response=False, regions=regions, features="smooth")
-    evaluator = capacc.simulate(system, 6, seed)._samples.evaluator()
-    model, grid = evaluator.model, Grid(load_shares(system), 3.0, 0.25)
-    steps = [NOTHING, *(more_of(model, name) * 2 for name in list(system.resources)[-3:])]
-    worst = [step - firm(model) * 4 for step in steps]
-    batches, kept_for = [as_batch([x]) for x in steps], (seed, need_of(model, worst, np.inf))
-    function = partial(crossings, metric, grid, batches, bounds_of(model, steps), kept_for)
-    found = evaluator.reduce("test", function, worst, joined)
-    for sample in range(6):
-        load_mw = grid.load_mw(sample, (seed + 5 * sample) % grid.notches)
-        counts = per_sample(evaluator, [x - firm(model) * load_mw for x in steps], metric)[sample]
-        rises = [x.rise[(x.sample == sample) & (x.load_mw < load_mw)].sum() for x in found]
-        np.testing.assert_allclose(np.diff(rises), np.diff(counts), atol=1e-9)
+    samples = capacc.simulate(system, 6, seed)._samples
+    model = samples.model
+    increments = [NOTHING, *(more_of(model, name) * 2 for name in list(system.resources)[-3:])]
+    counts = SmoothedCount(samples, metric, MEAN, tuple(increments), firm(model), 2.0, 1.0, 1e-6)
+    loads_mw = np.random.default_rng(seed).uniform(-3, 3, 6)
+    points = [increment - firm(model) * mw for increment in increments for mw in loads_mw]
+    wanted = per_sample(samples, points, metric).mean(axis=0)
+    np.testing.assert_allclose(counts.value(points).value, wanted, atol=1e-9)

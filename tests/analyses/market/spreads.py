@@ -11,13 +11,11 @@ import xarray as xr
 from systems import small, store, unit
 
 from capacc import DemandResponse, Line, Scenario
-from capacc.analyses.accreditation.totals import AS_GIVEN
 from capacc.analyses.market import clearing
-from capacc.analyses.planning.calibration import scale_of
-from capacc.analyses.planning.standards import load_for
+from capacc.analyses.planning.standards import drift_of, load_for
 from capacc.messages import collected
 from capacc.options import Clearing, Sampling
-from capacc.samples.trials import sampled
+from capacc.samples.baselines import sampled
 
 FIGURES = {
     "Price": ("price", "region_price"),
@@ -124,10 +122,10 @@ def cleared(name, seed):
     case = CASES[name]
     (system, offers), sampling = case.build(), Sampling(case.samples, 2 * seed, focus=True)
     with collected() as messages:
-        load = AS_GIVEN
+        load = ()
         if case.calibrate:
-            load = scale_of(load_for(sampled(system, sampling), case.calibrate, None))
-            system = system.scale_load(load.scale)
+            load = [drift_of(load_for(sampled(system, sampling), case.calibrate, None))]
+            system = system.scale_load(float(load[0].amount) if load else 1)
         found = clearing.run(system, sampling, Clearing(offers, **case.aim), load)
     found = found.drop_dims("zone", errors="ignore").drop_vars("guarantee")
     warned = xr.zeros_like(found.cleared_mw, bool)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import spreads
+from capacc.samples.evaluator import Evaluator
 from commands import ROOT, run, run_json
 from enumerated import market, solve
 from rich.console import Console
@@ -15,7 +16,6 @@ from systems import random_system, small, store, unit
 
 import capacc
 from capacc import CapaccWarning, InputError, cli
-from capacc.analyses.accreditation.totals import AS_GIVEN
 from capacc.analyses.market import cutting, master
 from capacc.analyses.market.offers import built, read_offers
 from capacc.analyses.market.replicates import Replicates
@@ -24,7 +24,6 @@ from capacc.cli import running
 from capacc.options import Sampling
 from capacc.report import market_tables, terminal
 from capacc.samples import design
-from capacc.samples.evaluator import Evaluator
 from capacc.system.system import resized
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
@@ -122,7 +121,7 @@ def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed, monkeypatch):
     )
     start, taken = rng.uniform(0.7, 1, (2, len(offers.names)))
     taken[offers.names.index("S0")] = taken[offers.names.index("G2")] = 0
-    space = Space(system, offers.names, Replicates.of(system, AS_GIVEN))
+    space = Space(system, offers.names, Replicates.of(system, ()))
     simulation = Simulation(space, Sampling(48), space.points(offers.cleared_mw(start))[0])
     simulation._anchor = lambda _: None  # So that the whole change is made to the samples.
     cut = simulation.cut(space.points(offers.cleared_mw(taken))[0])

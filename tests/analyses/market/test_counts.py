@@ -8,11 +8,10 @@ from systems import random_system, small, store, unit
 
 import capacc
 from capacc import DemandResponse
-from capacc.analyses.accreditation.totals import AS_GIVEN
 from capacc.analyses.market.offers import built
 from capacc.analyses.market.replicates import Replicates, stderr
 from capacc.analyses.market.simulation import Simulation, Space
-from capacc.analyses.planning.calibration import Target
+from capacc.analyses.planning.targets import Target
 from capacc.options import Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
@@ -36,7 +35,7 @@ def test_the_mw_that_a_fleet_lacks_are_those_that_calibration_finds(seed):
     system = random_system(seed, 2, season=seed == 3, **kinds).scale_load(1.05)
     baseline, metric = capacc.simulate(system, 96), ("lold", "lolh")[seed % 3 > 0]
     target = Target(metric, round(0.613 * baseline.metrics()[metric].item(), 4))
-    space = Space(system, [], Replicates.of(system, AS_GIVEN), target)
+    space = Space(system, [], Replicates.of(system, ()), target)
     cut = Simulation(space, Sampling(96), space.points()[0]).cut(space.points()[0])
     wanted = capacc.calibrate(baseline, str(target), adjust="firm").firm_mw.item()
     assert cut.risk[0] + cut.bump[0] == pytest.approx(wanted, abs=1e-3 * space.size_mw)
@@ -47,7 +46,7 @@ def test_the_mw_that_a_fleet_lacks_are_those_that_calibration_finds(seed):
 def test_slopes_have_the_jumps_of_demand_response(kind, target):
     """Most of a battery's worth is then that it puts off a call. The reference is a difference."""
     system, names = spreads.sunny()[0].add(programme(kind)), ["A", "B", "P", "PV", "S", "DR"]
-    space = Space(system, names, Replicates.of(system, AS_GIVEN), target)
+    space = Space(system, names, Replicates.of(system, ()), target)
     point = space.points([80, 0, 250, 200, 80, 100])[0]
     simulation = Simulation(space, Sampling(3000), point)
     point = simulation.cut(point).at
@@ -68,7 +67,7 @@ def test_slopes_are_differences_in_systems_with_every_feature(seed):
         ("lold", "lolh")[seed % 3 > 0],
     )
     target = Target(metric, 0.613 * capacc.simulate(system, 384).metrics()[metric].item())
-    space = Space(system, [*system.resources], Replicates.of(system, AS_GIVEN), target)
+    space = Space(system, [*system.resources], Replicates.of(system, ()), target)
     point = space.points([0.9 * system.nameplate_mw(x) for x in space.names])[0]
     simulation, mw = Simulation(space, Sampling(384), point), 0.002 * space.size_mw
     saved = simulation.cut(simulation.cut(point).point).saved  # The second is centred.
@@ -86,7 +85,7 @@ def test_a_debt_that_falls_due_at_another_step_is_counted_once(metric):
         900 * spreads.WEEK, units=spreads.fleet(17), demand_response=[programme("debts")]
     )
     counted = capacc.simulate(system, 2000).metrics()[metric].item()
-    space = Space(system, [], Replicates.of(system, AS_GIVEN), Target(metric, counted))
+    space = Space(system, [], Replicates.of(system, ()), Target(metric, counted))
     cut = Simulation(space, Sampling(2000), space.points()[0]).cut(space.points()[0])
     assert cut.risk[0] + cut.bump[0] == pytest.approx(0, abs=0.2)
 

@@ -9,10 +9,10 @@ from systems import small, unit
 
 import capacc
 from capacc import CapaccWarning
-from capacc.analyses.accreditation.totals import LoadScale
 from capacc.analyses.market import clearing
 from capacc.options import Clearing, Sampling
-from capacc.stats.noise import NO_SHIFTS, weather_stderr
+from capacc.samples.drift import Drift
+from capacc.stats.estimate import Estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 
@@ -27,7 +27,10 @@ def test_errors_match_the_spread_over_seeds():
 
 def test_the_error_of_a_calibrated_load_is_in_the_market_s():
     """With nothing random, 1% more load takes 1 MW more."""
-    system, load = small([100.0, 80.0], units=[unit("P", 150)]), LoadScale(1, 0.01, NO_SHIFTS)
+    system, load = (
+        small([100.0, 80.0], units=[unit("P", 150)]),
+        [Drift("load", Estimate.exact(1.0).with_error(0.01))],
+    )
     both = clearing.run(system, Sampling(160), Clearing(PERFECT, target="eue=5"), load)
     np.testing.assert_allclose(both.cleared_mw_stderr, 1, rtol=1e-3)
     np.testing.assert_allclose(both.payments_stderr, 10, rtol=1e-3)
@@ -41,7 +44,7 @@ def test_the_weather_error_is_that_of_clearing_without_each_year(aim):
 
     peaks = [520, 545, 560, 590]
     without = [cleared(np.delete(peaks, k)).offer_cost[0] for k in range(len(peaks))]
-    wanted = weather_stderr(np.array(without))
+    wanted = np.sqrt((len(without) - 1) * np.var(without))
     np.testing.assert_allclose(cleared(peaks).offer_cost_weather_stderr, wanted, rtol=0.25)
 
 

@@ -10,13 +10,12 @@ from systems import random_system, unit
 
 import capacc
 from capacc import CapaccWarning
-from capacc.analyses.accreditation.totals import AS_GIVEN
 from capacc.analyses.market import pricing, probes
 from capacc.analyses.market.offers import built, read_offers
 from capacc.analyses.market.replicates import OF_YEARS, Replicates, stderr
 from capacc.analyses.market.search import Search
 from capacc.analyses.market.simulation import Simulation, Space
-from capacc.analyses.planning.calibration import Target
+from capacc.analyses.planning.targets import Target
 from capacc.engine.model.model import MODELS
 from capacc.options import Sampling
 from capacc.samples.focus import plain
@@ -25,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 
 
 def space_of(system, names, count=None):
-    return Space(system, names, Replicates.of(system, AS_GIVEN), count)
+    return Space(system, names, Replicates.of(system, ()), count)
 
 
 def solved(system, offers, samples, level, seed=1, count=None):

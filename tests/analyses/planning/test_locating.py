@@ -26,7 +26,7 @@ def smooth_system():
 
 def calibrated(system, target, seed, focus=False):
     baseline = capacc.simulate(system, 2500, seed, focus=focus)._samples
-    return standards.calibrate(baseline, Calibration(target), rse=0.012)
+    return standards.calibrate(baseline, Calibration(target), rse=0.012).dataset
 
 
 @pytest.mark.parametrize(("metric", "value", "focus"), [("lolh", 0.5, False), ("eue", 20, True)])

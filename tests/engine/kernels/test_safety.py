@@ -43,7 +43,7 @@ def many_stores(seed):
 def test_outcomes_are_those_of_every_step(seed):
     system, found = many_stores(seed), []
     for every_step in (False, True):
-        evaluator = capacc.simulate(system, 60, every_step=every_step)._samples.evaluator()
+        evaluator = capacc.simulate(system, 60, every_step=every_step)._samples
         firm, more = perturbation.firm(evaluator.model), perturbation.more_of(evaluator.model, "S0")
         found.append(per_sample(evaluator, [firm * 0, firm * -3, more * 2, more * -2]))
     np.testing.assert_allclose(*found, atol=1e-6)

@@ -15,7 +15,7 @@ from systems import examples, focused, random_system, small, store, unit
 
 import capacc
 from capacc import CapaccWarning, InputError, Line
-from capacc.samples import cautions
+from capacc.analyses.reliability import cautions
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 HOURS = np.arange(24 * 120)

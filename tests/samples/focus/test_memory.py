@@ -11,7 +11,7 @@ from systems import examples, focused, per_sample, random_system
 import capacc
 from capacc.engine.perturbation import NOTHING, firm, more_load, more_of
 from capacc.io.cases import full_study
-from capacc.samples.estimator import Estimator
+from capacc.risk.risk import Risk
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 
@@ -30,7 +30,7 @@ def test_calls_that_run_out_months_before_still_tell(sample, samples):
     outcomes = []
     for max_calls in (2, 300):
         short, whole = (
-            sample(with_calls(max_calls), samples, every_step=every)._samples.evaluator()
+            sample(with_calls(max_calls), samples, every_step=every)._samples
             for every in (False, True)
         )
         ways = [NOTHING, firm(short.model) * -5, more_of(short.model, "Programme 1") * 5]
@@ -43,9 +43,9 @@ def test_calls_that_run_out_months_before_still_tell(sample, samples):
 @given(st.integers(0, 10**6), st.sampled_from([1, 3]), st.sampled_from(["lolh", "lold"]))
 def test_a_count_is_the_same_with_the_settled_samples_left_out(seed, regions, metric):
     system = random_system(seed, 3, regions=regions, features=True)
-    evaluator = capacc.simulate(system, 40, seed)._samples.evaluator()
+    evaluator = capacc.simulate(system, 40, seed)._samples
     model, size = evaluator.model, np.random.default_rng(seed).choice([0.05, 0.5])
     ways = [firm(model), more_load(model) * 0.01, *(more_of(model, n) for n in system.resources)]
     changes = [way * mw for way in ways for mw in (size, -size)]
-    found = Estimator(evaluator, metric).estimate("test", [[(1.0, change)] for change in changes])
-    np.testing.assert_allclose(found.mean, per_sample(evaluator, changes, metric).mean(axis=0))
+    found = Risk(evaluator, metric).value(changes)
+    np.testing.assert_allclose(found.value, per_sample(evaluator, changes, metric).mean(axis=0))

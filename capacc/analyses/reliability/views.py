@@ -1,0 +1,44 @@
+"""What is read off the samples of the system as it is. Each function takes one slice of them."""
+
+import numpy as np
+
+from capacc.engine.evaluate import find_shortfalls, shadow_prices
+from capacc.engine.kernels.layout import Episodes
+from capacc.engine.model.model import Model
+from capacc.samples.drawing.samplers import Draws
+
+
+def sample_outcomes(model: Model, samples: range, episodes: Episodes) -> list[np.ndarray]:
+    """Return the metrics by (metric, sample), with no weights, in a list so that slices add up."""
+    unweighted = episodes._replace(weight=np.ones(episodes.weight.size))
+    shortfalls = find_shortfalls(model, unweighted)
+    short, values = shortfalls.tally(model.steps["day"], model.system.step_h)
+    dense = np.zeros((len(values), len(samples)))
+    dense[:, short - samples.start] = values
+    return [dense]
+
+
+def step_sums(
+    draws: Draws, model: Model, samples: range, episodes: Episodes
+) -> dict[str, np.ndarray]:
+    """Sum the shortfalls and the prices of each step, and count the samples of each scenario."""
+    shortfalls = find_shortfalls(model, episodes)
+    prices = shadow_prices(model, episodes)
+    steps = model.steps.size
+    unserved_mw = shortfalls.mw.sum(axis=1) * shortfalls.weight
+    return {
+        "drawn": draws.counts(model, samples).sum(axis=0),
+        "short": np.bincount(shortfalls.t, shortfalls.weight, steps),
+        "unserved_mw": np.bincount(shortfalls.t, unserved_mw, steps),
+        "price": np.column_stack([np.bincount(episodes.t, price, steps) for price in prices.T]),
+    }
+
+
+def keep_worst(count: int, *parts: np.ndarray) -> np.ndarray:
+    """Return the `count` events with the most unserved energy, the worst first."""
+    events = np.concatenate(parts)
+    return events[np.argsort(-events["energy_mwh"], kind="stable")[:count]]
+
+
+def worst_events(count: int, model: Model, _: range, episodes: Episodes) -> np.ndarray:
+    return keep_worst(count, find_shortfalls(model, episodes).events(model.system.step_h))

@@ -1,0 +1,507 @@
+"""The samples of a baseline, as everything above this package sees them.
+
+Three things can be done with them: `reduce` a function over their episodes, of which `mean` is the
+usual case; `grow` them; and bring them `near` other systems. Whether they are whole periods or
+focused windows is settled in here.
+"""
+
+import functools
+import itertools
+import logging
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from capacc.cluster import graph
+from capacc.engine.evaluate import Question, evaluate
+from capacc.engine.kernels.layout import Episodes
+from capacc.engine.model.model import Model, model_of
+from capacc.engine.model.need import Need
+from capacc.engine.model.smoothing import Scale, Smoothing
+from capacc.engine.perturbation import NOTHING, Perturbation, as_batch, less_margin, need_of
+from capacc.options import Sampling
+from capacc.samples import drift, opening, scale, tallies, tasks
+from capacc.samples.drawing.samplers import Draws, Periods, Sampler, Windows
+from capacc.samples.drift import Drift
+from capacc.samples.focus.aiming import USUAL_WINDOWS, Aiming, aiming_of
+from capacc.samples.focus.check import Check
+from capacc.samples.holding import Holding
+from capacc.samples.store import chunks
+from capacc.samples.store.store import Store
+from capacc.samples.tasks import Outcomes, Source, Years
+from capacc.samples.totals import Totals
+from capacc.stats import metrics
+from capacc.stats.estimate import Estimate, Figure
+from capacc.stats.moments import Moments
+from capacc.stats.sums import Sums
+from capacc.system import Resource, System, calendar, forecast, summary
+
+log = logging.getLogger("capacc")
+T = TypeVar("T")
+
+SIDE_SHORTFALLS = 2500
+"""This many short samples give a side figure, such as a check or a chord, to a few percent."""
+
+SIDE_SHARE = 8
+"""A side figure takes at least one in this many samples, so it sharpens as the main one does."""
+
+SURVEYED = 2048
+"""This many samples tell what share of all is short, and roughly when and where."""
+
+ROOM_IF_REDRAWN = 3
+"""Episodes that the store cannot give are slow to get, so they may take this much more memory."""
+
+SLOPE_ROOM = 4
+"""Episodes always allow a loss of this many carry steps, so that metrics and slopes share them."""
+
+
+@dataclass(eq=False)
+class Samples:
+    """The first `count` samples of a store. Each method that changes them returns a copy."""
+
+    system: System
+    store: Store
+    count: int
+    options: Sampling = field(default_factory=Sampling)
+
+    candidates: tuple[Resource, ...] = ()
+    """Resources that stand by at size zero, for perturbations to add."""
+
+    counted: np.ndarray | None = None
+    """Whether a shortfall counts in each step, if only some of the system's steps do."""
+
+    drifts: tuple[Drift, ...] = ()
+    """What calibrations did to the system. Every mean takes on their errors."""
+
+    is_fixed: bool = False
+    """Whether the system is taken to be exactly as it is, with no drift, not even a forecast's."""
+
+    points: tuple[Perturbation, ...] = (NOTHING,)
+    """The changed systems that the question is about, from one extreme to the other."""
+
+    redrawn: Sampler | None = None
+    """What draws the samples each time that they are needed, if they are not the store's."""
+
+    checked: Check | None = None
+    """The check of the windows at `points`, if they were brought near those."""
+
+    stored_count: int | None = None
+    """How many of the samples the store has, if not all."""
+
+    injected: Perturbation = NOTHING
+    """Load or firm MW on top of which every question is asked."""
+
+    smoothing_share: float = 1.0
+    """The share of the usual width over which slopes smooth the jumps of demand response."""
+
+    every_call: bool = False
+    """Whether episodes keep the calls on demand response that prevent a shortfall."""
+
+    may_grow: bool = True
+    """Whether a precision may add samples."""
+
+    held: Holding | None = None
+    totals: Totals = field(default_factory=Totals)
+
+    # What they are.
+
+    @cached_property
+    def model(self) -> Model:
+        return model_of(self.system, self.candidates)
+
+    @cached_property
+    def years(self) -> Years:
+        return Years.of(self.system)
+
+    @property
+    def sampler(self) -> Sampler:
+        return self.redrawn or chunks.stored_sampler(self.store)
+
+    @property
+    def draws(self) -> Draws:
+        return self.sampler.draws
+
+    @property
+    def focus(self) -> bool:
+        """Whether they are weighted windows, which serve only systems near their aim."""
+        return self.sampler.is_weighted
+
+    @property
+    def sampling(self) -> Sampling:
+        """The options that sample another system as this one was, into a store of its own."""
+        return Sampling(
+            self.count,
+            self.store.settings.seed,
+            focus=self.as_stored.focus or self.options.focus,
+            max_samples=self.options.max_samples,
+            every_step=self.options.every_step,
+        )
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """What a result says about the samples that it came from."""
+        found = summary.label(self.system)
+        if self.as_stored.focus:
+            found["focus"] = 1
+        found["samples"] = self.count
+        found["seed"] = self.store.settings.seed
+        found["storage_policy"] = self.system.storage_policy
+        if check := self.check:
+            found["missed_risk_limit"] = check.limit
+        return found
+
+    def chunks(self, first: int = 0) -> list[range]:
+        """Split the samples from `first` on at the edges of the store's chunks."""
+        size = self.store.settings.chunk_samples
+        next_edge = first - first % size + size
+        edges = [first, *range(next_edge, self.count, size), self.count]
+        return [range(start, stop) for start, stop in itertools.pairwise(edges) if start < stop]
+
+    # Other views of the same store.
+
+    def head(self, count: int) -> "Samples":
+        """Return the first samples, or all if there are no more."""
+        return self if count >= self.count else replace(self, count=count)
+
+    def with_candidates(self, candidates: Iterable[Resource]) -> "Samples":
+        return replace(self, candidates=tuple(candidates), held=None)
+
+    def with_drifts(self, drifts: Iterable[Drift]) -> "Samples":
+        return replace(self, drifts=tuple(drifts))
+
+    def within(self, counted: np.ndarray) -> "Samples":
+        """Return the same samples, in which shortfalls count only at these steps."""
+        return replace(self, counted=counted, held=None)
+
+    def centred(self, point: Perturbation) -> "Samples":
+        """Say which changed system the question is about, and leave any aim as it is."""
+        return self if self.points == (point,) else replace(self, points=(point,))
+
+    @cached_property
+    def fixed(self) -> "Samples":
+        """These samples with no drift, for the rounds of a search, which need no final errors."""
+        return replace(self, is_fixed=True) if self._may_drift else self
+
+    @property
+    def as_stored(self) -> "Samples":
+        """The store's own samples, of the system as it is."""
+        count = min(self.count, self.stored_count or self.count)
+        return Samples(
+            self.system, self.store, count, self.options, counted=self.counted, totals=self.totals
+        )
+
+    @cached_property
+    def side(self) -> "Samples":
+        """Enough of the first samples for a check, a chord or a table beside the main result.
+
+        Their count is a power of two. It then seldom changes as the samples grow, and is usually
+        made of whole chunks without depending on their size.
+        """
+        short, _ = self._survey
+        wanted = max(SIDE_SHORTFALLS / max(short, 1), 1 / SIDE_SHARE) * self.count
+        return self.head(2 ** max(round(math.log2(wanted)), 0))
+
+    @property
+    def _centre(self) -> Perturbation:
+        return self.points[len(self.points) // 2]
+
+    @cached_property
+    def _survey(self) -> tuple[float, np.ndarray]:
+        """About how many samples are short at the centre, and their MW by month and region."""
+        some = self.fixed.head(SURVEYED)
+        function = partial(drift.survey, as_batch([self._centre]).terms)
+        found = some.reduce("survey", function, [self._centre], remember=True)
+        return found[0] * self.count / some.count, found[1:]
+
+    # Reduce.
+
+    def need(self, perturbations: Iterable[Perturbation] = ()) -> Need:
+        """Return what episodes must cover to answer for these perturbations, slopes included."""
+        model = self.model
+        allowance_mw = self.store.settings.allowance_mw
+        least_mw = min(SLOPE_ROOM * model.carry_step_mw, allowance_mw)
+        if self.options.every_step:
+            least_mw = np.inf
+        need = need_of(model, [*perturbations, self.smoothed_over], allowance_mw)
+        loss_mw = np.maximum(need.loss_mw, least_mw)
+        charging_mw = np.maximum(need.most_mw - loss_mw, 0).max(axis=1, keepdims=True)
+        loss_mw = loss_mw + need_of(model, [self.injected], allowance_mw).loss_mw
+        calls = need.calls or self.every_call
+        return replace(need, loss_mw=loss_mw, charging_mw=charging_mw, calls=calls)
+
+    def reduce(
+        self,
+        label: str,
+        function: Callable[[Model, range, Episodes], T],
+        perturbations: Iterable[Perturbation] = (),
+        merge: Callable[[T, T], T] = operator.add,
+        remember: bool = False,
+    ) -> T:
+        """Merge function(model, samples, episodes) over episodes fit for these perturbations.
+
+        The tasks show in the dashboard under `label`. With `remember`, the result is kept, and the
+        same question asked of more samples runs only on the new ones.
+        """
+        need = self.need(perturbations)
+        widest_mw = tuple(mw * self.smoothing_share for mw in self.smoothing.widest_mw)
+        smoothing = self.smoothing._replace(widest_mw=widest_mw)
+        changes = self.counted, self.injected, smoothing
+        source = Source(self.store, self.candidates, need, self.redrawn, *changes)
+        job = graph.Job(tasks.answer, source, function, merge)
+        held = self.held if self._is_held(need) else None
+
+        def beyond(first: int) -> T:
+            parts = [held.chunks.get(x, x) for x in self.chunks()] if held else self.chunks(first)
+            return graph.gather(label, graph.tasks(label, job, parts), merge)
+
+        if held or not remember:
+            return beyond(0)
+        drawn = self.store.settings.token, self.redrawn, self.candidates, need.key
+        return self.totals.up_to(self.count, (drawn, changes, function), beyond, merge)
+
+    def sums(
+        self, label: str, outcomes: Outcomes, columns: int, perturbations: Iterable[Perturbation]
+    ) -> Sums:
+        """Sum some columns of outcomes by batch and by weather year."""
+        function = partial(tasks.summed, outcomes, columns, self.draws, self.years)
+        return self.reduce(label, function, perturbations, remember=True)
+
+    def mean(
+        self,
+        label: str,
+        outcomes: Outcomes,
+        columns: int,
+        perturbations: Sequence[Perturbation] = (),
+    ) -> Estimate:
+        """Return the mean of each column of outcomes, with all its errors."""
+        return self.with_drift(
+            lambda some: some.sums(label, outcomes, columns, perturbations).mean()
+        )
+
+    def hold(
+        self, perturbations: Iterable[Perturbation], spare_mw: float = 0.0, room: float = 1.0
+    ) -> None:
+        """Keep in the workers' memory the episodes that these perturbations need, if they fit.
+
+        Otherwise each round reads the store again, which bounds memory at any count of samples.
+        Episodes that must be drawn again also cover `spare_mw` more of loss in each region. A
+        question of very many rounds may take `room` times the usual memory.
+        """
+        need = self.need(perturbations)
+        if self._is_held(need):
+            return
+        self.held = None  # The memory of the last ones is free before the next are loaded.
+        if self.redrawn or not chunks.stored_need(self.store).covers(need):
+            need = replace(need, loss_mw=need.loss_mw + spare_mw)
+            room = max(room, ROOM_IF_REDRAWN)
+        source = Source(self.store, self.candidates, need, self.redrawn, self.counted)
+        self.held = Holding.of(source, self.chunks(), room)
+
+    def holds(self, perturbations: Iterable[Perturbation]) -> bool:
+        """Return whether the episodes in memory cover these perturbations."""
+        return self._is_held(self.need(perturbations))
+
+    def _is_held(self, need: Need) -> bool:
+        return self.held is not None and self.held.need.covers(need)
+
+    # Grow.
+
+    def grow(self, count: int, keep: bool = True) -> "Samples":
+        """Return more samples, which begin with these. Unless they are to `keep`, none is stored.
+
+        More windows get a stricter check. If they fail it they are aimed again, and those to keep
+        are drawn into a new store within the first.
+        """
+        if self.redrawn or not keep:
+            stored_count = self.stored_count or self.count
+            larger = replace(
+                self, count=count, redrawn=self.sampler, stored_count=stored_count, held=None
+            )
+            is_in_doubt = count > USUAL_WINDOWS and (larger.checked or larger.cautions)
+            return larger.near(self.points) if is_in_doubt else larger
+        larger = replace(self, count=count, held=None)
+        if self.check and self.check.passes and larger.check and not larger.check.passes:
+            return self._refitted(count)
+        opening.fill(self.store, count, self.count)
+        return larger
+
+    def _refitted(self, count: int) -> "Samples":
+        log.info("The windows failed a stricter check, so they are aimed and drawn again.")
+        settings = self.store.settings
+        options = replace(
+            self.options,
+            seed=settings.seed,
+            focus=True,
+            headroom_mw=settings.headroom_mw,
+            capped=settings.capped,
+        )
+        path = self.store.path / f"refit-{count}"
+        inner = opening.opened(self.system, path, count, options)
+        opening.fill(inner, count)
+        return replace(self, count=count, store=replace(inner, lease=self.store.lease), held=None)
+
+    # Near.
+
+    def near(self, points: Sequence[Perturbation]) -> "Samples":
+        """Return samples that serve these changed systems, given from one extreme to the other.
+
+        Whole periods serve any system. Windows are aimed again unless a check shows that they
+        serve these well, and they give way to whole periods where no aim does.
+        """
+        sampler = self.sampler
+        if not isinstance(sampler, Windows):
+            return replace(self, points=tuple(points))
+        aiming = Aiming(self.model, points, self.counted)
+        windows, check = aiming.again(sampler, max(self.count, USUAL_WINDOWS))
+        redrawn = self.redrawn if windows.aim is sampler.aim else windows
+        if not check.passes:
+            redrawn = Periods(sampler.seed)
+        return replace(
+            self,
+            points=tuple(points),
+            redrawn=redrawn,
+            checked=aiming.check(windows, self.count),
+            held=self.held if redrawn is self.redrawn else None,
+        )
+
+    @cached_property
+    def check(self) -> Check | None:
+        """The check of windows by plain samples of the systems that they were last aimed at."""
+        sampler = self.sampler
+        if not isinstance(sampler, Windows):
+            return None
+        if self.checked:
+            return self.checked
+        aiming = aiming_of(chunks.stored_model(self.store), self.counted)
+        return aiming.check(sampler, self.count)
+
+    @property
+    def cautions(self) -> list[str]:
+        """The reasons to doubt that these samples reach all the risk."""
+        if self.checked and not self.focus:
+            return [
+                "This question moves the risk to where focused windows hardly ever draw it, as a "
+                "check by plain sampling found. So it is answered from whole study periods."
+            ]
+        return self.check.cautions if self.check else []
+
+    @property
+    def unknown_metrics(self) -> tuple[str, ...]:
+        """The metrics that samples of this kind cannot give."""
+        return metrics.OF_WHOLE_PERIODS if self.focus else ()
+
+    @property
+    def remedy_for_few_shortfalls(self) -> str:
+        """What a user can give to see more of a rare risk."""
+        return "more --samples" if self.focus else "--focus, or more --samples"
+
+    # The risk of the system as it is.
+
+    @cached_property
+    def tallies(self) -> tallies.Tallies:
+        """The metrics of the stored samples, for the whole system and by each breakdown."""
+        stored = replace(self.as_stored, injected=self.injected)
+        season_of = calendar.season_of(self.system).astype(np.int8)
+        function = partial(tallies.tally, stored.draws, self.years, season_of)
+        return stored.reduce("shortfall", function, remember=True)
+
+    @property
+    def moments(self) -> Moments:
+        """The moments of `metrics.SUMMED` for the whole system."""
+        return self.tallies.groups[tallies.WHOLE]
+
+    @property
+    def short_samples(self) -> int:
+        return int(self.moments.nonzero[metrics.HOURS])
+
+    @property
+    def effective_shortfalls(self) -> int:
+        """How many short samples of equal weight the short ones are worth."""
+        if not (self.as_stored.focus and self.short_samples):
+            return self.short_samples
+        return max(round(self.moments.effective_size(metrics.DAYS)), 1)
+
+    @property
+    def depth_mw(self) -> float:
+        """The mean MW of a shortfall, which is about the firm MW that change the risk e-fold."""
+        return float(self.moments.mean[metrics.ENERGY] / self.moments.mean[metrics.HOURS])
+
+    @cached_property
+    def scale(self) -> Scale:
+        """The scale of the risk, from the first samples of the store."""
+        return scale.measured(self.store, self.stored_count or self.count, self.counted)
+
+    @property
+    def smoothing(self) -> Smoothing:
+        """The widths over which slopes smooth the jumps of demand response, or else zeros."""
+        if not self.model.has_jumps:
+            return self.model.smoothing
+        return Smoothing.of(chunks.stored_model(self.store).outage_variances, self.scale)
+
+    @property
+    def smoothed_over(self) -> Perturbation:
+        """The most load with which a derivative tries a system, to find its jumps."""
+        return less_margin(self.smoothing.widest_mw)
+
+    # Drift. See drift.py for the method.
+
+    @cached_property
+    def _forecast_moves(self) -> np.ndarray | None:
+        return forecast.load_moves(self.system)
+
+    @property
+    def _may_drift(self) -> bool:
+        return not self.is_fixed and (bool(self.drifts) or self._forecast_moves is not None)
+
+    @cached_property
+    def all_drifts(self) -> tuple[Drift, ...]:
+        """The drifts of any calibrations and of any load forecast, with one for all the load."""
+        if not self._may_drift:
+            return ()
+        found = list(self.drifts)
+        if self._forecast_moves is not None:
+            found.append(drift.of_forecast(self.system, self._forecast_moves, self._survey[1]))
+        found = [each.with_years(self.years.total) for each in found]
+        firm = [each for each in found if each.kind == "firm"]
+        scales = [each.amount for each in found if each.kind == "load"]
+        if not scales:
+            return tuple(firm)
+        return Drift("load", functools.reduce(operator.mul, scales)), *firm
+
+    @property
+    def load_ratio(self) -> Figure:
+        """The load of each replicate's system over this one's. Its value is 1."""
+        for each in self.all_drifts:
+            if each.kind == "load":
+                return 1 + each.share(self.model)
+        return 1.0
+
+    def with_drift(self, measure: Callable[["Samples"], Estimate], fewest: int = 1) -> Estimate:
+        """Return what `measure` finds on these samples, with the errors of their drifts too.
+
+        Its figures must be amounts of risk, such as means of outcomes, and not ratios of them.
+        It is never given fewer samples than `fewest`.
+        """
+        figure = measure(self.fixed)
+        moving = [each.with_years(figure.year_count) for each in self.all_drifts]
+        moving = [each for each in moving if drift.reach(each.amount) > 0]
+        if not moving:
+            return figure
+        few = self.fixed.side if self.fixed.side.count >= fewest else self.fixed
+        here = figure if few.count == self.count else measure(few)
+        for each in moving:
+            share = each.share(self.model)
+            chord = max(float(drift.reach(share)), drift.LEAST_CHORD)
+            strained = replace(few, injected=each.strain(self.model) * chord)
+            growth = self._eue_at_centre(strained) / self._eue_at_centre(few)
+            figure = drift.carried(figure, here, measure(strained), growth, share / chord)
+        return figure
+
+    def _eue_at_centre(self, some: "Samples") -> Estimate:
+        outcomes = partial(evaluate, question=Question(as_batch([self._centre])))
+        return some.sums("drift", outcomes, 1, [self._centre]).mean()[0]
