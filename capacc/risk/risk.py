@@ -132,14 +132,18 @@ class Risk:
         """Return the measure of what `ask` asks. The system really moves by `size` times each."""
         question = ask(perturbations)
         moves = [each * size for each in perturbations] if size != 1 else perturbations
-        if self.measure == MEAN:
-            return self.samples.mean(label, partial(evaluate, question=question), len(moves), moves)
+
+        def of_mean(samples: Samples) -> Estimate:
+            sums = samples.sums(label, partial(evaluate, question=question), len(moves), moves)
+            return sums.sharp_mean() if question.slope else sums.mean()
 
         def of_tail(samples: Samples) -> Estimate:
             tail = self._tail(samples, label, perturbations, ask, moves)
             each = partial(outcomes.influences, question, tail)
             return tail.estimate(samples.sums(label, each, len(moves), moves).mean())
 
+        if self.measure == MEAN:
+            return self.samples.with_drift(of_mean)
         return self.samples.with_drift(of_tail, self.measure.samples_for(2))
 
     def tail(self, points: Sequence[Perturbation], label: str = "risk") -> Tail:

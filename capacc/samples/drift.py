@@ -4,8 +4,8 @@ A calibration sets the load from samples, and a forecast scales it by the weathe
 batch or a year, the system would therefore have had a slightly different load. That is its *drift*.
 
 A mean outcome f is measured again with h more load, on a part of the samples. Risk grows about
-exponentially with load, so let G be the factor by which EUE grows over that distance. A replicate
-whose load differs by t h then has the outcome
+exponentially with load, so let G be the factor by which the first outcome grows over that distance.
+A replicate whose load differs by t h then has the outcome
 
     (f + t (f(h) / G - f(0))) G^t.
 
@@ -72,14 +72,13 @@ def reach(amount: Estimate) -> np.ndarray:
     return np.fmax(furthest_year, 2 * amount.stderr)
 
 
-def carried(
-    figure: Estimate, here: Estimate, there: Estimate, growth: Estimate, shares: Estimate
-) -> Estimate:
+def carried(figure: Estimate, here: Estimate, there: Estimate, shares: Estimate) -> Estimate:
     """Move each replicate of a figure by its share of the way from `here` to `there`.
 
-    `here` and `there` are the figure on a part of the samples, and `growth` is the G of the formula
-    above. A replicate with no risk of its own takes the growth of the whole.
+    `here` and `there` are the figure on a part of the samples. A replicate with no risk of its own
+    takes the growth of the whole.
     """
+    growth = there.reshape(-1)[0] / here.reshape(-1)[0]
     usual = float(growth.value) if 0 < growth.value < np.inf else 1.0
     growth = apply(lambda each: np.where((each > 0) & (each < np.inf), each, usual), growth)
     return (figure + shares * (there / growth - here)) * growth**shares

@@ -18,7 +18,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from capacc.cluster import graph
-from capacc.engine.evaluate import Question, evaluate
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model, model_of
 from capacc.engine.model.need import Need
@@ -498,10 +497,5 @@ class Samples:
             share = each.share(self.model)
             chord = max(float(drift.reach(share)), drift.LEAST_CHORD)
             strained = replace(few, injected=each.strain(self.model) * chord)
-            growth = self._eue_at_centre(strained) / self._eue_at_centre(few)
-            figure = drift.carried(figure, here, measure(strained), growth, share / chord)
+            figure = drift.carried(figure, here, measure(strained), share / chord)
         return figure
-
-    def _eue_at_centre(self, some: "Samples") -> Estimate:
-        outcomes = partial(evaluate, question=Question(as_batch([self._centre])))
-        return some.sums("drift", outcomes, 1, [self._centre]).mean()[0]

@@ -1,11 +1,14 @@
 """Sums of outcomes by batch and by weather year. They add up across chunks, and give means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from capacc.engine.kernels.sums import add_rows
 from capacc.stats.estimate import BATCHES, ROUNDING, Estimate
+
+LEAST_REST = 1e-5
+"""A smaller share of a column's noise is lost to rounding in a difference of sums of squares."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +20,8 @@ class Sums:
     batch_sizes: np.ndarray  # (batch,): the count of samples
     year_sizes: np.ndarray  # (year,): the same
     nonzero: np.ndarray  # (column,): the count of samples whose outcome is not 0
+    squares: np.ndarray  # (column,): the sum of the squared outcomes
+    products: np.ndarray  # (column,): that of the outcomes times those of the first column
 
     @staticmethod
     def zeros(samples: range, columns: int, year_sizes: np.ndarray) -> "Sums":
@@ -24,7 +29,8 @@ class Sums:
         batch_sizes = np.bincount(np.arange(samples.start, samples.stop) % BATCHES, None, BATCHES)
         by_batch = np.zeros((BATCHES, columns))
         by_year = np.zeros((year_sizes.size, columns))
-        return Sums(by_batch, by_year, batch_sizes, year_sizes, np.zeros(columns, np.int64))
+        nonzero = np.zeros(columns, np.int64)
+        return Sums(by_batch, by_year, batch_sizes, year_sizes, nonzero, *np.zeros((2, columns)))
 
     @staticmethod
     def of(outcomes: np.ndarray, year: np.ndarray | None = None) -> "Sums":
@@ -49,15 +55,11 @@ class Sums:
         rows = np.ascontiguousarray(outcomes, float)
         batch = (sample % BATCHES).astype(np.int64)
         add_rows(rows, batch, year.astype(np.int64), self.by_batch, self.by_year, self.nonzero)
+        self.squares[:] += np.einsum("ij,ij->j", rows, rows)
+        self.products[:] += np.einsum("ij,ij->j", rows, rows[:, :1])
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
-            self.by_batch + other.by_batch,
-            self.by_year + other.by_year,
-            self.batch_sizes + other.batch_sizes,
-            self.year_sizes + other.year_sizes,
-            self.nonzero + other.nonzero,
-        )
+        return Sums(**{name: own + vars(other)[name] for name, own in vars(self).items()})
 
     def mean(self) -> Estimate:
         """Return the mean of each column. With a single sample, its error is unknown."""
@@ -73,3 +75,30 @@ class Sums:
         # A column that one year holds alone is exactly 0 without it, whatever the rounding.
         years[np.abs(years) < ROUNDING * np.abs(value[:, None])] = 0
         return Estimate(value, value[:, None] + moves, years, np.zeros(value.shape))
+
+    def sharp_mean(self) -> Estimate:
+        """Return the means, for figures that are each a column over the first.
+
+        Batches tell an error to about 4%, and single samples far better. That matters where the
+        largest of many errors decides when to stop. So each column's moves are split into a part
+        that follows the first column and a rest, and each part is scaled to the size that the
+        single samples give it.
+        """
+        mean = self.mean()
+        count = self.batch_sizes.sum()
+        if not mean.plain_stderr[0] > 0:
+            return mean
+        variances = (self.squares / count - mean.value**2) / (count - 1)
+        covariances = (self.products / count - mean.value * mean.value[0]) / (count - 1)
+        if not variances[0] > 0:
+            return mean
+        moves = mean.batch_moves
+        first = moves[0] / np.linalg.norm(moves[0])
+        rest = moves - np.outer((moves * first).sum(axis=1), first)
+        following = covariances / np.sqrt(variances[0])
+        wanted = np.sqrt(np.maximum(variances - following**2, 0))
+        sizes = np.linalg.norm(rest, axis=1)
+        is_noise = sizes > LEAST_REST * np.linalg.norm(moves, axis=1)
+        scales = np.divide(wanted, sizes, out=np.ones(sizes.size), where=is_noise)
+        sharp = np.outer(following, first) + rest * scales[:, None]
+        return replace(mean, batches=mean.value[:, None] + sharp)
