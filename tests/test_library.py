@@ -80,3 +80,21 @@ def test_a_target_that_few_samples_reach_gets_a_warning(rts79):
 def test_mistakes_get_the_remedy(rts79, call, message):
     with pytest.raises(InputError, match=message):
         call(rts79)
+
+
+@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+def test_a_question_is_put_to_the_baseline_itself_and_nothing_else_is_done(rts79, monkeypatch):
+    def unasked(*_, **__):
+        pytest.fail("The library did what only a command does.")
+
+    monkeypatch.setattr("capacc.study.supply.baseline_for", unasked)
+    monkeypatch.setattr("capacc.study.assessment.figures", unasked)
+    few = rts79.head(3000)
+    scale = capacc.calibrate(few, "eue=900").load_scale.item()
+    at_target = capacc.accredit(few, by="class", calibrate="eue=900")
+    by_hand = capacc.accredit(capacc.simulate(few.system.scale_load(scale), 3000), by="class")
+    np.testing.assert_allclose(at_target.factor, by_hand.factor)
+    assert (at_target.samples, at_target.binding) == (3000, "eue=900")
+
+    monkeypatch.setattr("capacc.study.supply.simulate", unasked)
+    assert capacc.curve(few, span=0).eue.item() == pytest.approx(few.metrics().eue.item())

@@ -128,7 +128,7 @@ def _kernels(runner: Runner, detailed: bool) -> list[str]:
     study = runner.study
     asked = [each for each in study.questions if not isinstance(each, Assessment)]
     by_ipa = [str(getattr(each, "method", "")).startswith("ipa") for each in asked]
-    focus = runner.sampling(runner.original, study.cases[0]).focus
+    focus = runner.first_sampling.focus
     wanted = {
         "episodes": True,
         "derivatives": any(by_ipa) or detailed or study.market or study.outlook or focus,
@@ -161,8 +161,7 @@ def _run(
         output.claim(out)
     cores = computing.computing(given.of(Computing), _kernels(runner, out is not None))
     with cores if is_sampled else contextlib.nullcontext():
-        as_case = printer is not terminal.study
-        document = output.finish(runner, out, given.messages, sys.argv[1:], as_case)
+        document = output.finish(runner, out, given.messages, sys.argv[1:])
     _show(document, given, printer)
     if out:
         has_page = is_sampled and out.is_dir()

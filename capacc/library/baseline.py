@@ -4,7 +4,7 @@ import html
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 import xarray as xr
@@ -13,7 +13,6 @@ from capacc.analyses.reliability import datasets, figures
 from capacc.errors import expect, whole_number
 from capacc.messages import collected
 from capacc.options import Sampling
-from capacc.results.table import Table
 from capacc.samples import arrays
 from capacc.samples.samples import Samples
 from capacc.samples.store.store import Store
@@ -43,7 +42,8 @@ class Baseline:
     def __init__(
         self, system: System, store: Store, samples: int, options: Sampling | None = None
     ) -> None:
-        self.system, self.samples = system, samples
+        self.system = system
+        self.samples = samples
         self._samples = Samples(system, store, samples, options or Sampling())
 
     @property
@@ -114,7 +114,7 @@ class Baseline:
         >>> bool(abs(found.lolh - 9.394) < 4 * found.lolh_stderr)
         True
         """
-        return answered(datasets.metrics, self, by, risk)
+        return with_warnings(lambda: datasets.metrics(self._samples, by, risk))
 
     def outcomes(self) -> xr.Dataset:
         """Give what happened in each sample.
@@ -241,15 +241,13 @@ def baseline_of(samples: Samples) -> Baseline:
 
 
 def samples_of(baseline: Baseline) -> Samples:
+    """Return the samples behind a baseline, or raise an error if it is something else."""
     expect(baseline, Baseline, "simulate")
     return baseline._samples  # noqa: SLF001
 
 
-def answered(
-    question: Callable[..., Table | xr.Dataset], baseline: Baseline, *asked: Any
-) -> xr.Dataset:
-    """The answer, with its warnings as lines of the attribute `warnings`, should it have any."""
+def with_warnings(work: Callable[[], xr.Dataset]) -> xr.Dataset:
+    """Return the dataset that some work gives, with any messages as its attribute `warnings`."""
     with collected(pass_on=True) as messages:
-        found = question(samples_of(baseline), *asked)
-    found = found.dataset if isinstance(found, Table) else found
+        found = work()
     return found.assign_attrs(warnings="\n".join(messages)) if messages else found

@@ -8,9 +8,14 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from capacc.analyses.planning.targets import TARGETS
 from capacc.errors import expect
-from capacc.messages import collected
+from capacc.library.baseline import with_warnings
 from capacc.options import Assessment, Outlook, Reading, options_from
+from capacc.results.records import Record, plain, rows_of
+from capacc.study.findings import OutlookFindings, Year
+from capacc.study.request import Case, Study
+from capacc.study.runner import Runner
 from capacc.system import System
 
 _OF_A_CLASS = (
@@ -18,28 +23,69 @@ _OF_A_CLASS = (
     "accredited_mw",
     "accredited_mw_stderr",
     "accredited_mw_weather_stderr",
+    "samples",
 )
-_NAMES = {
-    "outlook": {},
-    "class_factors": {name: f"class_{name}" for name in (*_OF_A_CLASS, "samples")},
-    "tranches": {"name": "resource", "stderr": "elcc_mw_stderr"}
-    | {"weather_stderr": "elcc_mw_weather_stderr"},
-}
-"""The tables of the dataset, and its names for the columns that they have in common."""
-_INDEX = ("year", "class", "resource", "added_mw")
+"""A year has figures of these names too, so in the dataset those of a class get a prefix."""
 
 
-def _dataset(found: dict[str, Any]) -> xr.Dataset:
-    from capacc.report.sheets import of_outlook
+def _year_rows(year: Year) -> list[Record]:
+    """Return the one row of a year's own figures, with the metrics that can be targets."""
+    means = year.assessment["means"]
+    row = plain(year.figures.dataset.attrs)
+    for key in ("samples", "focus", "shortfall_samples"):
+        row[key] = means.dataset.attrs[key]
+    by_metric = {found["metric"]: found for found in means.records}
+    for metric in TARGETS:
+        row[metric] = by_metric[metric]["value"]
+        for error in ("stderr", "weather_stderr"):
+            if error in by_metric[metric]:
+                row[f"{metric}_{error}"] = by_metric[metric][error]
+    return [row]
 
-    tables, parts = of_outlook(found), []
-    for table in (table for table in _NAMES if tables[table]):
-        frame = pd.DataFrame(tables[table]).rename(columns=_NAMES[table])
-        frame = frame.drop(columns=["metric", "risk", "reference"], errors="ignore")
-        frame = frame.astype(dict.fromkeys(frame.columns[frame.isna().all()], float))
-        parts.append(frame.set_index([key for key in _INDEX if key in frame]).to_xarray())
-    known = {key: x for key, x in found.items() if key.startswith(("target", "first")) and x}
-    return xr.merge(parts, join="outer", compat="no_conflicts").assign_attrs(known)
+
+def _class_rows(year: Year) -> list[Record]:
+    rows = []
+    for found in year.classes.records if year.classes else ():
+        del found["name"]
+        row = {f"class_{key}" if key in _OF_A_CLASS else key: found[key] for key in found}
+        row["part_year"] = ", ".join(year.part_year.get(row["class"], ()))
+        rows.append(row)
+    return rows
+
+
+def _tranche_rows(year: Year) -> list[Record]:
+    if not year.tranches:
+        return []
+    dataset = year.tranches.dataset
+    errors = {key: f"elcc_mw_{key}" for key in ("stderr", "weather_stderr") if key in dataset}
+    left_out = ("point", "intercept_mw")
+    return [
+        {key: value for key, value in row.items() if not key.startswith(left_out)}
+        for row in rows_of(dataset.rename(errors))
+    ]
+
+
+def _dataset(found: OutlookFindings) -> xr.Dataset:
+    """Merge the figures of each year, class and tranche, over the dimensions that name them."""
+    parts = []
+    for rows_of_year, dims in (
+        (_year_rows, ["year"]),
+        (_class_rows, ["year", "class"]),
+        (_tranche_rows, ["year", "resource", "added_mw"]),
+    ):
+        rows = [
+            {"year": year.figures.dataset.attrs["year"]} | row
+            for year in found.years
+            for row in rows_of_year(year)
+        ]
+        if rows:
+            frame = pd.DataFrame(rows)
+            wholly_unknown = frame.columns[frame.isna().all()]
+            frame = frame.astype(dict.fromkeys(wholly_unknown, float))
+            parts.append(frame.set_index(dims).to_xarray())
+    first_short = {key: year for key, year in found.first_short.items() if year}
+    merged = xr.merge(parts, join="outer", compat="no_conflicts")
+    return merged.assign_attrs({"target": found.target} | first_short)
 
 
 def outlook(
@@ -109,15 +155,10 @@ def outlook(
     >>> capacc.outlook(plan, samples=30_000).first_year_short
     2031
     """
-    from capacc.study.request import Case, Study
-    from capacc.study.runner import Runner
-
     expect(system, System, "load")
     options = options_from(Outlook, locals())
     sampling = {"samples": samples, "seed": seed, "focus": focus, "max_samples": max_samples}
     case = Case([], {key: value for key, value in sampling.items() if value is not None})
     stores = None if store is None else Path(store)
     study = Study(system, Reading(), [case], [Assessment()], stores=stores, outlook=options)
-    with collected(pass_on=True) as messages:
-        found = _dataset(Runner(study).run(False, None)["outlooks"][0])
-    return found.assign_attrs(warnings="\n".join(messages)) if messages else found
+    return with_warnings(lambda: _dataset(Runner(study).run().outlooks[0]))

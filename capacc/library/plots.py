@@ -5,11 +5,12 @@ import io
 import xarray as xr
 from matplotlib.figure import Figure
 
-from capacc.analyses.reliability import datasets, story
+from capacc.analyses.reliability import datasets, story, timing
 from capacc.errors import InputError, choose, expect
 from capacc.library.baseline import Baseline, samples_of
-from capacc.report import figures, planning_figures, wording
-from capacc.study import records
+from capacc.report import figures, planning_figures, shapes, wording
+from capacc.results.records import Record, rows_of
+from capacc.study import detail
 
 __all__ = [
     "agreement",
@@ -39,11 +40,11 @@ def _shown(figure: Figure) -> Figure:
     return figure
 
 
-def _runs(results: tuple[xr.Dataset, ...], fewest: int) -> dict[str, list[records.Record]]:
+def _runs(results: tuple[xr.Dataset, ...], fewest: int) -> dict[str, list[Record]]:
     """Group the factors of these results into runs, of which there must be at least so many."""
     for result in results:
         expect(result, xr.Dataset, "accredit")
-    runs = wording.runs([row for result in results for row in records.factors(result)])
+    runs = wording.runs([row for result in results for row in shapes.factors(result)])
     if len(runs) < fewest:
         raise InputError(f"Give at least {fewest} different result(s) of capacc.accredit.")
     return runs
@@ -113,7 +114,7 @@ def risk_map(baseline: Baseline) -> Figure:
     >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
     >>> figure = capacc.plots.risk_map(baseline)
     """
-    return _shown(figures.risk_map(records.risk_map(datasets.hourly(samples_of(baseline)))))
+    return _shown(figures.risk_map(timing.risk_map(datasets.hourly(samples_of(baseline)))))
 
 
 def hours_that_matter(baseline: Baseline) -> Figure:
@@ -135,7 +136,7 @@ def hours_that_matter(baseline: Baseline) -> Figure:
     >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
     >>> figure = capacc.plots.hours_that_matter(baseline)
     """
-    hours = records.hours_that_matter(datasets.hourly(samples_of(baseline)), baseline.system)
+    hours = timing.hours_that_matter(datasets.hourly(samples_of(baseline)), baseline.system)
     return _shown(figures.hours_that_matter(hours))
 
 
@@ -158,7 +159,7 @@ def convergence(baseline: Baseline) -> Figure:
     >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 300)
     >>> figure = capacc.plots.convergence(baseline)
     """
-    return _shown(figures.convergence(records.convergence(samples_of(baseline))))
+    return _shown(figures.convergence(detail.convergence(samples_of(baseline))))
 
 
 def curve(result: xr.Dataset, variable: str = "mri") -> Figure:
@@ -185,7 +186,7 @@ def curve(result: xr.Dataset, variable: str = "mri") -> Figure:
     expect(result, xr.Dataset, "curve")
     known = [name for name in ("eue", "lolh", "lold", "mri", "price") if name in result]
     is_centred = "target" in result.attrs and "moved_to" not in result.attrs
-    points = records.rows(result)
+    points = rows_of(result)
     marked_mw = result.attrs["centre_mw"] if is_centred else None
     return _shown(planning_figures.curve(points, choose("variable", variable, known), marked_mw))
 
@@ -262,7 +263,7 @@ def surface(result: xr.Dataset, marginal: str | None = None) -> Figure:
     >>> figure = capacc.plots.surface(capacc.surface(baseline, {"Nuclear": [0, 100]}))
     """
     expect(result, xr.Dataset, "surface")
-    points = records.points(result)["surface"]
+    points = shapes.surface(result)["surface"]
     names = result.resource.values.tolist()
     if marginal is not None:
         name = choose("name", marginal, names)
@@ -296,4 +297,4 @@ def market(result: xr.Dataset) -> Figure:
     >>> figure = capacc.plots.market(capacc.clear(baseline, offers, voll=1000))
     """
     expect(result, xr.Dataset, "clear")
-    return _shown(planning_figures.cleared(records.markets(result)))
+    return _shown(planning_figures.cleared(shapes.markets(result)))

@@ -9,11 +9,17 @@ import xarray as xr
 
 from capacc import options as of
 from capacc.errors import expect
-from capacc.library.baseline import Baseline, answered, baseline_of
+from capacc.library.baseline import Baseline, baseline_of
 from capacc.messages import collected
 from capacc.options import options_from
 from capacc.samples import baselines as sampling
 from capacc.system import System
+
+
+def _answered(baseline: Baseline, options: of.Options) -> xr.Dataset:
+    from capacc.library import asking  # A script that only simulates need not load every analysis.
+
+    return asking.answered(baseline, options)
 
 
 def simulate(
@@ -192,9 +198,7 @@ def accredit(
     >>> found.attrs["total_nameplate_mw"]
     3405.0
     """
-    from capacc.analyses.planning.standards import accredit_at_target
-
-    return answered(accredit_at_target, baseline, options_from(of.Accreditation, locals()))
+    return _answered(baseline, options_from(of.Accreditation, locals()))
 
 
 def calibrate(
@@ -238,9 +242,7 @@ def calibrate(
     >>> round(capacc.calibrate(baseline, "eue=300").load_scale.item(), 1)
     0.9
     """
-    from capacc.analyses.planning import standards
-
-    return answered(standards.calibrate, baseline, options_from(of.Calibration, locals()))
+    return _answered(baseline, options_from(of.Calibration, locals()))
 
 
 def curve(
@@ -287,9 +289,7 @@ def curve(
     >>> capacc.curve(baseline, step=50, span=50).capacity_mw.values
     array([3355., 3405., 3455.])
     """
-    from capacc.analyses.planning import curves
-
-    return answered(curves.curve, baseline, options_from(of.Curve, locals()))
+    return _answered(baseline, options_from(of.Curve, locals()))
 
 
 def surface(
@@ -340,9 +340,7 @@ def surface(
     >>> capacc.surface(baseline, {"Nuclear": "0:200:100"}).added_mw.values.ravel()
     array([  0., 100., 200.])
     """
-    from capacc.analyses.planning import tranches
-
-    return answered(tranches.answer, baseline, options_from(of.Surface, locals()))
+    return _answered(baseline, options_from(of.Surface, locals()))
 
 
 def clear(
@@ -398,9 +396,7 @@ def clear(
     >>> capacc.clear(baseline, offers, voll=1000).cleared_mw[0].values.round()
     array([60., 40.])
     """
-    from capacc.analyses.market import clearing
-
-    return answered(clearing.of_baseline, baseline, options_from(of.Clearing, locals()))
+    return _answered(baseline, options_from(of.Clearing, locals()))
 
 
 def run_study(
@@ -447,11 +443,14 @@ def run_study(
     from capacc.report import output
     from capacc.study import runner, spec
 
-    given = {"samples": samples, "seed": seed, "store": store}
+    given = {"samples": samples, "seed": seed, "store": store, "year": year}
+    chosen = {key: value for key, value in given.items() if value is not None}
+    arguments = ["run", os.fspath(study)]  # Those of the same command, for the report to show.
+    for key, value in chosen.items():
+        arguments += [f"--{key}", str(value)]
+    changes = of.Changes(year=year)
+    chosen.pop("year", None)
     with collected(pass_on=True) as messages:
-        chosen = {key: value for key, value in given.items() if value is not None}
-        flags = [str(word) for key, x in chosen.items() for word in (f"--{key}", x)]
-        flags += ["--year", str(year)] * (year is not None)
-        ready = runner.Runner(spec.read(Path(study), chosen, of.Changes(year=year)))
+        ready = runner.Runner(spec.read(Path(study), chosen, changes))
         output.claim(Path(out))
-        return output.finish(ready, Path(out), messages, ["run", os.fspath(study), *flags], False)
+        return output.finish(ready, Path(out), messages, arguments)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from capacc.errors import CapaccError, InputError, in_full
 from capacc.io.reading.csv_files import write_csv
-from capacc.messages import MACHINE, Message, by_weight
-from capacc.report import sheets, workbook
+from capacc.messages import MACHINE, Message
+from capacc.report import documents, sheets, workbook
 from capacc.results.records import Record
 from capacc.study.runner import Runner
 
@@ -154,27 +154,18 @@ def write(out: Path, results: Record, document: Record) -> None:
 
 
 def finish(
-    runner: Runner, out: Path | None, noted: list[Message], arguments: Sequence[str], as_case: bool
+    runner: Runner, out: Path | None, messages: list[Message], arguments: Sequence[str]
 ) -> Record:
-    """Run, and write the output folder if there is one. Returns the contents of results.json.
+    """Run a study, write any output, and return the contents of results.json.
 
-    A command shows its study `as_case`: the one case by itself, with no name and no timings, or
-    its one outlook.
+    `messages` is the list that gathers the run's messages, and `arguments` are its command's.
     """
+    is_command = runner.study.file is None
+    folder = None if out is None or is_workbook(out) else out
     try:
-        folder = None if out is None or is_workbook(out) else out
-        results: Record = runner.run(out is not None, folder)
-        results |= (said := by_weight(noted))
-        outlooks = results.get("outlooks")
-        unwanted = ["runs"] if outlooks else ["runs", "case", "settings", *said]
-        for case, key in itertools.product(results["cases"], unwanted * as_case):
-            case.pop(key, None)
-        cases = [{k: v for k, v in case.items() if k != "detail"} for case in results["cases"]]
-        document = cases[0] | said if as_case else results | {"cases": cases}
-        if as_case and outlooks:
-            document = {"system": results["title"], "seed": results["seed"]}
-            document |= {k: x for k, x in outlooks[0].items() if k != "name"} | said
-        document.pop("inputs", None)
+        findings = runner.run(detailed=out is not None, folder=folder)
+        results = documents.in_full(findings, messages, is_command)
+        document = documents.published(results, is_command)
         if out:
             results["provenance"]["arguments"] = list(arguments)
             write(out, results, document)

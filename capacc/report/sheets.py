@@ -123,7 +123,7 @@ def _class_row(record: Record) -> Record:
     return row
 
 
-def of_outlook(outlook: Record) -> dict[str, list[Record]]:
+def _of_outlook(outlook: Record) -> dict[str, list[Record]]:
     """Return the rows that one outlook adds to each table."""
     balance = outlook_tables.balance(outlook)
     in_nameplate = outlook_tables.in_nameplate(outlook)
@@ -142,7 +142,7 @@ def of_outlook(outlook: Record) -> dict[str, list[Record]]:
 def sheets(results: Record) -> list[Table]:
     """Return each table that has any rows, with the rows of all cases and outlooks together."""
     sources = [_of_case(case) for case in results["cases"]]
-    sources += [of_outlook(outlook) for outlook in results.get("outlooks", ())]
+    sources += [_of_outlook(outlook) for outlook in results.get("outlooks", ())]
     sources.append(results["inputs"])
     tables = []
     for name in NAMES:

@@ -13,7 +13,6 @@ from capacc.report import (
 from capacc.report.console import say, show, show_across
 from capacc.report.display import Layout, digits, number, tabulate
 from capacc.results.records import Record
-from capacc.study.records import FOCUSED, checked
 
 MANY_ROWS = 20
 """More rows than this fill a screen, so their classes and totals are printed first."""
@@ -37,9 +36,9 @@ def _assessment(console: Console, case: Record, brief: bool) -> None:
         short = case["shortfall_samples"]
         effective = case["effective_samples"]
         say(console, f"{short:,} windows are short, and count as {effective:,} of equal weight.")
-        say(console, checked(case))
+        say(console, wording.checked(case))
         if not brief:
-            say(console, FOCUSED)
+            say(console, wording.FOCUSED)
     show(console, risk_tables.weather(case, brief), note=wording.WEATHER)
     for by in ("region",) if brief else wording.GROUPS:
         show(console, risk_tables.groups(case, by), note=wording.SHARING if by == "region" else "")

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from capacc.analyses.planning.targets import criteria
-from capacc.errors import in_full
+from capacc.errors import in_full, percent
 from capacc.results.records import Record
 from capacc.stats.metrics import FEW_SHORTFALLS
 from capacc.system.calendar import SEASONS
@@ -221,6 +221,10 @@ def factor(row: Record | None, key: str = "factor") -> str:
 
 
 _three_digits = partial(figure, digits=3)
+FOCUSED = (
+    "Each sample is one weighted day. The chance of a shortfall in a period, and the depth and "
+    "distribution of events, need whole periods, so they are not given."
+)
 WEATHER = (
     "The weather error is that of having these weather years and no others, and the range is "
     "what leaving out one year gives. More samples do not narrow them."
@@ -331,6 +335,14 @@ def accredited(rows: Sequence[Record]) -> str:
 def mean_metrics(case: Record) -> Record:
     """Return a case's means, which have another key if it was asked for a tail."""
     return case["mean_metrics"] if "mean_metrics" in case else case["metrics"]
+
+
+def checked(case: Record) -> str:
+    """Say how much of the risk the focused windows of a case could have missed."""
+    return (
+        "By a check on whole periods, the windows could have missed at most "
+        f"{percent(case['missed_risk_limit'])} of the risk."
+    )
 
 
 def no_shortfall(case: Record) -> str:

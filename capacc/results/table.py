@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from capacc.results.columns import Column, declared
-from capacc.results.records import Record
+from capacc.results.records import Record, plain
 from capacc.stats.estimate import Estimate
 
 MAIN_FIGURES = ("factor", "elcc_mw")
@@ -106,6 +106,12 @@ class Table:
         """The cells of each row, for a table of one dimension."""
         by_column = [variable.values.tolist() for variable in self.dataset.variables.values()]
         return [list(row) for row in zip(*by_column, strict=True)]
+
+    @property
+    def records(self) -> list[Record]:
+        """The rows as plain records, for a table of one dimension."""
+        keys = self.keys
+        return [plain(dict(zip(keys, row, strict=True))) for row in self.rows]
 
     # How an analysis builds one.
 

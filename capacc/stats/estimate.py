@@ -95,14 +95,6 @@ class Estimate:
             np.array([part.numerical for part in parts]),
         )
 
-    def as_lists(self) -> dict[str, Any]:
-        """Return the estimate in a form that JSON can hold."""
-        return {name: array.tolist() for name, array in vars(self).items()}
-
-    @staticmethod
-    def from_lists(lists: dict[str, Any]) -> "Estimate":
-        return Estimate(**{name: np.array(each, float) for name, each in lists.items()})
-
     # The errors.
 
     @property

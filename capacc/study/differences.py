@@ -1,185 +1,149 @@
-"""What sets each variant apart from the first: the inputs that differ, and each figure's change."""
+"""How each figure changes from the first variant of a study to each of the others.
+
+A change is one estimate less another. Cases of one seed have the same samples in each batch, so the
+noise that they share cancels, and that of their calibrations is in the result.
+"""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from capacc.engine.evaluate import find_shortfalls
-from capacc.engine.kernels.layout import Episodes
-from capacc.engine.model.model import Model
-from capacc.engine.shortfalls import TALLIED
-from capacc.errors import in_full
+from capacc.engine.perturbation import NOTHING
+from capacc.results.records import Record, plain
+from capacc.results.table import Table, with_errors
+from capacc.risk.risk import Risk
 from capacc.samples.samples import Samples
+from capacc.stats.estimate import Estimate
 from capacc.stats.metrics import ACCREDITED, METRICS
-from capacc.study.records import Record, plain
+from capacc.study.findings import CaseFindings
 from capacc.study.request import Case
-from capacc.system import System, calendar, forecast, identity, service
-from capacc.system.description import NAMED_SERIES, maintenance_of
-from capacc.system.parts import SERVICE_DATES, to_row
 
-BATCHES, FEWEST_BATCHES = 100, 15
-_SETTINGS = ("step_h", "storage_policy", "reserve_by_season", *identity.MODEL_SETTINGS)
-_RUN = ("method", "metric", "risk", "addition", "by", "joint", "reference", "solver", "difference")
+FEWEST_EFFECTIVE = 5
+"""A change that rests on fewer samples may miss those that differ most, and look too sure."""
 
-Difference = tuple[str, str, str, Any, Any]  # The table, name and column, before and after.
+ROUNDING = 1e-9
+"""A spread of a change below this share of its figure is rounding, so no sample shows it."""
+
+_RUN = ("metric", "risk", "addition", "by", "joint", "reference", "solver", "difference")
+"""Two factors are compared only if they were found with the same method and these settings."""
+
+
+class _Key(NamedTuple):
+    """What makes a figure of one case the same figure as one of another."""
+
+    figure: str
+    name: str = ""
+    method: str = ""
+    unit: str = ""
+    settings: tuple = ()
+
+
+class _Figure(NamedTuple):
+    estimate: Estimate
+    has_error: bool = True  # A metric has none that is known, if no sample was short.
 
 
 def pairs(cases: Sequence[Case]) -> dict[int, int]:
-    """For each case of a later variant, the first variant's at the same point of the sweep."""
-    first: dict[str, int] = {}
+    """Map each case of a later variant to the first variant's case at that point of the sweep."""
+    first_variant = cases[0].settings.get("variant")
+    first_at: dict[str, int] = {}
     found = {}
     for index, case in enumerate(cases):
-        point = repr({key: x for key, x in case.settings.items() if key != "variant"})
-        if case.settings.get("variant") == cases[0].settings.get("variant"):
-            first[point] = index
-        elif point in first:
-            found[index] = first[point]
+        point = repr({key: value for key, value in case.settings.items() if key != "variant"})
+        if case.settings.get("variant") == first_variant:
+            first_at[point] = index
+        elif point in first_at:
+            found[index] = first_at[point]
     return found
 
 
-def _dates(system: System) -> dict[str, Record]:
-    """Of each part that has any, whether it is in service or not."""
-    return {
-        part.name: {c: str(date)[:10] for c in SERVICE_DATES if (date := getattr(part, c))}
-        for part in (*system.plan.dated, *system.resources.values(), *system.lines)
-        if service.is_dated(part)
-    }
+def risks(samples: Samples) -> Table:
+    """Return the main metrics as estimates, which carry the error of any calibration."""
+    found = {metric: Risk(samples, metric).value([NOTHING], metric)[0] for metric in ACCREDITED}
+    return Table("risks").with_attributes(found)
 
 
-def _rows(system: System) -> dict[tuple[str, str], Record]:
-    """Every row that has a name, by its table and that."""
-    dates, found = _dates(system), dict[tuple[str, str], Record]()
-    for part in (*system.resources.values(), *system.lines):
-        found[part.table, part.name] = to_row(part) | dates.get(part.name, {})
-    found |= {(x.table, f"{x.from_} - {x.to}"): to_row(x) for x in system.interfaces}
-    found |= {(x.table, f"{x.scale:g}"): to_row(x) for x in system.load_levels}
-    for point in system.temperature_outages:
-        found[point.table, f"{point.class_} at {point.temperature:g}"] = to_row(point)
-    for scenario in system.scenarios:
-        found["scenarios", scenario.name] = {"steps": scenario.steps, "weight": scenario.weight}
-        if scenario.weather_year is not None:
-            found["scenarios", scenario.name]["weather_year"] = scenario.weather_year
-    settings = {name: getattr(system, name) for name in _SETTINGS}
-    return found | {("settings", ""): settings | {"months": calendar.season_name(system)}}
+def _metrics(found: CaseFindings) -> Iterator[tuple[_Key, _Figure]]:
+    assert found.risks
+    (means,) = found.tables("means")
+    stated = {row["metric"]: row["stderr"] for row in means.records}
+    for metric, estimate in found.risks.estimates.items():
+        yield _Key(metric, unit=METRICS[metric][0]), _Figure(estimate, stated[metric] is not None)
 
 
-def _size(row: Record | None) -> str | None:
-    mw = row and row.get("capacity_mw", row.get("power_mw"))
-    return None if row is None else f"{mw:,.6g} MW" if isinstance(mw, float) else "there"
+def _single_figures(found: CaseFindings) -> dict[str, Estimate]:
+    """Return what the last calibration adjusted, the first totals, and the MW of any year."""
+    estimates = {}
+    calibrations = [found.calibrated.get("calibration"), *found.tables("calibration")]
+    if calibrations[-1]:
+        calibration = calibrations[-1]
+        adjusted = "load_scale" if calibration.dataset.attrs["adjust"] == "load" else "firm_mw"
+        estimates[adjusted] = calibration.estimates[adjusted]
+    for table in found.tables("resources"):
+        if "total_accredited_mw" in table.estimates:
+            estimates.setdefault("accredited_mw", table.estimates["total_accredited_mw"])
+    of_year = found.year.figures.estimates if found.year else {}
+    for key in ("firm_mw", "accredited_mw", "accredited_requirement_mw"):
+        if key in of_year:
+            estimates[key] = of_year[key]
+    return estimates
 
 
-def _series(old: System, new: System) -> Iterator[Difference]:
-    hashes = identity.hashes(old), identity.hashes(new)
-    if hashes[0]["times"] != hashes[1]["times"]:
-        spans = (f"{str(x.time.min())[:10]} to {str(x.time.max())[:10]}" for x in (old, new))
-        yield "load", "", "times", *spans  # type: ignore[misc]
-    if hashes[0]["load"] != hashes[1]["load"]:
-        for column, of in (("peak_mw", forecast.peak_mw), ("energy_mwh", forecast.energy_mwh)):
-            yield "load", "", column, of(old), of(new)
-    loads = [dict(zip(x.regions, x.load_mw.T, strict=True)) for x in (old, new)]
-    groups = {"load": loads} if len({*old.regions, *new.regions}) > 1 else {}
-    groups |= {group: [getattr(old, group), getattr(new, group)] for group in NAMED_SERIES}
-    for group, named in groups.items():
-        for name in dict.fromkeys([*named[0], *named[1]]):
-            a, b = (each.get(name) for each in named)
-            is_rating = "rated " in name and (a is None or b is None)  # Its unit has a row.
-            if not (is_rating or np.array_equal(a, b)):  # type: ignore[arg-type]
-                yield group, name, "mean", *(x if x is None else x.mean() for x in (a, b))  # type: ignore[misc]
+def _factors(found: CaseFindings) -> Iterator[tuple[_Key, _Figure]]:
+    if found.year and found.year.classes:
+        classes = found.year.classes
+        for row, factor in zip(classes.records, classes.estimates["factor"], strict=True):
+            yield _Key("factor", row["name"], row["method"]), _Figure(factor)
+    for table in (*found.tables("classes"), *found.tables("resources")):
+        run = table.dataset.attrs
+        # A derivative's `step_mw` is a width of smoothing, which each system chooses for itself.
+        increment_mw = None if run["method"].startswith("ipa") else run.get("step_mw")
+        settings = (increment_mw, *(run.get(key) for key in _RUN))
+        names = table.dataset.resource.values
+        for name, factor in zip(names, table.estimates["factor"], strict=True):
+            yield _Key("factor", name, run["method"], settings=settings), _Figure(factor)
 
 
-def inputs(old: System, new: System) -> list[Record]:
-    before, after, found = _rows(old), _rows(new), list[Difference]()
-    dates = _dates(old), _dates(new)
-    for key in dict.fromkeys([*before, *after]):
-        a, b = before.get(key), after.get(key)
-        if a is None or b is None:
-            found.append((*key, "", _size(a), _size(b)))
-            a, b = (each.get(key[1], {}) for each in dates)  # These may say why.
-        found += [(*key, c, a.get(c), b.get(c)) for c in a | b if a.get(c) != b.get(c)]
-    found += _series(old, new)
-    redated = {name for _, name, column, *_ in found if column in ("", *SERVICE_DATES)}
-    windows, moved = (maintenance_of(old), maintenance_of(new)), []
-    for name in sorted((windows[0].keys() | windows[1].keys()) - redated):
-        sets = [set(each.get(name, ())) for each in windows]
-        if sets[0] ^ sets[1] and sets[0] <= old.plan.made and sets[1] <= new.plan.made:
-            moved.append(name)
-        elif sets[0] ^ sets[1]:
-            starts = (
-                in_full(sorted({w.start[:10] + ".." + w.end[:10] for w in x})) or None
-                for x in (sets[0] - sets[1], sets[1] - sets[0])
-            )
-            found.append(("maintenance", name, "windows", *starts))  # type: ignore[arg-type]
-    if moved:
-        found.append(("maintenance", in_full(moved), "windows", "as placed", "placed elsewhere"))
-    keys = ("table", "name", "column", "before", "after")
-    return plain([dict(zip(keys, row, strict=True)) for row in found])
+def _compared(found: CaseFindings) -> dict[_Key, _Figure]:
+    """Return every figure of a case that is compared, and whose value is known."""
+    compared = dict(_metrics(found))
+    for key, estimate in _single_figures(found).items():
+        compared[_Key(key, unit="MW" if key.endswith("_mw") else "")] = _Figure(estimate)
+    compared |= _factors(found)
+    return {key: each for key, each in compared.items() if math.isfinite(each.estimate.value)}
 
 
-def _batch_sums(model: Model, _: range, episodes: Episodes) -> np.ndarray:
-    short, values = find_shortfalls(model, episodes).tally(model.steps["day"], model.system.step_h)
-    return np.array([np.bincount(short % BATCHES, row, BATCHES) for row in values])
+def _change(before: _Figure, after: _Figure, has_same_inputs: bool) -> tuple[Estimate, bool]:
+    """Return the change in a figure, and whether its error is that of the paired samples."""
+    change = (after.estimate - before.estimate).without_weather()
+    if has_same_inputs and change.value == 0:
+        return Estimate.exact(0.0), True
+    is_rounding = change.plain_stderr <= ROUNDING * abs(before.estimate.value)
+    if change.effective_size >= FEWEST_EFFECTIVE and not is_rounding:
+        return change, True
+    apart = Estimate.exact(change.value)
+    for side in (before, after):
+        apart = apart.with_error(side.estimate.stderr if side.has_error else math.nan)
+    return apart, False
 
 
-def batches(baseline: Samples, _: object) -> Record:
-    """Each batch's part of each metric. Two cases of one seed have the same samples in a batch."""
-    sums = baseline.reduce("batches", _batch_sums) / baseline.count
-    return plain(dict(zip(TALLIED, sums, strict=True)) | {"samples": baseline.count})
-
-
-def _paired_stderr(old: Record, new: Record, metric: str) -> float | None:
-    """None unless the cases share their samples, and enough of those differ to tell a spread."""
-    a, b = old["batches"], new["batches"]
-    if a["samples"] != b["samples"] or not a["samples"] == old["samples"] == new["samples"]:
-        return None
-    gaps = np.subtract(b[metric], a[metric])
-    if np.count_nonzero(gaps) < FEWEST_BATCHES:
-        return None
-    return float(gaps.std(ddof=1) * math.sqrt(BATCHES))
-
-
-def _figures(case: Record) -> dict[tuple, tuple[Any, Any]]:
-    """Each one's value and error, by what it is, what it is of, and how it was found."""
-    metrics = case.get("mean_metrics") or case["metrics"]
-    found = {
-        (m, "", METRICS[m][0]): (metrics[m]["value"], metrics[m]["stderr"]) for m in ACCREDITED
-    }
-    year, calibration = case.get("outlook", {}), case.get("calibration", {})
-    adjusted = "load_scale" if calibration.get("adjust") == "load" else "firm_mw"
-    sources: list[tuple[Mapping, str]] = [
-        (calibration, adjusted),
-        (case.get("totals", {}), "accredited_mw"),
-    ]
-    sources += [(year, key) for key in ("firm_mw", "accredited_mw", "accredited_requirement_mw")]
-    for record, key in sources:
-        if key in record:
-            found[key, "", "MW" * key.endswith("mw")] = record[key], record[f"{key}_stderr"]
-    figures: dict[tuple, tuple[Any, Any]] = {(*key, ""): x for key, x in found.items()}
-    for row in (*year.get("classes", ()), *case.get("classes", ()), *case.get("resources", ())):
-        how = tuple(row.get(key) for key in _RUN)
-        step = None if row["method"].startswith("ipa") else row.get("step_mw")
-        figures["factor", row["name"], "", row["method"], how, step] = row["factor"], row["stderr"]
-    return figures
-
-
-def figures(old: Record, new: Record, is_same: bool) -> list[Record]:
-    """An error is `paired` if it comes from the differences of the same samples.
-
-    Otherwise it is as if the two cases were sampled apart, which errs high where they share draws.
-    """
-    before, found = _figures(old), []
-    for key, (value, stderr) in _figures(new).items():
-        if key not in before or value is None or before[key][0] is None:
+def figures(old: CaseFindings, new: CaseFindings, has_same_inputs: bool) -> Table:
+    """Return the change in each figure that both cases have."""
+    before = _compared(old)
+    rows: list[Record] = []
+    for key, after in _compared(new).items():
+        if key not in before:
             continue
-        (was, error), (figure, name, unit, method, *_) = before[key], key
-        paired = _paired_stderr(old, new, figure) if figure in ACCREDITED else None
-        paired = 0.0 if is_same and value == was else paired
-        apart = None if stderr is None or error is None else math.hypot(stderr, error)
-        row = {"figure": figure, "name": name, "method": method, "unit": unit}
-        row |= {"before": was, "after": value, "change": value - was}
-        found.append(
-            row
-            | {"change_stderr": apart if paired is None else paired, "paired": paired is not None}
-        )
-    return found
+        change, is_paired = _change(before[key], after, has_same_inputs)
+        row = {
+            "figure": key.figure,
+            "name": key.name,
+            "method": key.method,
+            "unit": key.unit,
+            "before": float(before[key].estimate) + 0.0,  # Adding 0 turns -0.0 into 0.0.
+            "after": float(after.estimate) + 0.0,
+            **with_errors("change", change),
+            "paired": is_paired,
+        }
+        rows.append(plain(row))
+    return Table.of_records("changed_figures", rows)

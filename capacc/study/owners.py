@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from capacc.analyses.reliability.timing import HOURS_LISTED
 from capacc.messages import METHOD
 from capacc.options import Accreditation, Options
 from capacc.results.records import Record, plain
-from capacc.study.records import HOURS_LISTED
 from capacc.system import Resource, System, operation
 
 MOST_PAGES = 50

@@ -1,6 +1,5 @@
 """The finished pieces of a study, which are kept so that an interrupted study resumes."""
 
-import json
 import os
 import time
 import uuid
@@ -11,7 +10,7 @@ from typing import Any
 from capacc.caching import key_of
 from capacc.messages import Message, collected, send
 from capacc.paths import cache_dir
-from capacc.study import provenance
+from capacc.study import packing, provenance
 
 
 def cache_folder() -> Path:
@@ -23,7 +22,7 @@ def clear_cache() -> float:
     """Delete the answers in the cache, and return the GB that they took."""
     earlier_folder = cache_dir("baselines") / "progress"  # Earlier releases kept them here.
     removed_bytes = 0
-    for file in (*cache_folder().glob("*.json"), *earlier_folder.glob("*.json")):
+    for file in (*cache_folder().glob("*.npz"), *earlier_folder.glob("*.json")):
         try:
             size = file.stat().st_size
             file.unlink()
@@ -50,25 +49,33 @@ class Progress:
         """
         if self.folder is None:
             return work(*arguments), 0.0
-        file = self.folder / f"{key_of(provenance.code_digest(), work, arguments)}.json"
+        file = self.folder / f"{key_of(provenance.code_digest(), work, arguments)}.npz"
         try:
-            result, seconds, messages = json.loads(file.read_bytes())
+            piece = packing.unpacked(file.read_bytes())
             self.resumed += 1
-        except (OSError, ValueError):
-            started = time.perf_counter()
-            with collected() as caught:
-                result = work(*arguments)
-            seconds = time.perf_counter() - started
-            messages = [[message, vars(message)] for message in caught]
-            _write(file, json.dumps([result, seconds, messages]))
+        except (OSError, *packing.DAMAGED):
+            data = _worked_out(work, arguments)
+            _write(file, data)
+            # The result goes into the keys of later work, so it must be just as a rerun reads it.
+            piece = packing.unpacked(data)
+        result, seconds, messages = piece
         for text, about in messages:
             send(Message(text, **about))
         return result, seconds
 
 
-def _write(file: Path, text: str) -> None:
+def _worked_out(work: Callable[..., Any], arguments: tuple) -> bytes:
+    """Do a piece of work, and pack its result with its seconds and its messages."""
+    started = time.perf_counter()
+    with collected() as messages:
+        result = work(*arguments)
+    seconds = time.perf_counter() - started
+    return packing.packed([result, seconds, [[message, vars(message)] for message in messages]])
+
+
+def _write(file: Path, data: bytes) -> None:
     """Write a file whole or not at all, as another run may be reading or writing it too."""
     file.parent.mkdir(parents=True, exist_ok=True)
     draft = file.with_suffix(f".{uuid.uuid4().hex}.part")
-    draft.write_text(text)
+    draft.write_bytes(data)
     os.replace(draft, file)

@@ -1,5 +1,6 @@
 """What is asked: of which system, in which cases. A command is a study of one case."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,8 +9,12 @@ from typing import Any
 from capacc.analyses.accreditation.directions import Portfolio, Subject
 from capacc.io.formats.tables.candidates import candidate
 from capacc.options import Changes, Clearing, Options, Outlook, Reading, Subjects
+from capacc.samples.samples import Samples
 from capacc.system import System
 from capacc.system.parts import Resource
+
+Source = str | Path | System | Samples
+"""What a study starts from: a built-in name, a path, a system, or a user's own baseline."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Case:
 class Study:
     """A request to ask each of some questions of each case. A question is a set of options."""
 
-    source: str | Path | System
+    source: Source
     reading: Reading
     cases: Sequence[Case]
     questions: Sequence[Options]
@@ -52,6 +57,16 @@ class Study:
     carries_on: bool = False  # Past a case with no shortfall, and from where a run was stopped.
     market: Clearing | None = None  # If there is one, the questions are of the fleet that clears.
     outlook: Outlook | None = None  # If there is one, each case is run for each of its years.
+    side_tables: bool = True  # Whether answers come with the tables that commands show beside them.
+
+    def source_of(self, case: Case) -> Source:
+        return case.source or self.source
+
+    @property
+    def precision(self) -> float | None:
+        """The finest precision that any question asks for."""
+        asked = [getattr(options, "precision", None) for options in self.questions]
+        return min(filter(None, asked), default=None)
 
     @property
     def is_only_an_outlook(self) -> bool:
@@ -64,9 +79,11 @@ class Study:
 
     @property
     def market_files(self) -> list[Path]:
+        """The tables of the market that were given as files, and not as data frames."""
         market = self.market
         tables = (market.offers, market.demand, market.zones) if market else ()
-        return [Path(table).expanduser() for table in tables if table]
+        paths = [table for table in tables if isinstance(table, str | os.PathLike)]
+        return [Path(path).expanduser() for path in paths if path]
 
     def new_resources(self) -> list[Resource]:
         """Return all the resources that are added or are candidates."""

@@ -14,7 +14,10 @@ from systems import unit
 
 import capacc
 from capacc import LoadForecast, Scenario, System
+from capacc.analyses.planning import standards
 from capacc.caching import key_of
+from capacc.options import Calibration, Sampling
+from capacc.samples.baselines import simulate
 from capacc.study import progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
@@ -98,3 +101,19 @@ def test_a_system_has_the_same_key_in_another_process():
         [sys.executable, "-c", code], cwd=ROOT / "tests", env=environment, text=True
     )
     assert printed.strip() == key_of(plan().year(2031))
+
+
+def test_a_table_comes_back_whole_and_a_damaged_piece_is_worked_out_again(tmp_path):
+    samples = simulate(plan().year(2031), Sampling(200))
+    table = standards.calibrate(samples, Calibration("eue=300,lolh=9"))
+    kept = progress.Progress(tmp_path)
+    kept.once(list, [table])
+    (file,) = tmp_path.iterdir()
+    file.write_bytes(file.read_bytes()[:1000])
+    kept.once(list, [table])
+    (again,), _ = kept.once(list, [table])
+    assert kept.resumed == 1
+    xr.testing.assert_identical(again.dataset, table.dataset)
+    assert again.estimates.keys() == table.estimates.keys()
+    for key, estimate in table.estimates.items():
+        np.testing.assert_equal(vars(again.estimates[key]), vars(estimate))

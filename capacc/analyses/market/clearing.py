@@ -27,7 +27,6 @@ from capacc.messages import ESTIMATE, METHOD, collected
 from capacc.options import Calibration, Clearing, Sampling
 from capacc.samples.baselines import sampled
 from capacc.samples.drift import Drift
-from capacc.samples.samples import Samples
 from capacc.stats.batches import BATCHES
 from capacc.stats.metrics import ACCREDITED
 from capacc.system import System, summary
@@ -274,7 +273,3 @@ def run(
     attributes |= {key: x for key in ("voll", "target") if (x := getattr(options, key)) is not None}
     found = xr.concat(list(clearing.tables.values()), "market", coords="all", data_vars="all")
     return found.assign_coords(coords).merge(clearing.zones).assign_attrs(attributes)
-
-
-def of_baseline(baseline: Samples, options: Clearing) -> xr.Dataset:
-    return run(baseline.system, baseline.sampling, options)

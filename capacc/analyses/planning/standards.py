@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from capacc.analyses.accreditation import accredit
-from capacc.analyses.accreditation.settling import settled
 from capacc.analyses.planning import calibration, targets
 from capacc.analyses.planning.calibration import Calibrated, installed_mw
 from capacc.errors import InputError, choose
 from capacc.messages import ESTIMATE
-from capacc.options import Accreditation, Calibration, Curve
+from capacc.options import Calibration, Curve
 from capacc.results.table import Table
-from capacc.samples.baselines import for_distant_system, in_whole_periods, simulate
+from capacc.samples.baselines import for_distant_system, in_whole_periods
 from capacc.samples.drift import Drift
 from capacc.samples.samples import Samples
 from capacc.stats.estimate import Z95, Estimate
@@ -162,16 +160,3 @@ def firm_for(samples: Samples, target: str, precision: float, count: int) -> Tab
     each = _each(near, options, FIRM_RSE_PER_PRECISION * precision)
     from_start = [found._replace(strain_mw=found.strain_mw - rough_mw) for found in each]
     return _table(samples.system, options, from_start)
-
-
-def accredit_at_target(samples: Samples, options: Accreditation) -> Table:
-    """Accredit. If the options have a target, first sample the system at the load that meets it."""
-    options = settled(options)
-    if not options.calibrate:
-        return accredit.run(samples, options)[0]
-    accredit.plan(samples.system, options)
-    found = load_for(samples, options.calibrate, options.precision)
-    drift = drift_of(found)
-    at_target = simulate(samples.system.scale_load(float(drift.amount)), samples.sampling)
-    table = accredit.run(at_target.with_drifts([drift]), options)[0]
-    return table.with_attributes({"binding": found.dataset.attrs["binding"]})
