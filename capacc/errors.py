@@ -26,14 +26,17 @@ class InputError(CapaccError, ValueError):
 
 
 class Stopped(BaseException):
-    """Ctrl-C or SIGTERM. It unwinds like an error, so that jobs are cancelled on the way out."""
+    """The run got Ctrl-C or SIGTERM.
+
+    It unwinds like an error, so that jobs are cancelled on the way out.
+    """
 
 
 class CapaccWarning(UserWarning):
     """The run goes on, but its input or its result deserves a look.
 
-    Its argument is the text, which also has a `kind`, a `subject` and a `weight`. There its lists
-    are whole.
+    Its argument is the message, which has a `kind`, a `subject` and a `weight`. Long lists of names
+    are whole in that argument, and shortened when the warning is printed.
     """
 
     def __str__(self) -> str:
@@ -42,7 +45,7 @@ class CapaccWarning(UserWarning):
 
 @contextlib.contextmanager
 def placed(file: object) -> Iterator[None]:
-    """Say in which file each problem is, if there is a file."""
+    """Put the file's name before each input problem that the block raises, unless it is None."""
     try:
         yield
     except InputError as error:
@@ -52,7 +55,7 @@ def placed(file: object) -> Iterator[None]:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest known word, or else lists them.
+    """Return a sentence that names the nearest known word, or else lists them all.
 
     >>> suggest("mtr_h", ["mttr_h", "name"])
     "Did you mean 'mttr_h'?"
@@ -64,7 +67,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def abridge(names: Iterable[str], most: int = 8) -> str:
-    """For an error, which goes into no file.
+    """Join the first few names, and count the rest. This suits errors, which no file keeps.
 
     >>> abridge("abcd", most=2)
     'a, b and 2 more'
@@ -75,15 +78,21 @@ def abridge(names: Iterable[str], most: int = 8) -> str:
 
 
 def in_full(names: Iterable[str]) -> str:
-    """For a warning or a note. Files keep the whole list, and a screen shows it `shortened`."""
+    """Join all the names, for a warning or a note.
+
+    Files keep the whole list, and a screen shows it `shortened`.
+    """
     return ", ".join(names)
 
 
+# Eleven or more short items between commas, with no end of a sentence among them.
 _LONG_LIST = re.compile(r"(?:, (?:(?!, |[.:] ).){1,80}(?=, )){11,}")
 
 
 def shortened(text: str) -> str:
-    """Without the middle of each long list. The last pieces may be the rest of the sentence.
+    """Return the text with the middle of each long list replaced by a count.
+
+    The last two pieces are kept, because they may be the rest of the sentence.
 
     >>> shortened(f"No rate for {in_full('abcdefghijklmnop')}, so none fails.")
     'No rate for a, b, c, d, e, [9 more], o, p, so none fails.'
@@ -97,7 +106,8 @@ def shortened(text: str) -> str:
 
 
 def percent(share: float) -> str:
-    """
+    """Write a share in per cent, with one decimal if it is under 10%.
+
     >>> percent(0.0123), percent(0.456), percent(1)
     ('1.2%', '46%', '100%')
     """
@@ -105,7 +115,8 @@ def percent(share: float) -> str:
 
 
 def duration(seconds: float) -> str:
-    """
+    """Write a length of time in seconds, minutes or hours, whichever is easiest to read.
+
     >>> duration(0.2), duration(200), duration(20_000)
     ('1 s', '3 min', '5 h 33 min')
     """
@@ -116,7 +127,7 @@ def duration(seconds: float) -> str:
 
 
 def expect(value: object, kind: type, source: str) -> None:
-    """`source` is the function that makes one."""
+    """Refuse a value of another type, and name `source` as the function that makes one."""
     if not isinstance(value, kind):
         raise InputError(
             f"Expected a {kind.__name__}, not {value!r:.100}. Get one from capacc.{source}(...)."
@@ -124,6 +135,7 @@ def expect(value: object, kind: type, source: str) -> None:
 
 
 def whole_number(what: str, value: object, low: int, high: int) -> int:
+    """Return the value as an int, or refuse it unless it is a whole number within the limits."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
@@ -132,7 +144,7 @@ def whole_number(what: str, value: object, low: int, high: int) -> int:
 
 
 def choose(what: str, word: str, known: Iterable[str]) -> str:
-    """`word` if it is a known choice, and an input error if not."""
+    """Return the word if it is a known choice, and refuse it with a suggestion if not."""
     known = list(known)
     if word not in known:
         raise InputError(f"Unknown {what} {word!r}. {suggest(str(word), known)}")

@@ -19,7 +19,7 @@ Weight = Literal["note", "warning"]
 
 
 class Message(str):
-    """Its text, so that it prints and goes into JSON as that.
+    """A warning or a note. It is a string, so that it prints and goes into JSON as its text.
 
     `subject` names the resources, season, case or file that it is about, unless it is about all.
     """
@@ -32,15 +32,19 @@ class Message(str):
         cls, text: str, kind: str = "", subject: str = "", weight: Weight = "warning"
     ) -> Self:
         message = super().__new__(cls, text)
-        message.kind, message.subject, message.weight = kind, subject, weight
+        message.kind = kind
+        message.subject = subject
+        message.weight = weight
         return message
 
 
 def _raise_as_warning(message: Message) -> None:
-    """From the user's own line, which is the first one outside this package."""
-    frame, level = inspect.currentframe(), 1
+    """Raise a Python warning that points at the user's line: the first outside this package."""
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "capacc":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(CapaccWarning(message), stacklevel=level)
 
 
@@ -48,10 +52,13 @@ _listener: ContextVar[Callable[[Message], None]] = ContextVar("listener", defaul
 
 
 def send(message: Message) -> None:
+    """Hand a message to the innermost listener of this thread."""
     _listener.get()(message)
 
 
 class Kind(StrEnum):
+    """What a message is about. Each kind sends its own, as in `INPUT.warn(text)`."""
+
     INPUT = "input"  # How the user's files and options were taken, and what was assumed.
     ESTIMATE = "estimate"  # How far the samples can be trusted.
     METHOD = "method"  # What a figure means, or why there is none.
@@ -68,7 +75,7 @@ INPUT, ESTIMATE, METHOD, MACHINE = Kind
 
 
 def by_weight(messages: Iterable[Message]) -> dict[str, list[Message]]:
-    """Under the keys that they have in JSON."""
+    """Sort messages into "warnings" and "notes", which are their keys in JSON."""
     found: dict[str, list[Message]] = {"warnings": [], "notes": []}
     for message in messages:
         found[f"{message.weight}s"].append(message)
@@ -77,6 +84,7 @@ def by_weight(messages: Iterable[Message]) -> dict[str, list[Message]]:
 
 @contextlib.contextmanager
 def _listening(listener: Callable[[Message], None]) -> Iterator[None]:
+    """Send the messages of a block to this listener."""
     token = _listener.set(listener)
     try:
         yield
@@ -85,12 +93,16 @@ def _listening(listener: Callable[[Message], None]) -> Iterator[None]:
 
 
 def quotes(phrase: str, text: str) -> bool:
+    """Return whether the phrase is in the text, whatever their case and spacing."""
     return " ".join(phrase.casefold().split()) in " ".join(text.casefold().split())
 
 
 @contextlib.contextmanager
 def accepting(phrases: Sequence[str]) -> Iterator[None]:
-    """Hold back what is said of the input in any of these words. Nothing else can be accepted."""
+    """Hold back the messages about the input that contain any of these phrases.
+
+    Messages of other kinds cannot be accepted, and always pass.
+    """
     outer = _listener.get()
 
     def listen(message: Message) -> None:
@@ -103,14 +115,15 @@ def accepting(phrases: Sequence[str]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def collected(*, pass_on: bool = False) -> Iterator[list[Message]]:
-    """The messages of a block, each once. They go no further unless they are to `pass_on`.
+    """Gather the messages of a block, each once. They go no further, unless with `pass_on`.
 
     >>> with collected() as messages:
     ...     INPUT.warn("No repair time.", "G1")
     >>> messages, messages[0].subject
     (['No repair time.'], 'G1')
     """
-    found, outer = list[Message](), _listener.get()
+    found: list[Message] = []
+    outer = _listener.get()
 
     def listen(message: Message) -> None:
         if message not in found:

@@ -16,6 +16,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 from capacc.errors import InputError, choose, whole_number
 
 MOST_SAMPLES = 10**10
+"""A count of samples above this is taken for a slip of the keyboard."""
 Cells = dict[str, str | float | bool]
 """A part, by the columns of its table."""
 
@@ -33,17 +34,19 @@ StepName = Literal["auto", "pjm", "nyiso", "iso-ne"]
 
 
 class Option(NamedTuple):
+    """How an option is described, checked and offered as a flag or a study key."""
+
     help: str
     value: str | None = None  # What stands for the value in help. A switch has none.
-    check: Callable[[str, Any], Any] | None = None  # Takes the name and value, and gives the value.
-    flag: str | None = ""  # Where it is not the name with dashes. None if there is no flag.
+    check: Callable[[str, Any], Any] | None = None  # From its name and value to a valid value.
+    flag: str | None = ""  # Empty for its name with dashes, and None for no flag.
     in_study: bool = True
     several: bool = False  # Whether a study may give a list, of which each is run.
-    heading: str | None = None  # In help, where it is not that of its kind in HEADINGS.
+    heading: str | None = None  # Its heading in help, if not that of its class in HEADINGS.
 
 
 def option(default: Any, *described: Any, **more: Any) -> Any:
-    """A field with this default, and the arguments of Option."""
+    """Declare a field with this default. The other arguments are those of `Option`."""
     metadata = {"option": Option(*described, **more)}
     if isinstance(default, list | dict):
         return field(default_factory=type(default), metadata=metadata)
@@ -51,14 +54,18 @@ def option(default: Any, *described: Any, **more: Any) -> Any:
 
 
 def choice(default: str | None, help: str, literal: Any, noun: str = "", **more: Any) -> Any:
-    """An option that takes one of the words of a Literal."""
+    """Declare an option that takes one of the words of a Literal. An error calls it `noun`."""
     words = get_args(literal)
-    return option(
-        default, help, "|".join(words), lambda what, x: choose(noun or what, x, words), **more
-    )
+
+    def check(what: str, word: str) -> str:
+        return choose(noun or what, word, words)
+
+    return option(default, help, "|".join(words), check, **more)
 
 
 def _within(low: float, high: float, wording: str) -> Callable[[str, float], float]:
+    """Return a check that a number is at least `low` and below `high`."""
+
     def check(what: str, value: float) -> float:
         if not low <= value < high:
             raise InputError(f"The {what} must be {wording}, not {value}.")
@@ -72,6 +79,8 @@ _positive = _within(1e-9, math.inf, "above 0")
 _share = _within(1e-9, 1, "a share such as 0.01 for 1%")
 TIMES = "Reading times"
 _of_times = partial(option, heading=TIMES)
+
+# The default, the help and the word for the value of options that several classes have.
 RISK = ("mean", "The risk measure: mean, cvar:0.95 or quantile:0.99.", "MEASURE")
 REFERENCE = (None, "Where firm MW and added load go. Default: spread by load share.", "REGION")
 CANDIDATES: tuple = ([], "A new resource, like name=B8,power_mw=100,energy_mwh=800.", "COLUMNS")
@@ -80,16 +89,20 @@ CALIBRATE = (None, "First scale the load to meet this target, like lold=0.1.", "
 
 @dataclass(frozen=True)
 class Options:
+    """A group of options, each of which is checked as the group is made."""
+
     def __post_init__(self) -> None:
         for each in fields(self):
-            value, check = getattr(self, each.name), each.metadata["option"].check
-            if check and not (value is None and each.default is None):
+            value = getattr(self, each.name)
+            check = each.metadata["option"].check
+            is_unset = value is None and each.default is None
+            if check and not is_unset:
                 object.__setattr__(self, each.name, check(each.name.replace("_", " "), value))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reading(Options):
-    """What tables can leave in doubt."""
+    """The answers to what a user's tables can leave in doubt."""
 
     timezone: str | None = _of_times(None, "The system's own, like America/New_York.", "ZONE")
     stamp_zone: str | None = _of_times(
@@ -124,7 +137,7 @@ class Reading(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class Changes(Options):
-    """To a system, in the order in which they are made."""
+    """The changes to make to a system, in the order in which they are made."""
 
     year: int | None = option(
         None,
@@ -158,6 +171,8 @@ class Changes(Options):
 
 @dataclass(frozen=True)
 class Sampling(Options):
+    """How many samples a baseline has, how they are drawn, and where they are kept."""
+
     samples: int = option(100_000, "Study periods to sample.", "N", _count)
     seed: int = option(
         1, "Of the random streams.", "S", partial(whole_number, low=0, high=2**63 - 1)
@@ -184,6 +199,8 @@ class Sampling(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class Assessment(Options):
+    """What an assessment of reliability reports beside its metrics."""
+
     risk: str = option(*RISK)
     hourly: bool = option(False, "Add each hour's chance of shortfall and shadow price.")
     events: bool = option(False, "Add how large the events are, and the calls on demand response.")
@@ -202,6 +219,8 @@ class Subjects(Options):
 
 @dataclass(frozen=True)
 class Accreditation(Options):
+    """How capacity factors are measured. `step` is the increment: the MW added to measure one."""
+
     method: str | None = choice(
         None, "Default: ipa where it applies, or else mri.", MethodName, several=True
     )
@@ -243,6 +262,8 @@ class Accreditation(Options):
 
 @dataclass(frozen=True)
 class Calibration(Options):
+    """The reliability target to meet, and what is adjusted to meet it."""
+
     target: str = option("lold=0.1", "To be met, like eue=394.2 or lold=0.1,neue=20.", "METRIC=X")
     _: KW_ONLY
     adjust: str = choice("load", "Scale the load, or add firm MW.", Adjustment, "adjustment")
@@ -252,6 +273,8 @@ class Calibration(Options):
 
 @dataclass(frozen=True)
 class Curve(Options):
+    """The points of a curve of risk against firm MW."""
+
     target: str | None = option(
         None, "Centre on the requirement for this, like lold=0.1.", "METRIC=X"
     )
@@ -267,6 +290,8 @@ class Curve(Options):
 
 @dataclass(frozen=True)
 class Surface(Options):
+    """The grid of additions whose ELCC is wanted."""
+
     add: dict[str, str | list[float]] = option(
         {}, "MW to add of a resource, class or candidate.", "NAME=FROM:TO:STEP"
     )
@@ -281,6 +306,8 @@ class Surface(Options):
 
 @dataclass(frozen=True)
 class Outlook(Options):
+    """The years of a plan to assess, and the additions to value in them."""
+
     years: str | int | list[int] | None = option(
         None, "Like 2027:2036 or 2030,2035. Default: those of the load forecast.", "FROM:TO"
     )
@@ -298,6 +325,8 @@ class Outlook(Options):
 
 @dataclass(frozen=True)
 class Clearing(Options):
+    """The offers of a capacity market, and what it buys them for."""
+
     offers: Any = option(None, "A table of name and price, and mw for steps.", "FILE")
     _: KW_ONLY
     voll: float | None = option(
@@ -311,6 +340,8 @@ class Clearing(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class Convolution(Options):
+    """The precision of metrics that are worked out by convolution, without samples."""
+
     resolution_mw: float | None = option(
         None, "Round outages to this.", "MW", _positive, "--resolution"
     )
@@ -318,11 +349,15 @@ class Convolution(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class Standard(Options):
+    """The reliability standard that a report compares the system with."""
+
     target: str | None = option(None, "For the report. Default: lold=0.1 a year.", "METRIC=X")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Output(Options):
+    """Where results go, and in which form."""
+
     out: Path | None = option(
         None, "A folder for CSV, JSON and a report, or an .xlsx file.", "PATH"
     )
@@ -331,6 +366,8 @@ class Output(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class Computing(Options):
+    """The cores or the cluster that a command runs on."""
+
     workers: int | None = option(None, "Cores to use here. Default: all.", "N")
     cluster: str | None = option(None, "Run as SLURM jobs from a YAML profile.", "PROFILE")
     scheduler: str | None = option(None, "Attach to a running cluster.", "ADDRESS_OR_FILE")
@@ -347,11 +384,11 @@ HEADINGS: dict[type, str] = {
     Reading: "Reading your files",
     Computing: "Where it runs",
 }
-"""In help, in this order. The options of a command's own question come before them all."""
+"""The headings of help, in order. The options of a command's own question come before them all."""
 
 Chosen = TypeVar("Chosen", bound=Options)
 
 
 def options_from(kind: type[Chosen], arguments: Mapping[str, Any]) -> Chosen:
-    """From those of a library function, which has one for each option."""
+    """Pick one group of options out of the arguments of a library function, which has them all."""
     return kind(**{each.name: arguments[each.name] for each in fields(kind)})

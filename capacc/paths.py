@@ -9,15 +9,19 @@ from capacc.errors import CapaccError
 
 
 def cache_dir(*names: str) -> Path:
-    """A writable folder under $CAPACC_CACHE, the user's cache folder or the temporary folder."""
-    if chosen := os.environ.get("CAPACC_CACHE"):
-        roots = [Path(chosen).absolute()]
+    """Return a writable folder of the cache, and make it if need be.
+
+    It is under $CAPACC_CACHE or the user's cache folder, or failing that, the temporary folder.
+    """
+    chosen = os.environ.get("CAPACC_CACHE")
+    if chosen:
+        usual = Path(chosen).absolute()
     else:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        roots = [Path(home, "capacc")]
+        usual = Path(home, "capacc")
     user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
     spare = Path(tempfile.gettempdir(), f"capacc-{user}")
-    for root in (*roots, spare):
+    for root in (usual, spare):
         folder = root.joinpath(*names)
         try:
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -29,4 +33,4 @@ def cache_dir(*names: str) -> Path:
             continue
         if os.access(folder, os.W_OK):
             return folder
-    raise CapaccError(f"Cannot write to {roots[0]}. Set CAPACC_CACHE to a folder of your own.")
+    raise CapaccError(f"Cannot write to {usual}. Set CAPACC_CACHE to a folder of your own.")

@@ -1,4 +1,4 @@
-"""A system from any source, and back to files."""
+"""Read a system from any source, and write one to files."""
 
 import os
 import re
@@ -18,24 +18,31 @@ if TYPE_CHECKING:
 
 
 def refuse_options(source: object, options: Reading, *allowed: str) -> None:
+    """Refuse any reading option but the `allowed` ones, for a source that is not tables."""
     for name, value in vars(options).items():
         if value is not None and value is not False and name not in allowed:
             raise InputError(f"{name} applies to tables only, not to {source}. Leave it out.")
 
 
 def _from_tables(gatherer: "Gatherer", name: str, network: Any = None) -> System:
-    """`network` is a PyPSA network, or its path. What is accepted stays among the assumptions."""
-    with accepting(accepted := tuple(gatherer.recipe.accept)):
+    """Read a system from tables, holding back the warnings that its system.toml accepts.
+
+    Those still show among its assumptions. `network` is a PyPSA network, or the path of one.
+    """
+    accepted = tuple(gatherer.recipe.accept)
+    with accepting(accepted):
         system = _assembled(gatherer, name, network)
     if not accepted:
         return system
     said = [*assumptions.assumptions(system), *physics.surprises(system)]
-    if idle := [repr(x) for x in accepted if not any(quotes(x, text) for text in said)]:
+    idle = [repr(phrase) for phrase in accepted if not any(quotes(phrase, text) for text in said)]
+    if idle:
         INPUT.note(f"system.toml accepts {in_full(idle)}, which is not said of the system as read.")
     return system.replace(plan=system.plan._replace(accepted=accepted))
 
 
 def _assembled(gatherer: "Gatherer", name: str, network: Any) -> System:
+    """Build the system from a PyPSA network and any tables beside it, or from tables alone."""
     from capacc.io.formats import pypsa, pypsa_network
     from capacc.io.formats.tables import assemble, recipe
 
@@ -52,6 +59,7 @@ def _assembled(gatherer: "Gatherer", name: str, network: Any) -> System:
 
 
 def _load(source: Any, options: Reading) -> System:
+    """Tell what kind of source this is, and read it with the reader for that kind."""
     from capacc.io.formats import pypsa_network, rts_gmlc
     from capacc.io.formats.tables import recipe
     from capacc.io.formats.tables.gather import Gatherer
@@ -70,15 +78,16 @@ def _load(source: Any, options: Reading) -> System:
         raise InputError(f"{source} is not a file, a folder or a built-in system. {hint}")
     if (path / "zarr.json").exists():
         raise InputError(f"{source} is a store. Use capacc.open_baseline(...).system.")
-    if path.is_dir() and not recipe.find(path) and (folder := rts_gmlc.source_folder(path)):
+    has_recipe = recipe.find(path) is not None
+    folder = rts_gmlc.source_folder(path) if path.is_dir() and not has_recipe else None
+    if folder:
         refuse_options(source, options, "encoding")
         return rts_gmlc.read(folder, path.resolve().name, options.encoding)
-    if suffix == ".nc" or (not recipe.find(path) and recipe.is_network_folder(path)):
+    if suffix == ".nc" or (not has_recipe and recipe.is_network_folder(path)):
         return _from_tables(Gatherer(None, options), path.resolve().stem, path)
     if path.is_dir() or path.name == recipe.NAME:
-        return _from_tables(
-            Gatherer(path, options), (path if path.is_dir() else path.parent).resolve().name
-        )
+        folder = path if path.is_dir() else path.parent
+        return _from_tables(Gatherer(path, options), folder.resolve().name)
     if suffix in workbooks.SUFFIXES and options.encoding is not None:
         raise InputError(f"encoding applies to CSV files only, not to {path}. Leave it out.")
     if suffix in (*workbooks.SUFFIXES, ".toml"):
@@ -95,7 +104,7 @@ def _load(source: Any, options: Reading) -> System:
 
 
 def load(source: Any, options: Reading) -> System:
-    """`capacc.load` says what a source may be."""
+    """Read a system from any of the sources that `capacc.load` lists."""
     if isinstance(source, str) and source in cases.NAMES:
         refuse_options(source, options)
         return cases.build(source)
@@ -111,14 +120,14 @@ def load(source: Any, options: Reading) -> System:
 
 
 def from_objects(objects: dict[str, Any], name: str, options: Reading) -> System:
-    """From pandas or xarray objects, by the names of their tables."""
+    """Read a system from pandas or xarray objects, given by the names of their tables."""
     from capacc.io.formats.tables.gather import Gatherer
 
     return _from_tables(Gatherer(None, options, objects), name)
 
 
 def files_of(source: str | os.PathLike, options: Reading) -> list[Path]:
-    """Every file that a system is read from. A store has hashes of its own."""
+    """Return every file that a system is read from, or none for a built-in one or a store."""
     from capacc.io.formats import rts_gmlc
     from capacc.io.formats.tables import recipe
     from capacc.io.formats.tables.gather import Gatherer
@@ -129,10 +138,13 @@ def files_of(source: str | os.PathLike, options: Reading) -> list[Path]:
     if path.is_dir() and not recipe.find(path) and rts_gmlc.source_folder(path):
         return sorted(path.rglob("*.[cC][sS][vV]"))
     is_network = not recipe.find(path) and recipe.is_network_folder(path)
-    own = sorted(path.glob("*.csv")) if is_network else [path] * path.is_file()
+    own = [path] if path.is_file() else []
+    if is_network:
+        own = sorted(path.glob("*.csv"))
     has_tables = not is_network and path.suffix.lower() not in (".pras", ".nc")
-    with collected():  # They were given when it was read.
-        return list(dict.fromkeys(own + Gatherer(path if has_tables else None, options).files()))
+    with collected():  # These messages were already given when the system was read.
+        tables = Gatherer(path if has_tables else None, options).files()
+    return list(dict.fromkeys(own + tables))
 
 
 def save(system: System, destination: str | os.PathLike) -> None:
@@ -145,9 +157,8 @@ def save(system: System, destination: str | os.PathLike) -> None:
     write = writers.get(path.suffix.lower(), tables.write_folder)
     if path.suffix.lower() in (".csv", ".xls", ".ods", ".zarr"):
         raise InputError(f"Cannot write {path.name}. Give a folder, a .xlsx or a .pras file.")
-    if path.exists() and (
-        write is not tables.write_folder or path.is_file() or any(path.iterdir())
-    ):
+    is_folder = write is tables.write_folder and not path.is_file()
+    if path.exists() and (not is_folder or any(path.iterdir())):
         raise InputError(f"{destination} already exists. Give a new name, or remove it first.")
     draft = path.with_name(f".{uuid.uuid4().hex}")
     try:

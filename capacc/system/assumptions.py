@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from capacc.system import (
     weather_years,
 )
 from capacc.system.description import Description, shared
-from capacc.system.parts import Fallible, Unit
+from capacc.system.parts import Fallible, Storage, Unit
 
 NO_FORECAST = "The load forecast is not used"
 
@@ -27,6 +28,7 @@ LARGE_LAG = 0.02
 
 
 def repair_cautions(system: Description, parts: Iterable[Fallible]) -> list[str]:
+    """Return a caution for the parts that can fail but have no repair time."""
     lacking = defaultdict(list)
     for part in parts:
         has_own = part.mttr_h or (part.mttf_h and part.forced_outage_rate)
@@ -41,41 +43,66 @@ def repair_cautions(system: Description, parts: Iterable[Fallible]) -> list[str]
     ]
 
 
-def _lag_cautions(system: Description) -> Iterator[str]:
-    """Of the parts that follow one series, the slowest to repair lags the most."""
-    slowest: dict[tuple[str, bool], tuple[float, Fallible]] = {}
+class _Lag(NamedTuple):
+    """The step at which the share out is furthest below a series of outage rates."""
+
+    gap: float
+    series: str
+    row: int
+    share_out: float
+    rate: float
+
+
+def _slowest_to_repair(system: Description) -> dict[tuple[str, bool], Fallible]:
+    """Return the part that lags each series of outage rates the most.
+
+    The keys are the name of the series, and whether it is a rate of partial outages.
+    """
+    slowest = {}
+    least_repair: dict[tuple[str, bool], float] = {}
     for part in (*system.resources.values(), *system.lines):
         rates = part.forced_outage_rate, getattr(part, "partial_outage_rate", None)
         for partial, series in zip((False, True), rates, strict=True):
             if isinstance(series, str) and not outages.follows_share(system, part):
                 repair = float(outages.rates_per_hour(system, part, partial)[1].mean())
-                if repair < slowest.get((series, partial), (np.inf,))[0]:
-                    slowest[series, partial] = repair, part
+                if repair < least_repair.get((series, partial), np.inf):
+                    least_repair[series, partial] = repair
+                    slowest[series, partial] = part
+    return slowest
+
+
+def _lag_cautions(system: Description) -> Iterator[str]:
+    """Yield a caution if the share out falls far behind an outage rate that varies."""
     lags = []
-    for (series, partial), (_, part) in slowest.items():
+    for (series, partial), part in _slowest_to_repair(system).items():
         typed = outages.typed_share(system, part, partial)
         reached = outages.chance_down(system, part, partial)
-        row = np.argmax(typed - reached)
-        if typed[row] - reached[row] > max(LARGE_LAG, typed[row] / 4):
-            lags.append((typed[row] - reached[row], series, row, reached[row], typed[row]))
-    for _, series, row, share, rate in sorted(lags)[-1:]:
+        row = int(np.argmax(typed - reached))
+        gap = typed[row] - reached[row]
+        if gap > max(LARGE_LAG, typed[row] / 4):
+            lags.append(_Lag(gap, series, row, reached[row], typed[row]))
+    if lags:
+        worst = max(lags)
+        names = in_full(lag.series for lag in lags)
         yield (
-            f"The share out lags the varying outage rate of {in_full(lag[1] for lag in lags)}: at "
-            f"{system.time[row]}, {series!r} is {rate:.1%} but only {share:.1%} is out. The rate "
+            f"The share out lags the varying outage rate of {names}: at {system.time[worst.row]}, "
+            f"{worst.series!r} is {worst.rate:.1%} but only {worst.share_out:.1%} is out. The rate "
             "sets how often parts fail. If it is meant as the share that is out, set "
             "varying_outages to share."
         )
 
 
 def _weather_cautions(system: Description) -> Iterator[str]:
+    """Yield cautions of temperatures beyond a curve, and of curves or series that go unused."""
     exposures = {weather.exposure(system, part) for part in system.resources.values()}
-    used, beyond = sorted(filter(None, exposures)), []
+    used = sorted(filter(None, exposures))
+    beyond = []
     for class_, station in used:
-        degrees, (low, high) = (
-            system.temperature[station],
-            weather.curves(system)[class_][0][[0, -1]],
-        )
-        if count := np.count_nonzero((degrees < low) | (degrees > high)):
+        degrees = system.temperature[station]
+        curve_degrees, _ = weather.curves(system)[class_]
+        low, high = curve_degrees[0], curve_degrees[-1]
+        count = np.count_nonzero((degrees < low) | (degrees > high))
+        if count:
             beyond.append(
                 f"{class_} ({count:,} steps, as {station} runs from {degrees.min():g} to "
                 f"{degrees.max():g} and the table from {low:g} to {high:g})"
@@ -86,26 +113,32 @@ def _weather_cautions(system: Description) -> Iterator[str]:
             f"its end is held for {in_full(beyond)}."
         )
     known = {class_ for class_, _ in used} | {getattr(p, "class_", "") for p in system.plan.absent}
-    if spare := sorted(weather.curves(system).keys() - known):
+    spare = sorted(weather.curves(system).keys() - known)
+    if spare:
         yield f"No part is of the class {in_full(spare)} in temperature_outages. Is it misspelt?"
     elif system.temperature and not used:
         yield "The temperatures change nothing without a table temperature_outages."
 
 
 def _schedule_cautions(system: Description) -> Iterator[str]:
+    """Yield cautions where units are not out for the `maintenance_weeks` that they ask for."""
     units = [unit for unit in system.units if unit.maintenance_weeks]
     chance = calendar.probabilities(system)[calendar.scenario_of(system)]
-    years, per_step = calendar.years(system), system.step_h / maintenance.WEEK_H
+    years = calendar.years(system)
     if units and years != round(years):
         yield (
             f"The study period is {years:.3g} years, but all maintenance_weeks are placed within "
             "each year or part of one that it starts with. Give only the weeks that fall in it."
         )
-    weeks = {u.name: chance @ ~operation.in_service(system, u.name) * per_step for u in units}
-    times = len(maintenance.years_in(system))
-    if off := [
-        u.name for u in units if abs(weeks[u.name] / times - (u.maintenance_weeks or 0)) > 0.5
-    ]:
+    weeks_per_step = system.step_h / maintenance.WEEK_H
+    planned_years = len(maintenance.years_in(system))
+    off = []
+    for unit in units:
+        steps_out = chance @ ~operation.in_service(system, unit.name)
+        weeks_a_year = steps_out * weeks_per_step / planned_years
+        if abs(weeks_a_year - (unit.maintenance_weeks or 0)) > 0.5:
+            off.append(unit.name)
+    if off:
         yield (
             f"The windows in the table maintenance are kept for {in_full(off)}, though they do not "
             "come to the maintenance_weeks. Delete them to have new ones placed."
@@ -113,6 +146,7 @@ def _schedule_cautions(system: Description) -> Iterator[str]:
 
 
 def _plan_cautions(system: Description) -> Iterator[str]:
+    """Yield cautions of dates of service and a load forecast that no year has put to use."""
     if names := service.unused_dates(system):
         yield (
             f"The dates of service of {in_full(names)} are not used, as the weather years do "
@@ -138,12 +172,16 @@ def _copy_cautions(system: Description) -> Iterator[str]:
 
 
 def _model_notes(system: Description) -> Iterator[str]:
+    """Yield a note on each optional feature of the model that the system uses."""
     scales, chances = demand.levels(system)
     if system.load_levels or system.load_uncertainty:
         listed = in_full(f"{s:g} ({c:.1%})" for s, c in zip(scales, chances, strict=True))
         yield f"Each sample scales all load by one of {listed}. Peaks are given at a scale of 1."
-    held = [f"{system.reserve_mw:g} MW"] * bool(system.reserve_mw)
-    held += [f"{system.reserve_share * 100:g}% of the load"] * bool(system.reserve_share)
+    held = []
+    if system.reserve_mw:
+        held.append(f"{system.reserve_mw:g} MW")
+    if system.reserve_share:
+        held.append(f"{system.reserve_share * 100:g}% of the load")
     if held:
         yield f"Load is shed to hold a reserve of {' plus '.join(held)}."
     if system.reserve_by_season and demand.season_can_move_reserve(system):
@@ -163,6 +201,7 @@ def _model_notes(system: Description) -> Iterator[str]:
 
 
 def _plants_rule(system: Description) -> str:
+    """Return the end of the sentence on when budgets and tanks run for other resources."""
     if not system.plants_charge_storage:
         return "never charge storage, nor repay demand response"
     if system.storage_policy == "priority":
@@ -170,93 +209,126 @@ def _plants_rule(system: Description) -> str:
     return "run for shorter storage, and repay demand response, on what they need not keep"
 
 
-def cautions(system: Description) -> list[str]:
-    """The assumptions that also get a warning."""
-    found = repair_cautions(system, [*system.resources.values(), *system.lines])
-    found += shared(system, ("lags",), lambda: list(_lag_cautions(system)))
-    found += [*_weather_cautions(system), *_schedule_cautions(system), *_plan_cautions(system)]
-    found += _copy_cautions(system)
-    if frozen := [
-        part.name
-        for part in (*system.resources.values(), *system.lines)
-        if not any(outages.most_rates_per_hour(system, part))
-    ]:
-        found.append(
+def _endless_cautions(system: Description) -> Iterator[str]:
+    """Yield a caution for the parts that neither fail nor are repaired."""
+    parts = (*system.resources.values(), *system.lines)
+    frozen = [part.name for part in parts if not any(outages.most_rates_per_hour(system, part))]
+    if frozen:
+        yield (
             f"Both mttf_h and mttr_h are endless for {in_full(frozen)}, which gives no outage "
             "rate. They are taken never to fail."
         )
-    spellings = defaultdict[str, set[str]](set)
+
+
+def _spelling_cautions(system: Description) -> Iterator[str]:
+    """Yield a caution for each class that seems to be spelt in several ways."""
+    spellings: dict[str, set[str]] = defaultdict(set)
     for part in system.resources.values():
         spellings["".join(part.class_.casefold().split())].add(part.class_)
-    found += [
-        f"The classes {' and '.join(map(repr, sorted(alike)))} differ only in case or spacing, "
-        "and are kept apart. Spell them alike to make them one."
-        for alike in spellings.values()
-        if len(alike) > 1
-    ]
-    if windows := [window for window in system.maintenance if window.scenario is None]:
-        scenario_of, missed = calendar.scenario_of(system), dict(enumerate(system.scenarios))
-        for window in system.maintenance:
-            for index in np.unique(scenario_of[calendar.rows_in(system, window)]):
-                missed.pop(index, None)
-        if missed:
-            found.append(
-                f"Maintenance goes by date, and none falls in scenario "
-                f"{in_full(s.name for s in missed.values())}. To repeat a window such as "
-                f"{windows[0].name}'s, give it a row for each year."
+    for alike in spellings.values():
+        if len(alike) > 1:
+            yield (
+                f"The classes {' and '.join(map(repr, sorted(alike)))} differ only in case or "
+                "spacing, and are kept apart. Spell them alike to make them one."
             )
-    return found
+
+
+def _unmaintained_cautions(system: Description) -> Iterator[str]:
+    """Yield a caution if planned outages that go by date alone miss some of the scenarios."""
+    by_date = [outage for outage in system.maintenance if outage.scenario is None]
+    if not by_date:
+        return
+    scenario_of = calendar.scenario_of(system)
+    missed = dict(enumerate(system.scenarios))
+    for outage in system.maintenance:
+        for index in np.unique(scenario_of[calendar.rows_in(system, outage)]):
+            missed.pop(index, None)
+    if missed:
+        yield (
+            f"Maintenance goes by date, and none falls in scenario "
+            f"{in_full(s.name for s in missed.values())}. To repeat a window such as "
+            f"{by_date[0].name}'s, give it a row for each year."
+        )
+
+
+def cautions(system: Description) -> list[str]:
+    """Return the assumptions that also get a warning."""
+    return [
+        *repair_cautions(system, [*system.resources.values(), *system.lines]),
+        *shared(system, ("lags",), lambda: list(_lag_cautions(system))),
+        *_weather_cautions(system),
+        *_schedule_cautions(system),
+        *_plan_cautions(system),
+        *_copy_cautions(system),
+        *_endless_cautions(system),
+        *_spelling_cautions(system),
+        *_unmaintained_cautions(system),
+    ]
 
 
 def warn(system: Description, *more: str) -> None:
+    """Warn of each of the system's cautions and of any `more`, unless its user accepted them."""
     with accepting(system.plan.accepted):
         for caution in (*cautions(system), *more):
             INPUT.warn(caution)
 
 
-def assumptions(system: Description) -> list[str]:
-    notes = [*system.notes, *cautions(system), *_model_notes(system)]
-    parts = [*system.resources.values(), *system.lines]
-    rates = {part.name: outages.most_rates_per_hour(system, part) for part in parts}
-    if perfect := [p.name for p in parts if not (rates[p.name][0] or outages.derate_of(p))]:
-        notes.append(f"No forced outages for {in_full(perfect)}.")
-    too_fast = [
-        name
-        for name, (failure, repair) in rates.items()
-        if failure and max(failure, repair) * system.step_h > 1 + 1e-9
-    ]
+def _outage_notes(system: Description) -> Iterator[str]:
+    """Yield notes on the parts that never fail, and on those whose spells are under a step."""
+    perfect = []
+    too_fast = []
+    for part in (*system.resources.values(), *system.lines):
+        failure, repair = outages.most_rates_per_hour(system, part)
+        if not (failure or outages.derate_of(part)):
+            perfect.append(part.name)
+        if failure and max(failure, repair) * system.step_h > 1 + 1e-9:
+            too_fast.append(part.name)
+    if perfect:
+        yield f"No forced outages for {in_full(perfect)}."
     if too_fast:
-        notes.append(
+        yield (
             f"Spells shorter than a step last one step, at the same outage rate, "
             f"for {in_full(too_fast)}."
         )
-    if high := [name for name, profile in system.profiles.items() if profile.max() > 1 + 1e-9]:
-        notes.append(f"Profiles above 1 are used as given: {in_full(high)}.")
-    if system.storage:
-        notes.append(f"Storage follows the {system.storage_policy} policy.")
-        if operation.plant_order_matters(system):
-            notes.append(f"Budgets and tanks {_plants_rule(system)}.")
-        if empty := [storage.name for storage in system.storage if operation.starts_empty(storage)]:
-            notes.append(f"Empty at the start: {in_full(empty)}.")
-        lossless = [
-            storage.name
-            for storage in system.storage
-            if not operation.is_fuelled(storage)
-            and not (
-                storage.round_trip_efficiency
-                or storage.charge_efficiency
-                or storage.discharge_efficiency
-            )
-        ]
-        if lossless:
-            notes.append(f"No efficiency given, so lossless: {in_full(lossless)}.")
-    if len(system.scenarios) > 1 and len({s.weight for s in system.scenarios}) == 1:
-        notes.append(f"The {len(system.scenarios)} scenarios are equally likely.")
+
+
+def _is_lossless_by_default(storage: Storage) -> bool:
+    has_efficiency = (
+        storage.round_trip_efficiency or storage.charge_efficiency or storage.discharge_efficiency
+    )
+    return not has_efficiency and not operation.is_fuelled(storage)
+
+
+def _storage_notes(system: Description) -> Iterator[str]:
+    if not system.storage:
+        return
+    yield f"Storage follows the {system.storage_policy} policy."
+    if operation.plant_order_matters(system):
+        yield f"Budgets and tanks {_plants_rule(system)}."
+    empty = [storage.name for storage in system.storage if operation.starts_empty(storage)]
+    if empty:
+        yield f"Empty at the start: {in_full(empty)}."
+    lossless = [storage.name for storage in system.storage if _is_lossless_by_default(storage)]
+    if lossless:
+        yield f"No efficiency given, so lossless: {in_full(lossless)}."
+
+
+def _calendar_notes(system: Description) -> Iterator[str]:
+    weights = {scenario.weight for scenario in system.scenarios}
+    if len(system.scenarios) > 1 and len(weights) == 1:
+        yield f"The {len(system.scenarios)} scenarios are equally likely."
     if weather_years.is_given(system):
-        years = len(weather_years.year_names(system))
-        notes.append(f"The scenarios come from {years} weather year(s).")
+        yield f"The scenarios come from {len(weather_years.year_names(system))} weather year(s)."
     if calendar.after_missing_leap_day(system).size:
-        notes.append("29 February is left out, so 1 March follows 28 February.")
+        yield "29 February is left out, so 1 March follows 28 February."
     if len(system.months) < 12:
-        notes.append(f"Only shortfall in months {', '.join(map(str, system.months))} counts.")
-    return notes
+        yield f"Only shortfall in months {', '.join(map(str, system.months))} counts."
+
+
+def assumptions(system: Description) -> list[str]:
+    """Return all that was assumed in reading and modelling a system, its cautions included."""
+    notes = [*system.notes, *cautions(system), *_model_notes(system), *_outage_notes(system)]
+    high = [name for name, profile in system.profiles.items() if profile.max() > 1 + 1e-9]
+    if high:
+        notes.append(f"Profiles above 1 are used as given: {in_full(high)}.")
+    return [*notes, *_storage_notes(system), *_calendar_notes(system)]

@@ -20,6 +20,7 @@ SETTING_RANGES = {
     "reserve_mw": Range(0, LARGEST, "MW from 0 to 1e9"),
     "reserve_share": Range(0, 1, "a share from 0 to 1; write 3% as 0.03"),
 }
+# Far above any real study. They turn a mistaken file into a message before it fills the memory.
 MOST = {
     "parts": 50_000,
     "maintenance windows": 500_000,
@@ -34,7 +35,7 @@ HIGHEST_SHARE = 1.2
 
 
 class Fault(NamedTuple):
-    """`row` counts from 0 within the table."""
+    """One thing that is wrong with a system, and where. `row` counts from 0 within the table."""
 
     table: str
     row: int | None
@@ -48,12 +49,13 @@ class Fault(NamedTuple):
 
 
 class InvalidSystem(InputError):
-    """Carries the faults, so that a reader can say where in its files they are."""
+    """An error that carries its faults, so that a reader can say where in its files they are."""
 
     faults: tuple[Fault, ...] = ()
 
 
 def check_size(what: str, count: int, where: str) -> None:
+    """Refuse a count that is over its limit in MOST."""
     if count > MOST[what]:
         raise InputError(
             f"{where}: {count:,} {what} is over the limit of {MOST[what]:,}. Split the study."
@@ -61,6 +63,7 @@ def check_size(what: str, count: int, where: str) -> None:
 
 
 def validate(system: Description) -> None:
+    """Raise InvalidSystem with all the faults of a system, if it has any."""
     rows = {table: len(getattr(system, table)) for table in TABLES}
     check_size("maintenance windows", rows.pop("maintenance"), system.name)
     check_size("load levels", rows.pop("load_levels"), system.name)
@@ -68,10 +71,11 @@ def validate(system: Description) -> None:
     check_size("scenarios", len(system.scenarios), system.name)
     check_size("regions", len(system.regions), system.name)
     check_size("steps in a scenario", max(s.steps for s in system.scenarios), system.name)
-    faults = [*_frame_faults(system), *_setting_faults(system)] or [
-        *_series_faults(system),
-        *(list(_level_and_curve_faults(system)) or part_faults(system)),
-    ]
+    # Each round of checks relies on those before it having passed.
+    faults = [*_frame_faults(system), *_setting_faults(system)]
+    if not faults:
+        faults += _series_faults(system)
+        faults += list(_level_and_curve_faults(system)) or part_faults(system)
     if faults:
         error = InvalidSystem(*map(str, faults))
         error.faults = tuple(faults)
@@ -79,7 +83,7 @@ def validate(system: Description) -> None:
 
 
 def _frame_faults(system: Description) -> Iterator[Fault]:
-    """Faults of shape, which would make every other check meaningless."""
+    """Yield the faults of shape, which would make every other check meaningless."""
     steps = system.time.size
     if system.time.ndim != 1 or not steps or np.isnat(system.time).any():
         yield Fault("load", None, "time", "give one valid time for each step, and at least one.")
@@ -90,8 +94,10 @@ def _frame_faults(system: Description) -> Iterator[Fault]:
         yield Fault("load", None, None, f"its shape is {system.load_mw.shape}, not {wanted}.")
     if len(set(system.regions)) < len(system.regions):
         yield Fault("load", None, None, "two regions have one name. Rename one.")
-    offsets = {} if system.utc_offset_min is None else {"utc_offset_min": system.utc_offset_min}
-    for table, arrays in (*((g, getattr(system, g)) for g in NAMED_SERIES), ("load", offsets)):
+    by_table = {table: getattr(system, table) for table in NAMED_SERIES}
+    if system.utc_offset_min is not None:
+        by_table["load"] = {"utc_offset_min": system.utc_offset_min}
+    for table, arrays in by_table.items():
         for name, values in arrays.items():
             if values.shape != (steps,):
                 yield Fault(table, None, name, f"it has {values.size} values for {steps} steps.")
@@ -130,7 +136,8 @@ def _setting_faults(system: Description) -> Iterator[Fault]:
         if not (isinstance(value, numbers.Real) and allowed.low <= float(value) <= allowed.high):
             yield Fault("settings", None, None, f"{name} must be {allowed.wording}, not {value!r}.")
     for name in ("plants_charge_storage", "reserve_by_season"):
-        if not isinstance(value := getattr(system, name), bool | np.bool_):
+        value = getattr(system, name)
+        if not isinstance(value, bool | np.bool_):
             yield Fault("settings", None, None, f"{name} must be true or false, not {value!r}.")
     if system.varying_outages not in MEANINGS:
         text = f"varying_outages must be failures or share, not {system.varying_outages!r}."
@@ -141,15 +148,18 @@ def _setting_faults(system: Description) -> Iterator[Fault]:
 
 
 def _level_and_curve_faults(system: Description) -> Iterator[Fault]:
-    """Of the tables whose rows mean something only together. Parts are checked against them."""
-    for table, same in (("load_levels", "scale"), ("temperature_outages", "temperature")):
-        rows, seen = getattr(system, table), set()
-        if faults := list(_row_faults(system, table)):
+    """Yield the faults of the load levels and the temperature curves, which are sets of rows."""
+    for table, column in (("load_levels", "scale"), ("temperature_outages", "temperature")):
+        faults = list(_row_faults(system, table))
+        if faults:
             yield from faults
             return
-        for row, part in enumerate(rows):
-            if (key := (getattr(part, "class_", ""), getattr(part, same))) in seen:
-                yield Fault(table, row, same, f"{key[1]:g} is there twice. Keep one.")
+        seen = set()
+        for row, part in enumerate(getattr(system, table)):
+            value = getattr(part, column)
+            key = getattr(part, "class_", ""), value
+            if key in seen:
+                yield Fault(table, row, column, f"{value:g} is there twice. Keep one.")
             seen.add(key)
     weights = np.array([level.weight for level in system.load_levels], float)
     if abs(weights.sum() - 1) > 0.005 and (weights != weights.round()).any():
@@ -158,14 +168,15 @@ def _level_and_curve_faults(system: Description) -> Iterator[Fault]:
 
 
 def _series_faults(system: Description) -> Iterator[Fault]:
-    step = np.timedelta64(round(system.step_h * 3600), "s")
+    """Yield the faults of the times, and of the values of the load and the other series."""
+    step = calendar.step_length(system)
     instants = system.time
     if system.utc_offset_min is not None:
         instants = instants - system.utc_offset_min.astype("timedelta64[m]")
     uneven = (np.diff(instants) != step) & (np.diff(calendar.scenario_of(system)) == 0)
-    for row in np.setdiff1d(np.flatnonzero(uneven) + 1, calendar.after_missing_leap_day(system))[
-        :1
-    ]:
+    jumps = np.setdiff1d(np.flatnonzero(uneven) + 1, calendar.after_missing_leap_day(system))
+    if jumps.size:
+        row = jumps[0]
         text = f"{system.time[row]} is not {system.step_h:g} h after the row before. Check step_h."
         yield Fault("load", int(row), "time", text)
     if not calendar.counted(system).any() or not set(system.months) <= set(range(1, 13)):
@@ -182,6 +193,7 @@ def _series_faults(system: Description) -> Iterator[Fault]:
 
 
 def _outside(table: str, column: str, values: np.ndarray, allowed: Range) -> Iterator[Fault]:
+    """Yield one fault for all the values of a series that are outside a range."""
     rows = np.flatnonzero(~((values >= allowed.low) & (values <= allowed.high)))
     if rows.size:
         more = f" The same goes for {rows.size - 1:,} more rows." if rows.size > 1 else ""
@@ -190,8 +202,12 @@ def _outside(table: str, column: str, values: np.ndarray, allowed: Range) -> Ite
 
 
 def _row_faults(system: Description, table: str, seen: dict | None = None) -> Iterator[Fault]:
-    """`seen` has the table of each name, and of each pair of regions, met so far."""
-    kind, seen = TABLES[table], {} if seen is None else seen
+    """Yield the faults of each row of a table.
+
+    `seen` has the table of each name, and of each pair of regions, that has been met so far.
+    """
+    kind = TABLES[table]
+    seen = {} if seen is None else seen
     for row, part in enumerate(getattr(system, table)):
         if not isinstance(part, kind):
             yield Fault(table, row, None, f"expected a {kind.__name__}, not {part!r}.")
@@ -203,23 +219,28 @@ def _row_faults(system: Description, table: str, seen: dict | None = None) -> It
                 found.append(("name", text))
             seen[part.name] = table
         elif isinstance(part, Interface):
-            if (pair := frozenset((part.from_, part.to))) in seen:
+            pair = frozenset((part.from_, part.to))
+            if pair in seen:
                 found.append(("to", "these regions already have an interface. Keep one."))
             seen[pair] = table
         yield from (Fault(table, row, column, text) for column, text in found)
 
 
 def part_faults(system: Description) -> Iterator[Fault]:
+    """Yield the faults of the rows of all tables or, with none, of forecasts that overlap."""
     seen: dict[Any, str] = {}
     faults = [fault for table in TABLES for fault in _row_faults(system, table, seen)]
-    yield from faults or (
-        Fault("load_forecast", *x) for x in forecast.overlaps(system.load_forecast)
-    )
+    yield from faults
+    if not faults:
+        for row, column, text in forecast.overlaps(system.load_forecast):
+            yield Fault("load_forecast", row, column, text)
 
 
 def _cell_faults(system: Description, part: Any) -> Iterator[tuple[str, str]]:
+    """Yield the column and the fault of each cell of a row that is wrong in itself."""
     for header, column in columns(type(part)).items():
-        value, allowed = getattr(part, column.name), column.metadata.get("range")
+        value = getattr(part, column.name)
+        allowed = column.metadata.get("range")
         if value is None:
             if column.default is not None:
                 remedy = "Fill it in." if column.default is MISSING else "Leave the argument out."

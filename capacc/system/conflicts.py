@@ -27,15 +27,32 @@ Found = Iterator[tuple[str, str]]
 
 
 def conflicts(system: Description, part: Any) -> Found:
+    """Yield the faults of one row of any table."""
     if isinstance(part, Fallible):
         yield from date_faults(part.in_service, part.retirement)
-        found = list(_outage_faults(system, part))
-        found += _weather_faults(system, part) if isinstance(part, Resource) else ()
-        yield from found or (_partial_faults(system, part) if isinstance(part, Unit) else ())
-    if (profile := getattr(part, "profile", None)) and profile not in system.profiles:
+        outage_faults = list(_outage_faults(system, part))
+        if isinstance(part, Resource):
+            outage_faults += _weather_faults(system, part)
+        yield from outage_faults
+        if isinstance(part, Unit) and not outage_faults:  # This check needs a valid outage rate.
+            yield from _partial_faults(system, part)
+    profile = getattr(part, "profile", None)
+    if profile and profile not in system.profiles:
         yield "profile", f"profiles has no column {profile!r}. {suggest(profile, system.profiles)}"
-    for header in ("region", "from", "to"):
-        region = getattr(part, header.replace("from", "from_"), None)
+    yield from _region_faults(system, part)
+    if isinstance(part, Storage):
+        yield from _storage_faults(system, part)
+    if isinstance(part, DemandResponse):
+        yield from _response_faults(system, part)
+    if isinstance(part, Maintenance):
+        yield from _planned_outage_faults(system, part)
+    if isinstance(part, LoadForecast):
+        yield from _forecast_faults(part)
+
+
+def _region_faults(system: Description, part: Any) -> Found:
+    for header, field in (("region", "region"), ("from", "from_"), ("to", "to")):
+        region = getattr(part, field, None)
         if region is not None and region not in system.regions:
             hint = suggest(region, system.regions)
             if system.regions == ("system",):
@@ -49,19 +66,13 @@ def conflicts(system: Description, part: Any) -> Found:
         ends = {part.from_, part.to}
         if not any(ends == {line.from_, line.to} for line in system.lines):
             yield "to", "no line joins these regions, so nothing can flow. Add one to lines."
-    if isinstance(part, Storage):
-        yield from _storage_faults(system, part)
-    if isinstance(part, DemandResponse):
-        yield from _response_faults(system, part)
-    if isinstance(part, Maintenance):
-        yield from _window_faults(system, part)
-    if isinstance(part, LoadForecast):
-        yield from _forecast_faults(part)
 
 
 def date_faults(start: Any, end: Any) -> Found:
+    """Yield a fault if a date of service is unreadable, or if the two are in the wrong order."""
     dates = dict(zip(SERVICE_DATES, (start, end), strict=True))
-    if unread := [column for column, date in dates.items() if date and not iso_date(date)]:
+    unread = [column for column, date in dates.items() if date and not iso_date(date)]
+    if unread:
         yield unread[0], f"{dates[unread[0]]!r} is not a date. Write it like 2030-05-31, or 2030."
     elif start and end and end < start:
         yield (
@@ -82,27 +93,31 @@ def _forecast_faults(row: LoadForecast) -> Found:
 
 
 def _outage_faults(system: Description, part: Fallible) -> Found:
-    rate, mttr, mttf = part.forced_outage_rate, part.mttr_h, part.mttf_h
+    """Yield a fault if the three outage figures are too few, or contradict each other."""
+    rate = part.forced_outage_rate
+    mttr = part.mttr_h
+    mttf = part.mttf_h
     if rate is None and mttf is None and weather.exposure(system, part):
-        return
+        return  # The temperature gives the rate.
     if rate is None and (mttr is None) != (mttf is None) and (mttr or mttf):
         given = "mttr_h" if mttr else "mttf_h"
         yield "forced_outage_rate", f"{given} alone gives no outage rate. Add one, or 0 for none."
-    elif (rate == 0 and not (mttr and mttf)) or not (rate or mttr or mttf):
         return
-    elif zero := [
-        header
-        for header, value in (("mttr_h", mttr), ("mttf_h", mttf))
-        if value is not None and values_of(system, value).min() < 1e-9
-    ]:
-        yield zero[0], "it must be above 0 for a part that fails. Give hours, or leave it blank."
-    elif rate is not None and mttr is not None and mttf is not None:
+    never_fails = (rate == 0 and not (mttr and mttf)) or not (rate or mttr or mttf)
+    if never_fails:
+        return
+    for header, hours in (("mttr_h", mttr), ("mttf_h", mttf)):
+        if hours is not None and values_of(system, hours).min() < 1e-9:
+            yield header, "it must be above 0 for a part that fails. Give hours, or leave it blank."
+            return
+    if rate is not None and mttr is not None and mttf is not None:
         with np.errstate(invalid="ignore"):
             implied = 1 / (1 + values_of(system, mttf) / values_of(system, mttr))
         stated, implied = np.broadcast_arrays(values_of(system, rate), implied)
         # Tables round their rates, commonly to three decimals.
         wrong = ~np.isclose(stated, implied, rtol=0.02, atol=0.0005)
-        for row in np.flatnonzero(wrong)[:1]:
+        if wrong.any():
+            row = wrong.argmax()
             yield (
                 "forced_outage_rate",
                 f"{stated[row]:g} contradicts mttr_h and mttf_h, which give {implied[row]:.4g}. "
@@ -110,33 +125,32 @@ def _outage_faults(system: Description, part: Fallible) -> Found:
             )
 
 
-def _window_faults(system: Description, window: Maintenance) -> Found:
+def _planned_outage_faults(system: Description, outage: Maintenance) -> Found:
     scenarios = [scenario.name for scenario in system.scenarios]
-    if window.name not in system.resources and all(window.name != x.name for x in system.lines):
-        yield "name", f"nothing is named {window.name!r}. {suggest(window.name, system.resources)}"
-    if window.scenario is not None and window.scenario not in scenarios:
-        hint = suggest(window.scenario, scenarios)
-        yield "scenario", f"load has no scenario {window.scenario!r}. {hint}"
+    if outage.name not in system.resources and all(outage.name != x.name for x in system.lines):
+        yield "name", f"nothing is named {outage.name!r}. {suggest(outage.name, system.resources)}"
+    if outage.scenario is not None and outage.scenario not in scenarios:
+        hint = suggest(outage.scenario, scenarios)
+        yield "scenario", f"load has no scenario {outage.scenario!r}. {hint}"
         return
     try:
-        backwards = not np.datetime64(window.start) < np.datetime64(window.end)
+        backwards = not np.datetime64(outage.start) < np.datetime64(outage.end)
     except ValueError:
         yield "start", "write start and end like 2030-04-01T00:00."
         return
     if backwards:
-        yield "end", f"{window.end} is not after the start. The end is the time of return."
-    elif not calendar.rows_in(system, window).size:
+        yield "end", f"{outage.end} is not after the start. The end is the time of return."
+    elif not calendar.rows_in(system, outage).size:
         yield (
             "start",
-            f"{window.start} to {window.end} is outside the load's times. Check the year.",
+            f"{outage.start} to {outage.end} is outside the load's times. Check the year.",
         )
 
 
 def _weather_faults(system: Description, part: Resource) -> Found:
     station = weather.station_of(system, part)
-    if (
-        part.weather_station or weather.exposure(system, part)
-    ) and station not in system.temperature:
+    needs_station = part.weather_station or weather.exposure(system, part)
+    if needs_station and station not in system.temperature:
         hint = suggest(station, system.temperature) if system.temperature else "Add that table."
         yield (
             "weather_station" if part.weather_station else "class",
@@ -154,7 +168,8 @@ def _partial_faults(system: Description, unit: Unit) -> Found:
         if values_of(system, unit.partial_mttr_h, 1).min() < 1e-9:
             yield "partial_mttr_h", "it must be above 0. Give hours, or leave it blank."
         full = outages.typed_share(system, unit)
-        if (most := (full + values_of(system, unit.partial_outage_rate)).max()) > 1 + 1e-9:
+        most = (full + values_of(system, unit.partial_outage_rate)).max()
+        if most > 1 + 1e-9:
             yield (
                 "partial_outage_rate",
                 f"with the forced outage rate it comes to {most:.4g} of all time. The two shares "
@@ -168,23 +183,31 @@ def _storage_faults(system: Description, storage: Storage) -> Found:
         yield "round_trip_efficiency", "give this or the one-way efficiencies, not both."
     if storage.profile is not None and storage.inflow_mw is None:
         yield "inflow_mw", "a storage unit's profile shapes its inflow. Give the plant's MW here."
+    yield from _budget_faults(system, storage)
+
+
+def _budget_faults(system: Description, storage: Storage) -> Found:
+    """Yield the first thing that is wrong with a budget of energy, or with its minimum output."""
+    rivals = [name for name in ("refill_mw", "inflow_mw", "injection_mw") if getattr(storage, name)]
     if storage.budget is None:
         if storage.min_output_mw:
             yield "min_output_mw", "it comes out of a budget. Give one: day, week or month."
     elif storage.budget not in calendar.PERIODS:
         yield "budget", f"{storage.budget!r} is not day, week or month. The MWh go in energy_mwh."
-    elif given := [c for c in ("refill_mw", "inflow_mw", "injection_mw") if getattr(storage, c)]:
-        yield given[0], "a storage unit with a budget takes none. Leave one of the two blank."
+    elif rivals:
+        yield rivals[0], "a storage unit with a budget takes none. Leave one of the two blank."
     elif system.step_h > 24:
         yield "budget", "it needs steps of a day or less."
     elif (values_of(system, storage.min_output_mw, 0) > values_of(system, storage.power_mw)).any():
         yield "min_output_mw", "it is above power_mw. Lower it."
-    elif (free_mwh := operation.budget_mwh(system, storage)[0]).min() < -1e-6:
-        yield (
-            "min_output_mw",
-            f"it takes {-free_mwh.min():,.6g} MWh more than the {storage.budget}'s budget from "
-            f"{system.time[free_mwh.argmin()]}. Lower it, or raise energy_mwh.",
-        )
+    else:
+        free_mwh, _ = operation.budget_mwh(system, storage)
+        if free_mwh.min() < -1e-6:
+            yield (
+                "min_output_mw",
+                f"it takes {-free_mwh.min():,.6g} MWh more than the {storage.budget}'s budget from "
+                f"{system.time[free_mwh.argmin()]}. Lower it, or raise energy_mwh.",
+            )
 
 
 def _response_faults(system: Description, response: DemandResponse) -> Found:
@@ -200,8 +223,9 @@ def _response_faults(system: Description, response: DemandResponse) -> Found:
         ("available_hours", calendar.in_hours),
         ("available_months", calendar.in_months),
     ):
+        text = getattr(response, column)
         try:
-            if text := getattr(response, column):
+            if text:
                 within(system, text)
         except InputError as error:
             yield column, str(error)

@@ -32,6 +32,8 @@ from capacc.system.parts import (
 )
 
 NAMED_SERIES = ("profiles", "series", "temperature")
+
+# A store keeps a system's notes, so its load scale and its year are read back from those.
 LOAD_SCALED = "Load is scaled by "
 _SCALE_NOTE = re.compile(LOAD_SCALED + r"\d+(\.\d+)?(e[+-]\d+)?\.")
 OF_YEAR = "The fleet and the load are those of "
@@ -71,35 +73,41 @@ class LoadMoves(NamedTuple):
 class Origin(NamedTuple):
     """Where a row of a table, or a series, was read from."""
 
-    file: str  # With its sheet.
+    file: str  # Its name includes the sheet of a workbook.
     line: int | None = None
-    mw_from: str = ""  # The headers, what was typed under them, and where if not on this line.
-    outages_from: str = ""
-    column: str = ""  # Of a series.
+    mw_from: str = ""  # The headers and cells that gave its MW, and their place if elsewhere.
+    outages_from: str = ""  # The same for its outage figures.
+    column: str = ""  # The header of a series.
 
 
 def origin_key(part: Part) -> Hashable:
-    """Two parts may share a name if one takes over from the other."""
+    """Return the key of a part's origin.
+
+    It includes the date of arrival, as two parts may share a name if one takes over from the other.
+    """
     return (part.table, part.name, part.in_service) if isinstance(part, Fallible) else part
 
 
 class Plan(NamedTuple):
     """What a system knows of other years and of its files. No sample or hash depends on it."""
 
-    absent: tuple[Part, ...] = ()  # Not in service, with their windows.
-    made: frozenset[Maintenance] = frozenset()  # The windows that nobody gave, which a year redoes.
+    absent: tuple[Part, ...] = ()  # The parts that are not in service, and their planned outages.
+    made: frozenset[Maintenance] = frozenset()  # Outages that capacc placed. A year redoes them.
     is_settled: bool = False  # Whether reading chose the fleet by a date.
     remarks: tuple[str, ...] = ()  # The notes about that choice.
     refusal: str = ""  # Why no year can be taken.
-    dated: tuple[Fallible, ...] = ()  # Once one is taken: the parts as they were with their dates.
-    seasons: tuple[frozenset[int], ...] = ()  # And the months of each peak in its forecast.
+    dated: tuple[Fallible, ...] = ()  # Once a year is taken, the parts as they were with dates.
+    seasons: tuple[frozenset[int], ...] = ()  # The months of each peak in that year's forecast.
     accepted: tuple[str, ...] = ()  # Words of the warnings that are not to be said again.
     origins: Mapping[Hashable, Origin] = {}  # By `origin_key`, and for a series by table and name.
     load_moves: LoadMoves | None = None  # Set if a forecast scaled the load. A store keeps it.
 
 
 def _is_immutable(array: np.ndarray) -> bool:
-    """A read-only array may be a view of one that its owner still edits. `bytes` never change."""
+    """Return whether an array is a plain view of `bytes`, which never change.
+
+    To be read-only is not enough, as that may be a view of an array that its owner still edits.
+    """
     owner: Any = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
@@ -107,7 +115,7 @@ def _is_immutable(array: np.ndarray) -> bool:
 
 
 def frozen(what: str, values: Any, dtype: Any = float) -> np.ndarray:
-    """A copy that nobody can change. Systems made from one another share theirs."""
+    """Return the values as an array that nobody can change. One that already is gets no copy."""
     try:
         array = np.asarray(values, dtype=dtype)
     except (TypeError, ValueError) as error:
@@ -216,28 +224,29 @@ class Description:
 
 
 def values_of(system: Description, value: Value | None, default: Any = None) -> np.ndarray:
-    """A column's numbers: one for a constant, and one a step for a series."""
+    """Return the numbers of a cell: one for a constant, and one for each step for a series."""
     if isinstance(value, str):
         return system.series[value]
     return np.atleast_1d(np.asarray(default if value is None else value, float))
 
 
 def selected(system: Description, names: Iterable[str]) -> list[Resource]:
-    """The resources that have these names or, where none has, these classes."""
+    """Return the resources that have these names or, where none has, these classes."""
     chosen: dict[str, Resource] = {}
     for name in [names] if isinstance(names, str) else names:
         if name in system.resources:
             chosen[name] = system.resources[name]
-        elif members := {n: r for n, r in system.resources.items() if r.class_ == name}:
-            chosen |= members
-        else:
-            known = [*system.resources, *(r.class_ for r in system.resources.values())]
+            continue
+        members = {part.name: part for part in system.resources.values() if part.class_ == name}
+        if not members:
+            known = [*system.resources, *(part.class_ for part in system.resources.values())]
             raise InputError(f"No resource or class is named {name!r}. {suggest(name, known)}")
+        chosen |= members
     return list(chosen.values())
 
 
 def shared(system: Description, key: tuple, build: Callable[[], Any]) -> Any:
-    """Something that many parts would each work out alike."""
+    """Return `build()`, which is worked out once for this system and key and then kept with it."""
     known = vars(system).setdefault("_known", {})
     if key not in known:
         known[key] = build()
@@ -245,24 +254,28 @@ def shared(system: Description, key: tuple, build: Callable[[], Any]) -> Any:
 
 
 def load_scale_of(system: Description) -> float:
-    """All that `scale_load` has done, from the notes, which a store keeps with its system."""
+    """Return the product of all the factors that `scale_load` has applied to a system."""
     scales = [note[len(LOAD_SCALED) : -1] for note in system.notes if _SCALE_NOTE.fullmatch(note)]
     return math.prod(map(float, scales), start=1.0)
 
 
 def year_of(system: Description) -> int | None:
-    """The year that `System.year` took, from the notes likewise."""
-    return next((int(found[1]) for n in system.notes if (found := _YEAR_NOTE.fullmatch(n))), None)
+    """Return the year that `System.year` took, or None if none was taken."""
+    for note in system.notes:
+        found = _YEAR_NOTE.fullmatch(note)
+        if found:
+            return int(found[1])
+    return None
 
 
 def maintenance_of(system: Description) -> Mapping[str, list[Maintenance]]:
-    """The windows of each part that has any."""
+    """Return the planned outages of each part that has any, by its name."""
 
     def gather() -> Mapping[str, list[Maintenance]]:
         found = defaultdict(list)
-        for window in system.maintenance:
-            found[window.name].append(window)
+        for outage in system.maintenance:
+            found[outage.name].append(outage)
         return dict(found)
 
-    # The count tells apart the windows before and after a new system has placed its own.
+    # The count tells apart the outages before and after a new system has placed its own.
     return shared(system, ("maintenance", len(system.maintenance)), gather)

@@ -22,42 +22,50 @@ _LATER_COLUMNS = {
     *("maintenance_weeks", "budget", "min_output_mw", "refill_mw"),
     *("max_calls", "max_call_h", "available_hours", "available_months"),
 }
-# Format 3 turned these switches round. Each has a test of whether it bears on a system.
+# The defaults of these switches were reversed in format 3. Each has a test of whether it matters.
 _CORRECTED = {
     "plants_charge_storage": operation.plant_order_matters,
     "reserve_by_season": demand.season_can_move_reserve,
 }
 MODEL_SETTINGS = (*_LATER_SETTINGS, "plants_charge_storage")
-"""Those that are also flags and study keys."""
+"""The settings of a system that are also flags and study keys."""
 
 _hashes: WeakKeyDictionary[System, dict[str, str]] = WeakKeyDictionary()
 
 
 def changed_settings(system: System) -> dict[str, float | str]:
-    """The settings of the model that are not at their defaults."""
-    given = {name: getattr(system, name) for name in (*_LATER_SETTINGS, *_CORRECTED)}
-    return {
-        name: type(default)(value)
-        for name, value in given.items()
-        if value != (default := getattr(System, name))
-    }
+    """Return the settings of the model that are not at their defaults."""
+    changed = {}
+    for name in (*_LATER_SETTINGS, *_CORRECTED):
+        value = getattr(system, name)
+        default = getattr(System, name)
+        if value != default:
+            changed[name] = type(default)(value)  # So that 50 and 50.0 hash alike.
+    return changed
 
 
 def earlier_rules(system: System) -> dict[str, bool]:
-    """The settings that formats 1 and 2 imply for it, where those are not today's defaults."""
+    """Return the settings that formats 1 and 2 imply for a system, if not today's defaults."""
     return {name: not getattr(System, name) for name, bears in _CORRECTED.items() if bears(system)}
 
 
 def _described_settings(system: System) -> dict[str, float | str]:
-    """Those that differ from what a description with no word of them would mean."""
+    """Return the settings that a stored description has to state.
+
+    With no word of a switch that matters, a description means the earlier rule. So that rule is
+    left out, and today's default is stated.
+    """
     found = changed_settings(system)
     for name, implied in earlier_rules(system).items():
-        if found.pop(name, None) is None:
+        if name in found:
+            del found[name]
+        else:
             found[name] = not implied
     return found
 
 
 def _description(system: System) -> dict[str, Any]:
+    """Return all of a system but its arrays, as data that is fit for JSON."""
     described = {name: getattr(system, name) for name in _SETTINGS}
     described["step_h"] = float(system.step_h)
     described["months"] = [int(month) for month in system.months]
@@ -75,27 +83,30 @@ def _description(system: System) -> dict[str, Any]:
 
 
 def format_of(system: System) -> int:
-    """The oldest store format that can hold it."""
+    """Return the oldest store format that can hold a system."""
     described = _description(system)
     if "weather_years" in described:
         return 4
-    if described.keys() & _CORRECTED or any(r.before_storage for r in system.demand_response):
+    responses = system.demand_response
+    if described.keys() & _CORRECTED or any(part.before_storage for part in responses):
         return 3
-    uses_more = (
+    rows = (row for table in TABLES for row in described.get(table, ()))
+    uses_format_2 = (
         described.keys() & set(_LATER)
-        or any(row.keys() & _LATER_COLUMNS for table in TABLES for row in described.get(table, ()))
-        or any(None in (part.window_h, part.energy_mwh) for part in system.demand_response)
+        or any(row.keys() & _LATER_COLUMNS for row in rows)
+        or any(None in (part.window_h, part.energy_mwh) for part in responses)
     )
-    return 2 if uses_more else 1
+    return 2 if uses_format_2 else 1
 
 
 def to_plain(system: System) -> tuple[str, dict[str, np.ndarray]]:
-    """JSON text and numeric arrays that hold the whole system."""
+    """Return the JSON text and the numeric arrays that hold the whole system."""
     arrays = {"time": system.time.astype(np.int64), "load_mw": system.load_mw}
     if system.utc_offset_min is not None:
         arrays["utc_offset_min"] = system.utc_offset_min
     for group in NAMED_SERIES:
-        if named := getattr(system, group):
+        named = getattr(system, group)
+        if named:
             arrays[group] = np.stack(list(named.values()))
     moves = forecast.load_moves(system)
     if moves is not None:  # Earlier releases pass over this array, so it needs no new format.
@@ -104,6 +115,7 @@ def to_plain(system: System) -> tuple[str, dict[str, np.ndarray]]:
 
 
 def from_plain(text: str, arrays: dict[str, np.ndarray]) -> System:
+    """Rebuild a system from what `to_plain` gave, in this release or in an earlier one."""
     described = json.loads(text)
     years = described.pop("weather_years", [None] * len(described["scenarios"]))
     scenarios = tuple(
@@ -130,6 +142,7 @@ def from_plain(text: str, arrays: dict[str, np.ndarray]) -> System:
 
 
 def _digest(*pieces: Any) -> str:
+    """Return a hash of some arrays and JSON values. Stores keep it, so it must never change."""
     digest = hashlib.sha256()
     for piece in pieces:
         is_array = isinstance(piece, np.ndarray)
@@ -137,30 +150,38 @@ def _digest(*pieces: Any) -> str:
     return digest.hexdigest()[:32]
 
 
-def hashes(system: System) -> dict[str, str]:
-    """One hash for each input that bears on results. The order of a table's rows does not."""
-    if system not in _hashes:
-        described = _description(system)
-        found = {
-            "times": _digest(system.time.astype(np.int64), described["step_h"]),
-            "load": _digest(system.load_mw),
-        }
-        settings = ("regions", "scenarios", "storage_policy", "months")
-        for name in (*settings, *_described_settings(system)):
-            found[name] = _digest(described[name])
-        if "weather_years" in described:
-            found["weather_years"] = _digest(described["weather_years"])
-        for table in (table for table in TABLES if table in described):
-            found[table] = _digest(sorted(json.dumps(r, sort_keys=True) for r in described[table]))
-        for group in (group for group in NAMED_SERIES if group in described):
+def _hashes_of(system: System) -> dict[str, str]:
+    described = _description(system)
+    found = {
+        "times": _digest(system.time.astype(np.int64), described["step_h"]),
+        "load": _digest(system.load_mw),
+    }
+    for name in ("regions", "scenarios", "storage_policy", "months", *_described_settings(system)):
+        found[name] = _digest(described[name])
+    if "weather_years" in described:
+        found["weather_years"] = _digest(described["weather_years"])
+    for table in TABLES:
+        if table in described:
+            rows = [json.dumps(row, sort_keys=True) for row in described[table]]
+            found[table] = _digest(sorted(rows))
+    for group in NAMED_SERIES:
+        if group in described:
             named = getattr(system, group)
-            found[group] = _digest(*(x for name in sorted(named) for x in (name, named[name])))
-        for part in (*system.resources.values(), *system.lines):
-            if has_endless_spells(system, part):  # Version 0.1 drew these as if they never failed.
-                found[part.table] = _digest(found[part.table], "endless")
-        _hashes[system] = found
+            pieces = [piece for name in sorted(named) for piece in (name, named[name])]
+            found[group] = _digest(*pieces)
+    for part in (*system.resources.values(), *system.lines):
+        if has_endless_spells(system, part):  # Version 0.1 drew these as if they never failed.
+            found[part.table] = _digest(found[part.table], "endless")
+    return found
+
+
+def hashes(system: System) -> dict[str, str]:
+    """Return one hash for each input that bears on results. The order of rows changes none."""
+    if system not in _hashes:
+        _hashes[system] = _hashes_of(system)
     return dict(_hashes[system])
 
 
 def fingerprint(system: System) -> str:
+    """Return one hash of all the inputs. It does not cover `forecast.load_moves`."""
     return _digest(sorted(hashes(system).items()))

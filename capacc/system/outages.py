@@ -15,19 +15,21 @@ from capacc.system.description import Description, shared, values_of
 from capacc.system.parts import Fallible, Unit
 
 DEFAULT_MTTR_H = 24.0
+"""The repair time of a part that gives none. One day is a guess, so its use gets a warning."""
 ENDLESS_H = 1e30
 """Stands for an infinite spell beside an outage rate: the part stays in the state it starts in."""
 
 Pair = tuple[np.ndarray, np.ndarray]
-"""Of failure and of repair: one value each, or one a step."""
+"""The rates or chances of failure and of repair. Each is one value, or one for each step."""
 
 
 def derate_of(part: Fallible) -> float:
-    """The share of capacity that a partial outage takes, or 0 for a part that has none."""
+    """Return the share of capacity that a partial outage takes, or 0 if the part has none."""
     return (part.partial_derate or 0) if isinstance(part, Unit) and part.partial_outage_rate else 0
 
 
 def has_endless_spells(system: Description, part: Fallible) -> bool:
+    """Return whether a part has an outage rate beside an infinite mttr_h or mttf_h."""
     hours = [value for value in (part.mttr_h, part.mttf_h) if value is not None]
     has_rate = bool(part.forced_outage_rate) and len(hours) == 1
     return has_rate and bool(np.isinf(values_of(system, hours[0])).any())
@@ -38,19 +40,21 @@ def _repair_rate(system: Description, mttr_h: float | str | None) -> np.ndarray:
 
 
 def _with_share(share: np.ndarray, repair: np.ndarray) -> Pair:
+    """Return the rates of a chain that has this rate of repair, and is out for this share."""
     failure, repair = np.broadcast_arrays(repair * (share / (1 - share)), repair)
     return failure, repair
 
 
 def _own_rates(system: Description, part: Fallible) -> Pair:
-    """FOR = MTTR / (MTTF + MTTR)."""
+    """Return a part's hourly rates from its own figures, by FOR = MTTR / (MTTF + MTTR)."""
     if part.forced_outage_rate == 0 or not (part.forced_outage_rate or part.mttf_h):
         return np.zeros(1), np.ones(1)
     if part.mttf_h is None:
         share = values_of(system, part.forced_outage_rate)
         return _with_share(share, _repair_rate(system, part.mttr_h))
     if part.mttr_h is not None:
-        failure, repair = 1 / values_of(system, part.mttf_h), 1 / values_of(system, part.mttr_h)
+        failure = 1 / values_of(system, part.mttf_h)
+        repair = 1 / values_of(system, part.mttr_h)
     else:
         share = values_of(system, part.forced_outage_rate)
         odds = share / (1 - share)
@@ -61,14 +65,19 @@ def _own_rates(system: Description, part: Fallible) -> Pair:
 
 
 def _exposed_repair_rate(system: Description, part: Fallible) -> np.ndarray:
+    """Return the hourly rate of repair of a part whose outage rate follows the temperature."""
     failure, repair = _own_rates(system, part)
     return repair if failure.any() else _repair_rate(system, part.mttr_h or None)
 
 
 def rates_per_hour(system: Description, part: Fallible, partial: bool = False) -> Pair:
-    """Of full outages, or of partial ones. A rate by temperature keeps the part's repair time."""
+    """Return a part's hourly rates of failure and repair, for full outages or partial ones.
+
+    A part whose outage rate follows the temperature keeps its own repair time.
+    """
     failure, repair = _own_rates(system, part)
-    if exposure := weather.exposure(system, part):
+    exposure = weather.exposure(system, part)
+    if exposure:
         repair = _exposed_repair_rate(system, part)
         failure, repair = _with_share(weather.share_out(system, *exposure), repair)
     if not partial:
@@ -88,7 +97,10 @@ class Tracked(NamedTuple):
 
 
 def tracked_share(system: Description, part: Fallible, partial: bool = False) -> Tracked | None:
-    """For a chain that is no more than that, so that nothing need be worked out for each step."""
+    """Describe a chain by its share out, if that follows the temperature and nothing else varies.
+
+    Return None for any other chain. With this, no rates need be worked out for each step.
+    """
     exposure = weather.exposure(system, part)
     if not (exposure and weather.varies(system, *exposure)):
         return None
@@ -98,7 +110,8 @@ def tracked_share(system: Description, part: Fallible, partial: bool = False) ->
         return Tracked(exposure, lambda: full, repair.item()) if repair.size == 1 else None
     if not (isinstance(part, Unit) and derate_of(part)):
         return None
-    rate, repair = part.partial_outage_rate, _repair_rate(system, part.partial_mttr_h)
+    rate = part.partial_outage_rate
+    repair = _repair_rate(system, part.partial_mttr_h)
     if isinstance(rate, str) or repair.size > 1:
         return None
     return Tracked(
@@ -107,6 +120,7 @@ def tracked_share(system: Description, part: Fallible, partial: bool = False) ->
 
 
 def can_fail(system: Description, part: Fallible, partial: bool = False) -> bool:
+    """Return whether a part ever has a full outage, or with `partial`, a partial one."""
     if partial and not derate_of(part):
         return False
     is_tracked = tracked_share(system, part, partial) is not None
@@ -114,7 +128,7 @@ def can_fail(system: Description, part: Fallible, partial: bool = False) -> bool
 
 
 def most_rates_per_hour(system: Description, part: Fallible) -> tuple[float, float]:
-    """The greatest rate of failure in any step, and of repair."""
+    """Return a part's greatest hourly rate of failure in any step, and its greatest of repair."""
     if tracked := tracked_share(system, part):
         most = shared(system, ("most out", tracked.key), lambda: tracked.share().max())
         return tracked.repair_per_hour * most / (1 - most), tracked.repair_per_hour
@@ -123,7 +137,7 @@ def most_rates_per_hour(system: Description, part: Fallible) -> tuple[float, flo
 
 
 def typed_share(system: Description, part: Fallible, partial: bool = False) -> np.ndarray:
-    """The share out that each step's rates tend to."""
+    """Return the share out as the user gave it, which is what each step's rates tend to."""
     if partial and not derate_of(part):
         return np.zeros(1)
     if tracked := tracked_share(system, part, partial):
@@ -132,7 +146,7 @@ def typed_share(system: Description, part: Fallible, partial: bool = False) -> n
 
 
 def figures(system: Description, part: Fallible, partial: bool = False) -> tuple:
-    """All that a chain depends on. Parts for which this is equal have equal transitions."""
+    """Return all that a chain depends on. Parts with equal figures have equal transitions."""
     full = (part.forced_outage_rate, part.mttr_h, part.mttf_h, weather.exposure(system, part))
     if partial and isinstance(part, Unit):
         return (*full, part.partial_outage_rate, part.partial_mttr_h)
@@ -140,21 +154,23 @@ def figures(system: Description, part: Fallible, partial: bool = False) -> tuple
 
 
 def follows_share(system: Description, part: Fallible) -> bool:
-    """Whether a varying rate is the share out in each step, and not what that only tends to."""
+    """Return whether a varying rate is the share out in each step, not what that tends to."""
     return system.varying_outages == "share" or weather.exposure(system, part) is not None
 
 
 def _tracking(system: Description, failure: np.ndarray, repair: np.ndarray) -> Pair:
-    """The chances that take the share out from each step's own rate to that of the next.
+    """Return the chances that take the share out from each step's own rate to that of the next.
 
     The chance of repair stays as it is, so spells keep their length, unless the share falls faster
     than repairs allow, or rises faster than even certain failure would.
     """
     share = stationary(failure, repair)
     before = np.r_[share[0], share[:-1]]
-    before[calendar.starts(system)[:-1]] = share[calendar.starts(system)[:-1]]
+    first_rows = calendar.starts(system)[:-1]
+    before[first_rows] = share[first_rows]
     with np.errstate(divide="ignore", invalid="ignore"):
-        least, most = 1 - share / before, (1 - share) / before
+        least = 1 - share / before  # The chance of repair that gives this share with no failure.
+        most = (1 - share) / before  # The one that gives it if all that are up fail.
         mended = np.where(before > 0, np.clip(repair, least, most), repair)
         failed = np.clip((share - before * (1 - mended)) / (1 - before), 0, 1)
     is_steady = share == before
@@ -162,7 +178,7 @@ def _tracking(system: Description, failure: np.ndarray, repair: np.ndarray) -> P
 
 
 def transitions(system: Description, part: Fallible, partial: bool = False) -> Pair:
-    """The chances of failure and of repair in a step.
+    """Return the chances of failure and of repair in a step.
 
     A spell cannot be shorter than a step, so a faster chain is slowed. That keeps its outage rate.
     """
@@ -175,30 +191,34 @@ def transitions(system: Description, part: Fallible, partial: bool = False) -> P
 
 
 def stationary(failure: np.ndarray, repair: np.ndarray) -> np.ndarray:
-    """The long-run chance of being out."""
+    """Return the long-run chance of being out."""
     return np.divide(failure, failure + repair, out=np.zeros(failure.shape), where=failure > 0)
 
 
 def chance_down(system: Description, part: Fallible, partial: bool = False) -> np.ndarray:
-    """That a chain is down: one figure, or one for each step by its own recursion."""
+    """Return the chance that a chain is down: one figure, or one for each step if rates vary."""
     if follows_share(system, part):
         return typed_share(system, part, partial)
     failure, repair = transitions(system, part, partial)
     shares = stationary(failure, repair)
-    for first, last in pairwise(calendar.starts(system)) if shares.size > 1 else ():
-        rates = zip(
-            failure[first + 1 : last].tolist(), repair[first + 1 : last].tolist(), strict=True
-        )
-        chain = accumulate(
-            rates, lambda q, r: q * (1 - r[1]) + (1 - q) * r[0], initial=shares[first]
-        )
-        shares[first:last] = list(chain)
+    if shares.size == 1:
+        return shares
+
+    def advance(down: float, chances: tuple[float, float]) -> float:
+        fails, is_repaired = chances
+        return down * (1 - is_repaired) + (1 - down) * fails
+
+    for first, end in pairwise(calendar.starts(system)):
+        later = slice(first + 1, end)
+        chances = zip(failure[later].tolist(), repair[later].tolist(), strict=True)
+        shares[first:end] = list(accumulate(chances, advance, initial=shares[first]))
     return shares
 
 
 def outage_rate(system: Description, part: Fallible) -> float:
-    """The equivalent forced outage rate, as a mean over the steps where it varies."""
-    full, partial = (typed_share(system, part, p) for p in (False, True))
+    """Return the equivalent forced outage rate, as a mean over the steps if it varies."""
+    full = typed_share(system, part)
+    partial = typed_share(system, part, partial=True)
     if not derate_of(part):
         return float(full.mean())
     return float((full + (1 - full) * partial * derate_of(part)).mean())

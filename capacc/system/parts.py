@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import MISSING, Field, dataclass, field, fields
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, get_args
@@ -25,7 +25,7 @@ class Range(NamedTuple):
     varies: bool = True
 
 
-LARGEST = 1e9
+LARGEST = 1e9  # Far above any real MW, and small enough for sums to keep their precision.
 SIZE = Range(0, LARGEST, "a number from 0 to 1e9")
 LIMIT = Range(0, math.inf, "0 or more")
 RATE = Range(0, 1 - 1e-9, "a share from 0 to below 1; write 5% as 0.05 or as 5%")
@@ -39,11 +39,13 @@ _ANSWERS = {"yes": True, "y": True, "true": True, "no": False, "n": False, "fals
 
 
 def number(allowed: Range, default: Any = MISSING, *, varies: bool = True) -> Any:
+    """Declare a column of numbers. If it `varies`, a cell may name a series instead."""
     return field(default=default, metadata={"range": allowed._replace(varies=varies)})
 
 
 def iso_date(given: object) -> str | None:
-    """
+    """Return a year or an ISO 8601 date as a full local time, or None if it is neither.
+
     >>> iso_date(2030), iso_date("2030-05-31"), iso_date("May")
     ('2030-01-01T00:00:00', '2030-05-31T00:00:00', None)
     """
@@ -89,7 +91,7 @@ class Unit(Resource):
     """A generator. While it is up it offers `capacity_mw` times its profile.
 
     For the share `partial_outage_rate` of all time, it offers `partial_derate` of that less.
-    With `maintenance_weeks` and no windows of its own, the system places some for it.
+    With `maintenance_weeks` and no planned outages of its own, the system places some for it.
     """
 
     table = "units"
@@ -138,9 +140,9 @@ class DemandResponse(Resource):
     """Load that can be dropped, up to `energy_mwh` a day, or with `window_h`, put off.
 
     What is put off, up to `energy_mwh` at a time, grows by `interest` in each step and must be
-    served within the window. A call is a run of steps in use. With `max_calls` in a study period,
-    or `max_call_h`, at most one begins in a day. Hours are like "14-19", and months like "6-9".
-    It is called once storage is spent, or with `before_storage`, to spare it.
+    served within the payback time `window_h`. A call is a run of steps in use. With `max_calls` in
+    a study period, or `max_call_h`, at most one begins in a day. Hours are like "14-19", and months
+    like "6-9". It is called once storage is spent, or with `before_storage`, to spare it.
     """
 
     table = "demand_response"
@@ -166,6 +168,8 @@ class DemandResponse(Resource):
 
 @dataclass(frozen=True, kw_only=True)
 class Line(Fallible):
+    """A tie between two regions. With no `reverse_capacity_mw`, it carries as much each way."""
+
     table = "lines"
     from_: str
     to: str
@@ -195,14 +199,14 @@ class Maintenance:
     scenario: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("start", "end"):  # One spelling, so that equal windows hash alike.
+        for name in ("start", "end"):  # One spelling, so that equal outages hash alike.
             with contextlib.suppress(ValueError, TypeError):
                 object.__setattr__(self, name, str(np.datetime64(getattr(self, name), "s")))
 
 
 @dataclass(frozen=True, kw_only=True)
 class LoadLevel:
-    """In the share `weight` of study periods, all load is `scale` times its forecast."""
+    """A level of load. In the share `weight` of study periods, all load is times `scale`."""
 
     table: ClassVar[str] = "load_levels"
     scale: float = number(Range(1e-9, 10, "a multiple of the load, like 1.05"), varies=False)
@@ -251,7 +255,7 @@ TABLES: dict[str, type[Part]] = {kind.table: kind for kind in get_args(Part)}
 
 
 def columns(kind: type) -> dict[str, Field]:
-    """A table's fields by column name, the required ones first."""
+    """Return a table's fields by the names of their columns, the required ones first."""
     ordered = sorted(fields(kind), key=lambda column: column.default is not MISSING)
     return {column.name.rstrip("_"): column for column in ordered}
 
@@ -265,7 +269,10 @@ TEXT_COLUMNS = {
 
 
 def to_row(part: Part | Fallible, dated: bool = False) -> dict[str, Any]:
-    """A part's cells by column name, less those at their default."""
+    """Return a part's cells by column, less those at their default.
+
+    Its dates of service are left out too, unless with `dated`.
+    """
     cells = {}
     for header, column in columns(type(part)).items():
         value = getattr(part, column.name)
@@ -275,36 +282,41 @@ def to_row(part: Part | Fallible, dated: bool = False) -> dict[str, Any]:
 
 
 def from_row(kind: type, cells: dict[str, Any]) -> Any:
+    """Build a part of this kind from its cells by column."""
     known = columns(kind)
     return kind(**{known[header].name: value for header, value in cells.items()})
 
 
+def _kind_with(headers: Set[str]) -> type:
+    """Tell from the columns that are given what kind of resource a candidate is."""
+    only_for_responses = columns(DemandResponse).keys() - columns(Storage).keys()
+    if headers & only_for_responses:
+        return DemandResponse
+    if "power_mw" in headers or "energy_mwh" in headers:
+        return Storage
+    return Unit
+
+
 def candidate(cells: Mapping[str, Any] | Resource) -> Resource:
-    """A new resource from the columns of its table, which tell what kind it is."""
+    """Build a new resource from its cells. Their columns tell what kind it is."""
     if isinstance(cells, Resource):
         return cells
     if not isinstance(cells, Mapping):
         raise InputError(f"{cells!r} is not a Unit, a Storage or a DemandResponse.")
-    kind: type = Unit
-    if cells.keys() & columns(DemandResponse).keys() - columns(Storage).keys():
-        kind = DemandResponse
-    elif "power_mw" in cells or "energy_mwh" in cells:
-        kind = Storage
-    known, cells = columns(kind), {"class": "Candidate", **cells}
+    kind = _kind_with(cells.keys())
+    known = columns(kind)
+    cells = {"class": "Candidate", **cells}
     label = f"Candidate {cells.get('name', '')!r}"
-    problems = [
-        f"{label}: unknown key {key!r}. {suggest(key, known)}" for key in cells if key not in known
-    ]
-    problems += [
-        f"{label}: it needs {key}."
-        for key in known
-        if known[key].default is MISSING and key not in cells
-    ]
-    problems += [
-        f"{label}: {key} takes no true or false."
-        for key in known
-        if isinstance(cells.get(key), bool) and known[key].metadata.get("range") != SWITCH
-    ]
+    problems = []
+    for key in cells:
+        if key not in known:
+            problems.append(f"{label}: unknown key {key!r}. {suggest(key, known)}")
+    for key, column in known.items():
+        if column.default is MISSING and key not in cells:
+            problems.append(f"{label}: it needs {key}.")
+    for key, column in known.items():
+        if isinstance(cells.get(key), bool) and column.metadata.get("range") != SWITCH:
+            problems.append(f"{label}: {key} takes no true or false.")
     if problems:
         raise InputError(*problems)
     return from_row(kind, cells)

@@ -16,40 +16,47 @@ from capacc.system.description import Description, year_of
 from capacc.system.parts import Fallible, Interface, Line, Maintenance, Part, Resource, Unit
 
 _DAY = np.timedelta64(1, "D")
+_WEEK = 7 * _DAY
+_LONGEST_YEAR = 372 * _DAY  # A year of 53 whole weeks, with a day to spare.
+_SHORTEST_YEAR = 350 * _DAY  # A period that is longer than this is meant as a year.
 
 
-class Fleet(NamedTuple):
+class PartsInYear(NamedTuple):
     """Some parts, sorted out for one year."""
 
-    present: list[Part]  # With no dates, and with windows for the time before and after them.
+    present: list[Part]  # Their dates of service have become planned outages.
     absent: list[Part]
     unplaced: list[Unit]  # Those that come or go, and whose maintenance is still to be placed.
     notes: list[str]
 
 
 def is_dated(part: Any) -> bool:
+    """Return whether a part has a date on which it arrives or retires."""
     return isinstance(part, Fallible) and bool(part.in_service or part.retirement)
 
 
 def undated(part: Any) -> Any:
+    """Return a part without its dates of service."""
     return replace(part, in_service=None, retirement=None) if is_dated(part) else part
 
 
 def unused_dates(system: Description) -> list[str]:
-    """The parts that are there all the time, though they have dates."""
+    """Return the names of the parts that are there all the time, though they have dates."""
     parts = () if system.plan.is_settled else (*system.resources.values(), *system.lines)
     return [part.name for part in parts if is_dated(part)]
 
 
 def _moved(date: str, years: int) -> np.datetime64:
-    """The same day and time in another year. 29 February may become 1 March."""
+    """Return the same day and time some years later. 29 February may become 1 March."""
     time = np.datetime64(date, "s")
     month = time.astype("datetime64[M]")
     return month + np.timedelta64(12 * years, "M") + (time - month)
 
 
 class _Period(NamedTuple):
-    scenario: str | None
+    """The times of one scenario."""
+
+    scenario: str | None  # None if it is the only one.
     first: np.datetime64
     last: np.datetime64  # The start of its last step.
     end: np.datetime64
@@ -57,24 +64,36 @@ class _Period(NamedTuple):
 
 
 def _periods(system: Description, year: int) -> Iterator[_Period]:
-    starts, step = calendar.starts(system), np.timedelta64(round(system.step_h * 3600), "s")
+    """Yield the times of each scenario, as it stands for this year."""
+    starts = calendar.starts(system)
+    step = calendar.step_length(system)
     for scenario, row, end in zip(system.scenarios, starts, starts[1:], strict=False):
-        first, last = system.time[row], system.time[end - 1]
-        if last - first > 372 * _DAY:
+        first = system.time[row]
+        last = system.time[end - 1]
+        if last - first > _LONGEST_YEAR:
             raise InputError(
                 f"The study period from {first.astype('datetime64[D]')} is longer than a year, so "
                 f"it cannot stand for {year}. Split the load into years with --year-start."
             )
         # A year of whole weeks, or in another time zone, may begin just before its 1 January.
-        inside = first + 7 * _DAY * (last - first > 350 * _DAY)
-        own = int(inside.astype("datetime64[Y]").astype(int)) + 1970
+        inside = first + _WEEK if last - first > _SHORTEST_YEAR else first
+        own_year = int(inside.astype("datetime64[Y]").astype(int)) + 1970
         name = scenario.name if len(system.scenarios) > 1 else None
-        yield _Period(name, first, last, last + step, own - year)
+        yield _Period(name, first, last, last + step, own_year - year)
 
 
-def _away(part: Fallible, periods: Sequence[_Period]) -> tuple[list[Maintenance], str] | None:
-    """The windows in which it is not in service, and what happens. None if it never is."""
-    windows, events, is_ever_there = [], dict[str, None](), False
+class _Absence(NamedTuple):
+    """The time for which a part is not in service, within a year in which it sometimes is."""
+
+    outages: list[Maintenance]
+    reason: str  # Like "arrives on 2030-06-01".
+
+
+def _absence(part: Fallible, periods: Sequence[_Period]) -> _Absence | None:
+    """Return when a part is not in service in these periods, or None if it never is."""
+    outages = []
+    reasons: dict[str, None] = {}  # Each once, in order.
+    is_ever_there = False
     for period in periods:
         start, end = period.first, period.end
         if part.in_service:
@@ -82,76 +101,94 @@ def _away(part: Fallible, periods: Sequence[_Period]) -> tuple[list[Maintenance]
         if part.retirement:
             end = max(min(end, _moved(str(part.retirement), period.years)), start)
         is_ever_there |= bool(start < end and start <= period.last)
-        for word, date, a, b in (
+        for verb, date, since, until in (
             ("arrives", part.in_service, period.first, start),
             ("retires", part.retirement, end, period.end),
         ):
-            if a < b:
-                events[f"{word} on {str(date)[:10]}"] = None
-                windows.append(
-                    Maintenance(name=part.name, start=str(a), end=str(b), scenario=period.scenario)
+            if since < until:
+                reasons[f"{verb} on {str(date)[:10]}"] = None
+                outage = Maintenance(
+                    name=part.name, start=str(since), end=str(until), scenario=period.scenario
                 )
-    return (windows, " and ".join(events)) if is_ever_there else None
+                outages.append(outage)
+    return _Absence(outages, " and ".join(reasons)) if is_ever_there else None
 
 
-def in_year(system: Description, parts: Iterable[Part], year: int) -> Fleet:
-    """Of `parts`, which join the system's own or take their place."""
-    periods, fleet, parts = list(_periods(system, year)), Fleet([], [], [], []), list(parts)
+def in_year(system: Description, parts: Iterable[Part], year: int) -> PartsInYear:
+    """Sort out which of these parts a year has, and when. The system gives only the times.
+
+    The planned outages of an absent part are absent too, as is an interface with no line left.
+    """
+    periods = list(_periods(system, year))
+    parts = list(parts)
+    found = PartsInYear(present=[], absent=[], unplaced=[], notes=[])
     maintained = {part.name for part in parts if isinstance(part, Maintenance)}
-    there = set()
+    present_names = set()
     for part in parts:
         if not isinstance(part, Fallible):
             continue
-        if (away := _away(part, periods) if is_dated(part) else ([], "")) is None:
-            fleet.absent.append(part)
+        absence = _absence(part, periods) if is_dated(part) else _Absence([], "")
+        if absence is None:
+            found.absent.append(part)
             continue
-        if part.name in there:
+        if part.name in present_names:
             raise InputError(f"Two parts named {part.name!r} are in service in {year}. Rename one.")
-        there.add(part.name)
+        present_names.add(part.name)
         present = undated(part)
-        if away[0]:
-            fleet.notes.append(f"{part.name} {away[1]}.")
+        if absence.outages:
+            found.notes.append(f"{part.name} {absence.reason}.")
             if isinstance(part, Unit) and part.maintenance_weeks:
-                fleet.unplaced.extend([present] * (part.name not in maintained))
+                # Its absence would pass for its maintenance, so the caller has to place that.
+                if part.name not in maintained:
+                    found.unplaced.append(present)
                 present = replace(present, maintenance_weeks=None)
-        fleet.present.extend([present, *away[0]])
-    gone = [part for part in fleet.absent if isinstance(part, Fallible)]
-    names, cut = {part.name for part in gone} - there, _joined(gone) - _joined(fleet.present)
+        found.present.extend([present, *absence.outages])
+
+    gone = [part for part in found.absent if isinstance(part, Fallible)]
+    gone_names = {part.name for part in gone} - present_names
+    cut_links = _joined(gone) - _joined(found.present)
     for part in parts:
-        if isinstance(part, Maintenance):
-            (fleet.absent if part.name in names else fleet.present).append(part)
-        elif isinstance(part, Interface):
-            is_cut = frozenset((part.from_, part.to)) in cut
-            (fleet.absent if is_cut else fleet.present).append(part)
-        elif not isinstance(part, Fallible):
-            fleet.present.append(part)
-    if names:
-        fleet.notes.append(f"Not in service in {year}: {in_full(sorted(names))}.")
-    return fleet
+        if isinstance(part, Fallible):
+            continue
+        is_idle = isinstance(part, Maintenance) and part.name in gone_names
+        is_cut = isinstance(part, Interface) and frozenset((part.from_, part.to)) in cut_links
+        if is_idle or is_cut:
+            found.absent.append(part)
+        else:
+            found.present.append(part)
+    if gone_names:
+        found.notes.append(f"Not in service in {year}: {in_full(sorted(gone_names))}.")
+    return found
 
 
 def _joined(parts: Iterable[Any]) -> set[frozenset[str]]:
+    """Return the pairs of regions that the lines among these parts join."""
     return {frozenset((part.from_, part.to)) for part in parts if isinstance(part, Line)}
 
 
 def there_for_part(system: Description) -> list[Resource]:
-    """The resources of a system's year that are out of service for more than a week of it."""
-    if (year := year_of(system)) is None:
+    """Return the resources of a system's year that are out of service for over a week of it."""
+    year = year_of(system)
+    if year is None:
         return []
-    period, found = next(_periods(system, year)), []
+    period = next(_periods(system, year))
+    found = []
     for part in system.plan.dated:
-        windows, _ = _away(part, [period]) or ([], "")
-        days = sum((np.datetime64(w.end) - np.datetime64(w.start)) / _DAY for w in windows)
+        absence = _absence(part, [period])
+        outages = absence.outages if absence else []
+        days = sum((np.datetime64(each.end) - np.datetime64(each.start)) / _DAY for each in outages)
         if days > 7 and part.name in system.resources:
             found.append(system.resources[part.name])
     return found
 
 
 def events(system: Description) -> list[dict[str, Any]]:
-    """The parts that arrive or retire in a system's year, in order of date."""
-    if (year := year_of(system)) is None:
+    """Return a row for each arrival or retirement in a system's year, in order of date."""
+    year = year_of(system)
+    if year is None:
         return []
-    period, found = next(_periods(system, year)), list[dict[str, Any]]()
+    period = next(_periods(system, year))
+    found: list[dict[str, Any]] = []
     first = _moved(str(period.first), -period.years)
     for part in system.plan.dated:
         row: dict[str, Any] = {"name": part.name, "class": getattr(part, "class_", "Line")}

@@ -13,14 +13,17 @@ from capacc.system.operation import links, transfer
 
 
 def label(system: Description) -> dict[str, Any]:
-    """What every result says of the system that it is for."""
+    """Return the keys by which every result says which system, season and year it is for."""
     season = calendar.season_name(system)
     found = {"system": system.name, "season": season, "load_scale": load_scale_of(system)}
-    return found | ({"year": year} if (year := year_of(system)) else {})
+    year = year_of(system)
+    if year:
+        found["year"] = year
+    return found
 
 
 def fleet(system: Description) -> pd.DataFrame:
-    """One row for each resource."""
+    """Return a table of the resources, with the class, region, size and outage rate of each."""
     rows = [
         (name, part.class_, part.region or system.regions[0], system.nameplate_mw(part))
         for name, part in system.resources.items()
@@ -33,6 +36,8 @@ def fleet(system: Description) -> pd.DataFrame:
 
 
 def _interface(system: Description, origin: str, end: str) -> dict[str, Any]:
+    """Return a row with the most that can flow each way between two regions, or None if endless."""
+
     def between(parts: Any) -> list[tuple[np.ndarray, np.ndarray]]:
         return [transfer(system, p, origin) for p in parts if {p.from_, p.to} == {origin, end}]
 
@@ -47,10 +52,11 @@ def _interface(system: Description, origin: str, end: str) -> dict[str, Any]:
 
 
 def summarise(system: Description) -> dict[str, Any]:
-    """Plain data, fit for JSON."""
+    """Return what `capacc check` shows of a system, as plain data that is fit for JSON."""
     resources = fleet(system)
     resources["out_mw"] = resources.nameplate_mw * resources.forced_outage_rate
-    nameplate, load = float(resources.nameplate_mw.sum()), system.load_mw.sum(axis=1)
+    nameplate = float(resources.nameplate_mw.sum())
+    load = system.load_mw.sum(axis=1)
     starts = calendar.starts(system)
     return {
         "system": system.name,
@@ -98,6 +104,7 @@ def summarise(system: Description) -> dict[str, Any]:
 
 
 def as_html(system: Description) -> str:
+    """Return the system's classes and assumptions, for a notebook to show."""
     summary = summarise(system)
     notes = "".join(f"<li>{html.escape(note)}</li>" for note in summary["assumptions"])
     table = pd.DataFrame(summary["classes"]).to_html(index=False, float_format="{:,.3f}".format)

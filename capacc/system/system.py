@@ -43,9 +43,10 @@ class System(Description):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.validate(self)
-        if windows := maintenance.schedule(self):  # As rows, they stay put through later changes.
-            object.__setattr__(self, "maintenance", (*self.maintenance, *windows))
-            object.__setattr__(self, "plan", self.plan._replace(made=self.plan.made | {*windows}))
+        placed = maintenance.schedule(self)
+        if placed:  # Once they are rows of the table, they stay put through later changes.
+            object.__setattr__(self, "maintenance", (*self.maintenance, *placed))
+            object.__setattr__(self, "plan", self.plan._replace(made=self.plan.made | {*placed}))
 
     def __reduce__(self) -> tuple:
         state = {column.name: getattr(self, column.name) for column in dataclasses.fields(self)}
@@ -86,6 +87,7 @@ class System(Description):
         return dataclasses.replace(self, **changes)
 
     def _changed(self, note: str, **changes: Any) -> Self:
+        """Return a system with these changes, and a note that records them."""
         return self.replace(notes=(*self.notes, note), **changes)
 
     def year(self, year: int) -> "System":
@@ -217,11 +219,15 @@ class System(Description):
             if not isinstance(part, Part):
                 raise InputError(f"Cannot add {part!r:.100}. Give parts one by one, like a Unit.")
         labels = [p.name if isinstance(p, Fallible) else f"a row of {p.table}" for p in parts]
-        note, new = f"Added: {', '.join(map(str, labels))}.", cast(Sequence[Part], parts)
+        note = f"Added: {', '.join(map(str, labels))}."
+        new = cast(Sequence[Part], parts)
         added = self._changed(note, **_tables([*_parts(self), *new]))
         dated = [part.name for part in new if isinstance(part, Fallible) and service.is_dated(part)]
-        if dated and (year := year_of(self)):  # They are now known to be valid.
-            return _with_fleet(self, _parts(self), new, year, notes=added.notes, plan=self.plan)
+        year = year_of(self)
+        if dated and year:  # Making `added` has shown that the new parts are valid.
+            return _with_parts_of_year(
+                self, _parts(self), new, year, notes=added.notes, plan=self.plan
+            )
         if dated and self.plan.is_settled:
             INPUT.warn(f"The dates of {in_full(dated)} are not used until a year is taken.")
         return added
@@ -245,7 +251,8 @@ class System(Description):
 
         def merged(part: Resource) -> Resource:
             exposure = weather.exposure(self, part)
-            return dataclasses.replace(part, region=None, weather_station=exposure and exposure[1])
+            station = exposure[1] if exposure else None
+            return dataclasses.replace(part, region=None, weather_station=station)
 
         is_regional = any(row.region for row in self.load_forecast)
         tables = {table: [merged(part) for part in getattr(self, table)] for table in _RESOURCES}
@@ -261,7 +268,7 @@ class System(Description):
             interfaces=(),
             load_forecast=() if is_regional else self.load_forecast,
             plan=plan,
-            maintenance=[window for window in self.maintenance if window.name in self.resources],
+            maintenance=[outage for outage in self.maintenance if outage.name in self.resources],
             **tables,
         )
 
@@ -308,6 +315,11 @@ class System(Description):
         names = [scenario.name for scenario in self.scenarios]
         index = names.index(choose("scenario", str(name), names))
         rows = calendar.scenario_of(self) == index
+        outages = [each for each in self.maintenance if rows[calendar.rows_in(self, each)].any()]
+        series: dict[str, Any] = {
+            group: {key: values[rows] for key, values in getattr(self, group).items()}
+            for group in NAMED_SERIES
+        }
         return self._changed(
             f"Only scenario {name} is used.",
             scenarios=[self.scenarios[index]],
@@ -315,8 +327,8 @@ class System(Description):
             time=self.time[rows],
             load_mw=self.load_mw[rows],
             utc_offset_min=None if self.utc_offset_min is None else self.utc_offset_min[rows],
-            maintenance=[w for w in self.maintenance if rows[calendar.rows_in(self, w)].any()],
-            **{g: {key: x[rows] for key, x in getattr(self, g).items()} for g in NAMED_SERIES},
+            maintenance=outages,
+            **series,
         )
 
     def __repr__(self) -> str:
@@ -333,48 +345,58 @@ _RESOURCES = ("units", "storage", "demand_response")
 
 
 def _parts(system: System) -> list[Part]:
+    """Return the rows of all a system's tables."""
     return [part for table in TABLES for part in getattr(system, table)]
 
 
 def _tables(parts: Sequence[Part]) -> dict[str, Any]:
+    """Sort parts into their tables, as fields of a system."""
     return {table: [part for part in parts if part.table == table] for table in TABLES}
 
 
 def _closed(system: System, method: str) -> Plan:
-    """After a change that a year would undo, or would be at odds with."""
+    """Return the plan with a refusal to take a year, which would undo or contradict a change."""
     refusal = f"Take the year first, as in system.year(2030).{method}(...)."
     return system.plan._replace(refusal=system.plan.refusal or refusal)
 
 
 def _of_any_year(system: System, names: Iterable[str]) -> list[str]:
-    """The resources with these names or classes, also those that are not in service."""
-    absent, found = [part for part in system.plan.absent if isinstance(part, Resource)], []
+    """Return the names of the resources with these names or classes, in service or not."""
+    absent = [part for part in system.plan.absent if isinstance(part, Resource)]
+    classes = {part.class_ for part in system.resources.values()}
+    found = []
     for name in names:
-        is_own = name in system.resources
-        others = [part.name for part in absent if part.name == name]
-        others = others or [part.name for part in absent if part.class_ == name and not is_own]
-        if not others or is_own or any(p.class_ == name for p in system.resources.values()):
+        is_present = name in system.resources
+        absent_names = [part.name for part in absent if part.name == name]
+        if not absent_names and not is_present:
+            absent_names = [part.name for part in absent if part.class_ == name]
+        if is_present or name in classes or not absent_names:  # An unknown name is refused here.
             found += [part.name for part in selected(system, name)]
-        found += others
+        found += absent_names
     return found
 
 
-def _with_fleet(
+def _with_parts_of_year(
     system: System, kept: Sequence[Part], new: Sequence[Part], year: int, **changes: Any
 ) -> System:
-    """Of the parts that are `kept`, and those of the `new` that are in service in a year."""
-    fleet, plan = service.in_year(system, new, year), changes["plan"]
+    """Return a system of the `kept` parts, and of the `new` ones that are in service in a year.
+
+    `changes` are its other new fields, among which must be its `plan` and its `notes`.
+    """
+    parts = service.in_year(system, new, year)
+    plan = changes["plan"]
     dated = (*plan.dated, *filter(service.is_dated, new))
-    changes["plan"] = plan._replace(absent=(*plan.absent, *fleet.absent), dated=dated)
-    changes["notes"] = (*changes["notes"], *fleet.notes)
-    system = system.replace(**_tables([*kept, *fleet.present]), **changes)
-    windows = maintenance.placed(system, fleet.unplaced)
-    return system.replace(maintenance=[*system.maintenance, *windows]) if windows else system
+    changes["plan"] = plan._replace(absent=(*plan.absent, *parts.absent), dated=dated)
+    changes["notes"] = (*changes["notes"], *parts.notes)
+    system = system.replace(**_tables([*kept, *parts.present]), **changes)
+    outages = maintenance.placed(system, parts.unplaced)
+    return system.replace(maintenance=[*system.maintenance, *outages]) if outages else system
 
 
 def _in_year(system: System, year: int) -> System:
     plan = system.plan
-    if taken := year_of(system):
+    taken = year_of(system)
+    if taken:
         raise InputError(f"This is already the system of {taken}. Take {year} from the whole plan.")
     if plan.refusal:
         raise InputError(f"The year {year} cannot be taken. {plan.refusal}")
@@ -382,51 +404,49 @@ def _in_year(system: System, year: int) -> System:
     parts = [part for part in (*_parts(system), *plan.absent) if part not in plan.made]
     parts = [part for part in parts if part.table != "load_forecast"]
     if not system.load_forecast:
-        is_dated = any(map(service.is_dated, parts))
-        INPUT.warn(
-            "There is no table load_forecast, so every year has the load of the weather years."
-            + " No part has a date of service either." * (not is_dated)
-        )
+        text = "There is no table load_forecast, so every year has the load of the weather years."
+        if not any(map(service.is_dated, parts)):
+            text += " No part has a date of service either."
+        INPUT.warn(text)
     notes = [note for note in system.notes if note not in plan.remarks]
     notes += [f"{OF_YEAR}{year}.", *load.notes]
     plan = Plan(
         seasons=load.seasons, accepted=plan.accepted, origins=plan.origins, load_moves=load.moves
     )
-    return _with_fleet(system, (), parts, year, load_mw=load.mw, notes=notes, plan=plan)
+    return _with_parts_of_year(system, (), parts, year, load_mw=load.mw, notes=notes, plan=plan)
 
 
 def resized(system: System, factors: Mapping[str, float], note: str) -> System:
-    """Each named resource by a factor of its own. At 0 it is gone."""
-    series, gone = dict(system.series), {name for name, factor in factors.items() if not factor}
+    """Return a system with each named resource scaled by its own factor. At 0 it is removed.
 
-    def resize(part: Resource) -> Resource:
-        sizes, factor = dict[str, Any](), factors.get(part.name)
+    The same is done to the parts of the plan's other years.
+    """
+    series = dict(system.series)
+    gone = {name for name, factor in factors.items() if not factor}
+
+    def resize(part: Any) -> Any:
+        if not isinstance(part, Resource) or part.name not in factors:
+            return part
+        factor = factors[part.name]
+        sizes: dict[str, Any] = {}
         for column, value in vars(part).items():
-            if not factor or value is None or not column.endswith(("_mw", "_mwh")):
+            if value is None or not column.endswith(("_mw", "_mwh")):
                 continue
-            if isinstance(value, str):
+            if isinstance(value, str):  # Others may share the series, so this part gets its own.
                 sizes[column] = f"{value} x {factor!r}"
                 series[sizes[column]] = system.series[value] * factor
             else:
                 sizes[column] = value * factor
         return dataclasses.replace(part, **sizes)
 
-    tables = {
-        table: [resize(part) for part in getattr(system, table) if part.name not in gone]
-        for table in _RESOURCES
-    }
-    windows = [window for window in system.maintenance if window.name not in gone]
-    absent = [
-        resize(part) if isinstance(part, Resource) else part
-        for part in system.plan.absent
-        if getattr(part, "name", None) not in gone
-    ]
-    dated = tuple(
-        resize(p) if isinstance(p, Resource) else p for p in system.plan.dated if p.name not in gone
-    )
-    plan = system.plan._replace(absent=cast(Any, tuple(absent)), dated=dated)
-    notes = (*system.notes, note)
-    return system.replace(notes=notes, series=series, maintenance=windows, plan=plan, **tables)
+    def remaining(parts: Iterable[Any]) -> tuple[Any, ...]:
+        return tuple(resize(part) for part in parts if getattr(part, "name", None) not in gone)
+
+    tables = {table: remaining(getattr(system, table)) for table in (*_RESOURCES, "maintenance")}
+    absent = remaining(system.plan.absent)
+    dated = remaining(system.plan.dated)
+    plan = system.plan._replace(absent=absent, dated=dated)
+    return system.replace(notes=(*system.notes, note), series=series, plan=plan, **tables)
 
 
 def _rebuild(state: dict[str, Any]) -> System:

@@ -9,7 +9,7 @@ from capacc.system.parts import Fallible, Resource
 
 
 def curves(system: Description) -> dict[str, np.ndarray]:
-    """For each class that has one: its temperatures, rising, over its outage rates."""
+    """Return each class's curve, as a row of rising temperatures and a row of outage rates."""
 
     def gather() -> dict[str, np.ndarray]:
         points = defaultdict(list)
@@ -21,21 +21,24 @@ def curves(system: Description) -> dict[str, np.ndarray]:
 
 
 def station_of(system: Description, part: Resource) -> str:
-    """The column of temperatures that a part goes by. One region takes the only column there is."""
+    """Return the column of temperatures that a resource follows.
+
+    That is its own station, or else its region's. A single region takes the only column there is.
+    """
     is_alone = len(system.regions) == len(system.temperature) == 1
     usual = next(iter(system.temperature)) if is_alone else part.region or system.regions[0]
     return part.weather_station or usual
 
 
 def exposure(system: Description, part: Fallible) -> tuple[str, str] | None:
-    """The class and the station that give a part's outage rate, if any do."""
+    """Return the class and the station that give a part's outage rate, or None if none do."""
     if isinstance(part, Resource) and part.class_ in curves(system):
         return part.class_, station_of(system, part)
     return None
 
 
 def share_out(system: Description, class_: str, station: str) -> np.ndarray:
-    """Past either end of the curve, its last value holds."""
+    """Return the share of a class that is out in each step. Past a curve's end, its end holds."""
     return shared(
         system,
         ("share out", class_, station),
@@ -44,5 +47,6 @@ def share_out(system: Description, class_: str, station: str) -> np.ndarray:
 
 
 def varies(system: Description, class_: str, station: str) -> bool:
+    """Return whether the share of a class that is out changes from step to step."""
     key = ("varies", class_, station)
     return shared(system, key, lambda: bool(np.ptp(share_out(system, class_, station))))
