@@ -8,7 +8,7 @@ import numpy as np
 
 from capacc.errors import InputError, abridge
 from capacc.io.reading.log import Log
-from capacc.io.reading.table import Column, Table
+from capacc.io.reading.table import InputColumn, Table
 from capacc.system import System, calendar
 
 _CURRENCY = r"(?:US|CA?|AU?|NZ|R)?\$|[€£¥₹]|USD|EUR|GBP|CAD|AUD|NZD|CHF|JPY"
@@ -69,7 +69,7 @@ def prices(table: Table, header: str, system: System, log: Log) -> np.ndarray:
                 f"{place}: prices in {rate.strip(' _()[]')} are multiplied by {factor:,.6g}, to be "
                 "for each MW for the study period."
             )
-    bare = replace(table, columns={header: Column.of(cells, column.label)._replace(unit=None)})
+    bare = replace(table, columns={header: InputColumn.of(cells, column.label)._replace(unit=None)})
     if currencies:  # Until the signs were off, these cells had no say in the decimal mark.
         votes, mark = bare.decimal_votes(), "." if currencies <= {"$", "£", "US$"} else None
         bare.decimal = votes.most_common(1)[0][0] if votes else mark or table.decimal

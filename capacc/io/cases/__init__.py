@@ -10,4 +10,5 @@ NAMES = ("rts-gmlc", "ieee-rts-79", "new-england", "full-study")
 
 @cache
 def build(name: str) -> System:
+    """Return the built-in system of this name, which its own module builds."""
     return import_module(f"capacc.io.cases.{name.replace('-', '_')}").build()

@@ -17,13 +17,13 @@ FEATURES = (
     *("partial", "levels", "maintenance", "hybrids", "temperature"),
     *("regions", "tanks", "budgets", "programmes"),
 )
-SEED = 2624
+SEED = 2624  # Any would do, but another gives another system.
 PEAK_MW = 30_900
-"""At which LOLD is about 0.1 days a year with all features."""
+"""The peak at which LOLD is about 0.1 days a year with all features."""
 
 ZONE_SHARES = np.array([20, 17, 16, 14, 12, 9, 7, 5]) / 100
 THERMAL = {"Steam": (0.08, 70), "Gas CC": (0.04, 50), "Gas CT": (0.06, 35)}  # FOR, MTTR in hours
-VARIABLE = {
+VARIABLE = {  # The count of each class, and its profile.
     "Land wind": (24, "land wind"),
     "Offshore wind": (12, "offshore wind"),
     "Solar PV": (64, "pv"),
@@ -34,28 +34,35 @@ BY_TEMPERATURE = {  # Degrees Celsius, and the outage rate there.
 }
 
 
-class _Fleet:
-    """Its parts, at a share of the full size. Their figures do not depend on the features."""
+class _PartMaker:
+    """Draws the system's parts, at a share of the full size.
+
+    The same random numbers are drawn whatever the features, so the parts' figures stay the same.
+    """
 
     def __init__(self, features: Collection[str], share: float, zones: list[str]) -> None:
-        self.features, self.share, self.zones = features, share, zones
+        self.features = features
+        self.share = share
+        self.zones = zones
         self.random = np.random.RandomState(SEED)  # NumPy never changes this generator.
         self.zone_shares = ZONE_SHARES[: len(zones)] / ZONE_SHARES[: len(zones)].sum()
 
     def count(self, full: int) -> int:
+        """Return how many parts there are where the full system has `full`."""
         return max(round(full * self.share), 1)
 
     def sizes_mw(self, full: int, total_mw: float, spread: float) -> list[float]:
+        """Draw lognormal sizes. In the full system there are `full`, which sum to `total_mw`."""
         weights = np.exp(spread * self.random.standard_normal(self.count(full)).clip(-2.5, 2.3))
         return (weights * total_mw * self.share / weights.sum()).round(1).tolist()
 
     def placed(self, parts: list[Any]) -> list[Any]:
-        """Each goes to the zone that is then furthest below its share, give or take."""
-        found, held_mw = [], np.zeros(len(self.zones))
+        """Put each part in the zone that is then furthest below its share, give or take."""
+        found = []
+        held_mw = np.zeros(len(self.zones))
         for part in parts:
-            zone = np.argmin(
-                held_mw / self.zone_shares * self.random.lognormal(0, 0.2, held_mw.size)
-            )
+            noise = self.random.lognormal(0, 0.2, held_mw.size)
+            zone = np.argmin(held_mw / self.zone_shares * noise)
             held_mw[zone] += part.capacity_mw if isinstance(part, Unit) else part.power_mw
             found.append(replace(part, region=self.zones[zone]))
         return found if "regions" in self.features else parts
@@ -102,7 +109,10 @@ class _Fleet:
         return self.placed(found)
 
     def plants(self, feature: str, kind: str, total_mw: float, **per_mw: float) -> list[Any]:
-        """`per_mw` has the columns that grow with a plant's size."""
+        """Draw plants that are limited in energy if the `feature` is on, and plain units if not.
+
+        `per_mw` has the columns that grow with a plant's size.
+        """
         parts: list[Any] = []
         for number, mw in enumerate(self.sizes_mw(4, total_mw, 0.2), 1):
             named: dict[str, Any] = {"name": f"{kind} {number}", "class_": kind}
@@ -121,7 +131,7 @@ class _Fleet:
         return self.placed(parts) if "programmes" in self.features else []
 
     def lines(self) -> list[Line]:
-        """A ring with two ties across it, and two circuits on each path."""
+        """Return a ring of the zones with two ties across it, and two circuits on each path."""
         count = len(self.zones)
         paths = {tuple(sorted((i, (i + 1) % count))) for i in range(count)}
         paths |= {(a, b) for a, b in ((0, 4), (2, 6)) if b < count}
@@ -140,18 +150,21 @@ class _Fleet:
 
 
 def build(features: Collection[str] = FEATURES, share: float = 1.0, years: int = 12) -> System:
-    """With these features. A `share` under 1 gives a smaller system of the same make-up."""
+    """Build the study with these features. A `share` under 1 makes it smaller, but alike."""
     zones = [f"Zone {letter}" for letter in "ABCDEFGH"[: max(round(8 * share), 3)]]
-    fleet, base = _Fleet(features, share, zones), new_england.weather_years(years, PEAK_MW * share)
-    parts = [*fleet.thermal(), *fleet.variable(), *fleet.batteries()]
-    parts += fleet.plants("budgets", "Hydro", 1200, energy_mwh=240, min_output_mw=0.2)
-    parts += fleet.plants("tanks", "Oil", 1000, energy_mwh=48, refill_mw=0.12)
-    random, steps = np.random.RandomState(SEED + 1), base.time.size
-    local = np.column_stack([new_england.wander(random, steps, 36) for _ in zones])
-    load_mw = (base.load_mw * fleet.zone_shares * (1 + 0.02 * local)).round(1)
+    maker = _PartMaker(features, share, zones)
+    base = new_england.weather_years(years, PEAK_MW * share)
+    parts = [*maker.thermal(), *maker.variable(), *maker.batteries()]
+    parts += maker.plants("budgets", "Hydro", 1200, energy_mwh=240, min_output_mw=0.2)
+    parts += maker.plants("tanks", "Oil", 1000, energy_mwh=48, refill_mw=0.12)
+
+    # Each zone's own weather, which moves both its load and its temperature.
+    random = np.random.RandomState(SEED + 1)
+    local = np.column_stack([new_england.wander(random, base.time.size, 36) for _ in zones])
+    load_mw = (base.load_mw * maker.zone_shares * (1 + 0.02 * local)).round(1)
     changes: dict[str, Any] = {"load_mw": load_mw.sum(axis=1)}
     if "regions" in features:
-        changes = {"load_mw": load_mw, "regions": zones, "lines": fleet.lines()}
+        changes = {"load_mw": load_mw, "regions": zones, "lines": maker.lines()}
     if "levels" in features:
         changes["load_uncertainty"] = 0.02
     if "temperature" in features:
@@ -167,7 +180,7 @@ def build(features: Collection[str] = FEATURES, share: float = 1.0, years: int =
         name="full-study (synthetic)",
         units=[part for part in parts if isinstance(part, Unit)],
         storage=[part for part in parts if isinstance(part, Storage)],
-        demand_response=fleet.programmes(),
+        demand_response=maker.programmes(),
         notes=["This system is synthetic: its weather and its fleet are generated."],
         **changes,
     )

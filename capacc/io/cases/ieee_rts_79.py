@@ -16,7 +16,7 @@ _UNITS = [
     (1, 350, 1150, 100, "Coal"),
     (2, 400, 1100, 150, "Nuclear"),
 ]
-_PEAK_MW = 2850
+_PEAK_MW = 2850  # As published.
 
 # Per cent of the year's, the week's and the day's peak. Days are a weekday, then a weekend day.
 _WEEKS = """
@@ -39,11 +39,18 @@ def _shares(text: str) -> np.ndarray:
     return np.array(text.split(), float) / 100
 
 
+def _hours_in(week: int) -> str:
+    """Return the hourly shares for a week of the year, counted from 1."""
+    if week <= 8 or week >= 44:
+        return _WINTER
+    return _SUMMER if 18 <= week <= 30 else _MILD
+
+
 def build() -> System:
     weeks = []
     for week, share in enumerate(_shares(_WEEKS), start=1):
-        season = _WINTER if week <= 8 or week >= 44 else _SUMMER if 18 <= week <= 30 else _MILD
-        hours = _shares(season).reshape(2, 24)[[0, 0, 0, 0, 0, 1, 1]]
+        weekday, weekend = _shares(_hours_in(week)).reshape(2, 24)
+        hours = np.array([weekday] * 5 + [weekend] * 2)
         weeks.append(_PEAK_MW * share * _shares(_DAYS)[:, None] * hours)
     load_mw = np.ravel(weeks).round(9)
     return System(

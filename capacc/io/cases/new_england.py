@@ -10,10 +10,11 @@ from scipy.special import ndtr
 
 from capacc.system import Scenario, Storage, System, Unit
 
-SEED = 2601
-FIRST_YEAR, YEARS = 2031, 12
-PEAK_MW = 30_800
-LATITUDE = np.radians(42.5)
+SEED = 2601  # Any would do, but another gives another system.
+FIRST_YEAR = 2031  # In the future, so that no year passes for a real one.
+YEARS = 12  # More would give smaller weather errors, and a slower example.
+PEAK_MW = 30_800  # The highest load of all the years.
+LATITUDE = np.radians(42.5)  # About that of Boston.
 PEAKER_MW = 149.0
 """Sized so that LOLD is 0.1 days a year: `capacc calibrate new-england` returns a scale of 1."""
 
@@ -24,23 +25,33 @@ _ROUTINE = """
 
 
 def wander(random: np.random.RandomState, steps: int, memory_h: float) -> np.ndarray:
-    """Standard normal values that forget their past over about `memory_h`."""
+    """Draw hourly standard normal values that forget their past over about `memory_h`."""
     keep = np.exp(-1 / memory_h)
-    return lfilter([np.sqrt(1 - keep**2)], [1, -keep], random.standard_normal(steps + 2000))[2000:]
+    warm_up = 2000  # The filter starts from 0, so its first values are too small.
+    shocks = random.standard_normal(steps + warm_up)
+    return lfilter([np.sqrt(1 - keep**2)], [1, -keep], shocks)[warm_up:]
 
 
 def _power_curve(speed: np.ndarray, mean: np.ndarray, spread: float) -> np.ndarray:
+    """Return a wind farm's share of its capacity, which rises in an S with the wind's speed."""
     return 0.96 * ndtr(mean + spread * speed)
 
 
 def _weather(time: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
-    """The shape of the load, the profiles, and the temperature."""
-    random, steps = np.random.RandomState(SEED), time.size  # NumPy never changes this generator.
+    """Return the shape of the load, the profiles and the temperature, for these hours."""
+    random = np.random.RandomState(SEED)  # NumPy never changes this generator.
     day = (time - time.astype("datetime64[Y]")).astype(float) / 24
-    hour, weekday = time.astype(int) % 24, (time.astype(int) // 24 + 3) % 7
-    front, air, cloud, gust, sea, noise, rain = (
-        wander(random, steps, memory_h) for memory_h in (20, 75, 17, 19, 16, 6, 700)
-    )
+    hour = time.astype(int) % 24
+    weekday = (time.astype(int) // 24 + 3) % 7  # Monday is 0.
+
+    # The independent causes of the weather, each with its memory in hours.
+    front = wander(random, time.size, 20)
+    air = wander(random, time.size, 75)
+    cloud = wander(random, time.size, 17)
+    gust = wander(random, time.size, 19)
+    sea = wander(random, time.size, 16)
+    noise = wander(random, time.size, 6)
+    rain = wander(random, time.size, 700)
 
     def yearly(peak_day: float) -> np.ndarray:
         return np.cos(2 * np.pi * (day - peak_day) / 365.25)
@@ -48,18 +59,22 @@ def _weather(time: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.nd
     def daily(peak_hour: float) -> np.ndarray:
         return np.cos(2 * np.pi * (hour - peak_hour) / 24)
 
+    # The sun: the sine of its height, and how much of it gets through the clouds.
     declination = np.radians(23.44) * yearly(172)
-    noon = 11.25 + ((day > 69) & (day < 308))  # By the clock, at the middle of the hour.
+    is_summer_time = (day > 69) & (day < 308)
+    noon = np.where(is_summer_time, 12.25, 11.25)  # The start of an hour that is centred on it.
     turn = np.cos(np.pi * (hour - noon) / 12) * np.cos(declination)
     height = np.sin(LATITUDE) * np.sin(declination) + np.cos(LATITUDE) * turn
     clear = 0.4 * front + 0.25 * air * (yearly(200) > 0) + 0.9 * cloud
     sun = np.maximum(height, 0) ** 1.4 * (1.55 - 0.52 * yearly(172))  # Tilted to the south.
     sun *= 0.06 + 0.94 * ndtr(0.2 + 0.35 * yearly(225) + 1.1 * clear)
 
+    # The load: a routine, and heating and cooling by a temperature that lags the outdoor one.
     celsius = 10.3 + 12.3 * yearly(205) + (3.4 + 0.8 * yearly(205)) * daily(15)
     celsius += (3.9 - 1.0 * yearly(205)) * air
     indoors = 0.5 * celsius + 0.5 * lfilter([0.05], [1, -0.95], celsius)
-    cooling, heating = (np.logaddexp(0, x / 1.5) * 1.5 for x in (indoors - 17.5, 8 - indoors))
+    cooling = np.logaddexp(0, (indoors - 17.5) / 1.5) * 1.5  # Degrees above 17.5, softened.
+    heating = np.logaddexp(0, (8 - indoors) / 1.5) * 1.5
     lighting = (height < 0.1) * np.exp(-(((hour - 18) / 2.6) ** 2))
     routine = np.array(_ROUTINE.split(), float)[hour]
     routine -= (weekday >= 5) * (0.1 + 0.07 * daily(10))
@@ -81,7 +96,7 @@ def _weather(time: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.nd
 
 
 def celsius(time: np.ndarray) -> np.ndarray:
-    """The temperature behind the load of `weather_years`."""
+    """Return the temperature that is behind the load of `weather_years`."""
     return _weather(time.astype("datetime64[h]"))[2]
 
 
@@ -120,7 +135,7 @@ def _units() -> list[Unit]:
 
 
 def weather_years(years: int, peak_mw: float) -> System:
-    """Load and profiles, with no resources yet."""
+    """Return a system that has the load and the profiles of so many years, and no resources."""
     edges = (np.datetime64(str(FIRST_YEAR)) + np.arange(years + 1)).astype("datetime64[h]")
     time = np.arange(edges[0], edges[-1])
     load, profiles, _ = _weather(time)

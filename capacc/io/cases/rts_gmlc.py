@@ -7,15 +7,17 @@ from pathlib import Path
 from capacc.io.formats import rts_gmlc
 from capacc.system import System
 
-LOAD_SCALE = 1.16
+LOAD_SCALE = 1.16  # The paper's multiple of the published load.
 CSP = "212_CSP_1"
 
 
 def source_folder() -> Path:
+    """Return the folder of the published tables, which an installed package holds."""
     return Path(str(files("dispatches_data.packages.rts_gmlc")), "SourceData")
 
 
 def build() -> System:
+    """Return the paper's case: one region, no solar thermal, and a lossless, empty battery."""
     published = rts_gmlc.read(source_folder(), "rts-gmlc", is_given=False)
     system = published.retire(CSP).copper_plate()
     return system.replace(

@@ -1,1 +1,1 @@
-"""The file formats of a system: tables, PRAS and RTS-GMLC."""
+"""The file formats of a system: tables, PRAS, PyPSA and RTS-GMLC."""

@@ -19,7 +19,7 @@ from capacc.system.parts import Value
 
 STEP_H = {"sec": 1 / 3600, "min": 1 / 60, "h": 1.0, "d": 24.0}
 PREFIXES = {"k": 1e-3, "M": 1.0, "G": 1e3, "T": 1e6}
-NO_LIMIT = 2**32 - 1
+NO_LIMIT = 2**32 - 1  # A limit this high stands for none, as PRAS has only whole numbers.
 NAMED = {
     "generators": "units",
     "storages": "storage",
@@ -36,16 +36,19 @@ CORE_FIELDS = ("name", "category", "region", "region_from", "region_to")
 
 
 def _text(value: Any, errors: str = "strict") -> str:
+    """Return an HDF5 value as text, be it bytes, a number or an array of one of those."""
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
     return value.decode(errors=errors).strip() if isinstance(value, bytes) else str(value)
 
 
 class _File:
-    """Keeps track of what has been read, so that nothing in the file is passed over."""
+    """An open PRAS file. It keeps track of what has been read, so that nothing is passed over."""
 
     def __init__(self, file: h5py.File, source: str) -> None:
-        self.file, self.source, self.log = file, source, Log()
+        self.file = file
+        self.source = source
+        self.log = Log()
         version = self.attribute("pras_dataversion")
         if not re.fullmatch(r"v?0\.[5-8](\.\d+)?\S*", version):
             raise InputError(
@@ -57,9 +60,12 @@ class _File:
         self.mw = self.unit("power_unit", {f"{p}W": x for p, x in PREFIXES.items()})
         self.mwh = self.unit("energy_unit", {f"{p}Wh": x for p, x in PREFIXES.items()})
         sizes: dict[str, int] = {}
-        file.visititems(
-            lambda n, x: sizes.update({n: x.size}) if isinstance(x, h5py.Dataset) else None
-        )
+
+        def measure(path: str, node: Any) -> None:
+            if isinstance(node, h5py.Dataset):
+                sizes[path] = node.size
+
+        file.visititems(measure)
         check_size("parts", sum(n for name, n in sizes.items() if name.endswith("_core")), source)
         check_size("values in all series", max(sizes.values(), default=0), source)
         self.unread = set(sizes)
@@ -71,7 +77,7 @@ class _File:
         self.frozen: list[str] = []  # Parts with no chance of failure or of repair at the start.
 
     def extras(self) -> Iterator[str]:
-        """What its author added that has no bearing on results: attributes, and labels of parts."""
+        """Yield the attributes and the labels of parts that the file's author added."""
         paths = ["/"]
         self.file.visit(paths.append)
         for path in paths:
@@ -91,9 +97,11 @@ class _File:
         return _text(self.file.attrs[name])
 
     def unit(self, name: str, known: dict[str, float]) -> float:
+        """Return the size of the unit that an attribute names, in capacc's own unit."""
         return known[choose(f"{name} in {self.source},", self.attribute(name), known)]
 
     def dataset(self, *paths: str) -> np.ndarray:
+        """Read the first of these datasets that the file has. Versions differ in their names."""
         path = next((path for path in paths if path in self.file), None)
         if path is None:
             raise InputError(
@@ -103,6 +111,7 @@ class _File:
         return self.file[path][()]
 
     def core(self, group: str) -> list[dict[str, str]]:
+        """Return the name and the other fields of each item of a group, which may be absent."""
         if group not in self.file and group != "regions":
             return []
         table = self.dataset(f"{group}/_core")
@@ -111,9 +120,15 @@ class _File:
     def rows(
         self, group: str, **datasets: str
     ) -> Iterator[tuple[dict[str, str], dict[str, np.ndarray]]]:
-        """Each item's core fields, and its column of each dataset."""
-        core, arrays = self.core(group), {}
-        for key, names in datasets.items() if group in self.file else ():
+        """Yield each item's core fields, and its column of each dataset.
+
+        Each keyword is our name for a dataset, and its value has PRAS's names with spaces between.
+        """
+        core = self.core(group)
+        if group not in self.file:
+            return
+        arrays = {}
+        for key, names in datasets.items():
             arrays[key] = self.dataset(*(f"{group}/{name}" for name in names.split()))
             if arrays[key].shape != (self.steps, len(core)):
                 raise InputError(
@@ -124,6 +139,7 @@ class _File:
             yield row, {key: array[:, index].astype(float) for key, array in arrays.items()}
 
     def value(self, label: str, values: np.ndarray) -> Value:
+        """Return a constant, or if the values vary, keep them as a series and return its label."""
         if (values == values[0]).all():
             return float(values[0])
         self.series[label] = values
@@ -132,7 +148,7 @@ class _File:
     def parts(
         self, group: str, **datasets: str
     ) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-        """Each item's common fields as a part's arguments, and its own columns."""
+        """Yield the arguments that each item needs as a part, and its columns of `datasets`."""
         outages = {"failure": "failureprobability", "repair": "repairprobability"}
         for index, (row, data) in enumerate(self.rows(group, **datasets, **outages)):
             name = row["name"]
@@ -161,16 +177,24 @@ class _File:
             )
             yield part, data
 
+    def _converted(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Convert the values for one of our columns from the file's units."""
+        scale = 1.0
+        if name.endswith("_mw"):
+            scale = self.mw
+        elif name.endswith("_mwh"):
+            scale = self.mwh
+        # To divide by 1000 gives the nearest float, which to multiply by 0.001 may not.
+        converted = values / round(1 / scale) if scale < 1 else values * scale
+        if name.endswith(("capacity_mw", "injection_mw", "withdrawal_mw")):
+            return np.where(values >= NO_LIMIT, np.inf, converted)
+        return converted
+
     def columns(self, label: str, data: dict[str, np.ndarray], *names: str) -> dict[str, Any]:
-        """Those columns in MW and MWh, as constants or series."""
-        found = {}
-        for name in names:
-            scale = self.mw if name.endswith("_mw") else self.mwh if name.endswith("_mwh") else 1.0
-            values = data[name] / round(1 / scale) if scale < 1 else data[name] * scale
-            if name.endswith(("capacity_mw", "injection_mw", "withdrawal_mw")):
-                values = np.where(data[name] >= NO_LIMIT, np.inf, values)
-            found[name] = self.value(f"{label} {name}", values)
-        return found
+        """Return a cell for each of these columns, in MW and MWh, as a constant or a series."""
+        return {
+            name: self.value(f"{label} {name}", self._converted(name, data[name])) for name in names
+        }
 
 
 def _units(file: _File) -> Iterator[Unit]:
@@ -182,6 +206,7 @@ def _units(file: _File) -> Iterator[Unit]:
         yield Unit(capacity_mw=float(peak * file.mw), **part)
 
 
+# PRAS's dataset for each of our columns.
 STORAGE_DATASETS = {
     "power_mw": "dischargecapacity",
     "charge_mw": "chargecapacity",
@@ -210,14 +235,14 @@ def _storages(file: _File) -> Iterator[Storage]:
         ("storages", STORAGE_DATASETS),
         ("generatorstorages", STORAGE_DATASETS | GRID_DATASETS),
     ):
-        has_start = (path := f"{group}/initialsoc") in file.file
+        path = f"{group}/initialsoc"
+        has_start = path in file.file
         starts = file.dataset(path).ravel() if has_start else np.zeros(len(file.core(group)))
         for start, (part, data) in zip(starts, file.parts(group, **datasets), strict=True):
             # PRAS takes it as a share of the first step's capacity, and we of the greatest.
             energy = data["energy_mwh"]
-            part["initial_charge"] = float(
-                start * (energy[0] / energy.max() if energy.any() else 1)
-            )
+            first_share = energy[0] / energy.max() if energy.any() else 1
+            part["initial_charge"] = float(start * first_share)
             yield Storage(**part, **file.columns(part["name"], data, *datasets))
 
 
@@ -235,6 +260,7 @@ def _responses(file: _File) -> Iterator[DemandResponse]:
 
 
 def _network(file: _File) -> tuple[list[Line], list[Interface]]:
+    """Return the lines, and the interfaces between regions that lines join."""
     lines = [
         Line(**part, **file.columns(part["name"], data, *TRANSFER_DATASETS))
         for part, data in file.parts("lines", **TRANSFER_DATASETS)
@@ -252,13 +278,8 @@ def _network(file: _File) -> tuple[list[Line], list[Interface]]:
     return lines, interfaces
 
 
-def _system(file: _File, name: str) -> System:
-    start = datetime.datetime.fromisoformat(file.attribute("start_timestamp"))
-    seconds = np.arange(file.steps) * np.timedelta64(round(file.step_h * 3600), "s")
-    offset = start.utcoffset()
-    regions = list(file.rows("regions", load="load"))
-    units, storages, responses = list(_units(file)), list(_storages(file)), list(_responses(file))
-    lines, interfaces = _network(file)
+def _account_for_the_rest(file: _File) -> None:
+    """Refuse any dataset that was not read, and say what is taken otherwise than in PRAS."""
     if file.unread:
         raise InputError(
             f"{file.source}: capacc cannot model {abridge(sorted(file.unread))}, and will not "
@@ -271,22 +292,34 @@ def _system(file: _File, name: str) -> System:
             "stays out while its repair probability is 0. Give it a repair probability of 1 to "
             "have it up in both, or a capacity of 0 to have it out."
         )
-    if extras := list(file.extras()):
+    extras = list(file.extras())
+    if extras:
         file.log.warn(
             f"{file.source}: these attributes and labels are not used, and a file that capacc "
             f"writes will not have them: {in_full(extras)}."
         )
     if file.renamed:
         file.log.note(f"Parts that shared a name are now {in_full(file.renamed)}.")
-    if file.steps * file.step_h > 550 * 24:
+    if file.steps * file.step_h > 550 * 24:  # Over a year and a half.
         file.log.note("As in PRAS, all the file's years make one study period.")
+
+
+def _system(file: _File, name: str) -> System:
+    start = datetime.datetime.fromisoformat(file.attribute("start_timestamp"))
+    seconds = np.arange(file.steps) * np.timedelta64(round(file.step_h * 3600), "s")
+    offset = start.utcoffset()
+    offset_min = None if offset is None else np.full(file.steps, offset.total_seconds() // 60)
+    regions = list(file.rows("regions", load="load"))
+    units = list(_units(file))
+    storages = list(_storages(file))
+    responses = list(_responses(file))
+    lines, interfaces = _network(file)
+    _account_for_the_rest(file)
     return System(
         name=name,
         time=np.datetime64(start.replace(tzinfo=None), "s") + seconds,
         step_h=file.step_h,
-        utc_offset_min=None
-        if offset is None
-        else np.full(file.steps, offset.total_seconds() // 60),
+        utc_offset_min=offset_min,
         regions=[row["name"] for row, _ in regions],
         load_mw=np.column_stack([data["load"] for _, data in regions]) * file.mw,
         units=units,
@@ -302,6 +335,7 @@ def _system(file: _File, name: str) -> System:
 
 
 def read(path: Path) -> System:
+    """Return the system in a PRAS file."""
     try:
         with h5py.File(path, "r") as file:
             return _system(_File(file, path.name), path.stem)

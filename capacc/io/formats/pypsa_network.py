@@ -21,26 +21,29 @@ from capacc.io.reading.record import Ticked
 from capacc.io.reading.stamps import StampReader, parse_date
 from capacc.io.reading.timeline import NO_ROW, Timeline, TimelineReader
 
-# The kinds that are read, each with its size. Some are only looked into, and the rest are named.
+# The kinds of component that become parts, each with the attribute that is its size.
 SIZES = dict.fromkeys(("Generator", "StorageUnit", "Link"), "p_nom") | {"Store": "e_nom"}
 SIZES |= dict.fromkeys(("Line", "Transformer"), "s_nom")
-_READ = (*SIZES, "Bus", "Load", "Carrier")
-_NOT_GIVEN = ("LineType", "TransformerType", "SubNetwork")
-# Costs, limits on investment, labels and the physics of power flow.
+_READ = (*SIZES, "Bus", "Load", "Carrier")  # Any other kind that a network has is named as unused.
+_NOT_GIVEN = ("LineType", "TransformerType", "SubNetwork")  # PyPSA fills these in by itself.
+# Attributes that get only a note if unused:
+# costs, limits on investment, labels and the physics of power flow.
 _MINOR = re.compile(
     r".*cost.*|discount_rate|._nom_(min|max|mod|set)|max_.*growth|co2_emissions|color|nice_name"
     r"|carrier|type|location|unit|length|terrain_factor|weight|control|[xyrgb]|v_.*|q_set|tap_.*"
     r"|num_parallel"
 )
+# What PyPSA saves beside the tables of its components.
 _OWN_FILES = re.compile(r"network|snapshots?|investment_periods|scenarios?|meta|crs")
 
 
 def is_network(source: object) -> bool:
+    """Return whether an object is one of PyPSA's, without importing PyPSA."""
     return any(kind.__module__.startswith("pypsa.") for kind in type(source).__mro__)
 
 
 def open_network(path: Path, log: Log) -> Any:
-    """From a .nc file or a folder of CSV files."""
+    """Open a .nc file or a folder of CSV files, and enter all that it holds in the record."""
     try:
         import netCDF4
         import pypsa
@@ -55,13 +58,12 @@ def open_network(path: Path, log: Log) -> Any:
         with pypsa.option_context("general.allow_network_requests", False):
             network = pypsa.Network(str(path))
         if path.is_dir():
-            kind, names = "file", sorted(file.name for file in path.glob("*.csv"))
+            kind = "file"
+            names = sorted(file.name for file in path.glob("*.csv"))
         else:
+            kind = "variable"
             with netCDF4.Dataset(path) as dataset:
-                kind, names = (
-                    "variable",
-                    [x for x in dataset.variables if x not in dataset.dimensions],
-                )
+                names = [name for name in dataset.variables if name not in dataset.dimensions]
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
         raise InputError(f"{path.name}: cannot read it as a PyPSA network ({error}).") from None
     finally:
@@ -75,7 +77,7 @@ def open_network(path: Path, log: Log) -> Any:
 
 @dataclass
 class Part:
-    """One row of a component. To look into `row` ticks nothing off."""
+    """One row of a component. `part[attribute]` ticks that off, and `part.row` does not."""
 
     network: "Network"
     kind: str
@@ -84,6 +86,7 @@ class Part:
     size: float = 0.0
 
     def use(self, *attributes: str) -> None:
+        """Tick these attributes off for this part."""
         for attribute in attributes:
             self.network.unused[self.kind].get(attribute, {}).pop(self.name, None)
 
@@ -97,40 +100,59 @@ class Part:
         return self.row[attribute]
 
     def peek(self, attribute: str) -> np.ndarray:
-        """For each snapshot of each scenario. It is not ticked off."""
-        network, found = self.network, []
-        frame = network.dynamic[self.kind].get(attribute, ())
+        """Return an attribute for each snapshot of each scenario, without ticking it off."""
+        network = self.network
+        varying = network.dynamic[self.kind].get(attribute, ())
+        differs = self.name in network.differing[self.kind].get(attribute, ())
+        found = []
         for scenario, static in network.static[self.kind].items():
-            if (column := self.name if scenario is None else (scenario, self.name)) in frame:
-                found.append(frame[column].to_numpy(float)[network.chosen])
-            else:
-                differs = self.name in network.differing[self.kind].get(attribute, ())
-                value = (
-                    static.at[self.name, attribute] if differs else self.row.get(attribute, np.nan)
-                )
-                found.append(np.full(network.chosen.size, value, float))
+            column = self.name if scenario is None else (scenario, self.name)
+            if column in varying:
+                found.append(varying[column].to_numpy(float)[network.chosen])
+                continue
+            value = static.at[self.name, attribute] if differs else self.row.get(attribute, np.nan)
+            found.append(np.full(network.chosen.size, value, float))
         return np.concatenate(found)
 
     def series(self, attribute: str) -> np.ndarray:
+        """Return an attribute for each snapshot of each scenario, and tick it off."""
         self.use(attribute)
         return self.peek(attribute)
 
     def leave_out(self, why: str) -> None:
+        """List the part under this reason, so that its attributes need not be named as unused."""
         self.network.remarks[why].append(self.name)
         self.use(*self.network.unused[self.kind])
 
 
+def _given_attributes(component: Any) -> dict[str, pd.Index]:
+    """Return, for each static attribute, the parts that do not leave it at PyPSA's default."""
+    static = component.static
+    usual = component.defaults["default"].reindex(static.columns).to_numpy(object)
+    cells = static.to_numpy(object)
+    cells = np.where(pd.isna(cells), usual, cells)
+    is_given = pd.notna(cells) & (cells != usual) & (cells != "")
+    by_attribute = zip(static, is_given.T, strict=True)
+    return {attribute: static.index[rows] for attribute, rows in by_attribute if rows.any()}
+
+
 class Network:
+    """A PyPSA network `n` within one investment period, and what has been used of it so far."""
+
     def __init__(self, n: Any, options: Ticked, log: Log) -> None:
-        self.n, self.options, self.log = n, options, log
-        self.remarks: dict[str, list[str]] = defaultdict(list)
+        self.n = n
+        self.options = options
+        self.log = log
+        self.remarks: dict[str, list[str]] = defaultdict(list)  # The parts of which each is said.
         self.weights = dict(n.scenario_weightings["weight"]) if n.has_scenarios else {None: 1.0}
         self.period, self.chosen = self._period()
-        self.static: dict[str, dict[Any, pd.DataFrame]] = {}
+        self.static: dict[str, dict[Any, pd.DataFrame]] = {}  # By kind and scenario.
         self.dynamic = {kind: dict(n.components[kind].dynamic) for kind in _READ}
-        self.differing: dict[str, dict[str, set[str]]] = {}
         self.has_build_years = False
-        self.unused: dict[str, dict[str, dict[str, None]]] = {}  # The parts that set an attribute.
+        # By kind and attribute: the parts whose scenarios differ in it, and those that set it but
+        # have not been asked for it.
+        self.differing: dict[str, dict[str, set[str]]] = {}
+        self.unused: dict[str, dict[str, dict[str, None]]] = {}
         for component in n.components.values():
             self._enter(component)
         self.line = self._timeline()
@@ -147,42 +169,49 @@ class Network:
         )
 
     def table(self, kind: str) -> pd.DataFrame:
+        """Return the static table of a kind of component, as the first scenario has it."""
         return next(iter(self.static[kind].values()))
 
     def _enter(self, component: Any) -> None:
-        """Whatever is not at the default that PyPSA's own table of attributes has for it."""
-        kind, static, defaults = component.name, component.static, component.defaults
+        """Keep a component's tables, and list as unused all that its parts set."""
+        kind = component.name
+        static = component.static
+        if kind in _NOT_GIVEN:
+            return
         if kind not in _READ:
-            for name in () if kind in _NOT_GIVEN else static.index.get_level_values(-1):
+            for name in static.index.get_level_values(-1):
                 self.log.record.enter("The network", kind, name, is_minor=kind == "Shape")
             return
+
         is_split = isinstance(static.index, pd.MultiIndex) and len(static)
-        each = self.static[kind] = {s: static.xs(s) if is_split else static for s in self.weights}
-        first, unused = self.table(kind), self.unused.setdefault(kind, defaultdict(dict))
+        self.static[kind] = {s: static.xs(s) if is_split else static for s in self.weights}
+        first, *others = self.static[kind].values()
         self.differing[kind] = defaultdict(set)
-        for table in list(each.values())[1:]:
-            for attribute, names in (table.ne(first) & (table.notna() | first.notna())).items():
-                self.differing[kind][attribute] |= set(names.index[names])
-        cells, usual = (
-            static.to_numpy(object),
-            defaults["default"].reindex(static.columns).to_numpy(object),
-        )
-        cells = np.where(pd.isna(cells), usual, cells)
-        is_given = pd.notna(cells) & (cells != usual) & (cells != "")
-        given = {a: static.index[x] for a, x in zip(static, is_given.T, strict=True) if x.any()}
+        for table in others:
+            differs = table.ne(first) & (table.notna() | first.notna())
+            for attribute, by_part in differs.items():
+                self.differing[kind][attribute] |= set(by_part.index[by_part])
+
+        defaults = component.defaults
         outputs = set(defaults.index[defaults["status"].str.startswith("Output")])
         frames = (*component.dynamic.items(), *getattr(component, "piecewise", {}).items())
-        for attribute, names in (*given.items(), *((a, frame.columns) for a, frame in frames)):
+        given = list(_given_attributes(component).items())
+        given += [(attribute, frame.columns) for attribute, frame in frames]
+        unused = self.unused.setdefault(kind, defaultdict(dict))
+        for attribute, names in given:
             if len(names) and attribute not in outputs:
                 level = "name" if "name" in names.names else -1
                 unused[attribute] |= dict.fromkeys(names.get_level_values(level).tolist())
 
     def name_unused(self) -> None:
+        """Give the remarks as warnings, and enter each unused attribute in the record."""
         for what, parts in self.remarks.items():
             self.log.warn(f"{what}: {in_full(parts)}.")
         for kind, attributes in self.unused.items():
             component = self.n.components[kind]
-            for attribute, names in ((a, names) for a, names in attributes.items() if names):
+            for attribute, names in attributes.items():
+                if not names:
+                    continue
                 if attribute in component.defaults.index:
                     is_fuel = (kind, attribute) == ("Generator", "efficiency")
                     is_minor = is_fuel or bool(_MINOR.fullmatch(attribute))
@@ -194,12 +223,12 @@ class Network:
                     "attribute",
                     attribute,
                     detail="" if is_minor else f" (of {in_full(names)})",
-                    hint="With a build year, --study-date picks the fleet." * is_date,
+                    hint="With a build year, --study-date picks the fleet." if is_date else "",
                     is_minor=is_minor,
                 )
 
     def _period(self) -> tuple[int | None, np.ndarray]:
-        """The investment period, if there are any, and its snapshots."""
+        """Return the investment period to use, or None, and the positions of its snapshots."""
         snapshots = self.n.snapshots
         if not isinstance(snapshots, pd.MultiIndex):
             return None, np.arange(len(snapshots))
@@ -210,7 +239,8 @@ class Network:
                 f"a fleet of its own. Choose one, as in --study-date {periods[0]}."
             )
         period = max(p for p in periods if p == periods[0] or p <= self._study_year())
-        if others := [str(p) for p in periods if p != period]:
+        others = [str(p) for p in periods if p != period]
+        if others:
             self.log.note(f"The investment period {period} is used, and not {in_full(others)}.")
         return period, np.flatnonzero(snapshots.get_level_values(0) == period)
 
@@ -219,7 +249,7 @@ class Network:
         return None if date is None else int(str(parse_date("study date", date))[:4])
 
     def _timeline(self) -> Timeline:
-        """The snapshots are read as the times of a table are, with the same options."""
+        """Read the snapshots as the times of a table are read, with the same options."""
         snapshots = self.n.snapshots[self.chosen].get_level_values(-1)
         weights = self.n.snapshot_weightings[["generators", "stores"]].to_numpy()[self.chosen]
         if isinstance(snapshots, pd.DatetimeIndex):
@@ -245,8 +275,9 @@ class Network:
                 "The network's snapshots are not evenly spaced, so outages and storage cannot be "
                 "followed through them. Load it with all its hours."
             )
-            is_uneven = np.unique(np.diff(time)).size > 1
-            raise InputError(*[uneven] * is_uneven, error.problems[0]) from None
+            if np.unique(np.diff(time)).size > 1:
+                raise InputError(uneven, error.problems[0]) from None
+            raise InputError(error.problems[0]) from None
         if not np.allclose(weights, line.step_s / 3600):
             self.log.warn(
                 f"Each snapshot counts for the {line.step_s / 3600:g} h up to the next, and not "
@@ -256,27 +287,33 @@ class Network:
         return values.averaged(line, values.step_of(line), self.log)
 
     def timed(self, found: np.ndarray) -> np.ndarray:
-        """From the snapshots to the system's steps."""
+        """Turn values for each snapshot into values for each step of the system."""
         order = self.line.order
         if (found == found[0]).all():
             return np.full(len(order), found[0])
         found = found[self.line.table.at[order.ravel()]]
-        if (is_gap := order.ravel() == NO_ROW).any():
+        is_gap = order.ravel() == NO_ROW
+        if is_gap.any():
             steps = np.arange(found.size)
             found = np.interp(steps, steps[~is_gap], found[~is_gap])
         return np.average(found.reshape(order.shape), 1, self.line.shares)[self._order]
 
     def _in_service(self, part: Part) -> bool:
-        """As PyPSA has it. Outside its periods, a lifetime with no build year is only for costs."""
+        """Return whether a part is built and not yet retired, by PyPSA's own rule.
+
+        In a network without investment periods, a lifetime with no build year is only for costs.
+        """
         if not (part.row.get("build_year") or (self.period and "build_year" in part.row)):
             return True
-        self.has_build_years, year = True, self._study_year() or self.period
+        self.has_build_years = True
+        year = self._study_year() or self.period
         return not year or part["build_year"] <= year < part["build_year"] + part["lifetime"]
 
     def parts(self, kind: str) -> Iterator[Part]:
-        """Those that are active and in service, each with its size."""
+        """Yield the parts of a kind that are active and in service, each with its size."""
+        size = SIZES.get(kind)
         for name, row in self.table(kind).to_dict("index").items():
-            part, size = Part(self, kind, name, row), SIZES.get(kind)
+            part = Part(self, kind, name, row)
             if "active" in row and not part["active"]:
                 part.leave_out("Not active, so left out")
                 continue

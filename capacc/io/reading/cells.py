@@ -10,9 +10,10 @@ from functools import lru_cache
 from typing import Any
 
 BLANKS = {"", "-", "–", "—", "na", "n/a", "nan", "none", "null"}
-NO_NUMBER = BLANKS | {"missing", "n/e"}
+NO_NUMBER = BLANKS | {"missing", "n/e"}  # Blank where a number is wanted, but could be a name.
 
 _SPACERS = "[ \u00a0\u202f\u2009'’]"
+# The pattern of a number under each decimal mark. The other mark or a spacer may group thousands.
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:[1-9]\d{{0,2}}(?:(?:[{other}]|{_SPACERS})\d{{3}})+|\d*)"
@@ -25,7 +26,7 @@ _NUMBER = {
 
 @lru_cache(maxsize=1 << 16)
 def key(name: str) -> str:
-    """What is left of a name when case, spacing and punctuation are set aside.
+    """Return what is left of a name when case, spacing and punctuation are set aside.
 
     >>> key(" Capacity (MW) ") == key("capacity_mw")
     True
@@ -34,19 +35,20 @@ def key(name: str) -> str:
 
 
 def match(name: str, known: Collection[str]) -> str:
-    """The one known name that differs from this at most in case and spacing, or else this."""
+    """Return the one known name that differs from this only in case and spacing, or else this."""
     alike = [] if name in known else [other for other in known if key(other) == key(name)]
     return alike[0] if len(alike) == 1 and key(name) else name
 
 
 def text(cell: Any) -> str:
+    """Return a cell as text. A whole number gets no decimal point."""
     if isinstance(cell, str):
         return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
     return str(int(cell)) if float(cell).is_integer() else repr(float(cell))
 
 
 def read_as(cell: str, mark: str) -> Decimal | None:
-    """A number in which `mark` is the decimal mark, or None.
+    """Return the number in a cell whose decimal mark is `mark`, or None if it is not one.
 
     >>> read_as("1.234,5", ","), read_as("5 %", "."), read_as("0,05", ".")
     (Decimal('1234.5'), Decimal('0.05'), None)
@@ -63,7 +65,7 @@ class Share(float):
 
 
 def as_cell(value: Any) -> Any:
-    """A value from a workbook or a data frame, as stripped text or a float."""
+    """Turn a value from a workbook or a data frame into stripped text or a float."""
     if isinstance(value, str):
         return value.strip()
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):

@@ -13,6 +13,7 @@ from capacc.io.reading.table import Table
 
 
 def _cells(values: pd.Series) -> pd.Series:
+    """Return a column of a data frame as floats, or else as objects with "" for a blank."""
     values = values.reset_index(drop=True)
     if values.dtype.kind in "iuf":
         return values.astype(float)
@@ -24,14 +25,15 @@ def _cells(values: pd.Series) -> pd.Series:
 
 
 def read_frame(source: str, frame: pd.DataFrame, wanted: Wanted, log: Log) -> Table:
-    """An index of times, or one that has a name, is a column too."""
+    """Read a data frame. An index of times, or one that has a name, is a column too."""
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
     if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
         frame = frame.rename_axis("time")
     named = [level for level in frame.index.names if level is not None and level not in frame]
     frame = frame.reset_index(named) if named else frame
-    if not any(header := [as_cell(name) for name in frame.columns]) and 0 not in header:
+    header = [as_cell(name) for name in frame.columns]
+    if all(name == "" for name in header):
         raise InputError(f"{source}: it is empty. Give it columns and rows, or leave it out.")
     body = [_cells(values) for _, values in frame.items()]
     table = table_on(Page(source, [header], body, np.arange(len(frame)) + 1, {}), wanted, log)

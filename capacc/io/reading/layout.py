@@ -11,10 +11,11 @@ import pandas as pd
 from capacc.errors import InputError, in_full
 from capacc.io.reading.cells import BLANKS, key, read_as, text
 from capacc.io.reading.log import Log
-from capacc.io.reading.table import Column, Table, as_cells, is_text
+from capacc.io.reading.table import InputColumn, Table, as_cells, is_text
 from capacc.io.reading.units import UNITS, UNKNOWN, spare_words, split_unit, unit_of
 
-HEADER_ROWS = 50
+HEADER_ROWS = 50  # How far titles may push a header down, and how many rows of notes may follow.
+# The way that a footnote begins, and the name of a row that sums up a series.
 _NOTE = re.compile(r"[*†‡#¹²³]|\(?\d\)|\[\d\]|\d\. [A-Z]|(notes?|sources?)\b", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"((grand|annual) )?(total|sum|average|avg|mean|max(imum)?|min(imum)?|peak):?", re.IGNORECASE
@@ -26,25 +27,26 @@ class Wanted(NamedTuple):
     """What is known of a table before it is read."""
 
     headers: Collection[str] = ()  # Some that it may have.
-    header_row: int | None = None  # From 1. With 0 it has no header.
+    header_row: int | None = None  # Its header's row, from 1, or 0 if it has no header.
     is_chosen: bool = False  # If the user named the columns, the others may be as they like.
     is_series: bool = False
     known: Collection[str] = ()  # Our own words for its columns.
 
 
 def numbered(count: int) -> list[str]:
-    """The header of a table that has none."""
+    """Return a header for a table that has none."""
     return [f"column {number + 1}" for number in range(count)]
 
 
 def header_score(cells: Sequence[Any], expected: Collection[str]) -> int:
+    """Count the expected headers in a row, with or without their units."""
     known = set(map(key, expected))
     names = {cell for cell in cells if isinstance(cell, str) and len(cell) < 200}
     return len({key(name) for name in names if {key(name), key(split_unit(name)[0])} & known})
 
 
 def find_header(source: str, head: Sequence[list], wanted: Wanted) -> int:
-    """The position of the header among the first rows."""
+    """Return the position of the header among the first rows. Of two lines, it is the second."""
     filled = [index for index, row in enumerate(head) if len(row) > row.count("")]
     if not filled:
         raise InputError(f"{source}: it is empty. Add a header row and data, or remove it.")
@@ -56,19 +58,23 @@ def find_header(source: str, head: Sequence[list], wanted: Wanted) -> int:
         return wanted.header_row - 1
 
     def merit(index: int) -> tuple:
+        """Rank a row by its expected headers, by being no title or comment, and by its words."""
         row = head[index]
-        score, cells = header_score(row, wanted.headers), len(row) - row.count("")
-        words = score and sum(
-            isinstance(c, str) and c != "" and read_as(c, ".") is None for c in row
-        )
-        return score, cells > 1 and not text(row[0]).startswith("#"), words
+        score = header_score(row, wanted.headers)
+        cells = [cell for cell in row if cell != ""]
+        is_table_row = len(cells) > 1 and not text(row[0]).startswith("#")
+        if not score:
+            return score, is_table_row, 0
+        words = sum(isinstance(cell, str) and read_as(cell, ".") is None for cell in cells)
+        return score, is_table_row, words
 
     top = max(filled[:HEADER_ROWS], key=merit)
-    return top + (top + 1 in filled and _goes_on(head[top], head[top + 1]))
+    has_second_line = top + 1 in filled and _goes_on(head[top], head[top + 1])
+    return top + 1 if has_second_line else top
 
 
 def _goes_on(header: Sequence[Any], row: Sequence[Any]) -> bool:
-    """Whether a row is the header's second line: words only, and none new in the first column."""
+    """Return whether a row continues the header: words only, and none new in its first column."""
     first = next(i for i, cell in enumerate(header) if cell != "")
     words = [text(cell) for cell in row if cell != ""]
     is_open = first >= len(row) or row[first] in ("", header[first])
@@ -81,31 +87,40 @@ def _goes_on(header: Sequence[Any], row: Sequence[Any]) -> bool:
 
 
 def _is_only_a_unit(name: str) -> bool:
-    """Hour and Day are headers in their own right."""
+    """Return whether a header is just a unit. Hour and Day are headers in their own right."""
     return name.lower() in UNITS and UNITS[name.lower()].measures in ("power", "energy", "share")
 
 
 def _names(head: Sequence[list], top: int) -> tuple[list[str], list[str]]:
-    """Each column's header and the group's above it, which tells apart those that are alike."""
-    names = [text(cell) for cell in head[top]]
+    """Return each column's header, and the header of the group above it.
+
+    A header that is repeated, or is only a unit, gets the name of its group before it.
+    """
+    own = [text(cell) for cell in head[top]]
     above = [text(cell) for cell in head[top - 1]] if top else []
-    above = [] if above and above[0].startswith("# ") else above  # A comment may hold commas.
-    above, groups = (above + [""] * len(names))[: len(names)], [""]
-    for cell in above:
-        groups.append(cell or groups[-1])
-    counts, groups = Counter(names), groups[1:]
-    if len(names) - above.count("") < 2 and max(counts[name] for name in names if name) < 2:
-        return names, [""] * len(names)  # That row is a title.
-    return [
-        f"{group} {name}".strip()
-        if name and (counts[name] > 1 or _is_only_a_unit(name))
-        else name or over
-        for name, over, group in zip(names, above, groups, strict=True)
-    ], groups
+    if above and above[0].startswith("# "):  # A comment may hold commas.
+        above = []
+    above = (above + [""] * len(own))[: len(own)]
+    counts = Counter(own)
+    has_repeats = max(counts[name] for name in own if name) > 1
+    if len(above) - above.count("") < 2 and not has_repeats:
+        return own, [""] * len(own)  # The row above is a title.
+
+    names = []
+    groups = []
+    group = ""
+    for name, over in zip(own, above, strict=True):
+        group = over or group  # A group's header stands over its first column only.
+        groups.append(group)
+        if name and (counts[name] > 1 or _is_only_a_unit(name)):
+            names.append(f"{group} {name}".strip())
+        else:
+            names.append(name or over)
+    return names, groups
 
 
 def _cell(cells: pd.Series, position: int) -> Any:
-    """By a slice, as Arrow would copy the whole column to take one cell."""
+    """Return one cell of a column. It is taken by a slice, or Arrow would copy the whole column."""
     return as_cells(cells.iloc[position : position + 1])[0]
 
 
@@ -114,7 +129,7 @@ def _stripped(cells: pd.Series) -> pd.Series:
 
 
 def _filled(body: Sequence[pd.Series], rows: np.ndarray) -> np.ndarray:
-    """For each of these rows: whether any of the columns has something in it."""
+    """Return, for each of these rows, whether any of the columns has something in it."""
     found = np.zeros(rows.size, bool)
     for cells in body:
         if found.all():
@@ -125,14 +140,18 @@ def _filled(body: Sequence[pd.Series], rows: np.ndarray) -> np.ndarray:
 
 
 def _units_in(row: Sequence[Any]) -> list[str] | None:
-    """If it is a row of units, in which a dash stands for none."""
+    """Return each cell's unit if this is a row of units, or else None. A dash stands for none."""
     words = [text(cell).strip("()[] ") for cell in row]
     given = [word for word in words if word.lower().strip("-–—") not in BLANKS]
-    has_figures = any(re.fullmatch(r"[-+]?\d[^a-zA-Z]*|\d+[-/.]\d.*", word) for word in given)
+    if any(re.fullmatch(r"[-+]?\d[^a-zA-Z]*|\d+[-/.]\d.*", word) for word in given):
+        return None  # It has a figure or a date.
     units = [unit for unit, rest in map(unit_of, given) if unit and not rest]
-    is_unsure = all(unit.measures == UNKNOWN for unit in units)  # Then half is not enough.
-    is_dashes = not given and any(word and not word.strip("-–—") for word in words)
-    if has_figures or (2 * len(units) < len(given) + is_unsure and not is_dashes):
+    if any(unit.measures != UNKNOWN for unit in units):
+        has_enough = 2 * len(units) >= len(given)
+    else:
+        has_enough = 2 * len(units) > len(given)
+    is_all_dashes = not given and any(word and not word.strip("-–—") for word in words)
+    if not (has_enough or is_all_dashes):
         return None
     return [word if word in given else "" for word in words]
 
@@ -140,28 +159,33 @@ def _units_in(row: Sequence[Any]) -> list[str] | None:
 def _notes(
     body: Sequence[pd.Series], at: np.ndarray, short: Collection[int], is_series: bool
 ) -> dict[int, str]:
-    """Comment lines anywhere, and at the foot, sentences and a series' totals."""
+    """Return the text of each row that is only a note, by its position.
+
+    Notes are comment lines anywhere, and sentences or a series' totals at the foot. `at` are the
+    rows that are not empty, and `short` those that end early.
+    """
     found = {}
     is_marked = _stripped(body[0]).str.startswith("#").to_numpy(bool, na_value=False)
     for position in at[is_marked[at]]:
         if position in short or is_series or not _filled(body[1:], np.array([position]))[0]:
             found[position] = _cell(body[0], position)
-    foot, is_note = dict[int, str](), False
+
+    foot: dict[int, str] = {}  # The rows from the last up, until one holds data.
     for k in range(at.size - 1, max(at.size - HEADER_ROWS, 0), -1):
-        cells = [c for column in body if (c := _cell(column, at[k])) != ""]
+        position = at[k]
+        cells = [_cell(column, position) for column in body]
+        cells = [cell for cell in cells if cell != ""]
         line = " ".join(map(text, cells))
-        if is_series and _SUMMARY.fullmatch(text(cells[0])):
-            is_note = True
-        elif (
-            _DATE.match(line)
-            or any(read_as(text(c), ".") is not None for c in cells)
-            or (len(cells) > 1 and at[k] not in short)
-        ):
+        is_summary = is_series and _SUMMARY.fullmatch(text(cells[0]))
+        has_figures = _DATE.match(line) or any(read_as(text(c), ".") is not None for c in cells)
+        is_full_row = len(cells) > 1 and position not in short
+        if not is_summary and (has_figures or is_full_row):
             break
-        else:  # A name by itself may be a part whose figures were forgotten.
-            is_note = bool(_NOTE.match(line)) or len(line.split()) > 4 or at[k] > at[k - 1] + 1
-        foot[at[k]] = line
-        found |= foot if is_note else {}
+        foot[position] = line
+        # A name by itself may be a part whose figures were forgotten, unless a note is above it.
+        follows_empty_row = position > at[k - 1] + 1
+        if is_summary or _NOTE.match(line) or len(line.split()) > 4 or follows_empty_row:
+            found |= foot
     return found
 
 
@@ -175,75 +199,85 @@ class Page(NamedTuple):
     lengths: dict[int, int]  # For the rows of the body that have fewer cells than it has columns.
 
 
+def _without_notes(
+    page: Page, names: list[str], at: np.ndarray, short: set[int], is_series: bool, log: Log
+) -> np.ndarray:
+    """Return the rows `at` less those that are only notes, and say which those are."""
+    named = [i for i, name in enumerate(names) if name]
+    if not at.size or len(named) < 2:
+        return at
+    has_margin = named[0] > 0 and not _filled(page.body[: named[0]], at).any()
+    body = page.body[named[0] :] if has_margin else page.body
+    notes = _notes(body, at, short, is_series)
+    if not notes:
+        return at
+    listed = in_full(f"row {page.rows[i]} ({notes[i][:40]!r})" for i in sorted(notes))
+    log.remark(f"{page.source}: these are taken for notes, and are not used: {listed}.")
+    return at[~np.isin(at, list(notes))]
+
+
+def _check_widths(page: Page, width: int, at: np.ndarray, short: set[int], log: Log) -> None:
+    """Refuse a row that goes beyond the last header, and warn of one that ends before it."""
+    beyond = page.body[width:]
+    too_long = at[_filled(beyond, at)]
+    if too_long.size:
+        cells = (_cell(column, too_long[0]) for column in beyond)
+        extra = next(cell for cell in cells if cell != "")
+        raise InputError(
+            f"{page.source}, row {page.rows[too_long[0]]}: {extra!r} is beyond the last column. "
+            "Name its column, or put quotes round a value that contains the separator."
+        )
+    too_short = at[np.isin(at, list(short))]
+    if too_short.size:
+        log.warn(
+            f"{page.source}, row {page.rows[too_short[0]]}: it ends early, so its last cells count "
+            "as blank."
+        )
+
+
 def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
+    """Return the table on a page, without its title, its row of units and its notes."""
     source, head, body, rows, lengths = page
     names, groups = _names(head, len(head) - 1)
-    named = max(i for i, name in enumerate(names) if name) + 1
+    width = max(i for i, name in enumerate(names) if name) + 1
     title = " ".join(text(cell) for row in head[:-1] for cell in row if cell != "")
     if title:
         log.note(f"{source}: the header is row {len(head)}, and the rows above it are a title.")
+
     at = np.flatnonzero(_filled(body, np.arange(rows.size)))
-    short = {position for position, length in lengths.items() if length < named}
-    used = [i for i, name in enumerate(names) if name]
-    if (
-        at.size
-        and len(used) > 1
-        and (
-            notes := _notes(
-                body[used[0] * bool(names[0] == "" and not _filled(body[: used[0]], at).any()) :],
-                at,
-                short,
-                wanted.is_series,
-            )
-        )
-    ):
-        listed = in_full(f"row {rows[i]} ({notes[i][:40]!r})" for i in sorted(notes))
-        log.remark(f"{source}: these are taken for notes, and are not used: {listed}.")
-        at = at[~np.isin(at, list(notes))]
+    short = {position for position, length in lengths.items() if length < width}
+    at = _without_notes(page, names, at, short, wanted.is_series, log)
     units = _units_in([_cell(cells, at[0]) for cells in body]) if at.size > 1 else None
     if units:
         log.note(f"{source}: row {rows[at[0]]} gives the units.")
         at = at[1:]
-    for position in at[_filled(body[named:], at)][:1]:
-        extra = next(c for cells in body[named:] if (c := _cell(cells, position)) != "")
-        raise InputError(
-            f"{source}, row {rows[position]}: {extra!r} is beyond the last column. "
-            "Name its column, or put quotes round a value that contains the separator."
-        )
-    for position in at[np.isin(at, list(short))][:1]:
-        log.warn(
-            f"{source}, row {rows[position]}: it ends early, so its last cells count as blank."
-        )
+    _check_widths(page, width, at, short, log)
 
     table = Table(source, {}, rows, at, title=title, is_chosen=wanted.is_chosen)
-    for i, (name, cells) in enumerate(zip(names[:named], body, strict=False)):
+    for i, (name, cells) in enumerate(zip(names[:width], body, strict=False)):
         if name and names.count(name) > 1:
             if not wanted.is_chosen:
                 raise InputError(
                     f"{source}, row {len(head)}: two columns are named {name!r}. Rename one."
                 )
             name = f"{name} [{i + 1}]"
-        if (
-            not name
-            and wanted.is_series
-            and at.size
-            and not table.columns
-            and _DATE.match(text(_cell(cells, at[0])))
-            and not header_score(names, ["time", "date"])
-        ):
-            name = "time"  # As pandas writes an index.
-        if name:
-            below, spare = unit_of(units[i] if units else "")
-            unit = split_unit(name)[1] or below or split_unit(groups[i])[1]
-            if units and (spare or below not in (None, unit)):
-                log.record.enter(source, "unit", units[i], detail=f" below {name!r}")
-            entry = log.record.enter(
-                source, "column", name, known=wanted.known, is_minor=wanted.is_chosen
-            )
-            table.columns[name] = Column(
-                cells, name, unit, groups[i], entries=(entry,), spare=spare_words(name)
-            )
-        elif _filled([cells], at).any():
-            say = log.note if wanted.is_chosen else log.warn
-            say(f"{source}: column {i + 1} has no header, so it is not used.")
+        if not name and wanted.is_series and at.size and not table.columns:
+            has_dates = _DATE.match(text(_cell(cells, at[0])))
+            if has_dates and not header_score(names, ["time", "date"]):
+                name = "time"  # As pandas writes an index.
+        if not name:
+            if _filled([cells], at).any():
+                say = log.note if wanted.is_chosen else log.warn
+                say(f"{source}: column {i + 1} has no header, so it is not used.")
+            continue
+        below, spare = unit_of(units[i] if units else "")
+        unit = split_unit(name)[1] or below or split_unit(groups[i])[1]
+        if units and (spare or below not in (None, unit)):
+            log.record.enter(source, "unit", units[i], detail=f" below {name!r}")
+        entry = log.record.enter(
+            source, "column", name, known=wanted.known, is_minor=wanted.is_chosen
+        )
+        table.columns[name] = InputColumn(
+            cells, name, unit, groups[i], entries=(entry,), spare=spare_words(name)
+        )
     return table

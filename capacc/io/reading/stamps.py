@@ -14,30 +14,35 @@ from capacc.errors import InputError
 from capacc.io.reading.log import Log, first_few
 from capacc.io.reading.table import Table
 
-DAY = 86_400
+DAY = 86_400  # In seconds, which all times here are counted in.
 
 _EPOCH = datetime.date(1970, 1, 1)
 _MONTHS = "january february march april may june july august september october november december"
+# A date in any form, and then a clock like 17:00 or 5 pm, with any offset.
 _CLOCK = re.compile(
     r"(?P<date>.*?)(?:[T\s,_]+(?:at\s+)?)"
     r"(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>Z|(?:UTC|GMT)?(?:[+-]\d\d?(?::?\d\d)?)?)",
     re.IGNORECASE | re.ASCII,
 )
+# A stamp whose clock has no colons, like 2030013117. It has the same groups as _CLOCK.
 _COMPACT = re.compile(
     r"(?P<date>\d{8}|\d{4}-\d\d-\d\d(?=[T ]))[T ]?"
     r"(?P<hour>\d\d)(?:(?P<minute>\d\d)(?P<second>\d\d)?)?"
     r"(?P<half>)(?P<zone>Z|[+-]\d\d:?\d\d|)",
     re.ASCII,
 )
-# A spreadsheet shows a date that has lost its format as days since this one.
-_SERIAL, _SERIAL_ORIGIN = re.compile(r"[2-7][0-9]{4}([.,][0-9]+)?"), datetime.date(1899, 12, 30)
+# A spreadsheet shows a date that has lost its format as the days since its origin.
+_SERIAL = re.compile(r"[2-7][0-9]{4}([.,][0-9]+)?")
+_SERIAL_ORIGIN = datetime.date(1899, 12, 30)
+# A date of three numbers. Its groups are the first, the separator, the second and the third.
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ])\s*(\d{1,2})[-/. ]\s*(\d{1,4})\.?", re.ASCII)
 
 
 # Most stamps are a date in figures and then a clock, and few of the clocks differ.
 _PLAIN = r"^(?P<date>[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4})(?P<clock>[T ][0-9].*)$"
 _ANY_DATE = "2000-01-01"
+# An interval between two stamps, of which the group is the first.
 _FROM_TO = re.compile(r"(.*?\d:\d\d\S*(?: ?\(?[A-Z]{2,4}\)?)?)(?: [-–] | to |/(?=\d{4}-)).+")
 _REPEAT_MARK = re.compile(r"\s*(?:DST|\*|X)$", re.IGNORECASE)
 _ZONE_NAME = re.compile(r"\s*\(?([A-Z]{3,4})\)?$")
@@ -56,45 +61,63 @@ ZONE_HOURS = _WINTER_H | _SUMMER_H | {"BST": 1}
 
 
 class Stamps(NamedTuple):
-    clock: np.ndarray  # seconds since 1970 on the clock as written
-    offset: np.ndarray | None  # seconds ahead of UTC
-    ending: bool | None  # whether the way they are written shows that they end their steps
-    repeats: np.ndarray  # whether each is marked as the second of an hour that comes twice
+    """The time of each row of a table, as it is written there."""
+
+    clock: np.ndarray  # Seconds since 1970 on that clock.
+    offset: np.ndarray | None  # Seconds ahead of UTC.
+    ending: bool | None  # Whether they end their steps, or None if nothing shows.
+    repeats: np.ndarray  # Whether each is marked as the second of an hour that comes twice.
     written: pa.Array
 
 
 def near_clock_change(clock: np.ndarray) -> np.ndarray:
-    """The small hours of a Sunday in spring or autumn, when most countries change their clocks."""
+    """Return whether each time is one at which most countries might change their clocks.
+
+    Those are the small hours of a Sunday in spring or autumn.
+    """
     month = clock.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64) % 12 + 1
-    return (clock // DAY % 7 == 3) & (clock % DAY <= 4 * 3600) & np.isin(month, (3, 4, 9, 10, 11))
+    is_sunday = clock // DAY % 7 == 3  # 1970 began on a Thursday.
+    is_early = clock % DAY <= 4 * 3600
+    return is_sunday & is_early & np.isin(month, (3, 4, 9, 10, 11))
+
+
+def _offset_s(zone: str) -> int:
+    """Return the seconds by which a zone such as Z or +05:30 is ahead of UTC."""
+    shift = re.search(r"([+-])(\d\d?):?(\d\d)?$", zone)
+    if not shift:
+        return 0
+    sign = -1 if shift[1] == "-" else 1
+    return sign * (3600 * int(shift[2]) + 60 * int(shift[3] or 0))
 
 
 def _split(stamp: str) -> tuple[str, int, int | None]:
-    """The date's text, the seconds into that day, and any offset."""
+    """Split a stamp into the text of its date, the seconds into that day, and any offset.
+
+    A clock that cannot be right raises a ValueError.
+    """
     if _SERIAL.fullmatch(stamp):
         seconds = round(float(stamp.replace(",", ".")) * DAY)
         return str(_SERIAL_ORIGIN + datetime.timedelta(seconds // DAY)), seconds % DAY, None
     found = len(stamp) < 80 and (_COMPACT.fullmatch(stamp) or _CLOCK.fullmatch(stamp))
     if not found:
         return stamp, 0, None
-    hour, minute = int(found["hour"]), int(found["minute"] or 0)
+    hour = int(found["hour"])
+    minute = int(found["minute"] or 0)
     second = round(float((found["second"] or "0").replace(",", ".")))
     if found["half"]:
         if not 1 <= hour <= 12:
             raise ValueError
-        hour = hour % 12 + 12 * (found["half"].lower() == "p")
-    seconds, offset = 3600 * hour + 60 * minute + second, None
+        hour = hour % 12 + (12 if found["half"].lower() == "p" else 0)
+    seconds = 3600 * hour + 60 * minute + second
     if minute > 59 or second > 60 or seconds > DAY:
         raise ValueError
-    if found["zone"]:
-        shift = re.search(r"([+-])(\d\d?):?(\d\d)?$", found["zone"])
-        offset = (
-            int(shift[1] + "1") * (3600 * int(shift[2]) + 60 * int(shift[3] or 0)) if shift else 0
-        )
+    offset = _offset_s(found["zone"]) if found["zone"] else None
     return found["date"], seconds, offset
 
 
 class _Piece(NamedTuple):
+    """A stamp taken apart. Its date stays text, as the order of day and month is not yet known."""
+
     date: str
     seconds: int
     offset: int | None
@@ -103,24 +126,27 @@ class _Piece(NamedTuple):
 
 
 def _piece(stamp: str) -> _Piece:
-    """Of a stamp that runs from one time to another, this is the first."""
+    """Take a stamp apart. Of one that runs from one time to another, the first time is taken."""
     interval = _FROM_TO.fullmatch(stamp) if len(stamp) < 160 else None
     stamp, marks = _REPEAT_MARK.subn("", interval[1] if interval else stamp)
-    if (zone := _ZONE_NAME.search(stamp)) and zone[1] in ZONE_HOURS:
+    zone = _ZONE_NAME.search(stamp)
+    if zone and zone[1] in ZONE_HOURS:
         stamp = f"{stamp[: zone.start()]} {ZONE_HOURS[zone[1]]:+03}:00"
     return _Piece(*_split(stamp), bool(marks), bool(interval))
 
 
 def is_date(cell: str) -> bool:
-    """Whether a cell is plainly a date, which a number by itself is not."""
-    for order in ("dmy", "mdy") if not re.fullmatch(r"[0-9]{0,7}([.,][0-9]*)?", cell) else ():
+    """Return whether a cell is plainly a date, which a number by itself is not."""
+    if re.fullmatch(r"[0-9]{0,7}([.,][0-9]*)?", cell):
+        return False
+    for order in ("dmy", "mdy"):
         with contextlib.suppress(ValueError, OverflowError):
-            return -30_000 < _day(_piece(cell).date, order) < 90_000
+            return -30_000 < _day(_piece(cell).date, order) < 90_000  # About 1888 to 2216.
     return False
 
 
 def parse_date(what: str, value: object) -> np.datetime64:
-    """Of an option: a date, or a year for its first day."""
+    """Return the date that an option gives. A year stands for its first day."""
     try:
         if re.fullmatch(r"[0-9]{4}(-[0-9]{2}-[0-9]{2}([T ][0-9:]+)?)?", str(value)):
             return np.datetime64(str(value), "s")
@@ -130,34 +156,41 @@ def parse_date(what: str, value: object) -> np.datetime64:
 
 
 def _year(digits: str) -> int:
-    if len(digits) not in (2, 4):
+    """Return the year that four digits give, or the one from 1970 to 2069 that two do."""
+    if len(digits) == 4:
+        return int(digits)
+    if len(digits) != 2:
         raise ValueError
-    return int(digits) if len(digits) == 4 else int(digits) + (2000 if int(digits) < 70 else 1900)
+    return int(digits) + (2000 if int(digits) < 70 else 1900)
 
 
 def _day(date: str, order: str) -> int:
-    """Days since 1970."""
+    """Return a date as days since 1970, or raise a ValueError. `order` is "dmy" or "mdy"."""
     if len(date) == 10 and date[4] == date[7] == "-":
         return (datetime.date.fromisoformat(date) - _EPOCH).days
-    numeric, digits = _NUMERIC.fullmatch(date), re.findall(r"[0-9]+", date)
+    numeric = _NUMERIC.fullmatch(date)
+    digits = re.findall(r"[0-9]+", date)
     names = [w for w in re.findall(r"[a-z]{3,}", date.lower()) if f" {w}" in f" {_MONTHS}"]
     if re.fullmatch(r"[0-9]{8}", date):
-        year, month, day = int(date[:4]), int(date[4:6]), int(date[6:])
+        year, month, day = map(int, (date[:4], date[4:6], date[6:]))
     elif numeric and len(numeric[1]) == 4:
         year, month, day = map(int, digits)
     elif numeric:
-        day, month = map(int, digits[:2] if order == "dmy" else digits[1::-1])
+        first, second = map(int, digits[:2])
+        day, month = (first, second) if order == "dmy" else (second, first)
         year = _year(digits[2])
     elif len(names) == 1 and len(digits) == 2:
         month = next(i for i, name in enumerate(_MONTHS.split(), 1) if name.startswith(names[0]))
         digits.sort(key=lambda number: len(number) == 4)
-        day, year = int(digits[0]), _year(digits[1])
+        day = int(digits[0])
+        year = _year(digits[1])
     else:
         raise ValueError
     return (datetime.date(year, month, day) - _EPOCH).days
 
 
 def _falls_on_a_change(dates: Sequence[str], order: str) -> bool:
+    """Return whether, read in this order, all the dates are ones on which clocks might change."""
     try:
         return bool(near_clock_change(np.array([_day(d, order) * DAY for d in dates])).all())
     except (ValueError, OverflowError):
@@ -165,23 +198,44 @@ def _falls_on_a_change(dates: Sequence[str], order: str) -> bool:
 
 
 def _distinct(texts: pa.Array) -> tuple[list[str], np.ndarray]:
-    """The distinct texts, and which each one is."""
+    """Return the distinct texts, and the position among them of each text."""
     coded = texts.dictionary_encode()
     return coded.dictionary.to_pylist(), coded.indices.to_numpy()
 
 
 def _pieces(stamps: pa.Array) -> tuple[list[_Piece | None], np.ndarray, pa.Array]:
-    """The distinct clocks, None where one is not valid; which each stamp has; and its date."""
-    plain = pc.extract_regex(stamps, _PLAIN)
-    date, clock = plain.flatten()
-    keys, which = _distinct(pc.coalesce(pc.binary_join_element_wise(_ANY_DATE, clock, ""), stamps))
+    """Take many stamps apart, working out each distinct clock only once.
+
+    Return the distinct pieces, with None for one that is not valid; the position among them of
+    each stamp's; and each stamp's date.
+    """
+    date, clock = pc.extract_regex(stamps, _PLAIN).flatten()  # Null where a stamp is not plain.
+    on_any_date = pc.binary_join_element_wise(_ANY_DATE, clock, "")
+    keys, which = _distinct(pc.coalesce(on_any_date, stamps))
     pieces: list[_Piece | None] = [None] * len(keys)
     for index, key in enumerate(keys):
         with contextlib.suppress(ValueError):
             piece = _piece(key)
-            pieces[index] = None if key.startswith(_ANY_DATE) and piece.date != _ANY_DATE else piece
-    own = pa.array([piece.date if piece else "" for piece in pieces], pa.string())
-    return pieces, which, pc.coalesce(date, own.take(which))
+            has_unread_clock = key.startswith(_ANY_DATE) and piece.date != _ANY_DATE
+            pieces[index] = None if has_unread_clock else piece
+    own_dates = pa.array([piece.date if piece else "" for piece in pieces], pa.string())
+    return pieces, which, pc.coalesce(date, own_dates.take(which))
+
+
+def _ending(stamps: pa.Array, pieces: Sequence[_Piece], into_day: np.ndarray) -> bool | None:
+    """Return whether the way stamps are written shows that they end their steps, or None.
+
+    Intervals are read by their starts. A time of 24:00 is an end, as are hours that count from 1.
+    """
+    if all(piece.is_interval for piece in pieces):
+        return False
+    if (into_day == DAY).any():
+        return True
+    are_hours = (
+        len(stamps[0].as_py()) == 10
+        and pc.all(pc.match_substring_regex(stamps, "^[0-9]{10}$")).as_py()
+    )
+    return True if are_hours and into_day.all() else None
 
 
 class StampReader:
@@ -195,22 +249,32 @@ class StampReader:
     def _order(
         self, table: Table, header: str, dates: dict[str, int], marked: Sequence[str]
     ) -> str:
+        """Return "dmy" or "mdy" for a column, or raise a doubt if nothing tells.
+
+        `dates` has the first row of each date, and `marked` the dates of hours that come twice.
+        """
         if table.options.date_order:
             return table.options.date_order
-        found = {date: m for date in dates if (m := _NUMERIC.fullmatch(date)) and len(m[1]) < 4}
-        if not (doubtful := [date for date, m in found.items() if int(m[1]) != int(m[3])]):
+        found = {}
+        for date in dates:
+            numeric = _NUMERIC.fullmatch(date)
+            if numeric and len(numeric[1]) < 4:
+                found[date] = numeric
+        doubtful = [date for date, numeric in found.items() if int(numeric[1]) != int(numeric[3])]
+        if not doubtful:
             return "dmy"
         votes = {
-            order: sum(int(m[at]) > 12 for m in found.values())
-            for order, at in (("dmy", 1), ("mdy", 3))
+            "dmy": sum(int(numeric[1]) > 12 for numeric in found.values()),
+            "mdy": sum(int(numeric[3]) > 12 for numeric in found.values()),
         }
         if marked and not any(votes.values()):  # An hour comes twice only when the clocks change.
             fits = [order for order in votes if _falls_on_a_change(marked, order)]
-            votes |= dict.fromkeys(fits if len(fits) == 1 else (), 1)
+            if len(fits) == 1:
+                votes[fits[0]] = 1
         if not any(votes.values()):
             if self.order:
                 return self.order
-            if found[doubtful[0]][2] != ".":
+            if found[doubtful[0]][2] != ".":  # Those who write dots put the day first.
                 reason = (
                     f"{table.place(dates[doubtful[0]], header)}: in {doubtful[0]!r} the day and "
                     "the month could be swapped. Give --date-order dmy or --date-order mdy."
@@ -222,12 +286,11 @@ class StampReader:
         return self.order
 
     def parse(self, table: Table, header: str, stamps: Sequence[str] | pa.Array) -> Stamps:
-        given = (
-            table.options.date_order,
-            stamps if isinstance(stamps, pa.Array) else pa.array(stamps, pa.string()),
-        )
+        """Read the stamps of a table's rows. `header` names their column in any message."""
+        texts = stamps if isinstance(stamps, pa.Array) else pa.array(stamps, pa.string())
+        given = table.options.date_order, texts
         if self._last is None or self._last[0] != given:  # Most tables repeat the load's times.
-            self._last = given, self._parse(table, header, given[1])
+            self._last = given, self._parse(table, header, texts)
         return self._last[1]
 
     def _parse(self, table: Table, header: str, stamps: pa.Array) -> Stamps:
@@ -238,10 +301,8 @@ class StampReader:
 
         found, which, each_date = _pieces(stamps)
         pieces = [piece or _Piece("", 0, None, False, False) for piece in found]
-        is_valid, is_repeat = (
-            np.array(each)[which]
-            for each in ([p is not None for p in found], [p.is_repeat for p in pieces])
-        )
+        is_valid = np.array([piece is not None for piece in found])[which]
+        is_repeat = np.array([piece.is_repeat for piece in pieces])[which]
         dates, date_of = _distinct(each_date)
         first_row = dict(zip(dates, np.unique(date_of, return_index=True)[1].tolist(), strict=True))
         order = self._order(table, header, first_row, [dates[i] for i in date_of[is_repeat]])
@@ -253,24 +314,19 @@ class StampReader:
                 is_valid[first_row[date]] = False
         if not is_valid.all():
             raise InputError(*first_few([fault(row) for row in np.flatnonzero(~is_valid).tolist()]))
-        if _SERIAL.fullmatch(first := stamps[0].as_py()):
+
+        first = stamps[0].as_py()
+        if _SERIAL.fullmatch(first):
             self.log.warn(f"{table.source}: times like {first} are read as spreadsheet dates.")
         into_day = np.array([piece.seconds for piece in pieces], np.int64)[which]
         offset = np.array([piece.offset for piece in pieces], float)[which]
-        clock_s, zoned = days[date_of] * DAY + into_day, ~np.isnan(offset)
+        clock_s = days[date_of] * DAY + into_day
+        zoned = ~np.isnan(offset)
         # Some sources name the zone only in the hour that comes twice.
         if not zoned.all() and not near_clock_change(clock_s[zoned]).all():
             raise InputError(
                 f"{table.place(int(np.argmax(zoned != zoned[0])), header)}: some times have a UTC "
                 "offset and some have none. Give it for all or for none."
             )
-        hours_only = (
-            len(first) == 10 and pc.all(pc.match_substring_regex(stamps, "^[0-9]{10}$")).as_py()
-        )
-        ending: bool | None = (
-            bool((into_day == DAY).any() or (hours_only and into_day.all())) or None
-        )
-        ending = False if all(piece.is_interval for piece in pieces) else ending
-        return Stamps(
-            clock_s, offset.astype(np.int64) if zoned.all() else None, ending, is_repeat, stamps
-        )
+        offset_s = offset.astype(np.int64) if zoned.all() else None
+        return Stamps(clock_s, offset_s, _ending(stamps, pieces, into_day), is_repeat, stamps)

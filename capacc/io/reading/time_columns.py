@@ -43,6 +43,9 @@ TIME_HEADERS = (
     "day",
     "minute",
 )
+PERIODS_A_DAY = (48, 96, 288)  # Markets number half hours, quarter hours or five minutes.
+
+# The words of a header that say whether its times end or begin their steps, and that they are UTC.
 _ENDS = re.compile(
     r"(?<![a-z])(he|end|ending|to)(?![a-z])|hourending|settlementdate|_datetime$", re.IGNORECASE
 )
@@ -53,6 +56,8 @@ _UTC = re.compile(r"(?<![a-z])(utc|gmt)(?![a-z]|\s*[-+]\s*0*[1-9])", re.IGNORECA
 
 
 class TimeColumns(NamedTuple):
+    """The headers of the columns that together give each row's time."""
+
     date: list[str]  # One column, which may hold the clock too; or year, month and day; or fewer.
     hour: str | None = None
     minute: str | None = None
@@ -64,74 +69,91 @@ class TimeColumns(NamedTuple):
 
 
 def _counts(table: Table, header: str) -> bool:
+    """Return whether a column begins with small whole numbers, as a count of steps does."""
     cells = table.first(header)
     return bool(cells) and all(re.fullmatch(r"[0-9]{1,4}", cell) for cell in cells)
 
 
+def has_clock(table: Table, header: str) -> bool:
+    """Return whether a column of dates also has times of day other than midnight."""
+    return any(re.search(r"\d:\d\d", cell) and "00:00" not in cell for cell in table.first(header))
+
+
 def find(table: Table) -> TimeColumns | None:
-    stamp, date = table.find(*STAMP_HEADERS), table.find("date")
-    hour, minute = table.find(*HOUR_HEADERS, *MORE_HOUR_HEADERS), table.find("minute")
-    parts = [header for name in ("year", "month", "day") if (header := table.find(name))]
+    """Return the columns that give a table's times, by their headers or else by their cells."""
+    stamp = table.find(*STAMP_HEADERS)
+    date = table.find("date")
+    hour = table.find(*HOUR_HEADERS, *MORE_HOUR_HEADERS)
+    minute = table.find("minute")
+    date_parts = list(filter(None, map(table.find, ("year", "month", "day"))))
+
+    # A column named like "time" may hold only a count of steps, or only the time of day.
     first = table.first(stamp, 1)[0] if stamp and len(table) else ""
     is_index = bool(stamp) and _counts(table, str(stamp))
     is_clock = bool(re.match(r"\d\d?:\d\d", first))
     if stamp and not is_index and not is_clock:
         return TimeColumns([stamp])
-    dated = [h for h in table.columns if len(table) and is_date(table.first(h, 1)[0])]
-    # UTC leaves nothing in doubt, and of a start and an end, the start is the step's time.
-    dated.sort(key=lambda h: (not _UTC.search(h), bool(_ENDS.search(h))))
     hour = stamp if is_clock else hour or stamp
-    if date or len(parts) == 3:
-        return TimeColumns([date] if date else parts, hour, minute if hour else None)
+    if date or len(date_parts) == 3:
+        return TimeColumns([date] if date else date_parts, hour, minute if hour else None)
+
+    dated = [h for h in table.columns if len(table) and is_date(table.first(h, 1)[0])]
     if dated:
-        has_clock = any(
-            re.search(r"\d:\d\d", c) and "00:00" not in c for c in table.first(dated[0])
-        )
-        needs_hour = hour is not None and hour != dated[0] and not has_clock
-        return TimeColumns(dated[:1], hour, minute) if needs_hour else TimeColumns(dated[:1])
+        # UTC leaves nothing in doubt, and of a start and an end, the start is the step's time.
+        best = min(dated, key=lambda h: (not _UTC.search(h), bool(_ENDS.search(h))))
+        needs_hour = hour is not None and hour != best and not has_clock(table, best)
+        return TimeColumns([best], hour, minute) if needs_hour else TimeColumns([best])
     if is_index:
         return TimeColumns([], stamp, is_counted=True)
     if hour and (is_clock or _counts(table, hour)):
-        days = parts[-2:] if table.find("day") else []
+        days = date_parts[-2:] if table.find("day") else []
         return TimeColumns([h for h in days if key(h) != "year"], hour, minute, is_counted=True)
-    return TimeColumns([str(hour or stamp)]) if hour or stamp else None
+    return TimeColumns([hour]) if hour else None
 
 
 def _clocks(table: Table, found: TimeColumns) -> tuple[list[str], bool]:
-    """Each row's time of day, and whether these are numbered from 1, and so end their steps."""
-    clocks = table.texts(str(found.hour))
-    numbers = [
-        re.fullmatch(r"(?:HE ?)?([0-9]{1,3})( ?(?:X|\*|DST))?", c, re.IGNORECASE) for c in clocks
-    ]
-    if not all(numbers):
-        return [clock if ":" in clock else f"{clock}:00" for clock in clocks], False
-    hours = [int(number[1]) for number in numbers if number]
+    """Return each row's time of day, and whether those count from 1 and so end their steps."""
+    cells = table.texts(str(found.hour))
+    # A number, and any mark that it is the second of an hour that comes twice.
+    pattern = re.compile(r"(?:HE ?)?([0-9]{1,3})( ?(?:X|\*|DST))?", re.IGNORECASE)
+    numbers = list(filter(None, map(pattern.fullmatch, cells)))
+    if len(numbers) < len(cells):
+        return [cell if ":" in cell else f"{cell}:00" for cell in cells], False
+    hours = [int(number[1]) for number in numbers]
+    if max(hours) in PERIODS_A_DAY:
+        period_min = 1440 // max(hours)
+        ends_min = [period * period_min for period in hours]
+        return [f"{end // 60}:{end % 60:02}" for end in ends_min], True
     minutes = table.texts(found.minute) if found.minute else ["0"] * len(hours)
-    if (most := max(hours)) in (48, 96, 288):  # The periods of a day.
-        hours, rest = np.divmod(np.array(hours) * (1440 // most), 60)
-        return [f"{hour}:{minute:02}" for hour, minute in zip(hours, rest, strict=True)], True
     clocks = [
-        f"{hour}:{minute.zfill(2)}{number and (number[2] or '')}"
+        f"{hour}:{minute.zfill(2)}{number[2] or ''}"
         for hour, minute, number in zip(hours, minutes, numbers, strict=True)
     ]
-    return clocks, min(hours) == 1 and not "".join(minutes).strip("0")
+    are_whole_hours = not "".join(minutes).strip("0")
+    return clocks, min(hours) == 1 and are_whole_hours
 
 
 def _elapsed(table: Table, found: TimeColumns, reader: StampReader, dates: Any) -> Stamps | None:
-    """Periods that count from midnight, if a day on which the clocks change has 46 or 50."""
+    """Return the stamps of periods that count the time elapsed since midnight, or else None.
+
+    Such periods show themselves when the clocks change: that day has 46 or 50 half hours.
+    """
     header = str(found.hour)
     cells = table.texts(header)
     if found.minute or not re.fullmatch(r"(?:[0-9]{1,3} )*", " ".join(cells) + " "):
         return None
     numbers = np.array(cells, np.int64)
-    count = next((n for n in (48, 96, 288) if abs(numbers.max() - n) in (0, n // 24)), None)
+    count = next((n for n in PERIODS_A_DAY if abs(numbers.max() - n) in (0, n // 24)), None)
     if count is None:
         return None
     days = reader.parse(table, found.date[0], dates).clock
     last = pd.Series(numbers).groupby(days).transform("max").to_numpy()
     is_odd = np.abs(last - count) == count // 24
-    if (zone := zones.written_in(table)) is None:
-        for row in np.flatnonzero(is_odd & near_clock_change(days) & (numbers == last))[:1]:
+    zone = zones.written_in(table)
+    if zone is None:
+        ends_odd_day = is_odd & near_clock_change(days) & (numbers == last)
+        if ends_odd_day.any():
+            row = int(ends_odd_day.argmax())
             reason = (
                 f"{table.place(row, header)}: this day has {last[row]} periods, so the clocks "
                 "change. Give the zone, as in --timezone Europe/London."
@@ -146,6 +168,7 @@ def _elapsed(table: Table, found: TimeColumns, reader: StampReader, dates: Any) 
 
 
 def _first_date(table: Table, found: TimeColumns) -> np.datetime64:
+    """Return the date from which a table counts its steps, which the user must give."""
     if table.options.first_date is None:
         reason = (
             f"{table.place(None, found.headers[0])} counts the steps, but nothing gives their "
@@ -156,16 +179,20 @@ def _first_date(table: Table, found: TimeColumns) -> np.datetime64:
 
 
 def _indexed(table: Table, found: TimeColumns) -> Stamps:
-    first, header = _first_date(table, found), str(found.hour)
+    """Return the stamps of a table that only numbers its steps, from 0 or from 1."""
+    first = _first_date(table, found)
+    header = str(found.hour)
     step_s = round(3600 * (table.options.step_h or 1))
     index = table.numbers(header)
-    if (wrong := np.flatnonzero((index % 1 != 0) | (index < 0) | (index > 1e7))).size:
+    wrong = np.flatnonzero((index % 1 != 0) | (index < 0) | (index > 1e7))
+    if wrong.size:
         raise InputError(f"{table.place(wrong[0], header)}: it is not the number of a step.")
     clock = first.astype(np.int64) + (index - min(index.min(), 1)).astype(np.int64) * step_s
     return Stamps(clock, None, False, np.zeros(clock.size, bool), table.arrow_texts(header))
 
 
 def _dates(table: Table, found: TimeColumns) -> list[str]:
+    """Return each row's date as text. The first date supplies whatever the table lacks."""
     cells = list(map(table.texts, found.date))
     if found.is_counted:
         first = _first_date(table, found).astype("datetime64[D]")
@@ -179,40 +206,44 @@ def _dates(table: Table, found: TimeColumns) -> list[str]:
     return cells[0] if len(cells) == 1 else ["-".join(row) for row in zip(*cells, strict=True)]
 
 
+def _ends_steps(stamps: Stamps, label: str, counts_from_one: bool) -> bool | None:
+    """Return whether times end their steps, by their header or how they are written, or None."""
+    if stamps.ending is False:
+        return False
+    if _ENDS.search(label):
+        return True
+    if _BEGINS.search(label):
+        return None
+    return True if stamps.ending or counts_from_one else None
+
+
 def read(table: Table, reader: StampReader) -> tuple[Stamps, list[str]]:
-    """A series' times, and the headers that they came from."""
-    if (found := find(table)) is None:
+    """Return a series' times, and the headers that they came from."""
+    found = find(table)
+    if found is None:
         reason = f"{table.source}: it needs a column 'time', and none of its columns holds dates."
         counting = [h for h in table.columns if table.first(h, 3) in (list("012"), list("123"))]
         choices = [{"columns": {"time": table.label(header)}} for header in counting[:1]]
         raise InputError(table.block.doubt(reason, *choices) if choices else reason)
+    headers = found.headers
     if found.is_counted and not found.date and _counts(table, str(found.hour)):
-        return _indexed(table, found), found.headers
-    written: Any = (
-        table.arrow_texts(found.date[0])
-        if len(found.headers) == 1 and found.date
-        else _dates(table, found)
-    )
-    from_one = False
+        return _indexed(table, found), headers
+
+    is_one_column = len(headers) == 1 and found.date
+    written: Any = table.arrow_texts(headers[0]) if is_one_column else _dates(table, found)
+    counts_from_one = False
     if found.hour:
-        if found.date and (elapsed := _elapsed(table, found, reader, written)):
-            return elapsed, found.headers
-        clocks, from_one = _clocks(table, found)
-        written = [
-            f"{re.sub(r'[ T]0?0:00(:00)?$', '', day)} {clock}"
-            for day, clock in zip(written, clocks, strict=True)
-        ]
-    name = (
-        found.headers[0]
-        if len(found.headers) == 1
-        else " and ".join(map(table.label, found.headers))
-    )
-    stamps, label = reader.parse(table, name, written), table.label(found.hour or found.date[0])
-    if stamps.ending is not False:
-        ending = bool(_ENDS.search(label)) or (
-            not _BEGINS.search(label) and (stamps.ending or from_one)
-        )
-        stamps = stamps._replace(ending=True if ending else None)
+        elapsed = _elapsed(table, found, reader, written) if found.date else None
+        if elapsed:
+            return elapsed, headers
+        clocks, counts_from_one = _clocks(table, found)
+        days = [re.sub(r"[ T]0?0:00(:00)?$", "", day) for day in written]
+        written = [f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)]
+
+    name = headers[0] if len(headers) == 1 else " and ".join(map(table.label, headers))
+    stamps = reader.parse(table, name, written)
+    label = table.label(found.hour or found.date[0])
+    stamps = stamps._replace(ending=_ends_steps(stamps, label, counts_from_one))
     if stamps.offset is None and _UTC.search(label) and not table.options.stamp_zone:
         stamps = stamps._replace(offset=np.zeros(len(table), np.int64))
-    return stamps, found.headers
+    return stamps, headers

@@ -1,6 +1,7 @@
 """TOML files whose keys are checked against a model, with mistakes put in the user's terms."""
 
 import datetime
+import itertools
 import re
 import tomllib
 import unicodedata
@@ -21,6 +22,7 @@ Whole = Annotated[
     int, BeforeValidator(lambda x: int(x) if isinstance(x, float) and x.is_integer() else x)
 ]
 Text = Annotated[str, BeforeValidator(lambda x: str(x) if type(x) is int else x)]  # name = 2027
+# What stands in for each type, so that strict checking still takes 1e5 for a count.
 _LENIENT: dict[Any, Any] = {
     int: Whole,
     int | None: Whole | None,
@@ -36,35 +38,40 @@ _PATH = re.compile(  # One backslash between double quotes starts an escape, suc
 
 
 def keys_of(*kinds: type) -> dict[str, tuple[Any, Any]]:
-    """The type and default of each option of these kinds that a file may give."""
+    """Return the type and the default of each option of these classes that a file may give."""
     keys = {}
-    for each in (each for kind in kinds for each in fields(kind)):
+    for each in itertools.chain(*map(fields, kinds)):
         option: Any = each.metadata["option"]
         kind: Any = _LENIENT.get(each.type, each.type)
         default = each.default if each.default_factory is MISSING else each.default_factory()
         if option.several:
-            kind, default = Several[kind], [default]
+            kind = Several[kind]
+            default = [default]
         if option.in_study:
             keys[each.name] = kind, default
     return keys
 
 
 def section(**keys: Any) -> Any:
-    """A model that has these keys, each with its type and default, and no others."""
-    keys = {k: (_LENIENT[x] if x in (str, str | None) else x, d) for k, (x, d) in keys.items()}
+    """Return a model that has these keys, each given as its type and default, and no others."""
+    for name, (kind, default) in keys.items():
+        if kind in (str, str | None):
+            keys[name] = _LENIENT[kind], default
     return create_model("Section", __config__=ConfigDict(extra="forbid", strict=True), **keys)
 
 
 def _keys_at(model: Any, location: tuple) -> list[str]:
-    for step in location:
-        if isinstance(step, str):
-            model = model.model_fields[step].annotation
+    """Return the keys that a model allows at a place within it."""
+    for part in location:
+        if isinstance(part, str):
+            model = model.model_fields[part].annotation
             while not (isinstance(model, type) and issubclass(model, BaseModel)):
                 model = get_args(model)[0]
     return list(model.model_fields)
 
 
 def _explain(model: Any, error: Any) -> str:
+    """Put one of pydantic's errors in the terms of the file."""
     location = error["loc"]
     place = "".join(f"[{at + 1}]" if isinstance(at, int) else f".{at}" for at in location)[1:]
     if error["type"] == "extra_forbidden":
@@ -79,6 +86,7 @@ def _explain(model: Any, error: Any) -> str:
 
 
 def _dates_as_text(value: Any) -> Any:
+    """Turn TOML's own dates and times into text, as options take them, at any depth."""
     if isinstance(value, dict):
         return {key: _dates_as_text(inner) for key, inner in value.items()}
     if isinstance(value, list):
@@ -87,12 +95,15 @@ def _dates_as_text(value: Any) -> Any:
 
 
 def read(path: Path, model: Any, prepare: Callable[[dict], dict] = dict) -> Any:
+    """Read a TOML file into a model. `prepare` may rearrange its contents before the check."""
     try:
         data = path.read_bytes()
         encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
         # Names must have the form that they take when tables are read.
         text = unicodedata.normalize("NFC", re.sub("\r\n?", "\n", data.decode(encoding)))
-        if found := _PATH.search(re.sub(r"(?m)^ *#.*", "", text)):
+        without_comments = re.sub(r"(?m)^ *#.*", "", text)
+        found = _PATH.search(without_comments)
+        if found:
             mended = found["path"].replace("\\", "/")
             raise InputError(
                 f"{path}: the path {found['path']} has a backslash, which between double quotes "

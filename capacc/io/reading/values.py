@@ -12,35 +12,44 @@ from capacc.io.reading.timeline import NO_ROW, Timeline, show
 
 
 def _interpolated(line: Timeline, header: str, values: np.ndarray, log: Log) -> np.ndarray:
-    table, rows, per_step = line.table, line.order.ravel(), line.order.shape[1]
-    opens, step_s = np.repeat(line.opens_scenario(), per_step), line.step_s // per_step
-    opens &= np.arange(rows.size) % per_step == 0
-    edges = np.flatnonzero(np.diff(np.r_[0, np.isnan(values), 0])).reshape(-1, 2)
-    listed: dict[str, list[str]] = {}
-    for first, last in edges:
-        start = show(line.clock[first // per_step] + first % per_step * step_s)
-        is_row = rows[first:last] != NO_ROW
-        place = table.place(rows[first:last][is_row][0] if is_row.any() else None, header)
-        if last == rows.size or opens[first : last + 1].any():
+    """Fill each run of NaN along a straight line, and warn of it. `values` has one for each row.
+
+    A gap is refused if it is longer than fill_gaps_h, or is at an end of its scenario.
+    """
+    table = line.table
+    rows = line.order.ravel()
+    rows_per_step = line.order.shape[1]
+    row_s = line.step_s // rows_per_step
+    opens_scenario = np.repeat(line.opens_scenario(), rows_per_step)
+    opens_scenario &= np.arange(rows.size) % rows_per_step == 0
+
+    gaps = np.flatnonzero(np.diff(np.r_[0, np.isnan(values), 0])).reshape(-1, 2)
+    filled: dict[str, list[str]] = {}
+    for first, end in gaps:
+        start = show(line.clock[first // rows_per_step] + first % rows_per_step * row_s)
+        blank_rows = rows[first:end][rows[first:end] != NO_ROW]  # The others are missing.
+        place = table.place(blank_rows[0] if blank_rows.size else None, header)
+        if end == rows.size or opens_scenario[first : end + 1].any():
             raise InputError(
                 f"{place}: the gap at {start} is at an end of its scenario. Fill it in."
             )
-        if (hours := (last - first) * step_s / 3600) > (table.options.fill_gaps_h or 0):
+        hours = (end - first) * row_s / 3600
+        if hours > (table.options.fill_gaps_h or 0):
             raise InputError(
                 f"{place}: the gap at {start} lasts {hours:g} h, over fill_gaps_h. Fill it in."
             )
-        values[first:last] = np.linspace(values[first - 1], values[last], last - first + 2)[1:-1]
-        where = table.place(None, header if is_row.any() else None)
-        listed.setdefault(where, []).append(f"{hours:g} h from {start}")
-    for where, gaps in listed.items():
-        log.warn(f"{where}: these gaps are filled by interpolation: {', '.join(gaps)}.")
+        values[first:end] = np.linspace(values[first - 1], values[end], end - first + 2)[1:-1]
+        where = table.place(None, header if blank_rows.size else None)
+        filled.setdefault(where, []).append(f"{hours:g} h from {start}")
+    for where, listed in filled.items():
+        log.warn(f"{where}: these gaps are filled by interpolation: {', '.join(listed)}.")
     return values
 
 
 def read(line: Timeline, header: str, shares: bool, log: Log) -> np.ndarray:
-    """One value for each step."""
-    rows, table = line.order.ravel(), line.table
-    if not table.options.fill_gaps_h:
+    """Return a column's value in each step, which is the mean of its rows if it has several."""
+    rows = line.order.ravel()
+    if not line.table.options.fill_gaps_h:
         values = line.in_order.numbers(header, shares)
     else:
         values = np.full(rows.size, np.nan)
@@ -52,18 +61,20 @@ def read(line: Timeline, header: str, shares: bool, log: Log) -> np.ndarray:
 
 
 def step_of(line: Timeline) -> int:
-    """Its own step, or the longer one that step_h asks for."""
+    """Return the seconds in a table's own step, or in the longer one that step_h asks for."""
     return max(line.step_s, round(3600 * (line.table.options.step_h or 0)))
 
 
 def averaged(line: Timeline, step_s: int, log: Log) -> Timeline:
-    """The timeline in the load's steps, or in those of step_h, if they are longer than its own."""
+    """Return the timeline in steps of `step_s` or of step_h, if those are longer than its own."""
     asked_s = round(3600 * (line.table.options.step_h or 0))
     if 0 < asked_s < line.step_s == step_s:
         log.warn(f"{line.table.source}: step_h is shorter than its steps, so it is not used.")
-    if (step_s := max(step_s, asked_s)) <= line.step_s or line.clock.size == 1:
+    step_s = max(step_s, asked_s)
+    if step_s <= line.step_s or line.clock.size == 1:
         return line
-    count, source = step_s // line.step_s, line.table.source
+    count = step_s // line.step_s
+    source = line.table.source
     lengths = np.diff(np.flatnonzero(np.r_[line.opens_scenario(), True]))
     if step_s % line.step_s or (lengths % count).any():
         raise InputError(
@@ -82,15 +93,18 @@ def averaged(line: Timeline, step_s: int, log: Log) -> Timeline:
 
 
 def _past(line: Timeline, other: Timeline) -> np.ndarray:
-    """How far each step begins into one of the other table's."""
+    """Return how many seconds into one of the other table's steps each step begins."""
     if line.offset is None or other.offset is None or other.step_s >= DAY:
         return (line.clock - other.clock[0]) % other.step_s
     return (line.instants() - other.instants()[0]) % other.step_s
 
 
 def observed(other: Timeline, load: Timeline, log: Log) -> Timeline:
-    """Observations, such as those at 51 minutes past, go with the step in which they fall."""
-    if other.step_s != load.step_s or not (past_s := _past(other, load)).any():
+    """Move observations, such as those at 51 minutes past, to the step in which they fall."""
+    if other.step_s != load.step_s:
+        return other
+    past_s = _past(other, load)
+    if not past_s.any():
         return other
     log.warn(
         f"{other.table.source}: its times are {past_s.max() / 60:g} minutes past the load's, so "
@@ -100,123 +114,146 @@ def observed(other: Timeline, load: Timeline, log: Log) -> Timeline:
 
 
 def _held(other: Timeline, load: Timeline, log: Log) -> np.ndarray:
-    """`align` for a table of longer steps. The load is never coarsened to suit it."""
+    """Align a table of longer steps by holding each value. The load is never coarsened for it."""
     minutes = f"{other.table.source}: its steps of {other.step_s / 60:g} minutes"
     past_s = _past(load, other)
     if other.step_s % load.step_s or (past_s % load.step_s).any():
         raise InputError(f"{minutes} are not whole steps of the load. Give both the same times.")
-    instead = f" To average the load instead, give --step-h {other.step_s / 3600:g}."
-    log.warn(
-        f"{minutes} are longer than the load's, so each value holds through several."
-        + instead * (other.step_s <= 3600)
-    )
+    warning = f"{minutes} are longer than the load's, so each value holds through several."
+    if other.step_s <= 3600:
+        warning += f" To average the load instead, give --step-h {other.step_s / 3600:g}."
+    log.warn(warning)
     coarse = replace(load, clock=load.clock - past_s, step_s=other.step_s)
     if other.step_s >= DAY:  # A day is matched by its date, whatever the clocks do in it.
-        coarse, other = replace(coarse, offset=None), replace(other, offset=None)
+        coarse = replace(coarse, offset=None)
+        other = replace(other, offset=None)
     is_new = load.opens_scenario() | np.r_[True, np.diff(coarse.instants()) != 0]
     return align(other, coarse.taken(is_new), log)[np.cumsum(is_new) - 1]
 
 
 def _time_of_year(clock: np.ndarray) -> np.ndarray:
+    """Return a number that is equal for the same month, day and time in any year."""
     times = pd.DatetimeIndex(clock.astype("datetime64[s]"))
     return np.asarray(times.month * 32 + times.day, np.int64) * DAY + clock % DAY
 
 
 def _steps_in(other: Timeline, load: Timeline, by_scenario: bool, any_year: bool) -> np.ndarray:
-    """For each step of the load, that of the other table, or -1."""
-    zoned = load.offset is not None and other.offset is not None and not any_year
+    """Return the other table's step for each step of the load, or -1 where it has none."""
+
+    def times_of(line: Timeline) -> np.ndarray:
+        if any_year:
+            return _time_of_year(line.clock)
+        are_zoned = load.offset is not None and other.offset is not None
+        return line.instants() if are_zoned else line.clock
 
     def keys(line: Timeline) -> pd.MultiIndex:
-        times = line.instants() if zoned else _time_of_year(line.clock) if any_year else line.clock
-        names = np.zeros(times.size) if line.scenario is None else line.scenario
-        apart = names if by_scenario or line is load else np.zeros(times.size)
-        repeat = pd.Series(times).groupby([apart, times]).cumcount()
-        return pd.MultiIndex.from_arrays(
-            [names if by_scenario else np.zeros(times.size), times, repeat]
-        )
+        times = times_of(line)
+        unnamed = np.zeros(times.size)
+        names = unnamed if line.scenario is None else line.scenario
+        # A time can come twice, as when the clocks go back. The second is matched to the second.
+        counted_apart = names if by_scenario or line is load else unnamed
+        repeat = pd.Series(times).groupby([counted_apart, times]).cumcount()
+        return pd.MultiIndex.from_arrays([names if by_scenario else unnamed, times, repeat])
 
     return keys(other).get_indexer(keys(load))
 
 
 def _year_in(name: str) -> str:
-    years = [
-        word for word in "".join(c if c.isdigit() else " " for c in name).split() if len(word) == 4
-    ]
-    return years[0] if years else name
+    """Return the first number of four digits in a scenario's name, or else the name."""
+    numbers = "".join(c if c.isdigit() else " " for c in name).split()
+    return next((number for number in numbers if len(number) == 4), name)
+
+
+def _steps_by_own_year(other: Timeline, load: Timeline, scenario: np.ndarray) -> np.ndarray:
+    """Match each year of the other table to the load's scenario that is named for that year.
+
+    The load's weather years may be laid on one calendar, while the other table keeps their own.
+    """
+    names, inverse = np.unique(scenario, return_inverse=True)
+    load_years = np.array([_year_in(name) for name in names])[inverse]
+    own_years = other.clock.astype("datetime64[s]").astype("datetime64[Y]").astype(str)
+    other = replace(other, scenario=own_years)
+    load = replace(load, scenario=load_years)
+    return _steps_in(other, load, by_scenario=True, any_year=True)
+
+
+def _unmatched(other: Timeline, load: Timeline, is_missing: np.ndarray, by_scenario: bool) -> str:
+    """Return the doubt about steps of the load that the other table lacks, with a likely remedy."""
+    index = int(is_missing.argmax())
+    when = show(load.clock[index])
+    if by_scenario and load.scenario is not None:
+        when += f" in scenario {str(load.scenario[index])!r}"
+    reason = (
+        f"{load.place(index)}: {other.table.source} has no step at {when} ({is_missing.sum():,} "
+        f"such rows). It runs from {show(other.clock.min())} to {show(other.clock.max())}. Give "
+        "both tables the same times."
+    )
+    if (other.clock[0] - load.clock[0]) % load.step_s == load.step_s // 2:
+        return other.table.block.doubt(reason, {"stamps": "middle"})
+    if is_missing.all():
+        reason += " Or match them by the day of the year."
+        return other.table.block.doubt(reason, {"ignore_year": True})
+    both = load.clock[~is_missing]
+    first_day = show(both.min() + DAY - 1)[:10]
+    last_day = show(both.max() + load.step_s - DAY)[:10]
+    reason += " Or keep the days that both have."
+    return load.table.block.doubt(reason, {"dates": f"{first_day}..{last_day}"})
 
 
 def align(other: Timeline, load: Timeline, log: Log) -> np.ndarray:
-    """For each step of the load, the step of the other table."""
+    """Return the other table's step for each step of the load. It must have them all."""
     if other.step_s > load.step_s and other.clock.size > 1:
         return _held(other, load, log)
-    table, by_scenario = other.table, other.table.find("scenario") is not None
+    table = other.table
+    by_scenario = table.find("scenario") is not None
     if by_scenario and load.scenario is None:
         raise InputError(
             f"{table.source} has scenarios but {load.table.source} has none. Add them."
         )
     if (load.offset is None) != (other.offset is None):
-        bare = (load if load.offset is None else other).table.source
-        zoned = (other if load.offset is None else load).table.source
+        bare, zoned = (load, other) if load.offset is None else (other, load)
         log.warn(
-            f"{zoned} has a time zone and {bare} has none, so they are matched by their clocks as "
-            "written. If those differ, give each a timezone."
+            f"{zoned.table.source} has a time zone and {bare.table.source} has none, so they are "
+            "matched by their clocks as written. If those differ, give each a timezone."
         )
-    if all(
-        np.array_equal(getattr(other, a), getattr(load, a)) for a in ("clock", "offset", "scenario")
-    ):
+    fields = ("clock", "offset", "scenario")
+    if all(np.array_equal(getattr(other, name), getattr(load, name)) for name in fields):
         return np.arange(load.clock.size)
+
     found = _steps_in(other, load, by_scenario, table.options.ignore_year)
     if (found < 0).any() and not by_scenario and load.scenario is not None:
-        # The load's weather years may be laid on one calendar, while this table keeps their own.
-        names, inverse = np.unique(load.scenario, return_inverse=True)
-        by_year = replace(load, scenario=np.array([_year_in(name) for name in names])[inverse])
-        own = other.clock.astype("datetime64[s]").astype("datetime64[Y]").astype(str)
-        if (again := _steps_in(replace(other, scenario=own), by_year, True, True)).min() >= 0:
+        by_year = _steps_by_own_year(other, load, load.scenario)
+        if by_year.min() >= 0:
             log.note(
                 f"{table.source}: each of its years goes with the load's scenario of that name."
             )
-            found = again
-    for index in np.flatnonzero(found < 0)[:1]:
-        scenario = (
-            f" in scenario {str(load.scenario[index])!r}"
-            if by_scenario and load.scenario is not None
-            else ""
-        )
-        reason = (
-            f"{load.place(index)}: {table.source} has no step at "
-            f"{show(load.clock[index])}{scenario} ({(found < 0).sum():,} such rows). It runs from "
-            f"{show(other.clock.min())} to {show(other.clock.max())}. Give both tables the same "
-            "times."
-        )
-        if (other.clock[0] - load.clock[0]) % load.step_s == load.step_s // 2:
-            raise InputError(table.block.doubt(reason, {"stamps": "middle"}))
-        if (found < 0).all():
-            raise InputError(
-                table.block.doubt(
-                    f"{reason} Or match them by the day of the year.", {"ignore_year": True}
-                )
-            )
-        both = load.clock[found >= 0]
-        days = f"{show(both.min() + DAY - 1)[:10]}..{show(both.max() + load.step_s - DAY)[:10]}"
-        raise InputError(
-            load.table.block.doubt(f"{reason} Or keep the days that both have.", {"dates": days})
-        )
-    if unused := other.clock.size - np.unique(found).size:
+            found = by_year
+    if (found < 0).any():
+        raise InputError(_unmatched(other, load, found < 0, by_scenario))
+    unused = other.clock.size - np.unique(found).size
+    if unused:
         log.warn(f"{table.source}: {unused:,} of its steps are not in the load, and are not used.")
     return found
 
 
 def flag_clock_faults(load: Timeline, header: str, load_mw: np.ndarray, log: Log) -> None:
-    """Sources that force 24 rows into each day leave a zero in spring and a doubled autumn hour."""
-    reach = max(3600 // load.step_s, 1)
-    before, now, after = load_mw[: -2 * reach], load_mw[reach:-reach], load_mw[2 * reach :]
-    lower, higher = np.minimum(before, after), np.maximum(before, after)
+    """Warn of a load that jumps for an hour when the clocks change.
+
+    Sources that force 24 rows into each day leave a zero in spring and a doubled hour in autumn.
+    """
+    reach = max(3600 // load.step_s, 1)  # The steps in an hour.
+    before = load_mw[: -2 * reach]
+    now = load_mw[reach:-reach]
+    after = load_mw[2 * reach :]
+    lower = np.minimum(before, after)
+    higher = np.maximum(before, after)
     changes = near_clock_change(load.clock)
     if load.offset is not None:
         for index in np.flatnonzero(np.diff(load.offset)).tolist():
             changes[max(index - reach, 0) : index + reach + 2] = True
     odd = changes[reach:-reach] & (lower > 0) & ((now > 1.5 * higher) | (now < 0.55 * lower))
-    for index in np.flatnonzero(odd & ~np.r_[False, odd[:-1]]).tolist():
+    opens_run = odd & ~np.r_[False, odd[:-1]]
+    for index in np.flatnonzero(opens_run).tolist():
         kind = "spike" if now[index] > higher[index] else "zero" if now[index] == 0 else "dip"
         log.warn(
             f"{load.table.place(load.row(index + reach), header)}: a load {kind} at a "

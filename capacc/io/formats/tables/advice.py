@@ -15,6 +15,7 @@ from capacc.io.reading.table import Table
 from capacc.io.reading.units import UNKNOWN
 from capacc.system import calendar
 
+# Words of headers that hold numbers but no MW, and of those that may hold a size.
 _NO_QUANTITY = re.compile(
     r"cost|price|[$€£]|(?<![a-z])(pt)?(id|no|nr|num|number|code|index|lat|lon|lmp|rrp)(?![a-z])"
     r"|latitude|longitude|heat.?rate|ramp|temp|year$",
@@ -25,17 +26,18 @@ _LIKE_OUTAGE = re.compile(r"outage|efor|^(w|d)?for(d|rate)?$|availab|failure|for
 _NOT_FORCED = re.compile(r"planned|scheduled|maint|partial|date|start|end$")
 _SPELLS = ("mttr_h", "mttf_h", "maintenance_weeks")
 _LIKE_SPELL = re.compile(r"(?i)repair|fix|fail|maint|upkeep|overhaul|outage|\bout\b")
-_HIGHEST = {"power": 1e5, "energy": 1e9, "time": 1e7}
+_HIGHEST = {"power": 1e5, "energy": 1e9, "time": 1e7}  # No single part has more MW, MWh or hours.
 
 
 def may_be_quantity(header: str) -> bool:
-    """An identifier, a place or a price is a number too."""
+    """Return False for a header that names an identifier, a place, a price or the like."""
     return not _NO_QUANTITY.search(re.sub(r"(?<=[a-z])(?=[A-Z])|(?i:per.year)", " ", header))
 
 
 def reads_as(table: Table, name: str, header: str, column: str) -> bool:
-    """Whether its cells are of the right kind: dates, text, or numbers that are not far out."""
-    allowed, kind = COLUMNS[name][column].allowed, measures(column)
+    """Return whether a header's cells suit a column: dates, text, or numbers not far out."""
+    allowed = COLUMNS[name][column].allowed
+    kind = measures(column)
     cells = [cell for cell in table.first(header, 200) if cell.lower() not in BLANKS]
     if column in DATES:
         return all(is_date(cell) or re.fullmatch(r"[0-9]{4}", cell) for cell in cells)
@@ -48,7 +50,7 @@ def reads_as(table: Table, name: str, header: str, column: str) -> bool:
         return is_words or (column == "name" and not any(re.match(r"\d*[.,]\d", c) for c in cells))
     try:
         values = table.numbers(header, allowed.high <= 1, blanks=True)
-        unit = table.unit(header, *filter(None, [kind]))
+        unit = table.unit(header, kind) if kind else table.unit(header)
         if not (unit and unit.measures == UNKNOWN):  # That is asked about in its turn.
             values = table.converted(values, header, kind, Log(), WEEKS.get(column))
     except InputError:
@@ -61,26 +63,36 @@ def reads_as(table: Table, name: str, header: str, column: str) -> bool:
 
 
 def likeness(header: str, column: str) -> float:
+    """Return how alike a header and the name of a column are spelt, from 0 to 1."""
     return difflib.SequenceMatcher(None, key(header), key(column)).ratio()
 
 
 def offers(table: Table, unread: list[str], name: str, column: str) -> list[str]:
-    """The headers that might be a column, the likeliest first. A size must say that it is one."""
-    kind, found = measures(column), []
+    """Return the headers that might be a column, the likeliest first.
+
+    A size must show by its unit or its words that it is one. For a name, many distinct cells are
+    better, and text is better than numbers.
+    """
+    kind = measures(column)
+    found = []
     for header in unread:
         texts = table.first(header, 200)
         is_size = not kind or table.unit(header, kind) or _SIZE.search(key(header))
         if any(texts) and is_size and reads_as(table, name, header, column):
-            distinct = len(set(texts)) * (column == "name") - table.is_numeric(header) / 2
-            found.append((-distinct, -likeness(header, column), header))
+            distinct = len(set(texts)) if column == "name" else 0
+            found.append((-distinct, table.is_numeric(header), -likeness(header, column), header))
     return [header for *_, header in sorted(found)]
 
 
 def meanings(table: Table, header: str, name: str, taken: Collection[str]) -> list[str]:
-    """The free columns that one in MW, MWh or hours might be. Its words must point to them."""
+    """Return the free columns that a header in MW, MWh or hours might be, by its words."""
     found = []
-    for column in (column for column in COLUMNS[name] if column not in taken):
-        unit, words = table.unit(header, kind := measures(column) or ""), column.split("_")[:-1]
+    for column in COLUMNS[name]:
+        kind = measures(column)
+        if column in taken or kind is None:
+            continue
+        unit = table.unit(header, kind)
+        words = column.split("_")[:-1]
         is_spell = column in _SPELLS and _LIKE_SPELL.search(header)
         is_alike = is_spell or any(word[:5] in key(header) for word in words[:1])
         if unit and unit.measures == kind and is_alike and offers(table, [header], name, column):
@@ -89,6 +101,7 @@ def meanings(table: Table, header: str, name: str, taken: Collection[str]) -> li
 
 
 def like_outage_rates(table: Table, unread: list[str]) -> list[str]:
+    """Return the headers that seem to hold figures of forced outages."""
     return [
         header
         for header in unread

@@ -5,33 +5,44 @@ from typing import Any
 
 from capacc.errors import InputError
 from capacc.io.formats.tables import fleet
-from capacc.io.formats.tables.rows import Row, plain_window
+from capacc.io.formats.tables.rows import Row, plain_availability
 from capacc.io.reading.cells import as_cell, read_as, text
 from capacc.io.reading.log import Log
 from capacc.system import System, parts
 
 
+def _cell(column: str, value: Any) -> Any:
+    """Return a value as a table would have it. One that will not do is left for validation."""
+    cell = as_cell(value)
+    if column in parts.TEXT_COLUMNS and isinstance(value, str | int | float):
+        return plain_availability(column, text(cell))
+    if isinstance(value, str):
+        number = read_as(cell, ".")
+        return value if number is None else float(number)
+    return cell if isinstance(cell, float) else value
+
+
 def candidate(given: Mapping[str, Any] | parts.Resource) -> parts.Resource:
-    """From the columns of its table. One with seasonal ratings needs a system `with_ratings`."""
+    """Build a new resource from cells in the columns of its table, shorthands included.
+
+    One that has seasonal ratings needs a system `with_ratings`.
+    """
     if not isinstance(given, Mapping):
         return parts.candidate(given)
-    row, label = Row({}), f"Candidate {given.get('name', '')!r}"
-    for column, value in given.items():
-        cell = as_cell(value)
-        if value is None:
+    row = Row({})
+    label = f"Candidate {given.get('name', '')!r}"
+    for column, typed in given.items():
+        if typed is None:
             continue
-        if column in parts.TEXT_COLUMNS and isinstance(value, str | int | float):
-            value = plain_window(column, text(cell))
-        elif isinstance(value, str):
-            value = value if (number := read_as(cell, ".")) is None else float(number)
-        elif isinstance(cell, float):
-            value = cell
+        value = _cell(column, typed)
         if column in fleet.SHORTHANDS and not (isinstance(value, float) and 0 <= value < 1e9):
             raise InputError(f"{label}: {column} must be a number of 0 or more, not {value!r}.")
-        row.cells |= {} if value is None else {column: value}
+        if value is not None:
+            row.cells[column] = value
     if "duration_h" in row.cells and not isinstance(row.cells.get("power_mw"), float):
         raise InputError(f"{label}: duration_h needs a number for power_mw.")
-    if "power_mw" not in row.cells and isinstance(row.cells.get("capacity_mw", 0.0), float):
+    is_unit = "power_mw" not in row.cells and isinstance(row.cells.get("capacity_mw", 0.0), float)
+    if is_unit:
         fleet.settle_sizes({"units": [row]}, Log())
         fleet.name_ratings(row.cells)
     else:
@@ -40,8 +51,9 @@ def candidate(given: Mapping[str, Any] | parts.Resource) -> parts.Resource:
 
 
 def with_ratings(system: System, new: Iterable[parts.Resource]) -> System:
-    """The system with a profile for each pair of seasonal ratings that new units have."""
-    profiles, log = dict(system.profiles), Log(notes=list(system.notes))
+    """Return the system with a profile for each pair of seasonal ratings that new units have."""
+    profiles = dict(system.profiles)
+    log = Log(notes=list(system.notes))
     names = [part.profile for part in new if isinstance(part, parts.Unit) and part.profile]
     summer = fleet.summer_in(system.notes)
     fleet.add_ratings(fleet.ratings_in(names), profiles, system.time, summer, log)

@@ -10,12 +10,14 @@ from capacc.io.reading.stamps import parse_date
 from capacc.system.assumptions import NO_FORECAST
 from capacc.system.conflicts import date_faults
 from capacc.system.description import Plan
-from capacc.system.parts import SERVICE_DATES
+from capacc.system.parts import SERVICE_DATES, Part
 
 Life = tuple[Row, np.datetime64, np.datetime64]
+"""A part's row, and when it arrives and retires."""
 
 
 def _lives(parts: dict[str, list[Row]], log: Log) -> list[Life]:
+    """Return the life of each part that has a date of service, and record any bad dates."""
     found, problems = [], []
     for row in (row for rows in parts.values() for row in rows):
         start, end = map(row.cells.get, SERVICE_DATES)
@@ -24,14 +26,15 @@ def _lives(parts: dict[str, list[Row]], log: Log) -> list[Life]:
             problems.append(f"{row.table.place(row.index, row.headers[column])}: {text}")
             del row.cells[column]
         if start or end:
-            found.append(
-                (row, np.datetime64(start or "0001", "s"), np.datetime64(end or "9999", "s"))
-            )
+            arrives = np.datetime64(start or "0001", "s")
+            retires = np.datetime64(end or "9999", "s")
+            found.append((row, arrives, retires))
     log.problems += first_few(problems)
     return found
 
 
 def _changes_after(date: np.datetime64, lives: list[Life]) -> list[str]:
+    """Describe the arrivals and retirements in the year after a date, in order."""
     month = date.astype("datetime64[M]")
     next_year = month + np.timedelta64(12, "M") + (date - month)
     events = sorted(
@@ -43,6 +46,36 @@ def _changes_after(date: np.datetime64, lives: list[Life]) -> list[str]:
     return [text for _, text in events]
 
 
+def _take_out(parts: dict[str, list[Row]], gone: list[Row]) -> list[Part]:
+    """Remove these rows from `parts` with their planned outages, and return all those as parts.
+
+    Planned outages stay if another part of the same name does.
+    """
+    left_out = set(map(id, gone))
+    staying = (row for table in parts if table != "maintenance" for row in parts[table])
+    staying_names = {row.cells.get("name") for row in staying if id(row) not in left_out}
+    gone_names = {row.cells.get("name", "") for row in gone} - staying_names
+    outages = parts.setdefault("maintenance", [])
+    left_out |= {id(row) for row in outages if row.cells.get("name") in gone_names}
+
+    absent = [as_part(table, row) for table in parts for row in parts[table] if id(row) in left_out]
+    for rows in parts.values():
+        rows[:] = [row for row in rows if id(row) not in left_out]
+    return absent
+
+
+def _warn_of_later_changes(
+    date: np.datetime64, when: str, lives: list[Life], has_forecast: bool, log: Log
+) -> None:
+    changes = _changes_after(date, lives)
+    if not changes:
+        return
+    text = f"The fleet is held all year as it is {when}, though {in_full(changes)}. "
+    if has_forecast:
+        text += f"{NO_FORECAST} either. "
+    log.warn(f"{text}To have each change on its date, give --year in place of --study-date.")
+
+
 def keep_in_service(
     parts: dict[str, list[Row]],
     spans: list[tuple[np.datetime64, np.datetime64]],
@@ -50,56 +83,53 @@ def keep_in_service(
     log: Log,
     has_forecast: bool,
 ) -> Plan:
-    """The fleet is that of the study date. With none, it is that of the load's own dates.
+    """Keep in `parts` only those in service on the study date, or else in the load's own dates.
 
     `spans` has each scenario's first and last time. A part that comes or goes within them is out
-    for the rest, as if for maintenance. Weather years of several dates keep every part.
+    for the rest, as if for maintenance. Weather years of several dates keep every part. The plan
+    that is returned has what `System.year` needs to undo all this.
     """
-    if not (lives := _lives(parts, log)):
+    lives = _lives(parts, log)
+    if not lives:
         return Plan()
-    noted = len(log.notes)
+    earlier_notes = len(log.notes)
     if options.study_date is not None:
-        first = parse_date("study date", options.study_date)
-        last, when = first, f"on {first.astype('datetime64[D]')}"
-        if changes := _changes_after(first, lives):
-            log.warn(
-                f"The fleet is held all year as it is {when}, though {in_full(changes)}. "
-                + f"{NO_FORECAST} either. " * has_forecast
-                + "To have each change on its date, give --year in place of --study-date."
-            )
+        first = last = parse_date("study date", options.study_date)
+        when = f"on {first.astype('datetime64[D]')}"
+        _warn_of_later_changes(first, when, lives, has_forecast, log)
     elif len({start for start, _ in spans}) == 1:
-        first, last = spans[0][0], max(end for _, end in spans)
+        first = spans[0][0]
+        last = max(end for _, end in spans)
         when = (
             f"in the load's own dates, from {first.astype('datetime64[D]')}. If the study is of "
             "another time, give --year or --study-date"
         )
     else:
         return Plan()
-    gone, partly, made = {}, [], list[Row]()
+
+    gone = []
+    partly = []
+    outages = []
     for row, start, end in lives:
-        name = row.cells.get("name", "")
         if start > last or end <= first:
-            gone[id(row)] = name
-        elif windows := [(a, b) for a, b in ((first, start), (end, last + 1)) if a < b]:
+            gone.append(row)
+            continue
+        name = row.cells.get("name", "")
+        away = [(a, b) for a, b in ((first, start), (end, last + 1)) if a < b]
+        if away:
             partly.append(name)
-            made += (Row({"name": name, "start": str(a), "end": str(b)}) for a, b in windows)
-    windows_given = parts.setdefault("maintenance", [])
-    kept = (row for name in parts if name != "maintenance" for row in parts[name])
-    names = set(gone.values()) - {row.cells.get("name") for row in kept if id(row) not in gone}
-    left_out = gone.keys() | {id(row) for row in windows_given if row.cells.get("name") in names}
-    absent = [as_part(table, row) for table in parts for row in parts[table] if id(row) in left_out]
-    for rows in parts.values():
-        rows[:] = [row for row in rows if id(row) not in left_out]
-    parts["maintenance"] += made
+            outages += [Row({"name": name, "start": str(a), "end": str(b)}) for a, b in away]
+    absent = _take_out(parts, gone)
+    parts["maintenance"] += outages
+
     if gone:
-        (log.warn if options.study_date is None else log.note)(
-            f"{len(gone)} parts are left out ({in_full(gone.values())}), as they are not in "
-            f"service {when}."
-        )
+        names = in_full(row.cells.get("name", "") for row in gone)
+        say = log.warn if options.study_date is None else log.note
+        say(f"{len(gone)} parts are left out ({names}), as they are not in service {when}.")
     if partly:
         log.warn(
             f"{in_full(partly)} are in service for only part of the load's dates, and are out for "
             "the rest."
         )
-    own = frozenset(as_part("maintenance", row) for row in made)
-    return Plan(tuple(absent), own, is_settled=True, remarks=tuple(log.notes[noted:]))
+    made = frozenset(as_part("maintenance", row) for row in outages)
+    return Plan(tuple(absent), made, is_settled=True, remarks=tuple(log.notes[earlier_notes:]))

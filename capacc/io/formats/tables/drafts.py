@@ -1,5 +1,6 @@
 """What a table seems to be, and what its columns seem to mean: the guesses of `init`."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,9 @@ from capacc.io.reading import time_columns
 from capacc.io.reading.cells import key
 from capacc.io.reading.log import Block, Doubt, Log
 from capacc.io.reading.table import Table
+from capacc.system.checks import HIGHEST_SHARE
 
+# Words in the name of a file that hint at its table, and in a header of energy at its budget.
 _NAME_HINTS = {"load": "load|demand", "profiles": "solar|wind|pv|profile|renewable"}
 _BUDGETS = {"month": "month", "week": "week", "day": "daily|per.day"}
 # The first table whose columns are all there is the guess.
@@ -37,13 +40,13 @@ _MARKS = (
 
 @dataclass
 class Draft:
-    """One block, of the files or sheets that have the same columns."""
+    """The guess at one block of system.toml, for the files or sheets with the same columns."""
 
     name: str
     table: Table
     files: list[str]
     sheet: str | None
-    why: str
+    why: str  # The comment beside its heading, if the kind of table is a guess.
     columns: dict[str, str] = field(default_factory=dict)
     constant: dict[str, str] = field(default_factory=dict)
 
@@ -53,76 +56,97 @@ class Draft:
 
 
 def _headers(table: Table, name: str) -> dict[str, str]:
+    """Return the header for each column that a table would have if it were of this kind."""
     try:
         return words.headers_in(table, name, Log(), partial(advice.reads_as, table, name))
     except InputError as error:  # It is left in doubt, but that is the kind of table.
         return dict(getattr(error.problems[0], "choices", [{}])[0].get("columns", {}))
 
 
+def _kind_of_series(table: Table, label: str, time_headers: list[str]) -> str:
+    """Tell a load from profiles, by its name, or else by its headers and the size of its values."""
+    for name, hint in _NAME_HINTS.items():
+        if re.search(hint, label, re.IGNORECASE):
+            return name
+    values = [h for h in table.columns if h not in time_headers and table.is_numeric(h)]
+    if any(re.search("load|demand", key(header)) for header in values):
+        return "load"
+    for header in values:
+        with contextlib.suppress(InputError):
+            if table.numbers(header, blanks=True).max(initial=0) <= HIGHEST_SHARE:
+                return "profiles"
+    return "load"
+
+
 def kind_of(table: Table, label: str) -> tuple[str | None, str]:
-    """Which table this is, and the reason if that is a guess."""
+    """Return which table this seems to be or None, and the reason if that is a guess.
+
+    `label` is the name of its file or sheet.
+    """
     times = time_columns.find(table)
-    usual, found = (
-        words.tables_named([label], not times)[label],
-        {name: _headers(table, name) for name in COLUMNS},
-    )
+    found = {name: _headers(table, name) for name in COLUMNS}
     peaks = {"peak_mw", "summer_peak_mw", "winter_peak_mw"} & found[FORECAST].keys()
     is_forecast = bool(peaks and "year" in found[FORECAST] and not times)
-    usual = None if usual == FORECAST and not is_forecast else usual
-    if usual and (times or usual not in SERIES or key(label) == key(usual)):
-        return usual, "" if key(label) == key(usual) else "guess, from its name"
-    hinted = next(
-        (name for name, hint in _NAME_HINTS.items() if re.search(hint, label, re.IGNORECASE)), None
-    )
+
+    by_name = words.tables_named([label], has_load=not times)[label]
+    if by_name and (by_name != FORECAST or is_forecast):
+        if key(label) == key(by_name):
+            return by_name, ""
+        if times or by_name not in SERIES:
+            return by_name, "guess, from its name"
+
+    why = "guess, from its columns"
     units = found["units"]
     if "capacity_mw" in units and not re.search("outage|maint", label, re.IGNORECASE):
         found["maintenance"] = {}  # A contract has a start and an end too.
-    if len(set(table.texts(units.get("name", next(iter(table.columns)))))) < len(table) / 20:
-        found["units"] = {}  # It is a long table of series.
+    name_header = units.get("name", next(iter(table.columns)))
+    if len(set(table.texts(name_header))) < len(table) / 20:
+        found["units"] = {}  # Its names repeat, so it is a long table of series.
     for name, marks in _MARKS:
         if marks <= found[name].keys():
-            return name, "guess, from its columns"
+            return name, why
     if is_forecast:
-        return FORECAST, "guess, from its columns"
-    if times is None:
-        is_fleet = "capacity_mw" in units and not all(map(table.is_numeric, table.columns))
-        return ("units", "guess, from its columns") if is_fleet else (None, "")
-    values = [h for h in table.columns if h not in times.headers and table.is_numeric(h)]
-    quiet = Log()
-    highest = [
-        found.max(initial=0)
-        for h in values
-        if (found := quiet.attempt(table.numbers, h, True, True)) is not None
-    ]
-    is_load = any(re.search("load|demand", key(h)) for h in values) or not any(
-        top <= 1.2 for top in highest
-    )
-    return (
-        hinted if hinted in SERIES else "load" if is_load else "profiles",
-        "guess, from its columns",
-    )
+        return FORECAST, why
+    if times:
+        return _kind_of_series(table, label, times.headers), why
+    is_fleet = "capacity_mw" in units and not all(map(table.is_numeric, table.columns))
+    return ("units", why) if is_fleet else (None, "")
 
 
 def draft_of(name: str, table: Table, file: str, sheet: str | None, why: str) -> Draft:
+    """Guess a table's columns, and for storage, any budget that its header of energy implies."""
     draft = Draft(name, table, [file], sheet, why, _headers(table, name) if name in COLUMNS else {})
     if name == "storage" and "budget" not in draft.columns:
         energy = draft.columns.get("energy_mwh", "")
-        for period in (p for p, word in _BUDGETS.items() if re.search(word, energy, re.IGNORECASE)):
-            draft.constant["budget"] = period
+        for period, word in _BUDGETS.items():
+            if re.search(word, energy, re.IGNORECASE):
+                draft.constant["budget"] = period
     return draft
 
 
 def questions(draft: Draft, block: Block, doubts: Sequence[str]) -> list[Doubt]:
-    """About columns that could each be one of ours, and those in MW, MWh or hours that are left."""
-    table, name, log = replace(draft.table, block=block), draft.name, Log()
+    """Return the doubts about a draft's columns that reading it did not raise.
+
+    They are about rivals for one of our columns, and about unread ones in MW, MWh or hours.
+    """
+    name = draft.name
     if name not in COLUMNS:
         return []
+    table = replace(draft.table, block=block)
+    log = Log()
     log.attempt(words.headers_in, table, name, log, partial(advice.reads_as, table, name))
     found = [doubt for doubt in log.problems if isinstance(doubt, Doubt)]
-    here = [d for d in (*doubts, *found) if isinstance(d, Doubt) and d.block[:2] == block[:2]]
+    here = doubts_about(block, [*doubts, *found])
     asked = [h for d in here for choice in d.choices for h in choice.get("columns", {}).values()]
-    for header in (header for header in draft.unread if header not in asked):
-        if fits := advice.meanings(table, header, name, draft.columns):
+    for header in draft.unread:
+        fits = [] if header in asked else advice.meanings(table, header, name, draft.columns)
+        if fits:
             reason = f"{table.place(None, header)} is not read. If it matters, say what it is."
             found.append(block.doubt(reason, *({"columns": {c: header}} for c in fits[:3])))
     return found
+
+
+def doubts_about(block: Block, problems: Sequence[str]) -> list[Doubt]:
+    """Return those of the problems that a line in this block would settle."""
+    doubts = [problem for problem in problems if isinstance(problem, Doubt)]
+    return [d for d in doubts if (d.block.name, d.block.position) == (block.name, block.position)]

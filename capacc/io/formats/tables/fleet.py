@@ -9,40 +9,43 @@ import numpy as np
 
 from capacc.errors import in_full
 from capacc.io.formats.tables.rows import Row
-from capacc.io.formats.tables.words import RESOURCES
 from capacc.io.reading.log import Block, Log
 from capacc.io.reading.record import Ticked
 from capacc.system import System, calendar, outages
 from capacc.system.checks import check_size
 
-SUMMER = "5-10"
+SUMMER = "5-10"  # The months in which summer ratings hold, unless summer_months gives others.
 SHORTHANDS = ("duration_h", "summer_mw", "winter_mw")
 Ratings = tuple[str | None, float, float]  # A unit's own profile, and its shares in each season.
+# Ratings are read back from the name of their profile, and the summer from a system's notes.
 _RATED = re.compile(r"(?:(.*), )?rated ([\d.e-]+) in summer and ([\d.e-]+) in winter", re.DOTALL)
 _SUMMER = re.compile(r"Summer ratings hold in months (\d+) to (\d+)")
+# The classes that should have a profile, and those that should be in the table storage.
 _WEATHER = re.compile(
     r"solar|wind(?!ow)|photovolt|(?<![a-z])pv(?![a-z])|^(sun|wnd)$", re.IGNORECASE
 )
-_STORES = re.compile(r"batter|storage|pumped|(?<![a-z])bess(?![a-z])", re.IGNORECASE)
+_STORAGE = re.compile(r"batter|storage|pumped|(?<![a-z])bess(?![a-z])", re.IGNORECASE)
 
 
 def _numbers(row: Row, *columns: str) -> list[float]:
+    """Return those of a row's cells in these columns that are numbers."""
     return [row.cells[c] for c in columns if isinstance(row.cells.get(c), float)]
 
 
 def settle_sizes(parts: Mapping[str, list[Row]], log: Log) -> None:
-    """A unit's capacity is its highest rating, and a storage's energy power times duration."""
+    """Give each unit its highest rating as its capacity, and turn durations into energies."""
     for row in parts.get("units", ()):
         if row.cells.keys() & {"summer_mw", "winter_mw"}:
             rated = _numbers(row, "summer_mw", "winter_mw")
             spare = row.cells.get("capacity_mw", max(rated))  # For a season that has no rating.
             row.cells = {"summer_mw": spare, "winter_mw": spare} | row.cells
             row.cells["capacity_mw"] = max(*rated, spare)
-    for row in (row for name in RESOURCES[1:] for row in parts.get(name, ())):
-        hours, power = row.cells.pop("duration_h", None), _numbers(row, "power_mw")
+    for row in (*parts.get("storage", ()), *parts.get("demand_response", ())):
+        hours = row.cells.pop("duration_h", None)
+        power = _numbers(row, "power_mw")
         if hours is not None and power:
             energy = row.cells.setdefault("energy_mwh", hours * power[0])
-            if isinstance(energy, float) and not np.isclose(energy, hours * power[0], 0.05):
+            if isinstance(energy, float) and not np.isclose(energy, hours * power[0], rtol=0.05):
                 log.warn(
                     f"{row.cells.get('name')}: its {energy:g} MWh are used, though its power and "
                     f"duration make {hours * power[0]:g}."
@@ -50,9 +53,14 @@ def settle_sizes(parts: Mapping[str, list[Row]], log: Log) -> None:
 
 
 def name_ratings(cells: dict[str, Any]) -> tuple[str, Ratings]:
-    """Units of the same ratings share a profile, whose name says what it is."""
-    whole_mw, own = cells.get("capacity_mw") or 1, cells.get("profile")
-    summer, winter = (cells.pop(c, whole_mw) / whole_mw for c in ("summer_mw", "winter_mw"))
+    """Replace a unit's seasonal ratings by the name of a profile, and return that with them.
+
+    The name says what the ratings are, so units that are rated alike share one profile.
+    """
+    whole_mw = cells.get("capacity_mw") or 1
+    own = cells.get("profile")
+    summer = cells.pop("summer_mw", whole_mw) / whole_mw
+    winter = cells.pop("winter_mw", whole_mw) / whole_mw
     if not summer == winter == 1:
         rated = f"rated {summer:.12g} in summer and {winter:.12g} in winter"
         cells["profile"] = f"{own}, {rated}" if own else rated
@@ -60,6 +68,7 @@ def name_ratings(cells: dict[str, Any]) -> tuple[str, Ratings]:
 
 
 def ratings_in(names: Iterable[str]) -> Iterator[tuple[str, Ratings]]:
+    """Yield each of these profile names that `name_ratings` made, with its ratings."""
     for found in filter(None, map(_RATED.fullmatch, names)):
         yield found[0], (found[1], float(found[2]), float(found[3]))
 
@@ -72,8 +81,9 @@ def _note_summer(months: Sequence[int], log: Log) -> None:
 
 
 def summer_in(notes: Iterable[str]) -> str | None:
-    """The months of summer that a system was read with. A store keeps its notes."""
-    return next((f"{found[1]}-{found[2]}" for n in notes if (found := _SUMMER.match(n))), None)
+    """Return the months of summer that a system was read with, if its notes give them."""
+    found = next(filter(None, map(_SUMMER.match, notes)), None)
+    return f"{found[1]}-{found[2]}" if found else None
 
 
 def add_ratings(
@@ -83,7 +93,7 @@ def add_ratings(
     summer: str | None,
     log: Log,
 ) -> None:
-    """Make those of the profiles that `name_ratings` named."""
+    """Add to `profiles` each profile that `name_ratings` named and that is not there yet."""
     months = calendar.parse_months(summer or SUMMER)
     is_summer = np.isin(time.astype("datetime64[M]").astype(np.int64) % 12 + 1, months)
     for name, (own, *shares) in ratings:
@@ -101,10 +111,14 @@ def rate_by_season(
     options: Ticked,
     log: Log,
 ) -> None:
-    """Output that was given in MW is not rated again."""
+    """Turn the units' seasonal ratings into profiles.
+
+    A profile that was `measured` in MW already has the seasons in it, and is not rated again.
+    """
     ratings = []
     for cells in (row.cells for row in units if "summer_mw" in row.cells):
-        if (own := cells.get("profile")) in measured or own not in (None, *profiles):
+        own = cells.get("profile")
+        if own in measured or own not in (None, *profiles):
             del cells["summer_mw"], cells["winter_mw"]
         else:
             ratings.append(name_ratings(cells))
@@ -114,60 +128,59 @@ def rate_by_season(
         _note_summer(calendar.parse_months(options.summer_months), log)
 
 
-def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
-    """What is valid, but more likely a slip. `shaped` are the units that were given a profile."""
-    spare = [
-        name
-        for name in system.profiles
-        if all(getattr(r, "profile", None) != name for r in system.resources.values())
-    ]
-    if firm := [
-        u.name
-        for u in system.units
-        if u.name not in shaped and u.capacity_mw and _WEATHER.search(u.class_)
-    ]:
+def _warn_of_unshaped(system: System, shaped: set[str], log: Log) -> None:
+    """Warn of units with no profile whose class says that they are wind, solar or storage."""
+    unshaped = [unit for unit in system.units if unit.name not in shaped]
+    firm = [unit.name for unit in unshaped if unit.capacity_mw and _WEATHER.search(unit.class_)]
+    if firm:
+        used = {getattr(part, "profile", None) for part in system.resources.values()}
+        spare = [name for name in system.profiles if name not in used]
         hint = f" No unit uses the profile {in_full(map(repr, spare))}." if spare else ""
         log.warn(
             f"No profile for the wind or solar units {in_full(firm)}, so they give their full "
             f"capacity at all times.{hint} Name one in the column profile, of the units or of "
             "their classes."
         )
-    if storages := [
-        u.name for u in system.units if _STORES.search(u.class_) and u.name not in shaped
-    ]:
+    storages = [unit.name for unit in unshaped if _STORAGE.search(unit.class_)]
+    if storages:
         log.warn(
             f"{in_full(storages)} look like storage, but as units they never run out of energy. "
             "Put them in the table storage."
         )
-    served = {part.region for part in system.resources.values()} | {
-        end for line in system.lines for end in (line.from_, line.to)
-    }
-    if len(system.regions) > 1 and (
-        bare := [
-            r
-            for r, mw in zip(system.regions, system.load_mw.T, strict=True)
-            if r not in served and mw.max() > 0
-        ]
-    ):
+
+
+def _warn_of_unserved_regions(system: System, log: Log) -> None:
+    served = {part.region for part in system.resources.values()}
+    served |= {end for line in system.lines for end in (line.from_, line.to)}
+    loads = zip(system.regions, system.load_mw.T, strict=True)
+    bare = [region for region, mw in loads if region not in served and mw.max() > 0]
+    if len(system.regions) > 1 and bare:
         log.warn(
             f"{in_full(bare)} has load but no units and no lines, so it is always short. If it is "
             "not a region, leave it out with `columns`."
         )
-    if len(system.units) >= 10 and not any(
-        outages.outage_rate(system, unit) for unit in system.units
-    ):
-        log.warn(
-            "No unit has outage figures, so none ever fails. Give them by class, in a table "
-            "classes."
-        )
+
+
+def _warn_of_like_names(system: System, log: Log) -> None:
+    parts = [part.name for part in (*system.resources.values(), *system.lines)]
     spellings = defaultdict(list)
-    for part in (*system.resources.values(), *system.lines):
-        spellings["parts", "".join(part.name.casefold().split())].append(part.name)
-    for what in ("regions", "profiles"):
-        for name in getattr(system, what):
+    for what, names in (
+        ("parts", parts),
+        ("regions", system.regions),
+        ("profiles", system.profiles),
+    ):
+        for name in names:
             spellings[what, "".join(name.casefold().split())].append(name)
-    if alike := [f"the {k[0]} {' and '.join(map(repr, x))}" for k, x in spellings.items() if x[1:]]:
+    alike = [
+        f"the {what} {' and '.join(map(repr, names))}"
+        for (what, _), names in spellings.items()
+        if len(names) > 1
+    ]
+    if alike:
         log.warn(f"These differ only in case or spacing, and are kept apart: {in_full(alike)}.")
+
+
+def _warn_of_doubled_lines(system: System, log: Log) -> None:
     ways = {(line.from_, line.to) for line in system.lines if line.reverse_capacity_mw is None}
     if len(ways) == len(system.lines) > 0 and all((b, a) in ways for a, b in ways):
         reason = (
@@ -175,3 +188,17 @@ def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
             "they are the two directions of one line, that doubles it."
         )
         log.warn(Block("lines").doubt(reason, {"constant": {"reverse_capacity_mw": 0}}))
+
+
+def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
+    """Warn of what is valid but is probably a slip. `shaped` are the units given a profile."""
+    _warn_of_unshaped(system, shaped, log)
+    _warn_of_unserved_regions(system, log)
+    is_large = len(system.units) >= 10  # A small example may well have only perfect units.
+    if is_large and not any(outages.outage_rate(system, unit) for unit in system.units):
+        log.warn(
+            "No unit has outage figures, so none ever fails. Give them by class, in a table "
+            "classes."
+        )
+    _warn_of_like_names(system, log)
+    _warn_of_doubled_lines(system, log)

@@ -17,25 +17,32 @@ SEASONAL = ("summer_peak_mw", "winter_peak_mw")
 
 
 def _by_season(row: Row, table: Table, log: Log) -> Iterator[Row]:
-    """Summer is when summer ratings hold, and winter is the rest."""
-    if peaks := {column: row.cells.pop(column) for column in SEASONAL if column in row.cells}:
+    """Yield a row for each seasonal peak of this one, and one for anything else that it has.
+
+    Summer is when summer ratings hold, and winter is the rest.
+    """
+    peaks = {column: row.cells.pop(column) for column in SEASONAL if column in row.cells}
+    if peaks:
         if "months" in row.cells:
             raise InputError(
                 f"{table.place(row.index)}: it has months, and a summer or winter peak. Keep one."
             )
-        summer = calendar.parse_months(table.options.summer_months or fleet.SUMMER)
-        first, last = summer[0], summer[-1]
-        months = f"{first}-{last}", f"{last % 12 + 1}-{(first - 2) % 12 + 1}"
-        log.note(f"The forecast's summer is months {months[0]}, and its winter {months[1]}.")
+        months = calendar.parse_months(table.options.summer_months or fleet.SUMMER)
+        first, last = months[0], months[-1]
+        summer = f"{first}-{last}"
+        winter = f"{last % 12 + 1}-{(first - 2) % 12 + 1}"
+        log.note(f"The forecast's summer is months {summer}, and its winter {winter}.")
+        seasons = dict(zip(SEASONAL, (summer, winter), strict=True))
         shared = {column: x for column, x in row.cells.items() if column in ("year", "region")}
         for column, mw in peaks.items():
-            cells = shared | {"months": months[SEASONAL.index(column)], "peak_mw": mw}
+            cells = shared | {"months": seasons[column], "peak_mw": mw}
             yield replace(row, cells=cells, headers={**row.headers, "peak_mw": row.headers[column]})
     if not peaks or row.cells.keys() - {"year", "region"}:
         yield row
 
 
 def read(tables: Sequence[Table], regions: Sequence[str], log: Log) -> list[Row]:
+    """Return the rows of the load forecast, with at most one peak in each."""
     found: list[Row] = []
     for table in tables:
         headers = words.headers_in(table, words.FORECAST, log)
@@ -48,7 +55,7 @@ def read(tables: Sequence[Table], regions: Sequence[str], log: Log) -> list[Row]
 
 
 def _added(system: System, found: Sequence[Row]) -> System:
-    """A fault is told with its place in the file."""
+    """Return the system with this forecast, or raise its faults with their places in the file."""
     try:
         parts = [from_row(LoadForecast, {"year": None} | row.cells) for row in found]
         return system.replace(load_forecast=parts) if parts else system
@@ -63,8 +70,13 @@ def _added(system: System, found: Sequence[Row]) -> System:
 
 
 def added(system: System, found: Sequence[Row], log: Log, is_needed: bool) -> System:
-    """A sheet that only looks like a forecast stops nothing but a year from being taken."""
-    if not log.problems and (whole := log.attempt(_added, system, found)):
+    """Return the system with its load forecast.
+
+    A forecast that cannot be read is an error if it `is_needed`. A sheet that only looked like one
+    is not, so that gets a warning, and the system then refuses only to give a year.
+    """
+    whole = None if log.problems else log.attempt(_added, system, found)
+    if whole:
         return whole
     if is_needed:
         log.raise_any()

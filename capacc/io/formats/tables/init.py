@@ -8,9 +8,9 @@ from typing import Any
 
 from capacc.errors import InputError
 from capacc.io.formats.tables import recipe, words
-from capacc.io.formats.tables.drafts import Draft, draft_of, kind_of, questions
+from capacc.io.formats.tables.drafts import Draft, doubts_about, draft_of, kind_of, questions
 from capacc.io.formats.tables.gather import FILE_SUFFIXES, Gatherer
-from capacc.io.formats.tables.words import COLUMNS, HEADERS
+from capacc.io.formats.tables.words import HEADERS
 from capacc.io.reading import workbooks
 from capacc.io.reading.cells import key
 from capacc.io.reading.layout import Wanted
@@ -32,6 +32,7 @@ def _comment(text: str) -> list[str]:
 def _tables(
     paths: Sequence[Path], options: Reading
 ) -> Iterator[tuple[Path, str | None, Table | InputError]]:
+    """Yield each file or sheet with its table, or with the error that stops it being read."""
     gatherer = Gatherer(None, Reading())
     wanted = Wanted([word for name in HEADERS for word in words.expected(name)], is_chosen=True)
     for path in paths:
@@ -45,39 +46,46 @@ def _tables(
 
 
 def _listed(paths: Sequence[Path]) -> list[Path]:
+    """Return the paths with each folder replaced by its data files, unless it is a network."""
+    known = (*FILE_SUFFIXES, *workbooks.SUFFIXES, ".nc", ".tsv")
     found = []
     for path in paths:
         if not path.exists():
             raise InputError(f"There is no file {path}.")
-        known = (*FILE_SUFFIXES, *workbooks.SUFFIXES, ".nc", ".tsv")
-        found += (
-            sorted(p for p in path.iterdir() if p.suffix.lower() in known and p.name[0] not in ".~")
-            if path.is_dir() and not recipe.is_network_folder(path)
-            else [path]
-        )
+        if path.is_dir() and not recipe.is_network_folder(path):
+            visible = [file for file in path.iterdir() if file.name[0] not in ".~"]
+            found += sorted(file for file in visible if file.suffix.lower() in known)
+        else:
+            found.append(path)
     if not found:
         raise InputError("There are no CSV, Parquet or workbook files there.")
     return list(dict.fromkeys(found))
 
 
 def _dotted(keys: Mapping[str, Any]) -> list[str]:
-    """A line for each, so that one can be changed or added by itself."""
-    return [
-        f"{name}.{line}" if isinstance(value, dict) else line
-        for name, value in keys.items()
-        for line in toml_lines(value if isinstance(value, dict) else {name: value})
-    ]
+    """Write a line for each key, and for each inner key, so that one can be changed by itself."""
+    lines = []
+    for name, value in keys.items():
+        if isinstance(value, dict):
+            lines += [f"{name}.{line}" for line in toml_lines(value)]
+        else:
+            lines += toml_lines({name: value})
+    return lines
 
 
 def _at_issue(doubt: Any, columns: Mapping[str, str]) -> set[str]:
-    """The columns in which any of its answers differs from these."""
+    """Return our columns for which any answer to a doubt names another header than these."""
     offered = (choice.get("columns", {}).items() for choice in getattr(doubt, "choices", ()))
     return {ours for pairs in offered for ours, theirs in pairs if theirs != columns.get(ours)}
 
 
 def _choose(doubt: Any, columns: Mapping[str, str]) -> list[str]:
-    """Each answer is one line. `columns` are those that the block was drafted with."""
-    lines, at_issue = [], _at_issue(doubt, columns)
+    """Write a doubt as a comment, and each answer as one line that the user can uncomment.
+
+    `columns` are those that its block was drafted with.
+    """
+    at_issue = _at_issue(doubt, columns)
+    lines = []
     for choice in getattr(doubt, "choices", ()):
         if "columns" in choice:
             choice = {"columns": {c: h for c, h in choice["columns"].items() if c in at_issue}}
@@ -86,128 +94,153 @@ def _choose(doubt: Any, columns: Mapping[str, str]) -> list[str]:
 
 
 def _block(draft: Draft, doubts: Sequence[Doubt]) -> list[str]:
-    keys = {"file": draft.files if len(draft.files) > 1 else draft.files[0]}
-    lines = toml_lines(keys | ({"sheet": draft.sheet} if draft.sheet else {}))
+    """Write the lines of one block. A column that is in doubt is left for the user to choose."""
+    lines = toml_lines({"file": draft.files if len(draft.files) > 1 else draft.files[0]})
+    if draft.sheet:
+        lines += toml_lines({"sheet": draft.sheet})
     at_issue = {ours for doubt in doubts for ours in _at_issue(doubt, draft.columns)}
     columns = {ours: theirs for ours, theirs in draft.columns.items() if ours not in at_issue}
-    if columns and (at_issue or any(key(ours) != key(theirs) for ours, theirs in columns.items())):
-        lines += _comment(f"Not read: {', '.join(draft.unread)}") if draft.unread else []
-        for pair, line in zip(columns.items(), _dotted({"columns": columns}), strict=True):
-            lines.append(line + "  # guess" * (len(set(map(key, pair))) > 1))
+    guessed = {ours for ours, theirs in columns.items() if key(ours) != key(theirs)}
+    if columns and (at_issue or guessed):
+        if draft.unread:
+            lines += _comment(f"Not read: {', '.join(draft.unread)}")
+        for ours, line in zip(columns, _dotted({"columns": columns}), strict=True):
+            lines.append(f"{line}  # guess" if ours in guessed else line)
     lines += [f"{line}  # guess" for line in _dotted({"constant": draft.constant})]
     return lines + [line for doubt in doubts for line in _choose(doubt, draft.columns)]
 
 
 def _places(drafts: Sequence[Draft]) -> Iterator[tuple[Draft, Block, str]]:
-    """Each with its place in the file, and its heading."""
+    """Yield each draft with the block that it becomes, and that block's heading."""
+    names = [draft.name for draft in drafts]
     for at, draft in enumerate(drafts):
-        name, names = draft.name, [other.name for other in drafts]
+        name = draft.name
         heading = f"[[{name}]]" if names.count(name) > 1 else f"[{name}]"
         yield draft, Block(name, names[:at].count(name)), heading
 
 
+def _classes_to_fill_in(drafts: list[Draft]) -> list[str]:
+    """Write a table of classes for the user to complete, if the files have no outage figures."""
+    of_units = [draft for draft in drafts if draft.name in ("classes", "units")]
+    if any(draft.columns.keys() & {"forced_outage_rate", "mttf_h"} for draft in of_units):
+        return []
+    cells = []
+    for draft in drafts:
+        if "class" in draft.columns:
+            cells += draft.table.texts(draft.columns["class"])
+    classes = list(dict.fromkeys(filter(None, cells)))[:40] or ["*"]
+    advice = "the files have no outage figures. Give each class its own, in place of the dots."
+    lines = ["", *_comment(f"CHOOSE: {advice}"), "# [classes]"]
+    for name in classes:
+        assignment = toml_lines({name: 0})[0].removesuffix("0")
+        lines.append(f"# {assignment}{{ forced_outage_rate = ..., mttr_h = ... }}")
+    return lines
+
+
 def _text(top: list[str], drafts: list[Draft], doubts: Sequence[str]) -> str:
-    lines, placed, rest = [], [], []
+    """Write the whole file. Each doubt goes in its own block, or else at the top."""
+    blocks = []
+    placed = []
     for draft, block, heading in _places(drafts):
-        here = [d for d in doubts if isinstance(d, Doubt) and d.block[:2] == block[:2]]
-        lines += ["", heading + (f"  # {draft.why}" if draft.why else ""), *_block(draft, here)]
+        here = doubts_about(block, doubts)
+        blocks += ["", f"{heading}  # {draft.why}" if draft.why else heading, *_block(draft, here)]
         placed += here
-    lines = [OPENING, *top, *(x for d in doubts if d not in placed for x in _choose(d, {})), *lines]
-    if not any(
-        draft.columns.keys() & {"forced_outage_rate", "mttf_h"}
-        for draft in drafts
-        if draft.name in ("classes", "units")
-    ):
-        classes = [
-            c
-            for d in drafts
-            if d.name in COLUMNS and (h := d.columns.get("class"))
-            for c in d.table.texts(h)
-        ]
-        rest += _comment(
-            "CHOOSE: the files have no outage figures. Give each class its own, in place of the "
-            "dots."
-        )
-        rest += [
-            "# [classes]",
-            *(
-                f"# {toml_lines({name: 0})[0][:-1]}{{ forced_outage_rate = ..., mttr_h = ... }}"
-                for name in list(dict.fromkeys(filter(None, classes)))[:40] or ["*"]
-            ),
-        ]
-    return "\n".join([*lines, *[""] * bool(rest), *rest, ""])
+    general = [line for doubt in doubts if doubt not in placed for line in _choose(doubt, {})]
+    return "\n".join([OPENING, *top, *general, *blocks, *_classes_to_fill_in(drafts), ""])
+
+
+def _relative(path: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:  # It is on another drive.
+        return path.absolute().as_posix()
+
+
+def _passed_over(folders: Sequence[Path], listed: Sequence[Path]) -> list[str]:
+    """Name the files in these folders that were not listed as data."""
+    return [
+        f"{path.name} is not a table by its name. If it is one, give it to init by itself."
+        for folder in folders
+        for path in sorted(folder.glob("[!.~]*"))
+        if path.is_file() and path.suffix != ".toml" and not {path, folder} & {*listed}
+    ]
+
+
+def _drafts(
+    paths: Sequence[Path], classes: Sequence[Path], folder: Path, options: Reading
+) -> tuple[list[Draft], list[str]]:
+    """Return a draft for each table in these files, and a sentence on each that is not used.
+
+    Files of one kind and with the same columns share a draft. Its paths start from `folder`.
+    """
+    drafts: dict[tuple, Draft] = {}
+    unused = []
+    for path, sheet, table in _tables(paths, options):
+        if isinstance(table, InputError):
+            unused.append(str(table))
+            continue
+        label = "classes" if path in classes else sheet or path.stem
+        name, why = Log().attempt(kind_of, table, label) or (None, "")
+        shape = name, sheet, tuple(table.columns)
+        if name is None:
+            unused.append(f"{table.source} is like none of the tables.")
+        elif shape in drafts:
+            drafts[shape].files.append(_relative(path, folder))
+        else:
+            drafts[shape] = draft_of(name, table, _relative(path, folder), sheet, why)
+    return sorted(drafts.values(), key=lambda draft: list(HEADERS).index(draft.name)), unused
+
+
+def _trial(file: Path, load: Callable[[Path], System]) -> tuple[list[str], list[str]]:
+    """Read a first draft. Return what the user must settle, and what is only worth a look."""
+    doubts: list[str] = []
+    said: list[str] = []
+    with collected() as messages:
+        try:
+            said += physics.surprises(load(file))
+        except InputError as error:
+            doubts += error.problems
+    said += messages
+    doubts += [message for message in said if isinstance(message, Doubt)]
+    return doubts, [message for message in said if not isinstance(message, Doubt)]
 
 
 def write(
     paths: Sequence[Path], file: Path, options: Reading, load: Callable[[Path], System]
 ) -> list[str]:
-    """A first draft is read with `load`, to find the doubts. Returns what is not used."""
+    """Write a system.toml for these files and folders, and return a sentence on each unused one.
+
+    A first draft is read with `load`, and the doubts that this raises go into the final one.
+    """
     if file.exists():
         raise InputError(f"{file} already exists. Remove it, or give another --out.")
-    folders, paths, drafts = list(filter(Path.is_dir, paths)), _listed(paths), list[Draft]()
-    unused = [
-        f"{path.name} is not a table by its name. If it is one, give it to init by itself."
-        for folder in folders
-        for path in sorted(folder.glob("[!.~]*"))
-        if path.is_file() and path.suffix != ".toml" and not {path, folder} & {*paths}
-    ]
-    top = toml_lines({k: value for k, value in vars(options).items() if value and k != "classes"})
+    listed = _listed(paths)
+    unused = _passed_over([path for path in paths if path.is_dir()], listed)
     classes = _listed([Path(options.classes)]) if options.classes else []
-
-    def relative(path: Path) -> str:
-        try:
-            return Path(os.path.relpath(path, file.parent)).as_posix()
-        except ValueError:  # On another drive.
-            return path.absolute().as_posix()
-
-    networks = [path for path in paths if path.suffix.lower() == ".nc" or path.is_dir()]
-    top += [f"network = {toml_value(relative(path))}" for path in networks[:1]]
+    networks = [path for path in listed if path.suffix.lower() == ".nc" or path.is_dir()]
     unused += [f"{path.name}, as a system has one network." for path in networks[1:]]
-    paths = [path for path in dict.fromkeys((*paths, *classes)) if path not in networks]
+    tables = [path for path in dict.fromkeys((*listed, *classes)) if path not in networks]
+    with collected():  # The trial below gives these messages again.
+        drafts, unread = _drafts(tables, classes, file.parent, options)
+    unused += unread
+
+    top = toml_lines({k: value for k, value in vars(options).items() if value and k != "classes"})
+    if networks:
+        top.append(f"network = {toml_value(_relative(networks[0], file.parent))}")
     if not options.timezone:
         top += [
             '# timezone = "America/New_York"  # For local days and clock changes.',
             '# stamp_zone = "UTC"  # If the files are written in another zone.',
         ]
-    with collected():
-        for path, sheet, table in _tables(paths, options):
-            if isinstance(table, InputError):
-                unused.append(str(table))
-                continue
-            label = "classes" if path in classes else sheet or path.stem
-            name, why = Log().attempt(kind_of, table, label) or (None, "")
-            if name is None:
-                unused.append(f"{table.source} is like none of the tables.")
-                continue
-            twin = next(
-                (
-                    d
-                    for d in drafts
-                    if (d.name, d.sheet, list(d.table.columns))
-                    == (name, sheet, list(table.columns))
-                ),
-                None,
-            )
-            if twin:
-                twin.files.append(relative(path))
-                continue
-            drafts.append(draft_of(name, table, relative(path), sheet, why))
     top += [line for each in unused for line in _comment(f"Not used: {each}")]
-    drafts.sort(key=lambda draft: list(HEADERS).index(draft.name))
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(_text(top, drafts, []), encoding="utf-8")
-        with collected() as messages:
-            try:
-                doubts, raised = [], physics.surprises(load(file))
-            except InputError as error:
-                doubts, raised = list(error.problems), []
-        raised += messages
-        doubts += [message for message in raised if isinstance(message, Doubt)]
+        doubts, remarks = _trial(file, load)
         for draft, block, _ in _places(drafts):
             doubts += questions(draft, block, doubts)
-        for message in (message for message in raised if not isinstance(message, Doubt)):
-            top += _comment(f"Look at this: {message}")
+        for remark in remarks:
+            top += _comment(f"Look at this: {remark}")
         file.write_text(_text(top, drafts, doubts), encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write {file}: {error.strerror}.") from None

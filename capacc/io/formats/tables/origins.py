@@ -14,50 +14,62 @@ _OUTAGES = ("forced_outage_rate", "mttr_h", "mttf_h", "partial_outage_rate", "pa
 
 
 def _as_typed(cell: str | float) -> str:
-    """To the 15 digits that a spreadsheet shows."""
+    """Return a cell as text, with a number to the 15 digits that a spreadsheet shows."""
     return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def _header(table: Table, header: str) -> str:
-    """As the file has it, with what system.toml says of it."""
+    """Return a header as the file has it, followed by what system.toml says of its column."""
     column = table.columns[header]
-    words = column.label + f", a constant in {recipe.NAME}" * column.is_constant
+    words = column.label
+    if column.is_constant:
+        words += f", a constant in {recipe.NAME}"
     if column.unit and column.unit.size != 1 and column.unit.name not in column.label:
         words += f" in {column.unit.name}"
     return f"{words} times {column.scale:g}" if column.scale else words
 
 
 class Origins:
+    """Gathers in `found` the origins of one system's rows and series."""
+
     def __init__(self) -> None:
         self.found: dict[Hashable, Origin] = {}
         self._texts: dict[tuple[int, str], list[str]] = {}  # By table and header.
-        self._files: dict[int, str] = {}
+        self._files: dict[int, str] = {}  # By the array of sources, which many series share.
 
     def _cells(self, row: Row, columns: Sequence[str]) -> str:
-        """Each header and what is under it, after the place of any other row that gave it."""
+        """List a row's headers and cells in these columns, with the place of any class default."""
         by_place: dict[str, list[str]] = {}
         for column in columns:
             giver = row.defaults.get(column, row)
-            if (table := giver.table) is None or (header := giver.headers.get(column)) is None:
+            table = giver.table
+            header = giver.headers.get(column)
+            if table is None or header is None:
                 continue
             if (id(table), header) not in self._texts:
                 self._texts[id(table), header] = list(map(_as_typed, table.cells(header)))
-            if (cell := self._texts[id(table), header][giver.index]).lower() not in BLANKS:
+            cell = self._texts[id(table), header][giver.index]
+            if cell.lower() not in BLANKS:
                 place = "" if giver is row else f"{table.place(giver.index)}: "
                 by_place.setdefault(place, []).append(f"{_header(table, header)} = {cell}")
         return "; ".join(place + ", ".join(by_place[place]) for place in sorted(by_place))
 
     def of_row(self, row: Row) -> Origin:
-        table, cells = row.table, (self._cells(row, _MW), self._cells(row, _OUTAGES))
-        if table is None:
-            return Origin("", None, *cells)
-        return Origin(table.source_of(row.index), table.row_number(row.index), *cells)
+        """Return where a row is, and which cells gave its MW and its outage figures."""
+        mw_from = self._cells(row, _MW)
+        outages_from = self._cells(row, _OUTAGES)
+        if row.table is None:
+            return Origin("", None, mw_from, outages_from)
+        file = row.table.source_of(row.index)
+        return Origin(file, row.table.row_number(row.index), mw_from, outages_from)
 
     def of_rows(self, tables: Mapping[str, Iterable[Row]]) -> None:
+        """Record the origin of every row of these tables."""
         for name, rows in tables.items():
             self.found |= {origin_key(as_part(name, row)): self.of_row(row) for row in rows}
 
     def of_series(self, group: str, names: Iterable[str], series: Series) -> None:
+        """Record one column as the origin of each of these names in a table of series."""
         table = series.table
         if id(table.sources) not in self._files and table.sources is not None:
             self._files[id(table.sources)] = ", ".join(dict.fromkeys(table.sources))

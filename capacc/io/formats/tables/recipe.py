@@ -14,8 +14,8 @@ from capacc.options import Reading
 from capacc.system import calendar
 
 NAME = "system.toml"
-MOST_FILES = 5000
-SHORTEST_PHRASE = 8  # Of those that are accepted. A shorter one could hide too much.
+MOST_FILES = 5000  # A pattern that matches more is probably far wider than was meant.
+SHORTEST_PHRASE = 8  # A shorter phrase under `accept` could hide too many warnings.
 SETTINGS: dict[str, Any] = {
     "name": str,
     "storage_policy": str,
@@ -32,6 +32,7 @@ SETTINGS: dict[str, Any] = {
 _Cell = str | float
 _Cells = dict[str, _Cell]
 _READING = {name: each for name, each in keys_of(Reading).items() if name != "classes"}
+# The keys that say where one table is and how it is read.
 Block = section(
     file=(Several[str], []),
     sheet=(Several[Text], []),
@@ -47,6 +48,7 @@ Block = section(
     **_READING,
 )
 _several: Any = Several
+# The keys at the top of the file.
 Recipe = section(
     format=(Literal[1], 1),
     workbook=(str | None, None),
@@ -59,20 +61,25 @@ Recipe = section(
 
 
 def find(path: Path) -> Path | None:
-    """The recipe that this path is, or that this folder has."""
+    """Return the recipe that this path is, or that this folder has, or None."""
     file = path / NAME if path.is_dir() else path
     return file if file.suffix.lower() == ".toml" and file.is_file() else None
 
 
 def _prepared(contents: dict) -> dict:
-    """Settings may stand at the top or under [settings], and classes may be given by name."""
-    settings, classes = contents.get("settings"), contents.get("classes")
+    """Turn the shorthands that system.toml allows into the keys of a Recipe.
+
+    Settings may stand under [settings], months may be text, and classes may be given by name.
+    """
+    classes = contents.get("classes")
+    settings = contents.get("settings")
     if isinstance(settings, dict) and not settings.keys() & {"file", "sheet", "rows"}:
-        if twice := sorted(settings.keys() & contents.keys()):
+        twice = sorted(settings.keys() & contents.keys())
+        if twice:
             raise InputError(f"{twice[0]} is set at the top and under [settings]. Keep one.")
         contents |= contents.pop("settings")
-    if isinstance(months := contents.get("months"), str):
-        contents["months"] = calendar.months_in(months)
+    if isinstance(contents.get("months"), str):
+        contents["months"] = calendar.months_in(contents["months"])
     if (
         isinstance(classes, dict)
         and not classes.keys() & Block.model_fields.keys()
@@ -83,46 +90,52 @@ def _prepared(contents: dict) -> dict:
 
 
 def read(file: Path | None) -> Any:
+    """Read a recipe, or with no file, return one that says nothing."""
     return Recipe() if file is None else toml.read(file, Recipe, _prepared)
 
 
 def reading(given: Any) -> dict[str, Any]:
-    """The reading options that a recipe, or one of its blocks, sets."""
+    """Return the reading options that a recipe, or one of its blocks, sets."""
     return given.model_dump(include=set(_READING), exclude_unset=True)
 
 
 def is_network_folder(path: Path) -> bool:
-    """As PyPSA exports one."""
+    """Return whether a folder holds the CSV files that PyPSA exports a network to."""
     return (path / "buses.csv").is_file() and any(
         (path / name).is_file() for name in ("network.csv", "snapshots.csv")
     )
 
 
 def network_in(folder: Path, name: str) -> Path:
-    """A network may be a folder."""
+    """Return the path of the network that a recipe names, which may be a folder."""
     path = folder / Path(name.replace("\\", "/").replace("\0", "")).expanduser()
     return path if path.is_dir() else files_for(folder, [name])[0]
 
 
+def _matching(folder: Path, pattern: str) -> list[Path]:
+    """Return the file of this name, or else the files that match it as a pattern."""
+    if "\0" in pattern:
+        raise InputError(f"{pattern!r} is not the name of a file.")
+    portable = pattern.replace("\\", "/")
+    path = folder / Path(portable).expanduser()
+    if path.is_file():
+        matches = [path]
+    else:
+        matches = sorted(folder / name for name in glob.glob(portable, root_dir=folder))
+    # Excel keeps a lock file, named with ~$, beside a workbook that is open.
+    matches = [file for file in matches if file.is_file() and not file.name.startswith("~$")]
+    if not 0 < len(matches) <= MOST_FILES:
+        how_many = f"{len(matches):,} files match" if matches else "no file matches"
+        raise InputError(f"{how_many} {pattern!r}. Paths start from the folder {folder}.")
+    return matches
+
+
 def files_for(folder: Path, patterns: list[str]) -> list[Path]:
+    """Return the files that a recipe's names or patterns stand for. Each must match some."""
     found = []
-    for pattern in patterns:
-        with placed(NAME):
-            if "\0" in pattern:
-                raise InputError(f"{pattern!r} is not the name of a file.")
-            path = folder / Path(pattern.replace("\\", "/")).expanduser()
-            matches = (
-                [path]
-                if path.is_file()
-                else sorted(
-                    folder / name for name in glob.glob(pattern.replace("\\", "/"), root_dir=folder)
-                )
-            )
-            matches = [m for m in matches if m.is_file() and not m.name.startswith("~$")]
-            if not 0 < len(matches) <= MOST_FILES:
-                how_many = f"{len(matches):,} files match" if matches else "no file matches"
-                raise InputError(f"{how_many} {pattern!r}. Paths start from the folder {folder}.")
-        found += matches
+    with placed(NAME):
+        for pattern in patterns:
+            found += _matching(folder, pattern)
     if len(set(found)) < len(found):
         raise InputError(f"{NAME}: a file is listed twice in {patterns}. Keep one.")
     return found

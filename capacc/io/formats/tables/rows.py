@@ -27,18 +27,23 @@ from capacc.system import calendar
 from capacc.system.parts import SWITCH, TABLES, from_row
 
 ANY_CLASS = "*"
+# The columns that will do in the place of a required one.
 _STANDS_FOR = {"capacity_mw": ("summer_mw", "winter_mw"), "energy_mwh": ("duration_h",)}
+# Columns that say the same thing, so that a part with one takes no default for the other.
 _RIVALS = [
     {"round_trip_efficiency", "charge_efficiency"},
     {"round_trip_efficiency", "discharge_efficiency"},
     {"energy_mwh", "duration_h"},
 ]
+# The constants that are suggested to a table that lacks a required column.
 _CONSTANTS: dict[str, dict] = {"class": {"class": "Thermal"}, "energy_mwh": {"duration_h": 4}}
 _USUAL_CLASS = {"storage": "Storage", "demand_response": "Demand response"}
 
 
 @dataclass
 class Row:
+    """One part's cells by our names for their columns, and where in which table they were."""
+
     cells: dict[str, Any]
     table: Table | None = None
     index: int = 0
@@ -48,55 +53,82 @@ class Row:
 
 
 def as_part(table: str, row: Row) -> Any:
-    """A cell that is missing is None, for validation to find."""
+    """Build the part that a row describes. A missing cell is None, for validation to find."""
     required = {column: None for column, kind in COLUMNS[table].items() if kind.is_required}
     return from_row(TABLES[table], required | row.cells)
+
+
+def _missing_columns(
+    table: Table,
+    name: str,
+    headers: Mapping[str, str],
+    unread: list[str],
+    supplied: Collection[str],
+) -> list[str]:
+    """Return a problem for each required column that is missing, with the headers it might be."""
+    available = set(headers)
+    if name in _USUAL_CLASS:
+        available.add("class")
+    if name == "lines":
+        available.add("name")
+    if name in RESOURCES:
+        available |= set(supplied) - {"class"}
+
+    whole = table.whole()
+    labels = {column: table.label(header) for column, header in headers.items()}
+    problems = []
+    for column, rule in COLUMNS[name].items():
+        if not rule.is_required or available & {column, *_STANDS_FOR.get(column, ())}:
+            continue
+        reason = (
+            f"{table.source}: it needs a column {column!r}. It has "
+            f"{abridge((repr(whole.label(h)) for h in whole.columns), 12)}."
+        )
+        fits = advice.offers(whole, unread, name, column)[:3]
+        choices: list[dict] = [{"columns": labels | {column: header}} for header in fits]
+        if column in _CONSTANTS:
+            choices.append({"constant": _CONSTANTS[column]})
+        problems.append(table.block.doubt(reason, *choices) if choices else reason)
+    return problems
 
 
 def _check_columns(
     table: Table, name: str, headers: Mapping[str, str], supplied: Collection[str], log: Log
 ) -> None:
-    """`supplied` are the columns that the table of classes has."""
+    """Refuse a table that lacks a required column, or whose outage rates would go unread.
+
+    `supplied` are the columns that the table of classes has.
+    """
     whole = table.whole()
     unread = [header for header in whole.columns if header not in headers.values()]
-    labels = {column: table.label(header) for column, header in headers.items()}
-    made_up = {"class"} if name in _USUAL_CLASS else {"name"} if name == "lines" else set()
-    problems = []
-    for column, kind in COLUMNS[name].items():
-        if kind.is_required and not {column, *_STANDS_FOR.get(column, ())} & {
-            *headers,
-            *made_up,
-            *(supplied if name in RESOURCES and column != "class" else ()),
-        }:
-            reason = (
-                f"{table.source}: it needs a column {column!r}. It has "
-                f"{abridge((repr(whole.label(h)) for h in whole.columns), 12)}."
-            )
-            fits = advice.offers(whole, unread, name, column)[:3]
-            choices: list[dict] = [{"columns": labels | {column: header}} for header in fits]
-            choices += [{"constant": _CONSTANTS[column]}] if column in _CONSTANTS else []
-            problems.append(table.block.doubt(reason, *choices) if choices else reason)
+    problems = _missing_columns(table, name, headers, unread, supplied)
     for header in unread:
-        if (guess := words.guess_for(whole, header, name)) and guess not in headers:
+        guess = words.guess_for(whole, header, name)
+        if guess and guess not in headers:
             whole.mark(header, hint=f"If it is {guess}, name it under `columns`.")
     if "mttr_h" in COLUMNS[name] and not headers.keys() & {"forced_outage_rate", "mttf_h"}:
+        labels = {column: table.label(header) for column, header in headers.items()}
         for header in advice.like_outage_rates(whole, unread):
             reason = (
                 f"{whole.place(None, header)} looks like an outage figure, and the table has no "
                 "other. Name it if it is the share of time on forced outage, or else leave it out."
             )
-            choices = [{"columns": labels | {"forced_outage_rate": header}}]
-            choices *= advice.reads_as(whole, name, header, "forced_outage_rate")
-            if not table.is_chosen:
-                problems.append(table.block.doubt(reason, *choices, {"columns": labels}))
-            else:
+            choices = []
+            if advice.reads_as(whole, name, header, "forced_outage_rate"):
+                choices.append({"columns": labels | {"forced_outage_rate": header}})
+            if table.is_chosen:
                 log.warn(table.block.doubt(reason, *choices) if choices else reason)
+            else:
+                problems.append(table.block.doubt(reason, *choices, {"columns": labels}))
     if problems:
         raise InputError(*problems)
 
 
-def plain_window(column: str, word: str) -> str | None:
-    """One spelling for the months and hours of a programme. All of them is no limit."""
+def plain_availability(column: str, word: str) -> str | None:
+    """Return the months or hours of a programme in one spelling, or None if they are no limit.
+
+    The word of any other column is returned as it is.
+    """
     if column not in ("available_months", "available_hours"):
         return word
     if word.lower() in ("all", "any", "all year", "all hours"):
@@ -107,21 +139,21 @@ def plain_window(column: str, word: str) -> str | None:
 def _value(
     table: Table, header: str, cell: Any, column: str, name: str, known: Mapping[str, Any]
 ) -> Any:
-    """None if the cell is blank. Raises ValueError with the reason."""
-    kind = COLUMNS[name][column]
-    if kind.allowed is None:
-        word = match(text(cell), known.get(column, ()))
-        unset = (
-            not kind.is_required and word.lower() in BLANKS and word not in known.get(column, ())
-        )
-        return None if unset or not word else plain_window(column, word)
+    """Return a cell's name or number, or None if it is blank. A ValueError says what is wrong."""
+    rule = COLUMNS[name][column]
+    if rule.allowed is None:
+        names = known.get(column, ())
+        word = match(text(cell), names)
+        means_none = not rule.is_required and word.lower() in BLANKS and word not in names
+        return None if means_none or not word else plain_availability(column, word)
     try:
-        value = table.number(cell, header, kind.allowed.high <= 1)
+        value = table.number(cell, header, shares=rule.allowed.high <= 1)
     except ValueError:
-        word, series = match(text(cell), known["series"]), known["series"]
-        if kind.allowed == SWITCH:
+        series = known["series"]
+        word = match(text(cell), series)
+        if rule.allowed == SWITCH:
             return word
-        if kind.allowed.varies and series and (word in series or word[0].isalpha()):
+        if rule.allowed.varies and series and (word in series or word[0].isalpha()):
             return word  # Validation suggests the series that a misspelt name is nearest to.
         raise
     return None if np.isnan(value) else value
@@ -130,16 +162,20 @@ def _value(
 def _convert(
     rows: list[Row], column: str, kind: str | None, into: UnitOfMeasure | None, log: Log
 ) -> None:
-    if given := [row for row in rows if isinstance(row.cells.get(column), float)]:
-        table, found = given[0].table, np.array([row.cells[column] for row in given])
-        assert table is not None
-        found = table.converted(found, given[0].headers[column], kind, log, into)
-        for row, value in zip(given, found.tolist(), strict=True):
-            row.cells[column] = value
+    """Convert the numbers that rows of one table have in a column from that column's unit."""
+    given = [row for row in rows if isinstance(row.cells.get(column), float)]
+    if not given:
+        return
+    table = given[0].table
+    assert table is not None
+    typed = np.array([row.cells[column] for row in given])
+    converted = table.converted(typed, given[0].headers[column], kind, log, into)
+    for row, value in zip(given, converted.tolist(), strict=True):
+        row.cells[column] = value
 
 
 def _dates(table: Table, header: str, stamps: StampReader) -> list[str | None]:
-    """A year by itself is its first day."""
+    """Return a column's dates in ISO 8601, or None for a blank. A year is its first day."""
     cells = [f"{c}-01-01" if re.fullmatch(r"[0-9]{4}", c) else c for c in table.texts(header)]
     given = np.array([cell.lower() not in BLANKS for cell in cells], bool)
     found = np.full(len(cells), None)
@@ -150,7 +186,7 @@ def _dates(table: Table, header: str, stamps: StampReader) -> list[str | None]:
 
 
 def _warn_if_shares_already(table: Table, header: str, values: list, log: Log) -> None:
-    """A header that says per cent may have been left over figures that are not."""
+    """Warn if a header says per cent, but its figures are so small that they may be shares."""
     most = max((value for value in values if isinstance(value, float)), default=0)
     is_bare = table.columns[header].scale is None and "%" not in "".join(table.texts(header))
     if table.columns[header].unit == PER_CENT and is_bare and 0 < most < 0.01:
@@ -158,6 +194,29 @@ def _warn_if_shares_already(table: Table, header: str, values: list, log: Log) -
             f"{table.place(None, header)} is read in per cent, so its highest is only "
             f"{most * 100:g}%. If its figures are shares, give it a scale of 100 in system.toml."
         )
+
+
+def _read_column(
+    table: Table,
+    header: str,
+    name: str,
+    column: str,
+    rows: list[Row],
+    known: Mapping[str, Any],
+    log: Log,
+) -> None:
+    """Put a column's names or numbers into its rows, and record a problem for each bad cell."""
+    problems = []
+    for row, cell in zip(rows, table.cells(header), strict=True):
+        try:
+            value = _value(table, header, cell, column, name, known)
+        except ValueError as reason:
+            problems.append(f"{table.place(row.index, header)}: {reason}")
+            row.refused.add(column)
+            continue
+        if value is not None:
+            row.cells[column] = value
+    log.problems += first_few(problems)
 
 
 def read(
@@ -168,62 +227,62 @@ def read(
     stamps: StampReader,
     log: Log,
 ) -> list[Row]:
-    """`known` has the names that a text column may refer to, `series`, `classes` and `degrees`."""
+    """Return the rows of a table of parts, in capacc's own columns and units.
+
+    `known` has the names that each text column may refer to, the names of the `series`, the
+    columns that the `classes` supply, and the unit of all temperatures as `degrees`.
+    """
     _check_columns(table, name, headers, known.get("classes", ()), log)
     if name == "classes":  # A default is used once a part takes it.
         table.mark(*headers.values(), is_minor=True, hint="No part takes its figures.")
     table.use(*(h for column, h in headers.items() if name != "classes" or column == "class"))
+
     rows = [Row({}, table, index, headers) for index in range(len(table))]
     for column, header in headers.items():
-        problems = []
-        for row, cell in zip(
-            rows,
-            _dates(table, header, stamps) if column in DATES else table.cells(header),
-            strict=True,
-        ):
-            try:
-                value = (
-                    cell if column in DATES else _value(table, header, cell, column, name, known)
-                )
-            except ValueError as reason:
-                problems.append(f"{table.place(row.index, header)}: {reason}")
-                row.refused.add(column)
-            else:
-                row.cells |= {} if value is None else {column: value}
-        log.problems += first_few(problems)
-        is_share = (allowed := COLUMNS[name][column].allowed) and allowed.high <= 1
+        if column in DATES:
+            for row, date in zip(rows, _dates(table, header, stamps), strict=True):
+                if date is not None:
+                    row.cells[column] = date
+            continue
+        _read_column(table, header, name, column, rows, known, log)
+        allowed = COLUMNS[name][column].allowed
+        is_share = allowed and allowed.high <= 1
         into = known.get("degrees") if column == "temperature" else WEEKS.get(column)
         _convert(rows, column, "share" if is_share else measures(column), into, log)
         if name != "lines" and is_share:
             _warn_if_shares_already(table, header, [row.cells.get(column) for row in rows], log)
+
     if name in _USUAL_CLASS and "class" not in headers:
         log.note(
             f"{table.source} has no class, so its parts are of the class {_USUAL_CLASS[name]}."
         )
-    for row in rows:
-        if name in _USUAL_CLASS and "class" not in headers:
+        for row in rows:
             row.cells["class"] = _USUAL_CLASS[name]
-        if name == "lines" and "name" not in headers:
+    if name == "lines" and "name" not in headers:
+        for row in rows:
             row.cells["name"] = f"{row.cells.get('from')}-{row.cells.get('to')}"
     return rows
 
 
 def _may_fill(cells: Mapping[str, Any], column: str) -> bool:
-    """A default never overrules a part's own figures, nor contradicts them."""
+    """Return whether a default would neither overrule a part's own figures nor contradict them."""
     if column in OUTAGE_COLUMNS:
         return (
             column not in cells
             and len(cells.keys() & OUTAGE_COLUMNS) < 2
             and cells.get("forced_outage_rate") != 0
         )
-    return not any(cells.keys() & pair for pair in ({column}, *_RIVALS) if column in pair)
+    has_rival = any(cells.keys() & pair for pair in _RIVALS if column in pair)
+    return column not in cells and not has_rival
 
 
 def _by_table(classes: Iterable[Row]) -> list[dict[str, Row]]:
-    """Each table's rows by class. Two tables may have one class, but must not disagree on it."""
-    tables, cells = defaultdict[int, dict[str, Row]](dict), dict[tuple[str, str], Any]()
+    """Return each table's rows by class. Two tables may share a class, but must agree on it."""
+    tables: dict[int, dict[str, Row]] = defaultdict(dict)
+    cells: dict[tuple[str, str], Any] = {}  # By class and column, over all the tables.
     for row in classes:
-        label, place = row.cells.get("class", ""), row.table.place(row.index) if row.table else ""
+        label = row.cells.get("class", "")
+        place = row.table.place(row.index) if row.table else ""
         if tables[id(row.table)].setdefault(label, row) is not row:
             raise InputError(f"{place}: the class {label!r} is there twice. Keep one.")
         for column, value in row.cells.items():
@@ -234,32 +293,63 @@ def _by_table(classes: Iterable[Row]) -> list[dict[str, Row]]:
     return list(tables.values())
 
 
+def _defaults_of(class_: str, tables: list[dict[str, Row]]) -> tuple[list[Row], list[Row]]:
+    """Return a class's own rows, and the rows for any class in the tables that lack it."""
+    own = []
+    general = []
+    for table in tables:
+        label = match(class_, table)
+        if label in table:
+            own.append(table[label])
+        elif ANY_CLASS in table:
+            general.append(table[ANY_CLASS])
+    return own, general
+
+
+def _fill(name: str, row: Row, own: list[Row], general: list[Row], taken: dict[str, Any]) -> None:
+    """Fill a part's empty cells from its class's defaults, and add those that it takes to `taken`.
+
+    A row for any class serves only in the columns that the tables of its own rows lack.
+    """
+    own_columns = {column for default in own for column in default.headers}
+    for defaults, closed in ((own, set()), (general, own_columns)):
+        for default in defaults:
+            for column, value in default.cells.items():
+                is_open = column in COLUMNS[name] and column not in closed
+                if is_open and _may_fill(row.cells, column):
+                    if column not in taken and default.table:
+                        default.table.use(default.headers[column])
+                    row.cells[column] = value
+                    row.defaults[column] = default
+                    taken[column] = value
+
+
 def fill_from_classes(parts: Mapping[str, list[Row]], classes: Iterable[Row], log: Log) -> None:
+    """Give each resource the defaults of its class, and say what was taken and what was not."""
     tables = _by_table(classes)
+    if not tables:
+        return
     by_weather = {row.cells.get("class") for row in parts.get("temperature_outages", ())}
-    filled, unlisted, used = defaultdict[str, dict](dict), dict[str, None](), set()
-    for name in RESOURCES if tables else ():
+    filled: dict[str, dict[str, Any]] = {}  # What each class takes.
+    unlisted: dict[str, None] = {}  # The classes that get no outage figures, in order.
+    used = set()
+    for name in RESOURCES:
         for row in parts.get(name, ()):
-            own = row.cells.get("class", "")
-            listed = [t[match(own, t)] for t in tables if match(own, t) in t]
-            # The class * stands for those that its table lacks, in the columns that theirs lack.
-            theirs = {column for default in listed for column in default.headers}
-            others = [t[ANY_CLASS] for t in tables if ANY_CLASS in t and match(own, t) not in t]
-            used |= {default.cells.get("class") for default in listed}
-            for default in (*listed, *others):
-                for column, value in default.cells.items():
-                    is_open = column not in theirs or any(default is each for each in listed)
-                    if column in COLUMNS[name] and is_open and _may_fill(row.cells, column):
-                        if column not in filled[own] and default.table:
-                            default.table.use(default.headers[column])
-                        row.cells[column] = filled[own][column] = value
-                        row.defaults[column] = default
-            if not (listed or others or own in by_weather or row.cells.keys() & OUTAGE_COLUMNS):
-                unlisted[own] = None
-    for own, cells in filled.items():
-        taken = ", ".join(f"{column} {text(value)}" for column, value in cells.items())
-        log.note(f"Where they have none of their own, parts of the class {own} take {taken}.")
+            class_ = row.cells.get("class", "")
+            own, general = _defaults_of(class_, tables)
+            used |= {default.cells.get("class") for default in own}
+            taken = filled.get(class_, {})
+            _fill(name, row, own, general, taken)
+            if taken:
+                filled[class_] = taken
+            if not (own or general or class_ in by_weather or row.cells.keys() & OUTAGE_COLUMNS):
+                unlisted[class_] = None
+
+    for class_, cells in filled.items():
+        listed = ", ".join(f"{column} {text(value)}" for column, value in cells.items())
+        log.note(f"Where they have none of their own, parts of the class {class_} take {listed}.")
     if unlisted:
         log.warn(f"The classes table has no row for {in_full(unlisted)}, which then never fail.")
-    if spare := [label for t in tables for label in t if label not in (*used, ANY_CLASS)]:
+    spare = [label for table in tables for label in table if label not in (*used, ANY_CLASS)]
+    if spare:
         log.note(f"No part is of these classes in the classes table: {in_full(spare)}.")

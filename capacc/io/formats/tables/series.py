@@ -25,7 +25,10 @@ _TEMPERATURE = re.compile(r"(air|drybulb|outdoor)?temp(erature)?|drybulb")
 
 
 class Series(NamedTuple):
-    """One column. `steps` has its timeline's step for each of the load's, if they match."""
+    """One column of a table of series.
+
+    `steps` has its timeline's step for each step of the load, or is None if they do not match.
+    """
 
     line: Timeline
     header: str
@@ -40,12 +43,13 @@ class Series(NamedTuple):
         return self.table.columns[self.header].unit
 
     def having(self, **changes: Any) -> "Series":
+        """Return the same series with some fields of its column changed."""
         column = self.table.columns[self.header]._replace(**changes)
         table = replace(self.table, columns=self.table.columns | {self.header: column})
         return self._replace(line=replace(self.line, table=table))
 
     def named(self, *measures: str) -> "Series":
-        """Where its header is a name, as in Wind (West), only a unit of these kinds is one."""
+        """Take the header for a name, as in Wind (West), with no unit unless of these kinds."""
         column = self.table.columns[self.header]
         is_word = self.unit == split_unit(self.header)[1] and column.label == self.header
         if not is_word or not (self.unit or column.spare):
@@ -55,7 +59,10 @@ class Series(NamedTuple):
         return self.having(unit=None, spare="" if "share" in measures else column.spare)
 
     def read(self, measures: str | None, log: Log, into: UnitOfMeasure | None = None) -> np.ndarray:
-        """For "power", energy in each step will do too."""
+        """Return the value in each step of the load, converted from the column's unit.
+
+        For "power", the energy in each step will do too.
+        """
         table, header = self.table, self.header
         found = values.read(self.line, header, measures != "power", log)
         unit = table.unit(header, "power", "energy") if measures == "power" else None
@@ -71,8 +78,9 @@ class Series(NamedTuple):
 
 
 def _asks_for_sum(zones: list[Table], regions: Collection[str]) -> None:
-    """Of a long table, where the parts do not say that its zones are regions."""
-    table, names = zones[0], [list(zone.columns)[-1] for zone in zones]
+    """Ask whether to add up the zones of a long table, unless parts name them as regions."""
+    table = zones[0]
+    names = [list(zone.columns)[-1] for zone in zones]
     if not table.options.sum_load and not any(match(r, names) in names for r in regions):
         reason = (
             f"{table.source}: it has a load for each of {abridge(map(repr, names))}. Add them up "
@@ -82,38 +90,59 @@ def _asks_for_sum(zones: list[Table], regions: Collection[str]) -> None:
         raise InputError(table.block.doubt(reason, *choices))
 
 
-def columns_of(
+def _timelines(
     tables: Mapping[str, list[Table]], regions: Collection[str], stamps: StampReader, log: Log
-) -> tuple[Timeline | None, dict[str, dict[str, Series]], dict[str, list[str]]]:
-    """The load's timeline, each table's columns by name, and the headers of any that failed."""
-    reader, lines, failed = TimelineReader(log, stamps), [], dict[str, list[str]]()
+) -> tuple[list[tuple[str, Timeline]], dict[str, list[str]]]:
+    """Return each timeline with its table's name, and the headers of the tables that failed."""
+    reader = TimelineReader(log, stamps)
+    lines = []
+    failed: dict[str, list[str]] = {}
     for name in SERIES:
         for table in tables.get(name, ()):
-            parts = log.attempt(shapes.tidied, table, name, regions, log) or [None]
+            parts = log.attempt(shapes.tidied, table, name, regions, log)
+            if not parts:
+                failed[name] = []
+                continue
             for part in parts:
-                if (
-                    line := part is not None and log.attempt(reader.read, part, name == "load")
-                ) in (False, None):
+                line = log.attempt(reader.read, part, name == "load")
+                if line is None:
                     failed[name] = [header for each in parts if each for header in each.columns]
                     if name == "load" and len(parts) > 1 and len(regions) < 2:
                         log.attempt(_asks_for_sum, parts, regions)  # So that all is asked at once.
                     break
                 lines.append((name, line))
-    own = [values.step_of(line) for name, line in lines if name == "load" and line.clock.size > 1]
-    load, found = None, {name: dict[str, Series]() for name in SERIES}
-    for name, line in lines:
-        if (line := log.attempt(values.averaged, line, max(own, default=0), log)) is None:
+    return lines, failed
+
+
+def columns_of(
+    tables: Mapping[str, list[Table]], regions: Collection[str], stamps: StampReader, log: Log
+) -> tuple[Timeline | None, dict[str, dict[str, Series]], dict[str, list[str]]]:
+    """Read the times of all the tables of series, and match them to those of the load.
+
+    Return the load's timeline, each table's columns by name, and the headers of any that failed.
+    """
+    lines, failed = _timelines(tables, regions, stamps, log)
+    load_lines = [line for name, line in lines if name == "load" and line.clock.size > 1]
+    step_s = max(map(values.step_of, load_lines), default=0)
+
+    load = None
+    found: dict[str, dict[str, Series]] = {name: {} for name in SERIES}
+    for name, given in lines:
+        line = log.attempt(values.averaged, given, step_s, log)
+        if line is None:
             failed.setdefault(name, [])
             continue
         if load and name == "temperature":
             line = values.observed(line, load, log)
-        load = load or (line if name == "load" else None)
-        steps = (
-            None if load is None or "load" in failed else log.attempt(values.align, line, load, log)
-        )
+        if load is None and name == "load":
+            load = line
+        has_load = load is not None and "load" not in failed
+        steps = log.attempt(values.align, line, load, log) if has_load else None
         if steps is None:
             failed.setdefault(name, []).extend(line.table.columns)
-        for header in (header for header in line.table.columns if header not in line.headers):
+        for header in line.table.columns:
+            if header in line.headers:
+                continue
             if header in found[name]:
                 log.problems.append(
                     f"{line.table.source}: {name} has {header!r} twice. Name each apart under "
@@ -124,39 +153,44 @@ def columns_of(
     return None if "load" in failed else load, found, failed
 
 
-def _which_load(columns: Mapping[str, Series], log: Log) -> str:
-    """Where the parts name no regions, one of several columns is the load."""
-    table, stems = next(iter(columns.values())).table, {h: key(split_unit(h)[0]) for h in columns}
-    likely = [h for h in columns if re.search("load|demand", stems[h])]
+def _total_of_the_rest(columns: Mapping[str, Series]) -> str | None:
+    """Return the one column that is the total of all the others, or None."""
+    quiet = Log()
+    loads = {h: quiet.attempt(series.read, "power", quiet) for h, series in columns.items()}
+    sums = totals.total_columns({h: mw for h, mw in loads.items() if mw is not None}, ())
+    whole = [h for h, parts in sums.items() if len(parts) + len(sums) >= len(columns) or not parts]
+    return whole[0] if len(whole) == 1 else None
+
+
+def _which_load(columns: Mapping[str, Series]) -> str:
+    """Return which of several columns is the load where parts name no regions, or ask the user."""
+    table = next(iter(columns.values())).table
+    stems = {header: key(split_unit(header)[0]) for header in columns}
+    likely = [header for header in columns if re.search("load|demand", stems[header])]
     if len(likely) == 1 and LOAD_WORDS.fullmatch(stems[likely[0]]):
         return likely[0]
-    quiet = Log()
-    if not table.options.keep_totals and all(
-        each := {h: quiet.attempt(s.read, "power", quiet) is not None for h, s in columns.items()}
-    ):
-        sums = totals.total_columns(
-            {h: columns[h].read("power", quiet) for h in each if each[h]}, ()
-        )
-        whole = [
-            h for h, parts in sums.items() if len(parts) + len(sums) >= len(columns) or not parts
-        ]
-        if len(whole) == 1:
-            return whole[0]
+    total = None if table.options.keep_totals else _total_of_the_rest(columns)
+    if total:
+        return total
     if all(series.table.key for series in columns.values()):
         _asks_for_sum([series.table for series in columns.values()], ())
+
     labels = [columns[header].table.label(header) for header in likely or columns]
     labels = [label for label in labels if may_be_quantity(label)] or labels
     reason = (
         f"{table.source}: which of {abridge(map(repr, labels))} is the load? Choose one, or add "
         "them up. If they are regions, give each part its region."
     )
-    choices = [{"columns": {"load_mw": x}} for x in (*labels[:4], *[labels] * (len(labels) > 1))]
+    choices: list[dict] = [{"columns": {"load_mw": label}} for label in labels[:4]]
+    if len(labels) > 1:
+        choices.append({"columns": {"load_mw": labels}})
     raise InputError(table.block.doubt(reason, *choices))
 
 
 def _as_region(series: Series) -> Series:
-    """A region may be named like a unit, as in Zone GW or Zone (C)."""
-    series = series.named(*(("power", "energy") if re.search(r"[(\[]", series.header) else ()))
+    """Take a header for the name of a region, even if it looks like a unit: Zone GW or Zone (C)."""
+    has_brackets = re.search(r"[(\[]", series.header)
+    series = series.named("power", "energy") if has_brackets else series.named()
     in_title = unit_within("", series.table.title, ("power", "energy"))
     return series.having(spare="", unit=series.unit or (None if in_title else UNITS["mw"]))
 
@@ -164,9 +198,13 @@ def _as_region(series: Series) -> Series:
 def temperatures(
     columns: Collection[str], regions: Collection[str], own: Collection[str]
 ) -> dict[str, list[str]]:
-    """The region or station that each column serves. `temperature` serves all other regions."""
+    """Return the regions or the station that each column of temperatures serves.
+
+    A column that is named just as a temperature serves all the regions that have no other.
+    """
     stations = dict.fromkeys([*regions, *own])
-    found, stems = {}, {header: split_unit(header)[0] for header in columns}
+    stems = {header: split_unit(header)[0] for header in columns}
+    found = {}
     for header, stem in stems.items():
         names = match(header, stations), match(stem, stations)
         found[header] = [name for name in names if name in stations][:1]
@@ -176,76 +214,107 @@ def temperatures(
     return found
 
 
+def _regions_by_header(headers: Collection[str], regions: Collection[str]) -> dict[str, str]:
+    """Return the headers that are regions. Parts may name one with its unit or without."""
+    named = {}
+    for header in headers:
+        for name in (split_unit(header)[0], header):
+            if match(name, regions) in regions:
+                named[header] = name
+    return named
+
+
+def _load_columns(
+    columns: Mapping[str, Series], named: Collection[str], has_regions: bool, load: Timeline
+) -> tuple[list[str], bool]:
+    """Return the columns that hold load, and whether they are to be added up as one.
+
+    `named` are the headers that parts name as regions, and `has_regions` is whether they name two
+    or more.
+    """
+    table = load.table
+
+    def is_time(header: str) -> bool:
+        return key(header) in map(key, TIME_HEADERS)
+
+    def is_spare(header: str) -> bool:
+        own = columns[header].table
+        if header in named or own.is_chosen or len(columns) == 1:
+            return False
+        return is_time(header) or not own.is_numeric(header)
+
+    spare = list(filter(is_spare, columns))
+    used = [header for header in columns if header not in spare]
+    is_summed = False
+    ours = [header for header in used if key(header) == "loadmw"]
+    if ours:
+        used = ours[:1]
+    elif not used:
+        table.require("load_mw")
+    elif len(used) > 1 and not named and not has_regions:
+        if table.options.sum_load:
+            used = [header for header in used if may_be_quantity(header) or table.key] or used
+            is_summed = True
+        else:
+            used = [_which_load({header: columns[header] for header in used})]
+
+    for header in used:
+        columns[header].table.use(header)
+    for header in filter(is_time, spare):
+        hint = f"The times come from {abridge(load.headers)}."
+        columns[header].table.mark(header, is_minor=True, hint=hint)
+    return used, is_summed
+
+
+def _only_region(series: Series, regions: Collection[str], is_only_column: bool) -> str:
+    """Return the name of the region of a single load, whose header no part names."""
+    if len(regions) == 1:
+        return next(iter(regions))
+    is_in_mw = series.unit is None or series.unit.size == 1
+    is_a_name = is_only_column and is_in_mw and key(series.header) != "loadmw"
+    return series.header if is_a_name else "system"
+
+
 def loads(
     columns: Mapping[str, Series], regions: Collection[str], load: Timeline, log: Log
 ) -> dict[str, tuple[Series, np.ndarray]]:
-    """Each region's load in MW. `regions` are those that the parts name."""
+    """Return each region's column and its load in MW, or nothing if a column cannot be read.
+
+    `regions` are those that the parts name.
+    """
     table = load.table
     if table.find("weight"):
         raise InputError(f"{table.source}: put the weights in a table of their own, scenarios.")
-    # Parts may name a region as its header has it, or without the unit.
-    named = {
-        h: name
-        for h in columns
-        for name in (split_unit(h)[0], h)
-        if match(name, regions) in regions
-    }
-    spare = [
-        h
-        for h, s in columns.items()
-        if h not in named
-        and not s.table.is_chosen
-        and len(columns) > 1
-        and (key(h) in map(key, TIME_HEADERS) or not s.table.is_numeric(h))
-    ]
-    used, is_summed = [h for h in columns if h not in spare], False
-    if total := next((h for h in used if key(h) == "loadmw"), None):
-        used = [total]
-    elif not used:
-        table.require("load_mw")
-    elif len(used) > 1 and not named and len(regions) < 2 and table.options.sum_load:
-        used, is_summed = [h for h in used if may_be_quantity(h) or table.key] or used, True
-    elif len(used) > 1 and not named and len(regions) < 2:
-        used = [_which_load({h: columns[h] for h in used}, log)]
-    for header, series in columns.items():
-        if header in used:
-            series.table.use(header)
-        elif header in spare and key(header) in map(key, TIME_HEADERS):
-            hint = f"The times come from {abridge(load.headers)}."
-            series.table.mark(header, is_minor=True, hint=hint)
+    named = _regions_by_header(columns, regions)
+    used, is_summed = _load_columns(columns, named, len(regions) > 1, load)
 
     found = {}
     for header in used:
-        series, name = columns[header], named.get(header, header)
-        series = _as_region(series) if series.table.label(header) in regions else series
+        series = columns[header]
+        if series.table.label(header) in regions:
+            series = _as_region(series)
+        name = named.get(header, header)
         if len(used) == 1 and header not in named:
-            if header != total:
+            if key(header) != "loadmw":
                 log.note(f"{table.source}: the column {header!r} is the load.")
-            is_plain = (
-                header != total
-                and len(columns) == 1
-                and (series.unit is None or series.unit.size == 1)
-            )
-            name = next(iter(regions)) if len(regions) == 1 else header if is_plain else "system"
-        if (mw := log.attempt(series.read, "power", log)) is not None:
+            name = _only_region(series, regions, len(columns) == 1)
+        mw = log.attempt(series.read, "power", log)
+        if mw is not None:
             found[name] = series, mw
     if len(found) < len(used):
         return {}
-    real = {*named.values(), *regions}
-    sums = (
-        {}
-        if table.options.keep_totals
-        else totals.total_columns({name: mw for name, (_, mw) in found.items()}, real)
-    )
-    for name, parts in sums.items():
-        why = f"is the sum of {in_full(parts)}" if parts else "is named as a total"
-        (log.remark if parts else log.warn)(
-            f"{table.source}: {name!r} {why}, so it is not a region and is left out. {totals.KEEP}"
-        )
-    found = {name: each for name, each in found.items() if name not in sums}
-    if is_summed:
-        log.note(f"{table.source}: the load is the sum of {in_full(found)}.")
-        (series, *_), each_mw = zip(*found.values(), strict=True)
-        series = series.having(label=" + ".join(found), labels=None)
-        return {next(iter(regions), "system"): (series, np.sum(each_mw, axis=0))}
-    return found
+
+    if not table.options.keep_totals:
+        by_name = {name: mw for name, (_, mw) in found.items()}
+        for name, parts in totals.total_columns(by_name, {*named.values(), *regions}).items():
+            why = f"is the sum of {in_full(parts)}" if parts else "is named as a total"
+            say = log.remark if parts else log.warn
+            outcome = f"so it is not a region and is left out. {totals.KEEP}"
+            say(f"{table.source}: {name!r} {why}, {outcome}")
+            del found[name]
+    if not is_summed:
+        return found
+    log.note(f"{table.source}: the load is the sum of {in_full(found)}.")
+    each_series, each_mw = zip(*found.values(), strict=True)
+    summed = each_series[0].having(label=" + ".join(found), labels=None)
+    return {next(iter(regions), "system"): (summed, np.sum(each_mw, axis=0))}

@@ -17,9 +17,11 @@ from capacc.system.parts import POSITIVE, SERVICE_DATES, SIZE, TABLES, Range, co
 
 SERIES = ("load", *NAMED_SERIES)
 RESOURCES = ("units", "storage", "demand_response")
+PLACES = ("region", "from", "to")  # The columns that name a region.
 FORECAST = "load_forecast"
 OUTAGE_COLUMNS = ("forced_outage_rate", "mttr_h", "mttf_h")
 DATES = ("start", "end", *SERVICE_DATES)
+# Other names for the file or sheet of each table, as `key` leaves them.
 TABLE_WORDS = {
     "units": "unitlist generators generatorlist generatingunits plants resources fleet",
     "storage": "batteries battery bess energystorage",
@@ -36,7 +38,8 @@ LOAD_WORDS = re.compile(
 )
 SCENARIO_WORDS = ("weather_year", "climate_year", "climatic_year")
 
-# In order of preference, as `key` leaves them. One that ends in + counts only with its unit.
+# Other headers for each column, in order of preference, as `key` leaves them. One that ends in +
+# counts only with its unit, and a + by itself is a header that is nothing but a unit.
 _SIZE = "nameplate nameplatecapacity installedcapacity netcapacity maxcapacity pmax pnom icap"
 _SIZE += " capacity+ netcapability+ rating+ size+ +"
 _RATING = (
@@ -98,6 +101,7 @@ _GUESSES = {
     "available_months": "months",
     "available_hours": "hours",
 }
+# The kind of quantity that the last word of a column's name stands for.
 _MEASURES = {
     "mw": "power",
     "mwh": "energy",
@@ -109,36 +113,42 @@ WEEKS = {"maintenance_weeks": UNITS["weeks"]}
 """The columns that are not in the first unit of their kind."""
 
 
-class Column(NamedTuple):
+class ColumnRule(NamedTuple):
+    """What one column of a table of parts may hold, and whether a table needs it."""
+
     allowed: Range | None = None  # None for text.
     is_required: bool = False
 
 
 def measures(column: str) -> str | None:
+    """Return the kind of quantity in one of our columns, or None if it has no unit."""
     return _MEASURES.get(column.rpartition("_")[2])
 
 
-def _columns() -> dict[str, dict[str, Column]]:
-    """Those of the parts, and those that tables have besides, which come down to them."""
-    found = {
-        name: {
-            header: Column(c.metadata.get("range"), c.default is MISSING)
-            for header, c in columns(kind).items()
+def _columns() -> dict[str, dict[str, ColumnRule]]:
+    """Return the columns of each table: its parts' fields, and shorthands such as duration_h."""
+    found: dict[str, dict[str, ColumnRule]] = {}
+    for name, kind in TABLES.items():
+        found[name] = {
+            header: ColumnRule(field.metadata.get("range"), is_required=field.default is MISSING)
+            for header, field in columns(kind).items()
         }
-        for name, kind in TABLES.items()
-    }
-    found["units"] |= dict.fromkeys(("summer_mw", "winter_mw"), Column(SIZE._replace(varies=False)))
+    rating = ColumnRule(SIZE._replace(varies=False))
+    found["units"] |= dict.fromkeys(("summer_mw", "winter_mw"), rating)
     for name in ("storage", "demand_response"):
-        found[name]["duration_h"] = Column(Range(0, math.inf, "0 or more", varies=False))
-    shared = {
-        h: Column(c.allowed)
+        found[name]["duration_h"] = ColumnRule(Range(0, math.inf, "0 or more", varies=False))
+    peak = ColumnRule(POSITIVE._replace(varies=False))
+    found["load_forecast"] |= dict.fromkeys(("summer_peak_mw", "winter_peak_mw"), peak)
+
+    # A class may give a default for any column of a resource but its name and its dates.
+    found["classes"] = {
+        header: ColumnRule(rule.allowed)
         for name in RESOURCES
-        for h, c in found[name].items()
-        if h not in ("name", *SERVICE_DATES)
+        for header, rule in found[name].items()
+        if header not in ("name", *SERVICE_DATES)
     }
-    seasonal = Column(POSITIVE._replace(varies=False))
-    found["load_forecast"] |= dict.fromkeys(("summer_peak_mw", "winter_peak_mw"), seasonal)
-    return found | {"classes": shared | {"class": Column(None, True)}}
+    found["classes"]["class"] = ColumnRule(is_required=True)
+    return found
 
 
 COLUMNS = _columns()
@@ -151,16 +161,17 @@ HEADERS: dict[str, tuple[str, ...]] = {
 
 
 def expected(table: str) -> list[str]:
-    """The words by which a table's header is told from its title."""
+    """Return the words by which a table's header is told from its title."""
     own = HEADERS[table]
     others = " ".join(_WORDS.get(column, "") for column in own).replace("+", "").split()
     return [*own, *others, *(("load", "demand") if table in SERIES else ())]
 
 
 def tables_named(names: Iterable[str], has_load: bool = False) -> dict[str, str | None]:
-    """The table that each file or sheet is. Another word counts only if its own is absent.
+    """Return the table that each file or sheet is, by its name, or None if it is none.
 
-    Where nothing else is the load, a "load forecast" is an hourly one.
+    Another word for a table counts only if its own is absent. Where nothing else is the load, a
+    "load forecast" is taken for an hourly one.
     """
     own = {key(table): table for table in HEADERS}
     found = {name: own.get(key(name)) for name in names}
@@ -174,63 +185,85 @@ def tables_named(names: Iterable[str], has_load: bool = False) -> dict[str, str 
 
 
 def _rank(table: Table, header: str, column: str, guess: bool) -> int | None:
-    """How good a word this header is for a column: the lower, the better."""
-    stem, unit = key(split_unit(header)[0]), table.columns[header].unit
-    if guess and key(header) in _GUESSES.get(column, "").split():
-        return 99
+    """Rate a header as a word for one of our columns. Lower is better, and None is no match.
+
+    With `guess`, the less sure words count too.
+    """
+    guesses = _GUESSES.get(column, "").split() if guess else []
+    if key(header) in guesses:
+        return 99  # After every surer word.
+    unit = table.columns[header].unit
     if unit and unit.measures not in (measures(column) or "share", UNKNOWN):
         return None
-    words, group = _WORDS.get(column, "").split(), key(split_unit(table.columns[header].group)[0])
-    own = column.rpartition("_")[0]
-    words.insert(0, key(own) + "+" if measures(column) and own else key(column))
-    words += _GUESSES.get(column, "").split() * guess
-    is_sized = unit and (stem or unit.measures != UNKNOWN)
-    spellings = {stem, group + stem} | ({f"{group}{stem}+", f"{stem}+"} if is_sized else set())
+
+    without_unit = column.rpartition("_")[0]
+    own_word = f"{key(without_unit)}+" if measures(column) and without_unit else key(column)
+    words = [own_word, *_WORDS.get(column, "").split(), *guesses]
+
+    stem = key(split_unit(header)[0])
+    group = key(split_unit(table.columns[header].group)[0])
+    spellings = {stem, group + stem}
+    if unit and (stem or unit.measures != UNKNOWN):
+        spellings |= {f"{stem}+", f"{group}{stem}+"}
     return next((rank for rank, word in enumerate(words) if word in spellings), None)
 
 
 def _is_sure(table: Table, header: str, column: str) -> bool:
-    """A common word counts whatever its cells, whose faults are then reported. A bare unit not."""
+    """Return whether a header is a common word for a column, and more than a bare unit.
+
+    Such a header counts whatever its cells hold, and their faults are then reported.
+    """
     return bool(split_unit(header)[0]) and _rank(table, header, column, False) is not None
 
 
 def guess_for(table: Table, header: str, name: str) -> str | None:
-    """The column that a header may be another word for."""
+    """Return the column of a table that a header may be another word for, or None."""
     return next((c for c in COLUMNS[name] if _rank(table, header, c, True) is not None), None)
 
 
 def headers_in(
     table: Table, name: str, log: Log, reads: Callable[[str, str], bool] | None = None
 ) -> dict[str, str]:
-    """The header of each column that a table of parts has, by our word for it or a common one.
+    """Return the header of each column that a table of parts has, by our word or a common one.
 
-    With `reads`, which says whether a header would do as a column, there are guesses too.
+    With `reads`, which says whether a header's cells would do for a column, there are guesses too.
     """
-    found = {column: header for column in COLUMNS[name] if (header := table.find(column))}
+    found = {}
+    for column in COLUMNS[name]:
+        header = table.find(column)
+        if header:
+            found[column] = header
     if table.is_chosen:
         return found
+
+    def fitting(column: str) -> dict[str, int]:
+        """Return the rank of each free header that could be this column."""
+        ranks = {}
+        for header in table.columns:
+            rank = None if header in found.values() else _rank(table, header, column, bool(reads))
+            if rank is None:
+                continue
+            if not reads or reads(header, column) or _is_sure(table, header, column):
+                ranks[header] = rank
+        return ranks
+
+    # The seasonal ratings choose first, or capacity_mw would take one of their headers.
+    missing = COLUMNS[name].keys() - found.keys()
     rivals = {}
-    for column in sorted(
-        COLUMNS[name].keys() - found.keys(), key=lambda c: (c not in ("summer_mw", "winter_mw"), c)
-    ):
-        ranks = {
-            h: rank
-            for h in table.columns
-            if h not in found.values()
-            and (rank := _rank(table, h, column, bool(reads))) is not None
-            and (not reads or reads(h, column) or _is_sure(table, h, column))
-        }
+    for column in sorted(missing, key=lambda c: (c not in ("summer_mw", "winter_mw"), c)):
+        ranks = fitting(column)
         if len(ranks) > 1 and COLUMNS[name][column].is_required and measures(column):
             rivals[column] = list(ranks)
         if ranks:
             found[column] = min(ranks, key=ranks.__getitem__)
     order = list(table.columns)
     found = dict(sorted(found.items(), key=lambda pair: order.index(pair[1])))
-    for column, headers in rivals.items():
+
+    if rivals:
+        column, headers = next(iter(rivals.items()))
         reason = f"{table.source}: {' and '.join(map(repr, headers))} could each be {column}."
-        raise InputError(
-            table.block.doubt(reason, *({"columns": found | {column: h}} for h in headers))
-        )
+        choices = [{"columns": found | {column: header}} for header in headers]
+        raise InputError(table.block.doubt(reason, *choices))
     for column, header in found.items():
         if key(header) != key(column):
             log.note(f"{table.source}: the column {header!r} is read as {column}.")

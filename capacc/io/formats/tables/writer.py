@@ -16,6 +16,7 @@ from capacc.system.description import NAMED_SERIES
 from capacc.system.parts import TABLES, columns, to_row
 
 Sheet = tuple[Sequence[str], Sequence[Sequence[Any]]]
+"""The header and the rows of one table."""
 
 
 def _scenarios_sheet(system: System) -> Sheet:
@@ -26,13 +27,15 @@ def _scenarios_sheet(system: System) -> Sheet:
 
 
 def _series_sheets(system: System) -> dict[str, Sheet]:
+    """Return the tables of series, and that of the scenarios if reading would need it."""
     stamps = np.char.replace(system.time.astype(str), "T", " ").tolist()
     if system.utc_offset_min is not None:
         stamps = [
             stamp + calendar.offset_text(offset)
             for stamp, offset in zip(stamps, system.utc_offset_min.tolist(), strict=True)
         ]
-    index, sheets = {"time": stamps}, dict[str, Sheet]()
+    index = {"time": stamps}
+    sheets: dict[str, Sheet] = {}
     names = [scenario.name for scenario in system.scenarios]
     is_long = system.time.size * system.step_h > 367 * 24  # Reading would split it into years.
     if names != ["base"] or is_long or weather_years.is_given(system):
@@ -40,12 +43,13 @@ def _series_sheets(system: System) -> dict[str, Sheet]:
         sheets["scenarios"] = _scenarios_sheet(system)
     regions = ["load_mw"] if system.regions == ("system",) else system.regions
     loads = dict(zip(regions, system.load_mw.T, strict=True))
-    for table, named in {
-        "load": loads,
-        **{name: getattr(system, name) for name in NAMED_SERIES},
-    }.items():
-        reserved = ("time", "scenario", "date", *(("weight",) * (table == "load")))
-        if clash := [name for name in named if match(name, reserved) in reserved]:
+    by_table = {"load": loads} | {name: getattr(system, name) for name in NAMED_SERIES}
+    for table, named in by_table.items():
+        reserved = ["time", "scenario", "date"]
+        if table == "load":
+            reserved.append("weight")
+        clash = [name for name in named if match(name, reserved) in reserved]
+        if clash:
             raise InputError(
                 f"{table} cannot be written with a column named {clash[0]!r}. Rename it."
             )
@@ -56,30 +60,44 @@ def _series_sheets(system: System) -> dict[str, Sheet]:
 
 
 def _placed_again(system: System) -> Collection[Maintenance]:
-    """A plan's windows that reading would place again. Written, they would hold in all years."""
+    """Return the planned outages of a plan that reading would place again just as they are.
+
+    They are not written, because they would then hold in all the plan's years.
+    """
     if system.plan.is_settled or not (system.load_forecast or service.unused_dates(system)):
         return ()
-    given = [window for window in system.maintenance if window not in system.plan.made]
+    given = [outage for outage in system.maintenance if outage not in system.plan.made]
     is_same = set(system.replace(maintenance=given).maintenance) == set(system.maintenance)
     return system.plan.made if is_same else ()
 
 
-def to_sheets(system: System) -> dict[str, Sheet]:
-    sheets: dict[str, Sheet] = {}
-    is_dated, left_out = not system.plan.is_settled, _placed_again(system)
+def _part_sheets(system: System) -> dict[str, Sheet]:
+    """Return the tables of parts that have rows, with only the columns that are used."""
+    is_dated = not system.plan.is_settled
+    left_out = _placed_again(system)
     if not is_dated and system.load_forecast:
         INPUT.warn(
             "The load forecast is written, but the fleet only as it is on one date, with no "
             "dates of service."
         )
+    sheets: dict[str, Sheet] = {}
     for table, kind in TABLES.items():
         rows = [to_row(part, is_dated) for part in getattr(system, table) if part not in left_out]
         if rows or table == "units":
             header = [c for c in columns(kind) if not rows or any(c in row for row in rows)]
             sheets[table] = header, [[row.get(column) for column in header] for row in rows]
-    # These tables are there to be edited, so they must not overrule what new times say.
+    return sheets
+
+
+def _settings(system: System) -> list[Sequence[Any]]:
+    """Return the rows of the table settings.
+
+    The tables are there to be edited, so a setting about times is written only if it is needed.
+    Otherwise it could overrule what new times say.
+    """
     settings: list[Sequence[Any]] = [("name", system.name)] if system.name else []
-    if (first := system.time.min()) != first.astype("datetime64[D]"):
+    first = system.time.min()
+    if first != first.astype("datetime64[D]"):
         settings.append(("stamps", "beginning"))
     if all(scenario.steps == 1 for scenario in system.scenarios):
         settings.append(("step_h", float(system.step_h)))
@@ -91,7 +109,13 @@ def to_sheets(system: System) -> dict[str, Sheet]:
         settings.append(("months", " ".join(map(str, system.months))))
     for name, value in identity.changed_settings(system).items():
         settings.append((name, str(value).lower() if isinstance(value, bool) else value))
-    sheets |= _series_sheets(system)
+    return settings
+
+
+def to_sheets(system: System) -> dict[str, Sheet]:
+    """Return all the tables that it takes to read the same system back, by their names."""
+    sheets = _part_sheets(system) | _series_sheets(system)
+    settings = _settings(system)
     if settings:
         sheets["settings"] = HEADERS["settings"], settings
     return sheets
