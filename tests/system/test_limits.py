@@ -138,7 +138,7 @@ def test_bad_input(part, message):
         small(np.ones(24)).add(part)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_ipa_with_limited_calls_spans_enough_jumps():
     """These loads and unit sizes lie on a lattice, so over a few kW the mean EUE is a staircase."""
     programme = capacc.DemandResponse(

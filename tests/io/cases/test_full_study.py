@@ -34,7 +34,7 @@ def test_it_is_labelled_synthetic_and_a_feature_changes_no_nameplate():
     np.testing.assert_allclose(every.load_mw.sum(axis=1), plain.load_mw[:, 0])
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_focus_and_whole_periods_give_one_answer(folder):
     both = [
         run_json("accredit", folder, "--by", "class", "--samples", 2000, flag)
@@ -51,7 +51,7 @@ def test_focus_and_whole_periods_give_one_answer(folder):
     assert (abs(a[:, 0] - b[:, 0]) < 4.5 * np.hypot(a[:, 1], b[:, 1])).all()
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_the_methods_agree(folder):
     methods = [word for name in ("ipa", "mri", "elcc") for word in ("--method", name)]
     asked = "accredit", folder, *SAMPLES, "--by", "class", "--joint", "--step", 10, *methods
@@ -61,7 +61,7 @@ def test_the_methods_agree(folder):
         assert (abs(factor.ipa - factor[other]) < 4 * np.hypot(stderr.ipa, stderr[other])).all()
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_calibration_lies_on_the_curve_and_a_surface_starts_at_the_factors(folder):
     lold = run_json("assess", folder, *SAMPLES)["metrics"]["lold"]["value"]
     target = f"lold={0.8 * lold}"
@@ -79,7 +79,7 @@ def test_a_calibration_lies_on_the_curve_and_a_surface_starts_at_the_factors(fol
     assert surface.marginal[0, 0] == pytest.approx(row["factor"], abs=4 * row["stderr"])
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_study_checks_converts_clears_and_reports(folder, tmp_path):
     assert "synthetic" in run("check", folder)[0]
     run("convert", folder, tmp_path / "again")
@@ -100,7 +100,7 @@ def test_a_study_checks_converts_clears_and_reports(folder, tmp_path):
     assert "Demand response" in (tmp_path / "out" / "report.html").read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_an_outlook_of_a_year_with_no_changes_needs_what_a_calibration_does(folder):
     (year,) = run_json("outlook", folder, "--years", 2030, "--precision", 0.05, *SAMPLES)["years"]
     found = run_json("calibrate", folder, *SAMPLES, "--adjust", "firm")["calibration"]

@@ -57,7 +57,7 @@ def test_correlations(both):
 
 
 @pytest.mark.filterwarnings("ignore:The risk rests on little weather")
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_it_is_labelled_and_calibrated_and_mri_agrees_with_elcc():
     system = capacc.load("new-england")
     assert "synthetic" in system.name
@@ -74,7 +74,7 @@ def test_it_is_labelled_and_calibrated_and_mri_agrees_with_elcc():
 
 
 @pytest.mark.parametrize("timezone", [None, "America/New_York"])
-@pytest.mark.slow
+@pytest.mark.integration
 def test_real_years_load_as_six_scenarios_with_their_clock_faults(raw, tmp_path, timezone):
     time = {"time": raw.DATEHOUR}
     pd.DataFrame(time | {"load_mw": raw.DEMAND}).to_csv(tmp_path / "load.csv", index=False)

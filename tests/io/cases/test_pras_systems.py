@@ -101,7 +101,7 @@ QUICK = ("three units", "one store")
 
 
 @pytest.mark.parametrize(
-    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in MATCHING]
+    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.statistical) for x in MATCHING]
 )
 def test_the_systems_that_match(name):
     system, lolh, eue = MATCHING[name]
@@ -160,7 +160,7 @@ def plain_lolh(system, samples, idle_rank, shares):
     return hours.mean(), hours.std() / np.sqrt(samples)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_three_regions_with_demand_response_differ_by_which_one_is_called_first():
     """PRAS calls one that already owes before an idle one, and takes equals one at a time."""
     found = capacc.simulate(THREE_RESPONSES, SAMPLES).metrics()
@@ -182,7 +182,7 @@ def test_storage_does_not_discharge_to_repay_demand_response():
     assert capacc.simulate(system, 1).shortfall.values[0].tolist() == [0, 0, 0, 0, 0, 0, 3, 0]
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("is_built", "method", "credit_mw"),
     [(False, "elcc", 7.374), (False, "efc", 8.238), (True, "elcc", 8.238), (True, "efc", 8.238)],

@@ -40,7 +40,7 @@ def rts():
     return capacc.simulate(capacc.load("rts-gmlc"), samples=1_000_000, seed=1)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_rts_gmlc_baseline(rts):
     system = rts.system
     assert (len(system.units), len(system.storage), system.time.size) == (153, 1, 8784)
@@ -49,7 +49,7 @@ def test_rts_gmlc_baseline(rts):
     assert_metrics(rts, eue=(394.5, 1.0), lolh=(2.109, 0.004), lold=(0.848, 0.001))
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_rts_gmlc_factors_by_every_method(rts):
     mri, elcc, ipa = (capacc.accredit(rts, method) for method in ("mri", "elcc", "ipa"))
     nine = mri.sel(resource=list(FACTORS))
@@ -64,7 +64,7 @@ def test_rts_gmlc_factors_by_every_method(rts):
     assert abs(paper.factor - mri.factor).max() < 0.03
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize(("metric", "expected"), [("lolh", LOLH), ("lold", LOLD)])
 def test_rts_gmlc_counting_factors(rts, metric, expected):
     found = capacc.accredit(rts, "mri", metric=metric, resources=FACTORS)
@@ -73,14 +73,14 @@ def test_rts_gmlc_counting_factors(rts, metric, expected):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_calibrating_rts_gmlc_returns_its_own_load(rts):
     found = capacc.calibrate(rts.head(200_000), "eue=394.2")
     assert found.load_scale == pytest.approx(1, abs=0.001)
     assert found.achieved == pytest.approx(394.2, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_the_credit_of_500_mw_of_solar_is_the_integral_of_its_marginal_factor(rts):
     """Each factor is from a system built with that much solar, and loaded to the first risk."""
     baseline, factors = rts.head(20_000), []
@@ -96,7 +96,7 @@ def test_the_credit_of_500_mw_of_solar_is_the_integral_of_its_marginal_factor(rt
     assert simpson(factors, dx=125) == pytest.approx(direct.accredited_mw.item(), rel=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_ipa_with_ten_unlike_lossy_stores(rts79):
     system, rng = rts79.system.scale_load(1.15), np.random.default_rng(0)
     sizes = rng.dirichlet(np.full(10, 3)) * 0.2 * system.peak_mw
@@ -117,7 +117,7 @@ def test_ipa_with_ten_unlike_lossy_stores(rts79):
     assert ipa.factor.sel(resource="S0") < 0.6 * ipa.factor.sel(resource="S9")
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_ieee_rts_79_exact_and_sampled(rts79):
     exact = capacc.convolve(rts79.system)
     assert exact.lolh == pytest.approx(9.39418, abs=5e-6)

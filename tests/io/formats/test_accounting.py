@@ -73,7 +73,8 @@ def saved_as(kind, grids, folder):
 
 
 @pytest.mark.parametrize(
-    "kind", ["csv", *(pytest.param(k, marks=pytest.mark.slow) for k in ("xlsx", "parquet", "toml"))]
+    "kind",
+    ["csv", *(pytest.param(k, marks=pytest.mark.integration) for k in ("xlsx", "parquet", "toml"))],
 )
 @pytest.mark.parametrize("what", ["column", "sheet", "unit"])
 @examples(9)

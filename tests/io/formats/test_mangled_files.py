@@ -60,7 +60,7 @@ def assert_runs_or_is_refused(path):
         assert capacc.simulate(system, 2, chunk_samples=2).metrics().eue >= 0
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @settings(max_examples=300)
 @given(st.data())
 def test_mangled_tables_load_or_raise_the_input_error(sample_files, tmp_path_factory, data):
@@ -82,7 +82,7 @@ def test_mangled_tables_load_or_raise_the_input_error(sample_files, tmp_path_fac
     assert_runs_or_is_refused(write(tmp_path_factory.mktemp("mangled"), grids, "utf-16"))
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @settings(max_examples=120)
 @given(
     st.sampled_from(["tables/units.csv", "tables/load.csv", "s.xlsx", "s.pras"]),

@@ -47,7 +47,7 @@ def folder(tmp_path):
     return write(tmp_path / "case", TABLES)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_commands_and_the_report_show_every_feature(folder, tmp_path):
     checked = run("check", folder)[0]
     assert all(x in checked for x in ("Week, at its tightest", "reserve of 2%", "1.05 (25.0%)"))
@@ -103,7 +103,7 @@ def test_pras_names_what_it_cannot_carry(folder, tmp_path):
     assert len(capacc.load(tmp_path / "case.pras").resources) == len(system.resources)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_flags_and_study_keys(tmp_path):
     found = run_json("exact", "ieee-rts-79", "--load-uncertainty", 0.05)
     assert found["metrics"]["eue"]["value"] == pytest.approx(1842.091, abs=1e-3)

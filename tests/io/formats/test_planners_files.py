@@ -314,7 +314,7 @@ def test_prices_as_markets_quote_them(tmp_path, header, cell, price):
         assert read_demand(tmp_path / "demand.csv", system).price == pytest.approx([price])
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_new_resources_take_the_columns_of_the_tables(tmp_path):
     folder = system_in(tmp_path / "s", 'summer_months = "Jan-Mar"')
     new = {

@@ -26,7 +26,7 @@ def toy(data, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 @pytest.mark.parametrize("name", FILES)
-@pytest.mark.slow
+@pytest.mark.integration
 def test_real_files_assess_and_accredit_whole(data, name):
     system, (scale, *counts) = capacc.load(data / f"pras/{name}.pras"), FILES[name]
     assert [len(system.regions), len(system.resources), len(system.lines)] == counts

@@ -194,7 +194,7 @@ def random_network(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 40))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.statistical) for seed in range(1, 40))]
 )
 def test_unserved_energy_equals_the_optimisers(seed):
     n = random_network(seed)
@@ -216,7 +216,7 @@ def with_every_kind():
     return n
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "kind", ["Generator", "Load", "StorageUnit", "Store", "Link", "Line", "Transformer"]
 )
@@ -282,7 +282,7 @@ def test_scenarios_periods_and_a_year_without_29_february(tmp_path):
         loaded(network(days.delete([5, 6])))
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_folder_of_csv_files_with_reading_options(tmp_path):
     n = network()
     n.loads_t.p_set["l"] = [100.0, 120, 140, 180]

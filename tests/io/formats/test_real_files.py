@@ -110,7 +110,7 @@ def test_the_lines_in_the_message_settle_the_doubt(copy, tmp_path, name, steps, 
     np.testing.assert_array_equal(capacc.load(tmp_path / "saved").time, system.time)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_planners_workbook_as_it_is_and_through_init(cases, tmp_path):
     assert "0 doubt(s)" in run("init", cases / "planner.xlsx", cwd=tmp_path)[0]
     sheet = pd.read_excel(cases / "planner.xlsx", "Renewables", header=2, engine="openpyxl")
@@ -138,7 +138,7 @@ def test_a_planners_workbook_as_it_is_and_through_init(cases, tmp_path):
     assert "already exists" in run("init", cases / "planner.xlsx", cwd=tmp_path, status=2)[1]
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_pjm(data, tmp_path):
     system, said = loaded(RECIPES / "pjm.toml")
     assert not said

@@ -97,7 +97,7 @@ KEYS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @settings(max_examples=300)
 @given(st.sampled_from(sorted(SHAPES)), st.data())
 def test_mangled_shapes_and_recipes_load_or_raise_the_input_error(tmp_path_factory, shape, data):
