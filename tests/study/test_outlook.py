@@ -10,8 +10,9 @@ import numpy as np
 import openpyxl
 import pytest
 from commands import run, run_json
-from plans import PEAKS, by_hand, plan
+from plans import PEAKS, by_hand, peaks_of, plan
 from scipy.optimize import brentq
+from scipy.stats.mstats import hdmedian
 from systems import random_year, unit
 
 import capacc
@@ -74,7 +75,11 @@ def test_each_year_matches_it_closely_with_focus_and_so_does_the_weather_error()
             dataclasses.replace(s, weight=1e-9 if i == index else 1)
             for i, s in enumerate(system.scenarios)
         ]
-        left_out.append(exact_need_mw(system.replace(scenarios=weights)))
+        # The other two years must then meet the forecast alone, by a median that is smoothed.
+        peaks_mw = peaks_of(system)
+        scale = hdmedian(peaks_mw) / hdmedian(np.delete(peaks_mw, index))
+        without = system.replace(scenarios=weights, load_mw=system.load_mw * scale)
+        left_out.append(exact_need_mw(without))
     jackknife_mw = np.std(left_out) * np.sqrt(2)
     assert found.firm_mw_weather_stderr.sel(year=2031).item() == pytest.approx(
         jackknife_mw, rel=0.25

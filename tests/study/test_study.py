@@ -75,6 +75,7 @@ def test_a_study_equals_the_same_steps_by_hand(study, tmp_path):
 @pytest.mark.integration
 @pytest.mark.filterwarnings("ignore:The factor of .* rests on few samples")
 def test_an_interrupted_study_resumes(study, tmp_path, monkeypatch):
+    monkeypatch.setattr("capacc.report.page.pages", lambda _: {})  # Drawing takes most of the time.
     calls, accreditation = [], accredit.run
 
     def stop_at_the_fifth(*arguments, **options):
