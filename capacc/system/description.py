@@ -56,7 +56,8 @@ class Scenario:
     def __post_init__(self) -> None:
         year: Any = self.weather_year
         if isinstance(year, str):
-            year = year.strip() or None
+            whole = re.fullmatch(r"([0-9]+)[.,]00?", year.strip())  # As programs save 2011.
+            year = whole[1] if whole else year.strip() or None
         elif isinstance(year, Real) and not isinstance(year, bool) and float(year).is_integer():
             year = str(int(float(year)))
         object.__setattr__(self, "weather_year", year)

@@ -56,6 +56,7 @@ GROUPED = two_days([800, 810, 820, 830], [2012, "dry", "2012", 2011.0])
 def test_years_are_numbered_as_they_first_appear():
     assert year_names(GROUPED) == ["2012", "dry", "2011"]
     assert year_of_scenario(GROUPED).tolist() == [0, 1, 0, 2]
+    assert year_names(two_days([1, 2, 3], [2011, "2011.0", "2011.5"])) == ["2011", "2011.5"]
     assert year_names(two_days([1, 2])) == ["s0", "s1"]
     assert year_of_scenario(two_days([1, 2])).tolist() == [0, 1]
     assert year_names(GROUPED.scenario("s1").scale_load(2)) == ["dry"]
@@ -100,10 +101,11 @@ def test_the_column_is_read_from_parquet_and_toml_and_needs_no_weights(tmp_path)
     assert capacc.load(folder).scenarios == expected
 
 
-def test_a_blank_cell_is_placed(tmp_path):
+@pytest.mark.parametrize(("cell", "said"), [("", "blank"), ("#N/A", "#N/A"), ("#REF!", "#REF!")])
+def test_a_blank_cell_or_a_failed_formula_is_placed(tmp_path, cell, said):
     capacc.save(two_days([800, 810]), tmp_path / "system")
-    (tmp_path / "system/scenarios.csv").write_text("scenario,weather_year\ns0,2011\ns1,\n")
-    with pytest.raises(InputError, match="row 3, column 'weather_year': it is blank"):
+    (tmp_path / "system/scenarios.csv").write_text(f"scenario,weather_year\ns0,2011\ns1,{cell}\n")
+    with pytest.raises(InputError, match=f"row 3, column 'weather_year': it is {said}"):
         capacc.load(tmp_path / "system")
 
 

@@ -18,6 +18,9 @@ LONGEST_YEAR_DAYS = 550
 """A single scenario of over a year and a half was probably meant as several years."""
 
 
+_SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")  # A failed lookup is not the name of a year.
+
+
 def _listed_names(table: Table, names: list[str], load: Timeline) -> list[str]:
     """Return the scenario of each row of the table, which must list each of `names` once."""
     header = table.require("scenario")
@@ -38,11 +41,14 @@ def _listed_names(table: Table, names: list[str], load: Timeline) -> list[str]:
 def _weather_years(table: Table, header: str) -> list[str | None]:
     """Return each row's weather year. A column that is all blank is as good as none."""
     years = [None if cell.lower() in BLANKS else cell for cell in table.texts(header)]
-    if None in years and any(years):
-        raise InputError(
-            f"{table.place(years.index(None), header)}: it is blank. Give every scenario its "
-            "weather year, or leave the column out."
-        )
+    if not any(years):
+        return years
+    for row, year in enumerate(years):
+        if year is None or _SPREADSHEET_ERROR.fullmatch(year):
+            raise InputError(
+                f"{table.place(row, header)}: it is {year or 'blank'}. Give every scenario its "
+                "weather year, or leave the column out."
+            )
     return years
 
 
