@@ -116,7 +116,7 @@ def test_a_step_forward_equals_the_system_built(system, seed, metric):
     np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @examples(15)
 @given(systems())
 def test_a_step_each_way_equals_the_systems_built(system):
@@ -136,7 +136,7 @@ def test_a_step_each_way_equals_the_systems_built(system):
     np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @examples(15)
 @given(systems(regions=(2, 3)), st.sampled_from(["forward", "central"]), st.booleans())
 def test_places_equal_the_systems_built(system, difference, has_room):
@@ -175,7 +175,7 @@ def assert_carries(system, load_mw, level):
     assert min(near) - 1e-9 <= level <= max(near) + 1e-9
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @examples(12)
 @given(systems(regions=(1, 1, 2)), SEEDS, st.sampled_from(["ipa", "mri", "elcc"]))
 def test_whole_and_marginal_credits_hold_the_risk_of_the_system_built(system, seed, method):
@@ -236,7 +236,7 @@ SCALED = [
 ]
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("options", SCALED, ids=str)
 @pytest.mark.parametrize(
     "kind",

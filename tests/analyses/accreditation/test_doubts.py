@@ -162,7 +162,7 @@ def five_years():
     return capacc.simulate(years([115, 125, 150, 120, 135], [1, 2, 1, 1, 1]), 200_000)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_weather_errors_match_the_exact_jackknife(five_years):
     rest = [without(five_years.system, index) for index in range(5)]
     exact, found = [capacc.convolve(each) for each in rest], five_years.metrics()
@@ -203,7 +203,7 @@ def test_weather_errors_of_every_metric_equal_leaving_the_samples_out(five_years
     assert "eue_weather_stderr" not in capacc.simulate(years([130, 131], [1, 1]), 99).metrics()
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_factor_that_rests_on_one_year_has_no_weather_error(tmp_path):
     system = years([1, 1, 1], [1, 1, 1], steps=240)
     spike = system.load_mw * np.where(np.arange(720) == 300, 200, 0)[:, None]
@@ -217,7 +217,7 @@ def test_a_factor_that_rests_on_one_year_has_no_weather_error(tmp_path):
     assert results["metrics"]["eue"]["weather_low"] == 0
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_the_accredited_mw_of_a_large_candidate_is_labelled(rts79):
     large, little = store("Large", 2000, 8000), store("Little", 20, 80)
     with pytest.warns(CapaccWarning, match="accredited MW of Large is .*--addition last-in"):
@@ -230,7 +230,7 @@ def test_the_accredited_mw_of_a_large_candidate_is_labelled(rts79):
     assert whole.accredited_mw < 0.6 * found.accredited_mw[0]
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize(("days", "short_days", "verdict"), [(2, 1, "misses"), (1096, 4, "meets")])
 def test_the_customary_target_is_for_a_year(tmp_path, days, short_days, verdict):
     """Each peak is short 5% of the time: 9 days a year in the one, and 0.07 in the other."""

@@ -13,7 +13,7 @@ from systems import small, unit
 import capacc
 from capacc.stats.estimate import Z95
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.statistical
 NAMES = ["U400_1", "U197_1", "U20_1"]
 
 

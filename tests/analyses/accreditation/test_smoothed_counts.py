@@ -58,7 +58,7 @@ def test_it_gives_the_exact_factors_with_a_smaller_error_than_plain_counting(met
     assert found.stderr.max() < plain.stderr.max() / 1.5
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize(("method", "precision"), [("elcc", 0.02), ("mri", 0.012)])
 def test_its_intervals_cover_the_exact_factors(method, precision):
     exact = exact_factors(smooth_system(), method)

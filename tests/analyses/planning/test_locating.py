@@ -30,7 +30,7 @@ def calibrated(system, target, seed, focus=False):
 
 
 @pytest.mark.parametrize(("metric", "value", "focus"), [("lolh", 0.5, False), ("eue", 20, True)])
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_one_step_agrees_with_a_whole_search_of_the_same_samples(metric, value, focus, monkeypatch):
     quick = calibrated(smooth_system(), f"{metric}={value}", 1, focus)
     monkeypatch.setattr(locating, "_in_one_step", lambda *_: None)
@@ -42,7 +42,7 @@ def test_one_step_agrees_with_a_whole_search_of_the_same_samples(metric, value, 
         assert float(quick[key]) == pytest.approx(float(whole[key]), rel=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_its_error_is_its_spread_around_the_exact_root():
     system = smooth_system()
     exact = brentq(lambda x: float(capacc.convolve(system.scale_load(x)).lolh) - 0.5, 0.8, 1.2)

@@ -43,7 +43,7 @@ def test_a_surface_is_separate_last_in_runs_and_its_planes_are_their_slopes(kind
     np.testing.assert_allclose(planes, found.elcc_mw)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("metric", ["eue", "lold"])
 def test_a_surface_with_focus_matches_whole_years(metric):
     system, add = capacc.load("rts-gmlc"), {"Solar PV": "0:2000:1000", "Storage": [0, 400]}
@@ -152,7 +152,7 @@ def test_totals_and_class_ratios(rts79, method):
     assert some.factor_over_class.item() == pytest.approx(found.factor_over_class[0].item())
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_the_errors_of_totals_causes_and_shares_match_the_spread_over_seeds():
     def figures(seed):
         baseline = capacc.simulate(random_system(4, stores=2), 500, seed)
@@ -188,7 +188,7 @@ def test_seasons_side_by_side_are_the_runs_of_each_season(kind, method):
         capacc.accredit(baseline, seasons="summer")
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_with_focus_a_season_of_little_risk_is_aimed_at_again():
     system = capacc.load("ieee-rts-79")
     baseline = capacc.simulate(system, 4000, focus=True)
@@ -201,7 +201,7 @@ def test_with_focus_a_season_of_little_risk_is_aimed_at_again():
     assert found.season_stderr.max() < 0.02
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_one_command_calibrates_and_accredits(tmp_path):
     given = ("ieee-rts-79", "--samples", 4000, "--by", "class")
     found = run_json("accredit", *given, "--calibrate", "lold=0.1", "--store", tmp_path / "s")
@@ -258,7 +258,7 @@ def test_a_regions_curve_is_the_system_with_the_capacity_moved(tmp_path):
     assert rows["R0", 2]["mri"] == pytest.approx((worth[0] - worth[1]).item(), abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_precision_refines_the_calibration_too():
     """Or factors at the target would scatter with the load scale, far beyond their errors."""
     system, asked = capacc.load("ieee-rts-79"), {"by": "class", "calibrate": "lolh=1"}

@@ -34,7 +34,7 @@ def test_neue_is_met_at_the_scaled_loads_own_energy(baseline):
 
 
 @quiet
-@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.statistical)])
 def test_the_chance_of_a_short_period_is_that_of_the_system_rebuilt(seed):
     """With every feature, and many episodes in one period."""
     system, samples = random_year(seed, 2), 40
@@ -98,7 +98,7 @@ def test_any_number_of_tranches_equal_their_own_surfaces(baseline):
         capacc.surface(baseline, {"Gas": [5]}, candidates=[perfect], separately=True)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_commands_say_which_criterion_binds_and_list_tranches(tmp_path):
     capacc.save(by_hand(2030), tmp_path / "s")
     asked = tmp_path / "s", "--samples", 2000, "--out", tmp_path / "out"

@@ -70,7 +70,7 @@ def firm_for(system, level):
     [
         ("one hot year", "eue", 5, False),
         *(
-            pytest.param(*each, marks=pytest.mark.slow)
+            pytest.param(*each, marks=pytest.mark.statistical)
             for each in [
                 ("even", "eue", 5, False),
                 ("even", "lolh", 0.2, True),
@@ -88,7 +88,7 @@ def test_that_of_a_calibration(kind, metric, level, focus):
     assert found.load_scale_weather_stderr > 5 * found.load_scale_stderr
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_those_of_a_curve_and_its_price():
     def points(system):
         centre = capacc.convolve(less_load(system, firm_for(system, 5))).lolh
@@ -102,7 +102,7 @@ def test_those_of_a_curve_and_its_price():
     assert len(plots.curve(found).axes[0].lines) == 4  # With both edges, and the requirement.
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_those_of_whole_credits_and_of_a_surface():
     def credit(system, times):
         """The MW that so much solar carries, at the system's risk, and the next MW's factor."""
@@ -120,7 +120,7 @@ def test_those_of_whole_credits_and_of_a_surface():
     assert found.weather_stderr[0] == 0
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_at_a_target_the_load_is_calibrated_again_for_each_year_left_out(tmp_path):
     def at_target(system):
         scale = scale_for(system, "eue", 5)

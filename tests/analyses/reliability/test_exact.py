@@ -34,7 +34,7 @@ def test_convolution_equals_enumeration():
 
 
 @pytest.mark.filterwarnings("ignore:The risk rests on little weather", "ignore:The share out lags")
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_three_scenarios_with_varying_rates_and_maintenance():
     """The exact side is a plain recursion over the joint states of all units."""
     rng, lengths, weights = np.random.default_rng(2), [48, 72, 60], np.array([0.5, 0.3, 0.2])
