@@ -32,6 +32,9 @@ from capacc.study.runner import Runner
 RUNS = 40
 """A spread over this many runs is itself uncertain by 11%, so a factor of 1.5 is no chance."""
 
+MOST_FLOOR = 0.005
+"""A share that is 1 in every run still has the small error of what one more sample could do."""
+
 SAMPLES = 6000
 YEARS = 24
 STEPS = 24
@@ -146,9 +149,9 @@ WHOLE = f'{BY_CLASS}, resources = ["Solar", "Battery", "Coal"], addition ='
 CURVE = "price = 100, step = 20, span = 20"
 IN_2030 = "changes.year = 2030\n"
 TABLE = {
-    "metrics": Row(called, "assess.events = true", "^cases.0.(?!scenarios)"),
-    "tails": Row(stored, 'assess.risk = "cvar:0.9"', "^cases.0.metrics", has_weather=False),
-    "metrics with a forecast": Row(forecast, IN_2030, "^cases.0.metrics"),
+    "metrics": Row(called, "assess.events = true", "^cases.#0.(?!scenarios)"),
+    "tails": Row(stored, 'assess.risk = "cvar:0.9"', "^cases.#0.metrics", has_weather=False),
+    "metrics with a forecast": Row(forecast, IN_2030, "^cases.#0.metrics"),
     "IPA, causes and seasons": Row(stored, factors('why = true, seasons = "a=6,b=7"')),
     "IPA with jumps": Row(called, factors(f"{BY_CLASS}, why = true")),
     "IPA with windows": Row(stored, f"focus = true\n{factors(BY_CLASS)}", has_weather=False),
@@ -227,7 +230,9 @@ def stated(record, error, path=()):
     """Yield the path, the value and the stated error of each figure in some JSON."""
     if isinstance(record, list):
         for index, inner in enumerate(record):
-            yield from stated(inner, error, (*path, str(index)))
+            is_size = isinstance(inner, dict) and "at_least" in inner  # Those rows come and go.
+            label = f"#{inner['measure']} {inner['at_least']}" if is_size else f"#{index}"
+            yield from stated(inner, error, (*path, label))
     if not isinstance(record, dict):
         return
     for key, inner in record.items():
@@ -245,7 +250,7 @@ def stated(record, error, path=()):
 
 def kind_of(path):
     """Return the name of an error with that of the record that holds it, as in totals.x_stderr."""
-    names = ["", *(name for name in path if not name.isdigit())]
+    names = ["", *(name for name in path if not name.startswith("#"))]
     at = max(index for index, name in enumerate(names) if name.endswith("stderr"))
     return f"{names[at - 1]}.{names[at]}"
 
@@ -279,12 +284,13 @@ def ratios(name, error):
     found = {}
     for path, pairs in runs.items():
         values, errors = np.array(pairs, float).T
-        if np.isnan(values).all():
+        if len(pairs) < RUNS or np.isnan(values).all():
             continue
         spread = values.std(ddof=1)
         typical = np.sqrt(np.mean(errors**2))
-        if not max(spread, typical) <= 1e-9 * max(abs(values).max(), 1):
-            found[path] = typical / max(spread, 1e-300)
+        is_floor = not spread and typical < MOST_FLOOR
+        if not (is_floor or max(spread, typical) <= 1e-9 * max(abs(values).max(), 1)):
+            found[path] = typical / max(spread, 1e-12)
     return found
 
 

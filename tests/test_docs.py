@@ -8,6 +8,8 @@ import sys
 import pytest
 from commands import ROOT, run
 
+import capacc
+
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
 
 
@@ -53,3 +55,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_path_of_an_elcc_gives_what_accredit_does():
+    (code,), names = blocks(ROOT / "docs/development.md", "python"), {}
+    exec(code, names)
+    baseline = capacc.simulate(capacc.load("ieee-rts-79"), 5000)
+    wanted = capacc.accredit(baseline, "elcc", resources="U400_1")
+    assert names["table"].dataset.factor == pytest.approx(wanted.factor.item(), abs=1e-3)
+    assert names["table"].dataset.stderr == pytest.approx(wanted.stderr.item(), rel=0.05)
