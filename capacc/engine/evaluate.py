@@ -28,7 +28,6 @@ SLOPES = {
     "shortage": derivatives.SHORTAGE,
     "pathwise": derivatives.PATHWISE,
     "exact": derivatives.EXACT,
-    "bias": derivatives.BIAS,
     "one-sided": derivatives.ONE_SIDED,
 }
 # A batch of one perturbation, which changes nothing.

@@ -25,19 +25,18 @@ from capacc.engine.kernels.prices import JUMPS, Worth, is_tied, trace
 from capacc.engine.kernels.streams import is_out
 from capacc.engine.kernels.tape import PATHS, REGION_TAPE, RESPONSE_TAPE, STORAGE_TAPE, Tape
 
-SHORTAGE, PATHWISE, EXACT, BIAS, ONE_SIDED = range(5)
-"""The kinds of derivative.
-
-The first counts only the steps of shortfall, and the second also what storage carries to them. The
-third adds the jumps. The fourth is how far their part would move if the kernel were half as wide.
-The last is the third on one path, which is quicker, and takes either side of a kink.
-"""
+# The kinds of derivative.
+SHORTAGE = 0  # It counts only the steps of shortfall.
+PATHWISE = 1  # It also counts what storage and debts carry to those steps.
+EXACT = 2  # It adds the jumps too.
+ONE_SIDED = 3  # It is EXACT on one path, which is quicker, and takes either side of a kink.
 
 
 @inline
 def _derivative(term: Any, gradient: np.ndarray) -> float:
-    """The derivative along a term that is not an injection."""
-    upper, lower = gradient[0, term.kind, term.index], gradient[1, term.kind, term.index]
+    """Return the derivative along a term that is not an injection."""
+    upper = gradient[0, term.kind, term.index]
+    lower = gradient[1, term.kind, term.index]
     if term.kind == STORAGE_DURATION:
         return term.amount * (upper if term.amount > 0.0 else lower)
     return term.amount * (upper + lower) / 2  # The two nudges cancel.
@@ -54,7 +53,7 @@ def _with_jumps(gradient: np.ndarray, pathwise: float, has_jumps: bool) -> None:
 
 
 class Marginal(NamedTuple):
-    """By (row, region): the shadow price, and the tier of dispatch that sets it."""
+    """The shadow price by (row, region), and the tier of dispatch that sets it."""
 
     price: np.ndarray
     tier: np.ndarray
@@ -63,17 +62,18 @@ class Marginal(NamedTuple):
 class Priced(NamedTuple):
     """A sample's rows that have a price in any region, and what they come to together."""
 
-    rows: np.ndarray
+    rows: np.ndarray  # Their places in the episodes.
     t: np.ndarray
     mwh_per_mw: np.ndarray  # (region, row)
     firm: np.ndarray  # (region,): the sum over the rows
-    ever_out: np.ndarray  # (word,)
+    ever_out: np.ndarray  # (word,): the bits that are set in any of them
 
 
 @inline
 def _find_priced(
     episodes: Episodes, first: int, last: int, prices: np.ndarray, step_h: float, priced: Priced
 ) -> int:
+    """Fill in `priced` for the rows from `first` up to `last`, and return how many have a price."""
     count = 0
     priced.firm[:] = 0.0
     priced.ever_out[:] = 0
@@ -84,7 +84,8 @@ def _find_priced(
             priced.firm[r] += prices[row - first, r] * step_h
             any_price |= prices[row - first, r] != 0.0
         if any_price:
-            priced.rows[count], priced.t[count] = row, episodes.t[row]
+            priced.rows[count] = row
+            priced.t[count] = episodes.t[row]
             for word in range(priced.ever_out.size):
                 priced.ever_out[word] |= episodes.out[row, word]
             count += 1
@@ -93,8 +94,13 @@ def _find_priced(
 
 @inline
 def _injection(term: Any, shapes: np.ndarray, out: np.ndarray, priced: Priced, count: int) -> float:
-    """The derivative along an injection. Most units are up in all of a sample's few priced rows."""
-    region, shape, total = np.uint64(term.index), np.uint64(term.shape), 0.0
+    """Return the derivative along an injection, from the first `count` priced rows.
+
+    Most units are up in all of a sample's few priced rows, and so their bits need no test.
+    """
+    region = np.uint64(term.index)
+    shape = np.uint64(term.shape)
+    total = 0.0
     if is_out(priced.ever_out, term.bit):
         for k in range(count):
             up = np.float64(not is_out(out[priced.rows[k]], term.bit))
@@ -117,6 +123,7 @@ def _derivatives(
     gradient: np.ndarray,
     values: np.ndarray,
 ) -> None:
+    """Write to `values` one sample's derivative along each perturbation of a batch."""
     for p in range(values.size):
         total = 0.0
         for j in range(np.uint64(batch.first[p]), np.uint64(batch.first[p + 1])):
@@ -136,72 +143,83 @@ def differentiate(
     smoothing: tuple[np.ndarray, int],
     marginal: Marginal,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The derivative of each chosen sample's unserved energy along each perturbation.
+    """Return the derivative of unserved energy by (chosen sample, perturbation), and the ties.
 
-    Also says which samples are tied, whose values are then the part of the jumps alone. It fills
-    the chosen samples' rows of `marginal`. `smoothing` has the widths by (chosen sample, region),
-    and the most steps that a debt lasts.
+    A sample is *tied* if it sits on a kink. Its values are then the part of the jumps alone, and
+    the caller adds the rest. The chosen samples' rows of `marginal` are filled in. `smoothing` has
+    the half-widths by (chosen sample, region), and the most steps that a debt lasts.
     """
-    (_, shapes, episodes, batch, _), (prices, tiers) = query, marginal
-    longest, regions, storages = 0, fleet.regions.size, fleet.storages.size
-    responses, through_storage = fleet.responses.size, kind != SHORTAGE
+    episodes = query.episodes
+    batch = query.batch
+    widths_mw, debt_steps = smoothing
+    regions = fleet.regions.size
+    storages = fleet.storages.size
+    responses = fleet.responses.size
+
+    # Make room for the longest sample.
+    longest = 0
     for active in chosen:
         longest = max(longest, episodes.first[active + 1] - episodes.first[active])
     tape = Tape(
-        np.empty((longest, storages), STORAGE_TAPE),
-        np.empty((longest, regions), REGION_TAPE),
-        np.empty((longest, responses), RESPONSE_TAPE),
-        np.empty((longest, fleet.links.size)),
-        np.empty((longest, responses), RESPONSE),
+        storages=np.empty((longest, storages), STORAGE_TAPE),
+        regions=np.empty((longest, regions), REGION_TAPE),
+        responses=np.empty((longest, responses), RESPONSE_TAPE),
+        binding=np.empty((longest, fleet.links.size)),
+        before=np.empty((longest, responses), RESPONSE),
     )
-    (widths_mw, debt_steps), less_mw = smoothing, np.empty(regions)
-    flags = np.empty((TOP + 1, longest, responses), np.uint8)
     worth = Worth(
-        np.empty((JUMPS + 1, longest, regions)),
-        np.empty((JUMPS + 1, TRANSFER + 1, max(storages, responses, fleet.links.size))),
-        np.empty((JUMPS + 1, longest)),
-        np.empty(storages),
-        np.empty(responses),
-        np.empty((regions, 2)),
+        price=np.empty((JUMPS + 1, longest, regions)),
+        gradient=np.empty((JUMPS + 1, TRANSFER + 1, max(storages, responses, fleet.links.size))),
+        fingerprint=np.empty((JUMPS + 1, longest)),
+        by_energy=np.empty(storages),
+        by_debt=np.empty(responses),
+        marginal=np.empty((regions, 2)),
     )
-    values, tied = np.empty((chosen.size, batch.first.size - 1)), np.zeros(chosen.size, np.bool_)
     priced = Priced(
-        np.empty(longest, np.uint64),
-        np.empty(longest, np.uint64),
-        np.empty((regions, longest)),
-        np.empty(regions),
-        np.empty(episodes.out.shape[1], np.uint64),
+        rows=np.empty(longest, np.uint64),
+        t=np.empty(longest, np.uint64),
+        mwh_per_mw=np.empty((regions, longest)),
+        firm=np.empty(regions),
+        ever_out=np.empty(episodes.out.shape[1], np.uint64),
     )
+    less_mw = np.empty(regions)
+    flags = np.empty((TOP + 1, longest, responses), np.uint8)
+    values = np.empty((chosen.size, batch.first.size - 1))
+    tied = np.zeros(chosen.size, np.bool_)
+
     has_transfer = False
     for term in batch.terms:
         has_transfer |= term.kind == TRANSFER
-
+    through_storage = kind != SHORTAGE
+    most_paths = int64(1 if kind == ONE_SIDED else len(PATHS))
+    price = worth.price
+    gradient = worth.gradient
     for i in range(chosen.size):
-        first, last = episodes.first[chosen[i]], episodes.first[chosen[i] + 1]
-        rows, price, gradient = last - first, worth.price, worth.gradient
-        asked = through_storage, int64(1 if kind >= BIAS else len(PATHS))
-        paths = trace(fleet, query, (first, last), asked, tape, worth)
-        for k in range(rows):
+        first = episodes.first[chosen[i]]
+        last = episodes.first[chosen[i] + 1]
+        rows = last - first
+        paths = trace(fleet, query, (first, last), (through_storage, most_paths), tape, worth)
+        for k in range(rows):  # The tiers are read now, as pricing the edges writes over the tape.
             for r in range(regions):
-                tiers[first + k, r] = tape.regions[k, r].tier
-        has_jumps = kind >= EXACT and widths_mw[i].any()
+                marginal.tier[first + k, r] = tape.regions[k, r].tier
+        has_jumps = kind in (EXACT, ONE_SIDED) and widths_mw[i].any()
         if has_jumps:
-            edges = Edges(widths_mw[i], less_mw, flags, debt_steps, kind == BIAS)
+            edges = Edges(widths_mw[i], less_mw, flags, debt_steps)
             price_edges(fleet, query, (first, last), tape, edges, worth)
+
         # More transfer moves two margins apart, which can meet several kinks at once.
-        tied[i] = kind in (PATHWISE, EXACT) and (
-            (has_transfer and paths > 2) or is_tied(fleet, worth, rows, paths)
-        )
-        pathwise = 0.0 if tied[i] or kind == BIAS else 1.0
-        if kind >= BIAS:
+        if kind in (PATHWISE, EXACT):
+            tied[i] = (has_transfer and paths > 2) or is_tied(fleet, worth, rows, paths)
+        pathwise = 0.0 if tied[i] else 1.0
+        if kind == ONE_SIDED:
             gradient[1] = gradient[0]  # That path was not run.
-        if has_jumps or not pathwise:
+        if has_jumps or tied[i]:
             _with_jumps(gradient, pathwise, has_jumps)
         for k in range(rows):
             for r in range(regions):
                 jump = price[JUMPS, k, r] if has_jumps else 0.0
-                prices[first + k, r] = price[0, k, r] + jump
+                marginal.price[first + k, r] = price[0, k, r] + jump
                 price[0, k, r] = price[0, k, r] * pathwise + jump
         count = _find_priced(episodes, first, last, price[0], fleet.step_h, priced)
-        _derivatives(batch, shapes, episodes.out, priced, count, gradient, values[i])
+        _derivatives(batch, query.shapes, episodes.out, priced, count, gradient, values[i])
     return values, tied

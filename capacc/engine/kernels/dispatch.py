@@ -22,41 +22,57 @@ from capacc.engine.kernels.storage import output_above_mw, spec_at, storage_afte
 from capacc.engine.kernels.streams import is_out
 from capacc.engine.kernels.tolerances import DUST_MW, LEAST_OFFER_MW
 
+# The tiers in merit order, from the greatest surplus to the deepest deficit.
 SPILL, FREE_ENERGY, CHARGE, PAYBACK, BORROW_EARLY, DISCHARGE, BORROW, SHED = range(8)
 
 
 @helper
 def _find_level(offers: np.ndarray, count: int, wanted_mw: float, total_mw: float) -> float:
-    """The level z at which the sum of mw * clip((z - start) / width, 0, 1) is `wanted_mw`.
+    """Return the level z at which the sum of mw * clip((z - start) / width, 0, 1) is `wanted_mw`.
 
     The sum is piecewise linear. Each pass solves the piece at hand or rules it out.
     """
-    low, high, low_mw, high_mw = np.inf, -np.inf, 0.0, total_mw
+    # The answer lies between two levels, at which the sum is `low_mw` and `high_mw`.
+    low = np.inf
+    high = -np.inf
+    low_mw = 0.0
+    high_mw = total_mw
     for i in range(count):
-        low, high = min(low, offers[i].start), max(high, offers[i].start + offers[i].width)
+        low = min(low, offers[i].start)
+        high = max(high, offers[i].start + offers[i].width)
     level = low
     while low < high:
-        if not low < level < high:
+        if not low < level < high:  # The last guess is of no use, so interpolate.
             level = low + (high - low) * (wanted_mw - low_mw) / (high_mw - low_mw)
             level = level if low <= level < high else low
-        left, right, mw, slope = low, high, 0.0, 0.0
+        # Find the sum and its slope at this level, and the ends of the piece that holds it.
+        left = low
+        right = high
+        mw = 0.0
+        slope = 0.0
         for i in range(count):
-            start, end = offers[i].start, offers[i].start + offers[i].width
+            start = offers[i].start
+            end = offers[i].start + offers[i].width
             if level >= end:
-                left, mw = max(left, end), mw + offers[i].mw
+                left = max(left, end)
+                mw += offers[i].mw
             elif level < start:
                 right = min(right, start)
             else:
-                left, right = max(left, start), min(right, end)
+                left = max(left, start)
+                right = min(right, end)
                 rate = offers[i].mw / offers[i].width
-                mw, slope = mw + rate * (level - start), slope + rate
+                mw += rate * (level - start)
+                slope += rate
         if mw == wanted_mw:
             return level
         guess = level + (wanted_mw - mw) / slope
         if guess > right:
-            low, low_mw = right, mw + slope * (right - level)
+            low = right
+            low_mw = mw + slope * (right - level)
         elif guess < left:
-            high, high_mw = left, mw + slope * (left - level)
+            high = left
+            high_mw = mw + slope * (left - level)
         else:
             return guess
         level = guess
@@ -65,7 +81,7 @@ def _find_level(offers: np.ndarray, count: int, wanted_mw: float, total_mw: floa
 
 @inline
 def _share(offers: np.ndarray, count: int, wanted_mw: float) -> float:
-    """Set each offer's share. Returns the MW still wanted, or -1 if the offers were enough."""
+    """Set each offer's share, and return the MW still wanted, or -1 if the offers were enough."""
     total_mw = 0.0
     for i in range(count):
         total_mw += offers[i].mw
@@ -82,21 +98,36 @@ def _share(offers: np.ndarray, count: int, wanted_mw: float) -> float:
 
 @inline
 def _offer(offer: Any, index: int, start: float, width: float, mw: float) -> None:
-    offer.index, offer.start, offer.width, offer.mw, offer.share = index, start, width, mw, 1.0
+    """Fill in an offer, as if all of it were taken."""
+    offer.index = index
+    offer.start = start
+    offer.width = width
+    offer.mw = mw
+    offer.share = 1.0
 
 
 @inline
 def _offer_storage(
     fleet: Fleet, t: int, tier: int, count: int, i: int, from_mw: float, to_mw: float
 ) -> None:
-    """Offer to move a storage's flow, at the hours that it then has left."""
-    sign, storage = 1.0 if tier == DISCHARGE else -1.0, fleet.storages[i]
-    spec, limit_mw = spec_at(fleet.storage_specs, storage, t), sign * (to_mw - from_mw)
+    """Make offer number `count`, to move storage i's flow from one value to another.
+
+    The offer starts at the time-to-go that the storage has at the first flow, and is as wide as the
+    hours that the move uses or adds. For discharge the sign is turned, so that the longest goes
+    first.
+    """
+    sign = 1.0 if tier == DISCHARGE else -1.0
+    storage = fleet.storages[i]
+    spec = spec_at(fleet.storage_specs, storage, t)
+    limit_mw = sign * (to_mw - from_mw)
+    # A plant that runs less saves what it would have drawn, and has no loss in charging.
     per_mw = spec.drawn_per_mw if tier == DISCHARGE or from_mw else spec.stored_per_mw
     held_mwh = storage.energy_mwh - from_mw * per_mw if from_mw else storage.energy_mwh
-    start, width = -sign * held_mwh * spec.hours_per_mwh, limit_mw * per_mw * spec.hours_per_mwh
+    start = -sign * held_mwh * spec.hours_per_mwh
+    width = limit_mw * per_mw * spec.hours_per_mwh
     if fleet.by_rank or tier == FREE_ENERGY:
-        start, width = storage.rank, 1.0
+        start = storage.rank
+        width = 1.0
     _offer(fleet.offers[count], i, start, width, limit_mw * storage.size)
 
 
@@ -104,10 +135,11 @@ def _offer_storage(
 def _offer_move(
     fleet: Fleet, t: int, tier: int, count: int, i: int, from_mw: float, to_mw: float
 ) -> int:
-    """The same, if the flows differ. Returns the count of offers."""
+    """Offer to move a storage's flow, unless the move is nil. Return the new count of offers."""
     if abs(to_mw - from_mw) <= LEAST_OFFER_MW:
         return count
-    fleet.offers[count].from_mw, fleet.offers[count].to_mw = from_mw, to_mw
+    fleet.offers[count].from_mw = from_mw
+    fleet.offers[count].to_mw = to_mw
     _offer_storage(fleet, t, tier, count, i, from_mw, to_mw)
     return count + 1
 
@@ -116,7 +148,11 @@ def _offer_move(
 def _call_plants_and_storages(
     fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int
 ) -> float:
-    """To run a plant less is to charge it. So it runs on for storages shorter than itself."""
+    """Call one tier of storages where some are plants that already run. Return as `_share` does.
+
+    To run a plant less is to charge it. So it runs on for the storages that are shorter than
+    itself.
+    """
     count = int64(0)
     for i, storage in enumerate(fleet.storages):
         if fleet.regions[np.uint64(storage.region)].zone != zone:
@@ -141,7 +177,10 @@ def _call_plants_and_storages(
 
 @inline
 def _call_storages(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
-    """Discharge from the longest time-to-go down, or charge from the shortest up."""
+    """Discharge from the longest time-to-go down, or charge from the shortest up.
+
+    Return the MW still wanted, or -1 if the storages were enough.
+    """
     if fleet.plants_run:
         return _call_plants_and_storages(fleet, t, zone, wanted_mw, tier)
     count = int64(0)
@@ -149,24 +188,23 @@ def _call_storages(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int)
         storage = fleet.storages[i]
         limit_mw = storage.give_mw if tier == DISCHARGE else storage.take_mw
         if limit_mw > LEAST_OFFER_MW and fleet.regions[np.uint64(storage.region)].zone == zone:
-            _offer_storage(
-                fleet, t, tier, count, i, 0.0, limit_mw if tier == DISCHARGE else -limit_mw
-            )
+            full_flow_mw = limit_mw if tier == DISCHARGE else -limit_mw
+            _offer_storage(fleet, t, tier, count, i, 0.0, full_flow_mw)
             count += 1
     rest_mw = _share(fleet.offers, count, wanted_mw)
     for k in range(count):
         storage = fleet.storages[np.uint64(fleet.offers[k].index)]
         storage.share = fleet.offers[k].share
-        storage.flow_mw = storage.share * (
-            storage.give_mw if tier == DISCHARGE else -storage.take_mw
-        )
+        full_flow_mw = storage.give_mw if tier == DISCHARGE else -storage.take_mw
+        storage.flow_mw = storage.share * full_flow_mw
     return rest_mw
 
 
 @helper
 def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
-    """Borrow from the programmes of one tier, or repay all."""
-    count, sign = 0, -1.0 if tier == PAYBACK else 1.0
+    """Borrow from the programmes of one tier, or repay them all. Return as `_share` does."""
+    count = 0
+    sign = -1.0 if tier == PAYBACK else 1.0
     for i in range(fleet.responses.size):
         response = fleet.responses[i]
         limit_mw = response.give_mw if sign > 0.0 else response.take_mw
@@ -185,7 +223,7 @@ def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int
 
 @helper
 def _start_plants(fleet: Fleet, t: int, zone: int) -> float:
-    """Run a zone's plants on all that they do not keep for shortfalls. Returns the MW."""
+    """Run a zone's plants on all that they do not keep for shortfalls, and return their MW."""
     total_mw = 0.0
     for storage in fleet.storages:
         if storage.is_plant and fleet.regions[np.uint64(storage.region)].zone == zone:
@@ -200,7 +238,11 @@ def _start_plants(fleet: Fleet, t: int, zone: int) -> float:
 @inline
 def _settle(fleet: Fleet, t: int, zone: int) -> None:
     """Balance a zone as a copper plate, and note the tier that had the last word."""
-    regions, net_mw, deficit_mw, sink_mw, sunk = fleet.regions, 0.0, 0.0, 0.0, 0.0
+    regions = fleet.regions
+    net_mw = 0.0
+    deficit_mw = 0.0
+    sink_mw = 0.0
+    sunk_share = 0.0
     for r in range(regions.size):
         if regions[r].zone == zone:
             net_mw += regions[r].net_mw
@@ -209,7 +251,8 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
     if fleet.plants_run:
         net_mw += _start_plants(fleet, t, zone)
     if net_mw < 0.0:
-        tier, rest_mw = int64(BORROW_EARLY), -net_mw
+        tier = int64(BORROW_EARLY)
+        rest_mw = -net_mw
         if fleet.calls_early:
             rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
         if rest_mw > 0.0:
@@ -221,8 +264,9 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
         if rest_mw > DUST_MW:
             tier = SHED
     else:
-        tier, rest_mw = int64(PAYBACK), net_mw - sink_mw
-        sunk = net_mw / sink_mw if rest_mw < 0.0 else 1.0
+        tier = int64(PAYBACK)
+        rest_mw = net_mw - sink_mw
+        sunk_share = net_mw / sink_mw if rest_mw < 0.0 else 1.0
         if rest_mw >= 0.0 and fleet.responses.size:
             rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
         if rest_mw >= 0.0:
@@ -235,8 +279,9 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
             tier = SPILL
     for r in range(regions.size):
         if regions[r].zone == zone:
-            regions[r].tier, regions[r].shed_mw = tier, 0.0
-            regions[r].sunk_mw = sunk * regions[r].sink_mw
+            regions[r].tier = tier
+            regions[r].shed_mw = 0.0
+            regions[r].sunk_mw = sunk_share * regions[r].sink_mw
             if tier == SHED:  # Regions share a shortfall in proportion to their own deficits.
                 share = regions[r].deficit_mw / deficit_mw if regions.size > 1 else 1.0
                 regions[r].shed_mw = rest_mw * share
@@ -244,9 +289,12 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
 
 @helper
 def open_links(fleet: Fleet, t: int, out: np.ndarray) -> None:
+    """Set what each link can carry at row t, given the lines that are out and its interface."""
     links = fleet.links
     for i in range(links.size):
-        links[i].forward_mw, links[i].reverse_mw, links[i].binding = 0.0, 0.0, 0
+        links[i].forward_mw = 0.0
+        links[i].reverse_mw = 0.0
+        links[i].binding = 0
     for line in fleet.lines:
         if not is_out(out, line.bit):
             spec = spec_at(fleet.transfer_specs, line, t)
@@ -260,10 +308,12 @@ def open_links(fleet: Fleet, t: int, out: np.ndarray) -> None:
 
 @helper
 def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
+    """Begin a step with all regions in one zone, and work out what each lacks by itself."""
     regions = fleet.regions
     open_links(fleet, t, out)
     for region in regions:
-        region.zone, region.deficit_mw = 0, -region.net_mw
+        region.zone = 0
+        region.deficit_mw = -region.net_mw
     for storage in fleet.storages:
         regions[storage.region].deficit_mw -= storage.size * storage.give_mw
     for response in fleet.responses:
@@ -274,7 +324,11 @@ def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
 
 @helper
 def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
-    """If the lines cannot carry a settled zone's flows, split it at the cut and clear its parts."""
+    """Route a settled zone's flows, and return whether it had to be split for want of lines.
+
+    If so, the regions on the exporting side of the cut move to `new_zone`. The flows across the cut
+    become part of the margins, and the zone's dispatch is cleared, to be settled again.
+    """
     regions = fleet.regions
     for region in regions:
         region.surplus_mw = region.net_mw + region.shed_mw - region.sunk_mw
@@ -290,7 +344,8 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
     if not exporters:  # What is left unmet is dust.
         return False
     for link in fleet.links:
-        origin, end = regions[link.origin], regions[link.end]
+        origin = regions[link.origin]
+        end = regions[link.end]
         crosses = (origin.depth == UNREACHED) != (end.depth == UNREACHED)
         if crosses and origin.zone == zone and end.zone == zone:
             origin.net_mw -= link.flow_mw
@@ -310,22 +365,24 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
 
 @inline
 def dispatch(fleet: Fleet, steps: np.ndarray, t: int, out: np.ndarray) -> float:
-    """Run one step from each region's `net_mw`. Returns the MW unserved in all regions."""
+    """Run one step from each region's `net_mw`, and return the MW unserved in all regions."""
     for storage in fleet.storages:
-        spec, up = (
-            spec_at(fleet.storage_specs, storage, t),
-            0.0 if is_out(out, storage.bit) else 1.0,
-        )
+        spec = spec_at(fleet.storage_specs, storage, t)
+        up = 0.0 if is_out(out, storage.bit) else 1.0
         storage.energy_mwh, storage.give_mw, storage.take_mw = storage_limits(
             spec, up, storage.energy_mwh, storage.duration
         )
-        storage.feed_mw, storage.flow_mw, storage.share = up * spec.feed_mw, 0.0, 0.0
+        storage.feed_mw = up * spec.feed_mw
+        storage.flow_mw = 0.0
+        storage.share = 0.0
         fleet.regions[np.uint64(storage.region)].net_mw += storage.size * storage.feed_mw
     if fleet.responses.size:
         open_responses(fleet, steps[t].day, t, out)
     if fleet.regions.size > 1:
         _open_network(fleet, t, out)
-    zone, zones = int64(0), int64(1)
+    # A zone that splits is settled again, and its other part waits at the end of the line.
+    zone = int64(0)
+    zones = int64(1)
     while zone < zones:
         _settle(fleet, t, zone)
         if fleet.regions.size > 1 and _split(fleet, zone, zones):

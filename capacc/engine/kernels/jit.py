@@ -25,11 +25,11 @@ int64: Any = numba.int64
 
 @cache
 def _cache_folder() -> str:
-    """A folder for this source, this Numba and this processor.
+    """Return the folder of compiled kernels for this source, this Numba and this processor.
 
-    Numba checks only the file that defines a function, so an edit to a helper elsewhere would
-    leave stale code. Its index also races when unlike nodes share a file system. In a folder of
-    this name every process writes the same files, each by an atomic rename.
+    Numba checks only the file that defines a function, so an edit to a helper elsewhere would leave
+    stale code. Its index also races when unlike nodes share a file system. In a folder of this name
+    every process writes the same files, each by an atomic rename.
     """
     digest = hashlib.sha256(numba.__version__.encode())
     digest.update(llvmlite.binding.get_host_cpu_name().encode())
@@ -40,12 +40,12 @@ def _cache_folder() -> str:
 
 
 def is_cold() -> bool:
-    """Whether no kernel has been compiled for this machine yet."""
+    """Return whether no kernel has been compiled for this machine yet."""
     return not any(Path(_cache_folder()).rglob("*.nbi"))
 
 
 class _ForgivingCache(FunctionCache):
-    """What cannot be read is compiled again, and what cannot be written is only not kept."""
+    """A cache that never fails: it compiles again what it cannot read, and skips a failed write."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -61,13 +61,15 @@ class _ForgivingCache(FunctionCache):
 
 
 def kernel(function: Function) -> Function:
-    """An entry point from Python. It releases the GIL, and is cached on disk where it can be."""
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
     config: Any = numba.config
     compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
-    before, config.CACHE_DIR = config.CACHE_DIR, _cache_folder()
+    before = config.CACHE_DIR
+    config.CACHE_DIR = _cache_folder()
     try:
         # Numba would fall back on a folder that an edit to a helper does not make stale.
-        if (kept := _ForgivingCache(function)).cache_path.startswith(config.CACHE_DIR):
+        kept = _ForgivingCache(function)
+        if kept.cache_path.startswith(config.CACHE_DIR):
             compiled._cache = kept  # noqa: SLF001
     except RuntimeError:
         pass  # It found no folder that it can write to.
@@ -90,10 +92,13 @@ def _helper(function: Function, **options: bool) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """A function that only kernels call. It must return no array, which would be freed twice."""
+    """Compile a function that only kernels call.
+
+    It must return no array, which would be freed twice.
+    """
     return _helper(function)
 
 
 def inline(function: Function) -> Function:
-    """A helper that is compiled into its callers."""
+    """Compile a helper into the body of each of its callers."""
     return _helper(function, forceinline=True)

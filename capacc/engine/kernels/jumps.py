@@ -1,23 +1,27 @@
-"""The jumps of demand response, as prices on the margins of the steps that decide them.
+"""Add the jumps of demand response to the slope, as prices on the steps that decide them.
 
-A call is spent by its first MW, and a debt's window opens with its first MWh and closes with its
-last. So unserved energy F jumps where such a flow or debt y passes 0, which is an *edge*. The slope
-of its mean is then the pathwise slope, plus each jump times the density of being at its edge. This
-is smoothed perturbation analysis (Gong and Ho, 1987).
+The idea. A call is spent by its first MW, and a debt's payback time starts with its first MWh and
+ends with its last. So unserved energy F jumps where such a flow or debt y passes 0, which is an
+*edge*. The pathwise slope cannot see a jump. The slope of the mean of F is the pathwise slope, plus
+each jump times the density of being at its edge.
 
-Each day is tried with m widths more load, for m from -1 to 1, and bisection finds the m of every
-edge. There the jump J of F is measured, and a backward pass gives dy/dθ. The edge then adds
+Its name. This is smoothed perturbation analysis (Gong and Ho, 1987).
+
+The formula. Each day is tried with m widths more load, for m from -1 to 1, and bisection finds the
+m of every edge in that band. There the jump J of F is measured, and a backward pass gives dy/dθ,
+where θ is the size of a perturbation. The edge then adds
 
     J K(m) (dy/dθ) / (dy/dm)
 
-to the slope. The kernel K is Epanechnikov's, so the bias is of the order of the width squared.
-Edges on one side of the sample alone would need a kernel with nine times the variance.
+to the slope. K is the bell of bell.py, so the bias is of the order of the width squared. Edges on
+one side of the sample alone would need a kernel with nine times the variance.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from capacc.engine.kernels import bell
 from capacc.engine.kernels.dispatch import dispatch
 from capacc.engine.kernels.jit import helper, inline, int64
 from capacc.engine.kernels.layout import Fleet, Query
@@ -27,23 +31,32 @@ from capacc.engine.kernels.responses import FREE
 from capacc.engine.kernels.tape import Stretch, Tape, forward, rewind
 from capacc.engine.kernels.tolerances import DUST_MW
 
-NOTCHES = 1 << 13  # In a width. An edge is placed between two of them.
-CALLED, OWES = 1, 2  # The flags of a programme after a step. Outcomes jump only where they change.
-BELOW, ABOVE, TOP = range(3)  # Runs: on either side of an edge, and with the most load.
+# A width is cut into this many notches, and an edge is placed between two. Each doubling costs one
+# more run of the day for each edge, and tells smaller jumps from a slope.
+NOTCHES = 1 << 13
+# Over one notch, a day's slope can change unserved energy by 24 hours of the notch's MW. A change
+# must be twice that to count as a jump.
+LEAST_JUMP_H = 48
+# The flags of a programme after a step. Outcomes jump only where they change.
+CALLED = 1  # It has limited calls, and one is under way.
+OWES = 2  # It has a debt that can outlast the step.
+# The runs of a day whose flags are kept: on either side of an edge, and with the most load.
+BELOW, ABOVE, TOP = range(3)
+
+_density = inline(bell.density)
 
 
 class Edges(NamedTuple):
-    """How to weigh one sample's, and room to find them."""
+    """The band in which to look for one sample's edges, and room to find them."""
 
-    width_mw: np.ndarray  # (region,)
-    less_mw: np.ndarray  # (region,): of margin, in the run at hand
+    width_mw: np.ndarray  # (region,): the half-width of the band
+    less_mw: np.ndarray  # (region,): what the run at hand takes from the margin
     flags: np.ndarray  # (run, row, response)
-    debt_steps: int
-    is_check: bool  # Whether to weigh by K less the kernel of half its width, to see the bias.
+    debt_steps: int  # The most steps that a debt can last.
 
 
 class _Day(NamedTuple):
-    """Its rows count from the sample's first, which is row `origin`."""
+    """One day of a sample. Its rows count from the sample's first, which is row `origin`."""
 
     origin: int
     first: int
@@ -53,12 +66,8 @@ class _Day(NamedTuple):
 
 
 @inline
-def _kernel(m: float) -> float:
-    return 0.75 * max(1.0 - m * m, 0.0)
-
-
-@inline
 def _load(edges: Edges, notch: int) -> None:
+    """Set `less_mw` to the load that a day has added at this notch."""
     for r in range(edges.width_mw.size):
         edges.less_mw[r] = edges.width_mw[r] * (notch / NOTCHES)
 
@@ -67,27 +76,35 @@ def _load(edges: Edges, notch: int) -> None:
 def _run(
     fleet: Fleet, query: Query, tape: Tape, edges: Edges, day: _Day, asked: tuple[int, int, int]
 ) -> float:
-    """From the day's start: at a notch, up to a row, as one of the runs. Gives the MWh unserved."""
-    (notch, until, run), episodes, total_mw = asked, query.episodes, 0.0
+    """Run from a day's start with more load on that day, and return the MWh unserved.
+
+    `asked` has the notch, the row to stop before, and the run under which to keep the flags.
+    """
+    notch, until, run = asked
+    episodes = query.episodes
+    total_mw = 0.0
     rewind(fleet, tape, day.first)
     _load(edges, notch)
     for k in range(day.first, until):
         row = day.origin + k
         arrive(fleet, episodes, row)
-        for r in range(fleet.regions.size if k < day.end else 0):
-            fleet.regions[r].net_mw -= edges.less_mw[r]
+        if k < day.end:
+            for r in range(fleet.regions.size):
+                fleet.regions[r].net_mw -= edges.less_mw[r]
         mw = dispatch(fleet, query.steps, episodes.t[row], episodes.out[row])
-        total_mw += mw * episodes.counted[row]
+        if episodes.counted[row]:
+            total_mw += mw
         for i, response in enumerate(fleet.responses):
             is_called = response.max_calls != FREE and response.call_steps > 0
             owes = response.can_owe and response.debt_mwh > DUST_MW * fleet.step_h
-            edges.flags[run, k, i] = (CALLED * is_called + OWES * owes) * (response.size > 0.0)
+            flags = (CALLED if is_called else 0) + (OWES if owes else 0)
+            edges.flags[run, k, i] = flags if response.size > 0.0 else 0
     return total_mw * fleet.step_h
 
 
 @inline
 def _first_change(flags: np.ndarray, day: _Day, run: int) -> tuple[int, int]:
-    """The row and the programme at which a run first differs from BELOW, or -1."""
+    """Return the row and the programme at which a run first differs from BELOW, or (-1, -1)."""
     for k in range(day.first, day.owed_until):
         for i in range(flags.shape[2]):
             if flags[run, k, i] != flags[BELOW, k, i]:
@@ -97,7 +114,7 @@ def _first_change(flags: np.ndarray, day: _Day, run: int) -> tuple[int, int]:
 
 @inline
 def _by_load(worth: Worth, edges: Edges, first: int, end: int, step_h: float) -> float:
-    """dy/dm, if the load of these rows moved with m."""
+    """Return dy/dm for the edge at hand, if the load of these rows moved with m."""
     total = 0.0
     for k in range(first, end):
         for r in range(edges.width_mw.size):
@@ -107,6 +124,7 @@ def _by_load(worth: Worth, edges: Edges, first: int, end: int, step_h: float) ->
 
 @inline
 def _add(total: np.ndarray, values: np.ndarray, weight: float) -> None:
+    """Add `weight` times the values to a total, in place and with no temporary array."""
     for i in range(total.shape[0]):
         for j in range(total.shape[1]):
             total[i, j] += weight * values[i, j]
@@ -116,25 +134,31 @@ def _add(total: np.ndarray, values: np.ndarray, weight: float) -> None:
 def _price_edge(
     fleet: Fleet, query: Query, tape: Tape, edges: Edges, worth: Worth, day: _Day, notch: int
 ) -> None:
-    """The one just above this notch. It leaves the flags of the run above it."""
-    jump_mwh = _run(fleet, query, tape, edges, day, (notch + 1, day.felt_until, int64(ABOVE)))
-    jump_mwh -= _run(fleet, query, tape, edges, day, (notch, day.felt_until, int64(BELOW)))
-    if abs(jump_mwh) <= 48 * edges.width_mw.sum() / NOTCHES:  # A day's slope could make half that.
+    """Add the part of the edge just above this notch. The flags of both its sides are left set."""
+    above_mwh = _run(fleet, query, tape, edges, day, (notch + 1, day.felt_until, int64(ABOVE)))
+    below_mwh = _run(fleet, query, tape, edges, day, (notch, day.felt_until, int64(BELOW)))
+    jump_mwh = above_mwh - below_mwh
+    if abs(jump_mwh) <= LEAST_JUMP_H * edges.width_mw.sum() / NOTCHES:
         return
+
+    # Find the flow or debt y that passes 0, and differentiate it on the side where it is above 0.
     k, i = _first_change(edges.flags, day, ABOVE)
-    flag = CALLED if (edges.flags[ABOVE, k, i] ^ edges.flags[BELOW, k, i]) & CALLED else OWES
+    changed = edges.flags[ABOVE, k, i] ^ edges.flags[BELOW, k, i]
+    flag = CALLED if changed & CALLED else OWES
     rewind(fleet, tape, day.first)
-    _load(edges, notch + 2 if edges.flags[ABOVE, k, i] & flag else notch - 1)  # Where y > 0.
+    _load(edges, notch + 2 if edges.flags[ABOVE, k, i] & flag else notch - 1)
     stretch = Stretch(day.origin, day.first, k + 1, day.end)
     forward(fleet, query, stretch, int64(0), edges.less_mw, tape)
     edge = Edge(k, i, flag == CALLED)
     backward(fleet, query, (day.origin, day.origin + k + 1), edge, tape, worth, int64(EDGE))
-    by_load = _by_load(worth, edges, day.first, min(day.end, k + 1), fleet.step_h)
+
     # A debt's edge may move with several days. It belongs to the last of them.
-    if abs(by_load) <= DUST_MW or abs(_by_load(worth, edges, day.end, k + 1, 1.0)) > DUST_MW:
+    by_load = _by_load(worth, edges, day.first, min(day.end, k + 1), fleet.step_h)
+    by_later_load = _by_load(worth, edges, day.end, k + 1, 1.0)
+    if abs(by_load) <= DUST_MW or abs(by_later_load) > DUST_MW:
         return
     m = (notch + 0.5) / NOTCHES
-    weight = jump_mwh * (_kernel(m) - 2.0 * _kernel(2.0 * m) * edges.is_check) / by_load
+    weight = jump_mwh * _density(m) / by_load
     _add(worth.price[JUMPS, : k + 1], worth.price[EDGE], weight)
     _add(worth.gradient[JUMPS], worth.gradient[EDGE], weight)
 
@@ -143,7 +167,10 @@ def _price_edge(
 def _price_day(
     fleet: Fleet, query: Query, tape: Tape, edges: Edges, worth: Worth, day: _Day
 ) -> None:
-    flags, until, low = edges.flags, day.owed_until, int64(-NOTCHES)
+    """Find a day's edges by bisection, from the least load up, and add the part of each."""
+    flags = edges.flags
+    until = day.owed_until
+    low = int64(-NOTCHES)
     _run(fleet, query, tape, edges, day, (int64(NOTCHES), until, int64(TOP)))
     flags[BELOW, day.first : until] = 0
     if _first_change(flags, day, TOP)[0] < 0:  # With less load, no programme is called either.
@@ -154,10 +181,12 @@ def _price_day(
         while high - low > 1:
             middle = (low + high) >> 1
             _run(fleet, query, tape, edges, day, (middle, until, int64(ABOVE)))
-            is_below = _first_change(flags, day, ABOVE)[0] < 0
-            low, high = (middle, high) if is_below else (low, middle)
+            if _first_change(flags, day, ABOVE)[0] < 0:
+                low = middle
+            else:
+                high = middle
         _price_edge(fleet, query, tape, edges, worth, day, low)
-        low = high
+        low = high  # The search for the next edge begins just above this one.
         for k in range(day.first, until):
             for i in range(flags.shape[2]):
                 flags[BELOW, k, i] = flags[ABOVE, k, i]
@@ -165,7 +194,7 @@ def _price_day(
 
 @inline
 def _days_are_apart(fleet: Fleet, tape: Tape, edges: Edges, rows: int) -> bool:
-    """Whether a call changes nothing after its day: no debt, no storage, no want of calls."""
+    """Return whether no call can tell on a later day, by a debt, storage or a want of calls."""
     are_apart = not (edges.debt_steps or fleet.calls_early)
     for k in range(rows):
         for before in tape.before[k]:
@@ -181,15 +210,24 @@ def price_edges(
 
     The days go from the last to the first, as each writes over the tape from its start on.
     """
-    (origin, last), steps, episodes = rows, query.steps, query.episodes
-    t, count = episodes.t[origin:last], last - origin
-    worth.price[JUMPS, :count], worth.gradient[JUMPS] = 0.0, 0.0
-    are_apart, end = _days_are_apart(fleet, tape, edges, count), count
+    origin, last = rows
+    steps = query.steps
+    episodes = query.episodes
+    t = episodes.t[origin:last]
+    count = last - origin
+    worth.price[JUMPS, :count] = 0.0
+    worth.gradient[JUMPS] = 0.0
+    are_apart = _days_are_apart(fleet, tape, edges, count)
+    end = count
     while end:
-        first, today, counts = end, steps[t[end - 1]].day, False
+        # Find the rows of the day that ends here, and whether any of them counts.
+        first = end
+        today = steps[t[end - 1]].day
+        counts = False
         while first and steps[t[first - 1]].day == today:
             first -= 1
             counts |= episodes.counted[origin + first]
+        # Find how far its debts may reach, and then the end of that episode.
         owed = end
         while owed < count and steps[max(t[owed] - edges.debt_steps, t[0])].day <= today:
             owed += 1

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+# The sampler bounds outages over *spans* of 16 steps, to pass over the quiet ones. Longer spans
+# would be fewer to test, but their bounds would clear fewer of them.
 SPAN_BITS = 4
 SPAN = 1 << SPAN_BITS
-"""The sampler bounds outages over spans of this many steps, to pass over the quiet ones."""
 
 NEVER_OUT = 0
 """The outage bit of every part that cannot fail."""
@@ -15,97 +16,240 @@ FLAT = 0
 """The column of `shapes` that is 1 at all times."""
 
 
-def _record(*, ints: str = "", floats: str = "", **others: type) -> np.dtype:
-    columns: list[tuple[str, type]] = [(name, np.int64) for name in ints.split()]
-    columns += [(name, np.float64) for name in floats.split()]
-    return np.dtype([*columns, *others.items()], align=True)
+INT = np.int64
+FLOAT = np.float64
 
 
-STEP = _record(ints="scenario day", floats="counted")
-SCENARIO = _record(ints="origin steps first_span", floats="cumulative")
+def _record(**fields: type) -> np.dtype:
+    """Return the type of a record with these fields, in this order."""
+    return np.dtype(list(fields.items()), align=True)
 
-LEVEL = _record(floats="scale cumulative")
 
-# A day, from row `first` up to `end`, at one load level.
-# `weight` is the chance that a study period has it, over the chance that a window is drawn for it.
-CELL = _record(ints="scenario level first end", floats="cumulative weight")
+# One time step of the system's series.
+STEP = _record(
+    scenario=INT,
+    day=INT,  # Days are numbered across all scenarios.
+    counted=FLOAT,  # 1 if a shortfall in it counts, and otherwise 0.
+)
 
-# One way to draw a day's outages. At row `anchor`, each MW of a part in `area` multiplies its odds
-# of being out by about exp(per_mw). `share` is how often the day's windows are drawn this way.
-TILT = _record(ints="anchor area", floats="per_mw share")
+SCENARIO = _record(
+    origin=INT,  # Its first row.
+    steps=INT,
+    first_span=INT,
+    cumulative=FLOAT,  # The chance of this scenario or an earlier one.
+)
 
-# One Markov chain. A spell lasts 1 + floor(exponential * scale) steps, unless it has a `table`.
-# Its share out then varies, as in the row `shares` of the series. Its chance of repair is in the
-# row `repairs`, or if that is -1, is `repair`.
-# While out, it takes `mw * shapes[t, shape]`, at most `most_kw`, from `slot`.
-# A unit's partial outages take nothing while its stream `full` is out too. Others have -1 there.
+# One level of the load forecast.
+LEVEL = _record(
+    scale=FLOAT,  # What the load is multiplied by.
+    cumulative=FLOAT,  # The chance of this level or an earlier one.
+)
+
+# One day at one load level, for which a window can be drawn. Stores keep these fields.
+CELL = _record(
+    scenario=INT,
+    level=INT,
+    first=INT,  # The day's first row.
+    end=INT,  # The row after its last.
+    cumulative=FLOAT,  # The chance that a window is drawn for this cell or an earlier one.
+    weight=FLOAT,  # The chance that a study period has it, over the chance that it is drawn.
+)
+
+# One way to draw a day's outages. Stores keep these fields.
+TILT = _record(
+    anchor=INT,  # The row at which the odds of outage are raised.
+    area=INT,  # The group of regions in which they are.
+    per_mw=FLOAT,  # Each MW of a part multiplies its odds of being out by about exp(per_mw).
+    share=FLOAT,  # How often the day's windows are drawn this way.
+)
+
+# One Markov chain of two states, up and out. If its rates are constant, a spell lasts 1 +
+# floor(exponential * scale) steps.
 STREAM = _record(
-    ints="bit table shares repairs slot shape most_kw maintained full is_storage",
-    floats="mw out_share up_scale down_scale repair",
-    key=np.uint64,
+    bit=INT,  # The outage bit that it sets.
+    table=INT,  # Its place in `Chains.stays`, or -1 if its rates are constant.
+    shares=INT,  # If they vary: the row of `Chains.series` with its share out.
+    repairs=INT,  # If they vary: the row with its chance of repair, or -1 to use `repair`.
+    slot=INT,  # The region or link from which it takes `mw * shapes[t, shape]` while it is out.
+    shape=INT,
+    most_kw=INT,  # A bound on what it takes.
+    maintained=INT,  # 1 if its part has planned outages, during which it takes nothing more.
+    full=INT,  # For partial outages, the stream of the full ones, which override them. Or else -1.
+    is_storage=INT,
+    mw=FLOAT,
+    out_share=FLOAT,  # At constant rates: the share of the time that it is out.
+    up_scale=FLOAT,  # At constant rates: the scale of a spell up.
+    down_scale=FLOAT,  # At constant rates: the scale of a spell out.
+    repair=FLOAT,  # A constant chance of repair in each step, beside a share out that varies.
+    key=np.uint64,  # A hash of its part's name, from which its random numbers come.
 )
 
-# A part's limits at row t are specs[first + stride * t]: stride 0 if constant, 1 if they vary.
-# State is kept for a part of its given size, and `size` multiplies what the grid sees of it. So
-# growing a storage changes one number, and a candidate is a storage of size 0.
-# `is_simple` is 1 if a storage's limits never vary and it loses nothing while idle. It `keeps` full
-# if that holds of its energy limit at least.
-# Of `give_mw`, a plant runs `ahead_mw` ahead of the storages, and of that, `free_mw` at no cost.
+# A storage, with its working state. The state is kept for the storage as it was given, and `size`
+# multiplies what the grid sees of it. So growing one changes one number, and a candidate has size
+# 0.
 STORAGE = _record(
-    ints="region bit first stride is_simple is_plant keeps never_charges",
-    floats="nameplate_mw initial_mwh rank size duration "
-    "energy_mwh give_mw take_mw feed_mw flow_mw share ahead_mw free_mw",
+    region=INT,
+    bit=INT,
+    first=INT,  # Its limits at row t are specs[first + stride * t].
+    stride=INT,  # 0 if its limits are constant, and 1 if they vary.
+    is_simple=INT,  # 1 if its limits never vary and it loses nothing while idle.
+    is_plant=INT,  # 1 if it has a budget or a tank, and runs ahead of the other storages.
+    keeps=INT,  # 1 if it stays full while idle: it loses nothing, and its energy limit is constant.
+    never_charges=INT,
+    nameplate_mw=FLOAT,
+    initial_mwh=FLOAT,
+    rank=FLOAT,  # Its place in line, where storages go by priority.
+    size=FLOAT,
+    duration=FLOAT,  # What its energy limit is multiplied by.
+    energy_mwh=FLOAT,  # What it holds. This and the rest are of the step at hand.
+    give_mw=FLOAT,  # The most that it can give.
+    take_mw=FLOAT,  # The most that it can take.
+    feed_mw=FLOAT,  # Its inflow that goes straight to the grid.
+    flow_mw=FLOAT,  # What it gives, which is below 0 while it charges.
+    share=FLOAT,  # How much of its last offer was taken.
+    ahead_mw=FLOAT,  # What a plant gives ahead of the storages.
+    free_mw=FLOAT,  # The part of that which costs nothing, as no later step could use the energy.
 )
-# In each step a storage gains `spare_mwh` of its inflow if it is up, and `grant_mwh` in any case.
-# A plant keeps for shortfalls the lesser of `kept_mwh` and of `paced_mwh`, which grows with its
-# duration. Later steps can use no more than `usable_mwh`.
-# A quiet step does to it just what each of the `alike` steps before does, with no loss while idle.
+
+# A storage's limits in one step.
 STORAGE_SPEC = _record(
-    floats="carryover energy_mwh feed_mw spare_mwh grant_mwh give_mw take_mw "
-    "drawn_per_mw stored_per_mw mw_per_drawn mw_per_stored hours_per_mwh "
-    "kept_mwh paced_mwh usable_mwh alike"
+    carryover=FLOAT,  # The share of its energy that it keeps from the step before.
+    energy_mwh=FLOAT,
+    feed_mw=FLOAT,
+    spare_mwh=FLOAT,  # What it gains of its inflow, if it is up.
+    grant_mwh=FLOAT,  # What it gains in any case.
+    give_mw=FLOAT,
+    take_mw=FLOAT,
+    drawn_per_mw=FLOAT,  # The MWh that it loses by giving one MW for the step.
+    stored_per_mw=FLOAT,  # The MWh that it gains by taking one MW for the step.
+    mw_per_drawn=FLOAT,  # The inverses of those two, so that dispatch need not divide.
+    mw_per_stored=FLOAT,
+    hours_per_mwh=FLOAT,  # Its time-to-go for each MWh that it holds.
+    kept_mwh=FLOAT,  # A plant keeps for shortfalls the lesser of this and `paced_mwh`.
+    paced_mwh=FLOAT,  # This one grows with its duration.
+    usable_mwh=FLOAT,  # The most that later steps can use.
+    alike=FLOAT,  # How many steps just before do the same to it if quiet, with no loss while idle.
 )
-# `due` is 1 if the last step ended the debt's window, and `unpaid_mwh` what went unserved in it.
-# `calls` have begun so far, the last on `call_day`, and the one under way has had `call_steps`.
-# `max_calls` is -1 if calls are free. Unless it `is_repaid`, `used_mwh` is what `day` has taken.
-# It `is_rationed` if its calls or that energy are limited, and `can_owe` if a debt outlasts a step.
+
+# A demand response programme, with its working state. `size` is as for a storage.
 RESPONSE = _record(
-    ints="region bit first stride steps_left due "
-    "is_early is_repaid is_rationed can_owe max_calls max_call_steps calls call_day call_steps day",
-    floats="nameplate_mw size debt_mwh unpaid_mwh used_mwh give_mw take_mw flow_mw",
+    region=INT,
+    bit=INT,
+    first=INT,
+    stride=INT,
+    steps_left=INT,  # The steps until its debt falls due, or responses.IDLE.
+    due=INT,  # 1 if its debt fell due in the last step.
+    is_early=INT,  # 1 if it is called before storage.
+    is_repaid=INT,  # 1 if what it gives must be paid back.
+    is_rationed=INT,  # 1 if its calls are limited, or its energy is and is never repaid.
+    can_owe=INT,  # 1 if a debt can outlast a step.
+    max_calls=INT,  # Or responses.FREE, if it does not count its calls.
+    max_call_steps=INT,
+    calls=INT,  # How many have begun so far.
+    call_day=INT,  # The day on which the last began.
+    call_steps=INT,  # How long the call under way has lasted.
+    day=INT,  # The day that `used_mwh` is of.
+    nameplate_mw=FLOAT,
+    size=FLOAT,
+    debt_mwh=FLOAT,
+    unpaid_mwh=FLOAT,  # The debt that went unserved in the last step.
+    used_mwh=FLOAT,  # What it has given that day, if it is not repaid.
+    give_mw=FLOAT,
+    take_mw=FLOAT,
+    flow_mw=FLOAT,  # What it gives, which is below 0 while it is paid back.
 )
-RESPONSE_SPEC = _record(ints="window", floats="growth energy_mwh give_mw take_mw")
-LINE = _record(ints="link bit first stride")
-# `binding` is 1 if the last dispatch would have sent more forward, -1 if back, and else 0.
+
+# A programme's limits in one step.
+RESPONSE_SPEC = _record(
+    payback_steps=INT,  # The steps within which a new debt must be paid back.
+    growth=FLOAT,  # What a debt is multiplied by as the step begins.
+    energy_mwh=FLOAT,  # The most that it can owe, or give in a day if it is not repaid.
+    give_mw=FLOAT,
+    take_mw=FLOAT,
+)
+
+# A transmission line. `first` and `stride` find its limits in the transfer specs.
+LINE = _record(link=INT, bit=INT, first=INT, stride=INT)
+
+# All the lines between two regions. `first` and `stride` find the limits of their interface.
 LINK = _record(
-    ints="origin end first stride binding", floats="extra_mw forward_mw reverse_mw flow_mw"
+    origin=INT,
+    end=INT,
+    first=INT,
+    stride=INT,
+    binding=INT,  # 1 if the last dispatch would have sent more forward, -1 if back, and else 0.
+    extra_mw=FLOAT,  # What a perturbation adds each way.
+    forward_mw=FLOAT,  # What it can carry in the step at hand, from `origin` to `end`.
+    reverse_mw=FLOAT,
+    flow_mw=FLOAT,
 )
-TRANSFER_SPEC = _record(floats="forward_mw reverse_mw")
-# Only the bounding run has a `sink_mw`, which takes its `sunk_mw` of any surplus before all else.
+TRANSFER_SPEC = _record(forward_mw=FLOAT, reverse_mw=FLOAT)
+
+# A region's working state in the step at hand.
 REGION = _record(
-    ints="zone tier depth via",
-    floats="net_mw deficit_mw surplus_mw shed_mw default_mw sink_mw sunk_mw",
+    zone=INT,  # Regions with the same zone have no full line between them.
+    tier=INT,  # The last tier of dispatch that its zone called on.
+    depth=INT,  # In a search for flows: how many links it lies from a surplus.
+    via=INT,  # The link by which that search reached it.
+    net_mw=FLOAT,  # Its margin before storage and demand response.
+    deficit_mw=FLOAT,  # What it would lack with all its own storage and demand response.
+    surplus_mw=FLOAT,  # What is still to be routed away, or to it if below 0.
+    shed_mw=FLOAT,  # Its unserved load.
+    default_mw=FLOAT,  # The debts that go unpaid in this step.
+    sink_mw=FLOAT,  # In the bounding run, what may be taken of any surplus before all else.
+    sunk_mw=FLOAT,  # How much of that was taken.
 )
-# As the level passes from `start` over `width`, a part's flow goes from `from_mw` to `to_mw`.
-OFFER = _record(ints="index", floats="start width mw share from_mw to_mw")
-# A plain storage, in hours of its output. `full_h` is a hair over `hours`. While it is the shortest
-# with room, a step raises the level by `rise_per_mw` for each MW to spare, and by at most `rise_h`.
-# It next fails or is repaired at step `due`, and `kept_h` is its level while it is out.
+
+# A part's offer to one tier of dispatch. It is taken up as a common level passes from `start` to
+# `start + width`.
+OFFER = _record(
+    index=INT,  # The storage or programme that makes it.
+    start=FLOAT,
+    width=FLOAT,
+    mw=FLOAT,
+    share=FLOAT,  # How much of it is taken.
+    from_mw=FLOAT,  # Where plants run: the part's flow if none is taken.
+    to_mw=FLOAT,  # Its flow if all is taken.
+)
+
+# A plain storage as safety.py sees it, in hours of its output.
 PLAIN = _record(
-    ints="index is_up spell due", floats="give_mw hours full_h rise_h rise_per_mw kept_h"
+    index=INT,  # Its place among all storages.
+    is_up=INT,
+    spell=INT,  # Its outage that is under way, or else its next.
+    due=INT,  # The step at which it next fails or is repaired.
+    give_mw=FLOAT,
+    hours=FLOAT,  # Its duration.
+    full_h=FLOAT,  # A hair over `hours`.
+    rise_h=FLOAT,  # While it is the shortest with room, the most that a step raises the level.
+    rise_per_mw=FLOAT,  # Up to that, the rise for each MW to spare.
+    kept_h=FLOAT,  # Its level while it is out.
 )
 
-# Stored energy after a run of quiet steps: min(slope * before + gain_mwh, ceiling_mwh).
-# The ceiling moves with the storage's duration: by `longer_mwh` as that grows, and `shorter_mwh` as
-# it shrinks. They differ where the energy limits of two steps bind at once.
-BRIDGE = _record(floats="slope gain_mwh ceiling_mwh longer_mwh shorter_mwh")
+# A storage's energy after a run of quiet steps is min(slope * before + gain_mwh, ceiling_mwh). The
+# ceiling moves with its duration, at two rates that differ where two steps' limits bind at once.
+BRIDGE = _record(
+    slope=FLOAT,
+    gain_mwh=FLOAT,
+    ceiling_mwh=FLOAT,
+    longer_mwh=FLOAT,  # The ceiling's rate of change as the duration grows.
+    shorter_mwh=FLOAT,  # Its rate of change as the duration shrinks.
+)
 
-# One term of a perturbation. `index` is a region, storage, demand response or link, by `kind`.
-TERM = _record(ints="kind index shape bit", floats="amount")
+# One term of a perturbation.
+TERM = _record(
+    kind=INT,  # One of the kinds below.
+    index=INT,  # A region, a storage, a programme or a link, according to the kind.
+    shape=INT,  # The series by which an injection is multiplied.
+    bit=INT,  # An injection acts only while this outage bit is clear.
+    amount=FLOAT,
+)
 INJECTION, STORAGE_SIZE, STORAGE_DURATION, RESPONSE_SIZE, TRANSFER, STORAGE_START = range(6)
 
 
 class Chains(NamedTuple):
+    """All that is needed to draw a sample's scenario, its load level and its outages."""
+
     streams: np.ndarray  # STREAM
     series: np.ndarray  # (row, t): shares out, and chances of repair
     stays: np.ndarray  # (up or out, block, table): the chance of staying so through a block
@@ -117,12 +261,12 @@ class Chains(NamedTuple):
 class Lanes(NamedTuple):
     """The streams of constant rates side by side, padded to whole vectors."""
 
-    streams: int
-    counter: np.ndarray
+    streams: int  # How many lanes are in use.
+    counter: np.ndarray  # (lane,): the start of its stream of random numbers
     scale: np.ndarray  # (up or down, lane)
-    uniform: np.ndarray
+    uniform: np.ndarray  # (up or down, lane): the variates of the cycle at hand
     reduced: np.ndarray  # (the two parts of a logarithm, lane)
-    length: np.ndarray
+    length: np.ndarray  # (up or down, lane): the steps of the cycle's two spells
     edge: np.ndarray  # (start or end, lane) of the latest outage
 
 
@@ -148,7 +292,7 @@ class Screen(NamedTuple):
     transfer_mw: np.ndarray  # (span, link, way): least capacity with no forced outage
     shapes: np.ndarray  # (shape, t)
     planned: np.ndarray  # (pattern, word): outage bits of the units in maintenance
-    pattern: np.ndarray  # (t,)
+    pattern: np.ndarray  # (t,): the row of `planned` that holds at each step
     debt_steps: int  # steps kept after a tight one, while demand response may be owed
     cuts: np.ndarray  # as in cuts.py
 
@@ -156,22 +300,22 @@ class Screen(NamedTuple):
 class Fleet(NamedTuple):
     """The dispatchable parts. Kernels write their working state into it."""
 
-    storages: np.ndarray
-    storage_specs: np.ndarray
-    responses: np.ndarray
-    response_specs: np.ndarray
-    lines: np.ndarray
-    links: np.ndarray
-    transfer_specs: np.ndarray
-    regions: np.ndarray
-    offers: np.ndarray
+    storages: np.ndarray  # STORAGE
+    storage_specs: np.ndarray  # STORAGE_SPEC
+    responses: np.ndarray  # RESPONSE
+    response_specs: np.ndarray  # RESPONSE_SPEC
+    lines: np.ndarray  # LINE
+    links: np.ndarray  # LINK
+    transfer_specs: np.ndarray  # TRANSFER_SPEC, of the lines and then of the links
+    regions: np.ndarray  # REGION
+    offers: np.ndarray  # OFFER: room for those of one tier
     step_h: float
-    by_rank: bool
+    by_rank: bool  # Whether storages go by their priority, not by time-to-go.
     plants_run: bool  # Whether any storage is a plant that runs ahead of the others.
     calls_early: bool  # Whether any demand response is called before storage.
 
     def fresh(self) -> "Fleet":
-        """A copy for one thread to write to."""
+        """Return a copy whose working state one thread can write to."""
         working = ("storages", "responses", "links", "regions", "offers")
         return self._replace(**{name: getattr(self, name).copy() for name in working})
 
@@ -201,9 +345,9 @@ class Episodes(NamedTuple):
 
     sample: np.ndarray  # (active,): the samples that have any
     first: np.ndarray  # (active + 1,): each one's first row
-    t: np.ndarray
-    margin_mw: np.ndarray
-    out: np.ndarray
+    t: np.ndarray  # (row,)
+    margin_mw: np.ndarray  # (row, region)
+    out: np.ndarray  # (row, word): one bit for each part that is out
     restart: np.ndarray  # (row,): its bridge runs from the start of the scenario
     bridge: np.ndarray  # (row,): the quiet run before it in `bridges`, or -1
     bridges: np.ndarray  # (run, storage) of BRIDGE
@@ -213,7 +357,7 @@ class Episodes(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Perturbations: number p is terms[first[p]:first[p + 1]]."""
+    """Some perturbations as flat arrays. Number p is terms[first[p]:first[p + 1]]."""
 
     first: np.ndarray
     terms: np.ndarray

@@ -13,26 +13,32 @@ from typing import Any
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+# The newest release of Numba whose internals this was tried on.
 NEWEST_TRIED = (0, 68)
 
 
 class _Unfinished(JITCodeLibrary):
+    """A library of LLVM code that is never optimised as a whole, nor made into machine code."""
+
     def _optimize_final_module(self) -> None:
-        """That is done in the kernel that links it."""
+        """Do nothing, as the kernel that links this library optimises it."""
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
 
     @property
     def codegen(self) -> Any:
-        """Numba would write the address of the helper's Python objects into its machine code."""
+        """Return a stand-in, as there is no machine code for Numba to write addresses into."""
         return SimpleNamespace(set_env=lambda *_: None)
 
 
 class _HelperCompiler(Compiler):
+    """Numba's compiler, writing into an unfinished library."""
+
     def __init__(self, typing: Any, target: Any, _library: Any, *rest: Any) -> None:
         super().__init__(typing, target, _Unfinished(target.codegen(), "helper"), *rest)
 
 
 def helper_compiler(numba_version: tuple[int, int]) -> type[Compiler]:
+    """Return the compiler to use for helpers with this release of Numba."""
     return _HelperCompiler if numba_version <= NEWEST_TRIED else Compiler

@@ -5,11 +5,12 @@ import numpy as np
 from capacc.engine.kernels.jit import helper, inline
 from capacc.engine.kernels.tolerances import TRACE_MW
 
-UNREACHED = -1
+UNREACHED = -1  # The depth of a region that no surplus can reach.
 
 
 @inline
 def _room(links: np.ndarray, index: int, toward: int) -> float:
+    """Return how many more MW a link can carry toward one of its ends."""
     link = links[index]
     if toward == link.end:
         return link.forward_mw - link.flow_mw
@@ -23,6 +24,7 @@ def _other_end(links: np.ndarray, index: int, region: int) -> int:
 
 @inline
 def _any_short(regions: np.ndarray, zone: int) -> bool:
+    """Return whether any region of a zone still has a deficit."""
     short = False
     for r in range(regions.size):
         short |= (regions[r].zone == zone) & (regions[r].surplus_mw < -TRACE_MW)
@@ -31,15 +33,17 @@ def _any_short(regions: np.ndarray, zone: int) -> bool:
 
 @helper
 def _search(regions: np.ndarray, links: np.ndarray, zone: int) -> None:
-    """Breadth first from every region with a surplus, over links with room."""
+    """Set each region's `depth` and `via`, by a breadth-first search from every surplus."""
     for r in range(regions.size):
         is_source = regions[r].zone == zone and regions[r].surplus_mw > TRACE_MW
         regions[r].depth = 0 if is_source else UNREACHED
-    depth, grew = 0, True
+    depth = 0
+    grew = True
     while grew:
         grew = False
         for index in range(links.size):
-            near, far = links[index].origin, links[index].end
+            near = links[index].origin
+            far = links[index].end
             if regions[far].depth == depth:
                 near, far = far, near
             if (
@@ -48,13 +52,18 @@ def _search(regions: np.ndarray, links: np.ndarray, zone: int) -> None:
                 and regions[far].zone == zone
                 and _room(links, index, far) > TRACE_MW
             ):
-                regions[far].depth, regions[far].via, grew = depth + 1, index, True
+                regions[far].depth = depth + 1
+                regions[far].via = index
+                grew = True
         depth += 1
 
 
 @helper
 def _augment(regions: np.ndarray, links: np.ndarray, sink: int) -> None:
-    mw, r = -regions[sink].surplus_mw, sink
+    """Send as much as possible to a short region, along the path by which the search reached it."""
+    # Walk back to the source once to find the bottleneck, and once more to add the flow.
+    mw = -regions[sink].surplus_mw
+    r = sink
     while regions[r].depth > 0:
         mw = min(mw, _room(links, regions[r].via, r))
         r = _other_end(links, regions[r].via, r)
@@ -76,7 +85,8 @@ def route(regions: np.ndarray, links: np.ndarray, zone: int) -> bool:
     """
     for index in range(links.size):  # Neighbours alone are enough at most times.
         link = links[index]
-        origin, end = regions[link.origin], regions[link.end]
+        origin = regions[link.origin]
+        end = regions[link.end]
         if origin.zone == zone and end.zone == zone:
             forward = max(0.0, min(origin.surplus_mw, -end.surplus_mw, link.forward_mw))
             reverse = max(0.0, min(end.surplus_mw, -origin.surplus_mw, link.reverse_mw))

@@ -43,15 +43,21 @@ from capacc.engine.kernels.tape import (
 )
 from capacc.engine.kernels.tolerances import SAME_FLOWS_MWH, SAME_PRICE, SAME_WORTH_MWH
 
-EDGE, JUMPS = len(PATHS), len(PATHS) + 1
-"""After the places of the paths: that of the edge at hand, and of the jumps' part in all."""
+# The arrays of a Worth have a place for each path, and then these two.
+EDGE = len(PATHS)  # The derivatives of the flow or debt at the edge at hand.
+JUMPS = len(PATHS) + 1  # The part that all the jumps add to the derivatives of unserved energy.
 
-UNSERVED, SHORT_STEPS = -1, -2
-"""As the row of an Edge: unserved energy, through storage too or in the short steps only."""
+# In place of its row, an Edge has one of these to ask for the derivative of unserved energy.
+UNSERVED = -1  # It is followed back through storage and debts.
+SHORT_STEPS = -2  # Only the short steps themselves get a price.
 
 
 class Edge(NamedTuple):
-    """What a backward pass is the derivative of: the MWh that a programme gives or owes."""
+    """What a backward pass is the derivative of.
+
+    That is the MWh which a programme gives in a row if `is_call`, and otherwise the MWh that it
+    owes after the row. With a row below 0 it is unserved energy.
+    """
 
     row: int
     response: int
@@ -59,18 +65,22 @@ class Edge(NamedTuple):
 
 
 class Worth(NamedTuple):
-    """Derivatives of one sample's unserved MWh, along each path and by each thing."""
+    """The derivatives of one sample's unserved MWh on each path, and room to work them out."""
 
     price: np.ndarray  # (path, row, region): by a MWh at the grid
     gradient: np.ndarray  # (path, kind of term, part)
     fingerprint: np.ndarray  # (path, row): of the next two, to compare paths without keeping all
     by_energy: np.ndarray  # (storage,): by its energy after the row at hand
-    by_debt: np.ndarray  # (response,): likewise
+    by_debt: np.ndarray  # (response,): by its debt after the row at hand
     marginal: np.ndarray  # (zone, 2): the cost and the MWh of moving its marginal parts together
 
 
 @inline
 def _weigh_marginal_parts(fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth) -> None:
+    """Fill in `worth.marginal` for row k, whose ratio is the price in a zone that is balanced.
+
+    One more MWh moves all of a zone's marginal parts together, each at its own pace.
+    """
     marginal = worth.marginal
     for zone in range(fleet.regions.size):
         marginal[zone, 0] = marginal[zone, 1] = 0.0
@@ -81,7 +91,8 @@ def _weigh_marginal_parts(fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth
             marginal[zone, 0] += worth.by_energy[i] * pace
             marginal[zone, 1] += storage.size * tape.storages[k, i].worth * pace
     for i, response in enumerate(fleet.responses):
-        debt, zone = tape.responses[k, i], tape.regions[k, response.region].zone
+        debt = tape.responses[k, i]
+        zone = tape.regions[k, response.region].zone
         if 0.0 < abs(debt.flow_mw) < debt.limit_mw:
             marginal[zone, 0] -= worth.by_debt[i] * debt.limit_mw
             marginal[zone, 1] += response.size * debt.limit_mw
@@ -91,9 +102,13 @@ def _weigh_marginal_parts(fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth
 def _back_through_storages(
     fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth, path: int
 ) -> None:
-    by_energy, gradient, fingerprint = worth.by_energy, worth.gradient, 0.0
+    """Take `by_energy` back through row k, and add the row's part of the storages' gradients."""
+    by_energy = worth.by_energy
+    gradient = worth.gradient
+    fingerprint = 0.0
     for i, storage in enumerate(fleet.storages):
-        noted, here = tape.storages[k, i], worth.price[path, k, storage.region]
+        noted = tape.storages[k, i]
+        here = worth.price[path, k, storage.region]
         gradient[path, STORAGE_SIZE, i] += here * noted.output_mw * fleet.step_h
         at_grid = here * storage.size * noted.worth
         if noted.state in (FILLED, PACED):
@@ -111,13 +126,16 @@ def _back_through_storages(
 def _back_through_debts(
     fleet: Fleet, tape: Tape, k: int, counted: float, edge: Edge, worth: Worth, path: int
 ) -> None:
+    """Take `by_debt` back through row k, and add the row's part of the programmes' gradients."""
     by_debt = worth.by_debt
     for i, response in enumerate(fleet.responses):
-        debt, here = tape.responses[k, i], worth.price[path, k, response.region]
+        debt = tape.responses[k, i]
+        here = worth.price[path, k, response.region]
         saved_mwh = here * debt.flow_mw * fleet.step_h
         worth.gradient[path, RESPONSE_SIZE, i] += saved_mwh + counted * debt.unpaid_mwh
         if debt.limited and debt.flow_mw:  # More debt is then less borrowed, or more repaid.
-            by_debt[i] -= abs(debt.flow_mw) / debt.limit_mw * (by_debt[i] + here * response.size)
+            share = abs(debt.flow_mw) / debt.limit_mw
+            by_debt[i] -= share * (by_debt[i] + here * response.size)
         if edge.is_call and k == edge.row and i == edge.response:
             by_debt[i] -= 1.0  # What is given is the debt after the step, less that before it.
         by_debt[i] = by_debt[i] * debt.carried + response.size * counted * debt.excess
@@ -134,14 +152,21 @@ def backward(
     worth: Worth,
     path: int,
 ) -> None:
-    price, marginal, (first, last) = worth.price[path], worth.marginal, rows
-    steps, episodes = query.steps, query.episodes
-    worth.gradient[path], worth.by_energy[:], worth.by_debt[:] = 0.0, 0.0, 0.0
+    """Go back over a taped sample, and fill in the prices and gradients at the place `path`.
+
+    `rows` has the sample's first row in the episodes, and the row after the last to go through.
+    """
+    price = worth.price[path]
+    marginal = worth.marginal
+    first, last = rows
+    steps = query.steps
+    episodes = query.episodes
+    worth.gradient[path] = 0.0
+    worth.by_energy[:] = 0.0
+    worth.by_debt[:] = 0.0
     for k in range(last - first - 1, -1, -1):
-        t, counted = (
-            episodes.t[first + k],
-            np.float64(episodes.counted[first + k] and edge.row < 0),
-        )
+        t = episodes.t[first + k]
+        counted = np.float64(episodes.counted[first + k] and edge.row < 0)
         for i, response in enumerate(fleet.responses):
             if tape.responses[k, i].due:
                 worth.by_debt[i] = response.size * counted
@@ -149,11 +174,13 @@ def backward(
             worth.by_debt[edge.response] = 1.0
         _weigh_marginal_parts(fleet, tape, k, t, worth)
         for r in range(fleet.regions.size):
-            zone, tier = tape.regions[k, r].zone, tape.regions[k, r].tier
+            zone = tape.regions[k, r].zone
+            tier = tape.regions[k, r].tier
             price[k, r] = 0.0
             # What is borrowed in the last step is unserved, unless it need not be repaid.
             borrows = tier in (BORROW_EARLY, BORROW)
-            if tier == SHED or (borrows and is_final(steps, t) and marginal[zone, 0] != 0.0):
+            borrows_too_late = borrows and is_final(steps, t) and marginal[zone, 0] != 0.0
+            if tier == SHED or borrows_too_late:
                 price[k, r] = -counted
             elif edge.row != SHORT_STEPS and tier != SPILL and marginal[zone, 1] > 0.0:
                 price[k, r] = marginal[zone, 0] / marginal[zone, 1]
@@ -173,28 +200,35 @@ def trace(
     tape: Tape,
     worth: Worth,
 ) -> int:
-    """Run one sample forward and back along each path that it needs. Returns how many.
+    """Run one sample forward and back on each path that it needs, and return how many that is.
 
-    It is `asked` whether to follow energy through storage, and for at most how many paths.
+    `asked` says whether to follow energy through storage, and how many paths to run at most.
     """
     through_storage, paths = asked
-    whole, upper = Stretch(rows[0], int64(0), rows[1] - rows[0], int64(0)), 0
+    whole = Stretch(rows[0], int64(0), rows[1] - rows[0], int64(0))
+    no_strain_mw = worth.by_debt[:0]  # Any empty array will do, and a helper cannot allocate one.
+    branches_before = 0
     unserved = Edge(int64(UNSERVED if through_storage else SHORT_STEPS), int64(0), bool(0))
     for path in range(paths):
-        branches = forward(fleet, query, whole, path, worth.by_debt[:0], tape)
+        branches = forward(fleet, query, whole, path, no_strain_mw, tape)
         backward(fleet, query, rows, unserved, tape, worth, path)
-        if path == 1 and branches == upper:  # There is no kink at all.
+        if path == 1 and branches == branches_before:  # There is no kink at all.
             return 2
-        upper = branches
+        branches_before = branches
     return paths
 
 
 @inline
 def is_tied(fleet: Fleet, worth: Worth, rows: int, paths: int) -> bool:
-    """Whatever a storage's own kink can change is compared between paths of the same duration."""
-    price, gradient, tied = worth.price, worth.gradient, False
+    """Return whether the paths disagree, so that the sample's slope depends on the direction.
+
+    Whatever a storage's own kink can change is compared between paths of the same duration.
+    """
+    price = worth.price
+    gradient = worth.gradient
+    tied = False
     for path in range(1, paths):
-        alike = path % 2
+        alike = path % 2  # The first path with the same nudge to durations.
         for k in range(rows):
             tied |= abs(worth.fingerprint[path, k] - worth.fingerprint[alike, k]) > SAME_PRICE
             for r in range(price.shape[2]):

@@ -1,4 +1,8 @@
-"""Replay episodes under perturbations."""
+"""Replay episodes under perturbations, to find each sample's outcome under each.
+
+`replay` runs the full dispatch for one perturbation at a time. `replay_lanes` gives the same values
+faster for one region with at most one storage, by running all perturbations side by side.
+"""
 
 from typing import Any
 
@@ -25,13 +29,16 @@ from capacc.engine.kernels.storage import cross, spec_at, storage_after, storage
 from capacc.engine.kernels.streams import GAMMA, is_out, mix, to_bits
 from capacc.engine.kernels.tolerances import DUST_MW, MARGINS_PER_MW
 
+# How many replays of one sample are kept for perturbations that come to the same MW. The table is
+# cleared for each sample, so it is small.
 REMEMBERED = 128
 
 
 @inline
 def injected_mw(term: Any, shapes: np.ndarray, out: np.ndarray) -> float:
-    """An injection's MW, given one step's row of shapes and of outage bits."""
-    return term.amount * shapes[np.uint64(term.shape)] * np.float64(not is_out(out, term.bit))
+    """Return an injection's MW, given one step's row of shapes and of outage bits."""
+    up = np.float64(not is_out(out, term.bit))
+    return term.amount * shapes[np.uint64(term.shape)] * up
 
 
 @inline
@@ -40,7 +47,8 @@ def arrive(fleet: Fleet, episodes: Episodes, row: int) -> None:
     if episodes.bridge[row] >= 0:
         pass_quiet_steps(fleet, episodes.restart[row])
         for i in range(fleet.storages.size):
-            storage, bridge = fleet.storages[i], episodes.bridges[episodes.bridge[row], i]
+            storage = fleet.storages[i]
+            bridge = episodes.bridges[episodes.bridge[row], i]
             if episodes.restart[row]:
                 storage.energy_mwh = storage.initial_mwh * storage.duration
             storage.energy_mwh = cross(bridge, storage.energy_mwh, storage.duration)
@@ -50,26 +58,29 @@ def arrive(fleet: Fleet, episodes: Episodes, row: int) -> None:
 
 @kernel
 def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) -> np.ndarray:
-    """The margins with these injections, which are in order of their bits.
+    """Return the margins with these injections, which must be in order of their bits.
 
     All are added by region and shape, and the few that are out in a row are then taken off.
     """
-    margin_mw, words = episodes.margin_mw.copy(), episodes.out.shape[1]
-    all_mw, first = np.zeros((margin_mw.shape[1], shapes.shape[1])), np.zeros(64 * words + 1, int64)
+    margin_mw = episodes.margin_mw.copy()
+    words = episodes.out.shape[1]
+    all_mw = np.zeros((margin_mw.shape[1], shapes.shape[1]))
+    first = np.zeros(64 * words + 1, int64)  # The terms of bit b are terms[first[b]:first[b + 1]].
     for term in terms:
         all_mw[term.index, term.shape] += term.amount
         first[term.bit + 1] += 1
     for bit in range(64 * words):
         first[bit + 1] += first[bit]
     for row in range(episodes.t.size):
-        now, mw = shapes[episodes.t[row]], margin_mw[row]
+        now = shapes[episodes.t[row]]
+        mw = margin_mw[row]
         for word in range(words):
             bits = episodes.out[row, word]
             while bits:
                 bit = 64 * word + int64(trailing_zeros(bits))  # type: ignore[call-arg]
                 for k in range(first[bit], first[bit + 1]):
                     mw[terms[k].index] -= terms[k].amount * now[terms[k].shape]
-                bits &= bits - np.uint64(1)
+                bits &= bits - np.uint64(1)  # Clear the lowest bit that is set.
         for r in range(mw.size):
             for shape in range(now.size):
                 mw[r] += all_mw[r, shape] * now[shape]
@@ -79,7 +90,7 @@ def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) 
 
 @kernel
 def shortfalls(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndarray:
-    """The baseline's unserved MW by row and region, in the lead-in of a window too."""
+    """Return the unserved MW with no perturbation, by (row, region), in lead-ins too."""
     unserved_mw = np.empty(episodes.margin_mw.shape)
     for row in range(episodes.t.size):
         t = episodes.t[row]
@@ -92,7 +103,7 @@ def shortfalls(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndarra
 
 @kernel
 def response_use(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndarray:
-    """The baseline's (calls, hours or MWh; demand response; active sample)."""
+    """Return the use of demand response, by (calls, hours or MWh; programme; active sample)."""
     used = np.zeros((3, fleet.responses.size, episodes.sample.size))
     for active in range(episodes.sample.size):
         for row in range(episodes.first[active], episodes.first[active + 1]):
@@ -111,7 +122,8 @@ def response_use(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndar
 def _resize(fleet: Fleet, original: Fleet, terms: np.ndarray, on: float) -> None:
     """Apply (on = 1) or undo (on = 0) the terms that are not injections."""
     for term in terms:
-        i, change = term.index, on * term.amount
+        i = term.index
+        change = on * term.amount
         if term.kind == STORAGE_SIZE:
             fleet.storages[i].size = max(original.storages[i].size + change, 0.0)
         elif term.kind == STORAGE_DURATION:
@@ -128,7 +140,7 @@ def _resize(fleet: Fleet, original: Fleet, terms: np.ndarray, on: float) -> None
 def _digest(
     terms: np.ndarray, shapes: np.ndarray, episodes: Episodes, first: int, last: int
 ) -> np.uint64:
-    """A hash of the MW that injections bring to these rows, or 0 if there are other terms."""
+    """Return a hash of the MW that injections bring to these rows, or 0 with any other term."""
     digest = GAMMA
     for term in terms:
         if term.kind != INJECTION:
@@ -144,32 +156,39 @@ def _digest(
 
 @helper
 def _replay_sample(fleet: Fleet, query: Query, terms: np.ndarray, first: int, last: int) -> float:
+    """Return the metric of rows `first` up to `last`, with the injections among `terms`."""
     steps, shapes, episodes, _, tally = query
-    total, period = 0.0, np.nan
+    total = 0.0
+    period = np.nan
     for row in range(first, last):
-        t, out = episodes.t[row], episodes.out[row]
+        t = episodes.t[row]
+        out = episodes.out[row]
         arrive(fleet, episodes, row)
         for term in terms:
             if term.kind == INJECTION:
                 fleet.regions[term.index].net_mw += injected_mw(term, shapes[t], out)
         unserved_mw = dispatch(fleet, steps, t, out)
         if unserved_mw > 0.0 and episodes.counted[row]:
-            total += tally.per_mw * unserved_mw + tally.per_period * (tally.period[t] != period)
+            opens_period = tally.period[t] != period
+            total += tally.per_mw * unserved_mw + (tally.per_period if opens_period else 0.0)
             period = tally.period[t]
     return total
 
 
 @kernel
 def replay(fleet: Fleet, original: Fleet, query: Query, chosen: np.ndarray) -> np.ndarray:
-    """The metric of each chosen active sample under each perturbation.
+    """Return the metric by (chosen active sample, perturbation).
 
-    In a sample's few rows, most units of a kind are up throughout, and so share one replay.
+    `fleet` is written to, and `original` has the sizes to go back to. In a sample's few rows, most
+    units of a kind are up throughout, and so their perturbations share one replay.
     """
     _, shapes, episodes, batch, _ = query
     values = np.empty((chosen.size, batch.first.size - 1))
-    digests, known = np.empty(REMEMBERED, np.uint64), np.empty(REMEMBERED)
+    digests = np.empty(REMEMBERED, np.uint64)
+    known = np.empty(REMEMBERED)
     for i in range(chosen.size):
-        first, last = episodes.first[chosen[i]], episodes.first[chosen[i] + 1]
+        first = episodes.first[chosen[i]]
+        last = episodes.first[chosen[i] + 1]
         digests[:] = 0
         for p in range(values.shape[1]):
             terms = batch.terms[batch.first[p] : batch.first[p + 1]]
@@ -194,9 +213,16 @@ def _step_lanes(
     lanes: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """What `dispatch` does in one step, where one storage has nothing to share."""
-    size, per_size, duration = lanes[0], lanes[1], lanes[2]
-    net, energy, last_period = lanes[3], lanes[4], lanes[5]
+    """Dispatch one step in every lane, where a single storage has nothing to share.
+
+    `lanes` is the state that `replay_lanes` sets up, and the step's metric is added to `total`.
+    """
+    size = lanes[0]
+    per_size = lanes[1]
+    duration = lanes[2]
+    net = lanes[3]
+    energy = lanes[4]
+    last_period = lanes[5]
     for p in range(total.size):
         stored_mwh, give_mw, take_mw = storage_limits(spec, up, energy[p], duration[p])
         wanted_mw = -(net[p] + size[p] * up * spec.feed_mw)
@@ -210,17 +236,25 @@ def _step_lanes(
 
 @kernel
 def replay_lanes(storage: Any, specs: np.ndarray, query: Query, chosen: np.ndarray) -> np.ndarray:
-    """`replay` for one region with at most one storage, with all perturbations side by side.
+    """Return what `replay` would, for one region with at most one storage.
 
-    Nothing has to be shared out, so a step has no branches and vectorises.
+    Each perturbation has a *lane*, and all advance together. Nothing has to be shared out, so a
+    step has no branches and vectorises.
     """
     _, shapes, episodes, batch, tally = query
     count = batch.first.size - 1
-    values, lanes = np.zeros((chosen.size, count)), np.ones((6, count))
-    size, per_size, duration = lanes[0], lanes[1], lanes[2]
-    net, energy, last_period = lanes[3], lanes[4], lanes[5]
-    firm_mw, shaped = np.zeros(count), np.empty(batch.terms.size, batch.terms.dtype)
-    initial_mwh, varying = np.full(count, storage.initial_mwh), 0
+    values = np.zeros((chosen.size, count))
+    lanes = np.ones((6, count))
+    size = lanes[0]
+    per_size = lanes[1]
+    duration = lanes[2]
+    net = lanes[3]
+    energy = lanes[4]
+    last_period = lanes[5]
+    initial_mwh = np.full(count, storage.initial_mwh)
+    firm_mw = np.zeros(count)  # The injections that are the same in every step.
+    shaped = np.empty(batch.terms.size, batch.terms.dtype)  # The others, with a lane as `index`.
+    varying = 0  # How many those are.
     for p in range(count):
         size[p] = storage.size
         for term in batch.terms[batch.first[p] : batch.first[p + 1]]:
@@ -242,9 +276,11 @@ def replay_lanes(storage: Any, specs: np.ndarray, query: Query, chosen: np.ndarr
         for p in range(count):
             last_period[p] = np.nan
         for row in range(episodes.first[chosen[i]], episodes.first[chosen[i] + 1]):
-            t, margin_mw = episodes.t[row], episodes.margin_mw[row, 0]
+            t = episodes.t[row]
+            margin_mw = episodes.margin_mw[row, 0]
             if episodes.bridge[row] >= 0 and episodes.bridges.shape[1]:
-                bridge, restart = episodes.bridges[episodes.bridge[row], 0], episodes.restart[row]
+                bridge = episodes.bridges[episodes.bridge[row], 0]
+                restart = episodes.restart[row]
                 for p in range(count):
                     before_mwh = initial_mwh[p] * duration[p] if restart else energy[p]
                     energy[p] = cross(bridge, before_mwh, duration[p])
@@ -253,7 +289,8 @@ def replay_lanes(storage: Any, specs: np.ndarray, query: Query, chosen: np.ndarr
             _add_shaped(shaped, varying, shapes, t, episodes.out, row, net)
             up = 0.0 if is_out(episodes.out[row], storage.bit) else 1.0
             counted = np.float64(episodes.counted[row])
-            per_mw, per_period = tally.per_mw * counted, tally.per_period * counted
+            per_mw = tally.per_mw * counted
+            per_period = tally.per_period * counted
             spec = spec_at(specs, storage, t)
             _step_lanes(spec, up, per_mw, per_period, tally.period[t], lanes, values[i])
     return values
@@ -269,6 +306,8 @@ def _add_shaped(
     row: int,
     net_mw: np.ndarray,
 ) -> None:
-    now, bits = shapes[t], out[row]
+    """Add the first `count` injections to the margins of their lanes, in one row."""
+    now = shapes[t]
+    bits = out[row]
     for k in range(count):
         net_mw[np.uint64(terms[k].index)] += injected_mw(terms[k], now, bits)

@@ -20,7 +20,11 @@ u64 = np.uint64  # An unsigned index spares the test for a negative one.
 
 
 class Work(NamedTuple):
-    """Room for one sample. A *place* counts the steps of the doubtful spans only."""
+    """Room for one sample.
+
+    A span is *doubtful* if the bound cannot clear it. A *place* is a step's number among the steps
+    of the doubtful spans only.
+    """
 
     regions: np.ndarray
     links: np.ndarray
@@ -35,6 +39,8 @@ class Work(NamedTuple):
 
 
 class Drawn(NamedTuple):
+    """One sample's number and load level, and how many of its spells are in `Work.spells`."""
+
     sample: int
     level: int
     spells: int
@@ -44,8 +50,12 @@ class Drawn(NamedTuple):
 def _quiet(
     regions: np.ndarray, links: np.ndarray, transfer_mw: np.ndarray, lost: np.ndarray, unit: float
 ) -> bool:
-    """Whether the surpluses in `regions` cover the deficits, with `lost * unit` MW out by slot."""
-    total, least = 0.0, np.inf
+    """Return whether the surpluses in `regions` can cover the deficits, over the links.
+
+    `lost` has what is out by slot, and `unit` turns that into MW.
+    """
+    total = 0.0
+    least = np.inf
     for r in range(regions.size):
         total += regions[r].surplus_mw
         least = min(least, regions[r].surplus_mw)
@@ -61,6 +71,11 @@ def _quiet(
 def _bound_outages(
     streams: np.ndarray, spells: np.ndarray, count: int, spans: int, bound_kw: np.ndarray
 ) -> None:
+    """Fill in `bound_kw`, the size of all that is out at any time in each span.
+
+    Each spell adds its size at its first span and takes it off after its last, and a running sum
+    does the rest.
+    """
     bound_kw[:, : spans + 2] = 0
     for k in range(count):
         stream = streams[u64(spells[0, k])]
@@ -75,13 +90,17 @@ def _bound_outages(
 
 @inline
 def _cut_spans(screen: Screen, work: Work, slack_mw: np.ndarray, first_span: int) -> None:
-    regions, spans = work.regions.size, u64(slack_mw.shape[0])
+    """Leave in the last row of `work.terms` a bound on the MW that each span has to spare."""
+    regions = work.regions.size
+    spans = u64(slack_mw.shape[0])
     for r in range(regions):
-        mw, lost_kw = work.terms[r], work.bound_kw[r]
+        mw = work.terms[r]
+        lost_kw = work.bound_kw[r]
         for span in range(spans):
             mw[span] = slack_mw[span, r] - lost_kw[span] * 1e-3
     for row in range(2 * work.links.size):
-        mw, lost_kw = work.terms[regions + row], work.bound_kw[regions + row // 2]
+        mw = work.terms[regions + row]
+        lost_kw = work.bound_kw[regions + row // 2]
         transfer_mw = screen.transfer_mw[first_span:, row // 2, row % 2]
         for span in range(spans):
             mw[span] = max(0.0, transfer_mw[span] - lost_kw[span] * 1e-3)
@@ -90,24 +109,35 @@ def _cut_spans(screen: Screen, work: Work, slack_mw: np.ndarray, first_span: int
 
 @helper
 def _doubtful_spans(screen: Screen, work: Work, level: int, first_span: int, spans: int) -> int:
-    """List the spans that the bound cannot clear, and return how many they are."""
-    regions, links, _, bound_kw, doubtful, before, _, _, _, terms = work
+    """List the spans that the bound cannot clear, fill in `before`, and return their count."""
+    regions = work.regions
+    bound_kw = work.bound_kw
     slack_mw = screen.slack_mw[level, first_span : first_span + spans]
-    for span in range(spans):  # For one region, this is the whole test.
-        before[span] = bound_kw[0, span] * 1e-3 <= slack_mw[span, 0]
+    is_clear = work.before  # It holds these flags first, and the last loop writes over them.
     if screen.cuts.size:
         _cut_spans(screen, work, slack_mw, first_span)
         for span in range(spans):
-            before[span] = terms[-1, span] >= 0.0
-    for span in range(spans if regions.size > 1 and not screen.cuts.size else 0):
-        for r in range(regions.size):
-            regions[r].surplus_mw = slack_mw[span, r] - bound_kw[r, span] * 1e-3
-        transfer_mw = screen.transfer_mw[u64(first_span + span)]
-        before[span] = _quiet(regions, links, transfer_mw, bound_kw[:, span], 1e-3)
-    count, until, debt_spans = 0, -1, (screen.debt_steps + SPAN - 1) >> SPAN_BITS
+            is_clear[span] = work.terms[-1, span] >= 0.0
+    elif regions.size > 1:
+        for span in range(spans):
+            for r in range(regions.size):
+                regions[r].surplus_mw = slack_mw[span, r] - bound_kw[r, span] * 1e-3
+            transfer_mw = screen.transfer_mw[u64(first_span + span)]
+            is_clear[span] = _quiet(regions, work.links, transfer_mw, bound_kw[:, span], 1e-3)
+    else:
+        for span in range(spans):
+            is_clear[span] = bound_kw[0, span] * 1e-3 <= slack_mw[span, 0]
+
+    # The spans after a doubtful one are listed too, for as long as a debt may last.
+    debt_spans = (screen.debt_steps + SPAN - 1) >> SPAN_BITS
+    before = work.before
+    doubtful = work.doubtful
+    count = 0
+    until = -1
     for span in range(spans):
-        until = until if before[span] else span + debt_spans
-        before[span], doubtful[u64(count)] = count, span
+        until = until if is_clear[span] else span + debt_spans
+        before[span] = count
+        doubtful[u64(count)] = span
         count += span <= until
     before[spans] = count
     return count
@@ -115,50 +145,69 @@ def _doubtful_spans(screen: Screen, work: Work, level: int, first_span: int, spa
 
 @inline
 def _place(before: np.ndarray, step: int) -> int:
-    """How many steps of doubtful spans lie ahead of a step."""
+    """Return how many steps of doubtful spans come before a step."""
     span = u64(step >> SPAN_BITS)
-    inside = before[span + u64(1)] - before[span]
-    return (before[span] << SPAN_BITS) + inside * (step & (SPAN - 1))
+    is_doubtful = before[span + u64(1)] - before[span]  # 1 or 0
+    return (before[span] << SPAN_BITS) + is_doubtful * (step & (SPAN - 1))
 
 
 @helper
 def _narrow(spells: np.ndarray, count: int, before: np.ndarray) -> int:
-    """Keep the spells that touch a doubtful span, and renumber their steps by `_place`."""
+    """Keep the spells that touch a doubtful span, turn their steps into places, and count them."""
     kept = 0
     for k in range(count):
-        stream, start, end, at = spells[0, k], spells[1, k], spells[2, k], u64(kept)
-        spells[0, at], spells[1, at], spells[2, at] = stream, start, end
-        kept += before[u64(start >> SPAN_BITS)] != before[u64((end + SPAN - 1) >> SPAN_BITS)]
+        stream = spells[0, k]
+        start = spells[1, k]
+        end = spells[2, k]
+        at = u64(kept)
+        spells[0, at] = stream
+        spells[1, at] = start
+        spells[2, at] = end
+        first_span = u64(start >> SPAN_BITS)
+        end_span = u64((end + SPAN - 1) >> SPAN_BITS)
+        kept += before[first_span] != before[end_span]
     for k in range(kept):
-        spells[1, k], spells[2, k] = _place(before, spells[1, k]), _place(before, spells[2, k])
+        spells[1, k] = _place(before, spells[1, k])
+        spells[2, k] = _place(before, spells[2, k])
     return kept
 
 
 @inline
 def _row_at(doubtful: np.ndarray, scenario: Any, place: int) -> int:
-    return scenario.origin + (doubtful[u64(place >> SPAN_BITS)] << SPAN_BITS) + (place & (SPAN - 1))
+    """Return the row of the series that a place stands for."""
+    span = doubtful[u64(place >> SPAN_BITS)]
+    return scenario.origin + (span << SPAN_BITS) + (place & (SPAN - 1))
 
 
 @helper
 def _find_overlaps(streams: np.ndarray, spells: np.ndarray, count: int, lists: np.ndarray) -> int:
-    """Append the stretches of partial outages in which the unit is fully out. Returns the count.
+    """Append the stretches of partial outages in which the unit is fully out. Return the count.
 
     Each stream's spells come in order of time, so one walk along its list of full outages will do.
     """
-    waiting, following, total = lists[0], lists[1], count
+    # Link each stream's spells: `waiting` has its first, and `following` the next after each.
+    waiting = lists[0]
+    following = lists[1]
+    total = count
     waiting[: streams.size] = -1
     for k in range(count - 1, -1, -1):
-        following[k], waiting[u64(spells[0, k])] = waiting[u64(spells[0, k])], k
+        stream = u64(spells[0, k])
+        following[k] = waiting[stream]
+        waiting[stream] = k
     for k in range(count):
         full = streams[u64(spells[0, k])].full
         j = waiting[u64(full)] if full >= 0 else -1
         while j >= 0 and spells[1, j] < spells[2, k]:
-            start, end = max(spells[1, k], spells[1, j]), min(spells[2, k], spells[2, j])
-            spells[0, total], spells[1, total], spells[2, total] = spells[0, k], start, end
+            start = max(spells[1, k], spells[1, j])
+            end = min(spells[2, k], spells[2, j])
+            spells[0, total] = spells[0, k]
+            spells[1, total] = start
+            spells[2, total] = end
             total += start < end
             if spells[2, j] > spells[2, k]:  # It may reach into the next partial outage too.
                 break
-            waiting[u64(full)] = j = following[j]
+            j = following[j]
+            waiting[u64(full)] = j
     return total
 
 
@@ -166,18 +215,27 @@ def _find_overlaps(streams: np.ndarray, spells: np.ndarray, count: int, lists: n
 def _sum_outages(
     streams: np.ndarray, screen: Screen, scenario: Any, work: Work, count: int, total: int
 ) -> None:
-    """The spells from `count` up to `total` are overlaps, and are taken off."""
-    spells, doubtful, lost_mw = work.spells, work.doubtful, work.lost_mw
+    """Add the MW of each spell to `work.lost_mw`, at each of its places.
+
+    The spells from `count` up to `total` are overlaps, and are taken off.
+    """
+    spells = work.spells
+    doubtful = work.doubtful
+    lost_mw = work.lost_mw
     for k in range(total):
-        stream, start, end = streams[u64(spells[0, k])], spells[1, k], spells[2, k]
-        lost, shape = lost_mw[u64(stream.slot)], screen.shapes[u64(stream.shape)]
+        stream = streams[u64(spells[0, k])]
+        start = spells[1, k]
+        end = spells[2, k]
+        lost = lost_mw[u64(stream.slot)]
+        shape = screen.shapes[u64(stream.shape)]
         mw = stream.mw if k < count else -stream.mw
         while mw and start < end:  # One span at a time, as the spans need not be neighbours.
-            t, steps = _row_at(doubtful, scenario, start), min(end - start, SPAN - start % SPAN)
+            t = _row_at(doubtful, scenario, start)
+            steps = min(end - start, SPAN - start % SPAN)
             if stream.maintained and screen.pattern[t] != screen.pattern[t + steps - 1]:
-                steps = 1
+                steps = 1  # A planned outage may begin or end within these steps.
             if stream.maintained and is_out(screen.planned[screen.pattern[t]], stream.bit):
-                pass
+                pass  # The margin already lacks a unit that is in maintenance.
             elif stream.shape == FLAT:
                 steps = steps if stream.maintained else end - start
                 for i in range(u64(steps)):
@@ -190,7 +248,7 @@ def _sum_outages(
 
 @helper
 def _scale_load(screen: Screen, scenario: Any, work: Work, places: int, scale: float) -> None:
-    """Load above the forecast tells on the margin just as an outage does."""
+    """Start `work.lost_mw` at the load above the forecast, which tells just as an outage does."""
     for r in range(work.regions.size):
         for place in range(places):
             t = _row_at(work.doubtful, scenario, place)
@@ -199,9 +257,10 @@ def _scale_load(screen: Screen, scenario: Any, work: Work, places: int, scale: f
 
 @inline
 def _losses_to_margins(screen: Screen, scenario: Any, work: Work, places: int) -> None:
-    """Overwrite the regions' rows of `lost_mw`, a span at a time, which vectorises."""
+    """Turn the regions' rows of `lost_mw` into margins, a span at a time, which vectorises."""
     for r in range(work.regions.size):
-        mw, full_mw = work.lost_mw[r], screen.full_mw[r]
+        mw = work.lost_mw[r]
+        full_mw = screen.full_mw[r]
         for first in range(0, places, SPAN):
             t = u64(_row_at(work.doubtful, scenario, first))
             for i in range(u64(min(places - first, SPAN))):
@@ -211,17 +270,22 @@ def _losses_to_margins(screen: Screen, scenario: Any, work: Work, places: int) -
 
 @inline
 def _cut_places(screen: Screen, scenario: Any, work: Work, places: int) -> None:
+    """Leave in the last row of `work.terms` the MW that each place has to spare."""
     regions = work.regions.size
     for first in range(0, places, SPAN):
-        t, at = u64(_row_at(work.doubtful, scenario, first)), u64(first)
+        t = u64(_row_at(work.doubtful, scenario, first))
+        at = u64(first)
         steps = u64(min(places - first, SPAN))
         for r in range(regions):
-            mw, margin_mw, need_mw = work.terms[r], work.lost_mw[r], screen.need_mw[r]
+            mw = work.terms[r]
+            margin_mw = work.lost_mw[r]
+            need_mw = screen.need_mw[r]
             for i in range(steps):
                 mw[at + i] = margin_mw[at + i] - need_mw[t + i]
         transfer_mw = screen.transfer_mw[scenario.first_span + work.doubtful[first // SPAN]]
         for row in range(2 * work.links.size):
-            mw, lost_mw = work.terms[regions + row], work.lost_mw[regions + row // 2]
+            mw = work.terms[regions + row]
+            lost_mw = work.lost_mw[regions + row // 2]
             most_mw = transfer_mw[row // 2, row % 2]
             for i in range(steps):
                 mw[at + i] = max(0.0, most_mw - lost_mw[at + i])
@@ -232,18 +296,31 @@ def _cut_places(screen: Screen, scenario: Any, work: Work, places: int) -> None:
 def _record_tight(
     screen: Screen, scenario: Any, work: Work, places: int, rows: Rows, filled: int
 ) -> int:
-    """Append the tight steps to `rows`. A quiet one is written too, and then written over."""
-    regions, links, _, _, doubtful, _, margin_mw, row_of, _, terms = work
+    """Append the tight steps to `rows`, fill in `work.row_of`, and return the new count of rows.
+
+    The steps after a tight one are kept too, for as long as a debt may last. A quiet step may be
+    written, and is then written over.
+    """
+    regions = work.regions
+    links = work.links
+    doubtful = work.doubtful
+    row_of = work.row_of
+    margin_mw = work.lost_mw
     _losses_to_margins(screen, scenario, work, places)
-    until, has_cuts, spare_mw = -1, screen.cuts.size > 0, terms[-1]
+    until = -1  # The last step that must be kept for a debt.
+    has_cuts = screen.cuts.size > 0
+    spare_mw = work.terms[-1]
     if has_cuts:
         _cut_places(screen, scenario, work, places)
     for place in range(u64(places)):
-        t, row = _row_at(doubtful, scenario, int64(place)), u64(filled)
+        t = _row_at(doubtful, scenario, int64(place))
+        row = u64(filled)
         if has_cuts and spare_mw[place] > MARGIN_MW and t > until:  # Flows decide the close ones.
             row_of[place] = filled
             continue
-        row_of[place], rows.t[row], rows.margin_mw[row, 0] = filled, t, margin_mw[0, place]
+        row_of[place] = filled
+        rows.t[row] = t
+        rows.margin_mw[row, 0] = margin_mw[0, place]
         is_quiet = margin_mw[0, place] >= screen.need_mw[0, u64(t)]  # All, with one region.
         if regions.size > 1:
             for r in range(regions.size):
@@ -267,36 +344,48 @@ def _record_states(
     filled: int,
     rows: Rows,
 ) -> None:
-    """Flip each spell's bit at its first row and after its last, then carry the bits down."""
-    first, out, words = row_of[0], rows.out, rows.out.shape[1]
+    """Set the outage bits of the rows that were just appended.
+
+    Each spell's bit is flipped at its first row and after its last, and the bits are then carried
+    down the rows. Those of units in maintenance are added last.
+    """
+    first = row_of[0]
+    out = rows.out
+    words = rows.out.shape[1]
     out[first : filled + 1] = 0
     for k in range(count):
         bit = streams[u64(spells[0, k])].bit
-        for edge in (1, 2):
-            out[u64(row_of[u64(spells[edge, k])]), u64(bit >> 6)] ^= u64(1) << u64(bit & 63)
+        for edge in (1, 2):  # Its start and its end.
+            edge_row = u64(row_of[u64(spells[edge, k])])
+            out[edge_row, u64(bit >> 6)] ^= u64(1) << u64(bit & 63)
     for row in range(u64(first + 1), u64(filled)):
         for word in range(words):
             out[row, word] ^= out[row - u64(1), word]
-    for row in range(first, filled if screen.planned.shape[0] > 1 else first):
-        for word in range(words):
-            out[row, word] |= screen.planned[screen.pattern[rows.t[row]], word]
+    if screen.planned.shape[0] > 1:
+        for row in range(first, filled):
+            for word in range(words):
+                out[row, word] |= screen.planned[screen.pattern[rows.t[row]], word]
 
 
 def make_work(chains: Chains, fleet: Fleet, spells: np.ndarray) -> Work:
-    longest, has_partial = chains.scenarios["steps"].max(), (chains.streams["full"] >= 0).any()
-    slots, spans = fleet.regions.size + fleet.links.size, (longest >> SPAN_BITS) + 3
+    """Allocate one thread's room for a sample, around its fleet and its buffer of spells."""
+    longest = chains.scenarios["steps"].max()
+    has_partial = (chains.streams["full"] >= 0).any()
+    slots = fleet.regions.size + fleet.links.size
+    spans = (longest >> SPAN_BITS) + 3
     has_cuts = 1 < fleet.regions.size <= MOST_REGIONS
+    term_rows = fleet.regions.size + 2 * fleet.links.size + 2
     return Work(
-        fleet.regions,
-        fleet.links,
-        spells,
-        np.empty((slots, spans), np.int64),
-        np.zeros(spans, np.int64),
-        np.zeros(spans, np.int64),
-        np.empty((slots, longest)),
-        np.empty(longest + 1, np.int64),
-        np.empty((2, spells.shape[1] * has_partial), np.int32),
-        np.empty((slots + fleet.links.size + 2, (longest + 3) * has_cuts)),
+        regions=fleet.regions,
+        links=fleet.links,
+        spells=spells,
+        bound_kw=np.empty((slots, spans), np.int64),
+        doubtful=np.zeros(spans, np.int64),
+        before=np.zeros(spans, np.int64),
+        lost_mw=np.empty((slots, longest)),
+        row_of=np.empty(longest + 1, np.int64),
+        lists=np.empty((2, spells.shape[1] if has_partial else 0), np.int32),
+        terms=np.empty((term_rows, longest + 3 if has_cuts else 0)),
     )
 
 
@@ -304,20 +393,24 @@ def make_work(chains: Chains, fleet: Fleet, spells: np.ndarray) -> Work:
 def find_tight(
     chains: Chains, screen: Screen, scenario: Any, work: Work, drawn: Drawn, rows: Rows, filled: int
 ) -> int:
-    """Append a sample's tight steps to `rows`, given its spells. Returns the count of rows."""
-    (sample, level, count), streams, spells = drawn, chains.streams, work.spells
+    """Append a sample's tight steps to `rows`, given its spells, and return the count of rows."""
+    sample, level, count = drawn
+    streams = chains.streams
+    spells = work.spells
     check_room(count, spells.shape[1] // 2)  # The rest is for overlaps, which are no more.
     spans = (scenario.steps + SPAN - 1) >> SPAN_BITS
     _bound_outages(streams, spells, count, spans, work.bound_kw)
     if not _doubtful_spans(screen, work, level, scenario.first_span, spans):
         return filled
-    count, places = _narrow(spells, count, work.before), _place(work.before, scenario.steps)
+    count = _narrow(spells, count, work.before)
+    places = _place(work.before, scenario.steps)
     work.lost_mw[:, :places] = 0.0
     if chains.levels[level].scale != 1.0:
         _scale_load(screen, scenario, work, places, chains.levels[level].scale)
     total = _find_overlaps(streams, spells, count, work.lists) if work.lists.size else count
     _sum_outages(streams, screen, scenario, work, count, total)
-    first, filled = filled, _record_tight(screen, scenario, work, places, rows, filled)
+    first = filled
+    filled = _record_tight(screen, scenario, work, places, rows, filled)
     if filled > first:
         rows.sample[first:filled] = sample
         _record_states(streams, screen, spells, count, work.row_of, filled, rows)
@@ -328,7 +421,7 @@ def find_tight(
 def sample_rows(
     chains: Chains, screen: Screen, lanes: Lanes, work: Work, first: int, last: int, rows: Rows
 ) -> tuple[int, int]:
-    """Fill `rows` for samples from `first`. Returns the next sample and the count of rows.
+    """Fill `rows` for the samples from `first` on, and return the next sample and the row count.
 
     It stops short of `last` when another sample might not fit.
     """
@@ -336,7 +429,8 @@ def sample_rows(
     for sample in range(first, last):
         if filled + work.lost_mw.shape[1] >= rows.t.size:
             return sample, filled
-        picked, level = pick_scenario(chains, sample), pick_level(chains, sample)
+        picked = pick_scenario(chains, sample)
+        level = pick_level(chains, sample)
         scenario = chains.scenarios[picked]
         count = draw_all(chains, lanes, sample, picked, scenario.steps, work.spells)
         drawn = Drawn(sample, level, count)

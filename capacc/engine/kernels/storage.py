@@ -17,18 +17,19 @@ from capacc.engine.kernels.tolerances import AT_REST, SAME_LIMIT
 
 @inline
 def spec_at(specs: np.ndarray, part: Any, t: int) -> Any:
+    """Return a part's limits at row t."""
     return specs[np.uint64(part.first + part.stride * t)]
 
 
 @inline
 def held_mwh(spec: Any, energy_mwh: float, gain_mwh: float, duration: float) -> float:
-    """Stored energy after a step's losses and a gain, up to what the storage holds."""
+    """Return the stored energy after a step's losses and a gain, up to what the storage holds."""
     return min(spec.carryover * energy_mwh + gain_mwh, spec.energy_mwh * duration)
 
 
 @inline
 def own_gain_mwh(spec: Any, up: float) -> float:
-    """What a storage gains in a step without the grid."""
+    """Return what a storage gains in a step without the grid. `up` is 1, or 0 while it is out."""
     return up * spec.spare_mwh + spec.grant_mwh
 
 
@@ -36,16 +37,20 @@ def own_gain_mwh(spec: Any, up: float) -> float:
 def storage_limits(
     spec: Any, up: float, energy_mwh: float, duration: float
 ) -> tuple[float, float, float]:
-    """A storage's energy after losses and spare inflow, and the MW that it can give or take."""
+    """Return a storage's energy after losses and inflow, and the MW that it can give and take."""
     energy_mwh = held_mwh(spec, energy_mwh, own_gain_mwh(spec, up), duration)
     give_mw = min(up * spec.give_mw, energy_mwh * spec.mw_per_drawn)
-    take_mw = min(up * spec.take_mw, (spec.energy_mwh * duration - energy_mwh) * spec.mw_per_stored)
+    room_mwh = spec.energy_mwh * duration - energy_mwh
+    take_mw = min(up * spec.take_mw, room_mwh * spec.mw_per_stored)
     return energy_mwh, give_mw, take_mw
 
 
 @inline
 def output_above_mw(spec: Any, storage: Any, floor_mwh: float) -> float:
-    """What a storage can give in this step and still hold `floor_mwh`, to within rounding."""
+    """Return what a storage can give in this step and still hold `floor_mwh`.
+
+    A result within rounding of 0 or of its limit is made exactly that.
+    """
     mw = (storage.energy_mwh - floor_mwh) * spec.mw_per_drawn
     rounding_mw = AT_REST * storage.energy_mwh * spec.mw_per_drawn
     if mw <= rounding_mw:
@@ -55,31 +60,37 @@ def output_above_mw(spec: Any, storage: Any, floor_mwh: float) -> float:
 
 @inline
 def storage_after(spec: Any, energy_mwh: float, flow_mw: float) -> float:
+    """Return the stored energy after a step with this flow, which is below 0 for charging."""
     per_mw = spec.drawn_per_mw if flow_mw > 0.0 else spec.stored_per_mw
     return max(energy_mwh - flow_mw * per_mw, 0.0)
 
 
 @inline
 def quiet_gain_mwh(spec: Any, up: float) -> float:
+    """Return what a storage gains in a quiet step, in which it charges at its full power."""
     return own_gain_mwh(spec, up) + up * spec.take_mw * spec.stored_per_mw
 
 
 @inline
 def ceiling_slope_mwh(bridge: Any, duration: float) -> float:
-    """How a bridge's ceiling moves with the storage's duration, on this side of 1."""
+    """Return how a bridge's ceiling moves with the storage's duration, on this side of 1."""
     return bridge.longer_mwh if duration > 1.0 else bridge.shorter_mwh
 
 
 @inline
 def cross(bridge: Any, energy_mwh: float, duration: float) -> float:
-    """Stored energy after a run of quiet steps."""
+    """Return the stored energy after the run of quiet steps that a bridge stands for."""
     ceiling_mwh = bridge.ceiling_mwh + (duration - 1.0) * ceiling_slope_mwh(bridge, duration)
     return min(bridge.slope * energy_mwh + bridge.gain_mwh, ceiling_mwh)
 
 
 @helper
 def draw_storage_outages(outages: StorageOutages, sample: int, picked: int, until: int) -> None:
-    """Those before step `until`, sorted by counting. `ends` has room for two more than storages."""
+    """Draw a sample's outages of storages before step `until`, and group them by storage.
+
+    `picked` is the sample's scenario. The grouping is a counting sort, for which `ends` has two
+    more places than there are storages.
+    """
     chains, lanes, storage_of, drawn, spells, ends = outages
     if not storage_of.size:
         return
@@ -93,7 +104,8 @@ def draw_storage_outages(outages: StorageOutages, sample: int, picked: int, unti
     for k in range(count):
         following = np.uint64(storage_of[np.uint64(drawn[0, k])] + 1)
         at = np.uint64(ends[following])
-        spells[1, at], spells[2, at] = drawn[1, k], drawn[2, k]
+        spells[1, at] = drawn[1, k]
+        spells[2, at] = drawn[2, k]
         ends[following] += 1
 
 
@@ -108,34 +120,50 @@ def _build_bridge(
     bridge: Any,
 ) -> None:
     """Compose the quiet steps from `start` up to `end`, last first, until the storage must fill."""
-    slope, gain, ceiling, longer, shorter = 1.0, 0.0, np.inf, 0.0, 0.0
-    spell, t = spells.shape[1], end - 1
+    # The bridge of the steps after t, to which each pass puts earlier steps in front.
+    slope = 1.0
+    gain = 0.0
+    ceiling = np.inf
+    longer = 0.0
+    shorter = 0.0
+    spell = spells.shape[1]  # How many of its outages have begun by step t.
+    t = end - 1
     while t >= start:
         spec = spec_at(specs, storage, t)
         capacity = slope * spec.energy_mwh  # What is left at the end if it is full at step t.
         if capacity + gain < ceiling * (1.0 - SAME_LIMIT):
             longer = shorter = capacity
         elif capacity + gain <= ceiling * (1.0 + SAME_LIMIT):
-            longer, shorter = min(longer, capacity), max(shorter, capacity)
+            longer = min(longer, capacity)
+            shorter = max(shorter, capacity)
         ceiling = min(ceiling, capacity + gain)
         while spell > 0 and spells[1, spell - 1] > t - origin:
             spell -= 1
         is_up = spell == 0 or spells[2, spell - 1] <= t - origin
-        since = max(origin + spells[1 + is_up, spell - 1], start) if spell else start
-        steps = int64(min(spec.alike, t - since)) + 1
+        since = start
+        if spell:  # It has been up since the end of that outage, or out since its start.
+            since = max(origin + spells[1 + is_up, spell - 1], start)
+        steps = int64(min(spec.alike, t - since)) + 1  # All these do the same to it.
         gain += steps * slope * quiet_gain_mwh(spec, np.float64(is_up))
-        slope, t = slope * spec.carryover, t - steps
+        slope = slope * spec.carryover
+        t = t - steps
         if gain > ceiling * 1.001:  # Earlier steps change nothing.
             break
-    bridge.slope, bridge.gain_mwh = slope, gain
-    bridge.ceiling_mwh, bridge.longer_mwh, bridge.shorter_mwh = ceiling, longer, shorter
+    bridge.slope = slope
+    bridge.gain_mwh = gain
+    bridge.ceiling_mwh = ceiling
+    bridge.longer_mwh = longer
+    bridge.shorter_mwh = shorter
 
 
 @helper
 def build_bridges(
     fleet: Fleet, outages: StorageOutages, origin: int, start: int, end: int, bridges: np.ndarray
 ) -> None:
-    """`origin` is the first row of the scenario, from which spells count their steps."""
+    """Fill in each storage's bridge over the quiet steps from row `start` up to row `end`.
+
+    `origin` is the first row of the scenario, from which spells count their steps.
+    """
     for i in range(fleet.storages.size):
         spells = outages.spells[:, outages.ends[i] : outages.ends[i + 1]]
         _build_bridge(

@@ -13,26 +13,38 @@ from capacc.engine.kernels.storage import ceiling_slope_mwh, cross, held_mwh, ow
 from capacc.engine.kernels.streams import GAMMA, is_out, uniforms
 from capacc.engine.kernels.tolerances import NUDGE_DURATION, NUDGE_MW
 
-PATHS = ((1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0))  # Signs of the two nudges.
-# A storage's energy after a step follows from that before it, or is fixed by a limit or the level.
-# A plant that stops at the energy which it keeps is PACED if that grows with it, and else EMPTIED.
-FOLLOWS, EMPTIED, FILLED, MARGINAL, PACED = range(5)
+# A *path* is a run with tiny nudges. Each has the sign of its nudge to margins, and to durations.
+PATHS = ((1.0, 1.0), (-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0))
 
-# `by_energy` and `by_duration` are the derivatives of a storage's energy at the start of a step, by
-# its energy after the last row and by its duration. `worth` is MWh at the grid for each MWh held.
-# `before_mwh` is its energy after the last row.
+# What sets a storage's energy after a step.
+FOLLOWS = 0  # Its energy before the step, as it is idle or at its full power.
+EMPTIED = 1  # A fixed floor, which is 0 or the energy that a plant keeps.
+FILLED = 2  # Its energy limit.
+MARGINAL = 3  # The common level, as only a part of its offer was taken.
+PACED = 4  # The energy that a plant keeps, where that grows with its duration.
+
 STORAGE_TAPE = np.dtype(
-    [("state", np.int64)]
-    + [(name, np.float64) for name in ("by_energy", "by_duration", "worth", "output_mw")]
-    + [("before_mwh", np.float64)]
+    [
+        ("state", np.int64),  # One of the five above.
+        ("before_mwh", np.float64),  # Its energy after the row before.
+        ("by_energy", np.float64),  # The derivative of its energy as this step begins, by that.
+        ("by_duration", np.float64),  # The derivative of the same energy by its duration.
+        ("worth", np.float64),  # The MWh at the grid for each MWh that it holds.
+        ("output_mw", np.float64),
+    ]
 )
-# Of each MWh owed after the last row, `carried` is owed at the start of this step and `excess` is
-# over the limit. `limited` is 1 if the debt, or the room for more, is what bounds `limit_mw`.
-# What a programme that repays nothing has given that day counts as its debt.
-# It `opens` a window if it owed nothing before.
+# What a programme that repays nothing has given that day counts as its debt here.
 RESPONSE_TAPE = np.dtype(
-    [(name, np.float64) for name in ("carried", "excess", "limited", "due", "opens")]
-    + [(name, np.float64) for name in ("limit_mw", "flow_mw", "unpaid_mwh")]
+    [
+        ("carried", np.float64),  # What is owed as the step begins, for each MWh owed before.
+        ("excess", np.float64),  # What goes over the energy limit, for each MWh owed before.
+        ("limited", np.float64),  # 1 if the debt, or the room for more, is what sets `limit_mw`.
+        ("due", np.float64),  # 1 if the debt fell due in this step.
+        ("opens", np.float64),  # 1 if no deadline is running, so that a debt would start one.
+        ("limit_mw", np.float64),  # The most that it could give, or take if it gave nothing.
+        ("flow_mw", np.float64),
+        ("unpaid_mwh", np.float64),
+    ]
 )
 REGION_TAPE = np.dtype([("zone", np.int64), ("tier", np.int64)])
 
@@ -40,10 +52,10 @@ REGION_TAPE = np.dtype([("zone", np.int64), ("tier", np.int64)])
 class Tape(NamedTuple):
     """What the forward pass notes for each row and part."""
 
-    storages: np.ndarray
-    regions: np.ndarray
-    responses: np.ndarray
-    binding: np.ndarray
+    storages: np.ndarray  # (row, storage) of STORAGE_TAPE
+    regions: np.ndarray  # (row, region) of REGION_TAPE
+    responses: np.ndarray  # (row, response) of RESPONSE_TAPE
+    binding: np.ndarray  # (row, link): as in LINK
     before: np.ndarray  # (row, response) of RESPONSE: each as it was after the last row
 
 
@@ -67,41 +79,49 @@ def rewind(fleet: Fleet, tape: Tape, k: int) -> None:
 
 @inline
 def _tape_arrival(fleet: Fleet, episodes: Episodes, row: int, tape: np.ndarray) -> None:
+    """Note how each storage's energy at the start of a row depends on its past and its duration.
+
+    This follows `arrive` and `held_mwh`, and changes nothing in the fleet.
+    """
     t = episodes.t[row]
     for i in range(fleet.storages.size):
-        storage, by_energy, by_duration = fleet.storages[i], 1.0, 0.0
-        energy_mwh = tape[i].before_mwh = storage.energy_mwh
+        storage = fleet.storages[i]
+        by_energy = 1.0
+        by_duration = 0.0
+        energy_mwh = storage.energy_mwh
+        tape[i].before_mwh = energy_mwh
         if episodes.restart[row]:
-            energy_mwh, by_energy, by_duration = (
-                storage.initial_mwh * storage.duration,
-                0.0,
-                storage.initial_mwh,
-            )
+            energy_mwh = storage.initial_mwh * storage.duration
+            by_energy = 0.0
+            by_duration = storage.initial_mwh
         if episodes.bridge[row] >= 0:
             bridge = episodes.bridges[episodes.bridge[row], i]
             unbounded_mwh = bridge.slope * energy_mwh + bridge.gain_mwh
             energy_mwh = cross(bridge, energy_mwh, storage.duration)
             if energy_mwh < unbounded_mwh:
-                by_energy, by_duration = 0.0, ceiling_slope_mwh(bridge, storage.duration)
+                by_energy = 0.0
+                by_duration = ceiling_slope_mwh(bridge, storage.duration)
             else:
-                by_energy, by_duration = by_energy * bridge.slope, by_duration * bridge.slope
+                by_energy = by_energy * bridge.slope
+                by_duration = by_duration * bridge.slope
         spec = spec_at(fleet.storage_specs, storage, t)
         gain_mwh = own_gain_mwh(spec, 0.0 if is_out(episodes.out[row], storage.bit) else 1.0)
         unbounded_mwh = spec.carryover * energy_mwh + gain_mwh
         if held_mwh(spec, energy_mwh, gain_mwh, storage.duration) < unbounded_mwh:
-            tape[i].by_energy, tape[i].by_duration = 0.0, spec.energy_mwh
+            tape[i].by_energy = 0.0
+            tape[i].by_duration = spec.energy_mwh
         else:
-            tape[i].by_energy, tape[i].by_duration = (
-                by_energy * spec.carryover,
-                by_duration * spec.carryover,
-            )
+            tape[i].by_energy = by_energy * spec.carryover
+            tape[i].by_duration = by_duration * spec.carryover
 
 
 @inline
 def _tape_outcome(fleet: Fleet, t: int, tape: np.ndarray) -> None:
+    """Note each storage's output in the step just dispatched, and what set its energy."""
     for i in range(fleet.storages.size):
         storage = fleet.storages[i]
-        spec, giving = spec_at(fleet.storage_specs, storage, t), storage.flow_mw > 0.0
+        spec = spec_at(fleet.storage_specs, storage, t)
+        giving = storage.flow_mw > 0.0
         tape[i].worth = fleet.step_h * (spec.mw_per_drawn if giving else spec.mw_per_stored)
         tape[i].output_mw = storage.feed_mw + storage.flow_mw
         tape[i].state = FOLLOWS
@@ -116,6 +136,7 @@ def _tape_outcome(fleet: Fleet, t: int, tape: np.ndarray) -> None:
 
 @inline
 def _tape_debts_arriving(fleet: Fleet, query: Query, row: int, tape: np.ndarray) -> None:
+    """Note how each programme's debt at the start of a row depends on its debt before."""
     episodes = query.episodes
     for i in range(fleet.responses.size):
         response = fleet.responses[i]
@@ -129,22 +150,34 @@ def _tape_debts_arriving(fleet: Fleet, query: Query, row: int, tape: np.ndarray)
 
 @inline
 def _tape_debts_leaving(fleet: Fleet, t: int, tape: np.ndarray) -> None:
+    """Note each programme's flow in the step just dispatched, and what limited it."""
     for i in range(fleet.responses.size):
-        response, noted = fleet.responses[i], tape[i]
-        spec, borrows = spec_at(fleet.response_specs, response, t), response.flow_mw > 0.0
+        response = fleet.responses[i]
+        noted = tape[i]
+        spec = spec_at(fleet.response_specs, response, t)
+        borrows = response.flow_mw > 0.0
         noted.limit_mw = response.give_mw if borrows else response.take_mw
         noted.limited = noted.limit_mw < (spec.give_mw if borrows else spec.take_mw)
-        noted.flow_mw, noted.due = response.flow_mw, response.due
-        noted.unpaid_mwh, noted.opens = response.unpaid_mwh, response.steps_left == IDLE
+        noted.flow_mw = response.flow_mw
+        noted.due = response.due
+        noted.unpaid_mwh = response.unpaid_mwh
+        noted.opens = response.steps_left == IDLE
 
 
 @helper
 def forward(
     fleet: Fleet, query: Query, stretch: Stretch, path: int, less_mw: np.ndarray, tape: Tape
 ) -> int:
-    """Returns a hash of the branches taken."""
-    steps, episodes = query.steps, query.episodes
-    regions, (side, lengthening), branches = fleet.regions, PATHS[path], 0
+    """Run some rows on one path and fill in their tape. Return a hash of the branches taken.
+
+    Two paths with the same hash have met no kink. The rows before `stretch.strained_until` have
+    `less_mw` less margin in each region.
+    """
+    steps = query.steps
+    episodes = query.episodes
+    regions = fleet.regions
+    side, lengthening = PATHS[path]
+    branches = 0
     for storage in fleet.storages:
         storage.duration = 1.0 + lengthening * NUDGE_DURATION
     for k in range(stretch.first, stretch.end):
@@ -156,14 +189,17 @@ def forward(
         _tape_debts_arriving(fleet, query, row, tape.responses[k])
         arrive(fleet, episodes, row)
         for r in range(regions.size):
+            # Nudges differ by step and region, so that no two of them cancel.
             u, _ = uniforms(np.uint64(t * regions.size + r + 1) * GAMMA)
             regions[r].net_mw += side * NUDGE_MW * (1.0 + u)
-        for r in range(regions.size if k < stretch.strained_until else 0):
-            regions[r].net_mw -= less_mw[r]
+        if k < stretch.strained_until:
+            for r in range(regions.size):
+                regions[r].net_mw -= less_mw[r]
         dispatch(fleet, steps, t, episodes.out[row])
         _tape_outcome(fleet, t, tape.storages[k])
         for r in range(regions.size):
-            tape.regions[k, r].zone, tape.regions[k, r].tier = regions[r].zone, regions[r].tier
+            tape.regions[k, r].zone = regions[r].zone
+            tape.regions[k, r].tier = regions[r].tier
             branches = (branches * 8191 + regions[r].zone) * 31 + regions[r].tier
         for noted in tape.storages[k]:
             branches = (branches * 31 + noted.state) * 31 + (noted.by_energy == 0.0)

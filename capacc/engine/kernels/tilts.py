@@ -14,18 +14,21 @@ from capacc.engine.kernels.jit import helper, inline, int64, kernel
 from capacc.engine.kernels.layout import FLAT, Chains, Screen
 from capacc.engine.kernels.streams import GAMMA, exponential, is_out, mix, uniforms
 
-# The shares of windows that are tilted not at all, by half and in full. The first keeps every
-# weight bounded, and the second covers an aim that is too high.
-UNTILTED, HALF_TILTED, TILTED = 0.06, 0.22, 0.72
+UNTILTED = 0.06  # This share of windows is drawn with no tilt, which keeps every weight bounded.
+HALF_TILTED = 0.22  # This share gets half the tilt, which covers an aim that is too high.
+TILTED = 0.72  # The rest get the full tilt.
 STRENGTH = 1.1  # A little past the tilt that centres outages on the first MW of shortfall.
-MOST_TILT = 14.0
+MOST_TILT = 14.0  # Odds are raised by no more than about a million, which puts any part out.
 
-OUT, MAY_CHANGE = 1, 2  # The flags of a stream's state.
+# The flags of a stream's state at an anchor.
+OUT = 1
+MAY_CHANGE = 2  # It is not sure to stay up through the whole window.
+# The places in the table of ratios with all streams up. A prime spreads the tilts' numbers evenly.
 REMEMBERED = 8191
 
 
 class Tilting(NamedTuple):
-    """The streams as columns, so that a loop over them vectorises, and room for one thread."""
+    """The streams' fields as plain arrays, so that loops vectorise, and room for one thread."""
 
     key: np.ndarray
     up_scale: np.ndarray
@@ -39,29 +42,31 @@ class Tilting(NamedTuple):
 
 
 def streams_inside(streams: np.ndarray, links: np.ndarray, areas: np.ndarray) -> np.ndarray:
-    """By (area, stream)."""
+    """Return by (area, stream) whether it is a unit in the area or a line that leads out of it."""
     leads_out = areas[:, links["origin"]] != areas[:, links["end"]]
     return np.hstack([areas, leads_out]).take(streams["slot"], axis=1)
 
 
 def make_tilting(streams: np.ndarray, links: np.ndarray, areas: np.ndarray) -> Tilting:
+    """Allocate one thread's Tilting for these streams and areas."""
     varies = (streams["shape"] != FLAT) | (streams["maintained"] != 0) | (streams["table"] >= 0)
+    is_storage = streams["is_storage"] != 0  # Storages are drawn apart, so here they never fail.
     return Tilting(
-        streams["key"].copy(),
-        np.where(streams["is_storage"], np.inf, streams["up_scale"]),  # Storages are drawn apart.
-        streams_inside(streams, links, areas).astype(float),
-        streams["mw"].copy(),
-        np.where(streams["is_storage"], 0, streams["out_share"]),
-        np.zeros(streams.size, np.int64),
-        np.flatnonzero(varies & (streams["is_storage"] == 0)),
-        np.full(REMEMBERED, -1),
-        np.empty((REMEMBERED, 2)),
+        key=streams["key"].copy(),
+        up_scale=np.where(is_storage, np.inf, streams["up_scale"]),
+        inside=streams_inside(streams, links, areas).astype(float),
+        mw=streams["mw"].copy(),
+        share=np.where(is_storage, 0, streams["out_share"]),
+        state=np.zeros(streams.size, np.int64),
+        varying=np.flatnonzero(varies & ~is_storage),
+        known=np.full(REMEMBERED, -1),
+        all_up=np.empty((REMEMBERED, 2)),
     )
 
 
 @inline
 def exposed_mw(stream: Any, screen: Screen, t: int) -> float:
-    """What a stream takes at row t if it is out."""
+    """Return the MW that a stream takes at row t if it is out."""
     if stream.maintained and is_out(screen.planned[screen.pattern[t]], stream.bit):
         return 0.0
     return stream.mw * screen.shapes[np.uint64(stream.shape), np.uint64(t)]
@@ -69,7 +74,10 @@ def exposed_mw(stream: Any, screen: Screen, t: int) -> float:
 
 @inline
 def _half_odds(tilted_mw: float) -> float:
-    """About exp(STRENGTH x / 2). Any function would be unbiased, and this is the same anywhere."""
+    """Return what half a tilt multiplies a part's odds by: about exp(STRENGTH * tilted_mw / 2).
+
+    Any function would be unbiased. This one, a 32nd power, is the same on every machine.
+    """
     odds = 1.0 + min(tilted_mw, MOST_TILT) * (STRENGTH / 64)
     for _ in range(5):
         odds *= odds
@@ -78,8 +86,12 @@ def _half_odds(tilted_mw: float) -> float:
 
 @inline
 def _exp(x: float) -> float:
-    """To 1e-12, and the same on every machine. It levels off where no weight could tell."""
-    small, value = min(max(x, -600.0), 600.0) / 4096, 1.0
+    """Return exp(x) to 1e-12, the same on every machine. It levels off far past any weight.
+
+    It takes Taylor's series at x / 4096, and squares that twelve times.
+    """
+    small = min(max(x, -600.0), 600.0) / 4096
+    value = 1.0
     for term in range(10, 0, -1):
         value = 1.0 + value * (small / term)
     for _ in range(12):
@@ -89,16 +101,20 @@ def _exp(x: float) -> float:
 
 @inline
 def choose_tilt(tilts: np.ndarray, key: np.uint64) -> tuple[int, int]:
-    """Its place, and its strength: none (0), half (1) or full (2)."""
-    (u, v), chosen = uniforms(key + GAMMA), 0
+    """Return the place of a random tilt, and its strength: none (0), half (1) or full (2)."""
+    u, v = uniforms(key + GAMMA)
+    chosen = 0
     for place in range(tilts.size):
         if tilts[place].share and v >= 0.0:
-            chosen, v = place, v - tilts[place].share
-    return chosen, (u >= UNTILTED) + (u >= 1.0 - TILTED)
+            chosen = place
+            v -= tilts[place].share
+    strength = (u >= UNTILTED) + (u >= 1.0 - TILTED)
+    return chosen, strength
 
 
 @helper
 def look_at(chains: Chains, screen: Screen, t: int, tilting: Tilting) -> None:
+    """Set the MW and the share out of the streams that vary to their values at row t."""
     for k in range(tilting.varying.size):
         i = np.uint64(tilting.varying[k])
         stream = chains.streams[i]
@@ -111,47 +127,65 @@ def look_at(chains: Chains, screen: Screen, t: int, tilting: Tilting) -> None:
 def draw_states(
     tilting: Tilting, key: np.uint64, tilt: Any, strength: int, behind: int, ahead: int
 ) -> None:
-    """Fill in `state`, for a window with so many steps up to the anchor and from it on."""
-    keys, up_scale, _, mw, share, state = tilting[:6]
-    inside, per_mw = tilting.inside[tilt.area], tilt.per_mw if strength else 0.0
+    """Draw every stream's state at a tilt's anchor, into `tilting.state`.
+
+    The window has `behind` steps up to the anchor, and `ahead` steps from it on.
+    """
+    keys = tilting.key
+    up_scale = tilting.up_scale
+    mw = tilting.mw
+    share = tilting.share
+    state = tilting.state
+    inside = tilting.inside[tilt.area]
+    per_mw = tilt.per_mw if strength else 0.0
     for i in range(keys.size):
         counter = mix(keys[i] ^ key)
-        (u, v), (w, _) = uniforms(counter), uniforms(counter - GAMMA)
+        u, v = uniforms(counter)  # For its state, and for the spell that follows.
+        w, _ = uniforms(counter - GAMMA)  # For the spell that leads up to the anchor.
         odds = _half_odds(per_mw * mw[i] * inside[i])
         odds *= odds if strength == 2 else 1.0
         out = u * (1.0 + share[i] * (odds - 1.0)) < share[i] * odds
         # Most stay up throughout, which shows without a logarithm: -log(v) is at least 1 - v.
-        may_change = ((1.0 - v) * up_scale[i] <= ahead) | ((1.0 - w) * up_scale[i] <= behind)
-        state[i] = OUT * out + MAY_CHANGE * may_change
+        may_fail_later = (1.0 - v) * up_scale[i] <= ahead
+        may_have_been_out = (1.0 - w) * up_scale[i] <= behind
+        state[i] = (OUT if out else 0) + (MAY_CHANGE if may_fail_later | may_have_been_out else 0)
 
 
 @helper
 def _weigh_all_up(tilt: Any, tilting: Tilting, all_up: np.ndarray) -> None:
-    inside, by_half, by_full = tilting.inside[tilt.area], 0.0, 0.0
+    """Write to `all_up` the log of q / p with no stream out, under half the tilt and all of it."""
+    inside = tilting.inside[tilt.area]
+    by_half = 0.0
+    by_full = 0.0
     for i in range(inside.size):
         if inside[i]:
             odds = _half_odds(tilt.per_mw * tilting.mw[i])
             by_half += exponential(1.0 + tilting.share[i] * (odds - 1.0))
             by_full += exponential(1.0 + tilting.share[i] * (odds * odds - 1.0))
-    all_up[0], all_up[1] = by_half, by_full
+    all_up[0] = by_half
+    all_up[1] = by_full
 
 
 @helper
 def tilted_ratio(tilt: Any, number: int, tilting: Tilting, count: int) -> float:
-    """The tilted part of q / p, where the streams in state[:count] are out at the anchor.
+    """Return the tilted part of q / p, where the streams in state[:count] are out at the anchor.
 
-    The ratio with every stream up is remembered by the tilt's `number`, as most windows share a
-    few tilts.
+    The ratio with every stream up is remembered by the tilt's `number`, as most windows share a few
+    tilts.
     """
-    all_up, log_odds = tilting.all_up[number % REMEMBERED], 0.0
-    if tilting.known[number % REMEMBERED] != number:
-        tilting.known[number % REMEMBERED] = number
+    place = number % REMEMBERED
+    all_up = tilting.all_up[place]
+    if tilting.known[place] != number:
+        tilting.known[place] = number
         _weigh_all_up(tilt, tilting, all_up)
+    log_odds = 0.0
     for k in range(count):
         i = np.uint64(tilting.state[k])
         if tilting.inside[tilt.area, i]:
             log_odds -= exponential(_half_odds(tilt.per_mw * tilting.mw[i]))
-    return HALF_TILTED * _exp(all_up[0] + log_odds) + TILTED * _exp(all_up[1] + 2.0 * log_odds)
+    half_ratio = _exp(all_up[0] + log_odds)
+    full_ratio = _exp(all_up[1] + 2.0 * log_odds)
+    return HALF_TILTED * half_ratio + TILTED * full_ratio
 
 
 @kernel
@@ -163,13 +197,16 @@ def weigh_states(
     pairs: np.ndarray,
     out: np.ndarray,
 ) -> np.ndarray:
-    """For states that were drawn some other way: q / p under a tilt, and the MW out in its area.
+    """Return two rows for states that were drawn plainly: q / p under a tilt, and the MW out.
 
-    Each of `pairs` is a position in `tilts`, and a row of `out` with the bits at its anchor.
+    Each of `pairs` is a position in `tilts`, and a row of `out` with the bits at its anchor. The MW
+    are those in the tilt's area.
     """
-    found, seen = np.zeros((2, pairs.shape[0])), -1
+    found = np.zeros((2, pairs.shape[0]))
+    seen = -1
     for k in range(pairs.shape[0]):
-        tilt, count = tilts[pairs[k, 0]], int64(0)
+        tilt = tilts[pairs[k, 0]]
+        count = int64(0)
         if tilt.anchor != seen:
             seen = tilt.anchor
             look_at(chains, screen, seen, tilting)

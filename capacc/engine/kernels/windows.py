@@ -58,6 +58,7 @@ class Storages(NamedTuple):
 
 
 def storages_of(chains: Chains) -> Storages:
+    """Return the streams of storages apart from the rest, with lanes for one thread."""
     place = np.flatnonzero(chains.streams["is_storage"])
     streams = chains.streams[place]
     return Storages(chains._replace(streams=streams), make_lanes(streams), place)
@@ -65,7 +66,7 @@ def storages_of(chains: Chains) -> Storages:
 
 @inline
 def _spell_start(chains: Chains, stream: Any, window: Any, state: int, at: int, u: float) -> int:
-    """The step at which the spell that holds step `at` began, or 0 if that is before the window."""
+    """Return the step at which the spell that holds step `at` began, or 0 if before the window."""
     if stream.table < 0:  # A steady chain of two states looks the same backward.
         scale = stream.down_scale if state else stream.up_scale
         return max(at + 1 - spell_length(exponential(u), scale), 0)
@@ -75,8 +76,11 @@ def _spell_start(chains: Chains, stream: Any, window: Any, state: int, at: int, 
 
 @inline
 def _append(spells: np.ndarray, count: int, index: int, start: int, end: int) -> int:
+    """Append one outage of a stream to `spells`, and return the new count."""
     check_room(count + 1, spells.shape[1])
-    spells[0, count], spells[1, count], spells[2, count] = index, start, end
+    spells[0, count] = index
+    spells[1, count] = start
+    spells[2, count] = end
     return count + 1
 
 
@@ -93,25 +97,39 @@ class _Known(NamedTuple):
 def _run_both_ways(
     chains: Chains, window: Any, known: _Known, spells: np.ndarray, count: int
 ) -> int:
-    """Append a stream's outages, in order."""
+    """Append a stream's outages in order, from its state at one step, and return the new count."""
     index, at, state, counter = known
-    stream, first = chains.streams[index], count
-    end = onward = spell_end(chains, stream, window, state, at, uniforms(counter)[1])
+    stream = chains.streams[index]
+    first = count
+    onward = spell_end(chains, stream, window, state, at, uniforms(counter)[1])
+
+    # Go back from the end of the spell that holds the known step, to the start of the window.
+    end = onward
     while at >= 0:
         counter -= GAMMA
         start = _spell_start(chains, stream, window, state, at, uniforms(counter)[0])
-        count = _append(spells, count, index, start, end) if state else count
-        end, at, state = start, start - 1, 1 - state
+        if state:
+            count = _append(spells, count, index, start, end)
+        end = start
+        at = start - 1
+        state = 1 - state
+    # Those came latest first, so reverse them.
     for i in range((count - first) // 2):
+        j = first + i
+        k = count - 1 - i
         for edge in (1, 2):
-            j, k = first + i, count - 1 - i
             spells[edge, j], spells[edge, k] = spells[edge, k], spells[edge, j]
-    counter, state = known.counter, 1 - known.out
+
+    # Go forward from the same point, to the end of the window.
+    counter = known.counter
+    state = 1 - known.out
     while onward < window.steps:
         counter += GAMMA
         end = spell_end(chains, stream, window, state, onward, uniforms(counter)[1])
-        count = _append(spells, count, index, onward, end) if state else count
-        onward, state = end, 1 - state
+        if state:
+            count = _append(spells, count, index, onward, end)
+        onward = end
+        state = 1 - state
     return count
 
 
@@ -119,11 +137,17 @@ def _run_both_ways(
 def _storage_outages(
     storages: Storages, sample: int, picked: int, window: Any, spells: np.ndarray
 ) -> int:
-    """Storages fail as they do in a whole period, as their state before the window matters too."""
-    kept, before = int64(0), window.origin - storages.chains.scenarios[picked].origin
+    """Write the outages of storages within a window to `spells`, and return their count.
+
+    Storages fail as they do in a whole period, as their state before the window matters too.
+    """
+    kept = int64(0)
+    before = window.origin - storages.chains.scenarios[picked].origin
     until = before + window.steps
-    for k in range(draw_all(storages.chains, storages.lanes, sample, picked, until, spells)):
-        start, end = max(spells[1, k] - before, 0), min(spells[2, k] - before, window.steps)
+    drawn = draw_all(storages.chains, storages.lanes, sample, picked, until, spells)
+    for k in range(drawn):
+        start = max(spells[1, k] - before, 0)
+        end = min(spells[2, k] - before, window.steps)
         if start < end:
             kept = _append(spells, kept, storages.place[spells[0, k]], start, end)
     return kept
@@ -137,14 +161,22 @@ def _draw_spells(
     spells: np.ndarray,
     count: int,
 ) -> int:
-    """From the window's key, the step of its anchor and the states there, which it overwrites."""
-    (key, step, states), eventful = anchored, 0
-    for i in range(states.size):  # Listed first, as a branch for each would often be mispredicted.
+    """Append the outages of every stream that may have any in a window, and return the new count.
+
+    `anchored` has the window's key, the step of its anchor, and the streams' states there, which
+    are written over.
+    """
+    key, step, states = anchored
+    eventful = 0
+    # List those streams first, as a branch for each would often be mispredicted. An entry is twice
+    # the stream's number, plus 1 if it is out.
+    for i in range(states.size):
         state = states[i]
         states[np.uint64(eventful)] = 2 * i + (state & OUT)
         eventful += state != 0
     for k in range(eventful):
-        i, out = states[k] >> 1, states[k] & 1
+        i = states[k] >> 1
+        out = states[k] & 1
         known = _Known(i, step, out, mix(chains.streams[np.uint64(i)].key ^ key))
         count = _run_both_ways(chains, window, known, spells, count)
     return count
@@ -170,33 +202,48 @@ def sample_windows(
     order: Order,
     rows: Rows,
 ) -> tuple[int, int]:
-    """Fill `rows`. Returns how many windows there was room for, and the count of rows."""
-    (work, tilting, storages), window, filled = room, order.window[0], int64(0)
+    """Draw the windows of an order, weigh them, and fill `rows` with their tight steps.
+
+    Return how many windows there was room for, and the count of rows.
+    """
+    work, tilting, storages = room
+    window = order.window[0]
+    filled = int64(0)
     for i in range(order.sample.size):
         if filled + work.lost_mw.shape[1] >= rows.t.size:
             return i, filled
-        sample, spells = order.sample[i], work.spells
+        sample = order.sample[i]
+        spells = work.spells
         key = sample_key(chains.seed, sample)
-        picked = order.cell[i] = pick(aim.cells, key)
+        picked = pick(aim.cells, key)
+        order.cell[i] = picked
         cell = aim.cells[picked]
 
         # To the sampler, a window is a scenario that begins some whole spans into the real one.
         scenario = chains.scenarios[cell.scenario]
         begin = min(cell.first - aim.lead, order.latest[picked])
         spans = max(begin - scenario.origin, 0) >> SPAN_BITS
-        order.begin[i] = window.origin = scenario.origin + (spans << SPAN_BITS)
-        window.first_span, window.steps = scenario.first_span + spans, cell.end - window.origin
+        window.origin = scenario.origin + (spans << SPAN_BITS)
+        order.begin[i] = window.origin
+        window.first_span = scenario.first_span + spans
+        window.steps = cell.end - window.origin
 
-        tilts, count = aim.tilts[picked], int64(0)
+        tilts = aim.tilts[picked]
+        count = int64(0)
         if storages.place.size:
             count = _storage_outages(storages, sample, cell.scenario, window, spells)
         chosen, strength = choose_tilt(tilts, key)
-        mixture, seen, out = UNTILTED, -1, int64(0)
+        mixture = UNTILTED  # The sum of q / p over the cell's tilts, by their shares.
+        seen = -1  # The anchor whose outages are listed in `tilting.state`.
+        out = int64(0)  # How many those are.
         for turn in range(tilts.size):  # The chosen tilt draws the spells, and then all weigh them.
-            place = chosen + turn - tilts.size * (chosen + turn >= tilts.size)
+            place = chosen + turn
+            if place >= tilts.size:
+                place -= tilts.size
             tilt = tilts[place]
             if tilt.share and tilt.anchor != seen:
-                seen, step = tilt.anchor, tilt.anchor - window.origin
+                seen = tilt.anchor
+                step = tilt.anchor - window.origin
                 look_at(chains, screen, seen, tilting)
                 if not turn:
                     draw_states(tilting, key, tilt, strength, step + 1, window.steps - step)
@@ -204,9 +251,8 @@ def sample_windows(
                     count = _draw_spells(chains, window, anchored, spells, count)
                 out = _list_out(spells, count, step, tilting.state)
             if tilt.share:
-                mixture += tilt.share * tilted_ratio(
-                    tilt, picked * tilts.size + place, tilting, out
-                )
+                number = picked * tilts.size + place
+                mixture += tilt.share * tilted_ratio(tilt, number, tilting, out)
         order.weight[i] = cell.weight / mixture
         drawn = Drawn(sample, cell.level, count)
         filled = find_tight(chains, screen, window, work, drawn, rows, filled)

@@ -125,7 +125,7 @@ def _response_fields(system: System, response: DemandResponse) -> SpecFields:
     if not is_repaid:  # It is called first, as if its payback time were longer than any other.
         payback_steps = payback_steps + 1
     return {
-        "window": payback_steps,
+        "payback_steps": payback_steps,
         "growth": (1 + values_of(system, response.interest)) * is_repaid,
         "energy_mwh": values_of(system, response.energy_mwh, np.inf),
         "give_mw": power * serving * (payback_steps > 0) * on_call(system, response),
@@ -233,7 +233,7 @@ def _responses(
         response["max_call_steps"] = whole_steps(system, part.max_call_h)[0]
         can_run_dry = not response["is_repaid"] and np.isfinite(own["energy_mwh"]).any()
         response["is_rationed"] = response["max_calls"] != FREE or can_run_dry
-        response["can_owe"] = own["growth"].any() and own["window"].any()
+        response["can_owe"] = own["growth"].any() and own["payback_steps"].any()
     return responses, _pack(responses, fields, layout.RESPONSE_SPEC)
 
 

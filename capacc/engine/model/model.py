@@ -221,7 +221,7 @@ class Model:
         responses = self.fleet.responses
         specs = self.fleet.response_specs
         owing = [response for response in responses if response["can_owe"]]
-        payback_steps = [self.specs(response, specs)["window"].max() for response in owing]
+        payback_steps = [self.specs(response, specs)["payback_steps"].max() for response in owing]
         return int(max(payback_steps, default=0))
 
     @property

@@ -144,7 +144,8 @@ def complete(model: Model, episodes: Episodes) -> Episodes:
     """
     bits = model.bits
     out = episodes.out
-    if (levels := model.chains.levels.size) > 1:
+    levels = model.chains.levels.size
+    if levels > 1:
         masks = np.array([bits.mask(bits.below_level[i + 1 :]) for i in range(levels)])
         out |= masks[np.repeat(episodes.level, np.diff(episodes.first))]
     for name in model.candidates & maintenance_of(model.system).keys():
