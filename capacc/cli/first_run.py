@@ -15,7 +15,6 @@ from capacc.engine.evaluate import find_shortfalls, query_of, shadow_prices
 from capacc.engine.kernels import layout
 from capacc.engine.kernels.frames import sparse_frame
 from capacc.engine.kernels.replay import replay, replay_lanes
-from capacc.engine.kernels.sums import contrast_sums
 from capacc.engine.model.model import Model
 from capacc.engine.perturbation import NOTHING, as_batch
 from capacc.samples.drawing import proposals, rows, windows
@@ -53,8 +52,6 @@ def _no_episodes(model: Model) -> layout.Episodes:
 
 def _derivatives(model: Model) -> None:
     shadow_prices(model, _no_episodes(model))
-    matrix = np.zeros(1, np.int64), _NONE, np.zeros(0)
-    contrast_sums(np.zeros((0, 0)), matrix, _NONE, np.zeros((0, 0)))
     Sums.of(np.zeros((1, 1)))
 
 
