@@ -87,7 +87,8 @@ def measure(name: str, target: str | None) -> dict:
         samples = FEWER.get(name, SAMPLES)
         aim = {"target": target} if target else {"voll": MARKETS[name][0]}
         asked = Clearing(offers=offers, candidates=candidates, **aim)
-        found = clearing.run(system, Sampling(samples, focus=True), asked)  # As the command does.
+        # This is what the command does.
+        found = clearing.run(system, Sampling(samples, focus=True), asked).dataset
         run = f"{len(offers):,} offers, by {target or 'voll'}, {samples:,} windows"
         result = f"gap {float(found.gap[0]):.0e}, LOLD {float(found.lold[0]):.2f}"
     else:

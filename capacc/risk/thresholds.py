@@ -96,7 +96,7 @@ class _Brackets(NamedTuple):
 
     @property
     def sign(self) -> np.ndarray:
-        """1 where more firm MW end the shortfall, and -1 where they begin it."""
+        """Return 1 where more firm MW end the shortfall, and -1 where they begin it."""
         return np.sign(self.served_mw - self.short_mw)
 
 

@@ -50,7 +50,7 @@ def _cleared(
     _file_digests: list[str],
 ) -> Table:
     """Clear a market. The digests of its files are only there to be in the key of the result."""
-    return Table("clearing", clearing.run(system, sampling, options, drifts))
+    return clearing.run(system, sampling, options, drifts)
 
 
 def _with_causes(asked: Sequence[Options]) -> list[Options]:

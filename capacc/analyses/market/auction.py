@@ -17,23 +17,32 @@ from capacc.analyses.market.cutting import Problem
 from capacc.analyses.market.merit import Terms
 from capacc.analyses.market.offers import Demand, Offers, built
 from capacc.analyses.market.pricing import Outcome
-from capacc.analyses.market.replicates import Replicates, stderr
 from capacc.analyses.market.search import Search, Solved
-from capacc.analyses.market.simulation import Space
+from capacc.analyses.market.setting import Replicates, Setting
 from capacc.analyses.market.zones import Zone
 from capacc.analyses.planning.targets import Target
 from capacc.errors import InputError, in_full
 from capacc.messages import METHOD
 from capacc.options import Sampling
+from capacc.samples.mixes import Space
+from capacc.stats.halves import stderr
 from capacc.system import Resource, System
 from capacc.system.operation import region_of
 
 CURVE_DEPTHS = np.array([-1, -0.5, -0.2, 0, 0.2, 0.5, 1, 2.5])
 """Where the MRI curve has its points, in mean depths of a shortfall from where it clears."""
 
+DEPTH_LIMITS = (1e-3, 0.1)
+"""That depth is kept within these shares of the system's size, as a mix with no risk has none."""
+
+TRIES_PER_REGION = 3
+"""A region may come into a zone, have its most MW lifted, and get a least MW of its own."""
+
 
 @dataclass(frozen=True, eq=False)
 class Market:
+    """All that a market is given."""
+
     system: System  # With the candidates.
     candidates: tuple[Resource, ...]
     offers: Offers
@@ -46,44 +55,47 @@ class Market:
 
     @property
     def count(self) -> Target | None:
+        """The target, if it is in LOLD or LOLH."""
         return self.aim if isinstance(self.aim, Target) and self.aim.metric != "eue" else None
 
     @property
     def assumed_mw(self) -> np.ndarray:
-        """Unless the table says, what exists stays and no candidate is built."""
-        exists = ~np.isin(self.offers.names, [part.name for part in self.candidates])
+        """The mix for which factors are fixed. By default it has what exists, and no candidate."""
+        is_candidate = np.isin(self.offers.names, [part.name for part in self.candidates])
+        default_mw = np.where(is_candidate, 0.0, self.offers.nameplate_mw)
         given_mw = self.offers.assumed_mw
-        return np.where(np.isnan(given_mw), exists * self.offers.nameplate_mw, given_mw)
+        return np.where(np.isnan(given_mw), default_mw, given_mw)
 
 
-def _meets(solved: Solved, taken: np.ndarray) -> bool:
-    """Whether another choice is as safe as the cheapest, to within the sampling error."""
-    (solver, found, _), problem = solved, solved.solver.problem
-    most = max(found.cut.risk[0], -math.inf if problem.voll else found.goal.level)
+def _is_as_safe(solved: Solved, taken: np.ndarray) -> bool:
+    """Return whether another choice is as safe as the cheapest, to within the sampling error."""
+    solver, found, _ = solved
+    most = found.cut.risk[0]
+    if not solver.problem.voll:
+        most = max(most, found.goal.level)
     most += stderr(found.cut.risk) + solver.tolerance(found)
-    foretold = solver.planes().risk(problem.offers.cleared_mw(taken), found.goal)
-    return bool(foretold <= most and solver.cut(taken).risk[0] <= most)
+    # The planes rule out most choices with no simulation.
+    return bool(solver.foretold(taken) <= most and solver.cut(taken).risk[0] <= most)
 
 
 def _needed_zones(market: Market, terms: Terms, solved: Solved) -> list[Zone]:
-    """Limits are added, at the widest gap in price first, until the auction's choice is safe.
+    """Add zones, at the widest gap in price first, until the auction's own choice is safe.
 
     Offers that tie may still clear in the wrong region, which then gets a least MW of its own.
     """
-    space, offers, chosen = solved.solver.space, market.offers, dict[str, Zone]()
+    space, offers = solved.solver.space, market.offers
     wanted_mw = terms.region_mw(offers.cleared_mw(solved.found.taken))
-    waiting = zones.by_price(
-        market.system, solved.slopes[0, space.regions], space.firm[space.regions]
-    )
-    for _ in range(3 * wanted_mw.size):
+    region_price = solved.slopes[0, space.regions]
+    waiting = zones.by_price(market.system, region_price, space.firm[space.regions])
+    chosen: dict[str, Zone] = {}
+    for _ in range(TRIES_PER_REGION * wanted_mw.size):
         limits = [zone.at(wanted_mw) for zone in chosen.values()]
         cleared = merit.clear(offers, terms._replace(zones=limits, demand=float(wanted_mw.sum())))
-        if cleared and _meets(solved, cleared.taken):
+        if cleared and _is_as_safe(solved, cleared.taken):
             break
-        if not cleared:  # Whole steps do not fit under a most MW.
-            chosen = {
-                x: z._replace(max_mw=math.inf) for x, z in chosen.items() if math.isnan(z.min_mw)
-            }
+        if not cleared:  # Whole blocks do not fit under a most MW, so only the least ones stay.
+            with_least = [zone for zone in chosen.values() if zone.is_open]
+            chosen = {zone.name: zone._replace(max_mw=math.inf) for zone in with_least}
         elif waiting:
             zone = waiting.pop(0)
             chosen[zone.name] = zone
@@ -97,113 +109,138 @@ def _needed_zones(market: Market, terms: Terms, solved: Solved) -> list[Zone]:
 
 
 def _curves(solved: Solved, limited: Sequence[Zone], total_mw: np.ndarray) -> list[Demand]:
-    """The value of lost load times the EUE that a MW more would save, outside any zone."""
-    (solver, found, again), space = solved, solved.solver.space
+    """Return each replicate's demand curve: the value of lost load times the EUE that a MW saves.
+
+    That MW is spread over the regions that are in no zone. The curves all have the same shape, and
+    each passes through its replicate's own `total_mw` and price.
+    """
+    solver, found, again = solved
+    space = solver.space
     way = space.firm.copy()
     way[space.regions] *= ~np.any([zone.regions for zone in limited], axis=0)
     way = way / way.sum() if way.any() else space.firm
-    risk, slope = found.cut.risk[0], found.cut.saved[0] @ space.firm
-    offsets_mw = CURVE_DEPTHS * np.clip(
-        risk / slope if slope > 0 else 0, *np.multiply((1e-3, 0.1), space.size_mw)
-    )
-    saved = [solver.tangents.at(found.cut.point + way * mw).saved[0] @ way for mw in offsets_mw]
-    # At 0 it has the price of the choice, which at a kink no one slope gives.
-    price, curve = np.maximum(again.worth @ way, 0), solver.problem.voll * np.array(saved)
-    curve = np.where(offsets_mw <= 0, np.maximum(curve, price[0]), np.clip(curve, 0, price[0]))
-    curve = np.minimum.accumulate(np.where(offsets_mw == 0, price[0], curve))
-    # Each replicate's has the same shape, and passes through its own choice.
+
+    slope = found.cut.saved[0] @ space.firm
+    depth_mw = found.cut.risk[0] / slope if slope > 0 else 0
+    offsets_mw = CURVE_DEPTHS * np.clip(depth_mw, *np.multiply(DEPTH_LIMITS, space.size_mw))
+    cuts = [solver.bundle.cut(found.cut.point + way * mw) for mw in offsets_mw]
+    curve = solver.problem.voll * np.array([cut.saved[0] @ way for cut in cuts])
+
+    # Where it clears it has the price of the choice, which at a kink no one slope gives.
+    price = np.maximum(again.worth @ way, 0)
+    curve = np.where(offsets_mw < 0, np.maximum(curve, price[0]), np.clip(curve, 0, price[0]))
+    curve[offsets_mw == 0] = price[0]
+    curve = np.minimum.accumulate(curve)
     scales = price / price[0] if price[0] else np.ones(price.size)
     return [Demand(mw + offsets_mw, curve * x) for mw, x in zip(total_mw, scales, strict=True)]
 
 
 class _Auction:
-    """Its terms, for each replicate. They are fixed for a `level` of risk, if one is known."""
+    """The terms of the auction in each replicate, for a `level` of risk if one is known."""
 
     def __init__(
         self, market: Market, level: np.ndarray | None, sampling: Sampling, replicates: Replicates
     ) -> None:
-        self.market, self.sampling, self.replicates = market, sampling, replicates
+        self.market = market
+        self._level = level
+        self._sampling = sampling
+        self._replicates = replicates
+
         system, offers = market.system, market.offers
-        others = {name for name in system.resources if system.nameplate_mw(name)} - {*offers.names}
-        names, count = [*offers.names, *sorted(others)], len(offers.names)
-        self._mix_mw = np.r_[market.assumed_mw, [system.nameplate_mw(x) for x in names[count:]]]
-        space = Space(system.copper_plate(), names, replicates, market.count)
-        self._search = Search(space, sampling)
+        with_capacity = {name for name in system.resources if system.nameplate_mw(name)}
+        unoffered = sorted(with_capacity - set(offers.names))
+        self._names = [*offers.names, *unoffered]
+        self._mix_mw = np.r_[market.assumed_mw, [system.nameplate_mw(name) for name in unoffered]]
+        setting = Setting(Space(system.copper_plate(), self._names), replicates, market.count)
+        self._search = Search(setting, sampling)
         if level is None:
-            self.rated = ratings.as_it_is(space, self._mix_mw, sampling)
+            self.rated = ratings.as_it_is(setting, self._mix_mw, sampling)
         else:
             self.rated = ratings.at_level(self._search, self._mix_mw, level)
-        factors = self.rated.factor.copy()
-        factors[:, :count] = np.where(np.isnan(offers.factor), factors[:, :count], offers.factor)
-        home = np.array([region_of(system, system.resources[name]) for name in names])
-        by_region = np.eye(len(system.regions))[home] * self._mix_mw[:, None]
-        self._assumed_mw = np.maximum(factors[:, :count], 0) @ by_region[:count]
-        unoffered_mw = factors[:, count:] @ by_region[count:]
-        required_mw = (unoffered_mw + self._assumed_mw).sum(axis=1) + self.rated.firm_mw
-        self.terms = [
-            Terms(
-                factor,
-                home[:count],
-                mw,
-                market.zones or (),
-                market.aim if isinstance(market.aim, Demand) else required,
-            )
-            for factor, mw, required in zip(
-                factors[:, :count], unoffered_mw, required_mw, strict=True
-            )
-        ]
-        is_open = market.zones is None or any(math.isnan(zone.min_mw) for zone in market.zones)
-        if market.voll or (len(system.regions) > 1 and (is_open or level is not None)):
-            self._settle(self._cheapest(level, required_mw[0]))
-        else:
-            self.terms = [
-                x._replace(zones=[z if not math.isnan(z.min_mw) else Zone(*z[:2]) for z in x.zones])
-                for x in self.terms
-            ]
 
-    def _cheapest(self, level: np.ndarray | None, required_mw: float) -> Solved:
-        """The best choice, if each accredited MW were a perfect MW in its region."""
-        market, search, mix_mw, terms = self.market, self._search, self._mix_mw, self.terms[0]
+        self.terms = self._first_terms()
+        has_open_zones = market.zones is None or any(zone.is_open for zone in market.zones)
+        lines_matter = len(system.regions) > 1 and (has_open_zones or level is not None)
+        if market.voll or lines_matter:
+            self._settle(self._cheapest())
+        else:  # With one region, a zone whose limit was to be worked out needs none.
+            given = [zone.unlimited if zone.is_open else zone for zone in market.zones or ()]
+            self.terms = [terms._replace(zones=given) for terms in self.terms]
+
+    def _first_terms(self) -> list[Terms]:
+        """Return terms with the factors, and with the requirement on a copper plate."""
+        market, system = self.market, self.market.system
+        offered = slice(len(market.offers.names))
+        unoffered = slice(offered.stop, None)
+        given = market.offers.factor
+        factors = np.where(np.isnan(given), self.rated.factor[:, offered], given)
+
+        home = np.array([region_of(system, system.resources[name]) for name in self._names])
+        by_region_mw = np.eye(len(system.regions))[home] * self._mix_mw[:, None]
+        self._assumed_mw = np.maximum(factors, 0) @ by_region_mw[offered]
+        unoffered_mw = self.rated.factor[:, unoffered] @ by_region_mw[unoffered]
+        self._required_mw = (unoffered_mw + self._assumed_mw).sum(axis=1) + self.rated.firm_mw
+
+        terms = []
+        for factor, mw, required_mw in zip(factors, unoffered_mw, self._required_mw, strict=True):
+            demand = market.aim if isinstance(market.aim, Demand) else required_mw
+            terms.append(Terms(factor, home[offered], mw, market.zones or (), demand))
+        return terms
+
+    def _cheapest(self) -> Solved:
+        """Find the best choice, if each accredited MW were a perfect MW in its region.
+
+        The system is the assumed mix, less as many perfect MW as its offers are accredited.
+        """
+        market, terms = self.market, self.terms[0]
         offers = market.offers._replace(is_lump=np.zeros(market.offers.mw.size, bool))
+        search, mix_mw = self._search, self._mix_mw
         if len(market.system.regions) > 1:
-            system, mix_mw = built(market.system, offers.names, market.assumed_mw), np.zeros(0)
-            count = ratings.customary(system) if level is None else market.count
-            search = Search(Space(system, [], self.replicates, count), self.sampling)
-        space, zeros = search.space, 0 * self.replicates.load
-        places = sparse.eye_array(space.firm.size, format="csr")[:, len(space.names) + terms.home]
+            system = built(market.system, offers.names, market.assumed_mw)
+            count = ratings.customary(system) if self._level is None else market.count
+            search = Search(Setting(Space(system, []), self._replicates, count), self._sampling)
+            mix_mw = np.zeros(0)
+
+        level = self._level
+        if market.voll or level is None:
+            level = np.full(self._replicates.size, math.inf if market.voll else 0.0)
+        space = search.space
+        coordinates = sparse.eye_array(space.firm.size, format="csr")
+        places = coordinates[:, len(space.names) + terms.home]
         gain = np.maximum([each.factor for each in self.terms], 0)
-        level = zeros + math.inf if market.voll else zeros if level is None else level
-        problem = Problem(
-            offers, space.points(mix_mw, -self._assumed_mw), places, gain, market.voll, level
-        )
-        start = merit.clear(offers, terms._replace(zones=(), demand=required_mw))
+        origin = search.setting.points(mix_mw, -self._assumed_mw)
+        problem = Problem(offers, origin, places, gain, market.voll, level)
+
+        start = merit.clear(offers, terms._replace(zones=(), demand=self._required_mw[0]))
         assert start, "Divisible offers always clear."
         return search.solve(problem, start.taken, "the auction's requirement")
 
     def _settle(self, solved: Solved) -> None:
-        """The limits, and any requirement or curve, are where the cheapest choice puts them."""
+        """Put the limits, and any requirement or curve, where the cheapest choice has its MW."""
         market, space = self.market, solved.solver.space
-        choices = zip(self.terms, solved.again.taken, strict=True)
-        region_mw = np.array([x.region_mw(market.offers.cleared_mw(taken)) for x, taken in choices])
+        region_mw = _region_mw(market.offers, self.terms, solved.again.taken)
+        limited = []
         if market.zones is not None:
-            price, shares = solved.slopes[0, space.regions], space.firm[space.regions]
+            price = solved.slopes[0, space.regions]
+            shares = space.firm[space.regions]
             limited = [zones.as_priced(zone, price, shares) for zone in market.zones]
-        else:
-            limited = _needed_zones(market, self.terms[0], solved) if region_mw.shape[1] > 1 else []
-        demands: Sequence[Demand | float] = region_mw.sum(axis=1).tolist()
+        elif len(market.system.regions) > 1:
+            limited = _needed_zones(market, self.terms[0], solved)
+
+        total_mw = region_mw.sum(axis=1)
+        demands: Sequence[Demand | float] = total_mw.tolist()
+        outcome = "It takes them all."
         if isinstance(market.aim, Demand):
             demands = [market.aim] * len(demands)
+            outcome = "So no limits of zones are worked out. Give --zones."
         elif market.voll:
-            demands = _curves(solved, limited, region_mw.sum(axis=1))
+            demands = _curves(solved, limited, total_mw)
         if not solved.is_met:
+            is_demand = isinstance(market.aim, Demand)
+            target = ratings.customary(space.system) if is_demand else market.aim
             METHOD.warn(
-                f"Even with all the offers, the auction's accredited MW cannot meet "
-                f"{space.count or market.aim} in these regions. "
-                + (
-                    "So no limits of zones are worked out. Give --zones."
-                    if isinstance(market.aim, Demand)
-                    else "It takes them all."
-                )
+                f"Even with all the offers, the auction's accredited MW cannot meet {target} in "
+                f"these regions. {outcome}"
             )
         self.terms = [
             terms._replace(zones=[zone.at(mw) for zone in limited], demand=demand)
@@ -211,66 +248,87 @@ class _Auction:
         ]
 
     def note(self) -> str:
-        market, firm_mw = self.market, self.rated.firm_mw[0]
-        mix = "the system as it is given" + ", with no candidate built" * bool(market.candidates)
+        """Return the words that say what the factors and the limits are for."""
+        market = self.market
         is_assumed = not np.isnan(market.offers.assumed_mw).all()
-        words = f"Factors are for {'the assumed mix' if is_assumed else mix}"
-        words += ", on a copper plate" * (len(market.system.regions) > 1)
-        change = f"{abs(firm_mw):,.0f} MW {'more' if firm_mw > 0 else 'less'}"
-        words += f", with {change} perfect capacity" * bool(round(firm_mw))
-        words += f", at {self.rated.risk}."
+        has_regions = len(market.system.regions) > 1
+        firm_mw = self.rated.firm_mw[0]
+
+        clauses = ["the assumed mix" if is_assumed else "the system as it is given"]
         if market.candidates and not is_assumed:
-            words += " That is unfair to an auction if many are built: give assumed_mw."
+            clauses.append("with no candidate built")
+        if has_regions:
+            clauses.append("on a copper plate")
+        if round(firm_mw):
+            direction = "more" if firm_mw > 0 else "less"
+            clauses.append(f"with {abs(firm_mw):,.0f} MW {direction} perfect capacity")
+        sentences = [f"Factors are for {', '.join(clauses)}, at {self.rated.risk}."]
+
+        if market.candidates and not is_assumed:
+            sentences.append("That is unfair to an auction if many are built: give assumed_mw.")
         if not np.isnan(market.offers.factor).all():
-            words += " Those in the table of offers are used as given."
-        if market.zones is None and len(market.system.regions) > 1:
-            words += (
-                " The zones' limits are the cheapest that hold the risk with perfect MW."
-                if self.terms[0].zones
-                else " No zone needs a limit."
+            sentences.append("Those in the table of offers are used as given.")
+        if market.zones is None and self.terms[0].zones:
+            sentences.append(
+                "The zones' limits are the cheapest that hold the risk with perfect MW."
             )
-        return words
+        elif market.zones is None and has_regions:
+            sentences.append("No zone needs a limit.")
+        return " ".join(sentences)
+
+
+def _region_mw(offers: Offers, terms: Sequence[Terms], taken: np.ndarray) -> np.ndarray:
+    """Return the accredited MW by (replicate, region), given each replicate's terms and choice."""
+    pairs = zip(terms, taken, strict=True)
+    return np.array([own.region_mw(offers.cleared_mw(shares)) for own, shares in pairs])
+
+
+def _zone_figures(
+    terms: Sequence[Terms], cleared: Sequence[merit.Cleared], region_mw: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return the limits, the MW and the price, each by (replicate, zone). No limit is NaN."""
+    least_mw = np.array([[zone.min_mw for zone in each.zones] for each in terms])
+    most_mw = np.array([[zone.max_mw for zone in each.zones] for each in terms])
+    is_in = np.reshape([zone.regions for zone in terms[0].zones], (-1, region_mw.shape[1]))
+    return {
+        "min_mw": np.where(np.isinf(least_mw), np.nan, least_mw),
+        "max_mw": np.where(np.isinf(most_mw), np.nan, most_mw),
+        "accredited_mw": region_mw @ is_in.T,
+        "price": np.array([each.zone_price for each in cleared]),
+    }
 
 
 def clear(
     market: Market, level: np.ndarray | None, sampling: Sampling, replicates: Replicates
 ) -> Outcome:
-    auction, offers = _Auction(market, level, sampling, replicates), market.offers
+    """Fix the terms of an auction for a level of risk, if one is known, and clear it."""
+    offers = market.offers
+    auction = _Auction(market, level, sampling, replicates)
     terms, *others = auction.terms
-    if not (whole := merit.clear(offers, terms)):
+    whole = merit.clear(offers, terms)
+    if not whole:
         raise InputError(
             "No choice of the all-or-nothing offers keeps within the limits of the zones. "
             "Ease min_mw or max_mw."
         )
     names = [*(f"zone {zone.name!r}" for zone in terms.zones), "the requirement"]
-    if short := [
-        f"{x} by {mw:,.4g} MW" for x, mw in zip(names, whole.lacking_mw, strict=True) if mw
-    ]:
+    lacking = zip(names, whole.lacking_mw, strict=True)
+    short = [f"{name} by {mw:,.4g} MW" for name, mw in lacking if mw]
+    if short:
         METHOD.warn(f"In the auction, all that is on offer falls short of {in_full(short)}.")
+
     fixed = master.near_margin(offers, whole.taken, whole.region_price[terms.home] * terms.factor)
     cleared = [whole, *(merit.clear(offers, each, fixed) or whole for each in others)]
-    region_price, is_in = (
-        np.array([x.region_price for x in cleared]),
-        [z.regions for z in terms.zones],
-    )
-    region_mw = [
-        x.region_mw(offers.cleared_mw(y.taken)) for x, y in zip(auction.terms, cleared, strict=True)
-    ]
-    limits = np.array([[zone[2:] for zone in each.zones] for each in auction.terms]).reshape(
-        len(cleared), -1, 2
-    )
-    limits[np.isinf(limits)] = np.nan
-    figures = {"min_mw": limits[..., 0], "max_mw": limits[..., 1]}
-    figures["accredited_mw"] = region_mw @ np.reshape(is_in, (-1, region_price.shape[1])).T
-    figures["price"] = np.array([each.zone_price for each in cleared])
+    taken = np.array([each.taken for each in cleared])
+    region_price = np.array([each.region_price for each in cleared])
     return Outcome(
-        np.array([each.taken for each in cleared]),
+        taken,
         np.array([each.factor for each in auction.terms]),
-        np.isnan(offers.factor) * auction.rated.least_stderr,
+        np.where(np.isnan(offers.factor), auction.rated.least_stderr, 0.0),
         region_price[:, terms.home],
         region_price,
         whole.gap,
         auction.note(),
         terms.zones,
-        figures,
+        _zone_figures(auction.terms, cleared, _region_mw(offers, auction.terms, taken)),
     )

@@ -4,247 +4,110 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from capacc.analyses.accreditation.directions import candidates_in
-from capacc.analyses.market import auction, pricing
+from capacc.analyses.market import auction, pricing, reporting
 from capacc.analyses.market.auction import Market
 from capacc.analyses.market.offers import Demand, Offers, built, read_demand, read_offers
 from capacc.analyses.market.pricing import Outcome
-from capacc.analyses.market.replicates import FRESH_SCORES, OF_HALVES, Replicates, errors, stderr
-from capacc.analyses.market.search import GUIDE_SHARE, Search
-from capacc.analyses.market.simulation import Simulation, Space
+from capacc.analyses.market.reporting import Result
+from capacc.analyses.market.search import GUIDE_SHARE, LEAST_GUIDE, Search
+from capacc.analyses.market.setting import Replicates, Setting
 from capacc.analyses.market.zones import read_zones
 from capacc.analyses.planning.standards import calibrate
 from capacc.analyses.planning.targets import Target
-from capacc.analyses.reliability import figures as reliability
+from capacc.analyses.reliability.figures import intervals
 from capacc.errors import InputError, abridge, in_full
 from capacc.io.formats.tables.candidates import candidate
 from capacc.messages import ESTIMATE, METHOD, collected
 from capacc.options import Calibration, Clearing, Sampling
+from capacc.results.table import Table
 from capacc.samples.baselines import sampled
 from capacc.samples.drift import Drift
-from capacc.stats.batches import BATCHES
-from capacc.stats.metrics import ACCREDITED
+from capacc.samples.mixes import Space, all_drifts
+from capacc.stats import halves, metrics
+from capacc.stats.estimate import Estimate
 from capacc.system import System, summary
-from capacc.system.demand import load_shares
 
 log = logging.getLogger("capacc")
-SIMULATED, FIXED = "simulated", "fixed factors"
-SLOPE_SAMPLES = 1024  # Enough to tell how a fleet's EUE would move with it.
+
+SIMULATED = "simulated"
+FIXED = "fixed factors"
+
+LEAST_SAMPLES = 10 * halves.GROUPS
+"""The errors come from groups of samples, which need about ten each."""
+
+LEAST_EUE_SHARE = 0.01
+"""A replicate's EUE is at least this share of the whole's, so that a market can match it."""
+
+SOME_RISK = 1e-3
+"""With no risk left, factors are fixed for one step that is short by this share of the load."""
+
+NEAR_ERRORS = 3
+"""Other samples could well move a block's worth by this many standard errors."""
+
+SURELY = 4 * math.sqrt(2)
+"""Two estimates with the same error seldom differ by this many of it."""
 
 
 def plan(existing: System, options: Clearing) -> Market:
-    """All that can be found wrong before sampling."""
-    if [options.voll, options.target].count(None) + (options.demand is None) != 2:
+    """Read and check all that a market is given, before any sampling."""
+    aims = [options.voll, options.target, options.demand]
+    if sum(aim is not None for aim in aims) != 1:
         raise InputError("A market clears by one of --voll, --target and --demand. Give one.")
     if options.offers is None:
         raise InputError("Give --offers, a table with the name and price of each.")
     candidates = candidates_in(map(candidate, options.candidates), existing)
     system = existing.add(*candidates) if candidates else existing
     offers = read_offers(options.offers, system)
-    if unoffered := [part.name for part in candidates if part.name not in offers.names]:
+    unoffered = [part.name for part in candidates if part.name not in offers.names]
+    if unoffered:
         raise InputError(f"There is no offer for the candidate {abridge(unoffered)}. Add one.")
-    aim: Any = options.voll
-    if options.target is not None:
+
+    aim: float | Target | Demand
+    if options.voll is not None:
+        aim = options.voll
+    elif options.target is not None:
         aim = Target.parse(options.target)
-    elif options.demand is not None:
+    else:
         aim = read_demand(options.demand, system)
     zones = None if options.zones is None else read_zones(options.zones, system)
     return Market(system, candidates, offers, zones, aim)
 
 
-def _out_of_reach(market: Market, target: Target, sampling: Sampling) -> InputError:
-    offers = market.offers
-    with collected():
-        baseline = sampled(built(market.system, offers.names, offers.summed(offers.mw)), sampling)
-        short_mw = float(
-            calibrate(baseline, Calibration(str(target), adjust="firm")).dataset.firm_mw
-        )
-    return InputError(
-        f"All the offers together cannot meet {target}: they leave {target.metric}="
-        f"{reliability.intervals(baseline)[target.metric].value:.4g}. The shortfall is "
-        f"{max(short_mw, 0):,.4g} MW of perfect capacity. Add offers, or ease the target."
-    )
-
-
-class _Clearing:
-    """Fleets are chosen on the next seed, so that `sampling` gives fresh samples to judge them."""
-
-    def __init__(self, market: Market, sampling: Sampling, load: Sequence[Drift]) -> None:
-        self.market, self.fresh, self.replicates = (
-            market,
-            sampling,
-            Replicates.of(market.system, load),
-        )
-        self.choosing = replace(sampling, seed=(sampling.seed + 1) % 2**63)
-        self.space = Space(market.system, market.offers.names, self.replicates)
-        self.tables: dict[str, xr.Dataset] = {}
-        self.zones = xr.Dataset()
-
-    def _fresh_eue(self, cleared_mw: np.ndarray, eue: dict[str, float]) -> np.ndarray:
-        """Of each replicate's fleet, on fresh samples, which have an error of their own."""
-        points, samples = self.space.points(cleared_mw), self.fresh.samples
-        few = replace(self.fresh, samples=min(samples, max(samples // GUIDE_SHARE, SLOPE_SAMPLES)))
-        cut = Simulation(self.space, few, points[0], is_checked=False).cut(points[0])
-        cut.risk[OF_HALVES], cut.saved[OF_HALVES] = cut.risk[0], cut.saved[0]
-        found = eue["value"] * (
-            cut.carried_to(points) / cut.risk[0] if cut.risk[0] else np.ones(len(points))
-        )
-        found[OF_HALVES] += np.nan_to_num(eue["stderr"]) * FRESH_SCORES
-        return np.maximum(found, found[0] / 100)
-
-    def _tabulate(self, name: str, outcome: Outcome, own: np.ndarray | None = None) -> np.ndarray:
-        """With the reliability of the fleet. Returns the EUE of each replicate's, unless it is of
-        no use. That moves as its `own` does on the clearing's samples, where those tell.
-        """
-        market, offers, taken = self.market, self.market.offers, outcome.taken
-        cleared_mw = np.array(list(map(offers.cleared_mw, taken)))
-        cost = np.array(list(map(offers.summed, taken * offers.mw * offers.price)))
-        accredited_mw = np.where(cleared_mw > 0, outcome.factor * cleared_mw, 0)
-        payment = np.nan_to_num(accredited_mw) * outcome.paid
-        make_whole = np.where(cost - payment > 1e-6 * np.abs(cost), cost - payment, 0)
-        figures: dict[str, Any] = {
-            "cleared_mw": ("offer", cleared_mw),
-            "factor": ("offer", outcome.factor + 0.0),
-            "accredited_mw": ("offer", accredited_mw),
-            "cost": ("offer", cost),
-            "payment": ("offer", payment),
-            "make_whole": ("offer", make_whole),
-            "region_price": ("region", outcome.region_price),
-            "price": ((), outcome.region_price @ load_shares(market.system)),
-            "offer_cost": ((), cost.sum(axis=1)),
-            "payments": ((), payment.sum(axis=1)),
-            "make_whole_payments": ((), make_whole.sum(axis=1)),
-        }
-        fresh = reliability.figures(
-            sampled(built(market.system, offers.names, cleared_mw[0]), self.fresh)
-        )
-        eue = np.zeros(0)
-        if own is not None:
-            eue = own + (fresh["eue"]["value"] - own[0])
-        elif not isinstance(market.aim, Target):
-            eue = self._fresh_eue(cleared_mw, fresh["eue"])
-        if market.voll:
-            figures["total_cost"] = (), cost.sum(axis=1) + market.voll * eue
-        _check_edges(name, offers, outcome, name == FIXED and isinstance(market.aim, Demand))
-        table = _with_errors(figures)
-        table = table.rename({key: key.removeprefix("factor_") for key in errors("factor", cost)})
-        table["stderr"] = np.maximum(table.stderr, outcome.least_stderr)
-        table = table.assign(step_cleared_mw=("step", taken[0] * offers.mw), gap=outcome.gap)
-        for metric in ACCREDITED:
-            table[metric] = fresh[metric]["value"]
-            table.update(
-                {f"{metric}_{key}": x for key, x in fresh[metric].items() if key.endswith("stderr")}
-            )
-        self.tables[name] = table.assign_coords(guarantee=np.array(outcome.guarantee, object))
-        return eue
-
-    def simulated(self, level: np.ndarray) -> np.ndarray:
-        """Returns the risk of each replicate's fleet, on the clearing's own samples."""
-        log.info("Clearing with the simulation inside.")
-        market = self.market
-        search = Search(replace(self.space, count=market.count), self.choosing)
-        solved = pricing.solve(search, market.offers, market.voll, level)
-        if not solved.is_met and isinstance(market.aim, Demand):
-            raise InputError("The auction takes all that helps, so no cheaper fleet has its EUE.")
-        if not solved.is_met:
-            raise _out_of_reach(market, market.count or Target("eue", level[0]), self.choosing)
-        self._tabulate(SIMULATED, pricing.outcome(search, solved), solved.again.risk)
-        _check_fresh(self.tables[SIMULATED], market.count, solved.again.risk[0])
-        if market.count and search.simulation.model.has_jumps and len(market.offers.names) > 1:
-            ESTIMATE.warn(
-                f"With demand response that is rationed or paid back, {market.count.metric} is far "
-                "from convex. Another mix may cost about as little as the cleared fleet, and have "
-                "prices and MW that are many errors away. Try another --seed, or a target in eue."
-            )
-        risk = solved.again.risk
-        if search.simulation.model.is_random and risk[0] > 0:
-            return np.maximum(risk, risk[0] / 100)
-        return np.maximum(
-            risk, 1e-3 * self.space.size_mw * market.system.step_h
-        )  # Some, for factors.
-
-    def fixed(self, level: np.ndarray | None) -> np.ndarray:
-        log.info("Clearing with fixed factors.")
-        market = self.market
-        outcome = auction.clear(market, level, self.choosing, self.replicates)
-        if outcome.zones and outcome.zone_figures:
-            regions = np.array(market.system.regions)
-            figures = {f"zone_{key}": ("zone", x) for key, x in outcome.zone_figures.items()}
-            self.zones = _with_errors(figures).assign_coords(
-                zone=np.array([zone.name for zone in outcome.zones], object),
-                zone_regions=(
-                    "zone",
-                    np.array(["; ".join(regions[z.regions]) for z in outcome.zones], object),
-                ),
-            )
-        return self._tabulate(FIXED, outcome)
-
-
-def _with_errors(figures: dict[str, Any]) -> xr.Dataset:
-    """From the dimensions of each figure, and its values by replicate."""
-    return xr.Dataset(
-        {
-            key: (dims, x)
-            for name, (dims, values) in figures.items()
-            for key, x in ({name: values[0]} | errors(name, values)).items()
-        }
-    )
-
-
-def _check_edges(market: str, offers: Offers, outcome: Outcome, sets_target: bool) -> None:
-    """A step that clears on some samples and not on others has no error of the usual kind."""
-    taken, value = outcome.taken[: OF_HALVES.stop], (outcome.factor * outcome.paid)[:, offers.owner]
-    is_near = np.abs(value[0] - offers.price) < 3 * stderr(value) - 1e-9 * np.abs(offers.price)
-    is_whole = ((taken == 0) | (taken == 1)).any(axis=0)
-    is_edge = is_whole & (is_near | (taken != taken[0]).any(axis=0))
-    if names := [offers.names[i] for i in np.unique(offers.owner[is_edge])]:
-        ESTIMATE.warn(
-            f"In the market with {'the simulation inside' if market == SIMULATED else market}, "
-            f"other samples could take all or none of a step of {in_full(names)}. So the errors "
-            "of their MW and payments are rough, as are those of the price and the totals if "
-            "these offers are large."
-            + " So are all those of the other market, which must match its EUE."
-            * sets_target,
-            *names,
-        )
-
-
-def _check_fresh(table: xr.Dataset, count: Target | None, eue: float) -> None:
-    """The clearing's own estimate has about the same error as the fresh one."""
-    metric, own = count or ("eue", eue)
-    off = float(table[metric]) - own
-    if (off if count else abs(off)) > 4 * math.sqrt(2) * table[f"{metric}_stderr"] + 1e-6 * own:
-        ESTIMATE.warn(
-            f"On fresh samples the cleared fleet has {metric}={float(table[metric]):.4g}, against "
-            f"{own:.4g} on those that chose it. It may owe much to chance. Give more --samples."
-        )
-
-
 def run(
-    existing: System, sampling: Sampling, options: Clearing, load: Sequence[Drift] = ()
-) -> xr.Dataset:
-    """`load` is what any calibration did to the system, whose errors go into the market's."""
-    market, sampling = plan(existing, options), replace(sampling, store=None, target_rse=None)
-    if sampling.samples < 10 * BATCHES:
-        raise InputError(f"A clearing needs {10 * BATCHES} samples or more, and is best with many.")
-    aim, offers, clearing = market.aim, market.offers, _Clearing(market, sampling, load)
+    existing: System, sampling: Sampling, options: Clearing, drifts: Sequence[Drift] = ()
+) -> Table:
+    """Clear the market that was asked for, and then the other kind to stand beside it.
+
+    `drifts` are what any calibration did to the system. Their errors go into the market's.
+    """
+    market = plan(existing, options)
+    if sampling.samples < LEAST_SAMPLES:
+        raise InputError(
+            f"A clearing needs {LEAST_SAMPLES} samples or more, and is best with many."
+        )
+    sampling = replace(sampling, store=None, target_rse=None)
+    drifts = all_drifts(existing, sampling.seed, drifts)
+    clearing = _Clearing(market, sampling, Replicates.of(market.system, drifts))
+
+    aim = market.aim
     if isinstance(aim, Demand):
         level = clearing.fixed(None)
     elif isinstance(aim, Target):
         aim.check_period(existing)
+        # A count is met when no firm MW are lacking.
         level = np.full(clearing.replicates.size, 0.0 if market.count else aim.value)
         clearing.simulated(level)
     else:
         level = clearing.simulated(np.full(clearing.replicates.size, math.inf))
+
     try:
         if not isinstance(aim, Demand):
             clearing.fixed(level)
-        elif level[0]:
+        elif level is not None and level[0]:
             clearing.simulated(level)
         else:
             raise InputError("The auction's fleet has no shortfall, and so no EUE to match.")
@@ -252,24 +115,159 @@ def run(
         METHOD.warn(
             f"The other kind of market could not be cleared, to stand beside this one. {error}"
         )
-    coords = {
-        "market": np.array(list(clearing.tables), object),
-        "offer": np.array(offers.names, object),
-        "class": (
-            "offer",
-            np.array([market.system.resources[n].class_ for n in offers.names], object),
-        ),
-        "nameplate_mw": ("offer", offers.nameplate_mw),
-        "offer_price": (
-            "offer",
-            offers.summed(offers.mw * offers.price) / offers.summed(offers.mw),
-        ),
-        "step_of": ("step", np.array(offers.names, object)[offers.owner]),
-        "step_mw": ("step", offers.mw),
-        "step_price": ("step", offers.price),
-        "region": np.array(existing.regions, object),
-    }
+
     attributes = summary.label(existing) | {"samples": sampling.samples, "seed": sampling.seed}
-    attributes |= {key: x for key in ("voll", "target") if (x := getattr(options, key)) is not None}
-    found = xr.concat(list(clearing.tables.values()), "market", coords="all", data_vars="all")
-    return found.assign_coords(coords).merge(clearing.zones).assign_attrs(attributes)
+    asked = {"voll": options.voll, "target": options.target}
+    attributes |= {key: value for key, value in asked.items() if value is not None}
+    return reporting.table_of(market, clearing.results).with_attributes(attributes)
+
+
+class _Clearing:
+    """Clears each kind of market, and keeps their results in that order.
+
+    Mixes are chosen on the next seed, so that the given one has fresh samples to judge them by.
+    """
+
+    def __init__(self, market: Market, sampling: Sampling, replicates: Replicates) -> None:
+        self.market = market
+        self.replicates = replicates
+        self.results: dict[str, Result] = {}
+        self._fresh = sampling
+        self._choosing = replace(sampling, seed=(sampling.seed + 1) % 2**63)
+        self._setting = Setting(Space(market.system, market.offers.names), replicates)
+
+    def simulated(self, level: np.ndarray) -> np.ndarray:
+        """Clear with the simulation inside, and return the EUE for the auction to match."""
+        log.info("Clearing with the simulation inside.")
+        market = self.market
+        search = Search(replace(self._setting, count=market.count), self._choosing)
+        solved = pricing.solve(search, market.offers, market.voll, level)
+        if not solved.is_met and isinstance(market.aim, Demand):
+            raise InputError("The auction takes all that helps, so no cheaper fleet has its EUE.")
+        if not solved.is_met:
+            raise _out_of_reach(market, market.count or Target("eue", level[0]), self._choosing)
+        search.risk.check_slopes(solved.found.cut.point)
+
+        outcome = pricing.outcome(search, solved)
+        fresh = self._fresh_metrics(outcome)
+        own = solved.again.risk
+        eue = own + (float(fresh["eue"]) - own[0]) if market.voll else None
+        self.results[SIMULATED] = Result(outcome, fresh, eue)
+        _check_edges("the simulation inside", market.offers, outcome, sets_target=False)
+        _check_fresh(fresh, market.count, own[0])
+        if len(market.offers.names) > 1:
+            for caution in search.risk.cautions_for_a_mix:
+                ESTIMATE.warn(caution)
+
+        if search.risk.is_random and own[0] > 0:
+            return np.maximum(own, LEAST_EUE_SHARE * own[0])
+        return np.maximum(own, SOME_RISK * search.space.size_mw * market.system.step_h)
+
+    def fixed(self, level: np.ndarray | None) -> np.ndarray | None:
+        """Clear with fixed factors, and return the EUE for the other market to match, if any."""
+        log.info("Clearing with fixed factors.")
+        market = self.market
+        outcome = auction.clear(market, level, self._choosing, self.replicates)
+        fresh = self._fresh_metrics(outcome)
+        eue = None if isinstance(market.aim, Target) else self._fresh_eue(outcome, fresh["eue"])
+        self.results[FIXED] = Result(outcome, fresh, eue)
+        _check_edges(FIXED, market.offers, outcome, sets_target=isinstance(market.aim, Demand))
+        return eue
+
+    def _fresh_metrics(self, outcome: Outcome) -> dict[str, Estimate]:
+        """Return the reliability of the mix as it cleared, on the fresh samples."""
+        offers = self.market.offers
+        system = built(self.market.system, offers.names, offers.cleared_mw(outcome.taken[0]))
+        samples = sampled(system, self._fresh)
+        means = samples.with_drift(lambda some: some.moments.over_years)
+        if not samples.short_samples:  # The spread between years is then unknown, and not 0.
+            means = replace(means, years=np.full(means.years.shape, np.nan))
+        found = intervals(samples)
+        return {
+            name: means[metrics.SUMMED.index(name)].with_error(found[name].stderr)
+            for name in metrics.ACCREDITED
+        }
+
+    def _fresh_eue(self, outcome: Outcome, eue: Estimate) -> np.ndarray:
+        """Return the EUE of each replicate's mix on the fresh samples, given that of the whole's.
+
+        A few of those samples give the slopes by which it is carried there. Their own error is
+        independent of the choice, so it is added to the halves.
+        """
+        cleared_mw = np.array([self.market.offers.cleared_mw(taken) for taken in outcome.taken])
+        points = self._setting.points(cleared_mw)
+        count = self._fresh.samples
+        few = replace(self._fresh, samples=min(count, max(count // GUIDE_SHARE, LEAST_GUIDE)))
+        plane = self._setting.risk(few, points[0], is_checked=False).plane(points[0])
+        risk = self.replicates.values(plane.risk)
+        saved = self.replicates.values(plane.saved)
+        risk[halves.OF_HALVES] = risk[0]
+        saved[halves.OF_HALVES] = saved[0]
+
+        found = np.full(len(points), float(eue))
+        if risk[0]:
+            found *= _carried(risk, saved, points - points[0]) / risk[0]
+        noise = Estimate.exact(0.0).with_error(np.nan_to_num(eue.stderr))
+        found[: halves.GROUPS] += halves.replicates_of(noise)
+        return np.maximum(found, LEAST_EUE_SHARE * found[0])
+
+
+def _carried(eue: np.ndarray, saved: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Carry each replicate's EUE over its own move, along the slope of its logarithm.
+
+    Beyond a factor of e it goes on in a straight line, as EUE does not grow so fast for long.
+    """
+    falls = np.sum(saved * moves, axis=1)
+    log_rises = np.divide(-falls, eue, out=np.zeros(falls.size), where=eue > 0)
+    return eue * np.exp(np.minimum(log_rises, 1)) * np.maximum(log_rises, 1)
+
+
+def _out_of_reach(market: Market, target: Target, sampling: Sampling) -> InputError:
+    """Return the error for a target that all the offers miss, with the MW that are lacking."""
+    offers = market.offers
+    with collected():
+        samples = sampled(built(market.system, offers.names, offers.summed(offers.mw)), sampling)
+        calibrated = calibrate(samples, Calibration(str(target), adjust="firm"))
+    short_mw = max(float(calibrated.dataset.firm_mw), 0)
+    left = intervals(samples)[target.metric].value
+    return InputError(
+        f"All the offers together cannot meet {target}: they leave {target.metric}={left:.4g}. "
+        f"The shortfall is {short_mw:,.4g} MW of perfect capacity. Add offers, or ease the target."
+    )
+
+
+def _check_edges(kind: str, offers: Offers, outcome: Outcome, sets_target: bool) -> None:
+    """Warn of blocks that clear on some samples and not on others. No one error describes those."""
+    taken = outcome.taken[: halves.GROUPS]
+    worth = (outcome.factor * outcome.paid)[:, offers.owner]
+    rounding = 1e-9 * np.abs(offers.price)
+    is_near = np.abs(worth[0] - offers.price) < NEAR_ERRORS * halves.stderr(worth) - rounding
+    is_ever_whole = ((taken == 0) | (taken == 1)).any(axis=0)
+    does_move = (taken != taken[0]).any(axis=0)
+    is_edge = is_ever_whole & (is_near | does_move)
+    names = [offers.names[index] for index in np.unique(offers.owner[is_edge])]
+    if not names:
+        return
+    text = (
+        f"In the market with {kind}, other samples could take all or none of a step of "
+        f"{in_full(names)}. So the errors of their MW and payments are rough, as are those of the "
+        "price and the totals if these offers are large."
+    )
+    if sets_target:
+        text += " So are all those of the other market, which must match its EUE."
+    ESTIMATE.warn(text, *names)
+
+
+def _check_fresh(fresh: dict[str, Estimate], count: Target | None, eue: float) -> None:
+    """Warn if fresh samples clearly disagree with those that chose the mix.
+
+    A count may well end below its target, as it moves in jumps.
+    """
+    metric, own = count or ("eue", eue)
+    figure = fresh[metric]
+    off = float(figure) - own if count else abs(float(figure) - own)
+    if off > SURELY * figure.stderr + 1e-6 * own:
+        ESTIMATE.warn(
+            f"On fresh samples the cleared fleet has {metric}={float(figure):.4g}, against "
+            f"{own:.4g} on those that chose it. It may owe much to chance. Give more --samples."
+        )

@@ -13,9 +13,25 @@ from scipy import optimize, sparse
 from capacc.analyses.market.offers import Offers
 from capacc.errors import CapaccError
 
-LUMP_GAP, MOST_NODES = 2e-5, 20_000
-MONEY, MOST_COST = 1e4, 1e10  # In HiGHS's units: what a choice should cost, and any step at most.
-FREE_STEPS, FREE_LUMPS = 300, 24
+LUMP_GAP = 2e-5
+"""Branch and bound stops within this share of the best cost, which is far inside any error."""
+
+MOST_NODES = 20_000
+"""It also stops after this many nodes, which is some seconds, and then gives its gap."""
+
+MONEY = 1e4
+"""Costs are scaled so that the answer is about this, far above the tolerances of HiGHS."""
+
+MOST_COST = 1e10
+"""A scaled cost is cut to this. No such block is taken, and HiGHS fails on a far larger one."""
+
+# A replicate may choose only among this many blocks, those nearest the margin, to be quick.
+FREE_BLOCKS = 300
+FREE_LUMPS = 24  # Each may double the time of branch and bound.
+
+ROUNDING = 1e-9
+"""A share of a block that is this near to 0 or 1 is that."""
+
 _printing = threading.Lock()
 
 
@@ -25,23 +41,37 @@ class Goal(NamedTuple):
     voll: float = 0.0
     level: float = np.inf
 
+    @property
+    def least_risk(self) -> float:
+        """Unserved energy is never below 0. The MW that a mix lacks for a count may be."""
+        return 0.0 if self.voll else -np.inf
+
 
 class Planes(NamedTuple):
-    """The risk of a fleet is at least `heights` less `saved` times its MW, for each plane."""
+    """The risk of a mix is at least `heights` less `saved` times its MW, for each plane."""
 
     heights: np.ndarray  # (plane,)
     saved: np.ndarray  # (plane, resource)
     scale: float  # A risk like the answer's. In that unit, HiGHS's tolerances are fine enough.
 
     def risk(self, cleared_mw: np.ndarray, goal: Goal) -> float:
-        return (self.heights - self.saved @ cleared_mw).max(initial=0 if goal.voll else -np.inf)
+        return (self.heights - self.saved @ cleared_mw).max(initial=goal.least_risk)
 
 
 class Choice(NamedTuple):
-    taken: np.ndarray  # (step,): the share of each
+    """A solution of the master problem."""
+
+    taken: np.ndarray  # (block,): the share of each
     risk: float  # As the planes have it.
     bound: float  # No choice does better by the planes.
     duals: np.ndarray  # (plane,): the cost of raising it by one. Empty with lumps to choose.
+
+
+class Limits(NamedTuple):
+    """More constraints: `rows` times the MW that clear may come to no more than `most`."""
+
+    rows: np.ndarray  # (limit, resource)
+    most: np.ndarray  # (limit,)
 
 
 def _flush_c_output() -> None:
@@ -51,7 +81,7 @@ def _flush_c_output() -> None:
 
 @contextlib.contextmanager
 def _silenced() -> Iterator[None]:
-    """HiGHS's branch and bound prints to the process's standard output, whatever its options."""
+    """Discard standard output, as HiGHS's branch and bound prints there whatever its options."""
     with _printing, open(os.devnull, "wb") as nowhere, contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):  # There may be no standard output.
             kept = os.dup(1)
@@ -63,35 +93,75 @@ def _silenced() -> Iterator[None]:
         yield
 
 
-def _solve(costs: np.ndarray, rows: Any, limits: np.ndarray, bounds: np.ndarray, whole: Any) -> Any:
-    """None if it is infeasible. SciPy gives the same status to a model that HiGHS refuses."""
-    result: Any
-    if whole.any():
-        with _silenced():
-            result = optimize.milp(
-                costs,
-                integrality=whole,
-                bounds=optimize.Bounds(*bounds.T),
-                constraints=optimize.LinearConstraint(rows, ub=limits),
-                options={"mip_rel_gap": LUMP_GAP, "node_limit": MOST_NODES},
-            )
-    else:
-        result = optimize.linprog(costs, rows, limits, bounds=bounds)
-    if result.status == 2 and result.message.startswith("The problem is infeasible"):
-        return None
-    if result.x is None:
-        raise CapaccError(f"HiGHS could not solve the master problem: {result.message}")
-    return result
+class _Program(NamedTuple):
+    """A linear program. Its variables are the shares of the free blocks, and last the risk."""
+
+    rows: Any  # Dense or sparse. The planes come first.
+    upper: np.ndarray
+    bounds: np.ndarray  # (variable, 2)
+    is_whole: np.ndarray  # (variable,)
+
+    def solve(self, costs: np.ndarray) -> Any:
+        """Return SciPy's result, or None if the program is infeasible."""
+        result: Any
+        if self.is_whole.any():
+            with _silenced():
+                result = optimize.milp(
+                    costs,
+                    integrality=self.is_whole,
+                    bounds=optimize.Bounds(*self.bounds.T),
+                    constraints=optimize.LinearConstraint(self.rows, ub=self.upper),
+                    options={"mip_rel_gap": LUMP_GAP, "node_limit": MOST_NODES},
+                )
+        else:
+            result = optimize.linprog(costs, self.rows, self.upper, bounds=self.bounds)
+        # SciPy gives the same status to a model that HiGHS refuses, so only the message tells.
+        if result.status == 2 and result.message.startswith("The problem is infeasible"):
+            return None
+        if result.x is None:
+            raise CapaccError(f"HiGHS could not solve the master problem: {result.message}")
+        return result
 
 
 def near_margin(offers: Offers, taken: np.ndarray, worth: np.ndarray) -> np.ndarray:
-    """For `fixed`: only the steps whose price is nearest to what a MW of them is worth are free."""
-    value, fixed = worth[offers.owner], taken.copy()
-    away = np.abs(offers.price - value) / (np.abs(offers.price) + np.abs(value) + 1e-300)
-    order = np.argsort(np.where((taken > 0) & (taken < 1), 0, away), kind="stable")
-    is_lump = offers.is_lump[order]
-    fixed[np.r_[order[~is_lump][:FREE_STEPS], order[is_lump][:FREE_LUMPS]]] = np.nan
+    """Return `taken` with NaN, to free them, for the blocks whose price is nearest their worth."""
+    block_worth = worth[offers.owner]
+    size = np.abs(offers.price) + np.abs(block_worth)
+    distance = np.abs(offers.price - block_worth) / np.where(size > 0, size, 1)
+    is_partly_taken = (taken > 0) & (taken < 1)
+    nearest_first = np.argsort(np.where(is_partly_taken, 0, distance), kind="stable")
+    is_lump = offers.is_lump[nearest_first]
+    fixed = taken.copy()
+    fixed[nearest_first[~is_lump][:FREE_BLOCKS]] = np.nan
+    fixed[nearest_first[is_lump][:FREE_LUMPS]] = np.nan
     return fixed
+
+
+def _constraints(
+    offers: Offers, planes: Planes, limits: Limits | None, fixed: np.ndarray
+) -> tuple[Any, np.ndarray]:
+    """Return the rows of the program and the most that each may come to. Risk is in its scale."""
+    by_resource = -planes.saved / planes.scale
+    upper = -planes.heights / planes.scale
+    if limits:
+        by_resource = np.r_[by_resource, limits.rows]
+        upper = np.r_[upper, limits.most]
+    rows: Any = by_resource[:, offers.owner] * offers.mw
+
+    # Prices alone keep a resource's blocks in order, except where one is all or nothing.
+    later = np.flatnonzero(offers.has_lump[1:] & (np.diff(offers.owner) == 0)) + 1
+    if later.size:
+        blocks = sparse.eye_array(offers.mw.size, format="csr")
+        rows = sparse.vstack([sparse.csr_array(rows), blocks[later] - blocks[later - 1]], "csc")
+        upper = np.r_[upper, np.zeros(later.size)]
+
+    upper = upper - rows @ np.nan_to_num(fixed)
+    of_risk = np.zeros((upper.size, 1))
+    of_risk[: planes.heights.size] = -1
+    of_free = rows[:, np.flatnonzero(np.isnan(fixed))]
+    if later.size:
+        return sparse.hstack([of_free, of_risk], "csc"), upper
+    return np.c_[of_free, of_risk], upper
 
 
 def choose(
@@ -100,53 +170,43 @@ def choose(
     goal: Goal,
     fixed: np.ndarray | None = None,
     whole: bool = True,
-    limits: tuple[np.ndarray, np.ndarray] | None = None,
+    limits: Limits | None = None,
 ) -> Choice | None:
-    """None if the level cannot be met. `fixed` has a share, or NaN, for each step.
+    """Return the best choice by the planes, or None if they say that the level cannot be met.
 
-    Free all-or-nothing steps are `whole`, or else divisible. `limits` are more rows: a matrix by
-    (row, resource), and the most that it may come to with the MW cleared.
+    `fixed` has a share for each block, or NaN if it is free. Free all-or-nothing blocks are taken
+    `whole`, or else as if they were divisible.
     """
     fixed = np.full(offers.mw.size, np.nan) if fixed is None else fixed
-    free, taken = np.flatnonzero(np.isnan(fixed)), np.nan_to_num(fixed)
+    is_free = np.isnan(fixed)
     scale = max(planes.scale, 1e-9 * np.abs(planes.heights).max(initial=0))
-    more, most = limits or (np.zeros((0, len(offers.names))), np.zeros(0))
-    # Prices alone keep steps in order, except where one is all or nothing.
-    later = np.flatnonzero(offers.has_lump[1:] & (np.diff(offers.owner) == 0)) + 1
-    rows: Any = np.r_[-planes.saved / scale, more][:, offers.owner] * offers.mw
-    if later.size:
-        each = sparse.eye_array(offers.mw.size, format="csr")
-        rows = sparse.vstack([sparse.csr_array(rows), each[later] - each[later - 1]], "csc")
-    upper = np.r_[-planes.heights / scale, most, np.zeros(later.size)] - rows @ taken
-    of_risk = -1.0 * (np.arange(upper.size) < planes.heights.size)[:, None]
-    rows = (
-        sparse.hstack([rows[:, free], of_risk], "csc")
-        if later.size
-        else np.c_[rows[:, free], of_risk]
-    )
-    bounds = np.r_[
-        np.tile([0.0, 1.0], (free.size, 1)), [[0 if goal.voll else -np.inf, goal.level / scale]]
-    ]
-    is_whole = np.r_[offers.is_lump[free] & whole, False]
+    rows, upper = _constraints(offers, planes._replace(scale=scale), limits, fixed)
+    bounds = np.tile([0.0, 1.0], (is_free.sum() + 1, 1))
+    bounds[-1] = goal.least_risk, goal.level / scale
+    is_whole = offers.is_lump[is_free] & whole
+    program = _Program(rows, upper, bounds, np.r_[is_whole, False])
 
-    # An offer far dearer than the whole answer would hide the others' costs in the tolerances.
-    costs = np.r_[(offers.mw * offers.price)[free], goal.voll * scale]
-    spent = float(np.abs(costs[:-1]).sum()) or costs[-1] or 1.0
+    block_costs = (offers.mw * offers.price)[is_free]
+    costs = np.r_[block_costs, goal.voll * scale]
+    expected = float(np.abs(block_costs).sum()) or costs[-1] or 1.0
+    taken = np.nan_to_num(fixed)
     while True:
-        money = spent / MONEY
-        result = _solve(
-            np.clip(costs / money, -MOST_COST, MOST_COST), rows, upper, bounds, is_whole
-        )
+        money = expected / MONEY
+        result = program.solve(np.clip(costs / money, -MOST_COST, MOST_COST))
         if result is None:
             return None
         shares = np.clip(result.x[:-1], 0, 1)
-        is_round = (np.abs(shares - shares.round()) < 1e-9) | is_whole[:-1]
-        taken[free] = np.where(is_round, shares.round(), shares) + 0.0
+        is_round = is_whole | (np.abs(shares - shares.round()) < ROUNDING)
+        taken[is_free] = np.where(is_round, shares.round(), shares) + 0.0
         risk = planes.risk(offers.cleared_mw(taken), goal)
         lost = goal.voll * risk if goal.voll else 0.0
-        spent = np.maximum(costs[:-1], 0) @ taken[free] + lost
-        if not 0 < spent < 1e-3 * money * MONEY:
+        spent = np.maximum(block_costs, 0) @ taken[is_free] + lost
+        # An offer far dearer than the whole answer hides the others' costs in the tolerances.
+        # The program is then solved again, in the scale of that answer.
+        if not 0 < spent < expected / 1000:
             break
+        expected = spent
+
     cost = offers.cost(taken) + lost
     if is_whole.any():
         return Choice(taken, risk, cost - (result.fun - result.mip_dual_bound) * money, np.zeros(0))

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,18 +13,30 @@ from capacc.io.reading.table import InputColumn, Table
 from capacc.system import System, calendar
 
 _CURRENCY = r"(?:US|CA?|AU?|NZ|R)?\$|[€£¥₹]|USD|EUR|GBP|CAD|AUD|NZD|CHF|JPY"
+
 _RATE = re.compile(
     rf"(?:in )?(?:(?:real |nominal )?(?:\d{{4}} ?)?(?:{_CURRENCY}))? ?"
     r"(?:(?:/|per)? ?(?P<size>[kMG])W"
     r"(?: ?(?:[-–/·. ]|per)? ?(?P<time>day|d|week|wk|month|mo|year|yr|y|a))?)?",
     re.IGNORECASE,
 )
-_CELL = re.compile(rf"(-?) ?({_CURRENCY})? ?(.*?\d) ?({_CURRENCY})?( ?(?:/|per ).*)?")
-_MW = {"k": 1e-3, "m": 1.0, "g": 1e3}
+"""What a price is quoted in, such as `in real 2024 $/kW-month`. Each part may be missing."""
+
+_CELL = re.compile(
+    rf"(?P<sign>-?) ?(?P<before>{_CURRENCY})? ?(?P<number>.*?\d) ?(?P<after>{_CURRENCY})?"
+    r"(?P<rate> ?(?:/|per ).*)?"
+)
+"""A price in a cell, such as `-$5.20/kW-month` or `5,20 €`."""
+
+_SIZE_MW = {"k": 1e-3, "m": 1.0, "g": 1e3}
+
+_WITH_DECIMAL_POINT = {"$", "£", "US$"}
+"""Prices in these currencies are written with a point, unless their cells show otherwise."""
 
 
 def stem(header: str) -> str:
-    """
+    """Return a header without the rate that it may end in.
+
     >>> stem("Price ($/kW-month)"), stem("price_per_mw_day"), stem("Price cap")
     ('Price', 'price', 'Price cap')
     """
@@ -31,46 +44,78 @@ def stem(header: str) -> str:
 
 
 def _factor(rate: str, system: System) -> float | None:
-    """What a price at this rate is multiplied by. None if the rate is not known."""
-    if not (found := _RATE.fullmatch(" ".join(re.sub(r"[_,()\[\]]", " ", rate).split()))):
+    """Return what a price at this rate is multiplied by, or None if the rate is not known."""
+    words = re.sub(r"[_,()\[\]]", " ", rate).split()
+    found = _RATE.fullmatch(" ".join(words))
+    if not found:
         return None
     years = calendar.years(system)
-    days = (
-        float(calendar.probabilities(system) @ np.diff(calendar.starts(system)))
-        * system.step_h
-        / 24
-    )
-    times = {"": 1, "d": days, "w": days / 7, "m": 12 * years, "y": years, "a": years}
-    return times[(found["time"] or "")[:1].lower()] / _MW[(found["size"] or "m").lower()]
+    mean_steps = float(calendar.probabilities(system) @ np.diff(calendar.starts(system)))
+    days = mean_steps * system.step_h / 24
+    in_a_period = {"": 1, "d": days, "w": days / 7, "m": 12 * years, "y": years, "a": years}
+    time = (found["time"] or "")[:1].lower()
+    size = (found["size"] or "m").lower()
+    return in_a_period[time] / _SIZE_MW[size]
+
+
+class _Quote(NamedTuple):
+    """The parts of one cell."""
+
+    number: Any
+    rate: str | None
+    currencies: set[str]
+
+    @staticmethod
+    def of(cell: Any) -> "_Quote":
+        found = _CELL.fullmatch(cell) if isinstance(cell, str) else None
+        if not found:
+            return _Quote(cell, None, set())
+        currencies = {each for each in (found["before"], found["after"]) if each}
+        return _Quote(found["sign"] + found["number"], found["rate"], currencies)
+
+
+def _checked_factor(rate: str, system: System, place: str, log: Log) -> float:
+    """Return the factor of a rate, and say so unless it is 1. An unknown rate is refused."""
+    factor = _factor(rate, system)
+    shown = rate.strip(" _()[]")
+    if factor is None:
+        raise InputError(
+            f"{place}: {shown!r} is not a price of capacity that capacc knows. "
+            "Write it like $/kW-month, $/MW-day or $/MW."
+        )
+    if factor != 1:
+        log.warn(
+            f"{place}: prices in {shown} are multiplied by {factor:,.6g}, to be for each MW for "
+            "the study period."
+        )
+    return factor
 
 
 def prices(table: Table, header: str, system: System, log: Log) -> np.ndarray:
-    """The rate is that of a cell, as in $5/kW-month, or else its header's. NaN for a blank."""
-    column, place = table.columns[header], table.place(None, header)
+    """Return the prices under a header, with NaN for a blank.
+
+    The rate is that of the cell, as in $5/kW-month, or else that of the header.
+    """
+    column = table.columns[header]
+    place = table.place(None, header)
     label = unicodedata.normalize("NFKC", header.removeprefix(f"{column.group} "))
-    usual = label[len(stem(label)) :] or (column.unit.name if column.unit else "")
-    cells, rates, currencies = np.full(table.rows.size, "", object), [], set()
-    for at, cell in zip(table.at, table.cells(header), strict=True):
-        found = _CELL.fullmatch(cell) if isinstance(cell, str) else None
-        cells[at] = found[1] + found[3] if found else cell
-        rates.append((found and found[5]) or usual)
-        currencies |= {found[2], found[4]} - {None} if found else set()
+    header_rate = label[len(stem(label)) :] or (column.unit.name if column.unit else "")
+
+    quotes = [_Quote.of(cell) for cell in table.cells(header)]
+    currencies = {currency for quote in quotes for currency in quote.currencies}
     if len(currencies) > 1:
         raise InputError(f"{place}: it mixes {abridge(sorted(currencies))}. Give one currency.")
-    factors = {rate: _factor(rate, system) for rate in rates}
-    for rate, factor in factors.items():
-        if factor is None:
-            raise InputError(
-                f"{place}: {rate.strip(' _()[]')!r} is not a price of capacity that capacc knows. "
-                "Write it like $/kW-month, $/MW-day or $/MW."
-            )
-        if factor != 1:
-            log.warn(
-                f"{place}: prices in {rate.strip(' _()[]')} are multiplied by {factor:,.6g}, to be "
-                "for each MW for the study period."
-            )
+    rates = [quote.rate or header_rate for quote in quotes]
+    factors = {rate: _checked_factor(rate, system, place, log) for rate in dict.fromkeys(rates)}
+
+    cells = np.full(table.rows.size, "", object)
+    for at, quote in zip(table.at, quotes, strict=True):
+        cells[at] = quote.number
     bare = replace(table, columns={header: InputColumn.of(cells, column.label)._replace(unit=None)})
     if currencies:  # Until the signs were off, these cells had no say in the decimal mark.
-        votes, mark = bare.decimal_votes(), "." if currencies <= {"$", "£", "US$"} else None
-        bare.decimal = votes.most_common(1)[0][0] if votes else mark or table.decimal
+        votes = bare.decimal_votes()
+        if votes:
+            bare.decimal = votes.most_common(1)[0][0]
+        elif currencies <= _WITH_DECIMAL_POINT:
+            bare.decimal = "."
     return bare.numbers(header, shares=False, blanks=True) * [factors[rate] for rate in rates]

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.analyses.market.columns import Columns
+from capacc.analyses.market.fields import HUGE, Fields
 from capacc.errors import InputError, in_full, suggest
 from capacc.io.reading.cells import match
 from capacc.io.reading.timeline import natural
 from capacc.messages import INPUT
+from capacc.samples.mixes import Space
 from capacc.system import System
-from capacc.system.system import resized
 
-# For each column, the headers that it goes by.
-OFFER_COLUMNS = {
+# For each field, the headers that it goes by.
+OFFER_HEADERS = {
     "name": ("name", "resource"),
     "price": ("price",),
     "mw": ("mw", "size", "quantity"),
@@ -24,32 +24,41 @@ OFFER_COLUMNS = {
     "factor": ("factor",),
     "assumed_mw": ("assumed_mw", "assumed"),
 }
-DEMAND_COLUMNS = {"mw": ("mw", "accredited", "quantity", "capacity"), "price": ("price",)}
-YES, NO = ("true", "yes", "y", "1"), ("false", "no", "n", "0", "")
+DEMAND_HEADERS = {"mw": ("mw", "accredited", "quantity", "capacity"), "price": ("price",)}
+
+YES = ("true", "yes", "y", "1")
+NO = ("false", "no", "n", "0", "")
+
+SAME_SIZE = 1e-6
+"""MW that differ from a nameplate by less than this share of it were only rounded in the table."""
+
+MOST_FACTOR = 10
+"""A larger factor is surely a percentage without its sign."""
 
 
 class Offers(NamedTuple):
-    """A resource's offer is one or more steps, which lie side by side in order of price."""
+    """A resource's offer is one or more blocks, which lie side by side in order of price."""
 
     names: list[str]
     nameplate_mw: np.ndarray
     factor: np.ndarray  # The one that the table fixes for the auction, or NaN.
     assumed_mw: np.ndarray  # In the mix for which the auction's factors are, or NaN.
-    owner: np.ndarray  # (step,): the position of its resource
-    mw: np.ndarray  # (step,)
-    price: np.ndarray  # (step,)
-    is_lump: np.ndarray  # (step,): all or nothing
+    owner: np.ndarray  # (block,): the position of its resource
+    mw: np.ndarray  # (block,)
+    price: np.ndarray  # (block,)
+    is_lump: np.ndarray  # (block,): all or nothing
 
-    def summed(self, by_step: np.ndarray) -> np.ndarray:
-        return np.bincount(self.owner, by_step, len(self.names))
+    def summed(self, by_block: np.ndarray) -> np.ndarray:
+        """Add up a figure over the blocks of each resource."""
+        return np.bincount(self.owner, by_block, len(self.names))
 
     @property
     def has_lump(self) -> np.ndarray:
-        """For each step: whether any step of its resource is all or nothing."""
+        """Return whether each block belongs to a resource with an all-or-nothing block."""
         return self.summed(self.is_lump)[self.owner] > 0
 
     def cleared_mw(self, taken: np.ndarray) -> np.ndarray:
-        """Of each resource, given the share taken of each step."""
+        """Return the MW of each resource, given the share that is taken of each block."""
         return self.summed(taken * self.mw)
 
     def cost(self, taken: np.ndarray) -> float:
@@ -57,15 +66,14 @@ class Offers(NamedTuple):
 
 
 def built(system: System, names: Sequence[str], mw: Any) -> System:
-    """With each of these resources at so many MW."""
-    shares = np.divide(mw, list(map(system.nameplate_mw, names))).tolist()
-    factors = {name: x for name, x in zip(names, shares, strict=True) if abs(x - 1) > 1e-12}
-    return resized(system, factors, "The fleet is the one that cleared the market.")
+    """Return the system with each of these resources at so many MW."""
+    return Space(system, names).built(mw)
 
 
 class Demand(NamedTuple):
-    """Prices lie on straight lines between the points. Before the first they are flat, and after
-    the last they are 0.
+    """A demand curve, with straight lines between its points.
+
+    Its price is flat before the first point, and 0 after the last.
     """
 
     mw: np.ndarray
@@ -75,114 +83,148 @@ class Demand(NamedTuple):
         return np.interp(mw, self.mw, self.price, right=0)
 
     def mw_at(self, price: np.ndarray) -> np.ndarray:
-        """The most for which it pays each price."""
-        last = np.searchsorted(-self.price, -price, "right") - 1
+        """Return the most MW for which it pays each price."""
+        last = np.searchsorted(-self.price, -price, "right") - 1  # The last point that pays it.
         after = np.minimum(last + 1, self.mw.size - 1)
         fall = self.price[last] - self.price[after]
         share = np.divide(self.price[last] - price, fall, out=np.zeros(price.size), where=fall > 0)
         mw = self.mw[last] + np.clip(share, 0, 1) * (self.mw[after] - self.mw[last])
-        return np.where(price <= 0, np.inf, np.where(last < 0, -np.inf, mw))
+        mw = np.where(last < 0, -np.inf, mw)
+        return np.where(price <= 0, np.inf, mw)
 
 
-def _check_steps(
-    columns: Columns, name: str, nameplate_mw: float, rows: list[int], mw: np.ndarray
+def read_offers(source: Any, system: System) -> Offers:
+    """Read and check a table with a row for each block. The order of resources does not matter."""
+    fields = Fields("offers", source, OFFER_HEADERS)
+    names = [match(name, system.resources) for name in fields.texts("name")]
+    mw = np.array(fields.numbers("mw"))
+    factor = fields.numbers("factor")
+    assumed_mw = fields.numbers("assumed_mw")
+    price = fields.prices(system)
+    fields.log.name_unused()
+    lumps = [word.lower() for word in fields.texts("all_or_nothing")]
+
+    def no_such_resource(row: int) -> str:
+        return f"no resource is named {names[row]!r}. {suggest(names[row], system.resources)}"
+
+    fields.check("name", [name not in system.resources for name in names], no_such_resource)
+    fields.check("price", ~(np.abs(price) < HUGE), "give a price for each MW of nameplate.")
+    fields.check("mw", mw <= 0, lambda row: f"a step's size must be above 0, not {mw[row]:g}.")
+    is_odd_factor = (factor < 0) | (factor > MOST_FACTOR)
+    fields.check("factor", is_odd_factor, "give a factor such as 0.9 or 90%.")
+    fields.check("all_or_nothing", [word not in YES + NO for word in lumps], "give yes or no.")
+    fields.log.raise_any()
+
+    rows_of: dict[str, list[int]] = defaultdict(list)
+    for row, name in enumerate(names):
+        rows_of[name].append(row)
+    nameplate_mw = np.array([system.nameplate_mw(name) for name in names])
+    _check_order(fields, rows_of, price)
+    factor = _one_each(fields, "factor", rows_of, factor, "give a resource one factor.")
+    advice = "give a resource one assumed_mw, for all its steps together."
+    resource_assumed_mw = _one_each(fields, "assumed_mw", rows_of, assumed_mw, advice)
+    fields.check(
+        "assumed_mw",
+        (assumed_mw < 0) | (assumed_mw > nameplate_mw * (1 + SAME_SIZE)),
+        lambda row: f"give from 0 to the nameplate of {nameplate_mw[row]:g} MW.",
+    )
+    for name, rows in rows_of.items():
+        _fit_blocks(fields, name, nameplate_mw[rows[0]], rows, mw)
+    fields.log.raise_any()
+    _warn_of_rest(rows_of, mw, nameplate_mw)
+
+    resources = sorted(sorted(rows_of), key=natural)
+    first_rows = [rows_of[name][0] for name in resources]
+    block_rows = [row for name in resources for row in rows_of[name]]
+    return Offers(
+        resources,
+        nameplate_mw[first_rows],
+        factor[first_rows],
+        resource_assumed_mw[first_rows],
+        np.repeat(np.arange(len(resources)), [len(rows_of[name]) for name in resources]),
+        mw[block_rows],
+        price[block_rows],
+        np.isin(lumps, YES)[block_rows],
+    )
+
+
+def _check_order(fields: Fields, rows_of: dict[str, list[int]], price: np.ndarray) -> None:
+    """Note each block that is cheaper than the one before it of the same resource."""
+    before = price.copy()
+    name_of: dict[int, str] = {}
+    for name, rows in rows_of.items():
+        before[rows[1:]] = price[rows[:-1]]
+        name_of |= dict.fromkeys(rows, name)
+
+    def out_of_order(row: int) -> str:
+        return (
+            f"the steps of {name_of[row]!r} are out of order, as {price[row]:g} follows "
+            f"{before[row]:g}. List them from the cheapest up."
+        )
+
+    fields.check("price", price < before, out_of_order)
+
+
+def _one_each(
+    fields: Fields, field: str, rows_of: dict[str, list[int]], values: np.ndarray, advice: str
+) -> np.ndarray:
+    """Give each row the value that any row of its resource has, and note those with another."""
+    shared = np.empty(values.size)
+    for rows in rows_of.values():
+        shared[rows] = np.fmax.reduce(values[rows])
+    fields.check(field, values < shared, advice)
+    return shared
+
+
+def _fit_blocks(
+    fields: Fields, name: str, nameplate_mw: float, rows: list[int], mw: np.ndarray
 ) -> None:
-    """A last step with no size takes what is left of the nameplate."""
-    problems, place = columns.log.problems, columns.table.place(rows[-1])
+    """Check that a resource's blocks fit its nameplate. A blank last one gets the rest, in `mw`."""
+    problems = fields.log.problems
+    last = rows[-1]
+    place = fields.table.place(last)
     left_mw = nameplate_mw - math.fsum(np.nan_to_num(mw[rows]))
+    rounding_mw = SAME_SIZE * nameplate_mw
     if np.isnan(mw[rows[:-1]]).any():
         problems.append(f"{place}: {name!r} is offered again. Give each of its steps an mw.")
     elif not nameplate_mw:
         problems.append(f"{place}: {name!r} has no capacity to offer. Leave it out.")
-    elif left_mw < -1e-6 * nameplate_mw or (np.isnan(mw[rows[-1]]) and left_mw <= 0):
+    elif left_mw < -rounding_mw or (np.isnan(mw[last]) and left_mw <= 0):
         problems.append(
             f"{place}: the steps of {name!r} leave no room for this one in its nameplate of "
             f"{nameplate_mw:g} MW. Make them smaller."
         )
-    elif np.isnan(mw[rows[-1]]) or abs(left_mw) <= 1e-6 * nameplate_mw:
-        mw[rows[-1]] = np.nan_to_num(mw[rows[-1]]) + left_mw
+    elif np.isnan(mw[last]) or abs(left_mw) <= rounding_mw:
+        mw[last] = np.nan_to_num(mw[last]) + left_mw
 
 
-def read_offers(source: Any, system: System) -> Offers:
-    columns = Columns("offers", source, OFFER_COLUMNS)
-    names = [match(name, system.resources) for name in columns.texts("name")]
-    mw, factor, assumed_mw = (np.array(columns.numbers(x)) for x in ("mw", "factor", "assumed_mw"))
-    price = columns.prices(system)
-    columns.log.name_unused()
-    lumps = [word.lower() for word in columns.texts("all_or_nothing")]
-    columns.check(
-        "name",
-        [name not in system.resources for name in names],
-        lambda row: f"no resource is named {names[row]!r}. {suggest(names[row], system.resources)}",
-    )
-    columns.check("price", ~(np.abs(price) < 1e15), "give a price for each MW of nameplate.")
-    columns.check("mw", mw <= 0, lambda row: f"a step's size must be above 0, not {mw[row]:g}.")
-    columns.check("factor", (factor < 0) | (factor > 10), "give a factor such as 0.9 or 90%.")
-    columns.check("all_or_nothing", [w not in YES + NO for w in lumps], "give yes or no.")
-    columns.log.raise_any()
-
-    steps = defaultdict(list)
-    for row, name in enumerate(names):
-        steps[name].append(row)
-    before = {row: rows[max(k - 1, 0)] for rows in steps.values() for k, row in enumerate(rows)}
-    earlier = [before[row] for row in range(len(names))]
-    columns.check(
-        "price",
-        price < price[earlier],
-        lambda row: (
-            f"the steps of {names[row]!r} are out of order, as {price[row]:g} follows "
-            f"{price[earlier[row]]:g}. List them from the cheapest up."
-        ),
-    )
-    fixed = {name: np.fmax.reduce(factor[rows]) for name, rows in steps.items()}
-    columns.check("factor", factor < [fixed[n] for n in names], "give a resource one factor.")
-    sizes = {name: system.nameplate_mw(name) for name in steps}
-    assumed = {name: np.fmax.reduce(assumed_mw[rows]) for name, rows in steps.items()}
-    columns.check(
-        "assumed_mw",
-        assumed_mw < [assumed[name] for name in names],
-        "give a resource one assumed_mw, for all its steps together.",
-    )
-    columns.check(
-        "assumed_mw",
-        (assumed_mw < 0) | (assumed_mw > [sizes[name] * (1 + 1e-6) for name in names]),
-        lambda row: f"give from 0 to the nameplate of {sizes[names[row]]:g} MW.",
-    )
-    for name, rows in steps.items():
-        _check_steps(columns, name, sizes[name], rows, mw)
-    columns.log.raise_any()
-    if short := [name for name, rows in steps.items() if mw[rows].sum() < sizes[name] * (1 - 1e-6)]:
+def _warn_of_rest(rows_of: dict[str, list[int]], mw: np.ndarray, nameplate_mw: np.ndarray) -> None:
+    """Warn of resources whose blocks leave some of the nameplate out."""
+    short = [
+        name
+        for name, rows in rows_of.items()
+        if mw[rows].sum() < nameplate_mw[rows[0]] * (1 - SAME_SIZE)
+    ]
+    if short:
         INPUT.warn(
             f"The steps of {in_full(short)} come to less than the nameplate. The rest is out.",
             *short,
         )
-    names = sorted(sorted(steps), key=natural)  # No result depends on the order of the rows.
-    order = [row for name in names for row in steps[name]]
-    return Offers(
-        names,
-        np.array([sizes[name] for name in names]),
-        np.array([fixed[name] for name in names]),
-        np.array([assumed[name] for name in names]),
-        np.repeat(np.arange(len(steps)), [len(steps[name]) for name in names]),
-        mw[order],
-        price[order],
-        np.isin(lumps, YES)[order],
-    )
 
 
 def read_demand(source: Any, system: System) -> Demand:
-    columns = Columns("demand", source, DEMAND_COLUMNS)
-    mw, price = columns.numbers("mw"), columns.prices(system)
-    columns.log.name_unused()
+    """Read and check the points of a demand curve."""
+    fields = Fields("demand", source, DEMAND_HEADERS)
+    mw = fields.numbers("mw")
+    price = fields.prices(system)
+    fields.log.name_unused()
     for name, values in (("mw", mw), ("price", price)):
-        columns.check(name, ~((values >= 0) & (values < 1e15)), "give a number of 0 or more.")
-    columns.check(
-        "mw", np.diff(mw, prepend=0) < 0, "it is out of order. List MW from the least up."
-    )
-    columns.check(
-        "price", np.diff(price, prepend=np.inf) > 0, "demand cannot pay more for more MW."
-    )
-    columns.log.raise_any()
+        fields.check(name, ~((values >= 0) & (values < HUGE)), "give a number of 0 or more.")
+    mw_falls = np.diff(mw, prepend=0) < 0
+    fields.check("mw", mw_falls, "it is out of order. List MW from the least up.")
+    price_rises = np.diff(price, prepend=np.inf) > 0
+    fields.check("price", price_rises, "demand cannot pay more for more MW.")
+    fields.log.raise_any()
     if not (price[0] and mw[-1]):
-        raise InputError(f"{columns.table.source}: it demands nothing. Give MW at a price above 0.")
+        raise InputError(f"{fields.table.source}: it demands nothing. Give MW at a price above 0.")
     return Demand(mw, price)

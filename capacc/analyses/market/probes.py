@@ -1,30 +1,41 @@
-"""Clear each replicate by the planes, with more of them wherever the replicates go.
+"""Clear each replicate by the planes, with more planes wherever the replicates go.
 
 Where planes are too few, a replicate's choice strays, and so widens the errors. A *probe* simulates
-that choice, and adds its plane.
+that choice and adds its plane, which is one round of the search for that replicate.
 """
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from capacc.analyses.market import master
 from capacc.analyses.market.cutting import CuttingPlanes, Found
-from capacc.analyses.market.replicates import OF_HALVES, OF_YEARS
+from capacc.stats.halves import OF_HALVES, OF_YEARS
 
 MOST_PROBES = 80
-FEW_IN_PART = 8  # With more steps partly taken, no number of probes within reason would settle.
-HALF_STRIDE, YEAR_STRIDE = 0.015, 0.04
-"""How far a replicate's first probe may go, as a share of the system's size. Each then doubles."""
+"""The halves may take about as many passes as the search itself did."""
+
+FEW_IN_PART = 8
+"""With more blocks partly taken, no number of probes within reason would settle the halves."""
+
+SPARING = 4
+"""Those halves get one in this many probes. So do the years, as few of them move far."""
+
+# How far a replicate's first probe may go, as a share of the system's size. Each then doubles.
+HALF_RADIUS = 0.015  # Sampling seldom moves a mix further.
+YEAR_RADIUS = 0.04  # A year with much of the risk moves it further than that.
+
+MISSED_GAIN = 0.25
+"""A replicate's choice stands if the planes erred by at most this share of what it would gain."""
 
 
 class Again(NamedTuple):
     """The choice of each replicate."""
 
-    taken: np.ndarray  # (replicate, step)
+    taken: np.ndarray  # (replicate, block)
     risk: np.ndarray  # (replicate,)
     worth: np.ndarray  # (replicate, coordinate): the money that one more MW would save
     are_halves_settled: bool = True
@@ -32,34 +43,37 @@ class Again(NamedTuple):
 
 
 class _Replicate:
-    """Its choice of the steps that are not `fixed`. If it cannot meet its level, it takes all."""
+    """One replicate's choice of the blocks that are not `fixed`."""
 
     def __init__(self, solver: CuttingPlanes, found: Found, fixed: np.ndarray, number: int) -> None:
-        self.solver, self._found, self._fixed, self._number = solver, found, fixed, number
-        stride = HALF_STRIDE if number < OF_YEARS.start else YEAR_STRIDE
-        self._stride_mw, self.is_confirmed = stride * solver.size_mw, False
+        self.solver = solver
+        self._found = found
+        self._fixed = fixed
+        self._number = number
+        self._radius = HALF_RADIUS if number < OF_YEARS.start else YEAR_RADIUS
+        self.is_confirmed = False
         self.choice = self._chosen()
 
-    def _risk(self, taken: np.ndarray) -> float:
-        """By the planes."""
-        cleared_mw = self.solver.offers.cleared_mw(taken)
-        return self.solver.planes(self._number).risk(cleared_mw, self._found.goal)
-
     def _chosen(self) -> master.Choice:
-        offers, found, fixed = self.solver.offers, self._found, self._fixed
-        goal, planes = found.goal, self.solver.planes(self._number)
+        """Return its best mix by the planes. If none meets its level, it takes all that is free."""
+        solver, found, fixed = self.solver, self._found, self._fixed
+        goal = found.goal
         if not goal.voll:
-            levels = self.solver.problem.level - found.cut.bump
+            levels = solver.problem.level - found.cut.bump
             goal = goal._replace(level=goal.level + levels[self._number] - levels[0])
-        choice = master.choose(offers, planes, goal, fixed)
-        if choice and not choice.duals.size:
-            fixed = np.where(offers.is_lump, choice.taken, fixed)
-            choice = master.choose(offers, planes, goal, fixed) or choice
-        taken = np.nan_to_num(fixed, nan=1)
-        return choice or master.Choice(taken, self._risk(taken), 0, found.duals)
+        planes = solver.planes(self._number)
+        choice = master.choose(solver.offers, planes, goal, fixed)
+        if choice and not choice.duals.size:  # Only a program with its lumps fixed has duals.
+            fixed = np.where(solver.offers.is_lump, choice.taken, fixed)
+            choice = master.choose(solver.offers, planes, goal, fixed) or choice
+        if choice:
+            return choice
+        everything = np.nan_to_num(fixed, nan=1)
+        return master.Choice(everything, solver.foretold(everything, self._number), 0, found.duals)
 
     @property
     def moved_mw(self) -> float:
+        """How far its choice is from that of the whole."""
         return float(np.abs(self.choice.taken - self._found.taken) @ self.solver.offers.mw)
 
     @property
@@ -67,73 +81,90 @@ class _Replicate:
         return self.solver.worth(self.choice.duals, self._number)
 
     def probe(self) -> None:
-        """It is confirmed if the planes erred by far less than all that it hoped to gain."""
+        """Simulate its choice, or a mix on the way, and confirm it if the planes were right."""
         solver, found, choice = self.solver, self._found, self.choice
-        price, known = found.goal.voll or choice.duals.sum(), solver.tangents.size
-        gain = solver.offers.cost(found.taken - choice.taken)
-        gain += price * (self._risk(found.taken) - choice.risk)
-        taken = solver.toward(found.taken, choice.taken, self._stride_mw)
-        risk, self._stride_mw = (
-            solver.cut(taken, self._number).risk[self._number],
-            2 * self._stride_mw,
-        )
+        price = found.goal.voll or choice.duals.sum()
+        less_risk = solver.foretold(found.taken, self._number) - choice.risk
+        gain = solver.offers.cost(found.taken - choice.taken) + price * less_risk
+
+        known = solver.bundle.size
+        taken = solver.toward(found.taken, choice.taken, self._radius)
+        risk = solver.cut(taken, self._number).risk[self._number]
+        self._radius *= 2
         if price:
-            is_right = price * (risk - choice.risk - solver.tolerance(found) / 4) <= gain / 4
+            allowed = MISSED_GAIN * (gain + price * solver.tolerance(found))
+            is_right = price * (risk - choice.risk) <= allowed
         else:
             is_right = risk <= max(solver.problem.level[self._number], choice.risk)
-        self.is_confirmed = taken is choice.taken and (is_right or solver.tangents.size == known)
+        self.is_confirmed = taken is choice.taken and (is_right or solver.bundle.size == known)
 
     def update(self) -> None:
-        """Only a choice that a new plane cuts off can change."""
-        if abs(self._risk(self.choice.taken) - self.choice.risk) > 1e-9 * self.solver.scale:
+        """Choose again if the planes have changed at its choice."""
+        change = self.solver.foretold(self.choice.taken, self._number) - self.choice.risk
+        if abs(change) > 1e-9 * self.solver.scale:
             self.choice = self._chosen()
 
 
-def _mean_square(replicates: Iterable[_Replicate]) -> float:
-    return float(np.mean([each.moved_mw**2 for each in replicates]))
-
-
-def _settles(replicates: list[_Replicate], most: int) -> bool:
-    """Whether so many probes confirm all that move more than the mean.
+def _settle(replicates: Sequence[_Replicate], most_probes: int) -> bool:
+    """Probe until all that move more than usual are confirmed, and return whether they were.
 
     Those make up most of an error, so the furthest is always the next to be probed.
     """
-    for left in range(most, -1, -1):
-        usual_mw = 0.999 * math.sqrt(_mean_square(replicates))
-        waiting = [x for x in replicates if not x.is_confirmed and x.moved_mw >= usual_mw]
-        if not (waiting and left):
-            break
-        max(waiting, key=lambda each: each.moved_mw).probe()
-        for each in replicates:
-            each.update()
-    return not waiting
+    for probes_left in range(most_probes, -1, -1):
+        mean_square = np.mean([each.moved_mw**2 for each in replicates])
+        usual_mw = 0.999 * math.sqrt(mean_square)  # If all move alike, rounding must spare none.
+        far = [each for each in replicates if each.moved_mw >= usual_mw]
+        waiting = [each for each in far if not each.is_confirmed]
+        if not waiting:
+            return True
+        if probes_left:
+            max(waiting, key=lambda each: each.moved_mw).probe()
+            for each in replicates:
+                each.update()
+    return False
 
 
-def _set_apart(years: list[_Replicate]) -> None:
-    """Without a year that has most of the risk, the fleet is far smaller. That year is then very
-    short and slow to run, so the probes of that replicate leave it out.
+def _set_apart(years: Sequence[_Replicate]) -> None:
+    """Let the probes of a year that makes most of the weather error run without that year.
+
+    Its replicate's mix is far smaller, and in that mix the year is very short and slow to run.
     """
-    year = int(np.argmax([each.moved_mw for each in years]))
-    if years[year].moved_mw ** 2 > len(years) * _mean_square(years) / 2:
-        solver = years[year].solver = copy.copy(years[year].solver)
-        solver.tangents = solver.tangents.without(year)
+    squares = np.square([each.moved_mw for each in years])
+    year = int(squares.argmax())
+    if squares[year] > squares.sum() / 2:
+        solver = copy.copy(years[year].solver)
+        solver.bundle = solver.bundle.without(year)
+        years[year].solver = solver
 
 
-def again(solver: CuttingPlanes, found: Found, is_alike: bool) -> Again:
-    """If the replicates are alike, so are their choices."""
-    size, worth = solver.space.replicates.size, solver.worth(found.duals)
-    whole = found.taken, found.cut.risk[0], worth
-    if is_alike:
-        taken, risk, worth = (np.repeat([x], size, axis=0) for x in whole)
-        return Again(taken, risk, worth)
+def alike(solver: CuttingPlanes, found: Found) -> Again:
+    """Return the choice of the whole for every replicate, where nothing tells them apart."""
+    size = solver.problem.level.size
+    taken = np.tile(found.taken, (size, 1))
+    worth = np.tile(solver.worth(found.duals), (size, 1))
+    return Again(taken, np.full(size, found.cut.risk[0]), worth)
+
+
+def again(solver: CuttingPlanes, found: Found) -> Again:
+    """Return the choice of each replicate, given that of the whole."""
+    worth = solver.worth(found.duals)
     fixed = master.near_margin(solver.offers, found.taken, solver.problem.by_resource(worth))
-    may_settle = found.in_part <= FEW_IN_PART and not solver.tangents.simulation.model.has_jumps
-    most = MOST_PROBES if may_settle else MOST_PROBES // 4
-    halves = [_Replicate(solver, found, fixed, r) for r in range(size)[OF_HALVES]]
-    are_halves_settled, are_years_settled = _settles(halves, most), True
-    if years := [_Replicate(solver, found, fixed, r) for r in range(size)[OF_YEARS]]:
+    numbers = range(solver.problem.level.size)
+    most_probes = MOST_PROBES if found.in_part <= FEW_IN_PART else MOST_PROBES // SPARING
+
+    halves = [_Replicate(solver, found, fixed, number) for number in numbers[OF_HALVES]]
+    are_halves_settled = _settle(halves, most_probes)
+    years = [_Replicate(solver, found, fixed, number) for number in numbers[OF_YEARS]]
+    are_years_settled = True
+    if years:
         _set_apart(years)
-        are_years_settled = _settles(years, most // 4)
-    choices = [whole, *((x.choice.taken, x.choice.risk, x.worth) for x in (*halves, *years))]
-    taken, risk, worth = map(np.array, zip(*choices, strict=True))
-    return Again(taken, risk, worth, are_halves_settled, are_years_settled)
+        are_years_settled = _settle(years, most_probes // SPARING)
+
+    others = [*halves, *years]
+    return Again(
+        np.array([found.taken, *(each.choice.taken for each in others)]),
+        np.array([found.cut.risk[0], *(each.choice.risk for each in others)]),
+        np.array([worth, *(each.worth for each in others)]),
+        are_halves_settled,
+        are_years_settled,
+    )

@@ -7,117 +7,148 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.analyses.market.columns import Columns
+from capacc.analyses.market.fields import HUGE, Fields
 from capacc.errors import suggest
 from capacc.io.reading.cells import match
 from capacc.system import System
 
-COLUMNS = {
+HEADERS = {
     "name": ("name", "zone"),
     "regions": ("regions", "region"),
     "min_mw": ("min_mw", "min", "minimum"),
     "max_mw": ("max_mw", "max", "maximum"),
 }
+"""For each field, the headers that it goes by."""
+
+SAME_PRICE = 1e-6
+"""Prices that differ by less than this share differ only by the rounding of the search."""
 
 
 class Zone(NamedTuple):
-    """An infinite limit is none, and one that is NaN is still to be worked out."""
+    """Some regions with limits. An infinite limit is none, and NaN is one to be worked out."""
 
     name: str
     regions: np.ndarray  # (region,): whether it is in
     min_mw: float = -math.inf
     max_mw: float = math.inf
 
+    @property
+    def is_open(self) -> bool:
+        """Whether its least MW are still to be worked out."""
+        return math.isnan(self.min_mw)
+
+    @property
+    def unlimited(self) -> "Zone":
+        return Zone(self.name, self.regions)
+
     def holds(self, other: "Zone") -> bool:
+        """Return whether it has every region of another zone."""
         return bool((self.regions >= other.regions).all())
 
     def at(self, region_mw: np.ndarray) -> "Zone":
-        """With any limit that is to be worked out set where these accredited MW are."""
+        """Return the zone with any limit that was to be worked out set at these accredited MW."""
         mw = float(region_mw @ self.regions)
-        return Zone(*self[:2], *(mw if math.isnan(limit) else limit for limit in self[2:]))
+        min_mw = mw if math.isnan(self.min_mw) else self.min_mw
+        max_mw = mw if math.isnan(self.max_mw) else self.max_mw
+        return self._replace(min_mw=min_mw, max_mw=max_mw)
 
 
 def _regions(text: str, system: System) -> list[str]:
-    """A region's own name may have a separator in it."""
+    """Split a cell into names of regions, unless it is one name that has a separator in it."""
     whole = match(text, system.regions)
     words = [whole] if whole in system.regions else re.split(r"[,;+|]", text)
     return [match(word.strip(), system.regions) for word in words if word.strip()]
 
 
 def read_zones(source: Any, system: System) -> list[Zone]:
-    """A zone with no `regions` is the region of its name. One with no limit has it worked out."""
-    columns = Columns("zones", source, COLUMNS, required=1)
-    names, least, most = columns.texts("name"), *map(columns.numbers, ("min_mw", "max_mw"))
-    texts = zip(columns.texts("regions"), names, strict=True)
-    members = [_regions(text or name, system) for text, name in texts]
-    columns.log.name_unused()
-    unknown = [[name for name in each if name not in system.regions] for each in members]
-    columns.check(
-        "name",
-        [not x or x in names[:i] for i, x in enumerate(names)],
-        "give each zone a name of its own.",
-    )
-    columns.check(
-        "regions",
-        list(map(bool, unknown)),
-        lambda row: (
-            f"no region is named {unknown[row][0]!r}. {suggest(unknown[row][0], system.regions)}"
-        ),
-    )
-    columns.check("regions", [not x for x in members], "give its regions, with ; between.")
-    for name, values in (("min_mw", least), ("max_mw", most)):
-        columns.check(name, (values < 0) | (values >= 1e15), "give MW of 0 or more, or a blank.")
-    columns.check("max_mw", most < least, "it is below min_mw.")
-    columns.log.raise_any()
+    """Read and check a table of zones.
 
-    is_open = np.isnan(least) & np.isnan(most)
-    least, most = (
-        np.where(np.isnan(x) & ~is_open, end, x) for x, end in ((least, -np.inf), (most, np.inf))
-    )
-    zones = list(map(Zone, names, (np.isin(system.regions, x) for x in members), least, most))
-    for (_, a), (row, b) in itertools.combinations(enumerate(zones), 2):
-        if (a.regions & b.regions).any() and a.holds(b) == b.holds(a):
-            columns.log.problems.append(
-                f"{columns.table.place(row)}: {b.name!r} "
-                + (
-                    f"has the same regions as {a.name!r}. Give both limits in one row."
-                    if a.holds(b)
-                    else f"overlaps {a.name!r}. Zones that share a region must nest."
-                )
-            )
-    columns.log.raise_any()
+    A zone with no `regions` is the region of its name. One with no limit has it worked out.
+    """
+    fields = Fields("zones", source, HEADERS, required=1)
+    names = fields.texts("name")
+    least_mw = fields.numbers("min_mw")
+    most_mw = fields.numbers("max_mw")
+    texts = zip(fields.texts("regions"), names, strict=True)
+    members = [_regions(text or name, system) for text, name in texts]
+    fields.log.name_unused()
+
+    unknown = [[name for name in each if name not in system.regions] for each in members]
+
+    def no_such_region(row: int) -> str:
+        name = unknown[row][0]
+        return f"no region is named {name!r}. {suggest(name, system.regions)}"
+
+    has_no_own_name = [not name or name in names[:row] for row, name in enumerate(names)]
+    fields.check("name", has_no_own_name, "give each zone a name of its own.")
+    fields.check("regions", [bool(each) for each in unknown], no_such_region)
+    fields.check("regions", [not each for each in members], "give its regions, with ; between.")
+    for name, mw in (("min_mw", least_mw), ("max_mw", most_mw)):
+        fields.check(name, (mw < 0) | (mw >= HUGE), "give MW of 0 or more, or a blank.")
+    fields.check("max_mw", most_mw < least_mw, "it is below min_mw.")
+    fields.log.raise_any()
+
+    has_limit = ~(np.isnan(least_mw) & np.isnan(most_mw))
+    least_mw = np.where(np.isnan(least_mw) & has_limit, -np.inf, least_mw)
+    most_mw = np.where(np.isnan(most_mw) & has_limit, np.inf, most_mw)
+    regions = [np.isin(system.regions, each) for each in members]
+    zones = [Zone(*row) for row in zip(names, regions, least_mw, most_mw, strict=True)]
+    _check_nesting(fields, zones)
     return zones
 
 
+def _check_nesting(fields: Fields, zones: list[Zone]) -> None:
+    """Refuse two zones that share a region, unless one lies strictly within the other."""
+    for (_, earlier), (row, zone) in itertools.combinations(enumerate(zones), 2):
+        are_apart = not (earlier.regions & zone.regions).any()
+        if are_apart or earlier.holds(zone) != zone.holds(earlier):
+            continue
+        if earlier.holds(zone):
+            problem = f"has the same regions as {earlier.name!r}. Give both limits in one row."
+        else:
+            problem = f"overlaps {earlier.name!r}. Zones that share a region must nest."
+        fields.log.problems.append(f"{fields.table.place(row)}: {zone.name!r} {problem}")
+    fields.log.raise_any()
+
+
 def as_priced(zone: Zone, price: np.ndarray, shares: np.ndarray) -> Zone:
-    """A zone with no limit gets a least if its MW are worth more than the rest, or else a most."""
-    if not math.isnan(zone.min_mw):
+    """Say which limit an open zone needs: a least if its MW are worth more than usual, else a most.
+
+    `price` and the `shares` of the load are by region.
+    """
+    if not zone.is_open:
         return zone
-    weights = (shares + 1e-12) * zone.regions
-    more = weights @ price / weights.sum() - shares @ price
-    dust = 1e-6 * abs(shares @ price)
-    return Zone(
-        *zone[:2], math.nan if more > dust else -math.inf, math.nan if more < -dust else math.inf
-    )
+    usual = shares @ price
+    weights = (shares + 1e-12) * zone.regions  # A zone with no load weighs its regions alike.
+    premium = weights @ price / weights.sum() - usual
+    if abs(premium) <= SAME_PRICE * abs(usual):
+        return zone.unlimited
+    if premium > 0:
+        return zone.unlimited._replace(min_mw=math.nan)
+    return zone.unlimited._replace(max_mw=math.nan)
 
 
 def of_regions(system: System, regions: np.ndarray, **limit: float) -> Zone:
+    """Return the zone of the regions at these positions, named after them."""
     is_in = np.isin(np.arange(len(system.regions)), regions)
     return Zone(" + ".join(np.array(system.regions)[is_in]), is_in, **limit)
 
 
 def by_price(system: System, price: np.ndarray, shares: np.ndarray) -> list[Zone]:
-    """A zone for each gap between the regions' prices, from the widest down.
+    """Return a zone for each gap between the regions' prices, from the widest down.
 
     The region in the middle of the load is in none. Those dearer than a gap above it must have at
     least so many MW, and those cheaper than a gap below it at most.
     """
-    order = np.argsort(-price, kind="stable")
-    middle, gaps = np.cumsum(shares[order]).searchsorted(0.5), -np.diff(price[order])
-    return [
-        of_regions(system, order[: k + 1], min_mw=math.nan)
-        if k < middle
-        else of_regions(system, order[k + 1 :], max_mw=math.nan)
-        for k in np.argsort(-gaps, kind="stable")
-        if gaps[k] > 1e-9 * price.max()
-    ]
+    dearest_first = np.argsort(-price, kind="stable")
+    middle = np.cumsum(shares[dearest_first]).searchsorted(0.5)
+    gaps = -np.diff(price[dearest_first])
+    found = []
+    for index in np.argsort(-gaps, kind="stable"):
+        if gaps[index] <= 1e-9 * price.max():
+            break
+        if index < middle:
+            found.append(of_regions(system, dearest_first[: index + 1], min_mw=math.nan))
+        else:
+            found.append(of_regions(system, dearest_first[index + 1 :], max_mw=math.nan))
+    return found

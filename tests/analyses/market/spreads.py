@@ -118,15 +118,21 @@ CASES = {
 
 
 def cleared(name, seed):
-    """Both markets, with the offers whose errors a warning calls rough."""
+    """Return both markets of a case, as `capacc.clear` would, with `attrs["warnings"]`.
+
+    `warned` marks the offers whose errors a warning calls rough, and `price_warned` the markets
+    whose prices it does.
+    """
     case = CASES[name]
-    (system, offers), sampling = case.build(), Sampling(case.samples, 2 * seed, focus=True)
+    system, offers = case.build()
+    sampling = Sampling(case.samples, 2 * seed, focus=True)  # A clearing uses the next seed too.
+    drifts = []
     with collected() as messages:
-        load = ()
         if case.calibrate:
-            load = [drift_of(load_for(sampled(system, sampling), case.calibrate, None))]
-            system = system.scale_load(float(load[0].amount) if load else 1)
-        found = clearing.run(system, sampling, Clearing(offers, **case.aim), load)
+            drifts = [drift_of(load_for(sampled(system, sampling), case.calibrate, None))]
+            system = system.scale_load(float(drifts[0].amount))
+        found = clearing.run(system, sampling, Clearing(offers, **case.aim), drifts).dataset
+    found = found.assign_attrs(warnings="\n".join(messages))
     found = found.drop_dims("zone", errors="ignore").drop_vars("guarantee")
     warned = xr.zeros_like(found.cleared_mw, bool)
     for message in (each for each in messages if "all or none" in each):

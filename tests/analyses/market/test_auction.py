@@ -120,7 +120,7 @@ def test_limits_that_are_worked_out_cost_no_more_than_they_must(prices):
     assert (both.eue <= 1.001).all()
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("target", ["eue=30", "lold=0.2"])
 def test_with_only_perfect_mw_on_offer_the_auction_meets_its_target(target):
     units = [part for name in "NMS" for part in spreads.fleet(8, region=name)]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import spreads
-from capacc.samples.evaluator import Evaluator
+from bundles import bundle_at, setting_of
 from commands import ROOT, run, run_json
 from enumerated import market, solve
 from rich.console import Console
@@ -18,12 +18,13 @@ import capacc
 from capacc import CapaccWarning, InputError, cli
 from capacc.analyses.market import cutting, master
 from capacc.analyses.market.offers import built, read_offers
-from capacc.analyses.market.replicates import Replicates
-from capacc.analyses.market.simulation import Simulation, Space
+from capacc.analyses.planning.targets import Target
 from capacc.cli import running
 from capacc.options import Sampling
 from capacc.report import market_tables, terminal
 from capacc.samples import design
+from capacc.samples.mixes import MixSamples
+from capacc.samples.samples import Samples
 from capacc.system.system import resized
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
@@ -44,15 +45,11 @@ def fleet(found):
     return found.cleared_mw.to_series().to_dict()
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
-CASES = [(1, 2), *(slow(seed, 1 + seed % 2) for seed in (0, *range(2, 10)))]
+CASES = [(1, 2), *((seed, 1 + seed % 2) for seed in (0, *range(2, 10)))]
 
 
 @pytest.mark.parametrize(("seed", "regions"), CASES)
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_the_cost_is_that_of_a_linear_program_over_every_state(seed, regions):
     system, prices = market(seed, regions)
     found = cleared(system, prices, voll=VOLL, focus=seed % 4 > 1)
@@ -68,7 +65,7 @@ def test_the_cost_is_that_of_a_linear_program_over_every_state(seed, regions):
 
 
 @pytest.mark.parametrize(("seed", "regions"), CASES)
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_target_is_met_at_the_least_cost(seed, regions):
     system, prices = market(seed, regions)
     target = 1.3 * solve(system, prices, VOLL)[2]
@@ -82,7 +79,7 @@ def test_a_target_is_met_at_the_least_cost(seed, regions):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize(("seed", "regions"), CASES[:5])
 @pytest.mark.parametrize("divisible", [(), ("G1", "Sun")])
 def test_all_or_nothing_matches_enumeration(seed, regions, divisible):
@@ -121,18 +118,32 @@ def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed, monkeypatch):
     )
     start, taken = rng.uniform(0.7, 1, (2, len(offers.names)))
     taken[offers.names.index("S0")] = taken[offers.names.index("G2")] = 0
-    space = Space(system, offers.names, Replicates.of(system, ()))
-    simulation = Simulation(space, Sampling(48), space.points(offers.cleared_mw(start))[0])
-    simulation._anchor = lambda _: None  # So that the whole change is made to the samples.
-    cut = simulation.cut(space.points(offers.cleared_mw(taken))[0])
-    smoothing = simulation.baseline.evaluator().smoothing  # To smooth any jumps alike.
-    monkeypatch.setattr(Evaluator, "smoothing", smoothing)
+    monkeypatch.setattr(MixSamples, "follow", lambda *_: None)  # The samples take the whole change.
+    setting = setting_of(system, offers.names)
+    space = setting.space
+    anchor = space.point(offers.cleared_mw(start))
+    point = space.point(offers.cleared_mw(taken))
+    bundle = bundle_at(setting, Sampling(48), anchor)
+    cut = bundle.cut(point)
+    smoothing = bundle.risk.mixes.samples.smoothing  # To smooth any jumps alike.
+    monkeypatch.setattr(Samples, "smoothing", smoothing)
     there = built(system, offers.names, offers.cleared_mw(taken))
     baseline = capacc.simulate(there, 48, every_step=True)
     assert cut.risk[0] == pytest.approx(baseline.metrics().eue.item())
     saved = pd.Series(cut.saved[0, space.resources], offers.names)
     wanted = capacc.accredit(baseline, "ipa").mri.to_series()
     np.testing.assert_allclose(saved[wanted.index], wanted, rtol=1e-3, atol=1e-3)
+
+    # The fleet meets its own LOLH, and lacks some MW for half a short step less in all the samples.
+    lolh = baseline.metrics().lolh.item()
+    lacking_mw = [
+        bundle_at(setting_of(system, offers.names, Target("lolh", value)), Sampling(48), anchor)
+        .cut(point)
+        .measured
+        for value in (lolh - system.step_h / 96, lolh)
+    ]
+    assert lacking_mw[0] > 0
+    assert lacking_mw[1] <= 0 or baseline.system.demand_response  # A count may then rise again.
 
 
 def with_storage():
@@ -143,7 +154,7 @@ def with_storage():
     return system.replace(profiles={"sun": day}), new, {"Sun": 6000, "B": 20_000, "Gas": 60_000}
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_solar_and_storage_saturate_and_fixed_factors_cost_more():
     system, new, prices = with_storage()
     baseline = capacc.simulate(system, 20_000, focus=True)
@@ -165,13 +176,28 @@ def test_solar_and_storage_saturate_and_fixed_factors_cost_more():
         assert sizes[name] == 1 or price >= 100_000 * mri.mri - 4 * error
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_count_is_met_and_says_what_is_guaranteed():
     system, new, prices = with_storage()
     found = cleared(system, prices, 20_000, focus=True, candidates=new, target="lold=0.1")
     assert abs(found.lold - 0.1) < 4 * np.sqrt(2) * found.lold_stderr
     assert "LOLD is a count" in found.guarantee.item()
+    assert "need not be convex" in found.guarantee.item()
     assert "no bound" in found.guarantee.item()
+
+
+@pytest.mark.statistical
+def test_errors_with_sun_and_storage_match_the_spread_over_seeds():
+    system, new, prices = with_storage()
+    runs = [
+        cleared(system, prices, 4000, 2 * seed, True, candidates=new, target="eue=100")
+        for seed in range(16)
+    ]
+    for key in ("price", "offer_cost", "cleared_mw"):
+        spread = np.std([found[key] for found in runs], axis=0, ddof=1)
+        stated = np.sqrt(np.mean([found[f"{key}_stderr"] ** 2 for found in runs], axis=0))
+        assert np.all(spread <= 1.6 * stated + 1e-9), (key, spread, stated)
+        assert np.all(stated <= 4 * spread + 1e-9), (key, spread, stated)
 
 
 def firm_market():
@@ -256,7 +282,7 @@ def test_steps_that_leave_some_out_and_a_search_that_is_cut_short_say_so(monkeyp
         capacc.clear(baseline, 5, voll=1)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_the_command_the_study_and_the_library_agree(tmp_path):
     system, prices = market(1, 2)
     capacc.save(system, tmp_path / "s")
@@ -302,7 +328,7 @@ def test_offers_are_read_as_people_save_them(tmp_path, text):
     assert (offers.names, offers.price.tolist(), offers.mw.tolist()) == (["A"], [1234.5], [10])
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_with_a_good_forecast_the_market_study_s_auction_costs_about_the_same(tmp_path):
     results = capacc.run_study(ROOT / "workflows/market/study.toml", tmp_path, samples=8000)
     simulated, fixed = results["cases"][0]["clearing"], results["cases"][0]["beside"]["clearing"]
@@ -311,7 +337,7 @@ def test_with_a_good_forecast_the_market_study_s_auction_costs_about_the_same(tm
     assert fixed["total_cost_weather_stderr"] > simulated["total_cost_stderr"]
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_a_fleet_far_larger_than_its_load_clears_down_to_it():
     system, prices = market(0)
     baseline = capacc.simulate(system.retire("G0").scale_load(0.01), 160)
@@ -354,7 +380,7 @@ def test_what_highs_prints_stays_out_of_standard_output(monkeypatch, capfd):
     assert capfd.readouterr().out == "after"
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_study_values_what_did_not_clear_as_an_addition(tmp_path):
     capacc.save(firm_market(), tmp_path / "s")
     table({"A": 5, "B": 3, "C": 99, "N": 1}).to_csv(tmp_path / "offers.csv", index=False)

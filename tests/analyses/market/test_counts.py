@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import spreads
+from bundles import bundle_at, setting_of
 from systems import random_system, small, store, unit
 
 import capacc
 from capacc import DemandResponse
 from capacc.analyses.market.offers import built
-from capacc.analyses.market.replicates import Replicates, stderr
-from capacc.analyses.market.simulation import Simulation, Space
 from capacc.analyses.planning.targets import Target
 from capacc.options import Sampling
+from capacc.stats.halves import stderr
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 
@@ -35,8 +35,9 @@ def test_the_mw_that_a_fleet_lacks_are_those_that_calibration_finds(seed):
     system = random_system(seed, 2, season=seed == 3, **kinds).scale_load(1.05)
     baseline, metric = capacc.simulate(system, 96), ("lold", "lolh")[seed % 3 > 0]
     target = Target(metric, round(0.613 * baseline.metrics()[metric].item(), 4))
-    space = Space(system, [], Replicates.of(system, ()), target)
-    cut = Simulation(space, Sampling(96), space.points()[0]).cut(space.points()[0])
+    setting = setting_of(system, [], target)
+    space = setting.space
+    cut = bundle_at(setting, Sampling(96), space.point()).cut(space.point())
     wanted = capacc.calibrate(baseline, str(target), adjust="firm").firm_mw.item()
     assert cut.risk[0] + cut.bump[0] == pytest.approx(wanted, abs=1e-3 * space.size_mw)
 
@@ -46,19 +47,19 @@ def test_the_mw_that_a_fleet_lacks_are_those_that_calibration_finds(seed):
 def test_slopes_have_the_jumps_of_demand_response(kind, target):
     """Most of a battery's worth is then that it puts off a call. The reference is a difference."""
     system, names = spreads.sunny()[0].add(programme(kind)), ["A", "B", "P", "PV", "S", "DR"]
-    space = Space(system, names, Replicates.of(system, ()), target)
-    point = space.points([80, 0, 250, 200, 80, 100])[0]
-    simulation = Simulation(space, Sampling(3000), point)
-    point = simulation.cut(point).at
-    saved = simulation.cut(point).saved
+    setting = setting_of(system, names, target)
+    point = setting.space.point([80, 0, 250, 200, 80, 100])
+    bundle = bundle_at(setting, Sampling(3000), point)
+    point = bundle.cut(point).at
+    saved = bundle.cut(point).saved
     for way in (3, 4, 5):
         step = 3 * np.eye(point.size)[way]
-        fall = (simulation.cut(point - step).risk - simulation.cut(point + step).risk) / 6
+        fall = (bundle.cut(point - step).risk - bundle.cut(point + step).risk) / 6
         error = stderr(saved[:, way] - fall)
         assert abs(saved[0, way] - fall[0]) < 4 * error + 0.01 < 0.2, names[way]
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("seed", range(12))
 def test_slopes_are_differences_in_systems_with_every_feature(seed):
     kinds = {"regions": 1 + seed % 2, "response": True, "features": seed % 4 > 1}
@@ -67,14 +68,17 @@ def test_slopes_are_differences_in_systems_with_every_feature(seed):
         ("lold", "lolh")[seed % 3 > 0],
     )
     target = Target(metric, 0.613 * capacc.simulate(system, 384).metrics()[metric].item())
-    space = Space(system, [*system.resources], Replicates.of(system, ()), target)
-    point = space.points([0.9 * system.nameplate_mw(x) for x in space.names])[0]
-    simulation, mw = Simulation(space, Sampling(384), point), 0.002 * space.size_mw
-    saved = simulation.cut(simulation.cut(point).point).saved  # The second is centred.
+    setting = setting_of(system, [*system.resources], target)
+    space = setting.space
+    point = space.point([0.9 * system.nameplate_mw(x) for x in space.names])
+    bundle = bundle_at(setting, Sampling(384), point)
+    mw = 0.002 * space.size_mw
+    bundle.risk.plane(point)  # So that the next bell is centred.
+    saved = bundle.cut(point).saved
     for parts in filter(None, (system.units, system.storage, system.demand_response)):
         way = np.zeros(point.size)
         way[[space.names.index(part.name) for part in parts]] = 1 / len(parts)
-        less, more = (simulation.cut(point + way * x).risk for x in (-mw, mw))
+        less, more = (bundle.cut(point + way * x).risk for x in (-mw, mw))
         off = saved @ way - (less - more) / (2 * mw)
         assert abs(off[0]) < 4 * stderr(off) + 0.01
 
@@ -85,8 +89,9 @@ def test_a_debt_that_falls_due_at_another_step_is_counted_once(metric):
         900 * spreads.WEEK, units=spreads.fleet(17), demand_response=[programme("debts")]
     )
     counted = capacc.simulate(system, 2000).metrics()[metric].item()
-    space = Space(system, [], Replicates.of(system, ()), Target(metric, counted))
-    cut = Simulation(space, Sampling(2000), space.points()[0]).cut(space.points()[0])
+    setting = setting_of(system, [], Target(metric, counted))
+    point = setting.space.point()
+    cut = bundle_at(setting, Sampling(2000), point).cut(point)
     assert cut.risk[0] + cut.bump[0] == pytest.approx(0, abs=0.2)
 
 
@@ -102,7 +107,7 @@ def test_a_count_with_nothing_random_is_met_exactly(target, firm_mw):
     np.testing.assert_allclose(both.price, 7)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("target", ["lold=0.05", "lolh=0.2"])
 @pytest.mark.parametrize("kind", [None, "short calls"])
 def test_the_cost_is_that_of_the_best_fleet_on_a_grid_and_pay_is_by_the_count(kind, target):

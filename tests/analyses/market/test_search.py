@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import spreads
+from bundles import bundle_at, setting_of
 from pockets import pocket, pocket_eue
 from spreads import PERFECT, years
 from systems import random_system, unit
@@ -12,36 +13,36 @@ import capacc
 from capacc import CapaccWarning
 from capacc.analyses.market import pricing, probes
 from capacc.analyses.market.offers import built, read_offers
-from capacc.analyses.market.replicates import OF_YEARS, Replicates, stderr
 from capacc.analyses.market.search import Search
-from capacc.analyses.market.simulation import Simulation, Space
 from capacc.analyses.planning.targets import Target
 from capacc.engine.model.model import MODELS
 from capacc.options import Sampling
 from capacc.samples.focus import plain
+from capacc.samples.mixes import MixSamples
+from capacc.stats.halves import OF_YEARS, stderr
 
 pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 
 
-def space_of(system, names, count=None):
-    return Space(system, names, Replicates.of(system, ()), count)
-
-
 def solved(system, offers, samples, level, seed=1, count=None):
     offers = read_offers(offers, system)
-    search = Search(space_of(system, offers.names, count), Sampling(samples, seed, focus=True))
-    return search, pricing.solve(search, offers, 0.0, np.full(search.space.replicates.size, level))
+    search = Search(setting_of(system, offers.names, count), Sampling(samples, seed, focus=True))
+    return search, pricing.solve(
+        search, offers, 0.0, np.full(search.setting.replicates.size, level)
+    )
 
 
 @pytest.mark.parametrize("focus", [False, True])
 @pytest.mark.parametrize("count", [None, Target("lold", 0.05)])
 def test_a_year_that_is_not_run_leaves_its_replicate_as_it_was(focus, count):
-    space = space_of(years([520, 545, 560, 620]), ["P"], count)
-    simulation = Simulation(space, Sampling(4000, focus=focus), space.points(300)[0])
-    point, replicate = space.points(280)[0], OF_YEARS.start + 3
-    whole = simulation.cut(point)
-    simulation.leave_out(3)
-    alone = simulation.cut(point)
+    setting = setting_of(years([520, 545, 560, 620]), ["P"], count)
+    bundle = bundle_at(setting, Sampling(4000, focus=focus), setting.space.point(300))
+    point = setting.space.point(280)
+    replicate = OF_YEARS.start + 3
+    bundle.risk.plane(point)  # So that both have the same anchor, and a count the same bell.
+    without = bundle.without(3)
+    whole = bundle.cut(point)
+    alone = without.cut(point)
     assert alone.risk[0] < whole.risk[0] - 3 * stderr(whole.risk)
     # A count's replicate is a step from the root of what was run, so it differs a little.
     wanted = pytest.approx(whole.risk[replicate], abs=10 if count else 1e-9)
@@ -53,21 +54,23 @@ def test_a_year_that_is_not_run_leaves_its_replicate_as_it_was(focus, count):
 def test_a_guide_s_plane_is_the_exact_one(seed):
     kinds = {"regions": 1 + seed % 2, "response": seed % 3 > 0, "features": seed > 2}
     system = random_system(seed, 2, **kinds).scale_load(1.05)
-    space, rng = space_of(system, [*system.resources]), np.random.default_rng(seed)
-    point = space.points([system.nameplate_mw(x) * rng.uniform(0.8, 1) for x in space.names])[0]
-    simulation = Simulation(space, Sampling(48), point)
-    exact, quick = simulation.cut(point), simulation.cut(point, is_guide=True)
+    setting = setting_of(system, [*system.resources])
+    rng = np.random.default_rng(seed)
+    sizes_mw = [system.nameplate_mw(name) * rng.uniform(0.8, 1) for name in system.resources]
+    point = setting.space.point(sizes_mw)
+    exact = bundle_at(setting, Sampling(48), point).cut(point)
+    quick = bundle_at(setting, Sampling(48), point, is_guide=True).cut(point)
     assert exact.risk[0] == quick.risk[0] > 0
     np.testing.assert_allclose(quick.saved[0], exact.saved[0], rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 def test_windows_that_miss_a_risk_of_the_cleared_fleet_are_aimed_again(monkeypatch):
     """The first aim knows nothing of two regions that are short together."""
     monkeypatch.setattr(plain, "WARY_SHORT_PERIODS", 0)
-    verdicts, serves = [], Simulation.serves
+    verdicts, serves = [], MixSamples.serves
     monkeypatch.setattr(
-        Simulation, "serves", lambda *x: verdicts.append(serves(*x)) or verdicts[-1]
+        MixSamples, "serves", lambda *x: verdicts.append(serves(*x)) or verdicts[-1]
     )
     MODELS.clear()
     system, offers = pocket(), pd.DataFrame({"name": ["P"], "price": [1]})
@@ -79,7 +82,7 @@ def test_windows_that_miss_a_risk_of_the_cleared_fleet_are_aimed_again(monkeypat
     assert abs(true - level) < 4 * stderr(found.cut.risk) < 0.1 * level
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("seed", range(1, 5))
 def test_a_guided_search_meets_a_target_in_few_passes_though_eue_jumps(seed):
     search, (_, found, _) = solved(*spreads.called(), 10_000, 60, seed)
@@ -87,7 +90,7 @@ def test_a_guided_search_meets_a_target_in_few_passes_though_eue_jumps(seed):
     assert search._all.size <= 6
 
 
-@pytest.mark.slow
+@pytest.mark.statistical
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_a_guided_search_meets_a_count_in_few_passes_though_it_jumps(seed):
     """The fleet is then built, and run on whole periods."""
