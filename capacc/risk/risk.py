@@ -80,12 +80,12 @@ class Risk:
 
     @property
     def fixed(self) -> Self:
-        """The same risk without the errors of a calibration or a forecast, which is quicker."""
+        """This risk without the errors of a calibration or a forecast, which is quicker."""
         return self.on(self.samples.fixed)
 
     @property
     def side(self) -> Self:
-        """The same risk on few samples and with no drift, for a figure that need only be rough."""
+        """This risk on few samples and with no drift, for a figure that need only be rough."""
         few = self.samples.fixed.side
         return self.on(few if few.count >= self.measure.samples_for(2) else self.samples.fixed)
 

@@ -5,6 +5,7 @@ Costs come from counts, and are never timed, so that a system gets the same desi
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from capacc.engine.kernels.episodes import DROP
 from capacc.engine.kernels.layout import SPAN, Aim, Rows
@@ -23,32 +24,61 @@ from capacc.samples.store.store import Settings
 from capacc.system import identity
 
 PILOT_SAMPLES = 64
-ENOUGH_RSE = 0.015  # By a pilot, which leaves out that short days come together.
-MARKET_NS, LEAST_FOR_A_MARKET = 1e10, 8192  # To draw its samples once; the fewest with a guide.
+"""This many whole periods tell the mean count of tight steps well enough to size a chunk."""
+
+ENOUGH_RSE = 0.015
+"""The error that an outlook's reliability needs, by a pilot that leaves out runs of short days."""
+
+FEWEST_PERIODS = 256
+"""However often a system is short, fewer whole periods would give only a rough error."""
+
+MARKET_NS = 1e10
+"""A market draws its samples many times over, so drawing them once should take ten seconds."""
+
+LEAST_FOR_A_MARKET = 8192
+"""With fewer samples, a market's search could not first run on a part of them."""
+
 CLEARLY_WORSE = 1.3
+"""Costs are rough, so focus gives way only if it looks this many times as slow."""
+
 CHEAP_NS = 1e7
-"""For a relative variance of 1. Whole periods then reach most precisions in the time of an aim."""
+"""Whole periods that reach a relative variance of 1 this soon reach most precisions in the time
+that an aim would take."""
 
 MANY_TIGHT_STEPS = 1000
 """With more in a period, most are only steps in which storage cannot charge in full."""
 
-MANY_STORAGES = 15  # With more, each step costs so much to dispatch that fewer count as many.
+MANY_STORAGES = 15
+"""With more, each step costs so much to dispatch that fewer tight steps count as many."""
+
+TASK_NS = (2e7, 6e8)
+"""A task should far outlast its scheduling, and yet end soon enough to show progress."""
+
+MARK_NS = 50
+"""The time that it takes to decide whether one tight step belongs to an episode."""
+
+LARGE_STORE_GB = 2
+"""A store that is larger than the whole cache's usual limit is worth a warning."""
+
+MARGIN_BYTES = {True: 40 << 20, False: 10 << 20}
+"""The most that one chunk of the margin array holds. A capped one compresses, so may hold more."""
 
 
 def _first_periods(model: Model, need: Need, seed: int) -> Iterator[Rows]:
-    """The tight steps of the first few whole periods."""
+    """Yield the tight steps of the first few whole periods."""
     return (rows for _, rows in draw(model, model.screen(need), seed, range(PILOT_SAMPLES)))
 
 
 def _tight_steps(model: Model, allowance_mw: float, seed: int) -> float:
-    """The mean count in a whole period."""
+    """Return the mean count of tight steps in a whole period."""
     periods = _first_periods(model, model.need(allowance_mw), seed)
     return sum(rows.t.size for rows in periods) / PILOT_SAMPLES
 
 
 def _kept_steps(model: Model, allowance_mw: float, seed: int) -> float:
-    """Likewise, of those that a store of episodes keeps, or writes to its margin array."""
-    need, count = model.need(allowance_mw), 0
+    """Return the mean count of steps that a store of episodes keeps, or writes to its margin."""
+    need = model.need(allowance_mw)
+    count = 0
     for rows in _first_periods(model, need, seed):
         is_low = rows.margin_mw.sum(axis=1) < allowance_mw
         count += int((is_low | (mark(model, seed, rows, need) != DROP)).sum())
@@ -57,7 +87,7 @@ def _kept_steps(model: Model, allowance_mw: float, seed: int) -> float:
 
 def _warn_if_large(model: Model, rows: float, samples: int) -> None:
     size_gb = rows * row_bytes(model) * samples / 1e9
-    if rows > model.longest / 5 and size_gb > 2:
+    if rows > model.longest / 5 and size_gb > LARGE_STORE_GB:
         MACHINE.warn(
             f"{rows / model.longest:.0%} of all steps are tight, so this run is slow and its store "
             f"may take up to {size_gb:,.0f} GB. The cause is a large storage fleet, or a load "
@@ -67,9 +97,12 @@ def _warn_if_large(model: Model, rows: float, samples: int) -> None:
 
 
 def why_not_focus(aiming: Aiming, samples: int) -> str | None:
-    if not (model := aiming.model).is_random:
+    """Return why whole periods should be sampled in place of this many windows, if they should."""
+    model = aiming.model
+    if not model.is_random:
         return "nothing in this system is random"
-    if not (first := aiming.pilot).hits:
+    first = aiming.pilot
+    if not first.hits:
         return "a pilot run found no shortfall to aim at"
     tight_steps = _tight_steps(model, model.default_allowance_mw, 0)
     most_ns = CLEARLY_WORSE * period_ns(model, tight_steps)
@@ -90,30 +123,33 @@ def why_not_focus(aiming: Aiming, samples: int) -> str | None:
 
 
 def enough_samples(model: Model, most: int) -> int:
-    """Fewer, if so many days are short that focus gives way to whole periods, which are slow."""
-    if not (
-        why_not_focus(aiming_of(model), most) and model.is_random and aiming_of(model).pilot.hits
-    ):
+    """Return `most`, or fewer if so many days are short that slow whole periods are sampled."""
+    aiming = aiming_of(model)
+    if not (why_not_focus(aiming, most) and model.is_random and aiming.pilot.hits):
         return most
-    return min(max(math.ceil(aiming_of(model).pilot.period_variance / ENOUGH_RSE**2), 256), most)
+    enough = math.ceil(aiming.pilot.period_variance / ENOUGH_RSE**2)
+    return min(max(enough, FEWEST_PERIODS), most)
 
 
 def affordable_samples(model: Model, most: int) -> int:
-    """For a market, which draws them many times over: fewer, where each is slow."""
+    """Return `most`, or fewer if each sample is so slow that a market would take too long."""
     each_ns = period_ns(model, _tight_steps(model, model.default_allowance_mw, 0))
-    return min(max(int(MARKET_NS / each_ns) // 1024 * 1024, LEAST_FOR_A_MARKET), most)
+    affordable = int(MARKET_NS / each_ns) // 1024 * 1024
+    return min(max(affordable, LEAST_FOR_A_MARKET), most)
 
 
-def _chunk_samples(model: Model, nanoseconds: float, rows: float, samples: int) -> int:
-    """A power of two, so that a task far outlasts its scheduling and a small run still splits."""
-    most = min(0.6e9 / nanoseconds, BUFFER_BYTES / (rows * row_bytes(model)))
+def _chunk_samples(model: Model, each_ns: float, rows: float, samples: int) -> int:
+    """Return the samples in a chunk: a power of two that splits even a small run into several."""
+    shortest_ns, longest_ns = TASK_NS
+    most = min(longest_ns / each_ns, BUFFER_BYTES / (rows * row_bytes(model)))
     if samples < 64 * most:  # Cores wait for the last chunk, which tells when there are few.
         most /= 2
-    wanted = min(max(samples / 8, 2e7 / nanoseconds), most)
+    wanted = min(max(samples / 8, shortest_ns / each_ns), most)
     return 2 ** int(math.log2(max(wanted, 1)))
 
 
 def _allowance_mw(model: Model, headroom_mw: float | None) -> float:
+    """Return the part of the headroom that is left for perturbations, after charging."""
     charging_mw = float(model.charging_mw.sum())
     if headroom_mw is None:
         return model.default_allowance_mw
@@ -126,32 +162,47 @@ def _allowance_mw(model: Model, headroom_mw: float | None) -> float:
     return float(headroom_mw - charging_mw)
 
 
+class _Sample(NamedTuple):
+    """What one sample of a new store is expected to take."""
+
+    steps: int  # Of the margin array.
+    rows: float  # The steps that are kept.
+    ns: float
+    low_cap_mw: float | None = None  # The cap of the margin, if only episodes are kept.
+
+
+def _window(model: Model, aim: Aim) -> _Sample:
+    day_steps = int((aim.cells["end"] - aim.cells["first"]).max())
+    effort = pilot.effort(model, aim)
+    steps = min(aim.lead + SPAN - 1 + day_steps, model.longest)
+    return _Sample(steps, effort.tight_steps / 2 + 1, effort.ns)
+
+
+def _period(model: Model, samples: int, options: Sampling, allowance_mw: float) -> _Sample:
+    rows = _tight_steps(model, allowance_mw, options.seed) + 1
+    storages = model.fleet.storages.size
+    has_many = rows * max(storages / MANY_STORAGES, 1) > MANY_TIGHT_STEPS
+    if has_many and options.capped and storages:
+        kept = _kept_steps(model, allowance_mw, options.seed) + 1
+        return _Sample(model.longest, kept, period_ns(model, kept) + MARK_NS * rows, allowance_mw)
+    if options.chunk_samples is None:
+        _warn_if_large(model, rows - 1, samples)
+    return _Sample(model.longest, rows, period_ns(model, rows))
+
+
 def settings_for(model: Model, samples: int, options: Sampling, aim: Aim | None) -> Settings:
-    """With an aim, the samples are windows."""
-    allowance_mw, size = _allowance_mw(model, options.headroom_mw), options.chunk_samples
-    steps, low_cap_mw = model.longest, None
-    if aim is not None:
-        day, effort = int((aim.cells["end"] - aim.cells["first"]).max()), pilot.effort(model, aim)
-        steps, rows = min(aim.lead + SPAN - 1 + day, steps), effort.tight_steps / 2 + 1
-        each_ns = effort.ns
-    else:
-        rows = _tight_steps(model, allowance_mw, options.seed) + 1
-        each_ns = period_ns(model, rows)
-        storages = model.fleet.storages.size
-        if (
-            rows * max(storages / MANY_STORAGES, 1) > MANY_TIGHT_STEPS
-            and options.capped
-            and storages
-        ):
-            low_cap_mw, kept = allowance_mw, _kept_steps(model, allowance_mw, options.seed) + 1
-            each_ns, rows = period_ns(model, kept) + 50 * rows, kept
-        elif size is None:
-            _warn_if_large(model, rows - 1, samples)
+    """Return the settings of a new store. If there is an aim, its samples are windows."""
+    allowance_mw = _allowance_mw(model, options.headroom_mw)
+    each = _period(model, samples, options, allowance_mw) if aim is None else _window(model, aim)
     if options.focus:  # Also where it gave way to whole periods, a precision may add many.
-        samples = max(samples, min(int(6e8 / each_ns), 8 * samples))
-    size = _chunk_samples(model, each_ns, rows, samples) if size is None else size
+        samples = max(samples, min(int(TASK_NS[1] / each.ns), 8 * samples))
+    size = options.chunk_samples
+    if size is None:
+        size = _chunk_samples(model, each.ns, each.rows, samples)
     size = whole_number("chunk_samples", size, 1, 1 << 22)
-    most = max((40 << 20 if options.capped else 10 << 20) // (8 * steps), 1)
+    # The chunks of the margin array must divide those of the samples.
+    most = max(MARGIN_BYTES[bool(options.capped)] // (8 * each.steps), 1)
+    margin_samples = next(n for n in range(min(most, size), 0, -1) if size % n == 0)
     return Settings(
         identity.fingerprint(model.system),
         options.seed,
@@ -159,8 +210,8 @@ def settings_for(model: Model, samples: int, options: Sampling, aim: Aim | None)
         float(model.charging_mw.sum()) + allowance_mw,
         options.capped,
         size,
-        next(n for n in range(min(most, size), 0, -1) if size % n == 0),
-        steps,
+        margin_samples,
+        each.steps,
         None if aim is None else digest_of(aim),
-        low_cap_mw,
+        each.low_cap_mw,
     )

@@ -28,7 +28,7 @@ from capacc.system import System, calendar
 LEAST_CHORD = 0.01
 """As a share of the load. Over a shorter distance, the change in a figure is lost in its noise."""
 
-MONTHS = 12
+MONTHS = 12  # A forecast may scale each month by itself.
 
 
 class Drift(NamedTuple):

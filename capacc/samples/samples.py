@@ -183,7 +183,7 @@ class Samples:
 
     @cached_property
     def fixed(self) -> "Samples":
-        """These samples with no drift, for the rounds of a search, which need no final errors."""
+        """A copy with no drift, for the rounds of a search, which need no final errors."""
         return replace(self, is_fixed=True) if self._may_drift else self
 
     @property

@@ -14,8 +14,8 @@ from capacc.system.demand import load_shares
 
 # The scale only sets widths of smoothing, so a few hundred shortfalls tell it well enough. It is
 # always taken from the same first samples, so that adding more does not change those widths.
-WINDOWS = 500
-PERIODS = 10_000
+WINDOWS = 500  # Most of them are short.
+PERIODS = 10_000  # A few percent of them are.
 
 
 def _sums(model: Model, _: range, episodes: Episodes) -> np.ndarray:

@@ -1,7 +1,13 @@
-"""Exact metrics and MRI by convolution, for one region without storage."""
+"""Exact metrics and MRI by convolution, for one region without storage.
+
+The MW that are out are counted in *ticks*, of which every outage is a whole number. A capacity
+outage table then has, for each count of ticks, the chance that more than that are out. Such a table
+is called a *tail* here. It is built by adding the units one at a time.
+"""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,11 +29,14 @@ from capacc.system import (
 )
 
 MOST_OPERATIONS = 3e11
+"""More would take many minutes, where sampling takes seconds."""
+
 MOST_STATES = 3e7
+"""A longer table takes over 240 MB, and several are held at once."""
 
 
-def _increment_mw(sizes_mw: np.ndarray) -> float:
-    """The largest amount of which every size is a multiple."""
+def _tick_mw(sizes_mw: np.ndarray) -> float:
+    """Return the largest amount of which every size is a multiple."""
     kw = np.rint(sizes_mw * 1000)
     if np.abs(sizes_mw * 1000 - kw).max(initial=0) > 1e-5:
         raise InputError(
@@ -37,111 +46,141 @@ def _increment_mw(sizes_mw: np.ndarray) -> float:
     return float(np.gcd.reduce(kw.astype(np.int64)) or 1000) / 1000
 
 
+def _beyond(tail: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """Return the chance that more than these whole numbers of ticks are out."""
+    return np.where(ticks < 0, 1.0, np.append(tail, 0.0)[np.clip(ticks, 0, tail.size)])
+
+
 def _excess(tail: np.ndarray, slack: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """E[(out - slack)+], with `whole` the floor of `slack`."""
-    total = np.append(np.cumsum(tail[::-1])[::-1], [0.0, 0.0])
-    rest = total[np.clip(whole, 0, tail.size) + 1] + (whole + 1 - slack) * _beyond(tail, whole)
-    return np.where(whole < 0, total[0] - slack, rest)
-
-
-def _beyond(tail: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """P(out > whole)."""
-    return np.where(whole < 0, 1.0, np.append(tail, 0.0)[np.clip(whole, 0, tail.size)])
+    """Return the mean ticks by which the outages exceed a slack, whose floor is `whole`."""
+    from_here_on = np.append(np.cumsum(tail[::-1])[::-1], [0.0, 0.0])
+    in_first_tick = (whole + 1 - slack) * _beyond(tail, whole)
+    in_later_ticks = from_here_on[np.clip(whole, 0, tail.size) + 1]
+    return np.where(whole < 0, from_here_on[0] - slack, in_later_ticks + in_first_tick)
 
 
 def _without_each(tail: np.ndarray, sizes: np.ndarray, chances: np.ndarray) -> Iterator[np.ndarray]:
-    """For each three-state unit in turn, the table with all the others added.
+    """Yield, for each three-state unit in turn, the table with all the others added.
 
     To take one out of a finished table is unstable, so each half is added once for the other.
     """
     if len(sizes) == 1:
         yield tail
     elif len(sizes) > 1:
-        left, right = slice(len(sizes) // 2), slice(len(sizes) // 2, None)
+        left = slice(len(sizes) // 2)
+        right = slice(len(sizes) // 2, None)
         for these, others in ((left, right), (right, left)):
             added = add_three_states(tail, sizes[others], chances[others])
             yield from _without_each(added, sizes[these], chances[these])
 
 
-class _Fleet:
-    """Each unit's outages in increments. Every array has one value, or one for each step."""
+class _Outage(NamedTuple):
+    """How one unit fails. Each array has one value, or one for each step."""
+
+    full_ticks: np.ndarray
+    partial_ticks: np.ndarray
+    full_chance: np.ndarray
+    partial_chance: np.ndarray
+
+
+class _Units:
+    """What each unit offers and how it fails. Units are known by their place in the system."""
 
     def __init__(self, system: System, resolution_mw: float | None) -> None:
-        units = system.units
         self.shapes = [
             system.profiles.get(unit.profile or "", np.ones(1))
             * operation.in_service(system, unit.name)
-            for unit in units
+            for unit in system.units
         ]
-        self.offered_mw = [u.capacity_mw * s for u, s in zip(units, self.shapes, strict=True)]
-        self.derates = np.array([outages.derate_of(unit) for unit in units])
-        downs = [[outages.chance_down(system, u, p) for p in (False, True)] for u in units]
-        failing = [i for i, down in enumerate(downs) if down[0].any() or down[1].any()]
-        lost_mw = {i: np.outer([1, self.derates[i]], self.offered_mw[i]) for i in failing}
-        self.increment = resolution_mw or _increment_mw(
-            np.concatenate([[], *(mw.ravel() for mw in lost_mw.values())])
-        )
-        # For each unit that fails: the sizes of a full and a partial outage, and their chances.
-        self.figures = {
-            i: [*np.rint(mw / self.increment), downs[i][0], (1 - downs[i][0]) * downs[i][1]]
+        self.offered_mw = [
+            unit.capacity_mw * shape for unit, shape in zip(system.units, self.shapes, strict=True)
+        ]
+        self.derates = np.array([outages.derate_of(unit) for unit in system.units])
+        chances = {}
+        for index, unit in enumerate(system.units):
+            full = outages.chance_down(system, unit, False)
+            reduced = outages.chance_down(system, unit, True)
+            if full.any() or reduced.any():
+                chances[index] = full, (1 - full) * reduced
+        lost_mw = {i: np.outer([1, self.derates[i]], self.offered_mw[i]) for i in chances}
+        all_lost_mw = np.concatenate([[], *(mw.ravel() for mw in lost_mw.values())])
+        self.tick_mw = resolution_mw or _tick_mw(all_lost_mw)
+        self.outages = {
+            i: _Outage._make([*np.rint(mw / self.tick_mw), *chances[i]])
             for i, mw in lost_mw.items()
         }
-        self.varying = [i for i in failing if any(map(np.ptp, self.figures[i]))]
-        self.three_state = [i for i in failing if self.derates[i]]
-        self.fixed = [i for i in failing if i not in {*self.varying, *self.three_state}]
+        self.varying = [i for i, outage in self.outages.items() if any(map(np.ptp, outage))]
+        self.three_state = [i for i in self.outages if self.derates[i]]
+        self.constant = [i for i in self.outages if i not in {*self.varying, *self.three_state}]
 
-    def kinds(self, steps: int) -> list[np.ndarray]:
-        """The steps at which the varying units look the same, and so share one table."""
-        columns = [x for i in self.varying for x in self.figures[i] if x.size > 1]
-        table = np.column_stack([np.zeros(steps), *columns])
-        kind_of = np.unique(table, axis=0, return_inverse=True)[1].ravel()
-        kinds = list(pd.Series(range(steps)).groupby(kind_of).indices.values())
-        states = sum(figures[0].max() for figures in self.figures.values())
-        each = len(self.varying) + 6 * len(self.three_state) * math.log2(len(self.three_state) + 1)
-        if states > MOST_STATES or states * (len(kinds) * each + len(self.fixed)) > MOST_OPERATIONS:
+    def like_steps(self, steps: int) -> list[np.ndarray]:
+        """Group the steps at which the varying units look the same, and so share one table."""
+        series = [each for i in self.varying for each in self.outages[i] if each.size > 1]
+        by_step = np.column_stack([np.zeros(steps), *series])
+        group_of = np.unique(by_step, axis=0, return_inverse=True)[1].ravel()
+        groups = list(pd.Series(range(steps)).groupby(group_of).indices.values())
+        states = sum(outage.full_ticks.max() for outage in self.outages.values())
+        three_state = len(self.three_state)
+        additions_per_group = len(self.varying) + 6 * three_state * math.log2(three_state + 1)
+        operations = states * (len(groups) * additions_per_group + len(self.constant))
+        if states > MOST_STATES or operations > MOST_OPERATIONS:
             raise InputError(
-                f"An outage table in steps of {self.increment:g} MW is too large for this system. "
+                f"An outage table in steps of {self.tick_mw:g} MW is too large for this system. "
                 "Give a coarser --resolution, or sample instead."
             )
-        return kinds
+        return groups
 
-    def at(self, units: list[int], t: int) -> tuple[np.ndarray, np.ndarray]:
-        """Sizes and chances by (unit, state): out, reduced and up."""
-        found = np.reshape([[x[t % x.size] for x in self.figures[i]] for i in units], (-1, 4))
+    def three_states(self, units: list[int], t: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ticks lost and their chances in a step, by (unit, out or reduced or up)."""
+        found = np.reshape([[x[t % x.size] for x in self.outages[i]] for i in units], (-1, 4))
         sizes = np.column_stack([found[:, :2], np.zeros(len(units))]).astype(np.int64)
         return sizes, np.column_stack([found[:, 2:], 1 - found[:, 2:].sum(axis=1)])
 
+    def two_states(self, units: list[int], t: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ticks of each unit's full outage in a step, and its chance."""
+        sizes, chances = self.three_states(units, t)
+        return sizes[:, 0].copy(), chances[:, 0].copy()
 
-def _risk(fleet: _Fleet, slack_mw: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, ...]:
-    """By (level, step), the chance of a shortfall and its mean MW. Then each MRI, in steps."""
-    kinds, whole = fleet.kinds(weight.shape[1]), np.floor((slack_mw + DUST_MW) / fleet.increment)
-    changing = [i for i in fleet.varying if i not in fleet.three_state]
-    chance, expected = np.zeros((2, *weight.shape))
-    saving, (fixed_sizes, fixed_chances) = np.zeros(len(fleet.shapes)), fleet.at(fleet.fixed, 0)
-    base = add_units(np.zeros(1), fixed_sizes[:, 0].copy(), fixed_chances[:, 0].copy())
-    for rows in kinds:
-        sizes, chances = (x[:, 0].copy() for x in fleet.at(changing, rows[0]))
-        two_state, three = add_units(base, sizes, chances), fleet.at(fleet.three_state, rows[0])
-        tail, slack = add_three_states(two_state, *three), whole[:, rows].astype(np.int64)
-        chance[:, rows] = _beyond(tail, slack)
-        expected[:, rows] = _excess(tail, slack_mw[:, rows] / fleet.increment, slack)
-        sizes, chances = np.r_[fixed_sizes[:, 0], sizes], np.r_[fixed_chances[:, 0], chances]
-        short = [*short_while_up(tail, slack.ravel(), sizes, chances).T]
-        for i, rest, size, odds in zip(
-            fleet.three_state, _without_each(two_state, *three), *three, strict=True
-        ):
-            reduced = odds[1] * (1 - fleet.derates[i]) * _beyond(rest, slack - size[1])
-            short.append(odds[2] * _beyond(rest, slack) + reduced)
-        for i, each in zip(fleet.fixed + changing + fleet.three_state, short, strict=True):
-            shape = fleet.shapes[i][rows % fleet.shapes[i].size]
-            saving[i] += (each.reshape(slack.shape) * weight[:, rows] * shape).sum()
-    for i in set(range(saving.size)) - fleet.figures.keys():
-        saving[i] = (weight * chance * fleet.shapes[i]).sum()
-    return chance, expected * fleet.increment, saving
+
+class _Exact(NamedTuple):
+    chance: np.ndarray  # (load level, step): of a shortfall
+    short_mw: np.ndarray  # (load level, step): its mean
+    saving: np.ndarray  # (unit,): the short steps in which one more MW of it is there
+
+
+def _convolved(units: _Units, slack_mw: np.ndarray, weight: np.ndarray) -> _Exact:
+    """Work out the risk, given the margin with no outage and the weight of each level and step."""
+    groups = units.like_steps(weight.shape[1])
+    whole_ticks = np.floor((slack_mw + DUST_MW) / units.tick_mw)
+    changing = [i for i in units.varying if i not in units.three_state]
+    chance, short_ticks = np.zeros((2, *weight.shape))
+    saving = np.zeros(len(units.shapes))
+    constant_tail = add_units(np.zeros(1), *units.two_states(units.constant, 0))
+    for steps in groups:
+        two_state_tail = add_units(constant_tail, *units.two_states(changing, steps[0]))
+        sizes, chances = units.three_states(units.three_state, steps[0])
+        tail = add_three_states(two_state_tail, sizes, chances)
+        slack = whole_ticks[:, steps].astype(np.int64)
+        chance[:, steps] = _beyond(tail, slack)
+        short_ticks[:, steps] = _excess(tail, slack_mw[:, steps] / units.tick_mw, slack)
+
+        # One more MW of a unit helps where the system is short while the unit is up.
+        two_state = units.two_states(units.constant + changing, steps[0])
+        helping = [*short_while_up(tail, slack.ravel(), *two_state).T]
+        others = _without_each(two_state_tail, sizes, chances)
+        for i, rest, size, odds in zip(units.three_state, others, sizes, chances, strict=True):
+            while_reduced = odds[1] * (1 - units.derates[i]) * _beyond(rest, slack - size[1])
+            helping.append(odds[2] * _beyond(rest, slack) + while_reduced)
+        for i, each in zip(units.constant + changing + units.three_state, helping, strict=True):
+            shape = units.shapes[i][steps % units.shapes[i].size]
+            saving[i] += (each.reshape(slack.shape) * weight[:, steps] * shape).sum()
+    for i in set(range(saving.size)) - units.outages.keys():
+        saving[i] = (weight * chance * units.shapes[i]).sum()
+    return _Exact(chance, short_ticks * units.tick_mw, saving)
 
 
 def convolve(system: System, options: Convolution) -> xr.Dataset:
-    """`eue`, `lolh` and two daily figures; and over `resource`, each unit's `mri` and `factor`.
+    """Return `eue`, `lolh` and two daily figures, with each unit's `mri` and `factor`.
 
     `daily_peak_lole` counts each day's hour of highest load only, and `riskiest_hour_lole` its
     hour with the greatest chance of shortfall. That is nearer to LOLD, and still no more than it.
@@ -152,29 +191,33 @@ def convolve(system: System, options: Convolution) -> xr.Dataset:
             "them (--retire NAME) and merge the regions (--copper-plate), or sample instead."
         )
     assumptions.warn(system)
-    units, step_h, fleet = system.units, system.step_h, _Fleet(system, options.resolution_mw)
-    scales, odds = demand.levels(system)
-    required_mw = np.array([demand.required_mw(system, scale)[:, 0] for scale in scales])
-    weight = np.outer(odds, calendar.step_probabilities(system))
-    chance, expected_mw, saving = _risk(fleet, sum(fleet.offered_mw) - required_mw, weight)
+    units = _Units(system, options.resolution_mw)
+    load_scales, level_chances = demand.levels(system)
+    required_mw = np.array([demand.required_mw(system, scale)[:, 0] for scale in load_scales])
+    weight = np.outer(level_chances, calendar.step_probabilities(system))
+    found = _convolved(units, sum(units.offered_mw) - required_mw, weight)
 
-    risk, day = (weight * chance).sum(axis=0), calendar.day_of(system)
-    peaks = pd.Series(system.load_mw[:, 0]).groupby(day).idxmax().to_numpy()
-    lolh, daily = float((weight * chance).sum() * step_h), pd.Series(risk).groupby(day).max()
+    risk = weight * found.chance
+    day = calendar.day_of(system)
+    peak_steps = pd.Series(system.load_mw[:, 0]).groupby(day).idxmax().to_numpy()
+    riskiest = pd.Series(risk.sum(axis=0)).groupby(day).max()
+    lolh = float(risk.sum() * system.step_h)
+    mri = found.saving * system.step_h
+    names = [unit.name for unit in system.units]
     dataset = xr.Dataset(
         {
-            "eue": ((), float((weight * expected_mw).sum() * step_h), {"units": "MWh"}),
+            "eue": ((), float((weight * found.short_mw).sum() * system.step_h), {"units": "MWh"}),
             "lolh": ((), lolh, {"units": "h"}),
-            "daily_peak_lole": ((), float((weight * chance)[:, peaks].sum()), {"units": "d"}),
-            "riskiest_hour_lole": ((), float(daily.sum()), {"units": "d"}),
-            "mri": ("resource", saving * step_h, {"units": "MWh/MW"}),
-            "nameplate_mw": ("resource", [float(unit.capacity_mw) for unit in units]),
+            "daily_peak_lole": ((), float(risk[:, peak_steps].sum()), {"units": "d"}),
+            "riskiest_hour_lole": ((), float(riskiest.sum()), {"units": "d"}),
+            "mri": ("resource", mri, {"units": "MWh/MW"}),
+            "nameplate_mw": ("resource", [float(unit.capacity_mw) for unit in system.units]),
         },
-        {"resource": [u.name for u in units], "class": ("resource", [u.class_ for u in units])},
-        summary.label(system) | {"resolution_mw": fleet.increment},
+        {"resource": names, "class": ("resource", [unit.class_ for unit in system.units])},
+        summary.label(system) | {"resolution_mw": units.tick_mw},
     )
     if not lolh:
         return dataset
-    factors = {unit.name: (x * step_h / lolh, 0.0) for unit, x in zip(units, saving, strict=True)}
+    factors = {name: (own / lolh, 0.0) for name, own in zip(names, mri, strict=True)}
     maintenance.warn_if_like_units_differ(system, factors)
     return dataset.assign(factor=dataset.mri / lolh)
