@@ -319,8 +319,11 @@ def _calendar_notes(system: Description) -> Iterator[str]:
         yield f"The {len(system.scenarios)} scenarios are equally likely."
     if weather_years.is_given(system):
         yield f"The scenarios come from {len(weather_years.year_names(system))} weather year(s)."
-    if calendar.after_missing_leap_day(system).size:
+    missing_days = calendar.missing_leap_days(system).values()
+    if "29 February" in missing_days:
         yield "29 February is left out, so 1 March follows 28 February."
+    if "31 December" in missing_days:
+        yield "31 December of a leap year is left out, so 1 January follows 30 December."
     if len(system.months) < 12:
         yield f"Only shortfall in months {', '.join(map(str, system.months))} counts."
 

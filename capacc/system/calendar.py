@@ -210,10 +210,18 @@ def offset_text(minutes: int) -> str:
     return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
 
 
-def after_missing_leap_day(system: Description) -> np.ndarray:
-    """Return the rows of 1 March that follow 28 February in a leap year of 365 days."""
-    jump = step_length(system) + np.timedelta64(1, "D")
-    rows = np.flatnonzero(np.diff(system.time) == jump) + 1
-    skipped = system.time[rows].astype("datetime64[D]") - np.timedelta64(1, "D")
-    is_skipped = system.time[rows - 1] < skipped
-    return rows[is_skipped & np.char.endswith(skipped.astype(str), "-02-29")]
+def missing_leap_days(system: Description) -> dict[int, str]:
+    """Return the days that leap years of 365 days leave out, each by the row that follows it.
+
+    Each is "29 February" or "31 December".
+    """
+    one_day = np.timedelta64(1, "D")
+    after_jumps = np.flatnonzero(np.diff(system.time) == step_length(system) + one_day) + 1
+    skipped = system.time[after_jumps].astype("datetime64[D]") - one_day
+    is_whole_day = system.time[after_jumps - 1] < skipped
+    is_february_29 = np.char.endswith(skipped.astype(str), "-02-29")
+    is_day_366 = skipped - skipped.astype("datetime64[Y]") == 365 * one_day
+    is_day_366 &= ~np.isin(after_jumps, starts(system))  # A year may just end a day early.
+
+    found = dict.fromkeys(after_jumps[is_whole_day & is_february_29].tolist(), "29 February")
+    return found | dict.fromkeys(after_jumps[is_whole_day & is_day_366].tolist(), "31 December")

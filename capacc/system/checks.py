@@ -174,7 +174,7 @@ def _series_faults(system: Description) -> Iterator[Fault]:
     if system.utc_offset_min is not None:
         instants = instants - system.utc_offset_min.astype("timedelta64[m]")
     uneven = (np.diff(instants) != step) & (np.diff(calendar.scenario_of(system)) == 0)
-    jumps = np.setdiff1d(np.flatnonzero(uneven) + 1, calendar.after_missing_leap_day(system))
+    jumps = np.setdiff1d(np.flatnonzero(uneven) + 1, list(calendar.missing_leap_days(system)))
     if jumps.size:
         row = jumps[0]
         text = f"{system.time[row]} is not {system.step_h:g} h after the row before. Check step_h."

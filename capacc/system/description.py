@@ -1,4 +1,9 @@
-"""The data of a power system."""
+"""The data of a power system, and the simplest questions about it.
+
+`Description` holds the fields. `System`, in system.py, is the subclass that users get: it adds the
+checks, the placing of maintenance, and the methods that make a changed system. The modules that
+`System` itself calls, such as checks and calendar, take a `Description` so as not to import it.
+"""
 
 import math
 import re
@@ -33,7 +38,9 @@ from capacc.system.parts import (
 
 NAMED_SERIES = ("profiles", "series", "temperature")
 
-# A store keeps a system's notes, so its load scale and its year are read back from those.
+# A system has no field for its load scale or its year. `load_scale_of` and `year_of` parse them
+# from notes like "Load is scaled by 1.05." A store keeps the notes, so this wording is part of the
+# store format: if it changed, the stores that users have would lose their scale and their year.
 LOAD_SCALED = "Load is scaled by "
 _SCALE_NOTE = re.compile(LOAD_SCALED + r"\d+(\.\d+)?(e[+-]\d+)?\.")
 OF_YEAR = "The fleet and the load are those of "
@@ -42,10 +49,14 @@ _YEAR_NOTE = re.compile(OF_YEAR + r"(\d+)\.")
 
 @dataclass(frozen=True)
 class Scenario:
-    """One course of the weather: a run of `steps` consecutive rows of every series.
+    """One possible study period, such as the weather of 2011.
+
+    Every series lists the scenarios one after another, and this one has `steps` of the rows. A
+    sample draws a scenario with a chance in proportion to its `weight`.
 
     Scenarios with the same `weather_year`, such as shifted copies of one year, count as one year
-    in a weather error. Give it for all scenarios or for none. A whole number is kept as text.
+    in a weather error. Give it for all scenarios or for none. It is kept as text, so that 2011,
+    2011.0 and "2011.0" are all the year "2011".
     """
 
     name: str
@@ -56,7 +67,8 @@ class Scenario:
     def __post_init__(self) -> None:
         year: Any = self.weather_year
         if isinstance(year, str):
-            whole = re.fullmatch(r"([0-9]+)[.,]00?", year.strip())  # As programs save 2011.
+            # Spreadsheets and pandas may save 2011 as "2011.0", "2011.00" or "2011,0".
+            whole = re.fullmatch(r"([0-9]+)[.,]00?", year.strip())
             year = whole[1] if whole else year.strip() or None
         elif isinstance(year, Real) and not isinstance(year, bool) and float(year).is_integer():
             year = str(int(float(year)))
@@ -64,7 +76,13 @@ class Scenario:
 
 
 class LoadMoves(NamedTuple):
-    """The result of `forecast.load_moves`, with the scenarios and regions for which it holds."""
+    """How a load that was scaled to a forecast would move if one weather year were left out.
+
+    The other years would then have to meet the forecast alone, and so be scaled by other factors.
+    `shares` is by (weather year left out, calendar month from 0, region), and 0.01 means that the
+    load near that month's peak would be 1% higher. The shares hold only while the system still has
+    these `scenarios` and `regions`, which `forecast.load_moves` checks.
+    """
 
     scenarios: tuple[Scenario, ...]
     regions: tuple[str, ...]
@@ -90,18 +108,62 @@ def origin_key(part: Part) -> Hashable:
 
 
 class Plan(NamedTuple):
-    """What a system knows of other years and of its files. No sample or hash depends on it."""
+    """What a system carries besides the data that are simulated.
 
-    absent: tuple[Part, ...] = ()  # The parts that are not in service, and their planned outages.
-    made: frozenset[Maintenance] = frozenset()  # Outages that capacc placed. A year redoes them.
-    is_settled: bool = False  # Whether reading chose the fleet by a date.
-    remarks: tuple[str, ...] = ()  # The notes about that choice.
-    refusal: str = ""  # Why no year can be taken.
-    dated: tuple[Fallible, ...] = ()  # Once a year is taken, the parts as they were with dates.
-    seasons: tuple[frozenset[int], ...] = ()  # The months of each peak in that year's forecast.
-    accepted: tuple[str, ...] = ()  # Words of the warnings that are not to be said again.
-    origins: Mapping[Hashable, Origin] = {}  # By `origin_key`, and for a series by table and name.
-    load_moves: LoadMoves | None = None  # Set if a forecast scaled the load. A store keeps it.
+    Most of it serves to *take a year*: `System.year(2030)` makes the system of 2030, with the parts
+    that are in service then and the load scaled to that year's forecast.
+
+    No sample depends on the plan, and nor do the hashes that identify a store. So a store keeps
+    none of it, with the exception of `load_moves`, on which weather errors depend.
+    """
+
+    # What is needed to take a year.
+
+    absent: tuple[Part, ...] = ()
+    """The parts that are not in service, with their planned outages. Another year may have them."""
+
+    made: frozenset[Maintenance] = frozenset()
+    """The planned outages that capacc made, from `maintenance_weeks` or from dates of service.
+
+    Unlike the user's own, they are thrown away and made afresh when a year is taken.
+    """
+
+    is_settled: bool = False
+    """Whether the reader already chose the parts in service, by `study_date` or the load's dates.
+
+    If not, a part with dates of service is there all the time, until a year is taken.
+    """
+
+    remarks: tuple[str, ...] = ()
+    """The system's notes about the reader's choice of parts. Taking a year drops these notes."""
+
+    refusal: str = ""
+    """Why no year can be taken, as a sentence for the error. It is empty if a year can be taken.
+
+    For example, scaling the load to a forecast would undo an earlier `scale_load`.
+    """
+
+    # What taking a year leaves behind.
+
+    dated: tuple[Fallible, ...] = ()
+    """The parts that had dates of service, as they were before the year was taken.
+
+    The system's own copies have lost their dates, which became planned outages.
+    """
+
+    seasons: tuple[frozenset[int], ...] = ()
+    """For each peak in the year's forecast, the months that it covers. See `forecast.peak_mw`."""
+
+    load_moves: LoadMoves | None = None
+    """How the load depends on each weather year, if a forecast scaled it."""
+
+    # What came from the user's files.
+
+    accepted: tuple[str, ...] = ()
+    """The phrases under `accept` in system.toml. A warning about the input with one is not said."""
+
+    origins: Mapping[Hashable, Origin] = {}
+    """Where each part was read from, by `origin_key`, and each series, by (table, name)."""
 
 
 def _is_immutable(array: np.ndarray) -> bool:
@@ -128,36 +190,44 @@ def frozen(what: str, values: Any, dtype: Any = float) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Description:
-    """A system's data, frozen but not yet checked. It is all that checks and calendars read."""
+    """A system's data, frozen but not yet checked. `System` adds the checks.
+
+    Every array has one row for each step, through all the scenarios one after another. The tables
+    are described in docs/inputs.md, and the settings in docs/modelling.md.
+    """
 
     name: str = "system"
-    time: np.ndarray
-    load_mw: np.ndarray
+    time: np.ndarray  # The local clock at the start of each step.
+    load_mw: np.ndarray  # By (step, region).
     step_h: float = 1.0
-    utc_offset_min: np.ndarray | None = None
-    scenarios: Sequence[Scenario] = ()
+    utc_offset_min: np.ndarray | None = None  # By step: local clock less UTC. -300 is UTC-5.
+    scenarios: Sequence[Scenario] = ()  # If none is given, all the steps make one, named "base".
     regions: Sequence[str] = ("system",)
     units: Sequence[Unit] = ()
     storage: Sequence[Storage] = ()
     demand_response: Sequence[DemandResponse] = ()
     lines: Sequence[Line] = ()
-    interfaces: Sequence[Interface] = ()
-    maintenance: Sequence[Maintenance] = ()
+    interfaces: Sequence[Interface] = ()  # Limits on all the lines between two regions together.
+    maintenance: Sequence[Maintenance] = ()  # Planned outages.
+    # Shares of capacity by step. A unit names one as its `profile`, as for wind or sun.
     profiles: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # Any other values by step. A part names one in place of a number, as for its `power_mw`.
     series: Mapping[str, np.ndarray] = field(default_factory=dict)
-    storage_policy: str = "time-to-go"
-    months: Sequence[int] = tuple(range(1, 13))
-    notes: Sequence[str] = ()
-    load_levels: Sequence[LoadLevel] = ()
-    load_uncertainty: float = 0.0
-    reserve_mw: float = 0.0
-    reserve_share: float = 0.0
+    storage_policy: str = "time-to-go"  # The rule for which storage is used first.
+    months: Sequence[int] = tuple(range(1, 13))  # All are simulated, but only these count.
+    notes: Sequence[str] = ()  # What was assumed in reading the system, and how it was changed.
+    load_levels: Sequence[LoadLevel] = ()  # Multiples of all the load, each with its chance.
+    load_uncertainty: float = 0.0  # Or else a standard deviation, as a share, for seven levels.
+    reserve_mw: float = 0.0  # Load is shed to keep this in hand. It is split between the regions.
+    reserve_share: float = 0.0  # More reserve, as a share of each region's load.
+    # What an outage rate that is a series means: "failures" if the share out only tends to it, at
+    # the pace of repairs, or "share" if it is the share out in that very step.
     varying_outages: str = "failures"
-    temperature_outages: Sequence[TemperatureOutage] = ()
-    temperature: Mapping[str, np.ndarray] = field(default_factory=dict)
-    plants_charge_storage: bool = True
-    reserve_by_season: bool = False
-    load_forecast: Sequence[LoadForecast] = ()
+    temperature_outages: Sequence[TemperatureOutage] = ()  # Outage rates by class and temperature.
+    temperature: Mapping[str, np.ndarray] = field(default_factory=dict)  # By region or station.
+    plants_charge_storage: bool = True  # If false, budgets and tanks are run like other storage.
+    reserve_by_season: bool = False  # Whether `reserve_mw` is split by the energy in `months` only.
+    load_forecast: Sequence[LoadForecast] = ()  # It has no effect until a year is taken.
     plan: Plan = Plan()
 
     def __post_init__(self) -> None:
@@ -191,6 +261,7 @@ class Description:
 
     @property
     def peak_mw(self) -> float:
+        """The highest total load in any step of any scenario, even outside the `months`."""
         return float(self.load_mw.sum(axis=1).max())
 
     def nameplate_mw(self, resource: Resource | str) -> float:
@@ -247,7 +318,13 @@ def selected(system: Description, names: Iterable[str]) -> list[Resource]:
 
 
 def shared(system: Description, key: tuple, build: Callable[[], Any]) -> Any:
-    """Return `build()`, which is worked out once for this system and key and then kept with it."""
+    """Return `build()`, which is worked out once for this system and key and then kept with it.
+
+    The cache is written past the frozen dataclass, as `cached_property` does. It belongs to this
+    one object, and a changed system starts with none. So the key need only name the work and its
+    other arguments, like ("rows", start, end, scenario). `caching.key_of` would add nothing but the
+    time to digest the system, and some of these are looked up for each of thousands of parts.
+    """
     known = vars(system).setdefault("_known", {})
     if key not in known:
         known[key] = build()
@@ -278,5 +355,7 @@ def maintenance_of(system: Description) -> Mapping[str, list[Maintenance]]:
             found[outage.name].append(outage)
         return dict(found)
 
-    # The count tells apart the outages before and after a new system has placed its own.
+    # `maintenance` is the one table that changes in a frozen system: `System.__post_init__` adds
+    # the outages that it places. An answer from before then must not be reused, so the key has the
+    # count of outages.
     return shared(system, ("maintenance", len(system.maintenance)), gather)

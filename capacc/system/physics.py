@@ -11,7 +11,7 @@ from capacc.system import weather
 from capacc.system.description import Description, shared
 
 NOON_H = (11.0, 13.75)  # In standard time. RTS-GMLC has 11:06, and the west of Spain 13:35.
-FLEET_TO_PEAK = (0.25, 10.0)  # Wide enough for real systems, yet kW taken for MW fall outside.
+NAMEPLATE_TO_PEAK = (0.25, 10.0)  # Wide enough for real systems. kW taken for MW fall outside.
 LOWEST_KELVIN = 150  # Air temperatures are all above this in K, and all below it in °C or °F.
 HOTTEST_C = 57.0  # No air has been measured to be hotter.
 _SOLAR = re.compile(r"solar|photovolt|(?<![a-z])(u|d|rt)?(pv|sun)(?![a-z])", re.IGNORECASE)
@@ -123,13 +123,14 @@ def _temperatures(system: Description) -> Iterator[str]:
             return
 
 
-def _fleet(system: Description) -> Iterator[str]:
+def _total_nameplate(system: Description) -> Iterator[str]:
     """Yield a surprise if the resources are far too few or too many for the peak load."""
-    fleet_mw = sum(map(system.nameplate_mw, system.resources.values()))
+    total_mw = sum(map(system.nameplate_mw, system.resources.values()))
     peak_mw = system.peak_mw
-    if fleet_mw and peak_mw > 0 and not FLEET_TO_PEAK[0] <= fleet_mw / peak_mw <= FLEET_TO_PEAK[1]:
+    lowest, highest = NAMEPLATE_TO_PEAK
+    if total_mw and peak_mw > 0 and not lowest <= total_mw / peak_mw <= highest:
         yield (
-            f"The fleet of {fleet_mw:,.6g} MW is {fleet_mw / peak_mw:,.4g} times the peak load of "
+            f"The fleet of {total_mw:,.6g} MW is {total_mw / peak_mw:,.4g} times the peak load of "
             f"{peak_mw:,.6g} MW. Check the unit of each, and that nothing is missing."
         )
 
@@ -140,6 +141,6 @@ def surprises(system: Description) -> list[str]:
     def find() -> list[str]:
         has_days = system.step_h <= 3 and system.time.size * system.step_h >= 24
         daily = [*_sun(system), *_load(system)] if has_days else []
-        return [*_fleet(system), *daily, *_temperatures(system)]
+        return [*_total_nameplate(system), *daily, *_temperatures(system)]
 
     return list(shared(system, ("surprises",), find))

@@ -56,11 +56,11 @@ def _moved(date: str, years: int) -> np.datetime64:
 class _Period(NamedTuple):
     """The times of one scenario."""
 
-    scenario: str | None  # None if it is the only one.
+    scenario: str | None  # Its name, or None if the system has no other scenario.
     first: np.datetime64
     last: np.datetime64  # The start of its last step.
     end: np.datetime64
-    years: int  # From the year that is studied to its own.
+    years: int  # Its own year less the studied one: -19 if the weather of 2011 stands for 2030.
 
 
 def _periods(system: Description, year: int) -> Iterator[_Period]:
@@ -90,7 +90,7 @@ class _Absence(NamedTuple):
 
 
 def _absence(part: Fallible, periods: Sequence[_Period]) -> _Absence | None:
-    """Return when a part is not in service in these periods, or None if it never is."""
+    """Return when a part is out of service in these periods, or None if it is never in service."""
     outages = []
     reasons: dict[str, None] = {}  # Each once, in order.
     is_ever_there = False
@@ -138,7 +138,8 @@ def in_year(system: Description, parts: Iterable[Part], year: int) -> PartsInYea
         if absence.outages:
             found.notes.append(f"{part.name} {absence.reason}.")
             if isinstance(part, Unit) and part.maintenance_weeks:
-                # Its absence would pass for its maintenance, so the caller has to place that.
+                # A unit with any planned outage gets no maintenance placed, and its absence is
+                # now such an outage. So the caller has to place this unit's maintenance.
                 if part.name not in maintained:
                     found.unplaced.append(present)
                 present = replace(present, maintenance_weeks=None)

@@ -22,7 +22,7 @@ def label(system: Description) -> dict[str, Any]:
     return found
 
 
-def fleet(system: Description) -> pd.DataFrame:
+def resource_table(system: Description) -> pd.DataFrame:
     """Return a table of the resources, with the class, region, size and outage rate of each."""
     rows = [
         (name, part.class_, part.region or system.regions[0], system.nameplate_mw(part))
@@ -53,7 +53,7 @@ def _interface(system: Description, origin: str, end: str) -> dict[str, Any]:
 
 def summarise(system: Description) -> dict[str, Any]:
     """Return what `capacc check` shows of a system, as plain data that is fit for JSON."""
-    resources = fleet(system)
+    resources = resource_table(system)
     resources["out_mw"] = resources.nameplate_mw * resources.forced_outage_rate
     nameplate = float(resources.nameplate_mw.sum())
     load = system.load_mw.sum(axis=1)

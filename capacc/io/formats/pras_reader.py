@@ -272,7 +272,7 @@ def _network(file: _File) -> tuple[list[Line], list[Interface]]:
             limits = file.columns("{} to {}".format(*ends), data, *TRANSFER_DATASETS)
             interfaces.append(Interface(from_=ends[0], to=ends[1], **limits))
         else:
-            file.log.note(
+            file.log.keep(
                 "The interface from {} to {} has no lines, so it carries nothing.".format(*ends)
             )
     return lines, interfaces
@@ -299,9 +299,9 @@ def _account_for_the_rest(file: _File) -> None:
             f"writes will not have them: {in_full(extras)}."
         )
     if file.renamed:
-        file.log.note(f"Parts that shared a name are now {in_full(file.renamed)}.")
+        file.log.keep(f"Parts that shared a name are now {in_full(file.renamed)}.")
     if file.steps * file.step_h > 550 * 24:  # Over a year and a half.
-        file.log.note("As in PRAS, all the file's years make one study period.")
+        file.log.keep("As in PRAS, all the file's years make one study period.")
 
 
 def _system(file: _File, name: str) -> System:

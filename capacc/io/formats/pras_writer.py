@@ -256,9 +256,9 @@ def _warn_of_losses(system: System) -> None:
         MACHINE.warn("Temperatures are carried only as each step's chances of failure and repair.")
     if system.utc_offset_min is not None and np.ptp(system.utc_offset_min):
         MACHINE.warn("A PRAS file has one UTC offset, so daylight saving is not carried.")
-    if calendar.after_missing_leap_day(system).size:
+    for day in dict.fromkeys(calendar.missing_leap_days(system).values()):
         MACHINE.warn(
-            "PRAS's steps have no gap, so the dates after a missing 29 February move a day back."
+            f"PRAS's steps have no gap, so the dates after a missing {day} move a day back."
         )
     responses = system.demand_response
     brief = [r.name for r in responses if not operation.whole_steps(system, r.window_h).all()]

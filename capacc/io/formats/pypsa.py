@@ -10,7 +10,7 @@ import pandas as pd
 
 from capacc.errors import InputError, abridge, suggest
 from capacc.io.formats.pypsa_network import SIZES, Network, Part
-from capacc.io.formats.tables import fleet, origins, rows, words
+from capacc.io.formats.tables import origins, rows, sizing, words
 from capacc.io.formats.tables.gather import Gathered
 from capacc.io.formats.tables.rows import Row
 from capacc.io.reading.frames import read_frame
@@ -365,7 +365,7 @@ class _Reader:
             else:
                 part.leave_out("Lines that carry no electricity are left out")
         if lines:
-            self.log.note("Lines carry up to their ratings, whatever their impedances.")
+            self.log.keep("Lines carry up to their ratings, whatever their impedances.")
 
         # PyPSA lets components of different kinds share a name, and capacc does not.
         names = Counter(cells["name"] for cells in (*units, *storage, *lines))
@@ -425,9 +425,9 @@ def read(n: Any, name: str, gathered: Gathered) -> System:
     classes = _classes(gathered, reader)
     log.raise_any()
     rows.fill_from_classes(parts, classes, log)
-    fleet.settle_sizes(parts, log)
+    sizing.settle_sizes(parts, log)
     time = network.frame["time"]
-    fleet.rate_by_season(parts["units"], reader.profiles, time, set(), gathered.options, log)
+    sizing.rate_by_season(parts["units"], reader.profiles, time, set(), gathered.options, log)
     if not classes and not any(row.cells.keys() & words.OUTAGE_COLUMNS for row in parts["units"]):
         log.warn(
             "PyPSA has no outage figures, so nothing ever fails. Give them by carrier, with "

@@ -19,7 +19,8 @@ from capacc.io.reading.layout import Wanted
 from capacc.io.reading.log import Log
 from capacc.io.reading.record import Ticked
 from capacc.io.reading.stamps import StampReader, parse_date
-from capacc.io.reading.timeline import NO_ROW, Timeline, TimelineReader
+from capacc.io.reading.timeline import NO_ROW, Timeline
+from capacc.io.reading.timeline_reader import TimelineReader
 
 # The kinds of component that become parts, each with the attribute that is its size.
 SIZES = dict.fromkeys(("Generator", "StorageUnit", "Link"), "p_nom") | {"Store": "e_nom"}
@@ -241,7 +242,7 @@ class Network:
         period = max(p for p in periods if p == periods[0] or p <= self._study_year())
         others = [str(p) for p in periods if p != period]
         if others:
-            self.log.note(f"The investment period {period} is used, and not {in_full(others)}.")
+            self.log.keep(f"The investment period {period} is used, and not {in_full(others)}.")
         return period, np.flatnonzero(snapshots.get_level_values(0) == period)
 
     def _study_year(self) -> int | None:

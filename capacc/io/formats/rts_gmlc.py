@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from capacc.errors import InputError, in_full
-from capacc.io.reading import timeline, values
+from capacc.io.reading import values
 from capacc.io.reading.csv_files import read_csv
 from capacc.io.reading.layout import Wanted
 from capacc.io.reading.log import Log
 from capacc.io.reading.stamps import StampReader
 from capacc.io.reading.table import Table
 from capacc.io.reading.time_columns import TIME_HEADERS
+from capacc.io.reading.timeline import Timeline
+from capacc.io.reading.timeline_reader import TimelineReader
 from capacc.system import Line, Scenario, Storage, System, Unit
 from capacc.system.description import Origin, Plan
 
@@ -46,7 +48,7 @@ class _Source:
         self.folder = folder
         self.encoding = encoding
         self.log = Log()
-        self.times = timeline.TimelineReader(self.log, StampReader(self.log))
+        self.times = TimelineReader(self.log, StampReader(self.log))
         self.read: dict[str, tuple[Table, np.ndarray]] = {}
         self.origins: dict[Hashable, Origin] = {}
         pointers = self.records("timeseries_pointers.csv", "Simulation,Object,Parameter,Data File")
@@ -56,7 +58,7 @@ class _Source:
             if row["Simulation"] == "DAY_AHEAD"
         }
         self.area = {row["Bus ID"]: row["Area"] for row in self.records("bus.csv", "Bus ID,Area")}
-        self.load: timeline.Timeline | None = None
+        self.load: Timeline | None = None
 
     def table(self, path: Path, wanted: Wanted) -> Table:
         """Read a file. Much of the format is not about adequacy, so what is unused gets a note."""

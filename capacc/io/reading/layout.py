@@ -212,7 +212,7 @@ def _without_notes(
     if not notes:
         return at
     listed = in_full(f"row {page.rows[i]} ({notes[i][:40]!r})" for i in sorted(notes))
-    log.remark(f"{page.source}: these are taken for notes, and are not used: {listed}.")
+    log.note(f"{page.source}: these are taken for notes, and are not used: {listed}.")
     return at[~np.isin(at, list(notes))]
 
 
@@ -242,14 +242,14 @@ def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
     width = max(i for i, name in enumerate(names) if name) + 1
     title = " ".join(text(cell) for row in head[:-1] for cell in row if cell != "")
     if title:
-        log.note(f"{source}: the header is row {len(head)}, and the rows above it are a title.")
+        log.keep(f"{source}: the header is row {len(head)}, and the rows above it are a title.")
 
     at = np.flatnonzero(_filled(body, np.arange(rows.size)))
     short = {position for position, length in lengths.items() if length < width}
     at = _without_notes(page, names, at, short, wanted.is_series, log)
     units = _units_in([_cell(cells, at[0]) for cells in body]) if at.size > 1 else None
     if units:
-        log.note(f"{source}: row {rows[at[0]]} gives the units.")
+        log.keep(f"{source}: row {rows[at[0]]} gives the units.")
         at = at[1:]
     _check_widths(page, width, at, short, log)
 
@@ -267,7 +267,7 @@ def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
                 name = "time"  # As pandas writes an index.
         if not name:
             if _filled([cells], at).any():
-                say = log.note if wanted.is_chosen else log.warn
+                say = log.keep if wanted.is_chosen else log.warn
                 say(f"{source}: column {i + 1} has no header, so it is not used.")
             continue
         below, spare = unit_of(units[i] if units else "")

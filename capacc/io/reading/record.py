@@ -20,7 +20,7 @@ class Entry:
     detail: str = ""  # Follows its name.
     hint: str = ""  # Follows the sentence.
     is_minor: bool = False  # If it was left out on purpose or can change no result: no warning.
-    is_replaced: bool = False  # If system.toml takes its table from elsewhere: only a remark.
+    is_replaced: bool = False  # If system.toml takes its table from elsewhere: only a note.
     is_used: bool = False
 
     def advice(self) -> str:

@@ -282,7 +282,7 @@ class StampReader:
                 raise InputError(table.block.doubt(reason, *({"date_order": o} for o in votes)))
         self.order = max(votes, key=votes.__getitem__)
         first = "month" if self.order == "mdy" else "day"
-        self.log.note(f"{table.source}: dates like {doubtful[0]} have the {first} first.")
+        self.log.keep(f"{table.source}: dates like {doubtful[0]} have the {first} first.")
         return self.order
 
     def parse(self, table: Table, header: str, stamps: Sequence[str] | pa.Array) -> Stamps:

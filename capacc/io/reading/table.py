@@ -85,7 +85,7 @@ def as_cells(cells: pd.Series) -> np.ndarray:
 
 @dataclass
 class Table:
-    """A user's table, or some of its rows.
+    """A user's table, or some of its rows. It has nothing to do with `results.Table`, an output.
 
     Only the rows at the positions `at` count, so that choosing rows copies no cells. The `row` that
     methods take is a position within `at`.
@@ -102,7 +102,9 @@ class Table:
     options: Ticked = field(default_factory=Ticked)
     is_chosen: bool = False  # Whether the user named the columns.
     others: dict[str, InputColumn] = field(default_factory=dict)  # Those left unnamed.
-    key: str = ""  # If it is one series of a long table, the column that named it.
+    # A long table, like (time, zone, MW), is split into a table for each series. In each of those,
+    # this is the header of the column that named the series: "zone". Otherwise it is empty.
+    key: str = ""
 
     def __len__(self) -> int:
         return self.at.size
@@ -346,7 +348,7 @@ class Table:
         is_done |= column.unit == PER_CENT  # Those are converted cell by cell.
         differs = unit and (unit.size, unit.zero) != (into.size, into.zero)
         if unit and unit.measures == measures and differs and not is_done:
-            say = log.note if column.unit else log.warn
+            say = log.keep if column.unit else log.warn
             say(f"{self.place(None, header)} is converted from {unit.name}.")
             values = (values - unit.zero) * size.numerator / size.denominator + into.zero
         return values if scale is None else values * scale

@@ -23,7 +23,9 @@ def _interpolated(line: Timeline, header: str, values: np.ndarray, log: Log) -> 
     opens_scenario = np.repeat(line.opens_scenario(), rows_per_step)
     opens_scenario &= np.arange(rows.size) % rows_per_step == 0
 
-    gaps = np.flatnonzero(np.diff(np.r_[0, np.isnan(values), 0])).reshape(-1, 2)
+    # Each gap is (first NaN, first value after it). So [5, NaN, NaN, 8] has the gap (1, 3).
+    gap_edges = np.flatnonzero(np.diff(np.r_[0, np.isnan(values), 0]))
+    gaps = gap_edges.reshape(-1, 2)
     filled: dict[str, list[str]] = {}
     for first, end in gaps:
         start = show(line.clock[first // rows_per_step] + first % rows_per_step * row_s)
@@ -47,7 +49,10 @@ def _interpolated(line: Timeline, header: str, values: np.ndarray, log: Log) -> 
 
 
 def read(line: Timeline, header: str, shares: bool, log: Log) -> np.ndarray:
-    """Return a column's value in each step, which is the mean of its rows if it has several."""
+    """Return a column's value in each step. A step with several rows gets their mean.
+
+    `shares` is passed on to `Table.numbers`, and has nothing to do with `Timeline.shares`.
+    """
     rows = line.order.ravel()
     if not line.table.options.fill_gaps_h:
         values = line.in_order.numbers(header, shares)
@@ -93,7 +98,10 @@ def averaged(line: Timeline, step_s: int, log: Log) -> Timeline:
 
 
 def _past(line: Timeline, other: Timeline) -> np.ndarray:
-    """Return how many seconds into one of the other table's steps each step begins."""
+    """Return how many seconds after the start of a step of `other` each step of `line` begins.
+
+    If `other` has whole hours, a step of `line` at 17:15 gives 900.
+    """
     if line.offset is None or other.offset is None or other.step_s >= DAY:
         return (line.clock - other.clock[0]) % other.step_s
     return (line.instants() - other.instants()[0]) % other.step_s
@@ -138,7 +146,11 @@ def _time_of_year(clock: np.ndarray) -> np.ndarray:
 
 
 def _steps_in(other: Timeline, load: Timeline, by_scenario: bool, any_year: bool) -> np.ndarray:
-    """Return the other table's step for each step of the load, or -1 where it has none."""
+    """Return the other table's step for each step of the load, or -1 where the table has none.
+
+    Steps match by their time. With `by_scenario`, their scenarios must match too. With `any_year`,
+    only the month, the day and the time of day are compared.
+    """
 
     def times_of(line: Timeline) -> np.ndarray:
         if any_year:
@@ -201,7 +213,7 @@ def _unmatched(other: Timeline, load: Timeline, is_missing: np.ndarray, by_scena
 
 
 def align(other: Timeline, load: Timeline, log: Log) -> np.ndarray:
-    """Return the other table's step for each step of the load. It must have them all."""
+    """Return the other table's step for each step of the load. Refuse a table that lacks one."""
     if other.step_s > load.step_s and other.clock.size > 1:
         return _held(other, load, log)
     table = other.table
@@ -224,7 +236,7 @@ def align(other: Timeline, load: Timeline, log: Log) -> np.ndarray:
     if (found < 0).any() and not by_scenario and load.scenario is not None:
         by_year = _steps_by_own_year(other, load, load.scenario)
         if by_year.min() >= 0:
-            log.note(
+            log.keep(
                 f"{table.source}: each of its years goes with the load's scenario of that name."
             )
             found = by_year

@@ -60,21 +60,31 @@ def _instants(clock: np.ndarray, is_second: np.ndarray, zone: datetime.tzinfo) -
 
 
 def breaks(instants: np.ndarray, group: np.ndarray, step_s: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the order that sorts rows, and the places in it that are not a step after the last."""
+    """Return the permutation that sorts rows by scenario and time, and the breaks once sorted.
+
+    A break is the position of a row that is not one step after the row before it. `group` numbers
+    each row's scenario, and the first row of a scenario is never a break.
+
+    >>> by_time, found = breaks(np.array([60, 0, 180]), np.zeros(3, int), step_s=60)
+    >>> by_time.tolist(), found.tolist()
+    ([1, 0, 2], [2])
+    """
     order = np.lexsort((instants, group))
     uneven = (np.diff(instants[order]) != step_s) & (np.diff(group[order]) == 0)
     return order, np.flatnonzero(uneven) + 1
 
 
 def _likeliest_instants(
-    stamps: Stamps, group: np.ndarray, step_s: int, back: int, zone: datetime.tzinfo
+    stamps: Stamps, group: np.ndarray, step_s: int, back_s: int, zone: datetime.tzinfo
 ) -> np.ndarray | None:
     """Return the start of each step in UTC, or None if the times ignore the zone's clock changes.
 
     On the day of a change, some sources skip the hour ending 2 and some that ending 3. So the
     stamps are read both ways, and the reading with the fewest breaks is taken.
     """
-    clock = stamps.clock - back
+    clock = stamps.clock - back_s
+
+    # Of two rows with the same time, the second is the one marked as a repeat, or else the lower.
     marked_last = np.argsort(stamps.repeats, kind="stable")
     rows = pd.DataFrame({"group": group, "clock": clock}).iloc[marked_last]
     is_second = rows.duplicated().sort_index().to_numpy()
@@ -83,7 +93,7 @@ def _likeliest_instants(
     by_end = _instants(stamps.clock, is_second, zone)
     readings = [] if by_start is None else [by_start]
     if by_end is not None:
-        readings.append(by_end - back)
+        readings.append(by_end - back_s)
 
     def count_breaks(times: np.ndarray) -> int:
         return breaks(times, group, step_s)[1].size
@@ -95,20 +105,20 @@ def _likeliest_instants(
 
 
 def local_clock(
-    table: Table, stamps: Stamps, group: np.ndarray, step_s: int, back: int, log: Log
+    table: Table, stamps: Stamps, group: np.ndarray, step_s: int, back_s: int, log: Log
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the system's local clock at the start of each step, and its offset if that is known.
 
-    Each step starts `back` seconds before its stamp. `group` numbers each row's scenario.
+    Each step starts `back_s` seconds before its stamp. `group` numbers each row's scenario.
     """
-    clock = stamps.clock - back
+    clock = stamps.clock - back_s
     zone = written_in(table, stamps.offset is not None)
     if zone is None:
         return clock, stamps.offset
     if stamps.offset is not None:
         instants = clock - stamps.offset
     else:
-        instants = _likeliest_instants(stamps, group, step_s, back, zone)
+        instants = _likeliest_instants(stamps, group, step_s, back_s, zone)
     if instants is None:
         log.warn(
             f"{table.source}: its times do not follow the clock changes of {zone}, "

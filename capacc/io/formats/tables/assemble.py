@@ -10,12 +10,12 @@ from capacc.errors import InputError, in_full
 from capacc.io.formats.tables import (
     dates,
     faults,
-    fleet,
     forecast,
     origins,
     rows,
     scenarios,
     series,
+    sizing,
     totals,
     words,
 )
@@ -171,7 +171,7 @@ class _Assembly:
                 self.failed.add(name)
             parts[name] += found or []
         self.log.attempt(rows.fill_from_classes, parts, parts.pop("classes", ()), self.log)
-        fleet.settle_sizes(parts, self.log)
+        sizing.settle_sizes(parts, self.log)
         if not self.failed and not any(parts.values()) and "units" in self.tables:
             self.log.problems.append(
                 f"{self.tables['units'][0].source}: it has no rows. Add the units."
@@ -192,7 +192,7 @@ class _Assembly:
             header = outputs.get(match(cells.get("name", ""), outputs))
             if header and "capacity_mw" in cells:
                 cells["profile"] = header
-                self.log.note(
+                self.log.keep(
                     f"{columns[header].table.place(None, header)} is the output of {cells['name']}."
                 )
 
@@ -213,7 +213,7 @@ class _Assembly:
             return output_mw
         if not capacity_mw:
             return output_mw
-        log.note(f"{place} is divided by the {capacity_mw:g} MW of the units that follow it.")
+        log.keep(f"{place} is divided by the {capacity_mw:g} MW of the units that follow it.")
         self.measured.add(column.header)
         return output_mw / capacity_mw
 
@@ -265,7 +265,7 @@ class _Assembly:
             array = frozen(header, array[self.order] if is_read else stand_in)
             served = serves.get(header)
             if served and key(served[0]) != key(split_unit(header)[0]):
-                log.note(f"{table.place(None, header)} is the temperature of {in_full(served)}.")
+                log.keep(f"{table.place(None, header)} is the temperature of {in_full(served)}.")
             found |= dict.fromkeys(served or [header], array)
             self.origins.of_series(name, served or [header], column)
         return found
@@ -321,7 +321,7 @@ class _Assembly:
         self._link_outputs(parts)
         named = {table: self._series(table, parts) for table in NAMED_SERIES}
         shaped = {row.cells.get("name", "") for row in parts["units"] if "profile" in row.cells}
-        fleet.rate_by_season(
+        sizing.rate_by_season(
             parts["units"], named["profiles"], self.frame["time"], self.measured, self.options, log
         )
         given = {table: list(each) for table, each in parts.items()}
@@ -333,7 +333,7 @@ class _Assembly:
         )
 
         system = self._validated(name, parts, plan=plan, **named)
-        fleet.warn_of_the_unlikely(system, shaped, log)
+        sizing.warn_of_the_unlikely(system, shaped, log)
         system = forecast.added(system, years, forecast_log, is_needed=forecast_log is log)
         self.origins.of_rows(given | {FORECAST: years})
         plan = system.plan._replace(origins=self.origins.found)

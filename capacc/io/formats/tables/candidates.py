@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from capacc.errors import InputError
-from capacc.io.formats.tables import fleet
+from capacc.io.formats.tables import sizing
 from capacc.io.formats.tables.rows import Row, plain_availability
 from capacc.io.reading.cells import as_cell, read_as, text
 from capacc.io.reading.log import Log
@@ -35,7 +35,7 @@ def candidate(given: Mapping[str, Any] | parts.Resource) -> parts.Resource:
         if typed is None:
             continue
         value = _cell(column, typed)
-        if column in fleet.SHORTHANDS and not (isinstance(value, float) and 0 <= value < 1e9):
+        if column in sizing.SHORTHANDS and not (isinstance(value, float) and 0 <= value < 1e9):
             raise InputError(f"{label}: {column} must be a number of 0 or more, not {value!r}.")
         if value is not None:
             row.cells[column] = value
@@ -43,10 +43,10 @@ def candidate(given: Mapping[str, Any] | parts.Resource) -> parts.Resource:
         raise InputError(f"{label}: duration_h needs a number for power_mw.")
     is_unit = "power_mw" not in row.cells and isinstance(row.cells.get("capacity_mw", 0.0), float)
     if is_unit:
-        fleet.settle_sizes({"units": [row]}, Log())
-        fleet.name_ratings(row.cells)
+        sizing.settle_sizes({"units": [row]}, Log())
+        sizing.name_ratings(row.cells)
     else:
-        fleet.settle_sizes({"storage": [row]}, Log())
+        sizing.settle_sizes({"storage": [row]}, Log())
     return parts.candidate(row.cells)
 
 
@@ -55,7 +55,7 @@ def with_ratings(system: System, new: Iterable[parts.Resource]) -> System:
     profiles = dict(system.profiles)
     log = Log(notes=list(system.notes))
     names = [part.profile for part in new if isinstance(part, parts.Unit) and part.profile]
-    summer = fleet.summer_in(system.notes)
-    fleet.add_ratings(fleet.ratings_in(names), profiles, system.time, summer, log)
+    summer = sizing.summer_in(system.notes)
+    sizing.add_ratings(sizing.ratings_in(names), profiles, system.time, summer, log)
     is_same = len(profiles) == len(system.profiles)
     return system if is_same else system.replace(profiles=profiles, notes=log.notes)

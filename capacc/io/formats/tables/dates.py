@@ -1,4 +1,4 @@
-"""The fleet of one date, as tables are read. Parts of other years are kept for `System.year`."""
+"""Choose the parts in service on one date. The others are kept for `System.year`."""
 
 import numpy as np
 
@@ -124,7 +124,7 @@ def keep_in_service(
 
     if gone:
         names = in_full(row.cells.get("name", "") for row in gone)
-        say = log.warn if options.study_date is None else log.note
+        say = log.warn if options.study_date is None else log.keep
         say(f"{len(gone)} parts are left out ({names}), as they are not in service {when}.")
     if partly:
         log.warn(
@@ -132,4 +132,5 @@ def keep_in_service(
             "the rest."
         )
     made = frozenset(as_part("maintenance", row) for row in outages)
-    return Plan(tuple(absent), made, is_settled=True, remarks=tuple(log.notes[earlier_notes:]))
+    remarks = tuple(log.notes[earlier_notes:])
+    return Plan(absent=tuple(absent), made=made, is_settled=True, remarks=remarks)

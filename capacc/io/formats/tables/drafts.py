@@ -109,8 +109,8 @@ def kind_of(table: Table, label: str) -> tuple[str | None, str]:
         return FORECAST, why
     if times:
         return _kind_of_series(table, label, times.headers), why
-    is_fleet = "capacity_mw" in units and not all(map(table.is_numeric, table.columns))
-    return ("units", why) if is_fleet else (None, "")
+    lists_units = "capacity_mw" in units and not all(map(table.is_numeric, table.columns))
+    return ("units", why) if lists_units else (None, "")
 
 
 def draft_of(name: str, table: Table, file: str, sheet: str | None, why: str) -> Draft:

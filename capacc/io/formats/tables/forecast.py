@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from capacc.errors import InputError
-from capacc.io.formats.tables import fleet, rows, words
+from capacc.io.formats.tables import rows, sizing, words
 from capacc.io.formats.tables.rows import Row
 from capacc.io.reading.log import Log, first_few
 from capacc.io.reading.stamps import StampReader
@@ -27,11 +27,11 @@ def _by_season(row: Row, table: Table, log: Log) -> Iterator[Row]:
             raise InputError(
                 f"{table.place(row.index)}: it has months, and a summer or winter peak. Keep one."
             )
-        months = calendar.parse_months(table.options.summer_months or fleet.SUMMER)
+        months = calendar.parse_months(table.options.summer_months or sizing.SUMMER)
         first, last = months[0], months[-1]
         summer = f"{first}-{last}"
         winter = f"{last % 12 + 1}-{(first - 2) % 12 + 1}"
-        log.note(f"The forecast's summer is months {summer}, and its winter {winter}.")
+        log.keep(f"The forecast's summer is months {summer}, and its winter {winter}.")
         seasons = dict(zip(SEASONAL, (summer, winter), strict=True))
         shared = {column: x for column, x in row.cells.items() if column in ("year", "region")}
         for column, mw in peaks.items():

@@ -143,7 +143,7 @@ class Gatherer:
         self.forecast_log = self.log
         has_other_name = Path(self.usual.get(FORECAST, FORECAST)).stem != FORECAST
         if has_other_name and FORECAST not in self.blocks:
-            self.forecast_log = Log(notes=self.log.notes, record=self.log.record)
+            self.forecast_log = replace(self.log, problems=[])  # It shares all but the problems.
         self.blocks = {name: [recipe.Block()] for name in self.usual} | self.blocks
 
     def _take_classes(self, classes: Any) -> None:
@@ -236,7 +236,7 @@ class Gatherer:
                 found[table] = name
                 entry.is_used = True
                 if not has_our_name:
-                    self.log.note(f"{where.name}: {name!r} is read as the table {table}.")
+                    self.log.keep(f"{where.name}: {name!r} is read as the table {table}.")
             elif has_our_name or self._is_typed(table):
                 entry.hint = f"The table {table} is given elsewhere."
                 entry.is_replaced = self._is_typed(table)
@@ -274,7 +274,7 @@ class Gatherer:
         if file.suffix.lower() == ".parquet":
             return read_parquet(file, wanted, self.log)
         if file.suffix.lower() == ".xls":
-            self.log.note(f"{file.name} is text and no workbook, so it is read as CSV.")
+            self.log.keep(f"{file.name} is text and no workbook, so it is read as CSV.")
         return read_csv(file, wanted, self.log, options.encoding)
 
     def _entered(self, place: str, options: Iterable[str]) -> dict[str, Entry]:

@@ -253,7 +253,7 @@ def read(
             _warn_if_shares_already(table, header, [row.cells.get(column) for row in rows], log)
 
     if name in _USUAL_CLASS and "class" not in headers:
-        log.note(
+        log.keep(
             f"{table.source} has no class, so its parts are of the class {_USUAL_CLASS[name]}."
         )
         for row in rows:
@@ -347,9 +347,9 @@ def fill_from_classes(parts: Mapping[str, list[Row]], classes: Iterable[Row], lo
 
     for class_, cells in filled.items():
         listed = ", ".join(f"{column} {text(value)}" for column, value in cells.items())
-        log.note(f"Where they have none of their own, parts of the class {class_} take {listed}.")
+        log.keep(f"Where they have none of their own, parts of the class {class_} take {listed}.")
     if unlisted:
         log.warn(f"The classes table has no row for {in_full(unlisted)}, which then never fail.")
     spare = [label for table in tables for label in table if label not in (*used, ANY_CLASS)]
     if spare:
-        log.note(f"No part is of these classes in the classes table: {in_full(spare)}.")
+        log.keep(f"No part is of these classes in the classes table: {in_full(spare)}.")

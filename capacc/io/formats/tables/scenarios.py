@@ -74,7 +74,7 @@ def _remark_on_years(load: Timeline, names: np.ndarray, count: int, log: Log) ->
     table = load.table
     if load.scenario is not None:
         if not table.find("scenario") and not table.options.year_start:
-            log.remark(
+            log.note(
                 f"{table.source} is split by calendar year into {count} scenarios, {names[0]} "
                 f"to {names[-1]}."
             )
@@ -96,7 +96,7 @@ def _remark_on_utc(load: Timeline, log: Log) -> None:
         return
     header = table.label(load.headers[0]).lower()
     is_named = table.options.stamp_zone or re.search("utc|gmt", header)
-    say = log.warn if is_named else log.note
+    say = log.warn if is_named else log.keep
     say(f"{table.source} is in UTC, so days are UTC days. For local ones, give --timezone.")
 
 

@@ -55,7 +55,7 @@ def _filtered(table: Table, block: Any, log: Log) -> Table:
                 )
             keep &= np.isin(cells, words)[codes] == is_wanted
     if not keep.all():
-        log.note(f"{table.source}: the filter keeps {keep.sum():,} of its {keep.size:,} rows.")
+        log.keep(f"{table.source}: the filter keeps {keep.sum():,} of its {keep.size:,} rows.")
     return table.taken(keep)
 
 

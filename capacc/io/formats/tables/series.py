@@ -17,7 +17,8 @@ from capacc.io.reading.log import Log
 from capacc.io.reading.stamps import StampReader
 from capacc.io.reading.table import Table
 from capacc.io.reading.time_columns import TIME_HEADERS
-from capacc.io.reading.timeline import Timeline, TimelineReader
+from capacc.io.reading.timeline import Timeline
+from capacc.io.reading.timeline_reader import TimelineReader
 from capacc.io.reading.units import UNITS, UnitOfMeasure, split_unit, unit_within
 from capacc.system.checks import check_size
 
@@ -69,7 +70,7 @@ class Series(NamedTuple):
         if unit and unit.measures == "energy":
             if self.line.shares is not None:
                 raise InputError(f"{table.place(None, header)}: energy needs even steps. Give MW.")
-            log.note(f"{table.place(None, header)} is the energy in each step.")
+            log.keep(f"{table.place(None, header)} is the energy in each step.")
             row_h = self.line.step_s / self.line.order.shape[1] / 3600
             found = table.converted(found, header, "energy", log) / row_h
         else:
@@ -296,7 +297,7 @@ def loads(
         name = named.get(header, header)
         if len(used) == 1 and header not in named:
             if key(header) != "loadmw":
-                log.note(f"{table.source}: the column {header!r} is the load.")
+                log.keep(f"{table.source}: the column {header!r} is the load.")
             name = _only_region(series, regions, len(columns) == 1)
         mw = log.attempt(series.read, "power", log)
         if mw is not None:
@@ -308,13 +309,13 @@ def loads(
         by_name = {name: mw for name, (_, mw) in found.items()}
         for name, parts in totals.total_columns(by_name, {*named.values(), *regions}).items():
             why = f"is the sum of {in_full(parts)}" if parts else "is named as a total"
-            say = log.remark if parts else log.warn
+            say = log.note if parts else log.warn
             outcome = f"so it is not a region and is left out. {totals.KEEP}"
             say(f"{table.source}: {name!r} {why}, {outcome}")
             del found[name]
     if not is_summed:
         return found
-    log.note(f"{table.source}: the load is the sum of {in_full(found)}.")
+    log.keep(f"{table.source}: the load is the sum of {in_full(found)}.")
     each_series, each_mw = zip(*found.values(), strict=True)
     summed = each_series[0].having(label=" + ".join(found), labels=None)
     return {next(iter(regions), "system"): (summed, np.sum(each_mw, axis=0))}

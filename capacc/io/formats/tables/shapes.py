@@ -127,7 +127,7 @@ def by_scenario(table: Table, name: str, log: Log) -> Table:
         )
     years = [found[2] for found in map(_YEAR.fullmatch, headers) if found]
     names = years if len(set(years)) == len(headers) else headers
-    log.note(f"{table.source}: its columns are the scenarios {in_full(names)}.")
+    log.keep(f"{table.source}: its columns are the scenarios {in_full(names)}.")
     return _stacked(table, name, dict(zip(headers, names, strict=True)), "scenario")
 
 
@@ -156,7 +156,7 @@ def _hours(table: Table, log: Log, name: str) -> Table:
         table.use(extra)
         del clocks[extra]
     word = (next(iter(found.values()))["word"] or "").lower()
-    log.note(f"{table.source}: each row is a day, and its columns are the steps of that day.")
+    log.keep(f"{table.source}: each row is a day, and its columns are the steps of that day.")
     return _stacked(table, name, clocks, _HOUR_WORDS.get(word, word))
 
 
@@ -217,7 +217,7 @@ def _split(table: Table, name: str, key_header: str, log: Log) -> list[Table]:
         row = table.texts(key_header).index("")
         raise InputError(f"{table.place(row, key_header)}: it is blank. Fill it in.")
     label = table.label(key_header)
-    log.note(f"{table.source}: the column {label!r} names the series of each row.")
+    log.keep(f"{table.source}: the column {label!r} names the series of each row.")
 
     times = [header for header in index if header != key_header]
     table = _compacted(table.taken(np.argsort(codes, kind="stable")), [*times, *values])
@@ -245,7 +245,7 @@ def _with_scenario_named(table: Table, log: Log) -> Table:
     header = None if table.find("scenario") else table.find(*SCENARIO_WORDS) or year
     if not header:
         return table
-    log.note(f"{table.source}: the column {header!r} is read as scenario.")
+    log.keep(f"{table.source}: the column {header!r} is read as scenario.")
     columns = {"scenario" if h == header else h: column for h, column in table.columns.items()}
     return replace(table, columns=columns)
 

@@ -117,7 +117,7 @@ class _Rows:
             self.says_total[row] or (self.is_vague[row] and sums_several) or (is_bare and sums_all)
         )
         if members.size and self.sizes[row] > 0 and has_second_sign:
-            log.remark(
+            log.note(
                 f"{subject} is the total of {members.size} other rows, so it is left out. {KEEP}"
             )
             self.is_real[row] = False
@@ -128,7 +128,7 @@ class _Rows:
             )
             self.is_real[row] = False
         elif self._is_heading(row, label):
-            log.remark(f"{subject} is taken for a heading, and is left out.")
+            log.note(f"{subject} is taken for a heading, and is left out.")
             self.is_real[row] = False
         elif (
             (sums_all and members.size > 2)

@@ -266,5 +266,5 @@ def headers_in(
         raise InputError(table.block.doubt(reason, *choices))
     for column, header in found.items():
         if key(header) != key(column):
-            log.note(f"{table.source}: the column {header!r} is read as {column}.")
+            log.keep(f"{table.source}: the column {header!r} is read as {column}.")
     return found

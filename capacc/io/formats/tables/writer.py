@@ -103,7 +103,7 @@ def _settings(system: System) -> list[Sequence[Any]]:
         settings.append(("step_h", float(system.step_h)))
     if system.storage:
         settings.append(("storage_policy", system.storage_policy))
-    if calendar.after_missing_leap_day(system).size:
+    if calendar.missing_leap_days(system):
         settings.append(("year_days", 365))
     if len(system.months) < 12:
         settings.append(("months", " ".join(map(str, system.months))))

@@ -74,7 +74,7 @@ def ratings_in(names: Iterable[str]) -> Iterator[tuple[str, Ratings]]:
 
 
 def _note_summer(months: Sequence[int], log: Log) -> None:
-    log.note(
+    log.keep(
         f"Summer ratings hold in months {months[0]} to {months[-1]}, and winter ones in the "
         "rest. A unit's nameplate is its highest rating."
     )
@@ -124,7 +124,7 @@ def rate_by_season(
             ratings.append(name_ratings(cells))
     add_ratings(ratings, profiles, time, options.summer_months, log)
     if options.summer_months and not summer_in(log.notes):
-        log.note("No unit has two ratings, so summer_months is for new resources only.")
+        log.keep("No unit has two ratings, so summer_months is for new resources only.")
         _note_summer(calendar.parse_months(options.summer_months), log)
 
 
