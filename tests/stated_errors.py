@@ -26,6 +26,7 @@ import capacc
 from capacc import DemandResponse, Line, LoadForecast, Scenario, System
 from capacc.messages import collected
 from capacc.options import Changes
+from capacc.report import documents
 from capacc.study import spec
 from capacc.study.runner import Runner
 
@@ -81,8 +82,8 @@ def called(seed):
     return stored(seed).add(DemandResponse(name="DR", class_="DR", power_mw=25, **limits))
 
 
-def zoned(seed):
-    system = plain(seed)
+def zoned(seed, years=YEARS):
+    system = plain(seed, years)
     units = [capacc.Unit(**vars(x) | {"region": "NS"[i % 2]}) for i, x in enumerate(system.units)]
     shares = [sum(x.capacity_mw for x in units[side:16:2]) for side in (0, 1)]
     load_mw = system.load_mw * np.divide(shares, sum(shares))
@@ -92,6 +93,19 @@ def zoned(seed):
 
 def forecast(seed):
     return stored(seed).add(LoadForecast(year=2030, peak_mw=900))
+
+
+def offered(seed):
+    """The zoned system, with perfect MW on offer in each region beside a cheap plant.
+
+    A market is cleared again without each year, so the runs that are not about years have few.
+    """
+    system = zoned(seed, 10 if seed else 2).scale_load(1.1)
+    return system.add(*(unit(f"P{region}", 300, region=region) for region in "NS"))
+
+
+OFFERS = "name,price\nPN,100\nPS,130\nG2,20\n"
+ZONES = "name,regions\nSouth,S\nNorth,N\n"
 
 
 @cache
@@ -138,7 +152,7 @@ def factors(keys):
 class Row(NamedTuple):
     build: Callable  # It makes the system from the seed of its weather.
     study: str  # The lines of a study file.
-    only: str = "resources|classes|totals|season_shares|locations"  # A pattern of paths.
+    only: str = "resources|classes|totals|season_shares|locations|as_given"  # A pattern of paths.
     has_weather: bool = True
     against_truth: Callable | None = None
 
@@ -155,7 +169,10 @@ TABLE = {
     "IPA, causes and seasons": Row(stored, factors('why = true, seasons = "a=6,b=7"')),
     "IPA with jumps": Row(called, factors(f"{BY_CLASS}, why = true")),
     "IPA with windows": Row(stored, f"focus = true\n{factors(BY_CLASS)}", has_weather=False),
-    "a portfolio": Row(stored, factors('method = "mri", step = 8, portfolios.P = {PV = 4, B = 4}')),
+    "a portfolio": Row(
+        stored,
+        factors('method = "mri", step = 8, resources = ["PV"], portfolios.P = {PV = 4, B = 4}'),
+    ),
     "places": Row(zoned, factors(BY_CLASS)),
     "MRI by a count": Row(stored, factors(f'{BY_CLASS}, metric = "lolh", step = 8')),
     "ELCC": Row(stored, factors(JOINT_ELCC)),
@@ -190,6 +207,11 @@ TABLE = {
         'outlook = {target = "lolh=0.3,eue=900", precision = 0.2, add.Solar = [100]}',
         "^outlooks",
     ),
+    "a market with zones": Row(
+        offered,
+        'clear = {offers = "offers.csv", zones = "zones.csv", voll = 120}',
+        "clearing|offers|prices|zones",
+    ),
     "changes between variants": Row(
         stored,
         variants() + factors(BY_CLASS) + '\ncalibrate.target = "lolh=0.3"',
@@ -218,12 +240,14 @@ def results(row, seed, is_of_weather, **sampling):
     if "precision = 0.05" not in row.study:  # There a calibration takes fewer samples by itself.
         sampling["samples"] = SAMPLES
     with tempfile.TemporaryDirectory() as folder, collected(), dask.config.set(scheduler="sync"):
+        Path(folder, "offers.csv").write_text(OFFERS)
+        Path(folder, "zones.csv").write_text(ZONES)
         file = Path(folder, "study.toml")
         file.write_text(f'system = "system"\n{row.study}')
         kept = folder if "chunk_samples" in sampling else stores().name
         study = spec.read(file, {"seed": seed, "store": kept, **sampling}, Changes())
         study = replace(study, source=row.build(seed if is_of_weather else 0))
-        return Runner(study).run(False, Path(folder))
+        return documents.in_full(Runner(study).run(False, Path(folder)), [], is_command=False)
 
 
 def stated(record, error, path=()):
@@ -250,7 +274,7 @@ def stated(record, error, path=()):
 
 def kind_of(path):
     """Return the name of an error with that of the record that holds it, as in totals.x_stderr."""
-    names = ["", *(name for name in path if not name.startswith("#"))]
+    names = ["", *(name for name in path if not name.startswith("#") and name != "cases")]
     at = max(index for index, name in enumerate(names) if name.endswith("stderr"))
     return f"{names[at - 1]}.{names[at]}"
 

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import stated_errors
 from surface import surface
 
 import capacc
@@ -47,9 +48,30 @@ def test_the_study_and_its_tables_give_the_same_factors(folder):
     assert [row["factor"] for row in rows if row["method"] == "mri"] == expected(folder, "mri")
 
 
+@pytest.fixture(scope="module")
+def todays():
+    return surface()
+
+
 @pytest.mark.integration
 @pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")  # Its runs are tiny, and of all kinds.
-def test_every_released_name_argument_flag_column_and_key_is_still_there():
+def test_every_released_name_argument_flag_column_and_key_is_still_there(todays):
     released = set(Path(__file__).with_name("surface.txt").read_text().splitlines())
     assert len(released) > 1000
-    assert sorted(released - surface()) == []
+    assert sorted(released - todays) == []
+
+
+@pytest.mark.integration
+def test_every_error_in_any_json_is_set_against_its_spread(todays):
+    """A new one needs a row in stated_errors.TABLE that reaches it."""
+    sampled = [line for line in todays if not line.startswith("exact")]
+    paths = [line.split("--json")[1].split(".") for line in sampled if "--json." in line]
+    stated = {stated_errors.kind_of(path) for path in paths if path[-1].endswith("stderr")}
+    tested = {
+        stated_errors.kind_of(path)
+        for name in stated_errors.TABLE
+        for error in stated_errors.errors_of(name)
+        for path in stated_errors.figures(name, 1, error)
+    }
+    assert len(stated) > 100
+    assert sorted(stated - tested) == []

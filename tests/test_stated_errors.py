@@ -1,9 +1,11 @@
 """Each stated error is within a factor of 1.5 of the spread of its figure, or has a warning."""
 
 import pytest
+import spreads
 import stated_errors
 
 pytestmark = pytest.mark.statistical
+MARKET_RUNS = 24
 ROWS = [(name, error) for name in stated_errors.TABLE for error in stated_errors.errors_of(name)]
 
 
@@ -12,3 +14,12 @@ def test_a_stated_error_is_the_spread_of_its_figure(name, error):
     ratios = stated_errors.ratios(name, error)
     assert ratios
     assert {path: x for path, x in ratios.items() if not 1 / 1.5 <= x <= 1.5} == {}
+
+
+@pytest.mark.parametrize("name", spreads.CASES)
+def test_so_is_that_of_a_market_unless_a_warning_calls_it_rough(name):
+    runs = [spreads.cleared(name, seed) for seed in range(MARKET_RUNS)]
+    ratios = spreads.ratios(runs)
+    assert any(ratios.values())
+    off = {key: x for key, each in ratios.items() for x in each if not 1 / 1.5 <= x <= 1.5}
+    assert off == {}

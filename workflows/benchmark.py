@@ -1,6 +1,7 @@
 """Speed and memory, as ratios within one run. Each measurement has a process of its own."""
 
 import argparse
+import importlib
 import json
 import os
 import pickle
@@ -25,16 +26,27 @@ def timed(work: Callable[[], Any]) -> Record:
     return {"core_s": time.process_time() - core, "wall_s": time.perf_counter() - wall}
 
 
+def inner_module(name: str) -> Any:
+    """Import a module such as "io.cases.rts_gmlc", also from a release with a flat layout."""
+    try:
+        return importlib.import_module(f"capacc.{name}")
+    except ModuleNotFoundError:
+        return importlib.import_module(f"capacc.{name.partition('.')[2]}")
+
+
 def system_named(name: str) -> Any:
     import capacc
-    from capacc.io.cases.rts_gmlc import source_folder
 
     if name == "iso":
         import iso_case
 
         return iso_case.build()
     if name == "regions":  # The paper's case, with its three areas kept apart.
-        whole = capacc.load(source_folder()).retire("212_CSP_1").scale_load(1.16)
+        whole = (
+            capacc.load(inner_module("io.cases.rts_gmlc").source_folder())
+            .retire("212_CSP_1")
+            .scale_load(1.16)
+        )
         battery = capacc.load("rts-gmlc").storage[0]
         return whole.replace(storage=[type(battery)(**vars(battery) | {"region": "3"})])
     return capacc.load(name)

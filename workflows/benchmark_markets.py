@@ -17,7 +17,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pandas as pd
-from benchmark import against, system_named
+from benchmark import against, inner_module, system_named
 
 import capacc
 
@@ -77,7 +77,6 @@ def clearing_s(name: str) -> float:
 
 
 def measure(name: str, target: str | None) -> dict:
-    from capacc.analyses.market import clearing
     from capacc.options import Clearing, Sampling
 
     warnings.simplefilter("ignore", capacc.CapaccWarning)
@@ -88,7 +87,10 @@ def measure(name: str, target: str | None) -> dict:
         aim = {"target": target} if target else {"voll": MARKETS[name][0]}
         asked = Clearing(offers=offers, candidates=candidates, **aim)
         # This is what the command does.
-        found = clearing.run(system, Sampling(samples, focus=True), asked).dataset
+        found = inner_module("analyses.market.clearing").run(
+            system, Sampling(samples, focus=True), asked
+        )
+        found = getattr(found, "dataset", found)  # Earlier releases return the dataset itself.
         run = f"{len(offers):,} offers, by {target or 'voll'}, {samples:,} windows"
         result = f"gap {float(found.gap[0]):.0e}, LOLD {float(found.lold[0]):.2f}"
     else:

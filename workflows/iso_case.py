@@ -1,9 +1,9 @@
 """A seeded system of an ISO's size: 2,000 units, 30 weather years and 100 unlike stores."""
 
 import numpy as np
+from benchmark import inner_module
 
 from capacc import Storage, System, Unit
-from capacc.io.cases.new_england import weather_years
 
 PEAK_MW = 150_000
 LOAD_SCALE = 1.005
@@ -12,7 +12,7 @@ LOAD_SCALE = 1.005
 
 def build(seed: int = 8) -> System:
     random = np.random.RandomState(seed)
-    weather = weather_years(30, PEAK_MW)
+    weather = inner_module("io.cases.new_england").weather_years(30, PEAK_MW)
     sizes = np.clip(random.lognormal(3.9, 1.15, 1600), 5, 1300)
     units = [
         Unit(

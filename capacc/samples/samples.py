@@ -1,8 +1,14 @@
 """The samples of a baseline, as everything above this package sees them.
 
-Three things can be done with them: `reduce` a function over their episodes, of which `mean` is the
-usual case; `grow` them; and bring them `near` other systems. Whether they are whole periods or
-focused windows is settled in here.
+Whether they are whole periods or focused windows is settled in here. The class has these sections:
+
+    What they are     their model, their sampler, and what a result says of them
+    Other views       copies with fewer samples, with candidates, or with fewer steps that count
+    Reduce            run a function over their episodes. `mean` is the usual case
+    Grow              add samples
+    Near              aim windows again, for a question about other systems
+    The risk          the metrics and the scale of the system as it is
+    Drift             carry the error of a calibration or a forecast into each mean
 """
 
 import functools
@@ -44,10 +50,10 @@ log = logging.getLogger("capacc")
 T = TypeVar("T")
 
 SIDE_SHORTFALLS = 2500
-"""This many short samples give a side figure, such as a check or a chord, to a few percent."""
+"""This many short samples give a side figure, such as that of a check, to a few percent."""
 
-SIDE_SHARE = 8
-"""A side figure takes at least one in this many samples, so it sharpens as the main one does."""
+SIDE_SHARE = 1 / 8
+"""A side figure takes at least this share of the samples, so it sharpens as the main one does."""
 
 SURVEYED = 2048
 """This many samples tell what share of all is short, and roughly when and where."""
@@ -56,12 +62,17 @@ ROOM_IF_REDRAWN = 3
 """Episodes that the store cannot give are slow to get, so they may take this much more memory."""
 
 SLOPE_ROOM = 4
-"""Episodes always allow a loss of this many carry steps, so that metrics and slopes share them."""
+"""A slope may move the system by a few times `Model.carry_step_mw`. Episodes always allow for this
+many times, so that metrics and slopes can share them."""
 
 
 @dataclass(eq=False)
 class Samples:
-    """The first `count` samples of a store. Each method that changes them returns a copy."""
+    """The first `count` samples of a store, and how a question views them.
+
+    A method that changes the view returns a copy. Only `hold` changes the object, by what it keeps
+    in memory, and only `grow` writes to the store.
+    """
 
     system: System
     store: Store
@@ -81,10 +92,13 @@ class Samples:
     """Whether the system is taken to be exactly as it is, with no drift, not even a forecast's."""
 
     points: tuple[Perturbation, ...] = (NOTHING,)
-    """The changed systems that the question is about, from one extreme to the other."""
+    """The changed systems that the question is about, in order, as along a curve.
+
+    The one in the middle of the list is the *centre*, which is taken to be typical of them all.
+    """
 
     redrawn: Sampler | None = None
-    """What draws the samples each time that they are needed, if they are not the store's."""
+    """The sampler that draws them each time that they are needed, if they are not the store's."""
 
     checked: Check | None = None
     """The check of the windows at `points`, if they were brought near those."""
@@ -105,7 +119,10 @@ class Samples:
     """Whether a precision may add samples."""
 
     held: Holding | None = None
+    """The episodes that `hold` has put in the workers' memory."""
+
     totals: Totals = field(default_factory=Totals)
+    """The answers of recent passes. All copies share this cache."""
 
     # What they are.
 
@@ -127,7 +144,11 @@ class Samples:
 
     @property
     def focus(self) -> bool:
-        """Whether they are weighted windows, which serve only systems near their aim."""
+        """Whether they are weighted windows, which serve only systems near their aim.
+
+        The user may have asked for windows in `options`, and the store may hold some, while this
+        is false. Windows give way to whole periods wherever they would not serve.
+        """
         return self.sampler.is_weighted
 
     @property
@@ -188,7 +209,7 @@ class Samples:
 
     @property
     def as_stored(self) -> "Samples":
-        """The store's own samples, of the system as it is."""
+        """The store's own samples, with no candidates, drifts, injected MW or new aim."""
         count = min(self.count, self.stored_count or self.count)
         return Samples(
             self.system, self.store, count, self.options, counted=self.counted, totals=self.totals
@@ -202,7 +223,7 @@ class Samples:
         made of whole chunks without depending on their size.
         """
         short, _ = self._survey
-        wanted = max(SIDE_SHORTFALLS / max(short, 1), 1 / SIDE_SHARE) * self.count
+        wanted = max(SIDE_SHORTFALLS / max(short, 1), SIDE_SHARE) * self.count
         return self.head(2 ** max(round(math.log2(wanted)), 0))
 
     @property
@@ -215,7 +236,9 @@ class Samples:
         some = self.fixed.head(SURVEYED)
         function = partial(drift.survey, as_batch([self._centre]).terms)
         found = some.reduce("survey", function, [self._centre], remember=True)
-        return found[0] * self.count / some.count, found[1:]
+        short_samples = found[0] * self.count / some.count
+        short_mw = found[1:]
+        return short_samples, short_mw
 
     # Reduce.
 
@@ -228,7 +251,9 @@ class Samples:
             least_mw = np.inf
         need = need_of(model, [*perturbations, self.smoothed_over], allowance_mw)
         loss_mw = np.maximum(need.loss_mw, least_mw)
+        # The least loss may already cover some of the room for charging, so that is taken off.
         charging_mw = np.maximum(need.most_mw - loss_mw, 0).max(axis=1, keepdims=True)
+        # Injected MW come on top of every perturbation, so they cover none of it.
         loss_mw = loss_mw + need_of(model, [self.injected], allowance_mw).loss_mw
         calls = need.calls or self.every_call
         return replace(need, loss_mw=loss_mw, charging_mw=charging_mw, calls=calls)
@@ -244,24 +269,27 @@ class Samples:
         """Merge function(model, samples, episodes) over episodes fit for these perturbations.
 
         The tasks show in the dashboard under `label`. With `remember`, the result is kept, and the
-        same question asked of more samples runs only on the new ones.
+        same question asked of more samples runs only on the new ones. Held episodes are quick to
+        run again, so their results are never kept.
         """
         need = self.need(perturbations)
         widest_mw = tuple(mw * self.smoothing_share for mw in self.smoothing.widest_mw)
         smoothing = self.smoothing._replace(widest_mw=widest_mw)
-        changes = self.counted, self.injected, smoothing
-        source = Source(self.store, self.candidates, need, self.redrawn, *changes)
+        source = Source(
+            self.store, self.candidates, need, self.redrawn, self.counted, self.injected, smoothing
+        )
         job = graph.Job(tasks.answer, source, function, merge)
-        held = self.held if self._is_held(need) else None
+        in_memory = self.held.chunks if self.held and self._is_held(need) else {}
 
-        def beyond(first: int) -> T:
-            parts = [held.chunks.get(x, x) for x in self.chunks()] if held else self.chunks(first)
+        def from_sample(first: int) -> T:
+            parts = [in_memory.get(chunk, chunk) for chunk in self.chunks(first)]
             return graph.gather(label, graph.tasks(label, job, parts), merge)
 
-        if held or not remember:
-            return beyond(0)
-        drawn = self.store.settings.token, self.redrawn, self.candidates, need.key
-        return self.totals.up_to(self.count, (drawn, changes, function), beyond, merge)
+        if in_memory or not remember:
+            return from_sample(0)
+        # A store is known by its settings, as two with the same settings hold the same samples.
+        question = self.store.settings.token, source[1:], function
+        return self.totals.up_to(self.count, question, from_sample, merge)
 
     def sums(
         self, label: str, outcomes: Outcomes, columns: int, perturbations: Iterable[Perturbation]
@@ -311,10 +339,10 @@ class Samples:
     # Grow.
 
     def grow(self, count: int, keep: bool = True) -> "Samples":
-        """Return more samples, which begin with these. Unless they are to `keep`, none is stored.
+        """Return more samples, which begin with these. With `keep`, they go into the store.
 
-        More windows get a stricter check. If they fail it they are aimed again, and those to keep
-        are drawn into a new store within the first.
+        More windows get a stricter check. If they fail it they are aimed again. Any that are kept
+        then go into a new store, in a folder inside the first.
         """
         if self.redrawn or not keep:
             stored_count = self.stored_count or self.count
@@ -324,7 +352,9 @@ class Samples:
             is_in_doubt = count > USUAL_WINDOWS and (larger.checked or larger.cautions)
             return larger.near(self.points) if is_in_doubt else larger
         larger = replace(self, count=count, held=None)
-        if self.check and self.check.passes and larger.check and not larger.check.passes:
+        passed_before = self.check is not None and self.check.passes
+        fails_now = larger.check is not None and not larger.check.passes
+        if passed_before and fails_now:
             return self._refitted(count)
         opening.fill(self.store, count, self.count)
         return larger
@@ -347,7 +377,7 @@ class Samples:
     # Near.
 
     def near(self, points: Sequence[Perturbation]) -> "Samples":
-        """Return samples that serve these changed systems, given from one extreme to the other.
+        """Return samples that serve these changed systems, which become their `points`.
 
         Whole periods serve any system. Windows are aimed again unless a check shows that they
         serve these well, and they give way to whole periods where no aim does.
@@ -356,8 +386,11 @@ class Samples:
         if not isinstance(sampler, Windows):
             return replace(self, points=tuple(points))
         aiming = Aiming(self.model, points, self.counted)
+        # Even a few windows get the aim that the usual count would, so that they can grow later.
+        # The check that a result reports, below, is for the count that there is.
         windows, check = aiming.again(sampler, max(self.count, USUAL_WINDOWS))
-        redrawn = self.redrawn if windows.aim is sampler.aim else windows
+        keeps_its_aim = windows.aim is sampler.aim
+        redrawn = self.redrawn if keeps_its_aim else windows
         if not check.passes:
             redrawn = Periods(sampler.seed)
         return replace(
@@ -382,7 +415,8 @@ class Samples:
     @property
     def cautions(self) -> list[str]:
         """The reasons to doubt that these samples reach all the risk."""
-        if self.checked and not self.focus:
+        gave_way_to_periods = self.checked is not None and not self.focus
+        if gave_way_to_periods:
             return [
                 "This question moves the risk to where focused windows hardly ever draw it, as a "
                 "check by plain sampling found. So it is answered from whole study periods."
@@ -427,7 +461,7 @@ class Samples:
 
     @property
     def depth_mw(self) -> float:
-        """The mean MW of a shortfall, which is about the firm MW that change the risk e-fold."""
+        """The mean MW of a shortfall. About that many firm MW cut the risk by a factor of e."""
         return float(self.moments.mean[metrics.ENERGY] / self.moments.mean[metrics.HOURS])
 
     @cached_property
@@ -444,7 +478,7 @@ class Samples:
 
     @property
     def smoothed_over(self) -> Perturbation:
-        """The most load with which a derivative tries a system, to find its jumps."""
+        """The most extra load that a derivative adds, as it looks for jumps near the system."""
         return less_margin(self.smoothing.widest_mw)
 
     # Drift. See drift.py for the method.
@@ -459,7 +493,7 @@ class Samples:
 
     @cached_property
     def all_drifts(self) -> tuple[Drift, ...]:
-        """The drifts of any calibrations and of any load forecast, with one for all the load."""
+        """The drifts of any calibration and forecast. Those of the load are multiplied into one."""
         if not self._may_drift:
             return ()
         found = list(self.drifts)
@@ -474,7 +508,7 @@ class Samples:
 
     @property
     def load_ratio(self) -> Figure:
-        """The load of each replicate's system over this one's. Its value is 1."""
+        """The load of each replicate's system over this one's. Only its replicates are not 1."""
         for each in self.all_drifts:
             if each.kind == "load":
                 return 1 + each.share(self.model)
@@ -484,7 +518,8 @@ class Samples:
         """Return what `measure` finds on these samples, with the errors of their drifts too.
 
         Its figures must be amounts of risk, such as means of outcomes, and not ratios of them.
-        It is never given fewer samples than `fewest`.
+        It is called again on a few samples, but never under `fewest`: once as they are, and once
+        with more load for each drift. Each replicate then moves along the line between those two.
         """
         figure = measure(self.fixed)
         moving = [each.with_years(figure.year_count) for each in self.all_drifts]
@@ -495,7 +530,7 @@ class Samples:
         here = figure if few.count == self.count else measure(few)
         for each in moving:
             share = each.share(self.model)
-            chord = max(float(drift.reach(share)), drift.LEAST_CHORD)
-            strained = replace(few, injected=each.strain(self.model) * chord)
-            figure = drift.carried(figure, here, measure(strained), share / chord)
+            more_load = max(float(drift.reach(share)), drift.LEAST_CHORD)
+            strained = replace(few, injected=each.strain(self.model) * more_load)
+            figure = drift.carried(figure, here, measure(strained), share / more_load)
         return figure

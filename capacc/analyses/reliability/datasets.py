@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from capacc.analyses.reliability import cautions, usage, views
+from capacc.analyses.reliability import cautions, event_sizes, views
+from capacc.analyses.reliability.calls import sum_calls, tabulate_calls
 from capacc.analyses.reliability.figures import figures
 from capacc.engine.shortfalls import TALLIED
 from capacc.errors import InputError, choose, whole_number
@@ -53,8 +54,8 @@ def outcomes(samples: Samples) -> xr.Dataset:
 
 def events(samples: Samples) -> xr.Dataset:
     samples.sampler.require_whole_periods("The distribution of events")
-    counts = samples.reduce("events", usage.event_counts, merge=tallies.merge_groups)
-    return usage.distribution(counts).assign_attrs(samples.attributes)
+    counts = samples.reduce("events", event_sizes.count_events, merge=tallies.merge_groups)
+    return event_sizes.distribution(counts).assign_attrs(samples.attributes)
 
 
 def calls(samples: Samples) -> xr.Dataset:
@@ -62,8 +63,8 @@ def calls(samples: Samples) -> xr.Dataset:
     if not names:
         raise InputError(f"{samples.system.name} has no demand response, so it has no calls.")
     some = replace(samples.side, every_call=True)
-    moments = some.reduce("calls", usage.call_moments)
-    return usage.calls(names, moments).assign_attrs(some.attributes)
+    moments = some.reduce("calls", sum_calls)
+    return tabulate_calls(names, moments).assign_attrs(some.attributes)
 
 
 def hourly(samples: Samples) -> xr.Dataset:
