@@ -203,7 +203,9 @@ def _guided(
             confirmed = _confirmed(exact, found, margin + solver.tolerance(guessed))
             if confirmed:
                 return solver, confirmed
-        sloped = found.cut
+        # Noisy slopes are new at each mix, so the mix would swing about and never meet a level.
+        if turn < LEAST_CORRECTIONS or not exact.bundle.risk.noise:
+            sloped = found.cut
     return None
 
 

@@ -101,19 +101,24 @@ class Case(NamedTuple):
     aim: dict
     samples: int = 3000
     calibrate: str | None = None
+    focus: bool = True  # Aiming takes a third of the time, so the simplest cases do without.
+
+
+GUIDED = 8192
+"""The fewest samples with which a search has a guide."""
 
 
 CASES = {
     "voll": Case(sunny, {"voll": 15_000}),
-    "eue": Case(sunny, {"target": "eue=60"}, 10_000),
-    "demand": Case(plain, {"demand": curve(680, 740, 800)}, 2000),
-    "demand, on the curve": Case(scarce, {"demand": curve(600, 700, 800)}, 2000),
+    "eue": Case(sunny, {"target": "eue=60"}, GUIDED),
+    "demand": Case(plain, {"demand": curve(680, 740, 800)}, 2000, focus=False),
+    "demand, on the curve": Case(scarce, {"demand": curve(600, 700, 800)}, 2000, focus=False),
     "lold": Case(sunny, {"target": "lold=0.3"}),
     "eue, in zones": Case(zoned, {"target": "eue=30"}),
-    "voll, with jumps": Case(called, {"voll": 15_000}, 10_000),
-    "eue, with jumps": Case(called, {"target": "eue=60"}, 10_000),
-    "lold, with jumps": Case(called, {"target": "lold=0.3"}, 10_000),
-    "voll, calibrated": Case(plain, {"voll": 4000}, 2000, "lold=0.1"),
+    "voll, with jumps": Case(called, {"voll": 15_000}, GUIDED),
+    "eue, with jumps": Case(called, {"target": "eue=60"}, GUIDED),
+    "lold, with jumps": Case(called, {"target": "lold=0.3"}, GUIDED),
+    "voll, calibrated": Case(plain, {"voll": 4000}, 2000, "lold=0.1", focus=False),
 }
 
 
@@ -125,7 +130,7 @@ def cleared(name, seed):
     """
     case = CASES[name]
     system, offers = case.build()
-    sampling = Sampling(case.samples, 2 * seed, focus=True)  # A clearing uses the next seed too.
+    sampling = Sampling(case.samples, 2 * seed, focus=case.focus)  # It uses the next seed too.
     drifts = []
     with collected() as messages:
         if case.calibrate:
