@@ -39,6 +39,12 @@ The bias goes with the square of the width, and so stays the same small part of 
 WIDEST = 0.4
 """In scales of the risk. Over a wider bell, the risk is too far from exponential to allow for."""
 
+BIAS = 0.02
+"""A factor is usually off by this much times the square of the half-width in scales.
+
+It depends on how the factor bends with the load. Against convolution, it was 0.014 to 0.035.
+"""
+
 REACH = 1.5
 """In increments: how far a search may go. Few factors are above 1, and hardly any above this."""
 
@@ -128,6 +134,11 @@ class SmoothedCount(Risk):
     @property
     def is_smooth(self) -> bool:
         return True
+
+    @property
+    def usual_bias(self) -> float:
+        """How far smoothing usually moves a factor. That is too little for a check to see."""
+        return BIAS * (self.width_mw / self.scale_mw) ** 2
 
     def hold(self, points: Sequence[Perturbation], spare_mw: float = 0.0) -> None:
         """Do nothing, as the samples are read only once."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from capacc.analyses.accreditation.directions import Direction
-from capacc.analyses.accreditation.marginal import Method
+from capacc.analyses.accreditation.marginal import Credit, Method
 from capacc.analyses.accreditation.results import Credits
 from capacc.engine.perturbation import NOTHING, Perturbation
 from capacc.messages import METHOD
@@ -77,6 +77,13 @@ def _is_borne_out(
     return bool((smoothing_bias(figures) <= allowed).all())
 
 
+def _with_bias(credit: Credit, counts: SmoothedCount) -> Credit:
+    """Allow for the bias of smoothing, unless every sample gives the same factor."""
+    if not credit.factor.plain_stderr:
+        return credit
+    return replace(credit, factor=credit.factor.with_shared_error(counts.usual_bias))
+
+
 def measured(
     method: Method,
     ways: Sequence[Perturbation],
@@ -95,5 +102,5 @@ def measured(
                 f"To reach the precision sooner, {counts.metric} is smoothed over "
                 f"{counts.width_mw:.3g} MW more and less load. Without --precision, it is not."
             )
-            return smoothed, found
+            return smoothed, {key: _with_bias(each, counts) for key, each in found.items()}
     return method, measure(method)
