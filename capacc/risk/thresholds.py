@@ -85,7 +85,7 @@ class Thresholds(NamedTuple):
 
 
 class _Brackets(NamedTuple):
-    """For each threshold, the firm MW on either side of it."""
+    """The firm MW on either side of each threshold."""
 
     short_mw: np.ndarray  # With these its period is short,
     served_mw: np.ndarray  # and with these it is not.

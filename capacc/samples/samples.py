@@ -219,12 +219,15 @@ class Samples:
     def side(self) -> "Samples":
         """Enough of the first samples for a check, a chord or a table beside the main result.
 
-        Their count is a power of two. It then seldom changes as the samples grow, and is usually
-        made of whole chunks without depending on their size.
+        The count that holds enough short samples is rounded to a power of two. It then seldom
+        changes as the samples grow, and is usually made of whole chunks.
         """
-        short, _ = self._survey
-        wanted = max(SIDE_SHORTFALLS / max(short, 1), SIDE_SHARE) * self.count
-        return self.head(2 ** max(round(math.log2(wanted)), 0))
+        if self._centre == NOTHING:
+            short_samples = self.short_samples * self.count / self.as_stored.count
+        else:
+            short_samples, _ = self._survey
+        enough = SIDE_SHORTFALLS * self.count / max(short_samples, 1)
+        return self.head(max(2 ** round(math.log2(enough)), int(SIDE_SHARE * self.count)))
 
     @property
     def _centre(self) -> Perturbation:

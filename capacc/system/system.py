@@ -62,7 +62,8 @@ class System(Description):
             plan["made"] = sorted(map(repr, self.plan.made))
             plan["seasons"] = [sorted(months) for months in self.plan.seasons]
             del plan["origins"]
-            vars(self)["_token"] = key_of(state | {"plan": repr(plan)})
+            moves = plan.pop("load_moves")  # The text of an array leaves digits and rows out.
+            vars(self)["_token"] = key_of(state | {"plan": repr(plan)}, moves)
         return vars(self)["_token"]
 
     def replace(self, **changes: Any) -> Self:
