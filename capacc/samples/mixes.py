@@ -150,11 +150,16 @@ class Space:
         return system, self.point(point[self.resources], added_mw - reserve_mw * shares)
 
 
-def all_drifts(system: System, seed: int, drifts: Sequence[Drift]) -> Sequence[Drift]:
+def few_periods(sampling: Sampling) -> Sampling:
+    """Return the options for a few samples that serve any point, however far it is."""
+    return replace(sampling, samples=min(FEW_PERIODS, sampling.samples), focus=False)
+
+
+def all_drifts(system: System, sampling: Sampling, drifts: Sequence[Drift]) -> Sequence[Drift]:
     """Return the drifts of calibrations with that of any load forecast, before a search begins."""
     if forecast.load_moves(system) is None:
         return drifts
-    few = sampled(system, Sampling(FEW_PERIODS, seed, focus=False))
+    few = sampled(system, few_periods(sampling))
     return few.with_drifts(drifts).all_drifts
 
 

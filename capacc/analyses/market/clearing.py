@@ -90,7 +90,7 @@ def run(
             f"A clearing needs {LEAST_SAMPLES} samples or more, and is best with many."
         )
     sampling = replace(sampling, store=None, target_rse=None)
-    drifts = all_drifts(existing, sampling.seed, drifts)
+    drifts = all_drifts(existing, sampling, drifts)
     clearing = _Clearing(market, sampling, Replicates.of(market.system, drifts))
 
     aim = market.aim

@@ -21,7 +21,7 @@ from capacc.analyses.market.setting import Setting
 from capacc.messages import ESTIMATE
 from capacc.options import Sampling
 from capacc.risk.planes import MixRisk
-from capacc.samples.mixes import FEW_PERIODS, FIRST_SPARE
+from capacc.samples.mixes import FIRST_SPARE, few_periods
 from capacc.stats.metrics import FEW_SHORTFALLS
 
 log = logging.getLogger("capacc")
@@ -118,8 +118,7 @@ class Search:
         """Go through the stages, and return the best mix with the solver that chose it."""
         aim = problem.point(taken)
         if self._all is None:
-            few = replace(self._sampling, samples=min(FEW_PERIODS, self._sampling.samples))
-            rough = self._drawn(replace(few, focus=False), aim, is_checked=False)
+            rough = self._drawn(few_periods(self._sampling), aim, is_checked=False)
             taken, aim = _roughly(problem, rough, taken)
         for turn in range(MOST_AIMS):
             if turn:
