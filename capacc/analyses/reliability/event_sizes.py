@@ -52,8 +52,8 @@ def _rows(measure: str, counts: Moments) -> list[tuple]:
     If events last 2 to 7 hours, the rows are for 2, 3, 4 and 6 hours.
     """
     short_samples = counts.nonzero[0]
-    reached_by_all = np.count_nonzero(counts.mean >= counts.mean[0] * (1 - 1e-12)) - 1
-    reached_by_any = np.count_nonzero(counts.nonzero) - 1
+    reached_by_all = int(np.sum(counts.mean >= counts.mean[0] * (1 - 1e-12))) - 1
+    reached_by_any = int(np.count_nonzero(counts.nonzero)) - 1
     rows = []
     for k in range(max(reached_by_all, 1), reached_by_any + 1):
         share_stderr = counts.ratio_stderr[k] if short_samples > 1 else np.nan
