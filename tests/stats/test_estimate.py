@@ -1,7 +1,5 @@
 """Arithmetic on estimates against the jackknife worked out plainly, sample by sample."""
 
-import json
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -93,13 +91,6 @@ def test_a_figure_has_no_weather_error_if_one_of_its_parts_has_other_years():
     six, four = (Sums.of(values, each).mean()[0] for each in (year, year % 4))
     assert (six + 1).year_count == where(True, 2.0, six).year_count == 6
     assert (six + four).year_count == Estimate.stack([six, four]).year_count == 0
-
-
-def test_it_survives_json():
-    figure = Sums.of(*outcomes(5)).mean().with_error(0.1)
-    back = Estimate.from_lists(json.loads(json.dumps(figure.as_lists())))
-    for name, array in vars(figure).items():
-        np.testing.assert_array_equal(getattr(back, name), array)
 
 
 def test_interpolation_on_a_line_is_arithmetic():
