@@ -4,7 +4,6 @@ One way is always a summer peak. The other is one of `KINDS`, in another season,
 whole periods to hold a chosen share of the unserved energy.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from systems import small, store, unit
 
 import capacc
 from capacc import DemandResponse, Line, TemperatureOutage
+from capacc.messages import collected
 
 HOUR = np.arange(8760)
 DAY = HOUR // 24
@@ -164,8 +164,7 @@ def two_risks(seed):
         return small(load_mw, name=f"{kind.__name__} {seed}", **parts)
 
     def metrics(system, periods):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", capacc.CapaccWarning)
+        with collected():  # These runs only tune the system.
             return capacc.simulate(system, periods, TUNING_SEED).metrics()
 
     hot = _scale_for(lambda x, periods: metrics(built(x, 0), periods).lold, 0.1 * (1 - share))
@@ -205,8 +204,7 @@ def reference(seed, periods):
 
 
 def compare(seed, periods=100_000, windows=20_000):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", capacc.CapaccWarning)
+    with collected():  # The comparison must hold whether or not it is warned of.
         system, whole, summer = reference(seed, periods)
         baseline = capacc.simulate(system, windows, 1 + seed, focus=True)
         found = figures(baseline.metrics(), capacc.accredit(baseline, by="class"))

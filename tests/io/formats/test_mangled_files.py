@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import warnings
 
 import pytest
 from grids import write
@@ -11,7 +10,8 @@ from hypothesis import strategies as st
 from systems import random_system
 
 import capacc
-from capacc import CapaccWarning, InputError
+from capacc import InputError
+from capacc.messages import collected
 from capacc.system import summary
 
 JUNK = st.sampled_from(
@@ -45,16 +45,14 @@ JUNK = st.sampled_from(
 def sample_files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sample")
     system = random_system(1, stores=3, response=True, regions=2)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with collected():  # PRAS cannot carry all of the system.
         for name in ("tables", "s.xlsx", "s.pras"):
             capacc.save(system, folder / name)
     return folder
 
 
 def assert_runs_or_is_refused(path):
-    with contextlib.suppress(InputError), warnings.catch_warnings():
-        warnings.simplefilter("ignore", CapaccWarning)
+    with contextlib.suppress(InputError), collected():  # Damage may call for any warning.
         system = capacc.load(path)
         assert summary.summarise(system)["scenarios"]
         assert capacc.simulate(system, 2, chunk_samples=2).metrics().eue >= 0

@@ -1,7 +1,5 @@
 """The check by plain sampling, and the aim that learns from it, against exact figures."""
 
-import warnings
-
 import numpy as np
 import pytest
 from commands import run, run_json
@@ -12,6 +10,7 @@ from two_risks import DAY, HOUR, KINDS, bump, compare
 import capacc
 from capacc import CapaccWarning, DemandResponse
 from capacc.engine.model.model import MODELS, model_of
+from capacc.messages import collected
 from capacc.samples.drawing import proposals
 from capacc.samples.focus import aiming, fitting, plain
 
@@ -169,8 +168,7 @@ def test_a_budget_that_rarely_runs_out_is_found():
     system = small(
         load, units=fleet(30, mttr_h=48), storage=[store("Lake", 600, 55_000, budget="month")]
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CapaccWarning)
+    with collected():  # The figures must agree whether or not focus gives way.
         found, whole = (
             capacc.accredit(capacc.simulate(system, 300_000, focus=focus), resources="Lake")
             for focus in (True, False)
