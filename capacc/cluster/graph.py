@@ -31,6 +31,8 @@ FAN_IN = 8
 WAVE_TASKS = 512
 # A large cluster gets larger waves, so that no thread runs out of work between two.
 WAVE_TASKS_PER_THREAD = 32
+# With no client, a wave's results are all in memory at once, and each can take several MB.
+LOCAL_RESULTS_PER_THREAD = 16
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 # For each open `followed_by` block, outermost first: when it began, and its `times`.
@@ -180,7 +182,7 @@ def gather(label: str, parts: Tasks, merge: Callable[[T, T], T]) -> T:
         return max(WAVE_TASKS, WAVE_TASKS_PER_THREAD * threads()) // parts_per_result
 
     client = current_client()
-    found = _on(client, label, results, total, wave) if client else _here(results, total, wave())
+    found = _on(client, label, results, total, wave) if client else _here(results, total)
     with contextlib.closing(found):
         merged: Iterator[T] = found
         while total > MOST_RESULTS:  # Each pass stacks one more lazy level on the tree.
@@ -189,8 +191,9 @@ def gather(label: str, parts: Tasks, merge: Callable[[T, T], T]) -> T:
         return reduce(merge, merged)
 
 
-def _here(results: Results, total: int, wave: int) -> Generator[Any, None, None]:
+def _here(results: Results, total: int) -> Generator[Any, None, None]:
     """Yield each result in turn, computed a wave at a time without a client."""
+    wave = LOCAL_RESULTS_PER_THREAD * threads()
     for start in range(0, total, wave):
         yield from dask.compute(*results(start, start + wave), optimize_graph=False)
 
