@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capacc.engine.kernels import derivatives, layout
-from capacc.engine.kernels.derivatives import Marginal, differentiate
+from capacc.engine.kernels.derivatives import Marginal, Slopes, differentiate
 from capacc.engine.kernels.layout import Batch, Episodes, Query
 from capacc.engine.kernels.replay import injected_margins, replay, replay_lanes, shortfalls
 from capacc.engine.model.model import Model
@@ -183,7 +183,14 @@ def _slopes(
     """
     widths_mw = model.smoothing.widths_mw(query.episodes.sample[chosen])
     smoothing = widths_mw, model.debt_steps
-    return differentiate(model.fleet.fresh(), query, SLOPES[slope], chosen, smoothing, prices)
+    fleet = model.fleet.fresh()
+    room = derivatives.make_room(fleet, query.episodes, chosen)
+    values = np.empty((chosen.size, query.batch.first.size - 1))
+    tied = np.zeros(chosen.size, bool)
+    differentiate(
+        fleet, query, SLOPES[slope], chosen, smoothing, room, Slopes(values, tied, prices)
+    )
+    return values, tied
 
 
 def evaluate(

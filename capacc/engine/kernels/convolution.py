@@ -8,7 +8,7 @@ size c that is out with chance q joins the table by
 
 import numpy as np
 
-from capacc.engine.kernels.jit import inline, kernel
+from capacc.engine.kernels.jit import inline, vectorised_kernel
 
 # A series is cut off once its terms are multiplied by less than this, as they can no longer tell.
 NEGLIGIBLE = 1e-40
@@ -22,7 +22,7 @@ def _tail(tail: np.ndarray, x: int) -> float:
     return tail[x] if x < tail.size else 0.0
 
 
-@kernel
+@vectorised_kernel
 def add_units(tail: np.ndarray, sizes: np.ndarray, out_shares: np.ndarray) -> np.ndarray:
     """Return the table with more units in it, each of which is either up or wholly out."""
     length = tail.size
@@ -53,7 +53,7 @@ def add_three_states(tail: np.ndarray, sizes: np.ndarray, chances: np.ndarray) -
     return tail
 
 
-@kernel
+@vectorised_kernel
 def short_while_up(
     tail: np.ndarray, slack: np.ndarray, sizes: np.ndarray, out_shares: np.ndarray
 ) -> np.ndarray:

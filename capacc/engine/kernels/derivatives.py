@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.engine.kernels.jit import helper, inline, int64, kernel
+from capacc.engine.kernels.jit import helper, inline, kernel
 from capacc.engine.kernels.jumps import TOP, Edges, price_edges
 from capacc.engine.kernels.layout import (
     FLAT,
@@ -43,11 +43,16 @@ def _derivative(term: Any, gradient: np.ndarray) -> float:
 
 
 @helper
-def _with_jumps(gradient: np.ndarray, pathwise: float, has_jumps: bool) -> None:
-    """Scale the gradients of both sides by `pathwise`, and add that of the jumps."""
+def _with_jumps(gradient: np.ndarray, pathwise: float, has_jumps: bool, paths: int) -> None:
+    """Scale the gradients of both sides by `pathwise`, and add that of the jumps.
+
+    If only one path was run, it stands for both sides.
+    """
     for kind in range(gradient.shape[1]):
         for i in range(gradient.shape[2]):
             jump = gradient[JUMPS, kind, i] if has_jumps else 0.0
+            if paths == 1:
+                gradient[1, kind, i] = gradient[0, kind, i]
             for side in range(2):
                 gradient[side, kind, i] = gradient[side, kind, i] * pathwise + jump
 
@@ -57,6 +62,18 @@ class Marginal(NamedTuple):
 
     price: np.ndarray
     tier: np.ndarray
+
+
+class Slopes(NamedTuple):
+    """What `differentiate` finds.
+
+    A sample is *tied* if it sits on a kink. Its values are then the part of the jumps alone, and
+    the caller adds the rest.
+    """
+
+    values: np.ndarray  # (chosen sample, perturbation)
+    tied: np.ndarray  # (chosen sample,)
+    marginal: Marginal  # Only the rows of the chosen samples are filled in.
 
 
 class Priced(NamedTuple):
@@ -134,32 +151,22 @@ def _derivatives(
         values[p] = total
 
 
-@kernel
-def differentiate(
-    fleet: Fleet,
-    query: Query,
-    kind: int,
-    chosen: np.ndarray,
-    smoothing: tuple[np.ndarray, int],
-    marginal: Marginal,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the derivative of unserved energy by (chosen sample, perturbation), and the ties.
+class Room(NamedTuple):
+    """The working arrays of `differentiate`, for one sample at a time."""
 
-    A sample is *tied* if it sits on a kink. Its values are then the part of the jumps alone, and
-    the caller adds the rest. The chosen samples' rows of `marginal` are filled in. `smoothing` has
-    the half-widths by (chosen sample, region), and the most steps that a debt lasts.
-    """
-    episodes = query.episodes
-    batch = query.batch
-    widths_mw, debt_steps = smoothing
+    tape: Tape
+    worth: Worth
+    priced: Priced
+    less_mw: np.ndarray  # This and the next are as in Edges.
+    flags: np.ndarray
+
+
+def make_room(fleet: Fleet, episodes: Episodes, chosen: np.ndarray) -> Room:
+    """Allocate room for the longest of the chosen samples."""
     regions = fleet.regions.size
     storages = fleet.storages.size
     responses = fleet.responses.size
-
-    # Make room for the longest sample.
-    longest = 0
-    for active in chosen:
-        longest = max(longest, episodes.first[active + 1] - episodes.first[active])
+    longest = np.diff(episodes.first)[chosen].max(initial=0)
     tape = Tape(
         storages=np.empty((longest, storages), STORAGE_TAPE),
         regions=np.empty((longest, regions), REGION_TAPE),
@@ -182,16 +189,36 @@ def differentiate(
         firm=np.empty(regions),
         ever_out=np.empty(episodes.out.shape[1], np.uint64),
     )
-    less_mw = np.empty(regions)
     flags = np.empty((TOP + 1, longest, responses), np.uint8)
-    values = np.empty((chosen.size, batch.first.size - 1))
-    tied = np.zeros(chosen.size, np.bool_)
+    return Room(tape, worth, priced, np.empty(regions), flags)
+
+
+@kernel
+def differentiate(
+    fleet: Fleet,
+    query: Query,
+    kind: int,
+    chosen: np.ndarray,
+    smoothing: tuple[np.ndarray, int],
+    room: Room,
+    found: Slopes,
+) -> None:
+    """Fill in `found` for the chosen samples, with a derivative of unserved energy of this kind.
+
+    `smoothing` has the half-widths by (chosen sample, region), and the most steps of a debt.
+    """
+    episodes = query.episodes
+    batch = query.batch
+    widths_mw, debt_steps = smoothing
+    tape, worth, priced, less_mw, flags = room
+    values, tied, marginal = found
+    regions = fleet.regions.size
 
     has_transfer = False
     for term in batch.terms:
         has_transfer |= term.kind == TRANSFER
     through_storage = kind != SHORTAGE
-    most_paths = int64(1 if kind == ONE_SIDED else len(PATHS))
+    most_paths = 1 if kind == ONE_SIDED else len(PATHS)
     price = worth.price
     gradient = worth.gradient
     for i in range(chosen.size):
@@ -202,19 +229,19 @@ def differentiate(
         for k in range(rows):  # The tiers are read now, as pricing the edges writes over the tape.
             for r in range(regions):
                 marginal.tier[first + k, r] = tape.regions[k, r].tier
-        has_jumps = kind in (EXACT, ONE_SIDED) and widths_mw[i].any()
+        has_jumps = False
+        for width_mw in widths_mw[i]:
+            has_jumps |= width_mw != 0.0 and kind >= EXACT
         if has_jumps:
             edges = Edges(widths_mw[i], less_mw, flags, debt_steps)
             price_edges(fleet, query, (first, last), tape, edges, worth)
 
         # More transfer moves two margins apart, which can meet several kinks at once.
-        if kind in (PATHWISE, EXACT):
+        if PATHWISE <= kind <= EXACT:
             tied[i] = (has_transfer and paths > 2) or is_tied(fleet, worth, rows, paths)
         pathwise = 0.0 if tied[i] else 1.0
-        if kind == ONE_SIDED:
-            gradient[1] = gradient[0]  # That path was not run.
-        if has_jumps or tied[i]:
-            _with_jumps(gradient, pathwise, has_jumps)
+        if has_jumps or tied[i] or paths == 1:
+            _with_jumps(gradient, pathwise, has_jumps, paths)
         for k in range(rows):
             for r in range(regions):
                 jump = price[JUMPS, k, r] if has_jumps else 0.0
@@ -222,4 +249,3 @@ def differentiate(
                 price[0, k, r] = price[0, k, r] * pathwise + jump
         count = _find_priced(episodes, first, last, price[0], fleet.step_h, priced)
         _derivatives(batch, query.shapes, episodes.out, priced, count, gradient, values[i])
-    return values, tied

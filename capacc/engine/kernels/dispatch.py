@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.engine.kernels.jit import helper, inline, int64
+from capacc.engine.kernels.jit import helper, inline, optional
 from capacc.engine.kernels.layout import Fleet
 from capacc.engine.kernels.network import UNREACHED, route
 from capacc.engine.kernels.responses import close_responses, open_responses, place_in_line
@@ -144,7 +144,7 @@ def _offer_move(
     return count + 1
 
 
-@helper
+@optional
 def _call_plants_and_storages(
     fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int
 ) -> float:
@@ -153,7 +153,7 @@ def _call_plants_and_storages(
     To run a plant less is to charge it. So it runs on for the storages that are shorter than
     itself.
     """
-    count = int64(0)
+    count = 0
     for i, storage in enumerate(fleet.storages):
         if fleet.regions[np.uint64(storage.region)].zone != zone:
             continue
@@ -183,7 +183,7 @@ def _call_storages(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int)
     """
     if fleet.plants_run:
         return _call_plants_and_storages(fleet, t, zone, wanted_mw, tier)
-    count = int64(0)
+    count = 0
     for i in range(fleet.storages.size):
         storage = fleet.storages[i]
         limit_mw = storage.give_mw if tier == DISCHARGE else storage.take_mw
@@ -200,7 +200,7 @@ def _call_storages(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int)
     return rest_mw
 
 
-@helper
+@optional
 def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int) -> float:
     """Borrow from the programmes of one tier, or repay them all. Return as `_share` does."""
     count = 0
@@ -221,7 +221,7 @@ def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int
     return rest_mw
 
 
-@helper
+@optional
 def _start_plants(fleet: Fleet, t: int, zone: int) -> float:
     """Run a zone's plants on all that they do not keep for shortfalls, and return their MW."""
     total_mw = 0.0
@@ -251,29 +251,29 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
     if fleet.plants_run:
         net_mw += _start_plants(fleet, t, zone)
     if net_mw < 0.0:
-        tier = int64(BORROW_EARLY)
+        tier = BORROW_EARLY
         rest_mw = -net_mw
         if fleet.calls_early:
             rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
         if rest_mw > 0.0:
-            tier = int64(DISCHARGE)
+            tier = DISCHARGE
             rest_mw = _call_storages(fleet, t, zone, rest_mw, tier)
         if rest_mw > 0.0 and fleet.responses.size:
-            tier = int64(BORROW)
+            tier = BORROW
             rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
         if rest_mw > DUST_MW:
             tier = SHED
     else:
-        tier = int64(PAYBACK)
+        tier = PAYBACK
         rest_mw = net_mw - sink_mw
         sunk_share = net_mw / sink_mw if rest_mw < 0.0 else 1.0
         if rest_mw >= 0.0 and fleet.responses.size:
             rest_mw = _call_responses(fleet, t, zone, rest_mw, tier)
         if rest_mw >= 0.0:
-            tier = int64(CHARGE)
+            tier = CHARGE
             rest_mw = _call_storages(fleet, t, zone, rest_mw, tier)
         if rest_mw >= 0.0 and fleet.plants_run:
-            tier = int64(FREE_ENERGY)
+            tier = FREE_ENERGY
             rest_mw = _call_plants_and_storages(fleet, t, zone, rest_mw, tier)
         if rest_mw >= 0.0:
             tier = SPILL
@@ -306,7 +306,7 @@ def open_links(fleet: Fleet, t: int, out: np.ndarray) -> None:
         link.reverse_mw = max(min(link.reverse_mw, limit.reverse_mw) + link.extra_mw, 0.0)
 
 
-@helper
+@optional
 def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
     """Begin a step with all regions in one zone, and work out what each lacks by itself."""
     regions = fleet.regions
@@ -322,7 +322,7 @@ def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
         region.deficit_mw = max(region.deficit_mw, 0.0)
 
 
-@helper
+@optional
 def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
     """Route a settled zone's flows, and return whether it had to be split for want of lines.
 
@@ -381,8 +381,8 @@ def dispatch(fleet: Fleet, steps: np.ndarray, t: int, out: np.ndarray) -> float:
     if fleet.regions.size > 1:
         _open_network(fleet, t, out)
     # A zone that splits is settled again, and its other part waits at the end of the line.
-    zone = int64(0)
-    zones = int64(1)
+    zone = 0
+    zones = 1
     while zone < zones:
         _settle(fleet, t, zone)
         if fleet.regions.size > 1 and _split(fleet, zone, zones):

@@ -21,7 +21,7 @@ import numpy as np
 
 from capacc.engine.kernels.calls import assume_daily_calls, may_run_out, note_possible_calls
 from capacc.engine.kernels.dispatch import SPILL, dispatch
-from capacc.engine.kernels.jit import helper, inline, int64, kernel
+from capacc.engine.kernels.jit import helper, inline, kernel
 from capacc.engine.kernels.layout import BRIDGE, Episodes, Fleet, Rows, StorageOutages
 from capacc.engine.kernels.responses import pass_quiet_steps
 from capacc.engine.kernels.safety import Gauge, last_in_doubt
@@ -222,7 +222,7 @@ def _run_rows(
                 called = now - 1 if is_rationed else -1
                 assume_daily_calls(run.calls, first_day, steps[now - 1].day)
                 _empty_storages(fleet)
-            build_bridges(fleet, outages, origin, now, int64(t), run.bridges)
+            build_bridges(fleet, outages, origin, now, np.int64(t), run.bridges)
             _cross_quiet_steps(fleet, run)
 
         # At rest the past no longer matters, so close the episode at hand and open the next.
@@ -324,7 +324,7 @@ def mark_episodes(
 ) -> np.ndarray:
     """Return DROP, KEEP or RESTART for each row, or one mark for a window that is too short."""
     marks = np.zeros(rows.t.size, np.uint8)
-    first = int64(0)
+    first = 0
     while first < marks.size:
         first = _mark_sample(fleet, outages, steps, rows, run, first, marks)
     return marks
@@ -365,7 +365,7 @@ def gather_episodes(
     for row in range(marks.size):
         if marks[row] == DROP:
             continue
-        t = int64(rows.t[row])
+        t = np.int64(rows.t[row])
         restart = marks[row] == RESTART
         picked = steps[t].scenario
         origin = outages.chains.scenarios[picked].origin

@@ -13,14 +13,14 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.types import unliteral
+from numba.extending import overload
 
-from capacc.engine.kernels.linking import helper_compiler
+from capacc.engine.kernels import linking
+from capacc.engine.kernels.layout import SimpleFleet
 from capacc.paths import cache_dir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-int64: Any = numba.int64
-"""Wraps a literal that starts a count, for which Numba would compile a helper a second time."""
 
 
 @cache
@@ -60,10 +60,15 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+def _options(library: type) -> dict[str, Any]:
+    """Return Numba's options for any function that is compiled into this kind of library."""
+    compiler = linking.compiler_for(library, numba.version_info.short)
+    return {"error_model": "numpy", "pipeline_class": compiler, "no_cfunc_wrapper": True}
+
+
+def _kernel(function: Function, library: type) -> Function:
     config: Any = numba.config
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled: Any = numba.njit(nogil=True, **_options(library))(function)
     before = config.CACHE_DIR
     config.CACHE_DIR = _cache_folder()
     try:
@@ -78,17 +83,33 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
-def _helper(function: Function, **options: bool) -> Function:
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+    return _kernel(function, linking.Compact)
+
+
+def vectorised_kernel(function: Function) -> Function:
+    """Compile a kernel whose time goes into long loops without branches."""
+    return _kernel(function, linking.Whole)
+
+
+def _helper_options(is_inlined: bool) -> dict[str, Any]:
     # Helpers allocate nothing, so they can skip reference counts, which cost more than their work.
-    compiler: Any = numba.njit
-    return compiler(
-        error_model="numpy",
-        _nrt=False,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        pipeline_class=helper_compiler(numba.version_info.short),
-        **options,
-    )(function)
+    # `forceinline` is always given, or a helper would inherit it from its first caller.
+    own = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": is_inlined}
+    return _options(linking.Unfinished) | own
+
+
+def _helper(function: Function, is_inlined: bool) -> Function:
+    compiled: Any = numba.njit(**_helper_options(is_inlined))(function)
+    compile_for_call = compiled.get_call_template
+
+    def for_any_constants(arguments: tuple, keywords: dict) -> Any:
+        """Take a constant as a plain number, or each would get a copy of the helper of its own."""
+        return compile_for_call(tuple(map(unliteral, arguments)), keywords)
+
+    compiled.get_call_template = for_any_constants
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
@@ -96,9 +117,27 @@ def helper(function: Function) -> Function:
 
     It must return no array, which would be freed twice.
     """
-    return _helper(function)
+    return _helper(function, is_inlined=False)
 
 
 def inline(function: Function) -> Function:
     """Compile a helper into the body of each of its callers."""
-    return _helper(function, forceinline=True)
+    return _helper(function, is_inlined=True)
+
+
+def _do_nothing(*_arguments: Any) -> int:
+    return 0
+
+
+def optional(function: Function) -> Function:
+    """Compile a helper whose first argument is a fleet, unless that is a `SimpleFleet`.
+
+    It is for regions, demand response or plants, and must have no effect on a fleet without them.
+    Those are about half of all the code, which a simple system then never waits for.
+    """
+
+    @overload(function, jit_options=_helper_options(is_inlined=False), strict=False)
+    def choose(fleet: Any, *_rest: Any) -> Callable[..., Any]:
+        return _do_nothing if fleet.instance_class is SimpleFleet else function
+
+    return function

@@ -23,7 +23,7 @@ import numpy as np
 
 from capacc.engine.kernels import bell
 from capacc.engine.kernels.dispatch import dispatch
-from capacc.engine.kernels.jit import helper, inline, int64
+from capacc.engine.kernels.jit import helper, inline, optional
 from capacc.engine.kernels.layout import Fleet, Query
 from capacc.engine.kernels.prices import EDGE, JUMPS, Edge, Worth, backward
 from capacc.engine.kernels.replay import arrive
@@ -135,8 +135,8 @@ def _price_edge(
     fleet: Fleet, query: Query, tape: Tape, edges: Edges, worth: Worth, day: _Day, notch: int
 ) -> None:
     """Add the part of the edge just above this notch. The flags of both its sides are left set."""
-    above_mwh = _run(fleet, query, tape, edges, day, (notch + 1, day.felt_until, int64(ABOVE)))
-    below_mwh = _run(fleet, query, tape, edges, day, (notch, day.felt_until, int64(BELOW)))
+    above_mwh = _run(fleet, query, tape, edges, day, (notch + 1, day.felt_until, ABOVE))
+    below_mwh = _run(fleet, query, tape, edges, day, (notch, day.felt_until, BELOW))
     jump_mwh = above_mwh - below_mwh
     if abs(jump_mwh) <= LEAST_JUMP_H * edges.width_mw.sum() / NOTCHES:
         return
@@ -148,9 +148,9 @@ def _price_edge(
     rewind(fleet, tape, day.first)
     _load(edges, notch + 2 if edges.flags[ABOVE, k, i] & flag else notch - 1)
     stretch = Stretch(day.origin, day.first, k + 1, day.end)
-    forward(fleet, query, stretch, int64(0), edges.less_mw, tape)
+    forward(fleet, query, stretch, 0, edges.less_mw, tape)
     edge = Edge(k, i, flag == CALLED)
-    backward(fleet, query, (day.origin, day.origin + k + 1), edge, tape, worth, int64(EDGE))
+    backward(fleet, query, (day.origin, day.origin + k + 1), edge, tape, worth, EDGE)
 
     # A debt's edge may move with several days. It belongs to the last of them.
     by_load = _by_load(worth, edges, day.first, min(day.end, k + 1), fleet.step_h)
@@ -170,17 +170,17 @@ def _price_day(
     """Find a day's edges by bisection, from the least load up, and add the part of each."""
     flags = edges.flags
     until = day.owed_until
-    low = int64(-NOTCHES)
-    _run(fleet, query, tape, edges, day, (int64(NOTCHES), until, int64(TOP)))
+    low = -NOTCHES
+    _run(fleet, query, tape, edges, day, (NOTCHES, until, TOP))
     flags[BELOW, day.first : until] = 0
     if _first_change(flags, day, TOP)[0] < 0:  # With less load, no programme is called either.
         return
-    _run(fleet, query, tape, edges, day, (low, until, int64(BELOW)))
+    _run(fleet, query, tape, edges, day, (low, until, BELOW))
     while low < NOTCHES and _first_change(flags, day, TOP)[0] >= 0:
-        high = int64(NOTCHES)
+        high = NOTCHES
         while high - low > 1:
             middle = (low + high) >> 1
-            _run(fleet, query, tape, edges, day, (middle, until, int64(ABOVE)))
+            _run(fleet, query, tape, edges, day, (middle, until, ABOVE))
             if _first_change(flags, day, ABOVE)[0] < 0:
                 low = middle
             else:
@@ -202,7 +202,7 @@ def _days_are_apart(fleet: Fleet, tape: Tape, edges: Edges, rows: int) -> bool:
     return are_apart
 
 
-@helper
+@optional
 def price_edges(
     fleet: Fleet, query: Query, rows: tuple[int, int], tape: Tape, edges: Edges, worth: Worth
 ) -> None:

@@ -320,6 +320,13 @@ class Fleet(NamedTuple):
         return self._replace(**{name: getattr(self, name).copy() for name in working})
 
 
+class SimpleFleet(Fleet):
+    """A fleet in one region, with no demand response and no plant that runs ahead of storage.
+
+    Numba tells it apart by its class, and compiles it without the `optional` helpers.
+    """
+
+
 class Rows(NamedTuple):
     """Tight steps, in order of sample and time."""
 

@@ -1,8 +1,12 @@
-"""Compile a helper only as far as a kernel needs, to link it in.
+"""Make Numba compile each piece of a kernel once, and no further than pays.
 
 Numba optimises each function together with all that it calls, and makes machine code for them. So
-a helper five calls deep is compiled five times over, though only the kernel's copy ever runs.
-Leaving those stages to the kernel nearly halves the time of compiling.
+a helper five calls deep is compiled five times over, though only the kernel's copy ever runs. Here
+those stages are left to the kernel.
+
+LLVM also unrolls and vectorises every loop. That speeds up the long, straight loops that draw
+outages. Dispatch has dozens of short loops that are full of branches, where it triples the time of
+compiling and gains nothing. So the kernels that dispatch are optimised for size.
 
 This rests on Numba's internals, so a release that it was not tried on compiles in the usual way.
 """
@@ -10,6 +14,7 @@ This rests on Numba's internals, so a release that it was not tried on compiles 
 from types import SimpleNamespace
 from typing import Any
 
+from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -17,8 +22,8 @@ from numba.core.compiler import Compiler
 NEWEST_TRIED = (0, 68)
 
 
-class _Unfinished(JITCodeLibrary):
-    """A library of LLVM code that is never optimised as a whole, nor made into machine code."""
+class Unfinished(JITCodeLibrary):
+    """The code of a helper, which is never optimised as a whole, nor made into machine code."""
 
     def _optimize_final_module(self) -> None:
         """Do nothing, as the kernel that links this library optimises it."""
@@ -32,13 +37,39 @@ class _Unfinished(JITCodeLibrary):
         return SimpleNamespace(set_env=lambda *_: None)
 
 
-class _HelperCompiler(Compiler):
-    """Numba's compiler, writing into an unfinished library."""
+class Whole(JITCodeLibrary):
+    """The code of a kernel, with private copies of its helpers.
 
-    def __init__(self, typing: Any, target: Any, _library: Any, *rest: Any) -> None:
-        super().__init__(typing, target, _Unfinished(target.codegen(), "helper"), *rest)
+    An array is passed as seven numbers, and a fleet as seventy. LLVM drops those that a helper does
+    not use, but only if nothing outside can call it.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and "capacc" in function.name:
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
 
 
-def helper_compiler(numba_version: tuple[int, int]) -> type[Compiler]:
-    """Return the compiler to use for helpers with this release of Numba."""
-    return _HelperCompiler if numba_version <= NEWEST_TRIED else Compiler
+class Compact(Whole):
+    """The code of a kernel whose loops are neither unrolled nor vectorised."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.add_function_attribute("optsize")
+        super()._optimize_final_module()
+
+
+def compiler_for(library: type[JITCodeLibrary], numba_version: tuple[int, int]) -> type[Compiler]:
+    """Return a compiler that writes into this kind of library, if this release of Numba allows."""
+    if numba_version > NEWEST_TRIED:
+        return Compiler
+
+    class Writer(Compiler):
+        def __init__(self, typing: Any, target: Any, _library: Any, *rest: Any) -> None:
+            code = library(target.codegen(), library.__name__)
+            code.enable_object_caching()
+            super().__init__(typing, target, code, *rest)
+
+    return Writer

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.engine.kernels.dispatch import BORROW, BORROW_EARLY, SHED, SPILL
-from capacc.engine.kernels.jit import helper, inline, int64
+from capacc.engine.kernels.jit import helper, inline, optional
 from capacc.engine.kernels.layout import (
     RESPONSE_SIZE,
     STORAGE_DURATION,
@@ -122,7 +122,7 @@ def _back_through_storages(
     worth.fingerprint[path, k] = fingerprint
 
 
-@inline
+@optional
 def _back_through_debts(
     fleet: Fleet, tape: Tape, k: int, counted: float, edge: Edge, worth: Worth, path: int
 ) -> None:
@@ -205,10 +205,10 @@ def trace(
     `asked` says whether to follow energy through storage, and how many paths to run at most.
     """
     through_storage, paths = asked
-    whole = Stretch(rows[0], int64(0), rows[1] - rows[0], int64(0))
+    whole = Stretch(rows[0], 0, rows[1] - rows[0], 0)
     no_strain_mw = worth.by_debt[:0]  # Any empty array will do, and a helper cannot allocate one.
     branches_before = 0
-    unserved = Edge(int64(UNSERVED if through_storage else SHORT_STEPS), int64(0), bool(0))
+    unserved = Edge(UNSERVED if through_storage else SHORT_STEPS, 0, False)
     for path in range(paths):
         branches = forward(fleet, query, whole, path, no_strain_mw, tape)
         backward(fleet, query, rows, unserved, tape, worth, path)

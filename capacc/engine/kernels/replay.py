@@ -10,7 +10,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from capacc.engine.kernels.dispatch import dispatch
-from capacc.engine.kernels.jit import helper, inline, int64, kernel
+from capacc.engine.kernels.jit import helper, inline, kernel, vectorised_kernel
 from capacc.engine.kernels.layout import (
     FLAT,
     INJECTION,
@@ -56,7 +56,7 @@ def arrive(fleet: Fleet, episodes: Episodes, row: int) -> None:
         fleet.regions[r].net_mw = episodes.margin_mw[row, r]
 
 
-@kernel
+@vectorised_kernel
 def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) -> np.ndarray:
     """Return the margins with these injections, which must be in order of their bits.
 
@@ -65,7 +65,9 @@ def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) 
     margin_mw = episodes.margin_mw.copy()
     words = episodes.out.shape[1]
     all_mw = np.zeros((margin_mw.shape[1], shapes.shape[1]))
-    first = np.zeros(64 * words + 1, int64)  # The terms of bit b are terms[first[b]:first[b + 1]].
+    first = np.zeros(
+        64 * words + 1, np.int64
+    )  # The terms of bit b are terms[first[b]:first[b + 1]].
     for term in terms:
         all_mw[term.index, term.shape] += term.amount
         first[term.bit + 1] += 1
@@ -77,7 +79,7 @@ def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) 
         for word in range(words):
             bits = episodes.out[row, word]
             while bits:
-                bit = 64 * word + int64(trailing_zeros(bits))  # type: ignore[call-arg]
+                bit = 64 * word + np.int64(trailing_zeros(bits))  # type: ignore[call-arg]
                 for k in range(first[bit], first[bit + 1]):
                     mw[terms[k].index] -= terms[k].amount * now[terms[k].shape]
                 bits &= bits - np.uint64(1)  # Clear the lowest bit that is set.
@@ -234,7 +236,7 @@ def _step_lanes(
         last_period[p] = period if unserved_mw > DUST_MW else last_period[p]
 
 
-@kernel
+@vectorised_kernel
 def replay_lanes(storage: Any, specs: np.ndarray, query: Query, chosen: np.ndarray) -> np.ndarray:
     """Return what `replay` would, for one region with at most one storage.
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.engine.kernels.jit import helper, inline
+from capacc.engine.kernels.jit import inline, optional
 from capacc.engine.kernels.layout import Fleet
 from capacc.engine.kernels.storage import spec_at
 from capacc.engine.kernels.streams import is_out
@@ -20,7 +20,7 @@ def is_final(steps: np.ndarray, t: int) -> bool:
     return t + 1 == steps.size or steps[t + 1].scenario != steps[t].scenario
 
 
-@inline
+@optional
 def pass_quiet_steps(fleet: Fleet, is_start: bool) -> None:
     """Take the programmes through quiet steps, which settle every debt and end every call.
 
@@ -59,7 +59,7 @@ def _may_be_called(response: Any, day: int) -> bool:
     return response.calls < response.max_calls and day != response.call_day
 
 
-@helper
+@optional
 def open_responses(fleet: Fleet, day: int, t: int, out: np.ndarray) -> None:
     """Begin a step: grow each debt, count down its deadline, and set what can be given or repaid.
 
@@ -99,7 +99,7 @@ def _count_call(response: Any) -> None:
         response.call_day = response.day
 
 
-@helper
+@optional
 def close_responses(fleet: Fleet, steps: np.ndarray, t: int) -> None:
     """End a step: add each flow to its debt, or to the day's use if it is never repaid.
 

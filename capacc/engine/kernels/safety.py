@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.engine.kernels.dispatch import open_links
-from capacc.engine.kernels.jit import inline
+from capacc.engine.kernels.jit import inline, optional
 from capacc.engine.kernels.layout import Fleet, Rows, StorageOutages
 from capacc.engine.kernels.network import route
 from capacc.engine.kernels.storage import spec_at
@@ -42,6 +42,12 @@ class Gauge(NamedTuple):
     passable: np.ndarray
 
 
+@optional
+def _can_route(fleet: Fleet, t: int, out: np.ndarray) -> bool:
+    open_links(fleet, t, out)
+    return route(fleet.regions, fleet.links, 0)
+
+
 @inline
 def _is_served(fleet: Fleet, t: int, out: np.ndarray) -> bool:
     """Return whether the lines can cover every region's deficit in `net_mw`."""
@@ -54,8 +60,7 @@ def _is_served(fleet: Fleet, t: int, out: np.ndarray) -> bool:
         total_mw = total_mw + region.net_mw
     if least_mw >= 0.0 or total_mw < 0.0:
         return least_mw >= 0.0
-    open_links(fleet, t, out)
-    return route(fleet.regions, fleet.links, 0)
+    return bool(_can_route(fleet, t, out))
 
 
 @inline

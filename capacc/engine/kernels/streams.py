@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from capacc.engine.kernels.jit import helper, inline, int64, kernel
+from capacc.engine.kernels.jit import helper, inline, kernel
 from capacc.engine.kernels.layout import Chains, Lanes, Rows
 from capacc.engine.kernels.varying import varying_end
 
@@ -299,14 +299,14 @@ def end_of_sample(rows: Rows, row: int) -> int:
 def mark_outages(chains: Chains, spells: np.ndarray, steps: np.ndarray, rows: Rows) -> None:
     """Set the bits of these streams in rows that were sampled without them."""
     sample, t, _, out = rows
-    first = int64(0)
+    first = 0
     while first < sample.size:
         last = end_of_sample(rows, first)
         picked = steps[t[first]].scenario
         origin = chains.scenarios[picked].origin
         for index in range(chains.streams.size):
             row = first
-            count = draw_one(chains, index, sample[first], picked, spells, int64(0))
+            count = draw_one(chains, index, sample[first], picked, spells, 0)
             for k in range(count):
                 while row < last and t[row] - origin < spells[2, k]:
                     if t[row] - origin >= spells[1, k]:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from capacc.engine.kernels.jit import kernel
+from capacc.engine.kernels.jit import vectorised_kernel
 
 
-@kernel
+@vectorised_kernel
 def add_rows(
     rows: np.ndarray,
     batch: np.ndarray,

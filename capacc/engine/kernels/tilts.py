@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.engine.kernels.jit import helper, inline, int64, kernel
+from capacc.engine.kernels.jit import helper, inline, kernel
 from capacc.engine.kernels.layout import FLAT, Chains, Screen
 from capacc.engine.kernels.streams import GAMMA, exponential, is_out, mix, uniforms
 
@@ -206,7 +206,7 @@ def weigh_states(
     seen = -1
     for k in range(pairs.shape[0]):
         tilt = tilts[pairs[k, 0]]
-        count = int64(0)
+        count = 0
         if tilt.anchor != seen:
             seen = tilt.anchor
             look_at(chains, screen, seen, tilting)

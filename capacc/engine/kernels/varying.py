@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.engine.kernels.jit import helper, inline, int64, kernel
+from capacc.engine.kernels.jit import helper, inline, kernel
 from capacc.engine.kernels.layout import Chains
 
 # Longer blocks would pass a long spell faster, and leave more single steps at each of its ends.
@@ -144,9 +144,9 @@ def varying_end(chains: Chains, stream: Any, state: int, at: int, limit: int, u:
                 t = t + BLOCK
         end = min((t | (BLOCK - 1)) + 1, limit)  # Then go step by step to the end of this one.
         if state:  # Apart, so that each is compiled for its state.
-            t, chance = _onward(chains.series, stream, int64(1), t, end, chance, u)
+            t, chance = _onward(chains.series, stream, 1, t, end, chance, u)
         else:
-            t, chance = _onward(chains.series, stream, int64(0), t, end, chance, u)
+            t, chance = _onward(chains.series, stream, 0, t, end, chance, u)
     return min(t, limit)
 
 
@@ -176,7 +176,7 @@ def varying_start(chains: Chains, stream: Any, state: int, at: int, limit: int, 
             t = t - BLOCK
         end = max((t & -BLOCK) - 1, limit)  # Then go step by step to the start of this one.
         if state:
-            t, chance = _back(series, stream, int64(1), t, end, chance, u)
+            t, chance = _back(series, stream, 1, t, end, chance, u)
         else:
-            t, chance = _back(series, stream, int64(0), t, end, chance, u)
+            t, chance = _back(series, stream, 0, t, end, chance, u)
     return t

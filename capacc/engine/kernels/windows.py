@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.engine.kernels.jit import helper, inline, int64, kernel
+from capacc.engine.kernels.jit import helper, inline, vectorised_kernel
 from capacc.engine.kernels.layout import SPAN_BITS, Aim, Chains, Lanes, Rows, Screen
 from capacc.engine.kernels.sampling import Drawn, Work, find_tight
 from capacc.engine.kernels.streams import (
@@ -141,7 +141,7 @@ def _storage_outages(
 
     Storages fail as they do in a whole period, as their state before the window matters too.
     """
-    kept = int64(0)
+    kept = 0
     before = window.origin - storages.chains.scenarios[picked].origin
     until = before + window.steps
     drawn = draw_all(storages.chains, storages.lanes, sample, picked, until, spells)
@@ -185,7 +185,7 @@ def _draw_spells(
 @inline
 def _list_out(spells: np.ndarray, count: int, step: int, streams: np.ndarray) -> int:
     """Put the streams that are out at a step at the front of `streams`, and count them."""
-    found = int64(0)
+    found = 0
     for k in range(count):
         if spells[1, k] <= step < spells[2, k]:
             streams[np.uint64(found)] = spells[0, k]
@@ -193,7 +193,7 @@ def _list_out(spells: np.ndarray, count: int, step: int, streams: np.ndarray) ->
     return found
 
 
-@kernel
+@vectorised_kernel
 def sample_windows(
     chains: Chains,
     screen: Screen,
@@ -208,7 +208,7 @@ def sample_windows(
     """
     work, tilting, storages = room
     window = order.window[0]
-    filled = int64(0)
+    filled = 0
     for i in range(order.sample.size):
         if filled + work.lost_mw.shape[1] >= rows.t.size:
             return i, filled
@@ -229,13 +229,13 @@ def sample_windows(
         window.steps = cell.end - window.origin
 
         tilts = aim.tilts[picked]
-        count = int64(0)
+        count = 0
         if storages.place.size:
             count = _storage_outages(storages, sample, cell.scenario, window, spells)
         chosen, strength = choose_tilt(tilts, key)
         mixture = UNTILTED  # The sum of q / p over the cell's tilts, by their shares.
         seen = -1  # The anchor whose outages are listed in `tilting.state`.
-        out = int64(0)  # How many those are.
+        out = 0  # How many those are.
         for turn in range(tilts.size):  # The chosen tilt draws the spells, and then all weigh them.
             place = chosen + turn
             if place >= tilts.size:

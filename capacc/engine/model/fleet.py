@@ -247,7 +247,9 @@ def build_fleet(
     lines, joins, transfer_specs = _network(system, bits)
     # A plant can make two offers in one tier: to run less, and to charge.
     most_offers = max(2 * storages.size, responses.size)
-    return layout.Fleet(
+    is_simple = len(system.regions) == 1 and not (responses.size or plants_run)
+    kind = layout.SimpleFleet if is_simple else layout.Fleet
+    return kind(
         storages=storages,
         storage_specs=storage_specs,
         responses=responses,
