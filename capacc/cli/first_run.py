@@ -46,7 +46,7 @@ def _no_episodes(model: Model) -> layout.Episodes:
     _, t, margin_mw, out = rows.taken(rows.row_buffer(model, 1), slice(0))
     flags = np.zeros(0, bool)
     bridges = np.zeros((0, 0), layout.BRIDGE)
-    rest = flags, t, bridges, flags, _NONE, np.zeros(0)
+    rest = flags, t, bridges, flags, _NONE, np.zeros(0), np.zeros(0)
     return layout.Episodes(_NONE, np.zeros(1, np.int64), t, margin_mw, out, *rest)
 
 

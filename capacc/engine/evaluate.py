@@ -18,6 +18,7 @@ from capacc.engine.kernels.derivatives import Marginal, Slopes, differentiate
 from capacc.engine.kernels.layout import Batch, Episodes, Query
 from capacc.engine.kernels.replay import injected_margins, replay, replay_lanes, shortfalls
 from capacc.engine.model.model import Model
+from capacc.engine.runs import sample_of
 from capacc.engine.shortfalls import Shortfalls
 
 # A slice of results holds this many values, or 2 MB, so memory does not grow with the chunk.
@@ -181,7 +182,7 @@ def _slopes(
 
     The rows of `prices` that belong to the chosen samples are filled in.
     """
-    widths_mw = model.smoothing.widths_mw(query.episodes.sample[chosen])
+    widths_mw = model.smoothing.widths_mw(sample_of(query.episodes.sample[chosen]))
     smoothing = widths_mw, model.debt_steps
     fleet = model.fleet.fresh()
     room = derivatives.make_room(fleet, query.episodes, chosen)

@@ -405,6 +405,8 @@ def describe(rows: Sequence[Record]) -> str:
         words.append(shared.get(row["addition"], f"{row['addition']} average"))
     elif row.get("derivative") == "pathwise":
         words.append("pathwise derivative")
+    elif row.get("derivative") == "smoothed count":
+        words.append(f"derivative, smoothed over {row['step_mw']:.4g} MW more and less load")
     elif row.get("derivative") == "pathwise with jumps":
         words.append(f"pathwise derivative, with jumps smoothed over {row['step_mw']:.4g} MW")
     else:

@@ -29,6 +29,9 @@ PILOT_TAIL = 20
 AIMING_WINDOWS = 1500
 """This many windows find a root well enough to aim at it."""
 
+ROUGH_PERIODS = 128
+"""This many whole periods find a distant root roughly, and soon even if they are often short."""
+
 MOST_AIMS = 8
 """Each aim brings a distant root a few times nearer, so more would mean that it never settles."""
 
@@ -176,13 +179,13 @@ def _is_near_target(risk: Risk, equation: Equation) -> bool:
 
 
 def near_roots(
-    risk: Risk, equations: Sequence[Equation], aimed_x: float = math.inf
+    risk: Risk, equations: Sequence[Equation], aimed_x: float = math.inf, is_checked: bool = True
 ) -> tuple[Risk, list[Equation]]:
     """Bring the samples near the roots, and start the searches from any rough roots found.
 
     Windows say little about a system far from their aim, so the aim follows the roots until they
     stay put, or until the windows that found them pass a check there. `aimed_x` is the x at which
-    the windows are aimed to begin with, if there is one.
+    the windows are aimed to begin with, if there is one. They need no check if they only guide.
     """
     equations = list(equations)
     if not (risk.samples.focus and equations) or _is_near_target(risk, equations[0]):
@@ -198,8 +201,23 @@ def near_roots(
         pairs = zip(equations, starts.tolist(), strict=True)
         points = dict.fromkeys(system for each, x in pairs for system in each.systems(x))
         former = risk.samples.redrawn
-        risk = risk.near(list(points))
+        near = risk.samples.near if is_checked else risk.samples.roughly_near
+        risk = risk.on(near(list(points)))
         aimed = starts
         if risk.samples.redrawn is former or not risk.samples.focus:
             break
     return risk, equations
+
+
+def distance_to_target(risk: Risk, equation: Equation) -> float:
+    """Return roughly the x that meets a plain target, or 0 if the samples serve it as they are.
+
+    It is also 0 if no root is found, which a close search then reports.
+    """
+    if _is_near_target(risk, equation):
+        return 0.0
+    if risk.samples.focus:
+        _, (found,) = near_roots(risk, [equation], aimed_x=0.0, is_checked=False)
+    else:
+        (found,) = roughly(risk.fixed.head(ROUGH_PERIODS), "aim", [equation])
+    return found.search.start or 0.0

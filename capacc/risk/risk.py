@@ -6,7 +6,8 @@ How a slope is taken depends on the risk, and is settled in here:
   once. Where demand response makes it jump, the jumps are smoothed, and the smoothing is checked.
 - A tail of unserved energy is carried a very short way along each sample's derivative. With jumps
   it takes a longer difference, as a jump can cross the edge of the tail.
-- A count or a quantile moves only in jumps, so its slope is a difference over many of them.
+- A count or a quantile moves only in jumps, so its slope is a difference over many of them. For
+  the factors of many resources by a count, count_slopes.py has a quicker way.
 """
 
 from collections.abc import Callable, Sequence
@@ -68,6 +69,11 @@ class Risk:
     def is_smooth(self) -> bool:
         """Whether the risk changes over any short distance, and does not move only in jumps."""
         return self.metric == "eue" and self.measure.kind != "quantile"
+
+    @property
+    def is_plain_count(self) -> bool:
+        """Whether it is the mean of LOLD or LOLH, with no smoothing."""
+        return self.metric in ("lold", "lolh") and self.measure == MEAN and not self.is_smooth
 
     @property
     def is_locally_straight(self) -> bool:
@@ -191,6 +197,16 @@ class Risk:
             return {"derivative": "pathwise with jumps", "step_mw": width_mw}
         return {"derivative": "pathwise"}
 
+    @property
+    def usual_bias(self) -> float:
+        """How far smoothing usually moves a factor, where that must be added to its error."""
+        return 0.0
+
+    @property
+    def cause_of_bias(self) -> str:
+        """Why slopes are smoothed, as a warning says it."""
+        return "Demand response makes unserved energy jump"
+
     def slope(
         self,
         points: Sequence[Perturbation],
@@ -212,8 +228,16 @@ class Risk:
             found = self._derivatives_at(points, ways, label)
         else:  # Unserved energy is piecewise linear, so a very short difference is exact.
             found = self._differences(points, ways, self.model.carry_step_mw, label)
-        if names is not None and self.is_smooth and self.model.has_jumps:
-            self._check_jumps(points, ways, names, found)
+        if names is None or not (self.is_smooth and self.model.has_jumps):
+            return found
+        if self._difference_mw:
+            METHOD.warn(
+                f"Demand response that is paid back or rationed makes {self} jump, so IPA uses a "
+                f"paired step of {self._difference_mw:.3g} MW. Its errors do not cover the choice "
+                "of step, which --method mri with another --step would show."
+            )
+        else:
+            self._check_smoothing(points, ways, names, found)
         return found
 
     def derivative(self, ways: Sequence[Perturbation], rule: str, label: str) -> Estimate:
@@ -246,24 +270,17 @@ class Risk:
         found = self.samples.mean(label, each, len(points) * len(ways), strained)
         return -found.reshape(len(points), -1)
 
-    def _check_jumps(
+    def _check_smoothing(
         self,
         points: Sequence[Perturbation],
         ways: Sequence[Perturbation],
         names: Sequence[str],
         found: Estimate,
     ) -> None:
-        """Warn of what the treatment of jumps may have done to these slopes.
+        """Warn of what smoothing may have done to these slopes.
 
         The first way is taken for the reference. The others are judged as factors against it.
         """
-        if self._difference_mw:
-            METHOD.warn(
-                f"Demand response that is paid back or rationed makes {self} jump, so IPA uses a "
-                f"paired step of {self._difference_mw:.3g} MW. Its errors do not cover the choice "
-                "of step, which --method mri with another --step would show."
-            )
-            return
         few = self.samples.fixed.side
         is_reference = np.arange(len(ways)) == 0
 
@@ -276,10 +293,10 @@ class Risk:
 
         bias = smoothing_bias(smoothed_over)
         is_material = bias > np.maximum(figures(found).stderr, NEGLIGIBLE_BIAS)
-        warn_of_bias(names, np.where(is_material, bias, 0).max(axis=0))
+        warn_of_bias(names, np.where(is_material, bias, 0).max(axis=0), self.cause_of_bias)
 
 
-def warn_of_bias(names: Sequence[str], bias: np.ndarray) -> None:
+def warn_of_bias(names: Sequence[str], bias: np.ndarray, cause: str) -> None:
     """Warn of the bias of each factor. The first is of the reference's slope, as a share of it."""
     biased = [name for name, each in zip(names[1:], bias[1:], strict=True) if each]
     findings = []
@@ -290,8 +307,8 @@ def warn_of_bias(names: Sequence[str], bias: np.ndarray) -> None:
         findings.append(f"The worth of one more MW of {names[0]} may be off by {percent(bias[0])}")
     for finding, subjects in zip(findings, (biased, ()), strict=False):
         ESTIMATE.warn(
-            f"{finding}, which its error does not cover. Demand response makes unserved energy "
-            "jump, and with so few sizes of outage and hours of risk, the jumps do not average "
-            "out. Compare `accredit --method mri` at the step that matters to you.",
+            f"{finding}, which its error does not cover. {cause}, and with so few sizes of outage "
+            "and hours of risk, the jumps do not average out. Compare `accredit --method mri` at "
+            "the step that matters to you.",
             *dict.fromkeys(subjects),
         )

@@ -15,11 +15,11 @@ import numpy as np
 
 from capacc.caching import Memo
 from capacc.engine.evaluate import shifted
-from capacc.engine.kernels import bell
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
 from capacc.engine.model.need import Need
 from capacc.engine.perturbation import NOTHING, Perturbation, as_batch, need_of
+from capacc.risk.count_slopes import CountBell
 from capacc.risk.risk import Risk
 from capacc.risk.thresholds import Band, find_thresholds
 from capacc.samples.drawing.episodes import narrow
@@ -29,21 +29,6 @@ from capacc.samples.tasks import Years
 from capacc.stats.estimate import Estimate
 from capacc.stats.measures import MEAN
 from capacc.stats.sums import Sums
-
-WIDTH = 4.0
-"""The bell's half-width is this many scales of the risk, times the square root of the precision.
-
-The bias goes with the square of the width, and so stays the same small part of the error.
-"""
-
-WIDEST = 0.4
-"""In scales of the risk. Over a wider bell, the risk is too far from exponential to allow for."""
-
-BIAS = 0.02
-"""A factor is usually off by this much times the square of the half-width in scales.
-
-It depends on how the factor bends with the load. Against convolution, it was 0.014 to 0.035.
-"""
 
 REACH = 1.5
 """In increments: how far a search may go. Few factors are above 1, and hardly any above this."""
@@ -104,8 +89,7 @@ class SmoothedCount(Risk):
     increments: tuple[Perturbation, ...] = ()
     firm: Perturbation = NOTHING
     increment_mw: float = 0.0
-    scale_mw: float = 0.0
-    width_mw: float = 0.0
+    bell: CountBell = CountBell(1.0, 1.0)
     share: float = 1.0  # Of the width, which a check narrows.
     # A drift needs the thresholds of a part of the samples too, at up to three loads.
     found: Memo[_Found] = field(default_factory=lambda: Memo(4))
@@ -120,16 +104,14 @@ class SmoothedCount(Risk):
     ) -> "SmoothedCount | None":
         """Return a risk smoothed for these increments of `mw`, or None if that would not help."""
         model = risk.model
-        is_count = risk.metric != "eue" and risk.measure == MEAN and model.is_random
+        is_count = risk.is_plain_count and model.is_random
         # With debts, finding thresholds takes many more passes than it saves.
         if not is_count or len(increments) > MOST_INCREMENTS or model.debt_steps:
             return None
-        scale_mw = float(f"{risk.samples.scale.mw:.2g}")
-        width_mw = scale_mw * min(WIDTH * math.sqrt(precision), WIDEST)
-        if width_mw < mw / 2:  # The increment itself reaches about as many samples.
+        bell = CountBell.of(risk.samples, precision)
+        if bell.width_mw < mw / 2:  # The increment itself reaches about as many samples.
             return None
-        sizes_mw = mw, scale_mw, width_mw
-        return SmoothedCount(risk.samples, risk.metric, MEAN, tuple(increments), firm, *sizes_mw)
+        return SmoothedCount(risk.samples, risk.metric, MEAN, tuple(increments), firm, mw, bell)
 
     @property
     def is_smooth(self) -> bool:
@@ -137,8 +119,7 @@ class SmoothedCount(Risk):
 
     @property
     def usual_bias(self) -> float:
-        """How far smoothing usually moves a factor. That is too little for a check to see."""
-        return BIAS * (self.width_mw / self.scale_mw) ** 2
+        return self.bell.usual_bias
 
     def hold(self, points: Sequence[Perturbation], spare_mw: float = 0.0) -> None:
         """Do nothing, as the samples are read only once."""
@@ -163,17 +144,9 @@ class SmoothedCount(Risk):
             known.setdefault(rest, (increment, firm_mw))
         return known
 
-    def _shift_mw(self, width_mw: float) -> float:
-        """Return how far a bell of this half-width lies toward the larger thresholds.
-
-        Thresholds thicken by a factor of e in each scale. With this shift, those that the bell
-        weighs are centred on the load.
-        """
-        return width_mw**2 / (5 * self.scale_mw)
-
     def _thresholds(self, label: str, samples: Samples) -> _Found:
         increments = [increment for increment, _ in self._known.values()]
-        reach_mw = self.width_mw + self._shift_mw(self.width_mw) + REACH * self.increment_mw
+        reach_mw = self.bell.band.high_mw + REACH * self.increment_mw
         band = Band(-reach_mw, reach_mw)
         shares = np.zeros(self.model.fleet.regions.size)
         for (_, region, _, _), share in self.firm.terms:
@@ -191,18 +164,15 @@ class SmoothedCount(Risk):
     def _counted(self, label: str, places: list[tuple[int, float]], samples: Samples) -> Estimate:
         """Return the count under some increments, by their indices, with more firm MW."""
         found = self._thresholds(label, samples)
-        width_mw = self.width_mw * self.share
-        shift_mw = self._shift_mw(width_mw)
+        bell = self.bell.narrowed(self.share)
         passed = []
         for index, firm_mw in places:
             sample, year, threshold_mw, amount = found.thresholds[index]
-            widths = (threshold_mw - firm_mw - shift_mw) / width_mw
             sums = Sums.zeros(range(samples.count), 1, found.above.year_sizes)
-            sums.include(sample, year, (amount * bell.share_below(widths))[:, None])
+            sums.include(sample, year, (amount * bell.share_short(threshold_mw - firm_mw))[:, None])
             passed.append(sums.mean()[0])
         above = found.above.mean()[[index for index, _ in places]]
-        # The shifted bell weighs fewer thresholds than there are at the load, by this factor.
-        return (above + Estimate.stack(passed)) * (1 + shift_mw / self.scale_mw / 2)
+        return (above + Estimate.stack(passed)) * bell.make_up
 
     def value(self, points: Sequence[Perturbation], label: str = "risk") -> Estimate:
         order = list(self._known)

@@ -30,7 +30,7 @@ from capacc.engine.model.model import Model
 from capacc.engine.model.smoothing import Smoothing
 from capacc.engine.perturbation import as_batch
 from capacc.risk.ties import past_ties
-from capacc.samples.drawing.episodes import narrowed
+from capacc.samples.drawing.episodes import narrowed, stretches
 
 RESOLUTION = 1e-4
 """Thresholds are placed to this share of the band, and exactly unless a kink or jump is near."""
@@ -186,27 +186,9 @@ class _Periods:
         part_of_key = np.cumsum(ends - starts) // ROWS_AT_ONCE
         for part in np.unique(part_of_key):
             some = np.flatnonzero(part_of_key == part)
-            alone, rows = _copies(episodes, self.position(keys[some]), starts[some], ends[some])
+            alone, rows = stretches(episodes, self.position(keys[some]), starts[some], ends[some])
             is_own = rows >= np.repeat(own_starts[some], np.diff(alone.first))
             yield some, alone._replace(counted=alone.counted & is_own)
-
-
-def _copies(
-    episodes: Episodes, position: np.ndarray, starts: np.ndarray, ends: np.ndarray
-) -> tuple[Episodes, np.ndarray]:
-    """Return each of these ranges of rows as an unweighted sample, and the rows that were taken."""
-    lengths = ends - starts
-    first = np.r_[0, np.cumsum(lengths)]
-    rows = np.arange(first[-1]) + np.repeat(starts - first[:-1], lengths)
-    by_row = ("t", "margin_mw", "out", "restart", "bridge", "counted")
-    copies = episodes._replace(
-        sample=episodes.sample[position],
-        first=first,
-        level=episodes.level[position],
-        weight=np.ones(position.size),
-        **{name: getattr(episodes, name).take(rows, axis=0) for name in by_row},
-    )
-    return copies, rows
 
 
 def _with_firm(episodes: Episodes, shares: np.ndarray, mw: np.ndarray | float) -> Episodes:

@@ -11,6 +11,7 @@ import xarray as xr
 from capacc.cluster import graph
 from capacc.engine.evaluate import find_shortfalls
 from capacc.engine.model.need import Need
+from capacc.engine.runs import sample_of
 from capacc.samples.drawing.samplers import Labels
 from capacc.samples.episodes import episodes_of
 from capacc.samples.samples import Samples
@@ -83,9 +84,10 @@ def _read_shortfall(need: Need, store: Store, samples: range) -> np.ndarray:
     labels = chunks.read_labels(store, samples)
     dense = np.where(np.arange(store.settings.steps) < labels.steps[:, None], 0.0, np.nan)
     for _, episodes in episodes_of(store, model, samples, need):
-        shortfalls = find_shortfalls(model, episodes)
-        row = shortfalls.sample - samples.start
-        dense[row, shortfalls.t - labels.begin[row]] = shortfalls.mw.sum(axis=1)
+        shortfalls = find_shortfalls(model, episodes._replace(weight=episodes.share))
+        row = sample_of(shortfalls.sample) - samples.start
+        cells = row, shortfalls.t - labels.begin[row]
+        np.add.at(dense, cells, shortfalls.mw.sum(axis=1) * shortfalls.weight)
     return dense
 
 

@@ -1,15 +1,16 @@
 """Make or reopen the samples of a system, and get others where a question needs them."""
 
 import os
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from capacc.engine.model.model import model_of
 from capacc.errors import InputError
 from capacc.messages import collected
 from capacc.options import Sampling
 from capacc.samples import opening, tallies
+from capacc.samples.focus.aiming import Unchecked, aiming_of
 from capacc.samples.growth import Attempt, grown_until
 from capacc.samples.samples import Samples
 from capacc.samples.store.lease import Lease
@@ -20,12 +21,14 @@ from capacc.system import System, assumptions, calendar, identity
 FAIR_SHARE = 0.25
 """Windows serve a season well enough if it has this share of those that are short."""
 
-ROUGH_SAMPLES = 128
-"""This many whole periods find a distant system roughly, and soon even if they are often short."""
 
+def simulate(
+    system: System, options: Sampling, stand_in: System | None = None, is_checked: bool = True
+) -> Samples:
+    """Sample a system's outages, or reuse and extend those that are in the store already.
 
-def simulate(system: System, options: Sampling, is_checked: bool = True) -> Samples:
-    """Sample a system's outages, or reuse and extend those that are in the store already."""
+    Any windows are aimed and checked at the `stand_in`, if one is given. See `Samples.stand_in`.
+    """
     metric = metrics.check_metric(options.target_metric)
     count = options.samples
     if options.target_rse is not None:
@@ -36,9 +39,11 @@ def simulate(system: System, options: Sampling, is_checked: bool = True) -> Samp
     path = lease.path if lease else opening.local_path(options.store or "")
     if read_root(path):
         system = Store.open(path).system_for(system)
-    store = replace(opening.opened(system, path, count, options, is_checked), lease=lease)
+    aimed_at = model_of(stand_in or system)
+    aiming = aiming_of(aimed_at) if is_checked else Unchecked(aimed_at)
+    store = replace(opening.opened(system, path, count, options, aiming), lease=lease)
     opening.fill(store, count)
-    samples = Samples(system, store, count, options)
+    samples = Samples(system, store, count, options, stand_in)
     if options.target_rse is None:
         return samples
 
@@ -70,7 +75,7 @@ def sampled(system: System, sampling: Sampling, is_checked: bool = True) -> Samp
     Windows need no check if they only guide a search, whose result others then bear out.
     """
     with collected():
-        return simulate(system, sampling, is_checked)
+        return simulate(system, sampling, is_checked=is_checked)
 
 
 def in_whole_periods(samples: Samples) -> Samples:
@@ -97,17 +102,3 @@ def for_season(samples: Samples, steps: np.ndarray) -> Samples:
     months = np.unique(calendar.month_of(system)[steps & calendar.counted(system)]).tolist()
     own = sampled(system.replace(months=months), samples.sampling)
     return replace(own, drifts=samples.drifts, may_grow=own.focus)
-
-
-def for_distant_system(samples: Samples, count: int, guess: Callable[[Samples], System]) -> Samples:
-    """Return samples for a search that may end far from their system.
-
-    Windows that see the risk can follow a search by themselves. Whole periods far from its end are
-    slow, or say little about it. So `guess` gets a few of them, and the system that it returns is
-    sampled `count` times.
-    """
-    if samples.focus and samples.effective_shortfalls >= metrics.FEW_SHORTFALLS:
-        return samples
-    with collected():
-        system = guess(samples.head(ROUGH_SAMPLES).fixed)
-    return sampled(system, replace(samples.sampling, samples=count))

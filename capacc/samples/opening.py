@@ -13,7 +13,7 @@ from capacc.errors import InputError
 from capacc.messages import ESTIMATE, MACHINE
 from capacc.options import Sampling
 from capacc.samples import design
-from capacc.samples.focus.aiming import Aiming, Unchecked, aiming_of
+from capacc.samples.focus.aiming import Aiming
 from capacc.samples.store import chunks
 from capacc.samples.store.store import Store, read_root
 from capacc.system import System
@@ -95,13 +95,10 @@ def _is_focused(aiming: Aiming, count: int, options: Sampling, store: Store | No
     return True
 
 
-def opened(
-    system: System, path: Path, count: int, options: Sampling, is_checked: bool = True
-) -> Store:
+def opened(system: System, path: Path, count: int, options: Sampling, aiming: Aiming) -> Store:
     """Return the store at a path, after checking and mending it, or else a new one there."""
     model = model_of(system)
     seed = options.seed
-    aiming = aiming_of(model) if is_checked else Unchecked(model)
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
         if read_root(path) is None:
             raise InputError(

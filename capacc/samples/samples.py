@@ -79,6 +79,13 @@ class Samples:
     count: int
     options: Sampling = field(default_factory=Sampling)
 
+    stand_in: System | None = None
+    """The system at which windows are aimed and checked, if that is not this one.
+
+    It differs only by a little load or firm MW. So a calibration and the questions after it share
+    one aim and one check, which take longer than a coarse answer does.
+    """
+
     candidates: tuple[Resource, ...] = ()
     """Resources that stand by at size zero, for perturbations to add."""
 
@@ -212,22 +219,31 @@ class Samples:
         """The store's own samples, with no candidates, drifts, injected MW or new aim."""
         count = min(self.count, self.stored_count or self.count)
         return Samples(
-            self.system, self.store, count, self.options, counted=self.counted, totals=self.totals
+            self.system,
+            self.store,
+            count,
+            self.options,
+            self.stand_in,
+            counted=self.counted,
+            totals=self.totals,
         )
 
     @cached_property
     def side(self) -> "Samples":
-        """Enough of the first samples for a check, a chord or a table beside the main result.
+        """Enough of the first samples for a check, a chord or a table beside the main result."""
+        return self.head(max(self.count_for(SIDE_SHORTFALLS), int(SIDE_SHARE * self.count)))
 
-        The count that holds enough short samples is rounded to a power of two. It then seldom
-        changes as the samples grow, and is usually made of whole chunks.
+    def count_for(self, shortfalls: int) -> int:
+        """Return about how many samples hold so many short ones, at the centre.
+
+        It is rounded to a power of two. It then seldom changes as the samples grow, and is usually
+        made of whole chunks.
         """
         if self._centre == NOTHING:
             short_samples = self.short_samples * self.count / self.as_stored.count
         else:
             short_samples, _ = self._survey
-        enough = SIDE_SHORTFALLS * self.count / max(short_samples, 1)
-        return self.head(max(2 ** round(math.log2(enough)), int(SIDE_SHARE * self.count)))
+        return 2 ** round(math.log2(shortfalls * self.count / max(short_samples, 1)))
 
     @property
     def _centre(self) -> Perturbation:
@@ -373,7 +389,7 @@ class Samples:
             capped=settings.capped,
         )
         path = self.store.path / f"refit-{count}"
-        inner = opening.opened(self.system, path, count, options)
+        inner = opening.opened(self.system, path, count, options, self._aiming(None))
         opening.fill(inner, count)
         return replace(self, count=count, store=replace(inner, lease=self.store.lease), held=None)
 
@@ -404,6 +420,13 @@ class Samples:
             held=self.held if redrawn is self.redrawn else None,
         )
 
+    def roughly_near(self, points: Sequence[Perturbation]) -> "Samples":
+        """Return windows that are aimed at these systems with no check, only to guide a search."""
+        sampler = self.sampler
+        assert isinstance(sampler, Windows)
+        aim = Aiming(self.model, points, self.counted).rough_aim(sampler.aim)
+        return replace(self, points=tuple(points), redrawn=replace(sampler, aim=aim), held=None)
+
     @cached_property
     def check(self) -> Check | None:
         """The check of windows by plain samples of the systems that they were last aimed at."""
@@ -412,13 +435,21 @@ class Samples:
             return None
         if self.checked:
             return self.checked
-        aiming = aiming_of(chunks.stored_model(self.store), self.counted)
-        return aiming.check(sampler, self.count)
+        return self._aiming(self.counted).check(sampler, self.count)
+
+    def _aiming(self, counted: np.ndarray | None) -> Aiming:
+        model = model_of(self.stand_in) if self.stand_in else chunks.stored_model(self.store)
+        return aiming_of(model, counted)
+
+    @property
+    def was_aimed_again(self) -> bool:
+        """Whether the store's own aim and check did not serve the question."""
+        return self.checked is not None
 
     @property
     def cautions(self) -> list[str]:
         """The reasons to doubt that these samples reach all the risk."""
-        gave_way_to_periods = self.checked is not None and not self.focus
+        gave_way_to_periods = self.was_aimed_again and not self.focus
         if gave_way_to_periods:
             return [
                 "This question moves the risk to where focused windows hardly ever draw it, as a "

@@ -8,6 +8,7 @@ import numpy as np
 from capacc.engine.evaluate import find_shortfalls
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
+from capacc.engine.runs import added_up
 from capacc.engine.shortfalls import Shortfalls
 from capacc.samples.drawing.samplers import Draws
 from capacc.samples.tasks import Years
@@ -76,7 +77,8 @@ def _by_sample(model: Model, shortfalls: Shortfalls) -> tuple[np.ndarray, np.nda
     events = shortfalls.events(step_h)
     depths_mw = np.bincount(np.searchsorted(short, events["sample"]), events["peak_mw"])
     scenario = model.steps["scenario"][shortfalls.t[shortfalls.opens_sample]]
-    return scenario, np.vstack([values, np.ones(short.size), depths_mw])
+    first, summed = added_up(short, np.vstack([values, np.ones(short.size), depths_mw]).T)
+    return scenario[first], summed.T
 
 
 def tally(

@@ -12,6 +12,7 @@ from capacc.engine.model.model import Model
 from capacc.engine.model.need import Need
 from capacc.engine.model.smoothing import Smoothing
 from capacc.engine.perturbation import NOTHING, Perturbation, as_batch
+from capacc.engine.runs import added_up
 from capacc.samples.drawing.samplers import Draws, Sampler
 from capacc.samples.episodes import Held, episodes_of
 from capacc.samples.store import chunks
@@ -122,6 +123,17 @@ def summed(
     """Sum the outcomes of one slice of samples by batch and by weather year."""
     sums = Sums.zeros(samples, columns, years.sizes(draws, model, samples))
     year = years.of_samples(model, episodes)
+    # The values of samples with two runs wait until both are known, as their sum gets squared.
+    has_two_runs = episodes.share != 1
+    paired = np.flatnonzero(has_two_runs)
+    waiting = np.zeros((paired.size, columns))
     for positions, values in outcomes(model, episodes):
+        waits = has_two_runs[positions]
+        if waits.any():
+            waiting[paired.searchsorted(positions[waits])] = values[waits]
+            positions, values = positions[~waits], values[~waits]
         sums.include(episodes.sample[positions], year[positions], values)
+    if paired.size:
+        first, values = added_up(episodes.sample[paired], waiting)
+        sums.include(episodes.sample[paired[first]], year[paired[first]], values)
     return sums

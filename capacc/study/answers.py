@@ -34,10 +34,9 @@ from capacc.system import System
 
 def _load_for(samples: Samples, target: str, precision: float | None, side_tables: bool) -> Tables:
     """Calibrate the load. Beside that go the MW to spare, and the reliability as it was."""
-    calibration = standards.load_for(samples, target, precision)
-    tables = {"calibration": calibration}
+    tables = standards.load_for(samples, target, precision)
     if side_tables:
-        tables |= questions.spare(samples, target, calibration)
+        tables |= questions.spare(samples, target, tables["calibration"])
         tables["as_given"] = assessment.as_given(samples)
     return tables
 
@@ -86,6 +85,7 @@ class CaseRun:
         self._progress = progress
         self._found = CaseFindings(case)
         self._drifts: tuple[Drift, ...] = ()
+        self._stand_in: System | None = None
 
     def findings(self, start: System, detailed: bool, is_compared: bool) -> CaseFindings:
         """Work the case out from the system that it starts from.
@@ -112,7 +112,10 @@ class CaseRun:
                 return found
             system, asked = self._as_cleared(system, study.market, found.market)
 
-        asker = self._asker(self._supply.for_questions(system))
+        draw = self._supply.for_questions(system)
+        if self._case.ends_at_calibration and not study.market:
+            draw = replace(draw, stand_in=self._stand_in)
+        asker = self._asker(draw)
         has_section = detailed and not study.is_only_an_outlook
         if has_section:
             asked = _with_causes(asked)
@@ -130,8 +133,8 @@ class CaseRun:
         """Return an asker whose samples carry the errors of the case's calibrations."""
         return Asker(replace(draw, drifts=(*self._drifts, *more_drifts)), self._progress)
 
-    def _at_target(self, system: System, firm: Drift) -> Asker:
-        return self._asker(self._supply.at_target(system), firm)
+    def _at_target(self, system: System, firm: Drift, stand_in: System | None) -> Asker:
+        return self._asker(replace(self._supply.at_target(system), stand_in=stand_in), firm)
 
     def _calibrated(self, system: System, target: str) -> System:
         """Return the system with its load scaled to meet a target."""
@@ -140,7 +143,8 @@ class CaseRun:
         tables = asker.run(_load_for, target, study.precision, study.side_tables)
         if study.market or not self._case.ends_at_calibration:
             tables.pop("as_given", None)  # What follows is of another system than that was.
-        self._found.calibrated = tables
+        self._stand_in = standards.stand_in(system, tables)
+        self._found.calibrated = {name: x for name, x in tables.items() if name != "nearby"}
         drift = standards.drift_of(tables["calibration"])
         self._drifts = (drift,)  # It makes up for the error of any earlier calibration.
         return system.scale_load(float(drift.amount))

@@ -56,7 +56,12 @@ def _store_in_cache(system: System, options: Sampling, headroom_mw: float) -> Pa
     return store.with_suffix(".trial.zarr") if is_trial and not store.exists() else store
 
 
-def baseline_for(system: System, options: Sampling, questions: Iterable[Options] = ()) -> Samples:
+def baseline_for(
+    system: System,
+    options: Sampling,
+    stand_in: System | None = None,
+    questions: Iterable[Options] = (),
+) -> Samples:
     """Sample a system into the named store or the cache, with headroom for these questions."""
     headroom_mw = options.headroom_mw
     if headroom_mw is None:
@@ -68,4 +73,4 @@ def baseline_for(system: System, options: Sampling, questions: Iterable[Options]
             kept.make_room()
     kept.claim(Path(store).expanduser(), is_named=options.store is not None)
     log.info("Store: %s", store)
-    return simulate(system, replace(options, store=store, headroom_mw=headroom_mw))
+    return simulate(system, replace(options, store=store, headroom_mw=headroom_mw), stand_in)

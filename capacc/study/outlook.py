@@ -178,7 +178,10 @@ def _add_factors(found: Year, system: System, factors: Table) -> None:
 
 
 def year(
-    here: Asker, assessed: Tables, options: Outlook, asker_at: Callable[[System, Drift], Asker]
+    here: Asker,
+    assessed: Tables,
+    options: Outlook,
+    asker_at: Callable[[System, Drift, System | None], Asker],
 ) -> Year:
     """Bring the year that `here` has assessed to the target, and accredit it there.
 
@@ -190,7 +193,9 @@ def year(
     found = _as_it_is(system, assessed, target)
     missing = "MW to add and no factors"
     try:
-        need = here.run(standards.firm_for, target, options.precision, here.draw.sampling.samples)
+        count = here.draw.sampling.samples
+        calibrated = here.run(standards.firm_for, target, options.precision, count)
+        need = calibrated["calibration"]
         _add_need(found, system, need)
 
         missing = "factors"
@@ -199,7 +204,8 @@ def year(
                 "The MW that meet the target leave no shortfall, so no risk to reduce."
             )
         firm = standards.drift_of(need)
-        there = asker_at(standards.with_firm(system, float(firm.amount)), firm)
+        at_target = standards.with_firm(system, float(firm.amount))
+        there = asker_at(at_target, firm, standards.stand_in(system, calibrated))
         own = list(system.resources)
         by_class = settled(Accreditation(resources=own, by="class", precision=options.precision))
         _add_factors(found, system, there.ask(by_class).main)

@@ -23,8 +23,12 @@ from capacc.system import System, identity
 SAMPLES_FOR_A_YEAR = 4_000
 """An outlook samples many systems, and adds samples wherever its precision calls for them."""
 
-SAMPLES_BEFORE_PRECISION = 20_000
-"""So many show the errors well enough to tell how many more a precision needs."""
+FIRST_SAMPLES = (2_500, 20_000)
+"""A precision starts from a count in this range. Fewer windows would not give a side figure to a
+few percent, and more are not needed to tell how many the precision takes."""
+
+LEAST_SPREAD = 0.25
+"""One window tells the least precise factor to at best this much, and n to this over root n."""
 
 SAMPLES_FOR_MANY_SYSTEMS = 40_000
 """A market or a surface tries many systems, so it trades some precision for time."""
@@ -36,13 +40,16 @@ class Draw:
 
     system: System
     sampling: Sampling
-    sample: Callable[[System, Sampling], Samples]
+    sample: Callable[[System, Sampling, System | None], Samples]
 
     may_take_fewer: bool = False
     """Whether fewer samples will do, if the system is short so often that focus cannot serve."""
 
     drifts: tuple[Drift, ...] = ()
     """What calibrations did to the system."""
+
+    stand_in: System | None = None
+    """The system whose aim and check served those calibrations, and so serve this one too."""
 
     at_least: int = 0
     """The most samples that a precision has called for. Later questions use them too."""
@@ -62,7 +69,7 @@ class Draw:
             if self.may_take_fewer and sampling.focus:
                 count = design.enough_samples(model_of(self.system), sampling.samples)
                 sampling = replace(sampling, samples=count)
-            drawn = self.sample(self.system, sampling)
+            drawn = self.sample(self.system, sampling, self.stand_in)
             self._samples = drawn.with_drifts(self.drifts) if self.drifts else drawn
         if self.at_least > self._samples.count:
             self._samples = self._samples.grow(self.at_least)
@@ -91,8 +98,10 @@ class FromBaseline:
     def __init__(self, baseline: Samples) -> None:
         self._baseline = baseline
 
-    def _sample(self, system: System, sampling: Sampling) -> Samples:
-        return self._baseline if system is self._baseline.system else simulate(system, sampling)
+    def _sample(self, system: System, sampling: Sampling, stand_in: System | None) -> Samples:
+        if system is self._baseline.system:
+            return self._baseline
+        return simulate(system, sampling, stand_in)
 
     def for_market(self, system: System) -> Sampling:
         return self._baseline.sampling
@@ -111,6 +120,14 @@ def _of_whole_periods(options: Options | None) -> str | None:
     measure = Measure.parse(getattr(options, "risk", "mean"))
     of_measure = None if measure == MEAN else f"The {measure}"
     return targets.of_whole_periods(getattr(options, "target", None)) or of_measure
+
+
+def _first_samples(precision: float | None) -> int:
+    """Return how many samples to start from, which is no more than the precision will need."""
+    fewest, most = FIRST_SAMPLES
+    if precision is None:
+        return most
+    return min(max(round((LEAST_SPREAD / precision) ** 2), fewest), most)
 
 
 class FromStores:
@@ -135,7 +152,9 @@ class FromStores:
         if study.is_only_an_outlook:
             return {"samples": SAMPLES_FOR_A_YEAR, "focus": may_focus}
         if study.outlook or study.precision:
-            return {"samples": SAMPLES_BEFORE_PRECISION, "focus": may_focus}
+            is_focused = may_focus and self._given.get("focus") is not False
+            precision = study.precision if is_focused and not study.outlook else None
+            return {"samples": _first_samples(precision), "focus": may_focus}
         if study.market or any(isinstance(options, Surface) for options in study.questions):
             return {"samples": SAMPLES_FOR_MANY_SYSTEMS, "focus": may_focus}
         return dict(study.defaults)

@@ -32,6 +32,7 @@ from capacc.errors import InputError
 from capacc.messages import ESTIMATE, METHOD
 from capacc.options import Accreditation
 from capacc.results.table import Table
+from capacc.risk.count_slopes import DifferentiableCount
 from capacc.risk.risk import Risk
 from capacc.samples.growth import Attempt, grown_until
 from capacc.samples.samples import Samples
@@ -203,6 +204,8 @@ def _factors(samples: Samples, options: Accreditation) -> _Factors:
     candidates, rows = plan(samples.system, options)
     check_shortfalls(samples)
     risk = Risk(samples.with_candidates(candidates), options.metric, Measure.parse(options.risk))
+    if options.method == "ipa" and risk.is_plain_count:
+        risk = DifferentiableCount.of(risk, options.precision)
     method = Method(
         str(options.method),
         risk,
@@ -235,8 +238,10 @@ def _factors(samples: Samples, options: Accreditation) -> _Factors:
     of_classes = {key: credit for key, credit in found.items() if key[0] in ("mean", "interaction")}
     of_classes |= {("mean", row.name): found["factor", row.name] for row in new}
     means = results.tabulate(method, classes + new, of_classes, "mean", settings | {"by": "class"})
-    if options.by == "class":
-        return finished([means], [classes + new])
+    if options.by == "class":  # Only the factors that are shown call for warnings.
+        shown = {row.name: of_classes["mean", row.name] for row in classes + new}
+        warn = partial(doubts.warn_of_all, method, classes + new, shown, is_marginal)
+        return finished([means], [classes + new], warn=warn)
     each = totals.with_class_ratios(samples.system, each, means)
     return finished([each, means], [rows, classes + new])
 

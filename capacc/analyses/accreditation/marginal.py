@@ -17,6 +17,7 @@ import numpy as np
 from capacc.engine import perturbation
 from capacc.engine.perturbation import NOTHING, Perturbation
 from capacc.errors import InputError
+from capacc.risk.count_slopes import DifferentiableCount
 from capacc.risk.equations import Equation
 from capacc.risk.risk import REFERENCE, Risk
 from capacc.risk.solving import solve
@@ -39,6 +40,12 @@ class Credit:
     mri: Estimate | None = None  # The fall in risk for each MW, if the method measures it.
     reference_clearance: float = math.inf  # The effect of a firm increment, in standard errors.
     flat_mw: float = 0.0  # The length of the stretch of load over which a count does not move.
+
+    def allowing_for_bias(self, bias: float) -> "Credit":
+        """Widen the error by the bias of smoothing, unless every sample gives the same factor."""
+        if not (bias and self.factor.plain_stderr):
+            return self
+        return replace(self, factor=self.factor.with_shared_error(bias))
 
     def allowing_for_flats(self, size_mw: float) -> "Credit":
         """Widen the error by any flat stretch, as every load along it would do as well.
@@ -111,8 +118,12 @@ class Method:
         self, ways: Sequence[Perturbation], names: Sequence[str] | None = None
     ) -> list[Credit]:
         """Return the marginal factor along each way. Warnings call the ways by `names`."""
-        if self.name in ("elcc", "efc"):
-            return self._equivalents(ways)
+        is_search = self.name in ("elcc", "efc")
+        found = self._equivalents(ways) if is_search else self._ratios(ways, names)
+        return [credit.allowing_for_bias(self.risk.usual_bias) for credit in found]
+
+    def _ratios(self, ways: Sequence[Perturbation], names: Sequence[str] | None) -> list[Credit]:
+        """Return the IPA or the MRI factor along each way."""
         names = None if names is None else [REFERENCE, *names]
         reference, *savings = self.savings([self.firm, *ways], self.name, names)
         clearance = self.clearance(reference)
@@ -160,10 +171,16 @@ class Method:
 
         # The MRI is a close first guess at the root, for the price of one evaluation.
         is_guided = self.solver in ("secant", "newton")
-        savings = self.savings([self.firm, *(ways if is_guided else ())], f"{self.name} start")
+        label = f"{self.name} start"
+        by_mri = is_guided and not self.risk.is_plain_count
+        savings = self.savings([self.firm, *(ways if by_mri else ())], label)
         reference = savings[0]
         clearance = self.clearance(reference)
-        shares = savings.value[1:] / reference.value if is_guided else np.zeros(len(ways))
+        shares = savings.value[1:] / reference.value if by_mri else np.zeros(len(ways))
+        if is_guided and not by_mri:  # A count's MRI is noisy, and takes a replay for each way.
+            smoothed = DifferentiableCount.of(self.risk.fixed, None)
+            of_firm, *slopes = smoothed.slope([NOTHING], [self.firm, *ways], label)[0].value
+            shares = np.divide(slopes, of_firm or math.inf)
         equations = [
             self.equation(increment, replace(search, start=start_mw), reference)
             for increment, start_mw in zip(increments, shares.clip(0, 1) * size_mw, strict=True)

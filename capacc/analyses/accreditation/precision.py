@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from capacc.analyses.accreditation.directions import Direction
-from capacc.analyses.accreditation.marginal import Credit, Method
+from capacc.analyses.accreditation.marginal import Method
 from capacc.analyses.accreditation.results import Credits
 from capacc.engine.perturbation import NOTHING, Perturbation
 from capacc.messages import METHOD
@@ -55,7 +55,7 @@ def _is_borne_out(
     method: Method, counts: SmoothedCount, ways: Sequence[Perturbation], precision: float
 ) -> bool:
     """Return whether narrower bells see the same MRI factors and the same density of thresholds."""
-    near_mw = min(NEAR_WIDTHS * counts.width_mw, method.increment_mw)
+    near_mw = min(NEAR_WIDTHS * counts.bell.width_mw, method.increment_mw)
 
     def slopes(share: float) -> Estimate:
         narrower = counts.fixed.narrowed(share)
@@ -77,13 +77,6 @@ def _is_borne_out(
     return bool((smoothing_bias(figures) <= allowed).all())
 
 
-def _with_bias(credit: Credit, counts: SmoothedCount) -> Credit:
-    """Allow for the bias of smoothing, unless every sample gives the same factor."""
-    if not credit.factor.plain_stderr:
-        return credit
-    return replace(credit, factor=credit.factor.with_shared_error(counts.usual_bias))
-
-
 def measured(
     method: Method,
     ways: Sequence[Perturbation],
@@ -91,6 +84,8 @@ def measured(
     precision: float,
 ) -> tuple[Method, Credits]:
     """Return what `measure` finds along these ways, with a smoothed count if that serves."""
+    if method.is_pathwise:
+        return method, measure(method)
     signs = (1, -1) if method.is_central else (1,)
     increments = [way * (sign * method.increment_mw) for way in ways for sign in signs]
     counts = SmoothedCount.of(method.risk, increments, method.firm, method.increment_mw, precision)
@@ -100,7 +95,7 @@ def measured(
         if all(abs(credit.factor.value) < REACH for credit in found.values()):
             METHOD.note(
                 f"To reach the precision sooner, {counts.metric} is smoothed over "
-                f"{counts.width_mw:.3g} MW more and less load. Without --precision, it is not."
+                f"{counts.bell.width_mw:.3g} MW more and less load. Without --precision, it is not."
             )
-            return smoothed, {key: _with_bias(each, counts) for key, each in found.items()}
+            return smoothed, found
     return method, measure(method)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from capacc.analyses.accreditation.increments import parse_increment
 from capacc.errors import InputError
 from capacc.options import Accreditation
-from capacc.stats.measures import Measure
+from capacc.stats.measures import MEAN, Measure
 from capacc.stats.metrics import check_metric
 
 SHARED = ("delta", "path")
@@ -19,14 +19,15 @@ def settled(options: Accreditation) -> Accreditation:
     smooth = metric == "eue" and risk.kind != "quantile"
     method = options.method or ("ipa" if smooth else "mri")
     parse_increment(options.step)  # This checks it.
-    if method.startswith("ipa") and not smooth:
-        reason = (
-            f"{metric} is a count. It moves in jumps, so its pathwise derivative is 0"
-            if metric != "eue"
-            else "a quantile rests on a single sample path, whose derivative does not converge"
-        )
+    if method.startswith("ipa") and risk.kind == "quantile":
         raise InputError(
-            f"IPA cannot be used here: {reason}. Use the method mri, or mean or CVaR of eue."
+            "IPA cannot be used here: a quantile rests on a single sample path, whose derivative "
+            "does not converge. Use the method mri, or mean or CVaR of eue."
+        )
+    if method.startswith("ipa") and not smooth and (method != "ipa" or risk != MEAN):
+        raise InputError(
+            f"IPA cannot be used here: {metric} is a count, and only the method ipa has a slope "
+            "for it, of its mean. Use that, or the method mri."
         )
     if options.joint and options.by != "class":
         raise InputError("A joint perturbation is of a class. Give --by class with --joint.")

@@ -175,8 +175,8 @@ def explained(
     """
     settings = tables[0].dataset.attrs
     reference = None if settings["reference"] == "load share" else settings["reference"]
-    asked = settings["method"], settings["risk"], settings["addition"]
-    is_own_method = asked == ("ipa", "mean", "marginal")
+    asked = [settings[key] for key in ("method", "metric", "risk", "addition")]
+    is_own_method = asked == ["ipa", "eue", "mean", "marginal"]
     names = sorted({name for rows in rows_of_tables for row in rows for name in row.members})
     losses = _losses(samples, names, reference)
     found = []

@@ -11,7 +11,7 @@ from capacc.engine import perturbation
 from capacc.errors import InputError
 from capacc.messages import ESTIMATE
 from capacc.options import Calibration
-from capacc.risk.equations import Equation, from_afar, near_roots, roughly
+from capacc.risk.equations import Equation, distance_to_target, from_afar, near_roots, roughly
 from capacc.risk.risk import Risk
 from capacc.samples import tallies
 from capacc.samples.samples import Samples
@@ -104,12 +104,22 @@ def _warn(found: locating.Located, equation: Equation, goal: Target, achieved: f
         ESTIMATE.warn(caution)
 
 
+def _risk(samples: Samples, options: Calibration, goal: Target) -> Risk:
+    metric = "eue" if goal.metric == "neue" else goal.metric
+    return Risk(samples, metric, Measure.parse(options.risk))
+
+
+def rough_strain_mw(samples: Samples, options: Calibration, goal: Target) -> float:
+    """Return roughly the strain that meets a criterion, or 0 if the samples serve it already."""
+    risk = _risk(samples, options, goal)
+    return distance_to_target(risk, _equation(risk, goal, options))
+
+
 def calibrate(
     samples: Samples, options: Calibration, goal: Target, rse: float | None = None
 ) -> Calibrated:
     """Bring a system to one criterion. Samples are added until its risk has any `rse`."""
-    metric = "eue" if goal.metric == "neue" else goal.metric
-    risk = Risk(samples, metric, Measure.parse(options.risk))
+    risk = _risk(samples, options, goal)
     first = _equation(risk, goal, options)
     risk, equations = near_roots(risk, [first], aimed_x=0.0)
     (equation,) = from_afar(risk, "calibrate", equations)

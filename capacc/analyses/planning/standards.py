@@ -1,7 +1,8 @@
 """Calibration to a reliability standard, whose criteria must all be met."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from capacc.analyses.planning import calibration, targets
 from capacc.analyses.planning.calibration import Calibrated, installed_mw
 from capacc.errors import InputError, choose
-from capacc.messages import ESTIMATE
+from capacc.messages import ESTIMATE, collected
 from capacc.options import Calibration, Curve
 from capacc.results.table import Table
-from capacc.samples.baselines import for_distant_system, in_whole_periods
+from capacc.samples.baselines import in_whole_periods, sampled
 from capacc.samples.drift import Drift
 from capacc.samples.samples import Samples
 from capacc.stats.estimate import Z95, Estimate
@@ -118,14 +119,6 @@ def drift_of(calibrated: Table) -> Drift:
     return Drift("firm", calibrated.estimates["firm_mw"])
 
 
-def load_for(samples: Samples, target: str, precision: float | None) -> Table:
-    """Calibrate the load, closely enough for factors of this precision."""
-    if targets.of_whole_periods(target):
-        samples = in_whole_periods(samples)
-    rse = RSE_PER_PRECISION * precision if precision else None
-    return calibrate(samples, Calibration(target), rse=rse)
-
-
 def with_firm(system: System, firm_mw: float) -> System:
     """Return the system with firm MW added or taken away, as `perturbation.firm` changes it.
 
@@ -142,21 +135,62 @@ def with_firm(system: System, firm_mw: float) -> System:
     return system.add(*units)
 
 
-def firm_for(samples: Samples, target: str, precision: float, count: int) -> Table:
-    """Calibrate by firm MW, closely enough for factors of this precision.
+def _strained(system: System, adjust: str, strain_mw: float) -> System:
+    """Return the system with so many MW more peak load, or so many firm MW fewer."""
+    if not strain_mw:
+        return system
+    if adjust == "load":
+        return system.scale_load(1 + strain_mw / system.peak_mw)
+    return with_firm(system, -strain_mw)
 
-    The target may be far off, so the system may first be brought roughly to it, and given `count`
-    new samples there.
+
+def _from_nearby(
+    samples: Samples, options: Calibration, rse: float | None, count: int
+) -> dict[str, Table]:
+    """Calibrate a system whose target may be far off, on the way to questions at that target.
+
+    It is first brought roughly there, and sampled `count` times. Beside the calibration, the
+    result has a table from which `stand_in` rebuilds that nearby system.
     """
+    system = samples.system
+    check(system, options)
+    goals = targets.criteria(options.target)
+    with collected():
+        rough_mw = min(calibration.rough_strain_mw(samples, options, goal) for goal in goals)
+    near = samples
+    if rough_mw:
+        nearby_system = _strained(system, options.adjust, rough_mw)
+        near = sampled(nearby_system, replace(samples.sampling, samples=count))
+        near = near.with_drifts(samples.drifts)
+    each = _each(near, options, rse)
+    from_start = [found._replace(strain_mw=found.strain_mw + rough_mw) for found in each]
+    binding = min(each, key=lambda found: float(found.strain_mw))
+    nearby = {"strain_mw": rough_mw, "serves": int(not binding.samples.was_aimed_again)}
+    return {
+        "calibration": _table(system, options, from_start),
+        "nearby": Table("nearby").with_attributes(nearby),
+    }
+
+
+def stand_in(system: System, found: Mapping[str, Table]) -> System | None:
+    """Return the system whose aim and check served a calibration, and so will serve at its result.
+
+    `found` is what `load_for` or `firm_for` returned for this system.
+    """
+    nearby = found["nearby"].dataset.attrs
+    adjust = found["calibration"].dataset.attrs["adjust"]
+    return _strained(system, adjust, nearby["strain_mw"]) if nearby["serves"] else None
+
+
+def load_for(samples: Samples, target: str, precision: float | None) -> dict[str, Table]:
+    """Calibrate the load, closely enough for factors of this precision."""
+    if targets.of_whole_periods(target):
+        samples = in_whole_periods(samples)
+    rse = RSE_PER_PRECISION * precision if precision else None
+    return _from_nearby(samples, Calibration(target), rse, samples.count)
+
+
+def firm_for(samples: Samples, target: str, precision: float, count: int) -> dict[str, Table]:
+    """Calibrate by firm MW, closely enough for factors of this precision."""
     options = Calibration(target, adjust="firm")
-    rough_mw = 0.0
-
-    def roughly_at_target(few: Samples) -> System:
-        nonlocal rough_mw
-        rough_mw = float(calibrate(few, options).dataset.firm_mw)
-        return with_firm(samples.system, rough_mw)
-
-    near = for_distant_system(samples, count, roughly_at_target).with_drifts(samples.drifts)
-    each = _each(near, options, FIRM_RSE_PER_PRECISION * precision)
-    from_start = [found._replace(strain_mw=found.strain_mw - rough_mw) for found in each]
-    return _table(samples.system, options, from_start)
+    return _from_nearby(samples, options, FIRM_RSE_PER_PRECISION * precision, count)

@@ -6,6 +6,7 @@ import xarray as xr
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.kernels.replay import response_use
 from capacc.engine.model.model import Model
+from capacc.engine.runs import added_up
 from capacc.stats.metrics import mean_of_rare
 from capacc.stats.moments import Moments
 
@@ -17,7 +18,8 @@ def sum_calls(model: Model, samples: range, episodes: Episodes) -> Moments:
     """Return the moments of a flattened array by (use, demand response)."""
     used = response_use(model.fleet.fresh(), model.steps, episodes) * episodes.weight
     uses, responses, active_samples = used.shape
-    return Moments.of(used.reshape(uses * responses, active_samples), len(samples))
+    _, by_sample = added_up(episodes.sample, used.reshape(uses * responses, active_samples).T)
+    return Moments.of(by_sample.T, len(samples))
 
 
 def tabulate_calls(names: list[str], moments: Moments) -> xr.Dataset:

@@ -28,8 +28,10 @@ MOST_H = 168
 
 def _weightiest(model: Model, _: range, episodes: Episodes) -> np.ndarray:
     """Return the event that adds most to EUE. The very worst window would be too rare to matter."""
-    found = find_shortfalls(model, episodes)
-    weighted = found._replace(mw=found.mw * found.weight[:, None])
+    # A window with two runs is passed over, as neither has the window's own weight.
+    weight = np.where(episodes.share == 1, episodes.weight, 0)
+    found = find_shortfalls(model, episodes._replace(weight=weight))
+    weighted = found._replace(mw=found.mw * found.weight[:, None]).where(found.weight > 0)
     return views.keep_worst(1, weighted.events(model.system.step_h))
 
 

@@ -5,16 +5,17 @@ import numpy as np
 from capacc.engine.evaluate import find_shortfalls, shadow_prices
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
+from capacc.engine.runs import sample_of
 from capacc.samples.drawing.samplers import Draws
 
 
 def sample_outcomes(model: Model, samples: range, episodes: Episodes) -> list[np.ndarray]:
     """Return the metrics by (metric, sample), with no weights, in a list so that slices add up."""
-    unweighted = episodes._replace(weight=np.ones(episodes.weight.size))
+    unweighted = episodes._replace(weight=episodes.share)
     shortfalls = find_shortfalls(model, unweighted)
     short, values = shortfalls.tally(model.steps["day"], model.system.step_h)
     dense = np.zeros((len(values), len(samples)))
-    dense[:, short - samples.start] = values
+    np.add.at(dense.T, sample_of(short) - samples.start, values.T)
     return [dense]
 
 

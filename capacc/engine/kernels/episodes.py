@@ -21,7 +21,7 @@ import numpy as np
 
 from capacc.engine.kernels.calls import assume_daily_calls, may_run_out, note_possible_calls
 from capacc.engine.kernels.dispatch import SPILL, dispatch
-from capacc.engine.kernels.jit import helper, inline, kernel
+from capacc.engine.kernels.jit import helper, inline, int64, kernel
 from capacc.engine.kernels.layout import BRIDGE, Episodes, Fleet, Rows, StorageOutages
 from capacc.engine.kernels.responses import pass_quiet_steps
 from capacc.engine.kernels.safety import Gauge, last_in_doubt
@@ -56,9 +56,7 @@ class BoundingRun(NamedTuple):
     calls: np.ndarray  # (response, 2), as in calls.py
     spills: np.ndarray  # (row of a sample,): whether it has power to spill, and so can be dropped
     gauge: Gauge
-    first_sample: int
-    # By (sample from `first_sample` on; its first row, or the first that counts). It is empty for
-    # whole periods.
+    # For each sample that has rows: the step at which it begins, and the first that counts.
     windows: np.ndarray
 
 
@@ -222,7 +220,7 @@ def _run_rows(
                 called = now - 1 if is_rationed else -1
                 assume_daily_calls(run.calls, first_day, steps[now - 1].day)
                 _empty_storages(fleet)
-            build_bridges(fleet, outages, origin, now, np.int64(t), run.bridges)
+            build_bridges(fleet, outages, origin, now, int64(t), run.bridges)
             _cross_quiet_steps(fleet, run)
 
         # At rest the past no longer matters, so close the episode at hand and open the next.
@@ -285,17 +283,20 @@ def _mark_sample(
     steps: np.ndarray,
     rows: Rows,
     run: BoundingRun,
-    first: int,
+    place: tuple[int, int],
     marks: np.ndarray,
 ) -> int:
-    """Mark the sample that begins at row `first`, and return the row after its last."""
+    """Mark one sample, and return the row after its last.
+
+    `place` has its first row, and the count of samples that have rows before it.
+    """
+    first, before = place
     last = end_of_sample(rows, first)
     picked = steps[rows.t[first]].scenario
     origin = begin = counts_from = outages.chains.scenarios[picked].origin
     if run.windows.size:
-        window = run.windows[rows.sample[first] - run.first_sample]
-        begin = max(window[0], origin)
-        counts_from = window[1]
+        begin = max(run.windows[before, 0], origin)
+        counts_from = run.windows[before, 1]
     if rows.t[last - 1] < counts_from:
         return last
     draw_storage_outages(outages, rows.sample[first], picked, rows.t[last - 1] + 1 - origin)
@@ -324,9 +325,10 @@ def mark_episodes(
 ) -> np.ndarray:
     """Return DROP, KEEP or RESTART for each row, or one mark for a window that is too short."""
     marks = np.zeros(rows.t.size, np.uint8)
-    first = 0
+    first = done = 0
     while first < marks.size:
-        first = _mark_sample(fleet, outages, steps, rows, run, first, marks)
+        first = _mark_sample(fleet, outages, steps, rows, run, (first, done), marks)
+        done += 1
     return marks
 
 
@@ -336,7 +338,7 @@ def gather_episodes(
 ) -> Episodes:
     """Copy the rows that are kept into Episodes, and build a bridge over each gap between them.
 
-    Levels are left at 0 and weights at 1, for the caller to fill in.
+    Levels are left at 0, and weights and shares at 1, for the caller to fill in.
     """
     kept = active = runs = 0
     # A first pass counts the rows, samples and bridges to make room for.
@@ -360,12 +362,13 @@ def gather_episodes(
         counted=np.empty(kept, np.bool_),
         level=np.zeros(active, np.int64),
         weight=np.ones(active),
+        share=np.ones(active),
     )
     kept = active = runs = 0
     for row in range(marks.size):
         if marks[row] == DROP:
             continue
-        t = np.int64(rows.t[row])
+        t = int64(rows.t[row])
         restart = marks[row] == RESTART
         picked = steps[t].scenario
         origin = outages.chains.scenarios[picked].origin

@@ -22,6 +22,9 @@ from capacc.paths import cache_dir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+int64: Any = numba.int64
+"""Casts a number to a signed 64-bit integer within a kernel, where `int` would keep its type."""
+
 
 @cache
 def _cache_folder() -> str:
@@ -93,7 +96,7 @@ def vectorised_kernel(function: Function) -> Function:
     return _kernel(function, linking.Whole)
 
 
-def _helper_options(is_inlined: bool) -> dict[str, Any]:
+def _helper_options(is_inlined: bool) -> Any:
     # Helpers allocate nothing, so they can skip reference counts, which cost more than their work.
     # `forceinline` is always given, or a helper would inherit it from its first caller.
     own = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": is_inlined}

@@ -15,6 +15,9 @@ NEVER_OUT = 0
 FLAT = 0
 """The column of `shapes` that is 1 at all times."""
 
+NEXT_RUN = 1 << 48
+"""A sample that is run again, from another past, takes its own number plus this. See runs.py."""
+
 
 INT = np.int64
 FLOAT = np.float64
@@ -280,6 +283,7 @@ class Aim(NamedTuple):
     tilts: np.ndarray  # (cell, place) of TILT. A place that is not used has no share.
     areas: np.ndarray  # (area, region): whether the region is in it
     lead: int  # The steps before its day at which a window begins, unless it must be lengthened.
+    exact_chance: np.ndarray  # (cell,): the chance that a window is run from its exact past
 
 
 class Screen(NamedTuple):
@@ -350,7 +354,7 @@ class StorageOutages(NamedTuple):
 class Episodes(NamedTuple):
     """The tight steps that can bear on a shortfall, and the quiet runs between them."""
 
-    sample: np.ndarray  # (active,): the samples that have any
+    sample: np.ndarray  # (active,): the samples that have any, or their runs, in rising order
     first: np.ndarray  # (active + 1,): each one's first row
     t: np.ndarray  # (row,)
     margin_mw: np.ndarray  # (row, region)
@@ -361,6 +365,7 @@ class Episodes(NamedTuple):
     counted: np.ndarray  # (row,): false outside the season, and in the lead-in of a window
     level: np.ndarray  # (active,)
     weight: np.ndarray  # (active,): 1 for a whole period
+    share: np.ndarray  # (active,): of its sample's weight, if that has two runs, and otherwise 1
 
 
 class Batch(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from capacc.engine.kernels.dispatch import dispatch
-from capacc.engine.kernels.jit import helper, inline, kernel, vectorised_kernel
+from capacc.engine.kernels.jit import helper, inline, int64, kernel, vectorised_kernel
 from capacc.engine.kernels.layout import (
     FLAT,
     INJECTION,
@@ -65,9 +65,8 @@ def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) 
     margin_mw = episodes.margin_mw.copy()
     words = episodes.out.shape[1]
     all_mw = np.zeros((margin_mw.shape[1], shapes.shape[1]))
-    first = np.zeros(
-        64 * words + 1, np.int64
-    )  # The terms of bit b are terms[first[b]:first[b + 1]].
+    # The terms of bit b are terms[first[b]:first[b + 1]].
+    first = np.zeros(64 * words + 1, np.int64)
     for term in terms:
         all_mw[term.index, term.shape] += term.amount
         first[term.bit + 1] += 1
@@ -79,7 +78,7 @@ def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) 
         for word in range(words):
             bits = episodes.out[row, word]
             while bits:
-                bit = 64 * word + np.int64(trailing_zeros(bits))  # type: ignore[call-arg]
+                bit = 64 * word + int64(trailing_zeros(bits))  # type: ignore[call-arg]
                 for k in range(first[bit], first[bit + 1]):
                     mw[terms[k].index] -= terms[k].amount * now[terms[k].shape]
                 bits &= bits - np.uint64(1)  # Clear the lowest bit that is set.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.engine.kernels.cuts import MOST_REGIONS, find_least_cut
-from capacc.engine.kernels.jit import helper, inline, vectorised_kernel
+from capacc.engine.kernels.jit import helper, inline, int64, vectorised_kernel
 from capacc.engine.kernels.layout import FLAT, SPAN, SPAN_BITS, Chains, Fleet, Lanes, Rows, Screen
 from capacc.engine.kernels.network import route
 from capacc.engine.kernels.streams import check_room, draw_all, is_out, pick_level, pick_scenario
@@ -313,7 +313,7 @@ def _record_tight(
     if has_cuts:
         _cut_places(screen, scenario, work, places)
     for place in range(u64(places)):
-        t = _row_at(doubtful, scenario, np.int64(place))
+        t = _row_at(doubtful, scenario, int64(place))
         row = u64(filled)
         if has_cuts and spare_mw[place] > MARGIN_MW and t > until:  # Flows decide the close ones.
             row_of[place] = filled

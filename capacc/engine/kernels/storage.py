@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from capacc.engine.kernels.jit import helper, inline
-from capacc.engine.kernels.layout import Fleet, StorageOutages
+from capacc.engine.kernels.jit import helper, inline, int64
+from capacc.engine.kernels.layout import NEXT_RUN, Fleet, StorageOutages
 from capacc.engine.kernels.streams import draw_all
 from capacc.engine.kernels.tolerances import AT_REST, SAME_LIMIT
 
@@ -94,7 +94,7 @@ def draw_storage_outages(outages: StorageOutages, sample: int, picked: int, unti
     chains, lanes, storage_of, drawn, spells, ends = outages
     if not storage_of.size:
         return
-    count = draw_all(chains, lanes, sample, picked, until, drawn)
+    count = draw_all(chains, lanes, sample % NEXT_RUN, picked, until, drawn)
     for i in range(ends.size):
         ends[i] = 0
     for k in range(count):
@@ -143,7 +143,7 @@ def _build_bridge(
         since = start
         if spell:  # It has been up since the end of that outage, or out since its start.
             since = max(origin + spells[1 + is_up, spell - 1], start)
-        steps = np.int64(min(spec.alike, t - since)) + 1  # All these do the same to it.
+        steps = int64(min(spec.alike, t - since)) + 1  # All these do the same to it.
         gain += steps * slope * quiet_gain_mwh(spec, np.float64(is_up))
         slope = slope * spec.carryover
         t = t - steps

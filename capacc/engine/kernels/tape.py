@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.engine.kernels.dispatch import dispatch
-from capacc.engine.kernels.jit import helper, inline, optional
+from capacc.engine.kernels.jit import helper, inline, int64, optional
 from capacc.engine.kernels.layout import Episodes, Fleet, Query
 from capacc.engine.kernels.replay import arrive
 from capacc.engine.kernels.responses import IDLE
@@ -207,7 +207,7 @@ def forward(
         for noted in tape.responses[k]:
             moves = (noted.flow_mw != 0.0) + (abs(noted.flow_mw) == noted.limit_mw)
             flags = noted.limited + 2 * noted.due + 4 * noted.opens + 8 * (noted.excess != 0.0)
-            branches = (branches * 31 + moves) * 31 + np.int64(flags)
+            branches = (branches * 31 + moves) * 31 + int64(flags)
         for i in range(fleet.links.size):
             tape.binding[k, i] = fleet.links[i].binding
     return branches

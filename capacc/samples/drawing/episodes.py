@@ -17,7 +17,7 @@ from capacc.engine.kernels.episodes import (
     gather_episodes,
     mark_episodes,
 )
-from capacc.engine.kernels.layout import BRIDGE, Episodes, Rows, StorageOutages
+from capacc.engine.kernels.layout import BRIDGE, NEXT_RUN, Episodes, Rows, StorageOutages
 from capacc.engine.kernels.streams import make_lanes, mark_outages
 from capacc.engine.model.model import Model
 from capacc.engine.model.need import Need
@@ -26,7 +26,7 @@ from capacc.system.description import maintenance_of
 from capacc.system.operation import in_service
 
 # The argument `windows` of `mark`, for samples that are not windows.
-WHOLE_PERIODS = (0, np.zeros((0, 2), np.int64))
+WHOLE_PERIODS = np.zeros((0, 2), np.int64)
 
 
 def with_candidates(model: Model, seed: int, rows: Rows) -> Rows:
@@ -58,13 +58,13 @@ def mark(
     seed: int,
     rows: Rows,
     need: Need,
-    windows: tuple[int, np.ndarray] = WHOLE_PERIODS,
+    windows: np.ndarray = WHOLE_PERIODS,
     is_gauged: bool = True,
 ) -> np.ndarray:
     """Return for each row whether to drop it (DROP), keep it (KEEP) or begin an episode (RESTART).
 
-    If the samples are windows, `windows` has the number of the first sample, and an array with each
-    sample's first row and first row that counts. A window that is too short to be judged gets one
+    If the samples are windows, `windows` has a line for each that has rows: the step from which its
+    past is known, and the first step that counts. A window that is too short to be judged gets one
     mark, UNKNOWN or UNCOUNTED. `is_gauged` allows the quick proof of safety in
     engine/kernels/safety.py.
     """
@@ -74,7 +74,6 @@ def mark(
     fleet, outages, steps, _ = _inputs(model, seed, rows)
     fleet.regions["sink_mw"] = need.charging_mw[:, 0]
     passable = np.empty(model.longest if is_gauged else 0, bool)
-    first_sample, window_rows = windows
     run = BoundingRun(
         loss_mw=need.loss_mw,
         with_sinks_mw=need.most_mw,
@@ -86,8 +85,7 @@ def mark(
         calls=np.empty((fleet.responses.size, 2), np.int64),
         spills=np.empty(model.longest, bool),
         gauge=model.gauge._replace(plain=model.gauge.plain.copy(), passable=passable),
-        first_sample=first_sample,
-        windows=window_rows,
+        windows=windows,
     )
     return mark_episodes(fleet, outages, steps, rows, run)
 
@@ -109,32 +107,56 @@ def narrow(model: Model, seed: int, episodes: Episodes, need: Need) -> Episodes:
     rows = Rows(sample, episodes.t, episodes.margin_mw, episodes.out)
     # Each sample is marked as a window that begins with its scenario, and counts from the step
     # before its first counted row.
-    first_sample = episodes.sample[0]
     counted_t = np.where(episodes.counted, episodes.t, model.steps.size)
     first_counted_t = np.minimum.reduceat(counted_t, episodes.first[:-1])
-    window_rows = np.zeros((sample[-1] + 1 - first_sample, 2), np.int64)
-    window_rows[episodes.sample - first_sample, 1] = first_counted_t - 1
+    windows = np.column_stack([np.zeros(first_counted_t.size, np.int64), first_counted_t - 1])
     # The gauge knows the storages only at their given sizes.
-    marks = mark(model, seed, rows, need, (first_sample, window_rows), is_gauged=False)
+    marks = mark(model, seed, rows, need, windows, is_gauged=False)
     found = gather(model, seed, rows, marks)
     at = episodes.sample.searchsorted(found.sample)
     return found._replace(
         counted=episodes.counted[marks != DROP],
         level=episodes.level[at],
         weight=episodes.weight[at],
+        share=episodes.share[at],
     )
 
 
-def repeated(episodes: Episodes, active: np.ndarray) -> Episodes:
-    """Return the episodes of these active samples, in this order. A sample may come many times."""
-    starts = episodes.first[active]
-    lengths = np.diff(episodes.first)[active]
+def stretches(
+    episodes: Episodes, position: np.ndarray, starts: np.ndarray, ends: np.ndarray
+) -> tuple[Episodes, np.ndarray]:
+    """Return each of these ranges of rows as an unweighted sample, and the rows that were taken.
+
+    `position` has the place in `episodes.sample` of the sample that each range is of.
+    """
+    lengths = ends - starts
     first = np.r_[0, np.cumsum(lengths)]
     rows = np.arange(first[-1]) + np.repeat(starts - first[:-1], lengths)
-    taken = dict.fromkeys(("t", "margin_mw", "out", "restart", "bridge", "counted"), rows)
-    taken |= dict.fromkeys(("sample", "level", "weight"), active)
-    fields = {name: getattr(episodes, name).take(at, axis=0) for name, at in taken.items()}
-    return episodes._replace(first=first, **fields)
+    by_row = ("t", "margin_mw", "out", "restart", "bridge", "counted")
+    copies = episodes._replace(
+        sample=episodes.sample[position],
+        first=first,
+        level=episodes.level[position],
+        weight=np.ones(position.size),
+        share=np.ones(position.size),
+        **{name: getattr(episodes, name).take(rows, axis=0) for name in by_row},
+    )
+    return copies, rows
+
+
+def after_easy_past(model: Model, seed: int, episodes: Episodes) -> Episodes:
+    """Return the same rows, with all steps before each sample's first taken to be quiet.
+
+    A sample may come many times.
+    """
+    lengths = np.diff(episodes.first)
+    # The kernel tells samples apart by their numbers, so two in a row must not have the same.
+    run = episodes.sample + np.arange(lengths.size) % 2 * NEXT_RUN
+    rows = Rows(np.repeat(run, lengths), episodes.t, episodes.margin_mw, episodes.out)
+    marks = np.where(episodes.restart, RESTART, KEEP).astype(np.uint8)
+    marks[episodes.first[:-1]] = RESTART
+    found = gather(model, seed, rows, marks)
+    return episodes._replace(restart=found.restart, bridge=found.bridge, bridges=found.bridges)
 
 
 def complete(model: Model, episodes: Episodes) -> Episodes:

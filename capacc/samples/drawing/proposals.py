@@ -135,10 +135,11 @@ def _places(cell: np.ndarray) -> np.ndarray:
     return np.arange(cell.size) - np.searchsorted(cell, cell)
 
 
-def as_aim(proposal: Proposal, cells: np.ndarray, prior: np.ndarray, lead: int) -> Aim:
+def as_aim(proposal: Proposal, cells: np.ndarray, prior: np.ndarray, former: Aim | None) -> Aim:
     """Return the aim that draws from a proposal, which must have a component for every cell.
 
-    Each cell keeps only its largest tilts, as every tilt takes time.
+    Each cell keeps only its largest tilts, as every tilt takes time. The windows get the same past
+    as those of any `former` aim.
     """
     has_share = proposal.tilts["share"] > 0
     live = Proposal(proposal.cell[has_share], proposal.tilts[has_share], proposal.areas)
@@ -158,8 +159,10 @@ def as_aim(proposal: Proposal, cells: np.ndarray, prior: np.ndarray, lead: int) 
     place = _places(cell)
     table = np.zeros((cells.size, place.max() + 1), TILT)
     table[cell, place] = tilts
-    aim = Aim(with_chances(cells, prior, chances), table, areas[used_areas], lead)
-    return aim._replace(lead=max(lead, furthest_anchor(aim)))
+    aim = Aim(with_chances(cells, prior, chances), table, areas[used_areas], 0, np.ones(cells.size))
+    if former is not None:
+        aim = aim._replace(lead=former.lead, exact_chance=former.exact_chance)
+    return aim._replace(lead=max(aim.lead, furthest_anchor(aim)))
 
 
 def furthest_anchor(aim: Aim) -> int:

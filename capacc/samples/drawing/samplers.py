@@ -213,7 +213,7 @@ class Windows(Sampler):
         first_round = []
 
         def keep_first_round(drawn: windows.Draw) -> None:
-            if drawn.reason == DROP:
+            if drawn.reason == windows.FIRST:
                 without_bits = drawn.rows._replace(out=drawn.rows.out[:, :0])
                 first_round.append(Rows(*map(np.copy, without_bits)))
 

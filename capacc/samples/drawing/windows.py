@@ -1,4 +1,8 @@
-"""The episodes of weighted windows, each lengthened until what came before it cannot matter."""
+"""The episodes of weighted windows.
+
+To run a window from its exact past, it is lengthened until what came before it cannot matter. Where
+that is slow, most are run from an easy past instead, as pasts.py explains.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -11,11 +15,16 @@ from capacc.engine.kernels.tilts import make_tilting
 from capacc.engine.kernels.windows import Order, sample_windows, storages_of
 from capacc.engine.model.model import Model
 from capacc.engine.model.need import Need
-from capacc.samples.drawing import episodes
+from capacc.engine.runs import sample_of
+from capacc.samples.drawing import episodes, pasts
 from capacc.samples.drawing.rows import joined, row_buffer, taken, workspace
 
 # A window that is too short is drawn again about this many times as long, so that few rounds do.
 LENGTHENING = 4
+
+# Why windows are drawn, where no mark calls for it: for the first time, or for their exact past.
+FIRST = DROP
+CORRECTION = KEEP
 
 
 class Picks(NamedTuple):
@@ -69,14 +78,6 @@ def draw(
         which = which[done:]
 
 
-def _mark(model: Model, aim: Aim, seed: int, rows: Rows, need: Need, windows: Picks) -> np.ndarray:
-    """Mark the rows of windows, as `episodes.mark` does."""
-    # The step before the day is kept too, to tell whether an event is already under way.
-    counts_from = aim.cells["first"][windows.cell] - 1
-    window_rows = np.column_stack([windows.begin, counts_from])
-    return episodes.mark(model, seed, rows, need, (windows.samples.start, window_rows))
-
-
 class Draw(NamedTuple):
     """A report of tight steps as they are drawn, for a caller that counts or keeps them.
 
@@ -84,9 +85,27 @@ class Draw(NamedTuple):
     """
 
     rows: Rows
-    reason: int  # DROP for the first round, and otherwise the mark that called for this one.
+    reason: int  # FIRST, CORRECTION, or the mark that called for a longer window.
     windows: int = 0
     steps: int = 0
+
+
+class Marked(NamedTuple):
+    """The rows of some episodes, each with its mark."""
+
+    rows: Rows
+    marks: np.ndarray
+
+    def where(self, keep: np.ndarray) -> "Marked":
+        """Return the rows that a mask selects."""
+        return Marked(taken(self.rows, np.flatnonzero(keep)), self.marks[keep])
+
+    @staticmethod
+    def in_order(parts: list["Marked"]) -> "Marked":
+        """Return several sets of rows as one, in order of their samples."""
+        rows = joined(part.rows for part in parts)
+        order = np.argsort(rows.sample, kind="stable") if len(parts) > 1 else slice(None)
+        return Marked(taken(rows, order), np.concatenate([part.marks for part in parts])[order])
 
 
 class Drawing(NamedTuple):
@@ -100,41 +119,73 @@ class Drawing(NamedTuple):
     def settle(
         self, samples: range, on_draw: Callable[[Draw], None] = lambda _: None
     ) -> tuple[Rows, np.ndarray, Picks]:
-        """Draw windows, and lengthen each until what came before it cannot matter.
+        """Draw windows. Return the rows of their runs' episodes, their marks, and the picks."""
+        windows = Picks.blank(samples)
+        everyone = np.arange(len(samples))
+        if not pasts.has_two_levels(self.aim):
+            return *Marked.in_order(self._exact(windows, everyone, FIRST, on_draw)), windows
+        easy = self._round(windows, everyone, None, FIRST, on_draw)
+        chance = self.aim.exact_chance[windows.cell]
+        runs = [each.where(chance[each.rows.sample - samples.start] < 1) for each in easy]
+        chosen = everyone[pasts.is_run_exactly(self.seed, everyone + samples.start, chance)]
+        for rows, marks in self._exact(windows, chosen, CORRECTION, on_draw):
+            numbers = pasts.exact_runs(rows.sample, chance[rows.sample - samples.start])
+            runs.append(Marked(rows._replace(sample=numbers), marks))
+        return *Marked.in_order(runs), windows
 
-        Return the rows of their episodes, the marks of those rows, and the picks.
+    def _round(
+        self,
+        windows: Picks,
+        which: np.ndarray,
+        lead: int | None,
+        reason: int,
+        on_draw: Callable[[Draw], None],
+    ) -> list[Marked]:
+        """Draw the windows at these positions once, and return the rows that are not dropped.
+
+        With a `lead`, the past before it is unknown. With none, they have the aim's own lead, and
+        an easy past before that.
         """
         model, aim, seed, need = self
-        windows = Picks.blank(samples)
-        screen = model.screen(need)
-        latest = model.renewals[aim.cells["first"]]
-        kept = []
-        marks = []
+        lengthened = aim if lead is None else aim._replace(lead=lead)
+        latest = None if lead is None else model.renewals[aim.cells["first"]]
+        found = []
+        for rows in draw(model, model.screen(need), lengthened, seed, windows, which, latest):
+            on_draw(Draw(rows, reason))
+            rows = episodes.with_candidates(model, seed, rows)
+            at = rows.sample[np.diff(rows.sample, prepend=-1) != 0] - windows.samples.start
+            known_from = np.zeros(at.size, np.int64) if lead is None else windows.begin[at]
+            # The step before the day is kept too, to tell whether an event is already under way.
+            counts_from = aim.cells["first"][windows.cell[at]] - 1
+            marks = episodes.mark(
+                model, seed, rows, need, np.column_stack([known_from, counts_from])
+            )
+            found.append(Marked(rows, marks).where(marks != DROP))
+        steps = (aim.cells["end"][windows.cell[which]] - windows.begin[which]).sum()
+        on_draw(Draw(taken(rows, slice(0)), reason, which.size, int(steps)))
+        return found
+
+    def _exact(
+        self, windows: Picks, which: np.ndarray, reason: int, on_draw: Callable[[Draw], None]
+    ) -> list[Marked]:
+        """Draw the windows at these positions, and lengthen each until its past cannot matter."""
+        model, aim, _, need = self
         first_lead = model.longest if need.every_step else max(aim.lead, need.debt_steps + 2)
+        settled = []
         # A round is a lead, the windows to draw with it, and why. The loop appends later rounds.
-        rounds = [(first_lead, np.arange(len(samples)), DROP)]
-        for lead, waiting, reason in rounds:
-            lengthened = aim._replace(lead=lead)
-            too_short: dict[int, list[np.ndarray]] = {UNKNOWN: [], UNCOUNTED: []}
-            for rows in draw(model, screen, lengthened, seed, windows, waiting, latest):
-                on_draw(Draw(rows, reason))
-                rows = episodes.with_candidates(model, seed, rows)
-                found = _mark(model, aim, seed, rows, need, windows)
-                keep = np.flatnonzero((found == KEEP) | (found == RESTART))
-                kept.append(taken(rows, keep))
-                marks.append(found[keep])
-                for mark, positions in too_short.items():
-                    positions.append(rows.sample[found == mark] - samples.start)
-            steps = (aim.cells["end"][windows.cell[waiting]] - windows.begin[waiting]).sum()
-            on_draw(Draw(taken(rows, slice(0)), reason, waiting.size, int(steps)))
+        rounds = [(first_lead, which, reason)]
+        for lead, waiting, why in rounds:
+            if not waiting.size:
+                continue
+            found = self._round(windows, waiting, lead, why, on_draw)
+            settled += [
+                each.where((each.marks == KEEP) | (each.marks == RESTART)) for each in found
+            ]
             next_leads = {UNKNOWN: LENGTHENING * (lead + 4), UNCOUNTED: model.longest}
             for mark, next_lead in next_leads.items():
-                again = np.concatenate(too_short[mark])
-                if again.size:
-                    rounds.append((next_lead, again, mark))
-        rows = joined(kept)
-        order = np.argsort(rows.sample, kind="stable") if len(rounds) > 1 else slice(None)
-        return taken(rows, order), np.concatenate(marks)[order], windows
+                again = np.concatenate([rows.sample[marks == mark] for rows, marks in found])
+                rounds.append((next_lead, again - windows.samples.start, mark))
+        return settled
 
 
 def weighted(
@@ -142,10 +193,11 @@ def weighted(
 ) -> Episodes:
     """Return the episodes of settled windows, with their weights. Only each one's day counts."""
     found = episodes.gather(model, seed, rows, marks)
-    at = found.sample - windows.samples.start
-    cells = aim.cells[windows.cell[at]]
-    found.level[:] = cells["level"]
-    found.weight[:] = windows.weight[at]
-    day_begins = np.repeat(cells["first"], np.diff(found.first))
+    at = sample_of(found.sample) - windows.samples.start
+    cell = windows.cell[at]
+    found.level[:] = aim.cells["level"][cell]
+    found.share[:] = pasts.shares(seed, found.sample, aim.exact_chance[cell])
+    found.weight[:] = windows.weight[at] * found.share
+    day_begins = np.repeat(aim.cells["first"][cell], np.diff(found.first))
     found.counted[found.t < day_begins] = False
     return episodes.complete(model, found)

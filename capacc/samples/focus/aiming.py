@@ -3,7 +3,8 @@
 1. rough.py guesses each day's risk, which gives a first aim.
 2. pilot.py draws a few windows, to choose their lead-in and refine the chances of the days.
 3. check.py judges the aim by the short days of whole periods, which plain.py samples.
-4. If the aim fails or is wasteful, fitting.py fits a better one, which is then checked in turn.
+4. levels.py gives exact pasts to the days on which those periods show that the past matters.
+5. If the aim fails or is wasteful, fitting.py fits a better one, which is then checked in turn.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from capacc.engine.model.model import Model
 from capacc.engine.perturbation import NOTHING, Perturbation, as_batch, firm
 from capacc.samples.drawing.proposals import Proposal, mixture
 from capacc.samples.drawing.samplers import Windows
-from capacc.samples.focus import fitting, pilot
+from capacc.samples.focus import fitting, levels, pilot
 from capacc.samples.focus.check import Check, judge
 from capacc.samples.focus.pilot import Pilot
 from capacc.samples.focus.plain import MW, STEPS, Block, PlainSamples, strictness
@@ -78,11 +79,20 @@ class Aiming:
         """Return the rough model of the days' risks, which all the points share."""
         return RoughModel(self.model)
 
+    def _weights_of(self, aim: Aim, block: Block) -> np.ndarray:
+        """Return the weight that each short day of a block would have as a window of an aim."""
+        key = block.days, aim.cells, aim.tilts, aim.areas
+        return self._weights.get(key, lambda: block.days.weights(self.model, aim))
+
     def _judged(self, aim: Aim, block: Block, count: int) -> Check:
         """Return the check of `count` windows of an aim against one block of plain samples."""
-        days = block.days
-        weights = self._weights.get((days, aim), lambda: days.weights(self.model, aim))
-        return judge(block, weights, count)
+        return judge(block, self._weights_of(aim, block), aim.exact_chance, count)
+
+    def _corrected_enough(self, aim: Aim, *blocks: Block) -> Aim:
+        """Return the aim with exact pasts on the days where these blocks show that they matter."""
+        for block in blocks:
+            aim = levels.corrected_enough(self.model, aim, block, self._weights_of(aim, block))
+        return aim
 
     @cached_property
     def _strained(self) -> "Aiming":
@@ -97,7 +107,8 @@ class Aiming:
 
     def is_suspect(self, aim: Aim) -> bool:
         """Return whether even one day of the first block shows a risk that an aim misses."""
-        return self._judged(aim, self._plain.block(0), USUAL_WINDOWS).is_suspect
+        block = self._plain.block(0)
+        return self._judged(self._corrected_enough(aim, block), block, USUAL_WINDOWS).is_suspect
 
     def _has_signs_of_more(self, aim: Aim) -> bool:
         """Return whether a risk that the aim misses shows in one day, or under a little more load.
@@ -125,7 +136,7 @@ class Aiming:
     def check_drawn_for(self, other: Model, windows: Windows, count: int) -> Check:
         """Check windows that are drawn for another model, whose parts have other sizes."""
         block = self._block(windows, count)
-        return judge(block, block.days.weights(other, windows.aim), count)
+        return judge(block, block.days.weights(other, windows.aim), windows.aim.exact_chance, count)
 
     def _improved(self, windows: Windows, count: int, good_variance: float = np.inf) -> Verdict:
         """Fit the aim again while it fails, or while it is not good and a fit promises much.
@@ -135,6 +146,7 @@ class Aiming:
         blocks: list[Block] = []
         while True:
             blocks.append(self._block(windows, count))
+            windows = replace(windows, aim=self._corrected_enough(windows.aim, *blocks))
             checks = [self._judged(windows.aim, block, count) for block in blocks]
             check = max(reversed(checks), key=lambda each: each.missed)  # The latest wins a tie.
             is_good = check.passes and check.variance <= good_variance
@@ -143,7 +155,7 @@ class Aiming:
             aim, gain = fitting.fitted(self.rough, self._views, windows.aim, blocks)
             if gain < (WORTHWHILE_GAIN if check.passes else LEAST_GAIN):
                 return Verdict(windows, check)
-            windows = replace(windows, aim=pilot.with_lead(self.model, aim), fits=windows.fits + 1)
+            windows = replace(windows, aim=pilot.with_past(self.model, aim), fits=windows.fits + 1)
 
     def rough_aim(self, former: Aim | None = None) -> Aim:
         """Return the rough model's aim at the points, mixed with a former aim if one is given.
@@ -159,7 +171,7 @@ class Aiming:
         if former is not None:
             proposals.append(Proposal.of(former))
             shares.append(count * FORMER_SHARE / (1 - FORMER_SHARE))
-        return self.rough.aim(mixture(proposals, shares), former.lead if former else 0)
+        return self.rough.aim(mixture(proposals, shares), former)
 
     def again(self, former: Windows, count: int) -> Verdict:
         """Aim windows at these points, starting from windows that were aimed elsewhere.
@@ -168,7 +180,7 @@ class Aiming:
         """
         aim = self.rough_aim(former.aim)
         former = replace(former, is_wary=former.is_wary or self._has_signs_of_more(aim))
-        fresh = replace(former, aim=aim)
+        fresh = replace(former, aim=self._corrected_enough(aim, self._block(former, count)))
         old = self.check(former, count)
         new = self.check(fresh, count)
         if not old.cautions and old.variance <= WORTHWHILE_GAIN * new.variance:

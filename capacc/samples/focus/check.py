@@ -138,15 +138,29 @@ def _judge(days: ShortDays, weights: np.ndarray, periods: int, windows: int) -> 
     )
 
 
-def judge(block: Block, weights: np.ndarray, windows: int) -> Check:
+def _with_corrections(
+    days: ShortDays, weights: np.ndarray, exact_chance: np.ndarray
+) -> tuple[ShortDays, np.ndarray]:
+    """Add a row for what the past adds to any day, as only an exact run of a window finds that."""
+    chance = exact_chance[days.cell]
+    some = np.flatnonzero((chance < 1) & days.by_past.any(axis=1))
+    missed_if_easy = np.abs(days.by_past[some]) * (1 - chance[some, None])
+    both = ShortDays.joined([days, days.where(some)._replace(values=missed_if_easy)])
+    order = np.argsort(both.sample, kind="stable") if some.size else np.arange(weights.size)
+    return both.where(order), np.r_[weights, weights[some] / chance[some]][order]
+
+
+def judge(block: Block, weights: np.ndarray, exact_chance: np.ndarray, windows: int) -> Check:
     """Check so many windows of an aim against a block, and return the worst of its points.
 
-    `weights` has the weight that the aim gives each of the block's short days.
+    `weights` has the weight that the aim gives each of the block's short days, and
+    `exact_chance` is the aim's own.
     """
     checks = []
     for point, periods in enumerate(block.periods):
         rows = np.flatnonzero(block.days.point == point)
-        checks.append(_judge(block.days.where(rows), weights[rows], int(periods), windows))
+        days = _with_corrections(block.days.where(rows), weights[rows], exact_chance)
+        checks.append(_judge(*days, int(periods), windows))
     worst = max(checks, key=lambda check: (check.missed, -check.short_periods))
     return worst._replace(
         is_suspect=any(check.is_suspect for check in checks),

@@ -210,4 +210,4 @@ def fitted(
     variance_before = (squares_by_day / table[0]).sum()
     variance_after = (squares_by_day / (shares @ table)).sum()
     mixed = proposals.mixture([Proposal.of(aim), *(each.proposal for each in suggestions)], shares)
-    return rough.aim(mixed, aim.lead), float(variance_before / variance_after)
+    return rough.aim(mixed, aim), float(variance_before / variance_after)

@@ -7,11 +7,14 @@ import numpy as np
 
 from capacc.cluster import graph
 from capacc.engine.evaluate import find_shortfalls
-from capacc.engine.kernels.episodes import DROP, UNCOUNTED, UNKNOWN
+from capacc.engine.kernels.episodes import UNCOUNTED, UNKNOWN
 from capacc.engine.kernels.layout import Aim
 from capacc.engine.model.model import Model
+from capacc.engine.runs import sample_of
 from capacc.engine.shortfalls import TALLIED
 from capacc.samples.drawing import costs, proposals, windows
+from capacc.samples.focus.levels import LEAST_CHANCE
+from capacc.samples.focus.plain import easy_lead
 
 # No run can have this seed, so an aim is independent of the samples that are drawn with it.
 SEED = 2**63 + 1
@@ -20,11 +23,13 @@ PILOT_WINDOWS = 1500
 # Slow windows get a smaller pilot, down to a quarter, so that a run takes about this long.
 PILOT_NS = 5e8
 # This many windows tell well enough what share must be lengthened, and what one costs.
-LEAD_WINDOWS = 100
+LEAD_WINDOWS = 96
 # The lead-ins that are tried in turn, from a few hours to two months.
 LEADS_H = (4, 24, 96, 240, 480, 720, 1536)
 # A lead-in will do if no more windows than this must be drawn again. A longer one slows them all.
 MOST_LENGTHENED = 0.2
+# Two levels of past must promise this many times the speed, as their corrections add variance.
+LEAST_SPEED_UP = 1.5
 # A pilot hits few of the days, so it sets only this share of their chances.
 TRUST_IN_PILOT = 0.35
 # The windows in one task, so that a pilot run spreads over a dozen threads.
@@ -64,7 +69,7 @@ class _Run(NamedTuple):
         """Return the mean work for each window of this run."""
         draws, steps, tight_steps = self.drawn / self.cell.size
         ns = costs.window_ns(model, draws.sum(), steps.sum(), tight_steps.sum())
-        return Effort(ns, tight_steps[DROP], draws[UNKNOWN])
+        return Effort(ns, tight_steps[windows.FIRST], draws[UNKNOWN])
 
 
 def _task(model: Model, aim: Aim, samples: range) -> _Run:
@@ -79,7 +84,8 @@ def _task(model: Model, aim: Aim, samples: range) -> _Run:
     episodes = windows.weighted(model, aim, SEED, rows, marks, picks)
     short, tallied = find_shortfalls(model, episodes).tally(model.steps["day"], model.system.step_h)
     values = np.zeros((2, len(samples)))
-    values[:, short - samples.start] = tallied[[TALLIED.index("lolh"), TALLIED.index("eue")]]
+    outcomes = tallied[[TALLIED.index("lolh"), TALLIED.index("eue")]]
+    np.add.at(values.T, sample_of(short) - samples.start, outcomes.T)
     return _Run(values, picks.cell, picks.weight, drawn)
 
 
@@ -95,12 +101,28 @@ def _run(model: Model, aim: Aim, samples: range) -> _Run:
     )
 
 
-def with_lead(model: Model, aim: Aim) -> Aim:
-    """Return the aim with the shortest lead-in at which few windows need to be lengthened."""
+def _with_two_levels(model: Model, aim: Aim) -> Aim | None:
+    """Return the aim with an easy past for most windows, if exact pasts are much slower."""
+    lead = easy_lead(model)
+    if not proposals.furthest_anchor(aim) <= lead < model.longest / LEAST_SPEED_UP:
+        return None
+    exact = aim._replace(lead=lead)
+    easy = exact._replace(exact_chance=np.full(aim.cells.size, LEAST_CHANCE))
+    return easy if LEAST_SPEED_UP * effort(model, easy).ns < effort(model, exact).ns else None
+
+
+def with_past(model: Model, aim: Aim) -> Aim:
+    """Return the aim with the quickest way to give its windows a past.
+
+    That is two levels, or else the shortest lead-in at which few windows need to be lengthened.
+    """
     least = max(model.debt_steps + 2, proposals.furthest_anchor(aim))
     longest = max(model.longest, least)
+    aim = aim._replace(lead=least, exact_chance=np.ones(aim.cells.size))
     if not (model.fleet.storages.size or model.rations_calls):
-        return aim._replace(lead=least)
+        return aim
+    if easy := _with_two_levels(model, aim):
+        return easy
     for hours in LEADS_H:
         aim = aim._replace(lead=min(least + round(hours / model.system.step_h), longest))
         if effort(model, aim).lengthened <= MOST_LENGTHENED:
@@ -118,7 +140,7 @@ def refine(model: Model, aim: Aim) -> Pilot:
 
     After each run, windows are moved toward the days that have added most to the error.
     """
-    aim = with_lead(model, aim)
+    aim = with_past(model, aim)
     rough_chances = proposals.chances_of(aim)
     prior = proposals.true_chances(aim)
     count = int(np.clip(PILOT_NS / effort(model, aim).ns, PILOT_WINDOWS // 4, PILOT_WINDOWS))

@@ -18,7 +18,7 @@ from capacc.engine.kernels.layout import Aim, Episodes
 from capacc.engine.model.model import Model
 from capacc.engine.perturbation import NOTHING, Perturbation, as_batch, need_of
 from capacc.samples.drawing import costs, proposals
-from capacc.samples.drawing.episodes import find_episodes
+from capacc.samples.drawing.episodes import after_easy_past, find_episodes, stretches
 from capacc.samples.drawing.rows import draw
 from capacc.samples.focus.rough import cell_of
 
@@ -37,7 +37,7 @@ REMEMBERED_BLOCKS = 64
 
 # A block ends when this many periods are short. More would find rarer risks, and take longer.
 SHORT_PERIODS = 300
-# It ends at this many instead, where at_point are signs of a rarer risk.
+# It ends at this many instead, where there are signs of a rarer risk.
 WARY_SHORT_PERIODS = 5000
 # Where shortfalls are rare, it ends at this many periods.
 MOST_PERIODS = 60_000
@@ -46,6 +46,11 @@ MOST_NS = 6e9
 # SHORT_PERIODS and both limits double each time that the windows grow fourfold past this count,
 # which halves their error.
 EASY_WINDOWS = 2**16
+
+EASY_LEAD_H = 336
+"""An easy past ends this long before a window's day, which takes in the heat wave or cold spell
+before. On `full-study`, what came before one week made up to all of the variance of a storage
+class's factor. What came before two made under 1%."""
 
 DAYS, STEPS, MW, SLOPE = range(4)
 """A day's outcomes. The last is the fall in its MW for one more MW at all times."""
@@ -58,6 +63,11 @@ def strictness(windows: int) -> int:
     (0, 1, 2)
     """
     return max(math.ceil(math.log2(windows / EASY_WINDOWS) / 2), 0)
+
+
+def easy_lead(model: Model) -> int:
+    """Return the steps of lead-in of a window that is run from an easy past."""
+    return round(EASY_LEAD_H / model.system.step_h)
 
 
 def share_for(windows: int) -> float:
@@ -78,6 +88,7 @@ class ShortDays(NamedTuple):
     t: np.ndarray  # Its deepest step.
     area: np.ndarray  # (row, region): where one more MW would have helped at that step
     values: np.ndarray  # (row, outcome)
+    by_past: np.ndarray  # (row, outcome): how much of each an easy past would have taken away
 
     def where(self, which: np.ndarray | list[int]) -> "ShortDays":
         """Return the rows that a mask or a list of positions selects."""
@@ -119,6 +130,46 @@ def _order_key(active: np.ndarray, t: np.ndarray) -> np.ndarray:
     return active << 32 | t
 
 
+def _outcomes(model: Model, alone: Episodes) -> np.ndarray:
+    """Return the outcomes by (sample, outcome) of samples in each of which one day counts."""
+    numbered = alone._replace(sample=np.arange(alone.sample.size))
+    found = find_shortfalls(model, numbered)
+    steps = np.bincount(found.sample, minlength=alone.sample.size)
+    mw = np.bincount(found.sample, found.mw.sum(axis=1), alone.sample.size)
+    prices = np.abs(shadow_prices(model, numbered, "pathwise")).sum(axis=1)
+    return np.column_stack([steps > 0, steps, mw, np.add.reduceat(prices, alone.first[:-1])])
+
+
+def _by_past(model: Model, episodes: Episodes, active: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Return by (day, outcome) what its exact past adds to each day that holds one of these steps.
+
+    `active` has the positions of the days' samples in `episodes.sample`.
+    """
+    day = model.steps["day"]
+    day_begins = day.searchsorted(day[t])
+    day_ends = day.searchsorted(day[t], "right")
+    active_of_row = np.repeat(np.arange(episodes.sample.size), np.diff(episodes.first))
+    row_keys = _order_key(active_of_row, episodes.t)
+    window_begins = np.maximum(day_begins - easy_lead(model), 0)
+    easy_starts = row_keys.searchsorted(_order_key(active, window_begins))
+    ends = row_keys.searchsorted(_order_key(active, day_ends))
+    restarts = np.flatnonzero(episodes.restart)
+    exact_starts = restarts[restarts.searchsorted(easy_starts, "right") - 1]
+    some = np.flatnonzero(exact_starts < easy_starts)  # The others begin at rest in any case.
+
+    def from_rows(starts: np.ndarray) -> Episodes:
+        alone, _ = stretches(episodes, active[some], starts[some], ends[some])
+        is_on_the_day = alone.t >= np.repeat(day_begins[some], np.diff(alone.first))
+        return alone._replace(counted=alone.counted & is_on_the_day)
+
+    added = np.zeros((t.size, SLOPE + 1))
+    if some.size:
+        exact = _outcomes(model, from_rows(exact_starts))
+        easy = _outcomes(model, after_easy_past(model, SEED, from_rows(easy_starts)))
+        added[some] = np.where(np.isclose(exact, easy), 0, exact - easy)
+    return added
+
+
 def _short_days(model: Model, episodes: Episodes, point: int) -> ShortDays:
     """Dispatch the episodes of whole periods, and describe each day that is short."""
     found = find_shortfalls(model, episodes)
@@ -147,7 +198,8 @@ def _short_days(model: Model, episodes: Episodes, point: int) -> ShortDays:
     area = (found.mw[deepest] > 0) | (prices[deepest_row] > 0.99)
     values = np.column_stack([np.ones(days), np.bincount(of_day), np.bincount(of_day, mw), slope])
     cell = cell_of(model, t, episodes.level[active])
-    return ShortDays(np.full(days, point), sample, cell, t, area, values)
+    by_past = _by_past(model, episodes, active, t)
+    return ShortDays(np.full(days, point), sample, cell, t, area, values, by_past)
 
 
 class PlainSamples:

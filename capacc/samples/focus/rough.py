@@ -276,6 +276,6 @@ class RoughModel:
         tilts = tilts_of(anchor[live], area_number, per_mw[live], shares / shares.sum())
         return Proposal(cell, tilts, groups)
 
-    def aim(self, proposal: Proposal, lead: int) -> Aim:
+    def aim(self, proposal: Proposal, former: Aim | None = None) -> Aim:
         """Return the aim that draws from a proposal over this model's cells."""
-        return as_aim(proposal, self.cells, self.prior, lead)
+        return as_aim(proposal, self.cells, self.prior, former)

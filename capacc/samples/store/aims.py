@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from capacc.engine.kernels.layout import CELL, TILT, Aim
+from capacc.samples.drawing.pasts import has_two_levels
 from capacc.samples.drawing.samplers import Windows
 from capacc.samples.store import sealed
 
 CELLS = CELL.names or ()
 TILTS = TILT.names or ()
 DIMENSIONS = {
-    **dict.fromkeys(CELLS, ("cell",)),
+    **dict.fromkeys((*CELLS, "exact_chance"), ("cell",)),
     **dict.fromkeys(TILTS, ("cell", "place")),
     "areas": ("group", "region"),
 }
@@ -22,7 +23,10 @@ def _arrays(aim: Aim) -> dict[str, np.ndarray]:
     """Return an aim as the plain arrays that are stored, by name. Their order fixes its digest."""
     arrays = {name: np.ascontiguousarray(aim.cells[name]) for name in CELLS}
     arrays |= {name: np.ascontiguousarray(aim.tilts[name]) for name in TILTS}
-    return arrays | {"areas": aim.areas}
+    arrays["areas"] = aim.areas
+    if has_two_levels(aim):
+        arrays["exact_chance"] = aim.exact_chance
+    return arrays
 
 
 def digest_of(aim: Aim) -> str:
@@ -68,5 +72,6 @@ def read(store: Path, seed: int) -> Windows:
     for table, names in ((cells, CELLS), (tilts, TILTS)):
         for name in names:
             table[name] = arrays[name]
-    aim = Aim(cells, tilts, arrays["areas"], group.attributes["lead"])
+    exact_chance = np.array(arrays.get("exact_chance", np.ones(cells.size)))
+    aim = Aim(cells, tilts, arrays["areas"], group.attributes["lead"], exact_chance)
     return Windows(seed, aim, group.attributes.get("fits", 0), group.attributes.get("wary"))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from capacc.engine.kernels.frames import sparse_frame
 from capacc.engine.kernels.layout import Rows
 from capacc.engine.model.model import MODELS, Model
 from capacc.engine.model.need import Need
+from capacc.engine.runs import sample_of
 from capacc.samples.drawing.rows import within
 from capacc.samples.drawing.samplers import (
     Arrays,
@@ -145,8 +147,11 @@ def read_arrays(store: Store, samples: range) -> Arrays:
         arrays = _group(store, index).arrays()
     except sealed.Damaged:
         arrays = write_chunk(store, index)
-    first_row, end_row = np.searchsorted(arrays["sample"], (samples.start, samples.stop))
-    wanted = {"row": slice(first_row, end_row), "window": slice(offset, offset + len(samples))}
+    if len(samples) == store.settings.chunk_samples:
+        return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    sample = sample_of(arrays["sample"])
+    is_wanted = (samples.start <= sample) & (sample < samples.stop)
+    wanted: dict[str, Any] = {"row": is_wanted, "window": slice(offset, offset + len(samples))}
     return {
         name: np.ascontiguousarray(array[wanted[DIMENSIONS[name][0]]])
         for name, array in arrays.items()

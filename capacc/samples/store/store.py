@@ -22,6 +22,7 @@ import numpy as np
 
 from capacc.engine.model.model import Model
 from capacc.errors import CapaccError, InputError
+from capacc.samples.drawing.pasts import has_two_levels
 from capacc.samples.drawing.samplers import Windows
 from capacc.samples.store import aims, sealed
 from capacc.samples.store.lease import Lease
@@ -99,7 +100,7 @@ def read_root(path: Path) -> dict[str, Any] | None:
 def _oldest_format(system: System, settings: Settings, windows: Windows | None) -> int:
     """Return the oldest format that can hold both this system and this kind of samples."""
     if windows:
-        for_samples = 3
+        for_samples = 4 if has_two_levels(windows.aim) else 3
     elif settings.keeps_episodes:
         for_samples = 2
     else:
