@@ -4,8 +4,8 @@ READY := .venv/.ready
 
 .PHONY: demo test test-all lint docs paper intervals benchmark
 
-demo: $(READY)
-	$(BIN)/capacc accredit rts-gmlc --method ipa --method mri --method elcc --out results/demo
+demo: .venv/.installed
+	$(BIN)/capacc accredit rts-gmlc --by class --method ipa --method mri --method elcc --out results/demo
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
@@ -38,10 +38,16 @@ benchmark: $(READY) .venv-assetra/.ready .venv-riskmodels/.ready
 	$(BIN)/python workflows/benchmark_markets.py iso --against d630ef8
 	$(BIN)/python workflows/benchmark_reading.py
 
+# What a user needs. The tools for development are added to the same environment.
+.venv/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	touch $@
+	touch $@ .venv/.installed
 
 # assetra pins an old xarray, so it has an environment of its own.
 .venv-assetra/.ready:

@@ -27,10 +27,10 @@ def pytest_configure(config):
         shutil.rmtree(CACHE / "baselines", ignore_errors=True)
         shutil.rmtree(CACHE / "answers", ignore_errors=True)
         from capacc.cli import first_run
-        from capacc.engine.kernels.jit import is_cold
 
-        if is_cold():  # Or each worker would compile every kernel for itself.
-            first_run.compile_side_by_side(list(first_run.STAGES))
+        # Or each worker would compile every kernel for itself.
+        missing = first_run.still_to_compile(list(first_run.STAGES))
+        first_run.compile_side_by_side(missing, os.cpu_count())
 
 
 def pytest_itemcollected(item):

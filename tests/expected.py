@@ -31,7 +31,7 @@ ROUGH_MARKET = (
 )
 SHORT_OFFERS = (
     "come to less than the nameplate|falls short of|Even with all the offers"
-    "|The other kind of market could not be cleared"
+    "|The other kind of market could not be cleared|did not clear, and so"
 )
 
 # What was assumed of a system.
@@ -48,6 +48,7 @@ MAINTENANCE = (
 PLAN = "load.forecast|The dates of|The fleet is held all year|are not in service|forecast's energy"
 UNLIKELY_SYSTEM = (
     "so it is always|times the peak load|differ only in case|No profile for the wind or solar"
+    "|People sleep at night"
 )
 
 # How files were read and written.
@@ -57,7 +58,7 @@ PRAS = "PRAS|are carried (only )?as"
 PYPSA = (
     "PyPSA|The network|Each snapshot counts|buses are merged|No store is cyclic|lost load"
     "|Inflow that is stored|Maintenance is where it was solved|The classes table has no row"
-    "|These are a unit in each region|These give no more|These links are units"
+    "|These are a unit in each region|These give no more|These links (are units|deliver)"
 )
 STORE = "damaged chunk|of all steps are tight|The store is from an earlier capacc"
 OUTPUT = "is given .* times|are of an earlier run|This run's results are in|is slow to sample"

@@ -175,6 +175,7 @@ TABLE = {
     ),
     "places": Row(zoned, factors(BY_CLASS)),
     "MRI by a count": Row(stored, factors(f'{BY_CLASS}, metric = "lolh", step = 8')),
+    "IPA by a count": Row(called, factors(f'{BY_CLASS}, method = "ipa", metric = "lold"')),
     "ELCC": Row(stored, factors(JOINT_ELCC)),
     "ELCC by a count": Row(stored, factors(f'{JOINT_ELCC}, metric = "lolh"')),
     "factors at a target": Row(stored, factors(f'{BY_CLASS}, calibrate = "lolh=0.3"')),

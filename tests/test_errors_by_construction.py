@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import stated_errors
+from expected import JUMPS, LITTLE_WEATHER, NOT_A_YEAR, UNEVEN_RISK, expecting
 from scipy.optimize import brentq
 from scipy.stats import binom
 from systems import small, times, unit
@@ -10,7 +11,7 @@ from systems import small, times, unit
 import capacc
 from capacc import CapaccWarning, DemandResponse, LoadForecast, Scenario, System
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(LITTLE_WEATHER, JUMPS, UNEVEN_RISK, NOT_A_YEAR)
 SHAPE = 0.8 + 0.2 * np.cos(2 * np.pi * (np.arange(24) - 17) / 24)
 
 

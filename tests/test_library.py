@@ -82,7 +82,6 @@ def test_mistakes_get_the_remedy(rts79, call, message):
         call(rts79)
 
 
-@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 def test_a_question_is_put_to_the_baseline_itself_and_nothing_else_is_done(rts79, monkeypatch):
     def unasked(*_, **__):
         pytest.fail("The library did what only a command does.")

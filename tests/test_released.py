@@ -6,6 +6,17 @@ from pathlib import Path
 
 import pytest
 import stated_errors
+from expected import (
+    EMPTY_START,
+    FEW_SAMPLES,
+    LITTLE_WEATHER,
+    NOT_A_YEAR,
+    NOT_MARGINAL,
+    OUTAGE_RATES,
+    PLAN,
+    ROUGH_MARKET,
+    expecting,
+)
 from surface import surface
 
 import capacc
@@ -53,8 +64,17 @@ def todays():
     return surface()
 
 
+@expecting(
+    FEW_SAMPLES,
+    LITTLE_WEATHER,
+    NOT_MARGINAL,
+    ROUGH_MARKET,
+    NOT_A_YEAR,
+    EMPTY_START,
+    OUTAGE_RATES,
+    PLAN,
+)
 @pytest.mark.integration
-@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")  # Its runs are tiny, and of all kinds.
 def test_every_released_name_argument_flag_column_and_key_is_still_there(todays):
     released = set(Path(__file__).with_name("surface.txt").read_text().splitlines())
     assert len(released) > 1000

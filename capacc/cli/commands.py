@@ -1,5 +1,6 @@
 """The commands. Each imports its work only when it runs, so that help is quick."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -84,6 +85,12 @@ def _running() -> Any:
     return running
 
 
+def _starting(source: object) -> Any:
+    """Say that a long command has begun, and then import the module that does the work."""
+    print(f"Reading {source}", file=sys.stderr, flush=True)
+    return _running()
+
+
 def _version(asked: bool) -> None:
     if asked:
         print(f"capacc {__version__}")
@@ -149,7 +156,7 @@ def convert(
 @command(RISK, "assess rts-gmlc --out results", Assessment, Standard, *SAMPLED)
 def assess(system: SystemName, given: Given) -> None:
     """How reliable a system is: EUE, LOLH and LOLD."""
-    _running().ask(system, given)
+    _starting(system).ask(system, given)
 
 
 @command(
@@ -163,13 +170,13 @@ def assess(system: SystemName, given: Given) -> None:
 )
 def calibrate(system: SystemName, given: Given) -> None:
     """The load scale, or the firm MW, that meets a target."""
-    _running().ask(system, given, given.of(Calibration))
+    _starting(system).ask(system, given, given.of(Calibration))
 
 
 @command(RISK, "curve rts-gmlc --target lold=0.1 --step 50 --span 200", Curve, *SAMPLED)
 def curve(system: SystemName, given: Given) -> None:
     """Reliability against firm capacity, and a demand curve."""
-    _running().ask(system, given, given.of(Curve))
+    _starting(system).ask(system, given, given.of(Curve))
 
 
 @command(
@@ -184,7 +191,7 @@ def curve(system: SystemName, given: Given) -> None:
 )
 def outlook(system: SystemName, given: Given) -> None:
     """Each year of a plan: the MW short or spare, and class factors."""
-    _running().outlook(system, given)
+    _starting(system).outlook(system, given)
 
 
 @command(RISK, "exact ieee-rts-79", Convolution, Output, *SYSTEM)
@@ -203,19 +210,19 @@ def exact(system: SystemName, given: Given) -> None:
 )
 def accredit(system: SystemName, given: Given) -> None:
     """How much each resource counts: factors, with standard errors."""
-    _running().ask(system, given, *_running().accreditations(given))
+    _starting(system).ask(system, given, *_running().accreditations(given))
 
 
 @command(WORTH, 'surface rts-gmlc --add "Solar PV=0:2000:500"', Surface, Standard, *SAMPLED)
 def surface(system: SystemName, given: Given) -> None:
     """Total and marginal ELCC as more is added, together or separately."""
-    _running().surface(system, given)
+    _starting(system).surface(system, given)
 
 
 @command(WORTH, "clear my-system --offers offers.csv --voll 30000", Clearing, *SAMPLED)
 def clear(system: SystemName, given: Given) -> None:
     """Clear a capacity market, with the simulation inside."""
-    _running().clear(system, given)
+    _starting(system).clear(system, given)
 
 
 @command(
@@ -231,7 +238,7 @@ def run(
     given: Given,
 ) -> None:
     """Run a study file. Results go to results/STUDY."""
-    _running().run_study(study, given)
+    _starting(study).run_study(study, given)
 
 
 @command(MANY, "cache --clean", pick(Output, "json"))

@@ -5,6 +5,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -94,7 +95,7 @@ class _Watcher:
 
 
 @contextlib.contextmanager
-def _progress(check: Callable[[], None] | None) -> Iterator[None]:
+def _progress(check: Callable[[], None] | None) -> Iterator[_Watcher]:
     """Show the progress of the work in this block. `check` raises if the cluster has failed."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn
@@ -112,8 +113,9 @@ def _progress(check: Callable[[], None] | None) -> Iterator[None]:
         redirect_stdout=False,
         disable=not console.is_terminal,
     )
-    with bar, watching(_Watcher(bar, check)):
-        yield
+    watcher = _Watcher(bar, check)
+    with bar, watching(watcher):
+        yield watcher
 
 
 def check_choice(options: Computing) -> None:
@@ -144,12 +146,13 @@ def computing(options: Computing, kernels: Sequence[str]) -> Iterator[None]:
 
     from capacc.cli import first_run
     from capacc.cluster import clients
-    from capacc.engine.kernels.jit import is_cold
 
-    if is_cold():
-        log.info("This first run compiles the kernels, which takes about a minute.")
-        if not (options.cluster or options.scheduler) and (options.workers or CPU_COUNT) > 1:
-            first_run.compile_side_by_side(kernels)
+    missing = first_run.still_to_compile(kernels)
+    if missing:
+        log.info("Compiling the kernels that this system needs. Later runs will reuse them.")
+        processes = max(options.workers or CPU_COUNT, 1)
+        with _progress(None) as watcher:
+            first_run.compile_side_by_side(missing, processes, partial(watcher, "compile"))
     with contextlib.ExitStack() as stack:
         check: Callable[[], None] | None = None
         if options.cluster is not None:

@@ -12,8 +12,9 @@ from typing import Any
 from rich.console import Console
 
 from capacc.analyses.accreditation.settling import settled
-from capacc.cli import computing
+from capacc.cli import computing, first_run
 from capacc.cli.flags import Given
+from capacc.engine.model.model import model_of
 from capacc.errors import CapaccError, InputError
 from capacc.io import sources
 from capacc.messages import by_weight
@@ -121,21 +122,18 @@ def _show(document: Record, given: Given, printer: Printer) -> None:
 
 
 def _kernels(runner: Runner, detailed: bool) -> list[str]:
-    """Guess which kernels a study will call, so that they can be compiled side by side.
-
-    Any other is compiled when it is called.
-    """
+    """Foresee which kernels a study will call, so that they can be compiled side by side."""
     study = runner.study
     asked = [each for each in study.questions if not isinstance(each, Assessment)]
-    by_ipa = [str(getattr(each, "method", "")).startswith("ipa") for each in asked]
-    focus = runner.first_sampling.focus
-    wanted = {
-        "episodes": True,
-        "derivatives": any(by_ipa) or detailed or study.market or study.outlook or focus,
-        "replays": not all(by_ipa) or study.market or study.outlook,
-        "windows": focus,
-    }
-    return [stage for stage, is_wanted in wanted.items() if is_wanted]
+    is_searched = bool(study.market or study.outlook)
+    by_ipa = any(str(getattr(each, "method", "")).startswith("ipa") for each in asked)
+    is_calibrated = any(each.calibrate for case in study.cases for each in case.changes)
+    return first_run.stages_for(
+        model_of(runner.system(study.cases[0])),
+        focus=bool(runner.first_sampling.focus),
+        slopes=by_ipa or detailed or is_searched,
+        outcomes=bool(asked) or is_calibrated or is_searched,
+    )
 
 
 def _require_factors(document: Record) -> None:
@@ -159,8 +157,10 @@ def _run(
     computing.check_choice(given.of(Computing))
     if out:
         output.claim(out)
-    cores = computing.computing(given.of(Computing), _kernels(runner, out is not None))
-    with cores if is_sampled else contextlib.nullcontext():
+    with contextlib.ExitStack() as stack:
+        if is_sampled:
+            kernels = _kernels(runner, out is not None)
+            stack.enter_context(computing.computing(given.of(Computing), kernels))
         document = output.finish(runner, out, given.messages, sys.argv[1:])
     _show(document, given, printer)
     if out:

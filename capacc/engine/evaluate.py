@@ -69,7 +69,7 @@ def query_of(model: Model, episodes: Episodes, batch: Batch, metric: str = "eue"
     return Query(model.steps, model.shapes, episodes, batch, _tally(model, metric))
 
 
-def _needs_full_replay(model: Model) -> bool:
+def needs_full_replay(model: Model) -> bool:
     """Return whether dispatch has power to share out, which the vectorised replay cannot do."""
     fleet = model.fleet
     return fleet.regions.size > 1 or fleet.storages.size > 1 or fleet.responses.size > 0
@@ -78,7 +78,7 @@ def _needs_full_replay(model: Model) -> bool:
 def outcomes(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
     """Return the metric by (chosen active sample, perturbation), without the samples' weights."""
     fleet = model.fleet
-    if _needs_full_replay(model):
+    if needs_full_replay(model):
         return replay(fleet.fresh(), fleet, query, chosen)
     if fleet.storages.size:
         return replay_lanes(fleet.storages[0], fleet.storage_specs, query, chosen)
@@ -209,7 +209,7 @@ def evaluate(
     is_weighted = (episodes.weight != 1).any()
     for first in range(0, among.size, at_once):
         chosen = among[first : first + at_once]
-        if question.bounds_mw is not None and _needs_full_replay(model):
+        if question.bounds_mw is not None and needs_full_replay(model):
             values = _counts_within_reach(model, query, chosen, question.bounds_mw)
         elif question.slope is None:
             values = outcomes(model, query, chosen)

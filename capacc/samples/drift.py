@@ -81,7 +81,11 @@ def carried(figure: Estimate, here: Estimate, there: Estimate, shares: Estimate)
     growth = there.reshape(-1)[0] / here.reshape(-1)[0]
     usual = float(growth.value) if 0 < growth.value < np.inf else 1.0
     growth = apply(lambda each: np.where((each > 0) & (each < np.inf), each, usual), growth)
-    return (figure + shares * (there / growth - here)) * growth**shares
+    moved = (figure + shares * (there / growth - here)) * growth**shares
+    # What all the samples add to the part is of the shortfalls at this load. It says nothing of
+    # those that only a year's far greater load would bring, so it does not grow with them.
+    outgrown = np.maximum((growth**shares).years - 1, 0)
+    return replace(moved, years=moved.years - outgrown * (figure.years - here.years))
 
 
 def survey(terms: np.ndarray, model: Model, _: range, episodes: Episodes) -> np.ndarray:

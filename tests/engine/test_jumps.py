@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from expected import JUMPS, expecting
 from jumping import NAMES, PROGRAMMES, coverage, factors_of, slopes, system_with
 from systems import small, unit
 
@@ -26,8 +27,8 @@ def test_ipa_equals_a_central_difference_and_the_pathwise_slope_does_not(kind, s
     assert gaps(baseline, "pathwise").max() > 5
 
 
+@expecting(JUMPS)  # A warned interval must cover too.
 @pytest.mark.statistical
-@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")  # A warned interval must cover too.
 @pytest.mark.parametrize("kind", ["calls", "debts"])
 def test_intervals_cover_the_central_difference(kind):
     assert coverage(kind, 100, 2000, 600_000).min() >= 0.9

@@ -10,12 +10,13 @@ import openpyxl
 import pandas as pd
 import pytest
 from commands import ROOT, run, run_json
+from expected import FEW_SAMPLES, HOW_IT_WAS_READ, NOT_USED, OUTAGE_RATES, PLAN, PRAS, expecting
 
 import capacc
 from capacc.results import columns
 from capacc.system import parts
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(FEW_SAMPLES, OUTAGE_RATES, PLAN, NOT_USED, HOW_IT_WAS_READ, PRAS)
 
 
 def write(folder, **files):

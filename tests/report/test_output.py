@@ -7,6 +7,15 @@ import numpy as np
 import openpyxl
 import pytest
 from commands import run, run_json
+from expected import (
+    EMPTY_START,
+    FEW_SAMPLES,
+    HOW_IT_WAS_READ,
+    NO_FACTOR,
+    OUTAGE_RATES,
+    OUTPUT,
+    expecting,
+)
 from systems import random_system
 
 import capacc
@@ -15,7 +24,7 @@ from capacc.cli import execute
 from capacc.cli.commands import app
 from capacc.report import factor_tables, workbook
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(FEW_SAMPLES, NO_FACTOR, EMPTY_START, OUTAGE_RATES, HOW_IT_WAS_READ, OUTPUT)
 EXACT = ("exact", "ieee-rts-79")
 
 

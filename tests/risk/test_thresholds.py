@@ -12,8 +12,6 @@ from capacc.risk.thresholds import Band, find_thresholds, narrowed_to
 from capacc.samples.drawing.samplers import Periods
 from capacc.system.demand import load_shares
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
-
 
 def drawn(seed):
     """Return the model of a small system with every kind of part, a band, and episodes for it."""

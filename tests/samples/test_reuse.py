@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from expected import FOCUS, OF_A_RANDOM_SYSTEM, expecting
 from hypothesis import given
 from hypothesis import strategies as st
 from jumping import NAMES, system_with
@@ -17,7 +18,7 @@ from capacc.risk.outcomes import derivatives_at_each
 from capacc.risk.risk import Risk
 from capacc.samples import tasks
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(FOCUS)
 
 
 @pytest.mark.parametrize("focus", [False, True])
@@ -52,6 +53,7 @@ def test_held_episodes_with_many_storages_come_back_whole():
     np.testing.assert_array_equal(per_sample(evaluator.head(16), moves), afresh[:16])
 
 
+@expecting(*OF_A_RANDOM_SYSTEM)
 @examples(30)
 @given(
     st.integers(0, 10**6),

@@ -10,6 +10,16 @@ import numpy as np
 import openpyxl
 import pytest
 from commands import run, run_json
+from expected import (
+    FEW_SAMPLES,
+    FOCUS,
+    LITTLE_WEATHER,
+    NO_FACTOR,
+    OUTAGE_RATES,
+    PRECISION,
+    UNEVEN_RISK,
+    expecting,
+)
 from plans import PEAKS, by_hand, peaks_of, plan
 from scipy.optimize import brentq
 from scipy.stats.mstats import hdmedian
@@ -29,7 +39,9 @@ from capacc.study import side_by_side
 EUE_MWH = 300
 ROUGH = {"samples": 1000, "precision": 0.05, "focus": False}
 FLAGS = "--samples", 1000, "--precision", 0.05, "--no-focus", "--target", f"eue={EUE_MWH}"
-quiet = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+quiet = expecting(
+    FEW_SAMPLES, LITTLE_WEATHER, PRECISION, FOCUS, NO_FACTOR, UNEVEN_RISK, OUTAGE_RATES
+)
 
 
 def exact_with(system, firm_mw):

@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import pytest
+from expected import EMPTY_START, JUMPS, OF_A_RANDOM_SYSTEM, expecting
 from hypothesis import given
 from hypothesis import strategies as st
 from systems import examples, random_system, small, store, times, unit
@@ -10,7 +11,7 @@ from systems import examples, random_system, small, store, times, unit
 import capacc
 from capacc import DemandResponse, InputError, Maintenance, System
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(JUMPS, EMPTY_START)
 
 
 def programme(name="P", **columns):
@@ -50,6 +51,7 @@ def test_no_limited_call_is_spent_while_a_free_programme_can_serve():
     np.testing.assert_allclose(found.energy_mwh, [5, 15])
 
 
+@expecting(*OF_A_RANDOM_SYSTEM)
 @examples(15)
 @given(st.integers(0, 10**6), st.sampled_from([False, True, "forgiven"]), st.sampled_from([1, 2]))
 def test_calls_and_events_equal_the_dense_simulation(seed, response, regions):

@@ -6,13 +6,14 @@ import itertools
 import numpy as np
 import pytest
 import reference
+from expected import EMPTY_START, FEW_SAMPLES, NOT_A_YEAR, OUTAGE_RATES, expecting
 from systems import random_system, small, times, unit
 
 import capacc
 from capacc import CapaccWarning, InputError, LoadLevel, Scenario, System, TemperatureOutage
 from capacc.system import assumptions, outages
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(FEW_SAMPLES, NOT_A_YEAR, EMPTY_START, OUTAGE_RATES)
 
 
 def uncertain(share):

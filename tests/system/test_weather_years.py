@@ -118,7 +118,6 @@ def test_the_column_is_part_of_a_systems_identity():
 
 
 @pytest.mark.integration
-@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 def test_a_store_gives_back_the_years_and_the_moves(tmp_path):
     system = GROUPED.add(LoadForecast(year=2030, peak_mw=900)).year(2030)
     capacc.simulate(system, 100, store=tmp_path / "store")

@@ -161,7 +161,6 @@ def test_changes_before_a_year_hold_in_it_and_parts_added_after_keep_to_their_da
 @pytest.mark.parametrize(
     "name", ["folder", pytest.param("book.xlsx", marks=pytest.mark.integration)]
 )
-@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 def test_a_plan_is_saved_whole_and_a_study_date_does_not_narrow_it(name, tmp_path):
     capacc.save(plan(), tmp_path / name)
     for read in (capacc.load(tmp_path / name), capacc.load(tmp_path / name, study_date=2030)):

@@ -149,14 +149,16 @@ def _from_nearby(
 ) -> dict[str, Table]:
     """Calibrate a system whose target may be far off, on the way to questions at that target.
 
-    It is first brought roughly there, and sampled `count` times. Beside the calibration, the
-    result has a table from which `stand_in` rebuilds that nearby system.
+    For an `rse`, it is first brought roughly there, and sampled `count` times. Beside the
+    calibration is a table from which `stand_in` rebuilds that nearby system.
     """
     system = samples.system
     check(system, options)
     goals = targets.criteria(options.target)
-    with collected():
-        rough_mw = min(calibration.rough_strain_mw(samples, options, goal) for goal in goals)
+    rough_mw = 0.0
+    if rse is not None:  # Otherwise the result is the very one that `calibrate` gives.
+        with collected():
+            rough_mw = min(calibration.rough_strain_mw(samples, options, goal) for goal in goals)
     near = samples
     if rough_mw:
         nearby_system = _strained(system, options.adjust, rough_mw)

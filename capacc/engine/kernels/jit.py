@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.types import unliteral
 from numba.extending import overload
 
@@ -27,36 +27,40 @@ int64: Any = numba.int64
 
 
 @cache
-def _cache_folder() -> str:
+def cache_folder() -> Path:
     """Return the folder of compiled kernels for this source, this Numba and this processor.
 
     Numba checks only the file that defines a function, so an edit to a helper elsewhere would leave
     stale code. Its index also races when unlike nodes share a file system. In a folder of this name
-    every process writes the same files, each by an atomic rename.
+    all processes compile the same code, and write each file by an atomic rename.
     """
     digest = hashlib.sha256(numba.__version__.encode())
     digest.update(llvmlite.binding.get_host_cpu_name().encode())
     digest.update(llvmlite.binding.get_host_cpu_features().flatten().encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
-    return str(cache_dir("kernels", digest.hexdigest()[:16]))
-
-
-def is_cold() -> bool:
-    """Return whether no kernel has been compiled for this machine yet."""
-    return not any(Path(_cache_folder()).rglob("*.nbi"))
+    return cache_dir("kernels", digest.hexdigest()[:16])
 
 
 class _ForgivingCache(FunctionCache):
     """A cache that never fails: it compiles again what it cannot read, and skips a failed write."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # The folder's name stands for the source. Numba would go by its path and its time too, and
+        # so compile the same code again for each new environment.
+        name = self._impl.filename_base
+        self._cache_file = IndexDataCacheFile(str(cache_folder()), name, source_stamp=0)
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            found = super().load_overload(sig, target_context)
         except Exception:  # A damaged pickle can raise nearly anything.
             with contextlib.suppress(OSError):
                 self.flush()
             return None
+        # Two processes that save a kernel for unlike fleets at once can take the same file name.
+        return found if found is None or tuple(found.signature.args) == tuple(sig) else None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):
@@ -73,12 +77,9 @@ def _kernel(function: Function, library: type) -> Function:
     config: Any = numba.config
     compiled: Any = numba.njit(nogil=True, **_options(library))(function)
     before = config.CACHE_DIR
-    config.CACHE_DIR = _cache_folder()
+    config.CACHE_DIR = str(cache_folder())
     try:
-        # Numba would fall back on a folder that an edit to a helper does not make stale.
-        kept = _ForgivingCache(function)
-        if kept.cache_path.startswith(config.CACHE_DIR):
-            compiled._cache = kept  # noqa: SLF001
+        compiled._cache = _ForgivingCache(function)  # noqa: SLF001
     except RuntimeError:
         pass  # It found no folder that it can write to.
     finally:

@@ -48,6 +48,8 @@ class Whole(JITCodeLibrary):
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and "capacc" in function.name:
                 function.linkage = Linkage.internal
+                # Or other compiled code could find this copy by name, and pass it too much.
+                function.name += ".private"
         super()._optimize_final_module()
 
 

@@ -249,7 +249,8 @@ def test_curve(system, baseline):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "ipa", "metric": "lolh"}, "lolh is a count"),
+        ({"method": "ipa-paper", "metric": "lolh"}, "lolh is a count"),
+        ({"method": "ipa", "metric": "lolh", "risk": "cvar:0.9"}, "lolh is a count"),
         ({"method": "ipa", "risk": "quantile:0.9"}, "quantile"),
         ({"metric": "lole"}, "lolh for hours or lold for days"),
         ({"method": "elc"}, "Did you mean 'elcc'"),

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from expected import EMPTY_START, FEW_SAMPLES, JUMPS, OF_A_RANDOM_SYSTEM, expecting
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from systems import (
@@ -24,7 +25,7 @@ from capacc import InputError, Line, Portfolio
 from capacc.system.demand import load_shares
 from capacc.system.description import selected
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(FEW_SAMPLES, JUMPS, EMPTY_START)
 SAMPLES, STEP = 40, 1.5
 SEEDS = st.integers(0, 10**6)
 
@@ -98,6 +99,7 @@ def saved(baseline, metric="eue", **options):
         raise
 
 
+@expecting(*OF_A_RANDOM_SYSTEM)
 @examples(25)
 @given(systems(), SEEDS, st.sampled_from(["eue", "lolh", "lold"]))
 def test_a_step_forward_equals_the_system_built(system, seed, metric):
@@ -116,6 +118,7 @@ def test_a_step_forward_equals_the_system_built(system, seed, metric):
     np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
+@expecting(*OF_A_RANDOM_SYSTEM)
 @pytest.mark.statistical
 @examples(15)
 @given(systems())
@@ -136,6 +139,7 @@ def test_a_step_each_way_equals_the_systems_built(system):
     np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
+@expecting(*OF_A_RANDOM_SYSTEM)
 @pytest.mark.statistical
 @examples(15)
 @given(systems(regions=(2, 3)), st.sampled_from(["forward", "central"]), st.booleans())
@@ -175,6 +179,7 @@ def assert_carries(system, load_mw, level):
     assert min(near) - 1e-9 <= level <= max(near) + 1e-9
 
 
+@expecting(*OF_A_RANDOM_SYSTEM)
 @pytest.mark.statistical
 @examples(12)
 @given(systems(regions=(1, 1, 2)), SEEDS, st.sampled_from(["ipa", "mri", "elcc"]))
@@ -197,6 +202,7 @@ def test_whole_and_marginal_credits_hold_the_risk_of_the_system_built(system, se
     assert_carries(with_more(system, {part: STEP}), step.factor.item() * STEP, base)
 
 
+@expecting(*OF_A_RANDOM_SYSTEM)
 @examples(15)
 @given(systems(), SEEDS)
 def test_keeping_every_step_changes_nothing(system, seed):

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from expected import OF_A_RANDOM_SYSTEM, PRECISION, expecting
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
@@ -11,11 +12,12 @@ from systems import examples, per_sample, random_system, small, unit
 
 import capacc
 from capacc.engine.perturbation import NOTHING, firm, more_of
+from capacc.risk.count_slopes import CountBell
 from capacc.risk.smoothed_counts import SmoothedCount
 from capacc.stats.estimate import Z95
 from capacc.stats.measures import MEAN
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(PRECISION)
 NAMES, STEP_MW = ["Large", "G0", "Sun"], 4
 
 
@@ -80,6 +82,7 @@ def test_a_count_that_moves_in_large_jumps_is_not_smoothed():
     assert capacc.accredit(capacc.simulate(system, 4000), "mri", **asked).factor.item() == 1
 
 
+@expecting(*OF_A_RANDOM_SYSTEM)
 @examples(20)
 @given(st.integers(0, 10**6), st.sampled_from([1, 3]), st.sampled_from(["lolh", "lold"]))
 def test_under_a_narrow_bell_the_smoothed_count_is_the_count(seed, regions, metric):
@@ -87,7 +90,8 @@ def test_under_a_narrow_bell_the_smoothed_count_is_the_count(seed, regions, metr
     samples = capacc.simulate(system, 6, seed)._samples
     model = samples.model
     increments = [NOTHING, *(more_of(model, name) * 2 for name in list(system.resources)[-3:])]
-    counts = SmoothedCount(samples, metric, MEAN, tuple(increments), firm(model), 2.0, 1.0, 1e-6)
+    narrow = CountBell(width_mw=1e-6, scale_mw=1.0)
+    counts = SmoothedCount(samples, metric, MEAN, tuple(increments), firm(model), 2.0, narrow)
     loads_mw = np.random.default_rng(seed).uniform(-3, 3, 6)
     points = [increment - firm(model) * mw for increment in increments for mw in loads_mw]
     wanted = per_sample(samples, points, metric).mean(axis=0)

@@ -134,7 +134,9 @@ def cleared(name, seed):
     drifts = []
     with collected() as messages:
         if case.calibrate:
-            drifts = [drift_of(load_for(sampled(system, sampling), case.calibrate, None)["calibration"])]
+            drifts = [
+                drift_of(load_for(sampled(system, sampling), case.calibrate, None)["calibration"])
+            ]
             system = system.scale_load(float(drifts[0].amount))
         found = clearing.run(system, sampling, Clearing(offers, **case.aim), drifts).dataset
     found = found.assign_attrs(warnings="\n".join(messages))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import spreads
+from expected import FEW_SAMPLES, NOT_A_YEAR, ROUGH_MARKET, SHORT_OFFERS, expecting
 from scipy.optimize import linprog
 from systems import small, unit
 
@@ -17,7 +18,7 @@ from capacc.analyses.market.zones import Zone
 from capacc.messages import collected
 from capacc.options import Clearing
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(FEW_SAMPLES, ROUGH_MARKET, SHORT_OFFERS, NOT_A_YEAR)
 NESTS = ([0, 1, 2], [0], [3], [0, 1], [3, 4])
 
 

@@ -11,6 +11,22 @@ import spreads
 from bundles import bundle_at, setting_of
 from commands import ROOT, run, run_json
 from enumerated import market, solve
+from expected import (
+    EMPTY_START,
+    FEW_SAMPLES,
+    FOCUS,
+    HOW_IT_WAS_READ,
+    LITTLE_WEATHER,
+    NO_FACTOR,
+    NOT_A_YEAR,
+    NOT_MARGINAL,
+    NOT_USED,
+    OUTAGE_RATES,
+    OUTPUT,
+    ROUGH_MARKET,
+    SHORT_OFFERS,
+    expecting,
+)
 from rich.console import Console
 from systems import random_system, small, store, unit
 
@@ -27,7 +43,21 @@ from capacc.samples.mixes import MixSamples
 from capacc.samples.samples import Samples
 from capacc.system.system import resized
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(
+    FEW_SAMPLES,
+    LITTLE_WEATHER,
+    FOCUS,
+    NOT_MARGINAL,
+    NO_FACTOR,
+    ROUGH_MARKET,
+    SHORT_OFFERS,
+    NOT_A_YEAR,
+    EMPTY_START,
+    OUTAGE_RATES,
+    NOT_USED,
+    HOW_IT_WAS_READ,
+    OUTPUT,
+)
 VOLL = 150
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import spreads
 from bundles import bundle_at, setting_of
+from expected import EMPTY_START, NOT_A_YEAR, OUTAGE_RATES, ROUGH_MARKET, expecting
 from systems import random_system, small, store, unit
 
 import capacc
@@ -14,7 +15,7 @@ from capacc.analyses.planning.targets import Target
 from capacc.options import Sampling
 from capacc.stats.halves import stderr
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(ROUGH_MARKET, NOT_A_YEAR, EMPTY_START, OUTAGE_RATES)
 
 
 PROGRAMMES = {

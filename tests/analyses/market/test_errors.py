@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import spreads
+from expected import JUMPS, NOT_A_YEAR, ROUGH_MARKET, expecting
 from scipy.stats import binom
 from spreads import PERFECT, years
 from systems import small, unit
@@ -18,7 +19,7 @@ from capacc.samples.drift import Drift
 from capacc.stats.estimate import Estimate
 from capacc.system import forecast
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(JUMPS, ROUGH_MARKET, NOT_A_YEAR)
 
 
 @pytest.mark.statistical

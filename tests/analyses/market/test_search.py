@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import spreads
 from bundles import bundle_at, setting_of
+from expected import NOT_A_YEAR, ROUGH_MARKET, expecting
 from pockets import pocket, pocket_eue
 from spreads import PERFECT, years
 from systems import random_system, unit
@@ -21,7 +22,7 @@ from capacc.samples.focus import plain
 from capacc.samples.mixes import MixSamples
 from capacc.stats.halves import OF_YEARS, stderr
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(ROUGH_MARKET, NOT_A_YEAR)
 
 
 def solved(system, offers, samples, level, seed=1, count=None):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from expected import NOT_A_YEAR, UNEVEN_RISK, expecting
 from scipy.optimize import brentq
 from systems import small, unit
 
@@ -9,7 +10,7 @@ import capacc
 from capacc.analyses.planning import locating, standards
 from capacc.options import Calibration
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(UNEVEN_RISK, NOT_A_YEAR)
 
 
 def smooth_system():

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import run, run_json
+from expected import EMPTY_START, FEW_SAMPLES, NOT_A_YEAR, OUTAGE_RATES, UNSTABLE_DELTA, expecting
 from scipy.optimize import brentq
 from systems import random_system, small, store, unit
 
 import capacc
 from capacc import CapaccWarning, InputError, Portfolio
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(FEW_SAMPLES, UNSTABLE_DELTA, NOT_A_YEAR, EMPTY_START, OUTAGE_RATES)
 KINDS = [{}, {"regions": 2}, {"features": "smooth", "season": True}, {"response": "forgiven"}]
 NEW = store("New", 5, 15, region="R0", mttf_h=30, mttr_h=4)
 
@@ -209,7 +210,9 @@ def test_one_command_calibrates_and_accredits(tmp_path):
     fixed = run_json("accredit", *given, "--load-scale", scale)["resources"]
     for row, wanted in zip(found["resources"], fixed, strict=True):
         assert row["factor"] == wanted["factor"]
-        assert wanted["stderr"] <= row["stderr"] < 1.5 * wanted["stderr"]  # The scale's is in it.
+        # The scale's error is in it. It comes from the same samples, so it may also offset some.
+        assert row["stderr"] != wanted["stderr"]
+        assert 0.9 < row["stderr"] / wanted["stderr"] < 1.5
     assert found["metrics"]["lold"]["value"] == pytest.approx(0.1, abs=0.001)
     keys = {"nameplate_mw", "accredited_mw", "reserve_margin", "accredited_reserve_margin"}
     assert keys <= found["totals"].keys()

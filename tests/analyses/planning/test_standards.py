@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from commands import run
+from expected import FEW_SAMPLES, expecting
 from plans import by_hand
 from scipy.optimize import brentq
 from systems import random_year, store, unit
@@ -12,7 +13,7 @@ from capacc import InputError
 from capacc.analyses.planning.standards import with_firm
 
 SAMPLES = 2000
-quiet = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+quiet = expecting(FEW_SAMPLES)
 
 
 @pytest.fixture(scope="module")

@@ -64,9 +64,9 @@ def test_an_edit_to_any_kernel_changes_the_cache_folder(tmp_path, monkeypatch):
     copy = shutil.copytree(Path(jit.__file__).parent, tmp_path / "kernels")
     monkeypatch.setattr(jit, "__file__", str(copy / "jit.py"))
     monkeypatch.setenv("CAPACC_CACHE", str(tmp_path))
-    before = jit._cache_folder.__wrapped__()
+    before = jit.cache_folder.__wrapped__()
     (copy / "network.py").write_text("")
-    assert jit._cache_folder.__wrapped__() != before
+    assert jit.cache_folder.__wrapped__() != before
 
 
 def test_an_unwritable_cache_gives_way_to_a_private_temporary_one(tmp_path, monkeypatch):

@@ -9,8 +9,6 @@ from capacc.engine import perturbation
 from capacc.engine.model.model import Model
 from capacc.samples.drawing import episodes, rows
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
-
 
 def many_stores(seed):
     """Stores are drawn on most days, and now and then they are not enough."""

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import run, run_json
+from expected import FEW_SAMPLES, LITTLE_WEATHER, PLAN, expecting
 
 import capacc
 from capacc.io.cases import full_study
 from capacc.samples import design
 
 SAMPLES = ("--samples", 1000, "--focus")
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(FEW_SAMPLES, LITTLE_WEATHER, PLAN)
 
 
 @pytest.fixture(autouse=True)

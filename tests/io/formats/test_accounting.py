@@ -8,6 +8,7 @@ import h5py
 import openpyxl
 import pandas as pd
 import pytest
+from expected import HOW_IT_WAS_READ, NOT_USED, OF_A_RANDOM_SYSTEM, PRAS, PYPSA, expecting
 from grids import loaded, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -17,8 +18,9 @@ from systems import examples, random_system
 import capacc
 from capacc import InputError
 from capacc.io.cases.rts_gmlc import source_folder
+from capacc.messages import collected
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = expecting(NOT_USED, HOW_IT_WAS_READ)
 WORDS = st.from_regex(r"[zq][aeiou][a-z]{3,6}", fullmatch=True)
 ODD_UNITS = WORDS | st.sampled_from(["MVA", "MW/min", "MWth", "億kW", "000 MW", "hp", "$/kW", "GJ"])
 
@@ -37,7 +39,7 @@ def told(source, **options):
 @pytest.fixture(scope="module")
 def samples(tmp_path_factory):
     folder, system = tmp_path_factory.mktemp("valid"), random_system(1, 3, True, regions=2)
-    with warnings.catch_warnings(action="ignore"):
+    with collected():
         for name in ("csv", "plan.xlsx", "s.pras"):
             capacc.save(system, folder / name)
     return folder
@@ -72,6 +74,7 @@ def saved_as(kind, grids, folder):
     return folder
 
 
+@expecting(*OF_A_RANDOM_SYSTEM, HOW_IT_WAS_READ, PRAS)
 @pytest.mark.parametrize(
     "kind",
     ["csv", *(pytest.param(k, marks=pytest.mark.integration) for k in ("xlsx", "parquet", "toml"))],
@@ -113,6 +116,7 @@ def test_a_column_that_is_added_to_any_shape_is_named(tmp_path, shape):
     assert "zork" in told(tmp_path)
 
 
+@expecting(*OF_A_RANDOM_SYSTEM, NOT_USED)
 @examples(36)
 @given(ODD_UNITS, st.sampled_from(["Load ({})", "Load [{}]", "row", "chosen"]))
 def test_a_load_in_an_unknown_unit_is_never_taken_for_mw_in_silence(tmp_path_factory, word, form):
@@ -127,6 +131,7 @@ def test_a_load_in_an_unknown_unit_is_never_taken_for_mw_in_silence(tmp_path_fac
     assert word in said
 
 
+@expecting(*OF_A_RANDOM_SYSTEM, NOT_USED)
 @settings(max_examples=6)
 @given(WORDS, st.sampled_from(["/", "generators", "regions/load"]), st.booleans())
 def test_what_is_added_to_a_pras_file_is_named(samples, tmp_path_factory, word, where, is_dataset):
@@ -139,6 +144,7 @@ def test_what_is_added_to_a_pras_file_is_named(samples, tmp_path_factory, word, 
     assert word in told(path)
 
 
+@expecting(*OF_A_RANDOM_SYSTEM, PYPSA)
 @examples(12)
 @given(
     WORDS,

@@ -5,6 +5,15 @@ import json
 import numpy as np
 import pytest
 from commands import run, run_json
+from expected import (
+    FEW_SAMPLES,
+    HOW_IT_WAS_READ,
+    NOT_A_YEAR,
+    OUTAGE_RATES,
+    PRAS,
+    UNLIKELY_SYSTEM,
+    expecting,
+)
 from grids import write
 from systems import random_system, times
 
@@ -12,7 +21,9 @@ import capacc
 from capacc import CapaccWarning, InputError
 from capacc.system import identity
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(
+    FEW_SAMPLES, NOT_A_YEAR, OUTAGE_RATES, UNLIKELY_SYSTEM, HOW_IT_WAS_READ, PRAS
+)
 HOURS = np.arange(24 * 28)
 STAMPS = times(HOURS.size).astype(str)
 TABLES = {

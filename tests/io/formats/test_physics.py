@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import run, run_json
+from expected import HOW_IT_WAS_READ, UNLIKELY_SYSTEM, expecting
 
 import capacc
 from capacc.system.physics import surprises
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(UNLIKELY_SYSTEM, HOW_IT_WAS_READ)
 
 
 @pytest.fixture(scope="module")

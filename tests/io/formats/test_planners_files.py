@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import run, run_json
+from expected import FEW_SAMPLES, HOW_IT_WAS_READ, MAINTENANCE, PLAN, UNLIKELY_SYSTEM, expecting
 from grids import loaded, settled, write
 from shapes import LOAD, TIMES, UNITS, assert_plain, rows, stamps, system_in
 
@@ -17,7 +18,7 @@ from capacc import CapaccWarning, InputError
 from capacc.analyses.market.offers import read_demand, read_offers
 from capacc.system import identity
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(FEW_SAMPLES, MAINTENANCE, PLAN, UNLIKELY_SYSTEM, HOW_IT_WAS_READ)
 FILES = Path(__file__).with_name("inputs") / "files"
 
 

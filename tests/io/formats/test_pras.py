@@ -4,6 +4,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from expected import EMPTY_START, FEW_SAMPLES, PRAS, expecting
 from systems import STAR, random_system, small, store, unit
 
 import capacc
@@ -24,7 +25,7 @@ def toy(data, tmp_path):
     return shutil.copyfile(data / "pras/toy-5min-v0.7.pras", tmp_path / "toy.pras")
 
 
-@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+@expecting(FEW_SAMPLES, EMPTY_START)
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.integration
 def test_real_files_assess_and_accredit_whole(data, name):
@@ -120,7 +121,7 @@ def test_writing_says_what_it_rounds_and_cannot_carry(tmp_path):
     assert capacc.load(tmp_path / "s.pras").units[0].capacity_mw == 9.5
 
 
-@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+@expecting(PRAS)
 def test_a_written_system_behaves_as_its_source(tmp_path):
     system = random_system(8, stores=4, response=True, regions=3).scenario("Y0")
     empty = [dataclasses.replace(part, initial_charge=0) for part in system.storage]

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from expected import EMPTY_START, NOT_USED, PYPSA, expecting
 from grids import loaded
 
 import capacc
@@ -14,7 +15,7 @@ from capacc.options import Reading
 from capacc.system import identity
 
 pypsa = pytest.importorskip("pypsa")
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = expecting(EMPTY_START, NOT_USED, PYPSA)
 FILES = Path(__file__).with_name("inputs") / "files/pypsa"
 
 

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import run, run_json
+from expected import HOW_IT_WAS_READ, LITTLE_WEATHER, NOT_USED, PLAN, UNLIKELY_SYSTEM, expecting
 from grids import loaded, settled
 
 import capacc
 from capacc import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(LITTLE_WEATHER, PLAN, UNLIKELY_SYSTEM, NOT_USED, HOW_IT_WAS_READ)
 RECIPES = Path(__file__).with_name("recipes")
 
 

@@ -10,6 +10,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
+from expected import HOW_IT_WAS_READ, expecting
 from grids import write
 from systems import small, unit
 
@@ -141,7 +142,7 @@ def assert_clean(system):
     }
 
 
-@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+@expecting(HOW_IT_WAS_READ)
 @pytest.mark.parametrize("form", UNTIDY)
 def test_untidy_files_read_as_clean_ones(tmp_path, form):
     grids, options = UNTIDY[form]
@@ -255,7 +256,6 @@ DOUBTFUL = [
 @pytest.mark.parametrize(
     ("grids", "message"), DOUBTFUL, ids=[message[:40] for _, message in DOUBTFUL]
 )
-@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 def test_doubt_stops_with_the_place_and_the_remedy(tmp_path, grids, message):
     with pytest.raises(InputError, match=message):
         capacc.load(write(tmp_path, grids))

@@ -9,6 +9,17 @@ import pytest
 import reference
 import xarray as xr
 from commands import run, run_json
+from expected import (
+    EMPTY_START,
+    FEW_SAMPLES,
+    FOCUS,
+    NOT_A_YEAR,
+    OF_A_RANDOM_SYSTEM,
+    OUTAGE_RATES,
+    PRECISION,
+    STORE,
+    expecting,
+)
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from systems import examples, focused, random_system, small, store, unit
@@ -17,7 +28,7 @@ import capacc
 from capacc import CapaccWarning, InputError, Line
 from capacc.analyses.reliability import cautions
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(FEW_SAMPLES, PRECISION, FOCUS, NOT_A_YEAR, EMPTY_START, OUTAGE_RATES, STORE)
 HOURS = np.arange(24 * 120)
 DAILY = np.sin((HOURS - 11) * np.pi / 12)
 
@@ -96,6 +107,7 @@ def test_systems_built_to_fool_the_aim(build):
     assert_factors_agree(*(capacc.accredit(b, by="class") for b in (windows, periods)))
 
 
+@expecting(*OF_A_RANDOM_SYSTEM)
 @examples(30)
 @given(
     st.integers(0, 10**6),
@@ -213,7 +225,8 @@ def test_where_focus_cannot_help_whole_periods_are_sampled():
     assert baseline.outcomes().equals(capacc.simulate(system, 50).outcomes())
 
 
-def test_a_long_memory_and_uneven_weights_are_said():
+def test_a_long_memory_and_uneven_weights_are_said(monkeypatch):
+    monkeypatch.setattr(capacc.samples.focus.pilot, "_with_two_levels", lambda *_: None)
     tank = store("Tank", 50, 5000, refill_mw=0.1, initial_charge=1)
     with pytest.warns(CapaccWarning, match="each window begins with its study period"):
         focused(spread_evenly().add(tank), 10)

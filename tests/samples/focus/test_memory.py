@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from expected import OF_A_RANDOM_SYSTEM, expecting
 from hypothesis import given
 from hypothesis import strategies as st
 from systems import examples, focused, per_sample, random_system
@@ -12,8 +13,6 @@ import capacc
 from capacc.engine.perturbation import NOTHING, firm, more_load, more_of
 from capacc.io.cases import full_study
 from capacc.risk.risk import Risk
-
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 
 
 def with_calls(max_calls):
@@ -39,6 +38,7 @@ def test_calls_that_run_out_months_before_still_tell(sample, samples):
     assert outcomes[0].sum() > outcomes[1].sum() > 0
 
 
+@expecting(*OF_A_RANDOM_SYSTEM)
 @examples(30)
 @given(st.integers(0, 10**6), st.sampled_from([1, 3]), st.sampled_from(["lolh", "lold"]))
 def test_a_count_is_the_same_with_the_settled_samples_left_out(seed, regions, metric):

@@ -6,11 +6,23 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from expected import (
+    EMPTY_START,
+    FEW_SAMPLES,
+    LITTLE_WEATHER,
+    NOT_A_YEAR,
+    NOT_MARGINAL,
+    OUTAGE_RATES,
+    STORE,
+    expecting,
+)
 
 import capacc
 from capacc.samples.store import chunks
 
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+pytestmark = expecting(
+    FEW_SAMPLES, LITTLE_WEATHER, NOT_MARGINAL, NOT_A_YEAR, EMPTY_START, OUTAGE_RATES, STORE
+)
 STORES = [(2, "periods"), (2, "windows"), (3, "periods"), (3, "windows"), (3, "episodes")]
 
 

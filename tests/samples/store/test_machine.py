@@ -74,7 +74,7 @@ def doubled(x):
 
 
 def test_a_kernel_is_compiled_again_if_its_cache_is_damaged_or_full(tmp_path, monkeypatch):
-    monkeypatch.setattr(jit, "_cache_folder", lambda: str(tmp_path))
+    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
     assert jit.kernel(doubled)(2) == 4
     for ending in ("nbi", "nbc"):
         (file,) = tmp_path.rglob(f"*.{ending}")
@@ -88,6 +88,16 @@ def test_a_kernel_is_compiled_again_if_its_cache_is_damaged_or_full(tmp_path, mo
 
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", full)
     assert jit.kernel(doubled)(2.5) == 5
+
+
+def test_a_kernel_for_other_types_is_never_taken_from_the_cache(tmp_path, monkeypatch):
+    """As when two processes save it at once, and each takes the first free file name."""
+    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
+    compiled = jit.kernel(doubled)
+    assert (compiled(2), compiled(1.25)) == (4, 2.5)
+    of_integers, of_floats = sorted(tmp_path.glob("*.nbc"))
+    of_floats.write_bytes(of_integers.read_bytes())
+    assert jit.kernel(doubled)(1.25) == 2.5
 
 
 def test_no_file_is_renamed_across_folders(tmp_path, monkeypatch):

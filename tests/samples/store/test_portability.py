@@ -12,7 +12,6 @@ from systems import random_system
 import capacc
 
 SYSTEM = random_system(11, stores=3, regions=2, features=True)
-pytestmark = pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from expected import STORE, expecting
 from systems import random_system, small, store, unit
 
 import capacc
@@ -142,7 +143,7 @@ def flip(file):
 DAMAGE = [os.unlink, lambda file: os.truncate(file, file.stat().st_size // 2), flip]
 
 
-@pytest.mark.filterwarnings("ignore::capacc.CapaccWarning")
+@expecting(STORE)
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_every_damaged_file_is_made_again(path, damage):
     before = contents(path)
