@@ -291,7 +291,7 @@ class Risk:
             narrower = self.on(replace(few, smoothing_share=share))
             return figures(narrower.slope(points, ways, "jumps"))
 
-        bias = smoothing_bias(smoothed_over)
+        bias = smoothing_bias(smoothed_over, is_all_smoothed=self.is_plain_count)
         is_material = bias > np.maximum(figures(found).stderr, NEGLIGIBLE_BIAS)
         warn_of_bias(names, np.where(is_material, bias, 0).max(axis=0), self.cause_of_bias)
 

@@ -22,15 +22,18 @@ SURELY = 5
 """Chance seldom moves a figure by this many standard errors, even one among a thousand figures."""
 
 
-def smoothing_bias(measure: Callable[[float], Estimate]) -> np.ndarray:
+def smoothing_bias(measure: Callable[[float], Estimate], is_all_smoothed: bool = False) -> np.ndarray:
     """Return how far each figure clearly moves under a narrower width, and 0 where it does not.
 
-    `measure` takes a share of the full width, and must use the same samples each time.
+    `measure` takes a share of the full width, and must use the same samples each time. If a
+    figure `is_all_smoothed`, its variance goes with one over the width. A narrow bell may hold too
+    few samples to show that, as when none has a reliable unit out.
     """
     wide = measure(1.0)
     bias = np.zeros(wide.shape)
     for share in NARROWER:
         moved = measure(share) - wide
         size = np.abs(moved.value)
-        bias = np.where(size > SURELY * moved.stderr, np.maximum(size, bias), bias)
+        expected = wide.stderr * np.sqrt(1 / share - 1) * is_all_smoothed
+        bias = np.where(size > SURELY * np.maximum(moved.stderr, expected), np.maximum(size, bias), bias)
     return bias

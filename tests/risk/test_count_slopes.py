@@ -4,17 +4,57 @@ import dataclasses
 
 import numpy as np
 import pytest
-import stated_errors
 import xarray as xr
 from commands import run
-from expected import FEW_SAMPLES, LITTLE_WEATHER, expecting
+from expected import FEW_SAMPLES, expecting
 from systems import focused, small, store, unit
 
 import capacc
-from capacc import CapaccWarning
+from capacc import CapaccWarning, DemandResponse, Line
 from capacc.stats.estimate import Z95
 
 NAMES = ["G0", "G5", "PV"]
+
+
+def plain():
+    """Its units are many, and of odd sizes. With few, a count's slope changes with each MW."""
+    rng = np.random.default_rng(3)
+    hour = np.arange(96) % 24
+    units = [
+        unit(f"G{i}", mw, class_=("Gas", "Coal")[i % 2], forced_outage_rate=0.1, mttr_h=9)
+        for i, mw in enumerate(rng.uniform(10, 60, 60).round(1))
+    ]
+    mw = sum(part.capacity_mw for part in units)
+    load_mw = mw * (0.7 + 0.12 * np.exp(-(((hour - 17) / 4) ** 2))) + rng.normal(0, 25, hour.size)
+    sun = np.cos((hour - 13) / 4).clip(0) ** 2
+    units.append(unit("PV", 90, class_="Solar", profile="sun"))
+    return small(load_mw, units=units, profiles={"sun": sun})
+
+
+def stored():
+    return plain().add(store("B", 30, 70, initial_charge=1, round_trip_efficiency=0.85))
+
+
+def called():
+    limits = {"max_calls": 1, "max_call_h": 3}
+    return stored().add(DemandResponse(name="DR", class_="DR", power_mw=25, **limits))
+
+
+def with_everything():
+    """Two regions, with the battery in one and the limited calls in the other."""
+    system = called()
+    parts = {
+        table: [dataclasses.replace(x, region="NS"[(i + first) % 2]) for i, x in enumerate(some)]
+        for table, some, first in (
+            ("units", system.units, 0),
+            ("storage", system.storage, 0),
+            ("demand_response", system.demand_response, 1),
+        )
+    }
+    mw = np.array([sum(x.capacity_mw for x in system.units[side:60:2]) for side in (0, 1)])
+    tie = Line(name="Tie", from_="N", to="S", capacity_mw=40)
+    load_mw = system.load_mw * mw / mw.sum()
+    return system.replace(regions=["N", "S"], load_mw=load_mw, lines=[tie], **parts)
 
 
 def lolh(system):
@@ -34,10 +74,9 @@ def exact_slopes(system, mw=3.0):
     return np.array([lolh(less) - lolh(more), *falls]) / (2 * mw)
 
 
-@expecting(LITTLE_WEATHER)
 @pytest.mark.parametrize("sampled", [capacc.simulate, focused])
 def test_factors_and_slopes_are_those_of_convolution(sampled):
-    system = stated_errors.plain(0)
+    system = plain()
     of_firm, *slopes = exact_slopes(system)
     found = capacc.accredit(sampled(system, 20_000), "ipa", metric="lolh", precision=0.004)
     assert found.stderr.max() <= 0.004
@@ -47,10 +86,10 @@ def test_factors_and_slopes_are_those_of_convolution(sampled):
     assert (abs(found.mri - slopes) < 4 * found.mri_stderr).all()
 
 
-@expecting(LITTLE_WEATHER, FEW_SAMPLES)
+@expecting(FEW_SAMPLES)
 @pytest.mark.statistical
 def test_intervals_cover_the_exact_factors():
-    system = stated_errors.plain(0)
+    system = plain()
     of_firm, *slopes = exact_slopes(system)
     covered = []
     for seed in range(60):
@@ -60,20 +99,11 @@ def test_intervals_cover_the_exact_factors():
     assert np.mean(covered) >= 0.9
 
 
-def with_everything(seed):
-    """Two regions, a battery in one, and limited calls in the other."""
-    system = stated_errors.zoned(seed)
-    programme = stated_errors.called(seed).resources["DR"]
-    battery = store("B", 30, 70, initial_charge=1, region="N")
-    return system.add(battery, dataclasses.replace(programme, region="S"))
-
-
-@expecting(LITTLE_WEATHER)
 @pytest.mark.statistical
 @pytest.mark.parametrize("metric", ["lold", "lolh"])
-@pytest.mark.parametrize("build", [stated_errors.stored, stated_errors.called, with_everything])
+@pytest.mark.parametrize("build", [stored, called, with_everything])
 def test_factors_are_central_differences_with_storage_regions_and_calls(build, metric):
-    system = build(0)
+    system = build()
     asked = {"metric": metric, "by": "class", "joint": True}
     found = capacc.accredit(capacc.simulate(system, 40_000, 1), "ipa", **asked)
     central = {"step": 3, "difference": "central"}
@@ -83,9 +113,10 @@ def test_factors_are_central_differences_with_storage_regions_and_calls(build, m
     assert error.max() < 0.03
 
 
-@expecting(LITTLE_WEATHER, FEW_SAMPLES)
+@expecting(FEW_SAMPLES)
+@pytest.mark.integration
 def test_places_causes_and_whole_credits_take_a_count_too():
-    baseline = capacc.simulate(with_everything(0), 8000)
+    baseline = capacc.simulate(with_everything(), 8000)
     by_region = capacc.accredit(baseline, "ipa", metric="lold", by="region")
     shares = baseline.system.load_mw.sum(axis=0) / baseline.system.load_mw.sum()
     assert by_region.factor.values @ shares == pytest.approx(1, abs=1e-3)
@@ -99,9 +130,9 @@ def test_places_causes_and_whole_credits_take_a_count_too():
     assert (abs(by_ipa.factor - by_mri.factor) < 4 * by_mri.stderr).all()
 
 
-@expecting(LITTLE_WEATHER, FEW_SAMPLES)
+@expecting(FEW_SAMPLES)
 def test_the_size_of_chunks_changes_nothing():
-    baselines = (capacc.simulate(with_everything(0), 5000, chunk_samples=n) for n in (4096, 300))
+    baselines = (capacc.simulate(with_everything(), 5000, chunk_samples=n) for n in (4096, 300))
     few, many = (capacc.accredit(each, "ipa", metric="lold") for each in baselines)
     xr.testing.assert_allclose(few, many, rtol=1e-6)
 

@@ -57,7 +57,7 @@ def test_kernels_release_the_gil_and_a_second_process_compiles_nothing():
         )
     used, signatures, misses = map(int, printed.split())
     assert used >= 10
-    assert (signatures, misses) == (1, 0)
+    assert (signatures, misses) == (2, 0)  # One for a simple fleet, and one for any other.
 
 
 def test_an_edit_to_any_kernel_changes_the_cache_folder(tmp_path, monkeypatch):

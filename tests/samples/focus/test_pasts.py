@@ -31,6 +31,7 @@ SYSTEMS = (
     st.sampled_from([False, "smooth", True]),
 )
 COUNT = 120
+STATISTICAL = pytest.mark.statistical
 
 
 def by_window(system, aim, seed):
@@ -99,7 +100,7 @@ def always_two_levels(monkeypatch):
 
 @expecting(*OF_A_RANDOM_SYSTEM)
 @pytest.mark.usefixtures("always_two_levels")
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=STATISTICAL) for x in (1, 2))])
 def test_every_view_of_two_levels_is_of_the_same_corrected_windows(seed, tmp_path):
     system = random_system(seed, 2, response=True, regions=1 + seed, features=True)
     baseline = focused(system, 3000, store=tmp_path, chunk_samples=256)
@@ -146,7 +147,10 @@ def summer_and_winter(second_risk):
 @expecting(FOCUS)
 @pytest.mark.statistical
 @pytest.mark.parametrize(("second_risk", "day"), [(None, None), ("budget", 29), ("calls", 320)])
-def test_the_check_gives_exact_pasts_to_the_days_on_which_the_past_matters(second_risk, day):
+def test_the_check_gives_exact_pasts_to_the_days_on_which_the_past_matters(
+    second_risk, day, monkeypatch
+):
+    monkeypatch.setattr(pilot, "LEAST_SPEED_UP", 1e-3)  # January's exact pasts are short.
     found = aiming.Aiming(model_of(summer_and_winter(second_risk)))
     assert pasts.has_two_levels(found.pilot.aim)
     aim = found.verdict(20_000).windows.aim
