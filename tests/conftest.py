@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -37,6 +38,11 @@ def pytest_itemcollected(item):
     """Every slow test is of one of two kinds, and `-m slow` chooses both."""
     if item.get_closest_marker("integration") or item.get_closest_marker("statistical"):
         item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    """Imports make millions of objects that last, which each collection would go through again."""
+    gc.freeze()
 
 
 def pytest_sessionfinish(session):

@@ -27,7 +27,6 @@ from capacc.risk.equations import (
 from capacc.risk.risk import Risk
 from capacc.stats.estimate import Z95, Estimate
 from capacc.stats.interpolation import crossing
-from capacc.stats.measures import MEAN
 from capacc.stats.roots import Point, Root
 
 EVEN = 0.6
@@ -35,10 +34,6 @@ EVEN = 0.6
 
 YEAR_ROUNDS = 4
 """Each round reaches up to six times further, so this many cover any load that could matter."""
-
-YEAR_SHORTFALLS = 600
-"""This many short samples place each year's root to a few percent of its move. More load makes
-them slow, and a weather error is itself far rougher."""
 
 YEAR_REACH = 6
 """The risk may be flat or nil at the points so far, so the next goes at most this many spans on."""
@@ -168,8 +163,6 @@ def _year_roots(
     How the excess grows away from the root is clear from a part of the samples.
     """
     few = risk.side
-    if few.measure == MEAN:
-        few = few.head(few.samples.count_for(YEAR_SHORTFALLS))
     first_mw = SPARE_STRIDES * stride_mw(risk.model)
     known: list[dict[float, np.ndarray]] = [{} for _ in equations]
     moves_mw = np.full(at_roots.years.shape, np.nan)

@@ -41,10 +41,6 @@ LEAST_FOR_A_MARKET = 8192
 CLEARLY_WORSE = 1.3
 """Costs are rough, so focus gives way only if it looks this many times as slow."""
 
-CHEAP_NS = 1e7
-"""Whole periods that reach a relative variance of 1 this soon reach most precisions in the time
-that an aim would take."""
-
 MANY_TIGHT_STEPS = 1000
 """With more in a period, most are only steps in which storage cannot charge in full."""
 
@@ -108,8 +104,6 @@ def why_not_focus(aiming: Aiming, samples: int) -> str | None:
     most_ns = CLEARLY_WORSE * period_ns(model, tight_steps)
     if first.window_variance * first.window_ns > first.period_variance * most_ns:
         return "so many days are short that whole periods reach the same error sooner"
-    if model.rations_calls and first.period_variance * most_ns < CHEAP_NS:
-        return "a window would have to count the calls of its whole period, and periods are cheap"
     windows, check = aiming.verdict(samples)
     if not check.passes:
         return (

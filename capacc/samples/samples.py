@@ -230,20 +230,17 @@ class Samples:
 
     @cached_property
     def side(self) -> "Samples":
-        """Enough of the first samples for a check, a chord or a table beside the main result."""
-        return self.head(max(self.count_for(SIDE_SHORTFALLS), int(SIDE_SHARE * self.count)))
+        """Enough of the first samples for a check, a chord or a table beside the main result.
 
-    def count_for(self, shortfalls: int) -> int:
-        """Return about how many samples hold so many short ones, at the centre.
-
-        It is rounded to a power of two. It then seldom changes as the samples grow, and is usually
-        made of whole chunks.
+        The count that holds enough short samples is rounded to a power of two. It then seldom
+        changes as the samples grow, and is usually made of whole chunks.
         """
         if self._centre == NOTHING:
             short_samples = self.short_samples * self.count / self.as_stored.count
         else:
             short_samples, _ = self._survey
-        return 2 ** round(math.log2(shortfalls * self.count / max(short_samples, 1)))
+        enough = SIDE_SHORTFALLS * self.count / max(short_samples, 1)
+        return self.head(max(2 ** round(math.log2(enough)), int(SIDE_SHARE * self.count)))
 
     @property
     def _centre(self) -> Perturbation:

@@ -22,7 +22,9 @@ SURELY = 5
 """Chance seldom moves a figure by this many standard errors, even one among a thousand figures."""
 
 
-def smoothing_bias(measure: Callable[[float], Estimate], is_all_smoothed: bool = False) -> np.ndarray:
+def smoothing_bias(
+    measure: Callable[[float], Estimate], is_all_smoothed: bool = False
+) -> np.ndarray:
     """Return how far each figure clearly moves under a narrower width, and 0 where it does not.
 
     `measure` takes a share of the full width, and must use the same samples each time. If a
@@ -35,5 +37,7 @@ def smoothing_bias(measure: Callable[[float], Estimate], is_all_smoothed: bool =
         moved = measure(share) - wide
         size = np.abs(moved.value)
         expected = wide.stderr * np.sqrt(1 / share - 1) * is_all_smoothed
-        bias = np.where(size > SURELY * np.maximum(moved.stderr, expected), np.maximum(size, bias), bias)
+        bias = np.where(
+            size > SURELY * np.maximum(moved.stderr, expected), np.maximum(size, bias), bias
+        )
     return bias

@@ -8,6 +8,7 @@ from capacc.analyses.accreditation import accredit
 from capacc.analyses.accreditation.settling import settled
 from capacc.analyses.planning import curves, standards, tranches
 from capacc.analyses.planning.calibration import installed_mw
+from capacc.messages import ESTIMATE, collected, send
 from capacc.options import Accreditation, Assessment, Calibration, Curve, Options, Surface
 from capacc.results.table import Table
 from capacc.samples.samples import Samples
@@ -48,7 +49,11 @@ def _worth_by_place(samples: Samples, options: Accreditation, _factors: Table) -
     )
     tables = {}
     for by in ("region", "interface") if system.lines else ("region",):
-        table = accredit.run(samples.side, settled(replace(marginal, by=by)))[0]
+        with collected() as messages:
+            table = accredit.run(samples.side, settled(replace(marginal, by=by)))[0]
+        for message in messages:
+            if message.subject or message.kind != ESTIMATE:  # The rest came with the factors.
+                send(message)
         tables[f"worth_by_{by}"] = _lightened(table)
     return tables
 
