@@ -222,7 +222,7 @@ class Accreditation(Options):
     """How capacity factors are measured. `step` is the increment: the MW added to measure one."""
 
     method: str | None = choice(
-        None, "Default: ipa where it applies, or else mri.", MethodName, several=True
+        None, "Default: ipa for eue, or else mri.", MethodName, several=True
     )
     _: KW_ONLY
     resources: Any = option(

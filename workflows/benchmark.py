@@ -52,13 +52,19 @@ def system_named(name: str) -> Any:
     return capacc.load(name)
 
 
+def checked_out(revision: str, folder: Path) -> Path:
+    """Put the package of an earlier revision into a folder, and return that folder."""
+    archive = subprocess.check_output(["git", "archive", revision, "capacc"], cwd=HERE.parent)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
 def against(revision: str, script: list[str], names: list[str], what: str) -> None:
     """This checkout and an earlier one, side by side on a core each. The script prints seconds."""
     root = Path(__file__).parents[1]
     print(f"| Case | {what}: core s | At {revision} | Ratio |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", revision, "capacc"], cwd=root)
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        checked_out(revision, Path(earlier))
         for name in names:
             runs = [
                 subprocess.Popen(

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import json
 import os
+import shutil
 import sys
 import tempfile
 import time
@@ -12,11 +13,10 @@ from pathlib import Path
 
 import dask
 import numpy as np
-from benchmark import child, system_named
+from benchmark import checked_out, child, system_named
 
 import capacc
 from capacc.io.cases import full_study, new_england
-from capacc.paths import cache_dir
 
 PRECISION = 0.002
 LOAD_SCALE = 1.01  # With one feature or none there is less risk, which this about makes up for.
@@ -39,12 +39,19 @@ BATTERIES = [
     )
 ]
 BY_CLASS = "accredit", "full-study", "--by", "class"
+README = "accredit", "rts-gmlc", "--by", "class", "--precision", 0.001
 COMMANDS = {
+    "The README's command, on an empty cache": README,
+    "The same, on another seed": (*README, "--seed", 2),
+    "The same, again from its store": (*README, "--seed", 2),
     "A utility: calibrate, then every class to ±0.005": (
         *("accredit", *OF_UTILITY, "--by", "class", "--precision", 0.005),
     ),
     "Its calibrated 3 by 3 surface of batteries": ("surface", *OF_UTILITY, *BATTERIES),
     "Its outlook for ten years, with every class to ±0.01": ("outlook", UTILITY),
+    "The full study: calibrate, then every class to ±0.01": (
+        *(*BY_CLASS, *CALIBRATED, "--precision", 0.01),
+    ),
     "The full study: calibrate, then every class to ±0.002": (
         *(*BY_CLASS, *CALIBRATED, "--precision", PRECISION),
     ),
@@ -52,11 +59,36 @@ COMMANDS = {
         *(*BY_CLASS, "--joint", "--method", "elcc", "--metric", "lold", "--step", 100),
         *("--precision", 0.01),
     ),
+    "The full study: every class by LOLD with IPA, to ±0.01": (
+        *(*BY_CLASS, "--method", "ipa", "--metric", "lold", "--precision", 0.01),
+    ),
 }
+# Between them, these compile every kernel that the commands after the README's need.
+WARM_UPS = [
+    ("accredit", *OF_UTILITY, "--samples", 300, "--focus", "--method", "ipa", "--method", "mri"),
+    (*BY_CLASS, "--samples", 20, "--no-focus", "--load-scale", 1.1),
+]
+TABLES = ["features", "fleets", "commands", "temperature"]
+FLEET_SEEDS = range(1, 6)
+HOT_SHARE = 0.02  # The five fleets keep only a part of the load above that of this share of hours,
+HOT_PART = 0.3  # so that their risk is spread over many days.
 
 
-def feature_cost(features: tuple[str, ...], windows: int) -> dict[str, float]:
-    system = full_study.build(features).scale_load(1.0 if len(features) > 1 else LOAD_SCALE)
+def spread_fleet(features: tuple[str, ...], seed: int) -> capacc.System:
+    """A like fleet at one day in ten years, whose hottest days are flattened to share the risk."""
+    system = full_study.build(features, seed=seed)
+    total_mw = system.load_mw.sum(axis=1, keepdims=True)
+    above_mw = np.maximum(total_mw - np.quantile(total_mw, 1 - HOT_SHARE), 0)
+    system = system.replace(load_mw=system.load_mw * (1 - (1 - HOT_PART) * above_mw / total_mw))
+    few = capacc.simulate(system.scale_load(1.2), 500)
+    return few.system.scale_load(float(capacc.calibrate(few, "lold=0.1").load_scale))
+
+
+def feature_cost(features: tuple[str, ...], windows: int, seed: int = 0) -> dict[str, float]:
+    if seed:
+        system = spread_fleet(features, seed)
+    else:
+        system = full_study.build(features).scale_load(1.0 if len(features) > 1 else LOAD_SCALE)
     capacc.accredit(capacc.simulate(capacc.load("ieee-rts-79"), 300, focus=True))
     started = time.process_time()
     capacc.simulate(system, 100, focus=True).metrics()
@@ -65,6 +97,9 @@ def feature_cost(features: tuple[str, ...], windows: int) -> dict[str, float]:
     stderr = float(capacc.accredit(baseline, by="class").stderr.max())
     spent, times = time.process_time() - ready, (stderr / PRECISION) ** 2
     found = {"set_up_s": ready - started, "window_us": spent / windows * 1e6}
+    hourly = baseline.hourly()
+    by_day = (hourly.unserved_mw * hourly.probability).coarsen(step=24).sum()
+    found["worst_day_share"] = float(by_day.max() / by_day.sum())
     return found | {"windows": windows * times, "lold": float(baseline.metrics().lold)}
 
 
@@ -114,21 +149,51 @@ def features(windows: int) -> None:
         print(f"| {name} | {cells} |", flush=True)
 
 
-def commands() -> None:
-    print("\n| Command | Wall s | Peak GB | Largest error |\n|" + "---|" * 4)
-    with tempfile.TemporaryDirectory() as cache:  # With the kernels, but with no baseline.
-        Path(cache, "kernels").symlink_to(cache_dir("kernels"))
-        os.environ["CAPACC_CACHE"] = cache
+def fleets(windows: int) -> None:
+    head = "Risk on its worst day | No features: core s | All: core s | Against none"
+    print(f"\n| Fleet | {head} |\n|" + "---|" * 5)
+    for seed in FLEET_SEEDS:
+        runs = own("feature_cost", (), windows, seed), own("feature_cost", ALL, windows, seed)
+        plain_s, all_s = (run["window_us"] * run["windows"] / 1e6 for run in runs)
+        cells = f"{runs[1]['worst_day_share']:.0%} | {plain_s:.1f} | {all_s:.0f}"
+        print(f"| {seed} | {cells} | {all_s / plain_s:.0f} |", flush=True)
+
+
+def whole_command(source: Path, cache: Path, words: tuple) -> dict:
+    """Run a command with the package in `source`, and return its time, its memory and its error."""
+    os.environ |= {"CAPACC_CACHE": str(cache), "PYTHONPATH": str(source)}
+    text, run = child(sys.executable, "-P", "-m", "capacc", *words, "--json")
+    found = json.loads(text)
+    rows = [row for year in found.get("years", ()) for row in year["classes"]]
+    rows = rows or found.get("resources") or found["surface"]
+    return run | {"error": max(row["stderr"] or 0 for row in rows)}
+
+
+def commands(revision: str | None) -> None:
+    """Time each command, and in turn with it that of any earlier revision."""
+    against = f" At {revision} | Ratio |" if revision else ""
+    print(f"\n| Command | Wall s | Peak GB | Largest error |{against}")
+    print("|" + "---|" * (6 if revision else 4))
+    with tempfile.TemporaryDirectory() as folder:
+        versions = [(Path(__file__).parents[1], Path(folder, "cache"))]
+        if revision:
+            versions.append((checked_out(revision, Path(folder)), Path(folder, "earlier cache")))
+        warm_ups = [words for words in WARM_UPS if UTILITY not in words or UTILITY.exists()]
         for name, words in COMMANDS.items():
             if UTILITY in words and not UTILITY.exists():
                 print(f"| {name} | Skipped: {UTILITY} is not there | | |")
                 continue
-            text, run = child(sys.executable, "-m", "capacc", *words, "--json")
-            found = json.loads(text)
-            rows = [row for year in found.get("years", ()) for row in year["classes"]]
-            rows = rows or found.get("resources") or found["surface"]
-            error = max(row["stderr"] or 0 for row in rows)
-            cells = f"{run['total_s']:.0f} | {run['peak_mb'] / 1000:.2f} | {error:.2g}"
+            if words[: len(README)] != README:
+                for source, cache in versions:
+                    for each in warm_ups:
+                        whole_command(source, cache, each)
+                    shutil.rmtree(cache / "baselines")
+                warm_ups = []
+            is_new = "ipa" in words and "lold" in words  # Releases before 0.4 refuse it.
+            now, *then = (whole_command(*each, words) for each in versions[: 2 - is_new])
+            cells = f"{now['total_s']:.0f} | {now['peak_mb'] / 1000:.2f} | {now['error']:.2g}"
+            for run in then:
+                cells += f" | {run['total_s']:.0f} | {now['total_s'] / run['total_s']:.2f}"
             print(f"| {name} | {cells} |", flush=True)
 
 
@@ -142,7 +207,8 @@ def temperature() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["features", "commands", "temperature"])
+    parser.add_argument("tables", nargs="*", default=TABLES, help=" ".join(TABLES))
+    parser.add_argument("--against", metavar="REVISION", help="time the commands by both")
     parser.add_argument("--windows", type=int, default=18_000)
     parser.add_argument("--call", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -153,9 +219,14 @@ def main() -> None:
             return print(
                 json.dumps({"feature_cost": feature_cost, "iso_run": iso_run}[name](*arguments))
             )
-    tables = {"features": lambda: features(options.windows), "commands": commands}
+    tables = {
+        "features": lambda: features(options.windows),
+        "fleets": lambda: fleets(options.windows),
+        "commands": lambda: commands(options.against),
+        "temperature": temperature,
+    }
     for name in options.tables:
-        (tables | {"temperature": temperature})[name]()
+        tables[name]()
 
 
 if __name__ == "__main__":

@@ -139,10 +139,10 @@ def accredit(
     baseline
         The samples to work from.
     method
-        "ipa" is the exact derivative of EUE, for all resources in one pass, and "mri" the fall in
+        "ipa" is the derivative of the risk, for all resources in one pass, and "mri" the fall in
         risk over a `step`. "elcc" is the load that a step carries, and "efc" the perfect capacity
         that does as much good. "ipa-paper" counts only the hours of shortfall. By default it is
-        "ipa" where that applies, and otherwise "mri".
+        "ipa" for the mean or the CVaR of EUE, and otherwise "mri".
     resources
         What to accredit: names of resources or classes, candidates such as a `Unit` or a
         `Storage`, and `Portfolio`s. By default, every resource of the system.

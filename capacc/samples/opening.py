@@ -17,6 +17,7 @@ from capacc.samples.focus.aiming import Aiming
 from capacc.samples.store import chunks
 from capacc.samples.store.store import Store, read_root
 from capacc.system import System
+from capacc.version import __version__
 
 log = logging.getLogger("capacc")
 
@@ -77,10 +78,15 @@ def fill(store: Store, count: int, done: int = 0) -> None:
 
 
 def _is_focused(aiming: Aiming, count: int, options: Sampling, store: Store | None) -> bool:
-    """Decide whether the samples are windows. Focus gives way where whole periods do better."""
+    """Decide whether the samples are windows. Focus gives way where whole periods do better.
+
+    Each release judges that in its own way, so the whole periods of an earlier one are kept.
+    """
     if not options.focus or (store and store.settings.aim):
         return bool(options.focus)
-    reason = design.why_not_focus(aiming, count)
+    reason: str | None = "the earlier capacc that made the store did so"
+    if not store or store.attributes().get("capacc_version") == __version__:
+        reason = design.why_not_focus(aiming, count)
     if reason:
         ESTIMATE.note(
             f"Whole study periods are sampled in place of focused windows, because {reason}."

@@ -40,11 +40,13 @@ class _PartMaker:
     The same random numbers are drawn whatever the features, so the parts' figures stay the same.
     """
 
-    def __init__(self, features: Collection[str], share: float, zones: list[str]) -> None:
+    def __init__(
+        self, features: Collection[str], share: float, zones: list[str], seed: int
+    ) -> None:
         self.features = features
         self.share = share
         self.zones = zones
-        self.random = np.random.RandomState(SEED)  # NumPy never changes this generator.
+        self.random = np.random.RandomState(seed)  # NumPy never changes this generator.
         self.zone_shares = ZONE_SHARES[: len(zones)] / ZONE_SHARES[: len(zones)].sum()
 
     def count(self, full: int) -> int:
@@ -149,10 +151,15 @@ class _PartMaker:
         ]
 
 
-def build(features: Collection[str] = FEATURES, share: float = 1.0, years: int = 12) -> System:
-    """Build the study with these features. A `share` under 1 makes it smaller, but alike."""
+def build(
+    features: Collection[str] = FEATURES, share: float = 1.0, years: int = 12, seed: int = SEED
+) -> System:
+    """Build the study with these features. A `share` under 1 makes it smaller, but alike.
+
+    Another `seed` gives a like fleet, under the same weather.
+    """
     zones = [f"Zone {letter}" for letter in "ABCDEFGH"[: max(round(8 * share), 3)]]
-    maker = _PartMaker(features, share, zones)
+    maker = _PartMaker(features, share, zones, seed)
     base = new_england.weather_years(years, PEAK_MW * share)
     parts = [*maker.thermal(), *maker.variable(), *maker.batteries()]
     parts += maker.plants("budgets", "Hydro", 1200, energy_mwh=240, min_output_mw=0.2)

@@ -23,7 +23,7 @@ PILOT_WINDOWS = 1500
 # Slow windows get a smaller pilot, down to a quarter, so that a run takes about this long.
 PILOT_NS = 5e8
 # This many windows tell well enough what share must be lengthened, and what one costs.
-LEAD_WINDOWS = 96
+LEAD_WINDOWS = 100
 # The lead-ins that are tried in turn, from a few hours to two months.
 LEADS_H = (4, 24, 96, 240, 480, 720, 1536)
 # A lead-in will do if no more windows than this must be drawn again. A longer one slows them all.

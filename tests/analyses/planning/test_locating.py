@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+from commands import run_json
 from expected import NOT_A_YEAR, UNEVEN_RISK, expecting
 from scipy.optimize import brentq
 from systems import small, unit
 
 import capacc
 from capacc.analyses.planning import locating, standards
+from capacc.engine.model.model import MODELS
 from capacc.options import Calibration
+from capacc.samples.focus import plain
 
 pytestmark = expecting(UNEVEN_RISK, NOT_A_YEAR)
 
@@ -59,3 +62,25 @@ def test_a_risk_that_jumps_past_the_target_is_not_interpolated():
     found = calibrated(small([85.0] * 24, units=units), "lolh=1", 1)
     assert float(found.load_scale) * 85 == pytest.approx(90, abs=0.05)
     assert found.achieved < 0.5
+
+
+@pytest.mark.parametrize(("load_scale", "systems_checked"), [(0.88, 1), (0.95, 2)])
+def test_a_calibration_and_its_factors_share_one_check(load_scale, systems_checked, monkeypatch):
+    """A system that is far from the target has a check of its own, for its risk as given."""
+    checked = set()
+    block = plain.PlainSamples.block
+
+    def noting(self, *arguments):
+        checked.add(self.model.system.peak_mw)
+        return block(self, *arguments)
+
+    monkeypatch.setattr(plain.PlainSamples, "block", noting)
+    MODELS.clear()
+    line = "accredit ieee-rts-79 --by class --calibrate eue=150 --precision 0.01 --load-scale"
+    found = run_json(*line.split(), load_scale)
+    assert len(checked) == systems_checked
+    assert found["focus"]
+    assert 0 < found["missed_risk_limit"] < 0.05
+    exact = capacc.convolve(capacc.load("ieee-rts-79").scale_load(found["peak_mw"] / 2850)).eue
+    assert exact == pytest.approx(150, rel=0.2)
+    assert abs(found["metrics"]["eue"]["value"] - exact) < 4 * found["metrics"]["eue"]["stderr"]

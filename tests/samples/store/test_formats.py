@@ -59,6 +59,14 @@ def test_it_is_mended_and_extended_from_the_same_streams(format_, kind, tmp_path
     assert_as_first(longer, folder, kind)
 
 
+def test_whole_periods_that_an_earlier_release_took_for_windows_still_extend(tmp_path):
+    folder = copy_of(3, tmp_path)
+    store = folder / "periods"
+    with pytest.warns(capacc.CapaccWarning, match="the earlier capacc that made the store did so"):
+        longer = capacc.simulate(capacc.load(folder / "tables"), 40, 5, store, focus=True)
+    assert_as_first(longer, folder, "periods")
+
+
 @pytest.mark.parametrize("kind", ["periods", "windows", "episodes"])
 def test_a_store_of_format_3_gives_the_same_factors(kind, tmp_path):
     folder = copy_of(3, tmp_path)
