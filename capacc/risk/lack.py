@@ -45,6 +45,9 @@ MOST_RESIZES = 3
 FURTHEST_WIDTHS = 10
 """A depth is taken to be at most this many widths. Beyond that, the band says nothing of it."""
 
+SAME_THRESHOLD = 1e-6
+"""As a share of the width: thresholds that are closer differ only by rounding."""
+
 LEAST_RATIO = 0.01
 """A replicate with no shortfall is taken to have this share of the count, to have a logarithm."""
 
@@ -250,6 +253,9 @@ class LackFinder:
         """Return the least firm MW from which on the count, not smoothed, meets the target."""
         highest_first = np.argsort(-found.mw, kind="stable")
         counts = found.above + np.cumsum(found.amount[highest_first]) / found.samples
+        # The two runs of a window mostly have one threshold, where their large amounts cancel.
+        is_tied_with_next = np.diff(found.mw[highest_first]) > -SAME_THRESHOLD * self._width_mw
+        counts[:-1][is_tied_with_next] = -np.inf
         first_too_many = np.maximum.accumulate(counts).searchsorted(self._target)
         return float(found.mw[highest_first[min(first_too_many, counts.size - 1)]])
 

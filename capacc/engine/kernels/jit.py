@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.types import unliteral
 from numba.extending import overload
@@ -28,13 +29,13 @@ int64: Any = numba.int64
 
 @cache
 def cache_folder() -> Path:
-    """Return the folder of compiled kernels for this source, this Numba and this processor.
+    """Return the folder of compiled kernels for this source, these libraries and this processor.
 
     Numba checks only the file that defines a function, so an edit to a helper elsewhere would leave
     stale code. Its index also races when unlike nodes share a file system. In a folder of this name
     all processes compile the same code, and write each file by an atomic rename.
     """
-    digest = hashlib.sha256(numba.__version__.encode())
+    digest = hashlib.sha256(f"{numba.__version__} {np.__version__}".encode())
     digest.update(llvmlite.binding.get_host_cpu_name().encode())
     digest.update(llvmlite.binding.get_host_cpu_features().flatten().encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):

@@ -157,9 +157,8 @@ class Drawing(NamedTuple):
             known_from = np.zeros(at.size, np.int64) if lead is None else windows.begin[at]
             # The step before the day is kept too, to tell whether an event is already under way.
             counts_from = aim.cells["first"][windows.cell[at]] - 1
-            marks = episodes.mark(
-                model, seed, rows, need, np.column_stack([known_from, counts_from])
-            )
+            first_steps = np.column_stack([known_from, counts_from])
+            marks = episodes.mark(model, seed, rows, need, first_steps)
             found.append(Marked(rows, marks).where(marks != DROP))
         steps = (aim.cells["end"][windows.cell[which]] - windows.begin[which]).sum()
         on_draw(Draw(taken(rows, slice(0)), reason, which.size, int(steps)))
@@ -178,9 +177,7 @@ class Drawing(NamedTuple):
             if not waiting.size:
                 continue
             found = self._round(windows, waiting, lead, why, on_draw)
-            settled += [
-                each.where((each.marks == KEEP) | (each.marks == RESTART)) for each in found
-            ]
+            settled += [each.where(np.isin(each.marks, (KEEP, RESTART))) for each in found]
             next_leads = {UNKNOWN: LENGTHENING * (lead + 4), UNCOUNTED: model.longest}
             for mark, next_lead in next_leads.items():
                 again = np.concatenate([rows.sample[marks == mark] for rows, marks in found])

@@ -24,8 +24,9 @@ from capacc.samples.drawing.samplers import Windows
 from capacc.samples.focus import fitting, levels, pilot
 from capacc.samples.focus.check import Check, judge
 from capacc.samples.focus.pilot import Pilot
-from capacc.samples.focus.plain import MW, STEPS, Block, PlainSamples, strictness
+from capacc.samples.focus.plain import Block, PlainSamples, strictness
 from capacc.samples.focus.rough import RoughModel, View
+from capacc.samples.focus.short_days import MW, STEPS
 
 USUAL_WINDOWS = 20_000
 """Fewer windows get the aim that so many would."""

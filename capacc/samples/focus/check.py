@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.errors import percent
-from capacc.samples.focus.plain import DAYS, Block, ShortDays
+from capacc.samples.focus.plain import Block
+from capacc.samples.focus.short_days import DAYS, ShortDays
 from capacc.stats.metrics import FEW_SHORTFALLS
 
 # Stands in for a total of 0 in a division.

@@ -15,8 +15,9 @@ from capacc.engine.kernels.layout import Aim
 from capacc.samples.drawing import proposals
 from capacc.samples.drawing.proposals import Proposal, tilts_of
 from capacc.samples.focus.check import TINY
-from capacc.samples.focus.plain import DAYS, SEED, Block, ShortDays
+from capacc.samples.focus.plain import Block
 from capacc.samples.focus.rough import RoughModel, View
+from capacc.samples.focus.short_days import DAYS, SEED, ShortDays
 
 # A short day is an outlier at this many times the weight that a perfect aim would give it.
 OUTLYING = 15

@@ -14,7 +14,7 @@ from capacc.engine.runs import sample_of
 from capacc.engine.shortfalls import TALLIED
 from capacc.samples.drawing import costs, proposals, windows
 from capacc.samples.focus.levels import LEAST_CHANCE
-from capacc.samples.focus.plain import easy_lead
+from capacc.samples.focus.short_days import easy_lead
 
 # No run can have this seed, so an aim is independent of the samples that are drawn with it.
 SEED = 2**63 + 1

@@ -9,6 +9,7 @@ from two_risks import DAY, HOUR, KINDS, bump, compare
 
 import capacc
 from capacc import CapaccWarning, DemandResponse
+from capacc.engine.evaluate import find_shortfalls
 from capacc.engine.model.model import MODELS, model_of
 from capacc.messages import collected
 from capacc.samples.drawing import proposals
@@ -45,7 +46,7 @@ def test_plain_days_get_the_weights_that_windows_do(seed):
     foretold = np.bincount(days.sample % plain.BLOCK, 1 / (weights + middle), periods)
     seen = np.zeros(8000)
     for _, episodes in aiming.Windows(5, aim, 0, False).episodes(model, range(8000), model.need()):
-        short = plain.find_shortfalls(model, episodes)
+        short = find_shortfalls(model, episodes)
         seen[short.sample] = short.weight / (short.weight + middle)
     stderr = np.hypot(*(x.std() / x.size**0.5 for x in (foretold, seen)))
     assert_near(seen.mean(), stderr, foretold.mean(), 0.1)

@@ -22,7 +22,7 @@ from capacc.engine.runs import sample_of
 from capacc.samples.drawing import pasts
 from capacc.samples.drawing.proposals import chances_of
 from capacc.samples.drawing.samplers import Windows
-from capacc.samples.focus import aiming, levels, pilot, plain
+from capacc.samples.focus import aiming, levels, pilot, short_days
 
 SYSTEMS = (
     st.integers(0, 10**6),
@@ -89,7 +89,7 @@ def test_a_window_is_its_easy_run_and_at_times_a_correction(seed, response, regi
 @pytest.fixture
 def always_two_levels(monkeypatch):
     """Even on a small system, and even though its past matters a great deal."""
-    monkeypatch.setattr(plain, "EASY_LEAD_H", 4)
+    monkeypatch.setattr(short_days, "EASY_LEAD_H", 4)
     monkeypatch.setattr(aiming, "MOST_FITS", 0)
     monkeypatch.setattr(pilot, "_with_two_levels", lambda _, aim: with_chance(aim, 1 / 4))
     monkeypatch.setattr(levels, "corrected_enough", lambda _model, aim, *_: aim)
