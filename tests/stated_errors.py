@@ -24,6 +24,7 @@ from systems import store, times, unit
 
 import capacc
 from capacc import DemandResponse, Line, LoadForecast, Scenario, System
+from capacc.analyses.market.offers import built
 from capacc.messages import collected
 from capacc.options import Changes
 from capacc.report import documents
@@ -95,13 +96,18 @@ def forecast(seed):
     return stored(seed).add(LoadForecast(year=2030, peak_mw=900))
 
 
-def offered(seed):
+def offered(seed, years=10):
     """The zoned system, with perfect MW on offer in each region beside a cheap plant.
 
     A market is cleared again without each year, so the runs that are not about years have few.
     """
-    system = zoned(seed, 10 if seed else 2).scale_load(1.1)
+    system = zoned(seed, years if seed else 2).scale_load(1.1)
     return system.add(*(unit(f"P{region}", 300, region=region) for region in "NS"))
+
+
+@cache
+def offered_in_all_years():
+    return offered(10**6, 300)
 
 
 OFFERS = "name,price\nPN,100\nPS,130\nG2,20\n"
@@ -136,6 +142,19 @@ def prices_less_the_truth(found, is_of_weather):
     for row in found["cases"][0]["curve"]:
         mri = exact(is_of_weather, 1, row["firm_mw"]).lolh.item()
         row["price"] -= 100 * mri / true_mri_at_centre(is_of_weather)
+
+
+def reliability_less_the_truth(found, is_of_weather):
+    """A fleet suits the years that it cleared on. The error is of its true risk in all years."""
+    if not is_of_weather:
+        return
+    for market in (found["cases"][0], found["cases"][0]["beside"]):
+        cleared_mw = {offer["name"]: offer["cleared_mw"] for offer in market["offers"]}
+        fleet = built(offered_in_all_years(), list(cleared_mw), list(cleared_mw.values()))
+        with collected(), dask.config.set(scheduler="sync"):
+            truth = capacc.simulate(fleet, 15_000, focus=False).metrics()
+        for metric in ("eue", "lolh", "lold"):
+            market["clearing"][metric] -= truth[metric].item()
 
 
 def variants(both=""):
@@ -212,6 +231,7 @@ TABLE = {
         offered,
         'clear = {offers = "offers.csv", zones = "zones.csv", voll = 120}',
         "clearing|offers|prices|zones",
+        against_truth=reliability_less_the_truth,
     ),
     "changes between variants": Row(
         stored,
@@ -313,8 +333,8 @@ def ratios(name, error):
             continue
         spread = values.std(ddof=1)
         typical = np.sqrt(np.mean(errors**2))
-        is_floor = not spread and typical < MOST_FLOOR
-        if not (is_floor or max(spread, typical) <= 1e-9 * max(abs(values).max(), 1)):
+        rounding = 1e-9 * max(abs(values).max(), 1)
+        if not (spread <= rounding and typical < max(MOST_FLOOR, rounding)):
             found[path] = typical / max(spread, 1e-12)
     return found
 

@@ -43,10 +43,11 @@ The bias goes with the square of the width, and so stays the same small part of 
 WIDEST = 0.4
 """In scales of the risk. Over a wider bell, the risk is too far from exponential to allow for."""
 
-BIAS = 0.02
-"""A factor is usually off by this much times the square of the half-width in scales.
+BIAS = 0.08
+"""A factor's usual bias, in spreads of one shortfall's rate, for a half-width of one scale.
 
-It depends on how the factor bends with the load. Against convolution, it was 0.014 to 0.035.
+It goes with the square of the width. Against convolution, factors with a spread of about 0.25
+were off by 0.014 to 0.035 at that width.
 """
 
 SPREAD = 0.5
@@ -67,9 +68,15 @@ class CountBell(NamedTuple):
     def of(samples: Samples, precision: float | None) -> "CountBell":
         """Return the bell that suits a precision, or else the precision that the samples allow."""
         allowed = SPREAD / math.sqrt(max(samples.effective_shortfalls, 1))
-        scale_mw = float(f"{samples.scale.mw:.2g}") or samples.depth_mw
+        size_mw = samples.model.size_mw
+
+        def rounded(mw: float) -> float:
+            """Round, so that no order of summing and no unit of power changes the bell."""
+            return float(f"{mw / size_mw:.2g}") * size_mw
+
+        scale_mw = rounded(samples.scale.mw) or samples.depth_mw
         width_mw = scale_mw * min(WIDTH * math.sqrt(precision or allowed), WIDEST)
-        return CountBell(float(f"{width_mw:.2g}"), scale_mw)
+        return CountBell(rounded(width_mw), scale_mw)
 
     def narrowed(self, share: float) -> "CountBell":
         return self._replace(width_mw=self.width_mw * share)
@@ -87,10 +94,14 @@ class CountBell(NamedTuple):
         """The shifted bell weighs fewer thresholds than there are at the load, by this factor."""
         return 1 + self.shift_mw / self.scale_mw / 2
 
-    @property
-    def usual_bias(self) -> float:
-        """How far smoothing usually moves a factor. That is too little for a check to see."""
-        return BIAS * (self.width_mw / self.scale_mw) ** 2
+    def usual_bias(self, samples: Samples) -> float:
+        """Return how far smoothing usually moves a factor, in standard errors.
+
+        That is too little for a check to see. The bias and the noise both come from rates that
+        differ between thresholds, so a figure with little noise, such as a total, has little bias.
+        """
+        in_spreads = BIAS * (self.width_mw / self.scale_mw) ** 2
+        return in_spreads * math.sqrt(samples.effective_shortfalls)
 
     def density(self, threshold_mw: np.ndarray) -> np.ndarray:
         """Return the weight of each threshold in a slope, for each MW."""
@@ -146,11 +157,11 @@ class DifferentiableCount(Risk):
 
     @property
     def usual_bias(self) -> float:
-        return self.bell.usual_bias
+        return self.bell.usual_bias(self.samples)
 
     @property
     def slope_settings(self) -> dict[str, Any]:
-        return {"derivative": "smoothed count", "step_mw": self.bell.width_mw}
+        return {"derivative": "smoothed count", "step_mw": float(f"{self.bell.width_mw:.3g}")}
 
     @property
     def cause_of_bias(self) -> str:

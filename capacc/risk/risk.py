@@ -199,7 +199,7 @@ class Risk:
 
     @property
     def usual_bias(self) -> float:
-        """How far smoothing usually moves a factor, where that must be added to its error."""
+        """How far smoothing usually moves a factor, in standard errors. They must allow for it."""
         return 0.0
 
     @property

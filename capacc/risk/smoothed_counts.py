@@ -119,7 +119,7 @@ class SmoothedCount(Risk):
 
     @property
     def usual_bias(self) -> float:
-        return self.bell.usual_bias
+        return self.bell.usual_bias(self.samples)
 
     def hold(self, points: Sequence[Perturbation], spare_mw: float = 0.0) -> None:
         """Do nothing, as the samples are read only once."""

@@ -179,6 +179,10 @@ class Estimate:
         signs = np.resize([1.0, -1.0], BATCHES) / math.sqrt(BATCHES)
         return replace(self, batches=self.batches + np.asarray(error)[..., None] * signs)
 
+    def widened(self, factor: float) -> "Estimate":
+        """Multiply the error of sampling, and so that of every figure that follows from this."""
+        return replace(self, batches=self.value[..., None] + self.batch_moves * factor)
+
     def with_least_error(self, least: np.ndarray | float) -> "Estimate":
         """Raise the standard error to `least` wherever it is lower. NaN makes it unknown."""
         return self.with_error(np.sqrt(np.maximum(np.square(least) - self.stderr**2, 0)))

@@ -42,10 +42,8 @@ class Credit:
     flat_mw: float = 0.0  # The length of the stretch of load over which a count does not move.
 
     def allowing_for_bias(self, bias: float) -> "Credit":
-        """Widen the error by the bias of smoothing, unless every sample gives the same factor."""
-        if not (bias and self.factor.plain_stderr):
-            return self
-        return replace(self, factor=self.factor.with_shared_error(bias))
+        """Widen the error by the bias of smoothing, which is given in standard errors."""
+        return replace(self, factor=self.factor.widened(math.hypot(1, bias))) if bias else self
 
     def allowing_for_flats(self, size_mw: float) -> "Credit":
         """Widen the error by any flat stretch, as every load along it would do as well.

@@ -37,7 +37,7 @@ STATISTICAL = pytest.mark.statistical
 def by_window(system, aim, seed):
     """Return the weighted EUE of each window under two changes, and its slopes along two ways."""
     model = model_of(system)
-    ways = [firm(model), more_of(model, [*system.resources][-1])]
+    ways = [firm(model, "R0"), more_of(model, [*system.resources][-1])]
     changes = [NOTHING, ways[1] * 1.5]
     questions = Question(as_batch(changes)), Question(as_batch(ways), slope="pathwise")
     need = need_of(model, [*changes, firm(model) * -1], 1.0)
@@ -65,6 +65,7 @@ def only_on(aim, cell):
 def test_a_window_is_its_easy_run_and_at_times_a_correction(seed, response, regions, features):
     """The easy run is the exact one of a system that has power to spare until the window."""
     system = random_system(seed, None, False, response, regions, False, features)
+    system = system.replace(reserve_mw=0)  # Or a change of load would move it between regions.
     model = model_of(system)
     aim = aiming.Aiming(model).rough_aim()
     aim = only_on(aim, aim.cells.size - 1)
@@ -82,8 +83,7 @@ def test_a_window_is_its_easy_run_and_at_times_a_correction(seed, response, regi
     wanted = easy + 4 * (exact - easy) * is_corrected[:, None]
     found = by_window(system, with_chance(aim, 1 / 4), seed)
     assert is_corrected.sum() == pytest.approx(COUNT / 4, abs=2)
-    columns = slice(None) if regions == 1 else [0, 1, 3]  # The load sets where a firm MW goes.
-    np.testing.assert_allclose(found[:, columns], wanted[:, columns], rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-3)
 
 
 @pytest.fixture
