@@ -30,6 +30,7 @@ intervals: $(READY)
 
 benchmark: $(READY) .venv-assetra/.ready .venv-riskmodels/.ready
 	$(BIN)/python workflows/benchmark_study.py --against 30f0158
+	$(BIN)/python workflows/benchmark_cluster.py
 	$(BIN)/python workflows/benchmark.py
 	$(BIN)/python workflows/benchmark_focus.py
 	$(BIN)/python workflows/benchmark_focus.py --against d630ef8

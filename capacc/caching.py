@@ -1,8 +1,10 @@
-"""The one way to key a cache, and a small cache in memory."""
+"""The one way to key a cache, and small caches in memory."""
 
+import functools
 import threading
+import weakref
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from zict import LRU
 
@@ -25,20 +27,49 @@ def key_of(*inputs: object) -> str:
     return tokenize(*inputs, ensure_deterministic=True)
 
 
+if TYPE_CHECKING:
+    unlocked_property = functools.cached_property
+else:
+
+    class unlocked_property(functools.cached_property):
+        """A cached property that several objects can work out at once, as from Python 3.12 on.
+
+        In 3.11 all objects of a class share one lock, so cases could not run side by side.
+        """
+
+        def __get__(self, instance, owner=None):
+            if instance is None:
+                return self
+            return vars(instance).setdefault(self.attrname, self.func(instance))
+
+
 class Memo(Generic[T]):
     """The last few values asked for. Each is built once, however many threads ask at a time."""
 
     def __init__(self, size: int, on_evict: Callable[[Any, T], None] | None = None) -> None:
         self._values: LRU[str, T] = LRU(size, {}, on_evict=on_evict)
         self._lock = threading.RLock()
+        self._building = weakref.WeakValueDictionary[str, Any]()  # A lock for each key in use.
 
     def get(self, inputs: object, build: Callable[[], T]) -> T:
         """Return the value for these inputs, and build it first if it is not known."""
         key = key_of(inputs)
         with self._lock:
-            if key not in self._values:
-                self._values[key] = build()
-            return self._values[key]
+            building = self._building.setdefault(key, threading.RLock())
+        with building:
+            with self._lock:
+                if key in self._values:
+                    return self._values[key]
+            value = build()
+            with self._lock:
+                self._values[key] = value
+            return value
+
+    def make_room(self, more: int) -> None:
+        """Keep so many more values from now on, or fewer if that is below 0."""
+        with self._lock:
+            self._values.n += more
+            self._values.evict_until_below_target()
 
     def clear(self) -> None:
         with self._lock:

@@ -369,7 +369,9 @@ class Computing(Options):
     """The cores or the cluster that a command runs on."""
 
     workers: int | None = option(None, "Cores to use here. Default: all.", "N")
-    cluster: str | None = option(None, "Run as SLURM jobs from a YAML profile.", "PROFILE")
+    cluster: str | None = option(
+        None, "Run as SLURM jobs from a YAML profile, or with 'allocation', in your job.", "PROFILE"
+    )
     scheduler: str | None = option(None, "Attach to a running cluster.", "ADDRESS_OR_FILE")
     dry_run: bool = option(False, "Print the SLURM job script and stop.")
 

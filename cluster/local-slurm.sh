@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# A one-node SLURM on loopback, for tests and for trying profiles. Needs root, and Debian's
+# A SLURM of two nodes on loopback, for tests and for trying profiles. Needs root, and Debian's
 # slurmctld, slurmd, slurm-client and munge. All that it writes stays in DIR.
 #
 #   cluster/local-slurm.sh start DIR && export SLURM_CONF=DIR/slurm.conf
@@ -25,16 +25,15 @@ start() {
 ClusterName=capacc
 SlurmctldHost=$host(127.0.0.1)
 SlurmctldPort=$(free_port)
-SlurmdPort=$(free_port)
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 AuthInfo=socket=$dir/munge.socket
 SlurmUser=root
 StateSaveLocation=$dir/state
-SlurmdSpoolDir=$dir/spool
+SlurmdSpoolDir=$dir/spool/%n
 SlurmctldPidFile=$dir/slurmctld.pid
-SlurmdPidFile=$dir/slurmd.pid
+SlurmdPidFile=$dir/slurmd-%n.pid
 SlurmctldLogFile=$dir/slurmctld.log
-SlurmdLogFile=$dir/slurmd.log
+SlurmdLogFile=$dir/slurmd-%n.log
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none
@@ -44,12 +43,14 @@ SchedulerParameters=batch_sched_delay=0
 SlurmdParameters=config_overrides
 ReturnToService=2
 KillWait=5
-NodeName=$host NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
+NodeName=node1 NodeHostname=$host NodeAddr=127.0.0.1 Port=$(free_port) CPUs=2 RealMemory=16000
+NodeName=node2 NodeHostname=$host NodeAddr=127.0.0.1 Port=$(free_port) CPUs=2 RealMemory=16000
 PartitionName=local Nodes=ALL Default=YES MaxTime=04:00:00 State=UP
 PartitionName=hidden Nodes=ALL Hidden=YES MaxTime=UNLIMITED State=UP
 CONF
   slurmctld
-  slurmd
+  slurmd -N node1
+  slurmd -N node2
   for _ in $(seq 100); do
     [ "$(sinfo --partition=local --noheader --format=%T 2>/dev/null)" = idle ] && return
     sleep 0.2
@@ -67,10 +68,10 @@ stop() {
       sleep 0.2
     done
   fi
-  for daemon in slurmd slurmctld munged; do
+  for daemon in slurmd-node1 slurmd-node2 slurmctld munged; do
     [ -f "$dir/$daemon.pid" ] || continue
     pid=$(cat "$dir/$daemon.pid")
-    if [ "$(cat "/proc/$pid/comm" 2>/dev/null)" = "$daemon" ]; then kill "$pid"; fi
+    if [ "$(cat "/proc/$pid/comm" 2>/dev/null)" = "${daemon%-*}" ]; then kill "$pid"; fi
   done
 }
 

@@ -2,8 +2,8 @@
 jobqueue:
   slurm:
     cores: 112
-    # Each task holds Python's lock for a moment, so split a node this large among processes.
-    processes: 4
+    # A task holds Python's lock for up to a quarter of its time, so a process gets four threads.
+    processes: 28
     memory: 240GB
     walltime: "02:00:00"
     job-extra-directives: ["--exclusive"]

@@ -2,7 +2,8 @@
 # The keys under jobqueue.slurm are dask-jobqueue's own. --dry-run prints the job script.
 jobqueue:
   slurm:
-    cores: 8                 # Threads in each job. capacc runs one process a job.
+    cores: 8                 # Threads in each job.
+    processes: 2             # More than four threads in a process wait for each other.
     memory: 8GB              # 1 GB a core is ample.
     walltime: "01:00:00"     # Workers retire before it, and are replaced.
     # queue: shared          # The partition. Default: the cluster's own.

@@ -124,7 +124,8 @@ def measure_stages(name: str, samples: int) -> Record:
     system = system_named(name)
     baseline = capacc.simulate(system, samples, chunk_samples=samples)
     store, model = baseline._samples.store, model_of(system)
-    screen, is_lean = model.screen(chunks.stored_need(store)), store.settings.keeps_episodes
+    screen = model.screen(chunks.stored_need(store))
+    is_lean = not chunks.stored_sampler(store).keeps_every_tight_step
     rows = joined(part for _, part in draw(model, screen, 1, range(samples)))
     all_quiet = screen._replace(slack_mw=screen.slack_mw + float("inf"))
     work = {

@@ -62,6 +62,19 @@ def offers_for(name: str, system: capacc.System) -> tuple[list, pd.DataFrame]:
     return candidates, pd.DataFrame({"name": list(prices), "price": list(prices.values())})
 
 
+def market_command(name: str, folder: Path) -> tuple:
+    """Return the words of the command that clears those offers, which are written to a folder."""
+    from capacc.system.parts import to_row
+
+    candidates, offers = offers_for(name, system_named(name))
+    offers.to_csv(folder / "offers.csv", index=False)
+    words = ["clear", name, "--offers", folder / "offers.csv", "--voll", MARKETS[name][0]]
+    for part in candidates:
+        cells = [f"{key}={value}" for key, value in to_row(part).items()]
+        words += ["--candidate", ",".join(cells)]
+    return tuple(words)
+
+
 def clearing_s(name: str) -> float:
     """On one core, by calls that every release has. A small case first compiles the kernels."""
     warnings.simplefilter("ignore", capacc.CapaccWarning)

@@ -14,6 +14,7 @@ from pathlib import Path
 import dask
 import numpy as np
 from benchmark import checked_out, child, system_named
+from benchmark_markets import market_command
 
 import capacc
 from capacc.io.cases import full_study, new_england
@@ -165,7 +166,7 @@ def whole_command(source: Path, cache: Path, words: tuple) -> dict:
     text, run = child(sys.executable, "-P", "-m", "capacc", *words, "--json")
     found = json.loads(text)
     rows = [row for year in found.get("years", ()) for row in year["classes"]]
-    rows = rows or found.get("resources") or found["surface"]
+    rows = rows or found.get("resources") or found.get("surface") or found["offers"]
     return run | {"error": max(row["stderr"] or 0 for row in rows)}
 
 
@@ -179,7 +180,11 @@ def commands(revision: str | None) -> None:
         if revision:
             versions.append((checked_out(revision, Path(folder)), Path(folder, "earlier cache")))
         warm_ups = [words for words in WARM_UPS if UTILITY not in words or UTILITY.exists()]
-        for name, words in COMMANDS.items():
+        market = {
+            "The full study: its market by --voll": market_command("full-study", Path(folder))
+        }
+        earlier_s = 0.0
+        for name, words in (COMMANDS | market).items():
             if UTILITY in words and not UTILITY.exists():
                 print(f"| {name} | Skipped: {UTILITY} is not there | | |")
                 continue
@@ -191,9 +196,10 @@ def commands(revision: str | None) -> None:
                 warm_ups = []
             is_new = "ipa" in words and "lold" in words  # Releases before 0.4 refuse it.
             now, *then = (whole_command(*each, words) for each in versions[: 2 - is_new])
-            cells = f"{now['total_s']:.0f} | {now['peak_mb'] / 1000:.2f} | {now['error']:.2g}"
-            for run in then:
-                cells += f" | {run['total_s']:.0f} | {now['total_s'] / run['total_s']:.2f}"
+            cells = f"{now['total_s']:.1f} | {now['peak_mb'] / 1000:.2f} | {now['error']:.2g}"
+            if revision:  # The earlier way to class factors by a count is the row before.
+                earlier_s = then[0]["total_s"] if then else earlier_s
+                cells += f" | {earlier_s:.1f} | {now['total_s'] / earlier_s:.2f}"
             print(f"| {name} | {cells} |", flush=True)
 
 

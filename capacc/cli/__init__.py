@@ -84,9 +84,7 @@ def execute(arguments: list[str]) -> None:
         )
         sys.exit(1)
     except Stopped as stopped:
-        again = "a clearing keeps none of its work, so the same command would start again."
-        resume = "run the same command again to resume."
-        _tell("Stopped", again if arguments[:1] == ["clear"] else resume)
+        _tell("Stopped", "run the same command again to resume.")
         signal_number = stopped.args[0]
         sys.exit(128 + signal_number)
 

@@ -54,7 +54,7 @@ def show(clean: bool, as_json: bool) -> None:
         print(f"{row['size_gb']:8.3f} GB  last used {row['used']}  {row['name']}{spared}")
     print(
         f"Baselines take {sizes_gb['baselines']:.3f} GB, those of library sessions "
-        f"{sizes_gb['temporary']:.3f} GB, the answers of outlooks {sizes_gb['answers']:.3f} GB, "
+        f"{sizes_gb['temporary']:.3f} GB, cached answers {sizes_gb['answers']:.3f} GB, "
         f"and compiled kernels {sizes_gb['kernels']:.3f} GB.\n"
         f"Past {kept.limit_gb():g} GB of baselines, the oldest that are not in use go. "
         "CAPACC_CACHE_GB sets that size."

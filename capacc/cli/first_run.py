@@ -16,15 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capacc.cluster import graph, progress
 from capacc.engine import evaluate
 from capacc.engine.kernels import layout
 from capacc.engine.kernels.frames import sparse_frame
 from capacc.engine.kernels.jit import cache_folder
-from capacc.engine.kernels.replay import replay
+from capacc.engine.kernels.replay import replay, response_use
 from capacc.engine.model.model import Model
 from capacc.samples.drawing import proposals, rows, windows
 from capacc.samples.drawing.episodes import find_episodes
-from capacc.samples.focus.rough import RoughModel, View
+from capacc.samples.focus.rough import RoughModel, View, proposal_by
 from capacc.stats.sums import Sums
 from capacc.system import System
 
@@ -48,7 +49,7 @@ def _periods(model: Model) -> None:
 
 def _windows(model: Model) -> None:
     rough = RoughModel(model)
-    aim = rough.aim(rough.proposal(View(model, _NO_TERMS)))
+    aim = rough.aim(proposal_by([rough.risk_of(View(model, _NO_TERMS), np.ones(1, bool))]))
     blank = windows.Picks.blank(range(1))
     list(windows.draw(model, model.plain_screen, aim, 1, blank, np.arange(1)))
     proposals.weigh(model, 1, np.zeros(1, np.int64), aim.tilts[0, :1], aim.areas)
@@ -82,6 +83,10 @@ def _replays(is_in_lanes: bool, model: Model) -> None:
     Sums.of(np.zeros((1, 1)))
 
 
+def _calls(model: Model) -> None:
+    response_use(model.fleet.fresh(), model.steps, _no_episodes(model))
+
+
 class Stage(NamedTuple):
     """Some kernels that are compiled together."""
 
@@ -97,6 +102,7 @@ STAGES = {
     "simple episodes": Stage(_episodes, True, 8),
     "periods": Stage(_periods, True, 7),
     "simple derivatives": Stage(_derivatives, True, 5),
+    "calls": Stage(_calls, False, 3),
     "replays": Stage(partial(_replays, False), False, 3),
     "simple replays": Stage(partial(_replays, False), True, 2),
     "lanes": Stage(partial(_replays, True), True, 2),
@@ -109,6 +115,7 @@ def stages_for(model: Model, focus: bool, slopes: bool, outcomes: bool) -> list[
     wanted = {
         "periods": True,
         "windows": focus,
+        "calls": bool(model.system.demand_response),
         f"{kind}episodes": True,
         f"{kind}derivatives": slopes or focus or model.has_jumps,
         f"{kind}replays" if evaluate.needs_full_replay(model) else "lanes": outcomes,
@@ -121,10 +128,8 @@ def still_to_compile(stages: Sequence[str]) -> list[str]:
     return [name for name in stages if not (cache_folder() / f"{name}.done").exists()]
 
 
-def compile_side_by_side(
-    stages: Sequence[str], processes: int, watch: Callable[[int, int], None] = lambda *_: None
-) -> None:
-    """Compile these stages, and call watch(effort done, all the effort) about once a second."""
+def compile_side_by_side(stages: Sequence[str], processes: int) -> None:
+    """Compile these stages, in at most so many processes."""
     waiting = SimpleQueue[str]()
     for name in stages:
         waiting.put(name)
@@ -144,7 +149,7 @@ def compile_side_by_side(
                 return
             done.append(name)
 
-    with ThreadPoolExecutor(processes) as pool:
+    with progress.stage("compile", total, share=1) as tell, ThreadPoolExecutor(processes) as pool:
         try:
             for _ in stages[:processes]:
                 child = subprocess.Popen(
@@ -153,23 +158,39 @@ def compile_side_by_side(
                 children.append(child)
             threads = [pool.submit(keep_busy, child) for child in children]
             while wait(threads, timeout=1).not_done:
-                watch(min(sum(STAGES[name].effort for name in done), total - 1), total)
+                tell(min(sum(STAGES[name].effort for name in done), total - 1))
         finally:
             for child in children:
                 child.kill()
                 child.wait()
-    watch(total, total)
+
+
+def _compile_missing(stages: Sequence[str]) -> None:
+    from dask.system import CPU_COUNT
+
+    if missing := still_to_compile(stages):
+        compile_side_by_side(missing, CPU_COUNT)
+
+
+def compile_on_a_worker(stages: Sequence[str]) -> None:
+    """Compile these stages on a node of the cluster, whose processor may not be like this one."""
+    graph.each("compile", graph.Job(_compile_missing), [stages])
+
+
+def load(stages: Sequence[str]) -> None:
+    """Bring the kernels of these stages into this process, and compile any that are not cached."""
+    for name in stages:
+        stage = STAGES[name]
+        stage.run(_model(stage.is_simple))
+        (cache_folder() / f"{name}.done").touch()
 
 
 def _serve() -> None:
     """Compile each stage that is named on standard input, and answer with a line for each."""
     gc.disable()  # Collecting takes a tenth of the compiler's time, and the process soon ends.
     for line in sys.stdin:
-        name = line.strip()
-        stage = STAGES[name]
-        stage.run(_model(stage.is_simple))
-        (cache_folder() / f"{name}.done").touch()
-        print(name, flush=True)
+        load([line.strip()])
+        print(line.strip(), flush=True)
 
 
 if __name__ == "__main__":

@@ -5,15 +5,18 @@ other one that capacc starts needs TLS credentials, and dashboards listen on loo
 """
 
 import contextlib
+import getpass
 import json
 import logging
 import os
 import pkgutil
 import socket
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import dask
 from dask.system import CPU_COUNT
@@ -24,13 +27,46 @@ from capacc.errors import CapaccError, InputError
 from capacc.paths import cache_dir
 from capacc.version import __version__
 
+log = logging.getLogger("capacc")
+
 LOOPBACK = "127.0.0.1"
 DASK_SETTINGS = {
     "distributed.worker.profile.enabled": False,  # It takes the GIL 100 times a second.
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.scheduler.allowed-failures": 20,  # A lost job is not its tasks' fault.
     "distributed.dashboard.link": f"{{scheme}}://{LOOPBACK}:{{port}}/status",
+    "distributed.admin.large-graph-warning-threshold": "4GB",  # A whole system goes in one task.
 }
+
+
+def worker_variables(security: Any) -> dict[str, str]:
+    """Return the environment variables that give a worker in another process capacc's settings.
+
+    A task that calls capacc is itself a client, and uses its worker's credentials for that.
+    """
+    settings = DASK_SETTINGS | {
+        "distributed.comm.tls.client.cert": security.tls_worker_cert,
+        "distributed.comm.tls.client.key": security.tls_worker_key,
+    }
+    names = {key: key.upper().replace(".", "__").replace("-", "_") for key in settings}
+    variables = {f"DASK_{names[key]}": str(value) for key, value in settings.items()}
+    return variables | {"OPENBLAS_NUM_THREADS": "1"}  # Each core has a task already.
+
+
+def announce_tunnel(client: Client) -> None:
+    """Say where the dashboard is, and how to reach it from the user's own machine."""
+    port = urlsplit(client.dashboard_link).port
+    login = f"{getpass.getuser()}@{socket.gethostname()}"
+    log.info("Dashboard: %s", client.dashboard_link)
+    log.info("To reach it: ssh -N -L %s:127.0.0.1:%s %s", port, port, login)
+
+
+def wait_for_a_worker(client: Client, check: Callable[[], None]) -> None:
+    """Return once a cluster has a worker with this version. `check` raises if it never will."""
+    while not client.nthreads():
+        check()
+        time.sleep(0.2)
+    check_workers(client)
 
 
 def dashboard_address() -> str:
@@ -135,6 +171,17 @@ def check_workers(client: Client) -> None:
             )
 
 
+class _Attached(Client):
+    """A client of a cluster that another process started."""
+
+    described_link: str | None = None
+
+    @property
+    def dashboard_link(self) -> str:
+        """Dask would take the scheduler's own host, but the dashboard listens only on loopback."""
+        return self.described_link or super().dashboard_link
+
+
 def connect(scheduler: str | os.PathLike | None = None, *, timeout: float = 10) -> Client:
     """Attach to a cluster by its scheduler file or address, and compute on it from now on.
 
@@ -161,6 +208,7 @@ def connect(scheduler: str | os.PathLike | None = None, *, timeout: float = 10) 
     """
     address = str(scheduler or default_scheduler_file())
     security = None
+    described = {}
     ends_in_port = address.rpartition(":")[2].isdigit()
     is_address = "://" in address or (ends_in_port and not Path(address).exists())
     if not is_address:
@@ -177,7 +225,8 @@ def connect(scheduler: str | os.PathLike | None = None, *, timeout: float = 10) 
             )
     # A client that fails to connect must still be closed. Left to the garbage collector, it can
     # deadlock the start of the next one.
-    client = Client.__new__(Client)
+    client = _Attached.__new__(_Attached)
+    client.described_link = described.get("dashboard")
     try:
         Client.__init__(client, address, security=security, timeout=timeout)
     except (OSError, TypeError, ValueError, RuntimeError) as error:

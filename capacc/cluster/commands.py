@@ -1,4 +1,4 @@
-"""Run sbatch, squeue and scancel, allowing for sites' wrappers and for users' variables."""
+"""Run sbatch, squeue and their like, allowing for sites' wrappers and for users' variables."""
 
 import getpass
 import logging
@@ -151,6 +151,14 @@ def states(jobs: Iterable[JobId]) -> dict[JobId, JobState]:
                 number, state, exit_code, reason = match.groups()
                 found[JobId(number, cluster)] = JobState(state, _exit_code(exit_code), reason)
     return found
+
+
+def host_names(short_form: str) -> list[str]:
+    """Return the nodes that a list like "node[1-3,7]" stands for."""
+    answer = _run("scontrol", "show", "hostnames", short_form)
+    if answer.returncode:
+        raise CapaccError(f"scontrol cannot list the job's nodes: {_complaint(answer)}.")
+    return answer.stdout.split()
 
 
 def cancel(job: JobId) -> None:

@@ -1,27 +1,32 @@
 """Task graphs over chunks: map, then merge in an order that no count of workers changes."""
 
+import asyncio
+import concurrent.futures
 import contextlib
 import itertools
 import math
+import operator
 import sys
-import time
+import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 import dask
 from dask.delayed import Delayed
 
-from capacc.errors import CapaccError
-from capacc.version import __version__
+from capacc.cluster import progress
+from capacc.cluster.travel import Call, Job
+
+__all__ = ["Job", "current_client", "each", "gather", "steering", "tasks", "threads"]
 
 T = TypeVar("T")
-Watcher = Callable[[str, int, int], None]
 Results = Callable[[int, int], list[Delayed]]  # Makes the lazy results from one index to another.
+Tell = Callable[[int], None]  # Tells the progress how many results are done.
 
 # Up to this many results are merged in one row. More are merged as a tree, to spare the caller.
 MOST_RESULTS = 128
@@ -34,43 +39,10 @@ WAVE_TASKS_PER_THREAD = 32
 # With no client, a wave's results are all in memory at once, and each can take several MB.
 LOCAL_RESULTS_PER_THREAD = 16
 
-_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
-# For each open `followed_by` block, outermost first: when it began, and its `times`.
-_blocks: ContextVar[tuple[tuple[float, float], ...]] = ContextVar("blocks", default=())
+# While it waits for a result, the caller looks this often at the progress and for any failure.
+LOOK_EVERY_S = 1.0
 
-
-@contextlib.contextmanager
-def watching(watcher: Watcher) -> Iterator[None]:
-    """Call watcher(label, done, total) as graphs run on a client, and about once a second."""
-    token = _watcher.set(watcher)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
-
-
-def current_watcher() -> Watcher | None:
-    """Return the watcher of the innermost `watching` block, if there is one."""
-    return _watcher.get()
-
-
-@contextlib.contextmanager
-def followed_by(times: float) -> Iterator[None]:
-    """Say that the work after this block is expected to take so many times as long as it."""
-    token = _blocks.set((*_blocks.get(), (time.monotonic(), times)))
-    try:
-        yield
-    finally:
-        _blocks.reset(token)
-
-
-def time_left_s(graph_s: float) -> float:
-    """Return the seconds that all the work should still take, given those of the graph at hand."""
-    now = time.monotonic()
-    left_s = graph_s
-    for started, times in reversed(_blocks.get()):
-        left_s += times * (now - started + left_s)
-    return left_s
+_is_steering: ContextVar[bool] = ContextVar("is_steering", default=False)
 
 
 def current_client() -> Any:
@@ -89,22 +61,30 @@ def threads() -> int:
     return max(sum(client.nthreads().values()), 1) if client else CPU_COUNT
 
 
-class Job:
-    """A function and its fixed arguments. It enters a wave once, however many tasks call it."""
+@cache
+def _turns(threads: int) -> threading.Semaphore:
+    return threading.Semaphore(threads)
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.function = function
-        self.arguments = arguments
-        self.version = __version__
 
-    def run(self, item: Any) -> Any:
-        """Call the function on one item, if this worker has the caller's version of capacc."""
-        if self.version != __version__:
-            raise CapaccError(
-                f"A worker runs capacc {__version__}, but this is {self.version}. "
-                "Start the workers from the same environment."
-            )
-        return self.function(*self.arguments, item)
+@contextlib.contextmanager
+def steering() -> Iterator[None]:
+    """Let this block wait for tasks, even if it is a task itself, as under `client.map`.
+
+    Such a task gives up its thread, or all could end up waiting for tasks that cannot start. The
+    worker then starts the next at once. So they take turns, as each needs memory.
+    """
+    workers: Any = sys.modules.get("distributed.worker")
+    is_task = workers and hasattr(workers.thread_state, "key")
+    if _is_steering.get() or not is_task:
+        yield
+        return
+    token = _is_steering.set(True)
+    try:
+        workers.secede()
+        with _turns(workers.get_worker().state.nthreads):
+            yield
+    finally:
+        _is_steering.reset(token)
 
 
 @dataclass(frozen=True)
@@ -123,11 +103,11 @@ class Tasks:
 
     def between(self, start: int, stop: int) -> list[Delayed]:
         """Return the lazy tasks for items[start:stop], which share one copy of the job."""
-        token = uuid.uuid4().hex
-        shared = dask.delayed(self.job, name=f"question-{token}", traverse=False)
-        run = dask.delayed(Job.run, name="run", traverse=False)
+        function, arguments = Call.of(self.job, current_client())
+        run = dask.delayed(function, name="run", traverse=False)
+        name = f"{self.label}-{uuid.uuid4().hex}"
         return [
-            run(shared, item, dask_key_name=(f"{self.label}-{token}", index))
+            run(*arguments, item, dask_key_name=(name, index))
             for index, item in enumerate(self.items[start:stop], start)
         ]
 
@@ -137,14 +117,23 @@ def tasks(label: str, job: Job, items: Sequence[Any]) -> Tasks:
     return Tasks(label, job, items)
 
 
-def here(function: Callable[[Any], T], items: Iterable[Any]) -> Sequence[T]:
-    """Map a function over items on this machine's threads, and return the results in order.
+class _Item:
+    """Holds an item, which Dask would otherwise search for lazy values and build anew."""
 
-    This is for a little work on objects that the workers do not have.
-    """
-    calls = [dask.delayed(partial(function, item), traverse=False)() for item in items]
-    scheduler = "threads" if current_client() else None
-    return dask.compute(*calls, optimize_graph=False, scheduler=scheduler)
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _listed(function: Callable[..., Any], arguments: tuple, item: _Item) -> list:
+    return [function(*arguments, item.value)]
+
+
+def each(label: str, job: Job, items: Sequence[Any]) -> list:
+    """Run a job on each of some items, and return the results in order."""
+    if not items:
+        return []
+    listed = Job(_listed, job.function, job.arguments, shared=job.shared)
+    return gather(label, tasks(label, listed, list(map(_Item, items))), operator.add)
 
 
 def _fold(merge: Callable[[T, T], T], *parts: T) -> T:
@@ -182,32 +171,43 @@ def gather(label: str, parts: Tasks, merge: Callable[[T, T], T]) -> T:
         return max(WAVE_TASKS, WAVE_TASKS_PER_THREAD * threads()) // parts_per_result
 
     client = current_client()
-    found = _on(client, label, results, total, wave) if client else _here(results, total)
-    with contextlib.closing(found):
-        merged: Iterator[T] = found
-        while total > MOST_RESULTS:  # Each pass stacks one more lazy level on the tree.
-            merged = (reduce(merge, group) for group in _groups(merged))
-            total = math.ceil(total / FAN_IN)
-        return reduce(merge, merged)
+    with steering(), progress.stage(label, total) as tell:
+        found = _on(client, tell, results, total, wave) if client else _here(tell, results, total)
+        with contextlib.closing(found):
+            return _merged(found, total, merge)
 
 
-def _here(results: Results, total: int) -> Generator[Any, None, None]:
+def _merged(results: Iterator[T], total: int, merge: Callable[[T, T], T]) -> T:
+    while total > MOST_RESULTS:  # Each pass stacks one more lazy level on the tree.
+        results = (reduce(merge, group) for group in _groups(results))
+        total = math.ceil(total / FAN_IN)
+    return reduce(merge, results)
+
+
+def _here(tell: Tell, results: Results, total: int) -> Generator[Any, None, None]:
     """Yield each result in turn, computed a wave at a time without a client."""
     wave = LOCAL_RESULTS_PER_THREAD * threads()
     for start in range(0, total, wave):
+        tell(start)
         yield from dask.compute(*results(start, start + wave), optimize_graph=False)
 
 
+def _fetch(client: Any, futures: list[Any]) -> concurrent.futures.Future:
+    """Begin to fetch some results together. Dask's own timeouts would cancel the transfer."""
+    gathered = client.gather(futures, asynchronous=True)
+    return asyncio.run_coroutine_threadsafe(gathered, client.loop.asyncio_loop)
+
+
 def _on(
-    client: Any, label: str, results: Results, total: int, wave: Callable[[], int]
+    client: Any, tell: Tell, results: Results, total: int, wave: Callable[[], int]
 ) -> Generator[Any, None, None]:
     """Yield each result in turn from a client, which releases it as soon as it is taken.
 
     The scheduler holds one or two waves of tasks at a time. It answers nobody while it takes in a
     graph, so one for the whole of a long run would hold up both progress and Ctrl-C.
     """
-    watcher = _watcher.get()
     futures = deque[Any]()
+    fetch = None
     sent = 0
     size = 0
     try:
@@ -218,20 +218,19 @@ def _on(
                 # With a `fifo_timeout` of 0, each wave comes strictly after the one before.
                 futures += client.compute(some, optimize_graph=False, fifo_timeout="0 ms")
                 sent += len(some)
-            if watcher:
-                unfinished = sum(not future.done() for future in futures)
-                watcher(label, sent - max(unfinished, 1), total)
-            try:
-                result = futures[0].result(timeout=1)
-            except TimeoutError:
-                if futures[0].status == "error":
-                    raise
-                continue
-            futures.popleft()
-            yield result
+            if fetch is None:
+                first, *rest = futures
+                fetch = _fetch(client, [first, *itertools.takewhile(lambda x: x.done(), rest)])
+            unfinished = sum(not future.done() for future in futures)
+            tell(sent - max(unfinished, 1))
+            if concurrent.futures.wait([fetch], LOOK_EVERY_S).done:
+                for result in fetch.result():
+                    futures.popleft()
+                    yield result
+                fetch = None
     except BaseException:
         with contextlib.suppress(Exception):
+            if fetch:
+                fetch.cancel()
             client.cancel(list(futures))
         raise
-    if watcher:
-        watcher(label, total, total)

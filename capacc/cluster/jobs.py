@@ -11,7 +11,7 @@ from typing import Any
 
 from distributed import Adaptive, Status
 
-from capacc.cluster import commands
+from capacc.cluster import clients, commands
 from capacc.errors import CapaccError
 
 # Importing dask-jobqueue makes Ctrl-C exit with status 0, as if the run had finished.
@@ -38,7 +38,10 @@ class SlurmJob(SLURMJob):
         # The shell must outlive its worker. A SLURM without cgroups loses sight of an orphan, and
         # so never kills one that hangs as it closes.
         stay = "trap : TERM"
-        options["job_script_prologue"] = [*options.get("job_script_prologue", ()), check, stay]
+        variables = clients.worker_variables(security)
+        exports = [f"export {name}={shlex.quote(value)}" for name, value in variables.items()]
+        users = options.get("job_script_prologue", ())  # These come later, so they can override.
+        options["job_script_prologue"] = [*exports, *users, check, stay]
         super().__init__(*arguments, security=security, **options)
         self.id: commands.JobId | None = None
         self.error: CapaccError | None = None

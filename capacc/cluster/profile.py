@@ -58,6 +58,8 @@ OTHER_BATCH_SYSTEMS = ("htcondor", "local", "lsf", "moab", "oar", "pbs", "sge")
 LISTS = ("worker_extra_args", "job_script_prologue", "job_extra_directives", "job_directives_skip")
 # The keys of the folders that every node must see, and their default names in the cache.
 SHARED_FOLDERS = {"shared_temp_directory": "credentials", "log_directory": "slurm-logs"}
+# A worker needs no page of its own, but listens for one anyway, so that is kept to loopback.
+NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", f"{clients.LOOPBACK}:0")
 
 
 @dataclass(frozen=True)
@@ -211,7 +213,7 @@ def _folder(name: str, key: str, chosen: object) -> str:
 
 def _worker_arguments(walltime: str, extra: list[str]) -> list[str]:
     """Return the workers' arguments: no dashboard, a lifetime within the walltime, and `extra`."""
-    ours = ["--no-dashboard", "--dashboard-address", f"{clients.LOOPBACK}:0"]
+    ours = list(NO_DASHBOARD)
     seconds = walltime_s(walltime)
     has_lifetime = re.search(r"--lifetime[ =]", " ".join(extra))
     if seconds and not has_lifetime:
@@ -233,6 +235,13 @@ def _job_range(name: str, counts: dict[str, Any]) -> tuple[int, int]:
             "quotes. At least one job must stay, to hold the chunks between ELCC rounds."
         )
     return fewest, most
+
+
+def site_settings() -> dict[str, Any]:
+    """Return the settings of the user's Dask configuration alone, with the shared folders."""
+    source = "Your Dask configuration"
+    settings = _checked(_configured(), source)
+    return settings | {key: _folder(source, key, settings.get(key)) for key in SHARED_FOLDERS}
 
 
 def read_profile(name: str) -> Profile:

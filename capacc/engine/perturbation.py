@@ -210,6 +210,13 @@ def _loss_mw(model: Model, perturbation: Perturbation, enough: float) -> np.ndar
     return by_step_mw
 
 
+def part_of(batch: layout.Batch, some: slice) -> layout.Batch:
+    """Return the batch of some consecutive perturbations of another."""
+    start, stop, _ = some.indices(batch.first.size - 1)
+    first = batch.first[start : stop + 1]
+    return layout.Batch(first - first[0], batch.terms[first[0] : first[-1]])
+
+
 def need_of(model: Model, perturbations: Iterable[Perturbation], enough: float) -> Need:
     """Return the need that covers every one of these perturbations.
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from capacc.analyses.reliability import datasets, figures
 from capacc.errors import expect, whole_number
+from capacc.library.computing import computes
 from capacc.messages import collected
 from capacc.options import Sampling
 from capacc.samples import arrays
@@ -84,6 +85,7 @@ class Baseline:
         count = whole_number("samples", samples, 1, self.samples)
         return baseline_of(self._samples.head(count))
 
+    @computes
     def metrics(
         self,
         *,
@@ -116,6 +118,7 @@ class Baseline:
         """
         return with_warnings(lambda: datasets.metrics(self._samples, by, risk))
 
+    @computes
     def outcomes(self) -> xr.Dataset:
         """Give what happened in each sample.
 
@@ -133,6 +136,7 @@ class Baseline:
         """
         return datasets.outcomes(self._samples)
 
+    @computes
     def events(self) -> xr.Dataset:
         """Give the distribution of events' energy, depth and length. It needs whole periods.
 
@@ -151,6 +155,7 @@ class Baseline:
         """
         return datasets.events(self._samples)
 
+    @computes
     def calls(self) -> xr.Dataset:
         """Give how much each demand response is expected to be used in a study period.
 
@@ -169,6 +174,7 @@ class Baseline:
         """
         return datasets.calls(self._samples)
 
+    @computes
     def hourly(self) -> xr.Dataset:
         """Give the risk of each step, and what one more MWh in it is worth.
 
@@ -187,6 +193,7 @@ class Baseline:
         """
         return datasets.hourly(self._samples)
 
+    @computes
     def worst_events(self, count: int = 10) -> pd.DataFrame:
         """List the runs of shortfall with the most unserved energy. It needs whole periods.
 
@@ -226,6 +233,7 @@ class Baseline:
         kind = "windows" if self.focus else "samples"
         return f"<Baseline of {self.system.name!r}: {self.samples:,} {kind}, seed {self.seed}>"
 
+    @computes
     def _repr_html_(self) -> str:
         rows = [
             (name, METRICS[name][1], *estimate, METRICS[name][0])

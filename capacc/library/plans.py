@@ -11,6 +11,7 @@ import xarray as xr
 from capacc.analyses.planning.targets import TARGETS
 from capacc.errors import expect
 from capacc.library.baseline import with_warnings
+from capacc.library.computing import computes
 from capacc.options import Assessment, Outlook, Reading, options_from
 from capacc.results.records import Record, plain, rows_of
 from capacc.study.findings import OutlookFindings, Year
@@ -88,6 +89,7 @@ def _dataset(found: OutlookFindings) -> xr.Dataset:
     return merged.assign_attrs({"target": found.target} | first_short)
 
 
+@computes
 def outlook(
     system: System,
     years: str | int | Sequence[int] | None = None,

@@ -10,6 +10,7 @@ import xarray as xr
 from capacc import options as of
 from capacc.errors import expect
 from capacc.library.baseline import Baseline, baseline_of
+from capacc.library.computing import computes
 from capacc.messages import collected
 from capacc.options import options_from
 from capacc.samples import baselines as sampling
@@ -22,6 +23,7 @@ def _answered(baseline: Baseline, options: of.Options) -> xr.Dataset:
     return asking.answered(baseline, options)
 
 
+@computes
 def simulate(
     system: System,
     samples: int = 100_000,
@@ -112,6 +114,7 @@ def open_baseline(store: str | os.PathLike) -> Baseline:
     return baseline_of(sampling.reopen(store))
 
 
+@computes
 def accredit(
     baseline: Baseline,
     method: of.MethodName | None = None,
@@ -201,6 +204,7 @@ def accredit(
     return _answered(baseline, options_from(of.Accreditation, locals()))
 
 
+@computes
 def calibrate(
     baseline: Baseline,
     target: str = "lold=0.1",
@@ -245,6 +249,7 @@ def calibrate(
     return _answered(baseline, options_from(of.Calibration, locals()))
 
 
+@computes
 def curve(
     baseline: Baseline,
     target: str | None = None,
@@ -292,6 +297,7 @@ def curve(
     return _answered(baseline, options_from(of.Curve, locals()))
 
 
+@computes
 def surface(
     baseline: Baseline,
     add: Mapping[Any, str | Sequence[float]] = {},
@@ -343,6 +349,7 @@ def surface(
     return _answered(baseline, options_from(of.Surface, locals()))
 
 
+@computes
 def clear(
     baseline: Baseline,
     offers: Any = None,
@@ -399,6 +406,7 @@ def clear(
     return _answered(baseline, options_from(of.Clearing, locals()))
 
 
+@computes
 def run_study(
     study: str | os.PathLike,
     out: str | os.PathLike,

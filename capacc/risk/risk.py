@@ -19,11 +19,12 @@ import numpy as np
 
 from capacc.engine.evaluate import Question, evaluate
 from capacc.engine.model.model import Model
-from capacc.engine.perturbation import NOTHING, Perturbation, as_batch, bounds_of
+from capacc.engine.perturbation import NOTHING, Perturbation, as_batch, bounds_of, part_of
 from capacc.errors import in_full, percent
 from capacc.messages import ESTIMATE, METHOD
 from capacc.risk import outcomes
 from capacc.samples.samples import Samples
+from capacc.samples.tasks import Outcomes
 from capacc.stats.estimate import Estimate, where
 from capacc.stats.measures import MEAN, Measure, Tail, merge_tails
 from capacc.stats.smoothing import smoothing_bias
@@ -92,7 +93,13 @@ class Risk:
     @property
     def side(self) -> Self:
         """This risk on few samples and with no drift, for a figure that need only be rough."""
-        few = self.samples.fixed.side
+        return self._on_few(self.samples.fixed.side)
+
+    def side_with(self, shortfalls: int) -> Self:
+        """Return it on still fewer samples, of which about so many are short."""
+        return self._on_few(self.samples.fixed.head_with(shortfalls))
+
+    def _on_few(self, few: Samples) -> Self:
         return self.on(few if few.count >= self.measure.samples_for(2) else self.samples.fixed)
 
     def head(self, count: int) -> Self:
@@ -139,9 +146,16 @@ class Risk:
         question = ask(perturbations)
         moves = [each * size for each in perturbations] if size != 1 else perturbations
 
+        def outcomes_of(some: slice) -> Outcomes:
+            return partial(
+                evaluate, question=replace(question, batch=part_of(question.batch, some))
+            )
+
         def of_mean(samples: Samples) -> Estimate:
-            sums = samples.sums(label, partial(evaluate, question=question), len(moves), moves)
-            return sums.sharp_mean() if question.slope else sums.mean()
+            if not question.slope:
+                return samples.sums_in_parts(label, outcomes_of, moves).mean()
+            each = partial(evaluate, question=question)  # One backward pass gives all the slopes.
+            return samples.sums(label, each, len(moves), moves).sharp_mean()
 
         def of_tail(samples: Samples) -> Estimate:
             tail = self._tail(samples, label, perturbations, ask, moves)
@@ -265,10 +279,16 @@ class Risk:
     ) -> Estimate:
         terms = [as_batch([at]).terms for at in points]
         question = self._question("exact", ways)
-        each = partial(outcomes.derivatives_at_each, terms, question, self.samples.draws.seed)
         strained = [at + self.samples.smoothed_over for at in points]
-        found = self.samples.mean(label, each, len(points) * len(ways), strained)
-        return -found.reshape(len(points), -1)
+
+        def outcomes_of(some: slice) -> Outcomes:
+            seed = self.samples.draws.seed
+            return partial(outcomes.derivatives_at_each, terms[some], question, seed)
+
+        def measure(samples: Samples) -> Estimate:
+            return samples.sums_in_parts(label, outcomes_of, strained, len(ways)).mean()
+
+        return -self.samples.with_drift(measure).reshape(len(points), -1)
 
     def _check_smoothing(
         self,
@@ -281,6 +301,8 @@ class Risk:
 
         The first way is taken for the reference. The others are judged as factors against it.
         """
+        if not self.samples.checks_smoothing:
+            return
         few = self.samples.fixed.side
         is_reference = np.arange(len(ways)) == 0
 

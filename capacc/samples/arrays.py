@@ -92,7 +92,9 @@ def _read_shortfall(need: Need, store: Store, samples: range) -> np.ndarray:
 
 
 def margin(samples: Samples) -> xr.DataArray:
-    return _lazy(samples, "margin", chunks.read_margin)
+    settings = samples.store.settings
+    found = _lazy(samples, "margin", chunks.read_margin)
+    return found.assign_attrs(cap_mw=settings.headroom_mw) if settings.capped else found
 
 
 def shortfall(samples: Samples) -> xr.DataArray:

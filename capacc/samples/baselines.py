@@ -7,7 +7,7 @@ import numpy as np
 
 from capacc.engine.model.model import model_of
 from capacc.errors import InputError
-from capacc.messages import collected
+from capacc.messages import MACHINE, collected
 from capacc.options import Sampling
 from capacc.samples import opening, tallies
 from capacc.samples.focus.aiming import Unchecked, aiming_of
@@ -58,6 +58,13 @@ def reopen(store: str | os.PathLike) -> Samples:
     """Reopen a store by itself. A chunk that proves damaged is rebuilt when it is read."""
     opened = Store.open(opening.local_path(store))
     count = opened.attributes()["samples"]
+    if finished := opened.unpublished_samples():
+        count = finished
+        MACHINE.warn(
+            f"The last run on {opened.path} did not finish, so only its first {count:,} samples "
+            "are opened. Run it again to resume.",
+            opened.path,
+        )
     if not count:
         raise InputError(f"The run that made {opened.path} did not finish. Run it again to resume.")
     system = opened.read_system()

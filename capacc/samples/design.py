@@ -5,10 +5,12 @@ Costs come from counts, and are never timed, so that a system gets the same desi
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 from capacc.engine.kernels.episodes import DROP
 from capacc.engine.kernels.layout import SPAN, Aim, Rows
+from capacc.engine.model import workers
 from capacc.engine.model.model import Model
 from capacc.engine.model.need import Need
 from capacc.errors import InputError, percent, whole_number
@@ -65,19 +67,28 @@ def _first_periods(model: Model, need: Need, seed: int) -> Iterator[Rows]:
     return (rows for _, rows in draw(model, model.screen(need), seed, range(PILOT_SAMPLES)))
 
 
+def _count_tight_steps(allowance_mw: float, model: Model, seed: int) -> int:
+    return sum(rows.t.size for rows in _first_periods(model, model.need(allowance_mw), seed))
+
+
 def _tight_steps(model: Model, allowance_mw: float, seed: int) -> float:
     """Return the mean count of tight steps in a whole period."""
-    periods = _first_periods(model, model.need(allowance_mw), seed)
-    return sum(rows.t.size for rows in periods) / PILOT_SAMPLES
+    count = workers.once("pilot", partial(_count_tight_steps, allowance_mw), model, seed)
+    return count / PILOT_SAMPLES
 
 
-def _kept_steps(model: Model, allowance_mw: float, seed: int) -> float:
-    """Return the mean count of steps that a store of episodes keeps, or writes to its margin."""
+def _count_kept_steps(allowance_mw: float, model: Model, seed: int) -> int:
     need = model.need(allowance_mw)
     count = 0
     for rows in _first_periods(model, need, seed):
         is_low = rows.margin_mw.sum(axis=1) < allowance_mw
         count += int((is_low | (mark(model, seed, rows, need) != DROP)).sum())
+    return count
+
+
+def _kept_steps(model: Model, allowance_mw: float, seed: int) -> float:
+    """Return the mean count of steps that a store of episodes keeps, or writes to its margin."""
+    count = workers.once("pilot", partial(_count_kept_steps, allowance_mw), model, seed)
     return count / PILOT_SAMPLES
 
 
@@ -110,8 +121,8 @@ def why_not_focus(aiming: Aiming, samples: int) -> str | None:
             f"a check by plain sampling found about {percent(check.missed)} of the risk to be of "
             "a kind that windows hardly ever draw, however they are aimed"
         )
-    each_ns = pilot.effort(model, windows.aim).ns
-    if windows.fits and check.variance * each_ns > check.period_variance * most_ns:
+    each_ns = pilot.effort(model, windows.aim).ns if windows.fits else 0.0
+    if check.variance * each_ns > check.period_variance * most_ns:
         return "much of the risk builds up over days, so whole periods reach the same error sooner"
     return None
 
@@ -208,4 +219,5 @@ def settings_for(model: Model, samples: int, options: Sampling, aim: Aim | None)
         each.steps,
         None if aim is None else digest_of(aim),
         each.low_cap_mw,
+        packed=True,
     )

@@ -42,6 +42,16 @@ class Attempt(Generic[T]):
     error: float
     subject: str  # What it is the error of.
 
+    plain_error: float | None = None
+    """The error before it was widened for resting on few samples, which more samples end."""
+
+    def growth_for(self, wanted: float) -> float:
+        """Return how many times the samples would bring the error down to `wanted`.
+
+        Noise falls as the root of the count. The part of a few large samples falls as the count.
+        """
+        return max(((self.plain_error or self.error) / wanted) ** 2, self.error / wanted)
+
 
 def _baseline_shortfalls(samples: Samples) -> int:
     return samples.effective_shortfalls
@@ -51,7 +61,7 @@ def _next_count(samples: Samples, wanted: float, found: Attempt) -> int | None:
     """Return the count of samples to go on to. None, with a warning, means that there is none."""
     count = samples.count
     cap = samples.options.max_samples
-    needed = math.ceil(count * SPARE * (found.error / wanted) ** 2)
+    needed = math.ceil(count * SPARE * found.growth_for(wanted))
     if count >= cap:
         ESTIMATE.warn(
             f"Stopped at the cap of {cap:,} samples with an error of {found.error:.2g} for "

@@ -23,11 +23,12 @@ class Holding(NamedTuple):
 
     need: Need
     chunks: Mapping[range, Delayed]
+    job: graph.Job  # That of their tasks, which may not have run yet.
 
     @staticmethod
     def of(source: tasks.Source, chunks: Sequence[range], room: float) -> "Holding | None":
         """Load these chunks, unless they would take more than `room` times the usual memory."""
-        job = graph.Job(tasks.load, source)
+        job = source.job(tasks.load)
 
         def loaded(some: Sequence[range]) -> list[Delayed]:
             return list(dask.persist(*graph.tasks("episodes", job, some), optimize_graph=False))
@@ -39,4 +40,4 @@ class Holding(NamedTuple):
         if expected_bytes > room * BYTES_PER_THREAD * graph.threads():
             return None
         everything = first + loaded(chunks[measured:])
-        return Holding(source.need, dict(zip(chunks, everything, strict=True)))
+        return Holding(source.need, dict(zip(chunks, everything, strict=True)), job)

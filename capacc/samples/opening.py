@@ -7,7 +7,7 @@ import re
 import shutil
 from pathlib import Path
 
-from capacc.cluster import graph
+from capacc.cluster import graph, progress
 from capacc.engine.model.model import model_of
 from capacc.errors import InputError
 from capacc.messages import ESTIMATE, MACHINE
@@ -42,12 +42,12 @@ def local_path(store: str | os.PathLike) -> Path:
 
 def _check_room(store: Store, indices: range) -> None:
     """Refuse a long run that would not fit on the disk, judging by the size of its first chunk."""
-    if len(indices) < MANY_CHUNKS or (store.path / f"tight/{indices[-1]}").exists():
+    if len(indices) < MANY_CHUNKS or store.layout.is_finished(indices[-1]):
         return
     chunks.ensure_chunk(store, 0)
     each_gb = chunks.size_gb(store, 0)
     free_gb = shutil.disk_usage(store.path).free / 1e9
-    present = sum(folder.is_dir() for folder in (store.path / "tight").iterdir())
+    present = store.layout.begun()
     needed_gb = (indices.stop - present) * each_gb
     if needed_gb > free_gb:
         fitting = (present + int(free_gb / each_gb)) * store.settings.chunk_samples
@@ -65,7 +65,7 @@ def fill(store: Store, count: int, done: int = 0) -> None:
     indices = range(done // size, -(-count // size))
     _check_room(store, indices)
     tasks = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), indices)
-    with graph.followed_by(QUESTIONS_IN_SAMPLINGS):
+    with progress.followed_by(QUESTIONS_IN_SAMPLINGS):
         reused, new, rebuilt = graph.gather("sample", tasks, operator.add)
     store.publish(count)
     if rebuilt:

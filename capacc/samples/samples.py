@@ -18,12 +18,13 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from capacc.cluster import graph
+from capacc.caching import unlocked_property
+from capacc.cluster import graph, journal
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model, model_of
 from capacc.engine.model.need import Need
@@ -119,6 +120,9 @@ class Samples:
     smoothing_share: float = 1.0
     """The share of the usual width over which slopes smooth the jumps of demand response."""
 
+    checks_smoothing: bool = True
+    """Whether slopes are checked for bias. Those beside checked ones rest on the same prices."""
+
     every_call: bool = False
     """Whether episodes keep the calls on demand response that prevent a shortfall."""
 
@@ -133,11 +137,11 @@ class Samples:
 
     # What they are.
 
-    @cached_property
+    @unlocked_property
     def model(self) -> Model:
         return model_of(self.system, self.candidates)
 
-    @cached_property
+    @unlocked_property
     def years(self) -> Years:
         return Years.of(self.system)
 
@@ -209,7 +213,7 @@ class Samples:
         """Say which changed system the question is about, and leave any aim as it is."""
         return self if self.points == (point,) else replace(self, points=(point,))
 
-    @cached_property
+    @unlocked_property
     def fixed(self) -> "Samples":
         """A copy with no drift, for the rounds of a search, which need no final errors."""
         return replace(self, is_fixed=True) if self._may_drift else self
@@ -228,25 +232,29 @@ class Samples:
             totals=self.totals,
         )
 
-    @cached_property
+    @unlocked_property
     def side(self) -> "Samples":
-        """Enough of the first samples for a check, a chord or a table beside the main result.
+        """Enough of the first samples for a check, a chord or a table beside the main result."""
+        return self.head(max(self.head_with(SIDE_SHORTFALLS).count, int(SIDE_SHARE * self.count)))
 
-        The count that holds enough short samples is rounded to a power of two. It then seldom
-        changes as the samples grow, and is usually made of whole chunks.
+    def head_with(self, shortfalls: int) -> "Samples":
+        """Return the first samples, of which about so many are short.
+
+        Their count is rounded to a power of two. It then seldom changes as the samples grow, and
+        is usually made of whole chunks.
         """
         if self._centre == NOTHING:
             short_samples = self.short_samples * self.count / self.as_stored.count
         else:
             short_samples, _ = self._survey
-        enough = SIDE_SHORTFALLS * self.count / max(short_samples, 1)
-        return self.head(max(2 ** round(math.log2(enough)), int(SIDE_SHARE * self.count)))
+        enough = shortfalls * self.count / max(short_samples, 1)
+        return self.head(2 ** round(math.log2(enough)))
 
     @property
     def _centre(self) -> Perturbation:
         return self.points[len(self.points) // 2]
 
-    @cached_property
+    @unlocked_property
     def _survey(self) -> tuple[float, np.ndarray]:
         """About how many samples are short at the centre, and their MW by month and region."""
         some = self.fixed.head(SURVEYED)
@@ -274,6 +282,18 @@ class Samples:
         calls = need.calls or self.every_call
         return replace(need, loss_mw=loss_mw, charging_mw=charging_mw, calls=calls)
 
+    def _source(self, need: Need) -> Source:
+        widest_mw = tuple(mw * self.smoothing_share for mw in self.smoothing.widest_mw)
+        smoothing = self.smoothing._replace(widest_mw=widest_mw)
+        return Source(
+            self.store, self.candidates, need, self.redrawn, self.counted, self.injected, smoothing
+        )
+
+    def _chunks_for(self, need: Need, first: int = 0) -> list[Any]:
+        """Return each chunk as its episodes in the workers' memory, or else as its samples."""
+        in_memory = self.held.chunks if self.held and self._is_held(need) else {}
+        return [in_memory.get(chunk, chunk) for chunk in self.chunks(first)]
+
     def reduce(
         self,
         label: str,
@@ -289,22 +309,18 @@ class Samples:
         run again, so their results are never kept.
         """
         need = self.need(perturbations)
-        widest_mw = tuple(mw * self.smoothing_share for mw in self.smoothing.widest_mw)
-        smoothing = self.smoothing._replace(widest_mw=widest_mw)
-        source = Source(
-            self.store, self.candidates, need, self.redrawn, self.counted, self.injected, smoothing
-        )
-        job = graph.Job(tasks.answer, source, function, merge)
-        in_memory = self.held.chunks if self.held and self._is_held(need) else {}
-
-        def from_sample(first: int) -> T:
-            parts = [in_memory.get(chunk, chunk) for chunk in self.chunks(first)]
-            return graph.gather(label, graph.tasks(label, job, parts), merge)
-
-        if in_memory or not remember:
-            return from_sample(0)
+        source = self._source(need)
+        job = source.job(tasks.answer, function, merge)
         # A store is known by its settings, as two with the same settings hold the same samples.
         question = self.store.settings.token, source[1:], function
+
+        def from_sample(first: int) -> T:
+            parts = self._chunks_for(need, first)
+            gather = partial(graph.gather, label, graph.tasks(label, job, parts), merge)
+            return journal.once((question, first, self.count), gather)
+
+        if self._is_held(need) or not remember:
+            return from_sample(0)
         return self.totals.up_to(self.count, question, from_sample, merge)
 
     def sums(
@@ -313,6 +329,36 @@ class Samples:
         """Sum some columns of outcomes by batch and by weather year."""
         function = partial(tasks.summed, outcomes, columns, self.draws, self.years)
         return self.reduce(label, function, perturbations, remember=True)
+
+    def sums_in_parts(
+        self,
+        label: str,
+        outcomes_of: Callable[[slice], Outcomes],
+        perturbations: Sequence[Perturbation],
+        columns: int = 1,
+    ) -> Sums:
+        """Sum so many columns for each perturbation. Those of any slice can be found alone.
+
+        If the cluster has more threads than there are chunks, each chunk gets a task for each of
+        several slices. The sums are the same to the last bit.
+        """
+        count = len(perturbations)
+        chunk_count = len(self.chunks())
+        parts = min(min(graph.threads(), graph.MOST_RESULTS) // chunk_count, count)
+        if parts < 2:
+            return self.sums(label, outcomes_of(slice(count)), count * columns, perturbations)
+        edges = np.linspace(0, count, parts + 1).round().astype(int).tolist()
+        functions = [
+            partial(
+                tasks.summed, outcomes_of(slice(a, b)), (b - a) * columns, self.draws, self.years
+            )
+            for a, b in itertools.pairwise(edges)
+        ]
+        need = self.need(perturbations)
+        job = self._source(need).job(tasks.answer_one_of, functions)
+        items = list(itertools.product(range(parts), self._chunks_for(need)))
+        found = graph.gather(label, graph.tasks(label, job, items), tasks.merged_by_part)
+        return Sums.side_by_side([found[part] for part in range(parts)])
 
     def mean(
         self,
@@ -424,7 +470,7 @@ class Samples:
         aim = Aiming(self.model, points, self.counted).rough_aim(sampler.aim)
         return replace(self, points=tuple(points), redrawn=replace(sampler, aim=aim), held=None)
 
-    @cached_property
+    @unlocked_property
     def check(self) -> Check | None:
         """The check of windows by plain samples of the systems that they were last aimed at."""
         sampler = self.sampler
@@ -466,7 +512,7 @@ class Samples:
 
     # The risk of the system as it is.
 
-    @cached_property
+    @unlocked_property
     def tallies(self) -> tallies.Tallies:
         """The metrics of the stored samples, for the whole system and by each breakdown."""
         stored = replace(self.as_stored, injected=self.injected)
@@ -495,7 +541,7 @@ class Samples:
         """The mean MW of a shortfall. About that many firm MW cut the risk by a factor of e."""
         return float(self.moments.mean[metrics.ENERGY] / self.moments.mean[metrics.HOURS])
 
-    @cached_property
+    @unlocked_property
     def scale(self) -> Scale:
         """The scale of the risk, from the first samples of the store."""
         return scale.measured(self.store, self.stored_count or self.count, self.counted)
@@ -514,7 +560,7 @@ class Samples:
 
     # Drift. See drift.py for the method.
 
-    @cached_property
+    @unlocked_property
     def _forecast_moves(self) -> np.ndarray | None:
         return forecast.load_moves(self.system)
 
@@ -522,7 +568,7 @@ class Samples:
     def _may_drift(self) -> bool:
         return not self.is_fixed and (bool(self.drifts) or self._forecast_moves is not None)
 
-    @cached_property
+    @unlocked_property
     def all_drifts(self) -> tuple[Drift, ...]:
         """The drifts of any calibration and forecast. Those of the load are multiplied into one."""
         if not self._may_drift:

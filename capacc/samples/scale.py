@@ -34,7 +34,7 @@ def measured(store: Store, available: int, counted: np.ndarray | None) -> Scale:
         size = store.settings.chunk_samples
         parts = [range(start, min(start + size, count)) for start in range(0, count, size)]
         source = tasks.Source(store, (), model.need(), None, counted)
-        job = graph.Job(tasks.answer, source, _sums, np.add)
+        job = source.job(tasks.answer, _sums, np.add)
         mw, saved, short = graph.gather("scale", graph.tasks("scale", job, parts), np.add)
         return Scale(float(mw / (saved or 1)), short / count)
 

@@ -1,11 +1,13 @@
 """What a worker does with one chunk of samples: get its episodes, and run a function on them."""
 
-from collections.abc import Callable, Iterable, Iterator
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from capacc.cluster import graph
 from capacc.engine.evaluate import shifted
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
@@ -44,6 +46,11 @@ class Source(NamedTuple):
     def model(self) -> Model:
         return chunks.stored_model(self.store, self.candidates)
 
+    def job(self, function: Callable[..., Any], *arguments: Any) -> graph.Job:
+        """Return the job that calls function(source, *arguments, chunk)."""
+        shared = [self.redrawn] if self.redrawn else []
+        return graph.Job(function, self, *arguments, shared=shared)
+
     def slices(self, samples: range) -> Iterable[tuple[range, Episodes]]:
         """Return the episodes of these samples, in as many slices as memory calls for."""
         if not self.redrawn:
@@ -81,6 +88,22 @@ def answer(
             yield function(model, samples, episodes)
 
     return reduce(merge, answers())
+
+
+def answer_one_of(
+    source: Source,
+    functions: Sequence[Callable[[Model, range, Episodes], Sums]],
+    part_and_chunk: tuple[int, range | list[Held]],
+) -> dict[int, Sums]:
+    """Run one of several functions on a chunk, and return its answer under its index."""
+    part, chunk = part_and_chunk
+    return {part: answer(source, functions[part], operator.add, chunk)}
+
+
+def merged_by_part(left: dict[int, Sums], right: dict[int, Sums]) -> dict[int, Sums]:
+    return left | {
+        part: left[part] + sums if part in left else sums for part, sums in right.items()
+    }
 
 
 class Years(NamedTuple):

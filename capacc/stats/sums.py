@@ -1,5 +1,6 @@
 """Sums of outcomes by batch and by weather year. They add up across chunks, and give means."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,6 +50,18 @@ class Sums:
         sums.by_batch[:groups] = by_group
         sums.batch_sizes[:groups] = count // groups + (np.arange(groups) < count % groups)
         return sums
+
+    @staticmethod
+    def side_by_side(parts: Sequence["Sums"]) -> "Sums":
+        """Join the columns of several sums of the same samples. They have no `sharp_mean`."""
+        return replace(
+            parts[0],
+            by_batch=np.hstack([part.by_batch for part in parts]),
+            by_year=np.hstack([part.by_year for part in parts]),
+            nonzero=np.hstack([part.nonzero for part in parts]),
+            squares=np.hstack([part.squares for part in parts]),
+            products=np.hstack([part.products * np.nan for part in parts]),
+        )
 
     def include(self, sample: np.ndarray, year: np.ndarray, outcomes: np.ndarray) -> None:
         """Add outcomes[row, column] in place, given the sample number and the year of each row."""

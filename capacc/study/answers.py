@@ -25,7 +25,7 @@ from capacc.study import assessment, changes, differences, outlook, owners, prov
 from capacc.study.cleared import after_clearing
 from capacc.study.detail import detail
 from capacc.study.findings import Answer, CaseFindings, Tables
-from capacc.study.progress import Progress
+from capacc.study.progress import Progress, resumable
 from capacc.study.questions import Asker
 from capacc.study.request import Case, Study
 from capacc.study.supply import Draw, Supply
@@ -49,7 +49,8 @@ def _cleared(
     _file_digests: list[str],
 ) -> Table:
     """Clear a market. The digests of its files are only there to be in the key of the result."""
-    return clearing.run(system, sampling, options, drifts)
+    with resumable(system, sampling, options, drifts):
+        return clearing.run(system, sampling, options, drifts)
 
 
 def _with_causes(asked: Sequence[Options]) -> list[Options]:

@@ -1,6 +1,8 @@
 """The finished pieces of a study, which are kept so that an interrupted study resumes."""
 
+import contextlib
 import os
+import shutil
 import time
 import uuid
 from collections.abc import Callable
@@ -8,14 +10,35 @@ from pathlib import Path
 from typing import Any
 
 from capacc.caching import key_of
+from capacc.cluster import journal
 from capacc.messages import Message, collected, send
 from capacc.paths import cache_dir
+from capacc.samples.store import kept
 from capacc.study import packing, provenance
+
+JOURNAL = ".rounds"
+"""This ends the name of a folder that holds the rounds of an unfinished search."""
+
+ABANDONED_S = 7 * 24 * 3600
+"""A search that has not been resumed for a week is taken to be given up."""
 
 
 def cache_folder() -> Path:
     """Return the folder for the answers of outlooks that have no output folder to resume from."""
     return cache_dir("answers")
+
+
+def _journals() -> list[Path]:
+    return list(cache_folder().glob(f"*{JOURNAL}"))
+
+
+def resumable(*inputs: object) -> contextlib.AbstractContextManager[None]:
+    """Keep the rounds of the search in this block, which these inputs decide, until it ends."""
+    for folder in _journals():
+        with contextlib.suppress(OSError):
+            if folder.stat().st_mtime < time.time() - ABANDONED_S:
+                shutil.rmtree(folder)
+    return journal.kept_in(cache_folder() / f"{key_of(provenance.code_digest(), inputs)}{JOURNAL}")
 
 
 def clear_cache() -> float:
@@ -29,7 +52,11 @@ def clear_cache() -> float:
         except OSError:  # Another run has just renamed or removed it.
             continue
         removed_bytes += size
-    return removed_bytes / 1e9
+    removed_gb = removed_bytes / 1e9
+    for folder in _journals():
+        removed_gb += kept.size_gb(folder)
+        shutil.rmtree(folder, ignore_errors=True)
+    return removed_gb
 
 
 class Progress:

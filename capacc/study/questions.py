@@ -47,10 +47,11 @@ def _worth_by_place(samples: Samples, options: Accreditation, _factors: Table) -
         seasons=None,
         why=False,
     )
+    few = replace(samples.side, checks_smoothing=options.addition != "marginal")
     tables = {}
     for by in ("region", "interface") if system.lines else ("region",):
         with collected() as messages:
-            table = accredit.run(samples.side, settled(replace(marginal, by=by)))[0]
+            table = accredit.run(few, settled(replace(marginal, by=by)))[0]
         for message in messages:
             if message.subject or message.kind != ESTIMATE:  # The rest came with the factors.
                 send(message)

@@ -10,9 +10,10 @@ from capacc.analyses.planning import targets
 from capacc.errors import InputError, placed
 from capacc.messages import Message, collected, send
 from capacc.options import Sampling
+from capacc.samples import side_by_side
 from capacc.samples.samples import Samples
 from capacc.stats.metrics import ACCREDITED
-from capacc.study import changed_inputs, changes, differences, origins, outlook, side_by_side
+from capacc.study import changed_inputs, changes, differences, origins, outlook
 from capacc.study.answers import CaseRun
 from capacc.study.digest import digest
 from capacc.study.findings import CaseFindings, Comparison, Findings
@@ -110,12 +111,10 @@ class Runner:
             partial(self._one_case, index, progress, detailed, is_compared=bool(pairs))
             for index in range(len(self.study.cases))
         ]
+        finished = side_by_side.run("years" if self._has_years else "cases", works)
         if self._has_years:
-            finished = side_by_side.run("years", works)
             for message in digest({found.case.name: found.messages for found in finished}):
                 send(message)
-        else:
-            finished = [work() for work in works]
         for later, first in pairs.items():
             finished[later].comparison = self._compare(finished[first], finished[later])
         return finished

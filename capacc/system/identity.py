@@ -17,11 +17,6 @@ _SETTINGS = ("name", "step_h", "regions", "storage_policy", "months", "notes")
 # What format 2 added is described only where it is used, so that other systems keep their hashes.
 _LATER_SETTINGS = ("load_uncertainty", "reserve_mw", "reserve_share", "varying_outages")
 _LATER = (*_LATER_SETTINGS, "load_levels", "temperature_outages", "temperature")
-_LATER_COLUMNS = {
-    *("weather_station", "partial_outage_rate", "partial_derate", "partial_mttr_h"),
-    *("maintenance_weeks", "budget", "min_output_mw", "refill_mw"),
-    *("max_calls", "max_call_h", "available_hours", "available_months"),
-}
 # The defaults of these switches were reversed in format 3. Each has a test of whether it matters.
 _CORRECTED = {
     "plants_charge_storage": operation.plant_order_matters,
@@ -80,23 +75,6 @@ def _description(system: System) -> dict[str, Any]:
     described |= {group: list(getattr(system, group)) for group in NAMED_SERIES}
     described |= _described_settings(system)
     return {name: value for name, value in described.items() if value or name not in _LATER}
-
-
-def format_of(system: System) -> int:
-    """Return the oldest store format that can hold a system."""
-    described = _description(system)
-    if "weather_years" in described:
-        return 4
-    responses = system.demand_response
-    if described.keys() & _CORRECTED or any(part.before_storage for part in responses):
-        return 3
-    rows = (row for table in TABLES for row in described.get(table, ()))
-    uses_format_2 = (
-        described.keys() & set(_LATER)
-        or any(row.keys() & _LATER_COLUMNS for row in rows)
-        or any(None in (part.window_h, part.energy_mwh) for part in responses)
-    )
-    return 2 if uses_format_2 else 1
 
 
 def to_plain(system: System) -> tuple[str, dict[str, np.ndarray]]:

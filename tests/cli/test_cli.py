@@ -142,7 +142,7 @@ def test_a_local_run_listens_for_the_dashboard_only_and_resumes_after_a_signal(t
     options = ("assess", "ieee-rts-79", "--store", tmp_path / "s", "--samples", 400_000)
     process = start(*options)
     try:
-        wait_for(lambda: any(tmp_path.glob("s/tight/*/zarr.json")))
+        wait_for(lambda: any(tmp_path.glob("s/tight/*.zip")))
         sockets = psutil.Process(process.pid).net_connections()
         assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
         assert len([each for each in sockets if each.status == "LISTEN"]) <= 2  # Two web servers.

@@ -5,13 +5,15 @@ import itertools
 import re
 import subprocess
 import sys
+import time
 from types import SimpleNamespace
 
 import pytest
 from commands import finish, start, wait_for
 
 from capacc.cli import computing
-from capacc.cluster import clients, graph
+from capacc.cluster import clients, graph, progress
+from capacc.report import bars
 
 
 def paired(left, right):
@@ -53,7 +55,7 @@ def test_the_scheduler_holds_only_the_next_tasks_and_none_after_a_stop():
                 held.append(len(client.cluster.scheduler.tasks))
                 raise InterruptedError
 
-        with graph.watching(stop_at_the_first_result), pytest.raises(InterruptedError):
+        with progress.watching(stop_at_the_first_result), pytest.raises(InterruptedError):
             graph.gather("test", graph.tasks("test", graph.Job(abs), range(20_000)), max)
         wait_for(lambda: not client.cluster.scheduler.tasks)
     assert held[0] < 2000
@@ -64,12 +66,15 @@ def test_progress_gives_the_time_left(monkeypatch, capsys, is_terminal):
     computing.narrate()
     monkeypatch.setenv("TTY_COMPATIBLE", str(int(is_terminal)))
     monkeypatch.setenv("TERM", "xterm")
-    clock = SimpleNamespace(monotonic=iter([0, 20]).__next__)
-    monkeypatch.setattr(computing, "time", clock)
-    with computing._progress(lambda: None):
-        for done in (0, 10):
-            graph._watcher.get()("sample", done, 100)
-    assert re.search(r"sample.*10%.*about 3 min left", capsys.readouterr().err)
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr(bars, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    with bars.in_terminal("done"), progress.stage("sample", 100, share=1) as tell:
+        tell(0)
+        clock.now = 20
+        tell(10)
+        if is_terminal:
+            time.sleep(0.5)  # The bar is drawn by a thread of its own.
+    assert re.search(r"(sample.*10%|10%.*sample).*about 3 min left", capsys.readouterr().err)
 
 
 @pytest.mark.integration

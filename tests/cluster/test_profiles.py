@@ -8,7 +8,7 @@ import dask
 import pytest
 
 from capacc import InputError
-from capacc.cluster import slurm
+from capacc.cluster import credentials, slurm
 
 
 @pytest.fixture
@@ -73,8 +73,8 @@ def test_values_of_the_wrong_kind(read, text, message):
 def test_a_folder_that_is_each_nodes_own_is_pointed_out(read, tmp_path, monkeypatch):
     said = []
     monkeypatch.setattr(slurm.log, "warning", lambda text, *values: said.append(text % values))
-    monkeypatch.setattr(slurm, "UNSHARED", [tmp_path / "own"])
-    slurm._check_folders(read(f"log-directory: {tmp_path}/own/logs"))
+    monkeypatch.setattr(credentials, "UNSHARED", [tmp_path / "own"])
+    credentials.check_folders(read(f"log-directory: {tmp_path}/own/logs").arguments)
     (line,) = said
     assert "log-directory to a shared folder" in line
 
@@ -97,7 +97,7 @@ def test_how_long_each_reason_is_waited_on():
 def test_importing_it_leaves_ctrl_c_as_it_was():
     program = (  # A shell's background job starts with the signal ignored.
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
-        "from capacc.cluster import slurm; signal.raise_signal(signal.SIGINT)"
+        "from capacc.cluster import credentials, slurm; signal.raise_signal(signal.SIGINT)"
     )
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert ended.returncode

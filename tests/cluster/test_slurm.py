@@ -11,7 +11,7 @@ from commands import ENVIRONMENT, ROOT, finish, run, serving, start, wait_for
 from local_slurm import call, skip_without_slurm, tidied
 
 import capacc
-from capacc.cluster import graph, slurm
+from capacc.cluster import progress, slurm
 
 SAMPLES = 100_000
 OPTIONS = ("--samples", SAMPLES, "--chunk-samples", 1024, "--method", "elcc", "--json")
@@ -48,7 +48,7 @@ def test_jobs_cancelled_during_the_baseline_and_during_elcc(jobs, local):
                 call("scancel", "--signal=KILL", "--full", cancelled[label])
 
         client.wait_for_workers(2, 60)
-        with graph.watching(cancel_one):
+        with progress.watching(cancel_one):
             baseline = capacc.simulate(capacc.load("rts-gmlc"), SAMPLES, chunk_samples=1024)
             factors = capacc.accredit(baseline, "elcc").factor.values.tolist()
         assert baseline.outcomes().equals(local[0])
@@ -63,7 +63,7 @@ def test_a_killed_driver_and_damaged_chunks(jobs, local, tmp_path):
     driver = start(*command)
 
     def sealed():
-        return [int(file.parent.name) for file in store.glob("tight/*/zarr.json")]
+        return [int(file.stem) for file in store.glob("tight/*.zip")]
 
     try:
         wait_for(lambda: len(sealed()) > 2)
@@ -72,8 +72,8 @@ def test_a_killed_driver_and_damaged_chunks(jobs, local, tmp_path):
         driver.communicate()
     first, second, *rest = sealed()
     assert len(rest) < SAMPLES // 1024 - 2
-    (store / f"margin/c/{2 * first}/0").unlink()
-    os.truncate(store / f"tight/{second}/out/c/0/0", 100)
+    (store / f"margin/c.{first}.0").unlink()
+    os.truncate(store / f"tight/{second}.zip", 100)
     out, err = run(*command)
     assert "2 damaged chunk(s)" in err
     assert "ssh -N -L" in err

@@ -34,7 +34,7 @@ from capacc.cluster import graph
 from capacc.samples.baselines import simulate
 from capacc.samples.drift import Drift
 from capacc.stats.estimate import Estimate
-from capacc.study import side_by_side
+from capacc.samples import side_by_side
 
 EUE_MWH = 300
 ROUGH = {"samples": 1000, "precision": 0.05, "focus": False}

@@ -75,7 +75,7 @@ def test_cleaning_the_cache_removes_its_answers(answers, monkeypatch):
     assert kept.resumed == 1
     size_gb = sum(file.stat().st_size for file in answers.iterdir()) / 1e9
     assert run_json("cache")["sizes_gb"]["answers"] == size_gb > 0
-    assert "the answers of outlooks" in run("cache")[0]
+    assert "cached answers" in run("cache")[0]
     assert run_json("cache", "--clean")["removed_gb"] == size_gb
     kept.once(max, 1, 2)
     assert kept.resumed == 1

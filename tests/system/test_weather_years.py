@@ -114,7 +114,6 @@ def test_the_column_is_part_of_a_systems_identity():
     other = two_days([800, 810, 820, 830], [1, 1, 2, 3])
     assert len({identity.fingerprint(each) for each in (plain, other, GROUPED)}) == 3
     assert identity.hashes(plain).items() < identity.hashes(GROUPED).items()
-    assert (identity.format_of(plain), identity.format_of(GROUPED)) == (1, 4)
 
 
 @pytest.mark.integration

@@ -270,7 +270,9 @@ def _precisely(samples: Samples, options: Accreditation) -> _Factors:
             )
         errors[is_stuck] = 0
         worst = found.tables[0].dataset.resource.values[errors.argmax()]
-        return Attempt(found, float(errors.max()), worst)
+        plain_errors = np.hypot(factors.plain_stderr, factors.numerical)
+        plain_error = plain_errors.max(initial=0, where=errors > 0)
+        return Attempt(found, float(errors.max()), worst, float(plain_error))
 
     return grown_until(samples, options.precision, attempt)
 
@@ -287,7 +289,7 @@ def run(samples: Samples, options: Accreditation) -> list[Table]:
         candidates, _ = plan(samples.system, options)
         tables = why.explained(found.samples.with_candidates(candidates), tables, found.rows)
     if options.seasons:
-        tables = seasons.side_by_side(
+        tables = seasons.added_to(
             found.samples,
             options.seasons,
             options.metric,

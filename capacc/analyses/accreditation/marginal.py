@@ -30,6 +30,13 @@ RESOLUTION = 1 / 50_000
 FACTOR_TOLERANCE = 0.01
 """A search ends on a bracket of this share of the increment, and interpolates far closer."""
 
+CEILING_SHORTFALLS = 300
+"""The ceiling of the factors only scales their least errors, so a rough one will do."""
+
+START_GRID = 1 / 16
+"""A search by a count ends on a bracket that depends on its start. So the start is rounded to this
+share of the increment, and the unit of power or the last digits of a slope do not move it."""
+
 
 @dataclass(frozen=True)
 class Credit:
@@ -108,7 +115,7 @@ class Method:
         if len(model.system.regions) == 1:
             return 1.0
         everywhere = Perturbation.total(perturbation.firm(model, r) for r in model.system.regions)
-        rough = replace(self, risk=self.risk.side)
+        rough = replace(self, risk=self.risk.side_with(CEILING_SHORTFALLS))
         of_firm, of_everywhere = rough.savings([self.firm, everywhere], f"{self.name} errors")
         return float(of_everywhere / of_firm)
 
@@ -178,7 +185,7 @@ class Method:
         if is_guided and not by_mri:  # A count's MRI is noisy, and takes a replay for each way.
             smoothed = DifferentiableCount.of(self.risk.fixed, None)
             of_firm, *slopes = smoothed.slope([NOTHING], [self.firm, *ways], label)[0].value
-            shares = np.divide(slopes, of_firm or math.inf)
+            shares = np.round(np.divide(slopes, of_firm or math.inf) / START_GRID) * START_GRID
         equations = [
             self.equation(increment, replace(search, start=start_mw), reference)
             for increment, start_mw in zip(increments, shares.clip(0, 1) * size_mw, strict=True)

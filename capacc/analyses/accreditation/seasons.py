@@ -14,6 +14,7 @@ from capacc.engine.shortfalls import TALLIED
 from capacc.errors import InputError
 from capacc.messages import ESTIMATE, INPUT, METHOD, collected
 from capacc.results.table import Table
+from capacc.samples import side_by_side
 from capacc.samples.baselines import for_season
 from capacc.samples.samples import Samples
 from capacc.stats.estimate import Estimate, least_stderr
@@ -96,7 +97,7 @@ def _factors(name: str, samples: Samples, accredit: Accredit) -> list[Table] | N
     return tables
 
 
-def side_by_side(
+def added_to(
     samples: Samples, given: Given, metric: str, tables: Sequence[Table], accredit: Accredit
 ) -> list[Table]:
     """Add to the tables the factors of each season, and its share of the mean of the metric."""
@@ -105,9 +106,11 @@ def side_by_side(
         if (seasons[a] & seasons[b]).any():
             INPUT.warn(f"The seasons {a} and {b} overlap, so some of the risk counts in both.")
     shares = _risk_shares(samples, metric, list(seasons.values()))
-    found = [
-        _factors(name, for_season(samples, steps), accredit) for name, steps in seasons.items()
-    ]
+
+    def of_season(name: str) -> list[Table] | None:
+        return _factors(name, for_season(samples, seasons[name]), accredit)
+
+    found = side_by_side.run("seasons", [partial(of_season, name) for name in seasons])
     labels = {"season": list(seasons), "months": list(parse(given).values())}
     widened = []
     for index, table in enumerate(tables):

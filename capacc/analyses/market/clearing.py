@@ -2,8 +2,9 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,11 +20,13 @@ from capacc.analyses.market.zones import read_zones
 from capacc.analyses.planning.standards import calibrate
 from capacc.analyses.planning.targets import Target
 from capacc.analyses.reliability.figures import intervals
+from capacc.cluster import progress
 from capacc.errors import InputError, abridge, in_full
 from capacc.io.formats.tables.candidates import candidate
 from capacc.messages import ESTIMATE, METHOD, collected
 from capacc.options import Calibration, Clearing, Sampling
 from capacc.results.table import Table
+from capacc.samples import side_by_side
 from capacc.samples.baselines import sampled
 from capacc.samples.drift import Drift
 from capacc.samples.mixes import Space, all_drifts
@@ -94,36 +97,42 @@ def run(
     clearing = _Clearing(market, sampling, Replicates.of(market.system, drifts))
 
     aim = market.aim
+    size = clearing.replicates.size
     if isinstance(aim, Demand):
-        level = clearing.fixed(None)
+        with progress.followed_by(1):
+            eue = clearing.fixed(None)
+        _beside(clearing.simulated_to_match, eue)
     elif isinstance(aim, Target):
         aim.check_period(existing)
         # A count is met when no firm MW are lacking.
-        level = np.full(clearing.replicates.size, 0.0 if market.count else aim.value)
-        clearing.simulated(level)
+        level = np.full(size, 0.0 if market.count else aim.value)
+        simulated: Callable[[], object] = partial(clearing.simulated, level)
+        side_by_side.run("markets", [simulated, partial(_beside, clearing.fixed, level)])
     else:
-        level = clearing.simulated(np.full(clearing.replicates.size, math.inf))
+        with progress.followed_by(1):
+            eue = clearing.simulated(np.full(size, math.inf))
+        _beside(clearing.fixed, eue)
 
+    attributes = summary.label(existing) | {"samples": sampling.samples, "seed": sampling.seed}
+    asked = {"voll": options.voll, "target": options.target}
+    attributes |= {key: value for key, value in asked.items() if value is not None}
+    order = (FIXED, SIMULATED) if isinstance(aim, Demand) else (SIMULATED, FIXED)
+    results = {kind: clearing.results[kind] for kind in order if kind in clearing.results}
+    return reporting.table_of(market, results).with_attributes(attributes)
+
+
+def _beside(clear: Callable[[np.ndarray | None], object], level: np.ndarray | None) -> None:
+    """Clear the market that is only there for comparison, or warn that it cannot be."""
     try:
-        if not isinstance(aim, Demand):
-            clearing.fixed(level)
-        elif level is not None and level[0]:
-            clearing.simulated(level)
-        else:
-            raise InputError("The auction's fleet has no shortfall, and so no EUE to match.")
+        clear(level)
     except InputError as error:
         METHOD.warn(
             f"The other kind of market could not be cleared, to stand beside this one. {error}"
         )
 
-    attributes = summary.label(existing) | {"samples": sampling.samples, "seed": sampling.seed}
-    asked = {"voll": options.voll, "target": options.target}
-    attributes |= {key: value for key, value in asked.items() if value is not None}
-    return reporting.table_of(market, clearing.results).with_attributes(attributes)
-
 
 class _Clearing:
-    """Clears each kind of market, and keeps their results in that order.
+    """Clears each kind of market, and keeps their results.
 
     Mixes are chosen on the next seed, so that the given one has fresh samples to judge them by.
     """
@@ -162,6 +171,12 @@ class _Clearing:
         if search.risk.is_random and own[0] > 0:
             return np.maximum(own, LEAST_EUE_SHARE * own[0])
         return np.maximum(own, SOME_RISK * search.space.size_mw * market.system.step_h)
+
+    def simulated_to_match(self, eue: np.ndarray | None) -> None:
+        """Clear with the simulation inside, to the EUE of the auction's fleet."""
+        if eue is None or not eue[0]:
+            raise InputError("The auction's fleet has no shortfall, and so no EUE to match.")
+        self.simulated(eue)
 
     def fixed(self, level: np.ndarray | None) -> np.ndarray | None:
         """Clear with fixed factors, and return the EUE for the other market to match, if any."""

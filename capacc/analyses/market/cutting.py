@@ -23,7 +23,7 @@ from scipy import sparse
 
 from capacc.analyses.market import master
 from capacc.analyses.market.bundle import Bundle, Cut
-from capacc.analyses.market.master import Choice, Goal, Planes
+from capacc.analyses.market.master import Choice, Goal, Master, Planes
 from capacc.analyses.market.offers import Offers
 
 MOST_CUTS = 300
@@ -222,7 +222,7 @@ class CuttingPlanes:
             inside = self._margin + tolerance
             goal = Goal(voll, level - offset - inside)
             known = self.bundle.size
-            choice = master.choose(self.offers, self.planes(), goal, fixed, whole=False)
+            choice = Master(self.offers, self.planes(), goal, fixed, whole=False).solved()
             if choice is None:
                 trial = self.tried(everything)
                 if self.bundle.size == known or self.excess(trial.cut) > 0:
@@ -263,7 +263,7 @@ class CuttingPlanes:
         bound = relaxed.bound
         least_cost = math.inf
         for _ in range(MOST_LUMP_ROUNDS):
-            choice = master.choose(offers, self.planes(), goal)
+            choice = Master(offers, self.planes(), goal).solved()
             taken = choice.taken if choice else np.ones(offers.mw.size)
             fixed = np.where(offers.is_lump, taken, np.nan)
             earlier = by_lumps.get(fixed.tobytes())

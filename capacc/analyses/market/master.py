@@ -4,13 +4,14 @@ import contextlib
 import ctypes
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 
 from capacc.analyses.market.offers import Offers
+from capacc.cluster import graph
 from capacc.errors import CapaccError
 
 LUMP_GAP = 2e-5
@@ -212,3 +213,35 @@ def choose(
         return Choice(taken, risk, cost - (result.fun - result.mip_dual_bound) * money, np.zeros(0))
     duals = -result.ineqlin.marginals[: planes.heights.size] * money / scale
     return Choice(taken, risk, cost, np.maximum(duals, 0))
+
+
+class Master(NamedTuple):
+    """A master problem, as the arguments of `choose`."""
+
+    offers: Offers
+    planes: Planes
+    goal: Goal
+    fixed: np.ndarray | None = None
+    whole: bool = True
+
+    def solved(self) -> Choice | None:
+        """Return what `choose` finds on a worker."""
+        return graph.each("choose", graph.Job(_chosen), [self])[0]
+
+
+def _chosen(problem: Master) -> Choice | None:
+    return choose(*problem)
+
+
+def _chosen_with_duals(problem: Master) -> Choice | None:
+    choice = choose(*problem)
+    if choice is None or choice.duals.size:
+        return choice
+    # Only a program with its lumps fixed has duals.
+    fixed = np.where(problem.offers.is_lump, choice.taken, problem.fixed)  # type: ignore[arg-type]
+    return choose(*problem._replace(fixed=fixed)) or choice
+
+
+def solved_with_duals(problems: Sequence[Master]) -> list[Choice | None]:
+    """Solve these problems side by side on the workers. Each must have some `fixed`."""
+    return graph.each("choose", graph.Job(_chosen_with_duals), problems)

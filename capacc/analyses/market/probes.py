@@ -52,24 +52,23 @@ class _Replicate:
         self._number = number
         self._radius = HALF_RADIUS if number < OF_YEARS.start else YEAR_RADIUS
         self.is_confirmed = False
-        self.choice = self._chosen()
+        self.choice: master.Choice  # `_choose` sets it.
 
-    def _chosen(self) -> master.Choice:
-        """Return its best mix by the planes. If none meets its level, it takes all that is free."""
-        solver, found, fixed = self.solver, self._found, self._fixed
+    @property
+    def problem(self) -> master.Master:
+        """Its master problem, with the planes that there are now."""
+        solver, found = self.solver, self._found
         goal = found.goal
         if not goal.voll:
             levels = solver.problem.level - found.cut.bump
             goal = goal._replace(level=goal.level + levels[self._number] - levels[0])
-        planes = solver.planes(self._number)
-        choice = master.choose(solver.offers, planes, goal, fixed)
-        if choice and not choice.duals.size:  # Only a program with its lumps fixed has duals.
-            fixed = np.where(solver.offers.is_lump, choice.taken, fixed)
-            choice = master.choose(solver.offers, planes, goal, fixed) or choice
-        if choice:
-            return choice
-        everything = np.nan_to_num(fixed, nan=1)
-        return master.Choice(everything, solver.foretold(everything, self._number), 0, found.duals)
+        return master.Master(solver.offers, solver.planes(self._number), goal, self._fixed)
+
+    def everything(self) -> master.Choice:
+        """Return the choice of all that is free, for when no mix meets its level."""
+        taken = np.nan_to_num(self._fixed, nan=1)
+        risk = self.solver.foretold(taken, self._number)
+        return master.Choice(taken, risk, 0, self._found.duals)
 
     @property
     def moved_mw(self) -> float:
@@ -98,11 +97,18 @@ class _Replicate:
             is_right = risk <= max(solver.problem.level[self._number], choice.risk)
         self.is_confirmed = taken is choice.taken and (is_right or solver.bundle.size == known)
 
-    def update(self) -> None:
-        """Choose again if the planes have changed at its choice."""
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the planes have changed at its choice."""
         change = self.solver.foretold(self.choice.taken, self._number) - self.choice.risk
-        if abs(change) > 1e-9 * self.solver.scale:
-            self.choice = self._chosen()
+        return bool(abs(change) > 1e-9 * self.solver.scale)
+
+
+def _choose(replicates: Sequence[_Replicate]) -> None:
+    """Give each replicate its best mix by the planes."""
+    choices = master.solved_with_duals([each.problem for each in replicates])
+    for each, choice in zip(replicates, choices, strict=True):
+        each.choice = choice or each.everything()
 
 
 def _settle(replicates: Sequence[_Replicate], most_probes: int) -> bool:
@@ -119,8 +125,7 @@ def _settle(replicates: Sequence[_Replicate], most_probes: int) -> bool:
             return True
         if probes_left:
             max(waiting, key=lambda each: each.moved_mw).probe()
-            for each in replicates:
-                each.update()
+            _choose([each for each in replicates if each.is_outdated])
     return False
 
 
@@ -153,10 +158,12 @@ def again(solver: CuttingPlanes, found: Found) -> Again:
     most_probes = MOST_PROBES if found.in_part <= FEW_IN_PART else MOST_PROBES // SPARING
 
     halves = [_Replicate(solver, found, fixed, number) for number in numbers[OF_HALVES]]
+    _choose(halves)
     are_halves_settled = _settle(halves, most_probes)
     years = [_Replicate(solver, found, fixed, number) for number in numbers[OF_YEARS]]
     are_years_settled = True
     if years:
+        _choose(years)
         _set_apart(years)
         are_years_settled = _settle(years, most_probes // SPARING)
 

@@ -222,9 +222,8 @@ def _confirmed(exact: CuttingPlanes, found: Found, inside: float) -> Found | Non
         return None
     if exact.bundle.risk.noise:  # No planes give a bound, so the guide's estimate stands.
         return found
-    choice = master.choose(
-        exact.offers, exact.planes(), master.Goal(problem.voll, problem.level[0])
-    )
+    goal = master.Goal(problem.voll, problem.level[0])
+    choice = master.Master(exact.offers, exact.planes(), goal).solved()
     if choice is None:
         return None
     found = found._replace(bound=choice.bound)

@@ -1,6 +1,7 @@
 """Tranches of any number of technologies, each added by itself: the edges of a surface."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from capacc.errors import InputError
 from capacc.io.formats.tables.candidates import candidate
 from capacc.options import Surface
 from capacc.results.table import Table
+from capacc.samples import side_by_side
 from capacc.samples.samples import Samples
 from capacc.system import System
 
@@ -42,8 +44,9 @@ def answer(samples: Samples, options: Surface) -> Table:
         return surface.over_grid(samples, options)
     check(samples.system, options)
     edges = []
-    for each in _each(options):
-        edge = surface.over_grid(samples, each).dataset.isel(resource=0)
+    works = [partial(surface.over_grid, samples, each) for each in _each(options)]
+    for table in side_by_side.run("tranches", works):
+        edge = table.dataset.isel(resource=0)
         names = np.full(edge.sizes["point"], edge.resource.item(), object)
         edges.append(edge.assign_coords(resource=("point", names)))
     return Table("tranches", xr.concat(edges, "point", combine_attrs="drop_conflicts"))

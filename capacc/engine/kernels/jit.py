@@ -6,14 +6,16 @@ No kernel uses fast-math, so results are the same bit for bit on every processor
 import contextlib
 import hashlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
+import locket
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.types import unliteral
 from numba.extending import overload
 
@@ -25,6 +27,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 int64: Any = numba.int64
 """Casts a number to a signed 64-bit integer within a kernel, where `int` would keep its type."""
+
+LONGEST_WAIT_S = 180
+"""No kernel takes this long to compile, so the process that began it must be stuck."""
 
 
 @cache
@@ -74,9 +79,22 @@ def _options(library: type) -> dict[str, Any]:
     return {"error_model": "numpy", "pipeline_class": compiler, "no_cfunc_wrapper": True}
 
 
+def _one_at_a_time(compile_for: Callable[[Any], Any], name: str, signature: Any) -> Any:
+    """Compile a kernel, or wait for the process that is at it and then load it from the cache.
+
+    Otherwise all the cold workers of a cluster would compile it at once.
+    """
+    with global_compiler_lock, contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, locket.LockError):  # Some file systems have no locks.
+            file = str(cache_folder() / f"{name}.lock")
+            stack.enter_context(locket.lock_file(file, timeout=LONGEST_WAIT_S))
+        return compile_for(signature)
+
+
 def _kernel(function: Function, library: type) -> Function:
     config: Any = numba.config
     compiled: Any = numba.njit(nogil=True, **_options(library))(function)
+    compiled.compile = partial(_one_at_a_time, compiled.compile, function.__name__)
     before = config.CACHE_DIR
     config.CACHE_DIR = str(cache_folder())
     try:

@@ -27,6 +27,9 @@ from capacc.system.operation import (
 SpecFields = dict[str, Any]
 """A part's limits by the name of their field. Each is one value, or a value for each step."""
 
+RECORDS_AT_ONCE = 4096
+"""So many records stay in the processor's cache while all their fields are written."""
+
 
 def _spec_count(fields: SpecFields) -> int:
     """Return how many records a part's limits take: one for each step if any varies, or else 1."""
@@ -45,8 +48,12 @@ def _pack(
     packed = np.zeros(sum(sizes), dtype)
     first = 0
     for part, values, size in zip(parts, fields, sizes, strict=True):
-        for name, value in values.items():
-            packed[name][first : first + size] = np.ravel(value)[:size]
+        series = {name: np.broadcast_to(np.ravel(x)[:size], size) for name, x in values.items()}
+        for start in range(0, size, RECORDS_AT_ONCE):
+            some = slice(start, start + RECORDS_AT_ONCE)
+            records = packed[first : first + size][some]
+            for name, value in series.items():
+                records[name] = value[some]
         part["first"] = at + first
         part["stride"] = size > 1
         first += size

@@ -50,6 +50,7 @@ class Model:
     """
 
     def __init__(self, system: System, candidates: Sequence[Resource] = ()) -> None:
+        self.built_from = system, tuple(candidates)
         self.candidates = frozenset(candidate.name for candidate in candidates)
         self.system = system = _with_candidates(system, candidates)
         self.parts = ordered([*system.resources.values(), *system.lines], self.candidates)
@@ -97,7 +98,7 @@ class Model:
         self.longest = int(self.scenarios["steps"].max())
         self._extended = Memo[Model](2)
         self._screens = Memo[layout.Screen](3)
-        self.aims = Memo[Any](3)  # The Aiming of focused samples, by the steps that count.
+        self.aims = Memo[Any](4)  # Its rough model, and its Aiming by the steps that count.
         self.smoothing = Smoothing((0.0,) * len(system.regions))  # So slopes are pathwise.
         self.scales = Memo[Scale](8)  # By the samples that they are of.
 

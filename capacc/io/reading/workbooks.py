@@ -1,6 +1,7 @@
 """Workbooks. Calamine reads the values, and openpyxl what it leaves out: formats and formulas."""
 
 import contextlib
+import inspect
 import itertools
 import re
 import warnings
@@ -252,7 +253,11 @@ class Workbook:
 
     def _grid(self, name: str) -> list[list]:
         """Return a sheet's cells, row by row."""
-        sheet = self.book.get_sheet_by_name(name)
+        get_sheet = self.book.get_sheet_by_name
+        # Newer versions of calamine must be asked for merged cells, and older ones cannot be.
+        can_ask = "load_merged_cells" in inspect.signature(get_sheet).parameters
+        asked: Any = {"load_merged_cells": True} if can_ask and not self.is_ods else {}
+        sheet = get_sheet(name, **asked)
         grid = [[as_cell(value) for value in row] for row in sheet.to_python(skip_empty_area=False)]
         if self.is_excel:
             self._look_closer(name, grid)

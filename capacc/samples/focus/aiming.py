@@ -7,16 +7,17 @@
 5. If the aim fails or is wasteful, fitting.py fits a better one, which is then checked in turn.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from capacc.caching import Memo
-from capacc.cluster import graph
+from capacc.caching import Memo, unlocked_property
 from capacc.engine.kernels.layout import Aim
+from capacc.engine.model import workers
 from capacc.engine.model.model import Model
 from capacc.engine.perturbation import NOTHING, Perturbation, as_batch, firm
 from capacc.samples.drawing.proposals import Proposal, mixture
@@ -25,8 +26,8 @@ from capacc.samples.focus import fitting, levels, pilot
 from capacc.samples.focus.check import Check, judge
 from capacc.samples.focus.pilot import Pilot
 from capacc.samples.focus.plain import Block, PlainSamples, strictness
-from capacc.samples.focus.rough import RoughModel, View
-from capacc.samples.focus.short_days import MW, STEPS
+from capacc.samples.focus.rough import AreaRisk, RoughModel, View, areas_of, proposal_by
+from capacc.samples.focus.short_days import MW, STEPS, ShortDays
 
 USUAL_WINDOWS = 20_000
 """Fewer windows get the aim that so many would."""
@@ -35,8 +36,12 @@ USUAL_WINDOWS = 20_000
 MOST_FITS = 4
 # An aim that passes is not fitted further once a window's relative variance is this low.
 GOOD_VARIANCE = 8.0
-# A fit must promise to cut the variance by this factor to replace an aim that passes its check.
+# An aim that passes its check gives way to any that promises to cut the variance by this factor.
 WORTHWHILE_GAIN = 1.5
+# A smaller gain will do if it saves more of a run this long than the next block takes to sample.
+USUAL_RUN_NS = 5e9
+# A fit promises up to this gain by chance, as it is judged on the days that suggested it.
+CHANCE_GAIN = 1.2
 # Nearly any gain is worth trying for an aim that fails.
 LEAST_GAIN = 1.05
 # The rough model looks at no more of the points than this, as each takes time.
@@ -47,6 +52,8 @@ STRAIN = 0.5
 FORMER_SHARE = 0.2
 # One aiming weighs a few aims on a few blocks each, and this many results leave room for all.
 REMEMBERED_WEIGHTS = 64
+# A task weighs at least this many short days, as it must first unpack the aim.
+TASK_DAYS = 100
 
 
 class Verdict(NamedTuple):
@@ -54,6 +61,35 @@ class Verdict(NamedTuple):
 
     windows: Windows
     check: Check  # If it fails, no aim will do.
+
+
+def _risk_of(model: Model, asked: tuple[View, np.ndarray]) -> AreaRisk:
+    return RoughModel.of(model).risk_of(*asked)
+
+
+def _rough_aim(by_point: Sequence[Sequence[AreaRisk]], model: Model, former: Aim | None) -> Aim:
+    """Return the aim that gives each point an equal share, and any former aim FORMER_SHARE."""
+    proposals = [proposal_by(risks) for risks in by_point]
+    shares = [1.0] * len(proposals)
+    if former is not None:
+        shares.append(len(proposals) * FORMER_SHARE / (1 - FORMER_SHARE))
+        proposals.append(Proposal.of(former))
+    return RoughModel.of(model).aim(mixture(proposals, shares), former)
+
+
+def _weights_of_days(aim: Aim, days: ShortDays, model: Model, rows: np.ndarray) -> np.ndarray:
+    return days.where(rows).weights(model, aim)
+
+
+def _weighed(model: Model, aim: Aim, days: ShortDays) -> np.ndarray:
+    """Return the weight that each short day would have as a window of an aim."""
+    by_period = np.argsort(days.sample, kind="stable")  # A task then draws each period only once.
+    pieces = [by_period[each] for each in workers.pieces(by_period.size, TASK_DAYS, math.inf)]
+    weights = np.zeros(by_period.size)
+    found = workers.each("weigh", partial(_weights_of_days, aim, days), model, pieces)
+    for rows, some in zip(pieces, found, strict=True):
+        weights[rows] = some
+    return weights
 
 
 class Aiming:
@@ -75,15 +111,10 @@ class Aiming:
         self._views = [View(model, as_batch([point]).terms) for point in points]
         self._weights = Memo[np.ndarray](REMEMBERED_WEIGHTS)
 
-    @cached_property
-    def rough(self) -> RoughModel:
-        """Return the rough model of the days' risks, which all the points share."""
-        return RoughModel(self.model)
-
     def _weights_of(self, aim: Aim, block: Block) -> np.ndarray:
         """Return the weight that each short day of a block would have as a window of an aim."""
         key = block.days, aim.cells, aim.tilts, aim.areas
-        return self._weights.get(key, lambda: block.days.weights(self.model, aim))
+        return self._weights.get(key, lambda: _weighed(self.model, aim, block.days))
 
     def _judged(self, aim: Aim, block: Block, count: int) -> Check:
         """Return the check of `count` windows of an aim against one block of plain samples."""
@@ -95,16 +126,14 @@ class Aiming:
             aim = levels.corrected_enough(self.model, aim, block, self._weights_of(aim, block))
         return aim
 
-    @cached_property
+    @unlocked_property
     def _strained(self) -> "Aiming":
         """Return an aiming at the same points with a little more load. See STRAIN."""
         plain = self._plain
         short_steps, short_mw = plain.block(0).days.values[:, [STEPS, MW]].sum(axis=0)
         strain = firm(self.model) * (STRAIN * short_mw / max(short_steps, 1))
         points = [point - strain for point in plain.points]
-        strained = Aiming(self.model, points, plain.counted, plain.share)
-        strained.rough = self.rough
-        return strained
+        return Aiming(self.model, points, plain.counted, plain.share)
 
     def is_suspect(self, aim: Aim) -> bool:
         """Return whether even one day of the first block shows a risk that an aim misses."""
@@ -137,7 +166,9 @@ class Aiming:
     def check_drawn_for(self, other: Model, windows: Windows, count: int) -> Check:
         """Check windows that are drawn for another model, whose parts have other sizes."""
         block = self._block(windows, count)
-        return judge(block, block.days.weights(other, windows.aim), windows.aim.exact_chance, count)
+        return judge(
+            block, _weighed(other, windows.aim, block.days), windows.aim.exact_chance, count
+        )
 
     def _improved(self, windows: Windows, count: int, good_variance: float = np.inf) -> Verdict:
         """Fit the aim again while it fails, or while it is not good and a fit promises much.
@@ -153,8 +184,11 @@ class Aiming:
             is_good = check.passes and check.variance <= good_variance
             if is_good or len(blocks) > MOST_FITS:
                 return Verdict(windows, check)
-            aim, gain = fitting.fitted(self.rough, self._views, windows.aim, blocks)
-            if gain < (WORTHWHILE_GAIN if check.passes else LEAST_GAIN):
+            fit = partial(fitting.fitted, self._views, blocks)
+            aim, gain = workers.once("fit", fit, self.model, windows.aim)
+            block_ns = blocks[-1].periods.max() * blocks[-1].period_ns
+            worthwhile = min(CHANCE_GAIN + block_ns / USUAL_RUN_NS, WORTHWHILE_GAIN)
+            if gain < (worthwhile if check.passes else LEAST_GAIN):
                 return Verdict(windows, check)
             windows = replace(windows, aim=pilot.with_past(self.model, aim), fits=windows.fits + 1)
 
@@ -165,14 +199,11 @@ class Aiming:
         """
         count = min(len(self._views), MOST_VIEWS)
         chosen = np.linspace(0, len(self._views) - 1, count).round().astype(int).tolist()
-        for i in chosen:
-            graph.here(partial(self.rough.prepare, self._views[i]), self.rough.areas)
-        proposals = [self.rough.proposal(self._views[i]) for i in chosen]
-        shares = [1.0] * count
-        if former is not None:
-            proposals.append(Proposal.of(former))
-            shares.append(count * FORMER_SHARE / (1 - FORMER_SHARE))
-        return self.rough.aim(mixture(proposals, shares), former)
+        areas = areas_of(self.model)
+        asked = [(self._views[index], area) for index in chosen for area in areas]
+        risks = workers.each("rough risk", _risk_of, self.model, asked)
+        by_point = [risks[first : first + len(areas)] for first in range(0, len(risks), len(areas))]
+        return workers.once("rough aim", partial(_rough_aim, by_point), self.model, former)
 
     def again(self, former: Windows, count: int) -> Verdict:
         """Aim windows at these points, starting from windows that were aimed elsewhere.
@@ -188,12 +219,12 @@ class Aiming:
             return Verdict(former, old)
         return self._improved(fresh, count, GOOD_VARIANCE * min(len(self._views), MOST_VIEWS))
 
-    @cached_property
+    @unlocked_property
     def pilot(self) -> Pilot:
         """Return the rough aim as pilot runs refine it, with what they measured."""
         return pilot.refine(self.model, self.rough_aim())
 
-    @cached_property
+    @unlocked_property
     def _usual(self) -> Verdict:
         """Return the verdict for the usual count of windows, which all smaller counts share."""
         aim = self.pilot.aim

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from capacc.engine.kernels.layout import Aim
+from capacc.engine.model.model import Model
 from capacc.samples.drawing import proposals
 from capacc.samples.drawing.proposals import Proposal, tilts_of
 from capacc.samples.focus.check import TINY
 from capacc.samples.focus.plain import Block
-from capacc.samples.focus.rough import RoughModel, View
+from capacc.samples.focus.rough import RoughModel, View, proposal_by
 from capacc.samples.focus.short_days import DAYS, SEED, ShortDays
 
 # A short day is an outlier at this many times the weight that a perfect aim would give it.
@@ -124,7 +125,7 @@ def _rough_suggestions(
         # The days show by how much the rough model overrates what these regions can withstand.
         overrated_mw = max(float(np.median(spare_mw - out_mw[is_same_kind])), 0.0)
         for less_mw in {0.0, overrated_mw}:
-            yield _without_source(rough.proposal(view, [area], less_mw))
+            yield _without_source(proposal_by([rough.risk_of(view, area, less_mw)]))
 
 
 def _suggestions(rough: RoughModel, views: Sequence[View], outliers: ShortDays) -> list[Suggestion]:
@@ -187,9 +188,10 @@ def _density_table(
 
 
 def fitted(
-    rough: RoughModel, views: Sequence[View], aim: Aim, blocks: Sequence[Block]
+    views: Sequence[View], blocks: Sequence[Block], model: Model, aim: Aim
 ) -> tuple[Aim, float]:
     """Return a better aim at the systems in view, and the factor by which it cuts the variance."""
+    rough = RoughModel.of(model)
     days = ShortDays.joined([block.days for block in blocks])
     periods_by_point = np.sum([block.periods for block in blocks], axis=0)
     periods = periods_by_point[days.point]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.cluster import graph
 from capacc.engine.evaluate import find_shortfalls
 from capacc.engine.kernels.episodes import UNCOUNTED, UNKNOWN
 from capacc.engine.kernels.layout import Aim
+from capacc.engine.model import workers
 from capacc.engine.model.model import Model
 from capacc.engine.runs import sample_of
 from capacc.engine.shortfalls import TALLIED
@@ -32,7 +32,7 @@ MOST_LENGTHENED = 0.2
 LEAST_SPEED_UP = 1.5
 # A pilot hits few of the days, so it sets only this share of their chances.
 TRUST_IN_PILOT = 0.35
-# The windows in one task, so that a pilot run spreads over a dozen threads.
+# A task has at least this many windows, or it would spend most of its time on starting.
 TASK_WINDOWS = 125
 
 
@@ -72,7 +72,7 @@ class _Run(NamedTuple):
         return Effort(ns, tight_steps[windows.FIRST], draws[UNKNOWN])
 
 
-def _task(model: Model, aim: Aim, samples: range) -> _Run:
+def _task(aim: Aim, model: Model, samples: range) -> _Run:
     """Draw and dispatch some pilot windows on this thread."""
     drawn = np.zeros((3, UNCOUNTED + 1))
 
@@ -90,9 +90,9 @@ def _task(model: Model, aim: Aim, samples: range) -> _Run:
 
 
 def _run(model: Model, aim: Aim, samples: range) -> _Run:
-    """Draw and dispatch pilot windows on all of this machine's threads."""
-    pieces = [samples[at : at + TASK_WINDOWS] for at in range(0, len(samples), TASK_WINDOWS)]
-    runs = graph.here(partial(_task, model, aim), pieces)
+    """Draw and dispatch pilot windows on the workers."""
+    pieces = [samples[each] for each in workers.pieces(len(samples), TASK_WINDOWS, len(samples))]
+    runs = workers.each("pilot", partial(_task, aim), model, pieces)
     return _Run(
         values=np.hstack([run.values for run in runs]),
         cell=np.hstack([run.cell for run in runs]),
@@ -130,9 +130,13 @@ def with_past(model: Model, aim: Aim) -> Aim:
     return aim._replace(lead=longest)
 
 
+def _effort(model: Model, aim: Aim) -> Effort:
+    return _task(aim, model, range(LEAD_WINDOWS)).effort(model)
+
+
 def effort(model: Model, aim: Aim) -> Effort:
     """Return the mean work for each window of an aim, from a small trial."""
-    return _task(model, aim, range(LEAD_WINDOWS)).effort(model)
+    return workers.once("pilot", _effort, model, aim)
 
 
 def refine(model: Model, aim: Aim) -> Pilot:

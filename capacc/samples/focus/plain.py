@@ -5,15 +5,15 @@ on the next. They have a seed of their own, so an aim depends on the system, and
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from capacc.caching import Memo
-from capacc.cluster import graph
 from capacc.engine.evaluate import shifted
+from capacc.engine.model import workers
 from capacc.engine.model.model import Model
 from capacc.engine.perturbation import NOTHING, Perturbation, as_batch, need_of
 from capacc.samples.drawing import costs
@@ -27,8 +27,8 @@ BLOCK = 2**32
 FIRST_PERIODS = 64
 # It then grows by at most this factor in a round, as the early counts are noisy.
 MOST_GROWTH = 8
-# A task takes about this long, which is far more than it costs to schedule.
-TASK_NS = 1e8
+# A task takes far longer than it costs to schedule, and yet leaves no core waiting for long.
+TASK_NS = (2e7, 2e8)
 # A check goes through a few blocks at a few sizes each, and this many leave room for all.
 REMEMBERED_BLOCKS = 64
 
@@ -71,6 +71,27 @@ class Block(NamedTuple):
     period_ns: float
 
 
+def _sample(
+    points: Mapping[int, Perturbation], counted: np.ndarray | None, model: Model, samples: range
+) -> tuple[ShortDays, int]:
+    """Return the short days of some periods at these points, and their count of tight steps."""
+    parts = []
+    tight_steps = 0
+    need = need_of(model, points.values(), 0.0)
+    for _, rows in draw(model, model.screen(need), SEED, samples):
+        episodes = find_episodes(model, SEED, rows, need)
+        tight_steps += rows.t.size
+        if counted is not None:
+            episodes = episodes._replace(counted=episodes.counted & counted[episodes.t])
+        for number, point in points.items():
+            terms = as_batch([point]).terms
+            at_point = shifted(model, episodes, terms) if terms.size else (model, episodes)
+            parts.append(short_days(*at_point, number))
+    days = ShortDays.joined(parts)
+    # In this order, a block is the same however its periods were dealt out to the tasks.
+    return days.where(np.argsort(days.sample, kind="stable")), tight_steps
+
+
 class PlainSamples:
     """Blocks of whole periods at some points, each sampled when it is first asked for."""
 
@@ -87,23 +108,6 @@ class PlainSamples:
         self.share = share  # Of the usual count of short periods.
         self._blocks = Memo[Block](REMEMBERED_BLOCKS)
 
-    def _sample(self, wanted: np.ndarray, samples: range) -> tuple[ShortDays, int]:
-        """Return the short days of some periods at these points, and their count of tight steps."""
-        model = self.model
-        parts = []
-        tight_steps = 0
-        need = need_of(model, [self.points[point] for point in wanted], 0.0)
-        for _, rows in draw(model, model.screen(need), SEED, samples):
-            episodes = find_episodes(model, SEED, rows, need)
-            tight_steps += rows.t.size
-            if self.counted is not None:
-                episodes = episodes._replace(counted=episodes.counted & self.counted[episodes.t])
-            for point in wanted:
-                terms = as_batch([self.points[point]]).terms
-                at_point = shifted(model, episodes, terms) if terms.size else (model, episodes)
-                parts.append(short_days(*at_point, point))
-        return ShortDays.joined(parts), tight_steps
-
     def _extended(self, block: Block | None, number: int, wanted: np.ndarray, end: int) -> Block:
         """Return the block with its periods up to `end` sampled for the wanted points.
 
@@ -111,9 +115,11 @@ class PlainSamples:
         """
         periods = block.periods.copy() if block else np.zeros(len(self.points), int)
         samples = range(number * BLOCK + int(periods[wanted[0]]), number * BLOCK + end)
-        size = math.ceil(TASK_NS / block.period_ns) if block else end
-        pieces = [samples[at : at + size] for at in range(0, len(samples), size)]
-        days, tight_steps = zip(*graph.here(partial(self._sample, wanted), pieces), strict=True)
+        lengths = np.divide(TASK_NS, block.period_ns) if block else (end, end)
+        pieces = [samples[each] for each in workers.pieces(len(samples), *lengths)]
+        points = {point: self.points[point] for point in wanted.tolist()}
+        found = workers.each("check", partial(_sample, points, self.counted), self.model, pieces)
+        days, tight_steps = zip(*found, strict=True)
         periods[wanted] = end
         each_ns = costs.period_ns(self.model, sum(tight_steps) / len(samples))
         return Block(ShortDays.joined([block.days, *days] if block else days), periods, each_ns)

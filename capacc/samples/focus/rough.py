@@ -5,10 +5,11 @@ tail of the outages at its tightest step, and the saddle point is the tilt that 
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from capacc.caching import key_of
+from capacc.caching import Memo, key_of
 from capacc.engine.kernels import layout, rough
 from capacc.engine.kernels.layout import INJECTION, RESPONSE_SIZE, STORAGE_SIZE, TRANSFER, Aim
 from capacc.engine.kernels.tilts import streams_inside
@@ -19,6 +20,7 @@ from capacc.system import calendar, demand
 LEAD_H = 96  # Storages are run from full for this long before a day, to see a drain of a few days.
 DURATIONS_H = (24, 6, 3)  # Storages between these durations are merged, as four are quick to run.
 DEEPEST = 30.0  # No tilt aims at outages that are rarer than exp(-DEEPEST).
+REMEMBERED_AREAS = 32  # One fit asks about no more areas than this.
 FLATTENING = 0.92  # Chances go by this power of the risks, as those are rough.
 
 
@@ -72,6 +74,12 @@ def cell_of(model: Model, t: np.ndarray, level: np.ndarray) -> np.ndarray:
     return level * first.size + np.searchsorted(first, t, "right") - 1
 
 
+def areas_of(model: Model) -> np.ndarray:
+    """Return by (area, region) the areas that are aimed at first: each region, and the whole."""
+    regions = np.eye(model.fleet.regions.size, dtype=bool)
+    return np.unique([regions.any(axis=0), *regions], axis=0)
+
+
 class _Tail:
     """The distribution of one area's outages in each half of a day, under a grid of tilts.
 
@@ -121,6 +129,15 @@ class _Tail:
         return log_risk, self.tilts[high - 1] + part * np.diff(self.tilts)[high - 1]
 
 
+class AreaRisk(NamedTuple):
+    """The rough risk of one area. Each array but the first is by (cell, half of the day)."""
+
+    area: np.ndarray  # (region,): whether it is in the area
+    log_risk: np.ndarray
+    per_mw: np.ndarray  # The tilt toward that risk.
+    anchor: np.ndarray
+
+
 class RoughModel:
     """Guesses the risk of each half of each day, and of each area as one region with full lines.
 
@@ -130,7 +147,6 @@ class RoughModel:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.screen = model.plain_screen
         steps = model.steps
         first, end = _counted_days(model)
         origin = model.scenarios["origin"][steps["scenario"][first]]
@@ -149,11 +165,17 @@ class RoughModel:
         self.prior = calendar.probabilities(model.system)[self.cells["scenario"]]
         self.prior *= chances[self.cells["level"]]
         self.day_of_scenario = np.tile(steps["day"][first] - steps["day"][origin], chances.size)
-        regions = np.eye(model.fleet.regions.size, dtype=bool)
-        self.areas = np.unique([regions.any(axis=0), *regions], axis=0)  # The whole, and each.
-        # These are not Memos, whose lock would keep threads from preparing several areas at once.
-        self._tails: dict[str, _Tail] = {}
-        self._thresholds: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        self._tails = Memo[_Tail](REMEMBERED_AREAS)
+        self._thresholds = Memo[tuple[np.ndarray, np.ndarray]](REMEMBERED_AREAS)
+
+    @staticmethod
+    def of(model: Model) -> "RoughModel":
+        """Return the rough model of a model, which keeps it."""
+        return model.aims.get("rough", lambda: RoughModel(model))
+
+    @property
+    def screen(self) -> layout.Screen:
+        return self.model.plain_screen
 
     def _storages(self, area: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return an area's storages merged by duration, the longest first."""
@@ -216,21 +238,10 @@ class RoughModel:
 
     def thresholds(self, view: View, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return by (cell, half) the least outage that makes an area short, and its anchor."""
-        key = key_of(view, area)
-        if key not in self._thresholds:
-            self._thresholds[key] = self._find_thresholds(view, area)
-        return self._thresholds[key]
+        return self._thresholds.get((view, area), lambda: self._find_thresholds(view, area))
 
-    def prepare(self, view: View, area: np.ndarray) -> None:
-        """Do the slow part of a proposal ahead, which threads can do for several areas at once."""
-        self.thresholds(view, area)
-        self._tail_of(area)
-
-    def _tail_of(self, area: np.ndarray) -> _Tail:
+    def _find_tail(self, area: np.ndarray) -> _Tail:
         """Return the distribution of an area's outages, at the tightest step of each half day."""
-        key = key_of(area)
-        if key in self._tails:
-            return self._tails[key]
         model = self.model
         margin_mw = self.screen.full_mw[area].sum(axis=0)
         rows = rough.first_short(margin_mw, self.halves, np.zeros((0, 4)))[1]
@@ -239,43 +250,41 @@ class RoughModel:
         most_mw = float(min(streams["mw"].max(initial=0), 2 * model.size_mw))
         chains = model.chains._replace(streams=streams)
         sums = rough.outages_by_size(chains, self.screen, rows, most_mw)
-        return self._tails.setdefault(key, _Tail(sums))
+        return _Tail(sums)
 
     def tail(
         self, area: np.ndarray, cell: np.ndarray, half: int, mw: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the log of each cell's chance to come with over `mw` out, and the tilt for it."""
         halves = (2 * cell + half) % len(self.halves)  # All load levels have the same outages.
-        log_risk, per_mw = self._tail_of(area).beyond(halves, mw)
+        tail = self._tails.get(area, lambda: self._find_tail(area))
+        log_risk, per_mw = tail.beyond(halves, mw)
         return log_risk + np.log(self.prior[cell]), per_mw
 
-    def proposal(
-        self, view: View, areas: Sequence[np.ndarray] = (), less_mw: float = 0.0
-    ) -> Proposal:
-        """Return a proposal that draws each (cell, half, area) by its rough risk.
-
-        The areas are by default the whole system and each region. Each is taken to have `less_mw`
-        less to spare than the rough model finds.
-        """
-        groups = np.unique(areas, axis=0) if areas else self.areas
+    def risk_of(self, view: View, area: np.ndarray, less_mw: float = 0.0) -> AreaRisk:
+        """Return an area's risk, if it has `less_mw` less to spare than the rough model finds."""
         cells = np.arange(self.cells.size)
-        log_risk, per_mw = np.zeros((2, cells.size, 2, len(groups)))
-        anchor = np.zeros(log_risk.shape, int)
-        for index, area in enumerate(groups):
-            lost_mw, anchor[..., index] = self.thresholds(view, area)
-            for half in range(2):
-                found = self.tail(area, cells, half, lost_mw[:, half] - less_mw)
-                log_risk[:, half, index], per_mw[:, half, index] = found
-        # Each cell's share is floored, so that none underflows and is left without a component.
-        cell_risk = log_risk.max(axis=(1, 2), keepdims=True)
-        within_cell = np.exp(FLATTENING * (log_risk - cell_risk))
-        of_cell = np.exp(np.maximum(FLATTENING * (cell_risk - cell_risk.max()), -DEEPEST))
-        live = np.nonzero(within_cell > NEGLIGIBLE)
-        cell, _, area_number = live
-        shares = (within_cell * of_cell)[live]
-        tilts = tilts_of(anchor[live], area_number, per_mw[live], shares / shares.sum())
-        return Proposal(cell, tilts, groups)
+        lost_mw, anchor = self.thresholds(view, area)
+        by_half = [self.tail(area, cells, half, lost_mw[:, half] - less_mw) for half in range(2)]
+        log_risk, per_mw = np.stack(by_half, axis=-1)
+        return AreaRisk(area, log_risk, per_mw, anchor)
 
     def aim(self, proposal: Proposal, former: Aim | None = None) -> Aim:
         """Return the aim that draws from a proposal over this model's cells."""
         return as_aim(proposal, self.cells, self.prior, former)
+
+
+def proposal_by(risks: Sequence[AreaRisk]) -> Proposal:
+    """Return a proposal that draws each (cell, half, area) by its rough risk."""
+    log_risk = np.stack([each.log_risk for each in risks], axis=-1)
+    per_mw = np.stack([each.per_mw for each in risks], axis=-1)
+    anchor = np.stack([each.anchor for each in risks], axis=-1)
+    # Each cell's share is floored, so that none underflows and is left without a component.
+    cell_risk = log_risk.max(axis=(1, 2), keepdims=True)
+    within_cell = np.exp(FLATTENING * (log_risk - cell_risk))
+    of_cell = np.exp(np.maximum(FLATTENING * (cell_risk - cell_risk.max()), -DEEPEST))
+    live = np.nonzero(within_cell > NEGLIGIBLE)
+    cell, _, area_number = live
+    shares = (within_cell * of_cell)[live]
+    tilts = tilts_of(anchor[live], area_number, per_mw[live], shares / shares.sum())
+    return Proposal(cell, tilts, np.array([each.area for each in risks]))

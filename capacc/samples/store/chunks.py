@@ -58,11 +58,6 @@ def stored_need(store: Store) -> Need:
     return stored_sampler(store).stored_need(stored_model(store), store.settings.allowance_mw)
 
 
-def _margin_file(store: Store, samples: range) -> str:
-    """Return the name of the margin array's file that holds the first of these samples."""
-    return f"margin/c/{samples.start // store.settings.margin_samples}/0"
-
-
 def _draw_again(store: Store, samples: range, loss_mw: float) -> Rows:
     """Draw a store's samples again, and return the steps that are tight under this loss."""
     model = stored_model(store)
@@ -70,7 +65,7 @@ def _draw_again(store: Store, samples: range, loss_mw: float) -> Rows:
 
 
 def _encode_margin(store: Store, rows: Rows, samples: range, labels: Labels) -> bytes:
-    """Return the bytes of one file of the margin array.
+    """Return the bytes of one piece of the margin array.
 
     A capped margin is stored as its distance below the cap, so that nearly every value is zero. An
     uncapped one needs every step, and so is drawn again.
@@ -98,25 +93,27 @@ def write_chunk(store: Store, index: int) -> Arrays:
     chunk = range(index * settings.chunk_samples, (index + 1) * settings.chunk_samples)
     tight, arrays = sampler.to_store(model, chunk, need)
     labels = sampler.labels(model, chunk, lambda: arrays)
+    layout = store.layout
+
+    def margin_from(first: int) -> bytes:
+        part = slice(first, first + settings.margin_samples)
+        return _encode_margin(store, tight, chunk[part], Labels(*(each[part] for each in labels)))
+
+    firsts = range(0, len(chunk), settings.margin_samples)
     checksums = {}
     by_sample = {"start": labels.begin, "weight": labels.weight} if sampler.is_weighted else {}
     for name, values in by_sample.items():
-        file = f"{name}/c/{index}"
+        file = layout.file(name, index)
         checksums[file] = sealed.put(store.path, file, sealed.compress(values))
-    for at in range(0, len(chunk), settings.margin_samples):
-        part = slice(at, at + settings.margin_samples)
-        part_labels = Labels(*(values[part] for values in labels))
-        data = _encode_margin(store, tight, chunk[part], part_labels)
-        file = _margin_file(store, chunk[part])
-        checksums[file] = sealed.put(store.path, file, data)
+    checksums |= layout.write_margin(index, len(firsts), map(margin_from, firsts))
     owner = {"token": settings.token, "index": index}
-    sealed.write_group(store.path, f"tight/{index}", arrays, DIMENSIONS, checksums, **owner)
+    sealed.write_group(store.path, layout.group(index), arrays, DIMENSIONS, checksums, **owner)
     return arrays
 
 
 def _group(store: Store, index: int) -> sealed.Group:
     """Open a chunk's group. Raise sealed.Damaged if it is broken, or belongs somewhere else."""
-    group = sealed.Group(store.path, f"tight/{index}")
+    group = sealed.Group(store.path, store.layout.group(index))
     if (group.attributes["token"], group.attributes["index"]) != (store.settings.token, index):
         raise sealed.Damaged(group.name)
     return group
@@ -124,14 +121,16 @@ def _group(store: Store, index: int) -> sealed.Group:
 
 def size_gb(store: Store, index: int) -> float:
     """Return the size of a whole chunk's files, each of which takes at least one disk block."""
-    files = _group(store, index).attributes["crc32"]
-    return sum(max((store.path / file).stat().st_size, 4096) for file in files) / 1e9
+    group = _group(store, index)
+    names = {name.partition("#")[0] for name in (group.name, *group.attributes["crc32"])}
+    files = [store.path / name for name in names if (store.path / name).is_file()]
+    return sum(max(file.stat().st_size, 4096) for file in files) / 1e9
 
 
 def ensure_chunk(store: Store, index: int) -> np.ndarray:
     """Make a chunk whole, and return a count of one under (reused, new, rebuilt)."""
     # Looked at first, so that a chunk which another run seals meanwhile is not called damaged.
-    was_sealed = (store.path / f"tight/{index}" / sealed.METADATA).exists()
+    was_sealed = store.layout.is_finished(index)
     try:
         _group(store, index).verify()
     except sealed.Damaged:
@@ -165,19 +164,19 @@ def read_labels(store: Store, samples: range) -> Labels:
 
 
 def read_margin(store: Store, samples: range) -> np.ndarray:
-    """Return the margin of samples that begin a file of the margin array, and stay within it."""
+    """Return the margin of samples that begin a piece of the margin array, and stay within it."""
     settings = store.settings
-    file = _margin_file(store, samples)
     if settings.low_cap_mw is not None:  # What lies between the two caps is drawn again.
         rows = _draw_again(store, samples, settings.allowance_mw)
         full_cap = replace(store, settings=replace(settings, low_cap_mw=None))
         data = _encode_margin(full_cap, rows, samples, read_labels(store, samples))
         return sealed.decompress(data, (len(samples), settings.steps), float) + settings.headroom_mw
-    index = samples.start // settings.chunk_samples
+    index, offset = divmod(samples.start, settings.chunk_samples)
+    piece = offset // settings.margin_samples
     try:
-        data = _group(store, index).read(file)
+        data = store.layout.read_margin(_group(store, index), piece)
     except sealed.Damaged:
         write_chunk(store, index)
-        data = _group(store, index).read(file)
+        data = store.layout.read_margin(_group(store, index), piece)
     margin_mw = sealed.decompress(data, (settings.margin_samples, settings.steps), float)
     return margin_mw[: len(samples)] + settings.cap_mw

@@ -3,14 +3,18 @@
 Every file is written under another name and then renamed. A group's own `zarr.json` comes last and
 lists the checksum of every other file. Zarr reads a missing chunk as fill values without a word,
 and its writer has no such order, so the files are laid out here by the Zarr 3 specification.
+
+A group whose name ends in `.zip` has its own files in one such archive, which Zarr also reads.
 """
 
+import io
 import json
 import os
 import time
 import uuid
+import zipfile
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +24,7 @@ from numcodecs import zstd
 from capacc.errors import CapaccError
 
 METADATA = "zarr.json"
+ZIP = ".zip"
 PARTIAL = ".partial"  # Ends the name of a file that is being written.
 # The waits between tries of a refused move. A lock that outlasts them all is taken to be for good.
 PAUSES_S = (0.01, 0.05, 0.2, 0.5, 1.0)
@@ -42,8 +47,8 @@ def patiently(move: Callable[[Any, Any], None], source: str | Path, target: str 
     return move(source, target)
 
 
-def put(root: Path, name: str, data: bytes) -> int:
-    """Write a file of the store at `root` in one stroke, and return its checksum.
+def _write(root: Path, name: str, parts: Iterable[bytes]) -> None:
+    """Write a file of the store at `root`, which appears in one stroke.
 
     It is written beside its place, as a rename across folders takes a global lock on Lustre.
     """
@@ -52,7 +57,7 @@ def put(root: Path, name: str, data: bytes) -> int:
     try:
         os.makedirs(os.path.dirname(path), exist_ok=True)
         with open(partial, "wb") as file:
-            file.write(data)
+            file.writelines(parts)
         patiently(os.replace, partial, path)
     except OSError as error:
         if os.path.exists(partial):
@@ -61,7 +66,69 @@ def put(root: Path, name: str, data: bytes) -> int:
             f"Cannot write to the store {root}: {error.strerror}. What is written is safe. "
             "Make room or mend the permissions and run again to resume, or give another --store."
         ) from None
+
+
+def put(root: Path, name: str, data: bytes) -> int:
+    """Write a file of the store at `root`, and return its checksum."""
+    _write(root, name, [data])
     return zlib.crc32(data)
+
+
+def put_in_parts(root: Path, name: str, parts: Iterable[bytes]) -> dict[str, int]:
+    """Write a file whose parts can be read alone, and return the checksum of each by its name.
+
+    A part's name is that of the file, with its range of bytes after a "#".
+    """
+    checksums = {}
+
+    def noted() -> Iterable[bytes]:
+        start = 0
+        for part in parts:
+            checksums[f"{name}#{start}:{start + len(part)}"] = zlib.crc32(part)
+            start += len(part)
+            yield part
+
+    _write(root, name, noted())
+    return checksums
+
+
+def _read(root: Path, name: str) -> bytes:
+    """Return the bytes of a file, or of one of the parts that `put_in_parts` named."""
+    file, _, bounds = name.partition("#")
+    with open(f"{root}/{file}", "rb") as handle:
+        if not bounds:
+            return handle.read()
+        start, stop = map(int, bounds.split(":"))
+        handle.seek(start)
+        return handle.read(stop - start)
+
+
+def _comment(archive: bytes) -> bytes:
+    """Return the comment that ends a zip file: the checksum of all that comes before it."""
+    return b"%08x" % zlib.crc32(archive)
+
+
+_COMMENT_BYTES = len(_comment(b""))
+
+
+def _zipped(files: Mapping[str, bytes]) -> bytes:
+    """Return a zip archive of some files. They have no date, so the bytes are always the same."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.comment = _comment(b"")
+        for name, data in files.items():
+            member = zipfile.ZipInfo(name)
+            member.create_system = 3  # Unix, whichever system writes it.
+            archive.writestr(member, data)
+    body = buffer.getvalue()[:-_COMMENT_BYTES]
+    return body + _comment(body)
+
+
+def _unzipped(data: bytes) -> dict[str, bytes]:
+    if data[-_COMMENT_BYTES:] != _comment(data[:-_COMMENT_BYTES]):
+        raise ValueError("The archive is not as it was written.")
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
 
 
 def array_metadata(
@@ -69,6 +136,7 @@ def array_metadata(
     chunks: Sequence[int],
     dtype: Any,
     dimensions: Sequence[str],
+    separator: str = "/",
     **attributes: Any,
 ) -> dict[str, Any]:
     """Return the Zarr 3 metadata of an array whose chunks are written by `compress`."""
@@ -81,7 +149,7 @@ def array_metadata(
             "name": "regular",
             "configuration": {"chunk_shape": [max(size, 1) for size in chunks]},
         },
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": separator}},
         "fill_value": "NaN" if np.dtype(dtype).kind == "f" else 0,
         "codecs": [
             {"name": "bytes", "configuration": {"endian": "little"}},
@@ -89,6 +157,20 @@ def array_metadata(
         ],
         "attributes": attributes,
         "dimension_names": list(dimensions),
+    }
+
+
+def sharded(metadata: dict[str, Any], shard: Sequence[int]) -> dict[str, Any]:
+    """Return the metadata of the same array, with its chunks in files of this shape."""
+    inside = {
+        "chunk_shape": metadata["chunk_grid"]["configuration"]["chunk_shape"],
+        "codecs": metadata["codecs"],
+        "index_codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+        "index_location": "end",
+    }
+    return metadata | {
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(shard)}},
+        "codecs": [{"name": "sharding_indexed", "configuration": inside}],
     }
 
 
@@ -121,16 +203,21 @@ def write_group(
     **attributes: Any,
 ) -> None:
     """Write arrays of one chunk each. The seal also covers `others`, files already written."""
-    checksums = dict(others)
+    files = {}
     for key, array in arrays.items():
         metadata = array_metadata(array.shape, array.shape, array.dtype, dimensions[key])
-        files = {f"{name}/{key}/{METADATA}": json.dumps(metadata).encode()}
+        files[f"{key}/{METADATA}"] = json.dumps(metadata).encode()
         if array.size:
-            files[_chunk_name(f"{name}/{key}", array.ndim)] = compress(array)
-        checksums |= {file: put(root, file, data) for file, data in files.items()}
-    sealed = {"arrays": list(arrays), "crc32": checksums, **attributes}
+            files[_chunk_name(key, array.ndim)] = compress(array)
+    checksums = {f"{name}/{file}": zlib.crc32(data) for file, data in files.items()}
+    sealed = {"arrays": list(arrays), "crc32": {**others, **checksums}, **attributes}
     seal = group_metadata(**sealed, seal=zlib.crc32(json.dumps(sealed).encode()))
-    put(root, f"{name}/{METADATA}", json.dumps(seal).encode())
+    files[METADATA] = json.dumps(seal).encode()
+    if name.endswith(ZIP):
+        put(root, name, _zipped(files))
+        return
+    for file, data in files.items():
+        put(root, f"{name}/{file}", data)
 
 
 class Group:
@@ -139,19 +226,25 @@ class Group:
     def __init__(self, root: Path, name: str) -> None:
         self.root = root
         self.name = name
+        self._in_zip: dict[str, bytes] = {}
         try:
-            self.attributes = json.loads((root / name / METADATA).read_bytes())["attributes"]
+            if name.endswith(ZIP):
+                members = _unzipped(_read(root, name))
+                self._in_zip = {f"{name}/{file}": data for file, data in members.items()}
+            self.attributes = json.loads(self._unchecked(f"{name}/{METADATA}"))["attributes"]
             seal = self.attributes.pop("seal")
-        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        except (OSError, ValueError, LookupError, TypeError, AttributeError, zipfile.BadZipFile):
             raise Damaged(f"{name}/{METADATA}") from None
         if seal != zlib.crc32(json.dumps(self.attributes).encode()):
             raise Damaged(f"{name}/{METADATA}")
 
+    def _unchecked(self, file: str) -> bytes:
+        return self._in_zip[file] if file in self._in_zip else _read(self.root, file)
+
     def read(self, file: str) -> bytes:
         """Return the bytes of a file that the seal covers, named from the root of the store."""
         try:
-            with open(f"{self.root}/{file}", "rb") as handle:
-                data = handle.read()
+            data = self._unchecked(file)
         except OSError:
             raise Damaged(file) from None
         if zlib.crc32(data) != self.attributes["crc32"].get(file):

@@ -22,16 +22,16 @@ import numpy as np
 
 from capacc.engine.model.model import Model
 from capacc.errors import CapaccError, InputError
-from capacc.samples.drawing.pasts import has_two_levels
 from capacc.samples.drawing.samplers import Windows
 from capacc.samples.store import aims, sealed
+from capacc.samples.store.layout import Layout
 from capacc.samples.store.lease import Lease
 from capacc.system import System, earlier, identity
 from capacc.system.description import NAMED_SERIES
 from capacc.version import __version__
 
 FORMAT = 4
-"""The newest format that can be read. A store is written in the oldest that can hold it."""
+"""The format of new stores. Those of earlier formats are read and extended as they are."""
 
 # A half-written file of this age is taken to be left by a killed writer, not by a slow one.
 ABANDONED_S = 3600
@@ -55,15 +55,11 @@ class Settings:
     headroom_mw: float  # A step with this much margin is quiet.
     capped: bool  # Whether the margin array is cut off at `cap_mw`.
     chunk_samples: int
-    margin_samples: int  # The samples in one file of the margin array.
+    margin_samples: int  # The samples in one piece of the margin array, which is read whole.
     steps: int  # The width of the margin array.
     aim: str | None = None  # The hash of the aim, if the samples are windows.
     low_cap_mw: float | None = None  # A lower cap, if most steps are under the headroom.
-
-    @property
-    def keeps_episodes(self) -> bool:
-        """Return whether only the steps that can bear on a shortfall are stored."""
-        return self.aim is not None or self.low_cap_mw is not None
+    packed: bool | None = None  # See layout.py. Stores before format 4 do not say.
 
     @property
     def cap_mw(self) -> float:
@@ -97,17 +93,6 @@ def read_root(path: Path) -> dict[str, Any] | None:
     return attributes
 
 
-def _oldest_format(system: System, settings: Settings, windows: Windows | None) -> int:
-    """Return the oldest format that can hold both this system and this kind of samples."""
-    if windows:
-        for_samples = 4 if has_two_levels(windows.aim) else 3
-    elif settings.keeps_episodes:
-        for_samples = 2
-    else:
-        for_samples = 1
-    return max(identity.format_of(system), for_samples)
-
-
 def _move_in(draft: Path, path: Path) -> None:
     """Rename a folder to a place that is free, or that holds an empty one."""
     try:
@@ -124,6 +109,10 @@ class Store:
     path: Path
     settings: Settings
     lease: Lease | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.path, bool(self.settings.packed))
 
     @staticmethod
     def open(path: Path) -> "Store":
@@ -153,7 +142,7 @@ class Store:
             if windows is not None:
                 aims.write(draft.path, windows)
             described: dict[str, Any] = {
-                FORMAT_KEY: _oldest_format(system, settings, windows),
+                FORMAT_KEY: FORMAT,
                 "capacc_version": __version__,
                 "inputs": identity.hashes(system),
             }
@@ -265,18 +254,26 @@ class Store:
             self.write_system(system)
         self._sweep()
 
+    def _published_chunks(self) -> int:
+        return math.ceil(self.attributes()["samples"] / self.settings.chunk_samples)
+
+    def unpublished_samples(self) -> int:
+        """Return how many samples an interrupted run finished in a row, or 0 if it added none."""
+        published = self._published_chunks()
+        finished = published
+        while self.layout.is_finished(finished):
+            finished += 1
+        return finished * self.settings.chunk_samples if finished > published else 0
+
     def _sweep(self) -> None:
         """Delete the half-written files of writers that were killed.
 
         The search is slow, so it is made only after a run that ended early. Such a run has
         published no samples, or has left more chunks than it published.
         """
-        published = math.ceil(self.attributes()["samples"] / self.settings.chunk_samples)
+        if 0 < self.layout.begun() <= self._published_chunks():
+            return
         with contextlib.suppress(OSError):
-            if published:
-                written = sum(entry.is_dir() for entry in (self.path / "tight").iterdir())
-                if written <= published:
-                    return
             for file in self.path.rglob(f"*{sealed.PARTIAL}"):
                 if file.stat().st_mtime < time.time() - ABANDONED_S:
                     file.unlink()
@@ -301,13 +298,22 @@ class Store:
             (settings.margin_samples, settings.steps),
             float,
             ("sample", "hour"),
+            self.layout.separator,
             units="MW",
             long_name="available generation minus load, before storage",
             add_offset=settings.cap_mw,
         )
+        if settings.packed:
+            margin = sealed.sharded(margin, (settings.chunk_samples, settings.steps))
+            margin["attributes"] |= _cap_attributes(settings)
         by_sample = {
             name: sealed.array_metadata(
-                (samples,), (settings.chunk_samples,), dtype, ("sample",), long_name=meaning
+                (samples,),
+                (settings.chunk_samples,),
+                dtype,
+                ("sample",),
+                self.layout.separator,
+                long_name=meaning,
             )
             for name, dtype, meaning in (
                 ("start", np.int64, "the row of the system's series at which the window begins"),
@@ -329,6 +335,14 @@ class Store:
         for name, metadata in arrays.items():
             sealed.put(self.path, f"{name}/{sealed.METADATA}", _encode(metadata))
         sealed.put(self.path, sealed.METADATA, _encode(root))
+
+
+def _cap_attributes(settings: Settings) -> dict[str, Any]:
+    """Return the attributes by which the margin array states its cap."""
+    if not settings.capped:
+        return {"comment": "It has no cap."}
+    comment = f"It is capped: any margin over {settings.cap_mw:g} MW is stored as that."
+    return {"cap_mw": settings.cap_mw, "comment": comment}
 
 
 def _encode(metadata: dict[str, Any]) -> bytes:

@@ -31,11 +31,10 @@ from rich.console import Console
 from systems import random_system, small, store, unit
 
 import capacc
-from capacc import CapaccWarning, InputError, cli
+from capacc import CapaccWarning, InputError
 from capacc.analyses.market import cutting, master
 from capacc.analyses.market.offers import built, read_offers
 from capacc.analyses.planning.targets import Target
-from capacc.cli import running
 from capacc.options import Sampling
 from capacc.report import market_tables, terminal
 from capacc.samples import design
@@ -443,14 +442,6 @@ def test_the_table_of_offers_has_prices_one_unit_and_numbers_in_order(tmp_path):
         ("G2", "100,000", "36.90", "million"),
         ("G10", "10,000", "3.00", "million"),
     ]
-
-
-def test_a_clearing_that_is_stopped_does_not_promise_to_resume(monkeypatch):
-    def stop(*_):
-        raise cli.Stopped(2)
-
-    monkeypatch.setattr(running, "clear", stop)
-    assert "start again" in " ".join(run("clear", "s", status=130)[1].split())
 
 
 def test_a_table_too_wide_for_the_terminal_keeps_its_names_whole():

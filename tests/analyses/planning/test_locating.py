@@ -64,8 +64,8 @@ def test_a_risk_that_jumps_past_the_target_is_not_interpolated():
     assert found.achieved < 0.5
 
 
-@pytest.mark.parametrize(("load_scale", "systems_checked"), [(0.88, 1), (0.95, 2)])
-def test_a_calibration_and_its_factors_share_one_check(load_scale, systems_checked, monkeypatch):
+@pytest.mark.parametrize(("eue", "systems_checked"), [(900, 1), (150, 2)])
+def test_a_calibration_and_its_factors_share_one_check(eue, systems_checked, monkeypatch):
     """A system that is far from the target has a check of its own, for its risk as given."""
     checked = set()
     block = plain.PlainSamples.block
@@ -76,11 +76,11 @@ def test_a_calibration_and_its_factors_share_one_check(load_scale, systems_check
 
     monkeypatch.setattr(plain.PlainSamples, "block", noting)
     MODELS.clear()
-    line = "accredit ieee-rts-79 --by class --calibrate eue=150 --precision 0.01 --load-scale"
-    found = run_json(*line.split(), load_scale)
+    line = "accredit ieee-rts-79 --by class --precision 0.01 --calibrate"
+    found = run_json(*line.split(), f"eue={eue}")
     assert len(checked) == systems_checked
     assert found["focus"]
     assert 0 < found["missed_risk_limit"] < 0.05
     exact = capacc.convolve(capacc.load("ieee-rts-79").scale_load(found["peak_mw"] / 2850)).eue
-    assert exact == pytest.approx(150, rel=0.2)
+    assert exact == pytest.approx(eue, rel=0.2)
     assert abs(found["metrics"]["eue"]["value"] - exact) < 4 * found["metrics"]["eue"]["stderr"]

@@ -87,13 +87,9 @@ def test_tables_and_stores_hold_all_of_it(seed, name, folder, tmp_path):
     assert identity.hashes(reopened.system) == identity.hashes(system)
 
 
-def test_a_store_is_of_the_oldest_format_that_holds_it(tmp_path):
+def test_a_store_knows_the_settings_of_its_model(tmp_path):
     plain = random_system(1, response=True)
-    for number, system in enumerate([plain, plain.replace(reserve_mw=1)], start=1):
-        for samples in (5, 50):
-            capacc.simulate(system, samples, store=tmp_path / str(number))
-            root = json.loads((tmp_path / str(number) / "zarr.json").read_text())
-            assert root["attributes"]["capacc_format"] == number
+    capacc.simulate(plain.replace(reserve_mw=1), 5, store=tmp_path / "2")
     with pytest.raises(InputError, match="differs in reserve mw"):
         capacc.simulate(plain, 5, store=tmp_path / "2")
 

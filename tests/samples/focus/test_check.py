@@ -38,7 +38,7 @@ def test_plain_days_get_the_weights_that_windows_do(seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fitting, "OUTLYING", 0)
         patch.setattr(fitting, "_best_shares", lambda table, _: np.full(len(table), 1 / len(table)))
-        aim, _ = fitting.fitted(found.rough, found._views, found.rough_aim(), [samples.block(0)])
+        aim, _ = fitting.fitted(found._views, [samples.block(0)], model, found.rough_aim())
     assert proposals.furthest_anchor(aim) > 0
     days, (periods,), _ = samples.block(1, 3)
     weights = days.weights(model, aim)

@@ -186,15 +186,15 @@ def test_the_store_shows_each_windows_start_weight_and_margin(tmp_path):
     np.testing.assert_allclose(baseline.shortfall.sum("hour"), outcomes.eue)
     uncapped = capacc.simulate(system, 500, focus=True, capped=False).margin
     np.testing.assert_allclose(np.minimum(uncapped, baseline.headroom_mw), opened.margin, atol=1e-9)
-    assert json.loads((tmp_path / "s/zarr.json").read_text())["attributes"]["capacc_format"] == 3
+    assert json.loads((tmp_path / "s/zarr.json").read_text())["attributes"]["capacc_format"] == 4
 
 
 def test_chunks_extension_and_mending_change_no_bit(tmp_path):
     system, path = a_lull_that_drains_the_stores(), tmp_path / "s"
     wanted = focused(system, 300, chunk_samples=512).outcomes()
     focused(system, 100, store=path, chunk_samples=32)
-    shutil.rmtree(path / "tight/1")
-    (path / "weight/c/0").write_bytes(b"torn")
+    (path / "tight/1.zip").unlink()
+    (path / "weight/c.0").write_bytes(b"torn")
     shutil.rmtree(path / "aim")
     assert focused(system, 300, store=path).outcomes().equals(wanted)
     assert capacc.open_baseline(path).outcomes().equals(wanted)

@@ -26,7 +26,7 @@ def root(path):
 def as_released(system, path):
     """Those stores name no version, and say nothing of the rules."""
     baseline, metadata = capacc.simulate(system, 16, store=path), root(path)
-    assert metadata["attributes"]["capacc_format"] == 2
+    metadata["attributes"]["capacc_format"] = 2
     del metadata["attributes"]["capacc_version"]
     (path / "zarr.json").write_text(json.dumps(metadata))
     return baseline
@@ -86,22 +86,19 @@ FIRST = DemandResponse(name="DR", class_="DR", power_mw=2, before_storage=True)
 
 
 @pytest.mark.parametrize(
-    ("parts", "plants_charge_storage", "format_"),
+    ("parts", "plants_charge_storage"),
     [
-        ([BATTERY], True, 1),
-        ([LAKE], True, 2),
-        ([LAKE, BATTERY], False, 2),
-        ([LAKE, BATTERY], True, 3),
-        ([BATTERY], False, 3),
-        ([BATTERY, FIRST], True, 3),
+        ([BATTERY], True),
+        ([LAKE], True),
+        ([LAKE, BATTERY], False),
+        ([LAKE, BATTERY], True),
+        ([BATTERY], False),
+        ([BATTERY, FIRST], True),
     ],
 )
-def test_the_rules_are_kept_in_stores_and_in_tables(
-    parts, plants_charge_storage, format_, tmp_path
-):
+def test_the_rules_are_kept_in_stores_and_in_tables(parts, plants_charge_storage, tmp_path):
     system = small(LOAD, units=GAS, plants_charge_storage=plants_charge_storage).add(*parts)
     capacc.simulate(system, 2, store=tmp_path / "store")
-    assert root(tmp_path / "store")["attributes"]["capacc_format"] == format_
     copies = [capacc.open_baseline(tmp_path / "store").system]
     for name in ("tables", "tables.xlsx"):
         capacc.save(system, tmp_path / name)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from expected import (
     EMPTY_START,
     FEW_SAMPLES,
@@ -57,6 +58,9 @@ def test_it_is_mended_and_extended_from_the_same_streams(format_, kind, tmp_path
     system = capacc.load(folder / "tables")
     longer = capacc.simulate(system, 40, 5, folder / kind, focus=kind == "windows")
     assert_as_first(longer, folder, kind)
+    assert not list((folder / kind).rglob("*.zip"))
+    if kind != "episodes":  # Its array has a lower cap.
+        np.testing.assert_array_equal(xr.open_zarr(folder / kind).margin, longer.margin)
 
 
 def test_whole_periods_that_an_earlier_release_took_for_windows_still_extend(tmp_path):

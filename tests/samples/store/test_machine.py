@@ -60,7 +60,7 @@ def test_a_run_that_cannot_fit_is_refused_after_one_chunk(tmp_path, monkeypatch)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=70e9))
     with pytest.raises(capacc.InputError, match=r"70 GB free.*about [\d,]+ samples"):
         capacc.simulate(SYSTEM, 10**10, store=tmp_path / "store")
-    assert len(list(tmp_path.glob("store/tight/*/zarr.json"))) == 1
+    assert len(list(tmp_path.glob("store/tight/*.zip"))) == 1
 
 
 def test_a_precision_far_out_of_reach_is_said_at_once():
@@ -110,10 +110,9 @@ def test_no_file_is_renamed_across_folders(tmp_path, monkeypatch):
 
 def test_what_a_killed_run_left_half_written_is_swept(tmp_path):
     capacc.simulate(SYSTEM, 20, store=tmp_path, chunk_samples=10)
-    (tmp_path / "tight/2").mkdir()
     for name in ("old", "new"):
-        (tmp_path / f"tight/2/.{name}.partial").touch()
-    os.utime(tmp_path / "tight/2/.old.partial", (0, 0))
+        (tmp_path / f"tight/.{name}.partial").touch()
+    os.utime(tmp_path / "tight/.old.partial", (0, 0))
     capacc.simulate(SYSTEM, 20, store=tmp_path)
     assert [file.name for file in tmp_path.rglob("*.partial")] == [".new.partial"]
 

@@ -1,7 +1,5 @@
 """Where stores make most steps tight, only the episodes are kept. That changes no result."""
 
-import shutil
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -24,7 +22,7 @@ def test_every_answer_is_that_of_a_store_with_all_tight_steps(seed, monkeypatch)
     whole = capacc.simulate(system, 40)
     monkeypatch.setattr(design, "MANY_TIGHT_STEPS", 0)
     lean = capacc.simulate(system, 40, chunk_samples=16)
-    shutil.rmtree(lean.store / "tight/1")
+    (lean.store / "tight/1.zip").unlink()
     for view in ("outcomes", "hourly"):
         xr.testing.assert_allclose(*(getattr(b, view)() for b in (lean, whole)), atol=1e-6)
     np.testing.assert_array_equal(lean.margin, whole.margin)
@@ -32,7 +30,6 @@ def test_every_answer_is_that_of_a_store_with_all_tight_steps(seed, monkeypatch)
     np.testing.assert_allclose(
         stored.margin, np.minimum(whole.margin, stored.low_cap_mw), atol=1e-9
     )
-    assert stored.capacc_format == (3 if seed > 3 else 2)  # Those have plants that run ahead.
     new = store("New", 6, 50, region="R0", mttf_h=30, mttr_h=4)
     for options in ({"method": "ipa"}, {"method": "mri", "step": 0.3}, {"resources": new}):
         found, wanted = (capacc.accredit(b, **options).mri for b in (lean, whole))

@@ -24,13 +24,14 @@ def test_xarray_opens_every_group(tmp_path, kind):
     elif kind == "no tight step":
         system = capacc.load("ieee-rts-79").scale_load(0.01)
     capacc.simulate(system, 16, store=tmp_path, chunk_samples=16, focus=kind == "windows")
-    for name in ["system", "tight/0", *["aim"] * (kind == "windows")]:
-        found = xr.open_zarr(tmp_path, group=name, consolidated=False)
-        arrays = dict(zarr.open_group(tmp_path / name, mode="r").arrays())
+    steps = zarr.storage.ZipStore(tmp_path / "tight/0.zip")
+    for group in [tmp_path / "system", steps, *[tmp_path / "aim"] * (kind == "windows")]:
+        found = xr.open_zarr(group, consolidated=False)
+        arrays = dict(zarr.open_group(group, mode="r").arrays())
         assert set(found.variables) == set(arrays)
         for key, array in arrays.items():
             np.testing.assert_array_equal(found[key], array[:])
-    tight = xr.open_zarr(tmp_path, group="tight/0", consolidated=False)
+    tight = xr.open_zarr(steps, consolidated=False)
     assert tight.margin_mw.dims == ("row", "region")
     assert (tight.sizes["row"] == 0) == (kind == "no tight step")
 

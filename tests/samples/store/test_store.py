@@ -20,7 +20,6 @@ from systems import random_system, small, store, unit
 
 import capacc
 from capacc import CapaccError, CapaccWarning, InputError
-from capacc.cluster import graph
 from capacc.engine.model.model import MODELS
 from capacc.options import Sampling
 from capacc.samples.store import chunks
@@ -55,7 +54,9 @@ def test_plain_xarray_and_zarr_read_it(tmp_path, capped):
     assert margin.chunks == baseline.margin.chunks
     np.testing.assert_array_equal(margin, baseline.margin)
     assert (margin.max() == baseline.headroom_mw) == capped
-    tight = zarr.open_group(tmp_path / "s/tight/0", mode="r")
+    for each in (margin, baseline.margin):
+        assert each.attrs.get("cap_mw") == (baseline.headroom_mw if capped else None)
+    tight = zarr.open_group(zarr.storage.ZipStore(tmp_path / "s/tight/0.zip"), mode="r")
     assert tight["margin_mw"].shape == (tight["sample"].size, 2)
     assert tight["out"][:].any()
 
@@ -157,15 +158,15 @@ def test_every_damaged_file_is_made_again(path, damage):
 def test_damage_after_opening_is_never_read_as_no_shortfall(path, damage):
     baseline, before = capacc.open_baseline(path), contents(path)
     outcomes, margin = baseline.outcomes(), baseline.margin.values
-    damage(path / "tight/1/margin_mw/c/0/0")
-    damage(path / "margin/c/2/0")
+    damage(path / "tight/1.zip")
+    damage(path / "margin/c.2.0")
     assert baseline.outcomes().equals(outcomes)
     np.testing.assert_array_equal(baseline.margin, margin)
     assert contents(path) == before
 
 
 def test_a_rebuild_is_reported_and_plain_readers_see_nan_until_then(path):
-    (path / "margin/c/1/0").unlink()
+    (path / "margin/c.1.0").unlink()
     assert xr.open_zarr(path).margin[16:32].isnull().all()
     with pytest.warns(CapaccWarning, match="1 damaged chunk"):
         simulate(path)
@@ -175,7 +176,7 @@ def test_a_full_disk_gives_a_clear_error_and_a_store_that_resumes(tmp_path, path
     replace = os.replace
 
     def fill_up(source, destination):
-        if "tight/1/out" in destination:
+        if "tight/0.zip" in destination:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         replace(source, destination)
 
@@ -270,8 +271,28 @@ def test_a_store_that_would_be_huge_is_announced_before_it_is_filled(tmp_path):
     assert not (tmp_path / "s").exists()
 
 
-def test_a_worker_of_another_version_says_so():
-    job = graph.Job(abs)
-    job.version = "0.0.1"
-    with pytest.raises(CapaccError, match=r"A worker runs capacc .* but this is 0\.0\.1"):
-        job.run(1)
+@pytest.mark.parametrize("published", [0, 20])
+def test_the_finished_chunks_of_an_interrupted_run_open(tmp_path, published, monkeypatch):
+    wanted = simulate(tmp_path / "whole", 100).outcomes()
+    if published:
+        simulate(tmp_path / "s", published)
+    with monkeypatch.context() as patch:
+        patch.setattr("capacc.samples.store.store.Store.publish", lambda *_: None)
+        simulate(tmp_path / "s", 100)
+    (tmp_path / "s/tight/4.zip").unlink()
+    with pytest.warns(CapaccWarning, match="did not finish, so only its first 64 samples"):
+        opened = capacc.open_baseline(tmp_path / "s")
+    assert opened.outcomes().equals(wanted.isel(sample=slice(64)))
+    simulate(tmp_path / "s", 100)
+    assert capacc.open_baseline(tmp_path / "s").samples == 100
+
+
+def test_a_chunk_is_two_files_however_many_pieces_its_margin_has(tmp_path):
+    baseline = capacc.simulate(capacc.load("ieee-rts-79"), 5000, store=tmp_path, chunk_samples=2048)
+    assert len(baseline.margin.chunks[0]) == 10
+    assert sorted(file.name for file in tmp_path.glob("margin/c*")) == ["c.0.0", "c.1.0", "c.2.0"]
+    assert sorted(file.name for file in tmp_path.glob("tight/?.*")) == ["0.zip", "1.zip", "2.zip"]
+    some = {"sample": [0, 700, 2047, 2048, 4999]}
+    plain = xr.open_zarr(tmp_path).margin.isel(some)
+    np.testing.assert_array_equal(plain, baseline.margin.isel(some))
+    assert (plain < baseline.headroom_mw).any()
