@@ -124,11 +124,9 @@ def main() -> None:
 
     first_run.compile_side_by_side(first_run.still_to_compile(list(first_run.STAGES)), 2)
     costs = dask_costs()
-    print(
-        "In ms, a round takes the scheduler {:.1f}, a task {:.2f}, and a round waits {:.1f}.".format(
-            *(1000 * seconds for seconds in costs)
-        )
-    )
+    round_ms, task_ms, latency_ms = (1000 * seconds for seconds in costs)
+    print(f"The scheduler takes {round_ms:.1f} ms for a round, and {task_ms:.2f} ms for a task.")
+    print(f"Each round waits {latency_ms:.1f} ms more.")
     with tempfile.TemporaryDirectory() as folder:
         words = runs(Path(folder))
         names = options.names or list(words)

@@ -11,7 +11,7 @@ import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextvars import ContextVar
+from contextvars import Context, ContextVar, copy_context
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any, TypeVar
@@ -43,12 +43,14 @@ LOCAL_RESULTS_PER_THREAD = 16
 LOOK_EVERY_S = 1.0
 
 _is_steering: ContextVar[bool] = ContextVar("is_steering", default=False)
+_this_thread = threading.local()
+_getting_client = threading.Lock()  # Or two tasks on a worker would each start a client for it.
 
 
 def current_client() -> Any:
     """Return the active Dask client or None, without the slow import of `distributed`."""
     if "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(ValueError), _getting_client:
             return sys.modules["distributed"].get_client()
     return None
 
@@ -66,6 +68,23 @@ def _turns(threads: int) -> threading.Semaphore:
     return threading.Semaphore(threads)
 
 
+def _give_up_thread(workers: Any) -> None:
+    """Secede from the worker's pool, unless an earlier call of this task has done so.
+
+    A task that starts in this one's place inherits the context in which it seceded. So that holds
+    nothing but the worker, or the other would take over this one's progress bar and warnings.
+    """
+    if getattr(_this_thread, "has_seceded", False):
+        return
+    _this_thread.has_seceded = True  # The thread ends with its task.
+    worker = workers.get_worker()
+    bare = Context()
+    for variable, value in copy_context().items():
+        if value is worker:
+            bare.run(variable.set, value)
+    bare.run(workers.secede)
+
+
 @contextlib.contextmanager
 def steering() -> Iterator[None]:
     """Let this block wait for tasks, even if it is a task itself, as under `client.map`.
@@ -80,7 +99,7 @@ def steering() -> Iterator[None]:
         return
     token = _is_steering.set(True)
     try:
-        workers.secede()
+        _give_up_thread(workers)
         with _turns(workers.get_worker().state.nthreads):
             yield
     finally:

@@ -32,6 +32,7 @@ class Job:
         self.function = function
         self.arguments = arguments
         self.shared = shared
+        self.futures: list[Any] = []  # Holds those on the cluster for as long as the job lives.
         self.name = uuid.uuid4().hex
         _jobs[self.name] = self
 
@@ -107,4 +108,5 @@ class Call(NamedTuple):
         name = f"question-{uuid.uuid4().hex}"
         pickled = dask.delayed(_pickled(job), name=name, traverse=False)
         shared = [_on_cluster(client, each) for each in job.shared]
+        job.futures += shared
         return Call(_run_pickled, (__version__, pickled, *shared))

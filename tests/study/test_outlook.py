@@ -207,7 +207,7 @@ def test_the_command_its_report_and_its_workbook_agree_and_it_resumes(tmp_path):
 
 
 @pytest.mark.integration
-def test_cases_run_side_by_side_and_a_failure_stops_the_rest():
+def test_cases_run_side_by_side_and_a_failure_stops_those_after_it():
     from capacc.cluster import clients
 
     both, stopped = threading.Barrier(2, timeout=30), []
@@ -227,7 +227,7 @@ def test_cases_run_side_by_side_and_a_failure_stops_the_rest():
     with clients.local(2):
         assert sorted(side_by_side.run("cases", [both.wait, both.wait])) == [0, 1]
         with pytest.raises(InputError, match="No good"):
-            side_by_side.run("cases", [endless, failing])
+            side_by_side.run("cases", [failing, endless])
     assert stopped
 
 

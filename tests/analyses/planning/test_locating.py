@@ -76,7 +76,7 @@ def test_a_calibration_and_its_factors_share_one_check(eue, systems_checked, mon
 
     monkeypatch.setattr(plain.PlainSamples, "block", noting)
     MODELS.clear()
-    line = "accredit ieee-rts-79 --by class --precision 0.01 --calibrate"
+    line = "accredit ieee-rts-79 --by class --precision 0.005 --calibrate"
     found = run_json(*line.split(), f"eue={eue}")
     assert len(checked) == systems_checked
     assert found["focus"]
