@@ -163,7 +163,7 @@ def measure_scheduler(chunk_samples: int) -> Record:
         10**8 // chunk_samples,
     )
     real = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), range(count))
-    size = len(pickle.dumps({key: task for each in real for key, task in each.dask.items()}))
+    size = len(pickle.dumps(real.between(0, count).nodes))
     with clients.local(2):
         spent = timed(
             lambda: graph.gather(

@@ -27,7 +27,7 @@ from capacc.paths import cache_dir
 CORES = 112
 SWEEP = f"""
 system = "{UTILITY.as_posix()}"
-changes.study_date = "2027-07-01"
+changes.year = 2027
 sweep.load_scale = {[round(0.95 + 0.005 * case, 3) for case in range(20)]}
 accredit = [{{by = "class", precision = 0.02}}]
 """

@@ -4,6 +4,7 @@ A recording is a list of steps, each of which waits for the one before:
 
     ["caller", seconds]            the calling process works by itself
     ["model", seconds]             a model was built, which each worker process must build too
+    ["label", text]                the next round's name in the dashboard, for whoever reads this
     ["round", [seconds, ...]]      a graph, with the core time of each task
     ["apart", [recording, ...]]    cases that do not wait for each other
 """
@@ -47,7 +48,8 @@ class Recorder:
     def _round(self, run: Callable, *arguments: object, **keywords: object) -> object:
         self._note_caller()
         self._tasks = []
-        self.steps.append(["round", self._tasks])
+        label = arguments[0] if arguments and isinstance(arguments[0], str) else "hold"
+        self.steps += [["label", label], ["round", self._tasks]]
         return run(*arguments, **keywords)
 
     def _model(self, build: Callable, *arguments: object) -> None:
@@ -81,7 +83,7 @@ class Recorder:
             mock.patch.object(side_by_side, "run", self._apart),
             through(self._task, travel.Job, "run"),
             through(self._round, graph, "gather"),
-            through(self._round, dask, "persist"),
+            through(self._round, graph, "kept"),
             through(self._model, Model, "__init__"),
         ):
             self._since = time.process_time()

@@ -14,18 +14,28 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextvars import Context, ContextVar, copy_context
 from dataclasses import dataclass
 from functools import cache, reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask
-from dask.delayed import Delayed
+from dask.task_spec import List, Task, TaskRef
 
 from capacc.cluster import progress
 from capacc.cluster.travel import Call, Job
 
-__all__ = ["Job", "current_client", "each", "gather", "steering", "tasks", "threads"]
+__all__ = [
+    "Job",
+    "Pair",
+    "current_client",
+    "each",
+    "gather",
+    "kept",
+    "steering",
+    "tasks",
+    "threads",
+]
 
 T = TypeVar("T")
-Results = Callable[[int, int], list[Delayed]]  # Makes the lazy results from one index to another.
+Results = Callable[[int, int], "Graph"]  # Makes the graph of the results from one index to another.
 Tell = Callable[[int], None]  # Tells the progress how many results are done.
 
 # Up to this many results are merged in one row. More are merged as a tree, to spare the caller.
@@ -106,9 +116,42 @@ def steering() -> Iterator[None]:
         _is_steering.reset(token)
 
 
+class Graph(NamedTuple):
+    """Dask tasks by their keys, and the keys whose results are wanted.
+
+    They are made directly, as `dask.delayed` takes longer to make a task than many take to run.
+    """
+
+    nodes: dict[Any, Any]
+    wanted: list[Any]
+
+    def computed(self) -> list[Any]:
+        """Return the results, from Dask's own scheduler."""
+        get = dask.base.get_scheduler() or dask.base.named_schedulers["threads"]
+        return list(get(self.nodes, self.wanted))
+
+    def submitted(self, client: Any) -> list[Any]:
+        """Return the futures of the results. They come strictly after those of earlier graphs."""
+        return client.get(self.nodes, self.wanted, sync=False, fifo_timeout="0 ms")
+
+
+class Pair(NamedTuple):
+    """An item of two values, either of which may be a result that was `kept`."""
+
+    first: Any
+    second: Any
+
+
+def _argument(value: Any) -> Any:
+    """Return what stands for a value in a task. A future stands for its result."""
+    if isinstance(value, Pair):
+        return List(*map(_argument, value))
+    return TaskRef(value.key) if isinstance(value, TaskRef) else value
+
+
 @dataclass(frozen=True)
 class Tasks:
-    """One lazy task for each item. They are made when asked for, as a long run has millions."""
+    """One task for each item. They are made when asked for, as a long run has millions."""
 
     label: str
     job: Job
@@ -117,34 +160,37 @@ class Tasks:
     def __len__(self) -> int:
         return len(self.items)
 
-    def __iter__(self) -> Iterator[Delayed]:
-        return iter(self.between(0, len(self)))
-
-    def between(self, start: int, stop: int) -> list[Delayed]:
-        """Return the lazy tasks for items[start:stop], which share one copy of the job."""
-        function, arguments = Call.of(self.job, current_client())
-        run = dask.delayed(function, name="run", traverse=False)
+    def between(self, start: int, stop: int) -> Graph:
+        """Return the tasks for items[start:stop], which share one copy of the job."""
+        call = Call.of(self.job, current_client())
         name = f"{self.label}-{uuid.uuid4().hex}"
-        return [
-            run(*arguments, item, dask_key_name=(name, index))
+        nodes = {
+            (name, index): Task((name, index), call.function, *call.arguments, _argument(item))
             for index, item in enumerate(self.items[start:stop], start)
-        ]
+        }
+        return Graph(nodes | call.nodes, list(nodes))
 
 
 def tasks(label: str, job: Job, items: Sequence[Any]) -> Tasks:
-    """Return a lazy task of the job for each item. The dashboard shows them under `label`."""
+    """Return a task of the job for each item. The dashboard shows them under `label`."""
     return Tasks(label, job, items)
 
 
-class _Item:
-    """Holds an item, which Dask would otherwise search for lazy values and build anew."""
+def kept(parts: Tasks) -> list[Any]:
+    """Run tasks whose results stay on the workers, to be the items of later tasks.
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    With a client these are futures. The caller must hold on to the job for as long as it holds
+    them, as a result that is lost is made again.
+    """
+    graph = parts.between(0, len(parts))
+    client = current_client()
+    if not graph.wanted:
+        return []
+    return graph.submitted(client) if client else graph.computed()
 
 
-def _listed(function: Callable[..., Any], arguments: tuple, item: _Item) -> list:
-    return [function(*arguments, item.value)]
+def _listed(function: Callable[..., Any], arguments: tuple, item: Any) -> list:
+    return [function(*arguments, item)]
 
 
 def each(label: str, job: Job, items: Sequence[Any]) -> list:
@@ -152,7 +198,7 @@ def each(label: str, job: Job, items: Sequence[Any]) -> list:
     if not items:
         return []
     listed = Job(_listed, job.function, job.arguments, shared=job.shared)
-    return gather(label, tasks(label, listed, list(map(_Item, items))), operator.add)
+    return gather(label, tasks(label, listed, items), operator.add)
 
 
 def _fold(merge: Callable[[T, T], T], *parts: T) -> T:
@@ -174,16 +220,16 @@ def gather(label: str, parts: Tasks, merge: Callable[[T, T], T]) -> T:
     parts_per_result = FAN_IN if len(parts) > MOST_RESULTS else 1
     total = math.ceil(len(parts) / parts_per_result)
 
-    def results(start: int, stop: int) -> list[Delayed]:
+    def results(start: int, stop: int) -> Graph:
         some = parts.between(start * parts_per_result, stop * parts_per_result)
         if parts_per_result == 1:
             return some
-        fold = dask.delayed(_fold, name="fold", traverse=False)
         name = f"merge-{uuid.uuid4().hex}"
-        return [
-            fold(merge, *group, dask_key_name=(name, index))
-            for index, group in enumerate(_groups(some))
-        ]
+        folds = {
+            (name, index): Task((name, index), _fold, merge, *map(TaskRef, group))
+            for index, group in enumerate(_groups(some.wanted))
+        }
+        return Graph(some.nodes | folds, list(folds))
 
     def wave() -> int:
         """Return how many results to ask for next. An adaptive cluster changes its size."""
@@ -208,7 +254,7 @@ def _here(tell: Tell, results: Results, total: int) -> Generator[Any, None, None
     wave = LOCAL_RESULTS_PER_THREAD * threads()
     for start in range(0, total, wave):
         tell(start)
-        yield from dask.compute(*results(start, start + wave), optimize_graph=False)
+        yield from results(start, start + wave).computed()
 
 
 def _fetch(client: Any, futures: list[Any]) -> concurrent.futures.Future:
@@ -233,10 +279,10 @@ def _on(
         while futures or sent < total:
             if sent < total and len(futures) <= size:
                 size = wave()
-                some = results(sent, sent + size)
-                # With a `fifo_timeout` of 0, each wave comes strictly after the one before.
-                futures += client.compute(some, optimize_graph=False, fifo_timeout="0 ms")
+                some = results(sent, sent + size).submitted(client)
+                futures += some
                 sent += len(some)
+                del some  # Or its results would be held until the next wave.
             if fetch is None:
                 first, *rest = futures
                 fetch = _fetch(client, [first, *itertools.takewhile(lambda x: x.done(), rest)])
@@ -249,7 +295,5 @@ def _on(
                 fetch = None
     except BaseException:
         with contextlib.suppress(Exception):
-            if fetch:
-                fetch.cancel()
-            client.cancel(list(futures))
+            client.cancel(list(futures))  # That also ends any fetch.
         raise

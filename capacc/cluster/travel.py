@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
-import dask
+from dask.task_spec import DataNode, TaskRef
 
 from capacc.errors import CapaccError
 from capacc.version import __version__
@@ -32,7 +32,7 @@ class Job:
         self.function = function
         self.arguments = arguments
         self.shared = shared
-        self.futures: list[Any] = []  # Holds those on the cluster for as long as the job lives.
+        self.futures: set[Any] = set()  # Holds those on the cluster for as long as the job lives.
         self.name = uuid.uuid4().hex
         _jobs[self.name] = self
 
@@ -94,6 +94,7 @@ class Call(NamedTuple):
 
     function: Callable[..., Any]
     arguments: tuple
+    nodes: dict[str, DataNode]  # What the arguments refer to, which the graph must hold too.
 
     @staticmethod
     def of(job: Job, client: Any) -> "Call":
@@ -102,11 +103,12 @@ class Call(NamedTuple):
         The caller must hold on to the job until its tasks have run.
         """
         if client is None:
-            return Call(Job.run, (dask.delayed(job, name=job.name, traverse=False),))
+            return Call(Job.run, (job,), {})
         if is_in_process(client):
-            return Call(_run_by_name, (job.name,))
+            return Call(_run_by_name, (job.name,), {})
         name = f"question-{uuid.uuid4().hex}"
-        pickled = dask.delayed(_pickled(job), name=name, traverse=False)
         shared = [_on_cluster(client, each) for each in job.shared]
-        job.futures += shared
-        return Call(_run_pickled, (__version__, pickled, *shared))
+        job.futures.update(shared)
+        keys = name, *(future.key for future in shared)
+        arguments = __version__, *map(TaskRef, keys)
+        return Call(_run_pickled, arguments, {name: DataNode(name, _pickled(job))})

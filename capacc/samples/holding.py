@@ -2,10 +2,7 @@
 
 import operator
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
-
-import dask
-from dask.delayed import Delayed
+from typing import Any, NamedTuple
 
 from capacc.cluster import graph
 from capacc.engine.model.need import Need
@@ -22,7 +19,7 @@ class Holding(NamedTuple):
     """The episodes of some chunks, by their ranges of samples, and the need that they cover."""
 
     need: Need
-    chunks: Mapping[range, Delayed]
+    chunks: Mapping[range, Any]
     job: graph.Job  # That of their tasks, which may not have run yet.
 
     @staticmethod
@@ -30,8 +27,8 @@ class Holding(NamedTuple):
         """Load these chunks, unless they would take more than `room` times the usual memory."""
         job = source.job(tasks.load)
 
-        def loaded(some: Sequence[range]) -> list[Delayed]:
-            return list(dask.persist(*graph.tasks("episodes", job, some), optimize_graph=False))
+        def loaded(some: Sequence[range]) -> list[Any]:
+            return graph.kept(graph.tasks("episodes", job, some))
 
         measured = max(MEASURED_SAMPLES // len(chunks[0]), graph.threads())
         first = loaded(chunks[:measured])

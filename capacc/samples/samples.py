@@ -356,7 +356,9 @@ class Samples:
         ]
         need = self.need(perturbations)
         job = self._source(need).job(tasks.answer_one_of, functions)
-        items = list(itertools.product(range(parts), self._chunks_for(need)))
+        items = [
+            graph.Pair(*each) for each in itertools.product(range(parts), self._chunks_for(need))
+        ]
         found = graph.gather(label, graph.tasks(label, job, items), tasks.merged_by_part)
         return Sums.side_by_side([found[part] for part in range(parts)])
 

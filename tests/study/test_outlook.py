@@ -31,10 +31,10 @@ from capacc.analyses.accreditation import accredit
 from capacc.analyses.accreditation.settling import settled
 from capacc.analyses.planning.standards import with_firm
 from capacc.cluster import graph
+from capacc.samples import side_by_side
 from capacc.samples.baselines import simulate
 from capacc.samples.drift import Drift
 from capacc.stats.estimate import Estimate
-from capacc.samples import side_by_side
 
 EUE_MWH = 300
 ROUGH = {"samples": 1000, "precision": 0.05, "focus": False}

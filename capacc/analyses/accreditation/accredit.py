@@ -249,7 +249,8 @@ def _factors(samples: Samples, options: Accreditation) -> _Factors:
 def _is_set_by_calibration(samples: Samples, factors: Estimate) -> np.ndarray:
     """Return whether most of each factor's error comes from a calibration of the system."""
     parts = [factors.error_from(drift.share(samples.model)) for drift in samples.drifts]
-    return np.linalg.norm(parts, axis=0) > MOST_FROM_CALIBRATION * factors.stderr
+    sampled = np.hypot(factors.plain_stderr, factors.numerical)  # The parts are not widened.
+    return np.linalg.norm(parts, axis=0) > MOST_FROM_CALIBRATION * sampled
 
 
 def _precisely(samples: Samples, options: Accreditation) -> _Factors:

@@ -13,6 +13,8 @@ from capacc.samples.growth import Attempt, grown_until
 from capacc.samples.samples import Samples
 from capacc.stats.estimate import Estimate
 
+SUBJECT = "the risk at the target"
+
 CLOSE = 0.1
 """A search for the root of a count need come no nearer than this share of its standard error."""
 
@@ -21,6 +23,10 @@ REACH = 2.5
 
 MOST_MOVES = 3
 """If three points miss the root this many times, the risk is not the line that they assume."""
+
+
+SURPRISE = 1.5
+"""More samples are added if the error comes out this many times as large as was foreseen."""
 
 
 class Located(NamedTuple):
@@ -117,20 +123,29 @@ def closely(risk: Risk, equation: Equation, rse: float | None) -> Located:
     xs = rough + mw_per_log * (REACH * error * np.array([-1, 0, 1]) - (low + high) / 2)
     known_count = risk.samples.count
 
-    def attempt(samples: Samples) -> Attempt[Risk]:
+    def foreseen(samples: Samples) -> Attempt[Samples]:
         # The error falls as the root of the count, so no pass is needed to tell it.
-        return Attempt(
-            risk.on(samples),
-            error * math.sqrt(known_count / samples.count),
-            "the risk at the target",
-        )
+        return Attempt(samples, error * math.sqrt(known_count / samples.count), SUBJECT)
+
+    def located(samples: Samples) -> Located:
+        there = risk.on(samples)
+        if samples.count > first_count and (found := _in_one_step(there, equation, xs)):
+            return found
+        if risk.is_smooth:
+            return searched(there, equation)
+        stderr_mw = foreseen(samples).error * mw_per_log
+        tolerance = max(equation.search.tolerance, min(CLOSE * stderr_mw, stride / 10))
+        return searched(there, equation.searched(tolerance=tolerance))
+
+    def attempt(samples: Samples) -> Attempt[Located]:
+        # A rare and heavy sample, which the first ones lacked, can make the error much larger.
+        found = located(samples)
+        shares = np.nan_to_num(np.r_[found.achieved.stderr, found.achieved.plain_stderr])
+        widened, plain = shares / (SURPRISE * float(found.achieved) or math.inf)
+        return Attempt(found, widened, SUBJECT, plain)
 
     enough = shortfalls(risk.samples)
-    risk = grown_until(risk.samples, rse, attempt, lambda _: enough, keep=False)
-    if risk.samples.count > first_count and (found := _in_one_step(risk, equation, xs)):
-        return found
-    if not risk.is_smooth:
-        stderr_mw = attempt(risk.samples).error * mw_per_log
-        tolerance = max(equation.search.tolerance, min(CLOSE * stderr_mw, stride / 10))
-        equation = equation.searched(tolerance=tolerance)
-    return searched(risk, equation)
+    samples = grown_until(risk.samples, rse, foreseen, lambda _: enough, keep=False)
+    if samples.count >= samples.options.max_samples:
+        return located(samples)
+    return grown_until(samples, rse, attempt, lambda _: enough, keep=False)
