@@ -1,5 +1,6 @@
 """Where each step falls: its scenario, day, month and season."""
 
+import itertools
 import re
 
 import numpy as np
@@ -189,11 +190,14 @@ def counted(system: Description) -> np.ndarray:
 def rows_in(system: Description, outage: Maintenance) -> np.ndarray:
     """Return the rows whose step overlaps a planned outage."""
 
+    def spans() -> dict[str, tuple[int, int]]:
+        names = [scenario.name for scenario in system.scenarios]
+        return dict(zip(names, itertools.pairwise(starts(system).tolist()), strict=True))
+
     def find() -> np.ndarray:
         first, last = 0, system.time.size
         if outage.scenario is not None:
-            index = [scenario.name for scenario in system.scenarios].index(outage.scenario)
-            first, last = starts(system)[index : index + 2]
+            first, last = shared(system, ("spans",), spans)[outage.scenario]
         time = system.time[first:last]
         opens = np.datetime64(outage.start) - step_length(system)
         return first + np.flatnonzero((time > opens) & (time < np.datetime64(outage.end)))

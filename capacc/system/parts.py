@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Mapping, Set
 from dataclasses import MISSING, Field, dataclass, field, fields
+from functools import cache
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, get_args
 
@@ -254,7 +255,8 @@ Part = (
 TABLES: dict[str, type[Part]] = {kind.table: kind for kind in get_args(Part)}
 
 
-def columns(kind: type) -> dict[str, Field]:
+@cache
+def columns(kind: type) -> Mapping[str, Field]:
     """Return a table's fields by the names of their columns, the required ones first."""
     ordered = sorted(fields(kind), key=lambda column: column.default is not MISSING)
     return {column.name.rstrip("_"): column for column in ordered}

@@ -3,12 +3,14 @@
 import os
 import subprocess
 import sys
+import threading
 
 import pytest
 from systems import random_system
 
 import capacc
 from capacc.cli import first_run
+from capacc.engine.kernels import jit
 from capacc.engine.model.model import Model
 
 COUNT_MISSES = """
@@ -62,3 +64,24 @@ def test_a_first_run_shows_its_compiling_and_leaves_none_for_the_tasks(tmp_path)
     assert "compile: 100%" in first.stderr
     assert first.stdout.endswith("Compiled late:\n")
     assert "ompil" not in second.stderr
+
+
+def test_a_process_waits_for_one_that_is_compiling_the_same_kernel():
+    order = []
+    lock_file = jit.cache_folder() / "waited_for.lock"
+    hold = (
+        f"import locket\nwith locket.lock_file({str(lock_file)!r}): input('held\\n')"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", hold], **pipes) as other:
+        other.stdout.readline()
+
+        def release():
+            order.append("released")
+            other.communicate("\n")
+
+        timer = threading.Timer(0.3, release)
+        timer.start()
+        jit._one_at_a_time(order.append, "waited_for", "compiled")
+        timer.join()
+    assert order == ["released", "compiled"]

@@ -112,3 +112,23 @@ cli.main()
 """
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (ended.stdout, ended.stderr) == ("stopped\n", "")
+
+
+def test_a_notebook_gets_one_bar_that_goes_when_the_cell_ends(monkeypatch):
+    drawn = []
+    handle = SimpleNamespace(update=lambda data, raw: drawn.append(data["text/html"]))
+
+    def display(data, raw, display_id):
+        assert not drawn
+        handle.update(data, raw)
+        return handle
+
+    shell = SimpleNamespace(kernel=None)
+    ipython = SimpleNamespace(get_ipython=lambda: shell, display=SimpleNamespace(display=display))
+    monkeypatch.setitem(sys.modules, "IPython", ipython)
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr(bars, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    with bars.in_notebook(), bars.in_notebook(), progress.stage("sample", 100, share=1) as tell:
+        for clock.now, done in ((0, 0), (20, 10), (40, 50)):
+            tell(done)
+    assert [re.findall(r'value="(.*?)"', each) for each in drawn] == [["0.100"], ["0.500"], []]

@@ -1,5 +1,7 @@
 """A calibration that adds samples for a precision finds its root in one pass over them."""
 
+import itertools
+
 import numpy as np
 import pytest
 from commands import run_json
@@ -84,3 +86,17 @@ def test_a_calibration_and_its_factors_share_one_check(eue, systems_checked, mon
     exact = capacc.convolve(capacc.load("ieee-rts-79").scale_load(found["peak_mw"] / 2850)).eue
     assert exact == pytest.approx(eue, rel=0.2)
     assert abs(found["metrics"]["eue"]["value"] - exact) < 4 * found["metrics"]["eue"]["stderr"]
+
+
+def test_a_calibration_adds_samples_if_its_error_is_far_above_what_it_foresaw(monkeypatch):
+    """The first pass looks four times as precise as it is, as when it lacks a rare day."""
+    samples = capacc.simulate(capacc.load("ieee-rts-79"), 2000)._samples
+    options = Calibration("eue=900")
+    honest = standards.calibrate(samples, options, rse=0.01).dataset
+    logs = locating._logs
+    calls = itertools.count()
+    monkeypatch.setattr(
+        locating, "_logs", lambda *given: logs(*given).widened(1 if next(calls) else 0.25)
+    )
+    misled = standards.calibrate(samples, options, rse=0.01).dataset
+    assert misled.load_scale_stderr < 1.1 * locating.SURPRISE * honest.load_scale_stderr
