@@ -1,9 +1,7 @@
 # Whole nodes of 112 cores and 256 GB, from one to four of them as the work calls for.
 jobqueue:
   slurm:
-    cores: 112
-    # A task holds Python's lock for up to a quarter of its time, so a process gets four threads.
-    processes: 28
+    cores: 112               # These make 28 processes of four threads.
     memory: 240GB
     walltime: "02:00:00"
     job-extra-directives: ["--exclusive"]

@@ -3,7 +3,6 @@
 jobqueue:
   slurm:
     cores: 8                 # Threads in each job.
-    processes: 2             # More than four threads in a process wait for each other.
     memory: 8GB              # 1 GB a core is ample.
     walltime: "01:00:00"     # Workers retire before it, and are replaced.
     # queue: shared          # The partition. Default: the cluster's own.

@@ -71,7 +71,7 @@ def in_this_process(cores: int, words: list[str]) -> dict:
         contextlib.suppress(SystemExit),
     ):
         execute(words)
-    return {"steps": recorder.steps, "wall_s": took_s[0]}
+    return {"steps": recorder.steps, "kernels_s": recorder.kernels_s, "wall_s": took_s[0]}
 
 
 def in_a_child(cores: int, words: tuple) -> dict:
@@ -104,11 +104,12 @@ def dask_costs() -> schedules.Costs:
     return schedules.Costs(one_core_s - task_s, task_s, max(one_wall_s - one_core_s, 0))
 
 
-def row(name: str, steps: list, costs: schedules.Costs) -> str:
-    total = schedules.totals(steps)
+def row(name: str, recorded: dict, costs: schedules.Costs) -> str:
+    total = schedules.totals(recorded["steps"])
     core_s = total.caller_s + total.tasks_s
-    wall_s = schedules.played_s(steps, CORES, costs)
-    cells = f"{core_s:.0f} | {total.caller_s / core_s:.1%} | {total.rounds:,} | {total.tasks:,}"
+    wall_s = schedules.played_s(recorded["steps"], CORES, costs)
+    shares = f"{total.caller_s / core_s:.1%} | {1 - recorded['kernels_s'] / total.tasks_s:.0%}"
+    cells = f"{core_s:.0f} | {shares} | {total.rounds:,} | {total.tasks:,}"
     return f"| {name} | {cells} | {wall_s:.1f} | {core_s / wall_s:.1f} |"
 
 
@@ -135,14 +136,14 @@ def main() -> None:
             played_s = schedules.played_s(steps, 2, costs, has_processes=False)
             real_s = in_a_child(0, words[CHECKED])["wall_s"]
             print(f"On 2 cores, {CHECKED} is played in {played_s:.1f} s, and takes {real_s:.1f} s.")
-        head = f"Core s | By the caller | Rounds | Tasks | Wall s on {CORES} cores | Times as fast"
-        print(f"\n| Run | {head} |\n|" + "---|" * 7)
+        head = "Core s | By the caller | Of tasks, outside kernels | Rounds | Tasks"
+        print(f"\n| Run | {head} | Wall s on {CORES} cores | Times as fast |\n|" + "---|" * 8)
         with ThreadPoolExecutor(2) as pool:
-            recorded = pool.map(lambda name: in_a_child(CORES, words[name])["steps"], names)
-            for name, steps in zip(names, recorded, strict=True):
-                print(row(name, steps, costs), flush=True)
+            recordings = pool.map(lambda name: in_a_child(CORES, words[name]), names)
+            for name, recorded in zip(names, recordings, strict=True):
+                print(row(name, recorded, costs), flush=True)
                 if options.keep:
-                    (options.keep / f"{name}.json").write_text(json.dumps(steps))
+                    (options.keep / f"{name}.json").write_text(json.dumps(recorded["steps"]))
 
 
 if __name__ == "__main__":

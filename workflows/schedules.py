@@ -18,6 +18,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import dask
+from numba.core.registry import CPUDispatcher
 
 from capacc.cluster import graph, travel
 from capacc.engine.model.model import Model
@@ -29,6 +30,7 @@ class Recorder:
 
     def __init__(self) -> None:
         self.steps: list = []
+        self.kernels_s = 0.0  # Kernels release Python's lock. Most else in a task holds it.
         self._tasks: list[float] | None = None
         self._since = time.process_time()
 
@@ -43,6 +45,12 @@ class Recorder:
         seconds = time.process_time() - started
         self._tasks.append(seconds)
         self._since += seconds  # So the merging of results counts as the caller's.
+        return result
+
+    def _kernel(self, call: Callable, *arguments: object, **keywords: object) -> object:
+        started = time.process_time()
+        result = call(*arguments, **keywords)
+        self.kernels_s += time.process_time() - started
         return result
 
     def _round(self, run: Callable, *arguments: object, **keywords: object) -> object:
@@ -85,6 +93,7 @@ class Recorder:
             through(self._round, graph, "gather"),
             through(self._round, graph, "kept"),
             through(self._model, Model, "__init__"),
+            through(self._kernel, CPUDispatcher, "__call__"),
         ):
             self._since = time.process_time()
             yield

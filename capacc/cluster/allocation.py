@@ -6,7 +6,6 @@ TLS. Here the command is started once, holds the scheduler, and starts the worke
 
 import contextlib
 import logging
-import math
 import os
 import re
 import shutil
@@ -27,9 +26,6 @@ from capacc.cluster import clients, commands, credentials, profile
 from capacc.errors import CapaccError, InputError
 
 log = logging.getLogger("capacc")
-
-MOST_THREADS = 4
-"""A task holds Python's lock for up to a quarter of its time, so more threads would wait for it."""
 
 MOST_STARTS = 3
 """A node whose workers end this many times is left out, as the fault is then its own."""
@@ -74,19 +70,10 @@ def nodes() -> list[Node]:
     return [Node(name, cpus) for name, cpus in zip(names, counts, strict=True)]
 
 
-def threads_of_each(cpus: int) -> int:
-    """Return the threads of each process on a node: the most that share its CPUs about evenly.
-
-    >>> [threads_of_each(cpus) for cpus in (1, 6, 7, 112)]
-    [1, 3, 4, 4]
-    """
-    return math.ceil(cpus / math.ceil(cpus / MOST_THREADS))
-
-
 def command_for(node: Node, address: str, security: Any, settings: dict[str, Any]) -> list[str]:
     """Return the command that runs the workers of one node."""
-    threads = threads_of_each(node.cpus)
-    processes = math.ceil(node.cpus / threads)
+    processes = profile.processes_for(node.cpus)
+    threads = node.cpus // processes
     # The step shares its CPUs with the one that this command may be in, as after `srun --pty`.
     step = ["srun", "--overlap", "--nodes=1", "--ntasks=1", f"--nodelist={node.name}"]
     step += [f"--cpus-per-task={node.cpus}", "--cpu-bind=none", "--export=ALL"]

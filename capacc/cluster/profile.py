@@ -60,6 +60,8 @@ LISTS = ("worker_extra_args", "job_script_prologue", "job_extra_directives", "jo
 SHARED_FOLDERS = {"shared_temp_directory": "credentials", "log_directory": "slurm-logs"}
 # A worker needs no page of its own, but listens for one anyway, so that is kept to loopback.
 NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", f"{clients.LOOPBACK}:0")
+# A task holds Python's lock for about a quarter of its time, so more threads would wait for it.
+THREADS_EACH = 4
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,18 @@ class Profile:
     arguments: dict[str, Any]
     fewest: int
     most: int
+
+
+def processes_for(cores: object) -> int:
+    """Return the most processes that share so many cores evenly, with THREADS_EACH or more each.
+
+    >>> [processes_for(cores) for cores in (2, 7, 8, 18, 112)]
+    [1, 1, 2, 3, 28]
+    """
+    if not isinstance(cores, int):  # Building the job will refuse it.
+        return 1
+    counts = range(1, cores // THREADS_EACH + 1)
+    return max((count for count in counts if cores % count == 0), default=1)
 
 
 def walltime_s(walltime: str) -> int:
@@ -251,9 +265,10 @@ def read_profile(name: str) -> Profile:
     fewest, most = _job_range(name, counts)
     configured = _checked(_configured(), "Your Dask configuration")
     given = _merged(configured, _checked(given, name))
+    processes = given.get("processes", processes_for(given.get("cores")))
     arguments = {
-        "processes": 1,
-        "nanny": given.get("processes", 1) != 1,  # Dask needs one to start several processes.
+        "processes": processes,
+        "nanny": processes != 1,  # Dask needs one to start several processes.
         "job_name": given.pop("name", "capacc"),
         "local_directory": '"${SLURM_TMPDIR:-${TMPDIR:-/tmp}}"',
     } | given

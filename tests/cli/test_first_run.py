@@ -69,9 +69,7 @@ def test_a_first_run_shows_its_compiling_and_leaves_none_for_the_tasks(tmp_path)
 def test_a_process_waits_for_one_that_is_compiling_the_same_kernel():
     order = []
     lock_file = jit.cache_folder() / "waited_for.lock"
-    hold = (
-        f"import locket\nwith locket.lock_file({str(lock_file)!r}): input('held\\n')"
-    )
+    hold = f"import locket\nwith locket.lock_file({str(lock_file)!r}): input('held\\n')"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", hold], **pipes) as other:
         other.stdout.readline()
