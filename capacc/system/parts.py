@@ -255,9 +255,13 @@ Part = (
 TABLES: dict[str, type[Part]] = {kind.table: kind for kind in get_args(Part)}
 
 
-@cache
 def columns(kind: type) -> Mapping[str, Field]:
     """Return a table's fields by the names of their columns, the required ones first."""
+    return _columns(kind)
+
+
+@cache  # They are asked for once for each row of a system.
+def _columns(kind: Any) -> Mapping[str, Field]:
     ordered = sorted(fields(kind), key=lambda column: column.default is not MISSING)
     return {column.name.rstrip("_"): column for column in ordered}
 
