@@ -22,6 +22,7 @@ from capacc import (
 )
 from capacc.engine.evaluate import Question, evaluate
 from capacc.engine.perturbation import as_batch
+from capacc.engine.runs import sample_of
 from capacc.samples import design
 
 # Fails with probability 0.1 and is repaired with probability 0.9 in each hour.
@@ -238,7 +239,7 @@ def focused(system, samples, *arguments, **options):
 def _dense_values(question, model, samples, episodes):
     values = np.zeros((len(samples), question.batch.first.size - 1))
     for chosen, some in evaluate(model, episodes, question):
-        values[episodes.sample[chosen] - samples.start] = some
+        np.add.at(values, sample_of(episodes.sample[chosen]) - samples.start, some)
     return [values]
 
 
