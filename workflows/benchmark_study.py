@@ -3,7 +3,9 @@
 import argparse
 import dataclasses
 import json
+import math
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -170,8 +172,8 @@ def whole_command(source: Path, cache: Path, words: tuple) -> dict:
     return run | {"error": max(row["stderr"] or 0 for row in rows)}
 
 
-def commands(revision: str | None) -> None:
-    """Time each command, and in turn with it that of any earlier revision."""
+def commands(revision: str | None, only: str) -> None:
+    """Time each command whose name matches, and in turn with it that of any earlier revision."""
     against = f" At {revision} | Ratio |" if revision else ""
     print(f"\n| Command | Wall s | Peak GB | Largest error |{against}")
     print("|" + "---|" * (6 if revision else 4))
@@ -185,6 +187,8 @@ def commands(revision: str | None) -> None:
         }
         earlier_s = 0.0
         for name, words in (COMMANDS | market).items():
+            if not re.search(only, name):
+                continue
             if UTILITY in words and not UTILITY.exists():
                 print(f"| {name} | Skipped: {UTILITY} is not there | | |")
                 continue
@@ -199,7 +203,7 @@ def commands(revision: str | None) -> None:
             cells = f"{now['total_s']:.1f} | {now['peak_mb'] / 1000:.2f} | {now['error']:.2g}"
             if revision:  # The earlier way to class factors by a count is the row before.
                 earlier_s = then[0]["total_s"] if then else earlier_s
-                cells += f" | {earlier_s:.1f} | {now['total_s'] / earlier_s:.2f}"
+                cells += f" | {earlier_s:.1f} | {now['total_s'] / (earlier_s or math.nan):.2f}"
             print(f"| {name} | {cells} |", flush=True)
 
 
@@ -215,6 +219,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=TABLES, help=" ".join(TABLES))
     parser.add_argument("--against", metavar="REVISION", help="time the commands by both")
+    parser.add_argument("--only", default="", metavar="PATTERN", help="of the commands' names")
     parser.add_argument("--windows", type=int, default=18_000)
     parser.add_argument("--call", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -228,7 +233,7 @@ def main() -> None:
     tables = {
         "features": lambda: features(options.windows),
         "fleets": lambda: fleets(options.windows),
-        "commands": lambda: commands(options.against),
+        "commands": lambda: commands(options.against, options.only),
         "temperature": temperature,
     }
     for name in options.tables:

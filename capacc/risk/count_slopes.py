@@ -66,7 +66,10 @@ class CountBell(NamedTuple):
 
     @staticmethod
     def of(samples: Samples, precision: float | None) -> "CountBell":
-        """Return the bell that suits a precision, or else the precision that the samples allow."""
+        """Return the bell that suits a precision, or the one that the samples allow if it is finer.
+
+        So it narrows as samples are added, or its bias would keep a noisy factor from a precision.
+        """
         allowed = SPREAD / math.sqrt(max(samples.effective_shortfalls, 1))
         size_mw = samples.model.size_mw
 
@@ -75,7 +78,8 @@ class CountBell(NamedTuple):
             return float(f"{mw / size_mw:.2g}") * size_mw
 
         scale_mw = rounded(samples.scale.mw) or samples.depth_mw
-        width_mw = scale_mw * min(WIDTH * math.sqrt(precision or allowed), WIDEST)
+        finest = min(precision or allowed, allowed)
+        width_mw = scale_mw * min(WIDTH * math.sqrt(finest), WIDEST)
         return CountBell(rounded(width_mw), scale_mw)
 
     def narrowed(self, share: float) -> "CountBell":

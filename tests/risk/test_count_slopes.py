@@ -11,6 +11,7 @@ from systems import focused, small, store, unit
 
 import capacc
 from capacc import CapaccWarning, DemandResponse, Line
+from capacc.risk.count_slopes import CountBell
 from capacc.stats.estimate import Z95
 
 NAMES = ["G0", "G5", "PV"]
@@ -153,3 +154,10 @@ def test_the_command_says_how_the_count_was_smoothed():
     line = "accredit ieee-rts-79 --method ipa --metric lold --by class --precision 0.02"
     out, _ = run(*line.split())
     assert "derivative, smoothed over" in " ".join(out.split())
+
+
+def test_the_bias_that_is_allowed_for_does_not_outgrow_the_noise():
+    """If it did, no count of samples would bring a noisy factor to a precision."""
+    samples = capacc.simulate(capacc.load("ieee-rts-79"), 20_000)._samples
+    for some in (samples.head(2000), samples):
+        assert 0.3 < CountBell.of(some, 0.05).usual_bias(some) < 0.8

@@ -14,7 +14,7 @@ from capacc.analyses.accreditation.directions import Direction, single
 from capacc.analyses.accreditation.marginal import Credit, Method
 from capacc.engine.perturbation import NOTHING, Perturbation, extent_mw
 from capacc.risk.equations import Equation, near_roots, stride_mw
-from capacc.risk.risk import REFERENCE
+from capacc.risk.risk import REFERENCE, Risk
 from capacc.risk.solving import solve
 from capacc.samples.drift import reach
 from capacc.stats.estimate import Estimate, where
@@ -115,25 +115,25 @@ class Capabilities:
     def marginal_factors(self, mixes: Sequence[Mix], rows: Sequence[Direction]) -> Estimate:
         """Return the factors by (mix, row), where each mix carries all the load that it can.
 
-        That load has errors of its own, so the factors are measured at a higher one too, and each
-        replicate moves along the chord between the two.
+        That load has errors of its own, so the factors are measured at a higher one too, on a part
+        of the samples. Each replicate moves along the chord between the two.
         """
         firm = self.method.firm
         ways = [firm, *(row.per_mw for row in rows)]
         changes = [self._change(mix) for mix in mixes]
         carried = Estimate.stack([credit.factor for credit in self.of(mixes)])
 
-        def factors(loads_mw: np.ndarray, names: list[str] | None = None) -> Estimate:
+        def factors(risk: Risk, loads_mw: np.ndarray, names: list[str] | None = None) -> Estimate:
             pairs = zip(changes, np.nan_to_num(loads_mw), strict=True)
-            slopes = self.method.risk.slope(
-                [x - firm * mw for x, mw in pairs], ways, "slopes", names
-            )
+            slopes = risk.slope([x - firm * mw for x, mw in pairs], ways, "slopes", names)
             return where(slopes.value[:, :1] > 0, slopes[:, 1:] / slopes[:, :1], math.nan)
 
-        found = factors(carried.value, [REFERENCE, *(row.name for row in rows)])
+        found = factors(self.method.risk, carried.value, [REFERENCE, *(row.name for row in rows)])
         chords_mw = np.nan_to_num(reach(carried))
         if chords_mw.any():
+            few = self.method.risk.side
+            rises = factors(few, carried.value + chords_mw) - factors(few, carried.value)
             shares = (carried - carried.value) / np.where(chords_mw > 0, chords_mw, np.inf)
-            moves = (factors(carried.value + chords_mw) - found) * shares[:, None]
+            moves = rises * shares[:, None]
             found = where(np.isnan(moves.value), found, found + moves)
         return where(np.isnan(carried.value)[:, None], found * math.nan, found)
