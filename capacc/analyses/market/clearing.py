@@ -106,8 +106,9 @@ def run(
         aim.check_period(existing)
         # A count is met when no firm MW are lacking.
         level = np.full(size, 0.0 if market.count else aim.value)
-        simulated: Callable[[], object] = partial(clearing.simulated, level)
-        side_by_side.run("markets", [simulated, partial(_beside, clearing.fixed, level)])
+        markets: list[Callable[[], object]] = [partial(clearing.simulated, level)]
+        markets.append(partial(_beside, clearing.fixed, level))
+        side_by_side.run("markets", markets)
     else:
         with progress.followed_by(1):
             eue = clearing.simulated(np.full(size, math.inf))
