@@ -14,12 +14,15 @@ This rests on Numba's internals, so a release that it was not tried on compiles 
 from types import SimpleNamespace
 from typing import Any
 
+import llvmlite
 from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 # The newest release of Numba whose internals this was tried on.
 NEWEST_TRIED = (0, 68)
+# Before 0.48, llvmlite gives a function's attribute to its return value, which LLVM refuses.
+CAN_MARK_FUNCTIONS = tuple(map(int, llvmlite.__version__.split(".")[:2])) >= (0, 48)
 
 
 class Unfinished(JITCodeLibrary):
@@ -58,7 +61,7 @@ class Compact(Whole):
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
-            if not function.is_declaration:
+            if CAN_MARK_FUNCTIONS and not function.is_declaration:
                 function.add_function_attribute("optsize")
         super()._optimize_final_module()
 
