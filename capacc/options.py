@@ -29,6 +29,7 @@ Solver = Literal["secant", "bisection", "newton", "brent"]
 Difference = Literal["forward", "central"]
 Grouping = Literal["unit", "class", "region", "interface"]
 Adjustment = Literal["load", "firm"]
+Counting = Literal["marginal", "average", "unforced", "installed"]
 Metric = Literal["eue", "lolh", "lold"]
 StepName = Literal["auto", "pjm", "nyiso", "iso-ne"]
 
@@ -139,6 +140,11 @@ class Reading(Options):
 class Changes(Options):
     """The changes to make to a system, in the order in which they are made."""
 
+    tables: dict[str, str] = option({}, "Files to read in place of these tables.", flag=None)
+    external_regions: list[str] = option([], "Neighbours, which only give help.", "REGIONS")
+    external_target: str | None = option(
+        None, "First bring each neighbour to this, like lold=0.1.", "METRIC=X"
+    )
     year: int | None = option(
         None,
         "Take this year's fleet and forecast load.",
@@ -282,6 +288,9 @@ class Curve(Options):
     step: float = option(10.0, "Between points.", "MW", _positive)
     span: float = option(100.0, "To each side of the centre.", "MW")
     price: float | None = option(None, "At the centre, for an MRI demand curve.", "X", _positive)
+    voll: float | None = option(
+        None, "With --price, find the least-cost reserve margin.", "PRICE_PER_MWH", _positive
+    )
     reference: str | None = option(*REFERENCE)
     moved_to: str | None = option(
         None, "Move the firm MW here from the other regions, and add none.", "REGION"
@@ -321,6 +330,10 @@ class Outlook(Options):
     tranche_years: str | int | list[int] | None = option(
         None, "The years in which to value them. Default: all.", "YEARS"
     )
+    counting: str = choice("marginal", "How resources count toward the requirement.", Counting)
+    seasons: str | list[str] | dict[str, str] | None = option(
+        None, "Also give load and resources in these, like summer=5-10,winter=11-4.", "SEASONS"
+    )
 
 
 @dataclass(frozen=True)
@@ -336,6 +349,7 @@ class Clearing(Options):
     demand: Any = option(None, "Clear fixed factors against this curve of mw and price.", "FILE")
     zones: Any = option(None, "The auction's zones: name, regions, min_mw and max_mw.", "FILE")
     candidates: list[Cells] = option(*CANDIDATES, flag="--candidate")
+    compare: bool = option(True, "Clear only the market that is asked for.", flag="--no-compare")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -116,12 +116,17 @@ def month_of(time):
     return time.astype("datetime64[M]").astype(int) % 12 + 1
 
 
+def are_external(system):
+    return np.isin(system.regions, system.external_regions)
+
+
 def margins(system, seed, sample):
     """(step, region)."""
     rows = rows_of(system, seed, sample)
     margin = -system.load_mw[rows] * load_scale(system, seed, sample) * (1 + system.reserve_share)
     weights = [s.weight for s in system.scenarios for _ in range(s.steps)]
-    energy = weights @ system.load_mw
+    energy = weights @ system.load_mw * ~are_external(system)
+    margin += [system.external_firm_mw.get(region, 0) for region in system.regions]
     margin -= system.reserve_mw * energy / energy.sum() if system.reserve_mw else 0
     for unit in system.units:
         shape = system.profiles[unit.profile][rows] if unit.profile else 1
@@ -162,6 +167,17 @@ def clear(net, limits, region, low, width, mw):
         price[chosen], left = best, left & ~chosen
         net[left] -= limits[left][:, chosen].sum(axis=1)
     return mw * np.clip((price[region] - low) / width, 0, 1)
+
+
+def clear_with_neighbours(external, net, limits, region, low, width, mw):
+    """Each neighbour clears alone. Then all clear on what it has left, and it sheds last of all."""
+    is_own = external[region]
+    alone = clear(net, 0 * limits, region, low, width, mw) * is_own * (low != SHED)
+    net = net + np.bincount(region, alone, net.size)
+    lacks = is_own * (low == SHED) * np.maximum(-net, 0)[region]
+    limits = limits * ~(~external[:, None] & external)
+    shared = clear(net, limits, region, low + 1e4 * is_own, width, np.where(is_own, lacks, mw))
+    return np.where(is_own, alone, shared)
 
 
 def transfer_limits(system, seed, sample):
@@ -287,7 +303,7 @@ def operate(system, seed, sample, extra_mw=0.0):
     days = time.astype("datetime64[D]")
     debt, deadline = np.zeros(len(loans.parts)), np.full(len(loans.parts), np.nan)
 
-    short = np.zeros((rows.size, regions))
+    short, external = np.zeros((rows.size, regions)), are_external(system)
     for t in range(rows.size):
         energy = np.minimum(energy * keep[t] + refill[t] * dt, size[t])
         energy = np.where(renewed[t], size[t], energy)
@@ -336,7 +352,8 @@ def operate(system, seed, sample, extra_mw=0.0):
         ]
         region, low, width, mw = map(np.concatenate, zip(*offers, strict=True))
         net -= stores.by_region(take) + loans.by_region(repay)
-        taken = clear(net, limits[t], region, low, np.maximum(width, 1e-10), mw)
+        market = net, limits[t], region, low, np.maximum(width, 1e-10), mw
+        taken = clear_with_neighbours(external, *market) if external.any() else clear(*market)
         edges = np.cumsum([offer[0].size for offer in offers])[:-1]
         not_charged, *outputs, not_repaid, borrowed, short[t] = np.split(taken, edges)
         given = sum(outputs)
@@ -347,6 +364,7 @@ def operate(system, seed, sample, extra_mw=0.0):
         due = (deadline == t) | (t == rows.size - 1)
         short[t] += loans.by_region(unpaid + debt * due) / dt
         debt[due], deadline[due] = 0, np.nan
+    short[:, external] = 0
     return np.where(short > 1e-7, short, 0) * np.isin(month_of(time), system.months)[:, None], used
 
 

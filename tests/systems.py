@@ -160,6 +160,15 @@ def random_system(
     return with_features(system, seed, features != "smooth") if features else system
 
 
+def with_neighbours(system, seed):
+    """Some of its regions are external, with perfect MW of either sign."""
+    rng = np.random.default_rng([seed, 3])
+    count = rng.integers(1, len(system.regions))
+    names = rng.choice(system.regions, count, replace=False).tolist()
+    firm_mw = {name: float(rng.integers(-6, 12)) for name in names}
+    return system.replace(external_regions=names, external_firm_mw=firm_mw)
+
+
 def random_programme(rng, name, rationed=True):
     """Demand response that repays nothing, or has limits on its calls, or both."""
     choices = {"available_hours": rng.choice(["12-20", "18-7"]).item(), "available_months": "3"}

@@ -27,7 +27,7 @@ ALL = full_study.FEATURES
 SETS = {"None": (), **{name.capitalize(): (name,) for name in ALL}}
 SETS |= {"All but the programmes": ALL[:-1], "All": ALL}
 
-UTILITY = Path(__file__).parents[2] / "shared" / "cases" / "utility"  # Invented: 30 resources.
+UTILITY = Path(__file__).with_name("utility")  # Invented: 30 resources.
 CALIBRATED = "--calibrate", "lold=0.1"
 OF_UTILITY = UTILITY, "--study-date", "2027-07-01", *CALIBRATED
 BATTERIES = [
@@ -181,16 +181,13 @@ def commands(revision: str | None, only: str) -> None:
         versions = [(Path(__file__).parents[1], Path(folder, "cache"))]
         if revision:
             versions.append((checked_out(revision, Path(folder)), Path(folder, "earlier cache")))
-        warm_ups = [words for words in WARM_UPS if UTILITY not in words or UTILITY.exists()]
+        warm_ups = WARM_UPS
         market = {
             "The full study: its market by --voll": market_command("full-study", Path(folder))
         }
         earlier_s = 0.0
         for name, words in (COMMANDS | market).items():
             if not re.search(only, name):
-                continue
-            if UTILITY in words and not UTILITY.exists():
-                print(f"| {name} | Skipped: {UTILITY} is not there | | |")
                 continue
             if words[: len(README)] != README:
                 for source, cache in versions:

@@ -11,9 +11,9 @@ from capacc.engine.kernels.layout import FLAT, INJECTION, NEVER_OUT
 from capacc.engine.kernels.tolerances import DUST_MW
 from capacc.engine.model.model import Model
 from capacc.engine.model.need import Need
-from capacc.errors import choose
 from capacc.system import Storage, Unit
 from capacc.system.demand import load_shares
+from capacc.system.description import home_region, is_home
 from capacc.system.operation import region_of
 from capacc.system.outages import derate_of
 
@@ -95,12 +95,16 @@ def full_start(model: Model, name: str) -> Perturbation:
     return _term(layout.STORAGE_START, model.index_of[name], full_mwh - storage["initial_mwh"])
 
 
+def firm_in(region: int) -> Perturbation:
+    """Return one MW that never fails, in the region at this position, which may be external."""
+    return _term(INJECTION, region, 1)
+
+
 def firm(model: Model, region: str | None = None) -> Perturbation:
-    """Return one MW that never fails, in a region or spread by the regions' shares of energy."""
+    """Return one MW that never fails, in a home region or spread by their shares of energy."""
     system = model.system
     if region is not None:
-        known_region = choose("region", region, system.regions)
-        return _term(INJECTION, system.regions.index(known_region), 1)
+        return firm_in(system.regions.index(home_region(system, region)))
     shares = enumerate(load_shares(system))
     return Perturbation.total(_term(INJECTION, r, share) for r, share in shares)
 
@@ -112,14 +116,15 @@ def less_margin(by_region_mw: Iterable[float]) -> Perturbation:
 
 def moved_to(model: Model, region: str) -> Perturbation:
     """Return one more firm MW in a region, taken from the others by their shares of energy."""
-    shares = load_shares(model.system) + 1e-12  # The others may all be without load.
+    # The others may all be without load.
+    shares = load_shares(model.system) + 1e-12 * is_home(model.system)
     shares[model.system.regions.index(region)] = 0
     taken = (_term(INJECTION, r, share) for r, share in enumerate(shares / shares.sum()))
     return firm(model, region) - Perturbation.total(taken)
 
 
 def more_load(model: Model) -> Perturbation:
-    """Return the whole load once more, at the load level of each sample.
+    """Return the whole home load once more, at the load level of each sample.
 
     A level's scale is the sum of the rises from one level to the next that lead up to it. So there
     is a term for each rise, which a bit switches off in the samples of lower levels.
@@ -127,7 +132,7 @@ def more_load(model: Model) -> Perturbation:
     rises = np.diff(model.chains.levels["scale"], prepend=0)
     return Perturbation.total(
         _term(INJECTION, region, -rise, model.first_load_shape + region, bit)
-        for region in range(len(model.system.regions))
+        for region in np.flatnonzero(is_home(model.system)).tolist()
         for rise, bit in zip(rises, model.bits.below_level, strict=True)
     )
 

@@ -1,15 +1,18 @@
 """Read a system from any source, and write one to files."""
 
+import contextlib
 import os
 import re
 import shutil
+import tempfile
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from capacc.errors import CapaccError, InputError, in_full, suggest
 from capacc.io import cases
-from capacc.messages import INPUT, accepting, collected, quotes
+from capacc.messages import INPUT, accepting, collected, quotes, send
 from capacc.options import Reading
 from capacc.system import System, assumptions, physics
 
@@ -117,6 +120,63 @@ def load(source: Any, options: Reading) -> System:
             f"There is not enough memory to read {source}. A CSV file takes about three times its "
             "size. Take fewer years or columns, or use a machine with more."
         ) from None
+
+
+def _has_own_tables(source: object) -> bool:
+    """Return whether a source is a folder of tables, a workbook or a system.toml."""
+    from capacc.io.formats import rts_gmlc
+    from capacc.io.formats.tables import recipe
+
+    if not isinstance(source, str | os.PathLike) or source in cases.NAMES:
+        return False
+    path = Path(source).expanduser()
+    if not path.is_dir():
+        return path.is_file() and path.suffix.lower() not in (".pras", ".nc")
+    is_foreign = rts_gmlc.source_folder(path) or recipe.is_network_folder(path)
+    return bool(recipe.find(path)) or not is_foreign
+
+
+def _with_other_tables(
+    path: Path, name: str, options: Reading, files: Mapping[str, Path]
+) -> System:
+    """Read each file as the table that it replaces is, or else under our own headers."""
+    from capacc.io.formats.tables.gather import Gatherer
+
+    def read(is_alike: bool) -> System:
+        gatherer = Gatherer(path, options)
+        for table, file in files.items():
+            gatherer.take_instead(table, file, is_alike)
+        with collected() as messages:
+            system = _from_tables(gatherer, name)
+        for message in messages:
+            send(message)
+        return system
+
+    try:
+        return read(is_alike=True)
+    except InputError as error:
+        with contextlib.suppress(InputError):
+            return read(is_alike=False)
+        raise error from None
+
+
+def load_with(source: Any, options: Reading, files: Mapping[str, Path]) -> System:
+    """Read a system with other files in place of some of its tables, which are given by name."""
+    from capacc.io.formats.tables import recipe, writer
+
+    for table, file in files.items():
+        if not file.is_file():
+            raise InputError(f"There is no file {file} to give the table {table}.")
+    if _has_own_tables(source):
+        path = Path(source).expanduser().resolve()
+        named = path.parent if path.name == recipe.NAME else path
+        name = named.name if named.is_dir() else named.stem
+        return _with_other_tables(path, name, options, files)
+    system = load(source, options)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "system")
+        writer.write_folder(system, path)
+        return _with_other_tables(path, system.name, Reading(), files)
 
 
 def from_objects(objects: dict[str, Any], name: str, options: Reading) -> System:

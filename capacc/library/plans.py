@@ -14,6 +14,7 @@ from capacc.library.baseline import with_warnings
 from capacc.library.computing import computes
 from capacc.options import Assessment, Outlook, Reading, options_from
 from capacc.results.records import Record, plain, rows_of
+from capacc.results.table import Table
 from capacc.study.findings import OutlookFindings, Year
 from capacc.study.request import Case, Study
 from capacc.study.runner import Runner
@@ -54,6 +55,27 @@ def _class_rows(year: Year) -> list[Record]:
     return rows
 
 
+def _of_a_season(season: Table, row: Record) -> Record:
+    """Return a row that says its season, with a prefix on each of its figures."""
+    figures = {f"season_{key}": row[key] for key in row if key not in ("season", "class")}
+    return {"season": season.dataset.attrs["season"]} | figures
+
+
+def _season_rows(year: Year) -> list[Record]:
+    return [_of_a_season(season, plain(season.dataset.attrs)) for season in year.by_season]
+
+
+def _season_class_rows(year: Year) -> list[Record]:
+    left_out = ("name", "nameplate_mw", "method", "samples")
+    rows = []
+    for season in year.by_season:
+        for found in season.records:
+            kept = {key: value for key, value in found.items() if key not in left_out}
+            row = {f"class_{key}" if key in _OF_A_CLASS else key: kept[key] for key in kept}
+            rows.append({"class": found["class"]} | _of_a_season(season, row))
+    return rows
+
+
 def _tranche_rows(year: Year) -> list[Record]:
     if not year.tranches:
         return []
@@ -72,6 +94,8 @@ def _dataset(found: OutlookFindings) -> xr.Dataset:
     for rows_of_year, dims in (
         (_year_rows, ["year"]),
         (_class_rows, ["year", "class"]),
+        (_season_rows, ["year", "season"]),
+        (_season_class_rows, ["year", "season", "class"]),
         (_tranche_rows, ["year", "resource", "added_mw"]),
     ):
         rows = [
@@ -86,7 +110,7 @@ def _dataset(found: OutlookFindings) -> xr.Dataset:
             parts.append(frame.set_index(dims).to_xarray())
     first_short = {key: year for key, year in found.first_short.items() if year}
     merged = xr.merge(parts, join="outer", compat="no_conflicts")
-    return merged.assign_attrs({"target": found.target} | first_short)
+    return merged.assign_attrs({"target": found.target, "counting": found.counting} | first_short)
 
 
 @computes
@@ -99,6 +123,8 @@ def outlook(
     add: Mapping[Any, str | Sequence[float]] = {},
     candidates: Sequence[Any] = (),
     tranche_years: str | int | Sequence[int] | None = None,
+    counting: str = "marginal",
+    seasons: str | Sequence[str] | Mapping[str, str] | None = None,
     samples: int | None = None,
     seed: int = 1,
     focus: bool | None = None,
@@ -127,6 +153,12 @@ def outlook(
         New resources that `add` names, as parts or as mappings of their columns.
     tranche_years
         The years in which tranches are valued. By default, all.
+    counting
+        How resources count toward the requirement: by their "marginal" factors, or by "average"
+        ones that add up. With "unforced" and "installed", thermal units count at their ratings,
+        with and without their outage rates, and the rest at average factors.
+    seasons
+        Also give load and resources in each of these, like "summer=5-10,winter=11-4".
     samples
         For each year's reliability, and the least for its need and its factors. By default 4,000,
         and fewer for the reliability of a year that is very often short.
@@ -144,7 +176,10 @@ def outlook(
     xarray.Dataset
         Over `year`: `peak_mw`, metrics such as `lold` at the forecast load, `firm_mw` to add (below
         0 if there are some to spare), `requirement_mw`, `accredited_mw` and
-        `accredited_requirement_mw`. Over `class` too: `factor`, `stderr` and `class_accredited_mw`.
+        `accredited_requirement_mw`, their margins `planning_reserve_margin` and
+        `accredited_planning_reserve_margin`, and with neighbours `tie_benefit_mw`. With `seasons`,
+        the figures over `season` too have the prefix `season_`.
+        Over `class` too: `factor`, `stderr` and `class_accredited_mw`.
         With `add`, over `resource` and `added_mw`: `elcc_mw`, `tranche` and `marginal`. Estimates
         have a `_stderr`, and with three or more weather years a `_weather_stderr`. If any year is
         short, the attribute `first_year_short` names the first.

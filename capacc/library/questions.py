@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from capacc import options as of
+from capacc.analyses.planning import neighbours
 from capacc.errors import expect
 from capacc.library.baseline import Baseline, baseline_of
 from capacc.library.computing import computes
@@ -86,7 +87,11 @@ def simulate(
     <Baseline of 'ieee-rts-79': 2,000 samples, seed 1>
     """
     expect(system, System, "load")
-    return baseline_of(sampling.simulate(system, options_from(of.Sampling, locals())))
+    options = options_from(of.Sampling, locals())
+    if not system.external_target:
+        return baseline_of(sampling.simulate(system, options))
+    ready, drifts = neighbours.at_standard(system, neighbours.needs_mw(system, options.seed))
+    return baseline_of(sampling.simulate(ready, options).with_drifts(drifts))
 
 
 def open_baseline(store: str | os.PathLike) -> Baseline:
@@ -257,6 +262,7 @@ def curve(
     step: float = 10.0,
     span: float = 100.0,
     price: float | None = None,
+    voll: float | None = None,
     reference: str | None = None,
     moved_to: str | None = None,
 ) -> xr.Dataset:
@@ -275,6 +281,10 @@ def curve(
         The MW to each side of the centre.
     price
         The price at the centre. Elsewhere the demand curve is in proportion to the MRI.
+    voll
+        The value of each MWh of lost load. With the `price` of a perfect MW for the study period,
+        it gives `total_cost`, and the attribute `economic_reserve_margin` at which that is least.
+        With no target, that is then the centre.
     reference
         The region that gets the perfect MW. By default they are spread by share of the load.
     moved_to
@@ -359,6 +369,7 @@ def clear(
     demand: Any = None,
     zones: Any = None,
     candidates: Sequence[Any] = (),
+    compare: bool = True,
 ) -> xr.Dataset:
     """Clear a capacity market with the simulation inside it, beside an auction of fixed factors.
 
@@ -383,6 +394,8 @@ def clear(
         By default they are worked out.
     candidates
         New resources that are on offer, as parts or as mappings of their columns.
+    compare
+        If false, only the market that is asked for is cleared.
 
     Returns
     -------

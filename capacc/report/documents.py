@@ -147,6 +147,10 @@ def _year(found: Year) -> Record:
         row | {"part_year": found.part_year.get(row["class"], [])}
         for row in (found.classes.records if found.classes else ())
     ]
+    if found.by_season:
+        record["by_season"] = [
+            plain(season.dataset.attrs) | {"classes": season.records} for season in found.by_season
+        ]
     record["fleet_changes"] = found.fleet_changes
     if found.need:
         record |= shapes.criteria(found.need.dataset)
@@ -162,7 +166,8 @@ def _outlook(found: OutlookFindings) -> Record:
     shared = [text for text in by_year[0] if all(text in texts for texts in by_year)]
     for year in years:
         year["assumptions"] = [text for text in year["assumptions"] if text not in shared]
-    record: Record = {"name": found.name, "target": found.target, **found.first_short}
+    record: Record = {"name": found.name, "target": found.target, "counting": found.counting}
+    record |= found.first_short
     return record | {"years": years, "assumptions": shared}
 
 

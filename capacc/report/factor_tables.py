@@ -118,10 +118,18 @@ def totals(found: Record) -> Table:
         "Accredited over nameplate": ("accredited_share", measured("accredited_share")),
     }
     if found["reserve_margin"] is not None:
-        figures["Peak load (MW)"] = "peak_mw", number("peak_mw")
-        margins = {"nameplate": "reserve_margin", "accredited MW": "accredited_reserve_margin"}
-        for counted_in, key in margins.items():
-            figures[f"Reserve margin in {counted_in}"] = key, partial(wording.per_cent, key)
+        figures["Median peak load (MW)"] = "median_peak_mw", number("median_peak_mw")
+        for label, key in (
+            ("Planning reserve margin in nameplate", "planning_reserve_margin"),
+            ("Planning reserve margin in accredited MW", "accredited_planning_reserve_margin"),
+        ):
+            figures[label] = key, partial(wording.per_cent, key)
+        figures["Highest load of any year (MW)"] = "peak_mw", number("peak_mw")
+        for label, key in (
+            ("Margin over that in nameplate", "reserve_margin"),
+            ("Margin over that in accredited MW", "accredited_reserve_margin"),
+        ):
+            figures[label] = key, partial(wording.per_cent, key)
     return facts_with_weather(f"Totals by {found['method'].upper()}", figures, found)
 
 
@@ -138,13 +146,16 @@ def why(rows: Sequence[Record]) -> Table:
 
 
 def season_shares(case: Record) -> Table:
-    """Tabulate each season's share of the risk."""
+    """Tabulate each season's share of the risk, and the weight of its factors in the year's."""
     labels: Layout = {
         "Season": "season",
         "Months": "months",
         "Risk": lambda row: wording.NAMES[row["metric"]],
     }
-    figures = {"Its share": partial(wording.per_cent, "risk_share")}
+    figures = {
+        "Its share": partial(wording.per_cent, "risk_share"),
+        "Weight in the year's factors": partial(wording.per_cent, "factor_weight"),
+    }
     return tabulate(case.get("season_shares", ()), labels, figures)
 
 

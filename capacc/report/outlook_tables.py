@@ -16,15 +16,35 @@ NEED = (
     "MW to add are the perfect MW that just meet the target. Below 0, they are spare. The "
     "requirement is the fleet's accredited MW plus those."
 )
-AT_TARGET = (
-    "Factors are marginal, by EUE, with each year brought to the target. So accredited MW can be "
-    "below the peak load in a reliable system."
+_REST = "All else counts at average factors, which add up to what it is worth together."
+RULES = {
+    "marginal": (
+        "Factors are marginal, by EUE, with each year brought to the target. So accredited MW can "
+        "be below the peak load in a reliable system."
+    ),
+    "average": (
+        "Factors are average ones, by EUE, with each year brought to the target. They add up to "
+        "the perfect MW that could take the place of the whole fleet."
+    ),
+    "unforced": f"Thermal units count at their rating less their forced outage rate. {_REST}",
+    "installed": f"Thermal units count at their full rating. {_REST}",
+}
+"""What each rule of counting means."""
+
+SEASONS = (
+    "Each season has its own median peak, and what the resources count for in its months. The "
+    "target is for the whole year, so the surplus or shortfall is the same in all."
 )
+TIES = "Tie benefit, already taken off the requirement"
 SMALL_SYSTEM_MW = 1000
 """Under this peak, MW are shown to a tenth, so that they still have about four digits."""
 
 Line = tuple[str, list]
 """A label, and a figure or None for each year."""
+
+
+def rule(outlook: Record) -> str:
+    return RULES[outlook["counting"]]
 
 
 def metrics_of(outlook: Record) -> list[str]:
@@ -112,7 +132,8 @@ def _estimate(label: str, rows: Sequence[Record], key: str, places: int) -> list
     for ending, name in ERRORS.items():
         bare_key = ending.removeprefix("_")  # The errors of a metric or a factor have no prefix.
         errors = [row.get(key + ending, row.get(bare_key)) for row in rows]
-        lines.append((f"  {name}", _texts(errors, places, is_error=True)))
+        known = errors if any(errors) else [None] * len(errors)  # An exact figure needs no line.
+        lines.append((f"  {name}", _texts(known, places, is_error=True)))
     return lines
 
 
@@ -140,7 +161,7 @@ def _metric_lines(years: Sequence[Record], metric: str) -> list[Line]:
 def everything(outlook: Record) -> Table:
     """Make the terminal's one table. `precision` words the sampling errors of its factors."""
     years = outlook["years"]
-    lines: list[Line] = [("Peak load (MW)", _texts([row["peak_mw"] for row in years], 0))]
+    lines: list[Line] = [("Median peak (MW)", _texts([row["peak_mw"] for row in years], 0))]
     for metric in metrics_of(outlook):
         lines += _metric_lines(years, metric)
     if len(metrics_of(outlook)) > 1:
@@ -149,6 +170,9 @@ def everything(outlook: Record) -> Table:
     places = 1 if _is_small(outlook) else 0
     lines += _estimate("MW to add", years, "firm_mw", places)
     lines += _estimate("Requirement (MW)", years, "accredited_requirement_mw", places)
+    margins = _line("", years, "accredited_planning_reserve_margin", 100)[1]
+    lines.append(("  as a margin (%)", _texts(margins, 1)))
+    lines += _estimate("Tie benefit (MW)", years, "tie_benefit_mw", places)
     for name, rows in classes_of(outlook).items():
         factors, _, weather = _factor_lines(name, rows, is_tight=True)
         lines += [factors, weather]
@@ -203,9 +227,11 @@ def needs(outlook: Record) -> Table:
     }
     if len(metrics_of(outlook)) > 1:
         labels["Binds"] = lambda row: row.get("binding", "")
-    figures: list[tuple[str, Source]] = [("Peak load (MW)", number("peak_mw", ",.0f"))]
+    figures: list[tuple[str, Source]] = [("Median peak (MW)", number("peak_mw", ",.0f"))]
     figures += _with_weather("Perfect MW to add", "firm_mw", years)
     figures += _with_weather("Requirement (accredited MW)", "accredited_requirement_mw", years)
+    if any("tie_benefit_mw" in row for row in years):
+        figures.append(("Tie benefit (MW)", measured("tie_benefit_mw")))
     return tabulate(years, labels, figures)
 
 
@@ -245,15 +271,22 @@ def _line(label: str, rows: Sequence[Record], key: str, scale: float = 1) -> Lin
 def balance(outlook: Record) -> list[Line]:
     """Return the lines of load and resources in accredited MW, as plans publish them."""
     years = outlook["years"]
+    has_ties = any("tie_benefit_mw" in row for row in years)
     return [
         _line("Peak load", years, "peak_mw"),
-        _line("Reserve margin needed, accredited (%)", years, "accredited_reserve_margin", 100),
+        _line(
+            "Reserve margin needed, accredited (%)",
+            years,
+            "accredited_planning_reserve_margin",
+            100,
+        ),
         _line("Requirement", years, "accredited_requirement_mw"),
         *(_line(name, rows, "accredited_mw") for name, rows in classes_of(outlook).items()),
         _line("Total resources", years, "accredited_mw"),
         _line("Surplus (+) or shortfall (−)", years, "firm_mw", -1),
         _line("± sampling", years, "firm_mw_stderr"),
         _line("± weather", years, "firm_mw_weather_stderr"),
+        *([_line(TIES, years, "tie_benefit_mw")] if has_ties else []),
     ]
 
 
@@ -268,17 +301,37 @@ def in_nameplate(outlook: Record) -> list[Line]:
     ]
 
 
-def loads_and_resources(outlook: Record) -> list[Table]:
-    """Tabulate load and resources in accredited MW, and then in nameplate."""
-
+def _in_mw(outlook: Record, heading: str, lines: Sequence[Line]) -> Table:
     def worded(label: str, values: Sequence[float | None]) -> Line:
         has_tenths = _is_small(outlook) or label.startswith("±") or label.endswith("(%)")
         form = "z,.1f" if has_tenths else "z,.0f"
         return label, ["" if value is None else format(value, form) for value in values]
 
+    return _across(outlook, heading, [worded(*line) for line in lines])
+
+
+def seasons_of(outlook: Record) -> dict[str, Record]:
+    """Return each season as an outlook of its own, whose years have that season's figures."""
+    found: dict[str, list[Record]] = {}
+    for index, year in enumerate(outlook["years"]):
+        for season in year.get("by_season", ()):
+            blank = [{"year": each["year"], "classes": []} for each in outlook["years"]]
+            years = found.setdefault(season["season"], blank)
+            years[index] |= season | {"peak_mw": season["median_peak_mw"]}
+    return {name: outlook | {"years": years} for name, years in found.items()}
+
+
+def by_season(outlook: Record) -> list[Table]:
+    """Tabulate load and resources in each season, in MW as the rule counts them."""
+    seasons = seasons_of(outlook).items()
+    return [_in_mw(outlook, f"MW in {name}", balance(each)) for name, each in seasons]
+
+
+def loads_and_resources(outlook: Record) -> list[Table]:
+    """Tabulate load and resources as the rule counts them, and then in nameplate."""
     return [
-        _across(outlook, "Accredited MW", [worded(*line) for line in balance(outlook)]),
-        _across(outlook, "Nameplate MW", [worded(*line) for line in in_nameplate(outlook)]),
+        _in_mw(outlook, "Accredited MW", balance(outlook)),
+        _in_mw(outlook, "Nameplate MW", in_nameplate(outlook)),
     ]
 
 

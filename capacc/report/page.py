@@ -143,6 +143,9 @@ def _planning_figures(case: Record) -> dict[str, list[Figure]]:
             for variable in ("eue", "mri", "price")
             if variable in points[0]
         ]
+        if "economic_reserve_margin" in case:
+            cost = planning_figures.total_cost(points, case["economic_reserve_margin"])
+            drawn["curve"].insert(0, cost)
     if "region_curves" in case:
         drawn["region_curves"] = [planning_figures.region_curves(case["region_curves"])]
     if case.get("surface"):

@@ -128,6 +128,19 @@ def curve(points: Sequence[Record], variable: str, marked_mw: float | None = Non
     return figure
 
 
+def total_cost(points: Sequence[Record], cheapest_margin: float) -> Figure:
+    """Draw the total cost against the planning reserve margin, and mark its lowest point."""
+    rows = [point | {"per_cent": 100 * point["planning_reserve_margin"]} for point in points]
+    across = "Planning reserve margin (%)"
+    figure = lines({"": rows}, "per_cent", "total_cost", across, "Cost of added MW and lost load")
+    axes = figure.axes[0]
+    place = 100 * cheapest_margin
+    axes.axvline(place, color=GREY, linestyle="--", linewidth=1)
+    label = f" Least cost, at {cheapest_margin:.1%}"
+    axes.text(place, 0.97, label, transform=axes.get_xaxis_transform(), va="top")
+    return figure
+
+
 def region_curves(points: Sequence[Record]) -> Figure:
     """Draw each region's MRI against the firm MW that are moved there."""
     series = defaultdict(list)

@@ -149,13 +149,18 @@ def calibration(found: Record) -> Table:
     """Tabulate what meets a target, and the system's size there."""
     label, key = _adjusted(found)
     margin = number("reserve_margin", ".1%")
-    figures = {
+    planning_margin = partial(wording.per_cent, "planning_reserve_margin")
+    figures: dict[str, tuple[str, Cell]] = {
         label: (key, measured(key)),
         f"Achieved ({found['unit'] or 'chance'})": ("achieved", measured("achieved")),
-        "Peak load (MW)": ("peak_mw", number("peak_mw")),
         "Installed capacity requirement (MW)": ("requirement_mw", number("requirement_mw")),
-        "Reserve margin, of nameplate over peak": ("reserve_margin", margin),
+        "Median peak load (MW)": ("median_peak_mw", number("median_peak_mw")),
+        "Planning reserve margin, over that": ("planning_reserve_margin", planning_margin),
+        "Highest load of any year (MW)": ("peak_mw", number("peak_mw")),
+        "Reserve margin, over that": ("reserve_margin", margin),
     }
+    if "tie_benefit_mw" in found:
+        figures["Tie benefit (perfect MW)"] = "tie_benefit_mw", measured("tie_benefit_mw")
     binds = f", where {found['binding']} binds" if "criteria" in found else ""
     return facts_with_weather(f"To meet {found['target']}{binds}", figures, found)
 
@@ -200,7 +205,10 @@ def curve(points: Sequence[Record]) -> Table:
             HEADINGS["lold"]: digits("lold"),
             "MRI (h)": measured("mri"),
         }
-    if any("price" in point for point in points):
+    if any("total_cost" in point for point in points):
+        figures["Margin"] = number("planning_reserve_margin", ".1%")
+        figures["Total cost"] = digits("total_cost")
+    elif any("price" in point for point in points):
         figures["Price"] = digits("price")
     return tabulate(points, labels, figures)
 
@@ -209,7 +217,11 @@ def regions(summary: Record) -> Table:
     """Tabulate the size of each region, if there are several."""
     rows = summary["regions"] if len(summary["regions"]) > 1 else []
     figures = {"Peak MW": number("peak_mw"), "Nameplate MW": number("nameplate_mw")}
-    return tabulate(rows, {"Region": "name"}, figures)
+
+    def name(row: Record) -> str:
+        return f"{row['name']} (external)" if row["is_external"] else row["name"]
+
+    return tabulate(rows, {"Region": name}, figures)
 
 
 def interfaces(summary: Record) -> Table:

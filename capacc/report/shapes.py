@@ -29,6 +29,9 @@ _LEADING_A_FACTOR = (
 """These keys come first in the row of a factor, and are there even if their values are unknown."""
 
 
+_OF_MARGINS = ("economic_", "planning_reserve_margin")
+
+
 def _keys(dataset: xr.Dataset, prefix: str = "") -> list[str]:
     """Return the names of a dataset's figures that start with a prefix."""
     return [str(key) for key in dataset.data_vars if str(key).startswith(prefix)]
@@ -123,7 +126,7 @@ def totals_of(dataset: xr.Dataset) -> Record:
 
 
 def season_shares(dataset: xr.Dataset) -> list[Record]:
-    rows = rows_of(dataset[["risk_share", "risk_share_stderr"]])
+    rows = rows_of(dataset[[*_keys(dataset, "risk_share"), *_keys(dataset, "factor_weight")]])
     return [row | _attributes(dataset, "metric") for row in rows]
 
 
@@ -151,6 +154,9 @@ def curve(found: xr.Dataset, centre: xr.Dataset) -> Record:
     record: Record = {"curve": rows_of(found), "centre_mw": None, "centre_mw_stderr": 0.0}
     record |= _attributes(found, "centre_mw", "centre_mw_stderr", "centre_mw_weather_stderr")
     record |= _attributes(centre, "requirement_mw")
+    margins = {key: found.attrs[key] for key in found.attrs if key.startswith(_OF_MARGINS)}
+    for key, value in plain(margins).items():  # The case has the margin of the system as it is.
+        record[f"centre_{key}" if key.startswith("planning") else key] = value
     for key, value in _attributes(found, "target", "moved_to").items():
         record[f"curve_{key}"] = value
     return record

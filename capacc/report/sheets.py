@@ -9,7 +9,14 @@ from capacc.results.records import Record
 from capacc.results.table import Table
 from capacc.study import inputs
 
-OF_OUTLOOKS = ("load_and_resources", "outlook", "class_factors", "nameplate", "fleet_changes")
+OF_OUTLOOKS = (
+    "load_and_resources",
+    "by_season",
+    "outlook",
+    "class_factors",
+    "nameplate",
+    "fleet_changes",
+)
 OF_MARKETS = ("clearing", "offers", "offer_steps", "prices", "zones")
 OF_CASES = (
     "metrics",
@@ -127,7 +134,13 @@ def _of_outlook(outlook: Record) -> dict[str, list[Record]]:
     """Return the rows that one outlook adds to each table."""
     balance = outlook_tables.balance(outlook)
     in_nameplate = outlook_tables.in_nameplate(outlook)
+    by_season = [
+        {"season": name} | row
+        for name, season in outlook_tables.seasons_of(outlook).items()
+        for row in _with_years_across(outlook, "accredited_mw", outlook_tables.balance(season))
+    ]
     tables = {
+        "by_season": by_season,
         "load_and_resources": _with_years_across(outlook, "accredited_mw", balance),
         "nameplate": _with_years_across(outlook, "nameplate_mw", in_nameplate),
         "outlook": [_year_row(year) for year in outlook["years"]],

@@ -28,6 +28,7 @@ def _assessment(console: Console, case: Record, brief: bool) -> None:
     sampled = f"{case['samples']:,} {kind}, seed {case['seed']}, {case['storage_policy']} storage"
     cleared = ", as cleared" if "clearing" in case else ""
     say(console, f"{case['system']}{wording.conditions(case)}{cleared}: {sampled}{risk}")
+    say(console, wording.margin(case))
     if not case["shortfall_samples"]:
         say(console, wording.no_shortfall(case))
         return
@@ -133,12 +134,16 @@ def outlook(console: Console, found: Record, explains: bool = True) -> None:
     notes = []
     if explains:
         notes.append("Reliability is at the forecast load.")
-        notes += [outlook_tables.NEED, outlook_tables.AT_TARGET]
+        notes += [outlook_tables.NEED, outlook_tables.rule(found)]
     notes.append(outlook_tables.precision(found))
     say(console, " ".join(notes).strip())
     footnote = outlook_tables.part_years(found)
     if footnote:
         say(console, footnote)
+    for table in outlook_tables.by_season(found):
+        show_across(console, table)
+    if explains and outlook_tables.seasons_of(found):
+        say(console, outlook_tables.SEASONS)
     show(console, outlook_tables.tranches(found), note=wording.TRANCHES)
 
 
@@ -194,6 +199,7 @@ def summary(console: Console, found: Record) -> None:
     nameplate = number("nameplate_mw")
     margin = number("reserve_margin", ".1%")(found)
     say(console, f"{found['system']}: valid, with steps of {found['step_h'] * 60:g} minutes")
+    say(console, wording.margin(found))
     say(console, f"Peak {peak(found)} MW, nameplate {nameplate(found)} MW, reserve margin {margin}")
     class_figures: Layout = {
         "Count": "count",

@@ -184,18 +184,44 @@ def as_given(case: Record) -> str:
     return " ".join(filter(None, (lead, rough(found), spare(found))))
 
 
+def margin(found: Record) -> str:
+    """Say what planning reserve margin a system has as it is."""
+    if found["planning_reserve_margin"] is None:
+        return ""
+    return (
+        f"Its planning reserve margin is {found['planning_reserve_margin']:z.1%}, in nameplate "
+        f"over a median peak of {found['median_peak_mw']:,.0f} MW."
+    )
+
+
+def least_cost(case: Record) -> str:
+    """Say at which reserve margin the total cost is least, if that was asked."""
+    if "economic_reserve_margin" not in case:
+        return ""
+    mw = with_error(abs(case["economic_firm_mw"]), case["economic_firm_mw_stderr"] or 0.0)
+    doubt = weather_note(case, "economic_firm_mw", " (weather error {})")
+    return (
+        f"The total cost is least at a planning reserve margin of "
+        f"{per_cent('economic_reserve_margin', case)}, which is the system with {mw} perfect MW "
+        f"{'more' if case['economic_firm_mw'] > 0 else 'less'}{doubt}. That cost is the price of "
+        "the MW that are added, plus the value of the lost load."
+    )
+
+
 def requirement(case: Record) -> str:
     """Say what the centre of a curve is."""
     nameplate = f"{case['requirement_mw']:,.0f} MW"
     if "curve_target" not in case:
-        return f"The centre is the system as it is, with {nameplate} of nameplate."
+        as_it_is = f"The centre is the system as it is, with {nameplate} of nameplate."
+        return least_cost(case) or as_it_is
     change = with_error(abs(case["centre_mw"]), case["centre_mw_stderr"] or 0.0)
     change += f" MW {'more' if case['centre_mw'] > 0 else 'less'}"
     doubt = weather_note(case, "centre_mw", " The weather error of those MW is {}.")
     return (
         f"The requirement for {case['curve_target']} is {nameplate} of nameplate: the system "
-        f"with {change} firm capacity.{doubt}"
-    )
+        f"with {change} firm capacity.{doubt} That is a planning reserve margin of "
+        f"{per_cent('centre_planning_reserve_margin', case)}. {least_cost(case)}"
+    ).strip()
 
 
 def interval(estimate: Record) -> str:

@@ -57,7 +57,7 @@ def _answers(results: Record) -> list[list[str]]:
         answer = f"{outlook_tables.headline(outlook)} {outlook_tables.doubt(outlook)}"
         rows.append([outlook["name"] or "Answer", answer.strip()])
     if outlooks:
-        notes = [outlook_tables.NEED, outlook_tables.AT_TARGET]
+        notes = [outlook_tables.NEED, *map(outlook_tables.rule, outlooks)]
         notes += map(outlook_tables.part_years, outlooks)
         rows += [["Note", note.removeprefix("* ")] for note in dict.fromkeys(notes) if note]
     return rows

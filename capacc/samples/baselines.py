@@ -29,6 +29,7 @@ def simulate(
 
     Any windows are aimed and checked at the `stand_in`, if one is given. See `Samples.stand_in`.
     """
+    assert not system.external_target, "The caller first brings the neighbours to their standard."
     metric = metrics.check_metric(options.target_metric)
     count = options.samples
     if options.target_rse is not None:

@@ -24,6 +24,7 @@ from capacc.engine.model.model import Model
 from capacc.engine.perturbation import Perturbation
 from capacc.stats.estimate import Estimate, apply
 from capacc.system import System, calendar
+from capacc.system.description import is_home
 
 LEAST_CHORD = 0.01
 """As a share of the load. Over a shorter distance, the change in a figure is lost in its noise."""
@@ -37,8 +38,9 @@ class Drift(NamedTuple):
     Its value is in the system already. Its replicates say what would have been done otherwise.
     """
 
-    kind: Literal["load", "firm"]
+    kind: Literal["load", "firm", "neighbour"]
     amount: Estimate  # What the load was multiplied by, or the firm MW that were added.
+    region: str = ""  # The neighbour that they were added to.
 
     def share(self, model: Model) -> Estimate:
         """Return how much more strained each replicate's system is, as a share of the load."""
@@ -53,6 +55,8 @@ class Drift(NamedTuple):
         """Return the change that a share of 1 stands for."""
         if self.kind == "load":
             return perturbation.more_load(model)
+        if self.kind == "neighbour":
+            return perturbation.firm_in(model.system.regions.index(self.region)) * -model.size_mw
         return perturbation.firm(model) * -model.size_mw
 
     def with_years(self, years: int) -> "Drift":
@@ -108,7 +112,8 @@ def of_forecast(system: System, moves: np.ndarray, short_mw: np.ndarray) -> Drif
     """
     weights = short_mw.reshape(MONTHS, -1).copy()
     if not weights.any():
-        step, region = np.unravel_index(system.load_mw.argmax(), system.load_mw.shape)
+        load_mw = np.where(is_home(system), system.load_mw, -np.inf)
+        step, region = np.unravel_index(load_mw.argmax(), load_mw.shape)
         weights[calendar.month_of(system)[step] - 1, region] = 1
     shares = (moves * weights).sum(axis=(1, 2)) / weights.sum()
     return Drift("load", replace(Estimate.exact(1.0), years=1 + shares))

@@ -28,6 +28,7 @@ from capacc.samples.focus.aiming import GOOD_VARIANCE, WORTHWHILE_GAIN, Aiming, 
 from capacc.samples.focus.plain import share_for
 from capacc.system import System, Unit, forecast
 from capacc.system.demand import load_shares
+from capacc.system.description import size_mw
 from capacc.system.system import resized
 
 T = TypeVar("T")
@@ -80,7 +81,7 @@ class Space:
     @cached_property
     def size_mw(self) -> float:
         """The peak load, which is the scale of every distance."""
-        return float(np.abs(self.system.load_mw).sum(axis=1).max()) or 1.0
+        return size_mw(self.system)
 
     @property
     def resources(self) -> slice:
@@ -194,7 +195,7 @@ class MixSamples:
 
         model = self.samples.model
         self.ways = [perturbation.more_of(model, name) for name in space.names]
-        self.ways += [perturbation.firm(model, region) for region in system.regions]
+        self.ways += map(perturbation.firm_in, range(len(system.regions)))
         self.ways.append(perturbation.more_load(model) * (1 / space.size_mw))
 
     def grow(self, count: int) -> None:

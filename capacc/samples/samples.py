@@ -579,7 +579,7 @@ class Samples:
         if self._forecast_moves is not None:
             found.append(drift.of_forecast(self.system, self._forecast_moves, self._survey[1]))
         found = [each.with_years(self.years.total) for each in found]
-        firm = [each for each in found if each.kind == "firm"]
+        firm = [each for each in found if each.kind != "load"]
         scales = [each.amount for each in found if each.kind == "load"]
         if not scales:
             return tuple(firm)

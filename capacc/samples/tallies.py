@@ -15,6 +15,7 @@ from capacc.samples.tasks import Years
 from capacc.stats.estimate import Estimate
 from capacc.stats.moments import Moments
 from capacc.system import System, calendar, demand
+from capacc.system.description import home_load_mw, home_regions
 
 Group = tuple[str, int]
 """A breakdown, such as "region", and the index of one of its members."""
@@ -28,7 +29,7 @@ def groups(system: System) -> dict[str, dict[int, str]]:
     season_names = list(calendar.SEASONS)
     load_scales, _ = demand.levels(system)
     return {
-        "region": dict(enumerate(system.regions)),
+        "region": {system.regions.index(name): name for name in home_regions(system)},
         "scenario": {index: scenario.name for index, scenario in enumerate(system.scenarios)},
         "season": {int(index): season_names[index] for index in seasons},
         "load_level": {index: f"{scale:.10g}" for index, scale in enumerate(load_scales)},
@@ -41,7 +42,7 @@ def energy_mwh(system: System, group: Group = WHOLE) -> Estimate:
     counted = calendar.counted(system)
     if by == "season":
         counted = counted & (calendar.season_of(system) == index)
-    load_mw = system.load_mw[:, index] if by == "region" else system.load_mw.sum(axis=1)
+    load_mw = system.load_mw[:, index] if by == "region" else home_load_mw(system)
     scales, level_chances = demand.levels(system)
     scale = scales[index] if by == "load_level" else scales @ level_chances
     starts = calendar.starts(system)[:-1]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from capacc.analyses.market import clearing
 from capacc.analyses.market.offers import built
-from capacc.analyses.planning import standards
+from capacc.analyses.planning import neighbours, standards
 from capacc.analyses.reliability.exact import convolve
 from capacc.messages import METHOD
 from capacc.options import (
@@ -36,6 +36,10 @@ def _load_for(samples: Samples, target: str, precision: float | None, side_table
     """Calibrate the load. Beside that go the MW to spare, and the reliability as it was."""
     tables = standards.load_for(samples, target, precision)
     if side_tables:
+        calibrated = tables["calibration"]
+        tables["calibration"] = neighbours.with_tie_benefit(
+            samples, Calibration(target), calibrated
+        )
         tables |= questions.spare(samples, target, tables["calibration"])
         tables["as_given"] = assessment.as_given(samples)
     return tables
@@ -87,6 +91,8 @@ class CaseRun:
         self._found = CaseFindings(case)
         self._drifts: tuple[Drift, ...] = ()
         self._stand_in: System | None = None
+        given = study.source.drifts if isinstance(study.source, Samples) else ()
+        self._of_neighbours = tuple(drift for drift in given if drift.kind == "neighbour")
 
     def findings(self, start: System, detailed: bool, is_compared: bool) -> CaseFindings:
         """Work the case out from the system that it starts from.
@@ -96,7 +102,7 @@ class CaseRun:
         """
         study = self._study
         found = self._found
-        system = changes.system_of(self._case, start, self._calibrated)
+        system = changes.system_of(self._case, start, self._calibrated, self._with_neighbours_ready)
         asked = study.questions
         if asked and isinstance(asked[0], Convolution):
             found.answers = [
@@ -104,7 +110,7 @@ class CaseRun:
             ]
             return found
         if study.market:
-            drifts = self._drifts
+            drifts = (*self._of_neighbours, *self._drifts)
             sampling = self._supply.for_market(system)
             digests = [provenance.sha256(file) for file in study.market_files]
             arguments = system, sampling, study.market, drifts, digests
@@ -132,7 +138,15 @@ class CaseRun:
 
     def _asker(self, draw: Draw, *more_drifts: Drift) -> Asker:
         """Return an asker whose samples carry the errors of the case's calibrations."""
-        return Asker(replace(draw, drifts=(*self._drifts, *more_drifts)), self._progress)
+        drifts = (*self._of_neighbours, *self._drifts, *more_drifts)
+        return Asker(replace(draw, drifts=drifts), self._progress)
+
+    def _with_neighbours_ready(self, system: System) -> System:
+        if system.external_target:
+            seed = self._supply.for_calibration(system).sampling.seed
+            needs, _ = self._progress.once(neighbours.needs_mw, system, seed)
+            system, self._of_neighbours = neighbours.at_standard(system, needs)
+        return system
 
     def _at_target(self, system: System, firm: Drift, stand_in: System | None) -> Asker:
         return self._asker(replace(self._supply.at_target(system), stand_in=stand_in), firm)
@@ -140,7 +154,8 @@ class CaseRun:
     def _calibrated(self, system: System, target: str) -> System:
         """Return the system with its load scaled to meet a target."""
         study = self._study
-        asker = Asker(self._supply.for_calibration(system), self._progress)
+        draw = replace(self._supply.for_calibration(system), drifts=self._of_neighbours)
+        asker = Asker(draw, self._progress)
         tables = asker.run(_load_for, target, study.precision, study.side_tables)
         if study.market or not self._case.ends_at_calibration:
             tables.pop("as_given", None)  # What follows is of another system than that was.

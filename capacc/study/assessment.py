@@ -12,7 +12,8 @@ from capacc.samples.samples import Samples
 from capacc.stats.measures import MEAN, Measure
 from capacc.stats.metrics import METRICS
 from capacc.study.findings import Tables
-from capacc.system import assumptions, calendar, operation
+from capacc.system import assumptions, calendar, operation, summary
+from capacc.system.description import home_resources
 
 
 def _metric_rows(
@@ -68,6 +69,7 @@ def assess(samples: Samples, options: Assessment) -> Tables:
     system = samples.system
     measure = Measure.parse(options.risk)
     about = samples.attributes | {
+        **summary.margins(system),
         "peak_mw": system.peak_mw,
         "shortfall_samples": samples.short_samples,
         "focus": samples.focus,
@@ -81,7 +83,8 @@ def assess(samples: Samples, options: Assessment) -> Tables:
     if measure != MEAN:
         tables["tails"] = Table.of_records("metrics", _metric_rows(samples, measure=measure))
     tables |= _breakdowns(samples)
-    if any(options.events or operation.is_programme(part) for part in system.demand_response):
+    responses = [part for part in system.demand_response if part.name in home_resources(system)]
+    if any(options.events or operation.is_programme(part) for part in responses):
         tables["calls"] = _calls(samples)
     if options.events:
         tables["event_sizes"] = event_sizes(samples)

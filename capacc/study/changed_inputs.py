@@ -56,6 +56,8 @@ def _rows(system: System) -> dict[tuple[str, str], Record]:
         if scenario.weather_year is not None:
             found["scenarios", scenario.name]["weather_year"] = scenario.weather_year
     settings = {name: getattr(system, name) for name in _SETTINGS}
+    settings["external_regions"] = ", ".join(system.external_regions) or None
+    settings["external_target"] = system.external_target
     found["settings", ""] = settings | {"months": calendar.season_name(system)}
     return found
 

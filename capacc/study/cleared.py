@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from capacc.analyses.accreditation.directions import Portfolio, Subject
 from capacc.errors import in_full
-from capacc.io.formats.tables.candidates import candidate
+from capacc.io.formats.tables.candidates import new_resources
 from capacc.messages import METHOD
 from capacc.options import Accreditation, Options, Surface
 from capacc.system import Resource, System
@@ -45,7 +45,7 @@ def after_clearing(options: Options, offered: System, cleared: System) -> Option
         resources = [each for subject in options.resources for each in subjects(subject)]
         options = replace(options, resources=resources)
     elif isinstance(options, Surface):
-        asked: list[str | Resource] = [*map(candidate, options.candidates), *options.add]
+        asked: list[str | Resource] = [*new_resources(options.candidates), *options.add]
         found = [each for member in asked for each in stand_ins(member)]
         parts = {each.name: each for each in found if isinstance(each, Resource)}
         options = replace(options, candidates=[*parts.values()])  # type: ignore[list-item]

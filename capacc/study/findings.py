@@ -41,6 +41,9 @@ class Year:
     classes: Table | None = None
     tranches: Table | None = None
 
+    by_season: list[Table] = field(default_factory=list)
+    """The classes in each season that was asked for, with its single figures as attributes."""
+
     part_year: dict[str, list[str]] = field(default_factory=dict)
     """The resources that are there for only part of the year, by their class."""
 
@@ -85,6 +88,7 @@ class OutlookFindings(NamedTuple):
 
     name: str
     target: str
+    counting: str
     years: list[Year]
 
     first_short: dict[str, int | None]

@@ -14,7 +14,7 @@ from capacc.samples.baselines import reopen
 from capacc.samples.samples import Samples
 from capacc.samples.store.store import read_root
 from capacc.study import inputs, provenance
-from capacc.study.request import Source, Study
+from capacc.study.request import Edited, Source, Study
 from capacc.system import System
 
 
@@ -25,12 +25,15 @@ class Start(NamedTuple):
     samples: Samples | None = None
 
 
-def _from_files(source: str | Path, study: Study, by_year: bool) -> System:
+def _from_files(source: str | Path | Edited, study: Study, by_year: bool) -> System:
     """Read a system. If it is only used `by_year`, nothing is said of the parts left out of it."""
     unsaid: Sequence[str] = ()
     try:
         with collected() as messages:
-            system = sources.load(source, study.reading)
+            if isinstance(source, Edited):
+                system = sources.load_with(source.source, study.reading, dict(source.tables))
+            else:
+                system = sources.load(source, study.reading)
         if by_year:
             unsaid = system.plan.remarks
     finally:
@@ -50,7 +53,7 @@ def _start(source: Source, study: Study) -> Start:
     stored = None
     if isinstance(source, System):
         system = source
-    elif read_root(Path(source).expanduser()):
+    elif not isinstance(source, Edited) and read_root(Path(source).expanduser()):
         sources.refuse_options(source, study.reading)
         if by_year or any(years):
             raise InputError(f"The store {source} has no other years. Give the system's own files.")
@@ -62,11 +65,15 @@ def _start(source: Source, study: Study) -> Start:
         return Start(with_ratings(system, study.new_resources()), stored)
 
 
+def _unedited(source: Source) -> Source:
+    return source.source if isinstance(source, Edited) else source
+
+
 def read(study: Study) -> dict[Source, Start]:
     """Read each system that any case starts from, once."""
     used = dict.fromkeys(map(study.source_of, study.cases))
     starts = {source: _start(source, study) for source in used}
-    if study.source not in starts:
+    if study.source not in map(_unedited, starts):
         INPUT.warn(f"Every variant names a system, so {study.source} is not used.")
     return starts
 
@@ -74,7 +81,7 @@ def read(study: Study) -> dict[Source, Start]:
 def _provenance(study: Study, starts: Mapping[Source, Start]) -> Record:
     """Return the provenance of the first system, with the hashes of all the study's files."""
     records = {
-        source: provenance.record(str(source), study.reading, start.system)
+        source: provenance.record(str(_unedited(source)), study.reading, start.system)
         for source, start in starts.items()
     }
     files: dict[str, str] = {}
@@ -82,7 +89,8 @@ def _provenance(study: Study, starts: Mapping[Source, Start]) -> Record:
         for name, digest in record["files"].items():
             is_taken = files.get(name, digest) != digest  # By a file of another system.
             files[f"{source}: {name}" if is_taken else name] = digest
-    for file in filter(None, (*study.market_files, study.file)):
+    edits = [file for each in starts if isinstance(each, Edited) for _, file in each.tables]
+    for file in filter(None, (*edits, *study.market_files, study.file)):
         files[file.name] = provenance.sha256(file)
     return next(iter(records.values())) | {"files": files}
 

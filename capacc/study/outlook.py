@@ -8,21 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from capacc.analyses.accreditation.settling import settled
-from capacc.analyses.planning import standards, targets, tranches
-from capacc.analyses.planning.calibration import installed_mw
+from capacc.analyses.accreditation import seasons
+from capacc.analyses.planning import neighbours, standards, targets, tranches
+from capacc.analyses.reliability.peaks import median_peak_mw
 from capacc.errors import InputError, in_full
-from capacc.io.formats.tables.candidates import candidate
+from capacc.io.formats.tables.candidates import new_resources
 from capacc.messages import METHOD
-from capacc.options import Accreditation, Changes, Outlook, Surface
+from capacc.options import Calibration, Changes, Outlook, Surface
 from capacc.results.table import Table
 from capacc.samples.drift import Drift
-from capacc.stats.estimate import Z95
+from capacc.samples.samples import Samples
+from capacc.stats.estimate import Z95, Estimate
+from capacc.study import counting
 from capacc.study.findings import CaseFindings, OutlookFindings, Tables, Year
 from capacc.study.questions import Asker
 from capacc.study.request import Case, Study
 from capacc.system import System, forecast, service
 from capacc.system.description import year_of
+from capacc.system.service import installed_mw
 
 MOST_YEARS = 100
 """No plan is longer, so more years most likely come of a slip."""
@@ -99,7 +102,7 @@ def _tranches(system: System, options: Outlook) -> Surface | None:
     is_chosen = not options.tranche_years or year_of(system) in parse_years(options.tranche_years)
     if not (is_chosen and (options.add or options.candidates)):
         return None
-    present = _names_and_classes([*system.resources.values(), *map(candidate, options.candidates)])
+    present = _names_and_classes([*system.resources.values(), *new_resources(options.candidates)])
     only_in_other_years = _names_and_classes(system.plan.absent) - present
     gone = [name for name in options.add if name in only_in_other_years]
     add = {name: mw for name, mw in options.add.items() if name not in gone}
@@ -116,6 +119,8 @@ def check(system: System, options: Outlook) -> None:
     """Raise an error for all that can be found wrong with a year before sampling."""
     for criterion in targets.criteria(target_of(options)):
         criterion.check_period(system)
+    if options.seasons:
+        seasons.steps_of(system, options.seasons)
     asked = _tranches(system, options)
     if asked:
         tranches.check(system, asked)
@@ -127,6 +132,7 @@ def _as_it_is(system: System, assessed: Tables, target: str) -> Year:
     figures = {
         "year": year_of(system),
         "peak_mw": forecast.peak_mw(system),
+        "median_peak_mw": forecast.peak_mw(system),
         "is_short": any(means[metric] > most for metric, most in targets.criteria(target)),
         "firm_mw": math.nan,
         "firm_mw_stderr": math.nan,
@@ -143,38 +149,80 @@ def _add_need(found: Year, system: System, need: Table) -> None:
         "binding": need.dataset.attrs["binding"],
         "firm_mw": firm_mw,
         "requirement_mw": requirement_mw,
+        "planning_reserve_margin": need.estimates["planning_reserve_margin"],
         "reserve_margin": requirement_mw / forecast.peak_mw(system) - 1,
     }
+    if "tie_benefit_mw" in need.estimates:
+        figures["tie_benefit_mw"] = need.estimates["tie_benefit_mw"]
     found.need = need
     found.figures = found.figures.with_attributes(figures)
 
 
-def _add_factors(found: Year, system: System, factors: Table) -> None:
-    """Add the factor and the accredited MW of each class, and the requirement in those MW."""
-    dataset = factors.dataset
-    count = dataset.sizes["resource"]
-    factor = factors.estimates["factor"]
-    nameplate_mw = dataset.nameplate_mw.values
-    labels = {"name": dataset.resource.values, "class": dataset["class"].values}
+def _class_table(classes: Sequence[counting.Counted], samples: int) -> Table:
+    names = np.array([each.name for each in classes], object)
+    nameplate_mw = np.array([each.nameplate_mw for each in classes])
+    accredited_mw = Estimate.stack([each.accredited_mw for each in classes])
     columns = {
         "nameplate_mw": nameplate_mw,
-        "factor": factor,
-        "accredited_mw": factor * nameplate_mw,
-        "method": np.full(count, dataset.attrs["method"], object),
-        "samples": np.full(count, dataset.attrs["samples"]),
+        "factor": accredited_mw / nameplate_mw,
+        "accredited_mw": accredited_mw,
+        "method": np.array([each.method for each in classes], object),
+        "samples": np.full(len(classes), samples),
     }
-    found.classes = Table("class_factors").with_labels("row", labels).with_columns("row", columns)
-    for part in service.there_for_part(system):
-        found.part_year.setdefault(part.class_, []).append(part.name)
+    table = Table("class_factors").with_labels("row", {"name": names, "class": names})
+    return table.with_columns("row", columns)
 
-    accredited_mw = factors.estimates["total_accredited_mw"]
-    requirement_mw = factors.estimates["total_accredited_requirement_mw"]
-    figures = {
+
+def _balance(accredited_mw: Estimate, firm_mw: Estimate, peak_mw: Estimate) -> dict[str, Estimate]:
+    """Return the requirement and its margin, in MW as the rule counts them."""
+    requirement_mw = accredited_mw + firm_mw
+    return {
         "accredited_mw": accredited_mw,
         "accredited_requirement_mw": requirement_mw,
-        "accredited_reserve_margin": requirement_mw / forecast.peak_mw(system) - 1,
+        "accredited_planning_reserve_margin": requirement_mw / peak_mw - 1,
     }
+
+
+def _add_counts(found: Year, here: Asker, there: Asker, options: Outlook) -> None:
+    """Add what each class counts for, and the requirement in those MW, by year and by season."""
+    system = here.draw.system
+    assert found.need
+    firm_mw = found.need.estimates["firm_mw"]
+    steps_of = seasons.steps_of(system, options.seasons) if options.seasons else {}
+    counts = counting.count(
+        system, options, steps_of, lambda asked: there.ask(asked).main, firm_mw.year_count
+    )
+    found.classes = _class_table(counts.in_year, counts.samples)
+    for part in service.there_for_part(system):
+        found.part_year.setdefault(part.class_, []).append(part.name)
+    figures = _balance(counts.total_mw, firm_mw, found.need.estimates["median_peak_mw"])
+    requirement_mw = figures["accredited_requirement_mw"]
+    figures["accredited_reserve_margin"] = requirement_mw / forecast.peak_mw(system) - 1
     found.figures = found.figures.with_attributes(figures)
+
+    for season, steps in steps_of.items():
+        classes = _class_table(counts.by_season[season], counts.samples)
+        peak_mw = here.run(median_peak_mw, steps)
+        in_nameplate_mw = counting.installed_at_peak_mw(system, steps) + firm_mw
+        of_season = {
+            "season": season,
+            "months": seasons.parse(options.seasons or "")[season],
+            "median_peak_mw": peak_mw,
+            "firm_mw": firm_mw,
+            "requirement_mw": in_nameplate_mw,
+            "planning_reserve_margin": in_nameplate_mw / peak_mw - 1,
+            **_balance(classes.estimates["accredited_mw"].sum(), firm_mw, peak_mw),
+        }
+        found.by_season.append(classes.with_attributes(of_season))
+
+
+def _need(samples: Samples, target: str, precision: float, count: int) -> Tables:
+    """Return the calibration of a year by firm MW, with any tie benefit."""
+    tables = standards.firm_for(samples, target, precision, count)
+    options = Calibration(target, adjust="firm")
+    return tables | {
+        "calibration": neighbours.with_tie_benefit(samples, options, tables["calibration"])
+    }
 
 
 def year(
@@ -194,7 +242,7 @@ def year(
     missing = "MW to add and no factors"
     try:
         count = here.draw.sampling.samples
-        calibrated = here.run(standards.firm_for, target, options.precision, count)
+        calibrated = here.run(_need, target, options.precision, count)
         need = calibrated["calibration"]
         _add_need(found, system, need)
 
@@ -206,9 +254,7 @@ def year(
         firm = standards.drift_of(need)
         at_target = standards.with_firm(system, float(firm.amount))
         there = asker_at(at_target, firm, standards.stand_in(system, calibrated))
-        own = list(system.resources)
-        by_class = settled(Accreditation(resources=own, by="class", precision=options.precision))
-        _add_factors(found, system, there.ask(by_class).main)
+        _add_counts(found, here, there, options)
 
         missing = "tranches"
         additions = _tranches(system, options)
@@ -256,5 +302,7 @@ def gathered(finished: Sequence[CaseFindings], options: Outlook) -> list[Outlook
             "first_year_short_earliest": _first_short(years, Z95),
             "first_year_short_latest": _first_short(years, -Z95),
         }
-        outlooks.append(OutlookFindings(name, target_of(options), years, first_short))
+        outlooks.append(
+            OutlookFindings(name, target_of(options), options.counting, years, first_short)
+        )
     return outlooks

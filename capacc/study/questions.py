@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 from capacc.analyses.accreditation import accredit
 from capacc.analyses.accreditation.settling import settled
-from capacc.analyses.planning import curves, standards, tranches
-from capacc.analyses.planning.calibration import installed_mw
+from capacc.analyses.planning import curves, neighbours, standards, tranches
 from capacc.messages import ESTIMATE, collected, send
 from capacc.options import Accreditation, Assessment, Calibration, Curve, Options, Surface
 from capacc.results.table import Table
@@ -18,6 +17,8 @@ from capacc.study.findings import Answer, Tables
 from capacc.study.progress import Progress
 from capacc.study.supply import Draw
 from capacc.system import System
+from capacc.system.description import home_regions
+from capacc.system.service import installed_mw
 
 
 def _factors(samples: Samples, options: Accreditation) -> Tables:
@@ -28,7 +29,11 @@ def _factors(samples: Samples, options: Accreditation) -> Tables:
 
 def _lightened(table: Table) -> Table:
     """Keep only the estimates that a study works on further, as each figure's takes 2 kB."""
-    kept = [key for key in table.estimates if key == "factor" or key.startswith("total_")]
+    kept = [
+        key
+        for key in table.estimates
+        if key in ("factor", "season_factor") or key.startswith("total_")
+    ]
     return replace(table, estimates={key: table.estimates[key] for key in kept})
 
 
@@ -49,7 +54,8 @@ def _worth_by_place(samples: Samples, options: Accreditation, _factors: Table) -
     )
     few = replace(samples.side, checks_smoothing=options.addition != "marginal")
     tables = {}
-    for by in ("region", "interface") if system.lines else ("region",):
+    has_several = {"region": len(home_regions(system)) > 1, "interface": bool(system.lines)}
+    for by in filter(has_several.get, has_several):
         with collected() as messages:
             table = accredit.run(few, settled(replace(marginal, by=by)))[0]
         for message in messages:
@@ -60,7 +66,8 @@ def _worth_by_place(samples: Samples, options: Accreditation, _factors: Table) -
 
 
 def _calibration(samples: Samples, options: Calibration) -> Tables:
-    return {"calibration": standards.calibrate(samples, options)}
+    calibrated = standards.calibrate(samples, options)
+    return {"calibration": neighbours.with_tie_benefit(samples, options, calibrated)}
 
 
 def spare(samples: Samples, _options: object, calibration: Table) -> Tables:
@@ -80,9 +87,9 @@ def _beside_a_curve(samples: Samples, options: Curve, curve: Table) -> Tables:
     centre_mw = curve.dataset.attrs["centre_mw"]
     requirement = {"requirement_mw": installed_mw(system) + centre_mw}
     tables = {"centre": Table("centre").with_attributes(requirement)}
-    if len(system.regions) > 1 and options.moved_to is None:
-        for region in system.regions:
-            moved = replace(options, moved_to=region)
+    if len(home_regions(system)) > 1 and options.moved_to is None:
+        for region in home_regions(system):
+            moved = replace(options, moved_to=region, voll=None)
             tables[f"curve of {region}"] = curves.curve_around(samples, moved, centre_mw)
     return tables
 

@@ -4,16 +4,27 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from capacc.analyses.accreditation.directions import Portfolio, Subject
-from capacc.io.formats.tables.candidates import candidate
+from capacc.io.formats.tables.candidates import new_resources
 from capacc.options import Changes, Clearing, Options, Outlook, Reading, Subjects
 from capacc.samples.samples import Samples
 from capacc.system import System
 from capacc.system.parts import Resource
 
-Source = str | Path | System | Samples
+
+class Edited(NamedTuple):
+    """A system's files, with others in place of some of its tables."""
+
+    source: str | Path
+    tables: tuple[tuple[str, Path], ...]  # Each table's name and its new file.
+
+    def __str__(self) -> str:
+        return f"{self.source} with {', '.join(file.name for _, file in self.tables)}"
+
+
+Source = str | Path | Edited | System | Samples
 """What a study starts from: a built-in name, a path, a system, or a user's own baseline."""
 
 
@@ -25,7 +36,7 @@ class Case:
     sampling: Mapping[str, Any]  # Only what is given: a store, as the system, has its own defaults.
     name: str = "base"
     settings: Mapping[str, Any] = field(default_factory=dict)  # What sets it apart from the rest.
-    source: str | Path | None = None  # If it is of another system than the study's.
+    source: str | Path | Edited | None = None  # If it is of another system than the study's.
 
     @property
     def year(self) -> int | None:
@@ -93,12 +104,12 @@ class Study:
             new += getattr(options, "candidates", ())
             asked_about = getattr(options, "resources", None) or ()
             new += [subject for subject in asked_about if isinstance(subject, Resource)]
-        return list(map(candidate, new))
+        return new_resources(new)
 
 
 def subjects(given: Subjects) -> list[Subject] | None:
     """Return what to accredit, or None for every resource. Portfolios may name candidates."""
-    candidates = list(map(candidate, given.candidates))
+    candidates = new_resources(given.candidates)
     new = {part.name: part for part in candidates}
     mixes = [
         Portfolio(name, {new.get(member, member): mw for member, mw in members.items()})

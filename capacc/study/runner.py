@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from capacc.analyses.market import clearing
-from capacc.analyses.planning import targets
+from capacc.analyses.planning import neighbours, targets
 from capacc.errors import InputError, placed
 from capacc.messages import Message, collected, send
 from capacc.options import Sampling
@@ -68,6 +68,7 @@ class Runner:
         """Raise an error for all that can be found wrong with a case before sampling."""
         study = self.study
         system = self.system(case)
+        neighbours.check(system)
         self._supply(case).for_questions(system)  # This checks the options, and draws nothing yet.
         if study.market:
             goal, *others = targets.criteria(study.market.target or str(targets.CUSTOMARY))

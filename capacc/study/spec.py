@@ -26,7 +26,7 @@ from capacc.options import (
     Subjects,
     Surface,
 )
-from capacc.study.request import Case, Study, subjects
+from capacc.study.request import Case, Edited, Study, subjects
 from capacc.system.identity import MODEL_SETTINGS
 
 MOST_CASES = 1000
@@ -43,6 +43,7 @@ SWEPT = (
     "season",
     "scenario",
     "year",
+    "external_target",
     *MODEL_SETTINGS,
 )
 """The keys that [sweep] can give several values."""
@@ -138,12 +139,15 @@ def _each_case(file: Any, sampling: Mapping[str, Any], folder: Path) -> Iterator
         for point in _combinations(swept):
             words = [label, *(f"{key}={value}" for key, value in point.items())]
             in_order = (dict(file.changes), variant, _only(point, _CHANGES), last_change)
+            tables = file.changes.tables | variant.get("tables", {})
+            source = _source(system or file.system, folder)
+            edits = tuple((name, folder / path) for name, path in sorted(tables.items()))
             yield Case(
                 changes=[Changes(**changes) for changes in in_order],
                 sampling=shared | _only(point, _SAMPLING),
                 name=", ".join(filter(None, words)) or "base",
                 settings={"variant": label} | point if label else point,
-                source=_source(system, folder) if system else None,
+                source=Edited(source, edits) if edits else source,
             )
 
 

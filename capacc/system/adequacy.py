@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from capacc.system import demand, operation, outages
-from capacc.system.description import Description, shared
+from capacc.system.description import Description, home_resources, shared
 from capacc.system.parts import LARGEST, Fallible, Interface, Line, Resource
 
 Area = frozenset[int]
@@ -31,7 +31,7 @@ def risk_scale_mw(system: Description) -> float:
 
     It is half the standard deviation of the MW that are out, and at least 1% of the peak load.
     """
-    parts = system.resources.values()
+    parts = home_resources(system).values()
     rates = np.array([outages.outage_rate(system, part) for part in parts])
     sizes_mw = np.array([offered_mw(system, part).mean() for part in parts])
     spread_mw = math.sqrt(math.fsum(sizes_mw**2 * rates * (1 - rates)))
@@ -87,10 +87,15 @@ def _tie_mw(
 
 
 def _ties(system: Description, scale_mw: float) -> Ties:
-    """Return the effective MW each way between every two regions that lines join."""
+    """Return the effective MW each way between every two home regions that lines join.
+
+    Nobody plans maintenance on the help of a neighbour, or around a neighbour's own risk.
+    """
     joining: dict[frozenset[str], list[Line]] = defaultdict(list)
     for line in system.lines:
-        joining[frozenset((line.from_, line.to))].append(line)
+        ends = frozenset((line.from_, line.to))
+        if ends.isdisjoint(system.external_regions):
+            joining[ends].append(line)
     limits = {frozenset((each.from_, each.to)): each for each in system.interfaces}
     ties = {}
     for ends, lines in joining.items():

@@ -177,6 +177,15 @@ def _model_notes(system: Description) -> Iterator[str]:
     if system.load_levels or system.load_uncertainty:
         listed = in_full(f"{s:g} ({c:.1%})" for s, c in zip(scales, chances, strict=True))
         yield f"Each sample scales all load by one of {listed}. Peaks are given at a scale of 1."
+    if system.external_regions:
+        yield (
+            f"The study is not about the external region {in_full(system.external_regions)}. A "
+            "neighbour serves its own load and charges its own storage, and gives what is left."
+        )
+    if system.external_target:
+        yield f"Perfect MW first bring each neighbour, by itself, to {system.external_target}."
+    for region, mw in system.external_firm_mw.items():
+        yield f"{region} has {abs(mw):,.1f} perfect MW {'more' if mw > 0 else 'less'} than given."
     held = []
     if system.reserve_mw:
         held.append(f"{system.reserve_mw:g} MW")

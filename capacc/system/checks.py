@@ -72,7 +72,7 @@ def validate(system: Description) -> None:
     check_size("regions", len(system.regions), system.name)
     check_size("steps in a scenario", max(s.steps for s in system.scenarios), system.name)
     # Each round of checks relies on those before it having passed.
-    faults = [*_frame_faults(system), *_setting_faults(system)]
+    faults = [*_frame_faults(system), *_setting_faults(system), *_neighbour_faults(system)]
     if not faults:
         faults += _series_faults(system)
         faults += list(_level_and_curve_faults(system)) or part_faults(system)
@@ -145,6 +145,28 @@ def _setting_faults(system: Description) -> Iterator[Fault]:
     if system.load_uncertainty and system.load_levels:
         text = "the system has these and a load_uncertainty too. Give one of the two."
         yield Fault("load_levels", None, None, text)
+
+
+def _neighbour_faults(system: Description) -> Iterator[Fault]:
+    texts = []
+    for name in system.external_regions:
+        if name not in system.regions:
+            hint = suggest(name, system.regions)
+            texts.append(f"external_regions has {name!r}, but the load has no such region. {hint}")
+    if system.regions and set(system.regions) <= set(system.external_regions):
+        texts.append(
+            "every region is in external_regions. Leave out those that the study is about."
+        )
+    if not isinstance(system.external_target, str | None):
+        texts.append(f"external_target must be like lold=0.1, not {system.external_target!r}.")
+    elif system.external_target and not system.external_regions:
+        texts.append("there is an external_target, but no external_regions to bring to it.")
+    for name, mw in system.external_firm_mw.items():
+        if name not in system.external_regions:
+            texts.append(f"external_firm_mw has {name!r}, which is not in external_regions.")
+        elif not (isinstance(mw, numbers.Real) and abs(float(mw)) <= LARGEST):
+            texts.append(f"external_firm_mw of {name} must be a number of MW, not {mw!r}.")
+    return (Fault("settings", None, None, text) for text in texts)
 
 
 def _level_and_curve_faults(system: Description) -> Iterator[Fault]:
@@ -232,7 +254,7 @@ def part_faults(system: Description) -> Iterator[Fault]:
     faults = [fault for table in TABLES for fault in _row_faults(system, table, seen)]
     yield from faults
     if not faults:
-        for row, column, text in forecast.overlaps(system.load_forecast):
+        for row, column, text in forecast.overlaps(system):
             yield Fault("load_forecast", row, column, text)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from capacc.system import calendar
-from capacc.system.description import Description
+from capacc.system.description import Description, is_home
 
 SEVEN_LEVELS = np.array([0.006, 0.061, 0.242, 0.382, 0.242, 0.061, 0.006])
 """The customary weights of a normal error, cut at each whole standard deviation from -3 to 3."""
@@ -19,14 +19,15 @@ def levels(system: Description) -> tuple[np.ndarray, np.ndarray]:
 
 
 def load_shares(system: Description, in_season: bool = False) -> np.ndarray:
-    """Return each region's share of the expected energy.
+    """Return each region's share of the expected energy at home. A neighbour has none.
 
     That is the energy of the whole period, or with `in_season`, of the months that count.
     """
     chances = calendar.probabilities(system)[calendar.scenario_of(system)]
     chances = chances * calendar.counted(system) if in_season else chances
-    energy = np.maximum((chances * system.load_mw.T).sum(axis=1), 0)
-    return energy / energy.sum() if energy.any() else np.full(energy.size, 1 / energy.size)
+    home = is_home(system)
+    energy = np.maximum((chances * system.load_mw.T).sum(axis=1), 0) * home
+    return energy / energy.sum() if energy.any() else home / home.sum()
 
 
 def scaling_mw(system: Description) -> np.ndarray:
@@ -38,9 +39,13 @@ def scaling_mw(system: Description) -> np.ndarray:
 
 
 def required_mw(system: Description, scale: float = 1.0) -> np.ndarray:
-    """Return all the demand at one level of load, reserve included, by (step, region)."""
+    """Return all the demand at one level of load, reserve included, by (step, region).
+
+    The perfect MW that bring a neighbour to its standard are taken off its demand.
+    """
     shares = load_shares(system, system.reserve_by_season) if system.reserve_mw else 0.0
-    return scaling_mw(system) * scale + system.reserve_mw * shares
+    firm_mw = [system.external_firm_mw.get(region, 0.0) for region in system.regions]
+    return scaling_mw(system) * scale + (system.reserve_mw * shares - np.array(firm_mw))
 
 
 def season_can_move_reserve(system: Description) -> bool:

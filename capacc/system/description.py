@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from capacc.errors import InputError, suggest
+from capacc.errors import InputError, choose, suggest
 from capacc.system.parts import (
     TABLES,
     DemandResponse,
@@ -188,6 +188,18 @@ def frozen(what: str, values: Any, dtype: Any = float) -> np.ndarray:
     return np.frombuffer(array.tobytes(), array.dtype).reshape(array.shape)
 
 
+def _region_names(given: Sequence[str] | None, regions: Sequence[str]) -> tuple[str, ...]:
+    """Return some names in order, each once. A text may have several, unless it is one region's.
+
+    >>> _region_names(["South; North", "East, Inc."], ["North", "East, Inc."])
+    ('East, Inc.', 'North', 'South')
+    """
+    names: set[str] = set()
+    for text in map(str, [given] if isinstance(given, str) else given or ()):
+        names |= {text} if text in regions else {name.strip() for name in re.split("[,;]", text)}
+    return tuple(sorted(names - {""}))
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Description:
     """A system's data, frozen but not yet checked. `System` adds the checks.
@@ -228,6 +240,11 @@ class Description:
     plants_charge_storage: bool = True  # If false, budgets and tanks are run like other storage.
     reserve_by_season: bool = False  # Whether `reserve_mw` is split by the energy in `months` only.
     load_forecast: Sequence[LoadForecast] = ()  # It has no effect until a year is taken.
+    # The neighbours. They may help, but the study is about the other regions, which are *home*.
+    external_regions: Sequence[str] = ()
+    external_target: str | None = None  # A standard that each is first brought to, by itself.
+    # The perfect MW that each has on top of its own resources. That is how a standard is met.
+    external_firm_mw: Mapping[str, float] = field(default_factory=dict)
     plan: Plan = Plan()
 
     def __post_init__(self) -> None:
@@ -242,6 +259,8 @@ class Description:
             name: tuple(getattr(self, name)) for name in (*TABLES, "regions", "notes")
         }
         tidy["time"] = time
+        tidy["external_regions"] = _region_names(self.external_regions, tidy["regions"])
+        tidy["external_firm_mw"] = dict(self.external_firm_mw)
         tidy["load_mw"] = load[:, None] if load.ndim == 1 else load
         tidy["months"] = tuple(sorted(set(self.months)))
         tidy["scenarios"] = tuple(self.scenarios) or (Scenario("base", time.size),)
@@ -261,8 +280,8 @@ class Description:
 
     @property
     def peak_mw(self) -> float:
-        """The highest total load in any step of any scenario, even outside the `months`."""
-        return float(self.load_mw.sum(axis=1).max())
+        """The highest total home load in any step of any scenario, even outside the `months`."""
+        return float(home_load_mw(self).max())
 
     def nameplate_mw(self, resource: Resource | str) -> float:
         """Give the most that a resource can give the grid.
@@ -295,6 +314,47 @@ class Description:
         return float(power)
 
 
+def is_home(system: Description) -> np.ndarray:
+    """Return, for each region, whether the study is about it."""
+    return np.array([region not in system.external_regions for region in system.regions])
+
+
+def home_regions(system: Description) -> list[str]:
+    return [region for region in system.regions if region not in system.external_regions]
+
+
+def home_resources(system: Description) -> dict[str, Resource]:
+    """Return the resources that the study is about, by name."""
+    external = system.external_regions
+    return {name: part for name, part in system.resources.items() if part.region not in external}
+
+
+def at_home(system: Description, by_region: np.ndarray) -> np.ndarray:
+    """Return the home regions' part of an array whose last axis is the region."""
+    return by_region[..., is_home(system)] if system.external_regions else by_region
+
+
+def home_load_mw(system: Description) -> np.ndarray:
+    """Return the total load of the home regions in each step."""
+    return at_home(system, system.load_mw).sum(axis=1)
+
+
+def size_mw(system: Description) -> float:
+    """Return the greatest home load, which scales every quantity that a user does not give."""
+    return float(np.abs(at_home(system, system.load_mw)).sum(axis=1).max()) or 1.0
+
+
+def home_region(system: Description, name: str) -> str:
+    """Return the home region that a user has named, or raise an error."""
+    region = choose("region", name, system.regions)
+    if region in system.external_regions:
+        raise InputError(
+            f"{region} is an external region, so no MW are added there. "
+            f"Give one of {', '.join(home_regions(system))}."
+        )
+    return region
+
+
 def values_of(system: Description, value: Value | None, default: Any = None) -> np.ndarray:
     """Return the numbers of a cell: one for a constant, and one for each step for a series."""
     if isinstance(value, str):
@@ -315,6 +375,18 @@ def selected(system: Description, names: Iterable[str]) -> list[Resource]:
             raise InputError(f"No resource or class is named {name!r}. {suggest(name, known)}")
         chosen |= members
     return list(chosen.values())
+
+
+def selected_at_home(system: Description, name: str) -> list[Resource]:
+    """Return the home resources with this name or class. A neighbour's may share the class."""
+    parts = selected(system, name)
+    own = [part for part in parts if part.region not in system.external_regions]
+    if not own:
+        raise InputError(
+            f"{name!r} is in the external region {parts[0].region}, so it is not a part of the "
+            "study. To count it, put it in a home region."
+        )
+    return own
 
 
 def shared(system: Description, key: tuple, build: Callable[[], Any]) -> Any:

@@ -14,13 +14,16 @@ import numpy as np
 from capacc.errors import InputError, abridge, in_full
 from capacc.messages import INPUT
 from capacc.system import calendar, demand, weather_years
-from capacc.system.description import Description, LoadMoves
-from capacc.system.forecast_moves import LeftOut
+from capacc.system.description import Description, LoadMoves, home_load_mw, home_regions
+from capacc.system.forecast_moves import LeftOut, covered_shares, month_coverage
 from capacc.system.parts import LoadForecast
 
 ALL_MONTHS = frozenset(range(1, 13))
 MUCH_FLATTER = 0.25
 """A shape that has to change by more than this share gets a warning."""
+
+MOST_GROWTH = 1.5
+"""Load seldom grows or falls by this factor between the weather years and the end of a plan."""
 
 
 def months_of(row: LoadForecast) -> frozenset[int]:
@@ -28,8 +31,17 @@ def months_of(row: LoadForecast) -> frozenset[int]:
     return frozenset(calendar.months_in(row.months)) if row.months else ALL_MONTHS
 
 
-def _share_a_region(a: LoadForecast, b: LoadForecast) -> bool:
-    return a.region == b.region or None in (a.region, b.region)
+def _regions_of(system: Description, row: LoadForecast) -> set[str]:
+    """Return the regions that a row is for. With none named, they are those at home."""
+    return {row.region} if row.region else set(home_regions(system))
+
+
+def _is_for_home(system: Description, row: LoadForecast) -> bool:
+    return row.region not in system.external_regions
+
+
+def _share_a_region(system: Description, a: LoadForecast, b: LoadForecast) -> bool:
+    return bool(_regions_of(system, a) & _regions_of(system, b))
 
 
 def _where(row: LoadForecast) -> str:
@@ -38,13 +50,14 @@ def _where(row: LoadForecast) -> str:
     return f"{months} in {row.region}" if row.region else months
 
 
-def overlaps(rows: Sequence[LoadForecast]) -> Iterator[tuple[int, str, str]]:
+def overlaps(system: Description) -> Iterator[tuple[int, str, str]]:
     """Yield the row, column and text of each peak or energy that overlaps an earlier one."""
+    rows = system.load_forecast
     order = sorted(range(len(rows)), key=lambda index: rows[index].year)
     for year, indices in itertools.groupby(order, lambda index: rows[index].year):
         for i, j in itertools.combinations(indices, 2):
             a, b = rows[i], rows[j]
-            if not (_share_a_region(a, b) and months_of(a) & months_of(b)):
+            if not (_share_a_region(system, a, b) and months_of(a) & months_of(b)):
                 continue
             for column, what in (("peak_mw", "peak"), ("energy_mwh", "energy")):
                 if getattr(a, column) is not None and getattr(b, column) is not None:
@@ -56,41 +69,71 @@ def overlaps(rows: Sequence[LoadForecast]) -> Iterator[tuple[int, str, str]]:
 
 
 def median(values: np.ndarray, chances: np.ndarray) -> float:
-    """Return the weighted median. Where half the weight lies on either side, it is midway.
+    """Return a weighted median that moves smoothly with the weights.
 
-    >>> median(np.array([1.0, 2, 4, 9]), np.ones(4)), median(np.array([1.0, 2]), np.array([1, 3]))
+    It is the mean of the values in the middle of the weight, over a band as wide as one value
+    usually weighs. With equal weights, that is the plain median.
+
+    >>> median(np.array([1.0, 2, 4, 9]), np.ones(4)), median(np.array([1.0, 2, 4]), np.ones(3))
     (3.0, 2.0)
+    >>> round(median(np.array([900.0, 901, 1100]), np.array([49, 2, 49])))
+    996
     """
     order = np.argsort(values)
-    at_or_below = np.cumsum(chances[order]) / chances.sum()
-    middle = np.searchsorted(at_or_below, [0.5 - 1e-9, 0.5 + 1e-9])
-    return float(values[order][middle].mean())
+    chances = chances[order] / chances.sum()
+    half_band = chances @ chances / 2
+    edges = np.clip(np.r_[0, np.cumsum(chances)], 0.5 - half_band, 0.5 + half_band)
+    shares = np.round(np.diff(edges) / (2 * half_band), 12)  # Equal weights then give exact halves.
+    return float(shares @ values[order] / shares.sum())
 
 
-def _peaks_mw(system: Description, load_mw: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Return each scenario's highest load in these steps, or -inf if it has none of them."""
-    return np.maximum.reduceat(np.where(steps, load_mw, -np.inf), calendar.starts(system)[:-1])
+def peaks_mw(system: Description, load_mw: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return each scenario's highest load in these steps, or -inf if it has none of them.
+
+    A scenario that is cut short has none either, if it lacks the month of the highest of all.
+    """
+    within_mw = np.where(steps, load_mw, -np.inf)
+    highest_mw = np.maximum.reduceat(within_mw, calendar.starts(system)[:-1])
+    peak_month = calendar.month_of(system)[within_mw.argmax()]
+    lacks_it = month_coverage(system)[:, peak_month - 1] < 0.5
+    return np.where(lacks_it & ~lacks_it.all(), -np.inf, highest_mw)
 
 
-def _median_peak_mw(system: Description, peaks_mw: np.ndarray) -> float:
+def _median_peak_mw(system: Description, peaks: np.ndarray) -> float:
     """Return the median over the scenarios that have a peak."""
-    known = np.isfinite(peaks_mw)
-    return median(peaks_mw[known], calendar.probabilities(system)[known])
+    known = np.isfinite(peaks)
+    return median(peaks[known], calendar.probabilities(system)[known])
 
 
-def peak_mw(system: Description) -> float:
-    """Return the peak as a forecast states it: the median one of its highest season."""
-    load_mw = system.load_mw.sum(axis=1)
+def peaks_of_top_season(system: Description, steps: np.ndarray | None = None) -> np.ndarray:
+    """Return each scenario's home peak, in that season of the forecast whose median is highest.
+
+    Only the steps that count are looked at, and of those only `steps` if they are given.
+    """
+    load_mw = home_load_mw(system)
     month = calendar.month_of(system)
-    counted = calendar.counted(system)
+    counted = calendar.counted(system) if steps is None else calendar.counted(system) & steps
     seasons = [counted & np.isin(month, list(months)) for months in system.plan.seasons]
-    seasons = [steps for steps in seasons if steps.any()] or [counted]
-    return max(_median_peak_mw(system, _peaks_mw(system, load_mw, steps)) for steps in seasons)
+    seasons = [each for each in seasons if each.any()] or [counted]
+    by_season = [peaks_mw(system, load_mw, each) for each in seasons]
+    return max(by_season, key=lambda peaks: _median_peak_mw(system, peaks))
+
+
+def peak_mw(system: Description, steps: np.ndarray | None = None) -> float:
+    """Return the peak as a forecast states it: the median (50/50) one of its highest season."""
+    return _median_peak_mw(system, peaks_of_top_season(system, steps))
+
+
+def _expected_hours(system: Description) -> np.ndarray:
+    """Return each step's hours in the mean of the weather years that have its month."""
+    chances = calendar.probabilities(system)
+    covered = covered_shares(chances, month_coverage(system))[calendar.month_of(system) - 1]
+    return chances[calendar.scenario_of(system)] * system.step_h / covered
 
 
 def energy_mwh(system: Description) -> float:
-    """Return the mean energy of the weather years, in the months that count."""
-    return float(calendar.step_probabilities(system) @ system.load_mw.sum(axis=1) * system.step_h)
+    """Return the mean home energy of the weather years, in the months that count."""
+    return float((_expected_hours(system) * calendar.counted(system)) @ home_load_mw(system))
 
 
 def load_moves(system: Description) -> np.ndarray | None:
@@ -120,7 +163,7 @@ class _Scaling:
     def __init__(self, system: Description, rows: Sequence[LoadForecast]) -> None:
         self.system = system
         self.month = calendar.month_of(system)
-        self.hours = calendar.probabilities(system)[calendar.scenario_of(system)] * system.step_h
+        self.hours = _expected_hours(system)
         self.load_mw = system.load_mw.copy()
         self.notes: list[str] = []
         # Each change to the load, in a form that can be repeated without one weather year.
@@ -144,11 +187,12 @@ class _Scaling:
                 f"The load forecast for {row.year:.0f} names {_where(row)}, but the load has no "
                 "step then. Leave that row out."
             )
-        return np.outer(steps, [row.region in (None, name) for name in self.system.regions])
+        return np.outer(steps, np.isin(self.system.regions, list(_regions_of(self.system, row))))
 
     def _reach(self, row: LoadForecast, rows: Sequence[LoadForecast]) -> np.ndarray:
         """Return the mask of the months that are nearer to this row than to any other."""
-        named = {m for other in rows if _share_a_region(row, other) for m in months_of(other)}
+        others = [other for other in rows if _share_a_region(self.system, row, other)]
+        named = {month for other in others for month in months_of(other)}
 
         def nearest(month: int) -> int:
             """Return the nearest named month. The half makes the earlier one win a tie."""
@@ -174,11 +218,19 @@ class _Scaling:
             self.changes.append(lambda cases: cases.scale_to_energy(scope.reach, factor, scope.own))
         else:
             total_mw = (given_mw * scope.own).sum(axis=1)
-            peaks_mw = _peaks_mw(self.system, total_mw, np.asarray(scope.own.any(axis=1)))
-            factor = _factor(row, row.peak_mw, _median_peak_mw(self.system, peaks_mw))
-            self.changes.append(lambda cases: cases.scale_to_peak(scope.reach, factor, peaks_mw))
+            peaks = peaks_mw(self.system, total_mw, np.asarray(scope.own.any(axis=1)))
+            factor = _factor(row, row.peak_mw, _median_peak_mw(self.system, peaks))
+            self.changes.append(lambda cases: cases.scale_to_peak(scope.reach, factor, peaks))
         self.load_mw[scope.reach] = given_mw[scope.reach] * factor
         self.notes.append(f"The load of {_where(row)} is multiplied by {factor:.4f}.")
+        if not 1 / MOST_GROWTH <= factor <= MOST_GROWTH:
+            advice = "Check its unit, and that it is for the same load."
+            if len(_regions_of(self.system, row)) > 1:
+                advice += " If it leaves out a neighbour, name that one in external_regions."
+            INPUT.warn(
+                f"The forecast is far {'above' if factor > 1 else 'below'} the weather years: "
+                f"their load of {_where(row)} is multiplied by {factor:.3g} to meet it. {advice}"
+            )
 
     def flatten(self, row: LoadForecast) -> None:
         """Move the load toward its peaks or away from them, until it meets a row's energy."""
@@ -241,11 +293,14 @@ class _Scaling:
             )
         by_region = zip(self.system.regions, reached.T, strict=True)
         regions = [region for region, steps in by_region if not steps.all()]
-        if regions:
+        at_home = [region for region in regions if region not in self.system.external_regions]
+        if at_home:
             INPUT.warn(
-                f"The load forecast has no peak for all or part of the year in {in_full(regions)}, "
+                f"The load forecast has no peak for all or part of the year in {in_full(at_home)}, "
                 "where the load stays as it is in the weather years."
             )
+        if neighbours := [region for region in regions if region not in at_home]:
+            self.notes.append(f"The load of {in_full(neighbours)} is that of the weather years.")
 
     def moves(self) -> LoadMoves | None:
         """Return how the finished load would move without each weather year, if it was scaled."""
@@ -282,6 +337,23 @@ def years_of(system: Description) -> list[int]:
     return sorted({int(row.year) for row in system.load_forecast})
 
 
+def _check_is_scaled(system: Description, year: int) -> None:
+    """Refuse a year that has no peak or energy between years that do, and warn of any other."""
+    scaled = {
+        int(row.year)
+        for row in system.load_forecast
+        if _is_for_home(system, row) and (row.peak_mw or row.energy_mwh)
+    }
+    if not scaled or year in scaled:
+        return
+    lack = (
+        f"The load forecast has no peak_mw or energy_mwh for {year}, though other years have one."
+    )
+    if min(scaled) < year < max(scaled):
+        raise InputError(f"{lack} Its load would fall back to the weather years. Give it a peak.")
+    INPUT.warn(f"{lack} So its load is that of the weather years, with any added_mw.")
+
+
 def load_in(system: Description, year: int) -> Load:
     """Return the load of the weather years, scaled to the forecast for a year if there is one."""
     known = years_of(system)
@@ -291,6 +363,7 @@ def load_in(system: Description, year: int) -> Load:
         is_run = len(known) > 2 and len(known) == known[-1] - known[0] + 1
         listed = f"{known[0]} to {known[-1]}" if is_run else abridge(map(str, known), 12)
         raise InputError(f"The load forecast has no row for {year}. It has {listed}.")
+    _check_is_scaled(system, year)
     rows = [row for row in system.load_forecast if row.year == year]
     scaling = _Scaling(system, rows)
     for scope in scaling.scopes:
@@ -304,5 +377,6 @@ def load_in(system: Description, year: int) -> Load:
         if row.added_mw:
             scaling.load_mw += row.added_mw * scaling.spread(scaling.mask(row))
             scaling.notes.append(f"A flat {row.added_mw:g} MW is added for {_where(row)}.")
-    seasons = dict.fromkeys(months_of(row) for row in rows if row.peak_mw is not None)
+    peaks = [row for row in rows if row.peak_mw is not None and _is_for_home(system, row)]
+    seasons = dict.fromkeys(map(months_of, peaks))
     return Load(scaling.load_mw, tuple(seasons), scaling.notes, scaling.moves())

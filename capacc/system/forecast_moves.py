@@ -12,9 +12,13 @@ the plain median.
 import numpy as np
 
 from capacc.system import calendar, weather_years
-from capacc.system.description import Description, LoadMoves, frozen
+from capacc.system.description import Description, LoadMoves, at_home, frozen, is_home
 
 MONTHS = 12  # Moves are given for each calendar month, whichever months the forecast names.
+
+WHOLE_SHARE = 0.97
+"""A scenario with less than this share of the longest one's steps is cut short, not just a year of
+52 weeks or one without a leap day."""
 
 
 def smooth_median(values: np.ndarray, weights: np.ndarray, years: np.ndarray) -> np.ndarray:
@@ -38,9 +42,28 @@ def smooth_median(values: np.ndarray, weights: np.ndarray, years: np.ndarray) ->
     return shares @ values[order]
 
 
+def month_coverage(system: Description) -> np.ndarray:
+    """Return the share that each scenario has of each month, by (scenario, month from 0).
+
+    It is 1 throughout, but for a scenario that is cut short.
+    """
+    count = len(system.scenarios)
+    cell = calendar.scenario_of(system) * MONTHS + calendar.month_of(system) - 1
+    steps = np.bincount(cell, minlength=count * MONTHS).reshape(count, MONTHS)
+    is_short = steps.sum(axis=1, keepdims=True) < WHOLE_SHARE * steps.sum(axis=1).max()
+    most = steps.max(axis=0)
+    return np.where(is_short & (most > 0), steps / np.maximum(most, 1), 1.0)
+
+
+def covered_shares(chances: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+    """Return by month the share of the scenarios' weight that has it, or 1 if none does."""
+    shares = 1 - chances @ (1 - coverage)
+    return np.where(shares > 1e-9, shares, 1.0)
+
+
 def peak_rows(system: Description, load_mw: np.ndarray) -> np.ndarray:
-    """Return the row of the highest total load in each calendar month, or -1 if it has no step."""
-    total_mw = load_mw.sum(axis=1)
+    """Return the row of the highest home load in each calendar month, or -1 if it has no step."""
+    total_mw = at_home(system, load_mw).sum(axis=1)
     month = calendar.month_of(system) - 1
     rows = np.full(MONTHS, -1)
     for each in np.unique(month):
@@ -77,7 +100,8 @@ class LeftOut:
         cell = calendar.scenario_of(system) * MONTHS + calendar.month_of(system) - 1
         sums = [np.bincount(cell, column, scenarios * MONTHS) for column in mw.T]
         energy_mwh = np.stack(sums, axis=1).reshape(scenarios, MONTHS, -1) * system.step_h
-        return np.tensordot(self._chances, energy_mwh, axes=1)
+        covered = covered_shares(self._chances, month_coverage(system))
+        return np.tensordot(self._chances, energy_mwh, axes=1) / covered[:, :, None]
 
     def _at_peaks(self, values: np.ndarray) -> np.ndarray:
         """Return values by (month, region), with zeros in the months that have no step."""
@@ -131,8 +155,12 @@ def _as_moves(
     return LoadMoves(tuple(system.scenarios), regions, frozen("load moves", shares))
 
 
-def merged(system: Description, shares: np.ndarray, region: str) -> LoadMoves:
-    """Return the moves of the total load, once the system's regions are merged into this one."""
+def merged(system: Description, shares: np.ndarray, regions: tuple[str, ...]) -> LoadMoves:
+    """Return the moves once the home regions are merged into the first of these regions."""
+
+    def joined(mw: np.ndarray) -> np.ndarray:
+        at_home_mw = at_home(system, mw).sum(axis=-1, keepdims=True)
+        return np.concatenate([at_home_mw, mw[..., ~is_home(system)]], axis=-1)
+
     peak_mw = system.load_mw[peak_rows(system, system.load_mw)]
-    change_mw = (shares * peak_mw).sum(axis=2, keepdims=True)
-    return _as_moves(system, (region,), change_mw, peak_mw.sum(axis=1, keepdims=True))
+    return _as_moves(system, regions, joined(shares * peak_mw), joined(peak_mw))

@@ -25,18 +25,24 @@ _CORRECTED = {
 MODEL_SETTINGS = (*_LATER_SETTINGS, "plants_charge_storage")
 """The settings of a system that are also flags and study keys."""
 
+NEIGHBOUR_SETTINGS = ("external_regions", "external_target", "external_firm_mw")
+
 _hashes: WeakKeyDictionary[System, dict[str, str]] = WeakKeyDictionary()
 
 
-def changed_settings(system: System) -> dict[str, float | str]:
+def changed_settings(system: System) -> dict[str, Any]:
     """Return the settings of the model that are not at their defaults."""
-    changed = {}
+    changed: dict[str, Any] = {}
     for name in (*_LATER_SETTINGS, *_CORRECTED):
         value = getattr(system, name)
         default = getattr(System, name)
         if value != default:
             changed[name] = type(default)(value)  # So that 50 and 50.0 hash alike.
-    return changed
+    firm_mw = {name: float(mw) for name, mw in sorted(system.external_firm_mw.items()) if mw}
+    of_neighbours = list(system.external_regions), system.external_target, firm_mw
+    return changed | {
+        name: x for name, x in zip(NEIGHBOUR_SETTINGS, of_neighbours, strict=True) if x
+    }
 
 
 def earlier_rules(system: System) -> dict[str, bool]:
@@ -44,7 +50,7 @@ def earlier_rules(system: System) -> dict[str, bool]:
     return {name: not getattr(System, name) for name, bears in _CORRECTED.items() if bears(system)}
 
 
-def _described_settings(system: System) -> dict[str, float | str]:
+def _described_settings(system: System) -> dict[str, Any]:
     """Return the settings that a stored description has to state.
 
     With no word of a switch that matters, a description means the earlier rule. So that rule is

@@ -8,7 +8,7 @@ import numpy as np
 
 from capacc.errors import in_full
 from capacc.system import weather
-from capacc.system.description import Description, shared
+from capacc.system.description import Description, home_resources, shared
 
 NOON_H = (11.0, 13.75)  # In standard time. RTS-GMLC has 11:06, and the west of Spain 13:35.
 NAMEPLATE_TO_PEAK = (0.25, 10.0)  # Wide enough for real systems. kW taken for MW fall outside.
@@ -125,7 +125,7 @@ def _temperatures(system: Description) -> Iterator[str]:
 
 def _total_nameplate(system: Description) -> Iterator[str]:
     """Yield a surprise if the resources are far too few or too many for the peak load."""
-    total_mw = sum(map(system.nameplate_mw, system.resources.values()))
+    total_mw = sum(map(system.nameplate_mw, home_resources(system).values()))
     peak_mw = system.peak_mw
     lowest, highest = NAMEPLATE_TO_PEAK
     if total_mw and peak_mw > 0 and not lowest <= total_mw / peak_mw <= highest:

@@ -4,7 +4,9 @@ A year is the study period that starts in it. So with weather years from July to
 from July 2030 to June 2031.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,13 +14,15 @@ import numpy as np
 
 from capacc.errors import InputError, in_full
 from capacc.system import calendar
-from capacc.system.description import Description, year_of
+from capacc.system.description import Description, home_resources, shared, year_of
 from capacc.system.parts import Fallible, Interface, Line, Maintenance, Part, Resource, Unit
 
 _DAY = np.timedelta64(1, "D")
 _WEEK = 7 * _DAY
 _LONGEST_YEAR = 372 * _DAY  # A year of 53 whole weeks, with a day to spare.
 _SHORTEST_YEAR = 350 * _DAY  # A period that is longer than this is meant as a year.
+# The dates within a year are read back from its notes, which a store keeps and its plan does not.
+_DATES_NOTE = re.compile(r"(.+?) (?:arrives on (\S{10}))?(?: and )?(?:retires on (\S{10}))?\.")
 
 
 class PartsInYear(NamedTuple):
@@ -167,6 +171,47 @@ def _joined(parts: Iterable[Any]) -> set[frozenset[str]]:
     return {frozenset((part.from_, part.to)) for part in parts if isinstance(part, Line)}
 
 
+def _dates_within_year(system: Description) -> dict[str, tuple[str, str]]:
+    """Return the first day and the day of retirement of each part that comes or goes in a year."""
+
+    def parsed() -> dict[str, tuple[str, str]]:
+        notes = filter(None, map(_DATES_NOTE.fullmatch, system.notes if year_of(system) else ()))
+        return {
+            each[1]: (each[2] or "0", each[3] or "9999") for each in notes if each[2] or each[3]
+        }
+
+    return shared(system, ("dates within year",), parsed)
+
+
+def is_in_service(system: Description, name: str, day: str) -> bool:
+    """Return whether a part has arrived and not yet retired, on a day of the system's year."""
+    dates = _dates_within_year(system).get(name)
+    return dates is None or dates[0] <= day < dates[1]
+
+
+def day_at(system: Description, row: int) -> str:
+    """Return the day that a step stands for, in the year that was taken."""
+    year = year_of(system)
+    years = list(_periods(system, year))[calendar.scenario_of(system)[row]].years if year else 0
+    return str(_moved(str(system.time[row]), -years))[:10]
+
+
+def at_once_mw(system: Description, mw_by_name: Mapping[str, float]) -> float:
+    """Return the most of these MW that are in service together. A replacement so counts once."""
+    dates = _dates_within_year(system)
+    days = {"0", *(dates[name][0] for name in dates.keys() & mw_by_name.keys())}
+    return max(
+        math.fsum(mw for name, mw in mw_by_name.items() if is_in_service(system, name, day))
+        for day in days
+    )
+
+
+def installed_mw(system: Description) -> float:
+    """Return the most nameplate that the home regions have in service at any one time."""
+    parts = home_resources(system).items()
+    return at_once_mw(system, {name: system.nameplate_mw(part) for name, part in parts})
+
+
 def there_for_part(system: Description) -> list[Resource]:
     """Return the resources of a system's year that are out of service for over a week of it."""
     year = year_of(system)
@@ -178,7 +223,7 @@ def there_for_part(system: Description) -> list[Resource]:
         absence = _absence(part, [period])
         outages = absence.outages if absence else []
         days = sum((np.datetime64(each.end) - np.datetime64(each.start)) / _DAY for each in outages)
-        if days > 7 and part.name in system.resources:
+        if days > 7 and part.name in home_resources(system):
             found.append(system.resources[part.name])
     return found
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from capacc.system import calendar, demand, maintenance, outages, physics
+from capacc.system import calendar, demand, forecast, maintenance, outages, physics, service
 from capacc.system.assumptions import assumptions
-from capacc.system.description import Description, load_scale_of, year_of
+from capacc.system.description import Description, home_load_mw, load_scale_of, year_of
 from capacc.system.operation import links, transfer
 
 
@@ -20,6 +20,13 @@ def label(system: Description) -> dict[str, Any]:
     if year:
         found["year"] = year
     return found
+
+
+def margins(system: Description) -> dict[str, float | None]:
+    """Return the median peak of a system as it is, and the margin of its nameplate over that."""
+    peak_mw = forecast.peak_mw(system)
+    margin = service.installed_mw(system) / peak_mw - 1 if peak_mw > 0 else None
+    return {"median_peak_mw": peak_mw, "planning_reserve_margin": margin}
 
 
 def resource_table(system: Description) -> pd.DataFrame:
@@ -55,11 +62,13 @@ def summarise(system: Description) -> dict[str, Any]:
     """Return what `capacc check` shows of a system, as plain data that is fit for JSON."""
     resources = resource_table(system)
     resources["out_mw"] = resources.nameplate_mw * resources.forced_outage_rate
-    nameplate = float(resources.nameplate_mw.sum())
-    load = system.load_mw.sum(axis=1)
+    at_home = resources[~resources.region.isin(system.external_regions)]
+    nameplate = service.installed_mw(system)
+    load = home_load_mw(system)
     starts = calendar.starts(system)
     return {
         "system": system.name,
+        **margins(system),
         "peak_mw": system.peak_mw,
         "nameplate_mw": nameplate,
         "reserve_margin": nameplate / system.peak_mw - 1 if system.peak_mw > 0 else None,
@@ -71,7 +80,7 @@ def summarise(system: Description) -> dict[str, Any]:
                 "nameplate_mw": float(group.nameplate_mw.sum()),
                 "forced_outage_rate": float(group.out_mw.sum() / (group.nameplate_mw.sum() or 1)),
             }
-            for name, group in resources.groupby("class", sort=False)
+            for name, group in at_home.groupby("class", sort=False)
         ],
         "scenarios": [
             {
@@ -90,6 +99,7 @@ def summarise(system: Description) -> dict[str, Any]:
                 "name": region,
                 "peak_mw": float(system.load_mw[:, index].max()),
                 "nameplate_mw": float(resources.nameplate_mw[resources.region == region].sum()),
+                "is_external": region in system.external_regions,
             }
             for index, region in enumerate(system.regions)
         ],

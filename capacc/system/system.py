@@ -16,16 +16,19 @@ from capacc.system import (
     forecast,
     forecast_moves,
     maintenance,
+    merging,
     service,
     summary,
-    weather,
 )
 from capacc.system.description import (
     LOAD_SCALED,
     NAMED_SERIES,
     OF_YEAR,
     Description,
+    LoadMoves,
     Plan,
+    home_regions,
+    is_home,
     selected,
     year_of,
 )
@@ -120,12 +123,12 @@ class System(Description):
             return _in_year(self, whole_number("The year", year, 1000, 9999))
 
     def scale_load(self, factor: float) -> Self:
-        """Multiply the load.
+        """Multiply the load. That of any external regions stays as it is.
 
         Parameters
         ----------
         factor
-            What the load of every region and step is multiplied by.
+            What the load of every home region and step is multiplied by.
 
         Returns
         -------
@@ -141,9 +144,8 @@ class System(Description):
         if not 0 < factor < np.inf:
             raise InputError(f"The load scale must be above 0, not {factor}.")
         plan = _closed(self, "scale_load") if self.load_forecast else self.plan
-        return self._changed(
-            f"{LOAD_SCALED}{factor:.6g}.", load_mw=self.load_mw * factor, plan=plan
-        )
+        load_mw = self.load_mw * np.where(is_home(self), factor, 1.0)
+        return self._changed(f"{LOAD_SCALED}{factor:.6g}.", load_mw=load_mw, plan=plan)
 
     def scale(self, names: Iterable[str], factor: float) -> "System":
         """Resize the named resources or classes. They keep their outages.
@@ -234,7 +236,7 @@ class System(Description):
         return added
 
     def copper_plate(self) -> Self:
-        """Merge the regions, as if transmission had no limits.
+        """Merge the home regions, as if transmission between them had no limits.
 
         Returns
         -------
@@ -247,31 +249,17 @@ class System(Description):
         >>> capacc.load("ieee-rts-79").copper_plate().regions
         ('system',)
         """
-        if len(self.regions) == 1:
+        home = home_regions(self)
+        if len(home) == 1:
             return self
-
-        def merged(part: Resource) -> Resource:
-            exposure = weather.exposure(self, part)
-            station = exposure[1] if exposure else None
-            return dataclasses.replace(part, region=None, weather_station=station)
-
-        is_regional = any(row.region for row in self.load_forecast)
-        tables = {table: [merged(part) for part in getattr(self, table)] for table in _RESOURCES}
+        changes = merging.merged_home(self)
+        is_regional = len(changes["load_forecast"]) < len(self.load_forecast)
         plan = _closed(self, "copper_plate") if is_regional or self.plan.absent else self.plan
         shares = forecast.load_moves(self)
         if shares is not None:
-            plan = plan._replace(load_moves=forecast_moves.merged(self, shares, "system"))
-        return self._changed(
-            f"The {len(self.regions)} regions are merged into a copper plate.",
-            load_mw=self.load_mw.sum(axis=1),
-            regions=("system",),
-            lines=(),
-            interfaces=(),
-            load_forecast=() if is_regional else self.load_forecast,
-            plan=plan,
-            maintenance=[outage for outage in self.maintenance if outage.name in self.resources],
-            **tables,
-        )
+            plan = plan._replace(load_moves=forecast_moves.merged(self, shares, changes["regions"]))
+        note = f"The {len(home)} regions are merged into a copper plate."
+        return self._changed(note, plan=plan, **changes)
 
     def season(self, season: str) -> Self:
         """Count shortfall only in some months. The others are still simulated.
@@ -342,9 +330,6 @@ class System(Description):
         return summary.as_html(self)
 
 
-_RESOURCES = ("units", "storage", "demand_response")
-
-
 def _parts(system: System) -> list[Part]:
     """Return the rows of all a system's tables."""
     return [part for table in TABLES for part in getattr(system, table)]
@@ -361,6 +346,12 @@ def _closed(system: System, method: str) -> Plan:
     return system.plan._replace(refusal=system.plan.refusal or refusal)
 
 
+def _named(system: System, name: str) -> list[Resource]:
+    """Return the resource of this name, or else a class: its home members, if it has any."""
+    parts = selected(system, name)
+    return [part for part in parts if part.region not in system.external_regions] or parts
+
+
 def _of_any_year(system: System, names: Iterable[str]) -> list[str]:
     """Return the names of the resources with these names or classes, in service or not."""
     absent = [part for part in system.plan.absent if isinstance(part, Resource)]
@@ -370,9 +361,10 @@ def _of_any_year(system: System, names: Iterable[str]) -> list[str]:
         is_present = name in system.resources
         absent_names = [part.name for part in absent if part.name == name]
         if not absent_names and not is_present:
-            absent_names = [part.name for part in absent if part.class_ == name]
+            own = [part for part in absent if part.region not in system.external_regions]
+            absent_names = [part.name for part in own if part.class_ == name]
         if is_present or name in classes or not absent_names:  # An unknown name is refused here.
-            found += [part.name for part in selected(system, name)]
+            found += [part.name for part in _named(system, name)]
         found += absent_names
     return found
 
@@ -443,11 +435,25 @@ def resized(system: System, factors: Mapping[str, float], note: str) -> System:
     def remaining(parts: Iterable[Any]) -> tuple[Any, ...]:
         return tuple(resize(part) for part in parts if getattr(part, "name", None) not in gone)
 
-    tables = {table: remaining(getattr(system, table)) for table in (*_RESOURCES, "maintenance")}
+    tables = {
+        table: remaining(getattr(system, table))
+        for table in (*merging.RESOURCE_TABLES, "maintenance")
+    }
     absent = remaining(system.plan.absent)
     dated = remaining(system.plan.dated)
     plan = system.plan._replace(absent=absent, dated=dated)
     return system.replace(notes=(*system.notes, note), series=series, plan=plan, **tables)
+
+
+def island(system: System, regions: Sequence[str]) -> System:
+    """Return some regions by themselves, with no line to any other. It is for one year only."""
+    moves = None
+    shares = forecast.load_moves(system)
+    if shares is not None:
+        own_shares = shares[..., [system.regions.index(region) for region in regions]]
+        moves = LoadMoves(tuple(system.scenarios), tuple(regions), own_shares)
+    plan = Plan(seasons=system.plan.seasons, load_moves=moves, is_settled=True)
+    return system.replace(plan=plan, **merging.only(system, regions))
 
 
 def _rebuild(state: dict[str, Any]) -> System:

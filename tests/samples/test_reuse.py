@@ -48,7 +48,7 @@ def test_held_episodes_with_many_storages_come_back_whole():
     moves = [NOTHING, firm(evaluator.model) * -9]
     afresh = per_sample(evaluator, moves)
     evaluator.hold(moves)
-    assert any(each.bridges for each in evaluator.held.chunks[range(8)].compute())
+    assert any(each.bridges for each in evaluator.held.chunks[range(8)])
     np.testing.assert_array_equal(per_sample(evaluator, moves), afresh)
     np.testing.assert_array_equal(per_sample(evaluator.head(16), moves), afresh[:16])
 

@@ -291,10 +291,6 @@ def run(samples: Samples, options: Accreditation) -> list[Table]:
         tables = why.explained(found.samples.with_candidates(candidates), tables, found.rows)
     if options.seasons:
         tables = seasons.added_to(
-            found.samples,
-            options.seasons,
-            options.metric,
-            tables,
-            lambda season: _precisely(season, of_one_season).tables,
+            found.samples, options, tables, lambda season: _precisely(season, of_one_season).tables
         )
     return tables

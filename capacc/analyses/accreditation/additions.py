@@ -17,6 +17,7 @@ from capacc.errors import InputError
 from capacc.messages import METHOD
 from capacc.stats.estimate import Estimate
 from capacc.system import Unit
+from capacc.system.description import home_resources
 
 MOST_LEVERAGE = 3
 """The sizes of the Delta rule's shares add up to 1 if all have one sign. More are unstable."""
@@ -52,7 +53,7 @@ def _without(rows: Sequence[Direction], mix: Mix) -> Mix:
 def _each_alone(method: Method, rows: Sequence[Direction], is_first_in: bool) -> _Worth:
     model = method.risk.model
     rest = {}
-    for name, part in model.system.resources.items():
+    for name, part in home_resources(model.system).items():
         is_plain = isinstance(part, Unit) and not part.profile
         if is_first_in and not is_plain and name not in model.candidates:
             rest[name] = -model.system.nameplate_mw(part)

@@ -14,7 +14,7 @@ from capacc.engine.perturbation import Perturbation
 from capacc.errors import InputError
 from capacc.messages import INPUT
 from capacc.system import Resource, System, assumptions, operation, service
-from capacc.system.description import selected
+from capacc.system.description import home_regions, home_resources, selected_at_home
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class Direction:
 
     @property
     def shares(self) -> dict[str, float]:
-        """Each member's share of the MW."""
-        return _shares(self.members)
+        """Each member's MW for one of the whole. They sum to over 1 if one replaces another."""
+        return _shares(self.members, self.nameplate_mw)
 
     @property
     def whole(self) -> Perturbation:
@@ -59,15 +59,14 @@ class Direction:
         return self.per_mw * self.nameplate_mw
 
 
-def _shares(members: Mapping[str, float]) -> dict[str, float]:
-    total_mw = math.fsum(members.values())
+def _shares(members: Mapping[str, float], total_mw: float) -> dict[str, float]:
     return {name: mw / total_mw if total_mw else 1 / len(members) for name, mw in members.items()}
 
 
 def as_subjects(resources: Subject | Iterable[Subject] | None, system: System) -> list[Subject]:
     """Return what the user asked about as a list. By default that is every resource."""
     if resources is None:
-        return list(system.resources)
+        return list(home_resources(system))
     if isinstance(resources, xr.DataArray):
         resources = resources.values.tolist()
     subjects = [resources] if isinstance(resources, Subject) else list(resources)
@@ -115,6 +114,7 @@ def candidates_in(subjects: Iterable[Subject], system: System) -> tuple[Resource
                 )
     extended = _with_all(system, [*found.values()])
     for candidate in found.values():
+        selected_at_home(extended, candidate.name)
         if not extended.nameplate_mw(candidate):
             raise InputError(f"Candidate {candidate.name!r} has no capacity. Give it some MW.")
     for note in assumptions.repair_cautions(system, found.values()):
@@ -126,9 +126,9 @@ def _in_proportion(
     model: Model, name: str, class_: str, members: Mapping[str, float], is_new: bool
 ) -> Direction:
     """Return the direction in which some members grow in proportion to their MW."""
-    total_mw = math.fsum(members.values())
     system = model.system
-    shares = sorted(_shares(members).items())
+    total_mw = service.at_once_mw(system, members)
+    shares = sorted(_shares(members, total_mw).items())
     per_mw = Perturbation.total(perturbation.more_of(model, n) * share for n, share in shares)
     regions = {system.resources[member].region or system.regions[0] for member in members}
     region = regions.pop() if len(regions) == 1 else "several"
@@ -146,7 +146,7 @@ def _portfolio(model: Model, portfolio: Portfolio) -> Direction:
     for member, mw in portfolio.members.items():
         name = member if isinstance(member, str) else member.name
         try:
-            parts = selected(model.system, name)
+            parts = selected_at_home(model.system, name)
         except InputError as error:
             raise InputError(f"Portfolio {portfolio.name!r}: {error}") from None
         if not (isinstance(mw, Real) and 0 < float(mw) < math.inf):
@@ -155,7 +155,8 @@ def _portfolio(model: Model, portfolio: Portfolio) -> Direction:
             )
         # A class stands for its members by capacity, and for candidates only if it has no others.
         own = [part for part in parts if part.name not in model.candidates] or parts
-        for each, share in _shares({p.name: model.system.nameplate_mw(p) for p in own}).items():
+        sizes_mw = {part.name: model.system.nameplate_mw(part) for part in own}
+        for each, share in _shares(sizes_mw, service.at_once_mw(model.system, sizes_mw)).items():
             members[each] += float(mw) * share
     if not members:
         raise InputError(f"Portfolio {portfolio.name!r} is empty. Give it members.")
@@ -171,9 +172,12 @@ def resolve(model: Model, system: System, subjects: Iterable[Subject]) -> list[D
                 raise InputError(f"The name of portfolio {subject.name!r} is taken. Rename it.")
             found[subject.name] = _portfolio(model, subject)
         elif isinstance(subject, Resource):
+            selected_at_home(model.system, subject.name)
             found[subject.name] = single(model, subject.name)
         else:
-            found |= {part.name: single(model, part.name) for part in selected(system, subject)}
+            found |= {
+                part.name: single(model, part.name) for part in selected_at_home(system, subject)
+            }
     return list(found.values())
 
 
@@ -202,7 +206,7 @@ def classmates(model: Model, directions: Sequence[Direction]) -> list[Direction]
     """Return the system's other resources that share a class with its own among these."""
     named = {direction.name for direction in directions} | model.candidates
     wanted = {direction.class_ for direction in directions if not direction.is_new}
-    parts = model.system.resources.values()
+    parts = home_resources(model.system).values()
     return [single(model, p.name) for p in parts if p.class_ in wanted and p.name not in named]
 
 
@@ -221,7 +225,7 @@ def regions(model: Model) -> list[Direction]:
     """Return a direction for one perfect MW in each region."""
     return [
         Direction(name, "Firm capacity", name, 1.0, perturbation.firm(model, name), is_new=True)
-        for name in model.system.regions
+        for name in home_regions(model.system)
     ]
 
 

@@ -3,22 +3,32 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from capacc.analyses.accreditation import increments
 from capacc.analyses.accreditation.directions import Direction
 from capacc.analyses.accreditation.marginal import Credit, Method
 from capacc.analyses.reliability import cautions
+from capacc.engine import perturbation
 from capacc.errors import in_full
 from capacc.messages import ESTIMATE, METHOD
 from capacc.risk.risk import Risk
 from capacc.stats.estimate import Estimate
-from capacc.stats.metrics import FEW_SHORTFALLS
-from capacc.system import maintenance
+from capacc.stats.metrics import ENERGY, FEW_SHORTFALLS
+from capacc.system import Unit, maintenance
 
 FEW_EFFECTIVE = 5
 """An error that rests on fewer samples is rough even after it has been widened."""
 
 MATERIAL_ERROR = 0.01
 """A rough error below this could not change a decision."""
+
+MOST_OF_THE_RISK = 0.9
+"""With this share of the unserved energy, a region sets the factors nearly alone."""
+
+FAR_ABOVE_ONE = 1.5
+NEAR_ZERO = 0.05
+"""Outages alone never take a plain generator's factor beyond these."""
 
 
 def _no_factor(method: Method, credits: Mapping[str, Credit]) -> None:
@@ -102,6 +112,36 @@ def _not_marginal(method: Method, rows: Sequence[Direction]) -> None:
         )
 
 
+def _one_region_holds_the_risk(
+    method: Method, rows: Sequence[Direction], credits: Mapping[str, Credit]
+) -> None:
+    """Warn of factors that say more about where the risk is than about the resources."""
+    samples = method.risk.samples
+    system = samples.system
+    if system.external_regions or len(system.regions) == 1:
+        return
+    groups = samples.tallies.groups
+    eue = np.array([groups["region", i].mean[ENERGY] for i in range(len(system.regions))])
+    if not eue.max() > MOST_OF_THE_RISK * eue.sum():
+        return
+    tight = system.regions[int(eue.argmax())]
+
+    def is_extreme(row: Direction) -> bool:
+        factor = float(credits[row.name].factor)
+        parts = [system.resources.get(name) for name in row.members]
+        is_firm = all(isinstance(part, Unit) and not part.profile for part in parts)
+        return factor > FAR_ABOVE_ONE or (factor < NEAR_ZERO and is_firm and row.region != tight)
+
+    extreme = [row.name for row in rows if row.members and is_extreme(row)]
+    if extreme:
+        METHOD.warn(
+            f"{tight} has {eue.max() / eue.sum():.0%} of the unserved energy, behind full lines. "
+            f"That is why the factor of {in_full(extreme)} is far above 1 or near 0. If the study "
+            "is about only some of the regions, name the others in external_regions. If it is "
+            f"about all, --reference {tight} gives factors against a perfect MW there."
+        )
+
+
 def warn_of_all(
     method: Method, rows: Sequence[Direction], credits: Mapping[str, Credit], is_marginal: bool
 ) -> None:
@@ -110,6 +150,8 @@ def warn_of_all(
     storages = {name for row in rows for name in row.members} & samples.model.index_of.keys()
     cautions.warn(samples, storages)
     _no_factor(method, credits)
+    if method.firm == perturbation.firm(samples.model):
+        _one_region_holds_the_risk(method, rows, credits)
     factors = Estimate.stack([credit.factor for credit in credits.values()])
     figures = zip(factors.value.tolist(), factors.stderr.tolist(), strict=True)
     maintenance.warn_if_like_units_differ(samples.system, dict(zip(credits, figures, strict=True)))

@@ -23,6 +23,7 @@ from capacc.risk.risk import REFERENCE, Risk
 from capacc.risk.solving import solve
 from capacc.stats.estimate import Estimate, weighted_sum
 from capacc.stats.roots import Search
+from capacc.system.description import home_regions
 
 RESOLUTION = 1 / 50_000
 """As a share of the system's size: a distance too short to matter to a planner."""
@@ -112,9 +113,10 @@ class Method:
     def ceiling(self) -> float:
         """The factor of a perfect MW that is in every region at once, which none can exceed."""
         model = self.risk.model
-        if len(model.system.regions) == 1:
+        regions = home_regions(model.system)
+        if len(regions) == 1:
             return 1.0
-        everywhere = Perturbation.total(perturbation.firm(model, r) for r in model.system.regions)
+        everywhere = Perturbation.total(perturbation.firm(model, r) for r in regions)
         rough = replace(self, risk=self.risk.side_with(CEILING_SHORTFALLS))
         of_firm, of_everywhere = rough.savings([self.firm, everywhere], f"{self.name} errors")
         return float(of_everywhere / of_firm)

@@ -7,13 +7,17 @@ from functools import partial
 
 import numpy as np
 
+from capacc.engine import perturbation
 from capacc.engine.evaluate import find_shortfalls
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
+from capacc.engine.perturbation import NOTHING
 from capacc.engine.shortfalls import TALLIED
 from capacc.errors import InputError
 from capacc.messages import ESTIMATE, INPUT, METHOD, collected
+from capacc.options import Accreditation
 from capacc.results.table import Table
+from capacc.risk.risk import Risk
 from capacc.samples import side_by_side
 from capacc.samples.baselines import for_season
 from capacc.samples.samples import Samples
@@ -73,6 +77,20 @@ def _risk_shares(samples: Samples, metric: str, seasons: Sequence[np.ndarray]) -
     return shares.with_least_error(np.where(shares.plain_stderr > 0, 0.0, least))
 
 
+def _weights(risk: Risk, reference: str | None, seasons: Sequence[np.ndarray]) -> Estimate:
+    """Return each season's share of the risk that a perfect MW removes.
+
+    A marginal factor is a ratio to that MW, so these shares weigh the seasons' into the year's.
+    """
+    firm = perturbation.firm(risk.model, reference)
+    views = [risk.samples, *map(risk.samples.within, seasons)]
+    with collected():  # The factors have their own warnings.
+        saved = Estimate.stack(
+            [risk.on(each).slope([NOTHING], [firm], "seasons")[0, 0] for each in views]
+        )
+    return (saved[1:] / saved[0]).without_weather()
+
+
 def _factors(name: str, samples: Samples, accredit: Accredit) -> list[Table] | None:
     """Return the tables of one season, or None with a warning if it has no factors."""
     if not samples.short_samples:
@@ -98,14 +116,20 @@ def _factors(name: str, samples: Samples, accredit: Accredit) -> list[Table] | N
 
 
 def added_to(
-    samples: Samples, given: Given, metric: str, tables: Sequence[Table], accredit: Accredit
+    samples: Samples, options: Accreditation, tables: Sequence[Table], accredit: Accredit
 ) -> list[Table]:
-    """Add to the tables the factors of each season, and its share of the mean of the metric."""
+    """Add to the tables the factors of each season, its share of the risk, and its weight."""
+    given = options.seasons or ""
+    metric = options.metric
     seasons = steps_of(samples.system, given)
     for a, b in itertools.combinations(seasons, 2):
         if (seasons[a] & seasons[b]).any():
             INPUT.warn(f"The seasons {a} and {b} overlap, so some of the risk counts in both.")
     shares = _risk_shares(samples, metric, list(seasons.values()))
+    # A share of 0 or 1 shows no spread here either.
+    weights = _weights(Risk(samples, metric), options.reference, list(seasons.values()))
+    weights = weights.with_least_error(np.where(weights.plain_stderr > 0, 0.0, shares.stderr))
+    of_seasons = {"risk_share": shares, "factor_weight": weights}
 
     def of_season(name: str) -> list[Table] | None:
         return _factors(name, for_season(samples, seasons[name]), accredit)
@@ -116,7 +140,7 @@ def added_to(
     for index, table in enumerate(tables):
         unknown = table.estimates["factor"] * math.nan
         factors = [each[index].estimates["factor"] if each else unknown for each in found]
-        table = table.with_labels("season", labels).with_columns("season", {"risk_share": shares})
+        table = table.with_labels("season", labels).with_columns("season", of_seasons)
         by_season = {"season_factor": Estimate.stack(factors)}
         widened.append(table.with_columns(("season", "resource"), by_season))
     return widened

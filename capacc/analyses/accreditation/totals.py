@@ -8,9 +8,11 @@ import numpy as np
 from capacc.analyses.accreditation.directions import Direction
 from capacc.analyses.accreditation.marginal import Method
 from capacc.analyses.accreditation.results import with_floors
+from capacc.analyses.reliability.peaks import median_peak_mw
 from capacc.results.table import Table
 from capacc.stats.estimate import Estimate, Figure, where
-from capacc.system import System, calendar
+from capacc.system import System, calendar, service
+from capacc.system.description import home_load_mw, home_resources
 
 PREFIX = "total_"
 
@@ -28,20 +30,26 @@ def of(
     accredited_mw = share * total.nameplate_mw
 
     own = {name for row in rows if not row.is_new for name in row.members}
-    has_all = all(name in own or not system.nameplate_mw(name) for name in system.resources)
-    has_new = any(row.is_new and row.name in total.members for row in rows)
-    highest_mw = float(system.load_mw.sum(axis=1)[calendar.counted(system)].max())
+    has_all = all(name in own or not system.nameplate_mw(name) for name in home_resources(system))
+    is_whole = has_all and not any(row.is_new and row.name in total.members for row in rows)
+    nameplate_mw = service.installed_mw(system) if is_whole else total.nameplate_mw
+    highest_mw = float(home_load_mw(system)[calendar.counted(system)].max())
     peak_mw = highest_mw * samples.load_ratio
-    has_margin = has_all and not has_new and highest_mw > 0
-    per_peak = (1 if has_margin else math.nan) / (peak_mw if highest_mw > 0 else 1)
+    median_mw = median_peak_mw(samples)
+
+    def margin(mw: Figure, over_mw: Figure) -> Figure:
+        return mw / over_mw - 1 if is_whole and float(over_mw) > 0 else mw * math.nan
 
     found: dict[str, Figure] = {
-        "nameplate_mw": total.nameplate_mw,
+        "nameplate_mw": nameplate_mw,
         "accredited_mw": accredited_mw,
-        "accredited_share": share,
+        "accredited_share": share * (total.nameplate_mw / nameplate_mw if nameplate_mw else 1),
+        "median_peak_mw": median_mw,
+        "planning_reserve_margin": margin(nameplate_mw, median_mw),
+        "accredited_planning_reserve_margin": margin(accredited_mw, median_mw),
         "peak_mw": peak_mw,
-        "reserve_margin": total.nameplate_mw * per_peak - 1,
-        "accredited_reserve_margin": accredited_mw * per_peak - 1,
+        "reserve_margin": margin(nameplate_mw, peak_mw),
+        "accredited_reserve_margin": margin(accredited_mw, peak_mw),
     }
     for drift in samples.all_drifts:
         if drift.kind == "firm":
@@ -57,7 +65,7 @@ def with_class_ratios(system: System, units: Table, classes: Table) -> Table:
     is_own = [name in system.resources for name in units.dataset.resource.values]
     has_mean = np.array(is_own) & np.isin(own_classes, list(place)) & (means.value > 0)
     ratios = where(has_mean, units.estimates["factor"] / means, math.nan)
-    all_classes = [part.class_ for part in system.resources.values()]
+    all_classes = [part.class_ for part in home_resources(system).values()]
     names, counts = np.unique(all_classes, return_counts=True)
     is_alone = np.isin(own_classes, names[counts == 1])
     ratios = where(is_alone, ratios.value, ratios)

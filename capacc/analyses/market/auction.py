@@ -27,6 +27,7 @@ from capacc.options import Sampling
 from capacc.samples.mixes import Space
 from capacc.stats.halves import stderr
 from capacc.system import Resource, System
+from capacc.system.description import home_regions, home_resources
 from capacc.system.operation import region_of
 
 CURVE_DEPTHS = np.array([-1, -0.5, -0.2, 0, 0.2, 0.5, 1, 2.5])
@@ -52,6 +53,11 @@ class Market:
     @property
     def voll(self) -> float:
         return 0.0 if isinstance(self.aim, Demand | Target) else self.aim
+
+    @property
+    def has_regions(self) -> bool:
+        """Whether there are several home regions, between which prices can differ."""
+        return len(home_regions(self.system)) > 1
 
     @property
     def count(self) -> Target | None:
@@ -147,7 +153,7 @@ class _Auction:
         self._replicates = replicates
 
         system, offers = market.system, market.offers
-        with_capacity = {name for name in system.resources if system.nameplate_mw(name)}
+        with_capacity = {name for name in home_resources(system) if system.nameplate_mw(name)}
         unoffered = sorted(with_capacity - set(offers.names))
         self._names = [*offers.names, *unoffered]
         self._mix_mw = np.r_[market.assumed_mw, [system.nameplate_mw(name) for name in unoffered]]
@@ -160,7 +166,7 @@ class _Auction:
 
         self.terms = self._first_terms()
         has_open_zones = market.zones is None or any(zone.is_open for zone in market.zones)
-        lines_matter = len(system.regions) > 1 and (has_open_zones or level is not None)
+        lines_matter = market.has_regions and (has_open_zones or level is not None)
         if market.voll or lines_matter:
             self._settle(self._cheapest())
         else:  # With one region, a zone whose limit was to be worked out needs none.
@@ -195,7 +201,7 @@ class _Auction:
         market, terms = self.market, self.terms[0]
         offers = market.offers._replace(is_lump=np.zeros(market.offers.mw.size, bool))
         search, mix_mw = self._search, self._mix_mw
-        if len(market.system.regions) > 1:
+        if market.has_regions:
             system = built(market.system, offers.names, market.assumed_mw)
             count = ratings.customary(system) if self._level is None else market.count
             search = Search(Setting(Space(system, []), self._replicates, count), self._sampling)
@@ -224,7 +230,7 @@ class _Auction:
             price = solved.slopes[0, space.regions]
             shares = space.firm[space.regions]
             limited = [zones.as_priced(zone, price, shares) for zone in market.zones]
-        elif len(market.system.regions) > 1:
+        elif market.has_regions:
             limited = _needed_zones(market, self.terms[0], solved)
 
         total_mw = region_mw.sum(axis=1)
@@ -251,13 +257,12 @@ class _Auction:
         """Return the words that say what the factors and the limits are for."""
         market = self.market
         is_assumed = not np.isnan(market.offers.assumed_mw).all()
-        has_regions = len(market.system.regions) > 1
         firm_mw = self.rated.firm_mw[0]
 
         clauses = ["the assumed mix" if is_assumed else "the system as it is given"]
         if market.candidates and not is_assumed:
             clauses.append("with no candidate built")
-        if has_regions:
+        if market.has_regions:
             clauses.append("on a copper plate")
         if round(firm_mw):
             direction = "more" if firm_mw > 0 else "less"
@@ -272,7 +277,7 @@ class _Auction:
             sentences.append(
                 "The zones' limits are the cheapest that hold the risk with perfect MW."
             )
-        elif market.zones is None and has_regions:
+        elif market.zones is None and market.has_regions:
             sentences.append("No zone needs a limit.")
         return " ".join(sentences)
 

@@ -11,7 +11,15 @@ import numpy as np
 from capacc.analyses.accreditation.directions import candidates_in
 from capacc.analyses.market import auction, pricing, reporting
 from capacc.analyses.market.auction import Market
-from capacc.analyses.market.offers import Demand, Offers, built, read_demand, read_offers
+from capacc.analyses.market.offers import (
+    Demand,
+    Offers,
+    built,
+    offer_fields,
+    read_demand,
+    read_offers,
+    with_counts,
+)
 from capacc.analyses.market.pricing import Outcome
 from capacc.analyses.market.reporting import Result
 from capacc.analyses.market.search import GUIDE_SHARE, LEAST_GUIDE, Search
@@ -22,7 +30,7 @@ from capacc.analyses.planning.targets import Target
 from capacc.analyses.reliability.figures import intervals
 from capacc.cluster import progress
 from capacc.errors import InputError, abridge, in_full
-from capacc.io.formats.tables.candidates import candidate
+from capacc.io.formats.tables.candidates import new_resources
 from capacc.messages import ESTIMATE, METHOD, collected
 from capacc.options import Calibration, Clearing, Sampling
 from capacc.results.table import Table
@@ -32,7 +40,8 @@ from capacc.samples.drift import Drift
 from capacc.samples.mixes import Space, all_drifts
 from capacc.stats import halves, metrics
 from capacc.stats.estimate import Estimate
-from capacc.system import System, summary
+from capacc.system import System, outages, summary
+from capacc.system.description import home_resources
 
 log = logging.getLogger("capacc")
 
@@ -62,9 +71,10 @@ def plan(existing: System, options: Clearing) -> Market:
         raise InputError("A market clears by one of --voll, --target and --demand. Give one.")
     if options.offers is None:
         raise InputError("Give --offers, a table with the name and price of each.")
-    candidates = candidates_in(map(candidate, options.candidates), existing)
+    fields = offer_fields(options.offers)
+    candidates = candidates_in(with_counts(fields, new_resources(options.candidates)), existing)
     system = existing.add(*candidates) if candidates else existing
-    offers = read_offers(options.offers, system)
+    offers = read_offers(fields, system)
     unoffered = [part.name for part in candidates if part.name not in offers.names]
     if unoffered:
         raise InputError(f"There is no offer for the candidate {abridge(unoffered)}. Add one.")
@@ -99,20 +109,23 @@ def run(
     aim = market.aim
     size = clearing.replicates.size
     if isinstance(aim, Demand):
-        with progress.followed_by(1):
+        with progress.followed_by(options.compare):
             eue = clearing.fixed(None)
-        _beside(clearing.simulated_to_match, eue)
+        if options.compare:
+            _beside(clearing.simulated_to_match, eue)
     elif isinstance(aim, Target):
         aim.check_period(existing)
         # A count is met when no firm MW are lacking.
         level = np.full(size, 0.0 if market.count else aim.value)
         markets: list[Callable[[], object]] = [partial(clearing.simulated, level)]
-        markets.append(partial(_beside, clearing.fixed, level))
+        if options.compare:
+            markets.append(partial(_beside, clearing.fixed, level))
         side_by_side.run("markets", markets)
     else:
-        with progress.followed_by(1):
+        with progress.followed_by(options.compare):
             eue = clearing.simulated(np.full(size, math.inf))
-        _beside(clearing.fixed, eue)
+        if options.compare:
+            _beside(clearing.fixed, eue)
 
     attributes = summary.label(existing) | {"samples": sampling.samples, "seed": sampling.seed}
     asked = {"voll": options.voll, "target": options.target}
@@ -248,8 +261,23 @@ def _out_of_reach(market: Market, target: Target, sampling: Sampling) -> InputEr
     left = intervals(samples)[target.metric].value
     return InputError(
         f"All the offers together cannot meet {target}: they leave {target.metric}={left:.4g}. "
-        f"The shortfall is {short_mw:,.4g} MW of perfect capacity. Add offers, or ease the target."
+        f"The shortfall is {short_mw:,.4g} MW of perfect capacity. {_remedy(market)}"
     )
+
+
+def _remedy(market: Market) -> str:
+    """Say what to do about offers that fall short, which may be one giant unit meant as many."""
+    system = market.system
+    existing = [part for part in home_resources(system).values() if part not in market.candidates]
+    largest_mw = max(map(system.nameplate_mw, existing), default=math.inf)
+    for part in market.candidates:
+        if system.nameplate_mw(part) > largest_mw and outages.can_fail(system, part):
+            return (
+                f"{part.name} is one unit of {system.nameplate_mw(part):,.6g} MW, so all of it "
+                "fails at once, however much is built. If it stands for several, give the size of "
+                "one and their count."
+            )
+    return "Add offers, or ease the target."
 
 
 def _check_edges(kind: str, offers: Offers, outcome: Outcome, sets_target: bool) -> None:

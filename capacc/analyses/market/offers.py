@@ -1,5 +1,6 @@
 """What is on offer and what is demanded, read from tables and checked."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,17 +10,20 @@ import numpy as np
 
 from capacc.analyses.market.fields import HUGE, Fields
 from capacc.errors import InputError, in_full, suggest
+from capacc.io.formats.tables.candidates import copies_of
 from capacc.io.reading.cells import match
 from capacc.io.reading.timeline import natural
 from capacc.messages import INPUT
 from capacc.samples.mixes import Space
-from capacc.system import System
+from capacc.system import Resource, System
+from capacc.system.description import home_resources
 
 # For each field, the headers that it goes by.
 OFFER_HEADERS = {
     "name": ("name", "resource"),
     "price": ("price",),
     "mw": ("mw", "size", "quantity"),
+    "count": ("count",),
     "all_or_nothing": ("all_or_nothing",),
     "factor": ("factor",),
     "assumed_mw": ("assumed_mw", "assumed"),
@@ -93,10 +97,42 @@ class Demand(NamedTuple):
         return np.where(price <= 0, np.inf, mw)
 
 
-def read_offers(source: Any, system: System) -> Offers:
-    """Read and check a table with a row for each block. The order of resources does not matter."""
-    fields = Fields("offers", source, OFFER_HEADERS)
-    names = [match(name, system.resources) for name in fields.texts("name")]
+def offer_fields(source: Any) -> Fields:
+    return Fields("offers", source, OFFER_HEADERS)
+
+
+def with_counts(fields: Fields, candidates: Sequence[Resource]) -> list[Resource]:
+    """Replace each candidate whose offer has a `count` by so many like ones."""
+    known = {part.name: part for part in candidates}
+    counts = fields.numbers("count")
+    is_whole = (counts >= 1) & (counts % 1 == 0)
+    fields.check("count", ~(is_whole | np.isnan(counts)), "give a whole number from 1 up.")
+    fields.log.raise_any()
+    rows = zip(fields.texts("name"), counts.tolist(), strict=True)
+    count_of = {match(name, known): count for name, count in rows if not math.isnan(count)}
+    return [each for part in candidates for each in copies_of(part, count_of.get(part.name, 1))]
+
+
+def _like_ones(system: System) -> dict[str, list[str]]:
+    """Return the resources that a name stands for: itself, or those that a `count` made of it."""
+    own = home_resources(system)
+    found = {name: [name] for name in own}
+    for name in own:
+        stem = name.removesuffix(" 1")
+        if stem not in system.resources:
+            numbered = (f"{stem} {number}" for number in itertools.count(1))
+            found[stem] = list(itertools.takewhile(own.__contains__, numbered))
+    return found
+
+
+def read_offers(fields: Fields, system: System) -> Offers:
+    """Read and check a table with a row for each block. The order of resources does not matter.
+
+    A row for several like resources is an offer of each of them.
+    """
+    stands_for = _like_ones(system)
+    names = [match(name, stands_for) for name in fields.texts("name")]
+    counts = fields.numbers("count")
     mw = np.array(fields.numbers("mw"))
     factor = fields.numbers("factor")
     assumed_mw = fields.numbers("assumed_mw")
@@ -105,9 +141,19 @@ def read_offers(source: Any, system: System) -> Offers:
     lumps = [word.lower() for word in fields.texts("all_or_nothing")]
 
     def no_such_resource(row: int) -> str:
-        return f"no resource is named {names[row]!r}. {suggest(names[row], system.resources)}"
+        if names[row] in system.resources:
+            return f"{names[row]!r} is in an external region, so it cannot offer."
+        return f"no resource is named {names[row]!r}. {suggest(names[row], stands_for)}"
 
-    fields.check("name", [name not in system.resources for name in names], no_such_resource)
+    def other_count(row: int) -> str:
+        return (
+            f"the system has {len(stands_for[names[row]])} of {names[row]!r}. A count here makes "
+            "more of a candidate only, and is the same in all its steps."
+        )
+
+    fields.check("name", [name not in stands_for for name in names], no_such_resource)
+    known_counts = np.array([len(stands_for.get(name, ())) for name in names])
+    fields.check("count", (known_counts > 0) & (np.abs(counts - known_counts) > 0), other_count)
     fields.check("price", ~(np.abs(price) < HUGE), "give a price for each MW of nameplate.")
     fields.check("mw", mw <= 0, lambda row: f"a step's size must be above 0, not {mw[row]:g}.")
     is_odd_factor = (factor < 0) | (factor > MOST_FACTOR)
@@ -118,7 +164,9 @@ def read_offers(source: Any, system: System) -> Offers:
     rows_of: dict[str, list[int]] = defaultdict(list)
     for row, name in enumerate(names):
         rows_of[name].append(row)
-    nameplate_mw = np.array([system.nameplate_mw(name) for name in names])
+    sizes_mw = [{system.nameplate_mw(each) for each in stands_for[name]} for name in names]
+    fields.check("name", [len(each) > 1 for each in sizes_mw], "these differ in size. Offer each.")
+    nameplate_mw = np.array([min(each) for each in sizes_mw])
     _check_order(fields, rows_of, price)
     factor = _one_each(fields, "factor", rows_of, factor, "give a resource one factor.")
     advice = "give a resource one assumed_mw, for all its steps together."
@@ -133,6 +181,11 @@ def read_offers(source: Any, system: System) -> Offers:
     fields.log.raise_any()
     _warn_of_rest(rows_of, mw, nameplate_mw)
 
+    each_of = [(each, rows) for name, rows in rows_of.items() for each in stands_for[name]]
+    rows_of = dict(each_of)
+    if len(rows_of) < len(each_of):
+        twice = next(each for each, rows in each_of if rows_of[each] is not rows)
+        raise InputError(f"{fields.table.source}: {twice!r} is offered alone and among its like.")
     resources = sorted(sorted(rows_of), key=natural)
     first_rows = [rows_of[name][0] for name in resources]
     block_rows = [row for name in resources for row in rows_of[name]]

@@ -60,7 +60,7 @@ def _perfect(search: Search, mix_mw: np.ndarray, level: np.ndarray) -> tuple[Sol
         price=np.ones(1),
         is_lump=np.zeros(1, bool),
     )
-    origin = search.setting.points(mix_mw, least_mw)
+    origin = search.setting.points(mix_mw, least_mw * space.firm[space.regions])
     places = sparse.csr_array(space.firm[:, None])
     problem = Problem(offers, origin, places, np.ones((level.size, 1)), 0.0, level)
     solved = search.solve(problem, -least_mw / span_mw, MIX)

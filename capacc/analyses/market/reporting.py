@@ -11,6 +11,7 @@ from capacc.results.table import Table
 from capacc.stats.estimate import Estimate
 from capacc.stats.halves import estimate_of
 from capacc.system.demand import load_shares
+from capacc.system.description import at_home, home_regions
 
 UNPAID = 1e-6
 """An offer that is paid all but this share of what it asked is paid in full, but for rounding."""
@@ -40,7 +41,7 @@ def _figures(market: Market, result: Result) -> dict[tuple[str, ...], dict[str, 
         "payment": estimate_of(payment),
         "make_whole": estimate_of(make_whole),
     }
-    region_price = estimate_of(outcome.region_price)
+    region_price = estimate_of(at_home(market.system, outcome.region_price))
     totals = {
         "price": estimate_of(outcome.region_price @ load_shares(market.system)),
         "offer_cost": by_offer["cost"].sum(),
@@ -74,7 +75,7 @@ def table_of(market: Market, results: Mapping[str, Result]) -> Table:
         "market", {"market": _texts(results), "guarantee": _texts(guarantees)}
     )
     table = _with_offers(table, market)
-    table = table.with_labels("region", {"region": _texts(market.system.regions)})
+    table = table.with_labels("region", {"region": _texts(home_regions(market.system))})
     for outcome in outcomes:
         table = _with_zones(table, market, outcome)
     return table

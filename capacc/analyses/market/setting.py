@@ -4,7 +4,7 @@ A market's errors come from clearing it again for each replicate of its samples,
 `stats/halves.py`. Inside this package, a figure is an array whose first axis is the replicate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -36,6 +36,7 @@ class Replicates(NamedTuple):
 
     load: np.ndarray  # (replicate,): the share by which the load would be higher
     firm_mw: np.ndarray  # (replicate,): the perfect MW that it would have more
+    neighbours_mw: Mapping[str, np.ndarray] = {}  # The same, for each neighbour by its name.
 
     @staticmethod
     def of(system: System, drifts: Sequence[Drift] = ()) -> "Replicates":
@@ -47,13 +48,16 @@ class Replicates(NamedTuple):
         size = halves.GROUPS + years
         scale = np.ones(size)
         firm_mw = np.zeros(size)
+        neighbours_mw = {}
         for drift in drifts:
             moves = _moves(drift.amount)[:size]
             if drift.kind == "load":
                 scale *= 1 + moves / float(drift.amount)
+            elif drift.kind == "neighbour":
+                neighbours_mw[drift.region] = moves
             else:
                 firm_mw += moves
-        return Replicates(scale - 1, firm_mw)
+        return Replicates(scale - 1, firm_mw, neighbours_mw)
 
     @property
     def size(self) -> int:
@@ -78,6 +82,8 @@ class Setting:
         points = np.outer(self.replicates.firm_mw, space.firm)
         points[:, space.resources] += resources_mw
         points[:, space.regions] += firm_mw
+        for region, mw in self.replicates.neighbours_mw.items():
+            points[:, len(space.names) + space.system.regions.index(region)] += mw
         points[:, -1] = self.replicates.load * space.size_mw
         return points
 

@@ -11,6 +11,7 @@ from capacc.analyses.market.fields import HUGE, Fields
 from capacc.errors import suggest
 from capacc.io.reading.cells import match
 from capacc.system import System
+from capacc.system.description import home_regions, is_home
 
 HEADERS = {
     "name": ("name", "zone"),
@@ -73,11 +74,14 @@ def read_zones(source: Any, system: System) -> list[Zone]:
     members = [_regions(text or name, system) for text, name in texts]
     fields.log.name_unused()
 
-    unknown = [[name for name in each if name not in system.regions] for each in members]
+    home = home_regions(system)
+    unknown = [[name for name in each if name not in home] for each in members]
 
     def no_such_region(row: int) -> str:
         name = unknown[row][0]
-        return f"no region is named {name!r}. {suggest(name, system.regions)}"
+        if name in system.external_regions:
+            return f"{name} is an external region, which is in no zone of the auction."
+        return f"no region is named {name!r}. {suggest(name, home)}"
 
     has_no_own_name = [not name or name in names[:row] for row, name in enumerate(names)]
     fields.check("name", has_no_own_name, "give each zone a name of its own.")
@@ -141,6 +145,7 @@ def by_price(system: System, price: np.ndarray, shares: np.ndarray) -> list[Zone
     least so many MW, and those cheaper than a gap below it at most.
     """
     dearest_first = np.argsort(-price, kind="stable")
+    dearest_first = dearest_first[is_home(system)[dearest_first]]
     middle = np.cumsum(shares[dearest_first]).searchsorted(0.5)
     gaps = -np.diff(price[dearest_first])
     found = []

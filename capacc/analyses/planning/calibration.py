@@ -20,6 +20,7 @@ from capacc.stats.measures import MEAN, Measure
 from capacc.stats.metrics import FEW_SHORTFALLS, PPM
 from capacc.stats.roots import Search
 from capacc.system import System
+from capacc.system.service import installed_mw
 
 FIRST_SAMPLES = 3000
 """A calibration that adds as many samples as a precision calls for starts with a pilot's worth."""
@@ -42,10 +43,6 @@ class Calibrated(NamedTuple):
     achieved: Estimate
     evaluations: int
     samples: Samples
-
-
-def installed_mw(system: System) -> float:
-    return math.fsum(map(system.nameplate_mw, system.resources.values()))
 
 
 def _level(system: System, goal: Target, by_load: bool) -> Callable[[float], Figure]:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from capacc.analyses.planning import standards
-from capacc.analyses.planning.calibration import installed_mw
+from capacc.analyses.planning import least_cost, standards
 from capacc.analyses.reliability import cautions
+from capacc.analyses.reliability.peaks import median_peak_mw
 from capacc.engine import perturbation
 from capacc.engine.perturbation import Perturbation
-from capacc.errors import InputError, choose
+from capacc.errors import InputError
 from capacc.messages import ESTIMATE
 from capacc.options import Calibration, Curve
 from capacc.results.table import Table
@@ -20,6 +20,8 @@ from capacc.stats.estimate import Estimate, Figure, where
 from capacc.stats.interpolation import interpolated
 from capacc.stats.metrics import ACCREDITED, METRICS
 from capacc.system import System
+from capacc.system.description import home_region, home_regions
+from capacc.system.service import installed_mw
 
 MOST_POINTS = 2001
 """More points would show nothing new on a plot, and most likely come of a mistaken step."""
@@ -32,9 +34,14 @@ def check(system: System, options: Curve) -> None:
     """Raise an error for all that can be found wrong before sampling."""
     standards.check(system, options)
     if options.moved_to is not None:
-        choose("region", options.moved_to, system.regions)
-        if len(system.regions) == 1:
+        home_region(system, options.moved_to)
+        if len(home_regions(system)) == 1:
             raise InputError("There is only one region, so no capacity can be moved to it.")
+    if options.voll is not None and (options.price is None or options.moved_to is not None):
+        raise InputError(
+            "--voll finds the reserve margin that costs least, so it needs the --price of a "
+            "perfect MW for the study period, and no --moved-to."
+        )
     if not 0 <= options.span < options.step * MOST_POINTS / 2:
         raise InputError(
             f"A step of {options.step:g} MW over {options.span:g} MW each way will not do. Give a "
@@ -45,11 +52,24 @@ def check(system: System, options: Curve) -> None:
 def curve(samples: Samples, options: Curve) -> Table:
     """Return the curve, around the capacity that meets any target. `capacc.curve` describes it."""
     check(samples.system, options)
+    cheapest_mw = least_cost.firm_mw(samples, options) if options.voll else None
+    centre_mw: Figure = 0.0 if cheapest_mw is None else cheapest_mw
     if options.target is None:
         cautions.warn(samples)
-        return curve_around(samples, options, 0.0)
-    asked = Calibration(options.target, adjust="firm", reference=options.reference)
-    return curve_around(samples, options, standards.calibrate(samples, asked).estimates["firm_mw"])
+    else:
+        asked = Calibration(options.target, adjust="firm", reference=options.reference)
+        centre_mw = standards.calibrate(samples, asked).estimates["firm_mw"]
+    table = curve_around(samples, options, centre_mw)
+    peak_mw = median_peak_mw(samples)
+    installed = installed_mw(samples.system)
+    margins = {
+        "median_peak_mw": peak_mw,
+        "planning_reserve_margin": (installed + centre_mw) / peak_mw - 1,
+    }
+    if cheapest_mw is not None:
+        margins["economic_firm_mw"] = cheapest_mw
+        margins["economic_reserve_margin"] = (installed + cheapest_mw) / peak_mw - 1
+    return table.with_attributes(margins)
 
 
 def _mri_at_centre(risk: Risk, firm: Perturbation, centre_mw: Estimate, mri: Estimate) -> Estimate:
@@ -98,6 +118,9 @@ def curve_around(samples: Samples, options: Curve, centre_mw: Figure) -> Table:
     table = Table("curve").with_labels("firm_mw", {"firm_mw": offsets_mw if is_moved else added_mw})
     capacity_mw = installed_mw(samples.system) + added_mw
     table = table.with_columns("firm_mw", {"capacity_mw": capacity_mw}, units="MW")
+    if not is_moved:
+        margin = capacity_mw / np.float64(median_peak_mw(samples).value) - 1
+        table = table.with_columns("firm_mw", {"planning_reserve_margin": margin}, units="")
 
     def with_figure(key: str, figure: Estimate, unit: str) -> Table:
         return table.with_columns("firm_mw", {key: _with_unknown_errors(figure)}, units=unit)
@@ -105,6 +128,9 @@ def curve_around(samples: Samples, options: Curve, centre_mw: Figure) -> Table:
     for metric in ACCREDITED:
         risks = Risk(samples, metric).value(points, f"curve {metric}")
         table = with_figure(metric, risks, METRICS[metric][0])
+        if metric == "eue" and options.voll and options.price:
+            cost = options.price * added_mw + options.voll * _with_unknown_errors(risks)
+            table = table.with_columns("firm_mw", {"total_cost": cost}, units="")
     ways = {REFERENCE: firm, str(options.moved_to): way} if is_moved else {REFERENCE: firm}
     slopes = risk.slope(points, list(ways.values()), "curve mri", list(ways))
     mri = slopes[:, -1]
@@ -124,6 +150,6 @@ def curve_around(samples: Samples, options: Curve, centre_mw: Figure) -> Table:
         "centre_mw": centre_mw,
         "reference": options.reference or "load share",
     }
-    settings |= {"moved_to": options.moved_to, "target": options.target}
+    settings |= {"moved_to": options.moved_to, "target": options.target, "voll": options.voll}
     given = {key: value for key, value in settings.items() if value is not None}
     return table.with_attributes(samples.attributes | given)

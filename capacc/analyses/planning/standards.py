@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from capacc.analyses.planning import calibration, targets
-from capacc.analyses.planning.calibration import Calibrated, installed_mw
-from capacc.errors import InputError, choose
+from capacc.analyses.planning.calibration import Calibrated
+from capacc.analyses.reliability.peaks import median_peak_mw
+from capacc.errors import InputError
 from capacc.messages import ESTIMATE, collected
 from capacc.options import Calibration, Curve
 from capacc.results.table import Table
@@ -20,6 +21,8 @@ from capacc.stats.estimate import Z95, Estimate
 from capacc.stats.measures import MEAN, Measure
 from capacc.stats.metrics import METRICS
 from capacc.system import System, Unit, demand
+from capacc.system.description import home_region
+from capacc.system.service import installed_mw
 
 RSE_PER_PRECISION = 6.0
 """A factor seldom moves by 0.1 as risk grows e times. So risk need be known only this well."""
@@ -34,7 +37,7 @@ def check(system: System, options: Calibration | Curve) -> None:
     if targets.of_whole_periods(options.target) and measure != MEAN:
         raise InputError(f"{targets.CHANCE} is a chance, which has no {measure}. Leave out --risk.")
     if options.reference is not None:
-        choose("region", options.reference, system.regions)
+        home_region(system, options.reference)
 
 
 def _strictest(each: Sequence[Calibrated]) -> tuple[Calibrated, Estimate]:
@@ -65,14 +68,17 @@ def _adjustments(system: System, strain_mw: Estimate, by_load: bool) -> dict[str
     return {"load_scale": 1 + nothing, "firm_mw": -strain_mw}
 
 
-def _table(system: System, options: Calibration, each: Sequence[Calibrated]) -> Table:
-    """Return the result for a system. `capacc.calibrate` describes it."""
+def _table(samples: Samples, options: Calibration, each: Sequence[Calibrated]) -> Table:
+    """Return the result for the system of these samples. `capacc.calibrate` describes it."""
+    system = samples.system
     by_load = options.adjust == "load"
     adjusted = "load_scale" if by_load else "firm_mw"
     binding, strain_mw = _strictest(each)
     figures: dict[str, Any] = _adjustments(system, strain_mw, by_load)
     figures["peak_mw"] = system.peak_mw * figures["load_scale"] * binding.samples.load_ratio
     figures["requirement_mw"] = installed_mw(system) + figures["firm_mw"]
+    figures["median_peak_mw"] = median_peak_mw(samples) * figures["load_scale"]
+    figures["planning_reserve_margin"] = figures["requirement_mw"] / figures["median_peak_mw"] - 1
     figures["reserve_margin"] = figures["requirement_mw"] / figures["peak_mw"] - 1
     figures["achieved"] = binding.achieved
     figures["evaluations"] = sum(found.evaluations for found in each)
@@ -109,7 +115,7 @@ def _each(samples: Samples, options: Calibration, rse: float | None) -> list[Cal
 
 def calibrate(samples: Samples, options: Calibration, *, rse: float | None = None) -> Table:
     """Bring a system to a standard. Samples are added until each risk has any `rse`."""
-    return _table(samples.system, options, _each(samples, options, rse))
+    return _table(samples, options, _each(samples, options, rse))
 
 
 def drift_of(calibrated: Table) -> Drift:
@@ -131,6 +137,7 @@ def with_firm(system: System, firm_mw: float) -> System:
     units = [
         Unit(name=f"{label}, {region}", class_=label, region=region, capacity_mw=firm_mw * share)
         for region, share in zip(system.regions, shares, strict=True)
+        if region not in system.external_regions
     ]
     return system.add(*units)
 
@@ -144,7 +151,7 @@ def _strained(system: System, adjust: str, strain_mw: float) -> System:
     return with_firm(system, -strain_mw)
 
 
-def _from_nearby(
+def from_nearby(
     samples: Samples, options: Calibration, rse: float | None, count: int
 ) -> dict[str, Table]:
     """Calibrate a system whose target may be far off, on the way to questions at that target.
@@ -169,7 +176,7 @@ def _from_nearby(
     binding = min(each, key=lambda found: float(found.strain_mw))
     nearby = {"strain_mw": rough_mw, "serves": int(not binding.samples.was_aimed_again)}
     return {
-        "calibration": _table(system, options, from_start),
+        "calibration": _table(samples, options, from_start),
         "nearby": Table("nearby").with_attributes(nearby),
     }
 
@@ -189,10 +196,10 @@ def load_for(samples: Samples, target: str, precision: float | None) -> dict[str
     if targets.of_whole_periods(target):
         samples = in_whole_periods(samples)
     rse = RSE_PER_PRECISION * precision if precision else None
-    return _from_nearby(samples, Calibration(target), rse, samples.count)
+    return from_nearby(samples, Calibration(target), rse, samples.count)
 
 
 def firm_for(samples: Samples, target: str, precision: float, count: int) -> dict[str, Table]:
     """Calibrate by firm MW, closely enough for factors of this precision."""
     options = Calibration(target, adjust="firm")
-    return _from_nearby(samples, options, FIRM_RSE_PER_PRECISION * precision, count)
+    return from_nearby(samples, options, FIRM_RSE_PER_PRECISION * precision, count)

@@ -19,7 +19,7 @@ from capacc.analyses.reliability import cautions
 from capacc.engine import perturbation
 from capacc.engine.model.model import model_of
 from capacc.errors import InputError
-from capacc.io.formats.tables.candidates import candidate
+from capacc.io.formats.tables.candidates import new_resources
 from capacc.messages import METHOD
 from capacc.options import Surface
 from capacc.results.table import Table
@@ -29,7 +29,7 @@ from capacc.stats.estimate import Estimate
 from capacc.stats.measures import Measure
 from capacc.stats.metrics import check_metric
 from capacc.system import Resource, System
-from capacc.system.description import selected
+from capacc.system.description import selected_at_home
 
 MOST_AXES = 3
 """A grid of more has too many points to be of use. Tranches add any number, each by itself."""
@@ -80,14 +80,14 @@ def plan(
     if not hasattr(options.add, "items") or not 1 <= len(options.add) <= MOST_AXES:
         raise InputError("A surface adds one, two or three things, like --add Wind=0:2000:500.")
     new: list[Any] = [
-        *map(candidate, options.candidates),
+        *new_resources(options.candidates),
         *(m for m in options.add if not isinstance(m, str)),
     ]
     candidates = directions.candidates_in(new, system)
     model = model_of(system, candidates)
     perturbation.firm(model, options.reference)
     for member in options.add:
-        selected(model.system, getattr(member, "name", member))
+        selected_at_home(model.system, getattr(member, "name", member))
     axes = [directions.addition(model, member, 1) for member in options.add]
     if idle := [c.name for c in candidates if not any(c.name in axis.members for axis in axes)]:
         raise InputError(f"The candidate {idle[0]!r} is never added. Give --add {idle[0]}=0:...")

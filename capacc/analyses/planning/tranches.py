@@ -9,7 +9,7 @@ import xarray as xr
 
 from capacc.analyses.planning import surface
 from capacc.errors import InputError
-from capacc.io.formats.tables.candidates import candidate
+from capacc.io.formats.tables.candidates import new_resources
 from capacc.options import Surface
 from capacc.results.table import Table
 from capacc.samples import side_by_side
@@ -21,7 +21,7 @@ def _each(options: Surface) -> list[Surface]:
     """Return a surface of one axis for each thing, which starts from nothing added."""
     if not (hasattr(options.add, "items") and options.add):
         raise InputError("Give something to add, like --add Wind=0:2000:500.")
-    new = [candidate(cells) for cells in options.candidates]
+    new = new_resources(options.candidates)
     found = []
     for member, given in options.add.items():
         mw = surface.amounts(getattr(member, "name", member), given)

@@ -18,6 +18,7 @@ from capacc.samples.samples import Samples
 from capacc.stats.measures import MEAN, Measure
 from capacc.stats.metrics import METRICS
 from capacc.system import calendar
+from capacc.system.description import at_home, home_regions, home_resources
 
 
 def metrics(samples: Samples, by: str | None, risk: str) -> xr.Dataset:
@@ -60,11 +61,12 @@ def events(samples: Samples) -> xr.Dataset:
 
 def calls(samples: Samples) -> xr.Dataset:
     names = sorted(part.name for part in samples.system.demand_response)
-    if not names:
+    own = [name for name in names if name in home_resources(samples.system)]
+    if not own:
         raise InputError(f"{samples.system.name} has no demand response, so it has no calls.")
     some = replace(samples.side, every_call=True)
     moments = some.reduce("calls", sum_calls)
-    return tabulate_calls(names, moments).assign_attrs(some.attributes)
+    return tabulate_calls(names, moments).sel(resource=own).assign_attrs(some.attributes)
 
 
 def hourly(samples: Samples) -> xr.Dataset:
@@ -78,13 +80,13 @@ def hourly(samples: Samples) -> xr.Dataset:
         {
             "shortfall_probability": ("step", sums["short"] / drawn),
             "unserved_mw": ("step", sums["unserved_mw"] / drawn, {"units": "MW"}),
-            "shadow_price": (("step", "region"), sums["price"] / drawn[:, None]),
+            "shadow_price": (("step", "region"), at_home(system, sums["price"]) / drawn[:, None]),
         },
         {
             "time": ("step", system.time),
             "scenario": ("step", names[scenario]),
             "probability": ("step", calendar.probabilities(system)[scenario]),
-            "region": list(system.regions),
+            "region": home_regions(system),
         },
         samples.attributes | {"step_h": system.step_h},
     )

@@ -185,6 +185,8 @@ def convolve(system: System, options: Convolution) -> xr.Dataset:
     `daily_peak_lole` counts each day's hour of highest load only, and `riskiest_hour_lole` its
     hour with the greatest chance of shortfall. That is nearer to LOLD, and still no more than it.
     """
+    if system.external_regions:
+        raise InputError("Exact convolution cannot follow the help of neighbours. Sample instead.")
     if system.storage or system.demand_response or len(system.regions) > 1:
         raise InputError(
             "Exact convolution cannot follow storage, demand response or transmission. Retire "

@@ -9,12 +9,13 @@ import numpy as np
 
 from capacc.analyses.reliability import views
 from capacc.engine.evaluate import find_shortfalls
-from capacc.engine.kernels.layout import NEVER_OUT, Episodes
+from capacc.engine.kernels.layout import NEVER_OUT, Episodes, Fleet
 from capacc.engine.kernels.replay import shortfalls
 from capacc.engine.model.bits import are_set
 from capacc.engine.model.model import Model
 from capacc.samples.samples import Samples
 from capacc.system import demand
+from capacc.system.description import at_home
 
 BEFORE_H = 18
 """The hours shown before the event, which take in the night when storage charged."""
@@ -48,29 +49,43 @@ def _available_mw(model: Model, shown: Episodes) -> dict[str, np.ndarray]:
 
     by_class: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shown.t.size))
     for unit in model.units:
+        if unit.region in model.system.external_regions:
+            continue
         mw = unit.capacity_mw * model.shapes[shown.t, model.shape_of[unit.profile]]
         lost = (unit.partial_derate or 0) * is_set(model.bits.reduced, unit.name)
         by_class[unit.class_] += mw * (1 - lost) * ~is_set(model.bits.out, unit.name)
     return dict(by_class)
 
 
+def _imports_mw(fleet: Fleet) -> float:
+    """Return what flowed from the neighbours to the home regions, in the step just dispatched."""
+    is_external = np.sign(fleet.regions["neighbour"])
+    toward_home = is_external[fleet.links["origin"]] - is_external[fleet.links["end"]]
+    return float(toward_home @ fleet.links["flow_mw"])
+
+
 def _dispatched(model: Model, episodes: Episodes, first: int, last: int) -> dict[str, np.ndarray]:
     """Run some rows one at a time, as the kernel leaves each step's state in the fleet."""
     fleet = model.fleet.fresh()
     shortfalls(fleet, model.steps, _rows(episodes, 0, first))
+    storages, responses = (
+        np.flatnonzero(fleet.regions["neighbour"][parts["region"]] == 0)
+        for parts in (fleet.storages, fleet.responses)
+    )
     found = defaultdict(list)
     for row in range(first, last):
-        found["shortfall_mw"].append(
-            shortfalls(fleet, model.steps, _rows(episodes, row, row + 1)).sum()
-        )
-        found["storage_mw"].append((fleet.storages["flow_mw"] + fleet.storages["feed_mw"]).sum())
-        found["response_mw"].append(fleet.responses["flow_mw"].sum())
-        found["stored_mwh"].append(fleet.storages["energy_mwh"].sum())
+        short_mw = shortfalls(fleet, model.steps, _rows(episodes, row, row + 1)).sum()
+        own = fleet.storages[storages]
+        found["shortfall_mw"].append(short_mw)
+        found["storage_mw"].append((own["flow_mw"] + own["feed_mw"]).sum())
+        found["response_mw"].append(fleet.responses["flow_mw"][responses].sum())
+        found["stored_mwh"].append(own["energy_mwh"].sum())
+        found["imports_mw"].append(_imports_mw(fleet))
     return {name: np.array(values) for name, values in found.items()}
 
 
 def told(samples: Samples) -> dict[str, Any] | None:
-    """Return the series around the event, for all regions together, or None if none is short.
+    """Return the series around the event, for all home regions together, or None if none is short.
 
     Storage is below 0 while it charges.
     """
@@ -87,12 +102,18 @@ def told(samples: Samples) -> dict[str, Any] | None:
     first, last = np.searchsorted(episodes.t, [start - BEFORE_H / system.step_h, end]).tolist()
     shown = _rows(episodes, first, last)
     load_scales, _ = demand.levels(system)
-    return _dispatched(model, episodes, first, last) | {
+    required_mw = demand.required_mw(system, load_scales[episodes.level[0]])
+    dispatched = _dispatched(model, episodes, first, last)
+    imports_mw = dispatched.pop("imports_mw")
+    available_mw = _available_mw(model, shown)
+    if system.external_regions:
+        available_mw["From neighbours"] = imports_mw
+    return dispatched | {
         "sample": sample,
         "scenario": system.scenarios[model.steps["scenario"][start]].name,
         "start": str(system.time[start]),
         "step_h": system.step_h,
         "time": system.time[shown.t].astype(str),
-        "load_mw": demand.required_mw(system, load_scales[episodes.level[0]])[shown.t].sum(axis=1),
-        "available_mw": _available_mw(model, shown),
+        "load_mw": at_home(system, required_mw[shown.t]).sum(axis=1),
+        "available_mw": available_mw,
     }

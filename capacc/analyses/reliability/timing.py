@@ -6,6 +6,7 @@ import xarray as xr
 
 from capacc.results.records import Record, plain
 from capacc.system import System, demand
+from capacc.system.description import at_home
 
 HOURS_LISTED = 12
 """So many steps show which days matter most, in a table that takes little room."""
@@ -22,7 +23,7 @@ def risk_map(hourly: xr.Dataset) -> np.ndarray:
 
 def hours_that_matter(hourly: xr.Dataset, system: System) -> list[Record]:
     """Return the steps that carry the most of the worth of a firm MW, spread by load share."""
-    price = hourly.shadow_price.values @ demand.load_shares(system)
+    price = hourly.shadow_price.values @ at_home(system, demand.load_shares(system))
     frame = hourly.assign(shadow_price=("step", price)).drop_vars("region").to_dataframe()
     worth = (frame.shadow_price * frame.probability).fillna(0)
     frame = frame.assign(share=worth / (worth.sum() or 1)).query("share > 0")

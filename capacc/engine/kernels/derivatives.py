@@ -236,9 +236,11 @@ def differentiate(
             edges = Edges(widths_mw[i], less_mw, flags, debt_steps)
             price_edges(fleet, query, (first, last), tape, edges, worth)
 
-        # More transfer moves two margins apart, which can meet several kinks at once.
+        # More transfer moves two margins apart, which can meet several kinks at once. A neighbour
+        # with exactly nothing to spare is such a kink, which no nudge of its margin shows.
         if PATHWISE <= kind <= EXACT:
-            tied[i] = (has_transfer and paths > 2) or is_tied(fleet, worth, rows, paths)
+            may_have_kinks = paths > 2 or fleet.neighbours > 0
+            tied[i] = (has_transfer and may_have_kinks) or is_tied(fleet, worth, rows, paths)
         pathwise = 0.0 if tied[i] else 1.0
         if has_jumps or tied[i] or paths == 1:
             _with_jumps(gradient, pathwise, has_jumps, paths)

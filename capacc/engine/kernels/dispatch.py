@@ -7,7 +7,8 @@ CHARGE, to saving the FREE_ENERGY that plants have no later use for, and to SPIL
 Within a tier all parts move to one common level, so the result is continuous in the inputs. Tiers
 and levels make one merit order, along which no part's output falls, so dispatch is monotone too.
 Regions settle together as one zone. Where the lines cannot carry the result, the zone splits at the
-binding cut and each side settles again.
+binding cut and each side settles again. Any neighbours settle first, each by itself: see
+neighbours.py.
 """
 
 from typing import Any
@@ -16,7 +17,8 @@ import numpy as np
 
 from capacc.engine.kernels.jit import helper, inline, optional
 from capacc.engine.kernels.layout import Fleet
-from capacc.engine.kernels.network import UNREACHED, route
+from capacc.engine.kernels.neighbours import add_flows, offer_spare, serve_neighbours
+from capacc.engine.kernels.network import UNREACHED, cut_off, is_closed, route
 from capacc.engine.kernels.responses import close_responses, open_responses, place_in_line
 from capacc.engine.kernels.storage import output_above_mw, spec_at, storage_after, storage_limits
 from capacc.engine.kernels.streams import is_out
@@ -97,6 +99,13 @@ def _share(offers: np.ndarray, count: int, wanted_mw: float) -> float:
 
 
 @inline
+def _is_in(fleet: Fleet, part: Any, zone: int) -> bool:
+    """Return whether a storage or a programme is to be dispatched with this zone."""
+    region = fleet.regions[np.uint64(part.region)]
+    return region.zone == zone and not region.is_settled
+
+
+@inline
 def _offer(offer: Any, index: int, start: float, width: float, mw: float) -> None:
     """Fill in an offer, as if all of it were taken."""
     offer.index = index
@@ -155,7 +164,7 @@ def _call_plants_and_storages(
     """
     count = 0
     for i, storage in enumerate(fleet.storages):
-        if fleet.regions[np.uint64(storage.region)].zone != zone:
+        if not _is_in(fleet, storage, zone):
             continue
         if tier == DISCHARGE:
             count = _offer_move(fleet, t, tier, count, i, storage.ahead_mw, storage.give_mw)
@@ -187,7 +196,7 @@ def _call_storages(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int)
     for i in range(fleet.storages.size):
         storage = fleet.storages[i]
         limit_mw = storage.give_mw if tier == DISCHARGE else storage.take_mw
-        if limit_mw > LEAST_OFFER_MW and fleet.regions[np.uint64(storage.region)].zone == zone:
+        if limit_mw > LEAST_OFFER_MW and _is_in(fleet, storage, zone):
             full_flow_mw = limit_mw if tier == DISCHARGE else -limit_mw
             _offer_storage(fleet, t, tier, count, i, 0.0, full_flow_mw)
             count += 1
@@ -209,7 +218,7 @@ def _call_responses(fleet: Fleet, t: int, zone: int, wanted_mw: float, tier: int
         response = fleet.responses[i]
         limit_mw = response.give_mw if sign > 0.0 else response.take_mw
         is_called = tier == PAYBACK or response.is_early == (tier == BORROW_EARLY)
-        if limit_mw > 0.0 and is_called and fleet.regions[response.region].zone == zone:
+        if limit_mw > 0.0 and is_called and _is_in(fleet, response, zone):
             start = place_in_line(response, spec_at(fleet.response_specs, response, t), sign)
             _offer(fleet.offers[count], i, start, 1.0, limit_mw * response.size)
             count += 1
@@ -226,7 +235,7 @@ def _start_plants(fleet: Fleet, t: int, zone: int) -> float:
     """Run a zone's plants on all that they do not keep for shortfalls, and return their MW."""
     total_mw = 0.0
     for storage in fleet.storages:
-        if storage.is_plant and fleet.regions[np.uint64(storage.region)].zone == zone:
+        if storage.is_plant and _is_in(fleet, storage, zone):
             spec = spec_at(fleet.storage_specs, storage, t)
             storage.free_mw = output_above_mw(spec, storage, spec.usable_mwh)
             kept_mwh = min(spec.kept_mwh, spec.paced_mwh * storage.duration)
@@ -247,7 +256,7 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
         if regions[r].zone == zone:
             net_mw += regions[r].net_mw
             deficit_mw += regions[r].deficit_mw
-            sink_mw += regions[r].sink_mw
+            sink_mw += 0.0 if regions[r].is_settled else regions[r].sink_mw
     if fleet.plants_run:
         net_mw += _start_plants(fleet, t, zone)
     if net_mw < 0.0:
@@ -281,9 +290,9 @@ def _settle(fleet: Fleet, t: int, zone: int) -> None:
         if regions[r].zone == zone:
             regions[r].tier = tier
             regions[r].shed_mw = 0.0
-            regions[r].sunk_mw = sunk_share * regions[r].sink_mw
+            regions[r].sunk_mw = 0.0 if regions[r].is_settled else sunk_share * regions[r].sink_mw
             if tier == SHED:  # Regions share a shortfall in proportion to their own deficits.
-                share = regions[r].deficit_mw / deficit_mw if regions.size > 1 else 1.0
+                share = regions[r].deficit_mw / deficit_mw if deficit_mw else 1.0
                 regions[r].shed_mw = rest_mw * share
 
 
@@ -304,15 +313,23 @@ def open_links(fleet: Fleet, t: int, out: np.ndarray) -> None:
         limit = spec_at(fleet.transfer_specs, link, t)
         link.forward_mw = max(min(link.forward_mw, limit.forward_mw) + link.extra_mw, 0.0)
         link.reverse_mw = max(min(link.reverse_mw, limit.reverse_mw) + link.extra_mw, 0.0)
+        if is_closed(fleet.regions, link.origin, link.end):
+            link.forward_mw = 0.0
+        if is_closed(fleet.regions, link.end, link.origin):
+            link.reverse_mw = 0.0
 
 
 @optional
 def _open_network(fleet: Fleet, t: int, out: np.ndarray) -> None:
-    """Begin a step with all regions in one zone, and work out what each lacks by itself."""
+    """Begin a step with all home regions in zone 0, and work out what each lacks by itself.
+
+    Each neighbour begins in a zone of its own, which has a number below 0.
+    """
     regions = fleet.regions
     open_links(fleet, t, out)
     for region in regions:
-        region.zone = 0
+        region.zone = -region.neighbour
+        region.is_settled = 0
         region.deficit_mw = -region.net_mw
     for storage in fleet.storages:
         regions[storage.region].deficit_mw -= storage.size * storage.give_mw
@@ -332,10 +349,7 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
     regions = fleet.regions
     for region in regions:
         region.surplus_mw = region.net_mw + region.shed_mw - region.sunk_mw
-    for storage in fleet.storages:
-        regions[storage.region].surplus_mw += storage.size * storage.flow_mw
-    for response in fleet.responses:
-        regions[response.region].surplus_mw += response.size * response.flow_mw
+    add_flows(fleet)
     if route(regions, fleet.links, zone):
         return False
     exporters = 0
@@ -343,19 +357,12 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
         exporters += region.depth != UNREACHED
     if not exporters:  # What is left unmet is dust.
         return False
-    for link in fleet.links:
-        origin = regions[link.origin]
-        end = regions[link.end]
-        crosses = (origin.depth == UNREACHED) != (end.depth == UNREACHED)
-        if crosses and origin.zone == zone and end.zone == zone:
-            origin.net_mw -= link.flow_mw
-            end.net_mw += link.flow_mw
-            link.binding = 1 if end.depth == UNREACHED else -1
+    cut_off(regions, fleet.links, zone)
     for storage in fleet.storages:
-        if regions[storage.region].zone == zone:
+        if _is_in(fleet, storage, zone):
             storage.flow_mw = storage.share = 0.0
     for response in fleet.responses:
-        if regions[response.region].zone == zone:
+        if _is_in(fleet, response, zone):
             response.flow_mw = 0.0
     for region in regions:
         if region.depth != UNREACHED:
@@ -381,11 +388,16 @@ def dispatch(fleet: Fleet, steps: np.ndarray, t: int, out: np.ndarray) -> float:
     if fleet.regions.size > 1:
         _open_network(fleet, t, out)
     # A zone that splits is settled again, and its other part waits at the end of the line.
-    zone = 0
+    zone = -fleet.neighbours
     zones = 1
     while zone < zones:
         _settle(fleet, t, zone)
-        if fleet.regions.size > 1 and _split(fleet, zone, zones):
+        if zone < 0:
+            offer_spare(fleet, zone)
+            zone += 1
+            if zone == 0 and serve_neighbours(fleet):
+                zones += 1
+        elif fleet.regions.size > 1 and _split(fleet, zone, zones):
             zones += 1
         else:
             zone += 1
@@ -396,5 +408,7 @@ def dispatch(fleet: Fleet, steps: np.ndarray, t: int, out: np.ndarray) -> float:
         close_responses(fleet, steps, t)
     unserved_mw = 0.0
     for region in fleet.regions:
+        if region.neighbour:  # Its own shortfalls and unpaid debts count for nothing.
+            region.shed_mw = 0.0
         unserved_mw += region.shed_mw
     return unserved_mw

@@ -139,7 +139,7 @@ def _all_spill(fleet: Fleet) -> bool:
     """Return whether every region had power to spill in the step just dispatched."""
     spills = True
     for region in fleet.regions:
-        spills &= region.tier == SPILL
+        spills &= region.tier == SPILL and (region.own_tier == SPILL or not region.neighbour)
     return spills
 
 

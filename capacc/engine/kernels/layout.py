@@ -190,8 +190,11 @@ TRANSFER_SPEC = _record(forward_mw=FLOAT, reverse_mw=FLOAT)
 
 # A region's working state in the step at hand.
 REGION = _record(
+    neighbour=INT,  # 0 for a home region. The neighbours are numbered from 1.
     zone=INT,  # Regions with the same zone have no full line between them.
     tier=INT,  # The last tier of dispatch that its zone called on.
+    own_tier=INT,  # For a neighbour, the last tier that it called on by itself.
+    is_settled=INT,  # 1 once a neighbour's own parts have been dispatched, and are in `net_mw`.
     depth=INT,  # In a search for flows: how many links it lies from a surplus.
     via=INT,  # The link by which that search reached it.
     net_mw=FLOAT,  # Its margin before storage and demand response.
@@ -317,6 +320,7 @@ class Fleet(NamedTuple):
     by_rank: bool  # Whether storages go by their priority, not by time-to-go.
     plants_run: bool  # Whether any storage is a plant that runs ahead of the others.
     calls_early: bool  # Whether any demand response is called before storage.
+    neighbours: int  # How many regions are external.
 
     def fresh(self) -> "Fleet":
         """Return a copy whose working state one thread can write to."""

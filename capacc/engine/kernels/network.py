@@ -103,3 +103,25 @@ def route(regions: np.ndarray, links: np.ndarray, zone: int) -> bool:
         if not moved:
             return False
     return True
+
+
+@inline
+def is_closed(regions: np.ndarray, source: int, target: int) -> bool:
+    """Return whether nothing may flow this way, as it leads from home to a neighbour."""
+    return regions[target].neighbour != 0 and regions[source].neighbour == 0
+
+
+@helper
+def cut_off(regions: np.ndarray, links: np.ndarray, zone: int) -> None:
+    """Fix the flows across the cut that `route` has found, by adding them to each `net_mw`."""
+    for link in links:
+        origin = regions[link.origin]
+        end = regions[link.end]
+        crosses = (origin.depth == UNREACHED) != (end.depth == UNREACHED)
+        if crosses and origin.zone == zone and end.zone == zone:
+            origin.net_mw -= link.flow_mw
+            end.net_mw += link.flow_mw
+            if end.depth == UNREACHED:
+                link.binding = 0 if is_closed(regions, link.origin, link.end) else 1
+            else:
+                link.binding = 0 if is_closed(regions, link.end, link.origin) else -1

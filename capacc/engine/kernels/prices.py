@@ -79,13 +79,15 @@ class Worth(NamedTuple):
 def _weigh_marginal_parts(fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth) -> None:
     """Fill in `worth.marginal` for row k, whose ratio is the price in a zone that is balanced.
 
-    One more MWh moves all of a zone's marginal parts together, each at its own pace.
+    One more MWh moves all of a zone's marginal parts together, each at its own pace. A neighbour's
+    parts are not among them, as they move only for the neighbour itself.
     """
     marginal = worth.marginal
     for zone in range(fleet.regions.size):
         marginal[zone, 0] = marginal[zone, 1] = 0.0
     for i, storage in enumerate(fleet.storages):
-        if tape.storages[k, i].state == MARGINAL and storage.size:
+        is_home = not fleet.regions[storage.region].neighbour
+        if tape.storages[k, i].state == MARGINAL and storage.size and is_home:
             pace = 1.0 / spec_at(fleet.storage_specs, storage, t).hours_per_mwh
             zone = tape.regions[k, storage.region].zone
             marginal[zone, 0] += worth.by_energy[i] * pace
@@ -93,7 +95,8 @@ def _weigh_marginal_parts(fleet: Fleet, tape: Tape, k: int, t: int, worth: Worth
     for i, response in enumerate(fleet.responses):
         debt = tape.responses[k, i]
         zone = tape.regions[k, response.region].zone
-        if 0.0 < abs(debt.flow_mw) < debt.limit_mw:
+        is_home = not fleet.regions[response.region].neighbour
+        if 0.0 < abs(debt.flow_mw) < debt.limit_mw and is_home:
             marginal[zone, 0] -= worth.by_debt[i] * debt.limit_mw
             marginal[zone, 1] += response.size * debt.limit_mw
 
@@ -184,11 +187,16 @@ def backward(
                 price[k, r] = -counted
             elif edge.row != SHORT_STEPS and tier != SPILL and marginal[zone, 1] > 0.0:
                 price[k, r] = marginal[zone, 0] / marginal[zone, 1]
-        _back_through_storages(fleet, tape, k, t, worth, path)
-        _back_through_debts(fleet, tape, k, counted, edge, worth, path)
         for i, link in enumerate(fleet.links):
             spread = price[k, link.end] - price[k, link.origin]
             worth.gradient[path, TRANSFER, i] += spread * tape.binding[k, i] * fleet.step_h
+        # One more MWh stays with a neighbour whose own parts are marginal. What it may be worth to
+        # home later is not followed, as no neighbour's resource gets a factor.
+        for r in range(fleet.regions.size):
+            if fleet.regions[r].neighbour and SPILL < tape.regions[k, r].own_tier < SHED:
+                price[k, r] = 0.0
+        _back_through_storages(fleet, tape, k, t, worth, path)
+        _back_through_debts(fleet, tape, k, counted, edge, worth, path)
 
 
 @inline

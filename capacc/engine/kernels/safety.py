@@ -31,7 +31,9 @@ class Gauge(NamedTuple):
     """What the proof knows of a fleet's storages, and room for what it finds in one sample."""
 
     plain: np.ndarray  # PLAIN, the shortest first
-    feed_mw: np.ndarray  # (t, region): all the inflow that reaches the grid. One t may do for all.
+    # By (t, region): all the inflow that reaches the grid, less all that a neighbour can charge and
+    # repay, as that comes before any help to others. One t may do for all.
+    feed_mw: np.ndarray
     fed: np.ndarray  # (storage, its index or its bit): the storages with inflow that can be out
     others_take_mw: float  # The most that the storages which are not plain can charge.
     covers_all: bool  # Whether there are storages, and all of them are plain.
@@ -54,6 +56,8 @@ def _is_served(fleet: Fleet, t: int, out: np.ndarray) -> bool:
     least_mw = np.inf
     total_mw = 0.0
     for region in fleet.regions:
+        if region.neighbour and region.net_mw < 0.0:  # It would draw on its own storage first.
+            return False
         region.zone = 0
         region.surplus_mw = region.net_mw
         least_mw = min(least_mw, region.net_mw)

@@ -46,7 +46,7 @@ RESPONSE_TAPE = np.dtype(
         ("unpaid_mwh", np.float64),
     ]
 )
-REGION_TAPE = np.dtype([("zone", np.int64), ("tier", np.int64)])
+REGION_TAPE = np.dtype([("zone", np.int64), ("tier", np.int64), ("own_tier", np.int64)])
 
 
 class Tape(NamedTuple):
@@ -200,6 +200,7 @@ def forward(
         for r in range(regions.size):
             tape.regions[k, r].zone = regions[r].zone
             tape.regions[k, r].tier = regions[r].tier
+            tape.regions[k, r].own_tier = regions[r].own_tier
             branches = (branches * 8191 + regions[r].zone) * 31 + regions[r].tier
         for noted in tape.storages[k]:
             branches = (branches * 31 + noted.state) * 31 + (noted.by_energy == 0.0)

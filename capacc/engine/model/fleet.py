@@ -9,7 +9,7 @@ from capacc.engine.kernels import layout
 from capacc.engine.kernels.responses import FREE
 from capacc.engine.model import plants
 from capacc.system import DemandResponse, Storage, System
-from capacc.system.description import values_of
+from capacc.system.description import is_home, values_of
 from capacc.system.operation import (
     budget_mwh,
     efficiencies,
@@ -256,6 +256,9 @@ def build_fleet(
     most_offers = max(2 * storages.size, responses.size)
     is_simple = len(system.regions) == 1 and not (responses.size or plants_run)
     kind = layout.SimpleFleet if is_simple else layout.Fleet
+    regions = np.zeros(len(system.regions), layout.REGION)
+    is_external = ~is_home(system)
+    regions["neighbour"] = np.cumsum(is_external) * is_external
     return kind(
         storages=storages,
         storage_specs=storage_specs,
@@ -264,12 +267,13 @@ def build_fleet(
         lines=lines,
         links=joins,
         transfer_specs=transfer_specs,
-        regions=np.zeros(len(system.regions), layout.REGION),
+        regions=regions,
         offers=np.zeros(most_offers, layout.OFFER),
         step_h=float(system.step_h),
         by_rank=system.storage_policy == "priority",
         plants_run=plants_run,
         calls_early=bool(responses["is_early"].any()),
+        neighbours=len(system.external_regions),
     )
 
 

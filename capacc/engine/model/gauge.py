@@ -54,6 +54,13 @@ def build_gauge(fleet: layout.Fleet, steps: int) -> Gauge:
     feed_mw = np.zeros((steps if fed.size else 1, fleet.regions.size))
     for i in fed:
         feed_mw[:, storages["region"][i]] += storages["size"][i] * specs[i]["feed_mw"]
+    for parts, all_specs in (
+        (storages, fleet.storage_specs),
+        (fleet.responses, fleet.response_specs),
+    ):
+        for part in parts[fleet.regions["neighbour"][parts["region"]] > 0]:
+            most_mw = specs_of(part, all_specs, steps)["take_mw"].max()
+            feed_mw[:, part["region"]] -= part["size"] * most_mw
     fallible_fed = fed[storages["bit"][fed] != layout.NEVER_OUT]
 
     initial_h = (storages["initial_mwh"] * opening["hours_per_mwh"])[index]

@@ -22,7 +22,7 @@ from capacc.engine.model.gauge import build_gauge
 from capacc.engine.model.need import Need
 from capacc.engine.model.smoothing import Scale, Smoothing
 from capacc.system import Resource, System, Unit, calendar, demand, identity, outages
-from capacc.system.description import maintenance_of
+from capacc.system.description import is_home, maintenance_of, size_mw
 from capacc.system.operation import in_service, region_of
 
 # Stands in for an infinite transfer limit, so that outages can still be subtracted from it.
@@ -167,25 +167,30 @@ class Model:
         model.steps["counted"] *= counted
         return model
 
+    def mean_shares_out(self, streams: np.ndarray) -> np.ndarray:
+        """Return the share of all the time for which each of some of its streams is out."""
+        share = streams["out_share"].copy()
+        varies = streams["table"] >= 0
+        share[varies] = self.chains.series.mean(axis=1)[streams["shares"][varies]]
+        return share
+
     @cached_property
     def outage_variances(self) -> np.ndarray:
         """Return by region the variance of the MW that its units have out at a usual time.
 
-        A region whose units never fail gets the variance of its lines.
+        A region whose units never fail gets the variance of its lines. A neighbour gets 0.
         """
         streams = self.chains.streams
         links = self.fleet.links
         regions = self.fleet.regions.size
-        share = streams["out_share"].copy()
-        varies = streams["table"] >= 0
-        share[varies] = self.chains.series.mean(axis=1)[streams["shares"][varies]]
+        share = self.mean_shares_out(streams)
         mean_shape = self.shapes.mean(axis=0)[streams["shape"]]
         mw = np.minimum(streams["mw"] * mean_shape, self.size_mw)
         variances = mw**2 * share * (1 - share)
         by_slot = np.bincount(streams["slot"], variances, regions + links.size)
         # A line takes nothing from a zone that holds both its ends, so it counts only by default.
         by_line = sum(np.bincount(links[e], by_slot[regions:], regions) for e in ("origin", "end"))
-        return np.where(by_slot[:regions] > 0, by_slot[:regions], by_line)
+        return np.where(by_slot[:regions] > 0, by_slot[:regions], by_line) * is_home(self.system)
 
     @cached_property
     def exchanges(self) -> dict[int, list[Exchange]]:
@@ -241,8 +246,7 @@ class Model:
 
     @cached_property
     def size_mw(self) -> float:
-        """Return the greatest load, which scales every quantity that a user does not give."""
-        return float(np.abs(self.system.load_mw).sum(axis=1).max()) or 1.0
+        return size_mw(self.system)
 
     @cached_property
     def default_allowance_mw(self) -> float:
@@ -329,7 +333,10 @@ class Model:
 
     @cached_property
     def _transfer_mw(self) -> np.ndarray:
-        """Return the least transfer capacity with no forced outage, by (span, link, way)."""
+        """Return the least transfer capacity with no forced outage, by (span, link, way).
+
+        It is 0 toward a neighbour, whose storage fills only if it has power of its own to spare.
+        """
         fleet = self.fleet
         spans = self._least_by_span(np.zeros(1)).size
         least = np.zeros((spans, fleet.links.size, 2))
@@ -338,7 +345,9 @@ class Model:
             for way, field in enumerate(("forward_mw", "reverse_mw")):
                 mw = np.minimum(self.specs(link, fleet.transfer_specs)[field], UNLIMITED_MW)
                 total = sum(self.specs(line, fleet.transfer_specs)[field] for line in lines)
-                least[:, index, way] = self._least_by_span(np.minimum(mw, total))
+                toward = fleet.regions[link["origin" if way else "end"]]
+                if not toward["neighbour"]:
+                    least[:, index, way] = self._least_by_span(np.minimum(mw, total))
         return least
 
     @property

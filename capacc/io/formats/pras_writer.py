@@ -252,6 +252,8 @@ def _warn_of_losses(system: System) -> None:
         MACHINE.warn("PRAS has no load levels, so the load uncertainty is not carried.")
     if system.reserve_mw or system.reserve_share:
         MACHINE.warn("PRAS holds no reserve, so that is not carried.")
+    if system.external_regions:
+        MACHINE.warn("PRAS has no external regions, so the neighbours are written like any other.")
     if system.temperature:
         MACHINE.warn("Temperatures are carried only as each step's chances of failure and repair.")
     if system.utc_offset_min is not None and np.ptp(system.utc_offset_min):

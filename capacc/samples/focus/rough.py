@@ -16,6 +16,7 @@ from capacc.engine.kernels.tilts import streams_inside
 from capacc.engine.model.model import Model
 from capacc.samples.drawing.proposals import NEGLIGIBLE, Proposal, as_aim, tilts_of
 from capacc.system import calendar, demand
+from capacc.system.description import is_home
 
 LEAD_H = 96  # Storages are run from full for this long before a day, to see a drain of a few days.
 DURATIONS_H = (24, 6, 3)  # Storages between these durations are merged, as four are quick to run.
@@ -75,9 +76,13 @@ def cell_of(model: Model, t: np.ndarray, level: np.ndarray) -> np.ndarray:
 
 
 def areas_of(model: Model) -> np.ndarray:
-    """Return by (area, region) the areas that are aimed at first: each region, and the whole."""
-    regions = np.eye(model.fleet.regions.size, dtype=bool)
-    return np.unique([regions.any(axis=0), *regions], axis=0)
+    """Return by (area, region) the areas that are aimed at first.
+
+    They are each home region, all of home, home with each neighbour, and the whole.
+    """
+    home = is_home(model.system)
+    alone = np.eye(home.size, dtype=bool)
+    return np.unique([*alone[home], home, *(alone[~home] | home), home | ~home], axis=0)
 
 
 class _Tail:
@@ -196,11 +201,25 @@ class RoughModel:
                 merged[group] += size * np.array([power_mw, energy, gain * per_mwh, initial])
         return np.ascontiguousarray(merged[merged[:, rough.POWER] > 0])
 
+    def _neighbour_mw(self, region: int) -> tuple[float, np.ndarray]:
+        """Return the MW that a neighbour usually has out, and those that it then has to spare."""
+        chains = self.model.chains
+        streams = chains.streams[chains.streams["slot"] == region]
+        mean_shape = self.model.shapes.mean(axis=0)[streams["shape"]]
+        out_mw = float(streams["mw"] @ (mean_shape * self.model.mean_shares_out(streams)))
+        return out_mw, np.maximum(self.screen.full_mw[region] - out_mw, 0)
+
     def _margin_mw(self, area: np.ndarray, view: View) -> np.ndarray:
-        """Return an area's margin with no outage, and with all inflows, responses and imports."""
+        """Return an area's margin with no outage, and with all inflows, responses and imports.
+
+        A neighbour's own shortfall is no risk, so with its usual outages it counts for at least 0.
+        """
         model = self.model
         fleet = self.model.fleet
-        margin_mw = self.screen.full_mw[area].sum(axis=0)
+        home = is_home(model.system)
+        margin_mw = self.screen.full_mw[area & home].sum(axis=0)
+        for region in np.flatnonzero(area & ~home).tolist():
+            margin_mw += sum(self._neighbour_mw(region))
         if view.shaped_mw[area].any():
             margin_mw += model.shapes @ view.shaped_mw[area].sum(axis=0)
         for parts, sizes, specs, field in (
@@ -209,21 +228,27 @@ class RoughModel:
         ):
             for part, size in zip(parts, sizes, strict=True):
                 mw = model.specs(part, specs)[field]
-                if area[part["region"]] and mw.any():
+                if area[part["region"]] and home[part["region"]] and mw.any():
                     margin_mw += size * mw
         for index, link in enumerate(fleet.links):
-            if area[link["origin"]] != area[link["end"]]:
-                way = "forward_mw" if area[link["end"]] else "reverse_mw"
+            inside, outside = link["end"], link["origin"]
+            way = "forward_mw"
+            if area[outside]:
+                inside, outside = outside, inside
+                way = "reverse_mw"
+            if area[inside] and not area[outside] and (home[inside] or not home[outside]):
                 lines = fleet.lines[fleet.lines["link"] == index]
                 each = [model.specs(line, fleet.transfer_specs)[way] for line in lines]
                 total = sum(np.minimum(mw, 2 * model.size_mw) for mw in each)
+                if not home[outside]:
+                    total = np.minimum(total, self._neighbour_mw(outside)[1])
                 margin_mw += np.minimum(total, model.specs(link, fleet.transfer_specs)[way])
                 margin_mw += view.transfer_mw[index]
         return margin_mw
 
     def _find_thresholds(self, view: View, area: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         margin_mw = self._margin_mw(area, view)
-        storages = self._storages(area, view.storage_sizes)
+        storages = self._storages(area & is_home(self.model.system), view.storage_sizes)
         # Storage is taken to be worth as much at each level of load as at the forecast.
         with_storage_mw, tightest = rough.first_short(margin_mw, self.halves, storages)
         storage_worth_mw = with_storage_mw - margin_mw[tightest]

@@ -1,4 +1,4 @@
-"""The invented inputs in inputs/files and inputs/utility, and more faults of the same kinds."""
+"""The invented inputs in inputs/files and workflows/utility, and more such faults."""
 
 import re
 import shutil
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from commands import run, run_json
+from commands import ROOT, run, run_json
 from expected import FEW_SAMPLES, HOW_IT_WAS_READ, MAINTENANCE, PLAN, UNLIKELY_SYSTEM, expecting
 from grids import loaded, settled, write
 from shapes import LOAD, TIMES, UNITS, assert_plain, rows, stamps, system_in
@@ -111,14 +111,7 @@ def test_init_finds_the_imports_and_the_planned_outages(tmp_path):
 
 
 def test_init_gives_the_utilitys_own_system(tmp_path):
-    folder = shutil.copytree(FILES.with_name("utility"), tmp_path / "own")
-    times, rng = pd.date_range("2017-01-01", periods=8760, freq="h"), np.random.default_rng(1)
-    index = pd.DataFrame({"Date": times.strftime("%m/%d/%Y"), "Hour Ending": times.hour + 1})
-    zones = {zone: rng.integers(400, 800, 8760) for zone in ("Metro", "North", "West")}
-    load = index.assign(**zones, **{"System Total": sum(zones.values())})
-    load.to_csv(folder / "Hourly Load 2016-2023.csv", index=False)
-    shapes = index.assign(Solar=rng.random(8760).round(2), Wind=rng.random(8760).round(2))
-    shapes.to_csv(folder / "Renewable Shapes.csv", index=False)
+    folder = shutil.copytree(ROOT / "workflows/utility", tmp_path / "own")
     printed = run("init", folder, "--out", tmp_path)[0]
     assert "Not used" not in printed and "0 doubt(s)" in printed
     ours, theirs = (capacc.load(each, study_date=2030) for each in (tmp_path, folder))

@@ -32,7 +32,7 @@ from capacc.io.reading.units import UNKNOWN, UnitOfMeasure, split_unit
 from capacc.system import System
 from capacc.system.checks import HIGHEST_SHARE, InvalidSystem, check_size
 from capacc.system.description import NAMED_SERIES, Plan, frozen
-from capacc.system.identity import MODEL_SETTINGS
+from capacc.system.identity import MODEL_SETTINGS, NEIGHBOUR_SETTINGS
 from capacc.system.parts import TEXT_COLUMNS
 
 STAND_IN = 0.5  # For the values of a series that cannot be read. It is valid in any column.
@@ -135,6 +135,9 @@ class _Assembly:
         for setting in ("months", "storage_policy", "reserve_by_season", *MODEL_SETTINGS):
             if setting in self.settings:
                 self.frame[setting] = self.settings[setting]
+        self.frame |= {
+            key: self.settings[key] for key in NEIGHBOUR_SETTINGS if key in self.settings
+        }
         for region, (column, load_mw) in self.loads.items():
             self.origins.of_series("load", [region], column)
             values.flag_clock_faults(column.line, column.header, load_mw, log)
@@ -172,6 +175,8 @@ class _Assembly:
             parts[name] += found or []
         self.log.attempt(rows.fill_from_classes, parts, parts.pop("classes", ()), self.log)
         sizing.settle_sizes(parts, self.log)
+        for name in RESOURCES:
+            parts[name] = sizing.one_for_each(parts[name], self.log)
         if not self.failed and not any(parts.values()) and "units" in self.tables:
             self.log.problems.append(
                 f"{self.tables['units'][0].source}: it has no rows. Add the units."

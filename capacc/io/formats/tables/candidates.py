@@ -1,6 +1,7 @@
 """New resources, which may have any column that their table has."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from capacc.errors import InputError
@@ -48,6 +49,26 @@ def candidate(given: Mapping[str, Any] | parts.Resource) -> parts.Resource:
     else:
         sizing.settle_sizes({"storage": [row]}, Log())
     return parts.candidate(row.cells)
+
+
+def new_resources(given: Iterable[Mapping[str, Any] | parts.Resource]) -> list[parts.Resource]:
+    """Build some new resources. A `count` makes several, by default in a class of their name."""
+    found = []
+    for each in given:
+        if not (isinstance(each, Mapping) and each.get("count") is not None):
+            found.append(candidate(each))
+            continue
+        cells = {"class": each.get("name"), **each}
+        count = _cell("count", cells.pop("count"))
+        found += copies_of(candidate(cells), count)
+    return found
+
+
+def copies_of(part: parts.Resource, count: object) -> list[parts.Resource]:
+    try:
+        return [replace(part, name=name) for name in sizing.names_of_copies(part.name, count)]
+    except InputError as error:
+        raise InputError(f"Among the new resources, {error}") from None
 
 
 def with_ratings(system: System, new: Iterable[parts.Resource]) -> System:

@@ -1,5 +1,6 @@
 """Find a system's tables, in a folder, a workbook or data frames, and read them as they are."""
 
+import glob
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
@@ -50,6 +51,9 @@ def _setting(table: Table, row: int, name: str, value: str) -> Any:
     try:
         if kind == list[int]:
             return calendar.months_in(value) if value else []
+        if kind == dict[str, float]:  # Like "North=120; South=-40".
+            pairs = [pair.rpartition("=") for pair in value.split(";") if pair.strip()]
+            return {region.strip(): table.number(mw.strip(), "") for region, _, mw in pairs}
         if bool in kinds:
             return {"true": True, "yes": True, "false": False, "no": False}[value.lower()]
         return value if str in kinds else table.number(value, "")
@@ -145,6 +149,19 @@ class Gatherer:
         if has_other_name and FORECAST not in self.blocks:
             self.forecast_log = replace(self.log, problems=[])  # It shares all but the problems.
         self.blocks = {name: [recipe.Block()] for name in self.usual} | self.blocks
+
+    def take_instead(self, name: str, file: Path, is_read_alike: bool) -> None:
+        """Read a table from another file. If it `is_read_alike`, system.toml still says how."""
+        former = self.blocks.get(choose("table", name, HEADERS), ())
+        block = former[0] if is_read_alike and len(former) == 1 else recipe.Block()
+        sheets = []
+        if workbooks.is_workbook(file):  # It may be an edited copy of the whole workbook.
+            known = self._book(file).sheets
+            sheets = [each for each in block.sheet or [self.usual.get(name, name)] if each in known]
+        place = {"file": [glob.escape(str(file.absolute()))], "sheet": sheets, "rows": None}
+        self.blocks[name] = [block.model_copy(update=place)]
+        if name == FORECAST:
+            self.forecast_log = self.log
 
     def _take_classes(self, classes: Any) -> None:
         """Take the table of classes from the option, which is a path or an object."""

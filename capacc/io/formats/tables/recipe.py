@@ -26,6 +26,9 @@ SETTINGS: dict[str, Any] = {
     "varying_outages": str,
     "plants_charge_storage": bool,
     "reserve_by_season": bool,
+    "external_regions": list[str] | str,
+    "external_target": str,
+    "external_firm_mw": dict[str, float],
 }
 """The settings that are not reading options, with their types."""
 

@@ -1,18 +1,20 @@
-"""What tables say of parts in their own way: durations and seasonal ratings."""
+"""What tables say of parts in their own way: counts, durations and seasonal ratings."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from capacc.errors import in_full
+from capacc.errors import InputError, in_full
 from capacc.io.formats.tables.rows import Row
 from capacc.io.reading.log import Block, Log
 from capacc.io.reading.record import Ticked
 from capacc.system import System, calendar, outages
-from capacc.system.checks import check_size
+from capacc.system.checks import MOST, check_size
 
 SUMMER = "5-10"  # The months in which summer ratings hold, unless summer_months gives others.
 SHORTHANDS = ("duration_h", "summer_mw", "winter_mw")
@@ -50,6 +52,43 @@ def settle_sizes(parts: Mapping[str, list[Row]], log: Log) -> None:
                     f"{row.cells.get('name')}: its {energy:g} MWh are used, though its power and "
                     f"duration make {hours * power[0]:g}."
                 )
+
+
+def names_of_copies(name: str, count: object) -> list[str]:
+    """Return the names of so many like parts. Each then has outages of its own.
+
+    >>> names_of_copies("CT", 2.0), names_of_copies("CT", 1)
+    (['CT 1', 'CT 2'], ['CT'])
+    """
+    is_number = isinstance(count, Real) and not isinstance(count, bool)
+    if not (is_number and float(count).is_integer() and 1 <= count <= MOST["parts"]):  # type: ignore[arg-type, operator]
+        shown = f"{count:g}" if is_number else repr(count)
+        raise InputError(f"the count of {name!r} must be a whole number from 1 up, not {shown}.")
+    return [f"{name} {n}" for n in range(1, int(count) + 1)] if count != 1 else [name]  # type: ignore[call-overload]
+
+
+def one_for_each(rows: list[Row], log: Log) -> list[Row]:
+    """Replace each row that has a `count` by so many, which differ only in name."""
+    found = []
+    for row in rows:
+        count = row.cells.pop("count", 1)
+        try:
+            names = names_of_copies(row.cells.get("name", ""), count)
+        except InputError as error:
+            place = row.table.place(row.index, row.headers.get("count")) if row.table else "classes"
+            log.problems.append(f"{place}: {error}")
+            names = []
+        is_several = len(names) > 1 and "name" in row.cells
+        found += (
+            [replace(row, cells=row.cells | {"name": n}) for n in names] if is_several else [row]
+        )
+        check_size("parts", len(found), "The column count")
+    return found
+
+
+def is_rating(profile: str) -> bool:
+    """Return whether a profile holds nothing but a unit's seasonal ratings."""
+    return any(own is None for _, (own, _, _) in ratings_in([profile]))
 
 
 def name_ratings(cells: dict[str, Any]) -> tuple[str, Ratings]:

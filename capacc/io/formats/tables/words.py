@@ -137,6 +137,8 @@ def _columns() -> dict[str, dict[str, ColumnRule]]:
     found["units"] |= dict.fromkeys(("summer_mw", "winter_mw"), rating)
     for name in ("storage", "demand_response"):
         found[name]["duration_h"] = ColumnRule(Range(0, math.inf, "0 or more", varies=False))
+    for name in RESOURCES:
+        found[name]["count"] = ColumnRule(Range(1, math.inf, "a whole number from 1 up", False))
     peak = ColumnRule(POSITIVE._replace(varies=False))
     found["load_forecast"] |= dict.fromkeys(("summer_peak_mw", "winter_peak_mw"), peak)
 

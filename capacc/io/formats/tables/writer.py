@@ -89,6 +89,14 @@ def _part_sheets(system: System) -> dict[str, Sheet]:
     return sheets
 
 
+def _as_cell(setting: Any) -> Any:
+    if isinstance(setting, dict):
+        return "; ".join(f"{name}={value!r}" for name, value in setting.items())
+    if isinstance(setting, list):
+        return "; ".join(setting)
+    return str(setting).lower() if isinstance(setting, bool) else setting
+
+
 def _settings(system: System) -> list[Sequence[Any]]:
     """Return the rows of the table settings.
 
@@ -108,7 +116,7 @@ def _settings(system: System) -> list[Sequence[Any]]:
     if len(system.months) < 12:
         settings.append(("months", " ".join(map(str, system.months))))
     for name, value in identity.changed_settings(system).items():
-        settings.append((name, str(value).lower() if isinstance(value, bool) else value))
+        settings.append((name, _as_cell(value)))
     return settings
 
 
