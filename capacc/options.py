@@ -166,6 +166,9 @@ class Changes(Options):
     varying_outages: str | None = choice(
         None, "What a varying outage rate sets.", Literal["failures", "share"]
     )
+    min_bin_days: int | None = option(
+        None, "The fewest historical days in a bin of temperature. Default: 10.", "N"
+    )
     plants_charge_storage: bool | None = option(
         None,
         "Whether budgets and tanks run for shorter storage, as by default.",

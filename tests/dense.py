@@ -46,6 +46,28 @@ def load_scale(system, seed, sample):
     return scales[np.searchsorted(np.cumsum(weights) / sum(weights), u, side="right")]
 
 
+def drawn_rows(system, seed, sample):
+    """The row of the history that each step of a sample takes. Its bins must be given by date."""
+    history, time = system.history, system.time[rows_of(system, seed, sample)]
+    bin_of = dict(zip(history.day_dates, history.day_bins.texts, strict=True))
+    key, found = mix(int.from_bytes(b"days", "big") ^ sample_key(seed, sample)), []
+    dates = time.astype("datetime64[D]")
+    for number, date in enumerate(np.unique(dates)):
+        weights = np.cumsum(history.weights * (history.bins.texts == bin_of[date]))
+        u = (mix(key + number * GAMMA) >> 11) / 2**53
+        drawn = history.dates[np.searchsorted(weights / weights[-1], u, side="right")]
+        found += list(history.time.searchsorted(drawn + (time[dates == date] - date)))
+    return np.array(found)
+
+
+def profile_of(system, part, seed, sample):
+    if not part.profile:
+        return 1
+    if part.profile in system.profiles:
+        return system.profiles[part.profile][rows_of(system, seed, sample)]
+    return system.history.column(part.profile)[drawn_rows(system, seed, sample)]
+
+
 def walk(fail, mend, key):
     """Steps through a chain, spending each exponential on the steps' hazards. True while up."""
     halves = (h for k in count() for h in divmod(mix(key + k * GAMMA), 2**32))
@@ -129,12 +151,13 @@ def margins(system, seed, sample):
     margin += [system.external_firm_mw.get(region, 0) for region in system.regions]
     margin -= system.reserve_mw * energy / energy.sum() if system.reserve_mw else 0
     for unit in system.units:
-        shape = system.profiles[unit.profile][rows] if unit.profile else 1
+        shape = profile_of(system, unit, seed, sample)
         if unit.partial_outage_rate:
             is_whole = chain_states(system, unit, seed, sample, partial=True)
             shape = shape * np.where(is_whole, 1, 1 - unit.partial_derate)
         region = system.regions.index(unit.region) if unit.region else 0
-        margin[:, region] += unit.capacity_mw * shape * up_states(system, unit, seed, sample)
+        mw = np.minimum(unit.capacity_mw * shape, unit.injection_mw or np.inf)
+        margin[:, region] += mw * up_states(system, unit, seed, sample)
     return margin
 
 
@@ -286,7 +309,7 @@ def operate(system, seed, sample, extra_mw=0.0):
     inflows, least = stores("inflow_mw", 0) * stores.up, stores("min_output_mw", 0)[0]
     size, renewed = budgets(stores, size, least)
     for i, part in enumerate(system.storage):
-        inflows[:, i] *= system.profiles[part.profile][rows] if part.profile else 1
+        inflows[:, i] *= profile_of(system, part, seed, sample)
     into, out_of = stores("charge_efficiency", 1), stores("discharge_efficiency", 1)
     inject, withdraw = stores("injection_mw", np.inf), stores("withdrawal_mw", np.inf)
     energy = np.array([s.initial_charge * values(system, s.energy_mwh).max() for s in stores.parts])

@@ -24,6 +24,7 @@ JUMPS = "may be off by|Demand response that is paid back or rationed makes"
 NOT_MARGINAL = "MW is large for this system|is its marginal factor times|A central difference takes"
 NO_FACTOR = "[Tt]here (is|are) no (factor|ELCC|MW to add|tranches)|no factors|did not converge"
 UNEVEN_RISK = "jumps past the target|within sampling error of each other|is not concave"
+ONE_REGION = "of the unserved energy, behind full lines"
 UNSTABLE_DELTA = "The Delta rule gives no stable answer"
 ROUGH_MARKET = (
     "other samples could take all or none|offers are at the margin|is far from convex"
@@ -46,6 +47,8 @@ MAINTENANCE = (
     "|differ only in where their maintenance"
 )
 PLAN = "load.forecast|The dates of|The fleet is held all year|are not in service|forecast's energy"
+FAR_FORECAST = "The forecast is far (above|below) the weather years"
+HISTORY = "The risk rests on few historical days|than any in the history"
 UNLIKELY_SYSTEM = (
     "so it is always|times the peak load|differ only in case|No profile for the wind or solar"
     "|People sleep at night"
@@ -66,6 +69,7 @@ OUTPUT = "is given .* times|are of an earlier run|This run's results are in|is s
 OF_A_RANDOM_SYSTEM = (
     *(FEW_SAMPLES, LITTLE_WEATHER, FOCUS, JUMPS, NOT_MARGINAL, NO_FACTOR, UNEVEN_RISK),
     *(UNSTABLE_DELTA, NOT_A_YEAR, EMPTY_START, OUTAGE_RATES, MAINTENANCE, UNLIKELY_SYSTEM),
+    *(ONE_REGION, HISTORY),
 )
 """What a few samples of a tiny system may cause. Its property test cannot know which."""
 

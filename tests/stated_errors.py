@@ -20,7 +20,7 @@ from typing import NamedTuple
 import dask
 import numpy as np
 from scipy.optimize import brentq
-from systems import store, times, unit
+from systems import random_history, store, times, unit
 
 import capacc
 from capacc import DemandResponse, Line, LoadForecast, Scenario, System
@@ -90,6 +90,18 @@ def zoned(seed, years=YEARS):
     load_mw = system.load_mw * np.divide(shares, sum(shares))
     tie = Line(name="Tie", from_="N", to="S", capacity_mw=40)
     return system.replace(regions=["N", "S"], load_mw=load_mw, units=units, lines=[tie])
+
+
+def neighboured(seed):
+    return zoned(seed).replace(external_regions=["S"])
+
+
+def drawn(seed):
+    """The stored system, with one more plant whose days are drawn from a history."""
+    system = stored(seed)
+    history = random_history(np.random.default_rng(3), system.time, 1.0, ["gas"])
+    plant = unit("Drawn", 150, class_="Drawn", profile="gas")
+    return system.replace(history=history, units=[*system.units, plant]).scale_load(1.08)
 
 
 def forecast(seed):
@@ -192,6 +204,10 @@ TABLE = {
         stored,
         factors('method = "mri", step = 8, resources = ["PV"], portfolios.P = {PV = 4, B = 4}'),
     ),
+    "drawn days": Row(drawn, factors(BY_CLASS), "history_days|resources", has_weather=False),
+    "drawn days in windows": Row(
+        drawn, f"focus = true\n{factors(BY_CLASS)}", "history_days|resources", has_weather=False
+    ),
     "places": Row(zoned, factors(BY_CLASS)),
     "MRI by a count": Row(stored, factors(f'{BY_CLASS}, metric = "lolh", step = 8')),
     "IPA by a count": Row(called, factors(f'{BY_CLASS}, method = "ipa", metric = "lold"')),
@@ -213,6 +229,10 @@ TABLE = {
         IN_2030 + 'calibrate = {adjust = "firm", target = "lold=0.2,eue=200"}',
         "calibration(?!.achieved)",
     ),
+    "a tie benefit": Row(
+        neighboured, 'calibrate = {adjust = "firm", target = "eue=200"}', "calibration(?!.achieved)"
+    ),
+    "the least-cost margin": Row(stored, f"curve = {{{CURVE}, voll = 150}}", "economic|total_cost"),
     "a curve": Row(stored, f"curve = {{{CURVE}}}", "curve"),
     "the curves of regions": Row(zoned, f"curve = {{{CURVE}}}", "region_curves"),
     "a curve at a target": Row(

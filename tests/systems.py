@@ -24,6 +24,7 @@ from capacc.engine.evaluate import Question, evaluate
 from capacc.engine.perturbation import as_batch
 from capacc.engine.runs import sample_of
 from capacc.samples import design
+from capacc.system.history import whole_days
 
 # Fails with probability 0.1 and is repaired with probability 0.9 in each hour.
 STAR = {"mttf_h": 10, "mttr_h": 1 / 0.9}
@@ -169,6 +170,35 @@ def with_neighbours(system, seed):
     return system.replace(external_regions=names, external_firm_mw=firm_mw)
 
 
+def random_history(rng, time, step_h, names, days=7):
+    """A history of two bins with uneven weights, one of them 0, and a bin for each day given."""
+    past = times(round(days * 24 / step_h), step_h, "2020-01-01")
+    columns = {
+        name: np.clip(rng.uniform(0.4, 1.2, days).repeat(past.size // days) - noise, 0, 1)
+        for name, noise in zip(names, rng.uniform(0, 0.3, (len(names), past.size)), strict=True)
+    }
+    history = whole_days(past, round(step_h * 3600), columns)
+    weights = np.r_[rng.uniform(0.2, 3, days - 1), 0]
+    history = history.with_days(history.dates, np.resize(["cold", "mild"], days), weights)
+    dates = np.unique(time.astype("datetime64[D]"))
+    return history.with_day_bins(dates, rng.choice(["cold", "mild"], dates.size))
+
+
+def with_history(system, seed):
+    """Two of its units and a new hybrid follow days that are drawn, and two units have a cap."""
+    rng = np.random.default_rng([seed, 4])
+    history = random_history(rng, system.time, system.step_h, ["gas", "gusts", "sun"])
+    units = list(system.units)
+    cap_mw = units[2].capacity_mw * rng.uniform(0.6, 1.1)
+    units[2] = dataclasses.replace(units[2], profile="gas", injection_mw=cap_mw)
+    units[-1] = dataclasses.replace(units[-1], profile="gusts")
+    units[0] = dataclasses.replace(units[0], injection_mw=units[0].capacity_mw * 0.9)
+    hybrid = store("Hybrid", 4, 9, inflow_mw=8, profile="sun", injection_mw=6, mttf_h=30, mttr_h=4)
+    hybrid = dataclasses.replace(hybrid, priority=0.5, region=rng.choice(system.regions).item())
+    added = [hybrid] * (bool(system.storage) and rng.random() < 0.6)
+    return system.replace(history=history, units=units, storage=[*system.storage, *added])
+
+
 def random_programme(rng, name, rationed=True):
     """Demand response that repays nothing, or has limits on its calls, or both."""
     choices = {"available_hours": rng.choice(["12-20", "18-7"]).item(), "available_months": "3"}
@@ -207,6 +237,7 @@ def derated(rng, part):
 def with_features(system, seed, rationed=True):
     """With each of these by chance: partial outages, load levels, reserve, outages that follow a
     share or the temperature, energy budgets and tanks, and programmes, some called before storage.
+    Days are drawn from a history too, now and then.
     """
     rng = np.random.default_rng([seed, 1])
 
@@ -236,7 +267,8 @@ def with_features(system, seed, rationed=True):
     changes["demand_response"] = [
         dataclasses.replace(part, before_storage=not some()) for part in system.demand_response
     ]
-    return system.replace(units=units, **changes).add(*added)
+    system = system.replace(units=units, **changes).add(*added)
+    return with_history(system, seed) if rng.random() < 0.35 else system
 
 
 def focused(system, samples, *arguments, **options):
@@ -294,8 +326,10 @@ def random_year(seed, regions=2):
         mttf_h = 4 * part.mttf_h if isinstance(part.mttf_h, float) else part.mttf_h
         return dataclasses.replace(part, mttf_h=mttf_h, **more)
 
+    time = np.concatenate([times(4380, 2.0)] * 3)
     return short.replace(
-        time=np.concatenate([times(4380, 2.0)] * 3),
+        time=time,
+        history=short.history and random_history(rng, time, 2.0, short.history.names),
         step_h=2.0,
         scenarios=[Scenario(f"Y{i}", 4380) for i in range(3)],
         load_mw=shape * sizes,

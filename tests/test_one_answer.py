@@ -13,7 +13,7 @@ import numpy as np
 import openpyxl
 import pytest
 from commands import run, run_json
-from expected import FEW_SAMPLES, FOCUS, LITTLE_WEATHER, OUTAGE_RATES, expecting
+from expected import FEW_SAMPLES, FOCUS, LITTLE_WEATHER, ONE_REGION, OUTAGE_RATES, expecting
 from systems import random_year, store, unit
 
 import capacc
@@ -21,7 +21,7 @@ from capacc import DemandResponse, Interface, Line
 from capacc.report import wording
 from capacc.system import demand
 
-pytestmark = expecting(FEW_SAMPLES, LITTLE_WEATHER, FOCUS, OUTAGE_RATES)
+pytestmark = expecting(FEW_SAMPLES, LITTLE_WEATHER, FOCUS, ONE_REGION, OUTAGE_RATES)
 METRICS, ASKED = ("eue", "lolh", "lold"), ["G0", "Wind", "S0"]
 OUTAGES = {"mttf_h": 90, "mttr_h": 9, "region": "R0"}
 each_year = pytest.mark.parametrize(

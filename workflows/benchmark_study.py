@@ -19,7 +19,8 @@ from benchmark import checked_out, child, system_named
 from benchmark_markets import market_command
 
 import capacc
-from capacc.io.cases import full_study, new_england
+from capacc.io.cases import full_study, new_england, storm_study
+from capacc.system.history import whole_days
 
 PRECISION = 0.002
 LOAD_SCALE = 1.01  # With one feature or none there is less risk, which this about makes up for.
@@ -71,7 +72,7 @@ WARM_UPS = [
     ("accredit", *OF_UTILITY, "--samples", 300, "--focus", "--method", "ipa", "--method", "mri"),
     (*BY_CLASS, "--samples", 20, "--no-focus", "--load-scale", 1.1),
 ]
-TABLES = ["features", "fleets", "commands", "temperature"]
+TABLES = ["features", "fleets", "commands", "temperature", "history"]
 FLEET_SEEDS = range(1, 6)
 HOT_SHARE = 0.02  # The five fleets keep only a part of the load above that of this share of hours,
 HOT_PART = 0.3  # so that their risk is spread over many days.
@@ -132,6 +133,44 @@ def iso_run(by_temperature: bool) -> dict[str, float]:
     with dask.config.set(scheduler="threads"):
         found = capacc.accredit(capacc.simulate(system, 20_000, focus=True), precision=PRECISION)
     return {"windows": found.samples}
+
+
+def by_unit(system: capacc.System, count: int, seed: int) -> capacc.System:
+    """Cut the classes into so many units, each with its own column of history."""
+    rng, history = np.random.default_rng(seed), system.history
+    total_mw = sum(unit.capacity_mw for unit in system.units)
+    units, classes = [], {}
+    for whole in system.units:
+        parts = math.ceil(count * whole.capacity_mw / total_mw)
+        for name in (f"{whole.name} {i}" for i in range(parts)):
+            size = {"capacity_mw": whole.capacity_mw / parts}
+            units.append(dataclasses.replace(whole, name=name, profile=name, **size))
+            classes[name] = whole.name
+
+    class Columns(dict):
+        """Each unit is out for whole days, as often as its class is. Made only when asked for."""
+
+        def __getitem__(self, name: str) -> np.ndarray:
+            shares = history.column(classes[name])
+            if classes[name] not in storm_study.THERMAL:
+                return shares
+            return 1.0 * (rng.random(history.dates.size).repeat(24) < shares)
+
+    wide = whole_days(history.time, history.step_s, Columns(classes), history.temperature)
+    return system.replace(units=units, history=wide)
+
+
+def history_run(columns: int, seed: int, precision: float) -> dict[str, float]:
+    """From building 403 scenarios, through a calibration, to every class's factor."""
+    if columns:
+        system = storm_study.build(years=31, rotations=range(-6, 7))
+        system = by_unit(system, columns, seed) if columns > len(system.units) else system
+    else:
+        system = system_named("iso")
+    with dask.config.set(scheduler="threads"):
+        first = capacc.simulate(system, seed=seed)
+        found = capacc.accredit(first, by="class", calibrate="lold=0.1", precision=precision)
+    return {"windows": found.samples, "error": float(found.stderr.max())}
 
 
 def own(*arguments: object) -> dict:
@@ -212,6 +251,23 @@ def temperature() -> None:
         print(f"| {name} | {cells} |", flush=True)
 
 
+def history() -> None:
+    print("\n| System | Seed | Wall s | Against ISO scale | Peak GB | Windows | Largest error |")
+    print("|" + "---|" * 7)
+    own("history_run", 20, 0, 0.05)  # It compiles the kernels.
+    own("history_run", 0, 0, 0.05)
+    runs = [("ISO scale", 0, PRECISION), ("History, 20 columns", 20, PRECISION)]
+    more = [("History, 20 columns", 20, PRECISION / 3), ("History, 1,400 columns", 1400, PRECISION)]
+    for seed in (1, 2):
+        iso_s = None
+        for name, columns, precision in runs + more * (seed == 1):
+            run = own("history_run", columns, seed, precision)
+            iso_s = iso_s or run["total_s"]
+            cells = f"{run['total_s']:.0f} | {run['total_s'] / iso_s:.1f}"
+            cells += f" | {run['peak_mb'] / 1000:.2f} | {run['windows']:,} | {run['error']:.4f}"
+            print(f"| {name} | {seed} | {cells} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=TABLES, help=" ".join(TABLES))
@@ -223,15 +279,15 @@ def main() -> None:
     warnings.simplefilter("ignore", capacc.CapaccWarning)
     if options.call:
         name, *arguments = json.loads(options.call)
+        functions = {each.__name__: each for each in (feature_cost, iso_run, history_run)}
         with dask.config.set(scheduler="synchronous"):
-            return print(
-                json.dumps({"feature_cost": feature_cost, "iso_run": iso_run}[name](*arguments))
-            )
+            return print(json.dumps(functions[name](*arguments)))
     tables = {
         "features": lambda: features(options.windows),
         "fleets": lambda: fleets(options.windows),
         "commands": lambda: commands(options.against, options.only),
         "temperature": temperature,
+        "history": history,
     }
     for name in options.tables:
         tables[name]()

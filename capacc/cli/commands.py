@@ -60,7 +60,8 @@ SystemName = Annotated[
     typer.Argument(
         metavar="SYSTEM",
         show_default=False,
-        help="rts-gmlc, ieee-rts-79, new-england or full-study; or a folder of tables or with a "
+        help="rts-gmlc, ieee-rts-79, new-england, full-study or storm-study; or a folder of tables "
+        "or with a "
         "system.toml, an RTS-GMLC or PyPSA folder, a workbook, a .pras or PyPSA .nc file, or a "
         "store.",
     ),

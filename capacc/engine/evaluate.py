@@ -66,13 +66,14 @@ def _tally(model: Model, metric: str) -> layout.Tally:
 
 def query_of(model: Model, episodes: Episodes, batch: Batch, metric: str = "eue") -> Query:
     """Bundle all that a kernel reads to evaluate these episodes under this batch."""
-    return Query(model.steps, model.shapes, episodes, batch, _tally(model, metric))
+    return Query(model.steps, model.shapes.arrays, episodes, batch, _tally(model, metric))
 
 
 def needs_full_replay(model: Model) -> bool:
-    """Return whether dispatch has power to share out, which the vectorised replay cannot do."""
+    """Return whether dispatch has more to do than the vectorised replay can."""
     fleet = model.fleet
-    return fleet.regions.size > 1 or fleet.storages.size > 1 or fleet.responses.size > 0
+    has_several = fleet.regions.size > 1 or fleet.storages.size > 1
+    return has_several or fleet.responses.size > 0 or fleet.has_drawn
 
 
 def outcomes(model: Model, query: Query, chosen: np.ndarray) -> np.ndarray:
@@ -165,7 +166,7 @@ def shifted(model: Model, episodes: Episodes, terms: np.ndarray) -> tuple[Model,
 
     injections = terms[terms["kind"] == layout.INJECTION]
     by_bit = injections[np.argsort(injections["bit"], kind="stable")]
-    margin_mw = injected_margins(model.shapes, episodes, by_bit)
+    margin_mw = injected_margins(model.shapes.arrays, episodes, by_bit)
     return moved, episodes._replace(margin_mw=margin_mw)
 
 
@@ -249,6 +250,5 @@ def find_shortfalls(model: Model, episodes: Episodes) -> Shortfalls:
     follows_at_once = has_row_before & (episodes.t[rows] == episodes.t[rows - 1] + 1)
     follows_lead_in = follows_at_once & ~episodes.counted[rows - 1]
     under_way = follows_lead_in[:, None] & (mw[rows - 1] > 0)
-    return Shortfalls(
-        episodes.sample[active], episodes.t[rows], mw[rows], episodes.weight[active], under_way
-    )
+    sample, weight = episodes.sample[active], episodes.weight[active]
+    return Shortfalls(sample, episodes.t[rows], mw[rows], weight, under_way, rows)

@@ -14,8 +14,7 @@ from capacc.engine.model.need import Need
 from capacc.system import Storage, Unit
 from capacc.system.demand import load_shares
 from capacc.system.description import home_region, is_home
-from capacc.system.operation import region_of
-from capacc.system.outages import derate_of
+from capacc.system.operation import capacity_per_mw, region_of
 
 Place = tuple[int, int, int, int]  # kind, index, shape and bit, as in layout.TERM
 
@@ -70,14 +69,13 @@ def more_of(model: Model, name: str) -> Perturbation:
     part = model.system.resources[name]
     if isinstance(part, Unit):
         region = region_of(model.system, part)
-        shape = model.shape_of[part.profile]
-        # One share of the unit is gone only in a full outage, and the other in a partial one too.
-        derate = derate_of(part)
+        _, kept, lost = model.shapes.outputs[name]
+        # One piece of the unit is gone only in a full outage, and the other in a partial one too.
         out_bit = model.bits.out.get(name, NEVER_OUT)
         reduced_bit = model.bits.reduced.get(name, NEVER_OUT)
-        lost_when_out = _term(INJECTION, region, 1 - derate, shape, out_bit)
-        lost_when_reduced = _term(INJECTION, region, derate, shape, reduced_bit)
-        return lost_when_out + lost_when_reduced
+        lost_when_out = _term(INJECTION, region, kept.share, kept.shape, out_bit)
+        lost_when_reduced = _term(INJECTION, region, lost.share, lost.shape, reduced_bit)
+        return (lost_when_out + lost_when_reduced) * capacity_per_mw(part)
     kind = layout.STORAGE_SIZE if isinstance(part, Storage) else layout.RESPONSE_SIZE
     nameplate_mw = model.system.nameplate_mw(part)
     return _term(kind, model.index_of[name], 1 / nameplate_mw if nameplate_mw else 0)
@@ -131,7 +129,7 @@ def more_load(model: Model) -> Perturbation:
     """
     rises = np.diff(model.chains.levels["scale"], prepend=0)
     return Perturbation.total(
-        _term(INJECTION, region, -rise, model.first_load_shape + region, bit)
+        _term(INJECTION, region, -rise, model.shapes.first_load + region, bit)
         for region in np.flatnonzero(is_home(model.system)).tolist()
         for rise, bit in zip(rises, model.bits.below_level, strict=True)
     )
@@ -151,7 +149,7 @@ def extent_mw(model: Model, perturbation: Perturbation) -> tuple[float, float]:
             parts = fleet.storages if kind == layout.STORAGE_SIZE else fleet.responses
             mw.append(amount * parts["nameplate_mw"][index])
         elif kind in (INJECTION, layout.TRANSFER):
-            mw.append(amount * model.shape_range[1, shape])
+            mw.append(amount * model.shapes.range[1, shape])
     return float(np.minimum(mw, 0).sum()), float(np.maximum(mw, 0).sum())
 
 
@@ -173,7 +171,7 @@ def _losses(model: Model, perturbation: Perturbation) -> Iterable[tuple[int, int
     for (kind, index, shape, bit), amount in perturbation.terms:
         if kind == INJECTION and bit == NEVER_OUT:
             yield index, shape, -amount, -np.inf
-        elif kind == INJECTION and (amount * model.shape_range[:, shape]).min() < 0:
+        elif kind == INJECTION and (amount * model.shapes.range[:, shape]).min() < 0:
             yield index, shape, -amount, 0
         elif kind == layout.TRANSFER:
             for end in ("origin", "end"):
@@ -204,14 +202,17 @@ def _loss_mw(model: Model, perturbation: Perturbation, enough: float) -> np.ndar
     regions = len(model.system.regions)
     peak_mw = np.zeros((regions, 1))
     for region, shape, amount, floor in losses:
-        peak_mw[region] += max((amount * model.shape_range[:, shape]).max(), floor)
-    is_steady = all(shape == FLAT for _, shape, _, _ in losses)
+        peak_mw[region] += max((amount * model.shapes.range[:, shape]).max(), floor)
+    is_steady = all(shape <= FLAT for _, shape, _, _ in losses)
     if is_steady or peak_mw.max() <= enough:
         return peak_mw
 
     by_step_mw = np.zeros((regions, model.steps.size))
     for region, shape, amount, floor in losses:
-        by_step_mw[region] += np.maximum(amount * model.shapes_by_row[shape], floor)
+        if shape < 0:  # Any step may draw the worst hour of the history.
+            by_step_mw[region] += max((amount * model.shapes.range[:, shape]).max(), floor)
+        else:
+            by_step_mw[region] += np.maximum(amount * model.shapes_by_row[shape], floor)
     return by_step_mw
 
 

@@ -19,6 +19,7 @@ class Shortfalls(NamedTuple):
     mw: np.ndarray  # (row, region)
     weight: np.ndarray  # The weight of the row's sample.
     under_way: np.ndarray  # (row, region): whether it continues a shortfall of a window's lead-in
+    row: np.ndarray  # Its row in the episodes.
 
     def where(self, keep: np.ndarray) -> "Shortfalls":
         """Return the rows that a mask or a list of positions selects."""

@@ -9,7 +9,7 @@ from typing import Literal
 import pandas as pd
 import xarray as xr
 
-from capacc.analyses.reliability import datasets, figures
+from capacc.analyses.reliability import datasets, figures, history
 from capacc.errors import expect, whole_number
 from capacc.library.computing import computes
 from capacc.messages import collected
@@ -192,6 +192,35 @@ class Baseline:
         (8736, 1)
         """
         return datasets.hourly(self._samples)
+
+    @computes
+    def history(self) -> xr.Dataset:
+        """Give the historical days and hours that hold the risk. It needs a table `history`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `date`: its `bin`, and its `risk_share` of the unserved energy, with a `_stderr`.
+            Over `time`: the `weight` of each historical hour in what a perfect MW is worth, and by
+            `region` the `region_weight`. The sum of a unit's availability times those weights is
+            its marginal factor.
+
+        Examples
+        --------
+        >>> import capacc, pandas as pd
+        >>> past, ahead = (pd.date_range(year, periods=2) for year in ("2020", "2030"))
+        >>> system = capacc.from_tables(
+        ...     units=[{"name": "G", "class": "Gas", "capacity_mw": 100, "profile": "gas"}],
+        ...     load=pd.Series(80.0, ahead),
+        ...     history=pd.DataFrame({"gas": [0.9, 0.5]}, past),
+        ...     history_days=pd.DataFrame({"date": past, "bin": "cold"}),
+        ...     day_bins=pd.DataFrame({"date": ahead, "bin": "cold"}),
+        ... )
+        >>> capacc.simulate(system, 100).history().risk_share.values
+        array([0., 1.])
+        """
+        by_day = history.by_day(self._samples).dataset
+        return by_day.merge(history.by_hour(self._samples)).assign_attrs(self._samples.attributes)
 
     @computes
     def worst_events(self, count: int = 10) -> pd.DataFrame:

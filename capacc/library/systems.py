@@ -42,7 +42,8 @@ def load(
     Parameters
     ----------
     source
-        "rts-gmlc", "ieee-rts-79", "new-england" or "full-study", a PyPSA network, or a path: a
+        "rts-gmlc", "ieee-rts-79", "new-england", "full-study" or "storm-study", a PyPSA network,
+        or a path: a
         folder of tables or with a system.toml, an RTS-GMLC or PyPSA folder, a workbook, or a
         .toml, .pras or .nc file.
     timezone

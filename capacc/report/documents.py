@@ -22,7 +22,7 @@ def _assessment(tables: Tables) -> Record:
     for name in (f"{by}s" for by in wording.GROUPS):
         if name in tables:
             record[name] = shapes.breakdown(tables[name])
-    for name in ("calls", "event_sizes"):
+    for name in ("calls", "event_sizes", "history_days", "history_hours"):
         if name in tables:
             record[name] = tables[name].records
     if record["focus"]:

@@ -25,6 +25,9 @@ HEADINGS = {"eue": "EUE (MWh)", "lolh": "LOLH (h)", "lold": "LOLD (d)"}
 HEADING_OF = HEADINGS | {"neue": "NEUE (ppm)", "shortfall_probability": "Chance short"}
 """The heading of every metric that can be a target."""
 
+HISTORY_DAYS_LISTED = 5
+"""So many historical days show whether one storm holds the risk."""
+
 
 def estimate(metric: Record) -> str:
     """Word a metric's value with its standard error."""
@@ -83,6 +86,23 @@ def groups(case: Record, by: str) -> Table:
     heading = f"Mean by {by.replace('_', ' ')}"
     name: Source = (lambda row: wording.season(row["name"])) if by == "season" else "name"
     return tabulate(case.get(f"{by}s", ()), {heading: name}, metric_columns())
+
+
+def history_days(case: Record) -> Table:
+    """Tabulate the historical days that hold the most of the risk."""
+    risky = [row for row in case.get("history_days", ()) if row["risk_share"]]
+    worst = sorted(risky, key=lambda row: -row["risk_share"])[:HISTORY_DAYS_LISTED]
+    figures = {"Share of EUE": partial(wording.per_cent, "risk_share")}
+    return tabulate(worst, {"Historical day": "date", "Bin": "bin"}, figures)
+
+
+def bins(summary: Record) -> Table:
+    """Tabulate how many historical days each bin has, and how many days draw from it."""
+    figures = {
+        "Historical days": number("history_days", ","),
+        "Days in a study period": number("days_per_period", ",.2f"),
+    }
+    return tabulate(summary["bins"], {"Bin": "bin"}, figures)
 
 
 def calls(rows: Sequence[Record]) -> Table:

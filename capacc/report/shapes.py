@@ -70,7 +70,8 @@ def breakdown(table: Table) -> list[Record]:
 
 def exact(found: xr.Dataset) -> Record:
     """Return the settings, the metrics and the factors of a convolution."""
-    names = ("eue", "lolh", "daily_peak_lole", "riskiest_hour_lole")
+    names = ["eue", "lolh", *(["lold"] if "lold" in found else [])]
+    names += ["daily_peak_lole", "riskiest_hour_lole"]
     figures = {
         name: {"value": float(found[name]), "stderr": 0.0, "unit": found[name].attrs["units"]}
         for name in names

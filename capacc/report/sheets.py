@@ -40,6 +40,8 @@ OF_CASES = (
     "events",
     "event_sizes",
     "calls",
+    "history_days",
+    "history_hours",
 )
 NAMES = (*OF_OUTLOOKS, *OF_CASES, *(f"beside_{name}" for name in OF_MARKETS), *inputs.TABLE_NAMES)
 """Every table that a run can have, in order."""

@@ -99,6 +99,7 @@ def case(console: Console, record: Record) -> None:
         say(console, "What follows is with the load scaled to just meet that target.")
         console.print()
     _assessment(console, record, brief=any(key in record for key in ANSWERS))
+    show(console, risk_tables.history_days(record), note=wording.HISTORY_DAYS)
     show(console, risk_tables.calls(record.get("calls", ())))
     show(console, risk_tables.event_sizes(record.get("event_sizes", ())))
     if "calibration" in record:
@@ -221,6 +222,7 @@ def summary(console: Console, found: Record) -> None:
         tabulate(found["scenarios"], scenario_labels, scenario_figures),
         risk_tables.regions(found),
         risk_tables.interfaces(found),
+        risk_tables.bins(found),
         risk_tables.weeks(found),
         tabulate(wording.unsaid(found["assumptions"], found), {"Assumptions": str}),
     )
@@ -230,7 +232,8 @@ def exact(console: Console, found: Record) -> None:
     """Print the metrics and factors that a convolution gives."""
     name = found["system"] + wording.conditions(found)
     resolution_mw = found["resolution_mw"]
-    say(console, f"{name}: exact, from an outage table in steps of {resolution_mw:g} MW")
+    how = f"an outage table in steps of {resolution_mw:g} MW"
+    say(console, f"{name}: exact, from {how if resolution_mw else 'one run of each scenario'}")
     metric_figures: Layout = {"Value": digits("value", 6), "Unit": "unit"}
     resource_figures = {
         "MW": number("nameplate_mw"),

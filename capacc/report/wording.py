@@ -251,6 +251,10 @@ FOCUSED = (
     "Each sample is one weighted day. The chance of a shortfall in a period, and the depth and "
     "distribution of events, need whole periods, so they are not given."
 )
+HISTORY_DAYS = (
+    "Each share is of the unserved energy on the days that drew this one. --json and --out give "
+    "every day."
+)
 WEATHER = (
     "The weather error is that of having these weather years and no others, and the range is "
     "what leaving out one year gives. More samples do not narrow them."

@@ -8,6 +8,7 @@ import numpy as np
 from capacc.engine.evaluate import find_shortfalls
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
+from capacc.engine.model.shapes import history_rows
 from capacc.engine.runs import added_up
 from capacc.engine.shortfalls import Shortfalls
 from capacc.samples.drawing.samplers import Draws
@@ -21,6 +22,9 @@ Group = tuple[str, int]
 """A breakdown, such as "region", and the index of one of its members."""
 
 WHOLE: Group = ("system", 0)
+
+HISTORY_BATCHES = 64
+"""A history has thousands of days, so their risk is summed in fewer batches than other figures."""
 
 
 def groups(system: System) -> dict[str, dict[int, str]]:
@@ -66,9 +70,14 @@ class Tallies:
 
     groups: dict[Group, Moments]
     by_day_mwh: np.ndarray
+    by_history_mwh: np.ndarray  # By (batch, historical day that was drawn).
 
     def __add__(self, other: "Tallies") -> "Tallies":
-        return Tallies(merge_groups(self.groups, other.groups), self.by_day_mwh + other.by_day_mwh)
+        return Tallies(
+            merge_groups(self.groups, other.groups),
+            self.by_day_mwh + other.by_day_mwh,
+            self.by_history_mwh + other.by_history_mwh,
+        )
 
 
 def _by_sample(model: Model, shortfalls: Shortfalls) -> tuple[np.ndarray, np.ndarray]:
@@ -80,6 +89,18 @@ def _by_sample(model: Model, shortfalls: Shortfalls) -> tuple[np.ndarray, np.nda
     scenario = model.steps["scenario"][shortfalls.t[shortfalls.opens_sample]]
     first, summed = added_up(short, np.vstack([values, np.ones(short.size), depths_mw]).T)
     return scenario[first], summed.T
+
+
+def _by_history(
+    model: Model, episodes: Episodes, shortfalls: Shortfalls, unserved_mwh: np.ndarray
+) -> np.ndarray:
+    """Sum the unserved MWh by (batch, historical day). With no history there are no days."""
+    history = model.system.history
+    sums = np.zeros((HISTORY_BATCHES, history.dates.size if history else 0))
+    if history:
+        day = history_rows(episodes.out[shortfalls.row]) // history.day_steps
+        np.add.at(sums, (shortfalls.sample % HISTORY_BATCHES, day), unserved_mwh)
+    return sums
 
 
 def tally(
@@ -134,4 +155,5 @@ def tally(
 
     day = model.steps["day"]
     unserved_mwh = shortfalls.mw.sum(axis=1) * model.system.step_h * shortfalls.weight
-    return Tallies(found, np.bincount(day[shortfalls.t], unserved_mwh, day.max() + 1))
+    by_day_mwh = np.bincount(day[shortfalls.t], unserved_mwh, day[-1] + 1)
+    return Tallies(found, by_day_mwh, _by_history(model, episodes, shortfalls, unserved_mwh))

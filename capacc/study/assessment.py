@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from capacc.analyses.reliability import cautions, datasets
+from capacc.analyses.reliability import cautions, datasets, history
 from capacc.analyses.reliability.figures import figures
 from capacc.options import Assessment
 from capacc.results.records import Record, plain, rows_of
@@ -86,6 +86,10 @@ def assess(samples: Samples, options: Assessment) -> Tables:
     responses = [part for part in system.demand_response if part.name in home_resources(system)]
     if any(options.events or operation.is_programme(part) for part in responses):
         tables["calls"] = _calls(samples)
+    if system.history:
+        tables["history_days"] = history.by_day(samples)
+    if system.history and options.hourly:
+        tables["history_hours"] = history.hours_that_matter(history.by_hour(samples))
     if options.events:
         tables["event_sizes"] = event_sizes(samples)
     if options.hourly:

@@ -1,6 +1,7 @@
 """The inputs in which one system differs from another."""
 
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from capacc.results.records import Record, plain
 from capacc.results.table import Table
 from capacc.system import Maintenance, System, calendar, forecast, identity, service
 from capacc.system.description import NAMED_SERIES, maintenance_of
+from capacc.system.history import History
 from capacc.system.parts import SERVICE_DATES, to_row
 
 _SETTINGS = ("step_h", "storage_policy", "reserve_by_season", *identity.MODEL_SETTINGS)
@@ -122,6 +124,27 @@ def _in_series(
             yield Difference(table, name, "mean", _mean(old.get(name)), _mean(new.get(name)))
 
 
+def _in_history(old: History | None, new: History | None) -> Iterator[Difference]:
+    """Yield the columns of the history that differ, and whether its days, bins or weights do."""
+    if old is new:
+        return
+    pair = old, new
+    columns = [{name: each.column(name) for name in each.names} if each else {} for each in pair]
+    yield from _in_series("history", *columns)
+    if not (old and new):
+        return
+    if not np.array_equal(old.dates, new.dates):
+        yield Difference("history", "", "days", old.dates.size, new.dates.size)
+        return
+    for day in np.flatnonzero(old.weights != new.weights):
+        yield Difference(
+            "history_days", str(old.dates[day]), "weight", old.weights[day], new.weights[day]
+        )
+    no_values: dict[str, Any] = {"values": np.zeros((0, 0)), "names": (), "weights": np.zeros(0)}
+    if replace(old, **no_values).digest != replace(new, **no_values).digest:
+        yield Difference("day_bins", "", "bin", "as given", "other bins")
+
+
 def _spans(outages: Collection[Maintenance]) -> str | None:
     spans = {f"{_day(outage.start)}..{_day(outage.end)}" for outage in outages}
     return in_full(sorted(spans)) or None
@@ -153,6 +176,7 @@ def between(old: System, new: System) -> Table:
     found = [*_in_rows(old, new), *_in_load(old, new)]
     for table in NAMED_SERIES:
         found += _in_series(table, getattr(old, table), getattr(new, table))
+    found += _in_history(old.history, new.history)
     # A part's dates of service become planned outages, which would say the same thing again.
     redated = {each.name for each in found if each.column in ("", *SERVICE_DATES)}
     found += _in_maintenance(old, new, redated)

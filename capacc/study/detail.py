@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from capacc.analyses.reliability import datasets, story, timing
+from capacc.analyses.reliability import datasets, history, story, timing
 from capacc.analyses.reliability.figures import intervals
 from capacc.results.records import Record, plain
 from capacc.samples.samples import Samples
@@ -33,6 +33,7 @@ def detail(samples: Samples, named: Sequence[Resource]) -> Record:
     """Return the contents of the report's plots, and of the pages of the `named` resources."""
     system = samples.system
     hourly = datasets.hourly(samples)
+    past = history.by_hour(samples) if system.history else None
     found = {
         "summary": summary.summarise(system),
         "risk_map": timing.risk_map(hourly),
@@ -42,8 +43,10 @@ def detail(samples: Samples, named: Sequence[Resource]) -> Record:
         "event_sizes": [],
         "event": story.told(samples),
         "convergence": convergence(samples),
-        "owners": [owners.in_hours_that_matter(system, part, hourly) for part in named],
+        "owners": [owners.in_hours_that_matter(system, part, hourly, past) for part in named],
     }
+    if past is not None:
+        found["history_hours"] = history.hours_that_matter(past).records
     if not samples.focus:  # An event can outlast a window.
         found["events"] = datasets.worst_events(samples, WORST_EVENTS).to_dict("records")
         found["event_sizes"] = assessment.event_sizes(samples).records

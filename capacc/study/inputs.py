@@ -82,6 +82,9 @@ def _series(system: System, source: str) -> Iterator[Record]:
     for table in NAMED_SERIES:
         for name, values in getattr(system, table).items():
             yield row(table, name, None, values)
+    if system.history:
+        for name in system.history.names:
+            yield row("history", name, None, system.history.column(name))
 
 
 def as_read(system: System, source: str, new: Iterable[Resource], new_from: str) -> Record:

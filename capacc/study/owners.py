@@ -41,18 +41,28 @@ def _by(steps: pd.DataFrame, labels: pd.Series) -> list[Record]:
     ]
 
 
-def in_hours_that_matter(system: System, part: Resource, hourly: xr.Dataset) -> Record:
+def in_hours_that_matter(
+    system: System, part: Resource, hourly: xr.Dataset, past: xr.Dataset | None
+) -> Record:
     """Return what a resource can give in the risky steps: in all, by month and by hour.
 
     Each step counts by its share of the worth of a perfect MW in the resource's own region.
     `output_mw` is what it can give after maintenance, before forced outages and any limit on its
-    energy or its calls.
+    energy or its calls. For a resource that follows the history, the steps are the hours of the
+    `past`, which know nothing of maintenance.
     """
-    price = hourly.shadow_price.values[:, operation.region_of(system, part)]
-    worth = np.nan_to_num(price * hourly.probability.values)  # A jump can put one below 0.
+    region = part.region or system.regions[0]
+    nameplate_mw = system.nameplate_mw(part)
     available = operation.output_share(system, part) * operation.in_service(system, part.name)
-    output_mw = np.broadcast_to(available * system.nameplate_mw(part), worth.shape)
-    columns = {"time": system.time, "scenario": hourly.scenario.values, "output_mw": output_mw}
+    output_mw = np.broadcast_to(available * nameplate_mw, system.time.shape)
+    if past is not None and operation.is_drawn(system, part):
+        worth = np.nan_to_num(past.region_weight.sel(region=region).values)
+        drawn_mw = operation.output_by_profile(system, part) * nameplate_mw
+        columns = {"time": past.time.values, "scenario": "history", "output_mw": drawn_mw}
+    else:
+        price = hourly.shadow_price.sel(region=region).values
+        worth = np.nan_to_num(price * hourly.probability.values)  # A jump can put one below 0.
+        columns = {"time": system.time, "scenario": hourly.scenario.values, "output_mw": output_mw}
     steps = pd.DataFrame(columns | {"share": worth / (worth.sum() or 1)})[worth != 0]
     return plain(
         {

@@ -147,7 +147,7 @@ def _each_case(file: Any, sampling: Mapping[str, Any], folder: Path) -> Iterator
                 sampling=shared | _only(point, _SAMPLING),
                 name=", ".join(filter(None, words)) or "base",
                 settings={"variant": label} | point if label else point,
-                source=Edited(source, edits) if edits else source,
+                source=Edited(source, edits) if edits else (source if system else None),
             )
 
 

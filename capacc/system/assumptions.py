@@ -9,6 +9,7 @@ import numpy as np
 from capacc.errors import in_full
 from capacc.messages import INPUT, accepting
 from capacc.system import (
+    bins,
     calendar,
     demand,
     maintenance,
@@ -116,7 +117,7 @@ def _weather_cautions(system: Description) -> Iterator[str]:
     spare = sorted(weather.curves(system).keys() - known)
     if spare:
         yield f"No part is of the class {in_full(spare)} in temperature_outages. Is it misspelt?"
-    elif system.temperature and not used:
+    elif system.temperature and not used and not (system.history and not system.history.bins.names):
         yield "The temperatures change nothing without a table temperature_outages."
 
 
@@ -177,6 +178,8 @@ def _model_notes(system: Description) -> Iterator[str]:
     if system.load_levels or system.load_uncertainty:
         listed = in_full(f"{s:g} ({c:.1%})" for s, c in zip(scales, chances, strict=True))
         yield f"Each sample scales all load by one of {listed}. Peaks are given at a scale of 1."
+    if system.history:
+        yield from bins.notes(system)
     if system.external_regions:
         yield (
             f"The study is not about the external region {in_full(system.external_regions)}. A "
@@ -266,6 +269,7 @@ def cautions(system: Description) -> list[str]:
         *repair_cautions(system, [*system.resources.values(), *system.lines]),
         *shared(system, ("lags",), lambda: list(_lag_cautions(system))),
         *_weather_cautions(system),
+        *(bins.bins_of(system).cautions if system.history else ()),
         *_schedule_cautions(system),
         *_plan_cautions(system),
         *_copy_cautions(system),
@@ -288,7 +292,7 @@ def _outage_notes(system: Description) -> Iterator[str]:
     too_fast = []
     for part in (*system.resources.values(), *system.lines):
         failure, repair = outages.most_rates_per_hour(system, part)
-        if not (failure or outages.derate_of(part)):
+        if not (failure or outages.derate_of(part) or operation.is_drawn(system, part)):
             perfect.append(part.name)
         if failure and max(failure, repair) * system.step_h > 1 + 1e-9:
             too_fast.append(part.name)

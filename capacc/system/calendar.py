@@ -167,7 +167,15 @@ def step_probabilities(system: Description) -> np.ndarray:
 
 def month_of(system: Description) -> np.ndarray:
     """Return each row's month, from 1 to 12."""
-    return system.time.astype("datetime64[M]").astype(np.int64) % 12 + 1
+
+    def months() -> np.ndarray:
+        # NumPy is slow to find a month, so that is done once for each day.
+        days = system.time.view(np.int64) // (DAY_MIN * 60)
+        first = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
+        month = system.time[first].astype("datetime64[M]").astype(np.int64) % 12 + 1
+        return np.repeat(month.astype(np.int8), np.diff(first, append=days.size))
+
+    return shared(system, ("months",), months).astype(np.int64)
 
 
 def season_of(system: Description) -> np.ndarray:
@@ -177,13 +185,16 @@ def season_of(system: Description) -> np.ndarray:
 
 def day_of(system: Description) -> np.ndarray:
     """Return each row's day, numbered from 0 through all the scenarios."""
-    date = system.time.astype("datetime64[D]").astype(np.int64)
-    date -= date.min()
-    return np.unique(scenario_of(system) * (date.max() + 1) + date, return_inverse=True)[1]
+    date = system.time.view(np.int64) // (DAY_MIN * 60)
+    opens_day = np.diff(date, prepend=date[0]) != 0
+    opens_day[starts(system)[1:-1]] = True
+    return np.cumsum(opens_day)
 
 
 def counted(system: Description) -> np.ndarray:
     """Return whether each row is in the months whose shortfall counts."""
+    if len(system.months) == 12:
+        return np.ones(system.time.size, bool)
     return np.isin(month_of(system), system.months)
 
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capacc.errors import InputError, abridge, suggest
-from capacc.system import calendar, forecast
+from capacc.system import bins, calendar, forecast
 from capacc.system.conflicts import conflicts
 from capacc.system.description import NAMED_SERIES, Description
+from capacc.system.history import History
 from capacc.system.parts import ANY, LARGEST, TABLES, Fallible, Interface, Range, columns
 
 POLICIES = ("time-to-go", "priority")
@@ -29,9 +30,16 @@ MOST = {
     "scenarios": 2_000,
     "regions": 500,
     "values in all series": 400_000_000,
+    # These three fit the fields in which a sample notes the day that it drew.
+    "historical days": 250_000,
+    "steps of history": 16_000_000,
+    "days that draw from history": 1_000_000,
 }
 # Measured output passes its rating a little at times. A column in MW or per cent passes it by far.
 HIGHEST_SHARE = 1.2
+CAPACITY_SHARE = Range(
+    0, HIGHEST_SHARE, "a share of capacity from 0 to 1; divide MW by the capacity"
+)
 
 
 class Fault(NamedTuple):
@@ -75,6 +83,7 @@ def validate(system: Description) -> None:
     faults = [*_frame_faults(system), *_setting_faults(system), *_neighbour_faults(system)]
     if not faults:
         faults += _series_faults(system)
+        faults += _history_faults(system)
         faults += list(_level_and_curve_faults(system)) or part_faults(system)
     if faults:
         error = InvalidSystem(*map(str, faults))
@@ -139,6 +148,10 @@ def _setting_faults(system: Description) -> Iterator[Fault]:
         value = getattr(system, name)
         if not isinstance(value, bool | np.bool_):
             yield Fault("settings", None, None, f"{name} must be true or false, not {value!r}.")
+    fewest = system.min_bin_days
+    if not (isinstance(fewest, numbers.Real) and 1 <= fewest < LARGEST and not fewest % 1):
+        text = f"min_bin_days must be a whole number from 1 up, not {fewest!r}."
+        yield Fault("settings", None, None, text)
     if system.varying_outages not in MEANINGS:
         text = f"varying_outages must be failures or share, not {system.varying_outages!r}."
         yield Fault("settings", None, None, text)
@@ -207,11 +220,42 @@ def _series_faults(system: Description) -> Iterator[Fault]:
     for region, load in zip(system.regions, system.load_mw.T, strict=True):
         column = region if len(system.regions) > 1 else "load_mw"
         yield from _outside("load", column, load, Range(-LARGEST, LARGEST, "a load in MW"))
-    share = Range(0, HIGHEST_SHARE, "a share of capacity from 0 to 1; divide MW by the capacity")
     for name, profile in system.profiles.items():
-        yield from _outside("profiles", name, profile, share)
+        yield from _outside("profiles", name, profile, CAPACITY_SHARE)
     for name, degrees in system.temperature.items():
         yield from _outside("temperature", name, degrees, ANY)
+
+
+def _history_faults(system: Description) -> Iterator[Fault]:
+    """Yield the faults of the history's steps and values, or else of its bins."""
+    history = system.history
+    if history is None:
+        return
+    if not isinstance(history, History):
+        yield Fault("history", None, None, "give it as a table, to capacc.from_tables.")
+        return
+    check_size("historical days", history.dates.size, system.name)
+    check_size("steps of history", len(history.values), system.name)
+    check_size("days that draw from history", int(calendar.day_of(system)[-1]), system.name)
+    if history.step_s != round(system.step_h * 3600):
+        text = (
+            f"its steps last {history.step_s / 60:g} minutes, and those of the load "
+            f"{system.step_h * 60:g}. Give both the same steps."
+        )
+        yield Fault("history", None, "time", text)
+        return
+    least, most, _ = history.figures.T
+    for index in np.flatnonzero(~((least >= 0) & (most <= HIGHEST_SHARE))):
+        values = history.values[:, index]
+        for fault in _outside("history", history.names[index], values, CAPACITY_SHARE):
+            yield fault._replace(row=None, text=f"at {history.time[fault.row or 0]}, {fault.text}")
+    if not np.isfinite(history.temperature).all():
+        yield Fault("history", None, "temperature", "give a number in every step.")
+        return
+    try:
+        bins.bins_of(system)
+    except InputError as error:
+        yield Fault("bins", None, None, str(error))
 
 
 def _outside(table: str, column: str, values: np.ndarray, allowed: Range) -> Iterator[Fault]:

@@ -37,8 +37,12 @@ def conflicts(system: Description, part: Any) -> Found:
         if isinstance(part, Unit) and not outage_faults:  # This check needs a valid outage rate.
             yield from _partial_faults(system, part)
     profile = getattr(part, "profile", None)
-    if profile and profile not in system.profiles:
-        yield "profile", f"profiles has no column {profile!r}. {suggest(profile, system.profiles)}"
+    if operation.is_drawn(system, part):
+        yield from _drawn_faults(system, part)
+    elif profile and profile not in system.profiles:
+        tables = "neither profiles nor history has a" if system.history else "profiles has no"
+        known = [*system.profiles, *(system.history.names if system.history else ())]
+        yield "profile", f"{tables} column {profile!r}. {suggest(profile, known)}"
     yield from _region_faults(system, part)
     if isinstance(part, Storage):
         yield from _storage_faults(system, part)
@@ -48,6 +52,19 @@ def conflicts(system: Description, part: Any) -> Found:
         yield from _planned_outage_faults(system, part)
     if isinstance(part, LoadForecast):
         yield from _forecast_faults(part)
+
+
+def _drawn_faults(system: Description, part: Unit | Storage) -> Found:
+    """Yield what is wrong with a part whose profile is a column of the history."""
+    if part.profile in system.profiles:
+        yield "profile", f"both profiles and history have a column {part.profile!r}. Rename one."
+    if not isinstance(part, Storage):
+        return
+    if operation.is_fuelled(part):
+        yield "profile", "a budget or a tank cannot follow the history. Give it in profiles."
+    for column, value in vars(part).items():
+        if isinstance(value, str) and column.endswith(("_mw", "_mwh", "_efficiency")):
+            yield column, "a hybrid that follows the history needs a number here, not a series."
 
 
 def _region_faults(system: Description, part: Any) -> Found:

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError, choose, suggest
+from capacc.system.history import History
 from capacc.system.parts import (
     TABLES,
     DemandResponse,
@@ -245,6 +246,8 @@ class Description:
     external_target: str | None = None  # A standard that each is first brought to, by itself.
     # The perfect MW that each has on top of its own resources. That is how a standard is met.
     external_firm_mw: Mapping[str, float] = field(default_factory=dict)
+    history: History | None = None  # Whole days, from which each day draws its availability.
+    min_bin_days: int = 10  # The fewest historical days in a bin that is made from temperature.
     plan: Plan = Plan()
 
     def __post_init__(self) -> None:
@@ -284,7 +287,9 @@ class Description:
         return float(home_load_mw(self).max())
 
     def nameplate_mw(self, resource: Resource | str) -> float:
-        """Give the most that a resource can give the grid.
+        """Give the MW that a resource's factor is per.
+
+        That is its `rated_mw` if it has one, and otherwise its capacity or its highest power.
 
         Parameters
         ----------
@@ -304,14 +309,19 @@ class Description:
         """
         if isinstance(resource, str):
             resource = selected(self, [resource])[0]
-        if isinstance(resource, Unit):
-            return float(resource.capacity_mw)
-        assert isinstance(resource, Storage | DemandResponse)
-        power = values_of(self, resource.power_mw).max()
-        if isinstance(resource, Storage):
-            power += values_of(self, resource.inflow_mw, 0).max()
-            power = min(power, values_of(self, resource.injection_mw, np.inf).max())
-        return float(power)
+        return float(resource.rated_mw or most_mw(self, resource))
+
+
+def most_mw(system: Description, resource: Resource) -> float:
+    """Return a unit's capacity, or the most that any other resource can give the grid."""
+    if isinstance(resource, Unit):
+        return float(resource.capacity_mw)
+    assert isinstance(resource, Storage | DemandResponse)
+    power = values_of(system, resource.power_mw).max()
+    if isinstance(resource, Storage):
+        power += values_of(system, resource.inflow_mw, 0).max()
+        power = min(power, values_of(system, resource.injection_mw, np.inf).max())
+    return float(power)
 
 
 def is_home(system: Description) -> np.ndarray:

@@ -9,13 +9,20 @@ import numpy as np
 
 from capacc.system import demand, forecast, operation, weather_years
 from capacc.system.description import NAMED_SERIES, LoadMoves, Plan, Scenario, frozen
+from capacc.system.history import History
 from capacc.system.outages import has_endless_spells
 from capacc.system.parts import TABLES, from_row, to_row
 from capacc.system.system import System
 
 _SETTINGS = ("name", "step_h", "regions", "storage_policy", "months", "notes")
 # What format 2 added is described only where it is used, so that other systems keep their hashes.
-_LATER_SETTINGS = ("load_uncertainty", "reserve_mw", "reserve_share", "varying_outages")
+_LATER_SETTINGS = (
+    "load_uncertainty",
+    "reserve_mw",
+    "reserve_share",
+    "varying_outages",
+    "min_bin_days",
+)
 _LATER = (*_LATER_SETTINGS, "load_levels", "temperature_outages", "temperature")
 # The defaults of these switches were reversed in format 3. Each has a test of whether it matters.
 _CORRECTED = {
@@ -95,7 +102,11 @@ def to_plain(system: System) -> tuple[str, dict[str, np.ndarray]]:
     moves = forecast.load_moves(system)
     if moves is not None:  # Earlier releases pass over this array, so it needs no new format.
         arrays["load_moves"] = moves
-    return json.dumps(_description(system)), arrays
+    described = _description(system)
+    if system.history:
+        described["history"], of_history = system.history.to_plain()
+        arrays |= of_history
+    return json.dumps(described), arrays
 
 
 def from_plain(text: str, arrays: dict[str, np.ndarray]) -> System:
@@ -111,6 +122,8 @@ def from_plain(text: str, arrays: dict[str, np.ndarray]) -> System:
         shares = frozen("load moves", arrays["load_moves"])
         moves = LoadMoves(scenarios, tuple(described["regions"]), shares)
         described["plan"] = Plan(load_moves=moves)
+    if "history" in described:
+        described["history"] = History.from_plain(described["history"], arrays)
     for table, kind in TABLES.items():
         described[table] = [from_row(kind, row) for row in described.get(table, ())]
     for group in NAMED_SERIES:
@@ -144,6 +157,8 @@ def _hashes_of(system: System) -> dict[str, str]:
         found[name] = _digest(described[name])
     if "weather_years" in described:
         found["weather_years"] = _digest(described["weather_years"])
+    if system.history:
+        found["history"] = system.history.digest
     for table in TABLES:
         if table in described:
             rows = [json.dumps(row, sort_keys=True) for row in described[table]]

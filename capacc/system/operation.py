@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from capacc.system import calendar
+from capacc.system import bins, calendar
 from capacc.system.description import Description, maintenance_of, values_of
 from capacc.system.parts import DemandResponse, Resource, Storage, Unit, Value
 
@@ -32,10 +32,56 @@ def efficiencies(system: Description, storage: Storage) -> tuple[np.ndarray, np.
     )
 
 
+def is_drawn(system: Description, part: object) -> bool:
+    """Return whether a part's profile is a column of the history."""
+    return system.history is not None and getattr(part, "profile", None) in system.history.column_of
+
+
+def profile_of(system: Description, part: Unit | Storage) -> np.ndarray:
+    """Return a part's profile by step, or by row of the history if it is drawn, or a single 1."""
+    if part.profile is None:
+        return np.ones(1)
+    if system.history and is_drawn(system, part):
+        return system.history.column(part.profile)
+    return system.profiles[part.profile]
+
+
 def inflow_mw(system: Description, storage: Storage) -> np.ndarray:
-    """Return a storage's inflow, shaped by its profile if it has one."""
-    shape = system.profiles[storage.profile] if storage.profile else 1.0
-    return values_of(system, storage.inflow_mw, 0) * shape
+    """Return a storage's inflow, in the shape of its profile."""
+    return values_of(system, storage.inflow_mw, 0) * profile_of(system, storage)
+
+
+def feed_mw(system: Description, storage: Storage) -> np.ndarray:
+    """Return the part of a storage's inflow that the connection lets straight through."""
+    return np.minimum(inflow_mw(system, storage), values_of(system, storage.injection_mw, np.inf))
+
+
+def is_capped(system: Description, unit: Unit) -> bool:
+    """Return whether a unit's `injection_mw` ever holds it back."""
+    if unit.injection_mw is None:
+        return False
+    return bool(unit.injection_mw < unit.capacity_mw * profile_of(system, unit).max())
+
+
+def capped_share(system: Description, unit: Unit, derate: float = 0.0) -> np.ndarray:
+    """Return the share of its capacity that a unit gives the grid, in the shape of its profile."""
+    share = profile_of(system, unit) * (1 - derate) if derate else profile_of(system, unit)
+    if unit.injection_mw is None or not unit.capacity_mw:
+        return share
+    return np.minimum(share, unit.injection_mw / unit.capacity_mw)
+
+
+def derated_share(system: Description, unit: Unit, derate: float) -> np.ndarray:
+    """Return the share of what a unit gives that a derate takes. A cap may hide some of it."""
+    if not (derate and is_capped(system, unit)):
+        return np.full(1, derate)
+    whole = capped_share(system, unit)
+    return (whole - capped_share(system, unit, derate)) / np.where(whole > 0, whole, 1)
+
+
+def capacity_per_mw(unit: Unit) -> float:
+    """Return a unit's capacity for each MW that its factor is per."""
+    return unit.capacity_mw / unit.rated_mw if unit.rated_mw else 1.0
 
 
 def is_fuelled(storage: Storage) -> bool:
@@ -89,9 +135,18 @@ def on_call(system: Description, response: DemandResponse) -> np.ndarray:
 
 
 def output_share(system: Description, part: Resource) -> np.ndarray:
-    """Return the most that a resource can give in each step, for each MW of its nameplate."""
+    """Return the most that a resource can give in each step, for each MW of its nameplate.
+
+    If it follows the history, this is the mean over the days that the step may draw.
+    """
+    share = output_by_profile(system, part)
+    return bins.expected(system, share) if is_drawn(system, part) else share
+
+
+def output_by_profile(system: Description, part: Resource) -> np.ndarray:
+    """Return the same as `output_share`, but by row of the history for a part that follows that."""
     if isinstance(part, Unit):
-        return system.profiles[part.profile] if part.profile else np.ones(1)
+        return capped_share(system, part) * capacity_per_mw(part)
     assert isinstance(part, Storage | DemandResponse)
     mw = values_of(system, part.power_mw)
     if isinstance(part, Storage):

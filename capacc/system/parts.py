@@ -85,6 +85,7 @@ class Resource(Fallible):
     class_: str
     region: str | None = None
     weather_station: str | None = None  # Its column of temperatures, if not its region's.
+    rated_mw: float | None = number(POSITIVE, None, varies=False)  # The MW that a factor is per.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,12 +93,14 @@ class Unit(Resource):
     """A generator. While it is up it offers `capacity_mw` times its profile.
 
     For the share `partial_outage_rate` of all time, it offers `partial_derate` of that less.
+    It never gives more than `injection_mw`. Its profile may be a column of the history.
     With `maintenance_weeks` and no planned outages of its own, the system places some for it.
     """
 
     table = "units"
     capacity_mw: float = number(SIZE, varies=False)
     profile: str | None = None
+    injection_mw: float | None = number(LIMIT, None, varies=False)
     partial_outage_rate: Value | None = number(RATE, None)
     partial_derate: float | None = number(SHARE, None, varies=False)
     partial_mttr_h: Value | None = number(SIZE, None)

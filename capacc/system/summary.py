@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from capacc.system import calendar, demand, forecast, maintenance, outages, physics, service
+from capacc.system import bins, calendar, demand, forecast, maintenance, outages, physics, service
 from capacc.system.assumptions import assumptions
 from capacc.system.description import Description, home_load_mw, load_scale_of, year_of
 from capacc.system.operation import links, transfer
@@ -108,6 +108,7 @@ def summarise(system: Description) -> dict[str, Any]:
             {"scale": float(scale), "probability": float(chance)}
             for scale, chance in zip(*demand.levels(system), strict=True)
         ],
+        "bins": bins.rows(system) if system.history else [],
         "weeks": maintenance.reserve_by_week(system) if system.maintenance else [],
         "assumptions": assumptions(system) + physics.surprises(system),
     }

@@ -317,6 +317,7 @@ class System(Description):
             load_mw=self.load_mw[rows],
             utc_offset_min=None if self.utc_offset_min is None else self.utc_offset_min[rows],
             maintenance=outages,
+            history=self.history and self.history.for_scenario(names[index]),
             **series,
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import run
-from expected import FEW_SAMPLES, NOT_A_YEAR, expecting
+from expected import FAR_FORECAST, FEW_SAMPLES, NOT_A_YEAR, expecting
 from plans import OLD, PEAKS, by_hand, plan
 from systems import unit
 
@@ -16,7 +16,7 @@ from capacc.report import documents
 from capacc.study import changed_inputs, spec
 from capacc.study.runner import Runner
 
-pytestmark = expecting(FEW_SAMPLES, NOT_A_YEAR)
+pytestmark = expecting(FAR_FORECAST, FEW_SAMPLES, NOT_A_YEAR)
 STUDY = """
 system = "new"
 samples = 2000

@@ -11,6 +11,7 @@ import openpyxl
 import pytest
 from commands import run, run_json
 from expected import (
+    FAR_FORECAST,
     FEW_SAMPLES,
     FOCUS,
     LITTLE_WEATHER,
@@ -40,7 +41,14 @@ EUE_MWH = 300
 ROUGH = {"samples": 1000, "precision": 0.05, "focus": False}
 FLAGS = "--samples", 1000, "--precision", 0.05, "--no-focus", "--target", f"eue={EUE_MWH}"
 quiet = expecting(
-    FEW_SAMPLES, LITTLE_WEATHER, PRECISION, FOCUS, NO_FACTOR, UNEVEN_RISK, OUTAGE_RATES
+    FAR_FORECAST,
+    FEW_SAMPLES,
+    LITTLE_WEATHER,
+    PRECISION,
+    FOCUS,
+    NO_FACTOR,
+    UNEVEN_RISK,
+    OUTAGE_RATES,
 )
 
 
@@ -140,6 +148,7 @@ def test_a_year_with_no_shortfall_and_one_far_beyond_the_target_get_their_rows()
     assert found.factor.sel({"class": "Gas"}).notnull().all()
 
 
+@expecting(FAR_FORECAST)
 def test_a_year_with_no_risk_at_the_target_has_its_need_and_no_factors():
     system = plan({2030: 400}).replace(units=[unit("Sure", 300)])
     with pytest.warns(CapaccWarning) as caught:

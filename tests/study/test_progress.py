@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from commands import ROOT, run, run_json
-from expected import LITTLE_WEATHER, NOT_A_YEAR, expecting
+from expected import FAR_FORECAST, LITTLE_WEATHER, NOT_A_YEAR, expecting
 from plans import plan
 from systems import unit
 
@@ -21,7 +21,7 @@ from capacc.options import Calibration, Sampling
 from capacc.samples.baselines import simulate
 from capacc.study import progress
 
-pytestmark = expecting(LITTLE_WEATHER, NOT_A_YEAR)
+pytestmark = expecting(FAR_FORECAST, LITTLE_WEATHER, NOT_A_YEAR)
 
 
 @pytest.fixture

@@ -20,11 +20,12 @@ from capacc.engine.kernels.dispatch import BORROW, BORROW_EARLY
 from capacc.engine.kernels.layout import Batch, Episodes
 from capacc.engine.model.bits import are_set
 from capacc.engine.model.model import Model
+from capacc.engine.model.shapes import history_rows
 from capacc.results.table import Table
 from capacc.samples.samples import Samples
 from capacc.stats.estimate import Estimate, weighted_sum, where
 from capacc.stats.sums import Sums
-from capacc.system import DemandResponse, Unit, operation, outages
+from capacc.system import DemandResponse, Resource, Unit, operation, outages
 from capacc.system.demand import load_shares
 
 PARTS = ("output", "outage_rate", "place", "own_outage", "order", "energy_limit")
@@ -41,7 +42,8 @@ class _Prices(NamedTuple):
     """Sums over samples, by their group."""
 
     by_step: Any
-    """A sparse matrix by (column and group, step).
+    """A sparse matrix by (column and group, step). With a history, a step has a place for each
+    row of that.
 
     The columns are the price in each region; then that of each storage or demand response while it
     is out; then that of each demand response while it is up but dispatch stops short of its tier.
@@ -51,6 +53,10 @@ class _Prices(NamedTuple):
 
     def merged(self, other: "_Prices") -> "_Prices":
         return _Prices(self.by_step + other.by_step, self.saved + other.saved)
+
+
+def _places_per_step(model: Model) -> int:
+    return len(model.shapes.arrays.drawn) or 1
 
 
 def _prices(ways: Batch, model: Model, _: range, episodes: Episodes) -> _Prices:
@@ -68,8 +74,11 @@ def _prices(ways: Batch, model: Model, _: range, episodes: Episodes) -> _Prices:
     values = np.c_[prices, prices[:, region] * is_out, prices[:, response_region] * is_waiting]
 
     row, column = np.nonzero(values)
-    places = column * GROUPS + group[row], episodes.t[rows][row]
-    shape = values.shape[1] * GROUPS, model.steps.size
+    step = episodes.t[rows].astype(np.int64) * _places_per_step(model)
+    if model.system.history:
+        step += history_rows(episodes.out[rows])
+    places = column * GROUPS + group[row], step[row]
+    shape = values.shape[1] * GROUPS, model.steps.size * _places_per_step(model)
     saved = np.zeros((GROUPS, ways.first.size - 1))
     for positions, slopes in evaluate(model, episodes, Question(ways, slope="exact")):
         np.subtract.at(saved, episodes.sample[positions] % GROUPS, slopes)
@@ -81,8 +90,10 @@ class _Worths:
 
     def __init__(self, model: Model, by_step: Any, reference_shares: np.ndarray) -> None:
         self.model = model
-        self.steps = np.unique(by_step.indices)  # Those in which anything has a price.
-        self.by_step = by_step[:, self.steps]
+        priced, place = np.unique(by_step.indices, return_inverse=True)
+        self.steps, self.history_rows = np.divmod(priced, _places_per_step(model))
+        shape = by_step.shape[0], priced.size
+        self.by_step = sparse.csr_array((by_step.data, place, by_step.indptr), shape)
         self.in_region = [self._column(index) for index in range(reference_shares.size)]
         self.at_reference = sum(
             x * share for x, share in zip(self.in_region, reference_shares, strict=True)
@@ -94,6 +105,12 @@ class _Worths:
     def _in_steps(self, values: Any) -> np.ndarray:
         return np.broadcast_to(values, self.model.steps.size)[self.steps]
 
+    def _by_profile(self, part: Resource, values: np.ndarray) -> np.ndarray:
+        """Return in the priced steps some values that have the shape of a part's profile."""
+        if operation.is_drawn(self.model.system, part) and values.size > 1:
+            return values[self.history_rows]
+        return self._in_steps(values)
+
     @property
     def perfect(self) -> np.ndarray:
         return self.at_reference @ np.ones(self.steps.size)
@@ -103,11 +120,14 @@ class _Worths:
         system = self.model.system
         part = system.resources[name]
         prices = self.in_region[operation.region_of(system, part)]
-        output = self._in_steps(operation.output_share(system, part))
+        output = self._by_profile(part, operation.output_by_profile(system, part))
         serving = output * self._in_steps(operation.in_service(system, name))
         chance_out = self._in_steps(outages.chance_down(system, part, False))
         chance_reduced = self._in_steps(outages.chance_down(system, part, True))
-        expected = serving * (1 - chance_out) * (1 - chance_reduced * outages.derate_of(part))
+        expected = serving * (1 - chance_out)
+        if isinstance(part, Unit):
+            derate = operation.derated_share(system, part, outages.derate_of(part))
+            expected *= 1 - chance_reduced * self._by_profile(part, derate)
         placed = prices @ expected
         own = in_turn = placed
         if not isinstance(part, Unit):

@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from capacc.analyses.reliability import history
 from capacc.engine import perturbation
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
@@ -159,6 +160,7 @@ def warn(samples: Samples, accredited: Collection[str] = ()) -> None:
         *stored.cautions,
         *uneven_weights(short, stored.effective_shortfalls),
         *concentration(stored),
+        *history.concentration(stored),
         *empty_start(stored, short),
         *(samples.cautions if samples.checked else ()),
         *(empty_start(samples, short, accredited) if accredited else ()),

@@ -1,23 +1,29 @@
 """Exact metrics and MRI by convolution, for one region without storage.
 
+A system in which nothing is random needs no convolution, and may have anything: see replayed.py.
+
 The MW that are out are counted in *ticks*, of which every outage is a whole number. A capacity
 outage table then has, for each count of ticks, the chance that more than that are out. Such a table
 is called a *tail* here. It is built by adding the units one at a time.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from capacc.analyses.reliability.replayed import replayed
 from capacc.engine.kernels.convolution import add_three_states, add_units, short_while_up
 from capacc.engine.kernels.tolerances import DUST_MW
+from capacc.engine.model.model import model_of
 from capacc.errors import InputError
+from capacc.messages import METHOD
 from capacc.options import Convolution
 from capacc.system import (
+    Resource,
     System,
     assumptions,
     calendar,
@@ -27,6 +33,7 @@ from capacc.system import (
     outages,
     summary,
 )
+from capacc.system.description import home_load_mw, home_resources
 
 MOST_OPERATIONS = 3e11
 """More would take many minutes, where sampling takes seconds."""
@@ -88,21 +95,25 @@ class _Units:
 
     def __init__(self, system: System, resolution_mw: float | None) -> None:
         self.shapes = [
-            system.profiles.get(unit.profile or "", np.ones(1))
-            * operation.in_service(system, unit.name)
+            operation.output_share(system, unit) * operation.in_service(system, unit.name)
             for unit in system.units
         ]
         self.offered_mw = [
-            unit.capacity_mw * shape for unit, shape in zip(system.units, self.shapes, strict=True)
+            system.nameplate_mw(unit) * shape
+            for unit, shape in zip(system.units, self.shapes, strict=True)
         ]
-        self.derates = np.array([outages.derate_of(unit) for unit in system.units])
+        self.derates = [
+            operation.derated_share(system, unit, outages.derate_of(unit)) for unit in system.units
+        ]
         chances = {}
         for index, unit in enumerate(system.units):
             full = outages.chance_down(system, unit, False)
             reduced = outages.chance_down(system, unit, True)
             if full.any() or reduced.any():
                 chances[index] = full, (1 - full) * reduced
-        lost_mw = {i: np.outer([1, self.derates[i]], self.offered_mw[i]) for i in chances}
+        lost_mw = {
+            i: np.array([self.offered_mw[i], self.derates[i] * self.offered_mw[i]]) for i in chances
+        }
         all_lost_mw = np.concatenate([[], *(mw.ravel() for mw in lost_mw.values())])
         self.tick_mw = resolution_mw or _tick_mw(all_lost_mw)
         self.outages = {
@@ -110,7 +121,7 @@ class _Units:
             for i, mw in lost_mw.items()
         }
         self.varying = [i for i, outage in self.outages.items() if any(map(np.ptp, outage))]
-        self.three_state = [i for i in self.outages if self.derates[i]]
+        self.three_state = [i for i in self.outages if self.derates[i].any()]
         self.constant = [i for i in self.outages if i not in {*self.varying, *self.three_state}]
 
     def like_steps(self, steps: int) -> list[np.ndarray]:
@@ -169,7 +180,8 @@ def _convolved(units: _Units, slack_mw: np.ndarray, weight: np.ndarray) -> _Exac
         helping = [*short_while_up(tail, slack.ravel(), *two_state).T]
         others = _without_each(two_state_tail, sizes, chances)
         for i, rest, size, odds in zip(units.three_state, others, sizes, chances, strict=True):
-            while_reduced = odds[1] * (1 - units.derates[i]) * _beyond(rest, slack - size[1])
+            derate = units.derates[i][steps % units.derates[i].size]
+            while_reduced = odds[1] * (1 - derate) * _beyond(rest, slack - size[1])
             helping.append(odds[2] * _beyond(rest, slack) + while_reduced)
         for i, each in zip(units.constant + changing + units.three_state, helping, strict=True):
             shape = units.shapes[i][steps % units.shapes[i].size]
@@ -179,33 +191,18 @@ def _convolved(units: _Units, slack_mw: np.ndarray, weight: np.ndarray) -> _Exac
     return _Exact(chance, short_ticks * units.tick_mw, saving)
 
 
-def convolve(system: System, options: Convolution) -> xr.Dataset:
-    """Return `eue`, `lolh` and two daily figures, with each unit's `mri` and `factor`.
-
-    `daily_peak_lole` counts each day's hour of highest load only, and `riskiest_hour_lole` its
-    hour with the greatest chance of shortfall. That is nearer to LOLD, and still no more than it.
-    """
-    if system.external_regions:
-        raise InputError("Exact convolution cannot follow the help of neighbours. Sample instead.")
-    if system.storage or system.demand_response or len(system.regions) > 1:
-        raise InputError(
-            "Exact convolution cannot follow storage, demand response or transmission. Retire "
-            "them (--retire NAME) and merge the regions (--copper-plate), or sample instead."
-        )
-    assumptions.warn(system)
-    units = _Units(system, options.resolution_mw)
-    load_scales, level_chances = demand.levels(system)
-    required_mw = np.array([demand.required_mw(system, scale)[:, 0] for scale in load_scales])
-    weight = np.outer(level_chances, calendar.step_probabilities(system))
-    found = _convolved(units, sum(units.offered_mw) - required_mw, weight)
-
+def _dataset(
+    system: System, parts: Sequence[Resource], found: _Exact, firm_saving_h: float | None = None
+) -> xr.Dataset:
+    """Return the metrics and the factors. By default a perfect MW saves one MW while short."""
+    weight = _weights(system)
     risk = weight * found.chance
     day = calendar.day_of(system)
-    peak_steps = pd.Series(system.load_mw[:, 0]).groupby(day).idxmax().to_numpy()
+    peak_steps = pd.Series(home_load_mw(system)).groupby(day).idxmax().to_numpy()
     riskiest = pd.Series(risk.sum(axis=0)).groupby(day).max()
     lolh = float(risk.sum() * system.step_h)
     mri = found.saving * system.step_h
-    names = [unit.name for unit in system.units]
+    names = [part.name for part in parts]
     dataset = xr.Dataset(
         {
             "eue": ((), float((weight * found.short_mw).sum() * system.step_h), {"units": "MWh"}),
@@ -213,13 +210,64 @@ def convolve(system: System, options: Convolution) -> xr.Dataset:
             "daily_peak_lole": ((), float(risk[:, peak_steps].sum()), {"units": "d"}),
             "riskiest_hour_lole": ((), float(riskiest.sum()), {"units": "d"}),
             "mri": ("resource", mri, {"units": "MWh/MW"}),
-            "nameplate_mw": ("resource", [float(unit.capacity_mw) for unit in system.units]),
+            "nameplate_mw": ("resource", [system.nameplate_mw(part) for part in parts]),
         },
-        {"resource": names, "class": ("resource", [unit.class_ for unit in system.units])},
-        summary.label(system) | {"resolution_mw": units.tick_mw},
+        {"resource": names, "class": ("resource", [part.class_ for part in parts])},
+        summary.label(system),
     )
-    if not lolh:
+    reference_h = lolh if firm_saving_h is None else firm_saving_h
+    if not reference_h:
         return dataset
-    factors = {name: (own / lolh, 0.0) for name, own in zip(names, mri, strict=True)}
+    factors = {name: (own / reference_h, 0.0) for name, own in zip(names, mri, strict=True)}
     maintenance.warn_if_like_units_differ(system, factors)
-    return dataset.assign(factor=dataset.mri / lolh)
+    return dataset.assign(factor=dataset.mri / reference_h)
+
+
+def _weights(system: System) -> np.ndarray:
+    """Return the chance that a study period has each (load level, step), if that step counts."""
+    return np.outer(demand.levels(system)[1], calendar.step_probabilities(system))
+
+
+def _run_once(system: System, options: Convolution) -> xr.Dataset:
+    """Return the figures of a system in which nothing is random, with its `lold` too."""
+    if options.resolution_mw:
+        METHOD.note("Nothing in this system is random, so --resolution is not used.")
+    parts = home_resources(system)
+    short_mw, saved_h = replayed(model_of(system), list(parts))
+    found = _Exact((short_mw > 0) * 1.0, short_mw, saved_h[1:] / system.step_h)
+    dataset = _dataset(system, list(parts.values()), found, saved_h[0])
+    first_steps = np.flatnonzero(np.diff(calendar.day_of(system), prepend=-1))
+    lold = np.maximum.reduceat(_weights(system) * found.chance, first_steps, axis=1).sum()
+    return dataset.assign(lold=((), float(lold), {"units": "d"})).assign_attrs(resolution_mw=0.0)
+
+
+def _why_no_convolution(system: System) -> str | None:
+    if system.history:
+        return "Exact convolution cannot follow days that are drawn from history. Sample instead."
+    if system.external_regions:
+        return "Exact convolution cannot follow the help of neighbours. Sample instead."
+    if system.storage or system.demand_response or len(system.regions) > 1:
+        return (
+            "Exact convolution cannot follow storage, demand response or transmission. Retire "
+            "them (--retire NAME) and merge the regions (--copper-plate), or sample instead."
+        )
+    return None
+
+
+def convolve(system: System, options: Convolution) -> xr.Dataset:
+    """Return `eue`, `lolh` and two daily figures, with each resource's `mri` and `factor`.
+
+    `daily_peak_lole` counts each day's hour of highest load only, and `riskiest_hour_lole` its
+    hour with the greatest chance of shortfall. That is nearer to LOLD, and still no more than it.
+    """
+    refusal = _why_no_convolution(system)
+    if refusal and (system.external_target or model_of(system).is_random_within):
+        raise InputError(refusal)
+    assumptions.warn(system)
+    if refusal:
+        return _run_once(system, options)
+    units = _Units(system, options.resolution_mw)
+    load_scales, _ = demand.levels(system)
+    required_mw = np.array([demand.required_mw(system, scale)[:, 0] for scale in load_scales])
+    found = _convolved(units, sum(units.offered_mw) - required_mw, _weights(system))
+    return _dataset(system, system.units, found).assign_attrs(resolution_mw=units.tick_mw)

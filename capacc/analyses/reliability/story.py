@@ -51,9 +51,11 @@ def _available_mw(model: Model, shown: Episodes) -> dict[str, np.ndarray]:
     for unit in model.units:
         if unit.region in model.system.external_regions:
             continue
-        mw = unit.capacity_mw * model.shapes[shown.t, model.shape_of[unit.profile]]
-        lost = (unit.partial_derate or 0) * is_set(model.bits.reduced, unit.name)
-        by_class[unit.class_] += mw * (1 - lost) * ~is_set(model.bits.out, unit.name)
+        whole, _, lost = model.shapes.outputs[unit.name]
+        share = whole.share * model.shapes.values(whole.shape, shown.t, shown.out)
+        lost_share = lost.share * model.shapes.values(lost.shape, shown.t, shown.out)
+        share -= lost_share * is_set(model.bits.reduced, unit.name)
+        by_class[unit.class_] += unit.capacity_mw * share * ~is_set(model.bits.out, unit.name)
     return dict(by_class)
 
 

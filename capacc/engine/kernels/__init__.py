@@ -2,7 +2,7 @@
 
 They run in this order:
 
-- Drawing outages: streams.py and varying.py, and for windows also tilts.py and windows.py.
+- Drawing outages: streams.py, varying.py and days.py, and for windows also tilts.py and windows.py.
 - Finding the tight steps: sampling.py, with cuts.py and network.py.
 - Cutting those down to episodes: episodes.py, with safety.py and calls.py.
 - Outcomes: replay.py, which runs dispatch.py over storage.py and responses.py.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from capacc.engine.kernels.days import shape_at
 from capacc.engine.kernels.jit import helper, inline, kernel
 from capacc.engine.kernels.jumps import TOP, Edges, price_edges
 from capacc.engine.kernels.layout import (
@@ -20,6 +21,7 @@ from capacc.engine.kernels.layout import (
     Episodes,
     Fleet,
     Query,
+    Shapes,
 )
 from capacc.engine.kernels.prices import JUMPS, Worth, is_tied, trace
 from capacc.engine.kernels.streams import is_out
@@ -110,30 +112,31 @@ def _find_priced(
 
 
 @inline
-def _injection(term: Any, shapes: np.ndarray, out: np.ndarray, priced: Priced, count: int) -> float:
+def _injection(term: Any, shapes: Shapes, out: np.ndarray, priced: Priced, count: int) -> float:
     """Return the derivative along an injection, from the first `count` priced rows.
 
     Most units are up in all of a sample's few priced rows, and so their bits need no test.
     """
     region = np.uint64(term.index)
-    shape = np.uint64(term.shape)
     total = 0.0
-    if is_out(priced.ever_out, term.bit):
+    if term.shape < 0 or is_out(priced.ever_out, term.bit):
         for k in range(count):
-            up = np.float64(not is_out(out[priced.rows[k]], term.bit))
-            total += priced.mwh_per_mw[region, k] * shapes[priced.t[k], shape] * up
+            bits = out[priced.rows[k]]
+            up = np.float64(not is_out(bits, term.bit))
+            value = shape_at(shapes, term.shape, priced.t[k], bits)
+            total += priced.mwh_per_mw[region, k] * value * up
     elif term.shape == FLAT:
         total = priced.firm[region]
     else:
         for k in range(count):
-            total += priced.mwh_per_mw[region, k] * shapes[priced.t[k], shape]
+            total += priced.mwh_per_mw[region, k] * shapes.timed[priced.t[k], np.uint64(term.shape)]
     return term.amount * total
 
 
 @helper
 def _derivatives(
     batch: Batch,
-    shapes: np.ndarray,
+    shapes: Shapes,
     out: np.ndarray,
     priced: Priced,
     count: int,

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from capacc.engine.kernels.days import point_hybrids
 from capacc.engine.kernels.jit import helper, inline, optional
 from capacc.engine.kernels.layout import Fleet
 from capacc.engine.kernels.neighbours import add_flows, offer_spare, serve_neighbours
@@ -373,6 +374,8 @@ def _split(fleet: Fleet, zone: int, new_zone: int) -> bool:
 @inline
 def dispatch(fleet: Fleet, steps: np.ndarray, t: int, out: np.ndarray) -> float:
     """Run one step from each region's `net_mw`, and return the MW unserved in all regions."""
+    if fleet.has_drawn:
+        point_hybrids(fleet, t, out)
     for storage in fleet.storages:
         spec = spec_at(fleet.storage_specs, storage, t)
         up = 0.0 if is_out(out, storage.bit) else 1.0

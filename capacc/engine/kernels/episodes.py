@@ -299,7 +299,7 @@ def _mark_sample(
         counts_from = run.windows[before, 1]
     if rows.t[last - 1] < counts_from:
         return last
-    draw_storage_outages(outages, rows.sample[first], picked, rows.t[last - 1] + 1 - origin)
+    draw_storage_outages(outages, rows, first, picked, rows.t[last - 1] + 1 - origin)
     # The gauge visits every plain storage at each outage of one, which few rows do not repay.
     is_cheap = last - first > outages.ends[fleet.storages.size] or not run.gauge.plain.size
     is_bound = begin == origin or not run.debt_steps
@@ -377,7 +377,7 @@ def gather_episodes(
             found.first[active] = kept
             active += 1
             until = rows.t[end_of_sample(rows, row) - 1] + 1 - origin
-            draw_storage_outages(outages, rows.sample[row], picked, until)
+            draw_storage_outages(outages, rows, row, picked, until)
         found.t[kept] = t
         found.restart[kept] = restart
         found.bridge[kept] = -1

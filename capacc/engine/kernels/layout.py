@@ -48,6 +48,23 @@ LEVEL = _record(
     cumulative=FLOAT,  # The chance of this level or an earlier one.
 )
 
+# One of the system's days, as it draws from the history.
+DAY = _record(
+    number=INT,  # Its place in its own scenario, from 0.
+    first=INT,  # Its bin is members[first:end].
+    end=INT,
+)
+
+# A historical day, among the others of its bin.
+MEMBER = _record(
+    day=INT,  # Its place in the history.
+    chance=FLOAT,
+    cumulative=FLOAT,  # The chance of this member or an earlier one.
+)
+
+# A unit that follows the history, and has planned outages.
+DRAWN_UNIT = _record(region=INT, shape=INT, mw=FLOAT, highest=FLOAT)
+
 # One day at one load level, for which a window can be drawn. Stores keep these fields.
 CELL = _record(
     scenario=INT,
@@ -94,12 +111,17 @@ STORAGE = _record(
     region=INT,
     bit=INT,
     first=INT,  # Its limits at row t are specs[first + stride * t].
-    stride=INT,  # 0 if its limits are constant, and 1 if they vary.
+    stride=INT,  # 1 if its limits vary by step, and otherwise 0.
+    # A hybrid that follows the history has its limits for row h of that in specs[drawn + h], and
+    # those for its planned outages just before them. Kernels move its `first` in each step.
+    drawn=INT,  # 0 for any other storage.
+    drawn_rows=INT,
+    away=INT,  # Such a hybrid's row of `Fleet.away`, or -1 if it has no planned outages.
     is_simple=INT,  # 1 if its limits never vary and it loses nothing while idle.
     is_plant=INT,  # 1 if it has a budget or a tank, and runs ahead of the other storages.
     keeps=INT,  # 1 if it stays full while idle: it loses nothing, and its energy limit is constant.
     never_charges=INT,
-    nameplate_mw=FLOAT,
+    nameplate_mw=FLOAT,  # The most that it can give, whatever it is rated at.
     initial_mwh=FLOAT,
     rank=FLOAT,  # Its place in line, where storages go by priority.
     size=FLOAT,
@@ -253,14 +275,43 @@ TERM = _record(
 INJECTION, STORAGE_SIZE, STORAGE_DURATION, RESPONSE_SIZE, TRANSFER, STORAGE_START = range(6)
 
 
+class Shapes(NamedTuple):
+    """The series that MW are multiplied by. Shape -1 is the first drawn one, and so on down."""
+
+    timed: np.ndarray  # (t, shape)
+    drawn: np.ndarray  # (row of the history, column)
+
+
+class Days(NamedTuple):
+    """The bins from which days of history are drawn, as in days.py."""
+
+    day: np.ndarray  # (t,)
+    slot: np.ndarray  # (t,): its place in a day, by the clock
+    table: np.ndarray  # (day,) of DAY
+    members: np.ndarray  # MEMBER, one bin after another
+    steps: int  # The steps in a historical day, or 0 if there is no history.
+
+
+class DrawnLosses(NamedTuple):
+    """What each row of the history takes from the margin, as in model/days.py."""
+
+    shapes: np.ndarray  # As `Shapes.drawn`.
+    means: np.ndarray  # (shape,)
+    lost_mw: np.ndarray  # (region, row)
+    most_kw: np.ndarray  # (region, historical day): a bound on that
+    excess_mw: np.ndarray  # (region, row): how much worse it is than the mean of its bin
+    units: np.ndarray  # (outage bit,) of DRAWN_UNIT. Any other bit has 0 MW.
+
+
 class Chains(NamedTuple):
-    """All that is needed to draw a sample's scenario, its load level and its outages."""
+    """All that is needed to draw a sample's scenario, load level, days and outages."""
 
     streams: np.ndarray  # STREAM
     series: np.ndarray  # (row, t): shares out, and chances of repair
     stays: np.ndarray  # (up or out, block, table): the chance of staying so through a block
     scenarios: np.ndarray  # SCENARIO
     levels: np.ndarray  # LEVEL
+    days: Days
     seed: np.uint64
 
 
@@ -302,6 +353,7 @@ class Screen(NamedTuple):
     pattern: np.ndarray  # (t,): the row of `planned` that holds at each step
     debt_steps: int  # steps kept after a tight one, while demand response may be owed
     cuts: np.ndarray  # as in cuts.py
+    history: DrawnLosses
 
 
 class Fleet(NamedTuple):
@@ -321,6 +373,8 @@ class Fleet(NamedTuple):
     plants_run: bool  # Whether any storage is a plant that runs ahead of the others.
     calls_early: bool  # Whether any demand response is called before storage.
     neighbours: int  # How many regions are external.
+    has_drawn: bool  # Whether any hybrid follows the history.
+    away: np.ndarray  # (such a hybrid, t): whether it is on a planned outage
 
     def fresh(self) -> "Fleet":
         """Return a copy whose working state one thread can write to."""
@@ -329,7 +383,7 @@ class Fleet(NamedTuple):
 
 
 class SimpleFleet(Fleet):
-    """A fleet in one region, with no demand response and no plant that runs ahead of storage.
+    """A fleet in one region, with no demand response, plant or hybrid that needs more code.
 
     Numba tells it apart by its class, and compiles it without the `optional` helpers.
     """
@@ -345,7 +399,7 @@ class Rows(NamedTuple):
 
 
 class StorageOutages(NamedTuple):
-    """Room for one sample's outages of storages, which matter in the quiet steps too."""
+    """Room for one sample's outages of storages and its days, which matter in quiet steps too."""
 
     chains: Chains
     lanes: Lanes
@@ -353,6 +407,7 @@ class StorageOutages(NamedTuple):
     drawn: np.ndarray  # The spells, before they are put in order of storage.
     spells: np.ndarray
     ends: np.ndarray  # Storage i's spells are spells[:, ends[i]:ends[i + 1]].
+    sample: np.ndarray  # The sample's number, and its first word of outage bits.
 
 
 class Episodes(NamedTuple):
@@ -391,7 +446,7 @@ class Query(NamedTuple):
     """All that a replay or a derivative reads, apart from the fleet."""
 
     steps: np.ndarray  # STEP
-    shapes: np.ndarray  # (t, shape)
+    shapes: Shapes
     episodes: Episodes
     batch: Batch
     tally: Tally

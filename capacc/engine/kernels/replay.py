@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
+from capacc.engine.kernels.days import shape_at
 from capacc.engine.kernels.dispatch import dispatch
 from capacc.engine.kernels.jit import helper, inline, int64, kernel, vectorised_kernel
 from capacc.engine.kernels.layout import (
@@ -23,6 +24,7 @@ from capacc.engine.kernels.layout import (
     Episodes,
     Fleet,
     Query,
+    Shapes,
 )
 from capacc.engine.kernels.responses import pass_quiet_steps
 from capacc.engine.kernels.storage import cross, spec_at, storage_after, storage_limits
@@ -35,10 +37,10 @@ REMEMBERED = 128
 
 
 @inline
-def injected_mw(term: Any, shapes: np.ndarray, out: np.ndarray) -> float:
-    """Return an injection's MW, given one step's row of shapes and of outage bits."""
+def injected_mw(term: Any, shapes: Shapes, t: int, out: np.ndarray) -> float:
+    """Return an injection's MW in a step that has these outage words."""
     up = np.float64(not is_out(out, term.bit))
-    return term.amount * shapes[np.uint64(term.shape)] * up
+    return term.amount * shape_at(shapes, term.shape, t, out) * up
 
 
 @inline
@@ -57,14 +59,15 @@ def arrive(fleet: Fleet, episodes: Episodes, row: int) -> None:
 
 
 @vectorised_kernel
-def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) -> np.ndarray:
+def injected_margins(shapes: Shapes, episodes: Episodes, terms: np.ndarray) -> np.ndarray:
     """Return the margins with these injections, which must be in order of their bits.
 
     All are added by region and shape, and the few that are out in a row are then taken off.
     """
     margin_mw = episodes.margin_mw.copy()
     words = episodes.out.shape[1]
-    all_mw = np.zeros((margin_mw.shape[1], shapes.shape[1]))
+    timed = shapes.timed.shape[1]
+    all_mw = np.zeros((margin_mw.shape[1], timed + shapes.drawn.shape[1]))
     # The terms of bit b are terms[first[b]:first[b + 1]].
     first = np.zeros(64 * words + 1, np.int64)
     for term in terms:
@@ -72,19 +75,22 @@ def injected_margins(shapes: np.ndarray, episodes: Episodes, terms: np.ndarray) 
         first[term.bit + 1] += 1
     for bit in range(64 * words):
         first[bit + 1] += first[bit]
+    regions, places = np.nonzero(all_mw)
     for row in range(episodes.t.size):
-        now = shapes[episodes.t[row]]
+        t = episodes.t[row]
+        out = episodes.out[row]
         mw = margin_mw[row]
         for word in range(words):
-            bits = episodes.out[row, word]
+            bits = out[word]
             while bits:
                 bit = 64 * word + int64(trailing_zeros(bits))  # type: ignore[call-arg]
                 for k in range(first[bit], first[bit + 1]):
-                    mw[terms[k].index] -= terms[k].amount * now[terms[k].shape]
+                    mw[terms[k].index] -= terms[k].amount * shape_at(shapes, terms[k].shape, t, out)
                 bits &= bits - np.uint64(1)  # Clear the lowest bit that is set.
+        for k in range(regions.size):
+            shape = places[k] if places[k] < timed else places[k] - all_mw.shape[1]
+            mw[regions[k]] += all_mw[regions[k], shape] * shape_at(shapes, shape, t, out)
         for r in range(mw.size):
-            for shape in range(now.size):
-                mw[r] += all_mw[r, shape] * now[shape]
             mw[r] = np.rint(mw[r] * MARGINS_PER_MW) / MARGINS_PER_MW
     return margin_mw
 
@@ -139,7 +145,7 @@ def _resize(fleet: Fleet, original: Fleet, terms: np.ndarray, on: float) -> None
 
 @inline
 def _digest(
-    terms: np.ndarray, shapes: np.ndarray, episodes: Episodes, first: int, last: int
+    terms: np.ndarray, shapes: Shapes, episodes: Episodes, first: int, last: int
 ) -> np.uint64:
     """Return a hash of the MW that injections bring to these rows, or 0 with any other term."""
     digest = GAMMA
@@ -148,7 +154,7 @@ def _digest(
             return np.uint64(0)
     for row in range(first, last):
         for term in terms:
-            mw = injected_mw(term, shapes[episodes.t[row]], episodes.out[row])
+            mw = injected_mw(term, shapes, episodes.t[row], episodes.out[row])
             if mw:
                 place = np.uint64(row * 4096 + term.index)
                 digest = mix(mix(digest + place) ^ np.uint64(to_bits(mw)))
@@ -167,7 +173,7 @@ def _replay_sample(fleet: Fleet, query: Query, terms: np.ndarray, first: int, la
         arrive(fleet, episodes, row)
         for term in terms:
             if term.kind == INJECTION:
-                fleet.regions[term.index].net_mw += injected_mw(term, shapes[t], out)
+                fleet.regions[term.index].net_mw += injected_mw(term, shapes, t, out)
         unserved_mw = dispatch(fleet, steps, t, out)
         if unserved_mw > 0.0 and episodes.counted[row]:
             opens_period = tally.period[t] != period
@@ -301,14 +307,13 @@ def replay_lanes(storage: Any, specs: np.ndarray, query: Query, chosen: np.ndarr
 def _add_shaped(
     terms: np.ndarray,
     count: int,
-    shapes: np.ndarray,
+    shapes: Shapes,
     t: int,
     out: np.ndarray,
     row: int,
     net_mw: np.ndarray,
 ) -> None:
     """Add the first `count` injections to the margins of their lanes, in one row."""
-    now = shapes[t]
     bits = out[row]
     for k in range(count):
-        net_mw[np.uint64(terms[k].index)] += injected_mw(terms[k], now, bits)
+        net_mw[np.uint64(terms[k].index)] += injected_mw(terms[k], shapes, t, bits)

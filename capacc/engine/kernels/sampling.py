@@ -8,10 +8,22 @@ Outages fall on *slots*: one for each region, then one for each link.
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from capacc.engine.kernels.cuts import MOST_REGIONS, find_least_cut
+from capacc.engine.kernels.days import NO_TILT, DayKey, day_key, drawn_day
 from capacc.engine.kernels.jit import helper, inline, int64, vectorised_kernel
-from capacc.engine.kernels.layout import FLAT, SPAN, SPAN_BITS, Chains, Fleet, Lanes, Rows, Screen
+from capacc.engine.kernels.layout import (
+    FLAT,
+    SPAN,
+    SPAN_BITS,
+    Chains,
+    Days,
+    Fleet,
+    Lanes,
+    Rows,
+    Screen,
+)
 from capacc.engine.kernels.network import route
 from capacc.engine.kernels.streams import check_room, draw_all, is_out, pick_level, pick_scenario
 from capacc.engine.kernels.tolerances import MARGIN_MW, MARGINS_PER_MW
@@ -36,13 +48,16 @@ class Work(NamedTuple):
     row_of: np.ndarray  # (place,): the first row at or after it
     lists: np.ndarray  # Of each stream's spells. Empty if no unit has partial outages.
     terms: np.ndarray  # (row, span or place), as in cuts.py. Empty if the screen has no cuts.
+    drawn: np.ndarray  # The historical day of each day, from the first. Empty with no history.
+    history_row: np.ndarray  # (place,)
 
 
 class Drawn(NamedTuple):
-    """One sample's number and load level, and how many of its spells are in `Work.spells`."""
+    """One sample's number, load level and days, and how many of its spells are in `Work.spells`."""
 
     sample: int
     level: int
+    days: DayKey
     spells: int
 
 
@@ -86,6 +101,22 @@ def _bound_outages(
         for span in range(spans):
             total += bound_kw[slot, span]
             bound_kw[slot, span] = total
+
+
+@helper
+def _bound_days(days: Days, screen: Screen, scenario: Any, key: DayKey, work: Work) -> None:
+    """Draw the sample's days, and add the most that they take in each span to `bound_kw`."""
+    end = scenario.origin + scenario.steps
+    first_day = days.day[scenario.origin]
+    for day in range(first_day, days.day[end - 1] + 1):
+        work.drawn[day - first_day] = drawn_day(days, key, day)
+    for r in range(work.regions.size):
+        most_kw = screen.history.most_kw[r]
+        for span, t in enumerate(range(scenario.origin, end, SPAN)):
+            worst_kw = 0
+            for day in range(days.day[t], days.day[min(t + SPAN, end) - 1] + 1):
+                worst_kw = max(worst_kw, most_kw[work.drawn[day - first_day]])
+            work.bound_kw[r, span] += worst_kw
 
 
 @inline
@@ -227,7 +258,7 @@ def _sum_outages(
         start = spells[1, k]
         end = spells[2, k]
         lost = lost_mw[u64(stream.slot)]
-        shape = screen.shapes[u64(stream.shape)]
+        shape = screen.shapes[max(stream.shape, FLAT)]
         mw = stream.mw if k < count else -stream.mw
         while mw and start < end:  # One span at a time, as the spans need not be neighbours.
             t = _row_at(doubtful, scenario, start)
@@ -240,6 +271,10 @@ def _sum_outages(
                 steps = steps if stream.maintained else end - start
                 for i in range(u64(steps)):
                     lost[u64(start) + i] += mw
+            elif stream.shape < 0:
+                for place in range(start, start + steps):
+                    row = work.history_row[place]
+                    lost[place] += mw * screen.history.shapes[row, -1 - stream.shape]
             else:
                 for i in range(u64(steps)):
                     lost[u64(start) + i] += mw * shape[u64(t) + i]
@@ -253,6 +288,33 @@ def _scale_load(screen: Screen, scenario: Any, work: Work, places: int, scale: f
         for place in range(places):
             t = _row_at(work.doubtful, scenario, place)
             work.lost_mw[r, place] = (scale - 1.0) * screen.scaling_mw[r, u64(t)]
+
+
+@inline
+def _history_row(days: Days, scenario: Any, work: Work, t: int) -> int:
+    return work.drawn[days.day[t] - days.day[scenario.origin]] * days.steps + days.slot[t]
+
+
+@helper
+def _add_days(days: Days, screen: Screen, scenario: Any, work: Work, places: int) -> None:
+    """Add to `work.lost_mw` what the drawn days take, and fill in `work.history_row`."""
+    history = screen.history
+    for place in range(places):
+        t = _row_at(work.doubtful, scenario, place)
+        row = _history_row(days, scenario, work, t)
+        work.history_row[place] = row
+        for r in range(work.regions.size):
+            work.lost_mw[r, place] += history.lost_mw[r, row]
+        # The margin already lacks all of a unit that is in maintenance, so it loses no more.
+        for word in range((history.units.size + 63) // 64):
+            bits = screen.planned[screen.pattern[t], word]
+            while bits:
+                bit = 64 * word + int64(trailing_zeros(bits))  # type: ignore[call-arg]
+                bits &= bits - u64(1)  # Clear the lowest bit that is set.
+                if bit < history.units.size and history.units[bit].mw:
+                    unit = history.units[bit]
+                    lacking = unit.highest - history.shapes[row, -1 - unit.shape]
+                    work.lost_mw[unit.region, place] -= unit.mw * lacking
 
 
 @inline
@@ -386,6 +448,8 @@ def make_work(chains: Chains, fleet: Fleet, spells: np.ndarray) -> Work:
         row_of=np.empty(longest + 1, np.int64),
         lists=np.empty((2, spells.shape[1] if has_partial else 0), np.int32),
         terms=np.empty((term_rows, longest + 3 if has_cuts else 0)),
+        drawn=np.empty(longest if chains.days.steps else 0, np.int64),
+        history_row=np.empty(longest if chains.days.steps else 0, np.int64),
     )
 
 
@@ -394,12 +458,15 @@ def find_tight(
     chains: Chains, screen: Screen, scenario: Any, work: Work, drawn: Drawn, rows: Rows, filled: int
 ) -> int:
     """Append a sample's tight steps to `rows`, given its spells, and return the count of rows."""
-    sample, level, count = drawn
+    sample, level, key, count = drawn
+    days = chains.days
     streams = chains.streams
     spells = work.spells
     check_room(count, spells.shape[1] // 2)  # The rest is for overlaps, which are no more.
     spans = (scenario.steps + SPAN - 1) >> SPAN_BITS
     _bound_outages(streams, spells, count, spans, work.bound_kw)
+    if days.steps:
+        _bound_days(days, screen, scenario, key, work)
     if not _doubtful_spans(screen, work, level, scenario.first_span, spans):
         return filled
     count = _narrow(spells, count, work.before)
@@ -407,6 +474,8 @@ def find_tight(
     work.lost_mw[:, :places] = 0.0
     if chains.levels[level].scale != 1.0:
         _scale_load(screen, scenario, work, places, chains.levels[level].scale)
+    if days.steps:
+        _add_days(days, screen, scenario, work, places)
     total = _find_overlaps(streams, spells, count, work.lists) if work.lists.size else count
     _sum_outages(streams, screen, scenario, work, count, total)
     first = filled
@@ -414,6 +483,9 @@ def find_tight(
     if filled > first:
         rows.sample[first:filled] = sample
         _record_states(streams, screen, spells, count, work.row_of, filled, rows)
+    if days.steps:
+        for row in range(first, filled):
+            rows.out[row, 0] = key.tilted | _history_row(days, scenario, work, rows.t[row]) << 1
     return filled
 
 
@@ -433,6 +505,6 @@ def sample_rows(
         level = pick_level(chains, sample)
         scenario = chains.scenarios[picked]
         count = draw_all(chains, lanes, sample, picked, scenario.steps, work.spells)
-        drawn = Drawn(sample, level, count)
+        drawn = Drawn(sample, level, day_key(chains.seed, sample, NO_TILT), count)
         filled = find_tight(chains, screen, scenario, work, drawn, rows, filled)
     return last, filled

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from capacc.engine.kernels.jit import helper, inline, int64
-from capacc.engine.kernels.layout import NEXT_RUN, Fleet, StorageOutages
+from capacc.engine.kernels.days import day_key, drawn_row, point_at
+from capacc.engine.kernels.jit import helper, inline, int64, optional
+from capacc.engine.kernels.layout import NEXT_RUN, Fleet, Rows, StorageOutages
 from capacc.engine.kernels.streams import draw_all
 from capacc.engine.kernels.tolerances import AT_REST, SAME_LIMIT
 
@@ -85,13 +86,18 @@ def cross(bridge: Any, energy_mwh: float, duration: float) -> float:
 
 
 @helper
-def draw_storage_outages(outages: StorageOutages, sample: int, picked: int, until: int) -> None:
-    """Draw a sample's outages of storages before step `until`, and group them by storage.
+def draw_storage_outages(
+    outages: StorageOutages, rows: Rows, row: int, picked: int, until: int
+) -> None:
+    """Draw the outages of storages before step `until` in a row's sample, and group them.
 
-    `picked` is the sample's scenario. The grouping is a counting sort, for which `ends` has two
-    more places than there are storages.
+    `picked` is the sample's scenario. The grouping by storage is a counting sort, for which `ends`
+    has two more places than there are storages.
     """
-    chains, lanes, storage_of, drawn, spells, ends = outages
+    chains, lanes, storage_of, drawn, spells, ends, noted = outages
+    sample = rows.sample[row]
+    noted[0] = sample
+    noted[1] = rows.out[row, 0]
     if not storage_of.size:
         return
     count = draw_all(chains, lanes, sample % NEXT_RUN, picked, until, drawn)
@@ -109,17 +115,20 @@ def draw_storage_outages(outages: StorageOutages, sample: int, picked: int, unti
         ends[following] += 1
 
 
+@optional
+def _point_in_quiet_step(fleet: Fleet, outages: StorageOutages, i: int, t: int) -> None:
+    """Give a hybrid that follows the history its limits for a step that has no row."""
+    key = day_key(outages.chains.seed, outages.sample[0], outages.sample[1])
+    point_at(fleet, fleet.storages[i], t, drawn_row(outages.chains.days, key, t))
+
+
 @inline
 def _build_bridge(
-    storage: Any,
-    specs: np.ndarray,
-    spells: np.ndarray,
-    origin: int,
-    start: int,
-    end: int,
-    bridge: Any,
+    fleet: Fleet, outages: StorageOutages, i: int, origin: int, start: int, end: int, bridge: Any
 ) -> None:
-    """Compose the quiet steps from `start` up to `end`, last first, until the storage must fill."""
+    """Compose the quiet steps from `start` up to `end`, last first, until storage i must fill."""
+    storage = fleet.storages[i]
+    spells = outages.spells[:, outages.ends[i] : outages.ends[i + 1]]
     # The bridge of the steps after t, to which each pass puts earlier steps in front.
     slope = 1.0
     gain = 0.0
@@ -129,7 +138,9 @@ def _build_bridge(
     spell = spells.shape[1]  # How many of its outages have begun by step t.
     t = end - 1
     while t >= start:
-        spec = spec_at(specs, storage, t)
+        if storage.drawn:
+            _point_in_quiet_step(fleet, outages, i, t)
+        spec = spec_at(fleet.storage_specs, storage, t)
         capacity = slope * spec.energy_mwh  # What is left at the end if it is full at step t.
         if capacity + gain < ceiling * (1.0 - SAME_LIMIT):
             longer = shorter = capacity
@@ -165,7 +176,4 @@ def build_bridges(
     `origin` is the first row of the scenario, from which spells count their steps.
     """
     for i in range(fleet.storages.size):
-        spells = outages.spells[:, outages.ends[i] : outages.ends[i + 1]]
-        _build_bridge(
-            fleet.storages[i], fleet.storage_specs, spells, origin, start, end, bridges[i]
-        )
+        _build_bridge(fleet, outages, i, origin, start, end, bridges[i])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capacc.engine.kernels.days import point_hybrids
 from capacc.engine.kernels.dispatch import dispatch
 from capacc.engine.kernels.jit import helper, inline, int64, optional
 from capacc.engine.kernels.layout import Episodes, Fleet, Query
@@ -185,6 +186,8 @@ def forward(
         t = episodes.t[row]
         for i in range(fleet.responses.size):
             tape.before[k, i] = fleet.responses[i]
+        if fleet.has_drawn:
+            point_hybrids(fleet, t, episodes.out[row])
         _tape_arrival(fleet, episodes, row, tape.storages[k])
         _tape_debts_arriving(fleet, query, row, tape.responses[k])
         arrive(fleet, episodes, row)

@@ -3,6 +3,10 @@
 A part that is out with probability p is drawn out with probability p o / (1 - p + p o), where o is
 `_half_odds` of its MW, or for the full tilt the square of that. So the likelihood ratio q / p of
 the states is the product of o over the parts that are out, over that of 1 - p + p o over all.
+
+With a history, the anchor's day is tilted too. A historical day whose chance is p is drawn with a
+chance of p o / Σ p o, where o is exponential in how much worse than its bin it is at the anchor.
+
 Stored baselines depend on every detail here.
 """
 
@@ -10,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capacc.engine.kernels.jit import helper, inline, kernel
+from capacc.engine.kernels.days import DayKey, day_uniform, history_row, tilted_word
+from capacc.engine.kernels.jit import helper, inline, int64, kernel
 from capacc.engine.kernels.layout import FLAT, Chains, Screen
 from capacc.engine.kernels.streams import GAMMA, exponential, is_out, mix, uniforms
 
@@ -19,6 +24,7 @@ HALF_TILTED = 0.22  # This share gets half the tilt, which covers an aim that is
 TILTED = 0.72  # The rest get the full tilt.
 STRENGTH = 1.1  # A little past the tilt that centres outages on the first MW of shortfall.
 MOST_TILT = 14.0  # Odds are raised by no more than about a million, which puts any part out.
+MOST_LOG_ODDS = 50.0  # Of a historical day under half a tilt. This only keeps the sums finite.
 
 # The flags of a stream's state at an anchor.
 OUT = 1
@@ -33,6 +39,7 @@ class Tilting(NamedTuple):
     key: np.ndarray
     up_scale: np.ndarray
     inside: np.ndarray  # (area, stream): 1 for a stream of the area, and otherwise 0
+    areas: np.ndarray  # As in an Aim.
     mw: np.ndarray  # At the anchor at hand, as are the next two.
     share: np.ndarray
     state: np.ndarray
@@ -55,6 +62,7 @@ def make_tilting(streams: np.ndarray, links: np.ndarray, areas: np.ndarray) -> T
         key=streams["key"].copy(),
         up_scale=np.where(is_storage, np.inf, streams["up_scale"]),
         inside=streams_inside(streams, links, areas).astype(float),
+        areas=areas,
         mw=streams["mw"].copy(),
         share=np.where(is_storage, 0, streams["out_share"]),
         state=np.zeros(streams.size, np.int64),
@@ -66,9 +74,11 @@ def make_tilting(streams: np.ndarray, links: np.ndarray, areas: np.ndarray) -> T
 
 @inline
 def exposed_mw(stream: Any, screen: Screen, t: int) -> float:
-    """Return the MW that a stream takes at row t if it is out."""
+    """Return the MW that a stream takes at row t if it is out, or their mean if they are drawn."""
     if stream.maintained and is_out(screen.planned[screen.pattern[t]], stream.bit):
         return 0.0
+    if stream.shape < 0:
+        return stream.mw * screen.history.means[stream.shape]
     return stream.mw * screen.shapes[np.uint64(stream.shape), np.uint64(t)]
 
 
@@ -151,9 +161,72 @@ def draw_states(
         state[i] = (OUT if out else 0) + (MAY_CHANGE if may_fail_later | may_have_been_out else 0)
 
 
+@inline
+def _excess_mw(screen: Screen, tilt: Any, tilting: Tilting, row: int) -> float:
+    """Return how much worse a row of the history is than the mean of its bin, in a tilt's area."""
+    mw = 0.0
+    for r in range(tilting.areas.shape[1]):
+        mw += screen.history.excess_mw[r, row] if tilting.areas[tilt.area, r] else 0.0
+    return mw
+
+
+@inline
+def _day_log_odds(screen: Screen, tilt: Any, tilting: Tilting, row: int) -> float:
+    """Return the log of what half a tilt multiplies the odds of a row of the history by."""
+    log_odds = STRENGTH / 2 * tilt.per_mw * _excess_mw(screen, tilt, tilting, row)
+    return min(max(log_odds, -MOST_LOG_ODDS), MOST_LOG_ODDS)
+
+
 @helper
-def _weigh_all_up(tilt: Any, tilting: Tilting, all_up: np.ndarray) -> None:
-    """Write to `all_up` the log of q / p with no stream out, under half the tilt and all of it."""
+def _member_odds(chains: Chains, screen: Screen, tilt: Any, tilting: Tilting, at: int) -> float:
+    """Return what half a tilt multiplies the odds of one member of the anchor's bin by."""
+    days = chains.days
+    row = days.members[at].day * days.steps + days.slot[tilt.anchor]
+    return _exp(_day_log_odds(screen, tilt, tilting, row))
+
+
+@helper
+def _bin_odds(chains: Chains, screen: Screen, tilt: Any, tilting: Tilting) -> tuple[float, float]:
+    """Return Σ p o over the bin of a tilt's anchor, under half the tilt and all of it."""
+    days = chains.days
+    day = days.table[days.day[tilt.anchor]]
+    by_half = 0.0
+    by_full = 0.0
+    for at in range(day.first, day.end):
+        odds = _member_odds(chains, screen, tilt, tilting, at)
+        by_half += days.members[at].chance * odds
+        by_full += days.members[at].chance * odds * odds
+    return by_half, by_full
+
+
+@helper
+def tilt_day(
+    chains: Chains, screen: Screen, tilting: Tilting, key: DayKey, tilt: Any, strength: int
+) -> int:
+    """Draw the day of an anchor under half a tilt (strength 1) or all (2). Return its day word."""
+    days = chains.days
+    number = int64(days.day[tilt.anchor])
+    day = days.table[number]
+    by_half, by_full = _bin_odds(chains, screen, tilt, tilting)
+    rest = day_uniform(key, day) * (by_full if strength == 2 else by_half)
+    at = day.first
+    while at < day.end - 1:
+        odds = _member_odds(chains, screen, tilt, tilting, at)
+        rest -= days.members[at].chance * odds * (odds if strength == 2 else 1.0)
+        if rest < 0.0:
+            break
+        at += 1
+    return tilted_word(number, days.members[at].day)
+
+
+@helper
+def _weigh_all_up(
+    chains: Chains, screen: Screen, tilt: Any, tilting: Tilting, all_up: np.ndarray
+) -> None:
+    """Write to `all_up` the log of q / p under half the tilt and all of it.
+
+    That is with no stream out, and a historical day that is as good as the mean of its bin.
+    """
     inside = tilting.inside[tilt.area]
     by_half = 0.0
     by_full = 0.0
@@ -162,23 +235,31 @@ def _weigh_all_up(tilt: Any, tilting: Tilting, all_up: np.ndarray) -> None:
             odds = _half_odds(tilt.per_mw * tilting.mw[i])
             by_half += exponential(1.0 + tilting.share[i] * (odds - 1.0))
             by_full += exponential(1.0 + tilting.share[i] * (odds * odds - 1.0))
+    if chains.days.steps:
+        of_half, of_full = _bin_odds(chains, screen, tilt, tilting)
+        by_half += exponential(of_half)
+        by_full += exponential(of_full)
     all_up[0] = by_half
     all_up[1] = by_full
 
 
 @helper
-def tilted_ratio(tilt: Any, number: int, tilting: Tilting, count: int) -> float:
-    """Return the tilted part of q / p, where the streams in state[:count] are out at the anchor.
+def tilted_ratio(
+    chains: Chains, screen: Screen, tilt: Any, number: int, tilting: Tilting, at: tuple[int, int]
+) -> float:
+    """Return the tilted part of q / p.
 
-    The ratio with every stream up is remembered by the tilt's `number`, as most windows share a few
-    tilts.
+    `at` has the count of streams at the front of `tilting.state` that are out at the anchor, and
+    the anchor's row of any history. The ratio with every stream up is remembered by the tilt's
+    `number`, as most windows share a few tilts.
     """
+    count, row = at
     place = number % REMEMBERED
     all_up = tilting.all_up[place]
     if tilting.known[place] != number:
         tilting.known[place] = number
-        _weigh_all_up(tilt, tilting, all_up)
-    log_odds = 0.0
+        _weigh_all_up(chains, screen, tilt, tilting, all_up)
+    log_odds = _day_log_odds(screen, tilt, tilting, row) if chains.days.steps else 0.0
     for k in range(count):
         i = np.uint64(tilting.state[k])
         if tilting.inside[tilt.area, i]:
@@ -200,7 +281,7 @@ def weigh_states(
     """Return two rows for states that were drawn plainly: q / p under a tilt, and the MW out.
 
     Each of `pairs` is a position in `tilts`, and a row of `out` with the bits at its anchor. The MW
-    are those in the tilt's area.
+    are those in the tilt's area, with those by which any historical day is worse than its bin.
     """
     found = np.zeros((2, pairs.shape[0]))
     seen = -1
@@ -215,5 +296,9 @@ def weigh_states(
                 tilting.state[count] = i
                 count += 1
                 found[1, k] += tilting.mw[i] * tilting.inside[tilt.area, i]
-        found[0, k] = UNTILTED + tilted_ratio(tilt, pairs[k, 0], tilting, count)
+        row = history_row(out[pairs[k, 1]])
+        if chains.days.steps:
+            found[1, k] += _excess_mw(screen, tilt, tilting, row)
+        ratio = tilted_ratio(chains, screen, tilt, pairs[k, 0], tilting, (count, row))
+        found[0, k] = UNTILTED + ratio
     return found

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from capacc.engine.kernels.days import NO_TILT, day_key, drawn_row
 from capacc.engine.kernels.jit import helper, inline, vectorised_kernel
 from capacc.engine.kernels.layout import SPAN_BITS, Aim, Chains, Lanes, Rows, Screen
 from capacc.engine.kernels.sampling import Drawn, Work, find_tight
@@ -33,6 +34,7 @@ from capacc.engine.kernels.tilts import (
     choose_tilt,
     draw_states,
     look_at,
+    tilt_day,
     tilted_ratio,
 )
 from capacc.engine.kernels.varying import varying_start
@@ -233,6 +235,10 @@ def sample_windows(
         if storages.place.size:
             count = _storage_outages(storages, sample, cell.scenario, window, spells)
         chosen, strength = choose_tilt(tilts, key)
+        days = day_key(chains.seed, sample, NO_TILT)
+        if chains.days.steps and strength:
+            tilted = tilt_day(chains, screen, tilting, days, tilts[chosen], strength)
+            days = day_key(chains.seed, sample, tilted)
         mixture = UNTILTED  # The sum of q / p over the cell's tilts, by their shares.
         seen = -1  # The anchor whose outages are listed in `tilting.state`.
         out = 0  # How many those are.
@@ -252,8 +258,10 @@ def sample_windows(
                 out = _list_out(spells, count, step, tilting.state)
             if tilt.share:
                 number = picked * tilts.size + place
-                mixture += tilt.share * tilted_ratio(tilt, number, tilting, out)
+                row = drawn_row(chains.days, days, tilt.anchor) if chains.days.steps else 0
+                ratio = tilted_ratio(chains, screen, tilt, number, tilting, (out, row))
+                mixture += tilt.share * ratio
         order.weight[i] = cell.weight / mixture
-        drawn = Drawn(sample, cell.level, count)
+        drawn = Drawn(sample, cell.level, days, count)
         filled = find_tight(chains, screen, window, work, drawn, rows, filled)
     return order.sample.size, filled

@@ -26,13 +26,16 @@ class Bits:
     The system's own parts come first, and only their words are stored. Candidates follow, and then
     the levels: `below_level[i]` is set in a sample whose load level is lower than level i. A unit
     with partial outages has a pair of bits within one word: `out`, and `reduced` just above it.
+    With a history, the whole first word is taken by the day that was drawn.
     """
 
-    def __init__(self, parts: Sequence[Fallible], candidates: Collection[str], levels: int) -> None:
+    def __init__(
+        self, parts: Sequence[Fallible], candidates: Collection[str], levels: int, has_history: bool
+    ) -> None:
         self.out: dict[str, int] = {}
         self.reduced: dict[str, int] = {}
-        last = NEVER_OUT
-        last_stored = NEVER_OUT
+        last = 63 if has_history else NEVER_OUT
+        last_stored = last
         for part in parts:
             is_pair = bool(outages.derate_of(part))
             last += 1

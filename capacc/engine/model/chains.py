@@ -113,7 +113,10 @@ def _rates(system: System, part: Fallible, partial: bool, series: _Series) -> tu
 
 
 def build_chains(
-    system: System, parts: Sequence[Fallible], fields: Mapping[Chain, Mapping[str, float]]
+    system: System,
+    parts: Sequence[Fallible],
+    fields: Mapping[Chain, Mapping[str, float]],
+    days: layout.Days,
 ) -> tuple[layout.Chains, int]:
     """Return the chains of the parts that can fail, and how many spells one sample needs room for.
 
@@ -156,7 +159,9 @@ def build_chains(
     varying = streams[np.count_nonzero(~varies) :]
     first, varying["table"] = _distinct_rates(varying)
     stays = stays_by_block(varying[first], rows) if first.size else np.zeros((2, 0, 0))
-    chains = layout.Chains(streams, rows, stays, scenarios, _level_table(system), np.uint64(0))
+    chains = layout.Chains(
+        streams, rows, stays, scenarios, _level_table(system), days, np.uint64(0)
+    )
     room = int(2 * cycles.sum()) + 4 * len(drawn) + SPARE_SPELLS
     return chains, room
 

@@ -9,12 +9,13 @@ from capacc.engine.kernels import layout
 from capacc.engine.kernels.responses import FREE
 from capacc.engine.model import plants
 from capacc.system import DemandResponse, Storage, System
-from capacc.system.description import is_home, values_of
+from capacc.system.description import is_home, maintenance_of, most_mw, values_of
 from capacc.system.operation import (
     budget_mwh,
     efficiencies,
     in_service,
     inflow_mw,
+    is_drawn,
     is_fuelled,
     limits_calls,
     links,
@@ -64,14 +65,20 @@ def _storage_fields(system: System, storage: Storage) -> SpecFields:
     """Return a storage's STORAGE_SPEC fields, but for a plant's floors and `alike`.
 
     Inflow goes to the grid as far as the connection allows, and the rest goes to the storage.
+    A hybrid that follows the history gets values for its planned outages, and then for each row of
+    the history.
     """
     serving = in_service(system, storage.name)
+    inflow = inflow_mw(system, storage)
+    if is_drawn(system, storage):
+        inflow = np.r_[0, inflow]
+        serving = np.arange(inflow.size) > 0
     step_h = system.step_h
     power = values_of(system, storage.power_mw)
     default_charge = 0 if is_fuelled(storage) else power
     charge = values_of(system, storage.charge_mw, default_charge) * serving
     into, out_of = efficiencies(system, storage)
-    inflow = inflow_mw(system, storage) * serving
+    inflow = inflow * serving
     injection = values_of(system, storage.injection_mw, np.inf)
     feed = np.minimum(inflow, injection)
     spare = np.minimum(inflow - feed, charge)
@@ -191,7 +198,7 @@ def _records(
     table = np.zeros(len(parts), dtype)
     table["region"] = [region_of(system, part) for part in parts]
     table["bit"] = [bits.get(part.name, layout.NEVER_OUT) for part in parts]
-    table["nameplate_mw"] = [system.nameplate_mw(part) for part in parts]
+    table["nameplate_mw"] = [most_mw(system, part) for part in parts]
     table["size"] = [0 if part.name in candidates else 1 for part in parts]
     return table
 
@@ -206,11 +213,17 @@ def _storages(
     fields = [_storage_fields(system, part) for part in parts]
     for part, own, is_plant in zip(parts, fields, storages["is_plant"], strict=True):
         own |= plants.floors(system, part, own) if is_plant else plants.NEVER
-        own["alike"] = _steps_alike(own)
+        own["alike"] = 0 if is_drawn(system, part) else _steps_alike(own)
     specs = _pack(storages, fields, layout.STORAGE_SPEC)
 
     opening = specs[storages["first"]]
     storages["is_simple"] = (storages["stride"] == 0) & (opening["carryover"] == 1)
+    for storage, part, own in zip(storages, parts, fields, strict=True):
+        if is_drawn(system, part) and storage["stride"]:
+            storage["first"] += 1
+            storage["drawn"] = storage["first"]
+            storage["drawn_rows"] = _spec_count(own) - 1
+            storage["stride"] = 0
     storages["keeps"] = [
         not np.ptp(own["energy_mwh"]) and own["carryover"].min() == 1 for own in fields
     ]
@@ -244,6 +257,17 @@ def _responses(
     return responses, _pack(responses, fields, layout.RESPONSE_SPEC)
 
 
+def _away(system: System, storages: np.ndarray, candidates: Collection[str]) -> np.ndarray:
+    """Return `Fleet.away`, and set each storage's row of it."""
+    rows: list[np.ndarray] = []
+    for storage, part in zip(storages, ordered(system.storage, candidates), strict=True):
+        storage["away"] = -1
+        if storage["drawn"] and part.name in maintenance_of(system):
+            storage["away"] = len(rows)
+            rows.append(~in_service(system, part.name))
+    return np.array(rows, bool).reshape(-1, system.time.size)
+
+
 def build_fleet(
     system: System, bits: Mapping[str, int], candidates: Collection[str]
 ) -> layout.Fleet:
@@ -254,7 +278,8 @@ def build_fleet(
     lines, joins, transfer_specs = _network(system, bits)
     # A plant can make two offers in one tier: to run less, and to charge.
     most_offers = max(2 * storages.size, responses.size)
-    is_simple = len(system.regions) == 1 and not (responses.size or plants_run)
+    has_drawn = bool(storages["drawn"].any())
+    is_simple = len(system.regions) == 1 and not (responses.size or plants_run or has_drawn)
     kind = layout.SimpleFleet if is_simple else layout.Fleet
     regions = np.zeros(len(system.regions), layout.REGION)
     is_external = ~is_home(system)
@@ -274,11 +299,18 @@ def build_fleet(
         plants_run=plants_run,
         calls_early=bool(responses["is_early"].any()),
         neighbours=len(system.external_regions),
+        has_drawn=has_drawn,
+        away=_away(system, storages, candidates),
     )
 
 
 def specs_of(part: np.void, specs: np.ndarray, steps: int) -> np.ndarray:
-    """Return a part's specs: one record if its limits are constant, or else one for each step."""
+    """Return a part's specs: one record if its limits are constant, or else one for each step.
+
+    A hybrid that follows the history has one for each row of that.
+    """
+    if part.dtype == layout.STORAGE and part["drawn"]:
+        return specs[part["drawn"] : part["drawn"] + part["drawn_rows"]]
     count = steps if part["stride"] else 1
     return specs[part["first"] : part["first"] + count]
 

@@ -50,7 +50,9 @@ def build_gauge(fleet: layout.Fleet, steps: int) -> Gauge:
 
     specs = [specs_of(storage, fleet.storage_specs, steps) for storage in storages]
     take_mw = storages["size"] * [each["take_mw"].max() for each in specs]
-    fed = np.flatnonzero([each["feed_mw"].any() for each in specs])
+    # The proof does not rely on an inflow that is drawn from history.
+    has_feed = np.array([each["feed_mw"].any() for each in specs], bool)
+    fed = np.flatnonzero(has_feed & (storages["drawn"] == 0))
     feed_mw = np.zeros((steps if fed.size else 1, fleet.regions.size))
     for i in fed:
         feed_mw[:, storages["region"][i]] += storages["size"][i] * specs[i]["feed_mw"]

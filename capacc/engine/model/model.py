@@ -17,9 +17,11 @@ from capacc.engine.kernels.safety import Gauge
 from capacc.engine.kernels.tolerances import CARRY_STEPS_MW
 from capacc.engine.model.bits import Bits
 from capacc.engine.model.chains import Chain, build_chains
+from capacc.engine.model.days import build_days, build_losses
 from capacc.engine.model.fleet import Exchange, build_fleet, exchanges_of, ordered, specs_of
 from capacc.engine.model.gauge import build_gauge
 from capacc.engine.model.need import Need
+from capacc.engine.model.shapes import ShapeTable
 from capacc.engine.model.smoothing import Scale, Smoothing
 from capacc.system import Resource, System, Unit, calendar, demand, identity, outages
 from capacc.system.description import is_home, maintenance_of, size_mw
@@ -62,16 +64,9 @@ class Model:
             p.name for p in self.parts if outages.can_fail(system, p) or outages.derate_of(p)
         }
         flagged = [p for p in self.parts if p.name in self._maintained or p.name in self.failing]
-        self.bits = Bits(flagged, self.candidates, demand.levels(system)[0].size)
-
-        # A shape is a series that MW are multiplied by: all ones, a profile, or a region's load.
-        self.shape_of = {name: i for i, name in enumerate([None, *sorted(system.profiles)])}
-        profiles = [system.profiles[name] for name in sorted(system.profiles)]
-        self.first_load_shape = len(self.shape_of)
-        self.shapes = np.ascontiguousarray(
-            np.column_stack([np.ones(system.time.size), *profiles, demand.scaling_mw(system)])
-        )
-        self.shape_range = np.array([self.shapes.min(axis=0), self.shapes.max(axis=0)])
+        levels = demand.levels(system)[0].size
+        self.bits = Bits(flagged, self.candidates, levels, system.history is not None)
+        self.shapes = ShapeTable(system, [part for part in self.parts if isinstance(part, Unit)])
 
         self.steps = np.zeros(system.time.size, layout.STEP)
         self.steps["scenario"] = calendar.scenario_of(system)
@@ -87,9 +82,10 @@ class Model:
         # Each set of chains comes with the count of spells that one sample needs room for.
         fields = self._stream_fields()
         own = [part for part in self.parts if part.name not in self.candidates]
-        self.chains, self.room = build_chains(system, own, fields)
-        self.candidate_chains, self.candidate_room = build_chains(system, candidates, fields)
-        self.storage_chains, self.storage_room = build_chains(system, system.storage, fields)
+        days = build_days(system)
+        self.chains, self.room = build_chains(system, own, fields, days)
+        self.candidate_chains, self.candidate_room = build_chains(system, candidates, fields, days)
+        self.storage_chains, self.storage_room = build_chains(system, system.storage, fields, days)
         storage_of = {bit: i for i, bit in enumerate(self.fleet.storages["bit"])}
         self.storage_of_stream = np.array(
             [storage_of[bit] for bit in self.storage_chains.streams["bit"]], np.int64
@@ -110,8 +106,19 @@ class Model:
 
     @property
     def is_random(self) -> bool:
-        """Return whether samples can differ, by their outages, scenario or load level."""
-        return bool(self.failing) or self.scenarios.size > 1 or self.chains.levels.size > 1
+        """Return whether samples can differ, by their outages, days, scenario or load level."""
+        return self.is_random_within or self.scenarios.size > 1 or self.chains.levels.size > 1
+
+    @property
+    def is_random_within(self) -> bool:
+        """Return whether two samples of the same scenario and load level can differ."""
+        days = self.chains.days.table
+        return bool(self.failing) or bool((days["end"] - days["first"] > 1).any())
+
+    @cached_property
+    def drawn_losses(self) -> layout.DrawnLosses:
+        """Return what each hour of the history takes from the margin."""
+        return build_losses(self.system, self.units, self.shapes, self.bits.out, self.candidates)
 
     @cached_property
     def gauge(self) -> Gauge:
@@ -138,15 +145,15 @@ class Model:
             if chain not in fields:  # The part has no outages of this kind.
                 return
             # Whole kW add up exactly, and rounding up keeps their sum a bound.
-            most_kw = math.ceil(mw * self.shape_range[1, shape] * 1000) + 1
+            most_kw = math.ceil(mw * self.shapes.range[1, shape] * 1000) + 1
             fields[chain] |= {"slot": slot, "mw": mw, "shape": shape, "most_kw": most_kw}
             fields[chain]["maintained"] = chain[0] in self._maintained
 
         for unit in self.units:
             slot = region_of(self.system, unit)
-            shape = self.shape_of[unit.profile]
-            place((unit.name, False), slot, unit.capacity_mw, shape)
-            place((unit.name, True), slot, unit.capacity_mw * outages.derate_of(unit), shape)
+            whole, _, lost = self.shapes.outputs[unit.name]
+            place((unit.name, False), slot, unit.capacity_mw * whole.share, whole.shape)
+            place((unit.name, True), slot, unit.capacity_mw * lost.share, lost.shape)
         names = sorted(line.name for line in self.system.lines)
         for name, line in zip(names, self.fleet.lines, strict=True):
             specs = self.specs(line, self.fleet.transfer_specs)
@@ -184,10 +191,12 @@ class Model:
         links = self.fleet.links
         regions = self.fleet.regions.size
         share = self.mean_shares_out(streams)
-        mean_shape = self.shapes.mean(axis=0)[streams["shape"]]
+        mean_shape = self.shapes.means[streams["shape"]]
         mw = np.minimum(streams["mw"] * mean_shape, self.size_mw)
         variances = mw**2 * share * (1 - share)
         by_slot = np.bincount(streams["slot"], variances, regions + links.size)
+        if self.system.history:
+            by_slot = by_slot + np.pad(self.drawn_losses.excess_mw.var(axis=1), (0, links.size))
         # A line takes nothing from a zone that holds both its ends, so it counts only by default.
         by_line = sum(np.bincount(links[e], by_slot[regions:], regions) for e in ("origin", "end"))
         return np.where(by_slot[:regions] > 0, by_slot[:regions], by_line) * is_home(self.system)
@@ -283,6 +292,12 @@ class Model:
         step_mw = min(response_mw / 50, math.hypot(*units_mw) / 400)
         return float(f"{max(step_mw, self.size_mw * 1e-5):.2g}")
 
+    def _at_best(self, shape: int) -> np.ndarray:
+        """Return a shape by step. One that is drawn from history is at its highest throughout."""
+        if shape < 0:
+            return np.broadcast_to(self.shapes.range[1, shape], self.steps.size)
+        return self.shapes.arrays.timed[:, shape]
+
     @cached_property
     def _supply(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the margin with no forced outage, and which units are in maintenance when.
@@ -292,11 +307,11 @@ class Model:
         """
         sizes = defaultdict(list)
         for unit in self.units:
-            region = region_of(self.system, unit)
-            sizes[region, self.shape_of[unit.profile]].append(unit.capacity_mw)
+            share, shape = self.shapes.outputs[unit.name].whole
+            sizes[region_of(self.system, unit), shape].append(unit.capacity_mw * share)
         full_mw = np.ascontiguousarray(-demand.required_mw(self.system).T)
         for (region, shape), capacities in sorted(sizes.items()):
-            full_mw[region] += math.fsum(capacities) * self.shapes[:, shape]
+            full_mw[region] += math.fsum(capacities) * self._at_best(shape)
 
         away = {
             unit.name: np.flatnonzero(~in_service(self.system, unit.name))
@@ -314,14 +329,15 @@ class Model:
                 rows = away[unit.name]
                 mask = self.bits.mask(self.bits.of(unit.name))
                 planned[np.unique(pattern[rows])] |= mask[: self.bits.stored_words]
-                shape = self.shapes[rows, self.shape_of[unit.profile]]
-                full_mw[region_of(self.system, unit), rows] -= unit.capacity_mw * shape
+                share, shape = self.shapes.outputs[unit.name].whole
+                mw = unit.capacity_mw * share * self._at_best(shape)[rows]
+                full_mw[region_of(self.system, unit), rows] -= mw
         return full_mw, planned, pattern
 
     @cached_property
     def shapes_by_row(self) -> np.ndarray:
-        """Return the shapes by (shape, t), so that each is contiguous in time."""
-        return np.ascontiguousarray(self.shapes.T)
+        """Return the timed shapes by (shape, t), so that each is contiguous in time."""
+        return np.ascontiguousarray(self.shapes.arrays.timed.T)
 
     def _least_by_span(self, values: np.ndarray) -> np.ndarray:
         """Return the least value in each span of steps, along the last axis."""
@@ -385,7 +401,7 @@ class Model:
     def _screen(self, need: Need) -> layout.Screen:
         full_mw, planned, pattern = self._supply
         need_mw = np.zeros(full_mw.shape) + self.charging_mw[:, None] + need.most_mw
-        scaling_mw = self.shapes_by_row[self.first_load_shape :]
+        scaling_mw = self.shapes_by_row[self.shapes.first_load :][: len(full_mw)]
         # The 1e-6 MW keeps rounding from clearing a span that has a tight step.
         slack_mw = [
             self._least_by_span(full_mw - need_mw - (scale - 1) * scaling_mw).T - 1e-6
@@ -402,6 +418,7 @@ class Model:
             pattern,
             need.debt_steps,
             cuts_of(self.fleet.regions.size, self.fleet.links),
+            self.drawn_losses,
         )
 
 

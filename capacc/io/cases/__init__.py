@@ -5,7 +5,7 @@ from importlib import import_module
 
 from capacc.system import System
 
-NAMES = ("rts-gmlc", "ieee-rts-79", "new-england", "full-study")
+NAMES = ("rts-gmlc", "ieee-rts-79", "new-england", "full-study", "storm-study")
 
 
 @cache

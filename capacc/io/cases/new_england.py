@@ -37,7 +37,7 @@ def _power_curve(speed: np.ndarray, mean: np.ndarray, spread: float) -> np.ndarr
     return 0.96 * ndtr(mean + spread * speed)
 
 
-def _weather(time: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+def weather(time: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
     """Return the shape of the load, the profiles and the temperature, for these hours."""
     random = np.random.RandomState(SEED)  # NumPy never changes this generator.
     day = (time - time.astype("datetime64[Y]")).astype(float) / 24
@@ -97,7 +97,7 @@ def _weather(time: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.nd
 
 def celsius(time: np.ndarray) -> np.ndarray:
     """Return the temperature that is behind the load of `weather_years`."""
-    return _weather(time.astype("datetime64[h]"))[2]
+    return weather(time.astype("datetime64[h]"))[2]
 
 
 def _units() -> list[Unit]:
@@ -138,7 +138,7 @@ def weather_years(years: int, peak_mw: float) -> System:
     """Return a system that has the load and the profiles of so many years, and no resources."""
     edges = (np.datetime64(str(FIRST_YEAR)) + np.arange(years + 1)).astype("datetime64[h]")
     time = np.arange(edges[0], edges[-1])
-    load, profiles, _ = _weather(time)
+    load, profiles, _ = weather(time)
     return System(
         time=time,
         load_mw=(load * peak_mw / load.max()).round(),

@@ -90,8 +90,11 @@ def _has_plant(storage: Storage) -> bool:
 
 
 def _generator(system: System, unit: Unit) -> Item:
-    shape = system.profiles[unit.profile] if unit.profile else 1.0
-    mw = unit.capacity_mw * shape * operation.in_service(system, unit.name)
+    mw = (
+        unit.capacity_mw
+        * operation.capped_share(system, unit)
+        * operation.in_service(system, unit.name)
+    )
     return _item(system, unit, {"mw": "capacity"}, {"mw": mw})
 
 
@@ -209,6 +212,8 @@ def _without_negative_load(system: System) -> System:
 
 
 def _check_can_be_written(system: System) -> None:
+    if system.history:
+        raise InputError("PRAS cannot draw days from a history. Write tables or a workbook.")
     seconds = round(system.step_h * 3600)
     if seconds % 60:
         raise InputError(
@@ -238,6 +243,7 @@ def _warn_of_losses(system: System) -> None:
     if system.maintenance:
         MACHINE.warn("Maintenance windows are carried as steps with no capacity.")
     losses: list[tuple[str, Sequence[Any], Callable[[Any], object]]] = [
+        ("rated_mw", list(system.resources.values()), lambda part: part.rated_mw),
         ("partial outages", system.units, outages.derate_of),
         ("limits on calls", system.demand_response, operation.limits_calls),
         ("call before storage", system.demand_response, lambda r: r.before_storage),

@@ -34,16 +34,24 @@ def mended(line: Timeline, breaks: np.ndarray, stamps: Stamps) -> Timeline:
 
     With year_days = 365, the extra day of a leap year may be missing, and is not filled.
     """
-    options = line.table.options
-    missing_s = _missing_s(line, breaks)
-    is_allowed = _skips_extra_day(line, breaks) & (options.year_days == 365)
-    is_gap = (missing_s > 0) & (missing_s % line.step_s == 0) & ~is_allowed
-    is_filled = is_gap & (missing_s <= 3600 * (options.fill_gaps_h or 0))
-
-    is_wrong = ~is_filled & ~is_allowed
+    is_allowed = _skips_extra_day(line, breaks) & (line.table.options.year_days == 365)
+    breaks = breaks[~is_allowed]
+    is_wrong = ~_can_be_filled(line, breaks)
     if is_wrong.any():
         raise refusal(line, breaks[is_wrong], stamps)
-    return _with_empty_steps(line, breaks[is_filled])
+    return _with_empty_steps(line, breaks)
+
+
+def _can_be_filled(line: Timeline, breaks: np.ndarray) -> np.ndarray:
+    """Return whether each break is a gap of whole steps that fill_gaps_h covers."""
+    missing_s = _missing_s(line, breaks)
+    is_gap = (missing_s > 0) & (missing_s % line.step_s == 0)
+    return is_gap & (missing_s <= 3600 * (line.table.options.fill_gaps_h or 0))
+
+
+def with_short_ones_filled(line: Timeline, breaks: np.ndarray) -> Timeline:
+    """Return a timeline with steps in the gaps that fill_gaps_h covers. Other breaks stay."""
+    return _with_empty_steps(line, breaks[_can_be_filled(line, breaks)])
 
 
 def _with_empty_steps(line: Timeline, breaks: np.ndarray) -> Timeline:

@@ -134,8 +134,11 @@ class TimelineReader:
         self.log.keep(f"{table.source}: its single step is taken to last one hour.")
         return 3600
 
-    def read(self, table: Table, is_load: bool = True) -> Timeline:
-        """Return a table's timeline, or refuse it if its steps are not even and complete."""
+    def _as_written(self, table: Table, is_load: bool) -> tuple[Timeline, np.ndarray, Stamps, bool]:
+        """Return a table's rows as steps in their own order, with their groups and their stamps.
+
+        The last value says whether the times end their steps.
+        """
         if not len(table):
             raise InputError(f"{table.source}: it has a header but no rows. Add one for each step.")
         stamps, headers = time_columns.read(table, self.stamps)
@@ -159,24 +162,45 @@ class TimelineReader:
         clock, offset = zones.local_clock(table, stamps, group, step_s, back_s, self.log)
         rows = np.arange(len(table))[:, None]
         line = Timeline(table, headers, rows, names, clock, offset, step_s)
+        return line, group, stamps, back_s == step_s
+
+    def read_days(self, table: Table) -> Timeline:
+        """Return the timeline of a table whose days need not follow each other.
+
+        Gaps that fill_gaps_h covers are filled. The caller judges whether each day is whole.
+        """
+        line, *_ = self._as_written(table, is_load=False)
+        has_own_dates = "dates" in table.options.entries and table.options.entries["dates"].place
+        if has_own_dates:  # Those of the whole system are the load's, and say nothing of these.
+            line = line.taken(years.within_dates(table, line.clock))
+        if not line.clock.size:
+            raise InputError(f"{table.source} has no step in the dates {table.options.dates}.")
+        by_time, breaks = zones.breaks(line.instants(), np.zeros(line.clock.size), line.step_s)
+        return gaps.with_short_ones_filled(replace(line, scenario=None).taken(by_time), breaks)
+
+    def read(self, table: Table, is_load: bool = True) -> Timeline:
+        """Return a table's timeline, or refuse it if its steps are not even and complete."""
+        line, group, stamps, is_ending = self._as_written(table, is_load)
+        table = line.table
 
         # The dates are those of the load. Another table with no step in them is kept whole, as it
         # may be of another year and matched with ignore_year. If not, `values.align` refuses it.
         if table.options.dates:
-            is_within = years.within_dates(table, clock)
+            is_within = years.within_dates(table, line.clock)
             if is_within.any():
                 line = line.taken(is_within)
                 group = group[is_within]
             elif is_load:
                 raise InputError(f"{table.source} has no step in the dates {table.options.dates}.")
 
-        year_names = years.year_names(table, line.clock, step_s) if names is None else None
+        is_named = line.scenario is not None
+        year_names = None if is_named else years.year_names(table, line.clock, line.step_s)
         if year_names is not None:
             line = replace(line, scenario=year_names)
             group = _scenario_numbers(year_names)
         check_size("scenarios", group.max() + 1, table.source)
         check_size("steps in a scenario", np.bincount(group).max(), table.source)
-        return self._in_even_steps(line, group, stamps, is_ending=back_s == step_s)
+        return self._in_even_steps(line, group, stamps, is_ending)
 
     def _in_even_steps(
         self, line: Timeline, group: np.ndarray, stamps: Stamps, is_ending: bool

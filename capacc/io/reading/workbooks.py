@@ -256,14 +256,15 @@ class Workbook:
         get_sheet = self.book.get_sheet_by_name
         # Newer versions of calamine must be asked for merged cells, and older ones cannot be.
         can_ask = "load_merged_cells" in inspect.signature(get_sheet).parameters
-        asked: Any = {"load_merged_cells": True} if can_ask and not self.is_ods else {}
+        asked: Any = {"load_merged_cells": not self.is_ods} if can_ask else {}
         sheet = get_sheet(name, **asked)
         grid = [[as_cell(value) for value in row] for row in sheet.to_python(skip_empty_area=False)]
         if self.is_excel:
             self._look_closer(name, grid)
         elif self.is_ods:
             self._fill_ods_errors(name, grid)
-        _fill_merged(grid, sheet.merged_cell_ranges or ())
+        if not self.is_ods:  # The reader knows nothing of an ODS file's merged cells.
+            _fill_merged(grid, sheet.merged_cell_ranges or ())
         return grid
 
     def read(self, name: str | None, wanted: Wanted, log: Log) -> Table:

@@ -7,6 +7,8 @@ Their coefficients are rough costs of each piece of work.
 from capacc.engine.model.chains import SPARE_SPELLS
 from capacc.engine.model.model import Model
 
+TILTED_BIN_NS = 4000  # To weigh the hundred or so historical days of one bin under a tilt.
+
 
 def _dispatch_ns(model: Model, tight_steps: float) -> float:
     """Return the time to dispatch so many steps once."""
@@ -27,7 +29,8 @@ def _slowness(model: Model) -> float:
 
 def period_ns(model: Model, tight_steps: float) -> float:
     """Return the time to draw, screen and dispatch a whole period with so many tight steps."""
-    drawing_ns = 4 * model.room * _slowness(model)
+    days = model.chains.days.table.size / model.scenarios.size
+    drawing_ns = 4 * model.room * _slowness(model) + 20 * days
     screening_ns = model.longest * model.fleet.regions.size / 4
     return drawing_ns + screening_ns + _dispatch_ns(model, tight_steps)
 
@@ -37,4 +40,5 @@ def window_ns(model: Model, draws: float, steps: float, tight_steps: float) -> f
     spells = model.room * steps / model.longest * (1 + _slowness(model)) / 2
     storage_spells = max(model.storage_room - SPARE_SPELLS, 0)  # Drawn from the period's start.
     each_draw_ns = 1000 + 10 * model.chains.streams.size + 5 * storage_spells
+    each_draw_ns += TILTED_BIN_NS if model.system.history else 0
     return draws * each_draw_ns + 10 * spells + 3 * _dispatch_ns(model, tight_steps)

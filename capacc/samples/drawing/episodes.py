@@ -49,6 +49,7 @@ def _inputs(model: Model, seed: int, rows: Rows) -> tuple[Any, StorageOutages, n
         drawn=spell_buffer(model.storage_room),
         spells=spell_buffer(model.storage_room),
         ends=np.zeros(model.fleet.storages.size + 2, np.int64),
+        sample=np.zeros(2, np.int64),
     )
     return model.fleet.fresh(), outages, model.steps, rows
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from capacc.engine.kernels.days import mark_days
 from capacc.engine.kernels.layout import TILT, Aim, Rows
 from capacc.engine.kernels.streams import mark_outages
 from capacc.engine.kernels.tilts import make_tilting, weigh_states
@@ -184,6 +185,8 @@ def weigh(
     rows = Rows(sample[states], tilts["anchor"][states].astype(np.int32), np.zeros((0, 0)), out)
     chains = model.chains._replace(seed=np.uint64(seed))
     mark_outages(chains, spell_buffer(model.room), model.steps, rows)
+    if model.system.history:
+        mark_days(chains, rows)
 
     # Weigh each distinct pair of a tilt and a state once.
     kinds, kind = distinct(tilts["anchor"], tilts["area"], tilts["per_mw"])

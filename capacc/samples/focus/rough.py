@@ -9,18 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.caching import Memo, key_of
+from capacc.caching import Memo, key_of, unlocked_property
 from capacc.engine.kernels import layout, rough
-from capacc.engine.kernels.layout import INJECTION, RESPONSE_SIZE, STORAGE_SIZE, TRANSFER, Aim
+from capacc.engine.kernels.layout import FLAT, INJECTION, RESPONSE_SIZE, STORAGE_SIZE, TRANSFER, Aim
 from capacc.engine.kernels.tilts import streams_inside
+from capacc.engine.model.days import strain_mw
 from capacc.engine.model.model import Model
-from capacc.samples.drawing.proposals import NEGLIGIBLE, Proposal, as_aim, tilts_of
-from capacc.system import calendar, demand
+from capacc.samples.drawing.proposals import NEGLIGIBLE, Proposal, as_aim, distinct, tilts_of
+from capacc.samples.focus.tails import DEEPEST, Bins, Tail
+from capacc.system import bins, calendar, demand
 from capacc.system.description import is_home
 
 LEAD_H = 96  # Storages are run from full for this long before a day, to see a drain of a few days.
 DURATIONS_H = (24, 6, 3)  # Storages between these durations are merged, as four are quick to run.
-DEEPEST = 30.0  # No tilt aims at outages that are rarer than exp(-DEEPEST).
 REMEMBERED_AREAS = 32  # One fit asks about no more areas than this.
 FLATTENING = 0.92  # Chances go by this power of the risks, as those are rough.
 
@@ -47,7 +48,7 @@ class View:
         chance_of_bit = dict(
             zip(model.bits.below_level[1:], 1 - levels["cumulative"], strict=False)
         )
-        self.shaped_mw = np.zeros((fleet.regions.size, model.shapes.shape[1]))  # (region, shape)
+        self.shaped_mw = np.zeros((fleet.regions.size, model.shapes.means.size))  # (region, shape)
         for term in terms[terms["kind"] == INJECTION]:
             mean_mw = term["amount"] * chance_of_bit.get(term["bit"], 1)
             self.shaped_mw[term["index"], term["shape"]] += mean_mw
@@ -83,55 +84,6 @@ def areas_of(model: Model) -> np.ndarray:
     home = is_home(model.system)
     alone = np.eye(home.size, dtype=bool)
     return np.unique([*alone[home], home, *(alone[~home] | home), home | ~home], axis=0)
-
-
-class _Tail:
-    """The distribution of one area's outages in each half of a day, under a grid of tilts.
-
-    Parts of like size are taken as `count` equal units, each of `mw` and out with chance `share`.
-    So the log of the moment generating function, and the tilted mean and spread, are sums of
-    binomial terms. All three are by (half of a day, tilt).
-    """
-
-    def __init__(self, sums: np.ndarray) -> None:
-        """Build the grid from the sums that `outages_by_size` gives."""
-        expected_out, squared_shares, expected_mw = sums
-        weight = np.maximum(expected_out, 1e-300)
-        share = np.clip(squared_shares / weight, 1e-300, 1 - 1e-12)
-        mw = expected_mw / weight
-        count = expected_out / share
-        spread_mw = np.sqrt((expected_out * (1 - share) * mw**2).sum(axis=1).max()) or 1.0
-        least_mw = min(np.median(mw[mw > 0]) if mw.any() else 1.0, spread_mw)
-        # The grid runs from a tilt that hardly moves the mean to one that puts most units out.
-        self.tilts = np.r_[0, np.geomspace(0.05 / spread_mw, 20 / least_mw, 31)]
-        self.log_mgf, self.mean, self.spread = np.zeros((3, len(mw), self.tilts.size))
-        for i, tilt in enumerate(self.tilts):
-            log_odds = np.minimum(tilt * mw, 600)  # More would underflow below.
-            scale = share + (1 - share) * np.exp(-log_odds)
-            tilted = share / scale
-            self.log_mgf[:, i] = (count * (np.log(scale) + log_odds)).sum(axis=1)
-            self.mean[:, i] = (count * tilted * mw).sum(axis=1)
-            self.spread[:, i] = np.sqrt((count * tilted * (1 - tilted) * mw**2).sum(axis=1))
-        # For each half of a day, the last tilt whose mean is not too rare to aim at.
-        is_in_reach = self.log_mgf - self.tilts * self.mean > -DEEPEST
-        self.deepest = is_in_reach.cumprod(axis=1).sum(axis=1) - 1
-
-    def beyond(self, days: np.ndarray, mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log of the chance that more than `mw` is out, and the tilt toward that.
-
-        `days` has positions among the halves of days, one for each value of `mw`.
-        """
-        # Chernoff's bound, with the saddle-point correction. The 2.5 is about the root of 2π.
-        bounds = self.log_mgf[days] - self.tilts * mw[:, None]
-        best = bounds.argmin(axis=1)
-        log_risk = bounds.min(axis=1) - np.log1p(2.5 * self.tilts[best] * self.spread[days, best])
-        # Interpolate between the two tilts whose means lie either side of the MW.
-        passed = (self.mean[days] < mw[:, None]).sum(axis=1)
-        high = np.clip(passed, 1, np.maximum(self.deepest[days], 1))
-        below = self.mean[days, high - 1]
-        above = self.mean[days, high]
-        part = np.clip((mw - below) / np.maximum(above - below, 1e-12), 0, 1)
-        return log_risk, self.tilts[high - 1] + part * np.diff(self.tilts)[high - 1]
 
 
 class AreaRisk(NamedTuple):
@@ -170,7 +122,7 @@ class RoughModel:
         self.prior = calendar.probabilities(model.system)[self.cells["scenario"]]
         self.prior *= chances[self.cells["level"]]
         self.day_of_scenario = np.tile(steps["day"][first] - steps["day"][origin], chances.size)
-        self._tails = Memo[_Tail](REMEMBERED_AREAS)
+        self._tails = Memo[Tail](REMEMBERED_AREAS)
         self._thresholds = Memo[tuple[np.ndarray, np.ndarray]](REMEMBERED_AREAS)
 
     @staticmethod
@@ -181,6 +133,24 @@ class RoughModel:
     @property
     def screen(self) -> layout.Screen:
         return self.model.plain_screen
+
+    @unlocked_property
+    def usual_mw(self) -> np.ndarray:
+        """The margin by (region, t) with no outage, and with any drawn day as its bin's mean."""
+        model = self.model
+        if model.system.history is None:
+            return self.screen.full_mw
+        strains_mw = strain_mw(model.system, model.drawn_losses.lost_mw, model.candidates)
+        return self.screen.full_mw - [bins.expected(model.system, mw) for mw in strains_mw]
+
+    def _added_mw(self, by_shape_mw: np.ndarray) -> np.ndarray:
+        """Return by step the mean MW of some injections."""
+        shapes = self.model.shapes
+        timed = shapes.arrays.timed
+        mw = timed @ by_shape_mw[: timed.shape[1]]
+        if by_shape_mw[timed.shape[1] :].any():
+            mw += bins.expected(self.model.system, shapes.drawn_total(by_shape_mw))
+        return mw
 
     def _storages(self, area: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return an area's storages merged by duration, the longest first."""
@@ -205,9 +175,9 @@ class RoughModel:
         """Return the MW that a neighbour usually has out, and those that it then has to spare."""
         chains = self.model.chains
         streams = chains.streams[chains.streams["slot"] == region]
-        mean_shape = self.model.shapes.mean(axis=0)[streams["shape"]]
+        mean_shape = self.model.shapes.means[streams["shape"]]
         out_mw = float(streams["mw"] @ (mean_shape * self.model.mean_shares_out(streams)))
-        return out_mw, np.maximum(self.screen.full_mw[region] - out_mw, 0)
+        return out_mw, np.maximum(self.usual_mw[region] - out_mw, 0)
 
     def _margin_mw(self, area: np.ndarray, view: View) -> np.ndarray:
         """Return an area's margin with no outage, and with all inflows, responses and imports.
@@ -217,18 +187,19 @@ class RoughModel:
         model = self.model
         fleet = self.model.fleet
         home = is_home(model.system)
-        margin_mw = self.screen.full_mw[area & home].sum(axis=0)
+        margin_mw = self.usual_mw[area & home].sum(axis=0)
         for region in np.flatnonzero(area & ~home).tolist():
             margin_mw += sum(self._neighbour_mw(region))
         if view.shaped_mw[area].any():
-            margin_mw += model.shapes @ view.shaped_mw[area].sum(axis=0)
+            margin_mw += self._added_mw(view.shaped_mw[area].sum(axis=0))
         for parts, sizes, specs, field in (
             (fleet.storages, view.storage_sizes, fleet.storage_specs, "feed_mw"),
             (fleet.responses, view.response_sizes, fleet.response_specs, "give_mw"),
         ):
             for part, size in zip(parts, sizes, strict=True):
                 mw = model.specs(part, specs)[field]
-                if area[part["region"]] and home[part["region"]] and mw.any():
+                is_drawn = field == "feed_mw" and part["drawn"]  # The usual margin has that.
+                if area[part["region"]] and home[part["region"]] and mw.any() and not is_drawn:
                     margin_mw += size * mw
         for index, link in enumerate(fleet.links):
             inside, outside = link["end"], link["origin"]
@@ -265,17 +236,26 @@ class RoughModel:
         """Return by (cell, half) the least outage that makes an area short, and its anchor."""
         return self._thresholds.get((view, area), lambda: self._find_thresholds(view, area))
 
-    def _find_tail(self, area: np.ndarray) -> _Tail:
+    def _find_tail(self, area: np.ndarray) -> Tail:
         """Return the distribution of an area's outages, at the tightest step of each half day."""
         model = self.model
-        margin_mw = self.screen.full_mw[area].sum(axis=0)
+        margin_mw = self.usual_mw[area].sum(axis=0)
         rows = rough.first_short(margin_mw, self.halves, np.zeros((0, 4)))[1]
         streams = model.chains.streams
         streams = streams[streams_inside(streams, model.fleet.links, area[None])[0]]
         most_mw = float(min(streams["mw"].max(initial=0), 2 * model.size_mw))
         chains = model.chains._replace(streams=streams)
-        sums = rough.outages_by_size(chains, self.screen, rows, most_mw)
-        return _Tail(sums)
+
+        # Halves share a distribution if their outages and their hour of a bin are alike.
+        varies = ((streams["table"] >= 0) | (streams["shape"] > FLAT)).any()
+        of_outages = rows if varies else self.screen.pattern[rows] * streams["maintained"].any()
+        place = bins.place_of(model.system)[rows] if model.system.history else 0 * rows
+        first, kind = distinct(of_outages, place)
+        sums = rough.outages_by_size(chains, self.screen, rows[first], most_mw)
+        if model.system.history is None:
+            return Tail(sums, kind)
+        excess_mw = model.drawn_losses.excess_mw[area].sum(axis=0)
+        return Tail(sums, kind, Bins(bins.members(model.system, excess_mw), place[first]))
 
     def tail(
         self, area: np.ndarray, cell: np.ndarray, half: int, mw: np.ndarray

@@ -42,6 +42,11 @@ SYSTEM_DIMENSIONS = {
     **{group: (f"{group}_column", "t") for group in NAMED_SERIES},
     "load_mw": ("t", "region"),
     "load_moves": ("weather_year", "month", "region"),
+    **dict.fromkeys(("history_dates", "history_weights"), ("history_day",)),
+    "history_bins": ("binned_day",),  # This and the temperature are empty if they are not given.
+    "history_temperature": ("temperature_row",),
+    "history_values": ("history_row", "history_column"),
+    **{f"history_day_{name}": ("day_bins_row",) for name in ("dates", "scenarios", "bins")},
 }
 
 

@@ -4,14 +4,14 @@ import dataclasses
 
 import numpy as np
 import pytest
-from expected import EMPTY_START, FEW_SAMPLES, NOT_MARGINAL, OUTAGE_RATES, expecting
+from expected import EMPTY_START, FEW_SAMPLES, HISTORY, NOT_MARGINAL, OUTAGE_RATES, expecting
 from systems import random_system, small, store, unit
 
 import capacc
 from capacc import DemandResponse, Line, Portfolio
 from capacc.analyses.accreditation.why import PARTS
 
-pytestmark = expecting(FEW_SAMPLES, NOT_MARGINAL, EMPTY_START, OUTAGE_RATES)
+pytestmark = expecting(HISTORY, FEW_SAMPLES, NOT_MARGINAL, EMPTY_START, OUTAGE_RATES)
 
 
 def causes(found, name):

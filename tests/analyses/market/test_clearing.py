@@ -33,7 +33,7 @@ from systems import random_system, small, store, unit
 import capacc
 from capacc import CapaccWarning, InputError
 from capacc.analyses.market import cutting, master
-from capacc.analyses.market.offers import built, read_offers
+from capacc.analyses.market.offers import built, offer_fields, read_offers
 from capacc.analyses.planning.targets import Target
 from capacc.options import Sampling
 from capacc.report import market_tables, terminal
@@ -142,7 +142,7 @@ def test_a_plane_is_that_of_the_fleet_built_and_run_again(seed, monkeypatch):
     kinds = {"regions": 1 + seed % 2, "response": seed % 3 > 0, "features": seed > 3}
     system = random_system(seed, 2, season=seed == 5, **kinds).scale_load(1.05)
     offers, rng = (
-        read_offers(table(dict.fromkeys(system.resources, 1)), system),
+        read_offers(offer_fields(table(dict.fromkeys(system.resources, 1))), system),
         np.random.default_rng(seed),
     )
     start, taken = rng.uniform(0.7, 1, (2, len(offers.names)))
@@ -353,7 +353,7 @@ def test_the_command_the_study_and_the_library_agree(tmp_path):
 )
 def test_offers_are_read_as_people_save_them(tmp_path, text):
     (tmp_path / "offers.csv").write_text(text)
-    offers = read_offers(tmp_path / "offers.csv", firm_market())
+    offers = read_offers(offer_fields(tmp_path / "offers.csv"), firm_market())
     assert (offers.names, offers.price.tolist(), offers.mw.tolist()) == (["A"], [1234.5], [10])
 
 
@@ -393,7 +393,7 @@ def test_an_absurd_offer_changes_nothing():
 
 
 def test_a_model_that_highs_refuses_is_not_taken_for_infeasible():
-    offers = read_offers(table({"A": 5}), firm_market())
+    offers = read_offers(offer_fields(table({"A": 5})), firm_market())
     planes = master.Planes(np.ones(1), np.array([[1e18]]), 1.0)
     with pytest.raises(capacc.CapaccError, match="Model error"):
         master.choose(offers, planes, master.Goal(level=0.5))

@@ -13,7 +13,7 @@ from systems import random_system, unit
 import capacc
 from capacc import CapaccWarning
 from capacc.analyses.market import pricing, probes
-from capacc.analyses.market.offers import built, read_offers
+from capacc.analyses.market.offers import built, offer_fields, read_offers
 from capacc.analyses.market.search import Search
 from capacc.analyses.planning.targets import Target
 from capacc.engine.model.model import MODELS
@@ -26,7 +26,7 @@ pytestmark = expecting(ROUGH_MARKET, NOT_A_YEAR)
 
 
 def solved(system, offers, samples, level, seed=1, count=None):
-    offers = read_offers(offers, system)
+    offers = read_offers(offer_fields(offers), system)
     search = Search(setting_of(system, offers.names, count), Sampling(samples, seed, focus=True))
     return search, pricing.solve(
         search, offers, 0.0, np.full(search.setting.replicates.size, level)

@@ -85,7 +85,7 @@ def test_three_scenarios_with_varying_rates_and_maintenance():
 
 def test_what_convolution_cannot_do_is_refused():
     with pytest.raises(capacc.InputError, match="cannot follow storage"):
-        capacc.convolve(small([1], storage=[store("B", 1, 1)]))
+        capacc.convolve(small([1], storage=[store("B", 1, 1, mttf_h=9, mttr_h=2)]))
     system = random_system(0, stores=0)
     with pytest.raises(capacc.InputError, match="--resolution"):
         capacc.convolve(system)

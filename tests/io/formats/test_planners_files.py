@@ -15,7 +15,7 @@ from shapes import LOAD, TIMES, UNITS, assert_plain, rows, stamps, system_in
 
 import capacc
 from capacc import CapaccWarning, InputError
-from capacc.analyses.market.offers import read_demand, read_offers
+from capacc.analyses.market.offers import offer_fields, read_demand, read_offers
 from capacc.system import identity
 
 pytestmark = expecting(FEW_SAMPLES, MAINTENANCE, PLAN, UNLIKELY_SYSTEM, HOW_IT_WAS_READ)
@@ -302,9 +302,11 @@ def test_prices_as_markets_quote_them(tmp_path, header, cell, price):
     )
     if price is None:
         with pytest.raises(InputError, match="not a price of capacity"):
-            read_offers(tmp_path / "offers.csv", system)
+            read_offers(offer_fields(tmp_path / "offers.csv"), system)
     else:
-        assert read_offers(tmp_path / "offers.csv", system).price == pytest.approx([price])
+        assert read_offers(offer_fields(tmp_path / "offers.csv"), system).price == pytest.approx(
+            [price]
+        )
         assert read_demand(tmp_path / "demand.csv", system).price == pytest.approx([price])
 
 

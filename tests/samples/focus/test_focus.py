@@ -22,7 +22,16 @@ from expected import (
 )
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from systems import examples, focused, random_system, small, store, unit
+from systems import (
+    examples,
+    focused,
+    random_system,
+    small,
+    store,
+    unit,
+    with_history,
+    with_neighbours,
+)
 
 import capacc
 from capacc import CapaccWarning, InputError, Line
@@ -135,6 +144,10 @@ def test_a_short_window_gives_what_one_from_the_start_does(seed, response, regio
 @pytest.mark.parametrize("seed", range(6))
 def test_every_feature_agrees_with_whole_periods(seed):
     system = random_system(seed, 2, response=seed % 2, regions=1 + seed % 3, features=True)
+    if seed in (2, 4):
+        system = with_neighbours(system, seed)
+    if seed in (3, 4) and not system.history:
+        system = with_history(system, seed)
     windows, periods = focused(system, 12_000), capacc.simulate(system, 6000)
     for by in (None, "scenario", "region", "season", "load_level"):
         found, wanted = windows.metrics(by=by), periods.metrics(by=by)

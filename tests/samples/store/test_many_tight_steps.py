@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import xarray as xr
-from expected import EMPTY_START, FEW_SAMPLES, OUTAGE_RATES, expecting
+from expected import EMPTY_START, FEW_SAMPLES, HISTORY, OUTAGE_RATES, expecting
 from systems import random_system, small, store, unit
 
 import capacc
 from capacc.samples import design
 
-pytestmark = expecting(FEW_SAMPLES, EMPTY_START, OUTAGE_RATES)
+pytestmark = expecting(HISTORY, FEW_SAMPLES, EMPTY_START, OUTAGE_RATES)
 
 
 def size_of(baseline):

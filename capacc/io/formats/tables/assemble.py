@@ -2,6 +2,7 @@
 
 import itertools
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from capacc.io.formats.tables import (
     dates,
     faults,
     forecast,
+    history,
     origins,
     rows,
     scenarios,
@@ -22,7 +24,7 @@ from capacc.io.formats.tables import (
 from capacc.io.formats.tables.gather import Gathered
 from capacc.io.formats.tables.rows import Row
 from capacc.io.formats.tables.series import Series
-from capacc.io.formats.tables.words import COLUMNS, FORECAST, PLACES, RESOURCES
+from capacc.io.formats.tables.words import COLUMNS, FORECAST, HISTORY, PLACES, RESOURCES
 from capacc.io.reading import values
 from capacc.io.reading.cells import BLANKS, key, match
 from capacc.io.reading.log import Log
@@ -32,6 +34,7 @@ from capacc.io.reading.units import UNKNOWN, UnitOfMeasure, split_unit
 from capacc.system import System
 from capacc.system.checks import HIGHEST_SHARE, InvalidSystem, check_size
 from capacc.system.description import NAMED_SERIES, Plan, frozen
+from capacc.system.history import History
 from capacc.system.identity import MODEL_SETTINGS, NEIGHBOUR_SETTINGS
 from capacc.system.parts import TEXT_COLUMNS
 
@@ -66,6 +69,7 @@ class _Assembly:
         self.options = gathered.options
         self.log = gathered.log
         self.forecast_log = gathered.forecast_log
+        self.history_log = gathered.history_log
         self.stamps = StampReader(self.log)
         self.origins = origins.Origins()
         self.measured: set[str] = set()  # The profiles that were given in MW.
@@ -142,10 +146,66 @@ class _Assembly:
             self.origins.of_series("load", [region], column)
             values.flag_clock_faults(column.line, column.header, load_mw, log)
 
+    def _find_history(self) -> None:
+        """Read the times of the history. One that was only guessed must be needed by some part."""
+        self.columns[HISTORY] = {}
+        tables = self.tables.get(HISTORY, [])
+        if self.history_log is not self.log and (tables or HISTORY in self.failed):
+            cells = [
+                table.texts(headers["profile"])
+                for _, table, headers in self.sheets
+                if "profile" in headers
+            ]
+            known = [*self.columns["profiles"], *self.unread.get("profiles", ())]
+            known += [split_unit(header)[0] for header in known]
+            named = {cell for each in cells for cell in each if cell.lower() not in BLANKS}
+            if all(match(name, known) in known for name in named):
+                self.log.warn("The table history is not used, as no profile names a column of it.")
+                self.failed.discard(HISTORY)
+                for table in tables:
+                    table.use(*table.columns)
+                return
+            self.log.problems += self.history_log.problems
+        if tables:
+            found = self.log.attempt(history.columns_of, tables, self.stamps, self.log)
+            self.columns[HISTORY] = found or {}
+            if not found:
+                self.failed.add(HISTORY)
+        elif HISTORY not in self.failed and self.tables.keys() & {"history_days", "day_bins"}:
+            self.log.problems.append("There are bins, but no table history. Add one.")
+            self.failed.add(HISTORY)
+
+    def _history(self, parts: Parts) -> History | None:
+        """Return the history with its tables of bins, or None if there is none."""
+        columns = self.columns[HISTORY]
+        if not columns:
+            return None
+        uses = _profile_uses([row.cells for each in parts.values() for row in each])
+
+        def read(header: str) -> np.ndarray:
+            column = columns[header]
+            column.table.use(header)
+            self.origins.of_series(HISTORY, [header], column)
+            if series.is_temperature(header):
+                return column.named("temperature").read("temperature", self.log, self.degrees)
+            return self._profile(column, sum(uses.get(header, ())), self.log)
+
+        found = history.days_of(columns, read)
+        for table in self.tables.get("history_days", ())[:1]:
+            found = history.with_days(found, table, "day_bins" in self.tables, self.stamps)
+        for table in self.tables.get("day_bins", ())[:1]:
+            names = [scenario.name for scenario in self.frame.get("scenarios", ())]
+            found = history.with_day_bins(found, table, names, self.stamps)
+        for note in found.notes:
+            self.log.note(note)
+        return replace(found, notes=())
+
     def _degrees(self) -> UnitOfMeasure | None:
         """Return the unit for all temperatures: the first that a header gives, if any does."""
         places = [(table, headers.get("temperature")) for _, table, headers in self.sheets]
         places += [(each.table, each.header) for each in self.columns["temperature"].values()]
+        in_history = filter(series.is_temperature, self.columns[HISTORY])
+        places += [(self.columns[HISTORY][header].table, header) for header in in_history]
         units = [table.unit(header, "temperature") for table, header in places if header]
         return next((unit for unit in units if unit and unit.measures == "temperature"), None)
 
@@ -155,6 +215,7 @@ class _Assembly:
         referring = ("profile", "series", "weather_station")
         for column, name in zip(referring, NAMED_SERIES, strict=True):
             known[column] = [*self.columns[name], *self.unread.get(name, ())]
+        known["profile"] += self.columns[HISTORY]
         if "series" in self.failed:  # Any word may then be the name of one.
             known["series"].append("")
         known["scenario"] = [scenario.name for scenario in self.frame.get("scenarios", ())]
@@ -185,7 +246,7 @@ class _Assembly:
 
     def _link_outputs(self, parts: Parts) -> None:
         """Give a unit the profile in MW that bears its name, and let profiles omit their units."""
-        columns = self.columns["profiles"]
+        columns = self.columns[HISTORY] | self.columns["profiles"]
         stems = {split_unit(header)[0]: header for header in columns}
         outputs = {stem: h for stem, h in stems.items() if _is_in_mw(columns[h].unit)}
         for row in (*parts.get("units", ()), *parts.get("storage", ())):
@@ -244,7 +305,8 @@ class _Assembly:
                 cells["weather_station"] for cells in all_cells if cells.get("weather_station")
             ]
             serves = series.temperatures(self.columns[name], self.regions, stations)
-            uses = {header: served for header, served in serves.items() if served}
+            makes_bins = any(map(series.is_temperature, self.columns[HISTORY]))
+            uses = {header: served for header, served in serves.items() if served or makes_bins}
         else:
             uses = _profile_uses(all_cells) if name == "profiles" else _series_uses(all_cells)
 
@@ -322,9 +384,16 @@ class _Assembly:
         """Read all the tables, and return their system."""
         log = self.log
         self._read_load()
+        self._find_history()
         parts = self._read_parts()
         self._link_outputs(parts)
         named = {table: self._series(table, parts) for table in NAMED_SERIES}
+        drawn = log.attempt(self._history, parts)
+        if self.failed & {"load", "temperature", "history_days", "day_bins"}:
+            drawn = None  # Its bins would be blamed for what was not read.
+        if self.columns[HISTORY] and drawn is None:
+            self.failed.add(HISTORY)
+        sizing.warn_of_drawn_ratings(parts["units"], self.columns[HISTORY], log)
         shaped = {row.cells.get("name", "") for row in parts["units"] if "profile" in row.cells}
         sizing.rate_by_season(
             parts["units"], named["profiles"], self.frame["time"], self.measured, self.options, log
@@ -337,7 +406,7 @@ class _Assembly:
             forecast_log.attempt(forecast.read, forecast_tables, self.regions, forecast_log) or []
         )
 
-        system = self._validated(name, parts, plan=plan, **named)
+        system = self._validated(name, parts, plan=plan, history=drawn, **named)
         sizing.warn_of_the_unlikely(system, shaped, log)
         system = forecast.added(system, years, forecast_log, is_needed=forecast_log is log)
         self.origins.of_rows(given | {FORECAST: years})

@@ -61,6 +61,7 @@ class Sources:
         depends_on = {
             "load": column in PLACES,
             "profiles": column == "profile",
+            "history": column == "profile",
             "temperature": column in ("class", "weather_station"),
             "classes": column not in part.cells,
             "series": isinstance(part.cells.get(column), str),

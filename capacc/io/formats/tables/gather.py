@@ -11,7 +11,7 @@ import pandas as pd
 from capacc.errors import InputError, choose, suggest
 from capacc.io.formats.tables import recipe, shapes, words
 from capacc.io.formats.tables.selection import names_values, selected, with_times
-from capacc.io.formats.tables.words import FORECAST, HEADERS, SERIES
+from capacc.io.formats.tables.words import FORECAST, HEADERS, HISTORY, SERIES
 from capacc.io.reading import workbooks
 from capacc.io.reading.cells import match
 from capacc.io.reading.csv_files import read_csv
@@ -42,6 +42,7 @@ class Gathered(NamedTuple):
     options: Ticked
     log: Log
     forecast_log: Log  # Apart from `log` if the forecast was only guessed, and so may go unread.
+    history_log: Log  # The same for a history that only its name suggests, as a log of edits might.
 
 
 def _setting(table: Table, row: int, name: str, value: str) -> Any:
@@ -104,7 +105,7 @@ def _as_frame(name: str, data: Any) -> pd.DataFrame:
             data = data.to_dataset(dim=across[0]) if across else data.to_dataset(name=label)
         data = data.to_dataframe()
     if isinstance(data, pd.Series):
-        data = data.to_frame("load_mw" if name == "load" else data.name)
+        data = data.to_frame("load_mw" if name == "load" else data.name or name)
     try:
         frame = pd.DataFrame(data)
     except (TypeError, ValueError) as error:
@@ -148,6 +149,11 @@ class Gatherer:
         has_other_name = Path(self.usual.get(FORECAST, FORECAST)).stem != FORECAST
         if has_other_name and FORECAST not in self.blocks:
             self.forecast_log = replace(self.log, problems=[])  # It shares all but the problems.
+        is_meant = HISTORY in self.blocks or {"history_days", "day_bins"} & {
+            *self.usual,
+            *self.blocks,
+        }
+        self.history_log = self.log if is_meant else replace(self.log, problems=[])
         self.blocks = {name: [recipe.Block()] for name in self.usual} | self.blocks
 
     def take_instead(self, name: str, file: Path, is_read_alike: bool) -> None:
@@ -162,6 +168,8 @@ class Gatherer:
         self.blocks[name] = [block.model_copy(update=place)]
         if name == FORECAST:
             self.forecast_log = self.log
+        if name == HISTORY:
+            self.history_log = self.log
 
     def _take_classes(self, classes: Any) -> None:
         """Take the table of classes from the option, which is a path or an object."""
@@ -377,7 +385,8 @@ class Gatherer:
         options = recipe.reading(self.recipe) | given(self.options)
         settings = self._all_settings(options)
         options = {name: settings.pop(name) for name in _READING if name in settings} | options
-        logs = dict.fromkeys(self.blocks, self.log) | {FORECAST: self.forecast_log}
+        logs = dict.fromkeys(self.blocks, self.log)
+        logs |= {FORECAST: self.forecast_log, HISTORY: self.history_log}
 
         # All are read before any is selected from, because they settle decimal marks together.
         read = {}
@@ -400,9 +409,8 @@ class Gatherer:
         self.log.name_unused(
             lambda entry: entry.kind == "file" or (entry.kind == "sheet" and not failed)
         )
-        return Gathered(
-            tables, failed, settings, self._ticked(options), self.log, self.forecast_log
-        )
+        logs_apart = self.forecast_log, self.history_log
+        return Gathered(tables, failed, settings, self._ticked(options), self.log, *logs_apart)
 
     def require(self, *names: str) -> None:
         """Record a problem for each of these tables that the system lacks."""

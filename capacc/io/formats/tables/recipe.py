@@ -24,6 +24,7 @@ SETTINGS: dict[str, Any] = {
     "reserve_mw": float,
     "reserve_share": float,
     "varying_outages": str,
+    "min_bin_days": int,
     "plants_charge_storage": bool,
     "reserve_by_season": bool,
     "external_regions": list[str] | str,

@@ -174,7 +174,7 @@ def _convert(
         row.cells[column] = value
 
 
-def _dates(table: Table, header: str, stamps: StampReader) -> list[str | None]:
+def dates_in(table: Table, header: str, stamps: StampReader) -> list[str | None]:
     """Return a column's dates in ISO 8601, or None for a blank. A year is its first day."""
     cells = [f"{c}-01-01" if re.fullmatch(r"[0-9]{4}", c) else c for c in table.texts(header)]
     given = np.array([cell.lower() not in BLANKS for cell in cells], bool)
@@ -240,7 +240,7 @@ def read(
     rows = [Row({}, table, index, headers) for index in range(len(table))]
     for column, header in headers.items():
         if column in DATES:
-            for row, date in zip(rows, _dates(table, header, stamps), strict=True):
+            for row, date in zip(rows, dates_in(table, header, stamps), strict=True):
                 if date is not None:
                     row.cells[column] = date
             continue

@@ -10,7 +10,7 @@ import numpy as np
 from capacc.errors import InputError, abridge, in_full
 from capacc.io.formats.tables import shapes, totals
 from capacc.io.formats.tables.advice import may_be_quantity
-from capacc.io.formats.tables.words import LOAD_WORDS, SERIES
+from capacc.io.formats.tables.words import BY_STEP, LOAD_WORDS
 from capacc.io.reading import values
 from capacc.io.reading.cells import key, match
 from capacc.io.reading.log import Log
@@ -23,6 +23,11 @@ from capacc.io.reading.units import UNITS, UnitOfMeasure, split_unit, unit_withi
 from capacc.system.checks import check_size
 
 _TEMPERATURE = re.compile(r"(air|drybulb|outdoor)?temp(erature)?|drybulb")
+
+
+def is_temperature(header: str) -> bool:
+    """Return whether a header is just a word for temperature, with any unit."""
+    return bool(_TEMPERATURE.fullmatch(key(split_unit(header)[0])))
 
 
 class Series(NamedTuple):
@@ -98,7 +103,7 @@ def _timelines(
     reader = TimelineReader(log, stamps)
     lines = []
     failed: dict[str, list[str]] = {}
-    for name in SERIES:
+    for name in BY_STEP:
         for table in tables.get(name, ()):
             parts = log.attempt(shapes.tidied, table, name, regions, log)
             if not parts:
@@ -127,7 +132,7 @@ def columns_of(
     step_s = max(map(values.step_of, load_lines), default=0)
 
     load = None
-    found: dict[str, dict[str, Series]] = {name: {} for name in SERIES}
+    found: dict[str, dict[str, Series]] = {name: {} for name in BY_STEP}
     for name, given in lines:
         line = log.attempt(values.averaged, given, step_s, log)
         if line is None:
@@ -209,7 +214,7 @@ def temperatures(
     for header, stem in stems.items():
         names = match(header, stations), match(stem, stations)
         found[header] = [name for name in names if name in stations][:1]
-    plain = [h for h, stem in stems.items() if not found[h] and _TEMPERATURE.fullmatch(key(stem))]
+    plain = [header for header in columns if not found[header] and is_temperature(header)]
     if len(plain) == 1:
         found[plain[0]] = [name for name in regions if [name] not in found.values()]
     return found

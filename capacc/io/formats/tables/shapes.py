@@ -43,6 +43,7 @@ _KEYS = {
         "duid",
     ),
     "series": ("series", "profile", "name"),
+    "history": ("profile", "class", "unit", "unit_name", "name", "resource"),
 }
 # A header that is a step of the day, like "HE 7" or "07:30", and one that has a year in it.
 _HOUR = re.compile(

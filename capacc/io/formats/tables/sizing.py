@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -165,6 +165,21 @@ def rate_by_season(
     if options.summer_months and not summer_in(log.notes):
         log.keep("No unit has two ratings, so summer_months is for new resources only.")
         _note_summer(calendar.parse_months(options.summer_months), log)
+
+
+def warn_of_drawn_ratings(units: list[Row], drawn: Collection[str], log: Log) -> None:
+    """Warn of the units that have two seasonal ratings and also follow the history."""
+    names = [
+        row.cells.get("name", "")
+        for row in units
+        if row.cells.get("profile") in drawn
+        and row.cells.get("summer_mw") != row.cells.get("winter_mw")
+    ]
+    if names:
+        log.warn(
+            f"The seasonal ratings of {in_full(names)} are not used, as the history gives their "
+            "availability. It is taken as a share of the higher rating."
+        )
 
 
 def _warn_of_unshaped(system: System, shaped: set[str], log: Log) -> None:

@@ -15,7 +15,9 @@ from capacc.io.reading.units import UNITS, UNKNOWN, split_unit
 from capacc.system.description import NAMED_SERIES
 from capacc.system.parts import POSITIVE, SERVICE_DATES, SIZE, TABLES, Range, columns
 
-SERIES = ("load", *NAMED_SERIES)
+HISTORY = "history"
+BY_STEP = ("load", *NAMED_SERIES)  # The tables that have a value for each step of the load.
+SERIES = (*BY_STEP, HISTORY)
 RESOURCES = ("units", "storage", "demand_response")
 PLACES = ("region", "from", "to")  # The columns that name a region.
 FORECAST = "load_forecast"
@@ -158,6 +160,8 @@ HEADERS: dict[str, tuple[str, ...]] = {
     **{name: tuple(known) for name, known in COLUMNS.items()},
     **dict.fromkeys(SERIES, (*TIME_HEADERS, "scenario", "load_mw")),
     "scenarios": ("scenario", "weight", "weather_year"),
+    "history_days": ("date", "bin", "weight"),
+    "day_bins": ("date", "bin", "scenario"),
     "settings": ("setting", "value"),
 }
 
@@ -258,6 +262,13 @@ def headers_in(
             rivals[column] = list(ranks)
         if ranks:
             found[column] = min(ranks, key=ranks.__getitem__)
+    if (
+        not found.keys() & {"capacity_mw", "power_mw", "summer_mw", "winter_mw"}
+        and name != "classes"
+    ):
+        found.pop(
+            "rated_mw", None
+        )  # With no other size, a header like Rated MW may be meant as it.
     order = list(table.columns)
     found = dict(sorted(found.items(), key=lambda pair: order.index(pair[1])))
 

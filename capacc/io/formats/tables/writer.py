@@ -13,6 +13,7 @@ from capacc.io.reading.cells import match
 from capacc.messages import INPUT
 from capacc.system import Maintenance, System, calendar, identity, service, weather_years
 from capacc.system.description import NAMED_SERIES
+from capacc.system.history import History
 from capacc.system.parts import TABLES, columns, to_row
 
 Sheet = tuple[Sequence[str], Sequence[Sequence[Any]]]
@@ -56,6 +57,26 @@ def _series_sheets(system: System) -> dict[str, Sheet]:
         if named:
             values = index | {name: array.tolist() for name, array in named.items()}
             sheets[table] = list(values), list(zip(*values.values(), strict=True))
+    return sheets
+
+
+def _history_sheets(history: History) -> dict[str, Sheet]:
+    """Return the table history, and those of its bins and weights that it has."""
+
+    def sheet(columns: dict[str, np.ndarray]) -> Sheet:
+        return list(columns), list(zip(*(each.tolist() for each in columns.values()), strict=True))
+
+    by_row = {"time": np.char.replace(history.time.astype(str), "T", " ")}
+    by_row |= {name: history.column(name) for name in history.names}
+    if history.temperature.size:
+        by_row["temperature"] = history.temperature
+    by_day = {"date": history.dates.astype(str), "weight": history.weights}
+    if history.bins.names:
+        by_day["bin"] = history.bins.texts
+    sheets = {"history": sheet(by_row), "history_days": sheet(by_day)}
+    if history.day_dates.size:
+        listed = {"date": history.day_dates.astype(str), "bin": history.day_bins.texts}
+        sheets["day_bins"] = sheet(listed | {"scenario": history.day_scenarios.texts})
     return sheets
 
 
@@ -123,6 +144,8 @@ def _settings(system: System) -> list[Sequence[Any]]:
 def to_sheets(system: System) -> dict[str, Sheet]:
     """Return all the tables that it takes to read the same system back, by their names."""
     sheets = _part_sheets(system) | _series_sheets(system)
+    if system.history:
+        sheets |= _history_sheets(system.history)
     settings = _settings(system)
     if settings:
         sheets["settings"] = HEADERS["settings"], settings
