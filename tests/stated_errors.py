@@ -39,6 +39,7 @@ MOST_FLOOR = 0.005
 
 SAMPLES = 6000
 YEARS = 24
+VOLL = 150
 STEPS = 24
 HOUR = np.arange(STEPS)
 MAIN_FIGURES = ("value", "factor", "elcc_mw", "price")
@@ -156,6 +157,13 @@ def prices_less_the_truth(found, is_of_weather):
         row["price"] -= 100 * mri / true_mri_at_centre(is_of_weather)
 
 
+def costs_less_the_truth(found, is_of_weather):
+    """The rows move with the cheapest point. The error is of the true cost at their MW."""
+    for row in found["cases"][0]["curve"]:
+        eue = exact(is_of_weather, 1, row["firm_mw"]).eue.item()
+        row["total_cost"] -= 100 * row["firm_mw"] + VOLL * eue
+
+
 def reliability_less_the_truth(found, is_of_weather):
     """A fleet suits the years that it cleared on. The error is of its true risk in all years."""
     if not is_of_weather:
@@ -232,13 +240,18 @@ TABLE = {
     "a tie benefit": Row(
         neighboured, 'calibrate = {adjust = "firm", target = "eue=200"}', "calibration(?!.achieved)"
     ),
-    "the least-cost margin": Row(stored, f"curve = {{{CURVE}, voll = 150}}", "economic|total_cost"),
+    "the least-cost margin": Row(
+        plain,
+        f"curve = {{{CURVE}, voll = {VOLL}}}",
+        "economic|total_cost",
+        against_truth=costs_less_the_truth,
+    ),
     "a curve": Row(stored, f"curve = {{{CURVE}}}", "curve"),
     "the curves of regions": Row(zoned, f"curve = {{{CURVE}}}", "region_curves"),
     "a curve at a target": Row(
         plain,
         f'curve = {{{CURVE}, target = "eue=20"}}',
-        "centre_mw|price",
+        "centre_|price",
         against_truth=prices_less_the_truth,
     ),
     "a surface": Row(stored, "surface.add = {Solar = [0, 100], B = [0, 40]}", "surface|planes"),

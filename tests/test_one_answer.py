@@ -70,7 +70,10 @@ def assert_one_answer(first, second, focus):
 @each_year
 def test_the_seasons_sum_to_the_year(seed, focus):
     """So do the falls in risk, and a season's factors are those of `seasons`."""
-    system, seasons = year(seed).replace(reserve_mw=3.0), ["11-4", "5-10"]
+    seasons = ["11-4", "5-10"]
+    system = year(seed).replace(reserve_mw=3.0)
+    while min(sampled(system.season(season), False).metrics().eue for season in seasons) == 0:
+        system = system.scale_load(1.1)  # A season with no risk would test nothing.
     whole, *parts = (sampled(s, focus) for s in (system, *map(system.season, seasons)))
     metrics = [baseline.metrics() for baseline in (whole, *parts)]
     assert min(each.eue for each in metrics) > 0
@@ -181,8 +184,11 @@ def reserve_as_load(system):
 
 
 def constants_as_series(system):
-    series = {part.name: np.full(system.time.size, part.power_mw) for part in system.storage}
-    storage = [replace(part, power_mw=part.name) for part in system.storage]
+    """A hybrid that follows a history takes no series, so it keeps its number."""
+    drawn = system.history.names if system.history else ()
+    parts = [part for part in system.storage if part.profile not in drawn]
+    series = {part.name: np.full(system.time.size, part.power_mw) for part in parts}
+    storage = [replace(p, power_mw=p.name) if p in parts else p for p in system.storage]
     return system, rewritten(system, storage=storage, series={**system.series, **series})
 
 

@@ -63,7 +63,10 @@ def calls(samples: Samples) -> xr.Dataset:
     names = sorted(part.name for part in samples.system.demand_response)
     own = [name for name in names if name in home_resources(samples.system)]
     if not own:
-        raise InputError(f"{samples.system.name} has no demand response, so it has no calls.")
+        where = " in its home regions" if names else ""
+        raise InputError(
+            f"{samples.system.name} has no demand response{where}, so it has no calls."
+        )
     some = replace(samples.side, every_call=True)
     moments = some.reduce("calls", sum_calls)
     return tabulate_calls(names, moments).sel(resource=own).assign_attrs(some.attributes)

@@ -13,6 +13,7 @@ from expected import (
     EMPTY_START,
     FEW_SAMPLES,
     FOCUS,
+    HISTORY,
     NOT_A_YEAR,
     OF_A_RANDOM_SYSTEM,
     OUTAGE_RATES,
@@ -140,6 +141,7 @@ def test_a_short_window_gives_what_one_from_the_start_does(seed, response, regio
         xr.testing.assert_allclose(short.calls(), whole.calls(), atol=1e-6)
 
 
+@expecting(HISTORY)
 @pytest.mark.statistical
 @pytest.mark.parametrize("seed", range(6))
 def test_every_feature_agrees_with_whole_periods(seed):
@@ -158,7 +160,7 @@ def test_every_feature_agrees_with_whole_periods(seed):
     hourly = windows.hourly()
     lolh = (hourly.shortfall_probability * hourly.probability).sum() * system.step_h
     assert lolh == pytest.approx(windows.metrics().lolh)
-    if system.demand_response:
+    if any(part.region not in system.external_regions for part in system.demand_response):
         assert_agree(windows.calls(), periods.calls(), ("calls", "hours"))
 
 
