@@ -44,10 +44,18 @@ else:
 
 
 class Memo(Generic[T]):
-    """The last few values asked for. Each is built once, however many threads ask at a time."""
+    """The last few values asked for. Each is built once, however many threads ask at a time.
 
-    def __init__(self, size: int, on_evict: Callable[[Any, T], None] | None = None) -> None:
-        self._values: LRU[str, T] = LRU(size, {}, on_evict=on_evict)
+    A value takes up as many of the `size` places as its `weight` says.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        on_evict: Callable[[Any, T], None] | None = None,
+        weight: Callable[[Any, T], float] = lambda key, value: 1,
+    ) -> None:
+        self._values: LRU[str, T] = LRU(size, {}, on_evict=on_evict, weight=weight)
         self._lock = threading.RLock()
         self._building = weakref.WeakValueDictionary[str, Any]()  # A lock for each key in use.
 

@@ -162,11 +162,9 @@ def by_unit(system: capacc.System, count: int, seed: int) -> capacc.System:
 
 def history_run(columns: int, seed: int, precision: float) -> dict[str, float]:
     """From building 403 scenarios, through a calibration, to every class's factor."""
-    if columns:
-        system = storm_study.build(years=31, rotations=range(-6, 7))
-        system = by_unit(system, columns, seed) if columns > len(system.units) else system
-    else:
-        system = system_named("iso")
+    system = storm_study.build(years=31, rotations=range(-6, 7))
+    if columns > len(system.units):
+        system = by_unit(system, columns, seed)
     with dask.config.set(scheduler="threads"):
         first = capacc.simulate(system, seed=seed)
         found = capacc.accredit(first, by="class", calibrate="lold=0.1", precision=precision)
@@ -252,20 +250,20 @@ def temperature() -> None:
 
 
 def history() -> None:
-    print("\n| System | Seed | Wall s | Against ISO scale | Peak GB | Windows | Largest error |")
+    """The ISO-scale case is that of `temperature`, which needs no calibration."""
+    print(
+        "\n| Columns of history | Seed | Wall s | Against ISO scale | Peak GB | Windows | Error |"
+    )
     print("|" + "---|" * 7)
     own("history_run", 20, 0, 0.05)  # It compiles the kernels.
-    own("history_run", 0, 0, 0.05)
-    runs = [("ISO scale", 0, PRECISION), ("History, 20 columns", 20, PRECISION)]
-    more = [("History, 20 columns", 20, PRECISION / 3), ("History, 1,400 columns", 1400, PRECISION)]
-    for seed in (1, 2):
-        iso_s = None
-        for name, columns, precision in runs + more * (seed == 1):
-            run = own("history_run", columns, seed, precision)
-            iso_s = iso_s or run["total_s"]
-            cells = f"{run['total_s']:.0f} | {run['total_s'] / iso_s:.1f}"
-            cells += f" | {run['peak_mb'] / 1000:.2f} | {run['windows']:,} | {run['error']:.4f}"
-            print(f"| {name} | {seed} | {cells} |", flush=True)
+    iso_s = own("iso_run", False)["total_s"]
+    runs = [(20, seed, PRECISION) for seed in (1, 2, 3)]
+    for columns, seed, precision in [*runs, (20, 1, PRECISION / 2), (1400, 1, PRECISION)]:
+        run = own("history_run", columns, seed, precision)
+        cells = f"{run['total_s']:.0f} | {run['total_s'] / iso_s:.1f}"
+        cells += f" | {run['peak_mb'] / 1000:.2f} | {run['windows']:,} | {run['error']:.4f}"
+        print(f"| {columns:,} | {seed} | {cells} |", flush=True)
+    print(f"\nThe ISO-scale case took {iso_s:.0f} s.")
 
 
 def main() -> None:

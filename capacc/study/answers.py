@@ -1,14 +1,17 @@
 """One case of a study: calibrate its load, clear its market, and answer each question."""
 
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from capacc.analyses.market import clearing
 from capacc.analyses.market.offers import built
 from capacc.analyses.planning import neighbours, standards
 from capacc.analyses.reliability.exact import convolve
-from capacc.messages import METHOD
+from capacc.messages import METHOD, collected, send
 from capacc.options import (
     Accreditation,
     Calibration,
@@ -30,6 +33,11 @@ from capacc.study.questions import Asker
 from capacc.study.request import Case, Study
 from capacc.study.supply import Draw, Supply
 from capacc.system import System
+
+log = logging.getLogger("capacc")
+
+SHARE_FOR_LOAD = 0.6
+"""A calibration may make this share of a factor's error, which leaves 0.8 of it for sampling."""
 
 
 def _load_for(samples: Samples, target: str, precision: float | None, side_tables: bool) -> Tables:
@@ -91,6 +99,7 @@ class CaseRun:
         self._found = CaseFindings(case)
         self._drifts: tuple[Drift, ...] = ()
         self._stand_in: System | None = None
+        self._load_precision = study.precision  # That of the factors which a calibration is for.
         given = study.source.drifts if isinstance(study.source, Samples) else ()
         self._of_neighbours = tuple(drift for drift in given if drift.kind == "neighbour")
 
@@ -100,6 +109,12 @@ class CaseRun:
         If `detailed`, the findings have all that a report shows. If the case `is_compared` with
         another, they have what that needs.
         """
+        while not self._work_out(start, detailed, is_compared):
+            log.info("Some factors move much with the load, so it is calibrated more closely.")
+        return self._found
+
+    def _work_out(self, start: System, detailed: bool, is_compared: bool) -> bool:
+        """Fill in the findings. Return False if they call for a finer calibration first."""
         study = self._study
         found = self._found
         system = changes.system_of(self._case, start, self._calibrated, self._with_neighbours_ready)
@@ -108,7 +123,7 @@ class CaseRun:
             found.answers = [
                 Answer(asked[0], {"exact": Table("exact", convolve(system, asked[0]))})
             ]
-            return found
+            return True
         if study.market:
             drifts = (*self._of_neighbours, *self._drifts)
             sampling = self._supply.for_market(system)
@@ -116,7 +131,7 @@ class CaseRun:
             arguments = system, sampling, study.market, drifts, digests
             found.market, _ = self._progress.once(_cleared, *arguments)
             if not asked:
-                return found
+                return True
             system, asked = self._as_cleared(system, study.market, found.market)
 
         draw = self._supply.for_questions(system)
@@ -126,7 +141,13 @@ class CaseRun:
         has_section = detailed and not study.is_only_an_outlook
         if has_section:
             asked = _with_causes(asked)
-        self._answer(asker, asked)
+        with collected() as messages:
+            early = self._with_precision(asker, asked)
+        if self._needs_finer_load(early.values()):
+            return False
+        for message in messages:
+            send(message)
+        self._answer(asker, asked, early)
         if has_section:
             found.detail = asker.run(detail, owners.named(asked, system))
         if is_compared:
@@ -134,7 +155,7 @@ class CaseRun:
         if study.outlook:
             assessed = found.answers[0].tables
             found.year = outlook.year(asker, assessed, study.outlook, self._at_target)
-        return found
+        return True
 
     def _asker(self, draw: Draw, *more_drifts: Drift) -> Asker:
         """Return an asker whose samples carry the errors of the case's calibrations."""
@@ -156,7 +177,7 @@ class CaseRun:
         study = self._study
         draw = replace(self._supply.for_calibration(system), drifts=self._of_neighbours)
         asker = Asker(draw, self._progress)
-        tables = asker.run(_load_for, target, study.precision, study.side_tables)
+        tables = asker.run(_load_for, target, self._load_precision, study.side_tables)
         if study.market or not self._case.ends_at_calibration:
             tables.pop("as_given", None)  # What follows is of another system than that was.
         self._stand_in = standards.stand_in(system, tables)
@@ -182,15 +203,38 @@ class CaseRun:
         (means,) = self._found.tables("means")
         return not means.dataset.attrs["shortfall_samples"]
 
-    def _answer(self, asker: Asker, asked: Sequence[Options]) -> None:
-        """Answer the questions. Any with a precision go first, as all use the samples they add."""
-        name = self._case.name
-        side_tables = self._study.side_tables
-        early = {
-            index: asker.ask(options, side_tables)
+    def _with_precision(self, asker: Asker, asked: Sequence[Options]) -> dict[int, Answer]:
+        """Answer the questions that have a precision, as all others use the samples they add."""
+        return {
+            index: asker.ask(options, self._study.side_tables)
             for index, options in enumerate(asked)
             if getattr(options, "precision", None)
         }
+
+    def _needs_finer_load(self, answers: Iterable[Answer]) -> bool:
+        """Return whether the load's calibration is to blame for factors that miss their precision.
+
+        If so, the next one is made finer. That is tried only once.
+        """
+        precision = self._study.precision
+        if not (precision and self._drifts) or self._load_precision != precision:
+            return False
+        from_load = 0.0
+        for answer in answers:
+            if isinstance(answer.options, Accreditation):
+                factors = answer.main.estimates["factor"]
+                missed = factors.stderr > (answer.options.precision or np.inf)
+                errors = factors.error_from(self._drifts[0].amount)
+                from_load = errors.max(initial=from_load, where=missed)
+        allowed = SHARE_FOR_LOAD * precision
+        if from_load > allowed:
+            self._load_precision = precision * allowed / from_load
+        return from_load > allowed
+
+    def _answer(self, asker: Asker, asked: Sequence[Options], early: dict[int, Answer]) -> None:
+        """Answer the questions in order. Those in `early` have their answers already."""
+        name = self._case.name
+        side_tables = self._study.side_tables
         for index, options in enumerate(asked):
             if self._is_pointless(options):
                 METHOD.warn(f"Case {name!r} has no shortfall, so no factors. Raise its load.", name)

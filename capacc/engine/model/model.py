@@ -98,6 +98,14 @@ class Model:
         self.smoothing = Smoothing((0.0,) * len(system.regions))  # So slopes are pathwise.
         self.scales = Memo[Scale](8)  # By the samples that they are of.
 
+    def forget(self) -> None:
+        """Drop the largest things that it has worked out, which it can work out again.
+
+        Aims refer back to their model, which would otherwise wait for the garbage collector.
+        """
+        self.aims.clear()
+        self._screens.clear()
+
     def with_candidates(self, candidates: tuple[Resource, ...]) -> "Model":
         """Return the model of the same system with these candidates added at size zero."""
         if not candidates:
@@ -422,11 +430,17 @@ class Model:
         )
 
 
-MODELS = Memo[Model](4, on_evict=lambda _, model: model.aims.clear())
+LARGE_LOAD = 2_000_000
+"""A model takes about 100 bytes for each value of its load. One with more counts as two."""
+
+MODELS = Memo[Model](
+    4,
+    on_evict=lambda _, model: model.forget(),
+    weight=lambda _, model: 2 if model.system.load_mw.size > LARGE_LOAD else 1,
+)
 """The models that this process has built, by the fingerprints of their systems.
 
-A task then need carry only the path of a store. Aims refer back to their model, so they are cleared
-when it is evicted, or it would wait for the garbage collector.
+A task then need carry only the path of a store.
 """
 
 

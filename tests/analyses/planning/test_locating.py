@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import stated_errors
 from commands import run_json
 from expected import NOT_A_YEAR, UNEVEN_RISK, expecting
 from scipy.optimize import brentq
@@ -100,3 +101,15 @@ def test_a_calibration_adds_samples_if_its_error_is_far_above_what_it_foresaw(mo
     )
     misled = standards.calibrate(samples, options, rse=0.01).dataset
     assert misled.load_scale_stderr < 1.1 * locating.SURPRISE * honest.load_scale_stderr
+
+
+def test_a_load_is_calibrated_again_if_its_error_keeps_factors_from_their_precision(
+    monkeypatch, caplog
+):
+    """The first calibration is made ten times too coarse, as if the factors moved that much."""
+    monkeypatch.setattr(standards, "RSE_PER_PRECISION", 10 * standards.RSE_PER_PRECISION)
+    baseline = capacc.simulate(stated_errors.stored(0), 500, focus=False)
+    with caplog.at_level("INFO", "capacc"):
+        found = capacc.accredit(baseline, by="class", calibrate="lolh=0.3", precision=0.003)
+    assert caplog.text.count("calibrated more closely") == 1
+    assert found.stderr.max() <= 0.003
