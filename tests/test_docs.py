@@ -24,6 +24,8 @@ def test_commands_run_and_print_the_figures_shown(name, tmp_path, monkeypatch):
     printed = []
     for text in blocks(ROOT / name, "toml"):  # Each begins with its file's name, as a comment.
         (tmp_path / text.split()[1]).write_text(text)
+    for text in blocks(ROOT / name, "csv"):
+        (tmp_path / text.split()[1]).write_text(text.partition("\n")[2])
     for line in "".join(blocks(ROOT / name, "sh")).splitlines():
         program, *arguments = shlex.split(line)
         if program == "capacc":

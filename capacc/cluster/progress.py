@@ -27,6 +27,7 @@ class Part:
     times: float = 0.0  # The work after it is known to take this many times as long.
     done: float = 0.0
     tasks: int = 0
+    guesses: int = 0  # How many of the parts within it were begun with `perhaps_followed_by`.
     started: float = field(default_factory=time.monotonic)
 
     @property
@@ -70,6 +71,16 @@ def is_watched() -> bool:
 def followed_by(times: float) -> contextlib.AbstractContextManager[Part]:
     """Say that the work after this block is expected to take so many times as long as it."""
     return _within(Part(_part.get(), 1 / (1 + times), times))
+
+
+def perhaps_followed_by(times: float) -> contextlib.AbstractContextManager[Part]:
+    """Say the same of a block that may come again and again, such as a round of a search.
+
+    The more such blocks have come already, the more are taken to follow.
+    """
+    outer = _part.get() or Part()
+    outer.guesses += 1
+    return _within(Part(outer, 1 / (1 + times) / outer.guesses, times))
 
 
 @contextlib.contextmanager

@@ -161,7 +161,8 @@ def save(system: System, destination: str | os.PathLike) -> None:
 def convolve(system: System, *, resolution_mw: float | None = None) -> xr.Dataset:
     """Work out exact reliability and factors by convolving outages, with no sampling.
 
-    It is for a system of one region, with no storage and no demand response.
+    It is for a system of one region, with no storage, no demand response and no days that are drawn
+    from a history. Where nothing is random, it takes any system, and runs each scenario once.
 
     Parameters
     ----------

@@ -61,7 +61,8 @@ class _Watcher:
         left = _time_left(now - self._stage_started, done, total)
         if done == total:
             self._stage_started = None
-        self._show(Status(label, progress.share_done(), now - self._started, left))
+        share_done = min(progress.share_done(), 0.99)  # Only the end can tell that nothing follows.
+        self._show(Status(label, share_done, now - self._started, left))
 
 
 def _every(first_s: float, then_s: float, show: Callable[[Status], None]) -> Callable:

@@ -228,7 +228,7 @@ def curve(points: Sequence[Record]) -> Table:
     if any("total_cost" in point for point in points):
         figures["Margin"] = number("planning_reserve_margin", ".1%")
         figures["Total cost"] = digits("total_cost")
-    elif any("price" in point for point in points):
+    if any("price" in point for point in points):
         figures["Price"] = digits("price")
     return tabulate(points, labels, figures)
 

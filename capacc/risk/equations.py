@@ -124,7 +124,7 @@ def search_all(
             pairs = zip(some, xs, strict=True)
             risk.hold([system for each, x in pairs for system in each.systems(x)], spare_mw)
         nudged = [x + nudge_mw for x in xs] if nudge_mw else []
-        with progress.followed_by(max(USUAL_ROUNDS[risk.is_smooth] - rounds, 1)):
+        with progress.perhaps_followed_by(max(USUAL_ROUNDS[risk.is_smooth] - rounds, 1)):
             both = some * 2 if nudged else some
             found = excesses(risk, f"{label} round {rounds}", both, xs + nudged)
         values = found.value[: len(xs)]

@@ -65,7 +65,7 @@ def fill(store: Store, count: int, done: int = 0) -> None:
     indices = range(done // size, -(-count // size))
     _check_room(store, indices)
     tasks = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), indices)
-    with progress.followed_by(QUESTIONS_IN_SAMPLINGS):
+    with progress.perhaps_followed_by(QUESTIONS_IN_SAMPLINGS):
         reused, new, rebuilt = graph.gather("sample", tasks, operator.add)
     store.publish(count)
     if rebuilt:

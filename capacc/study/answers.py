@@ -11,6 +11,7 @@ from capacc.analyses.market import clearing
 from capacc.analyses.market.offers import built
 from capacc.analyses.planning import neighbours, standards
 from capacc.analyses.reliability.exact import convolve
+from capacc.cluster.progress import followed_by
 from capacc.messages import METHOD, collected, send
 from capacc.options import (
     Accreditation,
@@ -35,6 +36,9 @@ from capacc.study.supply import Draw, Supply
 from capacc.system import System
 
 log = logging.getLogger("capacc")
+
+AFTER = {"neighbours": 9, "a calibration": 1, "assessing a year": 9, "answers": 0.1}
+"""For the progress bar: the work after each of these usually takes so many times as long as it."""
 
 SHARE_FOR_LOAD = 0.6
 """A calibration may make this share of a factor's error, which leaves 0.8 of it for sampling."""
@@ -141,13 +145,14 @@ class CaseRun:
         has_section = detailed and not study.is_only_an_outlook
         if has_section:
             asked = _with_causes(asked)
-        with collected() as messages:
-            early = self._with_precision(asker, asked)
-        if self._needs_finer_load(early.values()):
-            return False
-        for message in messages:
-            send(message)
-        self._answer(asker, asked, early)
+        with followed_by(AFTER["assessing a year" if study.outlook else "answers"]):
+            with collected() as messages:
+                early = self._with_precision(asker, asked)
+            if self._needs_finer_load(early.values()):
+                return False
+            for message in messages:
+                send(message)
+            self._answer(asker, asked, early)
         if has_section:
             found.detail = asker.run(detail, owners.named(asked, system))
         if is_compared:
@@ -165,7 +170,8 @@ class CaseRun:
     def _with_neighbours_ready(self, system: System) -> System:
         if system.external_target:
             seed = self._supply.for_calibration(system).sampling.seed
-            needs, _ = self._progress.once(neighbours.needs_mw, system, seed)
+            with followed_by(AFTER["neighbours"]):
+                needs, _ = self._progress.once(neighbours.needs_mw, system, seed)
             system, self._of_neighbours = neighbours.at_standard(system, needs)
         return system
 
@@ -177,7 +183,8 @@ class CaseRun:
         study = self._study
         draw = replace(self._supply.for_calibration(system), drifts=self._of_neighbours)
         asker = Asker(draw, self._progress)
-        tables = asker.run(_load_for, target, self._load_precision, study.side_tables)
+        with followed_by(AFTER["a calibration"]):
+            tables = asker.run(_load_for, target, self._load_precision, study.side_tables)
         if study.market or not self._case.ends_at_calibration:
             tables.pop("as_given", None)  # What follows is of another system than that was.
         self._stand_in = standards.stand_in(system, tables)

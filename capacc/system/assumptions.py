@@ -326,6 +326,19 @@ def _storage_notes(system: Description) -> Iterator[str]:
         yield f"No efficiency given, so lossless: {in_full(lossless)}."
 
 
+def _nameplate_notes(system: Description) -> Iterator[str]:
+    varying = [
+        f"{part.name} ({system.nameplate_mw(part):,.6g} MW)"
+        for part in (*system.storage, *system.demand_response)
+        if isinstance(part.power_mw, str) and not part.rated_mw
+    ]
+    if varying:
+        yield (
+            "These follow a series and have no rated_mw, so their factors are per MW of their "
+            f"highest power: {in_full(varying)}."
+        )
+
+
 def _calendar_notes(system: Description) -> Iterator[str]:
     weights = {scenario.weight for scenario in system.scenarios}
     if len(system.scenarios) > 1 and len(weights) == 1:
@@ -347,4 +360,4 @@ def assumptions(system: Description) -> list[str]:
     high = [name for name, profile in system.profiles.items() if profile.max() > 1 + 1e-9]
     if high:
         notes.append(f"Profiles above 1 are used as given: {in_full(high)}.")
-    return [*notes, *_storage_notes(system), *_calendar_notes(system)]
+    return [*notes, *_nameplate_notes(system), *_storage_notes(system), *_calendar_notes(system)]

@@ -32,6 +32,7 @@ from systems import (
 
 import capacc
 from capacc import CapaccWarning, DemandResponse, InputError, Scenario
+from capacc.system.assumptions import assumptions
 from capacc.system.history import whole_days
 
 pytestmark = expecting(
@@ -167,6 +168,10 @@ def test_a_factor_is_per_rated_mw_whatever_one_idle_hour_holds():
         )
         found = capacc.accredit(capacc.simulate(system, 2000), resources=["DR"])
         assert (found.factor.item(), found.nameplate_mw.item()) == pytest.approx((1, 100))
+    unrated = system.replace(
+        demand_response=[DemandResponse(name="DR", class_="DR", power_mw="dr")]
+    )
+    assert "per MW of their highest power: DR (125 MW)." in " ".join(assumptions(unrated))
 
 
 def test_a_cap_on_injection_equals_a_profile_that_is_cut_off():

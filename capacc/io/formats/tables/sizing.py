@@ -249,7 +249,8 @@ def warn_of_the_unlikely(system: System, shaped: set[str], log: Log) -> None:
     _warn_of_unshaped(system, shaped, log)
     _warn_of_unserved_regions(system, log)
     is_large = len(system.units) >= 10  # A small example may well have only perfect units.
-    if is_large and not any(outages.outage_rate(system, unit) for unit in system.units):
+    can_fail = system.history or any(outages.outage_rate(system, unit) for unit in system.units)
+    if is_large and not can_fail:
         log.warn(
             "No unit has outage figures, so none ever fails. Give them by class, in a table "
             "classes."
