@@ -129,9 +129,24 @@ def chain_states(system, part, seed, sample, partial=False):
 def up_states(system, part, seed, sample):
     up, time = chain_states(system, part, seed, sample), system.time[rows_of(system, seed, sample)]
     for window in system.maintenance:
-        if window.name == part.name:
+        if window.name == part.name and window.mw is None:
             up &= (time < np.datetime64(window.start)) | (time >= np.datetime64(window.end))
     return up
+
+
+def share_left(system, part, seed, sample):
+    """What planned derates leave of a part. They must begin and end with a step."""
+    time = system.time[rows_of(system, seed, sample)]
+    out_mw = np.zeros(time.size)
+    for window in system.maintenance:
+        if window.name == part.name and window.mw is not None:
+            is_in = (time >= np.datetime64(window.start)) & (time < np.datetime64(window.end))
+            out_mw += window.mw * is_in
+    if not out_mw.any():
+        return np.ones(time.size)
+    is_line = part in system.lines
+    size_mw = values(system, part.capacity_mw).max() if is_line else system.nameplate_mw(part)
+    return np.clip(1 - out_mw / size_mw, 0, 1)
 
 
 def month_of(time):
@@ -151,7 +166,7 @@ def margins(system, seed, sample):
     margin += [system.external_firm_mw.get(region, 0) for region in system.regions]
     margin -= system.reserve_mw * energy / energy.sum() if system.reserve_mw else 0
     for unit in system.units:
-        shape = profile_of(system, unit, seed, sample)
+        shape = profile_of(system, unit, seed, sample) * share_left(system, unit, seed, sample)
         if unit.partial_outage_rate:
             is_whole = chain_states(system, unit, seed, sample, partial=True)
             shape = shape * np.where(is_whole, 1, 1 - unit.partial_derate)
@@ -213,6 +228,7 @@ def transfer_limits(system, seed, sample):
         for (i, j), mw in (((a, b), part.capacity_mw), ((b, a), back)):
             mw = values(system, mw)[rows]
             if part in system.lines:
+                mw = mw * share_left(system, part, seed, sample)
                 limits[:, i, j] += np.where(up_states(system, part, seed, sample), mw, 0)
             else:
                 limits[:, i, j] = np.minimum(limits[:, i, j], mw)
@@ -225,6 +241,7 @@ class Table:
     def __init__(self, system, parts, seed, sample):
         self.system, self.parts, self.rows = system, parts, rows_of(system, seed, sample)
         self.up = self._stacked([up_states(system, part, seed, sample) for part in parts])
+        self.up = self.up * self._stacked([share_left(system, x, seed, sample) for x in parts])
         self.region = np.array(
             [system.regions.index(p.region) if p.region else 0 for p in parts], int
         )

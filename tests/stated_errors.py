@@ -237,8 +237,10 @@ TABLE = {
         IN_2030 + 'calibrate = {adjust = "firm", target = "lold=0.2,eue=200"}',
         "calibration(?!.achieved)",
     ),
-    "a tie benefit": Row(
-        neighboured, 'calibrate = {adjust = "firm", target = "eue=200"}', "calibration(?!.achieved)"
+    "a tie benefit": Row(  # The highest load is not scaled here, so it is an input and no estimate.
+        neighboured,
+        'calibrate = {adjust = "firm", target = "eue=200"}',
+        "calibration(?!.achieved|.peak_mw)",
     ),
     "the least-cost margin": Row(
         plain,

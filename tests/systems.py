@@ -196,7 +196,10 @@ def with_history(system, seed):
     hybrid = store("Hybrid", 4, 9, inflow_mw=8, profile="sun", injection_mw=6, mttf_h=30, mttr_h=4)
     hybrid = dataclasses.replace(hybrid, priority=0.5, region=rng.choice(system.regions).item())
     added = [hybrid] * (bool(system.storage) and rng.random() < 0.6)
-    return system.replace(history=history, units=units, storage=[*system.storage, *added])
+    outages = [x for x in system.maintenance if x.mw is None]  # A drawn part takes no derate.
+    return system.replace(
+        history=history, units=units, storage=[*system.storage, *added], maintenance=outages
+    )
 
 
 def random_programme(rng, name, rationed=True):
@@ -237,7 +240,7 @@ def derated(rng, part):
 def with_features(system, seed, rationed=True):
     """With each of these by chance: partial outages, load levels, reserve, outages that follow a
     share or the temperature, energy budgets and tanks, and programmes, some called before storage.
-    Days are drawn from a history too, now and then.
+    Now and then, days are drawn from a history too, and parts have planned derates.
     """
     rng = np.random.default_rng([seed, 1])
 
@@ -268,7 +271,25 @@ def with_features(system, seed, rationed=True):
         dataclasses.replace(part, before_storage=not some()) for part in system.demand_response
     ]
     system = system.replace(units=units, **changes).add(*added)
-    return with_history(system, seed) if rng.random() < 0.35 else system
+    system = with_history(system, seed) if rng.random() < 0.35 else system
+    return with_derates(system, seed) if rng.random() < 0.4 else system
+
+
+def with_derates(system, seed):
+    """Some parts of every kind have two planned derates, which may overlap or leave nothing."""
+    rng = np.random.default_rng([seed, 5])
+    drawn = system.history.names if system.history else ()
+    time = system.time[: system.scenarios[0].steps]
+    derates = []
+    for part in (*system.resources.values(), *system.lines):
+        is_line = part in system.lines
+        size_mw = part.capacity_mw if is_line else system.nameplate_mw(part)
+        can_take = getattr(part, "profile", None) not in drawn and isinstance(size_mw, float | int)
+        for _ in range(2 * (can_take and size_mw < np.inf and rng.random() < 0.4)):
+            start, end = map(str, np.sort(rng.choice(time, 2, replace=False)))
+            mw = size_mw * rng.uniform(0.1, 0.7)
+            derates.append(Maintenance(name=part.name, start=start, end=end, mw=mw))
+    return system.add(*derates)
 
 
 def focused(system, samples, *arguments, **options):
@@ -302,7 +323,12 @@ def resized(system, factor):
         for line in system.lines
     ]
     system = system.scale(list(system.resources), factor).scale_load(factor)
-    return system.replace(lines=lines, reserve_mw=system.reserve_mw * factor)
+    names = {line.name for line in lines}
+    outages = [
+        dataclasses.replace(x, mw=x.mw * factor) if x.mw and x.name in names else x
+        for x in system.maintenance
+    ]
+    return system.replace(lines=lines, maintenance=outages, reserve_mw=system.reserve_mw * factor)
 
 
 def random_year(seed, regions=2):

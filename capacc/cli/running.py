@@ -245,9 +245,9 @@ def init(files: list[Path], out: Path, given: Given) -> None:
     from capacc.io.formats.tables import init, recipe
 
     file = out if out.suffix == ".toml" else out / recipe.NAME
-    unused = init.write(files, file, given.of(Reading), lambda path: sources.load(path, Reading()))
-    for each in unused:
-        print(f"Not used: {each}")
+    remarks = init.write(files, file, given.of(Reading), lambda path: sources.load(path, Reading()))
+    for each in remarks:
+        print(each)
     text = file.read_text(encoding="utf-8")
     guesses = text.count("  # guess")
     doubts = text.count("# CHOOSE:")

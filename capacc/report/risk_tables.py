@@ -96,6 +96,25 @@ def history_days(case: Record) -> Table:
     return tabulate(worst, {"Historical day": "date", "Bin": "bin"}, figures)
 
 
+def files(summary: Record) -> Table:
+    """Tabulate for each file of resources what it holds, what is used and what is left out."""
+    rows = []
+    for file in summary["files"]:
+        rows.append(file | {"what": file["file"]})
+        rows.append({"what": "- used", "rows": file["used_rows"], "mw": file["used_mw"]})
+        rows += [each | {"what": f"- {each['reason']}"} for each in file["left_out"]]
+    figures = {"Rows": number("rows", ","), "MW": number("mw")}
+    return tabulate(rows, {"File of resources": "what"}, figures)
+
+
+def statuses(summary: Record) -> Table:
+    """Tabulate the MW under each status, in the files that have one."""
+    rows = [each | {"file": file["file"]} for file in summary["files"] for each in file["statuses"]]
+    labels: Layout = {"File": "file", "Status": lambda row: row["status"] or "(blank)"}
+    figures = {"Rows": number("rows", ","), "MW": number("mw"), "MW used": number("used_mw")}
+    return tabulate(rows, labels, figures)
+
+
 def bins(summary: Record) -> Table:
     """Tabulate how many historical days each bin has, and how many days draw from it."""
     figures = {

@@ -219,6 +219,8 @@ def summary(console: Console, found: Record) -> None:
     show(
         console,
         tabulate(found["classes"], {"Class": "class"}, class_figures),
+        risk_tables.files(found),
+        risk_tables.statuses(found),
         tabulate(found["scenarios"], scenario_labels, scenario_figures),
         risk_tables.regions(found),
         risk_tables.interfaces(found),

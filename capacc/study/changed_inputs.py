@@ -1,5 +1,6 @@
 """The inputs in which one system differs from another."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from capacc.errors import in_full
 from capacc.results.records import Record, plain
 from capacc.results.table import Table
 from capacc.system import Maintenance, System, calendar, forecast, identity, service
-from capacc.system.description import NAMED_SERIES, maintenance_of
+from capacc.system.description import NAMED_SERIES
 from capacc.system.history import History
 from capacc.system.parts import SERVICE_DATES, to_row
 
@@ -146,14 +147,24 @@ def _in_history(old: History | None, new: History | None) -> Iterator[Difference
 
 
 def _spans(outages: Collection[Maintenance]) -> str | None:
-    spans = {f"{_day(outage.start)}..{_day(outage.end)}" for outage in outages}
-    return in_full(sorted(spans)) or None
+    def span(outage: Maintenance) -> str:
+        size = "" if outage.mw is None else f" ({outage.mw:g} MW)"
+        return f"{_day(outage.start)}..{_day(outage.end)}{size}"
+
+    return in_full(sorted(set(map(span, outages)))) or None
+
+
+def _outages_by_name(system: System) -> dict[str, set[Maintenance]]:
+    found = defaultdict(set)
+    for outage in system.maintenance:
+        found[outage.name].add(outage)
+    return found
 
 
 def _in_maintenance(old: System, new: System, skipped: Collection[str]) -> Iterator[Difference]:
     """Yield the planned outages that differ. Those that capacc placed itself share one row."""
-    old_outages = maintenance_of(old)
-    new_outages = maintenance_of(new)
+    old_outages = _outages_by_name(old)
+    new_outages = _outages_by_name(new)
     placed_elsewhere = []
     for name in sorted((old_outages.keys() | new_outages.keys()) - set(skipped)):
         before = set(old_outages.get(name, ()))

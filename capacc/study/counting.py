@@ -16,7 +16,7 @@ from capacc.options import Accreditation, Outlook
 from capacc.results.table import Table
 from capacc.stats.estimate import Estimate
 from capacc.system import Resource, System, Unit, calendar, operation, outages, service
-from capacc.system.description import home_load_mw, home_resources
+from capacc.system.description import derates_of, home_load_mw, home_resources
 
 Accredit = Callable[[Accreditation], Table]
 
@@ -63,6 +63,8 @@ def _at_peak(system: System, parts: Sequence[Resource], steps: np.ndarray) -> li
 
 def _rated_mw(system: System, units: Sequence[Resource], steps: np.ndarray, rule: str) -> float:
     """Return the ratings of thermal units at the peak of some steps, less any expected outages."""
+    if derates_of(system):  # A rating is before any planned outage.
+        system = system.replace(maintenance=[x for x in system.maintenance if x.mw is None])
     row = _peak_row(system, steps)
     total_mw = 0.0
     for unit in _at_peak(system, units, steps):

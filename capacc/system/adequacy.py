@@ -76,7 +76,7 @@ def _tie_mw(
     each_mw = []
     for line in lines:
         capacity_mw = np.minimum(operation.transfer(system, line, origin)[0], LARGEST)
-        each_mw.append(capacity_mw * operation.in_service(system, line.name))
+        each_mw.append(operation.limit_in_service(system, line, capacity_mw))
     all_mw = sum(each_mw)
     whole_mw = np.minimum(all_mw, most_mw)
     mw = whole_mw

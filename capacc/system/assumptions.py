@@ -329,8 +329,8 @@ def _storage_notes(system: Description) -> Iterator[str]:
 def _nameplate_notes(system: Description) -> Iterator[str]:
     varying = [
         f"{part.name} ({system.nameplate_mw(part):,.6g} MW)"
-        for part in (*system.storage, *system.demand_response)
-        if isinstance(part.power_mw, str) and not part.rated_mw
+        for part in system.resources.values()
+        if isinstance(getattr(part, "power_mw", None), str) and not part.rated_mw
     ]
     if varying:
         yield (

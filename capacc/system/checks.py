@@ -260,6 +260,8 @@ def _history_faults(system: Description) -> Iterator[Fault]:
 
 def _outside(table: str, column: str, values: np.ndarray, allowed: Range) -> Iterator[Fault]:
     """Yield one fault for all the values of a series that are outside a range."""
+    if values.size and allowed.low <= values.min() and values.max() <= allowed.high:
+        return
     rows = np.flatnonzero(~((values >= allowed.low) & (values <= allowed.high)))
     if rows.size:
         more = f" The same goes for {rows.size - 1:,} more rows." if rows.size > 1 else ""

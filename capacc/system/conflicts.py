@@ -142,10 +142,19 @@ def _outage_faults(system: Description, part: Fallible) -> Found:
             )
 
 
+def _derate_faults(system: Description, name: str) -> Found:
+    if operation.is_drawn(system, system.resources.get(name)):
+        yield "mw", f"{name} follows the history, so put its derates there. Or leave mw blank."
+    if any(line.name == name and line.capacity_mw == np.inf for line in system.lines):
+        yield "mw", f"{name} has no limit to take MW from. Give it one, or leave mw blank."
+
+
 def _planned_outage_faults(system: Description, outage: Maintenance) -> Found:
     scenarios = [scenario.name for scenario in system.scenarios]
     if outage.name not in system.resources and all(outage.name != x.name for x in system.lines):
         yield "name", f"nothing is named {outage.name!r}. {suggest(outage.name, system.resources)}"
+    if outage.mw is not None:
+        yield from _derate_faults(system, outage.name)
     if outage.scenario is not None and outage.scenario not in scenarios:
         hint = suggest(outage.scenario, scenarios)
         yield "scenario", f"load has no scenario {outage.scenario!r}. {hint}"

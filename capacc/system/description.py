@@ -166,16 +166,33 @@ class Plan(NamedTuple):
     origins: Mapping[Hashable, Origin] = {}
     """Where each part was read from, by `origin_key`, and each series, by (table, name)."""
 
+    files: tuple[Mapping[str, Any], ...] = ()
+    """For each file of resources, its rows and MW: in all, used, and left out for each reason."""
+
+
+class _Seal:
+    """The only holder of an array, which lets others read it but never write to it."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array = array
+        address, _ = array.__array_interface__["data"]
+        self.__array_interface__ = array.__array_interface__ | {"data": (address, True)}
+
+
+def sealed(array: np.ndarray) -> np.ndarray:
+    """Return an array that `frozen` need not copy. Nobody else may hold the one that is given."""
+    return np.asarray(_Seal(array))
+
 
 def _is_immutable(array: np.ndarray) -> bool:
-    """Return whether an array is a plain view of `bytes`, which never change.
+    """Return whether an array is a plain view of `bytes` or of a sealed array, which never change.
 
     To be read-only is not enough, as that may be a view of an array that its owner still edits.
     """
     owner: Any = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
-    return isinstance(owner, bytes) and array.flags.c_contiguous and array.flags.aligned
+    return isinstance(owner, bytes | _Seal) and array.flags.c_contiguous and array.flags.aligned
 
 
 def frozen(what: str, values: Any, dtype: Any = float) -> np.ndarray:
@@ -428,16 +445,25 @@ def year_of(system: Description) -> int | None:
     return None
 
 
-def maintenance_of(system: Description) -> Mapping[str, list[Maintenance]]:
-    """Return the planned outages of each part that has any, by its name."""
-
+def _planned(system: Description, are_whole: bool) -> Mapping[str, list[Maintenance]]:
     def gather() -> Mapping[str, list[Maintenance]]:
         found = defaultdict(list)
         for outage in system.maintenance:
-            found[outage.name].append(outage)
+            if (outage.mw is None) == are_whole:
+                found[outage.name].append(outage)
         return dict(found)
 
     # `maintenance` is the one table that changes in a frozen system: `System.__post_init__` adds
     # the outages that it places. An answer from before then must not be reused, so the key has the
     # count of outages.
-    return shared(system, ("maintenance", len(system.maintenance)), gather)
+    return shared(system, ("maintenance", are_whole, len(system.maintenance)), gather)
+
+
+def maintenance_of(system: Description) -> Mapping[str, list[Maintenance]]:
+    """Return the planned outages of the whole of each part that has any, by its name."""
+    return _planned(system, are_whole=True)
+
+
+def derates_of(system: Description) -> Mapping[str, list[Maintenance]]:
+    """Return the planned derates of each part that has any, by its name."""
+    return _planned(system, are_whole=False)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from capacc.system import bins, calendar
-from capacc.system.description import Description, maintenance_of, values_of
-from capacc.system.parts import DemandResponse, Resource, Storage, Unit, Value
+from capacc.system import bins, calendar, derates
+from capacc.system.description import Description, derates_of, maintenance_of, values_of
+from capacc.system.parts import DemandResponse, Fallible, Resource, Storage, Unit, Value
 
 
 def region_of(system: Description, part: Any) -> int:
@@ -21,6 +21,17 @@ def in_service(system: Description, name: str) -> np.ndarray:
     for outage in planned_outages:
         serving[calendar.rows_in(system, outage)] = False
     return serving
+
+
+def share_in_service(system: Description, part: Fallible) -> np.ndarray:
+    """Return the share of a part that its planned outages and derates leave in each step."""
+    return in_service(system, part.name) * derates.share_left(system, part)
+
+
+def limit_in_service(system: Description, line: Fallible, limit_mw: np.ndarray) -> np.ndarray:
+    """Return what is left of a line's limit, which may be endless, in each step."""
+    share = share_in_service(system, line)
+    return np.where(share > 0, limit_mw, 0) * share
 
 
 def efficiencies(system: Description, storage: Storage) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +68,9 @@ def feed_mw(system: Description, storage: Storage) -> np.ndarray:
 
 
 def is_capped(system: Description, unit: Unit) -> bool:
-    """Return whether a unit's `injection_mw` ever holds it back."""
+    """Return whether a planned derate or its `injection_mw` ever holds a unit back."""
+    if unit.name in derates_of(system):
+        return True
     if unit.injection_mw is None:
         return False
     return bool(unit.injection_mw < unit.capacity_mw * profile_of(system, unit).max())
@@ -66,6 +79,8 @@ def is_capped(system: Description, unit: Unit) -> bool:
 def capped_share(system: Description, unit: Unit, derate: float = 0.0) -> np.ndarray:
     """Return the share of its capacity that a unit gives the grid, in the shape of its profile."""
     share = profile_of(system, unit) * (1 - derate) if derate else profile_of(system, unit)
+    if unit.name in derates_of(system):
+        share = share * derates.share_left(system, unit)
     if unit.injection_mw is None or not unit.capacity_mw:
         return share
     return np.minimum(share, unit.injection_mw / unit.capacity_mw)
@@ -149,11 +164,12 @@ def output_by_profile(system: Description, part: Resource) -> np.ndarray:
         return capped_share(system, part) * capacity_per_mw(part)
     assert isinstance(part, Storage | DemandResponse)
     mw = values_of(system, part.power_mw)
+    left = derates.share_left(system, part)
     if isinstance(part, Storage):
         most_mw = values_of(system, part.injection_mw, np.inf)
-        mw = np.minimum(mw + inflow_mw(system, part), most_mw)
+        mw = np.minimum((mw + inflow_mw(system, part)) * left, most_mw)
     else:
-        mw = mw * on_call(system, part)
+        mw = mw * left * on_call(system, part)
     return mw / (system.nameplate_mw(part) or 1)
 
 

@@ -194,13 +194,18 @@ class Interface:
 
 @dataclass(frozen=True, kw_only=True)
 class Maintenance:
-    """A planned outage from `start` up to but not including `end`, both ISO 8601 local times."""
+    """A planned outage from `start` up to but not including `end`, both ISO 8601 local times.
+
+    With `mw`, it is a planned derate: only so many MW of the part are out, and the rest gives its
+    usual share. Derates that overlap add up.
+    """
 
     table: ClassVar[str] = "maintenance"
     name: str
     start: str
     end: str
     scenario: str | None = None
+    mw: float | None = number(SIZE, None, varies=False)
 
     def __post_init__(self) -> None:
         for name in ("start", "end"):  # One spelling, so that equal outages hash alike.

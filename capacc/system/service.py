@@ -126,7 +126,7 @@ def in_year(system: Description, parts: Iterable[Part], year: int) -> PartsInYea
     periods = list(_periods(system, year))
     parts = list(parts)
     found = PartsInYear(present=[], absent=[], unplaced=[], notes=[])
-    maintained = {part.name for part in parts if isinstance(part, Maintenance)}
+    maintained = {part.name for part in parts if isinstance(part, Maintenance) and part.mw is None}
     present_names = set()
     for part in parts:
         if not isinstance(part, Fallible):

@@ -108,6 +108,7 @@ def summarise(system: Description) -> dict[str, Any]:
             {"scale": float(scale), "probability": float(chance)}
             for scale, chance in zip(*demand.levels(system), strict=True)
         ],
+        "files": list(system.plan.files),
         "bins": bins.rows(system) if system.history else [],
         "weeks": maintenance.reserve_by_week(system) if system.maintenance else [],
         "assumptions": assumptions(system) + physics.surprises(system),

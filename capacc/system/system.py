@@ -32,7 +32,7 @@ from capacc.system.description import (
     selected,
     year_of,
 )
-from capacc.system.parts import TABLES, Fallible, Part, Resource
+from capacc.system.parts import TABLES, Fallible, Maintenance, Part, Resource
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -419,12 +419,12 @@ def resized(system: System, factors: Mapping[str, float], note: str) -> System:
     gone = {name for name, factor in factors.items() if not factor}
 
     def resize(part: Any) -> Any:
-        if not isinstance(part, Resource) or part.name not in factors:
+        if not isinstance(part, Resource | Maintenance) or part.name not in factors:
             return part
         factor = factors[part.name]
         sizes: dict[str, Any] = {}
         for column, value in vars(part).items():
-            if value is None or not column.endswith(("_mw", "_mwh")):
+            if value is None or column.rpartition("_")[2] not in ("mw", "mwh"):
                 continue
             if isinstance(value, str):  # Others may share the series, so this part gets its own.
                 sizes[column] = f"{value} x {factor!r}"

@@ -1,6 +1,6 @@
 """What helps factors to reach a precision: pooling like resources, and smoothing a count."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from capacc.messages import METHOD
 from capacc.risk.smoothed_counts import REACH, SmoothedCount
 from capacc.stats.estimate import Estimate, weighted_sum
 from capacc.stats.smoothing import smoothing_bias
-from capacc.system.description import maintenance_of
+from capacc.system.description import derates_of, maintenance_of
 
 UNEVEN = 0.2
 """Thresholds are taken to bunch if a narrower bell changes their density by this share."""
@@ -33,8 +33,8 @@ def pooled(method: Method, rows: Sequence[Direction], found: Credits) -> Credits
         part = system.resources[row.name]
         if system.storage_policy == "priority" and hasattr(part, "priority"):
             continue  # There the name breaks ties.
-        planned = maintenance_of(system).get(row.name, ())
-        outages = frozenset(replace(outage, name="") for outage in planned)
+        planned = [*maintenance_of(system).get(row.name, ()), *derates_of(system).get(row.name, ())]
+        outages = frozenset(Counter(replace(outage, name="") for outage in planned).items())
         alike[replace(part, name=""), outages, row.is_new].append(row.name)
     shared: Credits = {}
     for names in alike.values():

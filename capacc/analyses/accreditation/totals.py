@@ -8,11 +8,11 @@ import numpy as np
 from capacc.analyses.accreditation.directions import Direction
 from capacc.analyses.accreditation.marginal import Method
 from capacc.analyses.accreditation.results import with_floors
-from capacc.analyses.reliability.peaks import highest_peak_mw, median_peak_mw
+from capacc.analyses.reliability.peaks import median_peak_mw
 from capacc.results.table import Table
 from capacc.stats.estimate import Estimate, Figure, where
 from capacc.system import System, calendar, service
-from capacc.system.description import home_resources
+from capacc.system.description import home_load_mw, home_resources
 
 PREFIX = "total_"
 
@@ -33,7 +33,8 @@ def of(
     has_all = all(name in own or not system.nameplate_mw(name) for name in home_resources(system))
     is_whole = has_all and not any(row.is_new and row.name in total.members for row in rows)
     nameplate_mw = service.installed_mw(system) if is_whole else total.nameplate_mw
-    peak_mw = highest_peak_mw(samples, calendar.counted(system))
+    highest_mw = float(home_load_mw(system)[calendar.counted(system)].max())
+    peak_mw = highest_mw * samples.load_ratio
     median_mw = median_peak_mw(samples)
 
     def margin(mw: Figure, over_mw: Figure) -> Figure:

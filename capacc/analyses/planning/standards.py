@@ -9,7 +9,7 @@ import numpy as np
 
 from capacc.analyses.planning import calibration, targets
 from capacc.analyses.planning.calibration import Calibrated
-from capacc.analyses.reliability.peaks import highest_peak_mw, median_peak_mw
+from capacc.analyses.reliability.peaks import median_peak_mw
 from capacc.errors import InputError
 from capacc.messages import ESTIMATE, collected
 from capacc.options import Calibration, Curve
@@ -75,7 +75,7 @@ def _table(samples: Samples, options: Calibration, each: Sequence[Calibrated]) -
     adjusted = "load_scale" if by_load else "firm_mw"
     binding, strain_mw = _strictest(each)
     figures: dict[str, Any] = _adjustments(system, strain_mw, by_load)
-    figures["peak_mw"] = highest_peak_mw(samples) * figures["load_scale"]
+    figures["peak_mw"] = system.peak_mw * figures["load_scale"] * binding.samples.load_ratio
     figures["requirement_mw"] = installed_mw(system) + figures["firm_mw"]
     figures["median_peak_mw"] = median_peak_mw(samples) * figures["load_scale"]
     figures["planning_reserve_margin"] = figures["requirement_mw"] / figures["median_peak_mw"] - 1

@@ -1,4 +1,4 @@
-"""The peaks over which reserve margins are stated: the median (50/50) one, and the highest."""
+"""The median (50/50) peak, over which planners state a reserve margin."""
 
 from dataclasses import replace
 
@@ -7,19 +7,6 @@ import numpy as np
 from capacc.samples.samples import Samples
 from capacc.stats.estimate import Estimate
 from capacc.system import calendar, forecast, forecast_moves
-from capacc.system.description import home_load_mw
-
-
-def highest_peak_mw(samples: Samples, steps: np.ndarray | bool = True) -> Estimate:
-    """Return the highest home load in these steps. It falls if its weather year is left out."""
-    system = samples.system
-    years = samples.years
-    load_mw = np.where(steps, home_load_mw(system), -np.inf)
-    peaks_mw = np.maximum.reduceat(load_mw, calendar.starts(system)[:-1])
-    without_mw = [peaks_mw[years.of_scenario != year].max() for year in range(years.total)]
-    found = Estimate.exact(peaks_mw.max(), years.total)
-    moved_mw = np.where(np.isfinite(without_mw), without_mw, np.nan)
-    return replace(found, years=moved_mw) * samples.load_ratio
 
 
 def median_peak_mw(samples: Samples, steps: np.ndarray | None = None) -> Estimate:

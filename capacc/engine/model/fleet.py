@@ -17,10 +17,12 @@ from capacc.system.operation import (
     inflow_mw,
     is_drawn,
     is_fuelled,
+    limit_in_service,
     limits_calls,
     links,
     on_call,
     region_of,
+    share_in_service,
     transfer,
     whole_steps,
 )
@@ -68,7 +70,7 @@ def _storage_fields(system: System, storage: Storage) -> SpecFields:
     A hybrid that follows the history gets values for its planned outages, and then for each row of
     the history.
     """
-    serving = in_service(system, storage.name)
+    serving = share_in_service(system, storage)
     inflow = inflow_mw(system, storage)
     if is_drawn(system, storage):
         inflow = np.r_[0, inflow]
@@ -132,7 +134,7 @@ def _steps_alike(fields: SpecFields) -> np.ndarray:
 
 def _response_fields(system: System, response: DemandResponse) -> SpecFields:
     """Return a demand response's RESPONSE_SPEC fields."""
-    serving = in_service(system, response.name)
+    serving = share_in_service(system, response)
     power = values_of(system, response.power_mw)
     is_repaid = response.window_h is not None
     payback_steps = whole_steps(system, response.window_h)
@@ -162,19 +164,16 @@ def _network(system: System, bits: Mapping[str, int]) -> tuple[np.ndarray, np.nd
     lines["link"] = [link_of[frozenset((line.from_, line.to))] for line in parts]
     lines["bit"] = [bits.get(line.name, layout.NEVER_OUT) for line in parts]
 
-    def transfer_fields(part: Any, link: int, serving: Any = True) -> SpecFields:
+    def transfer_fields(part: Any, link: int) -> SpecFields:
         forward, reverse = transfer(system, part, pairs[link][0])
-        return {
-            "forward_mw": np.where(serving, forward, 0),
-            "reverse_mw": np.where(serving, reverse, 0),
-        }
+        return {"forward_mw": forward, "reverse_mw": reverse}
 
     limits: list[SpecFields] = [{"forward_mw": np.inf, "reverse_mw": np.inf} for _ in pairs]
     for interface in system.interfaces:
         link = link_of[frozenset((interface.from_, interface.to))]
         limits[link] = transfer_fields(interface, link)
     capacities = [
-        transfer_fields(part, link, in_service(system, part.name))
+        {way: limit_in_service(system, part, mw) for way, mw in transfer_fields(part, link).items()}
         for part, link in zip(parts, lines["link"], strict=True)
     ]
     line_specs = _pack(lines, capacities, layout.TRANSFER_SPEC)

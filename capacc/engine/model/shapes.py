@@ -12,6 +12,7 @@ import numpy as np
 from capacc.engine.kernels import layout
 from capacc.engine.kernels.days import ROW_MASK
 from capacc.system import System, Unit, demand, operation, outages
+from capacc.system.description import derates_of
 
 
 class Output(NamedTuple):
@@ -82,12 +83,13 @@ class ShapeTable:
         else:
             kept = operation.capped_share(system, unit, derate)
             pieces = {"whole": whole, "kept": kept, "lost": whole - kept}
+        own_name = unit.name if unit.name in derates_of(system) else None  # No other shares those.
         found = {}
         for name, values in pieces.items():
-            if shape == layout.FLAT:
+            if shape == layout.FLAT and not own_name:
                 found[name] = Output(float(values[0]), shape)
             else:
-                key = name, shape, unit.injection_mw, unit.capacity_mw, derate
+                key = name, shape, unit.injection_mw, unit.capacity_mw, derate, own_name
                 found[name] = Output(1.0, self._added(key, values, shape < 0))
         return Outputs(**{"kept": found["whole"], "lost": Output(0.0, layout.FLAT)} | found)
 

@@ -42,7 +42,7 @@ def _item(system: System, part: Any, datasets: dict[str, str], values: dict[str,
 
 
 def _storage(system: System, storage: Storage) -> Item:
-    serving = operation.in_service(system, storage.name)
+    serving = operation.share_in_service(system, storage)
     power = values_of(system, storage.power_mw)
     into, out_of = operation.efficiencies(system, storage)
     values = {
@@ -99,12 +99,12 @@ def _generator(system: System, unit: Unit) -> Item:
 
 
 def _response(system: System, response: DemandResponse) -> Item:
-    serving = operation.in_service(system, response.name)
+    serving = operation.share_in_service(system, response)
     power = values_of(system, response.power_mw)
     payback_steps = operation.whole_steps(system, response.window_h).astype(np.int64)
-    can_be_called = serving & operation.on_call(system, response) & (payback_steps > 0)
+    can_be_called = operation.on_call(system, response) & (payback_steps > 0)
     values = {
-        "power_mw": power * can_be_called,
+        "power_mw": power * serving * can_be_called,
         "payback_mw": values_of(system, response.payback_mw, power) * serving,
         "energy_mwh": values_of(system, response.energy_mwh, np.inf),
         # An interest of -1 cancels the debt, so that nothing is repaid.
@@ -126,11 +126,10 @@ def _link(system: System, origin: str, end: str) -> tuple[Item, list[Item]]:
     for line in system.lines:
         if {line.from_, line.to} != {origin, end}:
             continue
-        serving = operation.in_service(system, line.name)
         each_way = zip(
             pras.TRANSFER_DATASETS, operation.transfer(system, line, origin), strict=True
         )
-        values = {column: np.where(serving, mw, 0) for column, mw in each_way}
+        values = {column: operation.limit_in_service(system, line, mw) for column, mw in each_way}
         core, data = _item(system, line, pras.TRANSFER_DATASETS, values)
         lines.append((core | ends, data))
     return (ends, dict(zip(pras.TRANSFER_DATASETS.values(), limits, strict=True))), lines
@@ -241,7 +240,7 @@ def _warn_of_losses(system: System) -> None:
             "Give --year."
         )
     if system.maintenance:
-        MACHINE.warn("Maintenance windows are carried as steps with no capacity.")
+        MACHINE.warn("Maintenance windows are carried as steps with less capacity, or none.")
     losses: list[tuple[str, Sequence[Any], Callable[[Any], object]]] = [
         ("rated_mw", list(system.resources.values()), lambda part: part.rated_mw),
         ("partial outages", system.units, outages.derate_of),

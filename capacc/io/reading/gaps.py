@@ -56,6 +56,8 @@ def with_short_ones_filled(line: Timeline, breaks: np.ndarray) -> Timeline:
 
 def _with_empty_steps(line: Timeline, breaks: np.ndarray) -> Timeline:
     """Return a timeline whose gaps at these breaks hold steps with NO_ROW, to be interpolated."""
+    if not breaks.size:
+        return line
     # The step before each gap is repeated, and its copies are moved on into the gap.
     copies = np.ones(line.clock.size, int)
     copies[breaks - 1] += _missing_s(line, breaks) // line.step_s

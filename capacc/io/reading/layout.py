@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from capacc.errors import InputError, in_full
+from capacc.errors import InputError, abridge, in_full
 from capacc.io.reading.cells import BLANKS, key, read_as, text
 from capacc.io.reading.log import Log
 from capacc.io.reading.table import InputColumn, Table, as_cells, is_text
@@ -131,11 +132,11 @@ def _stripped(cells: pd.Series) -> pd.Series:
 def _filled(body: Sequence[pd.Series], rows: np.ndarray) -> np.ndarray:
     """Return, for each of these rows, whether any of the columns has something in it."""
     found = np.zeros(rows.size, bool)
-    for cells in body:
+    for cells in sorted(body, key=lambda cells: cells.dtype.kind != "f"):  # Figures are quickest.
         if found.all():
             break
         some = cells.iloc[rows[~found]] if found.any() or rows.size < len(cells) else cells
-        found[~found] = some.notna() if some.dtype == float else _stripped(some) != ""
+        found[~found] = some.notna() if some.dtype.kind in "fM" else _stripped(some) != ""
     return found
 
 
@@ -156,6 +157,14 @@ def _units_in(row: Sequence[Any]) -> list[str] | None:
     return [word if word in given else "" for word in words]
 
 
+def _may_have_comments(cells: pd.Series) -> bool:
+    """Return False if a column has no # at all, which is far quicker to tell than where."""
+    if not is_text(cells):
+        return cells.dtype.kind not in "fM"
+    chunks = pa.table([pa.array(cells)], ["cells"])[0].chunks
+    return any(b"#" in chunk.buffers()[-1].to_pybytes() for chunk in chunks if len(chunk))
+
+
 def _notes(
     body: Sequence[pd.Series], at: np.ndarray, short: Collection[int], is_series: bool
 ) -> dict[int, str]:
@@ -165,8 +174,12 @@ def _notes(
     rows that are not empty, and `short` those that end early.
     """
     found = {}
-    is_marked = _stripped(body[0]).str.startswith("#").to_numpy(bool, na_value=False)
+    is_marked = np.zeros(len(body[0]), bool)
+    if _may_have_comments(body[0]):
+        is_marked = _stripped(body[0]).str.startswith("#").to_numpy(bool, na_value=False)
     for position in at[is_marked[at]]:
+        if re.fullmatch(r"#\d.*#", text(_cell(body[0], position))):  # It is a date.
+            continue
         if position in short or is_series or not _filled(body[1:], np.array([position]))[0]:
             found[position] = _cell(body[0], position)
 
@@ -197,6 +210,24 @@ class Page(NamedTuple):
     body: Sequence[pd.Series]
     rows: np.ndarray  # The number of each row of the body.
     lengths: dict[int, int]  # For the rows of the body that have fewer cells than it has columns.
+    is_grid: bool = False  # Whether each cell has its own place, which no separator can shift.
+
+
+def _without_stray_cells(page: Page, width: int, log: Log) -> Page:
+    """Return a sheet without what is to the right of its last header, and warn of that."""
+    beyond = page.body[width:]
+    rows = np.flatnonzero(_filled(beyond, np.arange(page.rows.size))).tolist()
+    if rows:
+        cells = (next(c for c in (_cell(each, row) for each in beyond) if c != "") for row in rows)
+        listed = abridge(
+            f"{text(cell)[:40]!r} in row {page.rows[row]}"
+            for row, cell in zip(rows, cells, strict=True)
+        )
+        log.warn(
+            f"{page.source}: these cells are beside the table, under no header, so they are not "
+            f"used: {listed}."
+        )
+    return page._replace(body=page.body[:width])
 
 
 def _without_notes(
@@ -237,9 +268,11 @@ def _check_widths(page: Page, width: int, at: np.ndarray, short: set[int], log: 
 
 def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
     """Return the table on a page, without its title, its row of units and its notes."""
-    source, head, body, rows, lengths = page
-    names, groups = _names(head, len(head) - 1)
+    names, groups = _names(page.head, len(page.head) - 1)
     width = max(i for i, name in enumerate(names) if name) + 1
+    if page.is_grid:
+        page = _without_stray_cells(page, width, log)
+    source, head, body, rows, lengths, _ = page
     title = " ".join(text(cell) for row in head[:-1] for cell in row if cell != "")
     if title:
         log.keep(f"{source}: the header is row {len(head)}, and the rows above it are a title.")
@@ -261,10 +294,11 @@ def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
                     f"{source}, row {len(head)}: two columns are named {name!r}. Rename one."
                 )
             name = f"{name} [{i + 1}]"
-        if not name and wanted.is_series and at.size and not table.columns:
-            has_dates = _DATE.match(text(_cell(cells, at[0])))
-            if has_dates and not header_score(names, ["time", "date"]):
-                name = "time"  # As pandas writes an index.
+        if not name and at.size and not table.columns:  # As pandas writes an index.
+            first = text(_cell(cells, at[0]))
+            ours = "date" if _DATE.fullmatch(first) else "time"
+            if _DATE.match(first) and not header_score(names, [ours, "date"]):
+                name = ours
         if not name:
             if _filled([cells], at).any():
                 say = log.keep if wanted.is_chosen else log.warn
@@ -281,3 +315,17 @@ def table_on(page: Page, wanted: Wanted, log: Log) -> Table:
             cells, name, unit, groups[i], entries=(entry,), spare=spare_words(name)
         )
     return table
+
+
+def table_in_grid(source: str, grid: list[list], wanted: Wanted, log: Log) -> Table:
+    """Return the table among the cells of a sheet, whose rows are all of one length."""
+    has_header = wanted.header_row != 0
+    if not has_header:
+        grid = [numbered(max(map(len, grid), default=0)), *grid]
+    top = find_header(source, grid[: max(4 * HEADER_ROWS, wanted.header_row or 0)], wanted)
+    below = grid[top + 1 :]
+    columns = list(zip(*below, strict=True)) or [()] * len(grid[top])
+    body = [pd.Series(cells, dtype=object) for cells in columns]
+    first_row = top + 2 if has_header else top + 1
+    rows = first_row + np.arange(len(below))
+    return table_on(Page(source, grid[: top + 1], body, rows, {}, is_grid=True), wanted, log)

@@ -30,6 +30,7 @@ class Log:
     notes: list[str] = field(default_factory=list)
     record: Record = field(default_factory=Record)  # All that the user gave, and what was used.
     unsaid: set[str] = field(default_factory=set)  # The notes that were only kept, so far.
+    can_stop: bool = False  # Whether `ask` stops the reading.
 
     def keep(self, message: str) -> None:
         """Keep a message among the system's assumptions, without saying it."""
@@ -44,6 +45,17 @@ class Log:
     def warn(self, message: str) -> None:
         """Keep a message, and say it as a warning."""
         self._say(message if isinstance(message, Message) else Message(message, INPUT))
+
+    def ask(self, doubt: str) -> None:
+        """Raise a doubt that an earlier release did not, and that could change the MW.
+
+        It stops the reading of bare files. A system.toml or a program that an earlier release
+        accepted must still work, so there it is a warning.
+        """
+        if self.can_stop:
+            self.problems.append(doubt)
+        else:
+            self.warn(doubt)
 
     def _say(self, message: Message) -> None:
         """Keep a message, and send it to the user unless the same text was sent before."""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -67,7 +68,7 @@ class Stamps(NamedTuple):
     offset: np.ndarray | None  # Seconds ahead of UTC.
     ending: bool | None  # Whether they end their steps, or None if nothing shows.
     repeats: np.ndarray  # Whether each is marked as the second of an hour that comes twice.
-    written: pa.Array
+    written: pa.Array  # To quote in messages.
 
 
 def near_clock_change(clock: np.ndarray) -> np.ndarray:
@@ -127,6 +128,8 @@ class _Piece(NamedTuple):
 
 def _piece(stamp: str) -> _Piece:
     """Take a stamp apart. Of one that runs from one time to another, the first time is taken."""
+    if stamp.startswith("#") and stamp.endswith("#"):  # As Access and Visual Basic write a date.
+        stamp = stamp.strip("#")
     interval = _FROM_TO.fullmatch(stamp) if len(stamp) < 160 else None
     stamp, marks = _REPEAT_MARK.subn("", interval[1] if interval else stamp)
     zone = _ZONE_NAME.search(stamp)
@@ -143,6 +146,29 @@ def is_date(cell: str) -> bool:
         with contextlib.suppress(ValueError, OverflowError):
             return -30_000 < _day(_piece(cell).date, order) < 90_000  # About 1888 to 2216.
     return False
+
+
+def whole(cell: str) -> str:
+    """Return a whole number without the decimals that pandas gives it in a column with blanks.
+
+    >>> whole("1988.0"), whole("1988.5")
+    ('1988', '1988.5')
+    """
+    return re.sub(r"^([0-9]+)[.,]0{1,2}$", r"\1", cell) if cell[-1:] == "0" else cell
+
+
+def is_year(cell: str) -> bool:
+    return bool(re.fullmatch(r"[0-9]{4}", whole(cell)))
+
+
+def planning_year(cell: str) -> int | None:
+    """Return the year in which a planning year starts, or None if this is not one.
+
+    >>> [planning_year(cell) for cell in ("2030-31", "DY 2099/2100", "2030-05", "2030")]
+    [2030, 2099, None, None]
+    """
+    found = re.fullmatch(r"(?:[A-Z]Y ?)?([0-9]{4}) ?[-/–] ?([0-9]{2}|[0-9]{4})", cell)
+    return int(found[1]) if found and str(int(found[1]) + 1).endswith(found[2]) else None
 
 
 def parse_date(what: str, value: object) -> np.datetime64:
@@ -236,6 +262,21 @@ def _ending(stamps: pa.Array, pieces: Sequence[_Piece], into_day: np.ndarray) ->
         and pc.all(pc.match_substring_regex(stamps, "^[0-9]{10}$")).as_py()
     )
     return True if are_hours and into_day.all() else None
+
+
+def stamps_of_times(times: pd.Series) -> Stamps:
+    """Return the stamps of a data frame's own times, which need no parsing."""
+
+    def seconds(clocks: pd.Series) -> np.ndarray:
+        nearest = clocks.to_numpy() + np.timedelta64(500, "ms")
+        return nearest.astype("datetime64[s]").view(np.int64)
+
+    clock = seconds(times.dt.tz_localize(None))
+    offset = None
+    if times.dt.tz is not None:
+        offset = clock - seconds(times.dt.tz_convert(None))
+    written = pa.array(clock.view("datetime64[s]"))
+    return Stamps(clock, offset, None, np.zeros(clock.size, bool), written)
 
 
 class StampReader:

@@ -32,6 +32,8 @@ _USUAL_UNITS = {
     "share": ("%", "p.u."),
 }
 
+LONG_COLUMN = 1000  # From so many rows, a loop in Python costs more than Arrow takes to start.
+
 # A spreadsheet runs text that starts like this as a formula, unless an apostrophe comes first.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
@@ -45,7 +47,7 @@ def typed(cell: str) -> str:
 class InputColumn(NamedTuple):
     """One column of a user's table, with what its header and system.toml say of it.
 
-    `cells` are Arrow text as a CSV file has it, floats, or objects as `as_cell` gives them.
+    `cells` are Arrow text as a CSV file has it, floats, times, or objects as `as_cell` gives them.
     """
 
     cells: pd.Series
@@ -75,10 +77,17 @@ def is_text(cells: pd.Series) -> bool:
     return isinstance(cells.dtype, pd.ArrowDtype)
 
 
+def is_time(cells: pd.Series) -> bool:
+    """Return whether cells are times already, as a data frame may have them."""
+    return cells.dtype.kind == "M"
+
+
 def as_cells(cells: pd.Series) -> np.ndarray:
     """Return cells of any storage as an array of stripped text and floats."""
     if cells.dtype == object:
         return cells.to_numpy()
+    if is_time(cells):
+        return cells.astype(str).where(cells.notna(), "").to_numpy(object)
     values = map(typed, pa.array(cells).to_pylist()) if is_text(cells) else map(as_cell, cells)
     return np.fromiter(values, object, len(cells))
 
@@ -105,6 +114,8 @@ class Table:
     # A long table, like (time, zone, MW), is split into a table for each series. In each of those,
     # this is the header of the column that named the series: "zone". Otherwise it is empty.
     key: str = ""
+    unfiltered: np.ndarray | None = None  # What `at` was before system.toml chose among the rows.
+    filtered_by: frozenset[str] = frozenset()  # The file's headers of the columns that it chose by.
 
     def __len__(self) -> int:
         return self.at.size
@@ -193,10 +204,16 @@ class Table:
     def texts(self, header: str) -> list[str]:
         """Return a column's cells as text."""
         cells = self.raw(header)
-        if not is_text(cells) or len(cells) < 1000:
+        if not is_text(cells) or len(cells) < LONG_COLUMN:
             return list(map(text, as_cells(cells)))
-        codes, distinct = pd.factorize(cells)  # A long column has few distinct texts.
-        return np.array([text(typed(cell)) for cell in distinct.tolist()], object)[codes].tolist()
+        codes, distinct = self.coded(header)
+        return np.array(distinct, object)[codes].tolist()
+
+    def coded(self, header: str) -> tuple[np.ndarray, list[str]]:
+        """Return each row's position in a list of texts, and that list. A long column has few."""
+        cells = self.raw(header)
+        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+        return codes, list(map(text, as_cells(pd.Series(distinct, dtype=cells.dtype))))
 
     def arrow_texts(self, header: str) -> pa.Array:
         """Return a column's cells as Arrow text, which spares a long column a loop in Python."""
@@ -249,7 +266,9 @@ class Table:
         if self._in_per_cent(header):
             return np.full(len(cells), np.nan)
         if cells.dtype == float:
-            return np.array(cells, float)
+            return cells.to_numpy()
+        if is_time(cells):
+            return np.full(len(cells), np.nan)
         if not is_text(cells):
             return np.array([cell if type(cell) is float else np.nan for cell in cells], float)
         texts = pa.array(cells)
@@ -334,6 +353,11 @@ class Table:
                 f"{self.place(None, header)}: it is in {unit.name}, a unit that {what}. Name "
                 "another column, or say its unit, or give it a scale."
             )
+            if unit.measures == "temperature":  # No unit that the user could name would mend that.
+                raise InputError(
+                    f"{self.place(None, header)}: it holds temperatures, in {unit.name}. Name "
+                    "another column."
+                )
             choices = [{"unit": {column.label: name}} for name in _USUAL_UNITS[measures]]
             raise InputError(self.block.doubt(reason, *choices))
         elif unit and unit.measures != "share" and scale is None:
@@ -358,7 +382,7 @@ class Table:
         votes: Counter[str] = Counter()
         most = max(2000 // max(len(self.columns), 10), 10)  # About 2,000 cells in all are enough.
         for cells in map(self.raw, self.columns):
-            if cells.dtype == float:
+            if cells.dtype == float or is_time(cells):
                 continue
             if is_text(cells):
                 if not cells.head(most).str.contains("[.,]").all():

@@ -17,8 +17,10 @@ from capacc.io.reading.stamps import (
     is_date,
     near_clock_change,
     parse_date,
+    stamps_of_times,
+    whole,
 )
-from capacc.io.reading.table import Table
+from capacc.io.reading.table import Table, is_time
 
 STAMP_HEADERS = ("time", "timestamp", "datetime", "datehour")
 HOUR_HEADERS = ("hour_ending", "he", "hour_beginning", "hour", "period")
@@ -52,6 +54,9 @@ _ENDS = re.compile(
 _BEGINS = re.compile(
     r"(?<![a-z])(hb|begin|beginning|start|starting|from)(?![a-z])|hourbeginning", re.IGNORECASE
 )
+# An hour that shows itself to be one: a range like 00 - 01, or a number with a word in any script.
+HOUR_RANGE = re.compile(r"([0-9]{1,2})(?::00)? ?[-–] ?([0-9]{1,2})(?::00)?")
+HOUR_WORD = r"(?: ?(?:[^\W\d_\x00-\x7f]{1,3}|uhr|h))"
 _UTC = re.compile(r"(?<![a-z])(utc|gmt)(?![a-z]|\s*[-+]\s*0*[1-9])", re.IGNORECASE)
 
 
@@ -71,7 +76,18 @@ class TimeColumns(NamedTuple):
 def _counts(table: Table, header: str) -> bool:
     """Return whether a column begins with small whole numbers, as a count of steps does."""
     cells = table.first(header)
-    return bool(cells) and all(re.fullmatch(r"[0-9]{1,4}", cell) for cell in cells)
+    return bool(cells) and all(re.fullmatch(r"[0-9]{1,4}", whole(cell)) for cell in cells)
+
+
+def _plain_hours(table: Table) -> str | None:
+    """Return a column whose first cells are plainly successive hours, whatever its header."""
+    for header in table.columns:
+        cells = [] if table.raw(header).dtype == float else table.first(header, 3)
+        pattern = rf"([0-9]{{1,2}})(?:{HOUR_WORD}|(?::00)? ?[-–] ?[0-9]{{1,2}}(?::00)?)"
+        hours = [int(x[1]) for cell in cells if (x := re.fullmatch(pattern, cell, re.IGNORECASE))]
+        if len(hours) == 3 and np.diff(hours).tolist() == [1, 1]:
+            return header
+    return None
 
 
 def has_clock(table: Table, header: str) -> bool:
@@ -90,10 +106,10 @@ def find(table: Table) -> TimeColumns | None:
     # A column named like "time" may hold only a count of steps, or only the time of day.
     first = table.first(stamp, 1)[0] if stamp and len(table) else ""
     is_index = bool(stamp) and _counts(table, str(stamp))
-    is_clock = bool(re.match(r"\d\d?:\d\d", first))
+    is_clock = bool(re.match(r"\d\d?:\d\d", first) or HOUR_RANGE.fullmatch(first))
     if stamp and not is_index and not is_clock:
         return TimeColumns([stamp])
-    hour = stamp if is_clock else hour or stamp
+    hour = stamp if is_clock else hour or stamp or _plain_hours(table)
     if date or len(date_parts) == 3:
         return TimeColumns([date] if date else date_parts, hour, minute if hour else None)
 
@@ -111,9 +127,23 @@ def find(table: Table) -> TimeColumns | None:
     return TimeColumns([hour]) if hour else None
 
 
+def _in_figures(hour: str) -> str:
+    """Return an hour without any word, and a range of hours as two times of day.
+
+    >>> _in_figures("7시"), _in_figures("7.0"), _in_figures("23 - 00")
+    ('7', '7', '23:00 - 00:00')
+    """
+    span = HOUR_RANGE.fullmatch(hour)
+    if span:
+        return f"{span[1]}:00 - {span[2]}:00"
+    return re.sub(rf"(?<=[0-9]){HOUR_WORD}$", "", whole(hour), flags=re.IGNORECASE)
+
+
 def _clocks(table: Table, found: TimeColumns) -> tuple[list[str], bool]:
     """Return each row's time of day, and whether those count from 1 and so end their steps."""
     cells = table.texts(str(found.hour))
+    spelt = {cell: _in_figures(cell) for cell in set(cells)}
+    cells = [spelt[cell] for cell in cells]
     # A number, and any mark that it is the second of an hour that comes twice.
     pattern = re.compile(r"(?:HE ?)?([0-9]{1,3})( ?(?:X|\*|DST))?", re.IGNORECASE)
     numbers = list(filter(None, map(pattern.fullmatch, cells)))
@@ -203,7 +233,9 @@ def _dates(table: Table, found: TimeColumns) -> list[str]:
             return (first + days - min(days.min(), 1)).astype(str).tolist()
         else:
             return [str(first)] * len(table)
-    return cells[0] if len(cells) == 1 else ["-".join(row) for row in zip(*cells, strict=True)]
+    if len(cells) == 1:
+        return cells[0]
+    return ["-".join(map(whole, row)) for row in zip(*cells, strict=True)]
 
 
 def _ends_steps(stamps: Stamps, label: str, counts_from_one: bool) -> bool | None:
@@ -230,7 +262,11 @@ def read(table: Table, reader: StampReader) -> tuple[Stamps, list[str]]:
         return _indexed(table, found), headers
 
     is_one_column = len(headers) == 1 and found.date
-    written: Any = table.arrow_texts(headers[0]) if is_one_column else _dates(table, found)
+    cells = table.raw(headers[0])
+    are_times = bool(is_one_column) and is_time(cells) and not cells.hasnans
+    written: Any = None
+    if not are_times:
+        written = table.arrow_texts(headers[0]) if is_one_column else _dates(table, found)
     counts_from_one = False
     if found.hour:
         elapsed = _elapsed(table, found, reader, written) if found.date else None
@@ -241,7 +277,7 @@ def read(table: Table, reader: StampReader) -> tuple[Stamps, list[str]]:
         written = [f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)]
 
     name = headers[0] if len(headers) == 1 else " and ".join(map(table.label, headers))
-    stamps = reader.parse(table, name, written)
+    stamps = stamps_of_times(cells) if are_times else reader.parse(table, name, written)
     label = table.label(found.hour or found.date[0])
     stamps = stamps._replace(ending=_ends_steps(stamps, label, counts_from_one))
     if stamps.offset is None and _UTC.search(label) and not table.options.stamp_zone:

@@ -10,6 +10,9 @@ from capacc.io.reading.table import Table
 
 NO_ROW = -1  # Stands for a row that the table lacks, and whose value is to be interpolated.
 
+Steps = np.ndarray | slice
+"""The positions of some steps. A slice stands for all in order, which need no copy."""
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -53,6 +56,8 @@ class Timeline:
 
     def taken(self, steps: np.ndarray) -> "Timeline":
         """Return the timeline of some steps, given by their positions or by a mask."""
+        if is_all_in_order(steps, self.clock.size):
+            return self
         return replace(
             self,
             order=self.order[steps],
@@ -61,6 +66,12 @@ class Timeline:
             offset=None if self.offset is None else self.offset[steps],
             shares=None if self.shares is None else self.shares[steps],
         )
+
+
+def is_all_in_order(positions: np.ndarray, size: int) -> bool:
+    """Return whether these positions would take all of so many items, just as they stand."""
+    is_as_long = positions.size == size and positions.dtype != bool
+    return is_as_long and bool((positions[1:] > positions[:-1]).all())
 
 
 def show(seconds: int) -> str:

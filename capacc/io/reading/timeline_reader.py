@@ -3,6 +3,8 @@
 Throughout, `group` holds the number of each row's scenario, and `stamps` the times as written.
 """
 
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,25 +22,23 @@ from capacc.system.checks import check_size
 
 def _usual_step(instants: np.ndarray, group: np.ndarray) -> int | None:
     """Return the commonest time between the rows of a scenario, or None if there is none."""
+    apart_s = np.diff(instants)[np.diff(group) == 0]
+    if apart_s.size and apart_s.min() == apart_s.max() > 0 and zones.is_grouped(group):
+        return int(apart_s[0])  # As most often, and it spares two sorts.
     by_time = np.lexsort((instants, group))
     apart_s = np.diff(instants[by_time])[np.diff(group[by_time]) == 0]
     lengths, counts = np.unique(apart_s[apart_s > 0], return_counts=True)
     return int(lengths[counts.argmax()]) if lengths.size else None
 
 
-def _scenario_numbers(names: np.ndarray) -> np.ndarray:
-    """Number each row's scenario by the natural order of the names.
+def _scenario_numbers(codes: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """Number each row's scenario by the natural order of the names, given its position in those.
 
-    >>> _scenario_numbers(np.array(["y10", "y10", "y9", "y10"])).tolist()
+    >>> _scenario_numbers(np.array([0, 0, 1, 2]), ["y10", "y9", "y10"]).tolist()
     [1, 1, 0, 1]
     """
-    # Most rows repeat the name above them, so only the first of each run is looked at.
-    run_starts = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
-    run_lengths = np.diff(run_starts, append=names.size)
-    name_of_run, distinct = pd.factorize(names[run_starts])  # As positions in `distinct`.
-    sorted_names = sorted(range(distinct.size), key=lambda index: natural(distinct[index]))
-    rank_of_name = np.argsort(sorted_names)
-    return np.repeat(rank_of_name[name_of_run], run_lengths)
+    rank = {name: number for number, name in enumerate(sorted(set(names), key=natural))}
+    return np.array([rank[name] for name in names])[codes]
 
 
 def _picked(stamps: Stamps, keep: np.ndarray) -> Stamps:
@@ -48,12 +48,14 @@ def _picked(stamps: Stamps, keep: np.ndarray) -> Stamps:
     return Stamps(stamps.clock[keep], offset, stamps.ending, stamps.repeats[keep], written)
 
 
-def _scenario_names(table: Table, header: str) -> np.ndarray:
-    names = np.array(table.texts(header))
-    if (names == "").any():
-        place = table.place(int((names == "").argmax()), header)
+def _scenarios(table: Table, header: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the name of each row's scenario, and its number."""
+    codes, names = table.coded(header)
+    if "" in names:
+        place = table.place(table.texts(header).index(""), header)
         raise InputError(f"{place}: it is blank. Name the scenario in every row.")
-    return names
+    shared = np.array([sys.intern(name) for name in names], object)  # Equal at a glance.
+    return shared[codes], _scenario_numbers(codes, names)
 
 
 @dataclass
@@ -146,8 +148,7 @@ class TimelineReader:
         group = np.zeros(len(table), int)  # The number of each row's scenario.
         header = table.find("scenario")
         if header:
-            names = _scenario_names(table, header)
-            group = _scenario_numbers(names)
+            names, group = _scenarios(table, header)
             headers = [*headers, header]
         table.use(*headers)
         step_s = self._step_s(table, stamps, group)
@@ -197,7 +198,7 @@ class TimelineReader:
         year_names = None if is_named else years.year_names(table, line.clock, line.step_s)
         if year_names is not None:
             line = replace(line, scenario=year_names)
-            group = _scenario_numbers(year_names)
+            group = _scenario_numbers(*pd.factorize(year_names))
         check_size("scenarios", group.max() + 1, table.source)
         check_size("steps in a scenario", np.bincount(group).max(), table.source)
         return self._in_even_steps(line, group, stamps, is_ending)

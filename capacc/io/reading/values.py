@@ -8,7 +8,7 @@ import pandas as pd
 from capacc.errors import InputError
 from capacc.io.reading.log import Log
 from capacc.io.reading.stamps import DAY, near_clock_change
-from capacc.io.reading.timeline import NO_ROW, Timeline, show
+from capacc.io.reading.timeline import NO_ROW, Steps, Timeline, show
 
 
 def _interpolated(line: Timeline, header: str, values: np.ndarray, log: Log) -> np.ndarray:
@@ -136,7 +136,8 @@ def _held(other: Timeline, load: Timeline, log: Log) -> np.ndarray:
         coarse = replace(coarse, offset=None)
         other = replace(other, offset=None)
     is_new = load.opens_scenario() | np.r_[True, np.diff(coarse.instants()) != 0]
-    return align(other, coarse.taken(is_new), log)[np.cumsum(is_new) - 1]
+    steps = np.arange(other.clock.size)[align(other, coarse.taken(is_new), log)]
+    return steps[np.cumsum(is_new) - 1]
 
 
 def _time_of_year(clock: np.ndarray) -> np.ndarray:
@@ -212,7 +213,7 @@ def _unmatched(other: Timeline, load: Timeline, is_missing: np.ndarray, by_scena
     return load.table.block.doubt(reason, {"dates": f"{first_day}..{last_day}"})
 
 
-def align(other: Timeline, load: Timeline, log: Log) -> np.ndarray:
+def align(other: Timeline, load: Timeline, log: Log) -> Steps:
     """Return the other table's step for each step of the load. Refuse a table that lacks one."""
     if other.step_s > load.step_s and other.clock.size > 1:
         return _held(other, load, log)
@@ -230,7 +231,7 @@ def align(other: Timeline, load: Timeline, log: Log) -> np.ndarray:
         )
     fields = ("clock", "offset", "scenario")
     if all(np.array_equal(getattr(other, name), getattr(load, name)) for name in fields):
-        return np.arange(load.clock.size)
+        return slice(None)
 
     found = _steps_in(other, load, by_scenario, table.options.ignore_year)
     if (found < 0).any() and not by_scenario and load.scenario is not None:
@@ -259,11 +260,14 @@ def flag_clock_faults(load: Timeline, header: str, load_mw: np.ndarray, log: Log
     after = load_mw[2 * reach :]
     lower = np.minimum(before, after)
     higher = np.maximum(before, after)
-    changes = near_clock_change(load.clock)
+    is_odd = (lower > 0) & ((now > 1.5 * higher) | (now < 0.55 * lower))
+    suspects = np.flatnonzero(is_odd) + reach
+    changes = np.zeros(load.clock.size, bool)
+    changes[suspects] = near_clock_change(load.clock[suspects])
     if load.offset is not None:
         for index in np.flatnonzero(np.diff(load.offset)).tolist():
             changes[max(index - reach, 0) : index + reach + 2] = True
-    odd = changes[reach:-reach] & (lower > 0) & ((now > 1.5 * higher) | (now < 0.55 * lower))
+    odd = changes[reach:-reach] & is_odd
     opens_run = odd & ~np.r_[False, odd[:-1]]
     for index in np.flatnonzero(opens_run).tolist():
         kind = "spike" if now[index] > higher[index] else "zero" if now[index] == 0 else "dip"

@@ -11,13 +11,11 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import numpy as np
-import pandas as pd
-
 from capacc.errors import InputError, suggest
 from capacc.io.reading.cells import Share, as_cell, match
 from capacc.io.reading.csv_files import check_bytes
-from capacc.io.reading.layout import HEADER_ROWS, Page, Wanted, find_header, numbered, table_on
+from capacc.io.reading.html_tables import is_html
+from capacc.io.reading.layout import HEADER_ROWS, Wanted, table_in_grid
 from capacc.io.reading.log import Log
 from capacc.io.reading.table import Table
 from capacc.io.reading.units import PER_CENT
@@ -32,11 +30,11 @@ _FILLED_CELL = re.compile(rb'<c r="([A-Z]+)([0-9]+)"[^>/]*>')
 
 
 def is_workbook(path: Path) -> bool:
-    """Return whether a file is a workbook. Some sites hand out text under the name .xls."""
+    """Return whether a file is a workbook. Some sites hand out text or HTML named .xls."""
     if path.suffix.lower() != ".xls":
         return path.suffix.lower() in SUFFIXES
     with open(path, "rb") as file:
-        return file.read(64).lstrip().startswith((b"\xd0\xcf", b"PK", b"<"))
+        return file.read(64).lstrip().startswith((b"\xd0\xcf", b"PK", b"<")) and not is_html(path)
 
 
 def _check_extent(path: Path, sheet_xml: bytes) -> None:
@@ -282,16 +280,7 @@ class Workbook:
         with _guarded(self.path):
             grid = self._grid(name)
 
-        has_header = wanted.header_row != 0
-        if not has_header:
-            grid.insert(0, numbered(max(map(len, grid), default=0)))
-        top = find_header(source, grid[: max(4 * HEADER_ROWS, wanted.header_row or 0)], wanted)
-        below = grid[top + 1 :]
-        columns = list(zip(*below, strict=True)) or [()] * len(grid[top])
-        body = [pd.Series(cells, dtype=object) for cells in columns]
-        first_row = top + 2 if has_header else top + 1
-        rows = first_row + np.arange(len(below))
-        table = table_on(Page(source, grid[: top + 1], body, rows, {}), wanted, log)
+        table = table_in_grid(source, grid, wanted, log)
         if not self.is_excel:
             _warn_of_hidden_formats(table, self.is_ods, log)
         return table

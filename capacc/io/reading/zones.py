@@ -59,6 +59,11 @@ def _instants(clock: np.ndarray, is_second: np.ndarray, zone: datetime.tzinfo) -
     return None if local.hasnans else _seconds(local.tz_convert("UTC"))
 
 
+def is_grouped(group: np.ndarray) -> bool:
+    """Return whether the rows are in the order of their scenarios."""
+    return bool((group[1:] >= group[:-1]).all())
+
+
 def breaks(instants: np.ndarray, group: np.ndarray, step_s: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the permutation that sorts rows by scenario and time, and the breaks once sorted.
 
@@ -69,6 +74,9 @@ def breaks(instants: np.ndarray, group: np.ndarray, step_s: int) -> tuple[np.nda
     >>> by_time.tolist(), found.tolist()
     ([1, 0, 2], [2])
     """
+    is_even = (np.diff(instants) == step_s) | (np.diff(group) > 0)
+    if is_even.all() and is_grouped(group):  # As most often, and it spares a sort.
+        return np.arange(instants.size), np.zeros(0, int)
     order = np.lexsort((instants, group))
     uneven = (np.diff(instants[order]) != step_s) & (np.diff(group[order]) == 0)
     return order, np.flatnonzero(uneven) + 1

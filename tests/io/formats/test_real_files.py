@@ -172,9 +172,12 @@ def test_init_marks_what_pjms_files_leave_in_doubt(data, tmp_path):
         '# first_date = "2030-01-01"',
         '# columns.capacity_mw = "TTC_Capacity_2028"',
         "# Nuclear = { forced_outage_rate",
+        'where.PlantType = ["Energy Storage", "Pumped Storage"]',
+        "# constant.duration_h = 4",
     ):
         assert line in text
-    assert run("check", tmp_path, status=2)[1].count("\n- ") <= 3
+    assert run("check", tmp_path, status=2)[1].count("\n- ") == 4  # One for each of those doubts.
+    assert "NOx" not in "".join(line for line in text.splitlines() if "columns." in line)
 
 
 def test_eia_and_new_england(data):

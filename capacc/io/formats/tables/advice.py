@@ -7,10 +7,10 @@ from collections.abc import Collection
 import numpy as np
 
 from capacc.errors import InputError
-from capacc.io.formats.tables.words import COLUMNS, DATES, WEEKS, measures
+from capacc.io.formats.tables.words import COLUMNS, DATES, WEEKS, guess_for, measures
 from capacc.io.reading.cells import BLANKS, key
 from capacc.io.reading.log import Log
-from capacc.io.reading.stamps import is_date
+from capacc.io.reading.stamps import is_date, is_year, planning_year
 from capacc.io.reading.table import Table
 from capacc.io.reading.units import UNKNOWN
 from capacc.system import calendar
@@ -40,7 +40,7 @@ def reads_as(table: Table, name: str, header: str, column: str) -> bool:
     kind = measures(column)
     cells = [cell for cell in table.first(header, 200) if cell.lower() not in BLANKS]
     if column in DATES:
-        return all(is_date(cell) or re.fullmatch(r"[0-9]{4}", cell) for cell in cells)
+        return all(is_date(cell) or is_year(cell) or planning_year(cell) for cell in cells)
     if column == "available_hours":
         return all(re.fullmatch(r"(?i)all|[\d:]+ ?[-–] ?[\d:]+.*", cell) for cell in cells)
     if column == "available_months":
@@ -77,8 +77,10 @@ def offers(table: Table, unread: list[str], name: str, column: str) -> list[str]
     found = []
     for header in unread:
         texts = table.first(header, 200)
-        is_size = not kind or table.unit(header, kind) or _SIZE.search(key(header))
-        if any(texts) and is_size and reads_as(table, name, header, column):
+        unit = table.unit(header, kind) if kind else table.unit(header)
+        is_size = not kind or unit or _SIZE.search(key(header))
+        is_ratio = unit and "/" in unit.name  # Such as a heat rate, which no column is.
+        if any(texts) and is_size and not is_ratio and reads_as(table, name, header, column):
             distinct = len(set(texts)) if column == "name" else 0
             found.append((-distinct, table.is_numeric(header), -likeness(header, column), header))
     return [header for *_, header in sorted(found)]
@@ -98,6 +100,11 @@ def meanings(table: Table, header: str, name: str, taken: Collection[str]) -> li
         if unit and unit.measures == kind and is_alike and offers(table, [header], name, column):
             found.append(column)
     return sorted(found, key=lambda column: -likeness(header, column))
+
+
+def words_say_derate(table: Table, header: str) -> bool:
+    """Return whether a header of a list of outages seems to be of MW out, or of MW that remain."""
+    return guess_for(table, header, "maintenance") in ("mw", "remaining_mw")
 
 
 def like_outage_rates(table: Table, unread: list[str]) -> list[str]:

@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,14 @@ from capacc.io.formats.tables import (
     faults,
     forecast,
     history,
+    ledger,
     origins,
+    planned,
     rows,
     scenarios,
     series,
     sizing,
+    status,
     totals,
     words,
 )
@@ -30,6 +34,7 @@ from capacc.io.reading.cells import BLANKS, key, match
 from capacc.io.reading.log import Log
 from capacc.io.reading.stamps import StampReader
 from capacc.io.reading.table import Table
+from capacc.io.reading.timeline import Steps, is_all_in_order
 from capacc.io.reading.units import UNKNOWN, UnitOfMeasure, split_unit
 from capacc.system import System
 from capacc.system.checks import HIGHEST_SHARE, InvalidSystem, check_size
@@ -72,6 +77,7 @@ class _Assembly:
         self.history_log = gathered.history_log
         self.stamps = StampReader(self.log)
         self.origins = origins.Origins()
+        self.ledger = ledger.Ledger()
         self.measured: set[str] = set()  # The profiles that were given in MW.
         self.sheets: list[_Sheet] = []
         for name in COLUMNS:
@@ -84,14 +90,27 @@ class _Assembly:
         self.frame: dict[str, Any] = {"time": np.zeros(1, "datetime64[s]")}
         self.order = np.zeros(1, int)
 
+    @cached_property
+    def _in_order(self) -> Steps:
+        """The load's step for each of the system's, once the load is read."""
+        is_same = is_all_in_order(self.order, self.order.size)
+        return slice(None) if is_same else self.order
+
     def _add_sheet(self, name: str, table: Table) -> None:
-        check_size("parts", len(table), table.source)
+        check_size(
+            "maintenance windows" if name == "maintenance" else "parts", len(table), table.source
+        )
         headers = self.log.attempt(words.headers_in, table, name, self.log)
         if headers is None:
             self.failed.add(name)
             return
         if name in RESOURCES:
-            table = totals.without_total_rows(table, headers, self.log)
+            kept = totals.without_total_rows(table, headers, self.log)
+            self.ledger.enter(table, kept, headers)
+            status.ask_which_run(kept, headers, self.log)
+            table = kept
+        if name == "maintenance":
+            table = status.without_cancelled(table, self.log)
         self.sheets.append(_Sheet(name, table, headers))
 
     def _regions_named(self, by_any_word: bool) -> list[str]:
@@ -222,6 +241,7 @@ class _Assembly:
         classes = [sheet for sheet in self.sheets if sheet.name == "classes"]
         known["classes"] = {column for sheet in classes for column in sheet.headers}
         known["degrees"] = self.degrees
+        known["frame"] = self.frame
         return known
 
     def _read_parts(self) -> Parts:
@@ -234,10 +254,12 @@ class _Assembly:
             if found is None:
                 self.failed.add(name)
             parts[name] += found or []
+        sizing.settle_outage_counts(parts, self.log)
         self.log.attempt(rows.fill_from_classes, parts, parts.pop("classes", ()), self.log)
         sizing.settle_sizes(parts, self.log)
         for name in RESOURCES:
             parts[name] = sizing.one_for_each(parts[name], self.log)
+        parts["maintenance"] = planned.settled(parts, self.frame["time"], self.log)
         if not self.failed and not any(parts.values()) and "units" in self.tables:
             self.log.problems.append(
                 f"{self.tables['units'][0].source}: it has no rows. Add the units."
@@ -316,12 +338,11 @@ class _Assembly:
             table = column.table
             log = self.log if header in uses else Log()  # An unused column raises no problem.
             array = log.attempt(self._values, name, column, uses.get(header, []), log)
-            is_fit = array is not None and (
-                name != "profiles" or 0 <= array.min() <= array.max() <= HIGHEST_SHARE
-            )
             if header in uses:
                 table.use(header)
-            elif is_fit:
+            elif array is not None and (
+                name != "profiles" or 0 <= array.min() <= array.max() <= HIGHEST_SHARE
+            ):
                 hint = "A new resource may still name such a series."
                 table.mark(header, is_minor=True, hint=hint)
             else:
@@ -329,7 +350,7 @@ class _Assembly:
                 table.mark(header, is_minor=False, hint=f"Not all values are {what}.")
                 continue
             is_read = array is not None and column.steps is not None and "load" not in self.failed
-            array = frozen(header, array[self.order] if is_read else stand_in)
+            array = frozen(header, array[self._in_order] if is_read else stand_in)
             served = serves.get(header)
             if served and key(served[0]) != key(split_unit(header)[0]):
                 log.keep(f"{table.place(None, header)} is the temperature of {in_full(served)}.")
@@ -400,6 +421,9 @@ class _Assembly:
         )
         given = {table: list(each) for table, each in parts.items()}
         plan = self._keep_in_service(parts)
+        present = {id(row) for table in RESOURCES for row in parts[table]}
+        for table in RESOURCES:
+            self.ledger.not_in_service(row for row in given[table] if id(row) not in present)
         forecast_log = self.forecast_log
         forecast_tables = self.tables.get(FORECAST, [])
         years = (
@@ -410,7 +434,7 @@ class _Assembly:
         sizing.warn_of_the_unlikely(system, shaped, log)
         system = forecast.added(system, years, forecast_log, is_needed=forecast_log is log)
         self.origins.of_rows(given | {FORECAST: years})
-        plan = system.plan._replace(origins=self.origins.found)
+        plan = system.plan._replace(origins=self.origins.found, files=self.ledger.reconciled())
         return system.replace(notes=map(str, log.notes), plan=plan)
 
 

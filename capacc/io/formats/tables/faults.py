@@ -91,7 +91,8 @@ class Sources:
             return str(fault)
         series = self.series.get(fault.table, {}).get(column)
         if series is not None and series.steps is not None:
-            row = series.line.row(series.steps[self.order[fault.row]])
+            steps = np.arange(series.line.clock.size)[series.steps]
+            row = series.line.row(steps[self.order[fault.row]])
             return self._told(fault, _Cell(series.table, row, series.header))
         part = self.parts[fault.table][fault.row] if fault.table in self.parts else None
         if part is None or not part.table:

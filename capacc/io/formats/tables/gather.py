@@ -12,10 +12,11 @@ from capacc.errors import InputError, choose, suggest
 from capacc.io.formats.tables import recipe, shapes, words
 from capacc.io.formats.tables.selection import names_values, selected, with_times
 from capacc.io.formats.tables.words import FORECAST, HEADERS, HISTORY, SERIES
-from capacc.io.reading import workbooks
+from capacc.io.reading import netcdf, workbooks
 from capacc.io.reading.cells import match
 from capacc.io.reading.csv_files import read_csv
 from capacc.io.reading.frames import read_frame, read_parquet
+from capacc.io.reading.html_tables import is_html, read_html
 from capacc.io.reading.layout import Wanted
 from capacc.io.reading.log import Block, Log
 from capacc.io.reading.record import Entry, Ticked
@@ -125,7 +126,7 @@ class Gatherer:
     ) -> None:
         self.path = path
         self.options = options
-        self.log = Log()
+        self.log = Log(can_stop=bool(path and not recipe.find(path)))
         self.objects = {name: data for name, data in (objects or {}).items() if data is not None}
         self.file = recipe.find(path) if path else None
         self.recipe = recipe.read(self.file)
@@ -291,13 +292,22 @@ class Gatherer:
         return list(dict.fromkeys(found))
 
     def read_file(self, file: Path, sheet: str | None, wanted: Wanted, options: Any) -> Table:
-        """Read one table from a workbook, a Parquet file or a CSV file."""
+        """Read one table from a workbook, a web page, or a Parquet, NetCDF or CSV file."""
         if workbooks.is_workbook(file):
             return self._book(file).read(sheet, wanted, self.log)
         if sheet is not None:
             raise InputError(f"{file.name} is not a workbook, so it has no sheet {sheet!r}.")
         if file.suffix.lower() == ".parquet":
             return read_parquet(file, wanted, self.log)
+        if file.suffix.lower() in netcdf.SUFFIXES:
+            if options.timezone and not options.stamp_zone:
+                self.log.warn(
+                    f"{file.name}: its times are taken to be in {options.timezone}, though NetCDF "
+                    'is most often in UTC. Say which, as in stamp_zone = "UTC" in its block.'
+                )
+            return netcdf.read_netcdf(file, wanted, self.log)
+        if file.suffix.lower() == ".xls" and is_html(file):
+            return read_html(file, wanted, self.log, options.encoding)
         if file.suffix.lower() == ".xls":
             self.log.keep(f"{file.name} is text and no workbook, so it is read as CSV.")
         return read_csv(file, wanted, self.log, options.encoding)

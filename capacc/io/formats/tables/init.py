@@ -8,10 +8,10 @@ from typing import Any
 
 from capacc.errors import InputError
 from capacc.io.formats.tables import recipe, words
-from capacc.io.formats.tables.drafts import Draft, doubts_about, draft_of, kind_of, questions
+from capacc.io.formats.tables.drafts import Draft, doubts_about, drafts_of, kind_of, questions
 from capacc.io.formats.tables.gather import FILE_SUFFIXES, Gatherer
 from capacc.io.formats.tables.words import HEADERS
-from capacc.io.reading import workbooks
+from capacc.io.reading import netcdf, workbooks
 from capacc.io.reading.cells import key
 from capacc.io.reading.layout import Wanted
 from capacc.io.reading.log import Block, Doubt, Log, toml_lines, toml_value
@@ -47,7 +47,7 @@ def _tables(
 
 def _listed(paths: Sequence[Path]) -> list[Path]:
     """Return the paths with each folder replaced by its data files, unless it is a network."""
-    known = (*FILE_SUFFIXES, *workbooks.SUFFIXES, ".nc", ".tsv")
+    known = (*FILE_SUFFIXES, *workbooks.SUFFIXES, *netcdf.SUFFIXES, ".tsv")
     found = []
     for path in paths:
         if not path.exists():
@@ -62,6 +62,10 @@ def _listed(paths: Sequence[Path]) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
+def _is_network_file(path: Path) -> bool:
+    return path.suffix.lower() == ".nc" and not netcdf.has_series(path)
+
+
 def _dotted(keys: Mapping[str, Any]) -> list[str]:
     """Write a line for each key, and for each inner key, so that one can be changed by itself."""
     lines = []
@@ -74,9 +78,10 @@ def _dotted(keys: Mapping[str, Any]) -> list[str]:
 
 
 def _at_issue(doubt: Any, columns: Mapping[str, str]) -> set[str]:
-    """Return our columns for which any answer to a doubt names another header than these."""
-    offered = (choice.get("columns", {}).items() for choice in getattr(doubt, "choices", ()))
-    return {ours for pairs in offered for ours, theirs in pairs if theirs != columns.get(ours)}
+    """Return our columns for which the answers to a doubt do not all name the header drafted."""
+    offered = [choice["columns"] for choice in getattr(doubt, "choices", ()) if "columns" in choice]
+    named = {ours for each in offered for ours in each}
+    return {ours for ours in named if any(x.get(ours) != columns.get(ours) for x in offered)}
 
 
 def _choose(doubt: Any, columns: Mapping[str, str]) -> list[str]:
@@ -98,6 +103,10 @@ def _block(draft: Draft, doubts: Sequence[Doubt]) -> list[str]:
     lines = toml_lines({"file": draft.files if len(draft.files) > 1 else draft.files[0]})
     if draft.sheet:
         lines += toml_lines({"sheet": draft.sheet})
+    if draft.is_read and draft.question:
+        lines += _comment(f"CHOOSE: {draft.question}")
+    filters = _dotted({"without": draft.without, "where": draft.where})
+    lines += [f"{line}  # guess" for line in filters]
     at_issue = {ours for doubt in doubts for ours in _at_issue(doubt, draft.columns)}
     columns = {ours: theirs for ours, theirs in draft.columns.items() if ours not in at_issue}
     guessed = {ours for ours, theirs in columns.items() if key(ours) != key(theirs)}
@@ -116,13 +125,18 @@ def _places(drafts: Sequence[Draft]) -> Iterator[tuple[Draft, Block, str]]:
     for at, draft in enumerate(drafts):
         name = draft.name
         heading = f"[[{name}]]" if names.count(name) > 1 else f"[{name}]"
-        yield draft, Block(name, names[:at].count(name)), heading
+        position = sum(each.name == name and each.is_read for each in drafts[:at])
+        yield draft, Block(name, position), heading
 
 
 def _classes_to_fill_in(drafts: list[Draft]) -> list[str]:
     """Write a table of classes for the user to complete, if the files have no outage figures."""
+    drafts = [draft for draft in drafts if draft.is_read]
     of_units = [draft for draft in drafts if draft.name in ("classes", "units")]
-    if any(draft.columns.keys() & {"forced_outage_rate", "mttf_h"} for draft in of_units):
+    if any(
+        draft.columns.keys() & {"forced_outage_rate", "mttf_h", "outages_per_year"}
+        for draft in of_units
+    ):
         return []
     cells = []
     for draft in drafts:
@@ -142,6 +156,10 @@ def _text(top: list[str], drafts: list[Draft], doubts: Sequence[str]) -> str:
     blocks = []
     placed = []
     for draft, block, heading in _places(drafts):
+        if not draft.is_read:
+            lines = [line.removesuffix("  # guess") for line in (heading, *_block(draft, []))]
+            blocks += ["", *_comment(f"CHOOSE: {draft.question}"), *(f"# {x}" for x in lines)]
+            continue
         here = doubts_about(block, doubts)
         blocks += ["", f"{heading}  # {draft.why}" if draft.why else heading, *_block(draft, here)]
         placed += here
@@ -181,13 +199,16 @@ def _drafts(
             continue
         label = "classes" if path in classes else sheet or path.stem
         name, why = Log().attempt(kind_of, table, label) or (None, "")
-        shape = name, sheet, tuple(table.columns)
         if name is None:
             unused.append(f"{table.source} is like none of the tables.")
-        elif shape in drafts:
-            drafts[shape].files.append(_relative(path, folder))
-        else:
-            drafts[shape] = draft_of(name, table, _relative(path, folder), sheet, why)
+            continue
+        for draft in drafts_of(name, table, _relative(path, folder), sheet, why):
+            rows = draft.question, repr(draft.where), repr(draft.without)
+            shape = draft.name, sheet, tuple(table.columns), rows
+            if shape in drafts:
+                drafts[shape].files += draft.files
+            else:
+                drafts[shape] = draft
     return sorted(drafts.values(), key=lambda draft: list(HEADERS).index(draft.name)), unused
 
 
@@ -208,8 +229,9 @@ def _trial(file: Path, load: Callable[[Path], System]) -> tuple[list[str], list[
 def write(
     paths: Sequence[Path], file: Path, options: Reading, load: Callable[[Path], System]
 ) -> list[str]:
-    """Write a system.toml for these files and folders, and return a sentence on each unused one.
+    """Write a system.toml for these files and folders, and return what to tell the user.
 
+    That is a sentence on each file that is not used, and on the plants that are left out.
     A first draft is read with `load`, and the doubts that this raises go into the final one.
     """
     if file.exists():
@@ -217,7 +239,7 @@ def write(
     listed = _listed(paths)
     unused = _passed_over([path for path in paths if path.is_dir()], listed)
     classes = _listed([Path(options.classes)]) if options.classes else []
-    networks = [path for path in listed if path.suffix.lower() == ".nc" or path.is_dir()]
+    networks = [path for path in listed if path.is_dir() or _is_network_file(path)]
     unused += [f"{path.name}, as a system has one network." for path in networks[1:]]
     tables = [path for path in dict.fromkeys((*listed, *classes)) if path not in networks]
     with collected():  # The trial below gives these messages again.
@@ -238,10 +260,11 @@ def write(
         file.write_text(_text(top, drafts, []), encoding="utf-8")
         doubts, remarks = _trial(file, load)
         for draft, block, _ in _places(drafts):
-            doubts += questions(draft, block, doubts)
+            doubts += questions(draft, block, doubts) if draft.is_read else []
         for remark in remarks:
             top += _comment(f"Look at this: {remark}")
         file.write_text(_text(top, drafts, doubts), encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write {file}: {error.strerror}.") from None
-    return unused
+    asked = [f"Choose in {file.name}: {draft.question}" for draft in drafts if draft.question]
+    return [*(f"Not used: {each}" for each in unused), *asked]

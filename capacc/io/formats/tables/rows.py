@@ -1,6 +1,5 @@
 """The tables of parts, as cells by column, with the defaults of each part's class."""
 
-import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ import numpy as np
 
 from capacc.errors import InputError, abridge, in_full
 from capacc.io.formats.tables import advice, words
+from capacc.io.formats.tables.amounts import numbers_in
 from capacc.io.formats.tables.words import (
     COLUMNS,
     DATES,
@@ -20,9 +20,10 @@ from capacc.io.formats.tables.words import (
 )
 from capacc.io.reading.cells import BLANKS, match, text
 from capacc.io.reading.log import Log, first_few
-from capacc.io.reading.stamps import StampReader
+from capacc.io.reading.stamps import StampReader, Stamps, is_year, planning_year, whole
 from capacc.io.reading.table import Table
 from capacc.io.reading.units import PER_CENT, UnitOfMeasure
+from capacc.io.reading.years import first_month
 from capacc.system import calendar
 from capacc.system.parts import SWITCH, TABLES, from_row
 
@@ -37,6 +38,7 @@ _RIVALS = [
 ]
 # The constants that are suggested to a table that lacks a required column.
 _CONSTANTS: dict[str, dict] = {"class": {"class": "Thermal"}, "energy_mwh": {"duration_h": 4}}
+_HOW_OFTEN = {"forced_outage_rate", "mttf_h", "outages_per_year"}  # A part with none never fails.
 _USUAL_CLASS = {"storage": "Storage", "demand_response": "Demand response"}
 
 
@@ -74,7 +76,7 @@ def _missing_columns(
     if name in RESOURCES:
         available |= set(supplied) - {"class"}
 
-    whole = table.whole()
+    unchosen = table.whole()
     labels = {column: table.label(header) for column, header in headers.items()}
     problems = []
     for column, rule in COLUMNS[name].items():
@@ -82,9 +84,9 @@ def _missing_columns(
             continue
         reason = (
             f"{table.source}: it needs a column {column!r}. It has "
-            f"{abridge((repr(whole.label(h)) for h in whole.columns), 12)}."
+            f"{abridge((repr(unchosen.label(h)) for h in unchosen.columns), 12)}."
         )
-        fits = advice.offers(whole, unread, name, column)[:3]
+        fits = advice.offers(unchosen, unread, name, column)[:3]
         choices: list[dict] = [{"columns": labels | {column: header}} for header in fits]
         if column in _CONSTANTS:
             choices.append({"constant": _CONSTANTS[column]})
@@ -99,29 +101,45 @@ def _check_columns(
 
     `supplied` are the columns that the table of classes has.
     """
-    whole = table.whole()
-    unread = [header for header in whole.columns if header not in headers.values()]
+    unchosen = table.whole()
+    unread = [header for header in unchosen.columns if header not in headers.values()]
     problems = _missing_columns(table, name, headers, unread, supplied)
     for header in unread:
-        guess = words.guess_for(whole, header, name)
+        guess = words.guess_for(unchosen, header, name)
         if guess and guess not in headers:
-            whole.mark(header, hint=f"If it is {guess}, name it under `columns`.")
-    if "mttr_h" in COLUMNS[name] and not headers.keys() & {"forced_outage_rate", "mttf_h"}:
+            unchosen.mark(header, hint=f"If it is {guess}, name it under `columns`.")
+    if "mttr_h" in COLUMNS[name] and not headers.keys() & _HOW_OFTEN:
         labels = {column: table.label(header) for column, header in headers.items()}
-        for header in advice.like_outage_rates(whole, unread):
+        for header in advice.like_outage_rates(unchosen, unread):
+            is_count = name != "classes" and words.may_count_outages(unchosen, name, header)
+            ours = "outages_per_year" if is_count else "forced_outage_rate"
+            meaning = "number of outages a year" if is_count else "share of time on forced outage"
             reason = (
-                f"{whole.place(None, header)} looks like an outage figure, and the table has no "
-                "other. Name it if it is the share of time on forced outage, or else leave it out."
+                f"{unchosen.place(None, header)} looks like an outage figure, and the table has no "
+                f"other. Name it if it is the {meaning}, or else leave it out."
             )
             choices = []
-            if advice.reads_as(whole, name, header, "forced_outage_rate"):
-                choices.append({"columns": labels | {"forced_outage_rate": header}})
+            if is_count or advice.reads_as(unchosen, name, header, ours):
+                choices.append({"columns": labels | {ours: header}})
             if table.is_chosen:
                 log.warn(table.block.doubt(reason, *choices) if choices else reason)
             else:
                 problems.append(table.block.doubt(reason, *choices, {"columns": labels}))
     if problems:
         raise InputError(*problems)
+
+
+def _warn_if_counts(table: Table, name: str, header: str, log: Log) -> None:
+    """Warn if the column that the user named as the share of time out may hold outages a year."""
+    highest = np.nanmax(numbers_in(table, header), initial=0)
+    is_odd = highest > words.MOST_LIKELY_RATE.get(name, 1) or words.says_per_year(
+        table.label(header)
+    )
+    if is_odd and words.may_count_outages(table, name, header):
+        log.warn(
+            f"{table.place(None, header)} is read as the share of time out, which is up to "
+            f"{highest:.0%}. If it counts outages a year, name it as outages_per_year."
+        )
 
 
 def plain_availability(column: str, word: str) -> str | None:
@@ -146,6 +164,8 @@ def _value(
         word = match(text(cell), names)
         means_none = not rule.is_required and word.lower() in BLANKS and word not in names
         return None if means_none or not word else plain_availability(column, word)
+    if column == "year" and planning_year(text(cell)):
+        return float(planning_year(text(cell)) or 0)
     try:
         value = table.number(cell, header, shares=rule.allowed.high <= 1)
     except ValueError:
@@ -174,13 +194,47 @@ def _convert(
         row.cells[column] = value
 
 
-def dates_in(table: Table, header: str, stamps: StampReader) -> list[str | None]:
-    """Return a column's dates in ISO 8601, or None for a blank. A year is its first day."""
-    cells = [f"{c}-01-01" if re.fullmatch(r"[0-9]{4}", c) else c for c in table.texts(header)]
+def _as_date(table: Table, header: str, row: int, cell: str) -> str:
+    """Return a cell with its year, or its planning year, written as the first day of that."""
+    if is_year(cell):
+        return f"{whole(cell)}-01-01"
+    year = planning_year(cell)
+    if year is None:
+        return cell
+    if not table.options.year_start:
+        reason = (
+            f"{table.place(row, header)}: {cell!r} is a planning year. Give the month in which "
+            "those start, as in --year-start 7."
+        )
+        raise InputError(table.block.doubt(reason, {"year_start": 7}))
+    return f"{year}-{first_month(table):02}-01"
+
+
+def _on_clock_of_load(stamps: Stamps, frame: Mapping[str, Any]) -> np.ndarray:
+    """Return some times on the load's clock, if both they and the load have offsets from UTC."""
+    if stamps.offset is None or frame.get("utc_offset_min") is None:
+        return stamps.clock
+    offsets = frame["utc_offset_min"].astype(np.int64) * 60
+    instants = frame["time"].astype("datetime64[s]").astype(np.int64) - offsets
+    in_order = np.argsort(instants)
+    in_utc = stamps.clock - stamps.offset
+    before = np.maximum(instants.searchsorted(in_utc, "right", in_order) - 1, 0)
+    return in_utc + offsets[in_order[before]]
+
+
+def dates_in(
+    table: Table, header: str, stamps: StampReader, frame: Mapping[str, Any] | None = None
+) -> list[str | None]:
+    """Return a column's dates in ISO 8601, or None for a blank. A year is its first day.
+
+    `frame` has the load's times, to whose clock any times with a UTC offset are brought.
+    """
+    cells = [_as_date(table, header, *each) for each in enumerate(table.texts(header))]
     given = np.array([cell.lower() not in BLANKS for cell in cells], bool)
     found = np.full(len(cells), None)
     if given.any():
-        clock = stamps.parse(table.taken(given), header, np.array(cells)[given].tolist()).clock
+        parsed = stamps.parse(table.taken(given), header, np.array(cells)[given].tolist())
+        clock = _on_clock_of_load(parsed, frame or {})
         found[given] = clock.astype("datetime64[s]").astype(str).tolist()
     return found.tolist()
 
@@ -230,7 +284,8 @@ def read(
     """Return the rows of a table of parts, in capacc's own columns and units.
 
     `known` has the names that each text column may refer to, the names of the `series`, the
-    columns that the `classes` supply, and the unit of all temperatures as `degrees`.
+    columns that the `classes` supply, the unit of all temperatures as `degrees`, and the load's
+    times as `frame`.
     """
     _check_columns(table, name, headers, known.get("classes", ()), log)
     if name == "classes":  # A default is used once a part takes it.
@@ -240,7 +295,8 @@ def read(
     rows = [Row({}, table, index, headers) for index in range(len(table))]
     for column, header in headers.items():
         if column in DATES:
-            for row, date in zip(rows, dates_in(table, header, stamps), strict=True):
+            frame = known.get("frame") if name == "maintenance" else None
+            for row, date in zip(rows, dates_in(table, header, stamps, frame), strict=True):
                 if date is not None:
                     row.cells[column] = date
             continue
@@ -249,6 +305,10 @@ def read(
         is_share = allowed and allowed.high <= 1
         into = known.get("degrees") if column == "temperature" else WEEKS.get(column)
         _convert(rows, column, "share" if is_share else measures(column), into, log)
+        if column == "forced_outage_rate":
+            _warn_if_counts(table, name, header, log)
+        if column == "year" and any(map(planning_year, table.texts(header))):
+            log.keep(f"{table.source}: a planning year like 2030-31 is the year 2030.")
         if name != "lines" and is_share:
             _warn_if_shares_already(table, header, [row.cells.get(column) for row in rows], log)
 

@@ -106,7 +106,10 @@ def frame(load: Timeline, tables: list[Table], log: Log) -> tuple[dict[str, Any]
     The scenarios are in the order of the first of `tables`, if there is one.
     """
     names = load.scenario if load.scenario is not None else np.full(load.clock.size, "base")
-    steps = {name: np.flatnonzero(names == name) for name in names[load.opens_scenario()].tolist()}
+    starts = np.flatnonzero(load.opens_scenario())
+    steps = dict(
+        zip(names[starts].tolist(), np.split(np.arange(names.size), starts[1:]), strict=True)
+    )
     scenarios = [Scenario(name, own.size) for name, own in steps.items()]
     _remark_on_years(load, names, len(scenarios), log)
     _remark_on_utc(load, log)

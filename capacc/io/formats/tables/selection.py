@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from capacc.errors import InputError, choose, suggest
-from capacc.io.formats.tables.words import COLUMNS, SERIES
+from capacc.io.formats.tables.amounts import numbers_in
+from capacc.io.formats.tables.words import COLUMNS, RESOURCES, SERIES
 from capacc.io.reading import time_columns
 from capacc.io.reading.cells import key, match, read_as, text
 from capacc.io.reading.log import Log
@@ -41,12 +42,14 @@ def _header(table: Table, name: str) -> str:
 def _filtered(table: Table, block: Any, log: Log) -> Table:
     """Return the rows that a block's `where` and `without` keep."""
     keep = np.ones(len(table), bool)
+    labels = set()
     for conditions, is_wanted in ((block.where, True), (block.without, False)):
         for name, listed in conditions.items():
             # A condition may name a column as the file does, or as `columns` renames it.
             theirs = name if table.find(name) else block.columns.get(name, [name])[0]
             header = _header(table, theirs)
             table.use(header)
+            labels.add(table.label(header))
             codes, cells = pd.factorize(np.array(table.texts(header), object))
             words = [match(text(word), cells.tolist()) for word in listed]
             for word in sorted(set(words) - set(cells)):
@@ -56,7 +59,7 @@ def _filtered(table: Table, block: Any, log: Log) -> Table:
             keep &= np.isin(cells, words)[codes] == is_wanted
     if not keep.all():
         log.keep(f"{table.source}: the filter keeps {keep.sum():,} of its {keep.size:,} rows.")
-    return table.taken(keep)
+    return replace(table.taken(keep), unfiltered=table.at, filtered_by=frozenset(labels))
 
 
 def _joined(table: Table, headers: list[str], is_text: bool) -> InputColumn:
@@ -76,6 +79,9 @@ def _joined(table: Table, headers: list[str], is_text: bool) -> InputColumn:
         )
     unit = units.pop()
     cells = np.full(table.rows.size, np.nan)
+    if table.unfiltered is not None:  # The rows that are left out are still reconciled.
+        whole = replace(table, at=table.unfiltered)
+        cells[whole.at] = sum(numbers_in(whole, header) for header in headers)
     cells[table.at] = sum(table.numbers(header, blanks=True) for header in headers)
     unit = unit if unit and unit.measures != "share" else None
     return InputColumn(pd.Series(cells), " + ".join(headers), unit, entries=entries)
@@ -172,6 +178,8 @@ def selected(table: Table, name: str, block: Any, stem: str, log: Log) -> Table:
     if any(FILE in theirs for theirs in block.columns.values()):
         table = with_constants(table, {FILE: stem})
     table = _filtered(table, block, log) if block.where or block.without else table
+    if name not in RESOURCES:  # Only their rows are reconciled.
+        table = replace(table, unfiltered=None)
     table = _named(table, name, block.columns) if block.columns else table
     for column in block.constant:
         if name in COLUMNS:

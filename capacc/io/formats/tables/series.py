@@ -17,7 +17,7 @@ from capacc.io.reading.log import Log
 from capacc.io.reading.stamps import StampReader
 from capacc.io.reading.table import Table
 from capacc.io.reading.time_columns import TIME_HEADERS
-from capacc.io.reading.timeline import Timeline
+from capacc.io.reading.timeline import Steps, Timeline
 from capacc.io.reading.timeline_reader import TimelineReader
 from capacc.io.reading.units import UNITS, UnitOfMeasure, split_unit, unit_within
 from capacc.system.checks import check_size
@@ -38,7 +38,7 @@ class Series(NamedTuple):
 
     line: Timeline
     header: str
-    steps: np.ndarray | None
+    steps: Steps | None
 
     @property
     def table(self) -> Table:

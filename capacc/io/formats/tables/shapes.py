@@ -45,10 +45,11 @@ _KEYS = {
     "series": ("series", "profile", "name"),
     "history": ("profile", "class", "unit", "unit_name", "name", "resource"),
 }
-# A header that is a step of the day, like "HE 7" or "07:30", and one that has a year in it.
+# A header that is a step of the day, like "HE 7", "07:30" or "06-07", and one with a year in it.
 _HOUR = re.compile(
     r"(?P<word>he|hb|hr?|hour(?: ending| beginning)?)?[ _]*"
-    r"(?P<hour>\d\d?)(?P<minute>:\d\d)?(?::00)? ?(?P<mark>x|\*|dst)?",
+    r"(?P<hour>\d\d?)(?P<minute>:\d\d)?(?::00)?"
+    rf"(?:(?P<end> ?[-–] ?\d\d?(?::\d\d)?)|{time_columns.HOUR_WORD})? ?(?P<mark>x|\*|dst)?",
     re.IGNORECASE,
 )
 _YEAR = re.compile(r"(\D*)((?:19|20)\d\d)(\D*)")
@@ -156,7 +157,8 @@ def _hours(table: Table, log: Log, name: str) -> Table:
                 )
         table.use(extra)
         del clocks[extra]
-    word = (next(iter(found.values()))["word"] or "").lower()
+    first = next(iter(found.values()))
+    word = "hb" if first["end"] else (first["word"] or "").lower()
     log.keep(f"{table.source}: each row is a day, and its columns are the steps of that day.")
     return _stacked(table, name, clocks, _HOUR_WORDS.get(word, word))
 

@@ -11,13 +11,15 @@ import numpy as np
 
 from capacc.errors import InputError, in_full
 from capacc.io.formats.tables.rows import Row
-from capacc.io.reading.log import Block, Log
+from capacc.io.reading.log import Block, Log, first_few
 from capacc.io.reading.record import Ticked
 from capacc.system import System, calendar, outages
 from capacc.system.checks import MOST, check_size
 
 SUMMER = "5-10"  # The months in which summer ratings hold, unless summer_months gives others.
-SHORTHANDS = ("duration_h", "summer_mw", "winter_mw")
+SEASONAL = ("summer_mw", "winter_mw")
+SHORTHANDS = ("duration_h", *SEASONAL)
+YEAR_H = 8760
 Ratings = tuple[str | None, float, float]  # A unit's own profile, and its shares in each season.
 # Ratings are read back from the name of their profile, and the summer from a system's notes.
 _RATED = re.compile(r"(?:(.*), )?rated ([\d.e-]+) in summer and ([\d.e-]+) in winter", re.DOTALL)
@@ -29,13 +31,74 @@ _WEATHER = re.compile(
 _STORAGE = re.compile(r"batter|storage|pumped|(?<![a-z])bess(?![a-z])", re.IGNORECASE)
 
 
+def is_class_of_storage(class_: str) -> bool:
+    """Return whether a class's name says that it is storage, and not a plant that has some."""
+    return bool(_STORAGE.search(class_)) and not _WEATHER.search(class_)
+
+
 def _numbers(row: Row, *columns: str) -> list[float]:
     """Return those of a row's cells in these columns that are numbers."""
     return [row.cells[c] for c in columns if isinstance(row.cells.get(c), float)]
 
 
+def settle_outage_counts(parts: Mapping[str, list[Row]], log: Log) -> None:
+    """Turn each number of outages a year into a share of time, by the part's time to repair."""
+    problems = []
+    for row in (row for rows in parts.values() for row in rows):
+        count = row.cells.pop("outages_per_year", None)
+        if count is None or row.table is None:
+            continue
+        repair_h = _numbers(row, "mttr_h")
+        share = count * sum(repair_h) / YEAR_H
+        if 0 <= share < 1 and (repair_h or not count):
+            row.cells["forced_outage_rate"] = share
+        else:
+            place = row.table.place(row.index, row.headers["outages_per_year"])
+            problems.append(
+                f"{place}: give the hours that an outage lasts, as mttr_h. So many outages of that "
+                "length must fit in a year."
+            )
+    log.problems += first_few(problems)
+
+
+def _warn_of_blank_ratings(units: Sequence[Row], log: Log) -> None:
+    """Warn of the units that lack a seasonal rating which others in their table have."""
+    given = {(id(row.table), column) for row in units for column in row.cells}
+    lacking = defaultdict(list)
+    for row in units:
+        has_size = any(_numbers(row, "capacity_mw", *SEASONAL))
+        is_blank = [(id(row.table), c) in given and c not in row.cells for c in SEASONAL]
+        if any(is_blank) and has_size and "profile" not in row.cells:
+            lacking[id(row.table)].append(row)
+    for rows in lacking.values():
+        assert rows[0].table is not None
+        mw = sum(max(_numbers(row, "capacity_mw", *SEASONAL)) for row in rows)
+        log.warn(
+            f"{rows[0].table.source}: a seasonal rating is blank for "
+            f"{in_full(row.cells.get('name', '') for row in rows)}, so they count at their "
+            f"nameplate, {mw:,.6g} MW in all. If another row has their plant's whole rating, as "
+            "for a combined cycle, those MW count twice. Then leave them out with `without`."
+        )
+
+
+def _warn_of_no_energy(storage: Sequence[Row], log: Log) -> None:
+    names = [
+        row.cells.get("name", "")
+        for row in storage
+        if row.cells.get("energy_mwh") == 0
+        and any(_numbers(row, "power_mw"))
+        and not row.cells.get("inflow_mw")
+    ]
+    if names:
+        log.warn(
+            f"{in_full(names)}: it stores 0 MWh, so it can give nothing. If 0 stands for unknown, "
+            "give its energy_mwh, or leave that blank and give its class a duration_h."
+        )
+
+
 def settle_sizes(parts: Mapping[str, list[Row]], log: Log) -> None:
     """Give each unit its highest rating as its capacity, and turn durations into energies."""
+    _warn_of_blank_ratings(parts.get("units", ()), log)
     for row in parts.get("units", ()):
         if row.cells.keys() & {"summer_mw", "winter_mw"}:
             rated = _numbers(row, "summer_mw", "winter_mw")
@@ -52,6 +115,7 @@ def settle_sizes(parts: Mapping[str, list[Row]], log: Log) -> None:
                     f"{row.cells.get('name')}: its {energy:g} MWh are used, though its power and "
                     f"duration make {hours * power[0]:g}."
                 )
+    _warn_of_no_energy(parts.get("storage", ()), log)
 
 
 def names_of_copies(name: str, count: object) -> list[str]:
@@ -161,7 +225,8 @@ def rate_by_season(
             del cells["summer_mw"], cells["winter_mw"]
         else:
             ratings.append(name_ratings(cells))
-    add_ratings(ratings, profiles, time, options.summer_months, log)
+    if ratings or options.summer_months:
+        add_ratings(ratings, profiles, time, options.summer_months, log)
     if options.summer_months and not summer_in(log.notes):
         log.keep("No unit has two ratings, so summer_months is for new resources only.")
         _note_summer(calendar.parse_months(options.summer_months), log)
@@ -195,7 +260,7 @@ def _warn_of_unshaped(system: System, shaped: set[str], log: Log) -> None:
             f"capacity at all times.{hint} Name one in the column profile, of the units or of "
             "their classes."
         )
-    storages = [unit.name for unit in unshaped if _STORAGE.search(unit.class_)]
+    storages = [unit.name for unit in unshaped if is_class_of_storage(unit.class_)]
     if storages:
         log.warn(
             f"{in_full(storages)} look like storage, but as units they never run out of energy. "

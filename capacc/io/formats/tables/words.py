@@ -7,6 +7,7 @@ from dataclasses import MISSING
 from typing import NamedTuple
 
 from capacc.errors import InputError
+from capacc.io.formats.tables.amounts import SIZE_COLUMNS, numbers_in
 from capacc.io.reading.cells import key
 from capacc.io.reading.log import Log
 from capacc.io.reading.table import Table
@@ -84,9 +85,22 @@ _WORDS = {
     "winter_peak_mw": _PEAK.format("winter") + " winter+",
     "added_mw": "addedload newload largeload largeloads flatload",
     "to": "toregion tozone toarea",
+    "start": "startdate starttime startdatetime outagestart curtailmentstartdatetime",
+    "end": "enddate endtime enddatetime outageend curtailmentenddatetime",
+    "mw": (
+        "curtailment+ curtailed+ derate+ derating+ reduction+ unavailable+ unavailablecapacity "
+        "unavailablepower unavailqty outage+ out+ mwout"
+    ),
+    "remaining_mw": "remainingcapacity available+ availablecapacity availablepower availqty",
 }
 # These are less sure. `init` writes them down as guesses, and a warning offers them.
 _GUESSES = {
+    "name": (
+        "productionresourcename project projectname facility facilityname site sitename asset "
+        "assetname battery storage"
+    ),
+    "start": "from begin",
+    "end": "to until",
     "capacity_mw": "max+ contracted+ firm+ forwardlimit",
     "power_mw": "max+",
     "energy_mwh": "monthlyenergy+ weeklyenergy+ dailyenergy+",
@@ -103,6 +117,11 @@ _GUESSES = {
     "available_months": "months",
     "available_hours": "hours",
 }
+_PER_YEAR = re.compile(r"(?i)per.?(year|yr|annum)|/ ?(year|yr|a)\b|frequency")
+_DURATIONS = ("duration", "outageduration", "averageduration", "meanduration")
+MOST_LIKELY_RATE = {"lines": 0.1, "units": 0.5}
+"""Few lines or units are out for more of the time, so a higher figure may be outages a year."""
+
 # The kind of quantity that the last word of a column's name stands for.
 _MEASURES = {
     "mw": "power",
@@ -141,6 +160,7 @@ def _columns() -> dict[str, dict[str, ColumnRule]]:
         found[name]["duration_h"] = ColumnRule(Range(0, math.inf, "0 or more", varies=False))
     for name in RESOURCES:
         found[name]["count"] = ColumnRule(Range(1, math.inf, "a whole number from 1 up", False))
+    found["maintenance"] |= {"remaining_mw": rating, "overlap": ColumnRule()}
     peak = ColumnRule(POSITIVE._replace(varies=False))
     found["load_forecast"] |= dict.fromkeys(("summer_peak_mw", "winter_peak_mw"), peak)
 
@@ -152,6 +172,8 @@ def _columns() -> dict[str, dict[str, ColumnRule]]:
         if header not in ("name", *SERVICE_DATES)
     }
     found["classes"]["class"] = ColumnRule(is_required=True)
+    for name in (*RESOURCES, "lines"):
+        found[name]["outages_per_year"] = ColumnRule(Range(0, 8760, "a count from 0 up", False))
     return found
 
 
@@ -227,6 +249,53 @@ def guess_for(table: Table, header: str, name: str) -> str | None:
     return next((c for c in COLUMNS[name] if _rank(table, header, c, True) is not None), None)
 
 
+def says_per_year(label: str) -> bool:
+    """Return whether a header speaks of so many a year, and not of a share."""
+    return bool(_PER_YEAR.search(label)) and "%" not in label
+
+
+def _duration_in(table: Table) -> str | None:
+    return next((h for h in table.columns if key(split_unit(h)[0]) in _DURATIONS), None)
+
+
+def may_count_outages(table: Table, name: str, header: str) -> bool:
+    """Return whether a column that is taken for the share of time out may hold outages a year.
+
+    The plain words "outage rate" mean both. For lines, they most often mean the count.
+    """
+    label = table.label(header)
+    if says_per_year(label):
+        return True
+    if key(label) != "outagerate" or "%" in label + "".join(table.texts(header)):
+        return False
+    is_high = (numbers_in(table, header) > MOST_LIKELY_RATE.get(name, 1)).any()
+    return bool(is_high or (name == "lines" and _duration_in(table)))
+
+
+def _ask_share_or_count(table: Table, name: str, found: dict[str, str]) -> None:
+    """Raise a doubt if the column that was found for the outage rate may be a count."""
+    header = found.get("forced_outage_rate")
+    if header is None or name == "classes" or not may_count_outages(table, name, header):
+        return
+    others = {column: each for column, each in found.items() if each != header}
+    duration = _duration_in(table)
+    if duration and duration not in others.values():
+        others.setdefault("mttr_h", duration)
+    reason = (
+        f"{table.place(None, header)} may be the number of outages a year, or the share of time "
+        "that a part is out. Say which."
+    )
+    meanings = "outages_per_year", "forced_outage_rate"
+    choices = [{"columns": others | {ours: header}} for ours in meanings]
+    raise InputError(table.block.doubt(reason, *choices))
+
+
+def _one_outage_figure(found: dict[str, str]) -> dict[str, str]:
+    """Leave a count of outages unread where a share of time, or a time to failure, is given."""
+    is_spare = found.keys() & {"forced_outage_rate", "mttf_h"}
+    return {ours: x for ours, x in found.items() if not (is_spare and ours == "outages_per_year")}
+
+
 def headers_in(
     table: Table, name: str, log: Log, reads: Callable[[str, str], bool] | None = None
 ) -> dict[str, str]:
@@ -240,7 +309,7 @@ def headers_in(
         if header:
             found[column] = header
     if table.is_chosen:
-        return found
+        return _one_outage_figure(found)
 
     def fitting(column: str) -> dict[str, int]:
         """Return the rank of each free header that could be this column."""
@@ -262,13 +331,9 @@ def headers_in(
             rivals[column] = list(ranks)
         if ranks:
             found[column] = min(ranks, key=ranks.__getitem__)
-    if (
-        not found.keys() & {"capacity_mw", "power_mw", "summer_mw", "winter_mw"}
-        and name != "classes"
-    ):
-        found.pop(
-            "rated_mw", None
-        )  # With no other size, a header like Rated MW may be meant as it.
+    if name != "classes" and not found.keys() & SIZE_COLUMNS:
+        found.pop("rated_mw", None)  # With no other size, a header like Rated MW may be the size.
+    found = _one_outage_figure(found)
     order = list(table.columns)
     found = dict(sorted(found.items(), key=lambda pair: order.index(pair[1])))
 
@@ -277,6 +342,7 @@ def headers_in(
         reason = f"{table.source}: {' and '.join(map(repr, headers))} could each be {column}."
         choices = [{"columns": found | {column: header}} for header in headers]
         raise InputError(table.block.doubt(reason, *choices))
+    _ask_share_or_count(table, name, found)
     for column, header in found.items():
         if key(header) != key(column):
             log.keep(f"{table.source}: the column {header!r} is read as {column}.")
