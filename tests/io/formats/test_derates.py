@@ -76,6 +76,11 @@ def test_more_mw_than_a_unit_has_are_warned_of(tmp_path):
     assert (out_mw(system)[:2], "more MW from G1 than there are" in warned) == ([900, 0], True)
 
 
+def test_a_curtailment_with_no_mw_is_warned_of(tmp_path):
+    system, warned = loaded(system_in(tmp_path, maintenance=listing("Curtailment MW", (0, 1, ""))))
+    assert (out_mw(system)[:2], "the whole part is taken to be out" in warned) == ([900, 0], True)
+
+
 def test_an_outage_with_an_offset_is_brought_to_the_clock_of_the_load(tmp_path):
     load = [["time", "load_mw"], *rows(stamps("%Y-%m-%d %H:%M+01:00"), LOAD)]
     day = f"{TIMES[0]:%Y-%m-%d}"

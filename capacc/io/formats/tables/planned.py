@@ -12,7 +12,7 @@ from capacc.io.formats.tables import advice
 from capacc.io.formats.tables.amounts import mw_in
 from capacc.io.formats.tables.rows import Row, as_part
 from capacc.io.formats.tables.words import RESOURCES
-from capacc.io.reading.cells import key
+from capacc.io.reading.cells import key, match
 from capacc.io.reading.log import Log, first_few
 from capacc.io.reading.table import Table
 from capacc.system import derates
@@ -67,8 +67,14 @@ def _with_mw_out(rows: Sequence[Row], sizes: Mapping[str, Any], log: Log) -> Ite
     """Yield the rows with the MW that are out, or with none if the whole part is."""
     problems = []
     too_large = []
+    blank = []
     for row in rows:
         cells = row.cells
+        if "name" in cells:
+            cells["name"] = match(cells["name"], sizes)
+        columns = row.headers.keys() & {"mw", "remaining_mw"}
+        if columns and not (columns & {*cells, *row.refused} or _is_in_our_words(row)):
+            blank.append(_place(row, min(columns)))
         size_mw = sizes.get(cells.get("name", ""))
         left_mw = cells.pop("remaining_mw", None)
         if cells.get("overlap", "add") not in OVERLAPS:
@@ -86,6 +92,8 @@ def _with_mw_out(rows: Sequence[Row], sizes: Mapping[str, Any], log: Log) -> Ite
             del cells["mw"]
         yield row
     log.problems += first_few(problems)
+    if blank:
+        log.warn(f"These have no MW, so the whole part is taken to be out: {in_full(blank)}.")
     if too_large:
         log.warn(
             f"Planned derates take more MW from {in_full(dict.fromkeys(too_large))} than there "
