@@ -211,8 +211,21 @@ class Assessment(Options):
     """What an assessment of reliability reports beside its metrics."""
 
     risk: str = option(*RISK)
-    hourly: bool = option(False, "Add each hour's chance of shortfall and shadow price.")
+    hourly: bool = option(False, "Add each hour's risk and shadow price, and the lines' flows.")
     events: bool = option(False, "Add how large the events are, and the calls on demand response.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tracing(Options):
+    """Which samples are traced. With none, it is the worst."""
+
+    sample: list[int] = option([], "A sample's number, from 0.", "N")
+    worst: int | None = option(
+        None,
+        "Trace so many of the samples that add most to EUE.",
+        "COUNT",
+        partial(whole_number, low=1, high=20),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

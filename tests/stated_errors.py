@@ -216,6 +216,8 @@ TABLE = {
     "drawn days in windows": Row(
         drawn, f"focus = true\n{factors(BY_CLASS)}", "history_days|resources", has_weather=False
     ),
+    "flows": Row(zoned, "assess.hourly = true", "flows"),
+    "tails by region": Row(zoned, 'assess.risk = "cvar:0.9"', "region_tails", has_weather=False),
     "places": Row(zoned, factors(BY_CLASS)),
     "MRI by a count": Row(stored, factors(f'{BY_CLASS}, metric = "lolh", step = 8')),
     "IPA by a count": Row(called, factors(f'{BY_CLASS}, method = "ipa", metric = "lold"')),

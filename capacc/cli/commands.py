@@ -24,6 +24,7 @@ from capacc.options import (
     Standard,
     Subjects,
     Surface,
+    Tracing,
 )
 from capacc.version import __version__
 
@@ -61,9 +62,8 @@ SystemName = Annotated[
         metavar="SYSTEM",
         show_default=False,
         help="rts-gmlc, ieee-rts-79, new-england, full-study or storm-study; or a folder of tables "
-        "or with a "
-        "system.toml, an RTS-GMLC or PyPSA folder, a workbook, a .pras or PyPSA .nc file, or a "
-        "store.",
+        "or with a system.toml, an RTS-GMLC or PyPSA folder, a workbook, a .pras or PyPSA .nc "
+        "file, or a store.",
     ),
 ]
 
@@ -158,6 +158,12 @@ def convert(
 def assess(system: SystemName, given: Given) -> None:
     """How reliable a system is: EUE, LOLH and LOLD."""
     _starting(system).ask(system, given)
+
+
+@command(RISK, "trace rts-gmlc --worst 2 --out results", Tracing, *SAMPLED)
+def trace(system: SystemName, given: Given) -> None:
+    """Look inside a sample: each resource, flow and shortfall by step."""
+    _starting(system).ask(system, given, given.of(Tracing))
 
 
 @command(

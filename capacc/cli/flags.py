@@ -101,7 +101,9 @@ def _whole(text: str) -> int | float:
 
 
 def _flag_type(field: Field) -> Any:
-    """Return the type that Typer is to parse an option as. A repeatable one is a list of texts."""
+    """Return the type that Typer is to parse an option as. A repeatable one is a list."""
+    if field.type == list[int]:
+        return list[int]
     if get_origin(field.type) in (list, dict) or field.name == "method":
         return list[str]
     allowed = get_args(field.type) or (field.type,)
@@ -110,7 +112,7 @@ def _flag_type(field: Field) -> Any:
 
 def _help(field: Field, kind: Any) -> str:
     text = field.metadata["option"].help
-    if kind == list[str]:
+    if get_origin(kind) is list:
         return f"{text} Repeatable."
     if kind is bool or field.default is None:
         return text

@@ -33,6 +33,7 @@ from capacc.options import (
     Sampling,
     Subjects,
     Surface,
+    Tracing,
 )
 from capacc.report import output, terminal
 from capacc.report.console import say
@@ -124,7 +125,7 @@ def _show(document: Record, given: Given, printer: Printer) -> None:
 def _kernels(runner: Runner, detailed: bool) -> list[str]:
     """Foresee which kernels a study will call, so that they can be compiled side by side."""
     study = runner.study
-    asked = [each for each in study.questions if not isinstance(each, Assessment)]
+    asked = [each for each in study.questions if not isinstance(each, Assessment | Tracing)]
     is_searched = bool(study.market or study.outlook)
     by_ipa = any(str(getattr(each, "method", "")).startswith("ipa") for each in asked)
     is_calibrated = any(each.calibrate for case in study.cases for each in case.changes)

@@ -16,7 +16,7 @@ import numpy as np
 from capacc.engine.kernels import derivatives, layout
 from capacc.engine.kernels.derivatives import Marginal, Slopes, differentiate
 from capacc.engine.kernels.layout import Batch, Episodes, Query
-from capacc.engine.kernels.replay import injected_margins, replay, replay_lanes, shortfalls
+from capacc.engine.kernels.replay import injected_margins, replay, replay_lanes, run_rows
 from capacc.engine.model.model import Model
 from capacc.engine.runs import sample_of
 from capacc.engine.shortfalls import Shortfalls
@@ -240,9 +240,26 @@ def prices_and_tiers(model: Model, episodes: Episodes, slope: str = "exact") -> 
     return found._replace(price=-found.price * weight[:, None])
 
 
+def operate(
+    model: Model, episodes: Episodes, of_resources: bool, of_links: bool = True
+) -> layout.Operation:
+    """Dispatch the system as it is. Return what was shed, and what resources and links did."""
+    fleet = model.fleet.fresh()
+    rows = episodes.t.size
+    kept = layout.Operation(
+        np.empty((rows, fleet.regions.size)),
+        np.empty((rows, fleet.storages.size * of_resources, 3)),
+        np.empty((rows, fleet.responses.size * of_resources, 2)),
+        np.empty((rows, fleet.links.size * of_links, 3)),
+    )
+    run_rows(fleet, model.steps, episodes, kept)
+    return kept
+
+
 def find_shortfalls(model: Model, episodes: Episodes) -> Shortfalls:
     """Dispatch the system as it is, and return the counted steps that have unserved load."""
-    mw = shortfalls(model.fleet.fresh(), model.steps, episodes)
+    mw = operate(model, episodes, of_resources=False, of_links=False).shed_mw
+    mw *= model.steps["counted"][episodes.t, None]
     rows = np.flatnonzero(mw.any(axis=1) & episodes.counted)
     active = np.searchsorted(episodes.first, rows, "right") - 1
     # An event that began in a window's lead-in belongs to the day before, not to this one.

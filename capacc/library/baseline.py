@@ -9,7 +9,7 @@ from typing import Literal
 import pandas as pd
 import xarray as xr
 
-from capacc.analyses.reliability import datasets, figures, history
+from capacc.analyses.reliability import datasets, figures, flows, history, trace
 from capacc.errors import expect, whole_number
 from capacc.library.computing import computes
 from capacc.messages import collected
@@ -99,7 +99,8 @@ class Baseline:
         by
             Give the metrics of each member of this breakdown.
         risk
-            "mean", or a tail of the study periods, like "cvar:0.95" or "quantile:0.99".
+            "mean", or a tail of the study periods, like "cvar:0.95" or "quantile:0.99". A tail
+            is given for the whole system or by region.
 
         Returns
         -------
@@ -119,8 +120,13 @@ class Baseline:
         return with_warnings(lambda: datasets.metrics(self._samples, by, risk))
 
     @computes
-    def outcomes(self) -> xr.Dataset:
+    def outcomes(self, *, by: Literal["region"] | None = None) -> xr.Dataset:
         """Give what happened in each sample.
+
+        Parameters
+        ----------
+        by
+            With "region", give each home region's own outcomes.
 
         Returns
         -------
@@ -134,7 +140,64 @@ class Baseline:
         >>> capacc.simulate(capacc.load("ieee-rts-79"), 200).outcomes().eue.size
         200
         """
-        return datasets.outcomes(self._samples)
+        return datasets.outcomes(self._samples, by)
+
+    @computes
+    def trace(self, sample: int) -> xr.Dataset:
+        """Give one sample step by step. A window is traced from the start of its study period.
+
+        In each step and region, output plus imports plus shortfall, less surplus, is the load.
+
+        Parameters
+        ----------
+        sample
+            Its number, from 0, as `outcomes` and `worst_events` give it.
+
+        Returns
+        -------
+        xarray.Dataset
+            All over `time`. By `resource`: `available_mw`, `output_mw` and, for storage,
+            `stored_mwh` at the end of the step. A unit's output is all that it has available. That
+            of storage is below 0 while it charges, and that of demand response while its load comes
+            back. By `region`: `load_mw` with its reserve, `imports_mw`, `shortfall_mw` and
+            `surplus_mw`. A neighbour has no shortfall, but a surplus below 0. By `interface`:
+            `flow_mw`, `forward_limit_mw` and `reverse_limit_mw`. The attribute `unserved_mwh` sums
+            the shortfalls of the steps that are `counted`.
+
+        Examples
+        --------
+        >>> import capacc
+        >>> baseline = capacc.simulate(capacc.load("ieee-rts-79"), 200)
+        >>> worst = int(baseline.worst_events(1)["sample"][0])
+        >>> unserved_mwh = baseline.trace(worst).shortfall_mw.sum()
+        >>> bool(abs(unserved_mwh - baseline.outcomes().eue[worst]) < 1e-6)
+        True
+        """
+        return trace.of(self._samples, sample)
+
+    @computes
+    def flows(self) -> xr.Dataset:
+        """Give the use of each interface, as a mean over the steps that have a shortfall.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `interface`: `flow_mw` from its first region to its second, its `utilisation` as a
+            share of its limit, and the `full_share` of those steps in which it is at that limit.
+            Each has a `_stderr`. Where power could take several paths, it takes the shortest.
+
+        Examples
+        --------
+        >>> import capacc, pandas as pd
+        >>> system = capacc.from_tables(
+        ...     units=[{"name": "G", "class": "Gas", "capacity_mw": 100, "region": "A"}],
+        ...     lines=[{"from": "A", "to": "B", "capacity_mw": 20}],
+        ...     load=pd.DataFrame({"A": 50, "B": 30}, pd.date_range("2030", periods=2)),
+        ... )
+        >>> capacc.simulate(system, 10).flows().flow_mw.values
+        array([20.])
+        """
+        return flows.when_short(self._samples).dataset.assign_attrs(self._samples.attributes)
 
     @computes
     def events(self) -> xr.Dataset:
@@ -182,6 +245,7 @@ class Baseline:
         -------
         xarray.Dataset
             Over `step`: `shortfall_probability`, the mean `unserved_mw` and, by `region`, the
+            same as `region_shortfall_probability` and `region_unserved_mw`, and the
             `shadow_price`: the mean MWh of shortfall that one more MWh would save. All are means
             over the samples of the step's `scenario`, whose `probability` is given too.
 

@@ -3,7 +3,15 @@
 from collections.abc import Callable, Sequence
 
 from capacc.messages import Message, by_weight
-from capacc.options import Accreditation, Assessment, Calibration, Convolution, Curve, Surface
+from capacc.options import (
+    Accreditation,
+    Assessment,
+    Calibration,
+    Convolution,
+    Curve,
+    Surface,
+    Tracing,
+)
 from capacc.report import shapes, wording
 from capacc.results.records import Record, plain
 from capacc.study.findings import Answer, CaseFindings, Findings, OutlookFindings, Tables, Year
@@ -22,7 +30,9 @@ def _assessment(tables: Tables) -> Record:
     for name in (f"{by}s" for by in wording.GROUPS):
         if name in tables:
             record[name] = shapes.breakdown(tables[name])
-    for name in ("calls", "event_sizes", "history_days", "history_hours"):
+    if "region_tails" in tables:
+        record["region_tails"] = shapes.breakdown(tables["region_tails"])
+    for name in ("flows", "calls", "event_sizes", "history_days", "history_hours"):
         if name in tables:
             record[name] = tables[name].records
     if record["focus"]:
@@ -74,6 +84,7 @@ RENDERERS: dict[type, Callable[[Tables], Record]] = {
     Calibration: _calibration,
     Curve: _curve,
     Surface: _surface,
+    Tracing: lambda tables: {"traces": tables["traces"].records},
     Convolution: lambda tables: shapes.exact(tables["exact"].dataset),
 }
 """For each kind of question, the function that gives the keys which it adds to its case."""
@@ -122,6 +133,7 @@ def _runs(answers: Sequence[Answer]) -> list[Record]:
 
 def _case(found: CaseFindings) -> Record:
     record: Record = {"case": found.case.name, "settings": found.case.settings}
+    record["changes_made"] = [text for each in found.case.changes for text in wording.changes(each)]
     if found.calibrated:
         record |= _calibrated(found.calibrated)
     if found.market:

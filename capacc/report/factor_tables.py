@@ -29,7 +29,10 @@ def _one_run(label: str, rows: Sequence[Record], is_wide: bool) -> Table:
         labels["Class"] = "class"
         if is_wide and len({row["region"] for row in rows}) > 1:
             labels["Region"] = "region"
-    figures: dict[str, Cell] = {"MW": number("nameplate_mw"), f"{label} factor": wording.factor}
+    figures: dict[str, Cell] = {
+        "MW": number("nameplate_mw"),
+        wording.factor_heading(label): wording.factor,
+    }
     if is_wide and any("weather_stderr" in row for row in rows):
         figures["Weather error"] = lambda row: wording.factor_weather(row)[0]
     if any("factor_over_class" in row for row in rows):
@@ -86,7 +89,10 @@ def factors(runs: Runs, is_wide: bool = False) -> list[Table]:
 
 def weather(label: str, rows: Sequence[Record]) -> Table:
     """Tabulate the weather error of each factor of a run that has one."""
-    figures = {f"{label} factor": wording.factor, **weather_columns(wording.factor_weather)}
+    figures = {
+        wording.factor_heading(label): wording.factor,
+        **weather_columns(wording.factor_weather),
+    }
     known = [row for row in rows if "weather_stderr" in row]
     return tabulate(known, {"Across weather years": "name"}, figures)
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from capacc.report.colours import of_class
 from capacc.report.wording import EVENT_MEASURES
 from capacc.results.records import Record
 from capacc.stats.estimate import Z95
@@ -96,7 +97,9 @@ def factors(runs: Mapping[str, Sequence[Record]]) -> Figure:
         values = numbers(rows, "factor")
         places = np.arange(len(names)) + (index - (len(runs) - 1) / 2) * height
         reach = Z95 * numbers(rows, "stderr")
-        bars.append(axes.barh(places, values, height, xerr=reach, error_kw={"linewidth": 1}))
+        colours = [of_class(row["class"]) for row in rows] if len(runs) == 1 else None
+        whiskers = {"xerr": reach, "error_kw": {"linewidth": 1}}
+        bars.append(axes.barh(places, values, height, color=colours, **whiskers))
         weather_reach = Z95 * numbers(rows, "weather_stderr")
         if np.isfinite(weather_reach).any():
             marks = {"fmt": "none", "color": "#9aa3ad", "linewidth": 1, "capsize": 3, "zorder": 1.5}
@@ -184,10 +187,13 @@ def lines(
     figure, axes = canvas()
     prefix = "" if y == "factor" else f"{y}_"
     handles = []
-    for rows in series.values():
+    are_classes = all(rows[0].get("class") == name for name, rows in series.items() if rows)
+    for name, rows in series.items():
         at = numbers(rows, x)
         values = numbers(rows, y)
-        (line,) = axes.plot(at, values, marker="o", markersize=3.5)
+        (line,) = axes.plot(
+            at, values, marker="o", markersize=3.5, color=of_class(name) if are_classes else None
+        )
         handles.append(line)
         colour = line.get_color()
         reach = Z95 * numbers(rows, f"{prefix}stderr")

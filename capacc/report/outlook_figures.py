@@ -9,8 +9,8 @@ from matplotlib.ticker import StrMethodFormatter
 
 from capacc.analyses.planning import targets
 from capacc.report import outlook_tables, risk_tables
+from capacc.report.colours import of_class
 from capacc.report.figures import (
-    BLUE,
     COLOURS,
     GREEN,
     GREY,
@@ -83,12 +83,13 @@ def factors(outlook: Record) -> Figure:
     panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
     for axes, name in zip(panels, names, strict=False):
         values = numbers(classes[name], "factor")
+        colour = of_class(name)
         for key, shade in (("weather_stderr", 0.13), ("stderr", 0.35)):
             reach = Z95 * numbers(classes[name], key)
-            axes.fill_between(at, values - reach, values + reach, color=BLUE, alpha=shade, lw=0)
-        axes.plot(at, values, marker="o", markersize=3)
+            axes.fill_between(at, values - reach, values + reach, color=colour, alpha=shade, lw=0)
+        axes.plot(at, values, marker="o", markersize=3, color=colour)
         is_part = [bool(row.get("part_year")) for row in classes[name]]
-        axes.plot(at[is_part], values[is_part], "o", color=BLUE, mfc="white", markersize=6)
+        axes.plot(at[is_part], values[is_part], "o", color=colour, mfc="white", markersize=6)
         axes.set_title(short(name), fontsize=11)
         axes.set_xlim(at[0] - 0.5, at[-1] + 0.5)
         by_year(axes, 3)
@@ -113,7 +114,8 @@ def tranches(rows: Sequence[Record]) -> list[Figure]:
         by_name.setdefault(row["name"], []).append(row)
     years = sorted({row["year"] for row in rows if "year" in row})
     if len(years) < 2:
-        return [drawn(dict(list(by_name.items())[: len(COLOURS)]), "MW added")]
+        as_classes = {name: [row | {"class": name} for row in own] for name, own in by_name.items()}
+        return [drawn(dict(list(as_classes.items())[: len(COLOURS)]), "MW added")]
     stride = max(len(years) // 4, 1)
     shown = sorted(years[::-stride])
     figures = []

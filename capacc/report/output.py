@@ -1,5 +1,6 @@
 """Where results go: a folder of JSON, tidy CSV, provenance and the report, or one workbook."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -26,6 +27,9 @@ FIRST_FILES = (
 A folder that has any of these, and is not an earlier run's, is refused. Any other file whose name
 is taken, as by the user's own offers.csv, gets a number.
 """
+
+FIGURES = "figures"
+"""The folder that has each plot of the report, as PNG and as SVG."""
 
 MARKER = "provenance.json"
 """The file that marks a folder as a run's, and lists what that run wrote."""
@@ -98,6 +102,18 @@ def _move_in(file: Path, folder: Path, ours: Collection[str]) -> str:
     return name
 
 
+def _move_figures_in(new: Path, out: Path, before: Collection[str]) -> list[str]:
+    """Move the plots into their folder, and return their paths from the output folder."""
+    plots = sorted((new / FIGURES).glob("*"))
+    if plots and (out / FIGURES).is_file():
+        MACHINE.warn(f"{out / FIGURES} is not capacc's folder, so plots are only in the report.")
+        return []
+    if plots:
+        (out / FIGURES).mkdir(exist_ok=True)
+    ours = [Path(name).name for name in before if name.startswith(f"{FIGURES}/")]
+    return [f"{FIGURES}/{_move_in(plot, out / FIGURES, ours)}" for plot in plots]
+
+
 def _write_json(file: Path, content: Record) -> None:
     file.write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
 
@@ -113,8 +129,10 @@ def _fill(folder: Path, results: Record, document: Record) -> None:
     if "detail" in results["cases"][0] or "outlooks" in results:
         from capacc.report.page import pages
 
-        for name, page in pages(results).items():
-            (folder / name).write_text(page, encoding="utf-8")
+        for name, content in pages(results).items():
+            file = folder / name if name.endswith(".html") else folder / FIGURES / name
+            file.parent.mkdir(exist_ok=True)
+            file.write_bytes(content)
 
 
 def _remove(out: Path, names: Collection[str]) -> list[str]:
@@ -122,9 +140,12 @@ def _remove(out: Path, names: Collection[str]) -> list[str]:
     remaining = []
     for name in names:
         try:
-            (out / Path(name).name).unlink(missing_ok=True)
+            folder = out / FIGURES if name.startswith(f"{FIGURES}/") else out
+            (folder / Path(name).name).unlink(missing_ok=True)
         except OSError:
             remaining.append(name)
+    with contextlib.suppress(OSError):
+        (out / FIGURES).rmdir()  # Only if it is now empty.
     if remaining:
         MACHINE.warn(
             f"These in {out} are of an earlier run, and cannot be removed: {in_full(remaining)}."
@@ -146,7 +167,8 @@ def write(out: Path, results: Record, document: Record) -> None:
             return
         _fill(new, results, document)
         before = _written_before(out)
-        written = [_move_in(file, out, before) for file in sorted(new.iterdir())]
+        written = [_move_in(file, out, before) for file in sorted(new.glob("*.*"))]
+        written += _move_figures_in(new, out, before)
         stale = _remove(out, set(before) - {MARKER, *written})
         marker = results["provenance"] | {"seed": results.get("seed"), "written": written + stale}
         _write_json(new / MARKER, marker)

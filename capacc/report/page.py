@@ -3,9 +3,7 @@
 import base64
 import datetime
 import hashlib
-import io
 import shlex
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
@@ -13,7 +11,6 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
-import matplotlib
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
@@ -31,6 +28,7 @@ from capacc.report import (
     verdicts,
     wording,
 )
+from capacc.report.exhibits import Exhibits
 from capacc.report.factor_tables import Runs
 from capacc.results.records import Record
 from capacc.results.table import Table
@@ -50,19 +48,6 @@ STYLED_WIDTHS = (300, 380, 460, 560, 700, 900)
 
 SWEPT = {"load_scale": "Load scale", "samples": "Samples", "year": "Year"}
 """The swept settings that factors can be plotted against, with the labels of their axes."""
-
-
-def _image(figure: Figure) -> str:
-    """Return a figure as a data URL. Inside an <img>, nothing in a drawing can run or load."""
-    buffer = io.BytesIO()
-    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def _images(drawn: dict[str, list[Figure]]) -> dict[str, list[str]]:
-    return {name: list(map(_image, group)) for name, group in drawn.items() if group}
 
 
 def _longest_word(text: str) -> int:
@@ -155,6 +140,9 @@ def _planning_figures(case: Record) -> dict[str, list[Figure]]:
         drawn["surface"].append(planning_figures.surface_curves(points, names[0], "elcc_mw"))
         for name in names:
             drawn["surface"].append(planning_figures.surface_curves(points, name, "marginal"))
+    if case["detail"].get("shift"):
+        drawn["shift"] = [planning_figures.shift(case["detail"]["shift"])]
+    drawn["trace"] = list(map(planning_figures.event, case["detail"].get("traced_events", ())))
     if "tranches" in case:
         drawn["tranches"] = outlook_figures.tranches(case["tranches"])
     if "clearing" in case:
@@ -189,7 +177,7 @@ def _lead(case: Record, runs: Runs) -> tuple[str, list[Record]]:
     return label, sorted(rows, key=_by_factor)
 
 
-def _section(case: Record, target: str | None, detailed: bool) -> Record:
+def _section(case: Record, target: str | None, detailed: bool, exhibits: Exhibits) -> Record:
     """Return a case with all else that its section of the page shows."""
     rows = case.get("resources", [])
     runs = wording.runs(rows)
@@ -219,11 +207,11 @@ def _section(case: Record, target: str | None, detailed: bool) -> Record:
         "why": why,
         "why_units": [row for row in explained if row["by"] != why[0]["by"]],
         "agreement": agreement,
-        "images": _images(drawn),
+        "images": exhibits.images(case.get("case", ""), drawn),
     }
 
 
-def _sweep_images(sections: Sequence[Record]) -> list[str]:
+def _sweep_images(sections: Sequence[Record], exhibits: Exhibits) -> list[str]:
     """Draw the leading factors against the swept setting, if one number sets the cases apart."""
     settings = {key for section in sections for key in section["settings"]}
     if len(settings) != 1 or not settings <= SWEPT.keys():
@@ -234,10 +222,12 @@ def _sweep_images(sections: Sequence[Record]) -> list[str]:
         for row in section["lead_rows"]:
             series[row["name"]].append(row | {key: section["settings"][key]})
     shown = dict(list(series.items())[:MOST_LINES])
-    return [_image(figures.lines(shown, key, "factor", SWEPT[key], "Factor"))] if shown else []
+    if not shown:
+        return []
+    return [exhibits.image("sweep", figures.lines(shown, key, "factor", SWEPT[key], "Factor"))]
 
 
-def _comparison(sections: Sequence[Record]) -> Record:
+def _comparison(sections: Sequence[Record], exhibits: Exhibits) -> Record:
     """Return the reliability and the leading factors of all cases, side by side."""
     runs = {section["case"]: section["lead_rows"] for section in sections if section["lead_rows"]}
     as_given = comparison_tables.are_as_given(sections)
@@ -246,11 +236,11 @@ def _comparison(sections: Sequence[Record]) -> Record:
         "reliability": comparison_tables.cases(sections, {"Target": in_a_word}),
         "note": comparison_tables.AS_GIVEN if as_given else "",
         "factors": factor_tables.side_by_side(runs, missing="none"),
-        "images": _sweep_images(sections),
+        "images": _sweep_images(sections, exhibits),
     }
 
 
-def _outlook(outlook: Record) -> Record:
+def _outlook(outlook: Record, exhibits: Exhibits) -> Record:
     """Return an outlook with its plots."""
     drawn = {
         "need": [outlook_figures.need(outlook)],
@@ -261,7 +251,7 @@ def _outlook(outlook: Record) -> Record:
     tranches = outlook_tables.of_all_years(outlook, "tranches")
     if tranches:
         drawn["tranches"] = outlook_figures.tranches(tranches)
-    return outlook | {"images": _images(drawn)}
+    return outlook | {"images": exhibits.images(f"outlook {outlook['name']}", drawn)}
 
 
 def _filled(template: str, results: Record, **contents: Any) -> str:
@@ -301,14 +291,15 @@ def _filled(template: str, results: Record, **contents: Any) -> str:
     )
 
 
-def pages(results: Record) -> dict[str, str]:
-    """Return the report and the page of each named resource, by the names of their files.
+def pages(results: Record) -> dict[str, bytes]:
+    """Return the report, the page of each named resource and each plot, by their files' names.
 
     The years of an outlook have sections of their own only if more was asked of them.
     """
     cases = [case for case in results["cases"] if "detail" in case]
+    exhibits = Exhibits()
     sections = [
-        _section(case, results.get("target"), detailed=index < MOST_DETAILED)
+        _section(case, results.get("target"), index < MOST_DETAILED, exhibits)
         for index, case in enumerate(cases)
     ]
     owned = owner_tables.gathered(results)
@@ -316,12 +307,12 @@ def pages(results: Record) -> dict[str, str]:
         "report.html",
         results,
         sections=sections,
-        outlooks=list(map(_outlook, results.get("outlooks", ()))),
+        outlooks=[_outlook(outlook, exhibits) for outlook in results.get("outlooks", ())],
         changes=comparison_tables.changes(results),
-        comparison=_comparison(sections) if len(sections) > 1 else None,
+        comparison=_comparison(sections, exhibits) if len(sections) > 1 else None,
         owned=owned,
     )
     texts = {"report.html": report}
     for resource in owned:
         texts[resource["file"]] = _filled("resource.html", results, resource=resource)
-    return texts
+    return {name: text.encode() for name, text in texts.items()} | exhibits.files

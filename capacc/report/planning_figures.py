@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from capacc.report import market_tables
+from capacc.report.colours import of_class
 from capacc.report.figures import (
     BLUE,
     COLOURS,
@@ -41,7 +41,7 @@ MOST_LINES = 6
 """More lines of a surface than this would lie too close together to tell apart."""
 
 MOST_CLASSES = 8
-"""An event shows so many classes, which with three other layers use up its colours."""
+"""An event shows so many classes. Thinner layers than theirs could not be seen."""
 
 LEAST_FACTOR = 1e-6
 """An offer with a smaller factor has no price for an accredited MW that could be drawn."""
@@ -96,12 +96,11 @@ def event(story: Record) -> Figure:
     panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     layers = _supply_layers(story)
     edges = np.arange(len(story["time"]) + 1)
-    palette = matplotlib.colormaps["Set3"]
-    colours = [palette(index) for index in (4, 0, 2, 6, 5, 11, 9, 7, 8, 10, 1)]
     floor = np.zeros(len(story["time"]))
     handles = []
-    for mw, colour in zip(layers.values(), colours, strict=False):
-        handles.append(panels[0].stairs(floor + mw, edges, baseline=floor, fill=True, color=colour))
+    for name, mw in layers.items():
+        layer = {"facecolor": of_class(name), "edgecolor": "white", "linewidth": 0.4}
+        handles.append(panels[0].stairs(floor + mw, edges, baseline=floor, fill=True, **layer))
         floor = floor + mw
     handles.append(panels[0].stairs(story["load_mw"], edges, baseline=None, color="black", lw=1.8))
     panels[1].stairs(story["shortfall_mw"], edges, fill=True, color=RED)
@@ -114,6 +113,27 @@ def event(story: Record) -> Figure:
     ticks = np.arange(0, len(time), max(len(time) // 7, 1))
     panels[-1].set_xticks(ticks, time[ticks].strftime("%H:%M\n%d %b"))
     figure.legend(handles, [*map(short, layers), "Load"], loc="outside right upper", reverse=True)
+    return figure
+
+
+@styled
+def shift(found: Record) -> Figure:
+    """Draw the net load and the risk by hour of the day, before and after an addition."""
+    figure = Figure((8.4, 4.6), layout="constrained")
+    above, below = figure.subplots(2, sharex=True)
+    hours = np.array(found["hour"], float)
+    handles = []
+    for index, colour in enumerate((GREY, ORANGE)):
+        handles += above.plot(hours + 0.5, found["net_load_mw"][index], color=colour, linewidth=2)
+        per_cent = 100 * np.array(found["risk_share"][index])
+        below.bar(hours + 0.3 + 0.4 * index, per_cent, 0.4, color=colour)
+    above.set(ylabel="Net load (MW)")
+    above.yaxis.set_major_formatter(StrMethodFormatter(THOUSANDS))
+    below.set(xlabel="Hour of the day", ylabel="% of EUE", xlim=(0, 24), xticks=range(0, 25, 3))
+    for axes in (above, below):
+        axes.grid(axis="y")
+    added = " and ".join(f"{mw:,.6g} MW {short(name)}" for name, mw in found["added_mw"].items())
+    figure.legend(handles, ["Before", f"After adding {added}"], loc="outside lower center", ncols=2)
     return figure
 
 

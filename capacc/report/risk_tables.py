@@ -14,7 +14,7 @@ from capacc.report.display import (
     number,
     tabulate,
 )
-from capacc.report.wording import NAMES, figure, with_error
+from capacc.report.wording import figure, with_error
 from capacc.results.records import Record
 from capacc.results.table import Table
 from capacc.stats.metrics import ACCREDITED, OF_WHOLE_PERIODS
@@ -24,6 +24,9 @@ HEADINGS = {"eue": "EUE (MWh)", "lolh": "LOLH (h)", "lold": "LOLD (d)"}
 
 HEADING_OF = HEADINGS | {"neue": "NEUE (ppm)", "shortfall_probability": "Chance short"}
 """The heading of every metric that can be a target."""
+
+SHORT_STEPS_LISTED = 24
+"""So many steps of a trace fill a screen. Its tables have them all."""
 
 HISTORY_DAYS_LISTED = 5
 """So many historical days show whether one storm holds the risk."""
@@ -51,10 +54,10 @@ def metric_columns() -> dict[str, Source]:
     return {heading: cell(name) for name, heading in HEADINGS.items()}
 
 
-def named(metrics: Record, brief: bool = False) -> list[Record]:
+def named(case: Record, metrics: Record, brief: bool) -> list[Record]:
     """Return a row for each metric with its name in words, or if `brief` for the main ones."""
     shown = [key for key in metrics if key in ACCREDITED or not brief]
-    return [metrics[key] | {"name": NAMES[key]} for key in shown]
+    return [metrics[key] | {"name": wording.metric_name(key, case)} for key in shown]
 
 
 def metrics(case: Record, brief: bool) -> Table:
@@ -67,12 +70,14 @@ def metrics(case: Record, brief: bool) -> Table:
     }
     unknown = OF_WHOLE_PERIODS if case["focus"] else ()
     known = {name: metric for name, metric in case["metrics"].items() if name not in unknown}
-    return tabulate(named(known, brief), {"Per study period": "name"}, figures)
+    return tabulate(named(case, known, brief), {"Per study period": "name"}, figures)
 
 
 def weather(case: Record, brief: bool) -> Table:
     """Tabulate the weather error of each metric that has one."""
-    rows = [row for row in named(wording.mean_metrics(case), brief) if "weather_stderr" in row]
+    rows = [
+        row for row in named(case, wording.mean_metrics(case), brief) if "weather_stderr" in row
+    ]
     figures: Layout = {
         "Mean": lambda row: figure(row["value"]),
         "Unit": "unit",
@@ -86,6 +91,29 @@ def groups(case: Record, by: str) -> Table:
     heading = f"Mean by {by.replace('_', ' ')}"
     name: Source = (lambda row: wording.season(row["name"])) if by == "season" else "name"
     return tabulate(case.get(f"{by}s", ()), {heading: name}, metric_columns())
+
+
+def region_tails(case: Record) -> Table:
+    """Tabulate each region's own tail of the study periods, if one was asked for."""
+    rows = case.get("region_tails", ())
+    return tabulate(rows, {f"{case['risk']} by region": "name"}, metric_columns())
+
+
+def flows(rows: Sequence[Record]) -> Table:
+    """Tabulate the use of each interface in the steps that have a shortfall."""
+    figures: Layout = {
+        "Mean flow (MW)": measured("flow_mw"),
+        "Use of its limit": partial(wording.per_cent, "utilisation"),
+        "Full": partial(wording.per_cent, "full_share"),
+    }
+    return tabulate(rows, {"When short": "interface"}, figures)
+
+
+def short_steps(traced: Record) -> Table:
+    """Tabulate the first steps in which a traced sample is short."""
+    labels = {"Step from": lambda row: row["time"][:16].replace("T", " ")}
+    figures = {"Load (MW)": number("load_mw"), "Shortfall (MW)": number("shortfall_mw")}
+    return tabulate(traced["short_steps"][:SHORT_STEPS_LISTED], labels, figures)
 
 
 def history_days(case: Record) -> Table:

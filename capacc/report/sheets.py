@@ -7,7 +7,7 @@ from capacc.report import outlook_tables
 from capacc.report.wording import GROUPS
 from capacc.results.records import Record
 from capacc.results.table import Table
-from capacc.study import inputs
+from capacc.study import inputs, traces
 
 OF_OUTLOOKS = (
     "load_and_resources",
@@ -40,6 +40,8 @@ OF_CASES = (
     "events",
     "event_sizes",
     "calls",
+    "flows",
+    *traces.BY_TABLE,
     "history_days",
     "history_hours",
 )
@@ -78,6 +80,8 @@ def _metric_rows(case: Record) -> list[Record]:
         groups.append(("as_given", case["system"], "mean", case["as_given"]["metrics"]))
     if "mean_metrics" in case:
         groups.append(("system", case["system"], "mean", case["mean_metrics"]))
+    for member in case.get("region_tails", ()):
+        groups.append(("region", member["name"], case["risk"], member["metrics"]))
     for by in GROUPS:
         for member in case.get(f"{by}s", ()):
             groups.append((by, member["name"], "mean", member["metrics"]))

@@ -17,7 +17,16 @@ from capacc.results.records import Record
 MANY_ROWS = 20
 """More rows than this fill a screen, so their classes and totals are printed first."""
 
-ANSWERS = ("calibration", "resources", "curve", "hourly", "surface", "tranches", "clearing")
+ANSWERS = (
+    "calibration",
+    "resources",
+    "curve",
+    "hourly",
+    "surface",
+    "tranches",
+    "clearing",
+    "traces",
+)
 """If a case has any of these, its reliability is only background and is given in brief."""
 
 
@@ -28,6 +37,8 @@ def _assessment(console: Console, case: Record, brief: bool) -> None:
     sampled = f"{case['samples']:,} {kind}, seed {case['seed']}, {case['storage_policy']} storage"
     cleared = ", as cleared" if "clearing" in case else ""
     say(console, f"{case['system']}{wording.conditions(case)}{cleared}: {sampled}{risk}")
+    if wording.changed(case):
+        say(console, wording.changed(case))
     say(console, wording.margin(case))
     if not case["shortfall_samples"]:
         say(console, wording.no_shortfall(case))
@@ -43,6 +54,8 @@ def _assessment(console: Console, case: Record, brief: bool) -> None:
     show(console, risk_tables.weather(case, brief), note=wording.WEATHER)
     for by in ("region",) if brief else wording.GROUPS:
         show(console, risk_tables.groups(case, by), note=wording.SHARING if by == "region" else "")
+    show(console, risk_tables.region_tails(case))
+    show(console, risk_tables.flows(case.get("flows", ())), note=wording.FLOWS)
 
 
 def _factor_details(console: Console, case: Record, runs: factor_tables.Runs) -> None:
@@ -119,6 +132,12 @@ def case(console: Console, record: Record) -> None:
     if "surface" in record:
         show(console, *factor_tables.surface(record["surface"]), note=wording.SURFACE)
     show(console, factor_tables.tranches(record.get("tranches", ())), note=wording.TRANCHES)
+    for traced in record.get("traces", ()):
+        console.print()
+        say(console, wording.traced(traced))
+        show(console, risk_tables.short_steps(traced))
+    if "traces" in record:
+        say(console, "With --out, tables give every step of every resource, region and interface.")
     by_price = sorted(record.get("hourly", ()), key=lambda row: -row["shadow_price"])
     note = "These have the highest prices. --json and --out give every hour."
     show(console, risk_tables.hours(by_price[:MANY_ROWS]), note=note)
@@ -134,7 +153,7 @@ def outlook(console: Console, found: Record, explains: bool = True) -> None:
     console.print()
     notes = []
     if explains:
-        notes.append("Reliability is at the forecast load.")
+        notes.append("Reliability is at the forecast load. LOLD is the LOLE (days a year).")
         notes += [outlook_tables.NEED, outlook_tables.rule(found)]
     notes.append(outlook_tables.precision(found))
     say(console, " ".join(notes).strip())
@@ -244,7 +263,11 @@ def exact(console: Console, found: Record) -> None:
     }
     show(
         console,
-        tabulate(risk_tables.named(found["metrics"]), {"Per study period": "name"}, metric_figures),
+        tabulate(
+            risk_tables.named(found, found["metrics"], brief=False),
+            {"Per study period": "name"},
+            metric_figures,
+        ),
         tabulate(found["resources"], {"Resource": "name", "Class": "class"}, resource_figures),
     )
     if not found["resources"]:

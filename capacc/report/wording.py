@@ -3,11 +3,13 @@
 import calendar
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
 from capacc.analyses.planning.targets import criteria
 from capacc.errors import in_full, percent
+from capacc.options import Changes
 from capacc.results.records import Record
 from capacc.stats.metrics import FEW_SHORTFALLS
 from capacc.system.calendar import SEASONS
@@ -73,6 +75,23 @@ IN_MILLIONS_FROM = 1e7
 """Sums of money from this size up are shown in millions, which keeps their columns narrow."""
 
 
+NO_ERROR = 1e-10
+"""An error this small is the rounding of sums too, even beside a figure of about 0."""
+
+
+def metric_name(key: str, case: Record) -> str:
+    """Name a metric. Beside LOLD stands the word that commissions use for it."""
+    if key != "lold" or case.get("risk", "mean") != "mean":
+        return NAMES[key]
+    is_a_year = abs(case.get("period_years", 0) - 1) < 0.01 and case["season"] == "all"
+    return f"LOLD, or LOLE (days{' a year' if is_a_year else ''})"
+
+
+def factor_heading(label: str) -> str:
+    """Head a run's column of factors. Planners know the factor by IPA as marginal ELCC."""
+    return "Marginal ELCC (IPA)" if label == "IPA" else f"{label} factor"
+
+
 def figure(value: float | None, digits: int = 4) -> str:
     """Word a number to so many significant digits.
 
@@ -93,8 +112,9 @@ def with_error(value: float | None, stderr: float | None) -> str:
     """
     if value is None:
         return "unknown"
-    if not stderr or stderr < abs(value) * NEGLIGIBLE:
-        return "none seen" if not value and stderr is None else figure(value)
+    if not stderr or stderr < max(abs(value) * NEGLIGIBLE, NO_ERROR):
+        is_rounding = bool(stderr) and abs(value) < 10 * NO_ERROR
+        return "none seen" if not value and stderr is None else figure(0 if is_rounding else value)
     if abs(value) + stderr < 1e-4:
         return f"{value:.1e} ± {stderr:.0e}"
     places = min(max(1 - math.floor(math.log10(stderr)), 0), MOST_PLACES)
@@ -260,9 +280,18 @@ WEATHER = (
     "what leaving out one year gives. More samples do not narrow them."
 )
 SHARING = (
-    "Only a region that is short by itself sheds load. Those with no full line between them share "
-    "the shortfall by their own deficits, and each counts the day. So a region's LOLD can be high "
-    "with no congestion at all. The worth of a MW by place shows where lines bind."
+    "A region sheds load only if its own resources fall short. If several do, and the lines "
+    "between them have room, they share the shortfall in proportion to what each lacks. Each then "
+    "counts that day, so a high LOLD in a region need not mean that its lines are congested."
+)
+FLOWS = (
+    "These are means over the steps with a shortfall. A flow is from the first region to the "
+    "second. Full is the share of those steps in which the interface is at its limit."
+)
+SHIFT = (
+    "Net load is the load less wind, sun and other output that follows a profile, on the days that "
+    "hold the risk. An addition helps most in the hours of risk, and so moves the risk to the "
+    "hours in which it helps least. The next MW is then worth less."
 )
 MRI = "MRI, the marginal reliability impact, is the MWh of EUE that one more firm MW saves."
 MOVED = (
@@ -271,7 +300,8 @@ MOVED = (
 )
 SURFACE = (
     "ELCC is the load that all the added MW carry at the same risk. A tranche's factor is what "
-    "its step added to that, for each MW. The next MW's factor is the slope of the plane there."
+    "its step added to that, for each MW. The next MW's factor is the marginal ELCC in that larger "
+    "fleet, so it differs from what `accredit` gives for today's."
 )
 TRANCHES = (
     "Each is added by itself. ELCC is the load that all its added MW carry at the same risk, and a "
@@ -308,7 +338,8 @@ def weather(row: Record | None, number: Callable[[float], str] = _three_digits) 
         return "unknown", "rests on one year"
     low = number(row["weather_low"])
     high = number(row["weather_high"])
-    return f"± {number(row['weather_stderr'])}", f"{low} to {high}"
+    error = row["weather_stderr"] if row["weather_stderr"] > NO_ERROR else 0
+    return f"± {number(error)}", f"{low} to {high}"
 
 
 def weather_error(row: Record, key: str) -> str:
@@ -324,7 +355,8 @@ def weather_error(row: Record, key: str) -> str:
         return ""
     if row[name] is None:
         return "unknown"
-    return f"± {row[name]:.2%}" if key.endswith("margin") else f"± {_three_digits(row[name])}"
+    error = row[name] if row[name] > NO_ERROR else 0
+    return f"± {error:.2%}" if key.endswith("margin") else f"± {_three_digits(error)}"
 
 
 def weather_note(row: Record, key: str, form: str = "Weather error {}") -> str:
@@ -350,6 +382,44 @@ def conditions(case: Record) -> str:
     return "".join(f", {word}" for word in words)
 
 
+def changes(made: Changes) -> list[str]:
+    """Word each change that is asked for, by its key in a study file.
+
+    >>> changes(Changes(retire=["Coal", "Oil"], copper_plate=True, scale={"Wind": 2.0}))
+    ['retire: Coal, Oil', 'scale: Wind = 2', 'copper_plate: yes']
+    """
+
+    def worded(value: Any) -> str:
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        if isinstance(value, list):
+            return in_full(worded(x.get("name", "") if isinstance(x, dict) else x) for x in value)
+        if isinstance(value, dict):
+            return in_full(f"{name} = {worded(each)}" for name, each in value.items())
+        return f"{value:g}" if isinstance(value, float) else str(value)
+
+    values = {each.name: getattr(made, each.name) for each in fields(made)}
+    return [f"{key}: {worded(x)}" for key, x in values.items() if x != getattr(Changes(), key)]
+
+
+def changed(
+    case: Record, said: Sequence[str] = ("year", "load_scale", "season", "calibrate")
+) -> str:
+    """Say what was changed in the system as read, apart from what has been `said` already."""
+    others = [text for text in case["changes_made"] if text.partition(":")[0] not in said]
+    return f"Changed from the system as read: {'; '.join(others)}." if others else ""
+
+
+def traced(found: Record) -> str:
+    """Say what a traced sample drew, and how much load it left unserved."""
+    level = f" with load × {found['load_level']:g}" if found["load_level"] != 1 else ""
+    drawn = f"Sample {found['sample']}, of the weather year {found['scenario']}{level},"
+    steps = len(found["short_steps"])
+    if not steps:
+        return f"{drawn} has no shortfall."
+    return f"{drawn} leaves {figure(found['unserved_mwh'])} MWh unserved in {steps:,} step(s)."
+
+
 def accredited(rows: Sequence[Record]) -> str:
     """Say what the accredited MW of these rows stand for."""
     if all(row["addition"] in ("delta", "path") for row in rows):
@@ -371,7 +441,7 @@ def checked(case: Record) -> str:
     """Say how much of the risk the focused windows of a case could have missed."""
     return (
         "By a check on whole periods, the windows could have missed at most "
-        f"{percent(case['missed_risk_limit'])} of the risk."
+        f"{percent(case['missed_risk_limit'])} of the days with a shortfall."
     )
 
 
@@ -429,7 +499,9 @@ def describe(rows: Sequence[Record]) -> str:
     """Say how the factors of one run were computed."""
     row = rows[0]
     metric = NAMES[row["metric"]]
-    words = [metric if row["risk"] == "mean" else f"{row['risk']} of {metric}"]
+    words = [f"by {metric}" if row["risk"] == "mean" else f"by {row['risk']} of {metric}"]
+    if row["method"] == "ipa" and row["addition"] == "marginal":
+        words[0] = f"marginal ELCC {words[0]}"
     if row["addition"] != "marginal":
         shared = {"delta": "shared by the Delta rule", "path": "shared along a path"}
         words.append(shared.get(row["addition"], f"{row['addition']} average"))

@@ -16,13 +16,15 @@ CREATOR = "capacc results"
 ABOUT = "about"
 LEADING = (
     *sheets.OF_OUTLOOKS,
-    "totals",
     "classes",
     "resources",
+    "totals",
     "clearing",
     "offers",
     "surface",
     "curve",
+    "trace_regions",
+    "calibration",
     "metrics",
 )
 """The sheets that hold a run's answers, which come first."""
@@ -75,10 +77,12 @@ def _assumptions(results: Record) -> list[str]:
 
 def _about(results: Record) -> Table:
     provenance = results["provenance"]
+    is_one_case = len(results["cases"]) == 1
     pointer = f"The sheet {sheets.DEFINITIONS} defines each, and gives its key in JSON and CSV."
     rows = [
         ["Title", results["title"]],
         *_answers(results),
+        *(["Change", text] for text in results["cases"][0]["changes_made"] if is_one_case),
         ["Date", datetime.date.today().isoformat()],
         ["Command", shlex.join(["capacc", *provenance["arguments"]])],
         ["Columns", pointer],
@@ -163,7 +167,8 @@ def write(path: Path, results: Record) -> None:
     book.properties.lastModifiedBy = CREATOR
     tables = sorted(sheets.sheets(results), key=_place)
     room = MOST_SHEET_ROWS - 1  # One row holds the headings.
-    for table in (_about(results), *tables, sheets.definitions(tables)):
+    # The workbook opens on its first sheet, so that is the answer, and the notes come next.
+    for table in (tables[0], _about(results), *tables[1:], sheets.definitions(tables)):
         for part, first in enumerate(range(0, len(table.rows), room), start=1):
             title = table.name if part == 1 else f"{table.name} {part}"
             _add_sheet(book, title, table.headings, table.rows[first : first + room])

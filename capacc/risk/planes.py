@@ -176,7 +176,7 @@ class MixLack(MixRisk):
 
     @property
     def cause_of_noise(self) -> str:
-        return "a count"
+        return "a target that counts days or hours"
 
     @property
     def guarantee(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from capacc.analyses.market import clearing
 from capacc.analyses.market.offers import built
-from capacc.analyses.planning import neighbours, standards
+from capacc.analyses.planning import neighbours, shift, standards
 from capacc.analyses.reliability.exact import convolve
 from capacc.cluster.progress import followed_by
 from capacc.messages import METHOD, collected, send
@@ -22,10 +22,20 @@ from capacc.options import (
     Sampling,
     Surface,
 )
+from capacc.results.records import Record, plain
 from capacc.results.table import Table
 from capacc.samples.drift import Drift
 from capacc.samples.samples import Samples
-from capacc.study import assessment, changes, differences, outlook, owners, provenance, questions
+from capacc.study import (
+    assessment,
+    changes,
+    differences,
+    outlook,
+    owners,
+    provenance,
+    questions,
+    traces,
+)
 from capacc.study.cleared import after_clearing
 from capacc.study.detail import detail
 from capacc.study.findings import Answer, CaseFindings, Tables
@@ -155,12 +165,24 @@ class CaseRun:
             self._answer(asker, asked, early)
         if has_section:
             found.detail = asker.run(detail, owners.named(asked, system))
+            found.detail |= self._detail_of_answers(asker)
         if is_compared:
             found.risks = asker.run(differences.risks)
         if study.outlook:
             assessed = found.answers[0].tables
             found.year = outlook.year(asker, assessed, study.outlook, self._at_target)
         return True
+
+    def _detail_of_answers(self, asker: Asker) -> Record:
+        """Return what the report and the tables show of any surface and any traces."""
+        found: Record = {}
+        for answer in self._found.answers:
+            if "surface" in answer.tables:
+                moved = asker.run(shift.by_hour_of_day, answer.options, answer.main.dataset)
+                found["shift"] = plain(moved)
+            if "traces" in answer.tables:
+                found |= asker.run(traces.detail, [row["sample"] for row in answer.main.records])
+        return found
 
     def _asker(self, draw: Draw, *more_drifts: Drift) -> Asker:
         """Return an asker whose samples carry the errors of the case's calibrations."""

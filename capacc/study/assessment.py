@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from capacc.analyses.reliability import cautions, datasets, history
+from capacc.analyses.reliability import cautions, datasets, flows, history
 from capacc.analyses.reliability.figures import figures
 from capacc.options import Assessment
 from capacc.results.records import Record, plain, rows_of
@@ -26,18 +26,19 @@ def _metric_rows(
     ]
 
 
+def _breakdown(samples: Samples, by: str, measure: Measure = MEAN) -> Table:
+    rows = [
+        {"name": name} | row
+        for index, name in tallies.groups(samples.system)[by].items()
+        for row in _metric_rows(samples, (by, index), measure)
+    ]
+    return Table.of_records("metrics", rows)
+
+
 def _breakdowns(samples: Samples) -> Tables:
     """Return the metrics by region, scenario, season and load level, where there are several."""
-    tables = {}
-    for by, members in tallies.groups(samples.system).items():
-        if len(members) > 1:
-            rows = [
-                {"name": name} | row
-                for index, name in members.items()
-                for row in _metric_rows(samples, (by, index))
-            ]
-            tables[f"{by}s"] = Table.of_records("metrics", rows)
-    return tables
+    groups = tallies.groups(samples.system)
+    return {f"{by}s": _breakdown(samples, by) for by in groups if len(groups[by]) > 1}
 
 
 def _calls(samples: Samples) -> Table:
@@ -83,6 +84,10 @@ def assess(samples: Samples, options: Assessment) -> Tables:
     if measure != MEAN:
         tables["tails"] = Table.of_records("metrics", _metric_rows(samples, measure=measure))
     tables |= _breakdowns(samples)
+    if measure != MEAN and "regions" in tables:
+        tables["region_tails"] = _breakdown(samples, "region", measure)
+    if options.hourly and system.lines and samples.short_samples:
+        tables["flows"] = flows.when_short(samples)
     responses = [part for part in system.demand_response if part.name in home_resources(system)]
     if any(options.events or operation.is_programme(part) for part in responses):
         tables["calls"] = _calls(samples)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from capacc.analyses.reliability import datasets, history, story, timing
+from capacc.analyses.reliability import datasets, flows, history, story, timing
 from capacc.analyses.reliability.figures import intervals
 from capacc.results.records import Record, plain
 from capacc.samples.samples import Samples
@@ -45,6 +45,8 @@ def detail(samples: Samples, named: Sequence[Resource]) -> Record:
         "convergence": convergence(samples),
         "owners": [owners.in_hours_that_matter(system, part, hourly, past) for part in named],
     }
+    if system.lines and samples.short_samples:
+        found["flows"] = flows.when_short(samples).records
     if past is not None:
         found["history_hours"] = history.hours_that_matter(past).records
     if not samples.focus:  # An event can outlast a window.

@@ -8,11 +8,11 @@ from capacc.analyses.accreditation import accredit
 from capacc.analyses.accreditation.settling import settled
 from capacc.analyses.planning import curves, neighbours, standards, tranches
 from capacc.messages import ESTIMATE, collected, send
-from capacc.options import Accreditation, Assessment, Calibration, Curve, Options, Surface
+from capacc.options import Accreditation, Assessment, Calibration, Curve, Options, Surface, Tracing
 from capacc.results.table import Table
 from capacc.samples.samples import Samples
 from capacc.stats.measures import Measure
-from capacc.study import assessment
+from capacc.study import assessment, traces
 from capacc.study.findings import Answer, Tables
 from capacc.study.progress import Progress
 from capacc.study.supply import Draw
@@ -116,6 +116,7 @@ QUESTIONS: dict[type, Question] = {
     Calibration: Question(standards.check, _calibration, spare),
     Curve: Question(curves.check, _curve, _beside_a_curve),
     Surface: Question(tranches.check, _surface),
+    Tracing: Question(lambda *_: None, traces.answer),
 }
 
 

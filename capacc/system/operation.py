@@ -48,6 +48,11 @@ def is_drawn(system: Description, part: object) -> bool:
     return system.history is not None and getattr(part, "profile", None) in system.history.column_of
 
 
+def follows_weather(unit: Unit) -> bool:
+    """Return whether a unit has a profile, other than one that only holds its seasonal ratings."""
+    return unit.profile is not None and not unit.profile.startswith("rated ")
+
+
 def profile_of(system: Description, part: Unit | Storage) -> np.ndarray:
     """Return a part's profile by step, or by row of the history if it is drawn, or a single 1."""
     if part.profile is None:

@@ -37,7 +37,7 @@ def test_a_workbook_is_formatted_and_keeps_names_as_text(tmp_path, monkeypatch):
     found = run_json("accredit", tmp_path / "s", "--samples", 200, "--out", out)
     assert [file.name for file in out.parent.iterdir()] == ["results.xlsx"]
     book = openpyxl.load_workbook(out)
-    assert book.sheetnames[:4] == ["about", "totals", "classes", "resources"]
+    assert book.sheetnames[:4] == ["classes", "about", "resources", "totals"]
     assert "hourly 2" in book.sheetnames
     header, *rows = book["resources"].iter_rows()
     cells = {cell.value: [row[index] for row in rows] for index, cell in enumerate(header)}

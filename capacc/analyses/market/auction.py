@@ -270,7 +270,10 @@ class _Auction:
         sentences = [f"Factors are for {', '.join(clauses)}, at {self.rated.risk}."]
 
         if market.candidates and not is_assumed:
-            sentences.append("That is unfair to an auction if many are built: give assumed_mw.")
+            sentences.append(
+                "They assume that no candidate is built, and so overrate solar and storage if much "
+                "is. To fix them for the mix that you expect, give assumed_mw in the offers."
+            )
         if not np.isnan(market.offers.factor).all():
             sentences.append("Those in the table of offers are used as given.")
         if market.zones is None and self.terms[0].zones:

@@ -252,9 +252,9 @@ def _warn_of_errors(risk: MixRisk, found: Found, again: Again, what: str) -> Non
         )
     elif risk.noise and risk.is_random and found.in_part > 1:
         ESTIMATE.warn(
-            f"Several offers are at the margin of {what}, and {risk.cause_of_noise} tells them "
-            "apart by few samples. So the errors of their MW, of the price and of the money are "
-            "rough, and may be twice too wide or too narrow."
+            f"Several offers are at the margin of {what}. With {risk.cause_of_noise}, only a few "
+            "samples decide which of them is taken. So the errors of their MW, of the price and of "
+            "the payments may be off by a factor of two. Another --seed shows how far they move."
         )
     if not again.are_years_settled:
         ESTIMATE.warn(

@@ -97,7 +97,8 @@ def plan(
     return candidates, axes, grid
 
 
-def _mix(axes: Sequence[Direction], point: Sequence[float]) -> Mix:
+def mix_at(axes: Sequence[Direction], point: Sequence[float]) -> Mix:
+    """Return the MW that a point of the surface adds to each resource."""
     mix: Mix = {}
     for axis, mw in zip(axes, point, strict=True):
         mix = plus(mix, axis.members, mw)
@@ -159,7 +160,7 @@ def over_grid(samples: Samples, options: Surface) -> Table:
     firm = perturbation.firm(risk.model, options.reference)
     least_mw = float(min(np.diff(sorted({0, *mw})).min() for mw in grid))
     added_mw = np.array(list(itertools.product(*grid)))
-    mixes = [_mix(axes, point) for point in added_mw.tolist()]
+    mixes = [mix_at(axes, point) for point in added_mw.tolist()]
     capabilities = Capabilities(
         Method("elcc", risk, firm, least_mw, tolerance_mw=options.tolerance), mixes
     )

@@ -23,15 +23,15 @@ from capacc.system.description import at_home, home_regions, home_resources
 
 def metrics(samples: Samples, by: str | None, risk: str) -> xr.Dataset:
     measure = Measure.parse(risk)
-    if by is not None and measure != MEAN:
-        raise InputError(f"{measure} is given for the whole system only. Leave out `by`.")
+    if by not in (None, "region") and measure != MEAN:
+        raise InputError(f"{measure} is given only for the whole system, or by region.")
     members: dict[int, str] = {}
     if by is None:
         rows = [figures(samples, measure=measure)]
     else:
         groups = tallies.groups(samples.system)
         members = groups[choose("breakdown", by, groups)]
-        rows = [figures(samples, (by, index)) for index in members]
+        rows = [figures(samples, (by, index), measure) for index in members]
     cautions.warn(samples)
     variables = {}
     for name, parts in rows[0].items():
@@ -44,13 +44,16 @@ def metrics(samples: Samples, by: str | None, risk: str) -> xr.Dataset:
     return dataset.assign_coords({by: list(members.values())}) if by else dataset.squeeze("row")
 
 
-def outcomes(samples: Samples) -> xr.Dataset:
-    values = np.hstack(samples.reduce("shortfall", views.sample_outcomes, merge=operator.add))
+def outcomes(samples: Samples, by: str | None = None) -> xr.Dataset:
+    regions = tallies.groups(samples.system)[choose("breakdown", by, ["region"])] if by else {}
+    function = partial(views.sample_outcomes, list(regions) or None)
+    values = np.concatenate(samples.reduce("shortfall", function, merge=operator.add), axis=-1)
     variables = {
-        name: ("sample", row, {"units": METRICS[name][0]})
-        for name, row in zip(TALLIED, values, strict=True)
+        name: (("sample", "region"), by_region.T, {"units": METRICS[name][0]})
+        for name, by_region in zip(TALLIED, values, strict=True)
     }
-    return xr.Dataset(variables, arrays.coords(samples), samples.attributes)
+    found = xr.Dataset(variables, arrays.coords(samples), samples.attributes)
+    return found.assign_coords(region=list(regions.values())) if by else found.squeeze("region")
 
 
 def events(samples: Samples) -> xr.Dataset:
@@ -79,11 +82,17 @@ def hourly(samples: Samples) -> xr.Dataset:
     scenario = calendar.scenario_of(system)
     names = np.array([each.name for each in system.scenarios], object)
     drawn = np.where(sums["drawn"], sums["drawn"], np.nan)[scenario]
+
+    def by_region(key: str) -> tuple:
+        return ("step", "region"), at_home(system, sums[key]) / drawn[:, None]
+
     return xr.Dataset(
         {
             "shortfall_probability": ("step", sums["short"] / drawn),
             "unserved_mw": ("step", sums["unserved_mw"] / drawn, {"units": "MW"}),
-            "shadow_price": (("step", "region"), at_home(system, sums["price"]) / drawn[:, None]),
+            "shadow_price": by_region("price"),
+            "region_shortfall_probability": by_region("region_short"),
+            "region_unserved_mw": (*by_region("region_mw"), {"units": "MW"}),
         },
         {
             "time": ("step", system.time),

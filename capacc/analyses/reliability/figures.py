@@ -5,17 +5,25 @@ them. The weather error does allow for a forecast, which other years would have 
 """
 
 import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from capacc.engine.evaluate import find_shortfalls
+from capacc.engine.kernels.layout import Episodes
+from capacc.engine.model.model import Model
 from capacc.engine.perturbation import NOTHING
+from capacc.engine.shortfalls import TALLIED
 from capacc.risk.risk import Risk
 from capacc.samples import tallies
 from capacc.samples.samples import Samples
 from capacc.samples.tallies import WHOLE, Group
+from capacc.samples.tasks import Outcomes
 from capacc.stats import metrics
 from capacc.stats.estimate import Estimate
-from capacc.stats.measures import MEAN, Measure
+from capacc.stats.measures import MEAN, Measure, Tail, merge_tails
 from capacc.stats.metrics import Interval
 
 Figures = dict[str, float]
@@ -61,14 +69,47 @@ def _tail_interval(samples: Samples, metric: str, measure: Measure) -> Interval:
     return Interval(float(tail.quantile[0]), stderr, float(tail.low[0]), float(tail.high[0]))
 
 
+def _regional(metric: str, region: int, model: Model, episodes: Episodes) -> Iterator[tuple]:
+    """Yield the short samples of a region, with one of their metrics."""
+    shortfalls = find_shortfalls(model, episodes).in_region(region)
+    short, values = shortfalls.tally(model.steps["day"], model.system.step_h)
+    yield episodes.sample.searchsorted(short), values[[TALLIED.index(metric)]].T
+
+
+def _largest(outcomes: Outcomes, keep: int, model: Model, _: range, episodes: Episodes) -> Any:
+    return merge_tails(keep, *(values.T for _, values in outcomes(model, episodes)))
+
+
+def _influences(
+    outcomes: Outcomes, tail: Tail, model: Model, episodes: Episodes
+) -> Iterator[tuple]:
+    return ((places, tail.influence(values)) for places, values in outcomes(model, episodes))
+
+
+def _region_tail_interval(samples: Samples, region: int, metric: str, measure: Measure) -> Interval:
+    samples.sampler.require_whole_periods(f"The {measure}")
+    outcomes = partial(_regional, metric, region)
+    keep = measure.tail_size(samples.count)
+    function = partial(_largest, outcomes, keep)
+    largest = samples.reduce("tail", function, merge=partial(merge_tails, keep))
+    tail = measure.tail(largest, samples.count)
+    found = tail.estimate(samples.fixed.mean("tail", partial(_influences, outcomes, tail), 1))[0]
+    stderr = float(found.stderr) if largest.size else math.nan
+    if measure.kind == "cvar":
+        return metrics.normal(float(found), stderr)
+    return Interval(float(tail.quantile[0]), stderr, float(tail.low[0]), float(tail.high[0]))
+
+
 def figures(samples: Samples, group: Group = WHOLE, measure: Measure = MEAN) -> dict[str, Figures]:
-    """Return the figures of each metric. A tail is given only for the whole system."""
+    """Return the figures of each metric. A tail is given only for the whole, or for a region."""
     weather: dict[str, Figures] = {}
     if measure == MEAN:
         found = intervals(samples, group)
         weather = _weather(samples, group)
     else:
-        found = {name: _tail_interval(samples, name, measure) for name in metrics.ACCREDITED}
+        of_region = partial(_region_tail_interval, samples, group[1])
+        of_tail = partial(_tail_interval, samples) if group == WHOLE else of_region
+        found = {name: of_tail(name, measure) for name in metrics.ACCREDITED}
         if samples.model.is_random:
             measure.warn_if_thin(samples.count)
     return {

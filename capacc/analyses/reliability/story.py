@@ -1,21 +1,16 @@
-"""One of the worst events, step by step: the load, what supplied it, and what was stored."""
+"""An event, step by step for all home regions: the load, its supply, and what was stored."""
 
-from collections import defaultdict
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from capacc.analyses.reliability import views
+from capacc.analyses.reliability import trace, views
 from capacc.engine.evaluate import find_shortfalls
-from capacc.engine.kernels.layout import NEVER_OUT, Episodes, Fleet
-from capacc.engine.kernels.replay import shortfalls
-from capacc.engine.model.bits import are_set
+from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
 from capacc.samples.samples import Samples
-from capacc.system import demand
-from capacc.system.description import at_home
 
 BEFORE_H = 18
 """The hours shown before the event, which take in the night when storage charged."""
@@ -36,86 +31,62 @@ def _weightiest(model: Model, _: range, episodes: Episodes) -> np.ndarray:
     return views.keep_worst(1, weighted.events(model.system.step_h))
 
 
-def _rows(episodes: Episodes, first: int, last: int) -> Episodes:
-    columns = ("t", "margin_mw", "out", "restart", "bridge", "counted")
-    return episodes._replace(**{name: getattr(episodes, name)[first:last] for name in columns})
+def _around(start: int, steps: int, step_h: float) -> range:
+    """Return the steps to show of an event that begins at one, and lasts so many."""
+    length = min(steps + AFTER_H / step_h, MOST_H / step_h)
+    return range(max(start - int(BEFORE_H / step_h), 0), start + int(np.ceil(length)))
 
 
-def _available_mw(model: Model, shown: Episodes) -> dict[str, np.ndarray]:
-    """Return the MW that each class of units has available in each row."""
+def _summed(traced: xr.Dataset, start: np.datetime64) -> dict[str, Any]:
+    """Return the series that the plot of an event shows. Storage is below 0 while it charges."""
+    home = traced.isel(region=traced.is_home.values)
+    home = home.isel(resource=np.isin(home.resource_region.values, home.region.values))
 
-    def is_set(bits: Mapping[str, int], name: str) -> np.ndarray:
-        return are_set(shown.out, bits.get(name, NEVER_OUT))
+    def total(key: str, chosen: np.ndarray) -> np.ndarray:
+        return home[key].values[:, chosen].sum(axis=1)
 
-    by_class: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shown.t.size))
-    for unit in model.units:
-        if unit.region in model.system.external_regions:
-            continue
-        whole, _, lost = model.shapes.outputs[unit.name]
-        share = whole.share * model.shapes.values(whole.shape, shown.t, shown.out)
-        lost_share = lost.share * model.shapes.values(lost.shape, shown.t, shown.out)
-        share -= lost_share * is_set(model.bits.reduced, unit.name)
-        by_class[unit.class_] += unit.capacity_mw * share * ~is_set(model.bits.out, unit.name)
-    return dict(by_class)
-
-
-def _imports_mw(fleet: Fleet) -> float:
-    """Return what flowed from the neighbours to the home regions, in the step just dispatched."""
-    is_external = np.sign(fleet.regions["neighbour"])
-    toward_home = is_external[fleet.links["origin"]] - is_external[fleet.links["end"]]
-    return float(toward_home @ fleet.links["flow_mw"])
-
-
-def _dispatched(model: Model, episodes: Episodes, first: int, last: int) -> dict[str, np.ndarray]:
-    """Run some rows one at a time, as the kernel leaves each step's state in the fleet."""
-    fleet = model.fleet.fresh()
-    shortfalls(fleet, model.steps, _rows(episodes, 0, first))
-    storages, responses = (
-        np.flatnonzero(fleet.regions["neighbour"][parts["region"]] == 0)
-        for parts in (fleet.storages, fleet.responses)
-    )
-    found = defaultdict(list)
-    for row in range(first, last):
-        short_mw = shortfalls(fleet, model.steps, _rows(episodes, row, row + 1)).sum()
-        own = fleet.storages[storages]
-        found["shortfall_mw"].append(short_mw)
-        found["storage_mw"].append((own["flow_mw"] + own["feed_mw"]).sum())
-        found["response_mw"].append(fleet.responses["flow_mw"][responses].sum())
-        found["stored_mwh"].append(own["energy_mwh"].sum())
-        found["imports_mw"].append(_imports_mw(fleet))
-    return {name: np.array(values) for name, values in found.items()}
+    kind = home["kind"].values
+    class_ = home["class"].values
+    classes = dict.fromkeys(class_[kind == "units"])
+    available_mw = {
+        name: total("output_mw", (kind == "units") & (class_ == name)) for name in classes
+    }
+    if not traced.is_home.all():
+        available_mw["From neighbours"] = home.imports_mw.values.sum(axis=1)
+    return {
+        "sample": traced.attrs["sample"],
+        "scenario": traced.attrs["scenario"],
+        "start": str(start.astype("datetime64[s]")),
+        "step_h": traced.attrs["step_h"],
+        "time": home.time.values.astype("datetime64[s]").astype(str),
+        "load_mw": home.load_mw.values.sum(axis=1),
+        "available_mw": available_mw,
+        "shortfall_mw": home.shortfall_mw.values.sum(axis=1),
+        "storage_mw": total("output_mw", kind == "storage"),
+        "response_mw": total("output_mw", kind == "demand_response"),
+        "stored_mwh": total("stored_mwh", kind == "storage"),
+    }
 
 
 def told(samples: Samples) -> dict[str, Any] | None:
-    """Return the series around the event, for all home regions together, or None if none is short.
-
-    Storage is below 0 while it charges.
-    """
-    system = samples.system
-    model = samples.model
+    """Return the series around one of the worst events, or None if no sample is short."""
     events = samples.reduce("worst event", _weightiest, merge=partial(views.keep_worst, 1))
     if not events.size:
         return None
     sample, start, steps = events[0].tolist()[:3]
-    ((_, episodes),) = samples.sampler.episodes(
-        model, range(sample, sample + 1), model.need(np.inf)
-    )
-    end = start + min(steps + AFTER_H / system.step_h, MOST_H / system.step_h)
-    first, last = np.searchsorted(episodes.t, [start - BEFORE_H / system.step_h, end]).tolist()
-    shown = _rows(episodes, first, last)
-    load_scales, _ = demand.levels(system)
-    required_mw = demand.required_mw(system, load_scales[episodes.level[0]])
-    dispatched = _dispatched(model, episodes, first, last)
-    imports_mw = dispatched.pop("imports_mw")
-    available_mw = _available_mw(model, shown)
-    if system.external_regions:
-        available_mw["From neighbours"] = imports_mw
-    return dispatched | {
-        "sample": sample,
-        "scenario": system.scenarios[model.steps["scenario"][start]].name,
-        "start": str(system.time[start]),
-        "step_h": system.step_h,
-        "time": system.time[shown.t].astype(str),
-        "load_mw": at_home(system, required_mw[shown.t]).sum(axis=1),
-        "available_mw": available_mw,
-    }
+    traced = trace.of(samples, sample, _around(start, steps, samples.system.step_h))
+    return _summed(traced, samples.system.time[start])
+
+
+def of_trace(traced: xr.Dataset) -> dict[str, Any]:
+    """Return the series around a trace's largest event, or else around its tightest step."""
+    short_mw = traced.shortfall_mw.values.sum(axis=1) * traced.counted.values
+    spare_mw = traced.surplus_mw.values[:, traced.is_home.values].sum(axis=1)
+    start = int(np.where(traced.counted.values, spare_mw, np.inf).argmin())
+    steps = 1
+    if short_mw.any():
+        events = np.flatnonzero(np.diff(np.r_[0, short_mw > 0, 0])).reshape(-1, 2)
+        start, end = max(events.tolist(), key=lambda event: short_mw[slice(*event)].sum())
+        steps = end - start
+    shown = _around(start, steps, traced.attrs["step_h"])
+    return _summed(traced.isel(time=slice(shown.start, shown.stop)), traced.time.values[start])

@@ -24,7 +24,7 @@ def risk_map(hourly: xr.Dataset) -> np.ndarray:
 def hours_that_matter(hourly: xr.Dataset, system: System) -> list[Record]:
     """Return the steps that carry the most of the worth of a firm MW, spread by load share."""
     price = hourly.shadow_price.values @ at_home(system, demand.load_shares(system))
-    frame = hourly.assign(shadow_price=("step", price)).drop_vars("region").to_dataframe()
+    frame = hourly.drop_dims("region").assign(shadow_price=("step", price)).to_dataframe()
     worth = (frame.shadow_price * frame.probability).fillna(0)
     frame = frame.assign(share=worth / (worth.sum() or 1)).query("share > 0")
     return plain(frame.nlargest(HOURS_LISTED, "share").to_dict("records"))

@@ -1,22 +1,34 @@
 """What is read off the samples of the system as it is. Each function takes one slice of them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from capacc.engine.evaluate import find_shortfalls, shadow_prices
 from capacc.engine.kernels.layout import Episodes
 from capacc.engine.model.model import Model
 from capacc.engine.runs import sample_of
+from capacc.engine.shortfalls import Shortfalls
 from capacc.samples.drawing.samplers import Draws
 
 
-def sample_outcomes(model: Model, samples: range, episodes: Episodes) -> list[np.ndarray]:
-    """Return the metrics by (metric, sample), with no weights, in a list so that slices add up."""
-    unweighted = episodes._replace(weight=episodes.share)
-    shortfalls = find_shortfalls(model, unweighted)
+def _by_sample(model: Model, samples: range, shortfalls: Shortfalls) -> np.ndarray:
     short, values = shortfalls.tally(model.steps["day"], model.system.step_h)
     dense = np.zeros((len(values), len(samples)))
     np.add.at(dense.T, sample_of(short) - samples.start, values.T)
-    return [dense]
+    return dense
+
+
+def sample_outcomes(
+    regions: Sequence[int] | None, model: Model, samples: range, episodes: Episodes
+) -> list[np.ndarray]:
+    """Return the metrics by (metric, region, sample), in a list so that slices add up.
+
+    They have no weights. With no `regions`, the whole system is the only one.
+    """
+    shortfalls = find_shortfalls(model, episodes._replace(weight=episodes.share))
+    parts = [shortfalls] if regions is None else map(shortfalls.in_region, regions)
+    return [np.stack([_by_sample(model, samples, part) for part in parts], axis=1)]
 
 
 def step_sums(
@@ -27,7 +39,12 @@ def step_sums(
     prices = shadow_prices(model, episodes)
     steps = model.steps.size
     unserved_mw = shortfalls.mw.sum(axis=1) * shortfalls.weight
+    in_regions = [shortfalls.in_region(region) for region in range(shortfalls.mw.shape[1])]
     return {
+        "region_short": np.column_stack([np.bincount(x.t, x.weight, steps) for x in in_regions]),
+        "region_mw": np.column_stack(
+            [np.bincount(x.t, x.mw[:, 0] * x.weight, steps) for x in in_regions]
+        ),
         "drawn": draws.counts(model, samples).sum(axis=0),
         "short": np.bincount(shortfalls.t, shortfalls.weight, steps),
         "unserved_mw": np.bincount(shortfalls.t, unserved_mw, steps),

@@ -427,6 +427,15 @@ class Episodes(NamedTuple):
     share: np.ndarray  # (active,): of its sample's weight, if that has two runs, and otherwise 1
 
 
+class Operation(NamedTuple):
+    """What dispatch did in each row. Of an array with no parts in it, nothing is kept."""
+
+    shed_mw: np.ndarray  # (row, region)
+    storages: np.ndarray  # (row, storage, the MW it could give, those it gave, or the MWh after)
+    responses: np.ndarray  # (row, programme, the MW it could give or those it gave)
+    links: np.ndarray  # (row, link, its flow or its limit forward or back)
+
+
 class Batch(NamedTuple):
     """Some perturbations as flat arrays. Number p is terms[first[p]:first[p + 1]]."""
 

@@ -23,6 +23,7 @@ from capacc.engine.kernels.layout import (
     TRANSFER,
     Episodes,
     Fleet,
+    Operation,
     Query,
     Shapes,
 )
@@ -96,16 +97,29 @@ def injected_margins(shapes: Shapes, episodes: Episodes, terms: np.ndarray) -> n
 
 
 @kernel
-def shortfalls(fleet: Fleet, steps: np.ndarray, episodes: Episodes) -> np.ndarray:
-    """Return the unserved MW with no perturbation, by (row, region), in lead-ins too."""
-    unserved_mw = np.empty(episodes.margin_mw.shape)
+def run_rows(fleet: Fleet, steps: np.ndarray, episodes: Episodes, kept: Operation) -> None:
+    """Dispatch each row with no perturbation, lead-ins too, and fill in what is to be kept."""
     for row in range(episodes.t.size):
-        t = episodes.t[row]
         arrive(fleet, episodes, row)
-        dispatch(fleet, steps, t, episodes.out[row])
+        dispatch(fleet, steps, episodes.t[row], episodes.out[row])
         for r in range(fleet.regions.size):
-            unserved_mw[row, r] = fleet.regions[r].shed_mw * steps[t].counted
-    return unserved_mw
+            kept.shed_mw[row, r] = fleet.regions[r].shed_mw
+        for i in range(kept.storages.shape[1]):
+            storage = fleet.storages[i]
+            kept.storages[row, i, 0] = storage.feed_mw + storage.give_mw
+            kept.storages[row, i, 1] = storage.feed_mw + storage.flow_mw
+            kept.storages[row, i, 2] = storage.energy_mwh
+        for i in range(kept.responses.shape[1]):
+            response = fleet.responses[i]
+            # A debt that goes unpaid at home is load that comes back, and is shed.
+            is_home = not fleet.regions[response.region].neighbour
+            kept.responses[row, i, 0] = response.give_mw
+            kept.responses[row, i, 1] = response.flow_mw
+            kept.responses[row, i, 1] -= response.unpaid_mwh / fleet.step_h * is_home
+        for i in range(kept.links.shape[1]):
+            kept.links[row, i, 0] = fleet.links[i].flow_mw
+            kept.links[row, i, 1] = fleet.links[i].forward_mw
+            kept.links[row, i, 2] = fleet.links[i].reverse_mw
 
 
 @kernel
