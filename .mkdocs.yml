@@ -30,7 +30,7 @@ plugins:
             filters: ["!^_", "!^table$"]
 nav:
   - index.md
-  - Start: [walkthrough.md, recipes.md, glossary.md]
+  - Start: [guide.md, recipes.md, glossary.md]
   - Bring a system: [files.md, inputs.md, modelling.md, history.md, pras.md]
   - Understand a figure: [output.md, methods.md, outlook.md, neighbours.md, markets.md, focus.md]
   - Automate: [usage.md, api.md, studies.md, cluster.md, store.md]

@@ -5,7 +5,7 @@ READY := .venv/.ready
 .PHONY: demo test test-all lint docs paper intervals benchmark
 
 demo: .venv/.installed
-	$(BIN)/capacc accredit rts-gmlc --by class --method ipa --method mri --method elcc --out results/demo
+	$(BIN)/capacc accredit rts-gmlc --by class --precision 0.001 --out results/demo
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'

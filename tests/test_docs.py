@@ -18,7 +18,7 @@ def blocks(page, language):
 
 
 @pytest.mark.integration
-@pytest.mark.parametrize("name", ["README.md", "docs/walkthrough.md", "docs/recipes.md"])
+@pytest.mark.parametrize("name", ["README.md", "docs/guide.md", "docs/recipes.md"])
 def test_commands_run_and_print_the_figures_shown(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     printed = []

@@ -1,4 +1,4 @@
-"""Write the files of docs/walkthrough.md, shaped as a planner's often are. All are synthetic.
+"""Write the files of docs/guide.md, shaped as a planner's often are. All are synthetic.
 
 The weather and the fleet are those of the built-in `new-england`. The prices are made up.
 """

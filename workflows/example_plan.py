@@ -1,4 +1,4 @@
-"""Write the resource plan of an invented utility, for docs/walkthrough.md and docs/recipes.md.
+"""Write the resource plan of an invented utility, for docs/guide.md and docs/recipes.md.
 
 It has two zones, two neighbours and four weather years, which are those of the built-in
 `new-england` at a tenth of the size. The folder `last-year` within it has the plan as it stood a

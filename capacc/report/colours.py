@@ -7,6 +7,7 @@ import zlib
 import matplotlib.colors
 
 USUAL = {
+    "from neighbours|import": "#a9b4c2",
     r"solar|photovolt|\bpv\b|\bcsp\b": "#e8b417",
     "wind": "#2fa39a",
     "batter|storage|pumped|bess": "#8e5bb5",

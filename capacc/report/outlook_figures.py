@@ -55,7 +55,7 @@ def need(outlook: Record) -> Figure:
 
 @styled
 def reliability(outlook: Record) -> Figure:
-    """Draw the first criterion's metric by year, on a log scale if every year has a shortfall."""
+    """Draw the first criterion's metric by year, on a log scale if it spans a factor of ten."""
     metric, most = targets.criteria(outlook["target"])[0]
     rows = [row["metrics"][metric] | {"year": row["year"]} for row in outlook["years"]]
     rows = [row | {"y": row["value"], "y_stderr": row["stderr"]} for row in rows]
@@ -63,9 +63,11 @@ def reliability(outlook: Record) -> Figure:
     axes = figure.axes[0]
     axes.axhline(most, color=GREY, linestyle="--", linewidth=1)
     axes.text(0.99, most, "Target", transform=axes.get_yaxis_transform(), ha="right", va="bottom")
-    if all(row["value"] for row in rows):
+    values = [most, *(row["value"] or 0 for row in rows)]
+    if 0 < 10 * min(values) < max(values):
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.yaxis.set_minor_formatter("")
     axes.set_title("At the forecast load. 95% interval of sampling", loc="right", fontsize=9)
     return figure
 

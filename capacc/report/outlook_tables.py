@@ -32,8 +32,9 @@ RULES = {
 """What each rule of counting means."""
 
 SEASONS = (
-    "Each season has its own median peak, and what the resources count for in its months. The "
-    "target is for the whole year, so the surplus or shortfall is the same in all."
+    "Each season has its own median peak, and its own ratings and factors. A thermal unit that "
+    "counts by its rating must be in service at the season's peak. The surplus or shortfall is "
+    "that of the whole year, even in a season that has little of the risk."
 )
 TIES = "Tie benefit, already taken off the requirement"
 SMALL_SYSTEM_MW = 1000
@@ -171,8 +172,10 @@ def everything(outlook: Record) -> Table:
     lines += _estimate("MW to add", years, "firm_mw", places)
     lines += _estimate("Requirement (MW)", years, "accredited_requirement_mw", places)
     margins = _line("", years, "accredited_planning_reserve_margin", 100)[1]
-    lines.append(("  as a margin (%)", _texts(margins, 1)))
+    lines.append(("Its margin (%)", _texts(margins, 1)))
     lines += _estimate("Tie benefit (MW)", years, "tie_benefit_mw", places)
+    if classes_of(outlook):
+        lines.append(("Factors:", [" "] * len(years)))
     for name, rows in classes_of(outlook).items():
         factors, _, weather = _factor_lines(name, rows, is_tight=True)
         lines += [factors, weather]

@@ -303,8 +303,8 @@ def interfaces(summary: Record) -> Table:
 def weeks(summary: Record) -> Table:
     """Tabulate load, maintenance and reserve in the tightest step of each week."""
     figures = {
-        "Load MW": number("load_mw"),
-        "Maintenance MW": number("maintenance_mw"),
-        "Reserve MW": number("reserve_mw"),
+        "All regions' load (MW)": number("load_mw"),
+        "On maintenance or not in service (MW)": number("maintenance_mw"),
+        "Reserve (MW)": number("reserve_mw"),
     }
     return tabulate(summary["weeks"], {"Week, at its tightest": "week"}, figures)

@@ -47,7 +47,11 @@ def _assessment(console: Console, case: Record, brief: bool) -> None:
     if case["focus"]:
         short = case["shortfall_samples"]
         effective = case["effective_samples"]
-        say(console, f"{short:,} windows are short, and count as {effective:,} of equal weight.")
+        say(
+            console,
+            f"Each window is one sampled day, with a weight. {short:,} have a shortfall, and give "
+            f"the precision of {effective:,} unweighted ones.",
+        )
         say(console, wording.checked(case))
         if not brief:
             say(console, wording.FOCUSED)
@@ -120,6 +124,8 @@ def case(console: Console, record: Record) -> None:
         show(console, risk_tables.criteria(record["calibration"]))
         if "calibrated_to" not in record:
             say(console, wording.spare(record["calibration"]))
+        else:
+            say(console, wording.CALIBRATED)
     if "clearing" in record:
         _market(console, record)
     if "resources" in record:

@@ -209,8 +209,8 @@ def margin(found: Record) -> str:
     if found["planning_reserve_margin"] is None:
         return ""
     return (
-        f"Its planning reserve margin is {found['planning_reserve_margin']:z.1%}, in nameplate "
-        f"over a median peak of {found['median_peak_mw']:,.0f} MW."
+        f"It has a planning reserve margin of {found['planning_reserve_margin']:z.1%}, in "
+        f"nameplate over a median peak of {found['median_peak_mw']:,.0f} MW."
     )
 
 
@@ -301,7 +301,11 @@ MOVED = (
 SURFACE = (
     "ELCC is the load that all the added MW carry at the same risk. A tranche's factor is what "
     "its step added to that, for each MW. The next MW's factor is the marginal ELCC in that larger "
-    "fleet, so it differs from what `accredit` gives for today's."
+    "fleet, so it differs from the factor in today's."
+)
+CALIBRATED = (
+    "The requirement is for the scaled load. The scale is itself an estimate, so the reliability "
+    "that is then measured can differ from the target, within the errors of both."
 )
 TRANCHES = (
     "Each is added by itself. ELCC is the load that all its added MW carry at the same risk, and a "
@@ -417,7 +421,8 @@ def traced(found: Record) -> str:
     steps = len(found["short_steps"])
     if not steps:
         return f"{drawn} has no shortfall."
-    return f"{drawn} leaves {figure(found['unserved_mwh'])} MWh unserved in {steps:,} step(s)."
+    when = f"{steps:,} steps" if steps > 1 else "one step"
+    return f"{drawn} leaves {figure(found['unserved_mwh'])} MWh unserved in {when}."
 
 
 def accredited(rows: Sequence[Record]) -> str:
@@ -440,8 +445,9 @@ def mean_metrics(case: Record) -> Record:
 def checked(case: Record) -> str:
     """Say how much of the risk the focused windows of a case could have missed."""
     return (
-        "By a check on whole periods, the windows could have missed at most "
-        f"{percent(case['missed_risk_limit'])} of the days with a shortfall."
+        "A check on whole periods shows that the windows could have missed at most "
+        f"{percent(case['missed_risk_limit'])} of the days with a shortfall. A longer run lowers "
+        "that bound."
     )
 
 
@@ -502,15 +508,17 @@ def describe(rows: Sequence[Record]) -> str:
     words = [f"by {metric}" if row["risk"] == "mean" else f"by {row['risk']} of {metric}"]
     if row["method"] == "ipa" and row["addition"] == "marginal":
         words[0] = f"marginal ELCC {words[0]}"
+    if row["method"] == "mri":
+        words[0] = f"marginal reliability impact {words[0]}"
     if row["addition"] != "marginal":
         shared = {"delta": "shared by the Delta rule", "path": "shared along a path"}
         words.append(shared.get(row["addition"], f"{row['addition']} average"))
     elif row.get("derivative") == "pathwise":
-        words.append("pathwise derivative")
+        words.append("as an exact derivative")
     elif row.get("derivative") == "smoothed count":
-        words.append(f"derivative, smoothed over {row['step_mw']:.4g} MW more and less load")
+        words.append(f"as a derivative, averaged over loads within {row['step_mw']:.4g} MW")
     elif row.get("derivative") == "pathwise with jumps":
-        words.append(f"pathwise derivative, with jumps smoothed over {row['step_mw']:.4g} MW")
+        words.append(f"as a derivative, with jumps smoothed over {row['step_mw']:.4g} MW")
     else:
         words.append(f"{row['step_mw']:.4g} MW {row.get('derivative') or 'step'}")
     if "difference" in row and row["addition"] == "marginal":
@@ -522,5 +530,6 @@ def describe(rows: Sequence[Record]) -> str:
             f"{row['solver']} to {row['tolerance_mw']:.3g} MW, {mean:.1f} evaluations {each}"
         )
     if row["by"] == "class":
-        words.append("joint" if row["joint"] or row["addition"] != "marginal" else "weighted mean")
+        is_joint = row["joint"] or row["addition"] != "marginal"
+        words.append("each class as a whole" if is_joint else "the mean of each class's members")
     return ", ".join(words)

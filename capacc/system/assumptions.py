@@ -182,8 +182,8 @@ def _model_notes(system: Description) -> Iterator[str]:
         yield from bins.notes(system)
     if system.external_regions:
         yield (
-            f"The study is not about the external region {in_full(system.external_regions)}. A "
-            "neighbour serves its own load and charges its own storage, and gives what is left."
+            f"Results leave out the neighbours: {in_full(system.external_regions)}. Each serves "
+            "its own load and charges its own storage first, and gives what is left."
         )
     if system.external_target:
         yield f"Perfect MW first bring each neighbour, by itself, to {system.external_target}."
@@ -320,7 +320,7 @@ def _storage_notes(system: Description) -> Iterator[str]:
         yield f"Budgets and tanks {_plants_rule(system)}."
     empty = [storage.name for storage in system.storage if operation.starts_empty(storage)]
     if empty:
-        yield f"Empty at the start: {in_full(empty)}."
+        yield f"Empty at the start of each study period: {in_full(empty)}."
     lossless = [storage.name for storage in system.storage if _is_lossless_by_default(storage)]
     if lossless:
         yield f"No efficiency given, so lossless: {in_full(lossless)}."

@@ -13,7 +13,7 @@ import capacc
 from capacc.analyses.planning import shift
 from capacc.library.baseline import samples_of
 from capacc.options import Surface
-from capacc.report import colours, wording
+from capacc.report import colours, outlook_figures, wording
 
 pytestmark = expecting(FEW_SAMPLES, NOT_A_YEAR)
 ASKED = ["ieee-rts-79", "--samples", 300]
@@ -39,6 +39,18 @@ def test_a_workbook_opens_on_its_result(tmp_path):
     run("accredit", *ASKED, "--by", "class", "--out", tmp_path / "a.xlsx")
     book = openpyxl.load_workbook(tmp_path / "a.xlsx")
     assert (book.active.title, book.sheetnames[1]) == ("resources", "about")
+
+
+@pytest.mark.parametrize("lold", [(0.085, 0.11), (0.02, 0.3), (0.0, 2.0)])
+def test_the_ticks_of_an_outlook_are_plain_numbers(lold):
+    years = [
+        {"year": year, "metrics": {"lold": {"value": value, "stderr": value / 30}}}
+        for year, value in enumerate(lold, 2030)
+    ]
+    figure = outlook_figures.reliability({"target": "lold=0.1", "years": years})
+    figure.draw_without_rendering()
+    labels = [label.get_text() for label in figure.axes[0].get_yticklabels(which="both")]
+    assert len([float(label.replace("\N{MINUS SIGN}", "-")) for label in labels if label]) > 1
 
 
 def test_an_error_that_is_only_rounding_is_not_shown():

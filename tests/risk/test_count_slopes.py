@@ -153,7 +153,7 @@ def test_thresholds_that_bunch_get_a_warning_or_a_refusal():
 def test_the_command_says_how_the_count_was_smoothed():
     line = "accredit ieee-rts-79 --method ipa --metric lold --by class --precision 0.02"
     out, _ = run(*line.split())
-    assert "derivative, smoothed over" in " ".join(out.split())
+    assert "derivative, averaged over loads within" in " ".join(out.split())
 
 
 def test_the_bias_that_is_allowed_for_does_not_outgrow_the_noise():

@@ -94,8 +94,8 @@ def measured(
         found = measure(smoothed)
         if all(abs(credit.factor.value) < REACH for credit in found.values()):
             METHOD.note(
-                f"To reach the precision sooner, {counts.metric} is smoothed over "
-                f"{counts.bell.width_mw:.3g} MW more and less load. Without --precision, it is not."
+                f"To reach the precision sooner, {counts.metric} is averaged over loads within "
+                f"{counts.bell.width_mw:.3g} MW of the system's. Without --precision, it is not."
             )
             return smoothed, found
     return method, measure(method)
