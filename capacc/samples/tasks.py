@@ -19,10 +19,9 @@ from capacc.samples.drawing.samplers import Draws, Sampler
 from capacc.samples.episodes import Held, episodes_of
 from capacc.samples.store import chunks
 from capacc.samples.store.store import Store
-from capacc.stats.estimate import FEWEST_YEARS
 from capacc.stats.sums import Sums
 from capacc.system import Resource, System
-from capacc.system.weather_years import year_of_scenario
+from capacc.system.weather_years import FEWEST_YEARS, year_of_scenario
 
 Outcomes = Callable[[Model, Episodes], Iterable[tuple[np.ndarray, np.ndarray]]]
 """A function that yields positions in `episodes.sample`, each time with values[position, column].

@@ -20,8 +20,6 @@ import numpy as np
 BATCHES = 256
 """An error from this many batches is itself good to about 4%, at 2 kB for each figure."""
 
-FEWEST_YEARS = 3
-"""With fewer weather years, leaving one out says nothing about the spread between years."""
 
 ENOUGH_EFFECTIVE = 15
 """An error that rests on fewer samples than this is itself uncertain, and is widened."""

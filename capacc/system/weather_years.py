@@ -13,7 +13,7 @@ from capacc.system import calendar
 from capacc.system.description import NAMED_SERIES, Description
 
 FEWEST_YEARS = 3
-"""Fewer weather years than this give no weather error."""
+"""With fewer weather years, leaving one out says nothing about the spread between years."""
 
 LONGEST_SHIFT_DAYS = 14
 """The longest inexact shift that is looked for. Each day costs a product of two matrices, and

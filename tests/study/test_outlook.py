@@ -199,7 +199,7 @@ def test_the_command_its_report_and_its_workbook_agree_and_it_resumes(tmp_path):
     alone = capacc.outlook(plan(), [2031], target=f"eue={EUE_MWH}", seed=7, **ROUGH)
     assert found["years"][1]["firm_mw"] == pytest.approx(alone.firm_mw.item())
     book = openpyxl.load_workbook(tmp_path / "out.xlsx")
-    assert book.sheetnames[:3] == ["about", "load_and_resources", "outlook"]
+    assert book.sheetnames[:3] == ["load_and_resources", "about", "outlook"]
     lines = {row[0]: np.array(row[1:], float) for row in book["load_and_resources"].values}
     total = np.nansum([lines[name] for name in ("Gas", "Coal", "Wind")], axis=0)
     surplus = lines["Surplus (+) or shortfall (−)"]

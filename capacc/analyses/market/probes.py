@@ -56,7 +56,7 @@ class _Replicate:
 
     @property
     def problem(self) -> master.Master:
-        """Its master problem, with the planes that there are now."""
+        """The master problem, with the planes that there are now."""
         solver, found = self.solver, self._found
         goal = found.goal
         if not goal.voll:

@@ -23,8 +23,6 @@ from capacc.system.weather_years import year_names
 FEW_DRAWS = 10
 """A year or a load level that fewer samples drew could hide a risk of one period in ten."""
 
-FEW_DAYS = 5
-"""Half the risk on this many days is about one heat wave or one storm."""
 
 DAYS_AMONG = 20
 """That is news only if they are at most one day in this many."""
@@ -83,7 +81,7 @@ def concentration(samples: Samples) -> list[str]:
         name = year_names(samples.system)[shares.argmax()]
         found.append(f"the weather year {name} holds {shares.max():.0%}")
     days = np.sort(samples.tallies.by_day_mwh)[::-1]
-    held = np.cumsum(days[:FEW_DAYS]) / days.sum()
+    held = np.cumsum(days[: history.FEW_DAYS]) / days.sum()
     count = int(np.argmax(held > 0.5)) + 1
     if held[-1] > 0.5 and days.size >= DAYS_AMONG * count:
         verb = "holds" if count == 1 else "hold"

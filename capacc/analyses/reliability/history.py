@@ -19,7 +19,7 @@ from capacc.system.description import at_home, home_regions
 from capacc.system.history import History
 
 FEW_DAYS = 5
-"""Half the risk on this many historical days is about one storm or one heat wave."""
+"""Half the risk on this many days is about one storm or one heat wave."""
 
 DAYS_AMONG = 4
 """That is news only if they are at most one in this many of the days that can be drawn."""

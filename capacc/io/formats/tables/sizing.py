@@ -19,7 +19,7 @@ from capacc.system.checks import MOST, check_size
 SUMMER = "5-10"  # The months in which summer ratings hold, unless summer_months gives others.
 SEASONAL = ("summer_mw", "winter_mw")
 SHORTHANDS = ("duration_h", *SEASONAL)
-YEAR_H = 8760
+YEAR_H = 8760  # Outage statistics are per common year.
 Ratings = tuple[str | None, float, float]  # A unit's own profile, and its shares in each season.
 # Ratings are read back from the name of their profile, and the summer from a system's notes.
 _RATED = re.compile(r"(?:(.*), )?rated ([\d.e-]+) in summer and ([\d.e-]+) in winter", re.DOTALL)
