@@ -102,7 +102,7 @@ def feature_cost(features: tuple[str, ...], windows: int, seed: int = 0) -> dict
     spent, times = time.process_time() - ready, (stderr / PRECISION) ** 2
     found = {"set_up_s": ready - started, "window_us": spent / windows * 1e6}
     hourly = baseline.hourly()
-    by_day = (hourly.unserved_mw * hourly.probability).coarsen(step=24).sum()
+    by_day = (hourly.unserved_mw * hourly.probability).values.reshape(-1, 24).sum(axis=1)
     found["worst_day_share"] = float(by_day.max() / by_day.sum())
     return found | {"windows": windows * times, "lold": float(baseline.metrics().lold)}
 
@@ -242,6 +242,7 @@ def commands(revision: str | None, only: str) -> None:
 
 
 def temperature() -> None:
+    own("iso_run", False)  # It compiles the kernels.
     print("\n| ISO scale | Wall s | Peak GB | Windows |\n|" + "---|" * 4)
     for name, by_temperature in (("Constant rates", False), ("Rates by temperature", True)):
         run = own("iso_run", by_temperature)
