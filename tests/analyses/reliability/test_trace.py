@@ -118,7 +118,7 @@ def test_the_command_writes_tables_and_a_plot(tmp_path):
     printed = run("trace", tmp_path / "s", "--samples", 4, "--sample", 2, "--out", tmp_path / "o")[
         0
     ]
-    assert "Sample 2, of the weather year base, leaves 2.000 MWh unserved in 1 step" in printed
+    assert "Sample 2, of the weather year base, leaves 2.000 MWh unserved in one step" in printed
     assert pd.read_csv(tmp_path / "o/trace_output.csv")["output_mw:S"].tolist() == [0, 3, -3]
     assert pd.read_csv(tmp_path / "o/trace_flows.csv")["flow_mw:A - B"].tolist() == [10, 20, 0]
     assert (tmp_path / "o/figures/trace.png").read_bytes().startswith(b"\x89PNG")
