@@ -142,13 +142,15 @@ def settled(parts: Mapping[str, list[Row]], time: np.ndarray, log: Log) -> list[
     for rows in by_table.values():
         _ask_about_unread_mw(rows, sizes, log)
 
-    first, last = str(time.min()), str(time.max())
+    first = str(time.min())
+    last = str(time.max())
     found = []
     groups = defaultdict(list)  # The valid derates of one part, scenario and rule.
     for row in _with_mw_out(parts.get("maintenance", []), sizes, log):
         cells = row.cells
         rule = cells.pop("overlap", None)
-        start, end = cells.get("start", last), cells.get("end", first)
+        start = cells.get("start", last)
+        end = cells.get("end", first)
         if cells.keys() >= {"name", "mw"} and start < end and start <= last and end > first:
             groups[cells["name"], cells.get("scenario"), rule].append(row)
         else:
