@@ -4,14 +4,22 @@ One way is always a summer peak. The other is one of `KINDS`, in another season,
 whole periods to hold a chosen share of the unserved energy.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from systems import small, store, unit
 
 import capacc
 from capacc import DemandResponse, Line, TemperatureOutage
+from capacc.engine.perturbation import NOTHING, Perturbation, firm, more_of
 from capacc.messages import collected
+from capacc.risk.risk import Risk
+from capacc.samples import design
+from capacc.samples.drawing.pasts import has_two_levels
+from capacc.samples.focus import pilot
+from capacc.stats.estimate import Estimate
 
 HOUR = np.arange(8760)
 DAY = HOUR // 24
@@ -210,3 +218,50 @@ def compare(seed, periods=100_000, windows=20_000):
         found = figures(baseline.metrics(), capacc.accredit(baseline, by="class"))
     gaps = (found.values - whole.values) / np.hypot(found.stderr, whole.stderr)
     return Comparison(system.name.split()[0], min(summer, 1 - summer), baseline.focus, gaps)
+
+
+class Pasts(NamedTuple):
+    """How two levels of past compare. The gaps are of EUE, LOLD and each class's slope."""
+
+    kind: str
+    has_two_levels: bool
+    moved_share: float  # The largest share of a figure by which the two ways differ.
+    paired_gaps: np.ndarray  # Against exact pasts of the same windows, in errors of the difference.
+    gaps: np.ndarray  # Against whole periods, in combined errors.
+
+
+def _outcomes_and_slopes(samples):
+    model = samples.model
+    classes = {}
+    for name, part in model.system.resources.items():
+        classes.setdefault(part.class_, []).append(more_of(model, name))
+    ways = [firm(model), *(Perturbation.total(each) * (1 / len(each)) for each in classes.values())]
+    outcomes = [Risk(samples, metric).value([NOTHING])[0] for metric in ("eue", "lold")]
+    return Estimate.stack([*outcomes, *Risk(samples).slope([NOTHING], ways)[0]])
+
+
+def compare_pasts(seed, periods=100_000, windows=20_000):
+    """Force windows and two levels of past on a system, wherever it has a past at all."""
+    with (
+        collected(),
+        mock.patch.object(pilot, "LEAST_SPEED_UP", 1e-3),
+        mock.patch.object(design, "why_not_focus", lambda *_: None),
+    ):
+        system = two_risks(seed)
+        samples = capacc.simulate(system, windows, 1 + seed, focus=True)._samples
+        aim = samples.sampler.aim
+        exact_aim = aim._replace(exact_chance=np.ones(aim.cells.size))
+        found = _outcomes_and_slopes(samples)
+        exact = _outcomes_and_slopes(
+            replace(samples, redrawn=replace(samples.sampler, aim=exact_aim))
+        )
+        whole = _outcomes_and_slopes(capacc.simulate(system, periods, 7)._samples)
+    difference = found - exact
+    is_moved = np.abs(difference.value) > 1e-6 * np.abs(exact.value)
+    return Pasts(
+        system.name.split()[0],
+        has_two_levels(aim),
+        float(np.abs(difference.value / exact.value).max()),
+        difference.value[is_moved] / difference.stderr[is_moved],
+        (found.value - whole.value) / np.hypot(found.stderr, whole.stderr),
+    )

@@ -1,9 +1,12 @@
 """How often 95% intervals cover the exact value over many seeds: a table of docs/validation.md.
 
 It exits with status 1 if some case covers less than 90% of the time without a warning.
-A second table sets focus against whole periods, which `--only focus` gives alone. A third, which
-`--only jumps` gives, is of IPA with demand response whose calls are limited or that is paid back.
-A fourth, `--only market`, sets the errors of markets against their spread over seeds.
+Four more tables follow, each of which `--only` gives alone:
+
+    focus     focus against whole periods
+    pasts     two levels of past against exact pasts
+    jumps     IPA with demand response whose calls are limited, or that is paid back
+    market    the errors of markets against their spread over seeds
 """
 
 import argparse
@@ -236,6 +239,26 @@ def two_ways_to_fail(count: int) -> bool:
     return not (covered >= 0.9 and gaps.max() <= 4.5)
 
 
+def two_levels_of_past(count: int) -> bool:
+    """Two levels of past, forced on the same systems, against exact pasts. True if they differ."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from two_risks import compare_pasts
+
+    with ProcessPoolExecutor(initializer=partial(dask.config.set, scheduler="sync")) as pool:
+        found = list(pool.map(compare_pasts, range(count)))
+    head = "With two levels | Largest difference | In its own errors | Covered | Widest gap"
+    print(f"\n| Second way to fail | Systems | {head} |\n|" + "---|" * 7)
+    for kind in [*dict.fromkeys(each.kind for each in found), "All"]:
+        some = [each for each in found if kind in (each.kind, "All")]
+        paired = np.abs(np.concatenate([each.paired_gaps for each in some])).max(initial=0)
+        gaps = np.abs(np.concatenate([each.gaps for each in some]))
+        covered = (gaps <= Z95).mean()
+        counts = f"{len(some)} | {sum(each.has_two_levels for each in some)}"
+        moved = f"{max(each.moved_share for each in some):.1%} | {paired:.1f}"
+        print(f"| {kind} | {counts} | {moved} | {covered:.1%} | {gaps.max():.1f} |")
+    return not (covered >= 0.9 and max(gaps.max(), paired) <= 4.5)
+
+
 def with_jumps(seeds: int) -> bool:
     """IPA against a central difference, as in tests/jumping.py. True if it falls short."""
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -286,6 +309,8 @@ def main() -> None:
         print(f"| {case.name} | {case.system} | {samples:,} | {' | '.join(cells)} |", flush=True)
     if options.only in "focus":
         failed |= two_ways_to_fail(options.systems)
+    if options.only in "pasts":
+        failed |= two_levels_of_past(options.systems)
     if options.only in "jumps":
         failed |= with_jumps(options.seeds)
     if options.only in "market":

@@ -23,6 +23,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security
 from distributed.comm import inproc
 
+from capacc.cluster import dashboard
 from capacc.errors import CapaccError, InputError
 from capacc.paths import cache_dir
 from capacc.version import __version__
@@ -98,12 +99,14 @@ def local(workers: int | None = None, security: Security | None = None) -> Itera
             security=security,
             host=LOOPBACK if security else None,
             dashboard_address=dashboard_address(),
+            scheduler_kwargs={"dashboard": False},
             worker_dashboard_address=f"{LOOPBACK}:0",
             memory_limit=None,
             silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster) as client,
     ):
+        dashboard.serve_on_request(cluster.scheduler)
         yield client
 
 

@@ -173,7 +173,7 @@ def shifted(model: Model, episodes: Episodes, terms: np.ndarray) -> tuple[Model,
 def _room_for_prices(episodes: Episodes) -> Marginal:
     """Allocate the arrays in which the backward pass leaves its prices and tiers."""
     shape = episodes.margin_mw.shape
-    return Marginal(np.empty(shape), np.empty(shape, np.int8))
+    return Marginal(np.zeros(shape), np.zeros(shape, np.int8))
 
 
 def _slopes(
@@ -231,11 +231,23 @@ def shadow_prices(model: Model, episodes: Episodes, slope: str = "exact") -> np.
     return prices_and_tiers(model, episodes, slope).price
 
 
-def prices_and_tiers(model: Model, episodes: Episodes, slope: str = "exact") -> Marginal:
-    """Return the weighted shadow prices, and the tier of dispatch that sets each."""
+def pathwise_prices(model: Model, episodes: Episodes, shortfalls: Shortfalls) -> np.ndarray:
+    """Return the shadow prices without the jumps, which only samples with `shortfalls` have."""
+    short = episodes.first.searchsorted(shortfalls.row[shortfalls.opens_sample], "right") - 1
+    return prices_and_tiers(model, episodes, "pathwise", short).price
+
+
+def prices_and_tiers(
+    model: Model, episodes: Episodes, slope: str = "exact", among: np.ndarray | None = None
+) -> Marginal:
+    """Return the weighted shadow prices, and the tier of dispatch that sets each.
+
+    If `among` is given, only the samples at those positions get any.
+    """
+    among = np.arange(episodes.sample.size) if among is None else among
     found = _room_for_prices(episodes)
     query = query_of(model, episodes, UNPERTURBED)
-    _slopes(model, query, slope, np.arange(episodes.sample.size), found)
+    _slopes(model, query, slope, among, found)
     weight = np.repeat(episodes.weight, np.diff(episodes.first))
     return found._replace(price=-found.price * weight[:, None])
 

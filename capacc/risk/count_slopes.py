@@ -69,6 +69,8 @@ class CountBell(NamedTuple):
         """Return the bell that suits a precision, or the one that the samples allow if it is finer.
 
         So it narrows as samples are added, or its bias would keep a noisy factor from a precision.
+        It narrows by whole factors of the root of 2, so that most growth leaves it as it is, and
+        only the new samples need be run.
         """
         allowed = SPREAD / math.sqrt(max(samples.effective_shortfalls, 1))
         size_mw = samples.model.size_mw
@@ -79,7 +81,8 @@ class CountBell(NamedTuple):
 
         scale_mw = rounded(samples.scale.mw) or samples.depth_mw
         finest = min(precision or allowed, allowed)
-        width_mw = scale_mw * min(WIDTH * math.sqrt(finest), WIDEST)
+        narrowings = max(round(2 * math.log2(WIDEST / (WIDTH * math.sqrt(finest)))), 0)
+        width_mw = scale_mw * WIDEST / math.sqrt(2) ** narrowings
         return CountBell(rounded(width_mw), scale_mw)
 
     def narrowed(self, share: float) -> "CountBell":

@@ -38,9 +38,6 @@ MOST_AIMS = 8
 NEAR = 2.0
 """Windows that are aimed at the system as it is serve a target within this factor of its risk."""
 
-SURE_SHORTFALLS = 225
-"""This many short samples tell that factor to about 7%."""
-
 USUAL_ROUNDS = {True: 5, False: 12}
 """The rounds of a search, by whether the risk is smooth. They only tell the time left."""
 
@@ -172,10 +169,11 @@ def _is_near_target(risk: Risk, equation: Equation) -> bool:
     for signs of other risks under more load.
     """
     level = equation.level(0.0)
-    if isinstance(level, Perturbation) or risk.samples.effective_shortfalls < SURE_SHORTFALLS:
+    if isinstance(level, Perturbation) or not risk.samples.short_samples:
         return False
     own = risk.samples.moments.mean[metrics.SUMMED.index(risk.metric)]
-    return 1 / NEAR < own / float(level) < NEAR
+    two_errors = 2 / math.sqrt(risk.samples.effective_shortfalls)
+    return own > 0 and abs(math.log(own / float(level))) + two_errors < math.log(NEAR)
 
 
 def near_roots(
@@ -193,10 +191,16 @@ def near_roots(
     aimed = np.full(len(equations), aimed_x)
     for _ in range(MOST_AIMS):
         before = equations
-        equations = roughly(risk.fixed.head(AIMING_WINDOWS), "aim", before)
+        few = risk.fixed.head(AIMING_WINDOWS)
+        equations = roughly(few, "aim", before)
         starts = np.array([each.search.start or 0.0 for each in equations])
         is_found = np.array([new is not old for new, old in zip(equations, before, strict=True)])
-        if not (is_found & (np.abs(starts - aimed) > 2 * stride_mw(risk.model))).any():
+        is_far = is_found & (np.abs(starts - aimed) > 2 * stride_mw(risk.model))
+        if is_far.any() and not is_checked:
+            # So few windows may move a root by more strides than that, however they are aimed.
+            misses = excesses(few, "aim", before, aimed.tolist()).value
+            is_far &= ~(np.abs(misses) < math.log(NEAR) / 2)
+        if not is_far.any():
             break
         pairs = zip(equations, starts.tolist(), strict=True)
         points = dict.fromkeys(system for each, x in pairs for system in each.systems(x))

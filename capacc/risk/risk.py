@@ -186,7 +186,7 @@ class Risk:
         for first in range(0, len(perturbations), at_once):
             some = slice(first, first + at_once)
             function = partial(outcomes.largest, ask(perturbations[some]), keep)
-            largest = samples.reduce(f"{label} tail", function, moves[some], merge)
+            largest = samples.reduce(f"{label} tail", function, moves[some], merge, remember=True)
             tails.append(self.measure.tail(largest, count))
         return Tail.join(tails)
 

@@ -83,7 +83,12 @@ def _read_shortfall(need: Need, store: Store, samples: range) -> np.ndarray:
     model = chunks.stored_model(store)
     labels = chunks.read_labels(store, samples)
     dense = np.where(np.arange(store.settings.steps) < labels.steps[:, None], 0.0, np.nan)
-    for _, episodes in episodes_of(store, model, samples, need):
+    sampler = chunks.stored_sampler(store)
+    if sampler.of_every_sample is sampler:
+        slices = episodes_of(store, model, samples, need)
+    else:  # The store has no episodes of the windows whose weight is 0.
+        slices = sampler.of_every_sample.episodes(model, samples, need)
+    for _, episodes in slices:
         shortfalls = find_shortfalls(model, episodes._replace(weight=episodes.share))
         row = sample_of(shortfalls.sample) - samples.start
         cells = row, shortfalls.t - labels.begin[row]

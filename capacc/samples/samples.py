@@ -16,9 +16,11 @@ import itertools
 import logging
 import math
 import operator
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -50,7 +52,7 @@ from capacc.system import Resource, System, calendar, forecast, summary
 log = logging.getLogger("capacc")
 T = TypeVar("T")
 
-SIDE_SHORTFALLS = 2500
+SIDE_SHORTFALLS = 1000
 """This many short samples give a side figure, such as that of a check, to a few percent."""
 
 SIDE_SHARE = 1 / 8
@@ -134,6 +136,9 @@ class Samples:
 
     totals: Totals = field(default_factory=Totals)
     """The answers of recent passes. All copies share this cache."""
+
+    filled: Counter[Path] = field(default_factory=Counter)
+    """How many samples any copy has grown each store to, so that no chunk is verified twice."""
 
     # What they are.
 
@@ -232,6 +237,14 @@ class Samples:
             totals=self.totals,
         )
 
+    @property
+    def each_run(self) -> "Samples":
+        """A copy that also runs the windows whose weight is 0, to show what happened in each."""
+        sampler = self.sampler
+        if sampler.of_every_sample is sampler:
+            return self
+        return replace(self, redrawn=sampler.of_every_sample, held=None)
+
     @unlocked_property
     def side(self) -> "Samples":
         """Enough of the first samples for a check, a chord or a table beside the main result."""
@@ -305,21 +318,33 @@ class Samples:
         """Merge function(model, samples, episodes) over episodes fit for these perturbations.
 
         The tasks show in the dashboard under `label`. With `remember`, the result is kept, and the
-        same question asked of more samples runs only on the new ones. Held episodes are quick to
-        run again, so their results are never kept.
+        same question asked of more samples runs only on the new ones.
         """
-        need = self.need(perturbations)
-        source = self._source(need)
+        source = self._source(self.need(perturbations))
         job = source.job(tasks.answer, function, merge)
+
+        def run(parts: list[Any]) -> T:
+            return graph.gather(label, graph.tasks(label, job, parts), merge)
+
+        return self._answer(source, function, run, merge, remember)
+
+    def _answer(
+        self,
+        source: Source,
+        function: object,
+        run: Callable[[list[Any]], T],
+        merge: Callable[[T, T], T],
+        remember: bool,
+    ) -> T:
+        """Return what a function comes to. `run` works that out for the chunks that are new."""
         # A store is known by its settings, as two with the same settings hold the same samples.
         question = self.store.settings.token, source[1:], function
 
         def from_sample(first: int) -> T:
-            parts = self._chunks_for(need, first)
-            gather = partial(graph.gather, label, graph.tasks(label, job, parts), merge)
-            return journal.once((question, first, self.count), gather)
+            work = partial(run, self._chunks_for(source.need, first))
+            return journal.once((question, first, self.count), work)
 
-        if self._is_held(need) or not remember:
+        if not remember:
             return from_sample(0)
         return self.totals.up_to(self.count, question, from_sample, merge)
 
@@ -339,28 +364,29 @@ class Samples:
     ) -> Sums:
         """Sum so many columns for each perturbation. Those of any slice can be found alone.
 
-        If the cluster has more threads than there are chunks, each chunk gets a task for each of
-        several slices. The sums are the same to the last bit.
+        If there are too few chunks to keep the threads busy, each gets a task for each of several
+        slices. The sums are the same to the last bit.
         """
         count = len(perturbations)
-        chunk_count = len(self.chunks())
-        parts = min(min(graph.threads(), graph.MOST_RESULTS) // chunk_count, count)
-        if parts < 2:
-            return self.sums(label, outcomes_of(slice(count)), count * columns, perturbations)
-        edges = np.linspace(0, count, parts + 1).round().astype(int).tolist()
-        functions = [
-            partial(
-                tasks.summed, outcomes_of(slice(a, b)), (b - a) * columns, self.draws, self.years
-            )
-            for a, b in itertools.pairwise(edges)
-        ]
-        need = self.need(perturbations)
-        job = self._source(need).job(tasks.answer_one_of, functions)
-        items = [
-            graph.Pair(*each) for each in itertools.product(range(parts), self._chunks_for(need))
-        ]
-        found = graph.gather(label, graph.tasks(label, job, items), tasks.merged_by_part)
-        return Sums.side_by_side([found[part] for part in range(parts)])
+        source = self._source(self.need(perturbations))
+        whole_chunks = max(self.count / self.store.settings.chunk_samples, 1)
+
+        def summed(first: int, end: int) -> Callable[..., Sums]:
+            outcomes = outcomes_of(slice(first, end))
+            return partial(tasks.summed, outcomes, (end - first) * columns, self.draws, self.years)
+
+        def run(chunks: list[Any]) -> Sums:
+            wanted = math.ceil(graph.threads() / whole_chunks)
+            # More results than MOST_RESULTS would be merged in another order.
+            parts = max(min(wanted, graph.MOST_RESULTS // len(chunks), count), 1)
+            edges = np.linspace(0, count, parts + 1).round().astype(int).tolist()
+            functions = [summed(first, end) for first, end in itertools.pairwise(edges)]
+            job = source.job(tasks.answer_one_of, functions)
+            items = [graph.Pair(*each) for each in itertools.product(range(parts), chunks)]
+            found = graph.gather(label, graph.tasks(label, job, items), tasks.merged_by_part)
+            return Sums.side_by_side([found[part] for part in range(parts)])
+
+        return self._answer(source, summed(0, count), run, operator.add, remember=True)
 
     def mean(
         self,
@@ -420,7 +446,10 @@ class Samples:
         fails_now = larger.check is not None and not larger.check.passes
         if passed_before and fails_now:
             return self._refitted(count)
-        opening.fill(self.store, count, self.count)
+        path = self.store.path
+        if count > self.filled[path]:
+            opening.fill(self.store, count, max(self.count, self.filled[path]))
+            self.filled[path] = count
         return larger
 
     def _refitted(self, count: int) -> "Samples":
@@ -600,13 +629,13 @@ class Samples:
         It is called again on a few samples, but never under `fewest`: once as they are, and once
         with more load for each drift. Each replicate then moves along the line between those two.
         """
-        figure = measure(self.fixed)
+        if not any(drift.reach(each.amount) > 0 for each in self.all_drifts):
+            return measure(self.fixed)
+        few = self.fixed.side if self.fixed.side.count >= fewest else self.fixed
+        here = measure(few)  # It comes first, as the pass over all the samples can build on it.
+        figure = here if few.count == self.count else measure(self.fixed)
         moving = [each.with_years(figure.year_count) for each in self.all_drifts]
         moving = [each for each in moving if drift.reach(each.amount) > 0]
-        if not moving:
-            return figure
-        few = self.fixed.side if self.fixed.side.count >= fewest else self.fixed
-        here = figure if few.count == self.count else measure(few)
         for each in moving:
             share = each.share(self.model)
             more_load = max(float(drift.reach(share)), drift.LEAST_CHORD)

@@ -121,15 +121,17 @@ def tally(
 
     def moments(some: Shortfalls, among: np.ndarray = drawn) -> Moments:
         """Sum some shortfalls over the periods `among`, which are counted by scenario."""
-        scenario, values = _by_sample(model, some)
+        return summed(*_by_sample(model, some), among)
+
+    def summed(scenario: np.ndarray, values: np.ndarray, among: np.ndarray) -> Moments:
         share = draws.share_drawn(among, samples)
         found = Moments.of(values / share, round(among.sum() / share))
         by_year = [years.summed(np.bincount(scenario, row, among.size)) for row in values / share]
         return found.with_years(years.summed(among / share), np.transpose(by_year))
 
-    found = {WHOLE: moments(shortfalls)}
-
     scenario, values = _by_sample(model, shortfalls)
+    found = {WHOLE: summed(scenario, values, drawn)}
+
     for index in range(drawn.size):
         share = draws.share_drawn(drawn[[index]], samples)
         own = values[:, scenario == index] / share
@@ -140,7 +142,7 @@ def tally(
         is_alone = regions == 1
         found["region", index] = found[WHOLE] if is_alone else moments(shortfalls.in_region(index))
 
-    level = episodes.level[np.searchsorted(episodes.sample, shortfalls.sample)]
+    level = np.repeat(episodes.level, np.diff(episodes.first))[shortfalls.row]
     for index, among in enumerate(drawn_by_level):
         is_alone = len(drawn_by_level) == 1
         own_moments = found[WHOLE] if is_alone else moments(shortfalls.where(level == index), among)

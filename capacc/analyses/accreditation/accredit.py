@@ -51,6 +51,7 @@ class _Measured(NamedTuple):
     method: Method
     credits: Credits
     classes: list[Direction]
+    ways: dict[tuple[str, str], Perturbation]  # Those of any marginal credits.
 
 
 class _Factors(NamedTuple):
@@ -133,14 +134,19 @@ def _is_new_portfolio(row: Direction) -> bool:
     return row.is_new and len(row.members) > 1
 
 
-def _marginal_credits(rows: Sequence[Direction], method: Method) -> Credits:
-    """Return each row's marginal factor, and the figures that go with it."""
+def _ways(method: Method, rows: Sequence[Direction]) -> dict[tuple[str, str], Perturbation]:
+    """Return the way of each marginal credit, under its kind and the name of its row."""
     ways = {("factor", row.name): row.per_mw for row in rows}
     if method.name == "ipa":
         for row in rows:
             ways |= {(kind, row.name): way for kind, way in _power_and_energy(method, row).items()}
-    credits = method.credits(list(ways.values()), [name for _, name in ways])
-    found = dict(zip(ways, credits, strict=True))
+    return ways
+
+
+def _marginal_credits(rows: Sequence[Direction], method: Method) -> Credits:
+    """Return each row's marginal factor, and the figures that go with it."""
+    ways = _ways(method, rows)
+    found = dict(zip(ways, method.credits(list(ways.values())), strict=True))
     for row in filter(_is_new_portfolio, rows):
         # The interaction is the factor less those of the members alone, each at its own MW.
         weights = [1.0]
@@ -177,7 +183,7 @@ def _marginal(
     found |= {("mean", each.name): _mean_credit(each, found) for each in classes}
     if options.precision and options.by == "unit":
         found |= precision.pooled(method, rows, found)
-    return _Measured(method, found, classes)
+    return _Measured(method, found, classes, _ways(method, rows))
 
 
 def _whole(method: Method, rows: list[Direction], options: Accreditation) -> _Measured:
@@ -196,7 +202,7 @@ def _whole(method: Method, rows: list[Direction], options: Accreditation) -> _Me
         found |= {("factor", row.name): credit for row, credit in zip(rest, credits, strict=True)}
     if options.precision and options.by == "unit":
         found |= precision.pooled(method, rows, found)
-    return _Measured(method, found, [])
+    return _Measured(method, found, [], {})
 
 
 def _factors(samples: Samples, options: Accreditation) -> _Factors:
@@ -222,26 +228,31 @@ def _factors(samples: Samples, options: Accreditation) -> _Factors:
         rows = classes + new
         classes = []
     if is_marginal:
-        method, found, classes = _marginal(method, rows, classes, options)
+        method, found, classes, ways = _marginal(method, rows, classes, options)
     else:
-        method, found, classes = _whole(method, rows, options)
+        method, found, classes, ways = _whole(method, rows, options)
 
     settings = results.settings(method, options)
     if total := _total(rows, options.addition):
         settings |= totals.of(method, rows, total, _mean_credit(total, found).factor)
     each = results.tabulate(method, rows, found, "factor", settings)
-    credits = {row.name: found["factor", row.name] for row in rows}
-    warn = partial(doubts.warn_of_all, method, rows, credits, is_marginal)
-    finished = partial(_Factors, samples, warn=warn)
+
+    def warn(shown: list[Direction], credits: Credits, kind: str) -> None:
+        """Give the warnings of the factors that are shown. Some of those take passes to find."""
+        if ways:
+            method.warn_of_smoothing(list(ways.values()), [name for _, name in ways])
+        by_name = {row.name: credits[kind, row.name] for row in shown}
+        doubts.warn_of_all(method, shown, by_name, is_marginal)
+
+    finished = partial(_Factors, samples, warn=partial(warn, rows, found, "factor"))
     if not classes:
         return finished([each], [rows])
     of_classes = {key: credit for key, credit in found.items() if key[0] in ("mean", "interaction")}
     of_classes |= {("mean", row.name): found["factor", row.name] for row in new}
     means = results.tabulate(method, classes + new, of_classes, "mean", settings | {"by": "class"})
-    if options.by == "class":  # Only the factors that are shown call for warnings.
-        shown = {row.name: of_classes["mean", row.name] for row in classes + new}
-        warn = partial(doubts.warn_of_all, method, classes + new, shown, is_marginal)
-        return finished([means], [classes + new], warn=warn)
+    if options.by == "class":
+        of_shown = partial(warn, classes + new, of_classes, "mean")
+        return finished([means], [classes + new], warn=of_shown)
     each = totals.with_class_ratios(samples.system, each, means)
     return finished([each, means], [rows, classes + new])
 

@@ -96,12 +96,10 @@ class Method:
         finest_mw = self.risk.model.size_mw * RESOLUTION
         return self.tolerance_mw or min(self.increment_mw * FACTOR_TOLERANCE, finest_mw)
 
-    def savings(
-        self, ways: Sequence[Perturbation], label: str, names: Sequence[str] | None = None
-    ) -> Estimate:
-        """Return the fall in risk for each MW along each way. See `Risk.slope` for `names`."""
+    def savings(self, ways: Sequence[Perturbation], label: str) -> Estimate:
+        """Return the fall in risk for each MW along each way."""
         if self.name == "ipa":
-            return self.risk.slope([NOTHING], ways, label, names)[0]
+            return self.risk.slope([NOTHING], ways, label)[0]
         if self.name == "ipa-paper":
             return self.risk.derivative(ways, "shortage", label)
         after = [way * self.increment_mw for way in ways]
@@ -121,18 +119,20 @@ class Method:
         of_firm, of_everywhere = rough.savings([self.firm, everywhere], f"{self.name} errors")
         return float(of_everywhere / of_firm)
 
-    def credits(
-        self, ways: Sequence[Perturbation], names: Sequence[str] | None = None
-    ) -> list[Credit]:
-        """Return the marginal factor along each way. Warnings call the ways by `names`."""
+    def credits(self, ways: Sequence[Perturbation]) -> list[Credit]:
+        """Return the marginal factor along each way."""
         is_search = self.name in ("elcc", "efc")
-        found = self._equivalents(ways) if is_search else self._ratios(ways, names)
+        found = self._equivalents(ways) if is_search else self._ratios(ways)
         return [credit.allowing_for_bias(self.risk.usual_bias) for credit in found]
 
-    def _ratios(self, ways: Sequence[Perturbation], names: Sequence[str] | None) -> list[Credit]:
+    def warn_of_smoothing(self, ways: Sequence[Perturbation], names: Sequence[str]) -> None:
+        """Warn of any bias in the credits of these ways. Their slopes are still remembered."""
+        if self.name == "ipa" and not self.risk.is_locally_straight:
+            self.risk.slope([NOTHING], [self.firm, *ways], self.name, [REFERENCE, *names])
+
+    def _ratios(self, ways: Sequence[Perturbation]) -> list[Credit]:
         """Return the IPA or the MRI factor along each way."""
-        names = None if names is None else [REFERENCE, *names]
-        reference, *savings = self.savings([self.firm, *ways], self.name, names)
+        reference, *savings = self.savings([self.firm, *ways], self.name)
         clearance = self.clearance(reference)
         evaluations = 0 if self.is_pathwise else 1 + self.is_central
         return [Credit(saving / reference, evaluations, saving, clearance) for saving in savings]

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from capacc.analyses.market.offers import Offers
 from capacc.cluster import graph
@@ -104,6 +104,8 @@ class _Program(NamedTuple):
 
     def solve(self, costs: np.ndarray) -> Any:
         """Return SciPy's result, or None if the program is infeasible."""
+        from scipy import optimize  # It is slow to import, and only a market needs it.
+
         result: Any
         if self.is_whole.any():
             with _silenced():

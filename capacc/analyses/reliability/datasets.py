@@ -1,6 +1,5 @@
 """What is read off a baseline, as datasets. The methods of `Baseline` describe each."""
 
-import operator
 from dataclasses import replace
 from functools import partial
 
@@ -47,7 +46,7 @@ def metrics(samples: Samples, by: str | None, risk: str) -> xr.Dataset:
 def outcomes(samples: Samples, by: str | None = None) -> xr.Dataset:
     regions = tallies.groups(samples.system)[choose("breakdown", by, ["region"])] if by else {}
     function = partial(views.sample_outcomes, list(regions) or None)
-    values = np.concatenate(samples.reduce("shortfall", function, merge=operator.add), axis=-1)
+    values = np.concatenate(samples.each_run.reduce("shortfall", function), axis=-1)
     variables = {
         name: (("sample", "region"), by_region.T, {"units": METRICS[name][0]})
         for name, by_region in zip(TALLIED, values, strict=True)

@@ -17,9 +17,8 @@ from capacc.system.description import is_home
 def _every_step(samples: Samples, sample: int) -> Episodes:
     """Draw a sample again with all its steps. A window begins at the start of its period."""
     model = samples.model
-    ((_, episodes),) = samples.sampler.episodes(
-        model, range(sample, sample + 1), model.need(np.inf)
-    )
+    sampler = samples.sampler.of_every_sample
+    ((_, episodes),) = sampler.episodes(model, range(sample, sample + 1), model.need(np.inf))
     exact = np.array([np.diff(episodes.first).argmax()])  # A window may have a shorter run too.
     return stretches(episodes, exact, episodes.first[exact], episodes.first[exact + 1])[0]
 

@@ -160,8 +160,9 @@ class Room(NamedTuple):
     tape: Tape
     worth: Worth
     priced: Priced
-    less_mw: np.ndarray  # This and the next are as in Edges.
+    less_mw: np.ndarray  # This and the next two are as in Edges.
     flags: np.ndarray
+    amounts: np.ndarray
 
 
 def make_room(fleet: Fleet, episodes: Episodes, chosen: np.ndarray) -> Room:
@@ -193,7 +194,7 @@ def make_room(fleet: Fleet, episodes: Episodes, chosen: np.ndarray) -> Room:
         ever_out=np.empty(episodes.out.shape[1], np.uint64),
     )
     flags = np.empty((TOP + 1, longest, responses), np.uint8)
-    return Room(tape, worth, priced, np.empty(regions), flags)
+    return Room(tape, worth, priced, np.empty(regions), flags, np.empty(flags.shape))
 
 
 @kernel
@@ -213,7 +214,7 @@ def differentiate(
     episodes = query.episodes
     batch = query.batch
     widths_mw, debt_steps = smoothing
-    tape, worth, priced, less_mw, flags = room
+    tape, worth, priced, less_mw, flags, amounts = room
     values, tied, marginal = found
     regions = fleet.regions.size
 
@@ -236,7 +237,7 @@ def differentiate(
         for width_mw in widths_mw[i]:
             has_jumps |= width_mw != 0.0 and kind >= EXACT
         if has_jumps:
-            edges = Edges(widths_mw[i], less_mw, flags, debt_steps)
+            edges = Edges(widths_mw[i], less_mw, flags, amounts, debt_steps)
             price_edges(fleet, query, (first, last), tape, edges, worth)
 
         # More transfer moves two margins apart, which can meet several kinks at once. A neighbour

@@ -7,7 +7,7 @@ each jump times the density of being at its edge.
 
 Its name. This is smoothed perturbation analysis (Gong and Ho, 1987).
 
-The formula. Each day is tried with m widths more load, for m from -1 to 1, and bisection finds the
+The formula. Each day is tried with m widths more load, for m from -1 to 1, and a search finds the
 m of every edge in that band. There the jump J of F is measured, and a backward pass gives dy/dθ,
 where θ is the size of a perturbation. The edge then adds
 
@@ -23,7 +23,7 @@ import numpy as np
 
 from capacc.engine.kernels import bell
 from capacc.engine.kernels.dispatch import dispatch
-from capacc.engine.kernels.jit import helper, inline, optional
+from capacc.engine.kernels.jit import helper, inline, int64, optional
 from capacc.engine.kernels.layout import Fleet, Query
 from capacc.engine.kernels.prices import EDGE, JUMPS, Edge, Worth, backward
 from capacc.engine.kernels.replay import arrive
@@ -31,8 +31,8 @@ from capacc.engine.kernels.responses import FREE
 from capacc.engine.kernels.tape import Stretch, Tape, forward, rewind
 from capacc.engine.kernels.tolerances import DUST_MW
 
-# A width is cut into this many notches, and an edge is placed between two. Each doubling costs one
-# more run of the day for each edge, and tells smaller jumps from a slope.
+# A width is cut into this many notches, and an edge is placed between two. More would tell smaller
+# jumps from a slope, and would take more runs wherever the search has to bisect.
 NOTCHES = 1 << 13
 # Over one notch, a day's slope can change unserved energy by 24 hours of the notch's MW. A change
 # must be twice that to count as a jump.
@@ -40,8 +40,9 @@ LEAST_JUMP_H = 48
 # The flags of a programme after a step. Outcomes jump only where they change.
 CALLED = 1  # It has limited calls, and one is under way.
 OWES = 2  # It has a debt that can outlast the step.
-# The runs of a day whose flags are kept: on either side of an edge, and with the most load.
-BELOW, ABOVE, TOP = range(3)
+# The runs of a day whose flags are kept: on either side of an edge, in the search for it, and with
+# the most load. A TRIAL stops as soon as its flags differ from those BELOW.
+BELOW, ABOVE, TRIAL, TOP = range(4)
 
 _density = inline(bell.density)
 
@@ -52,6 +53,7 @@ class Edges(NamedTuple):
     width_mw: np.ndarray  # (region,): the half-width of the band
     less_mw: np.ndarray  # (region,): what the run at hand takes from the margin
     flags: np.ndarray  # (run, row, response)
+    amounts: np.ndarray  # (run, row, response): the flow of a call, or else the debt
     debt_steps: int  # The most steps that a debt can last.
 
 
@@ -94,11 +96,16 @@ def _run(
         mw = dispatch(fleet, query.steps, episodes.t[row], episodes.out[row])
         if episodes.counted[row]:
             total_mw += mw
+        differs = False
         for i, response in enumerate(fleet.responses):
             is_called = response.max_calls != FREE and response.call_steps > 0
             owes = response.can_owe and response.debt_mwh > DUST_MW * fleet.step_h
             flags = (CALLED if is_called else 0) + (OWES if owes else 0)
             edges.flags[run, k, i] = flags if response.size > 0.0 else 0
+            edges.amounts[run, k, i] = response.flow_mw if is_called else response.debt_mwh
+            differs |= edges.flags[run, k, i] != edges.flags[BELOW, k, i]
+        if differs and run == TRIAL:
+            break
     return total_mw * fleet.step_h
 
 
@@ -164,10 +171,39 @@ def _price_edge(
 
 
 @inline
+def _next_edge(fleet: Fleet, query: Query, tape: Tape, edges: Edges, day: _Day, low: int) -> int:
+    """Return the notch just under the next edge above `low`, given that there is one.
+
+    Above an edge, the flow or debt that it begins is linear in the load. So the secant through two
+    runs on that side points at the edge. Until there are two, the search bisects.
+    """
+    high = NOTCHES
+    row, response = _first_change(edges.flags, day, TOP)
+    amount = edges.amounts[TOP, row, response]
+    secant = -np.inf
+    while high - low > 1:
+        notch = min(int64(np.ceil(secant)), high - 1) if secant > low else (low + high) >> 1
+        _run(fleet, query, tape, edges, day, (notch, day.owed_until, TRIAL))
+        k, i = _first_change(edges.flags, day, TRIAL)
+        if k < 0:
+            low = notch
+            continue
+        less = edges.amounts[TRIAL, k, i]
+        secant = -np.inf
+        if k == row and i == response and 0.0 < less < amount:
+            secant = notch - (high - notch) * less / (amount - less)
+        high = notch
+        row = k
+        response = i
+        amount = less
+    return low
+
+
+@inline
 def _price_day(
     fleet: Fleet, query: Query, tape: Tape, edges: Edges, worth: Worth, day: _Day
 ) -> None:
-    """Find a day's edges by bisection, from the least load up, and add the part of each."""
+    """Find a day's edges from the least load up, and add the part of each."""
     flags = edges.flags
     until = day.owed_until
     low = -NOTCHES
@@ -177,16 +213,9 @@ def _price_day(
         return
     _run(fleet, query, tape, edges, day, (low, until, BELOW))
     while low < NOTCHES and _first_change(flags, day, TOP)[0] >= 0:
-        high = NOTCHES
-        while high - low > 1:
-            middle = (low + high) >> 1
-            _run(fleet, query, tape, edges, day, (middle, until, ABOVE))
-            if _first_change(flags, day, ABOVE)[0] < 0:
-                low = middle
-            else:
-                high = middle
+        low = _next_edge(fleet, query, tape, edges, day, low)
         _price_edge(fleet, query, tape, edges, worth, day, low)
-        low = high  # The search for the next edge begins just above this one.
+        low += 1  # The search for the next edge begins just above this one.
         for k in range(day.first, until):
             for i in range(flags.shape[2]):
                 flags[BELOW, k, i] = flags[ABOVE, k, i]

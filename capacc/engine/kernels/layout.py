@@ -338,6 +338,7 @@ class Aim(NamedTuple):
     areas: np.ndarray  # (area, region): whether the region is in it
     lead: int  # The steps before its day at which a window begins, unless it must be lengthened.
     exact_chance: np.ndarray  # (cell,): the chance that a window is run from its exact past
+    least_weight: float = 0.0  # A lighter window is kept only by chance, as in roulette.py.
 
 
 class Screen(NamedTuple):

@@ -142,7 +142,7 @@ def _back_through_debts(
         if edge.is_call and k == edge.row and i == edge.response:
             by_debt[i] -= 1.0  # What is given is the debt after the step, less that before it.
         by_debt[i] = by_debt[i] * debt.carried + response.size * counted * debt.excess
-        worth.fingerprint[path, k] += by_debt[i] * np.cbrt(2.0 + i)
+        worth.fingerprint[path, k] += by_debt[i] * np.sqrt(np.pi + i)
 
 
 @helper

@@ -4,8 +4,9 @@ One made-up weather history drives load, wind, sun and water. The coefficients a
 shapes, capacity factors and correlations resemble those of ISO New England in 2013 to 2018.
 """
 
+import itertools
+
 import numpy as np
-from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from capacc.system import Scenario, Storage, System, Unit
@@ -24,12 +25,22 @@ _ROUTINE = """
 1.095 1.085 1.07 1.065 1.08 1.11 1.115 1.12 1.11 1.055 .96 .87"""
 
 
+def _with_memory(values: np.ndarray, keep: float) -> np.ndarray:
+    """Return each value plus a share of the result before it.
+
+    SciPy's `lfilter` does the same, but takes longer to import than a whole system takes to build.
+    """
+    share = float(keep)
+    sums = itertools.accumulate(values.tolist(), lambda before, value: share * before + value)
+    return np.fromiter(sums, float, values.size)
+
+
 def wander(random: np.random.RandomState, steps: int, memory_h: float) -> np.ndarray:
     """Draw hourly standard normal values that forget their past over about `memory_h`."""
     keep = np.exp(-1 / memory_h)
     warm_up = 2000  # The filter starts from 0, so its first values are too small.
     shocks = random.standard_normal(steps + warm_up)
-    return lfilter([np.sqrt(1 - keep**2)], [1, -keep], shocks)[warm_up:]
+    return _with_memory(np.sqrt(1 - keep**2) * shocks, keep)[warm_up:]
 
 
 def _power_curve(speed: np.ndarray, mean: np.ndarray, spread: float) -> np.ndarray:
@@ -72,7 +83,7 @@ def weather(time: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray], np.nda
     # The load: a routine, and heating and cooling by a temperature that lags the outdoor one.
     celsius = 10.3 + 12.3 * yearly(205) + (3.4 + 0.8 * yearly(205)) * daily(15)
     celsius += (3.9 - 1.0 * yearly(205)) * air
-    indoors = 0.5 * celsius + 0.5 * lfilter([0.05], [1, -0.95], celsius)
+    indoors = 0.5 * celsius + 0.5 * _with_memory(0.05 * celsius, 0.95)
     cooling = np.logaddexp(0, (indoors - 17.5) / 1.5) * 1.5  # Degrees above 17.5, softened.
     heating = np.logaddexp(0, (8 - indoors) / 1.5) * 1.5
     lighting = (height < 0.1) * np.exp(-(((hour - 18) / 2.6) ** 2))

@@ -8,6 +8,7 @@ from capacc.engine.model.chains import SPARE_SPELLS
 from capacc.engine.model.model import Model
 
 TILTED_BIN_NS = 4000  # To weigh the hundred or so historical days of one bin under a tilt.
+USUAL_REPLAYS = 10  # The metrics take one dispatch, a slope four, and any jumps as many again.
 
 
 def _dispatch_ns(model: Model, tight_steps: float) -> float:
@@ -15,6 +16,11 @@ def _dispatch_ns(model: Model, tight_steps: float) -> float:
     fleet = model.fleet
     parts = 1 + fleet.storages.size + fleet.responses.size + fleet.links.size
     return 20 * tight_steps * parts
+
+
+def questions_ns(model: Model, rows: float) -> float:
+    """Return the time that the metrics and the factors take for so many rows of episodes."""
+    return USUAL_REPLAYS * _dispatch_ns(model, rows)
 
 
 def _slowness(model: Model) -> float:

@@ -87,6 +87,11 @@ class Sampler(ABC):
     def draws(self) -> Draws:
         return Draws(self.seed, self.is_weighted)
 
+    @property
+    def of_every_sample(self) -> "Sampler":
+        """A sampler of the same draws that leaves none out, to show what happened in each."""
+        return self
+
     def require_whole_periods(self, what: str) -> None:
         """Refuse to go on if the samples are windows. `what` names the thing that was asked for."""
         if self.is_weighted:
@@ -194,6 +199,12 @@ class Windows(Sampler):
     is_wary: bool | None
     is_weighted: ClassVar[bool] = True
 
+    @property
+    def of_every_sample(self) -> "Windows":
+        if not self.aim.least_weight:
+            return self
+        return replace(self, aim=self.aim._replace(least_weight=0.0))
+
     def tight_steps(self, model: Model, samples: range, need: Need) -> Rows:
         blank = windows.Picks.blank(samples)
         everyone = np.arange(len(samples))
@@ -236,10 +247,10 @@ class Windows(Sampler):
 
     def labels(self, model: Model, samples: range, read: Callable[[], Arrays]) -> Labels:
         arrays = read()
-        cells = self.aim.cells[arrays["cell"]]
+        cells = self.aim.cells
         origin = model.scenarios["origin"][cells["scenario"]]
         # A window begins a whole number of spans into its scenario.
         spans_before = np.maximum(cells["first"] - self.aim.lead - origin, 0) // SPAN
         begin = origin + spans_before * SPAN
-        steps = cells["end"] - begin
-        return Labels(cells["scenario"], cells["level"], begin, steps, arrays["weight"])
+        by_cell = cells["scenario"], cells["level"], begin, cells["end"] - begin
+        return Labels._make([*(each[arrays["cell"]] for each in by_cell), arrays["weight"]])

@@ -16,7 +16,7 @@ from capacc.engine.kernels.windows import Order, sample_windows, storages_of
 from capacc.engine.model.model import Model
 from capacc.engine.model.need import Need
 from capacc.engine.runs import sample_of
-from capacc.samples.drawing import episodes, pasts
+from capacc.samples.drawing import episodes, pasts, roulette
 from capacc.samples.drawing.rows import joined, row_buffer, taken, workspace
 
 # A window that is too short is drawn again about this many times as long, so that few rounds do.
@@ -73,7 +73,8 @@ def draw(
         done, count = sample_windows(chains, screen, aim, (work, tilting, storages), order, rows)
         windows.cell[which[:done]] = found.cell[:done]
         windows.begin[which[:done]] = found.begin[:done]
-        windows.weight[which[:done]] = found.weight[:done]
+        weight = roulette.played(seed, order.sample[:done], found.weight[:done], aim.least_weight)
+        windows.weight[which[:done]] = weight
         yield taken(rows, slice(count))
         which = which[done:]
 
@@ -127,7 +128,8 @@ class Drawing(NamedTuple):
         easy = self._round(windows, everyone, None, FIRST, on_draw)
         chance = self.aim.exact_chance[windows.cell]
         runs = [each.where(chance[each.rows.sample - samples.start] < 1) for each in easy]
-        chosen = everyone[pasts.is_run_exactly(self.seed, everyone + samples.start, chance)]
+        is_chosen = pasts.is_run_exactly(self.seed, everyone + samples.start, chance)
+        chosen = everyone[is_chosen & (windows.weight > 0)]
         for rows, marks in self._exact(windows, chosen, CORRECTION, on_draw):
             numbers = pasts.exact_runs(rows.sample, chance[rows.sample - samples.start])
             runs.append(Marked(rows._replace(sample=numbers), marks))
@@ -152,6 +154,9 @@ class Drawing(NamedTuple):
         found = []
         for rows in draw(model, model.screen(need), lengthened, seed, windows, which, latest):
             on_draw(Draw(rows, reason))
+            if aim.least_weight:
+                has_weight = windows.weight[rows.sample - windows.samples.start] > 0
+                rows = taken(rows, np.flatnonzero(has_weight))
             rows = episodes.with_candidates(model, seed, rows)
             at = rows.sample[np.diff(rows.sample, prepend=-1) != 0] - windows.samples.start
             known_from = np.zeros(at.size, np.int64) if lead is None else windows.begin[at]

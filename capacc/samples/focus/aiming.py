@@ -89,7 +89,7 @@ def _weighed(model: Model, aim: Aim, days: ShortDays) -> np.ndarray:
     found = workers.each("weigh", partial(_weights_of_days, aim, days), model, pieces)
     for rows, some in zip(pieces, found, strict=True):
         weights[rows] = some
-    return weights
+    return np.maximum(weights, aim.least_weight)
 
 
 class Aiming:
@@ -113,7 +113,7 @@ class Aiming:
 
     def _weights_of(self, aim: Aim, block: Block) -> np.ndarray:
         """Return the weight that each short day of a block would have as a window of an aim."""
-        key = block.days, aim.cells, aim.tilts, aim.areas
+        key = block.days, aim.cells, aim.tilts, aim.areas, aim.least_weight
         return self._weights.get(key, lambda: _weighed(self.model, aim, block.days))
 
     def _judged(self, aim: Aim, block: Block, count: int) -> Check:
@@ -125,6 +125,9 @@ class Aiming:
         for block in blocks:
             aim = levels.corrected_enough(self.model, aim, block, self._weights_of(aim, block))
         return aim
+
+    def _with_roulette(self, aim: Aim) -> Aim:
+        return pilot.with_roulette(self.model, aim, self._plain.points)
 
     @unlocked_property
     def _strained(self) -> "Aiming":
@@ -190,7 +193,8 @@ class Aiming:
             worthwhile = min(CHANCE_GAIN + block_ns / USUAL_RUN_NS, WORTHWHILE_GAIN)
             if gain < (worthwhile if check.passes else LEAST_GAIN):
                 return Verdict(windows, check)
-            windows = replace(windows, aim=pilot.with_past(self.model, aim), fits=windows.fits + 1)
+            aim = self._with_roulette(pilot.with_past(self.model, aim))
+            windows = replace(windows, aim=aim, fits=windows.fits + 1)
 
     def rough_aim(self, former: Aim | None = None) -> Aim:
         """Return the rough model's aim at the points, mixed with a former aim if one is given.
@@ -212,6 +216,8 @@ class Aiming:
         """
         aim = self.rough_aim(former.aim)
         former = replace(former, is_wary=former.is_wary or self._has_signs_of_more(aim))
+        if former.aim.least_weight:  # Where it did not pay before, it is not worth a pilot run.
+            aim = self._with_roulette(aim)
         fresh = replace(former, aim=self._corrected_enough(aim, self._block(former, count)))
         old = self.check(former, count)
         new = self.check(fresh, count)

@@ -1,15 +1,18 @@
 """Pilot runs of windows, which choose an aim's lead-in, refine its days and measure its cost."""
 
+import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from capacc.engine.evaluate import find_shortfalls
+from capacc.engine.evaluate import find_shortfalls, shifted
 from capacc.engine.kernels.episodes import UNCOUNTED, UNKNOWN
 from capacc.engine.kernels.layout import Aim
 from capacc.engine.model import workers
 from capacc.engine.model.model import Model
+from capacc.engine.perturbation import NOTHING, Perturbation, as_batch, need_of
 from capacc.engine.runs import sample_of
 from capacc.engine.shortfalls import TALLIED
 from capacc.samples.drawing import costs, proposals, windows
@@ -30,6 +33,8 @@ LEADS_H = (4, 24, 96, 240, 480, 720, 1536)
 MOST_LENGTHENED = 0.2
 # Two levels of past must promise this many times the speed, as their corrections add variance.
 LEAST_SPEED_UP = 1.5
+# So must the roulette, as it makes the error of a given count of windows larger.
+LEAST_ROULETTE_GAIN = 1.3
 # A pilot hits few of the days, so it sets only this share of their chances.
 TRUST_IN_PILOT = 0.35
 # A task has at least this many windows, or it would spend most of its time on starting.
@@ -63,6 +68,7 @@ class _Run(NamedTuple):
     values: np.ndarray  # (LOLH or EUE, window), weighted
     cell: np.ndarray
     weight: np.ndarray
+    rows: np.ndarray  # (window,): the count of rows in its episodes
     drawn: np.ndarray  # (windows, steps or tight steps; the reason for which they were drawn)
 
     def effort(self, model: Model) -> Effort:
@@ -72,31 +78,35 @@ class _Run(NamedTuple):
         return Effort(ns, tight_steps[windows.FIRST], draws[UNKNOWN])
 
 
-def _task(aim: Aim, model: Model, samples: range) -> _Run:
-    """Draw and dispatch some pilot windows on this thread."""
+def _task(aim: Aim, point: Perturbation, model: Model, samples: range) -> _Run:
+    """Draw some pilot windows on this thread, and dispatch them as a point changes the system."""
     drawn = np.zeros((3, UNCOUNTED + 1))
 
     def count(draw: windows.Draw) -> None:
         drawn[:, draw.reason] += draw.windows, draw.steps, draw.rows.t.size
 
-    drawing = windows.Drawing(model, aim, SEED, model.need())
+    drawing = windows.Drawing(model, aim, SEED, need_of(model, [point], 0.0))
     rows, marks, picks = drawing.settle(samples, count)
     episodes = windows.weighted(model, aim, SEED, rows, marks, picks)
+    if point != NOTHING:
+        model, episodes = shifted(model, episodes, as_batch([point]).terms)
     short, tallied = find_shortfalls(model, episodes).tally(model.steps["day"], model.system.step_h)
     values = np.zeros((2, len(samples)))
     outcomes = tallied[[TALLIED.index("lolh"), TALLIED.index("eue")]]
     np.add.at(values.T, sample_of(short) - samples.start, outcomes.T)
-    return _Run(values, picks.cell, picks.weight, drawn)
+    row_counts = np.bincount(sample_of(rows.sample) - samples.start, minlength=len(samples))
+    return _Run(values, picks.cell, picks.weight, row_counts, drawn)
 
 
-def _run(model: Model, aim: Aim, samples: range) -> _Run:
+def _run(model: Model, aim: Aim, samples: range, point: Perturbation = NOTHING) -> _Run:
     """Draw and dispatch pilot windows on the workers."""
     pieces = [samples[each] for each in workers.pieces(len(samples), TASK_WINDOWS, len(samples))]
-    runs = workers.each("pilot", partial(_task, aim), model, pieces)
+    runs = workers.each("pilot", partial(_task, aim, point), model, pieces)
     return _Run(
         values=np.hstack([run.values for run in runs]),
         cell=np.hstack([run.cell for run in runs]),
         weight=np.hstack([run.weight for run in runs]),
+        rows=np.hstack([run.rows for run in runs]),
         drawn=np.sum([run.drawn for run in runs], axis=0),
     )
 
@@ -131,12 +141,49 @@ def with_past(model: Model, aim: Aim) -> Aim:
 
 
 def _effort(model: Model, aim: Aim) -> Effort:
-    return _task(aim, model, range(LEAD_WINDOWS)).effort(model)
+    return _task(aim, NOTHING, model, range(LEAD_WINDOWS)).effort(model)
 
 
 def effort(model: Model, aim: Aim) -> Effort:
     """Return the mean work for each window of an aim, from a small trial."""
     return workers.once("pilot", _effort, model, aim)
+
+
+def _least_weight(model: Model, run: _Run) -> float:
+    """Return the least weight that reaches any error soonest, or 0 if none gains much."""
+    is_short = run.values[0] != 0
+    if not is_short.any():
+        return 0.0
+    squares = ((run.values / run.values.mean(axis=1, keepdims=True)) ** 2).mean(axis=0)
+    drawing_ns = run.effort(model).ns
+
+    def time_to_an_error(least: float) -> float:
+        kept = np.clip(run.weight / least, 1e-300, 1) if least else 1.0
+        variance = (squares / kept).mean() - 1
+        return variance * (drawing_ns + costs.questions_ns(model, (run.rows * kept).mean()))
+
+    # Powers of two near the mean weight are tried, as they are the same on every machine.
+    power = round(math.log2(run.weight[is_short].mean()))
+    best = min((2.0 ** (power + shift) for shift in range(-3, 2)), key=time_to_an_error)
+    return best if LEAST_ROULETTE_GAIN * time_to_an_error(best) < time_to_an_error(0) else 0.0
+
+
+def _pilot_windows(model: Model, aim: Aim) -> int:
+    return int(np.clip(PILOT_NS / effort(model, aim).ns, PILOT_WINDOWS // 4, PILOT_WINDOWS))
+
+
+def with_roulette(model: Model, aim: Aim, points: Sequence[Perturbation]) -> Aim:
+    """Return the aim with a least weight that suits all these systems, which are in order.
+
+    The safest of them has the lightest windows that matter, and is at one end or the other.
+    """
+    samples = range(_pilot_windows(model, aim))
+    least = math.inf
+    for point in dict.fromkeys([points[0], points[-1]]):
+        least = min(least, _least_weight(model, _run(model, aim, samples, point)))
+        if not least:
+            break
+    return aim._replace(least_weight=least)
 
 
 def refine(model: Model, aim: Aim) -> Pilot:
@@ -147,7 +194,7 @@ def refine(model: Model, aim: Aim) -> Pilot:
     aim = with_past(model, aim)
     rough_chances = proposals.chances_of(aim)
     prior = proposals.true_chances(aim)
-    count = int(np.clip(PILOT_NS / effort(model, aim).ns, PILOT_WINDOWS // 4, PILOT_WINDOWS))
+    count = _pilot_windows(model, aim)
     squares_by_cell = np.zeros(aim.cells.size)
     for turn in range(2):
         run = _run(model, aim, range(turn * count, (turn + 1) * count))
@@ -164,4 +211,5 @@ def refine(model: Model, aim: Aim) -> Pilot:
         aim = aim._replace(cells=proposals.with_chances(aim.cells, prior, blend))
     # With one power of the weight taken out, the squares give the moment under the true law.
     true_squares = np.divide(squares, run.weight, out=np.zeros(count), where=squares > 0)
+    aim = aim._replace(least_weight=_least_weight(model, run))
     return Pilot(aim, int(hits), squares.mean() - 1, true_squares.mean(), run.effort(model).ns)

@@ -74,13 +74,13 @@ class Block(NamedTuple):
 def _sample(
     points: Mapping[int, Perturbation], counted: np.ndarray | None, model: Model, samples: range
 ) -> tuple[ShortDays, int]:
-    """Return the short days of some periods at these points, and their count of tight steps."""
+    """Return the short days of some periods at these points, and the steps that were dispatched."""
     parts = []
-    tight_steps = 0
+    dispatched = 0
     need = need_of(model, points.values(), 0.0)
     for _, rows in draw(model, model.screen(need), SEED, samples):
         episodes = find_episodes(model, SEED, rows, need)
-        tight_steps += rows.t.size
+        dispatched += rows.t.size + (len(points) - 1) * episodes.t.size
         if counted is not None:
             episodes = episodes._replace(counted=episodes.counted & counted[episodes.t])
         for number, point in points.items():
@@ -89,7 +89,7 @@ def _sample(
             parts.append(short_days(*at_point, number))
     days = ShortDays.joined(parts)
     # In this order, a block is the same however its periods were dealt out to the tasks.
-    return days.where(np.argsort(days.sample, kind="stable")), tight_steps
+    return days.where(np.argsort(days.sample, kind="stable")), dispatched
 
 
 class PlainSamples:
@@ -119,9 +119,9 @@ class PlainSamples:
         pieces = [samples[each] for each in workers.pieces(len(samples), *lengths)]
         points = {point: self.points[point] for point in wanted.tolist()}
         found = workers.each("check", partial(_sample, points, self.counted), self.model, pieces)
-        days, tight_steps = zip(*found, strict=True)
+        days, dispatched = zip(*found, strict=True)
         periods[wanted] = end
-        each_ns = costs.period_ns(self.model, sum(tight_steps) / len(samples))
+        each_ns = costs.period_ns(self.model, sum(dispatched) / len(samples))
         return Block(ShortDays.joined([block.days, *days] if block else days), periods, each_ns)
 
     def _grown(self, block: Block, number: int, enough: int, times: int) -> Block:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capacc.engine.evaluate import find_shortfalls, shadow_prices
+from capacc.engine.evaluate import find_shortfalls, pathwise_prices
 from capacc.engine.kernels.layout import Aim, Episodes
 from capacc.engine.model.model import Model
 from capacc.samples.drawing import proposals
@@ -78,7 +78,7 @@ def _outcomes(model: Model, alone: Episodes) -> np.ndarray:
     found = find_shortfalls(model, numbered)
     steps = np.bincount(found.sample, minlength=alone.sample.size)
     mw = np.bincount(found.sample, found.mw.sum(axis=1), alone.sample.size)
-    prices = np.abs(shadow_prices(model, numbered, "pathwise")).sum(axis=1)
+    prices = np.abs(pathwise_prices(model, numbered, found)).sum(axis=1)
     return np.column_stack([steps > 0, steps, mw, np.add.reduceat(prices, alone.first[:-1])])
 
 
@@ -129,7 +129,7 @@ def short_days(model: Model, episodes: Episodes, point: int) -> ShortDays:
     active = np.searchsorted(episodes.sample, sample)
 
     # The price of each row of the episodes counts toward the slope of the next short day.
-    prices = shadow_prices(model, episodes, "pathwise")
+    prices = pathwise_prices(model, episodes, found)
     active_of_row = np.repeat(np.arange(episodes.sample.size), np.diff(episodes.first))
     row_keys = _order_key(active_of_row, episodes.t)
     next_short_day = np.searchsorted(_order_key(active, found.t[last]), row_keys)

@@ -32,12 +32,17 @@ def _arrays(aim: Aim) -> dict[str, np.ndarray]:
 def digest_of(aim: Aim) -> str:
     """Return the hash by which a store's settings name its aim."""
     pieces = [str(aim.lead).encode(), *(array.tobytes() for array in _arrays(aim).values())]
+    if aim.least_weight:
+        pieces.append(repr(aim.least_weight).encode())
     return hashlib.sha256(b"".join(pieces)).hexdigest()[:32]
 
 
 def write(store: Path, windows: Windows) -> None:
     """Write the aim of these windows into a store, with how it was fitted."""
+    attributes: dict[str, object]
     attributes = {"lead": windows.aim.lead, "fits": windows.fits, "wary": windows.is_wary}
+    if windows.aim.least_weight:
+        attributes["least_weight"] = windows.aim.least_weight
     sealed.write_group(store, "aim", _arrays(windows.aim), DIMENSIONS, {}, **attributes)
 
 
@@ -73,5 +78,6 @@ def read(store: Path, seed: int) -> Windows:
         for name in names:
             table[name] = arrays[name]
     exact_chance = np.array(arrays.get("exact_chance", np.ones(cells.size)))
-    aim = Aim(cells, tilts, arrays["areas"], group.attributes["lead"], exact_chance)
+    least_weight = group.attributes.get("least_weight", 0.0)
+    aim = Aim(cells, tilts, arrays["areas"], group.attributes["lead"], exact_chance, least_weight)
     return Windows(seed, aim, group.attributes.get("fits", 0), group.attributes.get("wary"))

@@ -28,6 +28,7 @@ from expected import (
     expecting,
 )
 from rich.console import Console
+from scipy import optimize
 from systems import random_system, small, store, unit
 
 import capacc
@@ -400,10 +401,8 @@ def test_a_model_that_highs_refuses_is_not_taken_for_infeasible():
 
 
 def test_what_highs_prints_stays_out_of_standard_output(monkeypatch, capfd):
-    solve = master.optimize.milp
-    monkeypatch.setattr(
-        master.optimize, "milp", lambda *a, **k: os.write(1, b"x") and solve(*a, **k)
-    )
+    solve = optimize.milp
+    monkeypatch.setattr(optimize, "milp", lambda *a, **k: os.write(1, b"x") and solve(*a, **k))
     assert fleet(cleared(firm_market(), {"A": 5, "B": 3}, 160, lumps="AB", voll=13))["B"] == 40
     os.write(1, b"after")
     assert capfd.readouterr().out == "after"

@@ -10,7 +10,7 @@ from expected import FOCUS, OF_A_RANDOM_SYSTEM, expecting
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from systems import examples, focused, random_system, small, store
-from two_risks import DAY, HOUR, bump, fleet
+from two_risks import DAY, HOUR, KINDS, budget, bump, calls, compare_pasts, fleet, tank
 
 import capacc
 from capacc import DemandResponse
@@ -160,3 +160,12 @@ def test_the_check_gives_exact_pasts_to_the_days_on_which_the_past_matters(
         assert aim.exact_chance[day] >= 1 / 2
         careless = aim._replace(exact_chance=np.full(365, 1e-6))
         assert not found.check(Windows(0, careless, 0, False), 20_000).passes
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("kind", [budget, tank, calls])
+def test_two_levels_agree_with_exact_pasts_where_the_past_makes_a_risk(kind):
+    found = compare_pasts(KINDS.index(kind), periods=60_000)
+    assert found.has_two_levels
+    assert np.abs(found.paired_gaps).max(initial=0) < 4.5
+    assert np.abs(found.gaps).max() < 4.5
