@@ -18,7 +18,7 @@ from systems import random_year, store, unit
 
 import capacc
 from capacc import DemandResponse, Interface, Line
-from capacc.report import wording
+from capacc.report import numbers
 from capacc.system import demand
 
 pytestmark = expecting(FEW_SAMPLES, LITTLE_WEATHER, FOCUS, ONE_REGION, OUTAGE_RATES)
@@ -267,7 +267,7 @@ def test_every_way_to_ask_and_every_output_agree(seed, focus, tmp_path):
         found = {row["name"]: float(row["factor"]) for row in rows}
         assert found == pytest.approx({name: means.loc[name].item() for name in found}, abs=1e-6)
     page, eue = html.unescape((tmp_path / "out/report.html").read_text()), baseline.metrics()
-    shown = [*map(wording.factor, study["resources"])]
-    for words in (*shown, wording.with_error(eue.eue.item(), eue.eue_stderr.item())):
+    shown = [*map(numbers.factor, study["resources"])]
+    for words in (*shown, numbers.with_error(eue.eue.item(), eue.eue_stderr.item())):
         assert words in printed
         assert words in page.replace("\N{NO-BREAK SPACE}", " ")

@@ -116,7 +116,7 @@ def measure(name: str, target: str | None) -> dict:
 
 
 def compare_mixes() -> None:
-    from capacc.report.wording import with_error
+    from capacc.report.numbers import with_error
 
     warnings.simplefilter("ignore", capacc.CapaccWarning)
     folder = Path(__file__).parent / "market"

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from capacc.errors import in_full
-from capacc.report import risk_tables, wording
+from capacc.report import numbers, risk_tables, wording
 from capacc.report.display import Layout, Source, measured, number, tabulate
 from capacc.results.records import Record
 from capacc.results.table import Table
@@ -98,14 +98,14 @@ def _figure_name(row: Record) -> str:
 
 
 def _figure_value(key: str, row: Record) -> str:
-    return f"{row[key]:z.4f}" if row["figure"] == "factor" else wording.figure(row[key])
+    return f"{row[key]:z.4f}" if row["figure"] == "factor" else numbers.figure(row[key])
 
 
 def _change(row: Record) -> str:
     if row["change_stderr"] is None:
-        return f"{wording.figure(row['change'])} ± unknown"
+        return f"{numbers.figure(row['change'])} ± unknown"
     sign = "+" if row["change"] > 0 else ""
-    return sign + wording.with_error(row["change"], row["change_stderr"])
+    return sign + numbers.with_error(row["change"], row["change_stderr"])
 
 
 def _figures(compared: Sequence[Record]) -> Table:

@@ -6,7 +6,7 @@ The terminal and the page each lay these tables out in their own way.
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from capacc.report.wording import figure, weather_error, with_error
+from capacc.report.numbers import figure, weather_error, with_error
 from capacc.results.records import Record
 from capacc.results.table import Table
 

@@ -12,7 +12,7 @@ from capacc.options import (
     Surface,
     Tracing,
 )
-from capacc.report import shapes, wording
+from capacc.report import footnotes, shapes, wording
 from capacc.results.records import Record, plain
 from capacc.study.findings import Answer, CaseFindings, Findings, OutlookFindings, Tables, Year
 
@@ -36,7 +36,7 @@ def _assessment(tables: Tables) -> Record:
         if name in tables:
             record[name] = tables[name].records
     if record["focus"]:
-        assumptions += [wording.checked(record), wording.FOCUSED]
+        assumptions += [wording.checked(record), footnotes.FOCUSED]
     record["assumptions"] = assumptions
     if "hourly" in tables:
         record["hourly"] = tables["hourly"].records

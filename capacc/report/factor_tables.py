@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from capacc.report import wording
+from capacc.report import numbers, wording
 from capacc.report.display import Cell, Layout, facts_with_weather, measured, number, tabulate
 from capacc.report.risk_tables import weather_columns
 from capacc.results.records import Record
@@ -31,10 +31,10 @@ def _one_run(label: str, rows: Sequence[Record], is_wide: bool) -> Table:
             labels["Region"] = "region"
     figures: dict[str, Cell] = {
         "MW": number("nameplate_mw"),
-        wording.factor_heading(label): wording.factor,
+        wording.factor_heading(label): numbers.factor,
     }
     if is_wide and any("weather_stderr" in row for row in rows):
-        figures["Weather error"] = lambda row: wording.factor_weather(row)[0]
+        figures["Weather error"] = lambda row: numbers.factor_weather(row)[0]
     if any("factor_over_class" in row for row in rows):
         figures["Over class"] = number("factor_over_class", "z.3f", "")
     figures["Accredited"] = number("accredited_mw", "z,.1f")
@@ -60,7 +60,7 @@ def _together(runs: Runs, missing: str) -> Table:
     for label in runs:
         if sizes_differ:
             figures[f"{label}: MW"] = _in_run(label, size, "")
-        figures[label] = _in_run(label, wording.factor, missing)
+        figures[label] = _in_run(label, numbers.factor, missing)
     return tabulate(lines, _name_column(lines), figures)
 
 
@@ -90,8 +90,8 @@ def factors(runs: Runs, is_wide: bool = False) -> list[Table]:
 def weather(label: str, rows: Sequence[Record]) -> Table:
     """Tabulate the weather error of each factor of a run that has one."""
     figures = {
-        wording.factor_heading(label): wording.factor,
-        **weather_columns(wording.factor_weather),
+        wording.factor_heading(label): numbers.factor,
+        **weather_columns(numbers.factor_weather),
     }
     known = [row for row in rows if "weather_stderr" in row]
     return tabulate(known, {"Across weather years": "name"}, figures)
@@ -100,8 +100,8 @@ def weather(label: str, rows: Sequence[Record]) -> Table:
 def storages(rows: Sequence[Record]) -> Table:
     """Tabulate the worth of more power alone, and of more energy alone, for each storage."""
     figures = {
-        "Per MW alone": partial(wording.factor, key="power_factor"),
-        "Per MWh alone": partial(wording.factor, key="energy_factor"),
+        "Per MW alone": partial(numbers.factor, key="power_factor"),
+        "Per MWh alone": partial(numbers.factor, key="energy_factor"),
     }
     known = [row for row in rows if "power_factor" in row]
     return tabulate(known, {"Storage": "name"}, figures)
@@ -112,7 +112,7 @@ def interactions(runs: Runs) -> Table:
     portfolios = [
         row | {"run": label} for label, rows in runs.items() for row in rows if "interaction" in row
     ]
-    figures = {"Beyond its parts": partial(wording.factor, key="interaction")}
+    figures = {"Beyond its parts": partial(numbers.factor, key="interaction")}
     return tabulate(portfolios, {"Portfolio": "name", "Method": "run"}, figures)
 
 
@@ -129,13 +129,13 @@ def totals(found: Record) -> Table:
             ("Planning reserve margin in nameplate", "planning_reserve_margin"),
             ("Planning reserve margin in accredited MW", "accredited_planning_reserve_margin"),
         ):
-            figures[label] = key, partial(wording.per_cent, key)
+            figures[label] = key, partial(numbers.per_cent, key)
         figures["Highest load of any year (MW)"] = "peak_mw", number("peak_mw")
         for label, key in (
             ("Margin over that in nameplate", "reserve_margin"),
             ("Margin over that in accredited MW", "accredited_reserve_margin"),
         ):
-            figures[label] = key, partial(wording.per_cent, key)
+            figures[label] = key, partial(numbers.per_cent, key)
     return facts_with_weather(f"Totals by {found['method'].upper()}", figures, found)
 
 
@@ -159,8 +159,8 @@ def season_shares(case: Record) -> Table:
         "Risk": lambda row: wording.NAMES[row["metric"]],
     }
     figures = {
-        "Its share": partial(wording.per_cent, "risk_share"),
-        "Weight in the year's factors": partial(wording.per_cent, "factor_weight"),
+        "Its share": partial(numbers.per_cent, "risk_share"),
+        "Weight in the year's factors": partial(numbers.per_cent, "factor_weight"),
     }
     return tabulate(case.get("season_shares", ()), labels, figures)
 
@@ -181,7 +181,7 @@ def locations(rows: Sequence[Record]) -> Table:
     runs = wording.runs([row | {"by": ""} for row in rows])  # Regions and interfaces are one run.
     places = [row | {"run": label} for label, run in runs.items() for row in run]
     labels = {"Place": "name", "One more MW of": "class", "Method": "run"}
-    return tabulate(places, labels, {"Fall in risk": measured("mri"), "Factor": wording.factor})
+    return tabulate(places, labels, {"Fall in risk": measured("mri"), "Factor": numbers.factor})
 
 
 def _for_resource(name: str, cell: Cell) -> Cell:
@@ -195,11 +195,11 @@ def _for_resource(name: str, cell: Cell) -> Cell:
 
 
 def _elcc(row: Record) -> str:
-    return wording.with_error(row["elcc_mw"], row["stderr"])
+    return numbers.with_error(row["elcc_mw"], row["stderr"])
 
 
 def _last_tranche(row: Record) -> str:
-    return "" if row["tranche"] is None else wording.factor(row, "tranche")
+    return "" if row["tranche"] is None else numbers.factor(row, "tranche")
 
 
 def surface(points: Sequence[Record]) -> list[Table]:
@@ -210,14 +210,14 @@ def surface(points: Sequence[Record]) -> list[Table]:
     factors_of_each = [
         {
             f"Last tranche of {name}": _for_resource(name, _last_tranche),
-            f"Next MW of {name}": _for_resource(name, partial(wording.factor, key="marginal")),
+            f"Next MW of {name}": _for_resource(name, partial(numbers.factor, key="marginal")),
         }
         for name in names
     ]
     layouts = [total | factors_of_each[0]] if len(names) == 1 else [total, *factors_of_each]
     if "weather_stderr" in points[0]:
-        errors: dict[str, Cell] = {"Weather error of ELCC": partial(wording.weather_error, key="")}
-        of_marginal = partial(wording.weather_error, key="marginal")
+        errors: dict[str, Cell] = {"Weather error of ELCC": partial(numbers.weather_error, key="")}
+        of_marginal = partial(numbers.weather_error, key="marginal")
         for name in names:
             errors[f"Of the next MW of {name}"] = _for_resource(name, of_marginal)
         layouts.append(errors)
@@ -230,8 +230,8 @@ def tranches(rows: Sequence[Record]) -> Table:
     labels = {"Year": "year", "Added": "name"} if has_years else {"Added": "name"}
     figures: dict[str, Cell] = {"MW": number("added_mw", ",.6g"), "ELCC (MW)": _elcc}
     if any("weather_stderr" in row for row in rows):
-        figures["Weather error"] = partial(wording.weather_error, key="")
-    figures["Last tranche"] = partial(wording.factor, key="tranche")
+        figures["Weather error"] = partial(numbers.weather_error, key="")
+    figures["Last tranche"] = partial(numbers.factor, key="tranche")
     if not has_years:
-        figures["Next MW"] = partial(wording.factor, key="marginal")
+        figures["Next MW"] = partial(numbers.factor, key="marginal")
     return tabulate([row for row in rows if row["added_mw"]], labels, figures)

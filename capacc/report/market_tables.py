@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from capacc.report import wording
+from capacc.report import numbers
 from capacc.report.display import Cell, facts, measured, number, tabulate
 from capacc.report.risk_tables import HEADINGS
 from capacc.results.records import Record
@@ -23,15 +23,15 @@ def _largest(key: str, rows: Iterable[Record]) -> float:
 def _money(key: str, rows: Iterable[Record], shows_errors: bool = True) -> Cell:
     """Return a cell for a sum of money, in a unit that suits all these rows."""
     largest = _largest(key, rows)
-    size, unit = (1e6, " million") if largest >= wording.IN_MILLIONS_FROM else (1, "")
+    size, unit = (1e6, " million") if largest >= numbers.IN_MILLIONS_FROM else (1, "")
     places = 0 if largest / size >= 1000 else 2
 
     def cell(row: Record) -> str:
         if row[key] is None:
             return "unknown"
         error = row.get(f"{key}_stderr") or 0
-        if shows_errors and error > wording.NEGLIGIBLE * abs(row[key]):
-            return wording.with_error(row[key] / size, error / size) + unit
+        if shows_errors and error > numbers.NEGLIGIBLE * abs(row[key]):
+            return numbers.with_error(row[key] / size, error / size) + unit
         return f"{row[key] / size:z,.{places}f}{unit}"
 
     return cell
@@ -39,13 +39,13 @@ def _money(key: str, rows: Iterable[Record], shows_errors: bool = True) -> Cell:
 
 def _weather_error(key: str, rows: Iterable[Record]) -> Cell:
     """Return a cell for the weather error of a sum of money, in the same unit as that sum."""
-    in_millions = _largest(key, rows) >= wording.IN_MILLIONS_FROM
+    in_millions = _largest(key, rows) >= numbers.IN_MILLIONS_FROM
 
     def cell(row: Record) -> str:
         error = row.get(f"{key}_weather_stderr")
         if error and in_millions:
-            return wording.weather_error({"weather_stderr": error / 1e6}, "") + " million"
-        return wording.weather_error(row, key)
+            return numbers.weather_error({"weather_stderr": error / 1e6}, "") + " million"
+        return numbers.weather_error(row, key)
 
     return cell
 
@@ -108,10 +108,10 @@ def _cleared(row: Record) -> str:
 def offers(rows: Sequence[Record]) -> Table:
     """Tabulate what each offer asked, how much of it cleared, and what it is paid."""
     figures: dict[str, Cell] = {
-        "Of MW": number("nameplate_mw"),
+        "Offered MW": number("nameplate_mw"),
         "Asks": _money("offer_price", rows),
         "Cleared": _cleared,
-        "Factor": wording.factor,
+        "Factor": numbers.factor,
         "Payment": _money("payment", rows, shows_errors=False),
     }
     if any(row["make_whole"] for row in rows):

@@ -6,7 +6,7 @@ from functools import partial
 
 from capacc.analyses.planning import targets
 from capacc.errors import in_full
-from capacc.report import factor_tables, risk_tables, wording
+from capacc.report import factor_tables, numbers, risk_tables, wording
 from capacc.report.display import Cell, Layout, Source, measured, number, tabulate
 from capacc.results.records import Record
 from capacc.results.table import Table
@@ -72,7 +72,7 @@ def headline(outlook: Record) -> str:
     row = years[first]
     if row["firm_mw"] is None:
         return f"{start}."
-    weather = wording.weather_note(row, "firm_mw", " (weather error {})")
+    weather = numbers.weather_note(row, "firm_mw", " (weather error {})")
     return f"{start}, by {measured('firm_mw')(row)} perfect MW{weather}."
 
 
@@ -217,7 +217,7 @@ def _with_weather(heading: str, key: str, years: Sequence[Record]) -> list[tuple
     """Return the column of a figure, and one of its weather error if it has any."""
     columns: list[tuple[str, Source]] = [(heading, measured(key))]
     if any(f"{key}_weather_stderr" in row for row in years):
-        columns.append(("Weather error", partial(wording.weather_error, key=key)))
+        columns.append(("Weather error", partial(numbers.weather_error, key=key)))
     return columns
 
 
@@ -249,7 +249,7 @@ def reliability(outlook: Record) -> Table:
     for metric in dict.fromkeys([*metrics_of(outlook), "lold", "eue"]):
         figures.append((risk_tables.HEADING_OF[metric], cell(metric, risk_tables.estimate)))
         if "weather_stderr" in years[0]["metrics"][metric]:
-            figures.append(("Weather error", cell(metric, lambda row: wording.weather(row)[0])))
+            figures.append(("Weather error", cell(metric, lambda row: numbers.weather(row)[0])))
     return tabulate(years, {"Year": "year"}, figures)
 
 

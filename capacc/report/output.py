@@ -8,11 +8,13 @@ import tempfile
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from capacc.cluster import graph, progress
 from capacc.errors import CapaccError, InputError, in_full
-from capacc.io.reading.csv_files import write_csv
+from capacc.io.reading.csv_files import csv_bytes
 from capacc.messages import MACHINE, Message
 from capacc.report import documents, sheets, workbook
 from capacc.results.records import Record
+from capacc.results.table import Table
 from capacc.study.runner import Runner
 
 _FIRST_TABLES = "metrics resources classes locations calibration curve runs hourly events"
@@ -33,6 +35,9 @@ FIGURES = "figures"
 
 MARKER = "provenance.json"
 """The file that marks a folder as a run's, and lists what that run wrote."""
+
+WRITING_IN_RUNS = 0.1
+"""For the progress bar: the tables and the plots usually take this share of the time of a run."""
 
 
 def is_workbook(out: Path) -> bool:
@@ -118,14 +123,20 @@ def _write_json(file: Path, content: Record) -> None:
     file.write_text(json.dumps(content, indent=1, allow_nan=False), encoding="utf-8")
 
 
+def _as_csv(table: Table) -> bytes:
+    return csv_bytes(table.keys, zip(*table.cells.values(), strict=True))
+
+
 def _fill(folder: Path, results: Record, document: Record) -> None:
     """Write all the files of a run, except for its marker, into an empty folder."""
     _write_json(folder / "results.json", document)
     if "study" in results:
         _write_json(folder / "study.json", results["study"])
     tables = sheets.sheets(results)
-    for table in (*tables, sheets.definitions(tables)):
-        write_csv(folder / f"{table.name}.csv", table.keys, table.rows)
+    tables.append(sheets.definitions(tables))
+    files = graph.each("tables", graph.Job(_as_csv), tables)
+    for table, content in zip(tables, files, strict=True):
+        (folder / f"{table.name}.csv").write_bytes(content)
     if "detail" in results["cases"][0] or "outlooks" in results:
         from capacc.report.page import pages
 
@@ -185,7 +196,8 @@ def finish(
     is_command = runner.study.file is None
     folder = None if out is None or is_workbook(out) else out
     try:
-        findings = runner.run(detailed=out is not None, folder=folder)
+        with progress.followed_by(WRITING_IN_RUNS if out else 0):
+            findings = runner.run(detailed=out is not None, folder=folder)
         results = documents.in_full(findings, messages, is_command)
         document = documents.published(results, is_command)
         if out:

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from capacc.report import wording
+from capacc.report import numbers, wording
 from capacc.report.display import Layout, number, tabulate
 from capacc.results.records import Record
 from capacc.results.table import Table
@@ -67,8 +67,8 @@ def gathered(results: Record) -> list[Record]:
 def runs(rows: Sequence[Record]) -> Table:
     """Tabulate the resource's factor by each method, if there are several."""
     figures: Layout = {
-        "Its factor": wording.factor,
-        "Its class's": lambda row: wording.factor(row["of_class"]),
+        "Its factor": numbers.factor,
+        "Its class's": lambda row: numbers.factor(row["of_class"]),
         "Accredited MW": number("accredited_mw", "z,.1f"),
     }
     return tabulate(rows if len(rows) > 1 else (), {"Method": "label"}, figures)

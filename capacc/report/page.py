@@ -4,7 +4,6 @@ import base64
 import datetime
 import hashlib
 import shlex
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 from importlib.resources import files
@@ -12,18 +11,17 @@ from typing import Any
 
 import jinja2
 from markupsafe import Markup
-from matplotlib.figure import Figure
 
 from capacc.report import (
     comparison_tables,
     factor_tables,
-    figures,
+    footnotes,
     input_tables,
     market_tables,
-    outlook_figures,
+    numbers,
     outlook_tables,
     owner_tables,
-    planning_figures,
+    page_figures,
     risk_tables,
     verdicts,
     wording,
@@ -34,9 +32,6 @@ from capacc.results.records import Record
 from capacc.results.table import Table
 from capacc.stats.metrics import ACCREDITED, METRICS
 
-MOST_LINES = len(figures.COLOURS)
-"""A plot has no more lines than there are colours to tell them apart."""
-
 MOST_DETAILED = 16
 """Only so many cases get all their plots, which take time to draw and make the file large."""
 
@@ -45,9 +40,6 @@ FEW_RESOURCES = 12
 
 STYLED_WIDTHS = (300, 380, 460, 560, 700, 900)
 """The widths of a table, in pixels, that the style sheet has a rule for."""
-
-SWEPT = {"load_scale": "Load scale", "samples": "Samples", "year": "Year"}
-"""The swept settings that factors can be plotted against, with the labels of their axes."""
 
 
 def _longest_word(text: str) -> int:
@@ -105,64 +97,6 @@ def _agreement(runs: Runs) -> Record | None:
     return {"runs": compared, "gap": gap, "name": name}
 
 
-def _by_increment(rows: Sequence[Record]) -> dict[str, list[Record]]:
-    """Return each resource's factors against the increment, if three or more of those were run."""
-    with_increment = [row for row in rows if "step_mw" in row]
-    if len({row["step_mw"] for row in with_increment}) < 3:
-        return {}
-    # With one `step_mw`, runs that differ in nothing else fall together.
-    merged = wording.runs([row | {"step_mw": 0, "step": row["step_mw"]} for row in with_increment])
-    first_run = next(iter(merged.values()))
-    names = list(dict.fromkeys(row["name"] for row in first_run))[:MOST_LINES]
-    return {name: [row for row in first_run if row["name"] == name] for name in names}
-
-
-def _planning_figures(case: Record) -> dict[str, list[Figure]]:
-    """Draw the curves, surfaces, tranches and markets that a case has."""
-    drawn: dict[str, list[Figure]] = {}
-    if case.get("curve"):
-        points = case["curve"]
-        is_centred = "curve_target" in case and "curve_moved_to" not in case
-        drawn["curve"] = [
-            planning_figures.curve(points, variable, case["centre_mw"] if is_centred else None)
-            for variable in ("eue", "mri", "price")
-            if variable in points[0]
-        ]
-        if "economic_reserve_margin" in case:
-            cost = planning_figures.total_cost(points, case["economic_reserve_margin"])
-            drawn["curve"].insert(0, cost)
-    if "region_curves" in case:
-        drawn["region_curves"] = [planning_figures.region_curves(case["region_curves"])]
-    if case.get("surface"):
-        points = case["surface"]
-        names = list(points[0]["added_mw"])
-        drawn["surface"] = [planning_figures.surface(points)] if len(names) > 1 else []
-        drawn["surface"].append(planning_figures.surface_curves(points, names[0], "elcc_mw"))
-        for name in names:
-            drawn["surface"].append(planning_figures.surface_curves(points, name, "marginal"))
-    if case["detail"].get("shift"):
-        drawn["shift"] = [planning_figures.shift(case["detail"]["shift"])]
-    drawn["trace"] = list(map(planning_figures.event, case["detail"].get("traced_events", ())))
-    if "tranches" in case:
-        drawn["tranches"] = outlook_figures.tranches(case["tranches"])
-    if "clearing" in case:
-        drawn["market"] = [planning_figures.cleared(case), planning_figures.supply(case)]
-    return drawn
-
-
-def _risk_figures(detail: Record) -> dict[str, list[Figure]]:
-    """Draw when the risk falls, how EUE converged, and what the events are like."""
-    drawn = {
-        "risk_map": [figures.risk_map(detail["risk_map"])],
-        "convergence": [figures.convergence(detail["convergence"])],
-    }
-    if detail["event"]:
-        drawn["event"] = [planning_figures.event(detail["event"])]
-    if detail["event_sizes"]:
-        drawn["event_sizes"] = [figures.event_sizes(detail["event_sizes"])]
-    return drawn
-
-
 def _by_factor(row: Record) -> float:
     return -(row["factor"] or 0)
 
@@ -177,7 +111,7 @@ def _lead(case: Record, runs: Runs) -> tuple[str, list[Record]]:
     return label, sorted(rows, key=_by_factor)
 
 
-def _section(case: Record, target: str | None, detailed: bool, exhibits: Exhibits) -> Record:
+def _section(case: Record, target: str | None, has_all_plots: bool) -> Record:
     """Return a case with all else that its section of the page shows."""
     rows = case.get("resources", [])
     runs = wording.runs(rows)
@@ -186,18 +120,6 @@ def _section(case: Record, target: str | None, detailed: bool, exhibits: Exhibit
     why = [row for row in explained if row["by"] == lead[0]["by"]] or explained
     why.sort(key=_by_factor)
     agreement = _agreement(runs)
-    drawn = _planning_figures(case)
-    if detailed and case["shortfall_samples"]:
-        drawn |= _risk_figures(case["detail"])
-        if lead:
-            drawn["factors"] = [figures.factors({label: lead})]
-        if why:
-            drawn["why"] = [planning_figures.why(why)]
-        series = _by_increment(rows)
-        if series:
-            drawn["steps"] = [figures.lines(series, "step", "factor", "Step (MW)", "Factor")]
-        if agreement:
-            drawn["agreement"] = [figures.agreement(agreement["runs"])]
     return case | {
         "verdict": verdicts.verdict(case, target),
         "before": verdicts.before_calibration(case, target),
@@ -207,24 +129,8 @@ def _section(case: Record, target: str | None, detailed: bool, exhibits: Exhibit
         "why": why,
         "why_units": [row for row in explained if row["by"] != why[0]["by"]],
         "agreement": agreement,
-        "images": exhibits.images(case.get("case", ""), drawn),
+        "has_all_plots": has_all_plots,
     }
-
-
-def _sweep_images(sections: Sequence[Record], exhibits: Exhibits) -> list[str]:
-    """Draw the leading factors against the swept setting, if one number sets the cases apart."""
-    settings = {key for section in sections for key in section["settings"]}
-    if len(settings) != 1 or not settings <= SWEPT.keys():
-        return []
-    (key,) = settings
-    series = defaultdict(list)
-    for section in sections:
-        for row in section["lead_rows"]:
-            series[row["name"]].append(row | {key: section["settings"][key]})
-    shown = dict(list(series.items())[:MOST_LINES])
-    if not shown:
-        return []
-    return [exhibits.image("sweep", figures.lines(shown, key, "factor", SWEPT[key], "Factor"))]
 
 
 def _comparison(sections: Sequence[Record], exhibits: Exhibits) -> Record:
@@ -232,26 +138,19 @@ def _comparison(sections: Sequence[Record], exhibits: Exhibits) -> Record:
     runs = {section["case"]: section["lead_rows"] for section in sections if section["lead_rows"]}
     as_given = comparison_tables.are_as_given(sections)
     in_a_word = partial(verdicts.in_a_word, as_given=as_given)
+    leads = [(section["settings"], section["lead_rows"]) for section in sections]
+    (images,) = exhibits.images(page_figures.of_sweep, [leads], [""])
     return {
         "reliability": comparison_tables.cases(sections, {"Target": in_a_word}),
         "note": comparison_tables.AS_GIVEN if as_given else "",
         "factors": factor_tables.side_by_side(runs, missing="none"),
-        "images": _sweep_images(sections, exhibits),
+        "images": images.get("sweep", []),
+        "is_plot_cut": any(len(rows) > page_figures.MOST_LINES for rows in runs.values()),
     }
 
 
-def _outlook(outlook: Record, exhibits: Exhibits) -> Record:
-    """Return an outlook with its plots."""
-    drawn = {
-        "need": [outlook_figures.need(outlook)],
-        "reliability": [outlook_figures.reliability(outlook)],
-    }
-    if outlook_tables.classes_of(outlook):
-        drawn["panels"] = [outlook_figures.factors(outlook)]
-    tranches = outlook_tables.of_all_years(outlook, "tranches")
-    if tranches:
-        drawn["tranches"] = outlook_figures.tranches(tranches)
-    return outlook | {"images": exhibits.images(f"outlook {outlook['name']}", drawn)}
+def _with_images(parts: Sequence[Record], images: Sequence[Record]) -> list[Record]:
+    return [part | {"images": own} for part, own in zip(parts, images, strict=True)]
 
 
 def _filled(template: str, results: Record, **contents: Any) -> str:
@@ -268,6 +167,8 @@ def _filled(template: str, results: Record, **contents: Any) -> str:
     )
     shared: dict[str, Any] = {
         "say": wording,
+        "numbers": numbers,
+        "footnotes": footnotes,
         "risks": risk_tables,
         "factors": factor_tables,
         "markets": market_tables,
@@ -299,15 +200,20 @@ def pages(results: Record) -> dict[str, bytes]:
     cases = [case for case in results["cases"] if "detail" in case]
     exhibits = Exhibits()
     sections = [
-        _section(case, results.get("target"), index < MOST_DETAILED, exhibits)
+        _section(case, results.get("target"), index < MOST_DETAILED)
         for index, case in enumerate(cases)
     ]
+    labels = [section.get("case", "") for section in sections]
+    sections = _with_images(sections, exhibits.images(page_figures.of_section, sections, labels))
+    outlooks = results.get("outlooks", [])
+    labels = [f"outlook {outlook['name']}" for outlook in outlooks]
+    outlooks = _with_images(outlooks, exhibits.images(page_figures.of_outlook, outlooks, labels))
     owned = owner_tables.gathered(results)
     report = _filled(
         "report.html",
         results,
         sections=sections,
-        outlooks=[_outlook(outlook, exhibits) for outlook in results.get("outlooks", ())],
+        outlooks=outlooks,
         changes=comparison_tables.changes(results),
         comparison=_comparison(sections, exhibits) if len(sections) > 1 else None,
         owned=owned,

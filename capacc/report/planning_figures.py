@@ -141,6 +141,7 @@ def shift(found: Record) -> Figure:
 def curve(points: Sequence[Record], variable: str, marked_mw: float | None = None) -> Figure:
     """Draw one figure of a curve against firm capacity, and mark any requirement."""
     figure = lines({"": points}, "firm_mw", variable, "Firm capacity added (MW)", CURVES[variable])
+    figure.axes[0].yaxis.set_major_formatter("{x:,.10g}")
     if marked_mw is not None:
         axes = figure.axes[0]
         axes.axvline(marked_mw, color=GREY, linestyle="--", linewidth=1)
@@ -154,6 +155,7 @@ def total_cost(points: Sequence[Record], cheapest_margin: float) -> Figure:
     across = "Planning reserve margin (%)"
     figure = lines({"": rows}, "per_cent", "total_cost", across, "Cost of added MW and lost load")
     axes = figure.axes[0]
+    axes.yaxis.set_major_formatter("{x:,.10g}")
     place = 100 * cheapest_margin
     axes.axvline(place, color=GREY, linestyle="--", linewidth=1)
     label = f" Least cost, at {cheapest_margin:.1%}"

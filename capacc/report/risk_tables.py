@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from capacc.report import wording
+from capacc.report import numbers, wording
 from capacc.report.display import (
     Cell,
     Layout,
@@ -14,7 +14,7 @@ from capacc.report.display import (
     number,
     tabulate,
 )
-from capacc.report.wording import figure, with_error
+from capacc.report.numbers import figure, with_error
 from capacc.results.records import Record
 from capacc.results.table import Table
 from capacc.stats.metrics import ACCREDITED, OF_WHOLE_PERIODS
@@ -65,8 +65,8 @@ def metrics(case: Record, brief: bool) -> Table:
     figures: Layout = {
         "Value ± error": estimate,
         "Unit": "unit",
-        "RSE": number("rse", ".2%", ""),
-        "95% interval": wording.interval,
+        "Error %": number("rse", ".2%", ""),
+        "95% interval": numbers.interval,
     }
     unknown = OF_WHOLE_PERIODS if case["focus"] else ()
     known = {name: metric for name, metric in case["metrics"].items() if name not in unknown}
@@ -81,7 +81,7 @@ def weather(case: Record, brief: bool) -> Table:
     figures: Layout = {
         "Mean": lambda row: figure(row["value"]),
         "Unit": "unit",
-        **weather_columns(wording.weather),
+        **weather_columns(numbers.weather),
     }
     return tabulate(rows, {"Across weather years": "name"}, figures)
 
@@ -103,8 +103,8 @@ def flows(rows: Sequence[Record]) -> Table:
     """Tabulate the use of each interface in the steps that have a shortfall."""
     figures: Layout = {
         "Mean flow (MW)": measured("flow_mw"),
-        "Use of its limit": partial(wording.per_cent, "utilisation"),
-        "Full": partial(wording.per_cent, "full_share"),
+        "Use of its limit": partial(numbers.per_cent, "utilisation"),
+        "Full": partial(numbers.per_cent, "full_share"),
     }
     return tabulate(rows, {"When short": "interface"}, figures)
 
@@ -120,7 +120,7 @@ def history_days(case: Record) -> Table:
     """Tabulate the historical days that hold the most of the risk."""
     risky = [row for row in case.get("history_days", ()) if row["risk_share"]]
     worst = sorted(risky, key=lambda row: -row["risk_share"])[:HISTORY_DAYS_LISTED]
-    figures = {"Share of EUE": partial(wording.per_cent, "risk_share")}
+    figures = {"Share of EUE": partial(numbers.per_cent, "risk_share")}
     return tabulate(worst, {"Historical day": "date", "Bin": "bin"}, figures)
 
 
@@ -216,16 +216,17 @@ def calibration(found: Record) -> Table:
     """Tabulate what meets a target, and the system's size there."""
     label, key = _adjusted(found)
     margin = number("reserve_margin", ".1%")
-    planning_margin = partial(wording.per_cent, "planning_reserve_margin")
+    planning_margin = partial(numbers.per_cent, "planning_reserve_margin")
     figures: dict[str, tuple[str, Cell]] = {
         label: (key, measured(key)),
         f"Achieved ({found['unit'] or 'chance'})": ("achieved", measured("achieved")),
         "Installed capacity requirement (MW)": ("requirement_mw", number("requirement_mw")),
         "Median peak load (MW)": ("median_peak_mw", number("median_peak_mw")),
         "Planning reserve margin, over that": ("planning_reserve_margin", planning_margin),
-        "Highest load of any year (MW)": ("peak_mw", number("peak_mw")),
-        "Reserve margin, over that": ("reserve_margin", margin),
     }
+    if round(found["peak_mw"]) != round(found["median_peak_mw"]):  # With one year they are one.
+        figures["Highest load of any year (MW)"] = "peak_mw", number("peak_mw")
+        figures["Reserve margin, over that"] = "reserve_margin", margin
     if "tie_benefit_mw" in found:
         figures["Tie benefit (perfect MW)"] = "tie_benefit_mw", measured("tie_benefit_mw")
     binds = f", where {found['binding']} binds" if "criteria" in found else ""
@@ -238,7 +239,7 @@ def criteria(found: Record) -> Table:
     label, key = _adjusted(found)
     figures = {label: measured(key)}
     if any(f"{key}_weather_stderr" in row for row in rows):
-        figures["Weather error"] = partial(wording.weather_error, key=key)
+        figures["Weather error"] = partial(numbers.weather_error, key=key)
     return tabulate(rows, {"Each criterion alone": "criterion"}, figures)
 
 
@@ -248,7 +249,7 @@ def curve_weather(points: Sequence[Record]) -> Table:
     figures = {"Weather error at firm MW": number("firm_mw", "+,.1f")}
     for key, heading in (HEADINGS | {"mri": "MRI (h)", "price": "Price"}).items():
         if any(key in point for point in known):
-            figures[heading] = partial(wording.weather_error, key=key)
+            figures[heading] = partial(numbers.weather_error, key=key)
     return tabulate(known, {}, figures)
 
 
@@ -262,7 +263,7 @@ def curve(points: Sequence[Record]) -> Table:
             "MRI (h)": measured("mri"),
         }
         if "mri_weather_stderr" in points[0]:
-            figures["Its weather error"] = partial(wording.weather_error, key="mri")
+            figures["Its weather error"] = partial(numbers.weather_error, key="mri")
     else:
         labels = {}
         figures = {

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from capacc.analyses.planning import targets
 from capacc.report import outlook_tables
 from capacc.report.wording import GROUPS
-from capacc.results.records import Record
+from capacc.results.records import Record, by_column
 from capacc.results.table import Table
 from capacc.study import inputs, traces
 
@@ -52,6 +52,10 @@ DEFINITIONS = "columns"
 """The name of the table that defines the columns of all the others."""
 
 
+Cells = dict[str, list]
+"""Some rows of a table, as the cells of each column."""
+
+
 def _flat(row: Record) -> Record:
     """Give a figure that has a value for each name a column for each name.
 
@@ -67,10 +71,27 @@ def _flat(row: Record) -> Record:
     return flat
 
 
-def _rows(record: Record, name: str) -> list[Record]:
-    """Return the rows under a name, which may hold a list of them, a single one, or none."""
-    rows = record.get(name, [])
-    return [rows] if isinstance(rows, dict) else rows
+def _cells(labels: Record, content: Table | list[Record] | Record) -> Cells:
+    """Return a table, some rows or a single row as columns, after one for each label."""
+    if isinstance(content, dict):
+        content = [content]
+    cells = content.cells if isinstance(content, Table) else by_column(list(map(_flat, content)))
+    count = _row_count(cells)
+    return {key: [value] * count for key, value in _flat(labels).items()} | cells
+
+
+def _row_count(cells: Cells) -> int:
+    return max(map(len, cells.values()), default=0)
+
+
+def _joined(parts: Sequence[Cells]) -> Cells:
+    """Return the rows of all the parts. A figure that a part lacks is None."""
+    joined: Cells = {key: [] for part in parts for key in part}
+    for part in parts:
+        blank = [None] * _row_count(part)
+        for key, cells in joined.items():
+            cells += part.get(key, blank)
+    return joined
 
 
 def _metric_rows(case: Record) -> list[Record]:
@@ -92,18 +113,18 @@ def _metric_rows(case: Record) -> list[Record]:
     ]
 
 
-def _of_case(case: Record) -> dict[str, list[Record]]:
+def _of_case(case: Record) -> dict[str, Cells]:
     """Return the rows that one case adds to each table."""
     contents = case | case.get("detail", {})
     contents["metrics"] = _metric_rows(case)
     if "calibration" in case:
         contents["calibration"] = dict(case["calibration"])
         contents["criteria"] = contents["calibration"].pop("criteria", [])
-    tables = {name: _rows(contents, name) for name in OF_CASES}
+    tables = {name: contents.get(name, []) for name in OF_CASES}
     if "beside" in case:
-        tables |= {f"beside_{name}": _rows(case["beside"], name) for name in OF_MARKETS}
+        tables |= {f"beside_{name}": case["beside"].get(name, []) for name in OF_MARKETS}
     labels = {"case": case["case"], **case["settings"]} if "case" in case else {}
-    return {name: [_flat(labels | row) for row in rows] for name, rows in tables.items()}
+    return {name: _cells(labels, content) for name, content in tables.items()}
 
 
 def _year_row(year: Record) -> Record:
@@ -136,7 +157,7 @@ def _class_row(record: Record) -> Record:
     return row
 
 
-def _of_outlook(outlook: Record) -> dict[str, list[Record]]:
+def _of_outlook(outlook: Record) -> dict[str, Cells]:
     """Return the rows that one outlook adds to each table."""
     balance = outlook_tables.balance(outlook)
     in_nameplate = outlook_tables.in_nameplate(outlook)
@@ -155,19 +176,19 @@ def _of_outlook(outlook: Record) -> dict[str, list[Record]]:
     for name in ("tranches", "criteria", "fleet_changes"):
         tables[name] = outlook_tables.of_all_years(outlook, name)
     labels = {"case": outlook["name"]} if outlook["name"] else {}
-    return {name: [labels | row for row in rows] for name, rows in tables.items()}
+    return {name: _cells(labels, rows) for name, rows in tables.items()}
 
 
 def sheets(results: Record) -> list[Table]:
     """Return each table that has any rows, with the rows of all cases and outlooks together."""
     sources = [_of_case(case) for case in results["cases"]]
     sources += [_of_outlook(outlook) for outlook in results.get("outlooks", ())]
-    sources.append(results["inputs"])
+    sources.append({name: by_column(rows) for name, rows in results["inputs"].items()})
     tables = []
     for name in NAMES:
-        rows = [row for source in sources for row in source.get(name, ())]
-        if rows:
-            tables.append(Table.of_records(name, rows))
+        parts = [source[name] for source in sources if _row_count(source.get(name, {}))]
+        if parts:
+            tables.append(Table.of_columns(name, _joined(parts)))
     return tables
 
 

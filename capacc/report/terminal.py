@@ -5,6 +5,7 @@ from rich.console import Console
 from capacc.report import (
     comparison_tables,
     factor_tables,
+    footnotes,
     market_tables,
     outlook_tables,
     risk_tables,
@@ -34,7 +35,9 @@ def _assessment(console: Console, case: Record, brief: bool) -> None:
     """Print what was sampled, and how reliable the system is."""
     risk = "" if case["risk"] == "mean" else f", {case['risk']}"
     kind = "windows" if case["focus"] else "samples"
-    sampled = f"{case['samples']:,} {kind}, seed {case['seed']}, {case['storage_policy']} storage"
+    sampled = f"{case['samples']:,} {kind}, seed {case['seed']}"
+    if case["storage_policy"] == "priority":  # The usual policy is among the assumptions.
+        sampled += ", storage dispatched by priority"
     cleared = ", as cleared" if "clearing" in case else ""
     say(console, f"{case['system']}{wording.conditions(case)}{cleared}: {sampled}{risk}")
     if wording.changed(case):
@@ -54,12 +57,14 @@ def _assessment(console: Console, case: Record, brief: bool) -> None:
         )
         say(console, wording.checked(case))
         if not brief:
-            say(console, wording.FOCUSED)
-    show(console, risk_tables.weather(case, brief), note=wording.WEATHER)
+            say(console, footnotes.FOCUSED)
+    show(console, risk_tables.weather(case, brief), note=footnotes.WEATHER)
     for by in ("region",) if brief else wording.GROUPS:
-        show(console, risk_tables.groups(case, by), note=wording.SHARING if by == "region" else "")
+        show(
+            console, risk_tables.groups(case, by), note=footnotes.SHARING if by == "region" else ""
+        )
     show(console, risk_tables.region_tails(case))
-    show(console, risk_tables.flows(case.get("flows", ())), note=wording.FLOWS)
+    show(console, risk_tables.flows(case.get("flows", ())), note=footnotes.FLOWS)
 
 
 def _factor_details(console: Console, case: Record, runs: factor_tables.Runs) -> None:
@@ -106,7 +111,7 @@ def _market(console: Console, case: Record) -> None:
         say(console, f"{name}: {market['clearing']['guarantee']}")
     if len(case["offers"]) > MANY_ROWS or "beside" in case:
         show(console, market_tables.classes(case))
-    show(console, market_tables.offers(case["offers"]), note=wording.PAYMENTS)
+    show(console, market_tables.offers(case["offers"]), note=footnotes.PAYMENTS)
 
 
 def case(console: Console, record: Record) -> None:
@@ -116,7 +121,7 @@ def case(console: Console, record: Record) -> None:
         say(console, "What follows is with the load scaled to just meet that target.")
         console.print()
     _assessment(console, record, brief=any(key in record for key in ANSWERS))
-    show(console, risk_tables.history_days(record), note=wording.HISTORY_DAYS)
+    show(console, risk_tables.history_days(record), note=footnotes.HISTORY_DAYS)
     show(console, risk_tables.calls(record.get("calls", ())))
     show(console, risk_tables.event_sizes(record.get("event_sizes", ())))
     if "calibration" in record:
@@ -125,19 +130,19 @@ def case(console: Console, record: Record) -> None:
         if "calibrated_to" not in record:
             say(console, wording.spare(record["calibration"]))
         else:
-            say(console, wording.CALIBRATED)
+            say(console, footnotes.CALIBRATED)
     if "clearing" in record:
         _market(console, record)
     if "resources" in record:
         _factors(console, record)
     if "curve" in record:
-        show(console, risk_tables.curve(record["curve"]), note=wording.MRI)
+        show(console, risk_tables.curve(record["curve"]), note=footnotes.MRI)
         show(console, risk_tables.curve_weather(record["curve"]))
         say(console, wording.requirement(record))
-        show(console, risk_tables.curve(record.get("region_curves", ())), note=wording.MOVED)
+        show(console, risk_tables.curve(record.get("region_curves", ())), note=footnotes.MOVED)
     if "surface" in record:
-        show(console, *factor_tables.surface(record["surface"]), note=wording.SURFACE)
-    show(console, factor_tables.tranches(record.get("tranches", ())), note=wording.TRANCHES)
+        show(console, *factor_tables.surface(record["surface"]), note=footnotes.SURFACE)
+    show(console, factor_tables.tranches(record.get("tranches", ())), note=footnotes.TRANCHES)
     for traced in record.get("traces", ()):
         console.print()
         say(console, wording.traced(traced))
@@ -170,7 +175,7 @@ def outlook(console: Console, found: Record, explains: bool = True) -> None:
         show_across(console, table)
     if explains and outlook_tables.seasons_of(found):
         say(console, outlook_tables.SEASONS)
-    show(console, outlook_tables.tranches(found), note=wording.TRANCHES)
+    show(console, outlook_tables.tranches(found), note=footnotes.TRANCHES)
 
 
 def _class_factors_by_case(console: Console, cases: list[Record]) -> None:

@@ -1,6 +1,7 @@
 """Results as plain lists and dicts, which JSON can hold."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,16 @@ def plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value
+
+
+def by_column(records: Sequence[Record]) -> dict[str, list]:
+    """Return the cells under each key. A figure that a record lacks is None.
+
+    >>> by_column([{"a": 1}, {"a": 2, "b": 3}])
+    {'a': [1, 2], 'b': [None, 3]}
+    """
+    keys = dict.fromkeys(key for record in records for key in record)
+    return {key: [record.get(key) for record in records] for key in keys}
 
 
 def rows_of(dataset: xr.Dataset) -> list[Record]:

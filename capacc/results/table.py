@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from capacc.results.columns import Column, declared
-from capacc.results.records import Record, plain
+from capacc.results.records import Record, by_column, plain
 from capacc.stats.estimate import Estimate
 
 MAIN_FIGURES = ("factor", "elcc_mw")
@@ -64,9 +64,12 @@ class Table:
     @staticmethod
     def of_records(name: str, records: Sequence[Record]) -> "Table":
         """Make a table with a row for each record. A figure that a record lacks is None."""
-        keys = dict.fromkeys(key for record in records for key in record)
-        cells = {key: _as_they_are([record.get(key) for record in records]) for key in keys}
-        return Table(name, xr.Dataset(cells))
+        return Table.of_columns(name, by_column(records))
+
+    @staticmethod
+    def of_columns(name: str, columns: Mapping[str, Sequence[Any]]) -> "Table":
+        """Make a table from the cells of each column."""
+        return Table(name, xr.Dataset({key: _as_they_are(cells) for key, cells in columns.items()}))
 
     @staticmethod
     def of_text(
@@ -101,11 +104,16 @@ class Table:
         """How many columns say what a row is about. The others hold its figures."""
         return len(self.dataset.coords)
 
+    @property
+    def cells(self) -> dict[str, list]:
+        """The cells of each column, for a table of one dimension."""
+        variables = self.dataset.variables
+        return {str(key): variable.values.tolist() for key, variable in variables.items()}
+
     @cached_property
     def rows(self) -> list[list]:
         """The cells of each row, for a table of one dimension."""
-        by_column = [variable.values.tolist() for variable in self.dataset.variables.values()]
-        return [list(row) for row in zip(*by_column, strict=True)]
+        return [list(row) for row in zip(*self.cells.values(), strict=True)]
 
     @property
     def records(self) -> list[Record]:

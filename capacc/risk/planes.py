@@ -98,7 +98,7 @@ class MixRisk:
         if self.space.system.storage or self.space.system.demand_response:
             return (
                 "Storage and demand response have no foresight, so EUE need not be convex. The gap "
-                "is to a bound that holds, on the clearing's samples, only where it is convex."
+                "assumes that it is, and so a cheaper fleet cannot quite be ruled out."
             )
         return (
             "EUE is convex here, so on the clearing's samples no fleet does better than the bound."

@@ -124,9 +124,12 @@ def grown_until(
         expected_s = (time.perf_counter() - started) * count / samples.count
         started = time.perf_counter()
         log.info(
-            "The largest error is %.2g after %s samples. Going on to about %s, in about %s.",
-            found.error,
+            "After %s samples, the error for %s is %.2g, and %.2g is wanted. Going on to about %s "
+            "samples, which should take about %s.",
             f"{samples.count:,}",
+            found.subject,
+            found.error,
+            wanted,
             f"{count:,}",
             duration(expected_s),
         )

@@ -5,6 +5,7 @@ import operator
 import os
 import re
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 from capacc.cluster import graph, progress
@@ -26,6 +27,9 @@ MANY_CHUNKS = 200
 
 QUESTIONS_IN_SAMPLINGS = 0.7
 """The questions usually take this share of the time of sampling. It only tells the time left."""
+
+MUCH_OF_A_RUN = 32
+"""Fewer chunks are most likely a first few samples, which say nothing of the time left."""
 
 PLANNED_GROWTH = 8
 """A run with a target error gets the chunks of a run this many times as large, as it will grow."""
@@ -65,7 +69,8 @@ def fill(store: Store, count: int, done: int = 0) -> None:
     indices = range(done // size, -(-count // size))
     _check_room(store, indices)
     tasks = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), indices)
-    with progress.perhaps_followed_by(QUESTIONS_IN_SAMPLINGS):
+    is_long = len(indices) >= MUCH_OF_A_RUN
+    with progress.perhaps_followed_by(QUESTIONS_IN_SAMPLINGS) if is_long else nullcontext():
         reused, new, rebuilt = graph.gather("sample", tasks, operator.add)
     store.publish(count)
     if rebuilt:

@@ -20,7 +20,7 @@ PERIODS = 10_000  # A few percent of them are.
 # A period of a very unreliable system is slow, and has many shortfalls. So the first few periods
 # are taken alone, and will do if they have this many short steps.
 FIRST_PERIODS = 64
-ENOUGH_STEPS = 600
+ENOUGH_STEPS = 600  # That is about 200 shortfalls.
 
 
 def _sums(model: Model, _: range, episodes: Episodes) -> np.ndarray:

@@ -47,7 +47,13 @@ from capacc.system import System
 
 log = logging.getLogger("capacc")
 
-AFTER = {"neighbours": 9, "a calibration": 1, "assessing a year": 9, "answers": 0.1}
+AFTER = {
+    "neighbours": 9,
+    "a calibration": 1,
+    "assessing a year": 9,
+    "a market": 0.1,
+    "answers": 0.1,
+}
 """For the progress bar: the work after each of these usually takes so many times as long as it."""
 
 SHARE_FOR_LOAD = 0.6
@@ -143,7 +149,8 @@ class CaseRun:
             sampling = self._supply.for_market(system)
             digests = [provenance.sha256(file) for file in study.market_files]
             arguments = system, sampling, study.market, drifts, digests
-            found.market, _ = self._progress.once(_cleared, *arguments)
+            with followed_by(AFTER["a market"] if asked else 0):
+                found.market, _ = self._progress.once(_cleared, *arguments)
             if not asked:
                 return True
             system, asked = self._as_cleared(system, study.market, found.market)

@@ -1,5 +1,6 @@
 """The tables that say how reliable a system is."""
 
+import numpy as np
 import xarray as xr
 
 from capacc.analyses.reliability import cautions, datasets, flows, history
@@ -58,8 +59,15 @@ def risky_steps(hourly: xr.Dataset) -> Table:
     has_price = (hourly.shadow_price.fillna(0) != 0).any("region")
     matters = (hourly.shortfall_probability > 0) | has_price
     frame = hourly.isel(step=matters.values).to_dataframe(["step", "region"]).reset_index("region")
-    frame = frame[["scenario", "time", "region", *hourly.data_vars]]
-    return Table.of_records("hourly", plain(frame.to_dict("records")))
+    minutes = np.datetime_as_string(frame["time"].to_numpy("datetime64[m]"))
+    columns = {
+        "scenario": frame["scenario"].to_numpy(str),
+        "time": np.char.replace(minutes, "T", " ") if minutes.size else minutes,
+        "region": frame["region"].to_numpy(str),
+        **{str(key): frame[key].to_numpy() for key in hourly.data_vars},
+    }
+    # There may be hundreds of thousands of cells, so they stay in arrays.
+    return Table("hourly").with_columns("row", columns)
 
 
 def assess(samples: Samples, options: Assessment) -> Tables:

@@ -38,7 +38,6 @@ def detail(samples: Samples, named: Sequence[Resource]) -> Record:
         "summary": summary.summarise(system),
         "risk_map": timing.risk_map(hourly),
         "hours": timing.hours_that_matter(hourly, system),
-        "hourly": assessment.risky_steps(hourly).records,
         "events": [],
         "event_sizes": [],
         "event": story.told(samples),
@@ -52,4 +51,4 @@ def detail(samples: Samples, named: Sequence[Resource]) -> Record:
     if not samples.focus:  # An event can outlast a window.
         found["events"] = datasets.worst_events(samples, WORST_EVENTS).to_dict("records")
         found["event_sizes"] = assessment.event_sizes(samples).records
-    return plain(found)
+    return plain(found) | {"hourly": assessment.risky_steps(hourly)}

@@ -315,7 +315,10 @@ def _is_lossless_by_default(storage: Storage) -> bool:
 def _storage_notes(system: Description) -> Iterator[str]:
     if not system.storage:
         return
-    yield f"Storage follows the {system.storage_policy} policy."
+    order = "in order of priority"
+    if system.storage_policy == "time-to-go":
+        order = "by time-to-go: the unit that could run for longest gives first"
+    yield f"Storage is dispatched {order}."
     if operation.plant_order_matters(system):
         yield f"Budgets and tanks {_plants_rule(system)}."
     empty = [storage.name for storage in system.storage if operation.starts_empty(storage)]

@@ -100,6 +100,10 @@ def periods(system: Description, period: str) -> tuple[np.ndarray, np.ndarray]:
 
     Weeks begin on Monday.
     """
+    return shared(system, ("periods", period), lambda: _periods(system, period))
+
+
+def _periods(system: Description, period: str) -> tuple[np.ndarray, np.ndarray]:
     shift = np.timedelta64(3 if period == "week" else 0, "D")  # NumPy's weeks begin on Thursday.
     period_of = (system.time + shift).astype(f"datetime64[{PERIODS[period]}]")
     is_new = np.r_[True, period_of[1:] != period_of[:-1]]
@@ -209,9 +213,11 @@ def rows_in(system: Description, outage: Maintenance) -> np.ndarray:
         first, last = 0, system.time.size
         if outage.scenario is not None:
             first, last = shared(system, ("spans",), spans)[outage.scenario]
-        time = system.time[first:last]
-        opens = np.datetime64(outage.start) - step_length(system)
-        return first + np.flatnonzero((time > opens) & (time < np.datetime64(outage.end)))
+        # Whole numbers of seconds compare many times faster than times do.
+        seconds = system.time[first:last].view(np.int64)
+        ends = np.datetime64(outage.start) - step_length(system), np.datetime64(outage.end)
+        opens, closes = np.array(ends, system.time.dtype).view(np.int64)
+        return first + np.flatnonzero((seconds > opens) & (seconds < closes))
 
     return shared(system, ("rows", outage.start, outage.end, outage.scenario), find)
 

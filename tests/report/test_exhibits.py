@@ -13,7 +13,7 @@ import capacc
 from capacc.analyses.planning import shift
 from capacc.library.baseline import samples_of
 from capacc.options import Surface
-from capacc.report import colours, outlook_figures, wording
+from capacc.report import colours, numbers, outlook_figures
 
 pytestmark = expecting(FEW_SAMPLES, NOT_A_YEAR)
 ASKED = ["ieee-rts-79", "--samples", 300]
@@ -54,8 +54,8 @@ def test_the_ticks_of_an_outlook_are_plain_numbers(lold):
 
 
 def test_an_error_that_is_only_rounding_is_not_shown():
-    assert wording.with_error(3e-13, 4e-12) == "0"
-    assert wording.weather_error({"x_weather_stderr": 4e-12}, "x") == "± 0"
+    assert numbers.with_error(3e-13, 4e-12) == "0"
+    assert numbers.weather_error({"x_weather_stderr": 4e-12}, "x") == "± 0"
 
 
 def test_solar_moves_the_risk_into_the_evening():

@@ -86,7 +86,7 @@ def test_a_run_that_cannot_be_written_leaves_the_last_one_whole(tmp_path, monkey
 
     run(*EXACT, "--out", tmp_path)
     before = {file.name: file.read_bytes() for file in tmp_path.iterdir()}
-    monkeypatch.setattr("capacc.report.output.write_csv", full)
+    monkeypatch.setattr("capacc.report.output.csv_bytes", full)
     assert "No space" in run(*EXACT, "--load-scale", 1.1, "--out", tmp_path, status=1)[1]
     assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before
 

@@ -26,6 +26,7 @@ from capacc.analyses.accreditation.marginal import Credit, Method, combined
 from capacc.analyses.accreditation.results import Credits
 from capacc.analyses.accreditation.scope import plan
 from capacc.analyses.accreditation.settling import SHARED
+from capacc.cluster import progress
 from capacc.engine import perturbation
 from capacc.engine.perturbation import NOTHING, Perturbation
 from capacc.errors import InputError
@@ -43,6 +44,9 @@ from capacc.system.description import values_of
 
 MOST_FROM_CALIBRATION = 0.8
 """If a calibration makes this share of an error, more samples take off at most a fifth."""
+
+CHECKS_IN_FACTORS = 0.1
+"""For the progress bar: the checks of the factors usually take this share of their time."""
 
 
 class _Measured(NamedTuple):
@@ -291,15 +295,16 @@ def _precisely(samples: Samples, options: Accreditation) -> _Factors:
 
 def run(samples: Samples, options: Accreditation) -> list[Table]:
     """Return the table of factors. For marginal ones by unit, that of the classes follows."""
-    if options.seasons:
-        seasons.steps_of(samples.system, options.seasons)
+    season_count = len(seasons.steps_of(samples.system, options.seasons)) if options.seasons else 0
     of_one_season = replace(options, seasons=None)
-    found = _precisely(samples, of_one_season)
-    found.warn()
-    tables = found.tables
-    if options.why:
-        candidates, _ = plan(samples.system, options)
-        tables = why.explained(found.samples.with_candidates(candidates), tables, found.rows)
+    with progress.followed_by(season_count):
+        with progress.followed_by(CHECKS_IN_FACTORS):
+            found = _precisely(samples, of_one_season)
+        found.warn()
+        tables = found.tables
+        if options.why:
+            candidates, _ = plan(samples.system, options)
+            tables = why.explained(found.samples.with_candidates(candidates), tables, found.rows)
     if options.seasons:
         tables = seasons.added_to(
             found.samples, options, tables, lambda season: _precisely(season, of_one_season).tables

@@ -63,6 +63,9 @@ NEAR_ERRORS = 3
 SURELY = 4 * math.sqrt(2)
 """Two estimates with the same error seldom differ by this many of it."""
 
+FRESH_IN_CLEARINGS = 0.2
+"""For the progress bar: judging a mix on fresh samples takes about this share of finding it."""
+
 
 def plan(existing: System, options: Clearing) -> Market:
     """Read and check all that a market is given, before any sampling."""
@@ -164,7 +167,8 @@ class _Clearing:
         log.info("Clearing with the simulation inside.")
         market = self.market
         search = Search(replace(self._setting, count=market.count), self._choosing)
-        solved = pricing.solve(search, market.offers, market.voll, level)
+        with progress.followed_by(FRESH_IN_CLEARINGS):
+            solved = pricing.solve(search, market.offers, market.voll, level)
         if not solved.is_met and isinstance(market.aim, Demand):
             raise InputError("The auction takes all that helps, so no cheaper fleet has its EUE.")
         if not solved.is_met:
@@ -196,7 +200,8 @@ class _Clearing:
         """Clear with fixed factors, and return the EUE for the other market to match, if any."""
         log.info("Clearing with fixed factors.")
         market = self.market
-        outcome = auction.clear(market, level, self._choosing, self.replicates)
+        with progress.followed_by(FRESH_IN_CLEARINGS):
+            outcome = auction.clear(market, level, self._choosing, self.replicates)
         fresh = self._fresh_metrics(outcome)
         eue = None if isinstance(market.aim, Target) else self._fresh_eue(outcome, fresh["eue"])
         self.results[FIXED] = Result(outcome, fresh, eue)

@@ -27,6 +27,8 @@ from capacc.engine.kernels.layout import NEXT_RUN, Chains, Days, Fleet, Rows, Sh
 from capacc.engine.kernels.streams import GAMMA, mix, sample_key
 
 DAYS_KEY = np.uint64(0x64617973)  # Takes the place of a part's name.
+
+# The fields of the day word, as they are laid out above.
 ROW_MASK = (1 << 24) - 1
 DRAWN_SHIFT = 25
 DRAWN_MASK = (1 << 18) - 1

@@ -14,11 +14,11 @@ from capacc.system import Scenario, Storage, System, Unit
 from capacc.system.history import whole_days
 
 SEED = 2022  # Any would do, but another gives another system.
-HISTORY_YEARS = 12
+HISTORY_YEARS = 12  # About as many as an operator has hourly outage records for.
 ROTATIONS = (-6, -3, 0, 3, 6)  # The days by which each weather year is shifted.
 PEAK_MW = 149_600  # The median summer peak. It is near one day in ten years.
 HEATING = 0.002  # Load has this much more share for each degree below freezing than New England's.
-STORM_H = 48
+STORM_H = 48  # A great winter storm keeps plants out for about two days.
 
 # For each thermal class: MW, its usual share out, the log odds that each 10 degrees of frost add,
 # and the share that the storm took on top.

@@ -305,8 +305,13 @@ def _written(value: Any) -> Any:
     return "" if value is None or value != value else value
 
 
+def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    """Return a CSV file, with floats in full and no text that could be taken for a formula."""
+    text = io.StringIO(newline="")
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows(map(_written, row) for row in itertools.chain([header], rows))
+    return text.getvalue().encode()
+
+
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a CSV file, with floats in full and no text that could be taken for a formula."""
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerows(map(_written, row) for row in itertools.chain([header], rows))
+    path.write_bytes(csv_bytes(header, rows))
