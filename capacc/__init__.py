@@ -19,16 +19,8 @@ if TYPE_CHECKING:
     from capacc.library import plots
     from capacc.library.baseline import Baseline
     from capacc.library.plans import outlook
-    from capacc.library.questions import (
-        accredit,
-        calibrate,
-        clear,
-        curve,
-        open_baseline,
-        run_study,
-        simulate,
-        surface,
-    )
+    from capacc.library.questions import accredit, calibrate, clear, curve, run_study, surface
+    from capacc.library.sampling import open_baseline, simulate
     from capacc.library.systems import convolve, from_tables, load, save
     from capacc.system import (
         DemandResponse,
@@ -50,7 +42,8 @@ _HOMES = {
     "cluster.clients": "connect",
     "library.baseline": "Baseline",
     "library.plans": "outlook",
-    "library.questions": "accredit calibrate clear curve open_baseline run_study simulate surface",
+    "library.questions": "accredit calibrate clear curve run_study surface",
+    "library.sampling": "open_baseline simulate",
     "library.systems": "convolve from_tables load save",
     "system": (
         "DemandResponse Interface Line LoadForecast LoadLevel Maintenance Scenario Storage "

@@ -74,16 +74,20 @@ WARM_UPS = [
 ]
 TABLES = ["features", "fleets", "commands", "temperature", "history"]
 FLEET_SEEDS = range(1, 6)
-HOT_SHARE = 0.02  # The five fleets keep only a part of the load above that of this share of hours,
-HOT_PART = 0.3  # so that their risk is spread over many days.
+HOT_SHARE = 0.005  # In the five fleets, this share of the days have the same peak of net load.
+PEAK_HOURS = 8  # That peak is the mean of so many hours, because storage shaves a shorter one.
 
 
 def spread_fleet(features: tuple[str, ...], seed: int) -> capacc.System:
-    """A like fleet at one day in ten years, whose hottest days are flattened to share the risk."""
+    """A like fleet at one day in ten years, whose tightest days are lowered to share the risk."""
     system = full_study.build(features, seed=seed)
-    total_mw = system.load_mw.sum(axis=1, keepdims=True)
-    above_mw = np.maximum(total_mw - np.quantile(total_mw, 1 - HOT_SHARE), 0)
-    system = system.replace(load_mw=system.load_mw * (1 - (1 - HOT_PART) * above_mw / total_mw))
+    total_mw = system.load_mw.sum(axis=1)
+    variable_mw = sum(
+        unit.capacity_mw * system.profiles[unit.profile] for unit in system.units if unit.profile
+    )
+    peak_mw = np.sort((total_mw - variable_mw).reshape(-1, 24))[:, -PEAK_HOURS:].mean(axis=1)
+    above_mw = np.maximum(peak_mw - np.quantile(peak_mw, 1 - HOT_SHARE), 0).repeat(24)
+    system = system.replace(load_mw=system.load_mw * (1 - above_mw / total_mw)[:, None])
     few = capacc.simulate(system.scale_load(1.2), 500)
     return few.system.scale_load(float(capacc.calibrate(few, "lold=0.1").load_scale))
 
@@ -95,7 +99,7 @@ def feature_cost(features: tuple[str, ...], windows: int, seed: int = 0) -> dict
         system = full_study.build(features).scale_load(1.0 if len(features) > 1 else LOAD_SCALE)
     capacc.accredit(capacc.simulate(capacc.load("ieee-rts-79"), 300, focus=True))
     started = time.process_time()
-    capacc.simulate(system, 100, focus=True).metrics()
+    capacc.accredit(capacc.simulate(system, 100, focus=True))  # It aims, and loads the kernels.
     ready = time.process_time()
     baseline = capacc.simulate(system, windows, focus=True)
     stderr = float(capacc.accredit(baseline, by="class").stderr.max())
