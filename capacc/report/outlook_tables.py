@@ -16,7 +16,7 @@ NEED = (
     "MW to add are the perfect MW that just meet the target. Below 0, they are spare. The "
     "requirement is the fleet's accredited MW plus those."
 )
-_REST = "All else counts at average factors, which add up to what it is worth together."
+_REST = "Other resources count at their average ELCC."
 RULES = {
     "marginal": (
         "Factors are marginal, by EUE, with each year brought to the target. So accredited MW can "
@@ -97,10 +97,13 @@ def part_years(outlook: Record) -> str:
     ]
     if not marked:
         return ""
-    return (
-        "* A resource that is there for part of the year has no credit for the rest, which lowers "
-        f"its class's factor: {'; '.join(marked)}."
+    text = (
+        f"* These are in service for only part of a year: {'; '.join(marked)}. They count for "
+        "nothing while they are away, so their classes' factors are lower if there is risk then."
     )
+    if outlook["counting"] in ("unforced", "installed"):
+        text += " A thermal unit counts in full if it is there at the peak, and else not at all."
+    return text
 
 
 def _is_small(outlook: Record) -> bool:
@@ -175,7 +178,7 @@ def everything(outlook: Record) -> Table:
     lines.append(("Its margin (%)", _texts(margins, 1)))
     lines += _estimate("Tie benefit (MW)", years, "tie_benefit_mw", places)
     if classes_of(outlook):
-        lines.append(("Factors:", [" "] * len(years)))
+        lines.append((f"Factors, {outlook['counting']}:", [" "] * len(years)))
     for name, rows in classes_of(outlook).items():
         factors, _, weather = _factor_lines(name, rows, is_tight=True)
         lines += [factors, weather]
@@ -271,18 +274,13 @@ def _line(label: str, rows: Sequence[Record], key: str, scale: float = 1) -> Lin
     return label, [None if row.get(key) is None else row[key] * scale + 0.0 for row in rows]
 
 
-def balance(outlook: Record) -> list[Line]:
+def balance(outlook: Record, margin: str = "Reserve margin needed, accredited (%)") -> list[Line]:
     """Return the lines of load and resources in accredited MW, as plans publish them."""
     years = outlook["years"]
     has_ties = any("tie_benefit_mw" in row for row in years)
     return [
         _line("Peak load", years, "peak_mw"),
-        _line(
-            "Reserve margin needed, accredited (%)",
-            years,
-            "accredited_planning_reserve_margin",
-            100,
-        ),
+        _line(margin, years, "accredited_planning_reserve_margin", 100),
         _line("Requirement", years, "accredited_requirement_mw"),
         *(_line(name, rows, "accredited_mw") for name, rows in classes_of(outlook).items()),
         _line("Total resources", years, "accredited_mw"),
@@ -291,6 +289,11 @@ def balance(outlook: Record) -> list[Line]:
         _line("± weather", years, "firm_mw_weather_stderr"),
         *([_line(TIES, years, "tie_benefit_mw")] if has_ties else []),
     ]
+
+
+def season_balance(season: Record) -> list[Line]:
+    """Return the same lines for a season. It may have little risk, and not need all its margin."""
+    return balance(season, "Requirement over this peak (%)")
 
 
 def in_nameplate(outlook: Record) -> list[Line]:
@@ -327,7 +330,7 @@ def seasons_of(outlook: Record) -> dict[str, Record]:
 def by_season(outlook: Record) -> list[Table]:
     """Tabulate load and resources in each season, in MW as the rule counts them."""
     seasons = seasons_of(outlook).items()
-    return [_in_mw(outlook, f"MW in {name}", balance(each)) for name, each in seasons]
+    return [_in_mw(outlook, f"MW in {name}", season_balance(each)) for name, each in seasons]
 
 
 def loads_and_resources(outlook: Record) -> list[Table]:

@@ -164,7 +164,9 @@ def _of_outlook(outlook: Record) -> dict[str, Cells]:
     by_season = [
         {"season": name} | row
         for name, season in outlook_tables.seasons_of(outlook).items()
-        for row in _with_years_across(outlook, "accredited_mw", outlook_tables.balance(season))
+        for row in _with_years_across(
+            outlook, "accredited_mw", outlook_tables.season_balance(season)
+        )
     ]
     tables = {
         "by_season": by_season,

@@ -49,12 +49,7 @@ def _assessment(console: Console, case: Record, brief: bool) -> None:
     show(console, risk_tables.metrics(case, brief))
     if case["focus"]:
         short = case["shortfall_samples"]
-        effective = case["effective_samples"]
-        say(
-            console,
-            f"Each window is one sampled day, with a weight. {short:,} have a shortfall, and give "
-            f"the precision of {effective:,} unweighted ones.",
-        )
+        say(console, f"Each window is one sampled day, and {short:,} of them have a shortfall.")
         say(console, wording.checked(case))
         if not brief:
             say(console, footnotes.FOCUSED)
@@ -231,7 +226,8 @@ def summary(console: Console, found: Record) -> None:
     margin = number("reserve_margin", ".1%")(found)
     say(console, f"{found['system']}: valid, with steps of {found['step_h'] * 60:g} minutes")
     say(console, wording.margin(found))
-    say(console, f"Peak {peak(found)} MW, nameplate {nameplate(found)} MW, reserve margin {margin}")
+    over = f"{margin} over the highest hour of {peak(found)} MW"
+    say(console, f"Nameplate is {nameplate(found)} MW, which is {over}.")
     class_figures: Layout = {
         "Count": "count",
         "MW": nameplate,

@@ -144,16 +144,17 @@ def as_given(case: Record) -> str:
         figures += " per study period"
     else:
         figures = "no sample is short"
-    lead = f"At the load as given, with a peak of {found['peak_mw']:,.0f} MW, {figures}."
+    lead = f"At the load as given, whose highest hour is {found['peak_mw']:,.0f} MW, {figures}."
     return " ".join(filter(None, (lead, rough(found), spare(found))))
 
 
 def margin(found: Record) -> str:
-    """Say what planning reserve margin a system has as it is."""
+    """Say what planning reserve margin a system has, or needs if its load was calibrated."""
     if found["planning_reserve_margin"] is None:
         return ""
+    start = "To just meet the target, it needs" if "as_given" in found else "It has"
     return (
-        f"It has a planning reserve margin of {found['planning_reserve_margin']:z.1%}, in "
+        f"{start} a planning reserve margin of {found['planning_reserve_margin']:z.1%}, in "
         f"nameplate over a median peak of {found['median_peak_mw']:,.0f} MW."
     )
 
@@ -276,8 +277,8 @@ def checked(case: Record) -> str:
     """Say how much of the risk the focused windows of a case could have missed."""
     return (
         "A check on whole periods shows that the windows could have missed at most "
-        f"{percent(case['missed_risk_limit'])} of the days with a shortfall. A longer run lowers "
-        "that bound."
+        f"{percent(case['missed_risk_limit'])} of the days with a shortfall. That is a bound, and "
+        "not an estimate, so it is not in the errors. A longer run lowers it."
     )
 
 
@@ -294,7 +295,8 @@ def no_shortfall(case: Record) -> str:
 
 def reference(row: Record) -> str:
     """Say where the perfect MW is that factors are measured against."""
-    place = "spread by load share" if row["reference"] == "load share" else f"in {row['reference']}"
+    is_spread = row["reference"] == "load share"
+    place = "spread over your regions by load" if is_spread else f"in {row['reference']}"
     return (
         f"Factors are against a perfect MW {place}. One above 1 means that risk is higher where "
         "the resource is. --reference REGION moves the perfect MW."

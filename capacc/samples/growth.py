@@ -124,12 +124,11 @@ def grown_until(
         expected_s = (time.perf_counter() - started) * count / samples.count
         started = time.perf_counter()
         log.info(
-            "After %s samples, the error for %s is %.2g, and %.2g is wanted. Going on to about %s "
-            "samples, which should take about %s.",
+            "After %s samples, the error for %s is %.1f times what the precision allows. Going on "
+            "to about %s samples, which should take about %s.",
             f"{samples.count:,}",
             found.subject,
-            found.error,
-            wanted,
+            math.ceil(10 * found.error / wanted) / 10,
             f"{count:,}",
             duration(expected_s),
         )

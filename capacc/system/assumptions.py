@@ -182,8 +182,9 @@ def _model_notes(system: Description) -> Iterator[str]:
         yield from bins.notes(system)
     if system.external_regions:
         yield (
-            f"Results leave out the neighbours: {in_full(system.external_regions)}. Each serves "
-            "its own load and charges its own storage first, and gives what is left."
+            f"Help comes from the neighbours: {in_full(system.external_regions)}. Each serves its "
+            "own load and charges its own storage first, and gives what is left. Their shortfalls "
+            "and resources are not in the results."
         )
     if system.external_target:
         yield f"Perfect MW first bring each neighbour, by itself, to {system.external_target}."

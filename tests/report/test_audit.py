@@ -172,7 +172,7 @@ def test_a_calibrated_run_leads_with_the_system_as_given(tmp_path):
     ends = 1 + (given["spare_mw"] + np.array([-4, 4]) * given["spare_mw_stderr"]) / 2850
     low, high = (float(capacc.convolve(system.scale_load(scale)).eue) for scale in ends)
     assert low < 300 < high
-    assert out.startswith("At the load as given, with a peak of 2,850 MW, EUE is 1,")
+    assert out.startswith("At the load as given, whose highest hour is 2,850 MW, EUE is 1,")
     page = text_of(tmp_path / "report.html")
     places = [page.index(words) for words in ("system misses the", "MW short", "At the target")]
     assert places == sorted(places)
