@@ -19,6 +19,7 @@ from capacc.risk.risk import Risk
 from capacc.samples import design
 from capacc.samples.drawing.pasts import has_two_levels
 from capacc.samples.focus import pilot
+from capacc.samples.focus.short_days import easy_lead
 from capacc.stats.estimate import Estimate
 
 HOUR = np.arange(8760)
@@ -250,10 +251,13 @@ def compare_pasts(seed, periods=100_000, windows=20_000):
         system = two_risks(seed)
         samples = capacc.simulate(system, windows, 1 + seed, focus=True)._samples
         aim = samples.sampler.aim
+        if not has_two_levels(aim) and aim.lead == easy_lead(samples.model):
+            # The past matters on so many days that the check would run them all exactly.
+            aim = aim._replace(exact_chance=np.full(aim.cells.size, 0.5))
         exact_aim = aim._replace(exact_chance=np.ones(aim.cells.size))
-        found = _outcomes_and_slopes(samples)
-        exact = _outcomes_and_slopes(
-            replace(samples, redrawn=replace(samples.sampler, aim=exact_aim))
+        found, exact = (
+            _outcomes_and_slopes(replace(samples, redrawn=replace(samples.sampler, aim=each)))
+            for each in (aim, exact_aim)
         )
         whole = _outcomes_and_slopes(capacc.simulate(system, periods, 7)._samples)
     difference = found - exact

@@ -55,6 +55,9 @@ T = TypeVar("T")
 SIDE_SHORTFALLS = 1000
 """This many short samples give a side figure, such as that of a check, to a few percent."""
 
+DRIFT_SHORTFALLS = 2500
+"""A drift needs more, as a factor's move with the load is a small difference of two figures."""
+
 SIDE_SHARE = 1 / 8
 """A side figure takes at least this share of the samples, so it sharpens as the main one does."""
 
@@ -631,7 +634,8 @@ class Samples:
         """
         if not any(drift.reach(each.amount) > 0 for each in self.all_drifts):
             return measure(self.fixed)
-        few = self.fixed.side if self.fixed.side.count >= fewest else self.fixed
+        count = max(self.fixed.side.count, self.fixed.head_with(DRIFT_SHORTFALLS).count)
+        few = self.fixed.head(count) if count >= fewest else self.fixed
         here = measure(few)  # It comes first, as the pass over all the samples can build on it.
         figure = here if few.count == self.count else measure(self.fixed)
         moving = [each.with_years(figure.year_count) for each in self.all_drifts]

@@ -111,6 +111,7 @@ def closely(risk: Risk, equation: Equation, rse: float | None) -> Located:
     def as_they_are(samples: Samples) -> Attempt[Risk]:
         return Attempt(risk.on(samples), 0.0, "the risk")
 
+    first_count = risk.samples.count
     with collected():  # The calibration gives its own warning of too few samples.
         risk = grown_until(risk.samples, rse, as_they_are, shortfalls, keep=False)
     logs = _logs(equation, around, _risks(risk, equation, around))
@@ -128,7 +129,7 @@ def closely(risk: Risk, equation: Equation, rse: float | None) -> Located:
 
     def located(samples: Samples) -> Located:
         there = risk.on(samples)
-        if rse is not None and (found := _in_one_step(there, equation, xs)):
+        if samples.count > first_count and (found := _in_one_step(there, equation, xs)):
             return found
         if risk.is_smooth:
             return searched(there, equation)
