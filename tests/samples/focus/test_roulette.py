@@ -101,12 +101,12 @@ def test_figures_match_convolution_and_every_view_shows_the_windows_that_lost(tm
 
     found, exact = baseline.metrics(), capacc.convolve(system)
     for name in ("eue", "lolh"):
-        assert found[name] == pytest.approx(exact[name], abs=4 * float(found[f"{name}_stderr"]))
-    assert found.eue == pytest.approx((outcomes.eue * outcomes.weight).mean())
+        assert abs(found[name] - exact[name]) < 4 * found[f"{name}_stderr"]
+    assert float(found.eue) == pytest.approx(float((outcomes.eue * outcomes.weight).mean()))
     assert baseline.shortfall.sum("hour").values == pytest.approx(outcomes.eue.values)
     worst_lost = int((outcomes.eue * lost).argmax("sample"))
     assert outcomes.eue[worst_lost] > 0
-    assert baseline.trace(worst_lost).unserved_mwh == pytest.approx(outcomes.eue[worst_lost])
+    assert baseline.trace(worst_lost).unserved_mwh == pytest.approx(float(outcomes.eue[worst_lost]))
     assert baseline.margin[worst_lost].min() < 0
 
     reopened = capacc.open_baseline(tmp_path)._samples.grow(9000)
