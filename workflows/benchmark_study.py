@@ -234,7 +234,7 @@ def commands(revision: str | None, only: str) -> None:
                 for source, cache in versions:
                     for each in warm_ups:
                         whole_command(source, cache, each)
-                    shutil.rmtree(cache / "baselines")
+                    shutil.rmtree(cache / "baselines", ignore_errors=True)
                 warm_ups = []
             is_new = "ipa" in words and "lold" in words  # Releases before 0.4 refuse it.
             now, *then = (whole_command(*each, words) for each in versions[: 2 - is_new])
