@@ -88,7 +88,11 @@ def dask_costs() -> schedules.Costs:
     from distributed import Client, LocalCluster, Security
 
     here = {"host": "127.0.0.1", "dashboard_address": None, "security": Security.temporary()}
-    with LocalCluster(n_workers=1, threads_per_worker=2, **here) as cluster, Client(cluster):
+    with (
+        mock.patch.dict(os.environ),  # Or the nanny's variables would reach the runs that follow.
+        LocalCluster(n_workers=1, threads_per_worker=2, **here) as cluster,
+        Client(cluster),
+    ):
 
         def each_s(tasks: int, rounds: int) -> tuple[float, float]:
             core_s, wall_s = time.process_time(), time.perf_counter()

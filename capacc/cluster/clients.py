@@ -39,6 +39,14 @@ DASK_SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "4GB",  # A whole system goes in one task.
 }
 
+MALLOC_SETTINGS = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
+"""These let a worker reuse the memory of arrays that it has freed.
+
+Unless told otherwise, Dask's nanny has a worker hand back all but 64 kB of it. Each new array must
+then get its pages from the system again, which can nearly double the time of a run. The values are
+the highest that glibc would choose by itself, as in a process with no nanny. See mallopt(3).
+"""
+
 
 def worker_variables(security: Any) -> dict[str, str]:
     """Return the environment variables that give a worker in another process capacc's settings.
@@ -51,7 +59,8 @@ def worker_variables(security: Any) -> dict[str, str]:
     }
     names = {key: key.upper().replace(".", "__").replace("-", "_") for key in settings}
     variables = {f"DASK_{names[key]}": str(value) for key, value in settings.items()}
-    return variables | {"OPENBLAS_NUM_THREADS": "1"}  # Each core has a task already.
+    variables["OPENBLAS_NUM_THREADS"] = "1"  # Each core has a task already.
+    return variables | MALLOC_SETTINGS
 
 
 def announce_tunnel(client: Client) -> None:

@@ -113,3 +113,23 @@ def test_slurm_workers_have_the_settings_and_can_call_capacc(jobs, tmp_path):
         assert list(client.run(is_profiled).values()) == [False]
         found = [future.result(timeout=120) for future in client.map(lolh, scales)]
     assert found == list(map(lolh, scales))
+
+
+@pytest.mark.integration
+def test_slurm_workers_under_a_nanny_reuse_the_memory_that_they_free(jobs, tmp_path):
+    def page_faults(arrays):
+        import resource
+
+        import numpy as np
+
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(arrays):
+            np.ones(1 << 20, np.uint8)
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    file = tmp_path / "scheduler.json"
+    profile = jobs.profile(jobs=1, cores=2, processes=2)
+    with serving(profile, file), capacc.connect(file) as client:
+        assert all(client.run(lambda dask_worker: dask_worker.nanny).values())
+        # An array of 1 MB has 256 pages, so this is fewer than one fault for each array.
+        assert client.submit(page_faults, 2000).result(timeout=120) < 2000
