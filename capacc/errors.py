@@ -5,7 +5,7 @@ import difflib
 import math
 import numbers
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 
 class CapaccError(Exception):
@@ -83,6 +83,15 @@ def in_full(names: Iterable[str]) -> str:
     Files keep the whole list, and a screen shows it `shortened`.
     """
     return ", ".join(names)
+
+
+def each_of(names: Sequence[str]) -> str:
+    """Join all the names, for a sentence whose verb is singular.
+
+    >>> each_of(["Wind"]), each_of(["Wind", "Solar"])
+    ('Wind', 'each of Wind, Solar')
+    """
+    return in_full(names) if len(names) == 1 else f"each of {in_full(names)}"
 
 
 # Eleven or more short items between commas, with no end of a sentence among them.

@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from capacc.cluster import graph, progress
+from capacc.cluster import graph, progress, usual
 from capacc.errors import CapaccError, InputError, in_full
 from capacc.io.reading.csv_files import csv_bytes
 from capacc.messages import MACHINE, Message
@@ -35,9 +35,6 @@ FIGURES = "figures"
 
 MARKER = "provenance.json"
 """The file that marks a folder as a run's, and lists what that run wrote."""
-
-WRITING_IN_RUNS = 0.1
-"""For the progress bar: the tables and the plots usually take this share of the time of a run."""
 
 
 def is_workbook(out: Path) -> bool:
@@ -196,7 +193,7 @@ def finish(
     is_command = runner.study.file is None
     folder = None if out is None or is_workbook(out) else out
     try:
-        with progress.followed_by(WRITING_IN_RUNS if out else 0):
+        with progress.followed_by(usual.AFTER["the whole run"] if out else 0):
             findings = runner.run(detailed=out is not None, folder=folder)
         results = documents.in_full(findings, messages, is_command)
         document = documents.published(results, is_command)

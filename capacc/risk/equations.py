@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capacc.cluster import progress
+from capacc.cluster import progress, usual
 from capacc.engine.model.model import Model
 from capacc.engine.perturbation import Perturbation
 from capacc.risk.risk import Risk
@@ -37,9 +37,6 @@ MOST_AIMS = 8
 
 NEAR = 2.0
 """Windows that are aimed at the system as it is serve a target within this factor of its risk."""
-
-USUAL_ROUNDS = {True: 5, False: 12}
-"""The rounds of a search, by whether the risk is smooth. They only tell the time left."""
 
 
 def stride_mw(model: Model) -> float:
@@ -121,7 +118,8 @@ def search_all(
             pairs = zip(some, xs, strict=True)
             risk.hold([system for each, x in pairs for system in each.systems(x)], spare_mw)
         nudged = [x + nudge_mw for x in xs] if nudge_mw else []
-        with progress.perhaps_followed_by(max(USUAL_ROUNDS[risk.is_smooth] - rounds, 1)):
+        expected = usual.ROUNDS["smooth" if risk.is_smooth else "stepped"]
+        with progress.perhaps_followed_by(max(expected - rounds, 1)):
             both = some * 2 if nudged else some
             found = excesses(risk, f"{label} round {rounds}", both, xs + nudged)
         values = found.value[: len(xs)]

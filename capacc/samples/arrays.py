@@ -10,13 +10,12 @@ import xarray as xr
 
 from capacc.cluster import graph
 from capacc.engine.evaluate import find_shortfalls
-from capacc.engine.model.need import Need
 from capacc.engine.runs import sample_of
 from capacc.samples.drawing.samplers import Labels
-from capacc.samples.episodes import episodes_of
 from capacc.samples.samples import Samples
 from capacc.samples.store import chunks
 from capacc.samples.store.store import Store
+from capacc.samples.tasks import Source
 from capacc.system import demand
 
 Reader = Callable[[Store, range], np.ndarray]
@@ -79,16 +78,11 @@ def _lazy(samples: Samples, name: str, read: Reader) -> xr.DataArray:
     return xr.DataArray(data, labels, ("sample", "hour"), name, {"units": "MW"})
 
 
-def _read_shortfall(need: Need, store: Store, samples: range) -> np.ndarray:
-    model = chunks.stored_model(store)
+def _read_shortfall(source: Source, store: Store, samples: range) -> np.ndarray:
+    model = source.model
     labels = chunks.read_labels(store, samples)
     dense = np.where(np.arange(store.settings.steps) < labels.steps[:, None], 0.0, np.nan)
-    sampler = chunks.stored_sampler(store)
-    if sampler.of_every_sample is sampler:
-        slices = episodes_of(store, model, samples, need)
-    else:  # The store has no episodes of the windows whose weight is 0.
-        slices = sampler.of_every_sample.episodes(model, samples, need)
-    for _, episodes in slices:
+    for _, episodes in source.slices(samples):
         shortfalls = find_shortfalls(model, episodes._replace(weight=episodes.share))
         row = sample_of(shortfalls.sample) - samples.start
         cells = row, shortfalls.t - labels.begin[row]
@@ -103,4 +97,5 @@ def margin(samples: Samples) -> xr.DataArray:
 
 
 def shortfall(samples: Samples) -> xr.DataArray:
-    return _lazy(samples, "shortfall", partial(_read_shortfall, samples.need()))
+    source = Source(samples.store, (), samples.need(), samples.as_stored.each_run.redrawn)
+    return _lazy(samples, "shortfall", partial(_read_shortfall, source))

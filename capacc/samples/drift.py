@@ -12,6 +12,9 @@ A replicate whose load differs by t h then has the outcome
 That is linear in f, so differences and ratios of outcomes get the right errors too.
 """
 
+import functools
+import operator
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -68,6 +71,15 @@ class Drift(NamedTuple):
             return self
         unmoved = Estimate.exact(self.amount.value, years).years
         return self._replace(amount=replace(self.amount, years=unmoved))
+
+
+def joined(drifts: Sequence[Drift]) -> tuple[Drift, ...]:
+    """Return the same drifts, with those of the load multiplied into one, which comes first."""
+    firm = [each for each in drifts if each.kind != "load"]
+    scales = [each.amount for each in drifts if each.kind == "load"]
+    if not scales:
+        return tuple(firm)
+    return Drift("load", functools.reduce(operator.mul, scales)), *firm
 
 
 def reach(amount: Estimate) -> np.ndarray:

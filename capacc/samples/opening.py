@@ -8,7 +8,7 @@ import shutil
 from contextlib import nullcontext
 from pathlib import Path
 
-from capacc.cluster import graph, progress
+from capacc.cluster import graph, progress, usual
 from capacc.engine.model.model import model_of
 from capacc.errors import InputError
 from capacc.messages import ESTIMATE, MACHINE
@@ -25,8 +25,6 @@ log = logging.getLogger("capacc")
 MANY_CHUNKS = 200
 """A run of this many chunks is long enough to be worth measuring its first chunk on the disk."""
 
-QUESTIONS_IN_SAMPLINGS = 0.7
-"""The questions usually take this share of the time of sampling. It only tells the time left."""
 
 MUCH_OF_A_RUN = 32
 """Fewer chunks are most likely a first few samples, which say nothing of the time left."""
@@ -70,7 +68,7 @@ def fill(store: Store, count: int, done: int = 0) -> None:
     _check_room(store, indices)
     tasks = graph.tasks("sample", graph.Job(chunks.ensure_chunk, store), indices)
     is_long = len(indices) >= MUCH_OF_A_RUN
-    with progress.perhaps_followed_by(QUESTIONS_IN_SAMPLINGS) if is_long else nullcontext():
+    with progress.perhaps_followed_by(usual.AFTER["sampling"]) if is_long else nullcontext():
         reused, new, rebuilt = graph.gather("sample", tasks, operator.add)
     store.publish(count)
     if rebuilt:

@@ -11,7 +11,6 @@ Whether they are whole periods or focused windows is settled in here. The class 
     Drift             carry the error of a calibration or a forecast into each mean
 """
 
-import functools
 import itertools
 import logging
 import math
@@ -33,7 +32,7 @@ from capacc.engine.model.need import Need
 from capacc.engine.model.smoothing import Scale, Smoothing
 from capacc.engine.perturbation import NOTHING, Perturbation, as_batch, less_margin, need_of
 from capacc.options import Sampling
-from capacc.samples import drift, opening, scale, tallies, tasks
+from capacc.samples import drift, opening, parts, scale, tallies, tasks
 from capacc.samples.drawing.samplers import Draws, Periods, Sampler, Windows
 from capacc.samples.drift import Drift
 from capacc.samples.focus.aiming import USUAL_WINDOWS, Aiming, aiming_of
@@ -326,8 +325,8 @@ class Samples:
         source = self._source(self.need(perturbations))
         job = source.job(tasks.answer, function, merge)
 
-        def run(parts: list[Any]) -> T:
-            return graph.gather(label, graph.tasks(label, job, parts), merge)
+        def run(items: list[Any]) -> T:
+            return graph.gather(label, graph.tasks(label, job, items), merge)
 
         return self._answer(source, function, run, merge, remember)
 
@@ -367,28 +366,16 @@ class Samples:
     ) -> Sums:
         """Sum so many columns for each perturbation. Those of any slice can be found alone.
 
-        If there are too few chunks to keep the threads busy, each gets a task for each of several
-        slices. The sums are the same to the last bit.
+        That lets the work be split further, if there are too few chunks to keep the threads busy.
         """
         count = len(perturbations)
         source = self._source(self.need(perturbations))
-        whole_chunks = max(self.count / self.store.settings.chunk_samples, 1)
 
         def summed(first: int, end: int) -> Callable[..., Sums]:
             outcomes = outcomes_of(slice(first, end))
             return partial(tasks.summed, outcomes, (end - first) * columns, self.draws, self.years)
 
-        def run(chunks: list[Any]) -> Sums:
-            wanted = math.ceil(graph.threads() / whole_chunks)
-            # More results than MOST_RESULTS would be merged in another order.
-            parts = max(min(wanted, graph.MOST_RESULTS // len(chunks), count), 1)
-            edges = np.linspace(0, count, parts + 1).round().astype(int).tolist()
-            functions = [summed(first, end) for first, end in itertools.pairwise(edges)]
-            job = source.job(tasks.answer_one_of, functions)
-            items = [graph.Pair(*each) for each in itertools.product(range(parts), chunks)]
-            found = graph.gather(label, graph.tasks(label, job, items), tasks.merged_by_part)
-            return Sums.side_by_side([found[part] for part in range(parts)])
-
+        run = partial(parts.summed, label, source, summed, count, self.count)
         return self._answer(source, summed(0, count), run, operator.add, remember=True)
 
     def mean(
@@ -604,18 +591,13 @@ class Samples:
 
     @unlocked_property
     def all_drifts(self) -> tuple[Drift, ...]:
-        """The drifts of any calibration and forecast. Those of the load are multiplied into one."""
+        """The drifts of any calibration and forecast."""
         if not self._may_drift:
             return ()
         found = list(self.drifts)
         if self._forecast_moves is not None:
             found.append(drift.of_forecast(self.system, self._forecast_moves, self._survey[1]))
-        found = [each.with_years(self.years.total) for each in found]
-        firm = [each for each in found if each.kind != "load"]
-        scales = [each.amount for each in found if each.kind == "load"]
-        if not scales:
-            return tuple(firm)
-        return Drift("load", functools.reduce(operator.mul, scales)), *firm
+        return drift.joined([each.with_years(self.years.total) for each in found])
 
     @property
     def load_ratio(self) -> Figure:

@@ -1,7 +1,6 @@
 """What a worker does with one chunk of samples: get its episodes, and run a function on them."""
 
-import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -87,22 +86,6 @@ def answer(
             yield function(model, samples, episodes)
 
     return reduce(merge, answers())
-
-
-def answer_one_of(
-    source: Source,
-    functions: Sequence[Callable[[Model, range, Episodes], Sums]],
-    part_and_chunk: tuple[int, range | list[Held]],
-) -> dict[int, Sums]:
-    """Run one of several functions on a chunk, and return its answer under its index."""
-    part, chunk = part_and_chunk
-    return {part: answer(source, functions[part], operator.add, chunk)}
-
-
-def merged_by_part(left: dict[int, Sums], right: dict[int, Sums]) -> dict[int, Sums]:
-    return left | {
-        part: left[part] + sums if part in left else sums for part, sums in right.items()
-    }
 
 
 class Years(NamedTuple):

@@ -11,6 +11,7 @@ from capacc.analyses.market import clearing
 from capacc.analyses.market.offers import built
 from capacc.analyses.planning import neighbours, shift, standards
 from capacc.analyses.reliability.exact import convolve
+from capacc.cluster import usual
 from capacc.cluster.progress import followed_by
 from capacc.messages import METHOD, collected, send
 from capacc.options import (
@@ -47,14 +48,6 @@ from capacc.system import System
 
 log = logging.getLogger("capacc")
 
-AFTER = {
-    "neighbours": 9,
-    "a calibration": 1,
-    "assessing a year": 9,
-    "a market": 0.1,
-    "answers": 0.1,
-}
-"""For the progress bar: the work after each of these usually takes so many times as long as it."""
 
 SHARE_FOR_LOAD = 0.6
 """A calibration may make this share of a factor's error, which leaves 0.8 of it for sampling."""
@@ -124,7 +117,7 @@ class CaseRun:
         self._of_neighbours = tuple(drift for drift in given if drift.kind == "neighbour")
 
     def findings(self, start: System, detailed: bool, is_compared: bool) -> CaseFindings:
-        """Work the case out from the system that it starts from.
+        """Work the case out from the system of its year.
 
         If `detailed`, the findings have all that a report shows. If the case `is_compared` with
         another, they have what that needs.
@@ -149,7 +142,7 @@ class CaseRun:
             sampling = self._supply.for_market(system)
             digests = [provenance.sha256(file) for file in study.market_files]
             arguments = system, sampling, study.market, drifts, digests
-            with followed_by(AFTER["a market"] if asked else 0):
+            with followed_by(usual.AFTER["a market"] if asked else 0):
                 found.market, _ = self._progress.once(_cleared, *arguments)
             if not asked:
                 return True
@@ -162,7 +155,7 @@ class CaseRun:
         has_section = detailed and not study.is_only_an_outlook
         if has_section:
             asked = _with_causes(asked)
-        with followed_by(AFTER["assessing a year" if study.outlook else "answers"]):
+        with followed_by(usual.AFTER["assessing a year" if study.outlook else "answers"]):
             with collected() as messages:
                 early = self._with_precision(asker, asked)
             if self._needs_finer_load(early.values()):
@@ -199,7 +192,7 @@ class CaseRun:
     def _with_neighbours_ready(self, system: System) -> System:
         if system.external_target:
             seed = self._supply.for_calibration(system).sampling.seed
-            with followed_by(AFTER["neighbours"]):
+            with followed_by(usual.AFTER["neighbours"]):
                 needs, _ = self._progress.once(neighbours.needs_mw, system, seed)
             system, self._of_neighbours = neighbours.at_standard(system, needs)
         return system
@@ -212,7 +205,7 @@ class CaseRun:
         study = self._study
         draw = replace(self._supply.for_calibration(system), drifts=self._of_neighbours)
         asker = Asker(draw, self._progress)
-        with followed_by(AFTER["a calibration"]):
+        with followed_by(usual.AFTER["a calibration"]):
             tables = asker.run(_load_for, target, self._load_precision, study.side_tables)
         if study.market or not self._case.ends_at_calibration:
             tables.pop("as_given", None)  # What follows is of another system than that was.

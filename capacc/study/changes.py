@@ -1,9 +1,11 @@
 """From a system as it was read to the system of one case."""
 
 from collections.abc import Callable
+from typing import Any
 
 from capacc.analyses.planning import targets
 from capacc.io.formats.tables.candidates import new_resources
+from capacc.messages import Message, collected, send
 from capacc.options import Changes
 from capacc.study.request import Case
 from capacc.system import System, identity
@@ -20,10 +22,40 @@ def _as_it_is(system: System) -> System:
     return system
 
 
-def _with_neighbours(system: System, changes: Changes) -> System:
-    given = {name: getattr(changes, name) for name in ("external_regions", "external_target")}
-    given = {name: value for name, value in given.items() if value}
-    return system.replace(**given) if given else system
+class Years:
+    """The year of each case, with its neighbours named, but with none of its other changes made.
+
+    The neighbours come first, as a forecast is for home only. It is slow to take a year, as that
+    places its maintenance. So each is taken once, however many cases start from it.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[tuple, tuple[System, list[Message]]] = {}
+
+    def of(self, case: Case, start: System) -> System:
+        """Return the year of a case that starts from this system, and give its messages again."""
+        neighbours = _neighbours(case)
+        key = start, repr(neighbours), case.year
+        if key not in self._known:
+            with collected(pass_on=True) as messages:
+                system = start
+                for given in neighbours:
+                    system = system.replace(**given)
+                if case.year is not None:
+                    system = system.year(case.year)
+            self._known[key] = system, messages
+            return system
+        system, messages = self._known[key]
+        for message in messages:
+            send(message)
+        return system
+
+
+def _neighbours(case: Case) -> list[dict[str, Any]]:
+    """Return what each of a case's changes says of the neighbours, as fields of a system."""
+    names = "external_regions", "external_target"
+    said = [{x: getattr(each, x) for x in names if getattr(each, x)} for each in case.changes]
+    return [given for given in said if given]
 
 
 def _changed(system: System, changes: Changes, calibrate: Calibrate) -> System:
@@ -58,19 +90,15 @@ def system_of(
     calibrate: Calibrate = _uncalibrated,
     with_neighbours_ready: Callable[[System], System] = _as_it_is,
 ) -> System:
-    """Take a case's year, and make its changes. Without the two functions, nothing is sampled.
+    """Make a case's changes to the system of its year. Without the functions, nothing is sampled.
 
-    The neighbours are named first, as a forecast is for home only. They are brought to any standard
-    of their own just before the first sampling of the whole.
+    The neighbours are brought to any standard of their own just before the first sampling of the
+    whole.
     """
 
     def calibrated(changed: System, target: str) -> System:
         return calibrate(with_neighbours_ready(changed), target)
 
-    for changes in case.changes:
-        system = _with_neighbours(system, changes)
-    if case.year is not None:
-        system = system.year(case.year)
     for changes in case.changes:
         system = _changed(system, changes, calibrated)
     return with_neighbours_ready(system)

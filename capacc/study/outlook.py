@@ -11,6 +11,7 @@ import numpy as np
 from capacc.analyses.accreditation import seasons
 from capacc.analyses.planning import neighbours, standards, targets, tranches
 from capacc.analyses.reliability.peaks import median_peak_mw
+from capacc.cluster import usual
 from capacc.cluster.progress import followed_by
 from capacc.errors import InputError, in_full
 from capacc.io.formats.tables.candidates import new_resources
@@ -243,7 +244,7 @@ def year(
     missing = "MW to add and no factors"
     try:
         count = here.draw.sampling.samples
-        with followed_by(2):  # The factors take about twice as long.
+        with followed_by(usual.AFTER["a year's target"]):
             calibrated = here.run(_need, target, options.precision, count)
         need = calibrated["calibration"]
         _add_need(found, system, need)

@@ -32,6 +32,7 @@ class Runner:
     def __init__(self, study: Study) -> None:
         self.study = study
         self._starts = origins.read(study)
+        self._years = changes.Years()
         self._said_in_check: dict[str, list[Message]] = {}
         with placed(study.file):
             if study.outlook:
@@ -48,6 +49,9 @@ class Runner:
     def _start_of(self, case: Case) -> System:
         return self._starts[self.study.source_of(case)].system
 
+    def _year_of(self, case: Case) -> System:
+        return self._years.of(case, self._start_of(case))
+
     def _supply(self, case: Case) -> Supply:
         source = self.study.source_of(case)
         if isinstance(source, Samples):
@@ -56,7 +60,7 @@ class Runner:
 
     def system(self, case: Case) -> System:
         """Return the system of a case, without any calibration of its load."""
-        return changes.system_of(case, self._start_of(case))
+        return changes.system_of(case, self._year_of(case))
 
     @property
     def first_sampling(self) -> Sampling:
@@ -96,7 +100,7 @@ class Runner:
                 for message in self._said_in_check[case.name]:
                     send(message)
             run = CaseRun(self.study, case, self._supply(case), progress)
-            found = run.findings(self._start_of(case), detailed, is_compared)
+            found = run.findings(self._year_of(case), detailed, is_compared)
         found.messages = sorted(messages, key=lambda message: message.weight != "warning")
         return found
 

@@ -362,8 +362,14 @@ def at_home(system: Description, by_region: np.ndarray) -> np.ndarray:
 
 
 def home_load_mw(system: Description) -> np.ndarray:
-    """Return the total load of the home regions in each step."""
-    return at_home(system, system.load_mw).sum(axis=1)
+    """Return the total load of the home regions in each step. It is shared, and so read-only."""
+
+    def summed() -> np.ndarray:
+        total_mw = at_home(system, system.load_mw).sum(axis=1)
+        total_mw.flags.writeable = False
+        return total_mw
+
+    return shared(system, ("home load",), summed)
 
 
 def size_mw(system: Description) -> float:

@@ -26,7 +26,7 @@ from capacc.analyses.accreditation.marginal import Credit, Method, combined
 from capacc.analyses.accreditation.results import Credits
 from capacc.analyses.accreditation.scope import plan
 from capacc.analyses.accreditation.settling import SHARED
-from capacc.cluster import progress
+from capacc.cluster import progress, usual
 from capacc.engine import perturbation
 from capacc.engine.perturbation import NOTHING, Perturbation
 from capacc.errors import InputError
@@ -45,8 +45,9 @@ from capacc.system.description import values_of
 MOST_FROM_CALIBRATION = 0.8
 """If a calibration makes this share of an error, more samples take off at most a fifth."""
 
-CHECKS_IN_FACTORS = 0.1
-"""For the progress bar: the checks of the factors usually take this share of their time."""
+
+Ways = dict[tuple[str, str], Perturbation]
+"""The way of each marginal credit, under its kind and the name of its row."""
 
 
 class _Measured(NamedTuple):
@@ -55,7 +56,7 @@ class _Measured(NamedTuple):
     method: Method
     credits: Credits
     classes: list[Direction]
-    ways: dict[tuple[str, str], Perturbation]  # Those of any marginal credits.
+    ways: Ways  # Those of any marginal credits.
 
 
 class _Factors(NamedTuple):
@@ -138,8 +139,7 @@ def _is_new_portfolio(row: Direction) -> bool:
     return row.is_new and len(row.members) > 1
 
 
-def _ways(method: Method, rows: Sequence[Direction]) -> dict[tuple[str, str], Perturbation]:
-    """Return the way of each marginal credit, under its kind and the name of its row."""
+def _ways(method: Method, rows: Sequence[Direction]) -> Ways:
     ways = {("factor", row.name): row.per_mw for row in rows}
     if method.name == "ipa":
         for row in rows:
@@ -147,9 +147,8 @@ def _ways(method: Method, rows: Sequence[Direction]) -> dict[tuple[str, str], Pe
     return ways
 
 
-def _marginal_credits(rows: Sequence[Direction], method: Method) -> Credits:
+def _marginal_credits(rows: Sequence[Direction], ways: Ways, method: Method) -> Credits:
     """Return each row's marginal factor, and the figures that go with it."""
-    ways = _ways(method, rows)
     found = dict(zip(ways, method.credits(list(ways.values())), strict=True))
     for row in filter(_is_new_portfolio, rows):
         # The interaction is the factor less those of the members alone, each at its own MW.
@@ -176,18 +175,19 @@ def _marginal(
     if options.by == "unit":
         classes, others = _whole_classes(method, rows)
         rows = rows + others
-    ways = [row.per_mw for row in rows]
+    per_mw = [row.per_mw for row in rows]
     if not method.is_pathwise:
-        method = near_changes(method, [way * method.increment_mw for way in ways])
-    measure = partial(_marginal_credits, rows)
+        method = near_changes(method, [way * method.increment_mw for way in per_mw])
+    ways = _ways(method, rows)
+    measure = partial(_marginal_credits, rows, ways)
     if options.precision and not any(map(_is_new_portfolio, rows)):
-        method, found = precision.measured(method, ways, measure, options.precision)
+        method, found = precision.measured(method, per_mw, measure, options.precision)
     else:
         found = measure(method)
     found |= {("mean", each.name): _mean_credit(each, found) for each in classes}
     if options.precision and options.by == "unit":
         found |= precision.pooled(method, rows, found)
-    return _Measured(method, found, classes, _ways(method, rows))
+    return _Measured(method, found, classes, ways)
 
 
 def _whole(method: Method, rows: list[Direction], options: Accreditation) -> _Measured:
@@ -298,7 +298,7 @@ def run(samples: Samples, options: Accreditation) -> list[Table]:
     season_count = len(seasons.steps_of(samples.system, options.seasons)) if options.seasons else 0
     of_one_season = replace(options, seasons=None)
     with progress.followed_by(season_count):
-        with progress.followed_by(CHECKS_IN_FACTORS):
+        with progress.followed_by(usual.AFTER["factors"]):
             found = _precisely(samples, of_one_season)
         found.warn()
         tables = found.tables

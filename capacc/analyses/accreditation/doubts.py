@@ -10,7 +10,7 @@ from capacc.analyses.accreditation.directions import Direction
 from capacc.analyses.accreditation.marginal import Credit, Method
 from capacc.analyses.reliability import cautions
 from capacc.engine import perturbation
-from capacc.errors import in_full
+from capacc.errors import each_of, in_full
 from capacc.messages import ESTIMATE, METHOD
 from capacc.risk.risk import Risk
 from capacc.stats.estimate import Estimate
@@ -27,8 +27,10 @@ MOST_OF_THE_RISK = 0.9
 """With this share of the unserved energy, a region sets the factors nearly alone."""
 
 FAR_ABOVE_ONE = 1.5
+"""Only a place behind a full line makes a resource worth this much more than a perfect MW."""
+
 NEAR_ZERO = 0.05
-"""Outages alone never take a plain generator's factor beyond these."""
+"""Outages alone never take a plain generator's factor below this."""
 
 
 def _no_factor(method: Method, credits: Mapping[str, Credit]) -> None:
@@ -65,7 +67,7 @@ def warn_of_few_samples(risk: Risk, names: Sequence[str], factors: Estimate) -> 
     rough = list(dict.fromkeys(name for name, keep in zip(names, is_rough, strict=True) if keep))
     if rough:
         ESTIMATE.warn(
-            f"The factor of {in_full(rough)} rests on few samples, so its error is widened and is "
+            f"The factor of {each_of(rough)} rests on few samples, so its error is widened and is "
             "itself rough. Give more --samples.",
             *rough,
         )
@@ -105,7 +107,7 @@ def _not_marginal(method: Method, rows: Sequence[Direction]) -> None:
     large = [row.name for row in additions if row.nameplate_mw > measured_mw]
     if large:
         METHOD.warn(
-            f"The accredited MW of {in_full(large)} is its marginal factor times its nameplate. "
+            f"The accredited MW of {each_of(large)} is its marginal factor times its nameplate. "
             "So large an addition can be worth far less as a whole. For that figure, give "
             "--addition last-in.",
             *large,
@@ -136,7 +138,7 @@ def _one_region_holds_the_risk(
     if extreme:
         METHOD.warn(
             f"{tight} has {eue.max() / eue.sum():.0%} of the unserved energy, behind full lines. "
-            f"That is why the factor of {in_full(extreme)} is far above 1 or near 0. If the study "
+            f"That is why the factor of {each_of(extreme)} is far above 1 or near 0. If the study "
             "is about only some of the regions, name the others in external_regions. If it is "
             f"about all, --reference {tight} gives factors against a perfect MW there."
         )

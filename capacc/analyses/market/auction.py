@@ -21,6 +21,7 @@ from capacc.analyses.market.search import Search, Solved
 from capacc.analyses.market.setting import Replicates, Setting
 from capacc.analyses.market.zones import Zone
 from capacc.analyses.planning.targets import Target
+from capacc.cluster import usual
 from capacc.cluster.progress import followed_by
 from capacc.errors import InputError, in_full
 from capacc.messages import METHOD
@@ -160,7 +161,7 @@ class _Auction:
         self._mix_mw = np.r_[market.assumed_mw, [system.nameplate_mw(name) for name in unoffered]]
         setting = Setting(Space(system.copper_plate(), self._names), replicates, market.count)
         self._search = Search(setting, sampling)
-        with followed_by(2):  # The requirement and the limits take about twice as long.
+        with followed_by(usual.AFTER["an auction's ratings"]):
             if level is None:
                 self.rated = ratings.as_it_is(setting, self._mix_mw, sampling)
             else:

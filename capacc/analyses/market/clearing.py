@@ -28,7 +28,7 @@ from capacc.analyses.market.zones import read_zones
 from capacc.analyses.planning.standards import calibrate
 from capacc.analyses.planning.targets import Target
 from capacc.analyses.reliability.figures import intervals
-from capacc.cluster import progress
+from capacc.cluster import progress, usual
 from capacc.errors import InputError, abridge, in_full
 from capacc.io.formats.tables.candidates import new_resources
 from capacc.messages import ESTIMATE, METHOD, collected
@@ -62,9 +62,6 @@ NEAR_ERRORS = 3
 
 SURELY = 4 * math.sqrt(2)
 """Two estimates with the same error seldom differ by this many of it."""
-
-FRESH_IN_CLEARINGS = 0.2
-"""For the progress bar: judging a mix on fresh samples takes about this share of finding it."""
 
 
 def plan(existing: System, options: Clearing) -> Market:
@@ -167,7 +164,7 @@ class _Clearing:
         log.info("Clearing with the simulation inside.")
         market = self.market
         search = Search(replace(self._setting, count=market.count), self._choosing)
-        with progress.followed_by(FRESH_IN_CLEARINGS):
+        with progress.followed_by(usual.AFTER["a clearing"]):
             solved = pricing.solve(search, market.offers, market.voll, level)
         if not solved.is_met and isinstance(market.aim, Demand):
             raise InputError("The auction takes all that helps, so no cheaper fleet has its EUE.")
@@ -200,7 +197,7 @@ class _Clearing:
         """Clear with fixed factors, and return the EUE for the other market to match, if any."""
         log.info("Clearing with fixed factors.")
         market = self.market
-        with progress.followed_by(FRESH_IN_CLEARINGS):
+        with progress.followed_by(usual.AFTER["a clearing"]):
             outcome = auction.clear(market, level, self._choosing, self.replicates)
         fresh = self._fresh_metrics(outcome)
         eue = None if isinstance(market.aim, Target) else self._fresh_eue(outcome, fresh["eue"])

@@ -18,6 +18,7 @@ from capacc.analyses.market.bundle import Bundle
 from capacc.analyses.market.cutting import CuttingPlanes, Found, Problem
 from capacc.analyses.market.probes import Again
 from capacc.analyses.market.setting import Setting
+from capacc.cluster import usual
 from capacc.cluster.progress import followed_by
 from capacc.messages import ESTIMATE
 from capacc.options import Sampling
@@ -50,9 +51,6 @@ GOOD_GAP = 1e-4
 
 WARNED_GAP = 1e-3
 """A larger gap than this could show in the figures that are printed."""
-
-AFTER = {"a few periods": 8, "aiming": 2, "the close search": 0.4, "the best mix": 0.3}
-"""For the progress bar: the work after each of these usually takes so many times as long as it."""
 
 
 class Solved(NamedTuple):
@@ -99,7 +97,7 @@ class Search:
 
     def solve(self, problem: Problem, taken: np.ndarray, what: str) -> Solved:
         """Solve a problem from these shares of the blocks. Warnings call its best mix `what`."""
-        with followed_by(AFTER["the best mix"]):
+        with followed_by(usual.AFTER["the best mix"]):
             solver, found = self._best(problem, taken)
         is_met = solver.excess(found.cut) <= 0
         has_drift = np.ptp(problem.origin, axis=0).any()
@@ -123,17 +121,17 @@ class Search:
         """Go through the stages, and return the best mix with the solver that chose it."""
         aim = problem.point(taken)
         if self._all is None:
-            with followed_by(AFTER["a few periods"]):
+            with followed_by(usual.AFTER["a few periods"]):
                 rough = self._drawn(few_periods(self._sampling), aim, is_checked=False)
                 taken, aim = _roughly(problem, rough, taken)
         for turn in range(MOST_AIMS):
             if turn:
                 self._guide = self._all = None
             # The first aim is taken on trust, as it is checked where the search ends.
-            with followed_by(AFTER["aiming"]):
+            with followed_by(usual.AFTER["aiming"]):
                 self._all, taken = self._aimed(problem, taken, aim, is_checked=turn > 0)
             exact = CuttingPlanes(problem, self._all)
-            with followed_by(AFTER["the close search"]):
+            with followed_by(usual.AFTER["the close search"]):
                 guided = _guided(exact, self._guide, taken) if self._guide else None
                 solver, found = guided or (exact, exact.best(taken))
             taken, aim = found.taken, found.cut.at

@@ -29,10 +29,10 @@ from capacc.engine.kernels.streams import GAMMA, mix, sample_key
 DAYS_KEY = np.uint64(0x64617973)  # Takes the place of a part's name.
 
 # The fields of the day word, as they are laid out above.
-ROW_MASK = (1 << 24) - 1
-DRAWN_SHIFT = 25
-DRAWN_MASK = (1 << 18) - 1
-TILTED_SHIFT = 43
+ROW_MASK = (1 << 24) - 1  # Bits 1 to 24.
+DRAWN_SHIFT = 25  # The first bit of the day that was drawn.
+DRAWN_MASK = (1 << 18) - 1  # Its 18 bits, up to bit 42.
+TILTED_SHIFT = 43  # The first bit of the tilted day's number.
 NO_TILT = 0
 
 
