@@ -6,7 +6,7 @@ from functools import partial
 
 from capacc.report import numbers, wording
 from capacc.report.display import Cell, Layout, facts_with_weather, measured, number, tabulate
-from capacc.report.risk_tables import weather_columns
+from capacc.report.risk_tables import HEADINGS, weather_columns
 from capacc.results.records import Record
 from capacc.results.table import Table
 
@@ -181,7 +181,9 @@ def locations(rows: Sequence[Record]) -> Table:
     runs = wording.runs([row | {"by": ""} for row in rows])  # Regions and interfaces are one run.
     places = [row | {"run": label} for label, run in runs.items() for row in run]
     labels = {"Place": "name", "One more MW of": "class", "Method": "run"}
-    return tabulate(places, labels, {"Fall in risk": measured("mri"), "Factor": numbers.factor})
+    metrics = " or ".join(dict.fromkeys(HEADINGS[row["metric"]] for row in rows))
+    figures = {f"Fall in {metrics}": measured("mri"), "Factor": numbers.factor}
+    return tabulate(places, labels, figures)
 
 
 def _for_resource(name: str, cell: Cell) -> Cell:

@@ -128,7 +128,7 @@ def risk_map(hours: Any) -> Figure:
     axes.set(xticks=range(0, 25, 3), xlabel="Hour of the day", ylim=(12, 0))
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-    figure.colorbar(mesh, label="Expected hours short").outline.set_visible(False)  # type: ignore[operator]
+    figure.colorbar(mesh, label="Expected hours of shortfall").outline.set_visible(False)  # type: ignore[operator]
     return figure
 
 

@@ -46,7 +46,7 @@ def need(outlook: Record) -> Figure:
     marks = {"linewidth": 1, "capsize": 3, "ecolor": "#1c2530"}
     axes.bar(at, mw, 0.7, color=colours, yerr=reach, error_kw=marks)
     axes.axhline(0, color=GREY, linewidth=1)
-    axes.set(ylabel="Perfect MW short (+) or spare (−)")
+    axes.set(ylabel="Perfect MW to add (+) or to spare (−)")
     axes.set_title("95% intervals, of sampling and any weather", loc="right", fontsize=9)
     by_year(axes)
     axes.grid(axis="y")

@@ -106,7 +106,7 @@ def event(story: Record) -> Figure:
     panels[1].stairs(story["shortfall_mw"], edges, fill=True, color=RED)
     if has_storage:
         panels[2].plot(edges[1:], story["stored_mwh"], color=GREEN)
-    for axes, label in zip(panels, ("MW", "Short MW", "Stored MWh"), strict=False):
+    for axes, label in zip(panels, ("MW", "Shortfall MW", "Stored MWh"), strict=False):
         axes.set(ylabel=label, xlim=(0, edges[-1]), ylim=(0, None))
         axes.yaxis.set_major_formatter(StrMethodFormatter(THOUSANDS))
     time = pd.DatetimeIndex(story["time"])

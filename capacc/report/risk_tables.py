@@ -106,7 +106,7 @@ def flows(rows: Sequence[Record]) -> Table:
         "Use of its limit": partial(numbers.per_cent, "utilisation"),
         "Full": partial(numbers.per_cent, "full_share"),
     }
-    return tabulate(rows, {"When short": "interface"}, figures)
+    return tabulate(rows, {"In a shortfall": "interface"}, figures)
 
 
 def short_steps(traced: Record) -> Table:

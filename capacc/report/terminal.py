@@ -2,6 +2,7 @@
 
 from rich.console import Console
 
+from capacc.errors import in_full, shortened
 from capacc.report import (
     comparison_tables,
     factor_tables,
@@ -228,6 +229,12 @@ def summary(console: Console, found: Record) -> None:
     say(console, wording.margin(found))
     over = f"{margin} over the highest hour of {peak(found)} MW"
     say(console, f"Nameplate is {nameplate(found)} MW, which is {over}.")
+    if found["part_year"]:
+        say(
+            console,
+            "That is the most in service at one time, which may not be at the peak. In service "
+            f"for only a part of the year: {shortened(in_full(found['part_year']))}.",
+        )
     class_figures: Layout = {
         "Count": "count",
         "MW": nameplate,

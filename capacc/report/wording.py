@@ -125,7 +125,7 @@ def rough(found: Record) -> str:
     count = found["shortfall_samples"]
     reasons = list(found["doubts"])
     if 0 < count < FEW_SHORTFALLS:
-        reasons.insert(0, f"That rests on only {count} short samples.")
+        reasons.insert(0, f"That rests on only {count} samples with a shortfall.")
     return " ".join(reasons)
 
 
@@ -143,7 +143,7 @@ def as_given(case: Record) -> str:
         figures = " and ".join(_metric_is(name, found["metrics"]) for name in shown)
         figures += " per study period"
     else:
-        figures = "no sample is short"
+        figures = "no sample has a shortfall"
     lead = f"At the load as given, whose highest hour is {found['peak_mw']:,.0f} MW, {figures}."
     return " ".join(filter(None, (lead, rough(found), spare(found))))
 

@@ -72,6 +72,7 @@ def summarise(system: Description) -> dict[str, Any]:
         "peak_mw": system.peak_mw,
         "nameplate_mw": nameplate,
         "reserve_margin": nameplate / system.peak_mw - 1 if system.peak_mw > 0 else None,
+        "part_year": [part.name for part in service.there_for_part(system)],
         "step_h": system.step_h,
         "classes": [
             {

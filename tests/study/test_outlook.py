@@ -250,3 +250,26 @@ def test_a_default_that_holds_in_several_years_is_said_once_for_all_their_parts(
     found = run_json("outlook", tmp_path / "s", *FLAGS)
     (said,) = (each for each in found["warnings"] if "No mttr_h" in each)
     assert said.startswith("In 2030, 2032: No mttr_h or mttf_h for Early, Late:")
+
+
+def test_check_names_what_its_nameplate_counts_for_only_a_part_of_the_year(tmp_path):
+    capacc.save(plan(), tmp_path / "s")
+    assert run_json("check", tmp_path / "s", "--year", 2030)["part_year"] == []
+    out, _ = run("check", tmp_path / "s", "--year", 2031)
+    assert "for only a part of the year: Old." in " ".join(out.split())
+
+
+def test_cases_that_share_a_year_take_it_once_and_each_has_its_warnings(tmp_path, monkeypatch):
+    taken = []
+    take = capacc.System.year
+    monkeypatch.setattr(capacc.System, "year", lambda x, year: taken.append(year) or take(x, year))
+    capacc.save(plan().replace(load_forecast=()), tmp_path / "s")
+    (tmp_path / "s.toml").write_text(
+        'system = "s"\nsamples = 200\nsweep.year = [2030, 2031]\nsweep.load_scale = [1.0, 1.1]\n'
+    )
+    with pytest.warns(CapaccWarning):
+        found = capacc.run_study(tmp_path / "s.toml", tmp_path / "out")
+    assert taken == [2030, 2031]
+    assert len(found["cases"]) == 4
+    for case in found["cases"]:
+        assert any("There is no table load_forecast" in each for each in case["warnings"])

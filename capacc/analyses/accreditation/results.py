@@ -79,6 +79,16 @@ def with_floors(method: Method, rows: Sequence[Direction], factors: Estimate) ->
     return factors.with_least_error(np.maximum(least, unseen))
 
 
+def _with_floors_of(factors: Estimate, falls: Estimate) -> Estimate:
+    """Give each fall in risk the floor that its factor's error has, in its own unit.
+
+    If no sample saved anything, the error is unknown.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        fall_of_firm = np.abs(falls.value / factors.value)
+        return falls.with_least_error(factors.numerical * fall_of_firm)
+
+
 def _names(rows: Sequence[Direction], field: str) -> np.ndarray:
     return np.array([getattr(row, field) for row in rows], object)
 
@@ -114,8 +124,8 @@ def tabulate(
         table = table.with_columns("resource", ends)
     if any(credit.mri is not None for credit in credits):
         mri = _has_some([credit.mri for credit in credits], factors).without_weather()
-        if method.risk.model.is_random:  # If no sample saved anything, the error is unknown.
-            mri = mri.with_error(np.where(mri.value == 0, np.nan, 0.0))
+        if method.risk.model.is_random:
+            mri = _with_floors_of(factors, mri)
         table = table.with_columns("resource", {"mri": mri}, long_name="fall in risk per MW")
     for extra in EXTRAS:
         some = [found.get((extra, row.name)) for row in rows]

@@ -292,3 +292,14 @@ def test_an_endless_spell_keeps_its_outage_rate(column, tmp_path, monkeypatch):
         capacc.simulate(system.replace(), 5, store=tmp_path / "s")
     with pytest.raises(InputError, match=r"drew the outages .* wrongly"):
         capacc.open_baseline(tmp_path / "s")
+
+
+def test_a_fall_in_risk_that_one_sample_shows_has_the_floor_of_its_factor():
+    """The unit gives a trickle in the last hour alone, which few of the samples are short in."""
+    load = np.r_[np.full(23, 90.0), 10]
+    rare = unit("Rare", 50, profile="rare")
+    units = [unit("G", 100, **FALLIBLE), rare]
+    system = small(load, units=units, profiles={"rare": np.r_[np.zeros(23), 0.001]})
+    found, _ = noted(lambda: capacc.accredit(capacc.simulate(system, 60)).sel(resource="Rare"))
+    assert found.mri > 0
+    assert found.mri_stderr / found.mri > 0.9 * found.stderr / found.factor > 10
