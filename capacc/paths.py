@@ -3,6 +3,7 @@
 import getpass
 import os
 import tempfile
+import uuid
 from pathlib import Path
 
 from capacc.errors import CapaccError
@@ -34,3 +35,11 @@ def cache_dir(*names: str) -> Path:
         if os.access(folder, os.W_OK):
             return folder
     raise CapaccError(f"Cannot write to {usual}. Set CAPACC_CACHE to a folder of your own.")
+
+
+def write_whole(file: Path, data: bytes) -> None:
+    """Write a file whole or not at all, as another run may be reading or writing it too."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    draft = file.with_suffix(f".{uuid.uuid4().hex}.part")
+    draft.write_bytes(data)
+    os.replace(draft, file)

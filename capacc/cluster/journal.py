@@ -5,17 +5,16 @@ rounds whose answers are here, and ends just as if it had never stopped.
 """
 
 import contextlib
-import os
 import pickle
 import shutil
 import time
-import uuid
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
 
 from capacc.caching import key_of
+from capacc.paths import write_whole
 
 T = TypeVar("T")
 
@@ -36,15 +35,6 @@ def kept_in(folder: Path) -> Iterator[None]:
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def _write(file: Path, result: object) -> None:
-    """Write a file whole or not at all. A journal only saves time, so no failure stops a run."""
-    draft = file.with_suffix(f".{uuid.uuid4().hex}.part")
-    with contextlib.suppress(OSError):
-        file.parent.mkdir(exist_ok=True)
-        draft.write_bytes(pickle.dumps(result))
-        os.replace(draft, file)
-
-
 def once(question: object, work: Callable[[], T]) -> T:
     """Return the result of some work, from any journal that has it. `question` must decide it."""
     folder = _folder.get()
@@ -56,5 +46,6 @@ def once(question: object, work: Callable[[], T]) -> T:
     started = time.monotonic()
     result = work()
     if time.monotonic() - started >= WORTH_KEEPING_S:
-        _write(folder / key_of(question), result)
+        with contextlib.suppress(OSError):  # A journal only saves time, so no failure stops a run.
+            write_whole(folder / key_of(question), pickle.dumps(result))
     return result

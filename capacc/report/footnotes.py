@@ -46,9 +46,9 @@ SURFACE = (
 )
 
 CALIBRATED = (
-    "The load was scaled to suit the fleet, so the requirement is the fleet's own nameplate. The "
-    "scale is itself an estimate, so the reliability that is then measured can differ from the "
-    "target, within the errors of both."
+    "This requirement is for the scaled load, so it is the fleet's own nameplate. `capacc outlook` "
+    "gives the requirement for a forecast load. The scale is itself an estimate, so the "
+    "reliability that is then measured can differ from the target, within the errors of both."
 )
 
 TRANCHES = (

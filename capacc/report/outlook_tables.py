@@ -97,13 +97,14 @@ def part_years(outlook: Record) -> str:
     ]
     if not marked:
         return ""
-    text = (
-        f"* These are in service for only part of a year: {'; '.join(marked)}. They count for "
-        "nothing while they are away, so their classes' factors are lower if there is risk then."
-    )
+    text = f"* These are in service for only part of a year: {'; '.join(marked)}. "
+    text += "Their nameplate stays in their class's, which can lower its factor. "
     if outlook["counting"] in ("unforced", "installed"):
-        text += " A thermal unit counts in full if it is there at the peak, and else not at all."
-    return text
+        return text + (
+            "A thermal unit counts only if it is there at the peak. Any other resource earns "
+            "credit for the hours in which it is there."
+        )
+    return text + "They earn credit only for the hours in which they are there."
 
 
 def _is_small(outlook: Record) -> bool:

@@ -97,7 +97,7 @@ def _factors(console: Console, case: Record) -> None:
     say(console, wording.accredited(rows))
     places = case.get("locations")
     if places:
-        show(console, factor_tables.locations(places), note=wording.reference(places[0]))
+        show(console, factor_tables.locations(places), note=wording.reference(places))
 
 
 def _market(console: Console, case: Record) -> None:

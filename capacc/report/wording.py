@@ -109,15 +109,15 @@ def spare(found: Record) -> str:
     """Say how far a calibration found a system to be from its target."""
     mw = with_error(abs(found["spare_mw"]), found["spare_mw_stderr"] or 0.0)
     is_short = found["spare_mw"] < 0
-    state = f"is {mw} MW short" if is_short else f"has {mw} MW to spare"
-    meaning = {
-        ("load", True): "its peak load would have to fall by that much",
-        ("load", False): "its peak load could rise by that much",
-        ("firm", True): "it needs that much more perfect capacity",
-        ("firm", False): "it could do without that much perfect capacity",
+    state = {
+        ("load", True): f"its highest hour would have to fall by {mw} MW",
+        ("load", False): f"its highest hour could rise by {mw} MW",
+        ("firm", True): f"it is {mw} perfect MW short",
+        ("firm", False): f"it has {mw} perfect MW to spare",
     }[found["adjust"], is_short]
     doubt = weather_note(found, "spare_mw", " (weather error {})")
-    return f"For {standard(found['target'])}, it {state}{doubt}: {meaning}."
+    others = ", with all other hours in proportion" if found["adjust"] == "load" else ""
+    return f"For {standard(found['target'])}, {state}{doubt}{others}."
 
 
 def rough(found: Record) -> str:
@@ -278,7 +278,8 @@ def checked(case: Record) -> str:
     return (
         "A check on whole periods shows that the windows could have missed at most "
         f"{percent(case['missed_risk_limit'])} of the days with a shortfall. That is a bound, and "
-        "not an estimate, so it is not in the errors. A longer run lowers it."
+        "is not in the errors. A longer run lowers it. Unless a warning says so, it needs no "
+        "action."
     )
 
 
@@ -293,8 +294,11 @@ def no_shortfall(case: Record) -> str:
     )
 
 
-def reference(row: Record) -> str:
-    """Say where the perfect MW is that factors are measured against."""
+def reference(places: Sequence[Record]) -> str:
+    """Say what the factors of regions and interfaces are measured against."""
+    row = places[0]
+    if all(place["class"] == "Interface" for place in places):
+        return "An interface's factor is the worth of one more MW of its limit, in perfect MW."
     is_spread = row["reference"] == "load share"
     place = "spread over your regions by load" if is_spread else f"in {row['reference']}"
     return (

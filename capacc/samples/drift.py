@@ -28,11 +28,10 @@ from capacc.engine.perturbation import Perturbation
 from capacc.stats.estimate import Estimate, apply
 from capacc.system import System, calendar
 from capacc.system.description import is_home
+from capacc.system.forecast_moves import MONTHS
 
 LEAST_CHORD = 0.01
 """As a share of the load. Over a shorter distance, the change in a figure is lost in its noise."""
-
-MONTHS = 12  # A forecast may scale each month by itself.
 
 
 class Drift(NamedTuple):

@@ -1,10 +1,8 @@
 """The finished pieces of a study, which are kept so that an interrupted study resumes."""
 
 import contextlib
-import os
 import shutil
 import time
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,7 @@ from typing import Any
 from capacc.caching import key_of
 from capacc.cluster import journal
 from capacc.messages import Message, collected, send
-from capacc.paths import cache_dir
+from capacc.paths import cache_dir, write_whole
 from capacc.samples.store import kept
 from capacc.study import packing, provenance
 
@@ -82,7 +80,7 @@ class Progress:
             self.resumed += 1
         except (OSError, *packing.DAMAGED):
             data = _worked_out(work, arguments)
-            _write(file, data)
+            write_whole(file, data)
             # The result goes into the keys of later work, so it must be just as a rerun reads it.
             piece = packing.unpacked(data)
         result, seconds, messages = piece
@@ -98,11 +96,3 @@ def _worked_out(work: Callable[..., Any], arguments: tuple) -> bytes:
         result = work(*arguments)
     seconds = time.perf_counter() - started
     return packing.packed([result, seconds, [[message, vars(message)] for message in messages]])
-
-
-def _write(file: Path, data: bytes) -> None:
-    """Write a file whole or not at all, as another run may be reading or writing it too."""
-    file.parent.mkdir(parents=True, exist_ok=True)
-    draft = file.with_suffix(f".{uuid.uuid4().hex}.part")
-    draft.write_bytes(data)
-    os.replace(draft, file)

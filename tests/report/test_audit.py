@@ -174,7 +174,8 @@ def test_a_calibrated_run_leads_with_the_system_as_given(tmp_path):
     assert low < 300 < high
     assert out.startswith("At the load as given, whose highest hour is 2,850 MW, EUE is 1,")
     page = text_of(tmp_path / "report.html")
-    places = [page.index(words) for words in ("system misses the", "MW short", "At the target")]
+    in_order = "system misses the", "would have to fall by", "At the target"
+    places = [page.index(words) for words in in_order]
     assert places == sorted(places)
     assert "verdict meets" not in (tmp_path / "report.html").read_text().split("</style>")[1]
     assert "as_given" in set(pd.read_csv(tmp_path / "metrics.csv").by)
@@ -201,7 +202,8 @@ def test_the_mw_to_spare_follow_from_either_adjustment(adjust, key):
     asked = "--target", "lold=9", "--adjust", adjust, "--samples", 300
     found = run_json("calibrate", "ieee-rts-79", *asked)["calibration"]
     assert 0 < found["spare_mw"] == pytest.approx(abs(found[key] - 2850 * (adjust == "load")))
-    assert "MW to spare" in " ".join(run("calibrate", "ieee-rts-79", *asked)[0].split())
+    words = {"firm": "perfect MW to spare", "load": "highest hour could rise by"}[adjust]
+    assert words in " ".join(run("calibrate", "ieee-rts-79", *asked)[0].split())
 
 
 def test_an_owner_gets_a_page_with_the_hours_that_matter_and_no_other_resource(plan, tmp_path):

@@ -53,8 +53,16 @@ def _no_factor(method: Method, credits: Mapping[str, Credit]) -> None:
         )
 
 
-def warn_of_few_samples(risk: Risk, names: Sequence[str], factors: Estimate) -> None:
-    """Warn if the whole risk, or any of these factors, rests on few samples."""
+def _remedy(risk: Risk, row: Direction) -> str:
+    """Say how to get a closer factor. A place's is usually from a side table, on few samples."""
+    by = {"Interface": "interface", "Firm capacity": "region"}.get(row.class_)
+    if by and not row.members:
+        return f"For a closer one, give --by {by} and a finer --precision."
+    return f"Give a finer --precision, or more --samples than these {risk.samples.count:,}."
+
+
+def warn_of_few_samples(risk: Risk, rows: Sequence[Direction], factors: Estimate) -> None:
+    """Warn if the whole risk, or the factor of any of these rows, rests on few samples."""
     risk.measure.warn_if_thin(risk.samples.count)
     if risk.samples.short_samples < FEW_SHORTFALLS:
         ESTIMATE.warn(
@@ -64,11 +72,12 @@ def warn_of_few_samples(risk: Risk, names: Sequence[str], factors: Estimate) -> 
         return
     is_rough = (factors.effective_size < FEW_EFFECTIVE) & (factors.stderr > MATERIAL_ERROR)
     is_rough &= factors.plain_stderr > 0
-    rough = list(dict.fromkeys(name for name, keep in zip(names, is_rough, strict=True) if keep))
+    rough = {row.name: row for row, keep in zip(rows, is_rough, strict=True) if keep}
     if rough:
+        remedy = _remedy(risk, next(iter(rough.values())))
         ESTIMATE.warn(
-            f"The factor of {each_of(rough)} rests on few samples, so its error is widened and is "
-            "itself rough. Give more --samples.",
+            f"The factor of {each_of(list(rough))} rests on few samples, so its error is widened "
+            f"and is itself rough. {remedy}",
             *rough,
         )
 
@@ -158,7 +167,7 @@ def warn_of_all(
     figures = zip(factors.value.tolist(), factors.stderr.tolist(), strict=True)
     maintenance.warn_if_like_units_differ(samples.system, dict(zip(credits, figures, strict=True)))
     if is_random:
-        warn_of_few_samples(method.risk, list(credits), factors)
+        warn_of_few_samples(method.risk, list({row.name: row for row in rows}.values()), factors)
     if is_marginal:
         _not_marginal(method, rows)
     if is_marginal and is_random and not method.is_pathwise:

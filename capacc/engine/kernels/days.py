@@ -33,7 +33,7 @@ ROW_MASK = (1 << 24) - 1  # Bits 1 to 24.
 DRAWN_SHIFT = 25  # The first bit of the day that was drawn.
 DRAWN_MASK = (1 << 18) - 1  # Its 18 bits, up to bit 42.
 TILTED_SHIFT = 43  # The first bit of the tilted day's number.
-NO_TILT = 0
+NO_TILT = 0  # What that field holds if no day is tilted.
 
 
 class DayKey(NamedTuple):

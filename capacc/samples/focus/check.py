@@ -75,7 +75,8 @@ class Check(NamedTuple):
             return [
                 f"Shortfalls are too rare to be sure of the focused windows. {seen}only "
                 f"{self.short_periods:,} were short, so the windows could miss up to "
-                f"{percent(self.limit)} of the risk. More --samples make the check stricter."
+                f"{percent(self.limit)} of the days with a shortfall. More --samples make the "
+                "check stricter."
             ]
         return []
 
