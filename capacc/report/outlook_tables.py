@@ -34,7 +34,8 @@ RULES = {
 SEASONS = (
     "Each season has its own median peak, and its own ratings and factors. A thermal unit that "
     "counts by its rating must be in service at the season's peak. The surplus or shortfall is "
-    "that of the whole year, even in a season that has little of the risk."
+    "that of the whole year. So in a season with a small share of the year's EUE, the requirement "
+    "is more than that season needs, and is not one to file."
 )
 TIES = "Tie benefit, already taken off the requirement"
 SMALL_SYSTEM_MW = 1000
@@ -98,7 +99,7 @@ def part_years(outlook: Record) -> str:
     if not marked:
         return ""
     text = f"* These are in service for only part of a year: {'; '.join(marked)}. "
-    text += "Their nameplate stays in their class's, which can lower its factor. "
+    text += "Their class's factor is still for each MW of all its nameplate, so it can be lower. "
     if outlook["counting"] in ("unforced", "installed"):
         return text + (
             "A thermal unit counts only if it is there at the peak. Any other resource earns "
@@ -176,7 +177,7 @@ def everything(outlook: Record) -> Table:
     lines += _estimate("MW to add", years, "firm_mw", places)
     lines += _estimate("Requirement (MW)", years, "accredited_requirement_mw", places)
     margins = _line("", years, "accredited_planning_reserve_margin", 100)[1]
-    lines.append(("Its margin (%)", _texts(margins, 1)))
+    lines.append(("Margin needed (%)", _texts(margins, 1)))
     lines += _estimate("Tie benefit (MW)", years, "tie_benefit_mw", places)
     if classes_of(outlook):
         lines.append((f"Factors, {outlook['counting']}:", [" "] * len(years)))
@@ -257,6 +258,12 @@ def reliability(outlook: Record) -> Table:
     return tabulate(years, {"Year": "year"}, figures)
 
 
+def _titled(season: str) -> str:
+    """Name a season of the calendar with its months, as those of --seasons may differ."""
+    name = wording.season(season)
+    return name[0].upper() + name[1:]
+
+
 def seasons(outlook: Record) -> Table:
     """Tabulate where in the year the risk falls, which is what moves the factors."""
     shares: dict[str, list[str]] = {}
@@ -265,7 +272,7 @@ def seasons(outlook: Record) -> Table:
         if not whole:
             continue
         for season in year.get("seasons", ()):
-            texts = shares.setdefault(season["name"].title(), [""] * len(outlook["years"]))
+            texts = shares.setdefault(_titled(season["name"]), [""] * len(outlook["years"]))
             texts[index] = f"{season['metrics']['eue']['value'] / whole:.0%}"
     return _across(outlook, "Share of EUE", list(shares.items()))
 
@@ -294,7 +301,8 @@ def balance(outlook: Record, margin: str = "Reserve margin needed, accredited (%
 
 def season_balance(season: Record) -> list[Line]:
     """Return the same lines for a season. It may have little risk, and not need all its margin."""
-    return balance(season, "Requirement over this peak (%)")
+    share = _line("Share of the year's EUE (%)", season["years"], "risk_share", 100)
+    return [share, *balance(season, "Requirement over this peak (%)")]
 
 
 def in_nameplate(outlook: Record) -> list[Line]:

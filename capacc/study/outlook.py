@@ -202,13 +202,15 @@ def _add_counts(found: Year, here: Asker, there: Asker, options: Outlook) -> Non
     figures["accredited_reserve_margin"] = requirement_mw / forecast.peak_mw(system) - 1
     found.figures = found.figures.with_attributes(figures)
 
-    for season, steps in steps_of.items():
+    shares = there.run(seasons.risk_shares, "eue", list(steps_of.values())) if steps_of else ()
+    for (season, steps), share in zip(steps_of.items(), shares, strict=True):
         classes = _class_table(counts.by_season[season], counts.samples)
         peak_mw = here.run(median_peak_mw, steps)
         in_nameplate_mw = counting.installed_at_peak_mw(system, steps) + firm_mw
         of_season = {
             "season": season,
             "months": seasons.parse(options.seasons or "")[season],
+            "risk_share": share,
             "median_peak_mw": peak_mw,
             "firm_mw": firm_mw,
             "requirement_mw": in_nameplate_mw,

@@ -159,6 +159,9 @@ def test_the_rule_moves_the_requirement_and_not_the_surplus(tmp_path):
         return eue(load[is_summer]) + eue(load[~is_summer], [mw + 5 for mw in SIZES])
 
     level = with_gas(load_mw - 300 * SUN)
+    summer = found["average"].sel(season="summer")
+    share = eue((load_mw - 300 * SUN)[is_summer]) / level
+    assert abs(summer.season_risk_share - share) < 4 * summer.season_risk_share_stderr < 0.2
     solar_mw = brentq(lambda mw: with_gas(load_mw - mw) - level, 0, 300)
     solar = found["installed"].sel({"class": "PV"})
     assert abs(solar.class_accredited_mw - solar_mw) < 4 * solar.class_accredited_mw_stderr

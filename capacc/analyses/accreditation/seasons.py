@@ -68,7 +68,7 @@ def _by_season(
     yield np.arange(len(values)), values
 
 
-def _risk_shares(samples: Samples, metric: str, seasons: Sequence[np.ndarray]) -> Estimate:
+def risk_shares(samples: Samples, metric: str, seasons: Sequence[np.ndarray]) -> Estimate:
     """Return each season's share of the mean of a metric."""
     means = samples.mean("seasons", partial(_by_season, metric, seasons), 1 + len(seasons))
     shares = (means[1:] / means[0]).without_weather()
@@ -125,7 +125,7 @@ def added_to(
     for a, b in itertools.combinations(seasons, 2):
         if (seasons[a] & seasons[b]).any():
             INPUT.warn(f"The seasons {a} and {b} overlap, so some of the risk counts in both.")
-    shares = _risk_shares(samples, metric, list(seasons.values()))
+    shares = risk_shares(samples, metric, list(seasons.values()))
     # A share of 0 or 1 shows no spread here either.
     weights = _weights(Risk(samples, metric), options.reference, list(seasons.values()))
     weights = weights.with_least_error(np.where(weights.plain_stderr > 0, 0.0, shares.stderr))
