@@ -49,7 +49,7 @@ def runs(folder: Path) -> dict[str, tuple]:
 
 
 def in_this_process(cores: int, words: list[str]) -> dict:
-    """Record a command for so many cores, or with 0, run it as it is. Imports are not timed."""
+    """Record a command for so many cores, or with 0, run it as it is. Most imports come before."""
     from capacc.cli import running  # noqa: F401
 
     gc.set_threshold(500_000)  # As the command does.
