@@ -1,4 +1,4 @@
-"""Stores, tables and studies with every feature of formats 2 and 3, as they were first written."""
+"""Stores, tables and studies of formats 2 to 4, as they were first written."""
 
 import json
 import shutil
@@ -61,6 +61,18 @@ def test_it_is_mended_and_extended_from_the_same_streams(format_, kind, tmp_path
     assert not list((folder / kind).rglob("*.zip"))
     if kind != "episodes":  # Its array has a lower cap.
         np.testing.assert_array_equal(xr.open_zarr(folder / kind).margin, longer.margin)
+
+
+@pytest.mark.parametrize("kind", ["periods", "windows"])
+def test_a_store_of_format_4_is_reused_mended_and_extended(kind, tmp_path, monkeypatch):
+    folder = copy_of(4, tmp_path)
+    with monkeypatch.context() as patch:
+        patch.delattr(chunks, "write_chunk")
+        assert_as_first(capacc.open_baseline(folder / kind), folder, kind)
+    (folder / kind / "tight/0.zip").unlink()
+    system = capacc.load(folder / "tables")
+    longer = capacc.simulate(system, 40, 5, folder / kind, focus=kind == "windows")
+    assert_as_first(longer, folder, kind)
 
 
 def test_whole_periods_that_an_earlier_release_took_for_windows_still_extend(tmp_path):
