@@ -1,7 +1,6 @@
 """How long the parts of a command usually take, against each other.
 
-These only shape the progress bar and the time left, and change no result. They were read off runs
-of the built-in systems.
+These only shape the progress bar and the time left, and change no result.
 """
 
 AFTER = {

@@ -2,7 +2,7 @@
 
 from rich.console import Console
 
-from capacc.errors import in_full, shortened
+from capacc.errors import in_full
 from capacc.report import (
     comparison_tables,
     factor_tables,
@@ -233,7 +233,7 @@ def summary(console: Console, found: Record) -> None:
         say(
             console,
             "That is the most in service at one time, which may not be at the peak. In service "
-            f"for only a part of the year: {shortened(in_full(found['part_year']))}.",
+            f"for only a part of the year: {in_full(found['part_year'])}.",
         )
     class_figures: Layout = {
         "Count": "count",

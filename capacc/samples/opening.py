@@ -25,7 +25,6 @@ log = logging.getLogger("capacc")
 MANY_CHUNKS = 200
 """A run of this many chunks is long enough to be worth measuring its first chunk on the disk."""
 
-
 MUCH_OF_A_RUN = 32
 """Fewer chunks are most likely a first few samples, which say nothing of the time left."""
 

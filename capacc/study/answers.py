@@ -48,7 +48,6 @@ from capacc.system import System
 
 log = logging.getLogger("capacc")
 
-
 SHARE_FOR_LOAD = 0.6
 """A calibration may make this share of a factor's error, which leaves 0.8 of it for sampling."""
 

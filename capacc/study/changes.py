@@ -22,7 +22,7 @@ def _as_it_is(system: System) -> System:
     return system
 
 
-class Years:
+class TakenYears:
     """The year of each case, with its neighbours named, but with none of its other changes made.
 
     The neighbours come first, as a forecast is for home only. It is slow to take a year, as that
@@ -36,19 +36,21 @@ class Years:
         """Return the year of a case that starts from this system, and give its messages again."""
         neighbours = _neighbours(case)
         key = start, repr(neighbours), case.year
-        if key not in self._known:
+        if key in self._known:
+            system, messages = self._known[key]
+            for message in messages:
+                send(message)
+        else:
             with collected(pass_on=True) as messages:
-                system = start
-                for given in neighbours:
-                    system = system.replace(**given)
-                if case.year is not None:
-                    system = system.year(case.year)
+                system = _in_year(start, neighbours, case.year)
             self._known[key] = system, messages
-            return system
-        system, messages = self._known[key]
-        for message in messages:
-            send(message)
         return system
+
+
+def _in_year(system: System, neighbours: list[dict[str, Any]], year: int | None) -> System:
+    for given in neighbours:
+        system = system.replace(**given)
+    return system if year is None else system.year(year)
 
 
 def _neighbours(case: Case) -> list[dict[str, Any]]:

@@ -32,7 +32,7 @@ class Runner:
     def __init__(self, study: Study) -> None:
         self.study = study
         self._starts = origins.read(study)
-        self._years = changes.Years()
+        self._years = changes.TakenYears()
         self._said_in_check: dict[str, list[Message]] = {}
         with placed(study.file):
             if study.outlook:

@@ -12,8 +12,8 @@ import pandas as pd
 
 from capacc.errors import InputError, abridge
 
-DAY_S = 86_400  # The seconds of a day.
-HOUR_S = 3600  # The seconds of an hour.
+DAY_S = 86_400
+HOUR_S = 3600
 
 CLOCKS_CHANGE_BEFORE_H = 4
 """Clocks change in the small hours. A later hour that is missing or repeated is a fault."""

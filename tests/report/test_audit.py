@@ -184,7 +184,8 @@ def test_a_calibrated_run_leads_with_the_system_as_given(tmp_path):
 def test_a_doubt_about_the_system_as_given_stands_beside_its_figures():
     asked = "--calibrate", "lolh=2000", "--samples", 20
     out = " ".join(run("assess", "ieee-rts-79", *asked)[0].split())
-    assert re.search(r"period. That rests on only \d+ samples with a shortfall. For LOLH", out)
+    said = r"per study period. That rests on only \d+ samples with a shortfall. For LOLH"
+    assert re.search(said, out)
 
 
 @pytest.mark.integration

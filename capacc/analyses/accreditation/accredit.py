@@ -45,7 +45,6 @@ from capacc.system.description import values_of
 MOST_FROM_CALIBRATION = 0.8
 """If a calibration makes this share of an error, more samples take off at most a fifth."""
 
-
 Ways = dict[tuple[str, str], Perturbation]
 """The way of each marginal credit, under its kind and the name of its row."""
 

@@ -27,7 +27,7 @@ MOST_OF_THE_RISK = 0.9
 """With this share of the unserved energy, a region sets the factors nearly alone."""
 
 FAR_ABOVE_ONE = 1.5
-"""Only a place behind a full line makes a resource worth this much more than a perfect MW."""
+"""Outages alone never take a plain generator's factor above this."""
 
 NEAR_ZERO = 0.05
 """Outages alone never take a plain generator's factor below this."""

@@ -232,7 +232,7 @@ def test_every_command_takes_neighbours_and_states_a_planning_margin(tmp_path):
         name, *more = words.split()
         out = tmp_path / str(index)
         text, _ = run(name, *flags, *more, "--samples", 1500, "--out", out)
-        assert "margin" in text.lower()
+        assert ("Margin needed (%)" if name == "outlook" else "margin") in text
         found = json.loads((out / "results.json").read_text())
         assert found.get("years", [found])[0]["median_peak_mw"] > 0
         assert ("tie_benefit_mw" in json.dumps(found)) == (
